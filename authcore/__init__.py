@@ -1,0 +1,75 @@
+"""Confirms who someone is from their heartbeat.
+
+Only the names in `__all__` and `authcore.testing` are public.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from authcore.decision import Decision
+    from authcore.engine import Engine
+    from authcore.errors import (
+        AuthcoreError,
+        InputError,
+        PluginError,
+        Refused,
+        Retry,
+        SensorError,
+        StoreError,
+    )
+    from authcore.hookspecs import Chunk, Features, Findings, ReadRequest, hookimpl
+    from authcore.inspection import inspect
+    from authcore.profile import load_profile
+    from authcore.reading import read
+    from authcore.registry import missing_extra
+    from authcore.signal import Epochs, Signal, Span
+    from authcore.text import read_rows, read_text
+
+__all__ = [
+    "AuthcoreError",
+    "Chunk",
+    "Decision",
+    "Engine",
+    "Epochs",
+    "Features",
+    "Findings",
+    "InputError",
+    "PluginError",
+    "ReadRequest",
+    "Refused",
+    "Retry",
+    "SensorError",
+    "Signal",
+    "Span",
+    "StoreError",
+    "hookimpl",
+    "inspect",
+    "load_profile",
+    "missing_extra",
+    "read",
+    "read_rows",
+    "read_text",
+]
+
+# Lightest first: a name is imported when it is first used, so `authcore --help` loads no NumPy.
+_MODULES = (
+    "errors", "hookspecs", "decision", "registry", "text", "signal", "profile", "reading",
+    "inspection", "engine",
+)  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for module_name in _MODULES:
+            module = importlib.import_module(f"{__name__}.{module_name}")
+            if hasattr(module, name):
+                globals()[name] = getattr(module, name)
+                return globals()[name]
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

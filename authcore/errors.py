@@ -1,0 +1,55 @@
+"""Everything that can go wrong, each with the exit code of the command line."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, ClassVar
+
+if TYPE_CHECKING:
+    from authcore.signal import Signal
+
+
+class AuthcoreError(Exception):
+    """An error whose message says what is wrong, where, and what to do."""
+
+    exit_code: ClassVar[int] = 5
+
+
+class InputError(AuthcoreError):
+    """Wrong usage, or a file or setting that cannot be read."""
+
+    exit_code = 2
+
+
+class Retry(AuthcoreError):
+    """The signal is unusable, so nothing was compared.
+
+    `reason` is a few words ("no contact"), and `advice` is what the person can do about it. A
+    step may pass the `signal` as far as it got, so that `inspect` can show why it gave up.
+    """
+
+    exit_code = 3
+
+    def __init__(self, reason: str, advice: str = "", *, signal: Signal | None = None) -> None:
+        super().__init__(f"{reason}: {advice}" if advice else reason)
+        self.reason = reason
+        self.advice = advice
+        self.signal = signal
+        self.step = ""
+
+
+class Refused(AuthcoreError):
+    """Policy forbids it: the person is unknown, already enrolled, disabled or locked."""
+
+    exit_code = 4
+
+
+class StoreError(AuthcoreError):
+    """The store or its key is missing, damaged, altered or out of reach."""
+
+
+class PluginError(AuthcoreError):
+    """A plugin failed to load, raised, or broke its contract."""
+
+
+class SensorError(AuthcoreError):
+    """A sensor is unplugged, silent, stuck or held by another program."""

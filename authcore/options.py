@@ -1,0 +1,61 @@
+"""Checking a TOML table against the dataclass that it configures."""
+
+from __future__ import annotations
+
+import dataclasses
+import difflib
+import math
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import msgspec
+
+from authcore.errors import InputError
+from authcore.text import read_text
+
+T = TypeVar("T")
+
+
+def suggest(word: str, known: Iterable[str]) -> str:
+    """The end of a sentence about an unknown `word`: the nearest known one, or all of them."""
+    names = sorted(known)
+    if close := difflib.get_close_matches(word, names, n=1):
+        return f"did you mean {close[0]}?"
+    return f"choose from {', '.join(names)}." if names else "there are none to choose from."
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The tables of a TOML file, in whatever encoding an editor saved it."""
+    try:
+        return tomllib.loads(read_text(path))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML ({error}); correct that line.") from None
+
+
+def build(factory: Callable[..., T], options: Any, where: str, *, from_text: bool = False) -> T:
+    """An instance of the dataclass `factory`. With `from_text`, "250" passes for a number."""
+    if not isinstance(options, Mapping):
+        raise InputError(f"{where} must be a table of options.")
+    is_dataclass = dataclasses.is_dataclass(factory)
+    known = (
+        [f.name for f in dataclasses.fields(cast(Any, factory)) if f.init] if is_dataclass else []
+    )
+    for name, value in options.items():
+        if name not in known:
+            raise InputError(f"{where} has no option {name}; {suggest(name, known)}")
+        values = value if isinstance(value, list) else [value]
+        if any(isinstance(item, float) and not math.isfinite(item) for item in values):
+            raise InputError(f"{where}: {name} must be a finite number.")
+    if not is_dataclass:
+        return factory()
+    try:
+        return cast(T, msgspec.convert(dict(options), factory, strict=not from_text))
+    except msgspec.ValidationError as error:
+        problem, _, path = str(error).partition(" - at `$.")
+        option = f", option {path.rstrip('`')}" if path else ""
+        problem = problem.replace("`", "").replace("Object missing required field", "set")
+        raise InputError(
+            f"{where}{option}: {problem[0].lower()}{problem[1:].rstrip('.')}."
+        ) from None

@@ -1,0 +1,166 @@
+"""Finding plugins, and loading those that are built in or that the site file allows."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any, Literal, get_args
+
+import pluggy
+
+from authcore import hookspecs
+from authcore.errors import AuthcoreError, InputError, PluginError
+
+DISTRIBUTION = "authcore-biometrics"
+
+Kind = Literal["preprocessor", "rejector", "matcher", "reader", "sensor", "output", "command"]
+KINDS: tuple[Kind, ...] = get_args(Kind)
+
+
+@dataclass
+class Plugin:
+    """An installed plugin. It is imported only if it is `enabled`."""
+
+    name: str
+    distribution: str
+    version: str
+    builtin: bool
+    enabled: bool
+    error: str | None = None
+
+
+@dataclass(frozen=True)
+class Provided:
+    """One named factory, and the plugin that it came from."""
+
+    kind: Kind
+    name: str
+    plugin: str
+    factory: Any
+
+
+@contextlib.contextmanager
+def blamed_on(name: str) -> Iterator[None]:
+    """Turn whatever a plugin's code raises into an error that names the plugin."""
+    try:
+        yield
+    except AuthcoreError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise PluginError(
+            f"The plugin {name} failed ({type(error).__name__}: {error}); "
+            "check its options, or report this to its author."
+        ) from error
+
+
+def missing_extra(extra: str) -> InputError:
+    """The error for a feature whose library is not installed."""
+    return InputError(
+        f"This needs the {extra} extra; in authcore's source folder, run: pip install '.[{extra}]'"
+    )
+
+
+class Registry:
+    """The factories of every enabled plugin. Each kind is collected when first asked for."""
+
+    def __init__(self, allowed: Collection[str] = ()) -> None:
+        self._manager = pluggy.PluginManager("authcore")
+        self._manager.add_hookspecs(hookspecs)
+        self._provided: dict[Kind, dict[str, Provided]] = {}
+        self.plugins: list[Plugin] = []
+        entries = metadata.entry_points(group="authcore")
+        for entry in sorted(entries, key=lambda entry: entry.name):
+            distribution, version = _describe(entry.dist)
+            builtin = distribution == DISTRIBUTION
+            plugin = Plugin(
+                entry.name, distribution, version, builtin, builtin or entry.name in allowed
+            )
+            if plugin.enabled:
+                self._load(plugin, entry)
+            self.plugins.append(plugin)
+
+    def _load(self, plugin: Plugin, entry: metadata.EntryPoint) -> None:
+        if twins := [
+            other for other in self.plugins if other.name == plugin.name and other.enabled
+        ]:
+            raise PluginError(
+                f"{twins[0].distribution} and {plugin.distribution} both install a plugin named "
+                f"{plugin.name}; uninstall one of them."
+            )
+        try:
+            self._manager.register(entry.load(), plugin.name)
+            self._manager.check_pending()
+        except (Exception, SystemExit) as error:
+            if self._manager.has_plugin(plugin.name):
+                self._manager.unregister(name=plugin.name)
+            plugin.error = f"{type(error).__name__}: {error}"
+
+    def provided(self, kind: Kind) -> Mapping[str, Provided]:
+        """Everything of one kind, by name."""
+        if kind not in self._provided:
+            found: dict[str, Provided] = {}
+            for hook in getattr(self._manager.hook, f"authcore_{kind}s").get_hookimpls():
+                for name, factory in self._call(hook).items():
+                    if name in found:
+                        raise _clash(found[name], hook.plugin_name)
+                    found[name] = Provided(kind, name, hook.plugin_name, factory)
+            self._provided[kind] = found
+        return self._provided[kind]
+
+    def _call(self, hook: pluggy.HookImpl) -> dict[str, Any]:
+        # One at a time, so that a plugin whose hook raises takes no other down with it.
+        try:
+            factories: Any = hook.function()
+            return dict(factories)
+        except (Exception, SystemExit) as error:
+            for plugin in self.plugins:
+                if plugin.enabled and plugin.name == hook.plugin_name:
+                    plugin.error = f"{type(error).__name__}: {error}"
+            return {}
+
+    def find(self, name: str, *kinds: Kind, where: str) -> Provided:
+        """The factory called `name` among those kinds, or an error that names what there is."""
+        from authcore.options import suggest  # `authcore --help` does without it.
+
+        matches = [self.provided(kind)[name] for kind in kinds if name in self.provided(kind)]
+        if len(matches) > 1:
+            raise _clash(matches[0], matches[1].plugin)
+        if matches:
+            return matches[0]
+        missing = f"{where}: there is no {' or '.join(kinds)} named {name}"
+        known = suggest(name, [known for kind in kinds for known in self.provided(kind)])
+        if broken := [plugin for plugin in self.plugins if plugin.error]:
+            raise PluginError(
+                f"{missing}, and the plugin {broken[0].name} failed to load ({broken[0].error}); "
+                f"repair it, or {known}"
+            )
+        if idle := [plugin.name for plugin in self.plugins if not plugin.enabled]:
+            raise InputError(
+                f"{missing}; if it comes from {' or '.join(idle)}, allow that with "
+                f"`authcore plugins enable NAME`, or else {known}"
+            )
+        raise InputError(f"{missing}; {known}")
+
+
+@functools.lru_cache(maxsize=32)  # Parsing is slow, and the built-in entries share one.
+def _describe(distribution: metadata.Distribution | None) -> tuple[str, str]:
+    if distribution is None:
+        return "", ""
+    fields = distribution.metadata
+    return fields["Name"], fields["Version"]
+
+
+def _clash(first: Provided, second_plugin: str) -> PluginError:
+    return PluginError(
+        f"The plugins {first.plugin} and {second_plugin} both provide {first.name}; "
+        "remove one from `allow` in the site file."
+    )
+
+
+@functools.cache
+def builtin_registry() -> Registry:
+    """The registry with no third-party plugin, for work that has no site file."""
+    return Registry()

@@ -1,0 +1,121 @@
+"""Text files and tables as editors and spreadsheets save them, and text that is safe to show."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import itertools
+import re
+import unicodedata
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from authcore.errors import InputError
+
+MAX_BYTES = 256 * 2**20
+_SEPARATORS = ",;\t|"
+_HEADER_WITHIN_ROWS = 50
+
+
+def check_file(path: Path) -> None:
+    """Raise unless `path` is a regular file with something in it, of a size that we read."""
+    try:
+        if not path.exists():
+            raise InputError(f"{path} does not exist; check the path.")
+        if not path.is_file():
+            raise InputError(f"{path} is not a file; name one file.")
+        size = path.stat().st_size
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}); check the path.") from None
+    if size == 0:
+        raise InputError(f"{path} is empty; save or export it again.")
+    if size > MAX_BYTES:
+        raise InputError(f"{path} is larger than {MAX_BYTES >> 20} MB; cut it into shorter files.")
+
+
+def decode_text(data: bytes) -> str:
+    """Decode UTF-8, UTF-16 or Windows-1252, and end every line with a line feed."""
+    head = data[:4096]
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16", errors="replace")
+    elif head.count(0) > len(head) // 3:
+        little_endian = head[1::2].count(0) > head[::2].count(0)
+        text = data.decode("utf-16-le" if little_endian else "utf-16-be", errors="replace")
+    else:
+        try:
+            text = data.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+
+
+def read_text(path: Path) -> str:
+    """The decoded text of a file. One that is missing or binary is an `InputError`."""
+    try:
+        if path.is_file() and path.stat().st_size == 0:
+            return ""
+        check_file(path)
+        text = decode_text(path.read_bytes())
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}); check its owner.") from None
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file; save it as plain text.")
+    return text
+
+
+def read_rows(path: Path, required: Collection[str]) -> list[tuple[int, dict[str, str]]]:
+    """Each row of a CSV with its line number, keyed by lower-case column name.
+
+    The header is the first row that has every `required` column. Titles above it, blank rows and
+    comment rows are passed over, and the separator is whichever one gives such a header.
+    """
+    text = read_text(path)
+    for separator in _SEPARATORS:
+        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        try:
+            header = _find_header(reader, required)
+            if header is None:
+                continue
+            rows = []
+            for cells in reader:
+                cells = [cell.strip() for cell in cells]
+                if not any(cells) or _is_comment(cells) or _column_names(cells) == header:
+                    continue
+                if any(cells[len(header) :]):
+                    raise InputError(
+                        f"{path}, line {reader.line_num} has more cells than the header; "
+                        f"put quotes around a value that holds a {separator!r}."
+                    )
+                cells += [""] * (len(header) - len(cells))
+                named = {name: cell for name, cell in zip(header, cells, strict=False) if name}
+                rows.append((reader.line_num, named))
+        except csv.Error as error:
+            raise InputError(f"{path} is not a readable CSV ({error}); save it again.") from None
+        return rows
+    raise InputError(f"{path} has no header row; start it with the columns {','.join(required)}.")
+
+
+def _find_header(reader: Iterator[list[str]], required: Collection[str]) -> list[str] | None:
+    for cells in itertools.islice(reader, _HEADER_WITHIN_ROWS):
+        if set(required) <= set(names := _column_names(cells)):
+            return names
+    return None
+
+
+def _column_names(cells: list[str]) -> list[str]:
+    return [cell.strip().casefold() for cell in cells]
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("# ") or (cells[0].startswith("#") and not any(cells[1:]))
+
+
+def printable(text: object) -> str:
+    """`text` with control characters spelt out, so that it cannot steer a terminal."""
+    return "".join(
+        char
+        if char == "\n" or unicodedata.category(char) not in ("Cc", "Cf", "Cs", "Zl", "Zp")
+        else char.encode("unicode_escape").decode()
+        for char in str(text)
+    )

@@ -1,0 +1,1 @@
+"""The built-in profiles, their calibrations and example files, installed as `authcore.config`."""

@@ -1,1 +1,13 @@
-"""Built-in artifacts plugins."""
+"""Steps that find what to leave out: poor contact, spikes (MSDW) and rest or bursts (TTD)."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import authcore
+
+
+@authcore.hookimpl
+def authcore_rejectors() -> Mapping[str, Callable[..., Any]]:
+    from authcore_artifacts.contact import Contact
+
+    return {"contact": Contact}

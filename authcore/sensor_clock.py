@@ -1,0 +1,120 @@
+"""A sensor's real timing: its rate from when samples arrive, and its gaps from their timestamps."""
+
+from __future__ import annotations
+
+import itertools
+from collections import deque
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from authcore.signal import FloatArray
+
+_SAME_BURST_S = 0.02
+_LONGEST_WINDOW_S = 20.0
+_FEWEST_BURSTS = 4
+_LOOSEST_FIT = 0.1
+_REMEMBERED_STEPS = 512
+
+
+@dataclass(frozen=True)
+class Pace:
+    """A line through arrivals: sample n, had nothing delayed it, comes at `origin + n / rate_hz`.
+
+    `error` bounds the rate's relative error, and `span_s` is how long it was watched for.
+    """
+
+    rate_hz: float
+    origin: float
+    error: float
+    span_s: float
+
+    def differs_from(self, rate_hz: float, margin: float) -> bool:
+        """Whether `rate_hz` is off by more than `margin`, beyond what the fit can account for."""
+        return abs(self.rate_hz / rate_hz - 1) > margin + self.error
+
+
+def fit_pace(counts: FloatArray, times: FloatArray) -> Pace | None:
+    """The line that runs under every arrival and closest to them, or None if they fit no line.
+
+    USB, Bluetooth and a busy machine can only ever delay a sample, so the earliest arrivals tell
+    the rate, where a least-squares line would follow the delays. The line is the edge of the lower
+    convex hull that spans the middle (the clock-skew estimate of Moon, Skelly and Towsley, 1999).
+    """
+    hull: list[tuple[float, float]] = []
+    for count, time in zip(counts.tolist(), times.tolist(), strict=True):
+        while len(hull) > 1:
+            (n0, t0), (n1, t1) = hull[-2:]
+            if (t1 - t0) * (count - n0) < (time - t0) * (n1 - n0):
+                break
+            hull.pop()
+        hull.append((count, time))
+    middle = (times[0] + times[-1]) / 2
+    (n0, t0), (n1, t1) = next(edge for edge in itertools.pairwise(hull) if edge[1][1] >= middle)
+    period = (t1 - t0) / (n1 - n0)
+    origin = t0 - n0 * period
+    span = float(times[-1] - times[0])
+    error = (float(np.quantile(times - origin - counts * period, 0.75)) + period) / span
+    return Pace(1 / period, origin, error, span) if error < _LOOSEST_FIT else None
+
+
+class Arrivals:
+    """How many samples had come by when, over the last seconds."""
+
+    def __init__(self) -> None:
+        self._bursts: deque[tuple[int, float]] = deque()
+        self._first = self._burst_began = 0.0
+
+    def add(self, count: int, now: float) -> None:
+        """Note that `count` samples had come by `now`."""
+        if not self._bursts:
+            self._first = self._burst_began = now
+        elif now - self._burst_began < _SAME_BURST_S:
+            self._bursts.pop()
+        else:
+            self._burst_began = now
+        self._bursts.append((count, now))
+        while now - self._bursts[0][1] > _LONGEST_WINDOW_S:
+            self._bursts.popleft()
+
+    def pace(self, at_least_s: float) -> Pace | None:
+        """The fit to the latest two thirds, since a backlog drains in the first."""
+        # The last burst may be only partly read.
+        counts, times = np.array(list(self._bursts)[:-1], dtype=float).reshape(-1, 2).T
+        if len(times) < _FEWEST_BURSTS or times[-1] - times[0] < at_least_s:
+            return None
+        since = times[-1] - max(at_least_s, (times[-1] - self._first) * 2 / 3)
+        first = int(np.searchsorted(times, since, side="right")) - 1
+        first = max(0, min(first, len(times) - _FEWEST_BURSTS))
+        return fit_pace(counts[first:], times[first:])
+
+
+class DeviceClock:
+    """Finds the samples that a device's timestamps skip, across chunk boundaries."""
+
+    def __init__(self) -> None:
+        self._last: float | None = None
+        self._steps: FloatArray = np.empty(0)
+
+    @property
+    def rate_hz(self) -> float | None:
+        """The rate by the device's own clock."""
+        step = float(np.median(self._steps)) if len(self._steps) > 2 else 0.0
+        return 1 / step if step > 0 else None
+
+    def skipped(self, timestamps: FloatArray, declared_hz: float) -> NDArray[np.float64]:
+        """How many samples are missing before each of these."""
+        previous = timestamps[0] - 1 / declared_hz if self._last is None else self._last
+        steps = np.diff(timestamps, prepend=previous)
+        reset = steps < -1.0
+        known = steps[~reset][self._last is None :]
+        self._last = float(timestamps[-1])
+        self._steps = np.concatenate([self._steps[-_REMEMBERED_STEPS:], known])
+        if len(self._steps) < 3:
+            return reset.astype(float)
+        step = 1 / (self.rate_hz or declared_hz)
+        # Loss only lengthens steps, so the shortest one shows how far jitter alone can go.
+        jitter = max(0.0, step - float(self._steps.min()))
+        gaps = np.where(steps > 1.5 * step + 2 * jitter, np.round(steps / step) - 1, 0)
+        return np.maximum(gaps, reset)

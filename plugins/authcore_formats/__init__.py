@@ -10,7 +10,15 @@ import authcore
 @authcore.hookimpl
 def authcore_readers() -> Mapping[str, Callable[..., object]]:
     from authcore_formats.edf import EdfReader
+    from authcore_formats.npy import NpyReader
     from authcore_formats.physionet import WfdbReader
     from authcore_formats.table import TableReader
+    from authcore_formats.xdf import XdfReader
 
-    return {"edf": EdfReader, "table": TableReader, "wfdb": WfdbReader}
+    return {
+        "edf": EdfReader,
+        "npy": NpyReader,
+        "table": TableReader,
+        "wfdb": WfdbReader,
+        "xdf": XdfReader,
+    }

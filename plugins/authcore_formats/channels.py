@@ -13,7 +13,8 @@ _ELECTRODE = r"(fp|af|f|ft|fc|t|c|tp|cp|p|po|o) ?(z|10|[1-9])"
 # The first match wins, so that "ECG status" and "ECG time" are not taken for an ECG.
 _KINDS = {
     "time": r"\b(t$|time|zeit|temps\b|tempo\b|tiempo|tijd|tid\b|czas|cas\b|aika|ido\b|zaman|waktu"
-    r"|время|час\b|elapsed|clock|uhrzeit|heure|hora\b|date|datum|millis$|micros$|epoch|ts$"
+    r"|время|час\b|elapsed|clock|uhrzeit|heure|hora\b|date\b|datetime|datum"
+    r"|millis$|micros$|epoch|ts$"
     r"|(milli|micro|nano)?(sec|secs|seconds?|sekunden?)$|[mμun]?s$)|timestamp|時間|时间|時刻|시간",
     "counter": r"\b(index|idx|n ?seq|seq|sequence|counter|packet|package|frame|row|nr|no$|n$|id"
     r"|unnamed|sample (number|num|no|count))\b",
@@ -22,11 +23,11 @@ _KINDS = {
     r"|ibi|heart ?rate|pulse?|quality|leads? ?off|lo|contact|impedance|rssi|peaks?|rate)\b",
     "ecg": rf"\b(ecg|ekg|экг|екг|(ele[ck]tro)[ck]ardio\w*)|心電|心电|심전도"
     rf"|^((lead|ableitung|derivation|derivacion) (\d+|{_LEAD})|{_LEAD})$",
-    "eeg": rf"\b(eeg|ээг)\b|^(raw )?{_ELECTRODE}( (ref|le|avg|[am] [12]|{_ELECTRODE}))?$",
+    "eeg": rf"\b(eeg|ээг)|^(raw )?{_ELECTRODE}( (ref|le|avg|[am] [12]|{_ELECTRODE}))?$",
     "emg": r"\b(s?emg|эмг)",
     "exg": r"\bexg\b",
-    "other": r"\b(eda|gsr|eog|ppg|bvp|pleth|resp|respiration|pzt|sp ?o 2|temp|temperature|abp"
-    r"|bp|pressure|lux)\b",
+    "other": r"\b(eda(bit\w*)?|gsr|eog|ppg|bvp|pleth|resp|respiration|pzt|sp ?o 2"
+    r"|temp|temperature|abp|bp|pressure|lux)\b",
 }
 _PATTERNS = {kind: re.compile(pattern) for kind, pattern in _KINDS.items()}
 _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]")

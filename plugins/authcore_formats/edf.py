@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
@@ -31,6 +32,7 @@ class EdfReader:
         with parsing(path, "EDF"):
             layout = _read_layout(path)
             read = edfio.read_bdf if layout.sample_bytes == 3 else edfio.read_edf
+            signals: Sequence[edfio.EdfSignal | edfio.BdfSignal]
             signals = read(path.absolute(), header_encoding="latin-1").signals
             names = [signal.label.strip() or f"ch{index}" for index, signal in enumerate(signals)]
             chosen = choose(request, names)
@@ -114,4 +116,6 @@ def _positions(path: Path, starts: NDArray[np.float64], per_record: int) -> NDAr
     if not (lost >= 0).all():
         raise damaged(path, "EDF", "its data records overlap in time")
     offsets = np.concatenate([[0.0], np.cumsum(lost)])
-    return np.arange(len(starts) * per_record) + np.repeat(offsets, per_record)
+    return np.add.outer(
+        offsets + np.arange(len(starts)) * per_record, np.arange(per_record)
+    ).ravel()

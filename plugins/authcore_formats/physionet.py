@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -12,6 +13,7 @@ from authcore import InputError, ReadRequest, Signal
 from authcore_formats.assembly import assemble
 from authcore_formats.channels import choose
 from authcore_formats.limits import MAX_BYTES, check_size, damaged, parsing
+from authcore_formats.table import TableReader
 
 _MAX_HEADER_BYTES = 2**20
 _MAX_LINE = 500
@@ -28,19 +30,22 @@ class WfdbReader:
     def __call__(self, request: ReadRequest) -> Signal:
         path = request.path.with_suffix(".hea")
         if not path.is_file():
+            if _is_plain_text(request.path):
+                return TableReader()(request)
             raise InputError(
                 f"{request.path} has no WFDB header {path.name} beside it; "
                 "put the header there, or export the recording as EDF or CSV."
             )
         with parsing(path, "WFDB"):
             states_rate = len(_record_line(path)) > 2
-        try:
-            import wfdb
-        except ImportError:
-            raise authcore.missing_extra("wfdb") from None
-        # wfdb takes a name such as "s3://…" for an address, which an absolute path never is.
-        name = str(path.absolute().with_suffix(""))
-        with parsing(path, "WFDB"):
+            try:
+                import wfdb
+            except ImportError:
+                raise authcore.missing_extra("wfdb") from None
+            # wfdb takes "s3://…" for an address, and chains file systems at "::".
+            name = str(path.absolute().with_suffix(""))
+            if "::" in name:
+                raise InputError(f'{path} has "::" in its path; rename it or its folder.')
             header = wfdb.rdheader(name)
             _check_signal_files(path, header)
             names = [label or f"ch{index}" for index, label in enumerate(header.sig_name)]
@@ -55,6 +60,12 @@ class WfdbReader:
             names=[names[index] for index in chosen],
             unit=record.units[0] or "",
         )
+
+
+def _is_plain_text(path: Path) -> bool:
+    """Many programs end a table's name in .dat too."""
+    with path.open("rb") as file:
+        return path.suffix.lower() == ".dat" and re.search(rb"[\0-\x08]", file.read(4096)) is None
 
 
 def _record_line(path: Path) -> list[str]:

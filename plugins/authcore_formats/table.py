@@ -1,34 +1,79 @@
-"""Tables of text."""
+"""Tables of text, as devices, loggers and spreadsheets write them."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
 
 import authcore
 from authcore import ReadRequest, Signal
-from authcore_formats.assembly import assemble
-from authcore_formats.channels import choose, kind_of
-from authcore_formats.limits import parsing
+from authcore_formats.channels import kind_of
+from authcore_formats.columns import Series, signal_from
+from authcore_formats.layout import Column, Layout, find_layout
+from authcore_formats.limits import MAX_SAMPLES, check_size, parsing
+from authcore_formats.preamble import stated_rate, stated_unit, unlabelled_rate
+from authcore_formats.rows import read_columns
+from authcore_formats.timing import fit_times, unwrap_clock
+
+_CHUNK_BYTES = 2**22
 
 
 @dataclass(frozen=True)
 class TableReader:
-    """CSV with a header row, and time in seconds."""
+    """CSV and other tables of text, with one row for each sample."""
 
     suffixes: ClassVar[tuple[str, ...]] = ("*",)
 
     def __call__(self, request: ReadRequest) -> Signal:
-        header, *lines = authcore.read_text(request.path).split("\n")
-        names = header.split(",")
-        with parsing(request.path, "CSV"):
-            columns = np.genfromtxt(lines, delimiter=",", ndmin=2).T
-            rate_hz = None
-            if kind_of(names[0]) == "time":
-                rate_hz = round(float(1 / np.median(np.diff(columns[0]))), 3)
-                names, columns = names[1:], columns[1:]
-            chosen = choose(request, names)
-            rows = [columns[index] for index in chosen]
-        return assemble(request, rows, rate_hz=rate_hz, names=[names[i] for i in chosen])
+        _refuse_too_many_cells(request.path)
+        with parsing(request.path, "text"):
+            layout, columns = _read_table(request)
+            return signal_from(
+                request,
+                columns,
+                stated_hz=stated_rate(layout.preamble),
+                fallback_hz=unlabelled_rate(layout.preamble),
+                unit=stated_unit(layout.preamble),
+            )
+
+
+def _refuse_too_many_cells(path: Path) -> None:
+    """Count cells in the bytes, which is much quicker than decoding so large a file."""
+    if path.stat().st_size < 2 * MAX_SAMPLES:
+        return
+    cells = 0
+    with path.open("rb") as file:
+        while chunk := file.read(_CHUNK_BYTES):
+            line_end = b"\n" if b"\n" in chunk else b"\r"
+            separator = next((mark for mark in b";|\t, " if mark in chunk[-1000:]), ord(";"))
+            octets = np.frombuffer(chunk, np.uint8)
+            cells += int(np.count_nonzero((octets == ord(line_end)) | (octets == separator)))
+            check_size(path, samples=cells)
+
+
+def _read_table(request: ReadRequest) -> tuple[Layout, list[Series]]:
+    text = authcore.read_text(request.path)
+    layout = find_layout(request.path, text)
+    numbers = [column for column in layout.columns if not column.notation.clock]
+    if request.channel is None:
+        # Columns such as a heart rate are often ragged, which would take the slow parser.
+        numbers = [column for column in numbers if kind_of(column.name) != "aux"] or numbers
+    series = _read_series(text, layout, numbers)
+    clocks = [column for column in layout.columns if column.notation.clock]
+    if clocks and not any(kind_of(s.name) == "time" and fit_times(s.values) for s in series):
+        series = _read_series(text, layout, [*numbers, *clocks])
+    return layout, series
+
+
+def _read_series(text: str, layout: Layout, columns: list[Column]) -> list[Series]:
+    if not columns:
+        return []
+    return [
+        Series(unwrap_clock(values), "time", "s")
+        if column.notation.clock
+        else Series(values, column.name, column.unit)
+        for column, values in zip(columns, read_columns(text, layout, columns), strict=True)
+    ]

@@ -1,0 +1,155 @@
+"""From columns of numbers to a Signal: which are time, which count, and which are the signal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from authcore import InputError, ReadRequest, Signal
+from authcore_formats.assembly import assemble
+from authcore_formats.channels import choose, kind_of, voltage_unit, without_unit
+from authcore_formats.limits import check_size
+from authcore_formats.preamble import time_unit
+from authcore_formats.timing import Floats, counter_positions, fit_times, rises, rounded_rate
+
+_HOUSEKEEPING = ("time", "counter", "aux")
+_TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9)
+# The units of time are a thousand apart, so exactly one puts the rate in a range this wide.
+_SLOWEST_HZ, _FASTEST_HZ = 9.99, 9990.0
+_UNIX_TIMES_S = (1e9, 4e9)
+_RATES_AGREE_WITHIN = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One column's values, with its name and unit as far as the file gives them."""
+
+    values: Floats
+    name: str = ""
+    unit: str = ""
+
+
+def signal_from(
+    request: ReadRequest,
+    columns: Sequence[Series],
+    *,
+    stated_hz: float | None = None,
+    fallback_hz: float | None = None,
+    unit: str = "",
+) -> Signal:
+    """The requested channels. `fallback_hz` counts only if nothing else gives a rate."""
+    if any(kind_of(column.name) == "time" and rises(-column.values) for column in columns):
+        columns = [replace(column, values=column.values[::-1]) for column in columns]
+    kinds = _kinds(columns)
+    # Signal columns come first, so that --channel counts them and can still name the others.
+    order = sorted(range(len(columns)), key=lambda index: kinds[index] in _HOUSEKEEPING)
+    order = [index for index in order if kinds[index] != "time"]
+    check_size(request.path, channels=sum(kind not in _HOUSEKEEPING for kind in kinds))
+    names = [without_unit(columns[index].name) or f"ch{n}" for n, index in enumerate(order)]
+    picked = choose(request, names, [kinds[index] for index in order])
+    chosen = [columns[order[index]] for index in picked]
+
+    clocks = [column for column, kind in zip(columns, kinds, strict=True) if kind == "time"]
+    counters = [column for column, kind in zip(columns, kinds, strict=True) if kind == "counter"]
+    rows = _recorded_rows(request, chosen, clocks)
+    counts = (counter_positions(column.values[rows]) for column in counters)
+    positions = next((count for count in counts if count is not None), None)
+    rate_hz = stated_hz
+    for clock in clocks:
+        if fit := fit_times(clock.values[rows], positions):
+            period, positions = fit
+            rate_hz = request.rate_hz or _rate(request, clock, period, stated_hz)
+            break
+    return assemble(
+        request,
+        [column.values[rows] for column in chosen],
+        rate_hz=rate_hz or fallback_hz,
+        names=[names[index] for index in picked],
+        unit=voltage_unit(chosen[0].unit) or voltage_unit(chosen[0].name) or unit,
+        positions=positions,
+    )
+
+
+def _kinds(columns: Sequence[Series]) -> list[str]:
+    kinds = [kind_of(column.name) for column in columns]
+    kinds = [_kind_by_values(column, kind) for column, kind in zip(columns, kinds, strict=True)]
+    if all(kind in _HOUSEKEEPING for kind in kinds):
+        # A flat or rising signal is still the signal, and the quality checks will say so.
+        unnamed = [index for index, column in enumerate(columns) if not kind_of(column.name)]
+        if len(columns) == 1:
+            kinds = [""]
+        elif unnamed:
+            kinds[next((i for i in unnamed if kinds[i] == "aux"), unnamed[-1])] = ""
+    return kinds
+
+
+def _kind_by_values(column: Series, named: str) -> str:
+    """Let the values decide where the name says nothing, or may mislead as "i" for lead I does."""
+    if named in ("time", "counter") and _oscillates(column.values):
+        return ""
+    if named and column.name.casefold() != "i":
+        return named
+    if time_unit(column.unit) or (time_unit(column.name) and rises(column.values)):
+        return "time"
+    if counter_positions(column.values) is not None and np.nanmedian(np.diff(column.values)) == 1:
+        return "time" if _unix_unit(column) else "counter"
+    if rises(column.values):
+        return "time"
+    present = column.values[~np.isnan(column.values)]
+    is_flag = not len(present) or np.all((present == present.min()) | (present == present.max()))
+    return "aux" if is_flag or 10 * len(present) < len(column.values) else named
+
+
+def _oscillates(values: Floats) -> bool:
+    steps = np.diff(values[~np.isnan(values)])
+    return bool(
+        len(steps) and 0.2 < np.mean(steps < 0) < 0.8 and steps.sum() < np.ptp(np.cumsum(steps)) / 2
+    )
+
+
+def _recorded_rows(
+    request: ReadRequest, chosen: Sequence[Series], clocks: Sequence[Series]
+) -> slice | np.ndarray[tuple[int], np.dtype[np.intp]]:
+    """Leave out rows that are no samples: notes between the rows, and totals below them."""
+    has_value = np.logical_or.reduce([~np.isnan(column.values) for column in chosen])
+    if not has_value.any():
+        raise InputError(f"{request.path} holds no samples; record or export it again.")
+    keep = np.ones_like(has_value)
+    ends = has_value
+    if clocks and np.mean(has_time := ~np.isnan(clocks[0].values)) > 0.5:
+        keep, ends = has_value | has_time, has_time
+    first, last = int(np.argmax(ends)), len(ends) - int(np.argmax(ends[::-1]))
+    return (
+        slice(first, last) if keep[first:last].all() else first + np.flatnonzero(keep[first:last])
+    )
+
+
+def _rate(
+    request: ReadRequest, clock: Series, period: float, stated_hz: float | None
+) -> float | None:
+    unit = time_unit(clock.unit) or time_unit(clock.name) or _unix_unit(clock)
+    if unit is None:
+        if math.isclose(period, 1):
+            return stated_hz  # 0, 1, 2… may be milliseconds, or may only count the samples.
+        units = (unit for unit in _TIME_UNITS_S if _SLOWEST_HZ <= 1 / unit / period < _FASTEST_HZ)
+        if (unit := next(units, None)) is None:
+            return stated_hz
+    measured_hz = rounded_rate(period * unit)
+    if stated_hz and not math.isclose(measured_hz, stated_hz, rel_tol=_RATES_AGREE_WITHIN):
+        raise InputError(
+            f"{request.path} states a rate of {stated_hz:g} Hz, but its times give "
+            f"{measured_hz:g} Hz; pass the right one with --rate."
+        )
+    return stated_hz or measured_hz
+
+
+def _unix_unit(clock: Series) -> float | None:
+    """The unit in which these values are dates of this century, if they are in any."""
+    latest = np.nanmax(clock.values)
+    units = (
+        unit for unit in _TIME_UNITS_S[1:] if _UNIX_TIMES_S[0] < latest * unit < _UNIX_TIMES_S[1]
+    )
+    return next(units, None)

@@ -1,0 +1,90 @@
+"""The values of a table's rows: by NumPy's parser where a block is regular, else cell by cell."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from authcore_formats.cells import is_missing
+from authcore_formats.layout import COMMENTS, WHITESPACE, Column, Layout, split
+
+_BLOCK_CHARACTERS = 2**16
+_RECENT_ROWS = 50
+
+
+def read_columns(text: str, layout: Layout, columns: Sequence[Column]) -> NDArray[np.float64]:
+    """Values shaped (columns, rows). A cell that is absent or unreadable is NaN."""
+    values = np.empty((len(columns), text.count("\n", layout.start) + 1))
+    count = 0
+    for block in _blocks(text, layout.start, _end_of_whole_rows(text, layout)):
+        rows = _parse_regular(block, layout.separator, columns)
+        if rows is None:
+            rows = _parse_cells(block, layout, columns)
+        values[:, count : count + len(rows)] = rows.T
+        count += len(rows)
+    values = values[:, :count]
+    values[np.isinf(values)] = np.nan
+    return values
+
+
+def _end_of_whole_rows(text: str, layout: Layout) -> int:
+    """Where to stop: before the last line, if it is unended and shorter than the rows above it."""
+    *above, last = text[max(layout.start, len(text) - _BLOCK_CHARACTERS) :].split("\n")
+
+    def size(line: str) -> tuple[int, int]:
+        cells = split(line.rstrip(), layout.separator) or [""]
+        return len(cells), len(cells[-1])
+
+    sizes = [size(line) for line in above[-_RECENT_ROWS:] if line.strip()]
+    return len(text) - len(last) if len(sizes) > 2 and size(last) < min(sizes) else len(text)
+
+
+def _blocks(text: str, start: int, end: int) -> Iterator[str]:
+    while start < end:
+        stop = text.find("\n", start + _BLOCK_CHARACTERS, end) + 1 or end
+        if not (block := text[start:stop]).isspace():
+            yield block
+        start = stop
+
+
+def _parse_regular(
+    block: str, separator: str, columns: Sequence[Column]
+) -> NDArray[np.float64] | None:
+    decimals = {column.notation.decimal for column in columns}
+    if len(decimals) > 1 or any(column.notation.clock for column in columns):
+        return None
+    if decimals == {","}:
+        if separator == "," or "." in block:
+            return None
+        block = block.replace(",", ".")
+    lines = block.split("\n")
+    quoted = '"' in block
+    if quoted and any(line.count('"') % 2 for line in lines):
+        return None
+    try:
+        return np.loadtxt(
+            lines,
+            delimiter=None if separator == WHITESPACE else separator,
+            usecols=[column.index for column in columns],
+            comments=None,
+            quotechar='"' if quoted else None,
+            ndmin=2,
+        )
+    except ValueError:
+        return None
+
+
+def _parse_cells(block: str, layout: Layout, columns: Sequence[Column]) -> NDArray[np.float64]:
+    repeated = set(layout.preamble)
+    blank = f"{layout.separator} \t\u00a0"
+    lines = [line for line in block.split("\n") if line.strip(blank) and line not in repeated]
+    rows = [split(line, layout.separator) for line in lines]
+    rows = [row for row in rows if not (row and row[0].startswith(COMMENTS)) or is_missing(row[0])]
+    values = np.empty((len(rows), len(columns)))
+    for target, column in zip(values.T, columns, strict=True):
+        parse, index = column.notation.parse, column.index
+        target[:] = [parse(row[index]) if index < len(row) else math.nan for row in rows]
+    return values

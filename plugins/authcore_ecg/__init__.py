@@ -1,1 +1,29 @@
-"""Built-in ecg plugins."""
+"""ECG: beat normalization, the matchers, and their trained weights."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import authcore
+
+
+@authcore.hookimpl
+def authcore_preprocessors() -> Mapping[str, Callable[..., Any]]:
+    from authcore_ecg.normalization import BeatNormalization
+
+    return {"beat_normalization": BeatNormalization}
+
+
+@authcore.hookimpl
+def authcore_matchers() -> Mapping[str, Callable[..., Any]]:
+    from authcore_ecg.matchers import EcgCorrelation, EcgLinear
+
+    return {"ecg_correlation": EcgCorrelation, "ecg_linear": EcgLinear}
+
+
+@authcore.hookimpl
+def authcore_commands() -> Mapping[str, Any]:
+    from authcore_ecg.command import ideal_beat
+
+    return {"ideal-beat": ideal_beat}

@@ -1,0 +1,37 @@
+"""`authcore ideal-beat`: the ideal beat of another population."""
+
+from pathlib import Path
+
+import click
+
+import authcore
+
+
+@click.command("ideal-beat")
+@click.argument("files", nargs=-1, required=True, type=click.Path(path_type=Path))
+@click.option("--rate", type=float, metavar="HZ", help="Sampling rate, if the files give none.")
+@click.option("--channel", metavar="NAME|INDEX", help="The channel that holds the ECG.")
+def ideal_beat(files: tuple[Path, ...], rate: float | None, channel: str | None) -> None:
+    """Average the peaks of reference ECGs into an option for beat_normalization."""
+    import numpy as np
+
+    from authcore_ecg.features import RATE_HZ, extract, mean_beat
+    from authcore_ecg.ideal import PUBLISHED_PEAKS, measure_peaks
+    from authcore_ecg.normalization import BeatNormalization
+
+    step = BeatNormalization(ideal_similarity=0)
+    found = []
+    for path in files:
+        signal = authcore.read(path, rate=rate, channel=channel)
+        try:
+            if not np.isfinite(signal.samples[0]).all():
+                raise authcore.Retry("missing samples")
+            peaks = measure_peaks(mean_beat(extract(step(signal))["beats"]), RATE_HZ)
+        except authcore.Retry as retry:
+            click.echo(f"Left out {path}: {retry.reason}.", err=True)
+            continue
+        found.append(peaks)
+    if not found or (mean := np.mean(found, axis=0))[2, 1] <= 0:
+        raise authcore.Retry("no usable recording", "give clean lead I or II ECGs of 10 s or more")
+    mean[:, 1] *= PUBLISHED_PEAKS[2][1] / mean[2, 1]
+    click.echo(f"ideal_peaks = {mean.round(3).tolist()}")

@@ -1,0 +1,109 @@
+"""Filtering, cutting and comparing short waves, for many beats at once."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+
+_TAPS = np.arange(-3, 5)
+_PAD_S = 1.0
+
+
+class Spectrum:
+    """A recording's spectrum, from which zero-phase bands cost one inverse transform each."""
+
+    def __init__(self, samples: Floats, rate_hz: float) -> None:
+        self._count = count = len(samples)
+        self._rate_hz = rate_hz
+        self._pad = pad = min(count - 1, round(_PAD_S * rate_hz))
+        # A mirror continues the baseline, wherever in a beat the recording happens to end.
+        padded = np.concatenate([samples[pad:0:-1], samples, samples[-2 : -pad - 2 : -1]])
+        padded -= np.linspace(padded[0], padded[-1], len(padded))
+        step = 1 << max(len(padded).bit_length() - 3, 1)
+        self._size = -(-len(padded) // step) * step
+        self._bins = np.fft.rfft(padded, self._size)
+
+    def band(self, low_hz: float, high_hz: float) -> Floats:
+        """What a Butterworth band-pass, run forwards and backwards, leaves."""
+        gain = _gain(self._size, self._rate_hz, low_hz, high_hz, 6)
+        return np.fft.irfft(self._bins * gain, self._size)[self._pad : self._pad + self._count]
+
+    def envelope(self, low_hz: float, high_hz: float) -> Floats:
+        """The magnitude of a band's analytic signal."""
+        gain = _gain(self._size, self._rate_hz, low_hz, high_hz, 2)
+        analytic = np.fft.ifft(self._bins * gain, self._size)
+        return 2 * np.abs(analytic[self._pad : self._pad + self._count])
+
+
+@functools.lru_cache(maxsize=16)
+def _gain(size: int, rate_hz: float, low_hz: float, high_hz: float, order: int) -> Floats:
+    hertz = np.maximum(np.fft.rfftfreq(size, 1 / rate_hz), 1e-9)
+    gain = 1 / ((1 + (low_hz / hertz) ** 4) * (1 + (hertz / high_hz) ** (2 * order)))
+    return gain.astype(np.float32)
+
+
+def _lanczos(offsets: Floats) -> Floats:
+    weights = np.sinc(offsets) * np.sinc(offsets / 4) * (np.abs(offsets) < 4)
+    return weights / weights.sum(axis=-1, keepdims=True)  # type: ignore[no-any-return]
+
+
+_FRACTIONS = 256
+_KERNELS = _lanczos(np.linspace(0, 1, _FRACTIONS + 1)[:, None] - _TAPS)
+
+
+def _taps(positions: Floats) -> tuple[NDArray[np.intp], Floats]:
+    whole = np.floor(positions)
+    return whole.astype(np.intp), _KERNELS[np.rint((positions - whole) * _FRACTIONS).astype(int)]
+
+
+def cut(samples: Floats, starts: Floats, length: int) -> Floats:
+    """`length` samples from each fractional start. The ends of `samples` extend as constants."""
+    whole, kernels = _taps(starts)
+    rows = samples.take(whole[:, None] + np.arange(_TAPS[0], length + _TAPS[-1]), mode="clip")
+    shape, strides = (len(rows), length, len(_TAPS)), (*rows.strides, rows.itemsize)
+    windows = np.ndarray(shape, rows.dtype, rows, strides=strides)
+    return np.einsum("blt,bt->bl", windows, kernels)  # type: ignore[no-any-return]
+
+
+def read_at(rows: Floats, positions: Floats) -> Floats:
+    """Each row's values at its own row of fractional positions."""
+    whole, kernels = _taps(positions)
+    length = rows.shape[1]
+    index = np.minimum(np.maximum(whole[..., None] + _TAPS, 0), length - 1)
+    index += (np.arange(len(rows)) * length)[:, None, None]
+    return np.einsum("blt,blt->bl", rows.take(index), kernels)  # type: ignore[no-any-return]
+
+
+def median(values: Floats) -> Floats:
+    """The median along the last axis, at a fifth of NumPy's fixed cost."""
+    ordered = np.sort(values)
+    count = ordered.shape[-1]
+    return (ordered[..., count // 2] + ordered[..., (count - 1) // 2]) / 2
+
+
+def detrended(rows: Floats) -> Floats:
+    """Each row less its best straight line."""
+    basis = _line_basis(rows.shape[-1])
+    return rows - rows @ basis @ basis.T
+
+
+@functools.lru_cache(maxsize=8)
+def _line_basis(length: int) -> Floats:
+    return unit(np.stack([np.ones(length), np.linspace(-1, 1, length)])).T
+
+
+def unit(rows: Floats) -> Floats:
+    """Each row at length one. A row of zeros stays so."""
+    return rows / (np.sqrt((rows * rows).sum(axis=-1, keepdims=True)) + 1e-30)  # type: ignore[no-any-return]
+
+
+def vertex(rows: Floats) -> Floats:
+    """The position of each row's highest inner sample, refined by a parabola."""
+    at = rows[:, 1:-1].argmax(axis=1) + 1
+    flat = at + np.arange(len(rows)) * rows.shape[1]
+    left, top, right = rows.take(flat - 1), rows.take(flat), rows.take(flat + 1)
+    shift = (right - left) / np.maximum(2 * (2 * top - left - right), 1e-30)
+    return at + np.minimum(np.maximum(shift, -1), 1)  # type: ignore[no-any-return]

@@ -1,0 +1,72 @@
+"""Fit the shipped ECG calibrations: python training/calibrate_ecg.py
+
+Every held-out CinC 2017 recording of a normal rhythm is enrolled, and probes all the others at the
+profile's looks. Healthy hearts are more alike than sick ones, so they are the harder impostors.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+import authcore
+from authcore.calibration import Calibration
+from authcore.profile import Profile, configure
+from authcore.recognizer import Recognizer, Recording
+from authcore.registry import builtin_registry
+from authcore_ecg.waves import Floats
+from ecg_corpus import ROOT, recordings
+
+MATCHERS = ("ecg_linear", "ecg_correlation")
+SOURCE = "held-out CinC 2017 recordings"
+
+Person = tuple[authcore.Features, list[authcore.Features]]
+
+
+def measure(profile: Profile) -> list[Person]:
+    """Each usable recording's features: as an enrolment, and at each look that passes the gate."""
+    recognizer = Recognizer(profile)
+
+    def features_of(signal: authcore.Signal) -> list[authcore.Features]:
+        try:
+            return [recognizer.sample(signal).features]
+        except authcore.Retry:
+            return []
+
+    people = []
+    for label, signal in recordings(held_out=True):
+        if label == "normal" and (whole := features_of(signal)):
+            looks = [f for look in recognizer.looks(Recording(signal)) for f in features_of(look)]
+            if looks:
+                people.append((whole[0], looks))
+    return people
+
+
+def impostor_scores(recognizer: Recognizer, people: Sequence[Person]) -> Floats:
+    """Each probe's best score over its looks, against everyone else."""
+    references = np.stack([recognizer.embed(whole) for whole, _ in people])
+    scores = np.array(
+        [
+            np.max([recognizer.compare(recognizer.embed(f), references) for f in looks], axis=0)
+            for _, looks in people
+        ]
+    )
+    return np.asarray(scores[~np.eye(len(people), dtype=bool)])
+
+
+def main() -> None:
+    default = authcore.load_profile(ROOT / "config" / "ecg.toml")
+    people = measure(default)
+    for name in MATCHERS:
+        matcher = configure({"use": name}, builtin_registry(), name, "matcher")
+        profile = dataclasses.replace(default, matcher=matcher)
+        scores = impostor_scores(Recognizer(profile), people)
+        fitted = Calibration.fit(scores, digest=profile.digest, source=SOURCE, people=len(people))
+        stem = "ecg" if profile.digest == default.digest else name
+        (ROOT / "config" / f"{stem}.calibration.json").write_bytes(fitted.to_json())
+        thresholds = ", ".join(f"{fitted.threshold(r):.3f} at {r:.2%}" for r in (1e-3, 1e-4))
+        print(f"{name}: {len(people)} people, thresholds {thresholds}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,131 @@
+"""Making two days, and two sensors, out of the two halves of one recording."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.io import loadmat
+from scipy.signal import resample_poly
+
+from authcore_ecg import features
+from authcore_ecg.features import RATE_HZ, TIMES
+from authcore_ecg.waves import Floats, Spectrum, read_at
+from ecg_corpus import data_folder
+
+# Before P, P, the PQ segment, Q, R, S, the end of the QRS, the ST segment, T, and after T.
+_KNOTS = np.array([-0.3, -0.15, -0.07, -0.03, 0.0, 0.025, 0.06, 0.14, 0.25, 0.45])
+_HATS = np.array([np.interp(TIMES, _KNOTS, row) for row in np.eye(len(_KNOTS))])
+_QRS = np.exp(-((TIMES / 0.065) ** 4))
+_P, _T = (1 - _QRS) * (TIMES < 0), (1 - _QRS) * (TIMES > 0)
+_PADDED = 256
+_HERTZ = np.fft.rfftfreq(_PADDED, 1 / RATE_HZ)
+_NOISE_RATE_HZ = 360
+
+
+@dataclass(frozen=True)
+class Change:
+    """How much differs between two measurements of one person. Most are standard deviations."""
+
+    qt: float = 0.045
+    pr_s: float = 0.005
+    qrs_width: float = 0.02
+    p_gain: float = 0.2
+    t_gain: float = 0.18
+    wave_gain: float = 0.1
+    axis: float = 0.05
+    stranger: float = 0.04
+    tilt: float = 0.2
+    phase: float = 0.15
+    highpass_hz: float = 0.25
+    drift: float = 0.02
+    muscle: float = 0.012
+    invented: float = 0.5
+
+
+class Days:
+    """An endless, seeded supply of pairs of shapes, each pair from one person."""
+
+    def __init__(self, views: Floats, change: Change, seed: int) -> None:
+        level = views - views[..., np.abs(TIMES + 0.07) < 0.02].mean(axis=-1, keepdims=True)
+        self._views = level / np.ptp(level * _QRS, axis=-1, keepdims=True).astype(np.float32)
+        self._change = change
+        self._random = np.random.default_rng(seed)
+        self._noise = {name: _recorded(name) for name in ("BW", "EM", "MA")}
+
+    def pairs(self, people: np.ndarray) -> Floats:
+        """Shapes for these people, shaped (2, people, samples).
+
+        Some are invented: they take their P and T from two others, and have proportions of their
+        own, so that a network cannot learn a few thousand people by heart.
+        """
+        random, count = self._random, len(people)
+        invented = random.random((count, 1)) < self._change.invented
+        donors = np.where(
+            invented, random.integers(len(self._views), size=(count, 2)), people[:, None]
+        )
+        shift = self._warp(count, 0.04, 0.008, 0.06) * invented
+        gain = self._gain(count, 0.15, 0.15, 0.15) ** invented
+        sides = []
+        for half in random.permutation(2):
+            view = random.integers(self._views.shape[2], size=count)
+            p, t = self._views[donors.T, half, view]
+            waves = self._views[people, half, view] * _QRS + p * _P + t * _T
+            sides.append(self._another_day(waves * gain, shift))
+        return np.array(sides, np.float32)
+
+    def _normal(self, count: int, deviation: float, columns: int = 1) -> Floats:
+        return self._random.normal(0, deviation, (count, columns))
+
+    def _warp(self, count: int, qt: float, pr_s: float, qrs_width: float) -> Floats:
+        """How far, in seconds, each sample moves."""
+        shift = self._normal(count, qt) * np.maximum(_KNOTS - 0.06, 0) * 1.3
+        shift += self._normal(count, pr_s) * (_KNOTS < -0.1)
+        shift += self._normal(count, qrs_width) * np.clip(_KNOTS, -0.07, 0.06)
+        shift += self._normal(count, qt / 15, len(_KNOTS)) * (_KNOTS > 0.1)
+        return np.asarray(shift @ _HATS)
+
+    def _gain(self, count: int, p: float, t: float, each: float) -> Floats:
+        waves = self._normal(count, p) * _P + self._normal(count, t) * _T
+        return np.asarray(np.exp(waves + self._normal(count, each, len(_KNOTS)) @ _HATS))
+
+    def _another_day(self, waves: Floats, own_shift: Floats) -> Floats:
+        change, count = self._change, len(waves)
+        # Most days are much like the last, and a few are not.
+        size = np.exp(self._normal(count, 0.4))
+        shift = own_shift + size * self._warp(count, change.qt, change.pr_s, change.qrs_width)
+        waves = read_at(waves, (TIMES + shift - TIMES[0]) * RATE_HZ)
+        waves *= self._gain(count, change.p_gain, change.t_gain, change.wave_gain) ** size
+        # A turn of the heart's axis mixes in another lead: two strangers' difference stands for it.
+        one, other = self._views[self._random.integers(len(self._views), size=(2, count)), 0, -1]
+        waves += size * self._normal(count, change.stranger) * (one - other)
+        waves = self._another_sensor(waves, size * self._normal(count, change.axis))
+        for name, level in (("BW", change.drift), ("EM", change.drift / 3), ("MA", change.muscle)):
+            noise = self._noise[name]
+            starts = self._random.integers(len(noise) - len(TIMES), size=(count, 1))
+            cuts = noise[starts + np.arange(len(TIMES))]
+            cuts /= cuts.std(axis=1, keepdims=True)
+            waves += cuts * level * self._random.exponential(0.6, (count, 1))
+        return features.shapes(waves, np.full(count, features.RESTING_INTERVAL_S))
+
+    def _another_sensor(self, waves: Floats, turn: Floats) -> Floats:
+        """More or less treble, with the phase of an analogue filter or of its correction."""
+        change, count = self._change, len(waves)
+        treble = np.minimum(_HERTZ / 30, 1.4)
+        response = np.exp(
+            self._normal(count, change.tilt) * treble**2
+            + 1j * (self._normal(count, change.phase) * treble**3 + turn * np.tanh(_HERTZ / 8))
+        )
+        corner = self._normal(count, change.highpass_hz)
+        response *= 1 + 1j * corner * _HERTZ / (_HERTZ**2 + 0.5)
+        back = np.linspace(waves[:, -1], waves[:, 0], _PADDED - len(TIMES), axis=1)
+        spectrum = np.fft.rfft(np.hstack([waves, back]))
+        return np.fft.irfft(spectrum * response)[:, : len(TIMES)]
+
+
+def _recorded(name: str) -> Floats:
+    """Ten minutes of one of the MIT-BIH Noise Stress Test's noises, as the profile would pass it."""
+    raw = loadmat(data_folder() / "noise" / f"{name}.mat")[name][: 600 * _NOISE_RATE_HZ, 0]
+    samples = resample_poly(raw.astype(float), int(RATE_HZ), _NOISE_RATE_HZ, padtype="line")
+    if name == "MA":
+        # Hands give more treble than the chest electrodes that this was recorded from.
+        samples = np.diff(samples) + 0.15 * samples[1:]
+    return Spectrum(samples, RATE_HZ).band(0.7, 40.0)

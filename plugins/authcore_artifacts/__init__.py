@@ -8,6 +8,8 @@ import authcore
 
 @authcore.hookimpl
 def authcore_rejectors() -> Mapping[str, Callable[..., Any]]:
+    from authcore_artifacts.activity import Ttd
     from authcore_artifacts.contact import Contact
+    from authcore_artifacts.spikes import Msdw
 
-    return {"contact": Contact}
+    return {"contact": Contact, "msdw": Msdw, "ttd": Ttd}

@@ -22,13 +22,13 @@ _REMEMBERED_STEPS = 512
 class Pace:
     """A line through arrivals: sample n, had nothing delayed it, comes at `origin + n / rate_hz`.
 
-    `error` bounds the rate's relative error, and `span_s` is how long it was watched for.
+    `error` bounds the rate's relative error. The line holds from sample number `since` on.
     """
 
     rate_hz: float
     origin: float
     error: float
-    span_s: float
+    since: int
 
     def differs_from(self, rate_hz: float, margin: float) -> bool:
         """Whether `rate_hz` is off by more than `margin`, beyond what the fit can account for."""
@@ -56,7 +56,7 @@ def fit_pace(counts: FloatArray, times: FloatArray) -> Pace | None:
     origin = t0 - n0 * period
     span = float(times[-1] - times[0])
     error = (float(np.quantile(times - origin - counts * period, 0.75)) + period) / span
-    return Pace(1 / period, origin, error, span) if error < _LOOSEST_FIT else None
+    return Pace(1 / period, origin, error, int(counts[0])) if error < _LOOSEST_FIT else None
 
 
 class Arrivals:
@@ -91,17 +91,16 @@ class Arrivals:
 
 
 class DeviceClock:
-    """Finds the samples that a device's timestamps skip, across chunk boundaries."""
+    """Finds the samples that a device's timestamps skip, across chunk boundaries.
+
+    `rate_hz` is the rate by that clock. It is None while the timestamps are too few, or are not
+    seconds between samples at all, as when a driver stamps each burst on arrival.
+    """
 
     def __init__(self) -> None:
+        self.rate_hz: float | None = None
         self._last: float | None = None
         self._steps: FloatArray = np.empty(0)
-
-    @property
-    def rate_hz(self) -> float | None:
-        """The rate by the device's own clock."""
-        step = float(np.median(self._steps)) if len(self._steps) > 2 else 0.0
-        return 1 / step if step > 0 else None
 
     def skipped(self, timestamps: FloatArray, declared_hz: float) -> NDArray[np.float64]:
         """How many samples are missing before each of these."""
@@ -111,9 +110,10 @@ class DeviceClock:
         known = steps[~reset][self._last is None :]
         self._last = float(timestamps[-1])
         self._steps = np.concatenate([self._steps[-_REMEMBERED_STEPS:], known])
-        if len(self._steps) < 3:
+        step = float(np.median(self._steps)) if len(self._steps) > 2 else 0.0
+        self.rate_hz = 1 / step if 0.1 < step * declared_hz < 10 else None
+        if self.rate_hz is None:
             return reset.astype(float)
-        step = 1 / (self.rate_hz or declared_hz)
         # Loss only lengthens steps, so the shortest one shows how far jitter alone can go.
         jitter = max(0.0, step - float(self._steps.min()))
         gaps = np.where(steps > 1.5 * step + 2 * jitter, np.round(steps / step) - 1, 0)

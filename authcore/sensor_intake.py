@@ -52,7 +52,7 @@ class Intake:
     @property
     def measured_rate_hz(self) -> float | None:
         """The rate at which a live sensor's samples arrive."""
-        return self._pace and self._pace.rate_hz
+        return self._pace.rate_hz if self._pace else None
 
     @property
     def rate_hz(self) -> float:
@@ -168,7 +168,7 @@ class Intake:
         fastest = _CLEARLY_FASTER * device_hz if device_hz else _IMPLAUSIBLY_FASTER * declared_hz
         if pace and pace.rate_hz <= fastest:
             fresh = math.ceil((self._began + _FRESH_MARGIN_S - pace.origin) * pace.rate_hz)
-            self._buffer.forget_before(fresh)
+            self._buffer.forget_before(max(fresh, pace.since))
             self._start, self._opening_hz = self._buffer.first, pace.rate_hz
             self._refit(pace, declared_hz)
         elif now - self._began > _SETTLE_WITHIN_S:

@@ -9,7 +9,18 @@ import authcore
 
 @authcore.hookimpl
 def authcore_sensors() -> Mapping[str, Callable[..., object]]:
+    from authcore_sensors.bitalino import Bitalino
+    from authcore_sensors.brainflow_board import BrainFlow
+    from authcore_sensors.lsl import Lsl
     from authcore_sensors.replay import Replay
+    from authcore_sensors.serial_lines import SerialLines
     from authcore_sensors.simulated import Simulated
 
-    return {"replay": Replay, "simulated": Simulated}
+    return {
+        "bitalino": Bitalino,
+        "brainflow": BrainFlow,
+        "lsl": Lsl,
+        "replay": Replay,
+        "serial": SerialLines,
+        "simulated": Simulated,
+    }

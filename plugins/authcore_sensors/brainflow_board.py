@@ -1,0 +1,182 @@
+"""OpenBCI, Muse and the other boards that BrainFlow drives."""
+
+from __future__ import annotations
+
+import difflib
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+import authcore
+from authcore import Chunk, InputError, SensorError
+from authcore_sensors.losses import LossFinder
+
+_POLL_S = 0.03
+_SEARCH_S = 5
+_BUFFER_S = 30
+# BrainFlow's own boards, by id. None of them measures anyone: "streaming" relays any other.
+_VIRTUAL = {"-1": "synthetic", "-2": "streaming", "-3": "playback_file"}
+# How far a board's packet number moves with each sample, where it counts samples modulo 256.
+_COUNTER_STEP = {"synthetic": 1, "cyton": 1, "cyton_daisy": 2}
+
+
+def _import_brainflow() -> Any:
+    try:
+        from brainflow import board_shim
+
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "pkg_resources")
+            board_shim.BoardShim.disable_board_logger()  # It would write over the kiosk.
+    except ImportError:
+        raise authcore.missing_extra("brainflow") from None
+    return board_shim
+
+
+def _plain(board: str | int) -> str:
+    """`cyton` for `CYTON_BOARD`, and `synthetic` for -1."""
+    name = str(board).strip().lower()
+    name = str(int(name)) if name.removeprefix("-").isdecimal() else name.replace("-", "_")
+    name = name.replace("_board", "")
+    return "playback_file" if name == "playback" else _VIRTUAL.get(name, name)
+
+
+def _find_board(shim: Any, board: str | int) -> Any:
+    known = {_plain(found.name): found for found in shim.BoardIds if found.name != "NO_BOARD"}
+    for name, found in known.items():
+        if _plain(board) in (name, str(found.value)):
+            return found
+    close = difflib.get_close_matches(_plain(board), known) or ["cyton", "muse_2", "synthetic"]
+    raise InputError(f"BrainFlow has no board {board}; try {' or '.join(close)}.")
+
+
+class PacketCounter:
+    """Finds lost samples from packet numbers, which are exact where timestamps are not."""
+
+    def __init__(self, step: int) -> None:
+        self._step = step
+        self._last: NDArray[np.float64] = np.empty(0)
+
+    def feed(
+        self, samples: NDArray[np.float64], numbers: NDArray[np.float64]
+    ) -> list[tuple[int, NDArray[np.float64]]]:
+        """Unbroken runs of (channels, n) samples, each with the number that were lost before it."""
+        before = self._last if len(self._last) else numbers[:1] - self._step
+        lost = np.diff(numbers, prepend=before) % 256 // self._step - 1
+        self._last = numbers[-1:] if len(numbers) else self._last
+        breaks = np.flatnonzero(lost > 0)
+        counts = [0, *lost[breaks].astype(int).tolist()]
+        return list(zip(counts, np.split(samples, breaks, axis=1), strict=True))
+
+
+@dataclass(frozen=True)
+class BrainFlow:
+    """OpenBCI, Muse and other boards, through BrainFlow: brainflow:BOARD."""
+
+    board: str | int
+    serial_port: str = ""
+    mac_address: str = ""
+    serial_number: str = ""
+    ip_address: str = ""
+    ip_port: Annotated[int, msgspec.Meta(ge=0, le=65535)] = 0
+    file: str = ""
+    master_board: str | int | None = None
+    modality: str | None = None
+
+    connect_s: ClassVar[float] = 15.0  # A Bluetooth board is searched for, then set up.
+
+    @property
+    def live(self) -> bool:
+        return _plain(self.board) not in _VIRTUAL.values()
+
+    @property
+    def simulated(self) -> bool:
+        return "synthetic" in (_plain(self.board), _plain(self.master_board or ""))
+
+    def stream(self) -> Iterator[Chunk]:
+        shim = _import_brainflow()
+        try:
+            session, source = self._session(shim)
+            about = shim.BoardShim.get_board_descr(source.value)
+            rows, names = self._channels(about)
+            length = self._length()
+            session.prepare_session()
+            try:
+                session.start_stream(_BUFFER_S * about["sampling_rate"])
+                for lost, run in self._runs(session, _plain(source.name), about, rows, length):
+                    yield Chunk(run, about["sampling_rate"], "uV", names, lost=lost)
+            finally:
+                session.release_session()
+        except shim.BrainFlowError as error:
+            code = shim.BrainFlowExitCodes(error.exit_code).name
+            if code == "INVALID_ARGUMENTS_ERROR":
+                raise InputError(
+                    f"The board {self.board} lacks a setting; give its serial_port, mac_address "
+                    "or ip_address in the site file's [sensor]."
+                ) from None
+            raise SensorError(
+                f"The board {self.board} failed ({code}); check that it is switched on, and that "
+                "no other program is using it."
+            ) from None
+
+    def _session(self, shim: Any) -> tuple[Any, Any]:
+        """An unopened session, and the board whose layout its data has."""
+        board = source = _find_board(shim, self.board)
+        settings = shim.BrainFlowInputParams()
+        settings.timeout = _SEARCH_S
+        for name in (
+            "serial_port",
+            "mac_address",
+            "serial_number",
+            "ip_address",
+            "ip_port",
+            "file",
+        ):
+            setattr(settings, name, getattr(self, name))
+        if _plain(self.board) in ("playback_file", "streaming"):
+            if self.master_board is None:
+                raise InputError(
+                    f"The board {self.board} passes on another's data; "
+                    "name that one as `master_board` in the site file's [sensor]."
+                )
+            source = _find_board(shim, self.master_board)
+            settings.master_board = source.value
+        return shim.BoardShim(board.value, settings), source
+
+    def _channels(self, about: dict[str, Any]) -> tuple[list[int], tuple[str, ...]]:
+        kinds = (self.modality,) if self.modality else ("ecg", "eeg", "emg")
+        for kind in kinds:
+            if rows := about.get(f"{kind}_channels"):
+                names = tuple(about.get("eeg_names", "").split(","))
+                return rows, names if kind == "eeg" and len(names) == len(rows) > 1 else ()
+        raise InputError(
+            f"The board {self.board} has no {' or '.join(kinds)} channel; use another --profile."
+        )
+
+    def _length(self) -> float:
+        """How many samples will come. The playback board does not say when its file has ended."""
+        if _plain(self.board) != "playback_file":
+            return float("inf")
+        if not self.file:
+            raise InputError("The playback board needs `file` in the site file's [sensor].")
+        return len(authcore.read_text(Path(self.file)).strip().splitlines())
+
+    def _runs(
+        self, session: Any, source: str, about: dict[str, Any], rows: list[int], length: float
+    ) -> Iterator[tuple[int, NDArray[np.float64]]]:
+        counter = PacketCounter(_COUNTER_STEP[source]) if source in _COUNTER_STEP else None
+        stamps = LossFinder(about["sampling_rate"], len(rows))
+        while length > 0:
+            time.sleep(_POLL_S)
+            data = session.get_board_data()
+            length -= data.shape[1]
+            if counter:
+                yield from counter.feed(data[rows], data[about["package_num_channel"]])
+            else:
+                yield from stamps.feed(data[rows], data[about["timestamp_channel"]], length <= 0)

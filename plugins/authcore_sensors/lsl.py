@@ -1,0 +1,113 @@
+"""A Lab Streaming Layer stream, through pylsl."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import time
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
+
+import msgspec
+import numpy as np
+
+import authcore
+from authcore import Chunk, InputError, SensorError
+from authcore_sensors.losses import LossFinder
+
+_LOOK_S = 0.4
+_LOOKS = 7
+_ANSWER_S = 1.5
+_POLL_S = 0.03
+_BUFFER_S = 10
+_CONFIG_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
+
+
+def _import_pylsl() -> Any:
+    try:
+        import pylsl
+    except ImportError:
+        raise authcore.missing_extra("lsl") from None
+    except RuntimeError:
+        raise InputError(
+            "pylsl cannot find the liblsl library; install it, or name its file in PYLSL_LIB."
+        ) from None
+    # liblsl logs to the terminal, over the kiosk. A site's own settings are left to stand.
+    files = [os.path.expanduser(file) for file in _CONFIG_FILES]  # noqa: PTH111
+    if "LSLAPICFG" not in os.environ and not any(Path(file).exists() for file in files):
+        with contextlib.suppress(AttributeError, NotImplementedError):
+            pylsl.set_config_content("[log]\nlevel = -3\n")
+    return pylsl
+
+
+def _described(info: Any, field: str) -> list[str]:
+    """Each channel's label or unit, or nothing unless every channel has one."""
+    # pylsl's own getters print to standard output when a description is incomplete.
+    values, channel = [], info.desc().child("channels").child("channel")
+    while not channel.empty():
+        values.append(channel.child_value(field))
+        channel = channel.next_sibling("channel")
+    return values if all(values) and len(values) == info.channel_count() else []
+
+
+@dataclass(frozen=True)
+class Lsl:
+    """A Lab Streaming Layer stream, by its name: lsl:NAME."""
+
+    name: Annotated[str, msgspec.Meta(min_length=1)]
+    source_id: str | None = None
+    rate_hz: Annotated[float, msgspec.Meta(gt=0, le=100_000)] | None = None
+
+    live: ClassVar[bool] = True
+
+    def stream(self) -> Iterator[Chunk]:
+        pylsl = _import_pylsl()
+        found = yield from self._find(pylsl)
+        rate_hz = self.rate_hz or found.nominal_srate()
+        if found.channel_format() == pylsl.cf_string:
+            raise InputError(f"The stream {self.name} carries text; name one that has a signal.")
+        if not rate_hz:
+            raise InputError(f"The stream {self.name} states no rate; pass it, e.g. --rate 250.")
+        # With recovery, liblsl would wait for ever for a source that is gone.
+        inlet = pylsl.StreamInlet(found, max_buflen=_BUFFER_S, recover=False)
+        try:
+            info = inlet.info(_ANSWER_S)
+            channels, units = tuple(_described(info, "label")), set(_described(info, "unit"))
+            unit = units.pop() if len(units) == 1 else ""
+            losses = LossFinder(rate_hz, found.channel_count())
+            inlet.open_stream(_ANSWER_S)
+            while True:
+                time.sleep(_POLL_S)
+                rows, times = inlet.pull_chunk(max_samples=max(1024, round(rate_hz)))
+                samples = np.array(rows, dtype=float).reshape(-1, found.channel_count()).T
+                for lost, run in losses.feed(samples, np.array(times)):
+                    yield Chunk(run, rate_hz, unit, channels, lost=lost)
+        except (pylsl.util.LostError, pylsl.util.TimeoutError):
+            raise SensorError(
+                f"The stream {self.name} has gone; start the program that sends it again."
+            ) from None
+        finally:
+            inlet.close_stream()
+            del inlet  # Its sockets and threads would last as long as a traceback holds it.
+
+    def _find(self, pylsl: Any) -> Generator[Chunk, None, Any]:
+        for _ in range(_LOOKS):
+            yield Chunk([], self.rate_hz or 1.0)
+            seen = pylsl.resolve_streams(_LOOK_S)
+            named = [info for info in seen if info.name() == self.name]
+            matches = [info for info in named if self.source_id in (None, info.source_id())]
+            if len(matches) > 1:
+                raise SensorError(
+                    f"{len(matches)} streams are named {self.name}; stop the others, or set "
+                    "`source_id` in the site file's [sensor]."
+                )
+            if matches:
+                return matches[0]
+        wanted = f"{self.name} from {self.source_id}" if self.source_id else self.name
+        others = " or ".join(sorted({info.name() for info in seen} - {self.name}))
+        raise SensorError(
+            f"There is no stream named {wanted}; start the program that sends it"
+            + (f", or use {others}." if others else ".")
+        )

@@ -1,0 +1,167 @@
+"""Emulated sensors on pseudo-terminals, and Lab Streaming Layer in a network of its own.
+
+with Arduino(counts, rate_hz=500) as board:
+    run("verify", "ada", "--sensor", f"serial:{board.port}")
+"""
+
+import contextlib
+import functools
+import itertools
+import os
+import select
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import tty
+from pathlib import Path
+
+import pytest
+
+from authcore.profile import configure
+from authcore.registry import builtin_registry
+
+
+def sensor(name, **options):
+    """A built-in sensor, as Capture takes it."""
+    return configure({"use": name, **options}, builtin_registry(), "test", "sensor")
+
+
+class SerialDevice:
+    """A device at `port`, a path that disappears when it is unplugged, as a USB port's does."""
+
+    def __enter__(self):
+        self._folder = tempfile.TemporaryDirectory()
+        self.port = str(Path(self._folder.name, "ttyUSB0"))
+        self._thread = None
+        self.plug_in()
+        return self
+
+    def __exit__(self, *exception):
+        self.unplug()
+        self._folder.cleanup()
+
+    def plug_in(self):
+        self._master, self._slave = os.openpty()
+        tty.setraw(self._slave)
+        os.set_blocking(self._master, False)
+        Path(self.port).symlink_to(os.ttyname(self._slave))
+        self._unplugged = threading.Event()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    def unplug(self):
+        if self._thread:
+            self._unplugged.set()
+            self._thread.join()
+            self._thread = None
+            Path(self.port).unlink()
+            os.close(self._master)
+            os.close(self._slave)
+
+    def send(self, data):
+        with contextlib.suppress(BlockingIOError):  # A full buffer loses bytes, as a UART's does.
+            os.write(self._master, data)
+
+    def _run(self):
+        self.power_on()
+        while not self._unplugged.wait(0.01):
+            if select.select([self._master], [], [], 0)[0]:
+                for byte in os.read(self._master, 64):
+                    self.obey(byte)
+            self.tick()
+
+
+class Arduino(SerialDevice):
+    """Prints `lines` (numbers, "!" or any text) at `rate_hz`, over and over, like the sketch."""
+
+    def __init__(self, lines, rate_hz=250):
+        self._rate_hz = rate_hz
+        self.play(lines)
+
+    def play(self, lines):
+        """Print these from now on. With none, fall silent."""
+        self._lines = itertools.cycle(lines)
+
+    def power_on(self):
+        self._began, self._sent = time.monotonic(), 0
+
+    def obey(self, byte):
+        """The sketch reads nothing."""
+
+    def tick(self):
+        due = int((time.monotonic() - self._began) * self._rate_hz)
+        lines = itertools.islice(self._lines, due - self._sent)
+        self.send("".join(f"{line}\r\n" for line in lines).encode())
+        self._sent = due
+
+
+def bitalino_frame(sequence, value, digital=0b1100):
+    """A frame of one input. Its CRC comes from a shift register, as in the firmware."""
+    bits = f"{value & 63:06b}00{digital:04b}{value >> 6:04b}{sequence % 16:04b}"
+    r3 = r2 = r1 = r0 = 0
+    for bit in bits + "0000":
+        r3, r2, r1, r0 = r2, r1, r0 ^ r3, int(bit) ^ r3
+    return int(f"{bits}{r3}{r2}{r1}{r0}", 2).to_bytes(3)
+
+
+class Bitalino(SerialDevice):
+    """A BITalino with `values` on every input. `damage(number, frame)` gives what is sent."""
+
+    def __init__(self, values, *, damage=lambda number, frame: frame, streaming=False, pace=1.0):
+        self._values, self._damage, self._pace = values, damage, pace
+        self.streaming, self.rate_hz, self.inputs = streaming, 1000, []
+
+    def power_on(self):
+        self._began, self._sent = time.monotonic(), 0
+
+    def obey(self, byte):
+        if self.streaming:
+            self.streaming = byte != 0
+        elif byte == 0b111:
+            self.send(b"BITalino_v5.1\n")
+        elif byte & 0b111111 == 0b11:
+            self.rate_hz = 10 ** (byte >> 6)
+        elif byte & 0b11 == 0b01:
+            self.inputs = [f"A{index + 1}" for index in range(6) if byte >> (2 + index) & 1]
+            self.streaming = True
+            self.power_on()
+
+    def tick(self):
+        due = int((time.monotonic() - self._began) * self.rate_hz * self._pace)
+        if self.streaming:
+            self.send(b"".join(self._frame(number) for number in range(self._sent, due)))
+        self._sent = due
+
+    def _frame(self, number):
+        value = int(self._values[number % len(self._values)])
+        return self._damage(number, bitalino_frame(number, value))
+
+
+_ISOLATE = ["unshare", "--map-root-user", "--net", sys.executable, "-c"]
+_LOOPBACK_ONLY = """
+import fcntl, socket, struct
+with socket.socket() as _socket:
+    fcntl.ioctl(_socket, 0x8914, struct.pack("16sH22x", b"lo", 0x1))  # SIOCSIFFLAGS, IFF_UP
+assert [name for _, name in socket.if_nameindex()] == ["lo"]
+"""
+
+
+@functools.cache
+def _can_isolate():
+    try:
+        return subprocess.run([*_ISOLATE, _LOOPBACK_ONLY], capture_output=True).returncode == 0
+    except OSError:
+        return False
+
+
+def run_without_network(script):
+    """Run a Python file where there is only loopback, since LSL finds streams by broadcast."""
+    if not _can_isolate():
+        pytest.skip("LSL broadcasts, so it runs only where `unshare --net` gives loopback alone")
+    code = f"{_LOOPBACK_ONLY}\nimport runpy\nrunpy.run_path({str(script)!r}, run_name='isolated')"
+    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])}
+    return subprocess.run(
+        [*_ISOLATE, code], capture_output=True, text=True, timeout=120, env=environment
+    )

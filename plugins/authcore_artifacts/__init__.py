@@ -11,5 +11,13 @@ def authcore_rejectors() -> Mapping[str, Callable[..., Any]]:
     from authcore_artifacts.activity import Ttd
     from authcore_artifacts.contact import Contact
     from authcore_artifacts.spikes import Msdw
+    from authcore_artifacts.touch import Touch
 
-    return {"contact": Contact, "msdw": Msdw, "ttd": Ttd}
+    return {"contact": Contact, "msdw": Msdw, "touch": Touch, "ttd": Ttd}
+
+
+@authcore.hookimpl
+def authcore_commands() -> Mapping[str, Any]:
+    from authcore_artifacts.command import tune_ttd
+
+    return {"tune-ttd": tune_ttd}

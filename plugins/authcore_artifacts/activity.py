@@ -13,7 +13,7 @@ from msgspec import Meta
 from authcore import Findings, Signal
 from authcore_artifacts import levels
 from authcore_artifacts.levels import Rest
-from authcore_artifacts.runs import BoolArray, FloatArray, mask_of, runs_of, spans_of
+from authcore_artifacts.runs import BoolArray, FloatArray, IntArray, mask_of, runs_of, spans_of
 from authcore_artifacts.smoothing import highpass, middle
 from authcore_artifacts.ttd import Windows, activities, likeliest_edges
 
@@ -81,10 +81,8 @@ class Ttd:
 
     def __call__(self, signal: Signal) -> Findings:
         rate, count = signal.rate_hz, signal.samples.shape[1]
-        windows, threshold = self.windows(signal), self.threshold(signal)
-        runs, active_windows = activities(threshold.over, windows)
-        if self.edges == "likeliest" and windows.m1 > 1:
-            runs = likeliest_edges(runs, threshold.over, windows.m * windows.m1)
+        threshold = self.threshold(signal)
+        runs, active_windows = self.find(signal, threshold.over)
         log = {
             "start": 0.0,
             "end": signal.seconds,
@@ -98,8 +96,15 @@ class Ttd:
             return Findings(spans_of(runs, rate, "muscle burst"), {"ttd_bursts": log})
         return Findings(spans_of(runs_of(~mask_of(runs, count)), rate, "rest"), {"ttd": log})
 
-    def windows(self, signal: Signal) -> Windows:
-        """The second and third thresholds for this recording."""
+    def find(self, signal: Signal, over: BoolArray) -> tuple[IntArray, int]:
+        """The [start, end) of each activity, and how many wide windows were active."""
+        windows = self._windows(signal)
+        runs, active_windows = activities(over, windows)
+        if self.edges == "likeliest" and windows.m1 > 1:
+            runs = likeliest_edges(runs, over, windows.m * windows.m1)
+        return runs, active_windows
+
+    def _windows(self, signal: Signal) -> Windows:
         samples = min(_WIDE_S * signal.rate_hz, _WIDE_SHARE * signal.samples.shape[1])
         if self.keep == "rest":
             samples = _WIDE_S * signal.rate_hz
@@ -108,7 +113,7 @@ class Ttd:
 
     def threshold(self, signal: Signal) -> Threshold:
         """The first threshold, applied. No sample that is already left out is over it."""
-        samples, usable, windows = signal.samples, signal.usable, self.windows(signal)
+        samples, usable, windows = signal.samples, signal.usable, self._windows(signal)
         floor = _ROUNDING * float(np.abs(samples).max())
         if self.keep == "rest":
             samples = np.array([highpass(row, signal.rate_hz, _BURST_HZ) for row in samples])

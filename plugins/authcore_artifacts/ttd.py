@@ -38,7 +38,7 @@ class Windows:
         return tail(self.m1, self.r1, tail(self.m, self.r0, p_zeta))
 
     def detection(self, p_zeta: float, snr_db: float) -> float:
-        """The same during activity. It presumes Rayleigh amplitudes, as of two Gaussian channels."""
+        """The same during activity, for Rayleigh amplitudes, as of two Gaussian channels."""
         return self.false_alarm(p_zeta ** (1 / (1 + 10 ** (snr_db / 10))))
 
     def p_zeta_for(self, false_alarm: float) -> float:

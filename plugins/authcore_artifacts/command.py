@@ -1,0 +1,93 @@
+"""`authcore tune-ttd`. This module is loaded for `--help`, so it imports nothing heavy."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+if TYPE_CHECKING:
+    from authcore_artifacts.feedback import Point
+
+_PLOT_COLUMNS, _PLOT_ROWS = 50, 10
+
+
+@click.command("tune-ttd")
+@click.argument("labels", type=click.Path(path_type=Path))
+@click.option("--profile", default="emg", show_default=True, help="A profile with a ttd step.")
+@click.option(
+    "--out",
+    type=click.Path(path_type=Path),
+    help="Write the tuned profile to this new file. Without it, a profile of your own is changed "
+    "in place, and a built-in one is only measured.",
+)
+@click.option(
+    "--rest",
+    type=click.Path(path_type=Path),
+    help="A recording at rest. Its maximum becomes the first threshold, zeta.",
+)
+@click.option(
+    "--margin",
+    type=click.FloatRange(0, 60),
+    default=0.0,
+    metavar="SECONDS",
+    help="Ignore this long on either side of each labelled edge, for reaction time.",
+)
+@click.option("--rate", type=float, metavar="HZ", help="The rate of files that state none.")
+@click.option("--channel", metavar="NAME|INDEX", help="Use only this channel.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON value.")
+def tune_ttd(
+    labels: Path,
+    profile: str,
+    out: Path | None,
+    rest: Path | None,
+    margin: float,
+    rate: float | None,
+    channel: str | None,
+    as_json: bool,
+) -> None:
+    """Fit TTD's wide window to recordings with labelled events.
+
+    LABELS is a CSV with the columns path, onset_s and duration_s: one row for each event, with
+    paths relative to it. The r1 and m1 whose detection rate most exceeds their false-alarm rate
+    go into the profile.
+    """
+    from authcore_artifacts.feedback import Tuning
+
+    tuning = Tuning.of(profile, rate, channel)
+    target = tuning.target(out)
+    if rest:
+        tuning = tuning.with_rest(rest)
+    points = tuning.roc(labels, margin)
+    best = max(points, key=lambda point: point.merit)
+    if target:
+        tuning.write(target, best)
+    if as_json:
+        written = str(target) if target else None
+        roc = [vars(point) for point in points]
+        click.echo(json.dumps({"best": vars(best), "roc": roc, "written": written}))
+        return
+    click.echo(_plot(points, best))
+    click.echo("\n  m1    r1  detected  false alarms")
+    for m1 in sorted({point.m1 for point in points}):
+        point = max((p for p in points if p.m1 == m1), key=lambda p: p.merit)
+        mark = "  best" if point == best else ""
+        click.echo(f"{m1:4} {point.r1:5} {point.detection:9.1%} {point.false_alarm:13.1%}{mark}")
+    if target:
+        click.echo(f"\nWrote m1 = {best.m1} and r1 = {best.r1} to {target}.")
+        if tuning.profile.matcher:
+            click.echo("Run `authcore calibrate` with that profile before it decides.")
+    else:
+        click.echo(f"\n{profile} is built in; pass --out FILE to write a tuned copy.")
+
+
+def _plot(points: list[Point], best: Point) -> str:
+    grid = [[" "] * (_PLOT_COLUMNS + 1) for _ in range(_PLOT_ROWS + 1)]
+    for point in [*points, best]:
+        row = grid[round((1 - point.detection) * _PLOT_ROWS)]
+        row[round(point.false_alarm * _PLOT_COLUMNS)] = "#" if point == best else "."
+    lines = [f"{1 - n / _PLOT_ROWS:5.0%} |{''.join(row)}".rstrip() for n, row in enumerate(grid)]
+    axis = f"{'':6}+{'-' * (_PLOT_COLUMNS + 1)}\n{'':7}0%{'false alarms':^{_PLOT_COLUMNS - 5}}100%"
+    return "\n".join(["ROC: the share of labelled time detected (# is the best)", *lines, axis])

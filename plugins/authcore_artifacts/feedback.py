@@ -1,0 +1,156 @@
+"""TTD's feedback step: its ROC against labelled events, and the best wide window."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomlkit
+
+import authcore
+from authcore import InputError, Signal
+from authcore_artifacts.activity import Ttd
+from authcore_artifacts.labels import Event, read_events
+from authcore_artifacts.runs import BoolArray, mask_of
+
+_WIDE_S = (0.0, 0.06, 0.125, 0.25, 0.5, 1.0, 2.0)
+_MAX_M1 = 10_000
+_R1_CHOICES = 11
+
+
+@dataclass(frozen=True)
+class Point:
+    """The shares of labelled and of unlabelled time in which one setting finds activity."""
+
+    m1: int
+    r1: int
+    detection: float
+    false_alarm: float
+
+    @property
+    def merit(self) -> float:
+        """Youden's index."""
+        return self.detection - self.false_alarm
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """The `ttd` step at `index` of a profile, and how recordings are read for it."""
+
+    profile: Any
+    index: int
+    ttd: Ttd
+    rate_hz: float | None
+    channel: str | None
+
+    @classmethod
+    def of(cls, name: str, rate_hz: float | None, channel: str | None) -> Tuning:
+        profile = authcore.load_profile(name)
+        for index, step in enumerate(profile.steps):
+            if isinstance(step.plugin, Ttd):
+                return cls(profile, index, step.plugin, rate_hz, channel)
+        raise InputError(f'{name} has no step with use = "ttd"; add one, or pass --profile emg.')
+
+    def target(self, out: Path | None) -> Path | None:
+        """Where the result goes: never among the built-in profiles, or over another file."""
+        target = out or self.profile.path
+        if target.resolve().parent == authcore.load_profile("touch").path.resolve().parent:
+            if out:
+                raise InputError(f"{out} is among the built-in profiles; write it elsewhere.")
+            return None
+        if target.exists() and not target.samefile(self.profile.path):
+            raise InputError(f"{target} already exists; pass --out a new file.")
+        return target
+
+    def with_rest(self, path: Path) -> Tuning:
+        """The same, with ζ at the maximum of a recording at rest."""
+        signal = self._prepared(path)
+        fixed = dataclasses.replace(self.ttd, zeta="maximum", zeta_sigmas=None, false_alarm=None)
+        zeta = dataclasses.replace(fixed, rest_s=signal.seconds).threshold(signal).zeta
+        if not zeta:
+            raise InputError(f"{path} is flat; record the rest with the electrodes on.")
+        return dataclasses.replace(self, ttd=dataclasses.replace(fixed, zeta=float(f"{zeta:.4g}")))
+
+    def roc(self, labels: Path, margin_s: float) -> list[Point]:
+        """One point for each m1 and r1 tried, over the time of all recordings together."""
+        settings: list[Ttd] = []
+        found: list[Any] = []
+        totals = np.zeros(2)
+        for path, events in read_events(labels).items():
+            signal = self._prepared(path)
+            if late := next((event for event in events if event.start >= signal.seconds), None):
+                raise InputError(
+                    f"{labels}, line {late.line} starts after the {signal.seconds:g} s of {path}; "
+                    "give onsets in seconds from the start of the recording."
+                )
+            settings = settings or self._settings(signal.rate_hz)
+            classes = _classes(signal, events, margin_s)
+            over = self.ttd.threshold(signal).over
+            masks = (mask_of(ttd.find(signal, over)[0], len(over)) for ttd in settings)
+            found.append([(classes & mask).sum(axis=1) / signal.rate_hz for mask in masks])
+            totals += classes.sum(axis=1) / signal.rate_hz
+        if not totals.all():
+            raise InputError(
+                f"{labels} leaves no time {'outside' if totals[0] else 'inside'} its events; "
+                "label both activity and rest, or pass a smaller --margin."
+            )
+        shares = (np.sum(found, axis=0) / totals).round(6).tolist()
+        return [
+            Point(ttd.m1 or 1, ttd.r1 or 1, *pair)
+            for ttd, pair in zip(settings, shares, strict=True)
+        ]
+
+    def write(self, target: Path, best: Point) -> None:
+        """Save the profile with this setting, keeping its comments and logging the result."""
+        document: Any = tomlkit.parse(authcore.read_text(self.profile.path))
+        step = document["steps"][self.index]
+        if self.ttd != self.profile.steps[self.index].plugin:
+            step["zeta"] = self.ttd.zeta
+            step.pop("zeta_sigmas", None)
+            step.pop("false_alarm", None)
+        step.pop("r1", None)
+        step["m1"], r1 = best.m1, tomlkit.item(best.r1)
+        if not isinstance(step, tomlkit.items.InlineTable):
+            r1.comment(f"tuned: {best.detection:.1%} detected, {best.false_alarm:.1%} false alarms")
+        step["r1"] = r1
+        try:
+            target.write_text(tomlkit.dumps(document), encoding="utf-8")
+        except OSError as error:
+            raise InputError(
+                f"{target} cannot be written ({error.strerror}); pass --out another file."
+            ) from None
+
+    def _prepared(self, path: Path) -> Signal:
+        """A recording as the steps before `ttd` leave it."""
+        signal = authcore.read(
+            path, rate=self.rate_hz, channel=self.channel, modality=self.profile.modality
+        )
+        steps = self.profile.steps[: self.index]
+        seen = authcore.inspect(
+            signal, dataclasses.replace(self.profile, steps=steps, matcher=None)
+        )
+        if seen.retry:
+            raise InputError(f"{path} is unusable ({seen.retry}); leave it out.")
+        return seen.result
+
+    def _settings(self, rate_hz: float) -> list[Ttd]:
+        sizes = {min(int(s * rate_hz / self.ttd.m / 2) * 2 + 1, _MAX_M1) for s in _WIDE_S}
+        return [
+            dataclasses.replace(self.ttd, m1=m1, r1=r1)
+            for m1 in sorted(sizes)
+            for r1 in sorted({round(r1) for r1 in np.linspace(1, m1, _R1_CHOICES).tolist()})
+        ]
+
+
+def _classes(signal: Signal, events: list[Event], margin_s: float) -> BoolArray:
+    """Two rows: the samples that count as activity, and those that count as rest."""
+    time = np.arange(signal.samples.shape[1]) / signal.rate_hz
+    truth, counted = np.zeros(len(time), dtype=bool), signal.usable
+    for event in events:
+        truth[slice(*np.searchsorted(time, [event.start, event.end]))] = True
+        for edge in (event.start, event.end):
+            counted[slice(*np.searchsorted(time, [edge - margin_s, edge + margin_s]))] = False
+    return np.array([truth & counted, ~truth & counted])

@@ -12,7 +12,7 @@ _MISSING = re.compile(r"(?i)|[-+]?(nan|inf|infinity)|n/?a|null|none|[-–—.?!]
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 _CLOCK = re.compile(r"(?<![\d:+])(?:(\d{1,3}):)?(\d{1,2}):(\d\d)(?:[.,:](\d+))?(?![\d:])")
 _UNIT = re.compile(r"(?<=\d)([mµμun]?[Vs])$")
-_SPELLING = str.maketrans("−–", "--", " \t\u00a0\u202f\u2009'’\"\ufeff")
+_SPELLING = str.maketrans("−–－．，", "---.,", " \t\u00a0\u202f\u2009'’\"\ufeff")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _LONGEST = 64
 
@@ -109,4 +109,7 @@ def _swap_marks(cell: str) -> str:
 
 
 def _bare(cell: str) -> str:
-    return _UNIT.sub("", cell.translate(_SPELLING))
+    bare = _UNIT.sub("", cell.translate(_SPELLING))
+    if bare.endswith("-") or (bare.startswith("(") and bare.endswith(")")):
+        return "-" + bare.strip("()-")  # A spreadsheet's accounting format.
+    return bare

@@ -21,6 +21,7 @@ _TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9)
 _SLOWEST_HZ, _FASTEST_HZ = 9.99, 9990.0
 _UNIX_TIMES_S = (1e9, 4e9)
 _RATES_AGREE_WITHIN = 0.1
+_STRAY_SAMPLES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,13 +64,14 @@ def signal_from(
             period, positions = fit
             rate_hz = request.rate_hz or _rate(request, clock, period, stated_hz)
             break
+    kept = _without_stray_ends(positions)
     return assemble(
         request,
-        [column.values[rows] for column in chosen],
+        [column.values[rows][kept] for column in chosen],
         rate_hz=rate_hz or fallback_hz,
         names=[names[index] for index in picked],
         unit=voltage_unit(chosen[0].unit) or voltage_unit(chosen[0].name) or unit,
-        positions=positions,
+        positions=None if positions is None else positions[kept] - positions[kept][0],
     )
 
 
@@ -125,6 +127,15 @@ def _recorded_rows(
     return (
         slice(first, last) if keep[first:last].all() else first + np.flatnonzero(keep[first:last])
     )
+
+
+def _without_stray_ends(positions: Floats | None) -> slice:
+    """A first or last row that stands far from the rest is a line cut in half, or a total."""
+    if positions is None or len(positions) < 4:
+        return slice(None)
+    first = positions[1] - positions[0] > _STRAY_SAMPLES
+    last = positions[-1] - positions[-2] > _STRAY_SAMPLES
+    return slice(int(first), len(positions) - int(last))
 
 
 def _rate(

@@ -31,9 +31,11 @@ class EdfReader:
         path = request.path
         with parsing(path, "EDF"):
             layout = _read_layout(path)
-            read = edfio.read_bdf if layout.sample_bytes == 3 else edfio.read_edf
             signals: Sequence[edfio.EdfSignal | edfio.BdfSignal]
-            signals = read(path.absolute(), header_encoding="latin-1").signals
+            if layout.sample_bytes == 3:
+                signals = edfio.read_bdf(path, header_encoding="latin-1").signals
+            else:
+                signals = edfio.read_edf(path, header_encoding="latin-1").signals
             names = [signal.label.strip() or f"ch{index}" for index, signal in enumerate(signals)]
             chosen = choose(request, names)
             first = max((signals[i] for i in chosen), key=lambda signal: signal.sampling_frequency)
@@ -115,7 +117,7 @@ def _positions(path: Path, starts: NDArray[np.float64], per_record: int) -> NDAr
     lost = np.rint(np.diff(starts) - per_record)
     if not (lost >= 0).all():
         raise damaged(path, "EDF", "its data records overlap in time")
-    offsets = np.concatenate([[0.0], np.cumsum(lost)])
-    return np.add.outer(
-        offsets + np.arange(len(starts)) * per_record, np.arange(per_record)
-    ).ravel()
+    advance = np.ones(len(starts) * per_record)
+    advance[0] = 0
+    advance[per_record::per_record] += lost
+    return np.cumsum(advance)

@@ -80,7 +80,9 @@ def find_layout(path: Path, text: str) -> Layout:
     names, units = _header(preamble, separator, list(found))
     names = device_columns(preamble, width, has_header=bool(names)) or names
     names, units = names + [""] * width, units + [""] * width
-    columns = tuple(Column(i, names[i], units[i], notation) for i, notation in found.items())
+    # An ECG column with nothing in it must not leave its place to the column beside it.
+    found = {i: Notation() for i in range(width) if kind_of(names[i]) == "ecg"} | found
+    columns = tuple(Column(i, names[i], units[i], found[i]) for i in sorted(found))
     return Layout(separator, sum(len(line) + 1 for line in head[:first]), columns, preamble)
 
 
@@ -97,7 +99,7 @@ def _probe(text: str, head: list[str]) -> list[str]:
 
 
 def _separator(probe: Sequence[str], head: Sequence[str]) -> str:
-    unquoted = [re.sub(r'"[^"]*"', "0", line) for line in probe]
+    unquoted = [re.sub(r'"[^"]*"', "x", line) for line in probe]
 
     def most(pattern: str) -> bool:
         return 2 * sum(bool(re.search(pattern, line)) for line in unquoted) > len(unquoted)

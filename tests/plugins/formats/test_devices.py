@@ -1,0 +1,60 @@
+"""Real recordings, against the figures that are published with them."""
+
+import csv
+
+import numpy as np
+import pytest
+
+import authcore
+
+
+def layouts(data):
+    folder = data / "devices" / "layouts"
+    with (folder / "expected.csv").open() as file:
+        for row in csv.DictReader(file):
+            rate = float(row["flags"].split()[1]) if row["flags"] else None
+            yield row, authcore.read(folder / row["path"], rate=rate, modality="ecg")
+
+
+@pytest.mark.parametrize("modality", [None, "ecg", "eeg"])
+@pytest.mark.parametrize(
+    ("name", "rate_hz", "channels", "seconds"),
+    [
+        ("bitalino_ecg.txt", 1000, 1, 22.35),
+        ("biosignalsplux_ecg.txt", 200, 1, 11.85),
+        ("opensignals_supine.edf", 1000, 1, 60),
+        ("openbci_gui_v4.txt", 250, 8, 20),
+        ("openbci_gui_v6.txt", 250, 8, 20),
+        ("muse_lsl.csv", 256, 4, 20),
+    ],
+)
+def test_files_as_their_software_wrote_them(data, modality, name, rate_hz, channels, seconds):
+    signal = authcore.read(data / "devices" / "real" / name, modality=modality)
+    assert (signal.rate_hz, len(signal.channels)) == (rate_hz, channels)
+    assert signal.seconds == pytest.approx(seconds, abs=0.005)
+    assert not np.isnan(signal.samples).any()
+
+
+def test_each_layout_has_its_rate_and_one_channel(data):
+    found = {
+        row["path"]: (s.rate_hz / float(row["rate_hz"]), len(s.channels))
+        for row, s in layouts(data)
+    }
+    assert found
+    assert found == dict.fromkeys(found, (1, 1))
+
+
+@pytest.mark.parametrize(
+    ("path", "rate_hz", "channel", "first_mv"),
+    [
+        ("ecgid/Person_10/rec_1.hea", 500, "ECG I", 73 / 200),
+        ("mitdb/100.dat", 360, "MLII", (995 - 1024) / 200),
+        ("cinc2017/A00/A00001.mat", 300, "ECG", -127 / 1000),
+    ],
+)
+def test_physionet_records_start_at_their_headers_initial_value(
+    data, path, rate_hz, channel, first_mv
+):
+    signal = authcore.read(data / path)
+    assert (signal.rate_hz, signal.channels) == (rate_hz, (channel,))
+    assert signal.samples[0, 0] == pytest.approx(first_mv)

@@ -1,0 +1,82 @@
+import sys
+
+import numpy as np
+import pytest
+from support.recordings import COUNTS
+
+import authcore
+from authcore import InputError
+
+SIGNALS = "r.dat 16 200/mV 12 0 0 0 0 ECG I\nr.dat 16 200/mV 12 0 0 0 0 ECG I filtered\n"
+
+
+@pytest.fixture
+def record(tmp_path):
+    (tmp_path / "r.dat").write_bytes(np.stack([COUNTS, -COUNTS], axis=1).astype("<i2").tobytes())
+
+    def write(first_line="r 2 250 1500", signals=SIGNALS):
+        (tmp_path / "r.hea").write_text(f"{first_line}\n{signals}")
+        return tmp_path / "r.hea"
+
+    return write
+
+
+@pytest.mark.parametrize("suffix", [".hea", ".dat"])
+def test_the_first_lead_is_read_in_physical_units(record, suffix):
+    signal = authcore.read(record().with_suffix(suffix))
+    assert (signal.rate_hz, signal.channels, signal.unit) == (250, ("ECG I",), "mV")
+    np.testing.assert_allclose(signal.samples, [COUNTS / 200])
+    np.testing.assert_allclose(authcore.read(record(), channel=1).samples, [-COUNTS / 200])
+
+
+def test_the_formats_invalid_sample_is_a_gap(record):
+    path = record()
+    with path.with_suffix(".dat").open("r+b") as file:
+        file.write(b"\x00\x80")
+    assert np.flatnonzero(np.isnan(authcore.read(path).samples[0])).tolist() == [0]
+
+
+def test_a_header_without_a_rate_is_not_taken_for_250_hz(record):
+    with pytest.raises(InputError, match="--rate"):
+        authcore.read(record("r 2"))
+    assert authcore.read(record("r 2"), rate=500).seconds == 3
+
+
+@pytest.mark.parametrize(
+    ("first_line", "signals", "problem"),
+    [
+        ("r 2 250 1501", SIGNALS, "cut short"),
+        ("r 3 250 1000", SIGNALS, "each of its signals"),
+        ("r 2 -250 1500", SIGNALS, "sampling rate"),
+        ("r 2 250 99999999999", SIGNALS, "50 million"),
+        ("r 2 250 1500", SIGNALS.replace(" 16 ", " 16x99999 "), "50 million"),
+        ("r 2 250 1500", SIGNALS.replace(" 16 ", " 16:9999999999 "), "50 million"),
+        ("r 300 250 1", SIGNALS * 150, "limit of 256"),
+        ("r 2 250 1500", SIGNALS.replace("r.dat", "gone.dat"), "needs the signal file gone.dat"),
+        ("r 2 250 1500", SIGNALS.replace("r.dat", "../r.dat"), "outside its folder"),
+        ("r/2 2 250 1500", "a 750\nb 750\n", "several segments"),
+    ],
+    ids=lambda value: value[:24],
+)
+def test_a_wrong_header_is_refused_with_its_cause(record, first_line, signals, problem):
+    with pytest.raises(InputError, match=problem):
+        authcore.read(record(first_line, signals))
+
+
+def test_a_huge_signal_file_behind_a_small_header_is_refused(record):
+    path = record()
+    with path.with_suffix(".dat").open("r+b") as file:
+        file.truncate(257 * 2**20)
+    with pytest.raises(InputError, match="256 MB"):
+        authcore.read(path)
+
+
+def test_a_signal_file_without_its_header_says_so(record, tmp_path):
+    with pytest.raises(InputError, match=r"no WFDB header r\.hea"):
+        authcore.read(tmp_path / "r.dat")
+
+
+def test_without_the_library_the_error_names_the_extra(record, monkeypatch):
+    monkeypatch.setitem(sys.modules, "wfdb", None)
+    with pytest.raises(InputError, match="wfdb extra"):
+        authcore.read(record())

@@ -1,0 +1,58 @@
+"""Small recordings with known contents, in each file format."""
+
+import io
+import struct
+
+import edfio
+import numpy as np
+
+COUNT = 1500
+WAVE = np.round(np.sin(np.arange(COUNT) / 7) + 0.3 * np.cos(np.arange(COUNT) * 1.3), 3)
+COUNTS = np.rint(512 + 300 * WAVE).astype(int)
+
+
+def table(header, row, rate=250, values=WAVE):
+    """Text with `header`, then `row(seconds, value)` or `row.format(...)` for each value."""
+
+    def formatted(t, v):
+        return row.format(i=round(t * rate), t=t, ms=t * 1e3, us=t * 1e6, v=v, w=-v)
+
+    line = row if callable(row) else formatted
+    return header + "".join(line(i / rate, value) + "\n" for i, value in enumerate(values))
+
+
+def edf(channels=(("ECG", 250),), seconds=6, bdf=False):
+    """EDF+ or BDF+ in which channel n holds (n + 1) times WAVE, in records of one second."""
+    signal, recording = (edfio.BdfSignal, edfio.Bdf) if bdf else (edfio.EdfSignal, edfio.Edf)
+    signals = [
+        signal(np.resize(WAVE, rate * seconds) * (n + 1), rate, label=name, physical_dimension="mV")
+        for n, (name, rate) in enumerate(channels)
+    ]
+    file = io.BytesIO()
+    recording(signals, annotations=[edfio.EdfAnnotation(0, None, "start " * 5)]).write(file)
+    return file.getvalue()
+
+
+def npy(array):
+    file = io.BytesIO()
+    np.save(file, array)
+    return file.getvalue()
+
+
+def xdf_stream(number, kind, labels, times, rows, rate=250, claimed=None):
+    """The chunks of one float32 stream, as the XDF specification lays them out."""
+
+    def chunk(tag, content):
+        return struct.pack("<BIHI", 4, len(content) + 6, tag, number) + content
+
+    channels = "".join(f"<channel><label>{label}</label></channel>" for label in labels)
+    info = (
+        f"<info><name>device</name><type>{kind}</type><channel_count>{len(labels)}</channel_count>"
+        f"<nominal_srate>{rate}</nominal_srate><channel_format>float32</channel_format>"
+        f"<desc><channels>{channels}</channels></desc></info>"
+    )
+    samples = b"".join(
+        struct.pack(f"<Bd{len(labels)}f", 8, time, *np.atleast_1d(row))
+        for time, row in zip(times, rows, strict=True)
+    )
+    return chunk(2, info.encode()) + chunk(3, struct.pack("<BI", 4, claimed or len(rows)) + samples)

@@ -54,9 +54,13 @@ def fit_pace(counts: FloatArray, times: FloatArray) -> Pace | None:
     (n0, t0), (n1, t1) = next(edge for edge in itertools.pairwise(hull) if edge[1][1] >= middle)
     period = (t1 - t0) / (n1 - n0)
     origin = t0 - n0 * period
-    span = float(times[-1] - times[0])
-    error = (float(np.quantile(times - origin - counts * period, 0.75)) + period) / span
-    return Pace(1 / period, origin, error, int(counts[0])) if error < _LOOSEST_FIT else None
+    delays = times - origin - counts * period
+    usual_delay = float(np.quantile(delays, 0.75)) + period
+    error = usual_delay / float(times[-1] - times[0])
+    # When the latest arrivals have left the line, it belongs to a backlog that has just run out.
+    if error > _LOOSEST_FIT or delays[-2:].min() > 2 * usual_delay + _SAME_BURST_S:
+        return None
+    return Pace(1 / period, origin, error, int(counts[0]))
 
 
 class Arrivals:
@@ -79,15 +83,17 @@ class Arrivals:
             self._bursts.popleft()
 
     def pace(self, at_least_s: float) -> Pace | None:
-        """The fit to the latest two thirds, since a backlog drains in the first."""
+        """The fit to the latest two thirds, or else to the last `at_least_s`, if either fits."""
         # The last burst may be only partly read.
         counts, times = np.array(list(self._bursts)[:-1], dtype=float).reshape(-1, 2).T
         if len(times) < _FEWEST_BURSTS or times[-1] - times[0] < at_least_s:
             return None
-        since = times[-1] - max(at_least_s, (times[-1] - self._first) * 2 / 3)
-        first = int(np.searchsorted(times, since, side="right")) - 1
-        first = max(0, min(first, len(times) - _FEWEST_BURSTS))
-        return fit_pace(counts[first:], times[first:])
+        for window_s in (max(at_least_s, (times[-1] - self._first) * 2 / 3), at_least_s):
+            first = int(np.searchsorted(times, times[-1] - window_s, side="right")) - 1
+            first = max(0, min(first, len(times) - _FEWEST_BURSTS))
+            if pace := fit_pace(counts[first:], times[first:]):
+                return pace
+        return None
 
 
 class DeviceClock:

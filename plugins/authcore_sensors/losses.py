@@ -36,7 +36,7 @@ class LossFinder:
         if len(steps) >= _FEWEST_STEPS:
             usual, long = np.quantile(steps, (0.5, 0.98))
             period = usual if 0.2 < usual * self._rate_hz < 5 else 1 / self._rate_hz
-            limit = max(1.5 * period, 2 * long)
+            limit = 1.75 * max(period, long)
             wait = max(1, round(_CATCH_UP_S * self._rate_hz))
             for after in (np.flatnonzero(steps > limit) + 1).tolist():
                 if after < first:

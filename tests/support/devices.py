@@ -5,10 +5,10 @@ with Arduino(counts, rate_hz=500) as board:
 """
 
 import contextlib
-import functools
 import itertools
 import os
 import select
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -139,29 +139,14 @@ class Bitalino(SerialDevice):
         return self._damage(number, bitalino_frame(number, value))
 
 
-_ISOLATE = ["unshare", "--map-root-user", "--net", sys.executable, "-c"]
-_LOOPBACK_ONLY = """
-import fcntl, socket, struct
-with socket.socket() as _socket:
-    fcntl.ioctl(_socket, 0x8914, struct.pack("16sH22x", b"lo", 0x1))  # SIOCSIFFLAGS, IFF_UP
-assert [name for _, name in socket.if_nameindex()] == ["lo"]
-"""
-
-
-@functools.cache
-def _can_isolate():
-    try:
-        return subprocess.run([*_ISOLATE, _LOOPBACK_ONLY], capture_output=True).returncode == 0
-    except OSError:
-        return False
+# The route keeps broadcasts on loopback, which is the only interface there.
+_LOOPBACK_ONLY = 'ip link set lo up && ip route add default dev lo && exec "$@"'
+_ISOLATE = ["unshare", "--map-root-user", "--net", "sh", "-c", _LOOPBACK_ONLY, "sh"]
 
 
 def run_without_network(script):
     """Run a Python file where there is only loopback, since LSL finds streams by broadcast."""
-    if not _can_isolate():
-        pytest.skip("LSL broadcasts, so it runs only where `unshare --net` gives loopback alone")
-    code = f"{_LOOPBACK_ONLY}\nimport runpy\nrunpy.run_path({str(script)!r}, run_name='isolated')"
-    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])}
-    return subprocess.run(
-        [*_ISOLATE, code], capture_output=True, text=True, timeout=120, env=environment
-    )
+    if not shutil.which("unshare") or subprocess.run([*_ISOLATE, "true"]).returncode:
+        pytest.skip("LSL broadcasts, so it runs only where `unshare --net` and `ip` can isolate it")
+    command = [*_ISOLATE, sys.executable, script]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120)

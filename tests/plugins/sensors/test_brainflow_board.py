@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+
+from authcore import InputError, SensorError
+from authcore.capture import Capture
+from authcore.testing import assert_conforms
+from authcore_sensors.brainflow_board import BrainFlow, PacketCounter
+from support.devices import sensor
+
+
+def test_the_synthetic_board_conforms():
+    assert_conforms(BrainFlow("synthetic"), "sensor")
+
+
+def test_channels_follow_the_modality():
+    with Capture(sensor("brainflow", board="synthetic", modality="eeg"), channel="Cz") as capture:
+        signal = capture.until(0.2)
+    assert (signal.channels, signal.rate_hz, signal.unit) == (("Cz",), 250, "uV")
+    assert (capture.live, capture.simulated) == (False, True)
+
+
+@pytest.mark.parametrize(
+    "board", ["SYNTHETIC_BOARD", " Synthetic", -1, "-01", "playback", "-3", "playback-file", -2]
+)
+def test_no_spelling_of_a_virtual_board_is_live(board):
+    assert not BrainFlow(board).live
+
+
+def test_a_real_board_is_live():
+    assert BrainFlow("cyton").live
+    assert not BrainFlow("cyton").simulated
+
+
+@pytest.mark.parametrize(
+    ("board", "rate_hz", "columns", "time_column"), [("cyton", 250, 24, 22), ("muse_2", 256, 8, 6)]
+)
+def test_playback_gives_the_file_with_a_gap_for_dropped_packets(
+    tmp_path, board, rate_hz, columns, time_column
+):
+    numbers = np.r_[0:100, 160:200]
+    rows = np.zeros((len(numbers), columns))
+    rows[:, 0], rows[:, 1], rows[:, time_column] = numbers, numbers, 1e9 + numbers / rate_hz
+    np.savetxt(tmp_path / "take.csv", rows, fmt="%.6f", delimiter="\t")
+    options = {"file": str(tmp_path / "take.csv"), "master_board": board}
+    with Capture(sensor("brainflow", board="playback", **options), channel=0) as capture:
+        signal = capture.until(60)
+    expected = np.where(np.isin(np.arange(200), numbers), np.arange(200), np.nan)
+    np.testing.assert_array_equal(signal.samples[0], expected)
+    assert (capture.ended, capture.live, signal.rate_hz) == (True, False, rate_hz)
+
+
+def test_packet_numbers_wrap_without_loss():
+    counter, samples = PacketCounter(2), np.zeros((1, 3))
+    assert [lost for lost, _ in counter.feed(samples, np.array([252, 254, 0]))] == [0]
+    assert [lost for lost, _ in counter.feed(samples, np.array([6, 8, 10]))] == [0, 2]
+
+
+def test_a_board_in_use_is_a_failure_that_leaves_its_user_alone():
+    step = sensor("brainflow", board="synthetic")
+    with Capture(step) as first:
+        first.until(0.1)
+        with Capture(step) as second, pytest.raises(SensorError, match="other program"):
+            second.until(0.1)
+        assert first.until(first.seconds + 0.2).seconds > 0.2
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"board": "cytn"}, InputError, "try cyton"),
+        ({"board": "cyton"}, InputError, "serial_port"),
+        ({"board": "muse_2", "modality": "ecg"}, InputError, "no ecg channel"),
+        ({"board": "playback"}, InputError, "master_board"),
+        ({"board": "playback", "master_board": "cyton"}, InputError, "needs `file`"),
+        ({"board": "playback", "master_board": -3}, InputError, "has no"),
+    ],
+)
+def test_a_board_that_cannot_start_says_why(options, error, message):
+    with pytest.raises(error, match=message):
+        next(BrainFlow(**options).stream())
+
+
+def test_an_unplugged_board_is_a_failure(tmp_path):
+    with pytest.raises(SensorError, match="UNABLE_TO_OPEN_PORT"):
+        next(BrainFlow("cyton", serial_port=str(tmp_path / "ttyUSB0")).stream())

@@ -36,7 +36,7 @@ class EdfReader:
                 signals = edfio.read_bdf(path, header_encoding="latin-1").signals
             else:
                 signals = edfio.read_edf(path, header_encoding="latin-1").signals
-            names = [signal.label.strip() or f"ch{index}" for index, signal in enumerate(signals)]
+            names = [signals[index].label.strip() or f"ch{index}" for index in range(len(signals))]
             chosen = choose(request, names)
             first = max((signals[i] for i in chosen), key=lambda signal: signal.sampling_frequency)
             chosen = [

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from support.recordings import WAVE, edf
 
 from authcore import InputError
+from support.recordings import WAVE, edf
 
 
 def with_field(content, offset, text):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.recordings import COUNTS, WAVE, edf, npy, table, xdf_stream
 
 from authcore import InputError
+from support.recordings import COUNTS, WAVE, edf, npy, table, xdf_stream
 
 SHORT = WAVE[:40]
 SEEDS = {

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from support.recordings import COUNT, COUNTS, WAVE, npy
 
 from authcore import InputError
+from support.recordings import COUNT, COUNTS, WAVE, npy
 
 TIMES = np.arange(COUNT) / 250
 

@@ -2,10 +2,10 @@ import sys
 
 import numpy as np
 import pytest
-from support.recordings import COUNTS
 
 import authcore
 from authcore import InputError
+from support.recordings import COUNTS
 
 SIGNALS = "r.dat 16 200/mV 12 0 0 0 0 ECG I\nr.dat 16 200/mV 12 0 0 0 0 ECG I filtered\n"
 

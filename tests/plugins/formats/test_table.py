@@ -3,10 +3,10 @@ from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
-from support.recordings import COUNT, COUNTS, WAVE, table
 
 import authcore
 from authcore import InputError
+from support.recordings import COUNT, COUNTS, WAVE, table
 
 PLAIN = table("time,ecg\n", "{t:.3f},{v:.3f}")
 
@@ -15,7 +15,8 @@ def commas(text):
     return text.replace(".", ",")
 
 
-def clock(pattern, start=datetime(2026, 3, 1, 23, 59, 58)):
+def clock(pattern, hour=23):
+    start = datetime(2026, 3, 1, hour, 59, 58)
     return lambda t, v: (start + timedelta(seconds=t)).strftime(pattern).format(v=v)
 
 
@@ -41,7 +42,7 @@ LAYOUTS = {
     "russian": table("Время, мс;Дыхание;ЭКГ\n", "{ms:.0f};{w};{v}"),
     "a title with a number": "2026\nDoor 2, 50 Hz notch\n,\n" + PLAIN,
     "a row of units": table("Time,Status,ECG\nms,no_units,mV\n", "{ms:.0f},128,{v}"),
-    "four header rows": table("dev,dev,dev\nTimestamp,GSR,ECG\nCAL,CAL,CAL\nms,kOhm,mV\n", "{ms:.0f},{w},{v}"),
+    "four header rows": table("a,a,a\nTime,GSR,ECG\nCAL,CAL,CAL\nms,kOhm,mV\n", "{ms},{w},{v}"),
     "a row number": table(",time,signal\n", "{i},{t:.3f},{v}"),
     "a row number named i": table("i,t,signal\n", "{i},{t:.3f},{v}"),
     "a signal named sample": table("time,sample\n", "{t:.3f},{v}"),
@@ -54,13 +55,13 @@ LAYOUTS = {
     "a footer": PLAIN + "\nMean,0.01\nEnd of file\n",
     "newest first": "time,ecg\n" + "\n".join(PLAIN.splitlines()[:0:-1]) + "\n",
     "clock times over midnight": table("when,ecg\n", clock("%H:%M:%S.%f,{v}")),
-    "a 12-hour clock": table("when,ecg\n", clock("%m/%d/%Y %I:%M:%S.%f %p,{v}", datetime(2026, 1, 1, 12, 59, 58))),
+    "a 12-hour clock": table("when,ecg\n", clock("%m/%d/%Y %I:%M:%S.%f %p,{v}", hour=12)),
     "iso dates with a zone": table("when;ecg\n", clock("%Y-%m-%dT%H:%M:%S,%f+01:00;{v}")),
     "a serial monitor": table("", clock("%H:%M:%S.%f -> {v}")),
     "physionet's export": table("'Elapsed time','ECG I'\n'm:ss.mmm','mV'\n", "'0:{t:06.3f}',{v}"),
-    "unix nanoseconds": table("time,ecg\n", lambda t, v: f"{1772356500 * 10**9 + round(t * 1e9)},{v}"),
+    "unix nanoseconds": table("time,ecg\n", lambda t, v: f"{17 * 10**17 + round(t * 1e9)},{v}"),
     "a stamp for each packet": table("time,ecg\n", lambda t, v: f"{t if t % 0.5 == 0 else ''},{v}"),
-    "a rate in french": commas(table("Nom,X\nFréquence d’échantillonnage,250 hertz\n\nUnité,µV\n\n", "{v:.3f}")),
+    "a rate in french": commas(table("Échantillonnage,250 hertz\n\nUnité,µV\n\n", "{v:.3f}")),
     "a rate in chinese": table("姓名,X\n采样率,250赫兹\n单位,µV\n\n", "{v}"),
     "a rate in an unknown language": table("Filtteri,150 Hz\nNäytetaajuus,250 Hz\n\n", "{v}"),
     "a rate without its unit": table("# Sampling Rate (Hz):= 250.00\n# Resolution:= 12\n", "{v}"),
@@ -176,9 +177,9 @@ def test_an_empty_ecg_column_is_not_replaced_by_its_neighbour(read):
 
 def test_opensignals_names_the_sensor_of_each_device_and_counts_lost_frames(read):
     devices = {
-        "b": {"position": 1, "sampling rate": 100, "sensor": ["ECGBIT"], "column": ["nSeq", "DI", "A3"]},
-        "a": {"position": 0, "sampling rate": 100, "sensor": ["EMG"], "column": ["nSeq", "I1", "A1"]},
-    }  # fmt: skip
+        "b": {"position": 1, "sensor": ["ECGBIT"], "column": ["nSeq", "DI", "A3"]},
+        "a": {"sampling rate": 100, "sensor": ["EMG"], "column": ["nSeq", "I1", "A1"]},
+    }
     rows = [f"{i % 16}\t0\t{-v}\t{i % 16}\t1\t{v}\t\n" for i, v in enumerate(WAVE)]
     del rows[30:35]
     text = f"# OpenSignals\n# {json.dumps(devices)}\n# EndOfHeader\n" + "".join(rows)

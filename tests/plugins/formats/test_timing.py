@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from support.recordings import WAVE, table
 
 from authcore import InputError
+from support.recordings import WAVE, table
 
 VALUES = np.resize(WAVE, 6000)
 NUMBERS = np.arange(len(VALUES))
@@ -45,7 +45,7 @@ def test_stamps_in_whole_seconds_still_give_the_rate(read):
     [("rounded", 1), ("rounded", 700), ("jitter", 5), ("jitter", 700), ("packets", 120)],
 )
 def test_lost_rows_become_a_gap_of_their_length(read, kind, lost):
-    kept = (NUMBERS < 2400) | (NUMBERS >= 2400 + lost)
+    kept = (NUMBERS < 2400) | (2400 + lost <= NUMBERS)
     signal = read(stamped(stamps(kind, 256)[kept], VALUES[kept]))
     missing = np.flatnonzero(np.isnan(signal.samples[0]))
     assert signal.rate_hz == pytest.approx(256, rel=1e-3)

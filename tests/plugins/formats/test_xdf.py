@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from support.recordings import COUNT, WAVE, xdf_stream
 
 from authcore import InputError
+from support.recordings import COUNT, WAVE, xdf_stream
 
 TIMES = 4000 + np.arange(COUNT) / 250
 ECG = xdf_stream(7, "ECG", [""], TIMES, WAVE)

@@ -1,0 +1,65 @@
+"""Handing a decision to a program of the site's own."""
+
+from __future__ import annotations
+
+import json
+import os
+import signal
+import subprocess
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import dataclass
+from typing import Annotated
+
+from msgspec import Meta
+
+from authcore import Decision, PluginError
+
+# These can hold the store's passphrase and the database's password.
+_PRIVATE_VARIABLES = ("AUTHCORE_", "PGPASS")
+
+
+@dataclass(frozen=True)
+class Command:
+    """Run a program, with the decision as JSON on its standard input."""
+
+    argv: Annotated[tuple[str, ...], Meta(min_length=1)]
+    within_s: Annotated[float, Meta(gt=0, le=60)] = 4.0
+
+    def connect(self) -> AbstractContextManager[Callable[[Decision], None]]:
+        return nullcontext(self._run)
+
+    def _run(self, decision: Decision) -> None:
+        program = self.argv[0]
+        with self._start() as process:
+            try:
+                process.communicate(f"{json.dumps(decision.to_json())}\n".encode(), self.within_s)
+            except subprocess.TimeoutExpired:
+                raise PluginError(
+                    f"{program} was killed after {self.within_s:g} s; "
+                    "make it finish sooner, or raise within_s and timeout_s."
+                ) from None
+            finally:
+                if process.returncode is None:
+                    with suppress(ProcessLookupError):
+                        os.killpg(process.pid, signal.SIGKILL)
+        if status := process.returncode:
+            ending = f"exited with status {status}" if status > 0 else f"died of signal {-status}"
+            raise PluginError(f"{program} {ending}; run it by hand to see why.")
+
+    def _start(self) -> subprocess.Popen[bytes]:
+        try:
+            # A session of its own lets us kill its children too, and keeps it off our terminal.
+            return subprocess.Popen(
+                self.argv,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                env={k: v for k, v in os.environ.items() if not k.startswith(_PRIVATE_VARIABLES)},
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise PluginError(
+                f"{self.argv[0]} cannot be started ({error.strerror}); argv must begin with "
+                "an executable file, and give each argument as an item of its own."
+            ) from None

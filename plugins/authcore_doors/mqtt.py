@@ -1,0 +1,131 @@
+"""Decisions as MQTT events.
+
+Each event has a connection of its own. So nothing waits in a queue for a broker to come back, and
+an event is only ever written to a broker that has answered a moment before.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import socket
+import ssl
+import struct
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Annotated
+
+from msgspec import Meta
+
+import authcore
+from authcore import Decision, PluginError
+from authcore_doors.secret import read_secret, require_absolute
+
+if TYPE_CHECKING:
+    from paho.mqtt.client import Client
+    from paho.mqtt.reasoncodes import ReasonCode
+
+
+@dataclass(frozen=True)
+class Mqtt:
+    """Publish the decision as JSON to an MQTT 5 broker."""
+
+    host: Annotated[str, Meta(min_length=1)]
+    port: Annotated[int, Meta(ge=1, le=65535)] | None = None
+    topic: Annotated[str, Meta(min_length=1)] = "authcore/decisions"
+    tls: bool = True
+    ca_file: str | None = None
+    username: str | None = None
+    password_file: str | None = None
+    within_s: Annotated[float, Meta(gt=0, le=60)] = 2.0
+
+    def __post_init__(self) -> None:
+        require_absolute(ca_file=self.ca_file, password_file=self.password_file)
+        if set(self.topic) & set("+#\0"):
+            raise ValueError("topic must not hold a wildcard (+ or #)")
+        if self.password_file and not self.username:
+            raise ValueError("password_file needs a username")
+        if not self.tls and (self.password_file or self.ca_file):
+            raise ValueError("password_file and ca_file need tls = true")
+
+    @contextmanager
+    def connect(self) -> Iterator[Callable[[Decision], None]]:
+        try:
+            import paho.mqtt.client  # noqa: F401
+        except ImportError:
+            raise authcore.missing_extra("mqtt") from None
+        password = read_secret(self.password_file) if self.password_file else None
+        try:
+            context = ssl.create_default_context(cafile=self.ca_file) if self.tls else None
+        except OSError:
+            raise PluginError(
+                f"{self.ca_file} cannot be read as a certificate; set ca_file to a PEM file."
+            ) from None
+        yield partial(self._publish, context, password)
+
+    def _publish(
+        self, context: ssl.SSLContext | None, password: str | None, decision: Decision
+    ) -> None:
+        from paho.mqtt.client import Client, MQTTv5
+        from paho.mqtt.enums import CallbackAPIVersion
+
+        client = Client(CallbackAPIVersion.VERSION2, protocol=MQTTv5, reconnect_on_failure=False)
+        client.connect_timeout = self.within_s
+        client.username_pw_set(self.username, password)
+        if context:
+            client.tls_set_context(context)
+        try:
+            self._exchange(client, json.dumps(decision.to_json()))
+        except ssl.SSLCertVerificationError as error:
+            raise PluginError(
+                f"The certificate of {self.host} is not trusted ({error.verify_message}); "
+                "check host and ca_file."
+            ) from None
+        except OSError as error:
+            raise PluginError(
+                f"The broker {self.host} cannot be reached ({error.strerror or error}); "
+                "check that it runs, and check port and tls."
+            ) from None
+        finally:
+            _abort(client)
+
+    def _exchange(self, client: Client, event: str) -> None:
+        from paho.mqtt.packettypes import PacketTypes
+        from paho.mqtt.properties import Properties
+
+        deadline = time.monotonic() + self.within_s
+        answers: list[ReasonCode] = []
+        client.on_connect = client.on_publish = lambda *arguments: answers.append(arguments[3])
+
+        def expect(what: str, remedy: str) -> None:
+            while not answers and (left_s := deadline - time.monotonic()) > 0:
+                if client.loop(left_s) and not answers:
+                    raise ConnectionError("it closed the connection")
+            if not answers:
+                raise TimeoutError(f"no answer in {self.within_s:g} s")
+            if (answer := answers.pop()).is_failure:
+                raise PluginError(f"The broker {self.host} refused {what} ({answer}); {remedy}.")
+
+        port = self.port or (8883 if self.tls else 1883)
+        # paho also takes the keep-alive as the time limit of the TLS handshake.
+        client.connect(self.host, port, keepalive=math.ceil(self.within_s) + 1, clean_start=True)
+        expect("the connection", "check username and password_file")
+        if (left_s := deadline - time.monotonic()) <= 0:
+            raise TimeoutError(f"no answer in {self.within_s:g} s")
+        properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
+        properties.MessageExpiryInterval = math.ceil(left_s)
+        properties.ContentType = "application/json"
+        client.publish(self.topic, event, qos=1, retain=False, properties=properties)
+        expect("the event", f"allow this user to publish to {self.topic}")
+        client.disconnect()
+
+
+def _abort(client: Client) -> None:
+    """Reset a connection that is still open, or the kernel would go on resending the event."""
+    if isinstance(connection := client.socket(), socket.socket):
+        with suppress(OSError):
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        connection.close()

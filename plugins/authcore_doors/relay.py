@@ -1,0 +1,68 @@
+"""The small process that holds a relay's pin for the `gpio` output.
+
+It is apart from the kiosk so that a pulse ends even when the kiosk hangs or is killed outright.
+Each line on standard input asks for a pulse, and gives the monotonic time after which that is too
+late. The end of standard input, or a signal, locks the door and ends the process.
+"""
+
+from __future__ import annotations
+
+import os
+import select
+import signal
+import sys
+import time
+from typing import Any
+
+READY, OPENED, LATE = "ready", "opened", "late"
+
+
+def serve(relay: Any, pulse_s: float, stop: int) -> None:
+    """Pulse on request, until standard input ends or the descriptor `stop` can be read."""
+    _say(READY)
+    lock_at = None
+    while True:
+        wait_s = None if lock_at is None else max(0.0, lock_at - time.monotonic())
+        readable = select.select([sys.stdin, stop], [], [], wait_s)[0]
+        if not readable:
+            relay.off()
+            lock_at = None
+        elif stop in readable or not (request := sys.stdin.readline()):
+            return
+        elif time.monotonic() > float(request):
+            _say(LATE)
+        else:
+            relay.on()
+            lock_at = time.monotonic() + pulse_s
+            _say(OPENED)
+
+
+def main(pin: str, active: str, pulse_s: str) -> None:
+    """Hold the pin. Anything said other than READY, OPENED or LATE is why that failed."""
+    # A signal only wakes the loop: an exception from a handler could interrupt the locking itself.
+    stop, wake = os.pipe()
+    os.set_blocking(wake, False)
+    signal.set_wakeup_fd(wake)
+    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT, signal.SIGQUIT):
+        signal.signal(number, lambda *_: None)
+    try:
+        import gpiozero
+
+        relay = gpiozero.OutputDevice(int(pin), active_high=active == "high", initial_value=False)
+    except Exception as error:  # Each of gpiozero's drivers has exceptions of its own.
+        _say(" ".join(str(error).split()) or type(error).__name__)
+        return
+    try:
+        serve(relay, float(pulse_s), stop)
+    finally:
+        relay.off()
+        # gpiozero's clean-up would make the pin a floating input, which can trip a relay.
+        os._exit(0)
+
+
+def _say(line: str) -> None:
+    print(line, flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,106 @@
+"""The relay output on gpiozero's mock pins, whose levels its process writes to a file."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from authcore import PluginError
+from authcore_doors.gpio import Gpio
+
+PROBE = """
+import os, time
+from gpiozero.pins.mock import MockPin
+
+def change(pin, value, original=MockPin._change_state):
+    with open(os.environ["PIN_LOG"], "a") as log:
+        print(int(value), time.monotonic(), os.getpid(), pin.info.name, file=log)
+    return original(pin, value)
+
+MockPin._change_state = change
+"""
+KIOSK = """
+import sys
+from authcore import Decision
+from authcore_doors.gpio import Gpio
+
+connection = Gpio(17, "low", pulse_s=60).connect()
+connection.__enter__()(Decision("accept", "ada", "match"))
+sys.stdin.readline()
+"""
+
+
+class Pin:
+    def __init__(self, log):
+        self.log = log
+
+    def entries(self):
+        return [line.split() for line in self.log.read_text().splitlines() if "GPIO17" in line]
+
+    def levels(self):
+        levels = [int(entry[0]) for entry in self.entries()]
+        return [level for i, level in enumerate(levels) if not i or level != levels[i - 1]]
+
+
+@pytest.fixture
+def pin(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text(PROBE)
+    (tmp_path / "log").touch()
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.setenv("PIN_LOG", str(tmp_path / "log"))
+    monkeypatch.setenv("GPIOZERO_PIN_FACTORY", "mock")
+    return Pin(tmp_path / "log")
+
+
+@pytest.mark.parametrize(("active", "levels"), [("high", [0, 1, 0]), ("low", [1, 0, 1])])
+def test_an_accept_gives_one_pulse(pin, accept, eventually, active, levels):
+    with Gpio(17, active, pulse_s=0.2).connect() as act:
+        act(accept)
+        eventually(lambda: pin.levels() == levels)
+        opened, locked = (float(entry[1]) for entry in pin.entries()[-2:])
+    assert locked - opened >= 0.2
+    assert pin.levels() == levels
+
+
+def test_no_other_outcome_moves_the_pin(pin, denials):
+    with Gpio(17, "high").connect() as act:
+        for decision in denials:
+            act(decision)
+    assert pin.levels() == [0]
+
+
+def test_an_exception_during_the_pulse_locks_at_once(pin, accept):
+    def crash():
+        with Gpio(17, "low", pulse_s=60).connect() as act:
+            act(accept)
+            raise KeyError
+
+    with pytest.raises(KeyError):
+        crash()
+    assert pin.levels() == [1, 0, 1]
+
+
+@pytest.mark.parametrize("ending", ["exit", "SIGTERM", "SIGHUP", "SIGKILL"])
+def test_the_door_locks_however_the_kiosk_ends(pin, eventually, ending):
+    with subprocess.Popen([sys.executable, "-c", KIOSK], stdin=subprocess.PIPE) as kiosk:
+        eventually(lambda: pin.levels() == [1, 0])
+        if ending != "exit":
+            kiosk.send_signal(signal.Signals[ending])
+    eventually(lambda: pin.levels() == [1, 0, 1])
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGHUP])
+def test_the_door_locks_when_the_pins_own_process_is_told_to_stop(pin, accept, eventually, number):
+    with Gpio(17, "high", pulse_s=60).connect() as act:
+        act(accept)
+        os.kill(int(pin.entries()[-1][2]), number)
+        eventually(lambda: pin.levels() == [0, 1, 0])
+        with pytest.raises(PluginError, match="did not open"):
+            act(accept)
+
+
+def test_a_pin_that_does_not_exist_says_so(pin):
+    with pytest.raises(PluginError, match="GPIO 99 cannot be driven"), Gpio(99, "high").connect():
+        pass

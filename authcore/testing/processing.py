@@ -113,10 +113,13 @@ def _keeps_arrays(recognizer: Recognizer, signals: Sequence[Signal]) -> None:
     references = np.stack(_embeddings(recognizer, signals))
     probe = references[0].copy()
     before = snapshot([features, probe, references])
-    recognizer.embed(features)
-    recognizer.stand_ins(features)
-    recognizer.compare(probe, references)
-    require(snapshot([features, probe, references]) == before, "it changed an array in place")
+    for call in (
+        partial(recognizer.embed, features),
+        partial(recognizer.stand_ins, features),
+        partial(recognizer.compare, probe, references),
+    ):
+        call()
+        require(snapshot([features, probe, references]) == before, "it changed an array in place")
 
 
 def _optional_methods(recognizer: Recognizer, signals: Sequence[Signal]) -> None:

@@ -23,7 +23,7 @@ from authcore.profile import configure
 from authcore.registry import builtin_registry
 
 
-def sensor(name, **options):
+def sensor(name, /, **options):
     """A built-in sensor, as Capture takes it."""
     return configure({"use": name, **options}, builtin_registry(), "test", "sensor")
 

@@ -22,11 +22,11 @@ def _deviate(rate: float) -> float:
     return -NormalDist().inv_cdf(min(rate, 0.999))
 
 
-class Calibration(msgspec.Struct, frozen=True):
+class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
     """The thresholds of one profile, named by its `digest`, at falling false-match `rates`.
 
     Below the last measured rate the scores are taken to fall off as a normal tail does, by `slope`
-    for each standard deviate.
+    for each standard deviate. No threshold is lower than that of `floor`.
     """
 
     digest: str
@@ -36,6 +36,7 @@ class Calibration(msgspec.Struct, frozen=True):
     rates: tuple[float, ...]
     thresholds: tuple[float, ...]
     slope: float
+    floor: Calibration | None = None
 
     @classmethod
     def fit(
@@ -70,8 +71,14 @@ class Calibration(msgspec.Struct, frozen=True):
     def threshold(self, fmr: float) -> float:
         """The score that a share `fmr` of impostor attempts reach."""
         if self.extrapolates(fmr):
-            return self.thresholds[-1] + self.slope * (_deviate(fmr) - _deviate(self.rates[-1]))
-        return float(np.interp(-math.log(fmr), -np.log(self.rates), self.thresholds))
+            own = self.thresholds[-1] + self.slope * (_deviate(fmr) - _deviate(self.rates[-1]))
+        else:
+            own = float(np.interp(-math.log(fmr), -np.log(self.rates), self.thresholds))
+        return max(own, self.floor.threshold(fmr)) if self.floor else own
+
+    def no_looser_than(self, other: Calibration) -> Calibration:
+        """This calibration, but for the rates at which `other` is stricter."""
+        return msgspec.structs.replace(self, floor=other)
 
     def extrapolates(self, fmr: float) -> bool:
         """Whether `fmr` is smaller than these comparisons can show."""

@@ -70,6 +70,7 @@ class Matcher(Protocol):
         What a probe of that length would have given, so that `calibrate` can use stored features.
     `sketch(signal) -> bytes` and `is_replay(sketch, history: Sequence[bytes]) -> bool`
         The replay guard: a fingerprint of one recording, and whether it repeats an earlier one.
+        The history may hold another matcher's sketches, which it passes over.
     """
 
     def extract(self, signal: Signal) -> Features:
@@ -150,7 +151,8 @@ class Output(Protocol):
         """Hold the device or connection, and give a function that acts on one decision.
 
         The engine enters this once, calls the function on the output's own thread, and reconnects
-        after the function has raised. Leaving the context must leave the door locked.
+        after the function has raised. `Refused` is the exception: it says that this one decision
+        cannot be acted on, and that the connection is sound. Leaving the context must leave the door locked.
         """
 
 

@@ -16,7 +16,7 @@ import msgspec
 
 from authcore.errors import InputError
 from authcore.options import build, read_toml, suggest
-from authcore.registry import Kind, Registry, blamed_on, builtin_registry
+from authcore.registry import STEP_KINDS, Kind, Registry, blamed_on, builtin_registry
 
 Seconds = Annotated[float, msgspec.Meta(gt=0, le=3600)]
 
@@ -126,7 +126,7 @@ def load_profile(
     where = str(profile)
     file = build(_ProfileFile, read_toml(path), where)
     steps = tuple(
-        configure(table, registry, f"{where}, step {number}", "preprocessor", "rejector")
+        configure(table, registry, f"{where}, step {number}", *STEP_KINDS)
         for number, table in enumerate(file.steps, 1)
     )
     matcher = None

@@ -24,10 +24,6 @@ Embedding = NDArray[np.float32]
 class Source(Protocol):
     """A signal that may still be growing."""
 
-    @property
-    def live(self) -> bool:
-        """Whether it is being measured on a person now."""
-
     def until(self, seconds: float) -> Signal:
         """Wait for the first `seconds` of signal. Less comes back only if the source has ended."""
 
@@ -40,7 +36,6 @@ class Recording:
     """A file, as a sensor that has already finished."""
 
     signal: Signal
-    live: bool = False
 
     def until(self, seconds: float) -> Signal:
         return self.signal.crop(0, seconds)

@@ -18,6 +18,7 @@ DISTRIBUTION = "authcore-biometrics"
 
 Kind = Literal["preprocessor", "rejector", "matcher", "reader", "sensor", "output", "command"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
+STEP_KINDS: tuple[Kind, ...] = ("preprocessor", "rejector")
 
 
 @dataclass

@@ -1,0 +1,159 @@
+"""The `authcore` command. A subcommand's module is imported only when it runs."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import io
+import os
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn
+
+import click
+
+from authcore.errors import AuthcoreError, InputError
+from authcore.text import printable
+
+if TYPE_CHECKING:
+    from click.shell_completion import CompletionItem
+
+_INTERRUPTED = 130
+_SECTIONS = {
+    "Start here": {
+        "demo": ("demo", "See it work on simulated people."),
+        "init": ("store", "Make the site file, the store and its key."),
+        "tui": ("screens", "Open the operator's console."),
+        "kiosk": ("screens", "Run the unattended screen at a door."),
+    },
+    "Decide": {
+        "enroll": ("enroll", "Enrol a person from recordings or a sensor."),
+        "verify": ("decide", "Decide whether this is a given person."),
+        "identify": ("decide", "Decide who this is, if anyone."),
+    },
+    "Measure": {
+        "inspect": ("inspect", "Show what each step does to a recording."),
+        "evaluate": ("evaluate", "Measure error rates on a manifest of recordings."),
+        "calibrate": ("evaluate", "Fit the threshold to this site's sensor and people."),
+        "record": ("record", "Save a capture from a sensor as EDF."),
+    },
+    "Administer": {
+        "people": ("people", "List, change, import, export and remove people."),
+        "audit": ("audit", "Read, check, export and prune the audit log."),
+        "key": ("key", "Rotate the key; add passphrases and a recovery key."),
+        "backup": ("store", "Write an encrypted backup."),
+        "restore": ("store", "Check a backup, and restore the store from it."),
+        "store": ("store", "Check the store, or move it to PostgreSQL."),
+        "plugins": ("plugins", "List, write, enable and check plugins."),
+        "doctor": ("doctor", "Check the sensor, store, backups and kiosks."),
+    },
+}
+_COMMANDS = {name: entry for section in _SECTIONS.values() for name, entry in section.items()}
+
+
+class _Authcore(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [*_COMMANDS, *_plugin_commands(ctx)]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return _plugin_commands(ctx).get(cmd_name)
+        module = importlib.import_module(f"{__name__}.{_COMMANDS[cmd_name][0]}")
+        command: click.Command = getattr(module, cmd_name)
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, rows in _summaries(ctx).items():
+            with formatter.section(title):
+                formatter.write_dl([(name.ljust(9), summary) for name, summary in rows.items()])
+
+    def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
+        from click.shell_completion import CompletionItem
+
+        commands = [
+            CompletionItem(name, help=summary)
+            for rows in _summaries(ctx).values()
+            for name, summary in rows.items()
+            if name.startswith(incomplete)
+        ]
+        return [*commands, *click.Command.shell_complete(self, ctx, incomplete)]
+
+
+def _summaries(ctx: click.Context) -> dict[str, dict[str, str]]:
+    sections = {
+        title: {name: summary for name, (_, summary) in commands.items()}
+        for title, commands in _SECTIONS.items()
+    }
+    with contextlib.suppress(AuthcoreError):  # Help must work even when the site file does not.
+        if added := _plugin_commands(ctx):
+            sections["From plugins"] = {n: c.get_short_help_str(66) for n, c in added.items()}
+    return sections
+
+
+def _plugin_commands(ctx: click.Context) -> Mapping[str, click.Command]:
+    from authcore.registry import Registry
+    from authcore.site import Site
+
+    provided = Registry(Site.load(ctx.params.get("home")).allowed_plugins).provided("command")
+    return {name: found.factory for name, found in provided.items() if name not in _COMMANDS}
+
+
+@click.group(
+    cls=_Authcore,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+    epilog="Exit codes: 0 accepted or done, 1 rejected, 2 wrong usage or an unreadable file, "
+    "3 retry, 4 refused by policy, 5 failure of store, key, plugin or sensor.",
+)
+@click.option(
+    "--home",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    is_eager=True,
+    help="Keep the site file, store and key in DIR. Also AUTHCORE_HOME.",
+)
+@click.version_option(package_name="authcore-biometrics", message="%(prog)s %(version)s")
+def authcore(home: Path | None) -> None:
+    """Confirm who someone is from their heartbeat."""
+
+
+def run(arguments: list[str] | None = None) -> int:
+    """Run one command line, and give its exit code. No error comes out as a traceback."""
+    try:
+        return authcore.main(arguments, prog_name="authcore", standalone_mode=False) or 0
+    except click.ClickException as error:
+        click.echo(printable(_usage_message(error)), err=True)
+        return InputError.exit_code
+    except click.Abort:
+        click.echo("Cancelled.", err=True)
+        return _INTERRUPTED
+    except Exception as error:
+        if os.environ.get("AUTHCORE_DEBUG"):
+            import traceback
+
+            traceback.print_exc()
+        if isinstance(error, AuthcoreError):
+            click.echo(printable(error), err=True)
+            return error.exit_code
+        # Not its message, which could quote a key or a template.
+        click.echo(
+            f"authcore failed unexpectedly ({type(error).__name__}); "
+            "run it again with AUTHCORE_DEBUG=1, and report what that prints.",
+            err=True,
+        )
+        return AuthcoreError.exit_code
+
+
+def _usage_message(error: click.ClickException) -> str:
+    context = getattr(error, "ctx", None)
+    if context is None or isinstance(error, click.exceptions.NoArgsIsHelpError):
+        return error.format_message()
+    return f"{error.format_message()} See `{context.command_path} --help`."
+
+
+def main() -> NoReturn:
+    """The installed program."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    sys.exit(run())

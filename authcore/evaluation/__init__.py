@@ -1,0 +1,1 @@
+"""Error rates, measured along the path that decisions take."""

@@ -1,0 +1,5 @@
+"""`python -m authcore`."""
+
+from authcore.cli import main
+
+main()

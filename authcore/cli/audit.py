@@ -1,0 +1,107 @@
+"""`audit`."""
+
+from __future__ import annotations
+
+import dataclasses
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from authcore.audit_log import OUTCOMES, AuditFilter, AuditLog, ExportFormat, format_of
+from authcore.cli.context import PATH, F, json_option, open_station, refuse_to_overwrite
+from authcore.cli.display import counted, report, say, table, warn
+from authcore.errors import StoreError
+from authcore.files import writing_for_user
+
+_SHOWN = 50
+
+
+@click.group()
+def audit() -> None:
+    """Read, check, export and prune the audit log."""
+
+
+def _filter_options(command: F) -> F:
+    person = click.option("--person", help="Only this person's entries.")
+    outcome = click.option("--outcome", type=click.Choice(OUTCOMES), help="Only this outcome.")
+    since = click.option("--since", metavar="DATE", help="From this day on, as YYYY-MM-DD.")
+    until = click.option("--until", metavar="DATE", help="Up to and including this day.")
+    return person(outcome(since(until(command))))
+
+
+def _filter(given: dict[str, str | None]) -> AuditFilter:
+    return AuditFilter(**{name: text for name, text in given.items() if text})
+
+
+@audit.command("list")
+@_filter_options
+@click.option(
+    "--limit",
+    type=click.IntRange(min=1, max=10**12),
+    metavar="N",
+    help=f"Only the newest N. Default: {_SHOWN}, or all with --json.",
+)
+@json_option
+def list_(limit: int | None, as_json: bool, **given: str | None) -> None:
+    """List entries, oldest first."""
+    entries = AuditLog(open_station()).latest(
+        _filter(given), limit or (None if as_json else _SHOWN)
+    )
+    header = ("time", "door", "action", "outcome", "person", "reason")
+    text = "" if as_json else table(header, map(_row, entries))
+    report(as_json, entries, text if entries else "No entry matches.")
+    if not (limit or as_json) and len(entries) == _SHOWN:
+        warn(f"These are the newest {_SHOWN}; pass --limit for more.")
+
+
+def _row(entry: dict[str, Any]) -> tuple[object, ...]:
+    person = "(removed)" if entry["person_removed"] else entry["person"]
+    time = entry["time"][:19].replace("T", " ")
+    return time, entry["door"], entry["action"], entry["outcome"], person, entry["reason"]
+
+
+@audit.command()
+@json_option
+def verify(as_json: bool) -> int:
+    """Find an altered, removed or reordered entry, or a cut-off tail."""
+    found = AuditLog(open_station()).verify()
+    extent = f"{counted(found.entries, 'entry', 'entries')} from {counted(found.devices, 'device')}"
+    broken = "\n  ".join(
+        ["The audit chain is broken; keep the store as evidence:", *found.problems]
+    )
+    text = broken if found.problems else f"The audit chain is intact: {extent}."
+    report(as_json, {"intact": not found.problems, **dataclasses.asdict(found)}, text)
+    return StoreError.exit_code if found.problems else 0
+
+
+@audit.command()
+@click.argument("file", required=False, type=PATH)
+@click.option(
+    "--format",
+    "kind",
+    type=click.Choice(["csv", "jsonl"]),
+    help="Default: jsonl if FILE ends so, else csv.",
+)
+@_filter_options
+def export(file: Path | None, kind: ExportFormat | None, **given: str | None) -> None:
+    """Write entries as CSV or JSON Lines, to FILE or standard output."""
+    refuse_to_overwrite([], file)
+    log, kind = AuditLog(open_station()), kind or format_of(file)
+    if file is None:
+        log.export(_filter(given), sys.stdout.buffer, kind)
+        return
+    with writing_for_user(file) as stream:
+        count = log.export(_filter(given), stream, kind)
+    say(f"Wrote {counted(count, 'entry', 'entries')} to {file}.")
+
+
+@audit.command()
+@click.option("--before", required=True, metavar="DATE", help="The first day to keep.")
+@json_option
+def prune(before: str, as_json: bool) -> None:
+    """Delete old entries. The rest of the chain still verifies."""
+    count = AuditLog(open_station()).prune(before)
+    text = f"Deleted {counted(count, 'entry', 'entries')} from before {before}."
+    report(as_json, {"entries": count}, text)

@@ -1,0 +1,135 @@
+"""What commands share: their common options, and the site and store that they work on."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from authcore.cli.display import progress
+from authcore.errors import InputError
+from authcore.profile import Profile, load_profile
+from authcore.registry import Registry
+from authcore.site import PASSPHRASE_VARIABLE, Site
+from authcore.text import printable
+
+if TYPE_CHECKING:
+    from authcore.capture import Capture
+    from authcore.sensors import ChosenSensor
+    from authcore.station import Station
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+PATH = click.Path(path_type=Path, readable=False)
+POSITIVE = click.FloatRange(min=0, min_open=True, max=1e9)
+
+
+def _number(_context: click.Context, _option: click.Parameter, value: float | None) -> float | None:
+    if value != value:  # NaN passes every range.
+        raise click.BadParameter("it must be a number.")
+    return value
+
+
+def number_option(name: str, metavar: str, help: str, **more: Any) -> Callable[[F], F]:
+    """An option that takes a positive number."""
+    more.setdefault("type", POSITIVE)
+    return click.option(name, metavar=metavar, callback=_number, help=help, **more)
+
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+yes_option = click.option("--yes", "-y", is_flag=True, help="Confirm without being asked.")
+profile_option = click.option(
+    "--profile", metavar="NAME|PATH", help="ecg, eeg, emg or a TOML file. Default: the site's."
+)
+sensor_option = click.option(
+    "--sensor", metavar="NAME:ARG", help="Such as serial:/dev/ttyACM0. Default: the site's."
+)
+seconds_option = number_option("--seconds", "N", "Use only the first N seconds.")
+
+
+def signal_options(command: F) -> F:
+    """`--profile`, `--rate` and `--channel`."""
+    channel = click.option("--channel", metavar="NAME|INDEX", help="The channel, counted from 0.")
+    rate = number_option("--rate", "HZ", "The sampling rate, where it is not stated.")
+    return profile_option(rate(channel(command)))
+
+
+def current_site() -> Site:
+    """The site that `--home` or the environment names."""
+    return Site.load(click.get_current_context().find_root().params["home"])
+
+
+def site_and_profile(name: str | None) -> tuple[Site, Registry, Profile]:
+    """For commands that need no store."""
+    site = current_site()
+    registry = Registry(site.allowed_plugins)
+    return site, registry, load_profile(name or site.profile, registry)
+
+
+def open_station() -> Station:
+    """The unlocked store, which closes when the command ends."""
+    from authcore.station import Station  # Commands without a store do without SQLAlchemy.
+
+    station = Station.open(current_site(), passphrase_prompt())
+    return click.get_current_context().with_resource(station)
+
+
+def passphrase_prompt(piped: bool = False) -> Callable[[], str] | None:
+    """A way to get the passphrase, if it is set, `piped` in, or someone is there to type it."""
+    return (
+        ask_passphrase
+        if piped or os.environ.get(PASSPHRASE_VARIABLE) or sys.stdin.isatty()
+        else None
+    )
+
+
+def ask_passphrase(*, new: bool = False) -> str:
+    """From the environment, or else as a `secret`."""
+    prompt = "New passphrase" if new else "Passphrase or recovery key"
+    return os.environ.get(PASSPHRASE_VARIABLE) or secret(prompt, new=new)
+
+
+def secret(prompt: str, *, new: bool = False) -> str:
+    """Ask without echo, or read a line of standard input. Arguments would show in `ps`."""
+    if sys.stdin.isatty():
+        return str(click.prompt(prompt, hide_input=True, confirmation_prompt=new, err=True))
+    if not (line := sys.stdin.readline().rstrip("\r\n")):
+        raise InputError(f"{prompt}: none was given; type it at a terminal, or pipe it in.")
+    return line
+
+
+def confirmed(question: str) -> bool:
+    """Ask, if someone is there to answer. The default is no."""
+    return sys.stdin.isatty() and click.confirm(printable(question), err=True)
+
+
+@contextlib.contextmanager
+def shown_capture(sensor: ChosenSensor, seconds: float) -> Iterator[Capture]:
+    """A capture whose progress shows on a terminal."""
+    done = threading.Event()
+    with sensor.capture() as capture, progress("Measuring; hold still", seconds) as update:
+
+        def follow() -> None:
+            while not done.wait(0.1):
+                update(capture.seconds)
+
+        threading.Thread(target=follow, daemon=True).start()
+        try:
+            yield capture
+        finally:
+            done.set()
+
+
+def refuse_to_overwrite(inputs: Iterable[Path], *outputs: Path | None) -> None:
+    """Keep a slip on the command line from replacing an input, the store or its key."""
+    site = current_site()
+    precious = {Path(path).resolve() for path in (*inputs, site.path, site.key_file, site.database)}
+    for output in outputs:
+        if output and output.resolve() in precious:
+            raise InputError(f"{output} is a file that authcore reads; choose another to write.")

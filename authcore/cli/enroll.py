@@ -1,0 +1,97 @@
+"""`enroll`."""
+
+from __future__ import annotations
+
+import dataclasses
+from pathlib import Path
+
+import click
+
+from authcore import codes
+from authcore.cli.context import PATH, json_option, seconds_option, sensor_option, signal_options
+from authcore.cli.display import counted, report, warn
+from authcore.cli.inputs import Inputs
+from authcore.enrolment import BY_OPERATOR, Mode, mode_of
+from authcore.errors import InputError, Refused, Retry
+from authcore.person import normalize_name
+
+
+@click.command()
+@click.argument("person")
+@click.argument("files", nargs=-1, type=PATH)
+@click.option("--add", is_flag=True, help="Keep earlier templates, such as another day's.")
+@click.option("--replace", is_flag=True, help="Drop earlier templates.")
+@click.option("--at-kiosk", is_flag=True, help="Print a code with which they enrol at the kiosk.")
+@click.option("--consent", default=BY_OPERATOR, metavar="NOTE", help="How they consented.")
+@sensor_option
+@signal_options
+@seconds_option
+@json_option
+def enroll(
+    person: str,
+    files: tuple[Path, ...],
+    add: bool,
+    replace: bool,
+    at_kiosk: bool,
+    consent: str,
+    sensor: str | None,
+    profile: str | None,
+    rate: float | None,
+    channel: str | None,
+    seconds: float | None,
+    as_json: bool,
+) -> int:
+    """Enrol PERSON from recordings or, with no file, from a sensor.
+
+    Running this confirms that they have agreed, and records that with the time.
+    """
+    name = normalize_name(person)
+    if at_kiosk and (files or sensor):
+        raise InputError("--at-kiosk uses the kiosk's own sensor; pass no file and no --sensor.")
+    inputs = Inputs.open(profile, rate, channel, sensor)
+    try:
+        if at_kiosk:
+            _invite(inputs, name, mode_of(add, replace), as_json)
+            return 0
+        signals, source = inputs.take(files, seconds or inputs.profile.enrolment.seconds)
+        done = inputs.engine.enroll(
+            name,
+            *signals,
+            sensor=source,
+            add=add,
+            replace=replace,
+            seconds=seconds,
+            consent=consent,
+        )
+    except (Retry, Refused) as error:
+        outcome = "retry" if isinstance(error, Retry) else "refused"
+        text = f"Not enrolled; try again ({error})." if outcome == "retry" else str(error)
+        report(as_json, {"outcome": outcome, "person": name, "reason": str(error)}, text)
+        return error.exit_code
+    warn(*done.warnings)
+    beats = (
+        f", {counted(done.epochs, 'good beat')}" if done.epochs and done.modality == "ecg" else ""
+    )
+    report(
+        as_json,
+        {"outcome": "enrolled", "reason": None, **dataclasses.asdict(done)},
+        f"Enrolled {name} from {done.seconds:.0f} s of {done.modality.upper()}{beats}; "
+        f"they now have {counted(done.templates, 'template')}.",
+    )
+    return 0
+
+
+def _invite(inputs: Inputs, name: str, mode: Mode, as_json: bool) -> None:
+    code = codes.issue(inputs.station, name, inputs.profile.modality, mode)
+    report(
+        as_json,
+        {
+            "outcome": "invited",
+            "person": name,
+            "reason": None,
+            "code": code,
+            "valid_s": codes.LIFETIME_S,
+        },
+        f"Enrolment code for {name}: {code}\n"
+        f"They type it at the kiosk. It works once, within {codes.LIFETIME_S // 60} minutes.",
+    )

@@ -1,0 +1,58 @@
+"""Where `enroll`, `verify` and `identify` get their signal."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from pathlib import Path
+
+from authcore.cli.context import open_station, shown_capture
+from authcore.engine import Engine, OpenSource
+from authcore.errors import InputError
+from authcore.profile import Profile, load_profile
+from authcore.recognizer import Source
+from authcore.sensors import choose_sensor
+from authcore.signal import Signal
+from authcore.station import Station
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """An open engine, and what the command line said about the signal."""
+
+    station: Station
+    engine: Engine
+    profile: Profile
+    rate: float | None
+    channel: str | None
+    sensor: str | None
+
+    @classmethod
+    def open(
+        cls, profile: str | None, rate: float | None, channel: str | None, sensor: str | None
+    ) -> Inputs:
+        """Unlock the store, and load the profile."""
+        station = open_station()
+        loaded = load_profile(profile or station.site.profile, station.registry)
+        return cls(station, Engine(station, loaded), loaded, rate, channel, sensor)
+
+    def take(self, files: Sequence[Path], seconds: float) -> tuple[list[Signal], OpenSource | None]:
+        """The files' recordings or, with no file, a sensor to be read for up to `seconds`."""
+        if files and self.sensor:
+            raise InputError("There is both a file and --sensor; give one of them.")
+        if files:
+            return [self.engine.read(f, rate=self.rate, channel=self.channel) for f in files], None
+
+        def capture() -> AbstractContextManager[Source]:
+            sensor = choose_sensor(
+                self.station.site,
+                self.station.registry,
+                self.sensor,
+                rate=self.rate,
+                channel=self.channel,
+                modality=self.profile.modality,
+            )
+            return shown_capture(sensor, seconds)
+
+        return [], capture

@@ -1,0 +1,112 @@
+"""`key`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from authcore.cli.context import (
+    PATH,
+    ask_passphrase,
+    current_site,
+    json_option,
+    open_station,
+    secret,
+)
+from authcore.cli.display import report, table
+from authcore.keycare import KeyCare
+from authcore.schedule import show_time
+from authcore.station import Station
+from authcore.store.slots import Slot
+
+label_option = click.option("--label", default="", help="What `key list` shows beside it.")
+
+
+@click.group()
+def key() -> None:
+    """Rotate the key, and manage the slots: each is one way to open the store."""
+
+
+def _slot_json(slot: Slot) -> dict[str, Any]:
+    created = show_time(slot.created, current_site().door.zone)
+    return {"slot": slot.id.hex(), "kind": slot.kind, "label": slot.label, "created": created}
+
+
+@key.command("list")
+@json_option
+def list_(as_json: bool) -> None:
+    """List the slots."""
+    station = open_station()
+    slots = [
+        {**_slot_json(s), "in_use": s.id == station.store.slot} for s in KeyCare(station).slots()
+    ]
+    rows = ([*list(slot.values())[:-1], "in use here" if slot["in_use"] else ""] for slot in slots)
+    report(as_json, slots, table(("slot", "kind", "label", "created", ""), rows))
+
+
+@key.command()
+@json_option
+def rotate(as_json: bool) -> None:
+    """Replace the root key and this device's key file. Other slots go on working."""
+    station = open_station()
+    generation, path = KeyCare(station).rotate(), station.site.key_file
+    copies = (
+        f" Replace any copies of {path}; it also opens earlier backups." if path.exists() else ""
+    )
+    report(as_json, {"generation": generation}, f"Rotated the key.{copies}")
+
+
+@key.command("add-passphrase")
+@label_option
+@json_option
+def add_passphrase(label: str, as_json: bool) -> None:
+    """Let a passphrase open the store."""
+    slot = KeyCare(open_station()).add_passphrase(secret("New passphrase", new=True), label)
+    report(as_json, _slot_json(slot), f"Added the passphrase, as slot {slot.id.hex()}.")
+
+
+@key.command("add-recovery")
+@label_option
+@json_option
+def add_recovery(label: str, as_json: bool) -> None:
+    """Make a recovery key to print."""
+    slot, printed = KeyCare(open_station()).add_recovery_key(label)
+    text = (
+        f"authcore recovery key, slot {slot.id.hex()}\n\n    {printed}\n\n"
+        "Print it and lock it away: it is not shown again. It opens the store and every backup\n"
+        "from now on. If the key file is lost, run `authcore key recover`."
+    )
+    report(as_json, {**_slot_json(slot), "recovery_key": printed}, text)
+
+
+@key.command("add-file")
+@click.argument("file", type=PATH)
+@label_option
+@json_option
+def add_file(file: Path, label: str, as_json: bool) -> None:
+    """Write a key file for another kiosk."""
+    slot = KeyCare(open_station()).add_key_file(file, label or file.stem)
+    text = f"Wrote {file}, as slot {slot.id.hex()}. Move it to that kiosk, as its key file."
+    report(as_json, _slot_json(slot), text)
+
+
+@key.command()
+@click.argument("slot")
+@json_option
+def remove(slot: str, as_json: bool) -> None:
+    """Withdraw a slot, and replace the root key."""
+    KeyCare(open_station()).remove(slot)
+    report(as_json, {"slot": slot}, f"Removed slot {slot}. It still opens earlier backups.")
+
+
+@key.command()
+@json_option
+def recover(as_json: bool) -> None:
+    """Make a new key file from a passphrase or recovery key."""
+    site = current_site()
+    with Station.open(site, ask_passphrase()) as station:
+        generation = KeyCare(station).rotate(recovering=True)
+    text = f"Wrote a new key file, {site.key_file}. Check `authcore key list` for slots to remove."
+    report(as_json, {"generation": generation}, text)

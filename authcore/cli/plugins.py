@@ -1,0 +1,157 @@
+"""`plugins`."""
+
+from __future__ import annotations
+
+import dataclasses
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import click
+
+from authcore.cli import authcore
+from authcore.cli.context import current_site, json_option
+from authcore.cli.display import counted, report, table
+from authcore.errors import InputError, PluginError
+from authcore.options import suggest
+from authcore.registry import KINDS, STEP_KINDS, Kind, Plugin, Provided, Registry
+
+
+@click.group()
+def plugins() -> None:
+    """List, write, enable and check plugins."""
+
+
+def _everything(registry: Registry) -> list[Provided]:
+    return [provided for kind in KINDS for provided in registry.provided(kind).values()]
+
+
+def _summary(provided: Provided) -> str:
+    text = getattr(provided.factory, "help", None) if provided.kind == "command" else None
+    return str(text or provided.factory.__doc__ or "").strip().partition("\n")[0]
+
+
+def _state(plugin: Plugin) -> str:
+    if plugin.error:
+        return f"failed to load: {plugin.error}"
+    if not plugin.enabled:
+        return f"installed, not enabled; allow it with `authcore plugins enable {plugin.name}`"
+    return "built in" if plugin.builtin else f"enabled, from {plugin.distribution} {plugin.version}"
+
+
+@plugins.command("list")
+@json_option
+def list_(as_json: bool) -> None:
+    """List the installed plugins, and what the enabled ones provide."""
+    registry = Registry(current_site().allowed_plugins)
+    everything, listed, rows = _everything(registry), [], []
+    for plugin in registry.plugins:
+        own = [p for p in everything if plugin.enabled and p.plugin == plugin.name]
+        provides = [{"kind": p.kind, "name": p.name, "summary": _summary(p)} for p in own]
+        listed.append({**dataclasses.asdict(plugin), "provides": provides})
+        rows.append((plugin.name, "", f"({_state(plugin)})"))
+        rows += [(f"  {p.name}", p.kind, _summary(p)) for p in own]
+    report(as_json, listed, table((), rows))
+
+
+@plugins.command()
+@click.argument("name")
+@click.option("--kind", required=True, type=click.Choice(KINDS), help="What it provides.")
+@json_option
+def new(name: str, kind: Kind, as_json: bool) -> None:
+    """Write an installable package, with a working example and tests, into the folder NAME."""
+    from authcore.scaffold import write_package
+
+    if kind == "command" and name in authcore.list_commands(
+        click.get_current_context().find_root()
+    ):
+        raise InputError(f"authcore has a command named {name} already; choose another name.")
+    folder = write_package(name, kind, Path())
+    text = (
+        f"Wrote a {kind} plugin into {folder}. Next:\n  pip install -e ./{folder}\n"
+        f"  authcore plugins enable {name}\n  authcore plugins check {name}"
+    )
+    report(as_json, {"name": name, "path": str(folder)}, text)
+
+
+def _installed(registry: Registry, name: str) -> Plugin:
+    """The plugin of that name, or from the distribution of that name, as loaded."""
+    spelt = name.lower().replace("_", "-")
+    found = [p for p in registry.plugins if p.name == name] or [
+        p
+        for p in registry.plugins
+        if spelt in (n.lower().replace("_", "-") for n in (p.name, p.distribution))
+    ]
+    if not found:
+        known = suggest(name, [plugin.name for plugin in registry.plugins])
+        raise InputError(f"No plugin named {name} is installed; install it, or {known}")
+    return found[0]
+
+
+def _with(allowed: tuple[str, ...], name: str) -> list[Provided]:
+    """What that plugin would provide if it were allowed too."""
+    registry = Registry((*allowed, name))
+    own = [provided for provided in _everything(registry) if provided.plugin == name]
+    for provided in own:  # A name that clashes would stop every decision from now on.
+        kinds = STEP_KINDS if provided.kind in STEP_KINDS else (provided.kind,)
+        registry.find(provided.name, *kinds, where=name)
+    if error := _installed(registry, name).error:
+        raise PluginError(f"The plugin {name} failed to load ({error}); repair or reinstall it.")
+    return own
+
+
+@plugins.command()
+@click.argument("name")
+@json_option
+def enable(name: str, as_json: bool) -> None:
+    """Allow an installed plugin to load. Its code can then change who gets in."""
+    site = current_site()
+    plugin = _installed(Registry(), name)
+    own = _with(site.allowed_plugins, plugin.name)
+    if not plugin.builtin and plugin.name not in site.allowed_plugins:
+        site.edit("plugins", "allow", [*site.allowed_plugins, plugin.name])
+    provides = ", ".join(f"the {provided.kind} {provided.name}" for provided in own) or "nothing"
+    report(as_json, {"name": plugin.name}, f"Enabled {plugin.name}, which provides {provides}.")
+
+
+@plugins.command()
+@click.argument("name")
+@click.option("--option", "options", multiple=True, metavar="KEY=VALUE", help="Check it with this.")
+@json_option
+def check(name: str, options: tuple[str, ...], as_json: bool) -> int:
+    """Run the conformance kit on a plugin, or on one thing that a plugin provides.
+
+    This imports the plugin, whether or not it is enabled.
+    """
+    from authcore.testing.report import check_provided
+
+    allowed = current_site().allowed_plugins
+    registry = Registry(allowed)
+    subjects = [provided for provided in _everything(registry) if provided.name == name]
+    if not subjects or any(plugin.name == name for plugin in registry.plugins):
+        subjects = _with(allowed, _installed(registry, name).name)
+    given = dict(map(_option, options))
+    results = [
+        {"kind": provided.kind, "name": provided.name, "check": title, "problem": problem}
+        for provided in subjects
+        for title, problem in check_provided(provided, given)
+    ]
+    failed = sum(result["problem"] is not None for result in results)
+    rows = (
+        (r["name"], r["check"], f"FAILED: {r['problem']}" if r["problem"] else "ok")
+        for r in results
+    )
+    report(
+        as_json, results, f"{table((), rows)}\n{counted(len(results), 'check')}, {failed} failed."
+    )
+    return PluginError.exit_code if failed else 0
+
+
+def _option(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise InputError(f"--option {text} has no value; write it as KEY=VALUE.")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return key, value

@@ -1,0 +1,125 @@
+"""`init`, `backup`, `restore` and `store`."""
+
+from __future__ import annotations
+
+import time
+from pathlib import Path
+
+import click
+
+from authcore import backups
+from authcore.cli.context import (
+    PATH,
+    ask_passphrase,
+    confirmed,
+    current_site,
+    json_option,
+    open_station,
+    passphrase_prompt,
+)
+from authcore.cli.display import counted, progress, report, table, warn
+from authcore.errors import InputError
+from authcore.schedule import show_time
+from authcore.station import Station
+from authcore.store import integrity
+
+
+@click.command()
+@click.option("--passphrase", is_flag=True, help="Ask for a passphrase, and make no key file.")
+@json_option
+def init(passphrase: bool, as_json: bool) -> None:
+    """Make the site file, the store and its key. Nothing is ever overwritten."""
+    site = current_site()
+    with Station.create(site, ask_passphrase(new=True) if passphrase else None) as station:
+        made = {
+            "site_file": str(site.path),
+            "store": station.store.database.name,
+            "key_file": None if passphrase else str(site.key_file),
+        }
+    rows = ((f"  {name.replace('_', ' ')}", path) for name, path in made.items())
+    report(
+        as_json,
+        made,
+        f"Made a store.\n{table((), rows)}\nWithout its key nothing opens it, so print a spare: "
+        "authcore key add-recovery\nThen enrol someone: authcore tui, or authcore enroll NAME FILE",
+    )
+
+
+@click.command()
+@click.argument("file", type=PATH)
+@click.option("--force", is_flag=True, help="Replace FILE if it exists.")
+@json_option
+def backup(file: Path, force: bool, as_json: bool) -> None:
+    """Write an encrypted backup to FILE. Kiosks can go on running."""
+    station = open_station()
+    with progress("Backing up"):
+        count = backups.back_up(station, file, overwrite=force)
+    text = (
+        f"Backed up {counted(count, 'person', 'people')} to {file}. Restoring it takes the key "
+        "file, a passphrase or a recovery key; keep one of them apart from it."
+    )
+    report(as_json, {"path": str(file), "people": count}, text)
+
+
+@click.command()
+@click.argument("file", type=PATH)
+@click.option("--key-file", type=PATH, help="The key file to open it with. Default: the site's.")
+@click.option("--passphrase", is_flag=True, help="Read a passphrase or recovery key from stdin.")
+@click.option("--check", is_flag=True, help="Only check the backup.")
+@click.option("--force", is_flag=True, help="Replace the current store without being asked.")
+@json_option
+def restore(
+    file: Path, key_file: Path | None, passphrase: bool, check: bool, force: bool, as_json: bool
+) -> None:
+    """Check the backup FILE to its last byte, and then restore the store from it."""
+    site = current_site()
+    found = backups.Restore.check(
+        site, file, key_file=key_file, passphrase=passphrase_prompt(passphrase)
+    )
+    made = show_time(found.file.created, site.door.zone)
+    if check:
+        report(as_json, {"created": made, "people": None}, f"The backup of {made} is sound.")
+        return
+    warn(
+        f"The backup is from {made}. Restoring it brings back people who were removed since, "
+        "and undoes later enrolments, locks and audit entries."
+    )
+    if found.overwrites and not (force or confirmed("Replace the current store?")):
+        raise InputError(
+            "There is a store already, and it was left as it is; pass --force to replace it."
+        )
+    with progress("Restoring"):
+        count = found.apply(time.time())
+    text = f"Restored {counted(count, 'person', 'people')}."
+    report(as_json, {"created": made, "people": count}, text)
+
+
+@click.group()
+def store() -> None:
+    """Check the store, or move it to another database."""
+
+
+@store.command()
+@json_option
+def check(as_json: bool) -> None:
+    """Open every sealed record, to find damage early. `audit verify` checks the log."""
+    opened = open_station().store
+    with progress("Checking"), opened.transaction("read") as tx:
+        count = integrity.check(tx)
+    opened.empty_log("The records are sound")
+    report(as_json, {"records": count}, f"The store is sound: {counted(count, 'record')} checked.")
+
+
+@store.command()
+@click.argument("url")
+@json_option
+def move(url: str, as_json: bool) -> None:
+    """Move the store to the empty database at URL, such as postgresql://USER@HOST/NAME.
+
+    The site file is pointed there, and the old store is erased. Restart kiosks afterwards.
+    """
+    station = open_station()
+    with progress("Moving"):
+        count = backups.move(station, url)
+    text = f"Moved {counted(count, 'person', 'people')}; {station.site.path} now points there."
+    report(as_json, {"people": count}, text)

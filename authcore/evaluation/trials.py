@@ -1,0 +1,138 @@
+"""Every probe of a manifest against everyone enrolled."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from authcore.calibration import Calibration
+from authcore.errors import Retry
+from authcore.evaluation.manifest import Manifest
+from authcore.recognizer import Embedding, Recognizer, Recording
+from authcore.signal import BoolArray, FloatArray, Signal
+
+
+@dataclass(frozen=True)
+class Trials:
+    """`scores` is shaped (probes, looks, people), and NaN where nothing was compared."""
+
+    manifest: Manifest
+    scores: FloatArray
+    look_seconds: FloatArray
+    enrolled: BoolArray
+    acquired: BoolArray
+
+    @property
+    def best(self) -> FloatArray:
+        """Each trial's best score over all looks, shaped (probes, people)."""
+        return np.asarray(np.fmax.reduce(self.scores, axis=1))
+
+    @property
+    def owners(self) -> np.ndarray[Any, np.dtype[np.intp]]:
+        """For each probe, the column of its own person."""
+        columns = {row.person: column for column, row in enumerate(self.manifest.enrolments)}
+        return np.array([columns[row.person] for row in self.manifest.probes], dtype=np.intp)
+
+    @property
+    def genuine(self) -> BoolArray:
+        """Which trials compare a person with themselves, shaped (probes, people)."""
+        return np.asarray(self.owners[:, None] == np.arange(len(self.enrolled)))
+
+    @property
+    def cross_session(self) -> BoolArray:
+        """Which probes are from another session than their person's enrolment."""
+        enrolments, probes = self.manifest.enrolments, self.manifest.probes
+        pairs = zip(probes, self.owners, strict=True)
+        return np.array([probe.session != enrolments[owner].session for probe, owner in pairs])
+
+    def seconds_to_accept(self, threshold: float) -> FloatArray:
+        """For each probe, how much signal it took to match its own person. NaN if it never did."""
+        passed = self.scores[np.arange(len(self.scores)), :, self.owners] >= threshold
+        return np.asarray(np.fmin.reduce(np.where(passed, self.look_seconds, np.nan), axis=1))
+
+    def calibration(self, digest: str) -> Calibration:
+        """A calibration from the impostor trials."""
+        source, people = self.manifest.path.name, int(self.enrolled.sum())
+        return Calibration.fit(
+            self.best[~self.genuine], digest=digest, source=source, people=people
+        )
+
+
+class _Unread(Mapping[str, Any]):
+    """An empty prior that notices being consulted."""
+
+    consulted = False
+
+    def __getitem__(self, key: str) -> Any:
+        self.consulted = True
+        raise KeyError(key)
+
+    def __iter__(self) -> Iterator[str]:
+        self.consulted = True
+        return iter(())
+
+    def __len__(self) -> int:
+        self.consulted = True
+        return 0
+
+
+def run_trials(
+    manifest: Manifest,
+    recognizer: Recognizer,
+    read: Callable[[Path], Signal],
+    calibration: Calibration | None,
+    *,
+    seconds: float | None = None,
+    advance: Callable[[], None] = lambda: None,
+) -> Trials:
+    """Enrol as `enroll` does, and score each look as `verify` does. `advance` counts the files."""
+    references: dict[int, Embedding] = {}
+    priors: list[Mapping[str, Any]] = []
+    for column, row in enumerate(manifest.enrolments):
+        try:
+            sample = recognizer.enrolment(read(row.path), calibration)
+        except Retry:
+            pass
+        else:
+            references[column] = sample.embedding
+            priors.append(json.loads(json.dumps(dict(sample.signal.notes))))
+        advance()
+    people, columns = len(manifest.enrolments), list(references)
+    matrix = np.stack(list(references.values())) if references else None
+    shape = len(manifest.probes), len(recognizer.profile.looks_s)
+    scores, look_seconds = np.full((*shape, people), np.nan), np.full(shape, np.nan)
+    acquired = np.zeros(len(manifest.probes), dtype=bool)
+    for probe, row in enumerate(manifest.probes):
+        for look, signal in enumerate(recognizer.looks(Recording(read(row.path)), seconds)):
+            look_seconds[probe, look] = signal.seconds
+            for rows, embedding in _embeddings(recognizer, signal, priors):
+                acquired[probe] = True
+                if matrix is not None:
+                    scores[probe, look, columns[rows]] = recognizer.compare(embedding, matrix[rows])
+        advance()
+    return Trials(manifest, scores, look_seconds, np.isin(np.arange(people), columns), acquired)
+
+
+def _embeddings(
+    recognizer: Recognizer, signal: Signal, priors: list[Mapping[str, Any]]
+) -> Iterator[tuple[slice, Embedding]]:
+    """One embedding for everyone, unless a step consults the prior: then one for each person."""
+
+    def embedded(rows: slice, prior: Mapping[str, Any]) -> list[tuple[slice, Embedding]]:
+        try:
+            return [(rows, recognizer.sample(signal, prior).embedding)]
+        except Retry:
+            return []
+
+    blank = _Unread()
+    shared = embedded(slice(None), blank)
+    if not blank.consulted:
+        yield from shared
+        return
+    for row, prior in enumerate(priors):
+        yield from embedded(slice(row, row + 1), prior)

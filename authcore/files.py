@@ -1,0 +1,72 @@
+"""Writing files that only their owner can read, and that a crash never leaves half written."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+from authcore.errors import InputError
+
+
+def make_folder(folder: Path) -> None:
+    """Make `folder`, for its owner only, unless it exists."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+
+
+def sync_folder(folder: Path) -> None:
+    """Make a rename in `folder` survive a power cut."""
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+@contextlib.contextmanager
+def writing(path: Path, *, overwrite: bool) -> Iterator[IO[bytes]]:
+    """A file that appears at `path` whole and synced, or not at all."""
+    if not overwrite and os.path.lexists(path):
+        raise FileExistsError(17, "it exists already", str(path))
+    descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=".authcore-", suffix=".part")
+    partial = Path(name)
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if overwrite:
+            partial.replace(path)
+        else:
+            _link(partial, path)
+        sync_folder(path.parent)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _link(partial: Path, path: Path) -> None:
+    try:
+        os.link(partial, path)  # Unlike a rename, it fails if another process got there first.
+    except FileExistsError:
+        raise
+    except OSError:  # A USB stick's FAT has no links.
+        partial.rename(path)
+
+
+@contextlib.contextmanager
+def writing_for_user(path: Path, *, overwrite: bool = True) -> Iterator[IO[bytes]]:
+    """`writing`, for a path that the user named: a failure is theirs to mend."""
+    try:
+        if overwrite and (path.is_char_device() or path.is_fifo()):
+            with path.open("wb") as stream:
+                yield stream
+        else:
+            with writing(path.resolve(), overwrite=overwrite) as file:
+                yield file
+    except OSError as error:
+        problem = error.strerror or error
+        raise InputError(f"{path} cannot be written ({problem}); choose another path.") from None

@@ -1,0 +1,96 @@
+"""What is known about a person, and the rules for each detail."""
+
+from __future__ import annotations
+
+import hmac
+import os
+import re
+import unicodedata
+from dataclasses import dataclass, field
+
+from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
+
+from authcore.errors import InputError
+from authcore.text import printable
+
+MAX_NAME = 128
+_JOINERS = "\u200c\u200d"  # Part of ordinary spelling in Persian and in Indic scripts.
+
+
+@dataclass(frozen=True)
+class Consent:
+    """When a person agreed to be enrolled, and how."""
+
+    time: float
+    note: str
+
+
+@dataclass(frozen=True)
+class PinHash:
+    """A PIN through Argon2id, with the cost that it was hashed at."""
+
+    salt: bytes
+    digest: bytes = field(repr=False)
+    memory_kib: int = 19456
+    passes: int = 2
+
+    @classmethod
+    def of(cls, pin: str) -> PinHash:
+        """Hash a new PIN."""
+        if not re.fullmatch(r"[0-9]{4,32}", pin):
+            raise InputError("A PIN is 4 to 32 digits; choose another.")
+        blank = cls(os.urandom(16), b"")
+        return cls(blank.salt, blank._derive(pin))
+
+    def matches(self, pin: str) -> bool:
+        """Whether `pin` is this one."""
+        return hmac.compare_digest(self._derive(pin), self.digest)
+
+    def _derive(self, pin: str) -> bytes:
+        return Argon2id(
+            salt=self.salt, length=32, iterations=self.passes, lanes=1, memory_cost=self.memory_kib
+        ).derive(pin.encode(errors="replace"))
+
+
+@dataclass(frozen=True)
+class Person:
+    """The details that an operator sets. Times are seconds since the epoch.
+
+    `templates` counts them by modality; with none, the person awaits enrolment. Empty `doors` or
+    `hours` mean every door, or any time.
+    """
+
+    name: str
+    created: float
+    templates: dict[str, int] = field(default_factory=dict)
+    consent: Consent | None = None
+    badge: str | None = None
+    pin: PinHash | None = None
+    disabled: bool = False
+    expires: float | None = None
+    doors: tuple[str, ...] = ()
+    hours: str = ""
+    exempt_until: float | None = None
+
+
+def normalize_name(name: str) -> str:
+    """The one spelling under which a name is stored and looked up."""
+    name = " ".join(part for part in unicodedata.normalize("NFC", name).split(" ") if part).strip()
+    visible = name.translate(dict.fromkeys(map(ord, _JOINERS)))
+    if not visible:
+        raise InputError("The name is empty; give one.")
+    if len(name) > MAX_NAME:
+        raise InputError(f"The name has {len(name)} characters; shorten it to {MAX_NAME}.")
+    if "\n" in name or printable(visible) != visible:
+        raise InputError(f"The name {name!a} holds a control character; type it without.")
+    return name
+
+
+def normalize_badge(badge: str) -> str:
+    """A badge as it is compared: readers pad a number with zeros, and spreadsheets strip them."""
+    badge = badge.strip().upper()
+    if not re.fullmatch(r"[0-9A-Z][0-9A-Z:_-]{0,63}", badge):
+        raise InputError(
+            f"{badge[:70]!a} is not a badge number; write it out in full, in digits and letters."
+        )
+    return badge.lstrip("0") or "0" if badge.isdecimal() else badge

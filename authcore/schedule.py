@@ -1,0 +1,92 @@
+"""Dates and weekly hours, as an operator writes them, in the site's time zone."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from datetime import date, datetime, time, timedelta, tzinfo
+
+from authcore.errors import InputError
+
+_DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_DAY = 24 * 60
+_CLOCK = r"(\d{1,2})[:.](\d\d)"
+_PERIOD = re.compile(rf"([a-z][a-z ,-]*?)?\s*{_CLOCK}\s*-\s*{_CLOCK}\s*(?:[;,]\s*|$)")
+
+
+@dataclass(frozen=True)
+class WeeklyHours:
+    """Periods of the week, each as its first minute from Monday 00:00 and its length."""
+
+    periods: tuple[tuple[int, int], ...]
+
+    @classmethod
+    def parse(cls, text: str) -> WeeklyHours:
+        """From "Mon-Fri 08:00-18:00; Sat 22:00-06:00". A period may run past midnight."""
+        problem = InputError(
+            f"The hours {text!r} cannot be read; "
+            "write them like Mon-Fri 08:00-18:00; Sat 09:00-12:00."
+        )
+        rest = re.sub(r"[‐-―−]", "-", " ".join(text.casefold().split()))
+        periods: list[tuple[int, int]] = []
+        days = list(range(7))
+        while rest:
+            if not (match := _PERIOD.match(rest)):
+                raise problem
+            hour, minute, end_hour, end_minute = map(int, match.groups()[1:])
+            start, end = hour * 60 + minute, end_hour * 60 + end_minute
+            days = _parse_days(match[1]) if match[1] else days
+            if (
+                not days
+                or max(minute, end_minute) > 59
+                or start >= _DAY
+                or end > _DAY
+                or start == end
+            ):
+                raise problem
+            periods += [(day * _DAY + start, (end - start) % _DAY or _DAY) for day in days]
+            rest = rest[match.end() :]
+        return cls(tuple(periods))
+
+    def include(self, moment: datetime) -> bool:
+        """Whether that wall-clock time lies in a period."""
+        minute = moment.weekday() * _DAY + moment.hour * 60 + moment.minute
+        return any((minute - start) % (7 * _DAY) < length for start, length in self.periods)
+
+
+def _parse_days(text: str) -> list[int]:
+    days: list[int] = []
+    for part in re.split(r"[, ]+", re.sub(r" ?- ?", "-", text).strip(", ")):
+        ends = [
+            next((n for n, day in enumerate(_DAYS) if len(word) > 1 and day.startswith(word)), -1)
+            for word in part.split("-")
+        ]
+        if min(ends) < 0 or len(ends) > 2:
+            return []
+        days += [(ends[0] + step) % 7 for step in range((ends[-1] - ends[0]) % 7 + 1)]
+    return days
+
+
+def parse_time(text: str, zone: tzinfo | None, *, end_of_day: bool = False) -> float:
+    """An ISO date or time as seconds since the epoch. A bare date means its start, or its end."""
+    text = text.strip()
+    try:
+        if re.fullmatch(r"\d{4}-\d\d-\d\d", text):
+            moment = datetime.combine(date.fromisoformat(text), time())
+            moment += timedelta(days=1, seconds=-1) if end_of_day else timedelta()
+        elif re.match(r"\d{4}-\d\d-\d\d[T ]", text):
+            moment = datetime.fromisoformat(text)
+        else:
+            raise ValueError
+        seconds = (moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp()
+        show_time(seconds, zone)
+    except (ValueError, OverflowError, OSError):
+        raise InputError(
+            f"{text!r} is not a date; write it as YYYY-MM-DD, or YYYY-MM-DD HH:MM."
+        ) from None
+    return seconds
+
+
+def show_time(seconds: float, zone: tzinfo | None) -> str:
+    """ISO 8601 to the second, with the zone's offset."""
+    return datetime.fromtimestamp(seconds, zone).astimezone(zone).isoformat(timespec="seconds")

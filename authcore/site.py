@@ -1,0 +1,150 @@
+"""The site file, `authcore.toml`, and where an installation keeps its files."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass, field
+from datetime import tzinfo
+from pathlib import Path
+from typing import Annotated, Any, Literal
+from zoneinfo import ZoneInfo
+
+import msgspec
+import platformdirs
+
+from authcore.errors import InputError
+from authcore.files import writing_for_user
+from authcore.options import build, read_toml
+from authcore.text import read_text
+
+SITE_FILE = "authcore.toml"
+PASSPHRASE_VARIABLE = "AUTHCORE_PASSPHRASE"
+Positive = Annotated[int, msgspec.Meta(ge=1)]
+MIN_FMR, MAX_FMR = 1e-6, 0.1
+
+
+@dataclass(frozen=True)
+class DoorSettings:
+    """`[site]`: this door. Without a `timezone`, the machine's own is used."""
+
+    door: Annotated[str, msgspec.Meta(min_length=1, max_length=64)] = "main"
+    contact: str = "the site's operator"
+    timezone: str | None = None
+    profile: str = "ecg"
+
+    def __post_init__(self) -> None:
+        try:
+            self.zone  # noqa: B018
+        except (KeyError, ValueError, OSError):
+            raise ValueError(f"{self.timezone} is no time zone; use one like Europe/Oslo") from None
+
+    @property
+    def zone(self) -> tzinfo | None:
+        return ZoneInfo(self.timezone) if self.timezone else None
+
+
+@dataclass(frozen=True)
+class StoreSettings:
+    """`[store]`: where the database and the key file are."""
+
+    url: str | None = None
+    key_file: str | None = None
+
+
+@dataclass(frozen=True)
+class PolicySettings:
+    """`[policy]`: what it takes to get in."""
+
+    fmr: Annotated[float, msgspec.Meta(ge=MIN_FMR, le=MAX_FMR)] = 0.001
+    factors: tuple[Literal["badge", "pin"], ...] = ()
+    replay_guard: bool = True
+    retries_per_5_min: Positive = 20
+    identify_misses_per_5_min: Positive = 10
+    doors_open_for: Literal["live-kiosk", "kiosk", "any"] = "live-kiosk"
+
+
+@dataclass(frozen=True)
+class _PluginSettings:
+    allow: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class _SiteFile:
+    site: dict[str, Any] = field(default_factory=dict)
+    store: dict[str, Any] = field(default_factory=dict)
+    sensor: dict[str, Any] = field(default_factory=dict)
+    policy: dict[str, Any] = field(default_factory=dict)
+    plugins: dict[str, Any] = field(default_factory=dict)
+    outputs: tuple[dict[str, Any], ...] = ()
+
+
+@dataclass(frozen=True)
+class Site:
+    """One installation's settings. A missing site file gives the defaults."""
+
+    path: Path
+    database: Path | str
+    """A SQLite file, or a PostgreSQL URL."""
+    key_file: Path
+    state_folder: Path
+    door: DoorSettings
+    policy: PolicySettings
+    sensor: dict[str, Any]
+    outputs: tuple[dict[str, Any], ...]
+    allowed_plugins: tuple[str, ...]
+
+    @classmethod
+    def load(cls, home: str | os.PathLike[str] | None = None) -> Site:
+        """The site in `home`, else in `AUTHCORE_HOME`, else in the platform's usual folders."""
+        if home := home or os.environ.get("AUTHCORE_HOME"):
+            config = data = state = Path(home).expanduser().absolute()
+        else:
+            # Where the platform has one folder for everything, the store gets a folder within.
+            folders = platformdirs.PlatformDirs("authcore", appauthor=False)
+            config, state = folders.user_config_path, folders.user_state_path
+            data = folders.user_data_path / "store"
+        return cls._read(config / SITE_FILE, data / "authcore.db", config / "authcore.key", state)
+
+    @classmethod
+    def _read(cls, path: Path, database: Path | str, key_file: Path, state: Path) -> Site:
+        file = build(_SiteFile, read_toml(path) if os.path.lexists(path) else {}, str(path))
+        store = build(StoreSettings, file.store, f"{path}, [store]")
+        return cls(
+            path=path,
+            database=locate_database(store.url, path.parent) if store.url else database,
+            key_file=path.parent / Path(store.key_file or key_file).expanduser(),
+            state_folder=state,
+            door=build(DoorSettings, file.site, f"{path}, [site]"),
+            policy=build(PolicySettings, file.policy, f"{path}, [policy]"),
+            sensor=file.sensor,
+            outputs=file.outputs,
+            allowed_plugins=build(_PluginSettings, file.plugins, f"{path}, [plugins]").allow,
+        )
+
+    def edit(self, table: str, key: str, value: Any) -> Site:
+        """Change one setting in the file, keeping its comments, and give the site as it now is."""
+        import tomlkit
+
+        if not self.path.exists():
+            raise InputError(f"{self.path} does not exist; run `authcore init` first.")
+        document = tomlkit.parse(read_text(self.path))
+        document.setdefault(table, tomlkit.table())[key] = value
+        with writing_for_user(self.path) as file:
+            file.write(tomlkit.dumps(document).encode())
+        return self._read(self.path, self.database, self.key_file, self.state_folder)
+
+    @property
+    def profile(self) -> str | Path:
+        """The default profile: a built-in name, or a path from the site file's folder."""
+        name = self.door.profile
+        return name if re.fullmatch(r"\w+", name) else self.path.parent / name
+
+
+def locate_database(url: str, folder: Path) -> Path | str:
+    """A PostgreSQL URL as it is, or the SQLite file that a `sqlite:///` URL names from `folder`."""
+    if re.match(r"postgres(ql)?(\+psycopg)?://", url):
+        return url
+    if url.startswith("sqlite:///") and (name := url.removeprefix("sqlite:///")):
+        return folder / Path(name).expanduser()
+    raise InputError("The store's URL must start with postgresql:// or sqlite:///; correct it.")

@@ -1,0 +1,148 @@
+"""The backup file: a header with the store's slots, then its rows in sealed, numbered frames."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import msgspec
+from sqlalchemy import Connection, select
+
+from authcore.errors import InputError, StoreError
+from authcore.store import schema
+from authcore.store.keyring import Keys
+from authcore.store.sealing import FORMAT_VERSION, Sealer, Tampered, keyed_hash, new_id
+from authcore.store.slots import Secret, WrappedRoot, unwrap
+from authcore.store.store import Transaction
+
+MAGIC = b"authcore backup\n"
+_ROWS_PER_FRAME = 200
+_LARGEST_FRAME = 1 << 30
+
+Batch = tuple[str, list[tuple[Any, ...]]]
+"""The name of a table, and some of its rows."""
+_END: Batch = ("", [])
+
+
+@dataclass(frozen=True)
+class _Version:
+    format: int
+
+
+@dataclass(frozen=True)
+class _Header(_Version):
+    store: bytes
+    salt: bytes
+    created: float
+    slots: tuple[WrappedRoot, ...]
+
+
+def dump(connection: Connection) -> Iterator[Batch]:
+    """Every row of the store, `meta` first."""
+    for table in schema.metadata.tables.values():
+        with connection.execute(
+            select(table), execution_options={"yield_per": _ROWS_PER_FRAME}
+        ) as rows:
+            for part in rows.partitions(_ROWS_PER_FRAME):
+                yield table.name, [tuple(row) for row in part]
+
+
+def load(connection: Connection, batches: Iterable[Batch]) -> None:
+    """Insert what `dump` gave."""
+    for name, rows in batches:
+        table = schema.metadata.tables[name]
+        columns = table.columns.keys()
+        connection.execute(table.insert(), [dict(zip(columns, row, strict=True)) for row in rows])
+
+
+def write(tx: Transaction, file: IO[bytes], now: float) -> None:
+    """Write the transaction's snapshot of the store."""
+    keys = tx.keys
+    slots = tuple(slot.wrap(keys.root, keys.store) for slot in keys.ring.slots)
+    header = msgspec.msgpack.encode(_Header(FORMAT_VERSION, keys.store, new_id(), now, slots))
+    sealer = _sealer(keys.root, header)
+    file.write(MAGIC + _framed(header))
+    number = -1
+    for number, batch in enumerate(dump(tx.connection)):
+        file.write(_framed(sealer.seal(batch, number)))
+    file.write(_framed(sealer.seal(_END, number + 1)))
+
+
+class Backup:
+    """A backup file whose header has been read."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        frames = self._frames()
+        self._raw_header = next(frames, b"")
+        try:
+            version = msgspec.msgpack.decode(self._raw_header, type=_Version).format
+            if version != FORMAT_VERSION:
+                raise StoreError(
+                    f"The backup {path} has format {version}, and this authcore reads up to "
+                    f"{FORMAT_VERSION}; upgrade authcore."
+                )
+            self._header = msgspec.msgpack.decode(self._raw_header, type=_Header)
+        except (msgspec.DecodeError, ValueError, RecursionError):
+            raise self._damaged() from None
+        self.created = self._header.created
+        self.takes_passphrase = any(slot.kind != "file" for slot in self._header.slots)
+
+    def unlock(self, secrets: Iterable[Secret]) -> Keys | None:
+        """The backup's keys, once every byte of it has been checked. None if no secret fits."""
+        for secret in secrets:
+            if found := unwrap(self._header.slots, secret, self._header.store):
+                batches = self.batches(found[1])
+                ((store, _, generation, _, ring),) = next(batches)[1]
+                for _ in batches:
+                    pass
+                return Keys.open(store, generation, found[1], ring)
+        return None
+
+    def batches(self, root: bytes) -> Iterator[Batch]:
+        """The rows. Raises if the file was altered, reordered, cut short or added to."""
+        sealer = _sealer(root, self._raw_header)
+        frames = self._frames()
+        next(frames)
+        for number, frame in enumerate(frames):
+            try:
+                batch = sealer.open(frame, tuple[str, list[tuple[Any, ...]]], number)
+            except Tampered:
+                break
+            if batch != _END:
+                yield batch
+            elif next(frames, None) is None:
+                return
+        raise self._damaged()
+
+    def _frames(self) -> Iterator[bytes]:
+        try:
+            with self.path.open("rb") as file:
+                if file.read(len(MAGIC)) != MAGIC:
+                    raise InputError(
+                        f"{self.path} is not an authcore backup; name a file that `backup` wrote."
+                    )
+                size = self.path.stat().st_size
+                while prefix := file.read(4):
+                    length = int.from_bytes(prefix)
+                    if len(prefix) < 4 or length > min(_LARGEST_FRAME, size - file.tell()):
+                        raise self._damaged()
+                    yield file.read(length)
+        except OSError as error:
+            problem = error.strerror
+            raise InputError(f"{self.path} cannot be read ({problem}); check the path.") from None
+
+    def _damaged(self) -> StoreError:
+        return StoreError(f"The backup {self.path} is damaged or was altered; use another copy.")
+
+
+def _sealer(root: bytes, header: bytes) -> Sealer:
+    # The key depends on the whole header, so a changed header opens no frame.
+    return Sealer(keyed_hash(root, "backup", hashlib.sha256(header).digest()), "frame")
+
+
+def _framed(data: bytes) -> bytes:
+    return len(data).to_bytes(4) + data

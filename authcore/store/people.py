@@ -1,0 +1,137 @@
+"""People in the store, each under a key of their own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import bindparam, func, select
+
+from authcore.person import Person
+from authcore.policy import Standing
+from authcore.store.schema import meta, people, person_keys, records
+from authcore.store.sealing import Sealer, Tampered, new_id, new_key
+from authcore.store.store import Transaction
+
+_ALL = select(people, person_keys.c.sealed.label("key")).outerjoin(
+    person_keys, person_keys.c.person == people.c.id
+)
+_BY = {
+    column: _ALL.where(people.c[column] == bindparam("value"))
+    for column in ("id", "name_hash", "badge_hash")
+}
+_UPDATE = people.update().where(people.c.id == bindparam("of_id"))
+
+
+@dataclass
+class Account:
+    """One person's row, opened. `id` is random, and says nothing about them."""
+
+    id: bytes
+    person: Person
+    standing: Standing
+    sealer: Sealer
+
+
+def by_name(tx: Transaction, name: str) -> Account | None:
+    """The person of that normalized name."""
+    return _find(tx, "name_hash", tx.keys.lookup("name", name))
+
+
+def by_badge(tx: Transaction, badge: str) -> Account | None:
+    """The holder of that normalized badge."""
+    return _find(tx, "badge_hash", tx.keys.lookup("badge", badge))
+
+
+def by_id(tx: Transaction, id: bytes, *, lock: bool = False) -> Account | None:
+    """The person with that id. With `lock`, no other writer changes them meanwhile."""
+    if lock:
+        tx.lock(id)
+    return _find(tx, "id", id)
+
+
+def everyone(tx: Transaction) -> Iterator[Account]:
+    """Every person, in no order."""
+    return (_open(tx, row) for row in tx.connection.execute(_ALL))
+
+
+def count(tx: Transaction) -> int:
+    """How many people there are."""
+    return tx.connection.execute(select(func.count()).select_from(people)).scalar_one()
+
+
+def add(tx: Transaction, persons: Sequence[Person]) -> list[Account]:
+    """Store new people, each with a fresh key."""
+    accounts, rows, keys = [], [], []
+    for person in persons:
+        id, key = new_id(), new_key()
+        account = Account(id, person, Standing(), Sealer(key, tx.keys.store, id))
+        accounts.append(account)
+        rows.append({"id": id, **_details(tx, account), **_standing(account)})
+        keys.append({"person": id, "sealed": tx.keys.wrap(id, key)})
+    if accounts:
+        tx.connection.execute(people.insert(), rows)
+        tx.connection.execute(person_keys.insert(), keys)
+    return accounts
+
+
+def save_details(tx: Transaction, account: Account, person: Person) -> None:
+    """Replace what the operator set."""
+    account.person = person
+    tx.connection.execute(_UPDATE, {"of_id": account.id, **_details(tx, account)})
+
+
+def save_standing(tx: Transaction, account: Account, standing: Standing) -> None:
+    """Replace the count of failures."""
+    account.standing = standing
+    tx.connection.execute(_UPDATE, {"of_id": account.id, **_standing(account)})
+
+
+def destroy(tx: Transaction, id: bytes) -> None:
+    """Delete a person and their key, which leaves their part of the audit unreadable."""
+    tx.connection.execute(records.delete().where(records.c.person == id))
+    tx.connection.execute(people.delete().where(people.c.id == id))
+    tx.connection.execute(person_keys.delete().where(person_keys.c.person == id))
+    tx.database.scrub(tx.connection, person_keys)
+    next_revision(tx)
+
+
+def id_of(tx: Transaction, name: str) -> bytes | None:
+    """A person's id, without opening their records, so that a damaged one can be removed."""
+    query = select(people.c.id).where(people.c.name_hash == tx.keys.lookup("name", name))
+    return tx.connection.execute(query).scalar()
+
+
+def next_revision(tx: Transaction) -> int:
+    """Tell every device that the references have changed. Only for an exclusive writer."""
+    tx.revision += 1
+    tx.connection.execute(meta.update().values(revision=tx.revision))
+    return tx.revision
+
+
+def _find(tx: Transaction, column: str, value: bytes) -> Account | None:
+    row = tx.connection.execute(_BY[column], {"value": value}).first()
+    return None if row is None else _open(tx, row)
+
+
+def _open(tx: Transaction, row: Sequence[Any]) -> Account:
+    id, name_hash, badge_hash, details, standing, key = row
+    if key is None:
+        raise Tampered
+    sealer = tx.keys.sealer_of(id, key)
+    # The hashes are part of the place, so a name or badge moved to another row does not open.
+    person = sealer.open(details, Person, "details", name_hash, badge_hash)
+    return Account(id, person, sealer.open(standing, Standing, "standing"), sealer)
+
+
+def _details(tx: Transaction, account: Account) -> dict[str, bytes | None]:
+    person = account.person
+    name_hash = tx.keys.lookup("name", person.name)
+    badge_hash = None if person.badge is None else tx.keys.lookup("badge", person.badge)
+    sealed = account.sealer.seal(person, "details", name_hash, badge_hash)
+    return {"name_hash": name_hash, "badge_hash": badge_hash, "details": sealed}
+
+
+def _standing(account: Account) -> dict[str, bytes]:
+    return {"standing": account.sealer.seal(account.standing, "standing")}

@@ -1,0 +1,152 @@
+"""What is sealed under a person's key for each modality: templates and what goes with them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+from sqlalchemy import bindparam, func, select
+
+from authcore.hookspecs import Features
+from authcore.store.people import Account
+from authcore.store.schema import person_keys, records
+from authcore.store.store import Transaction
+
+T = TypeVar("T")
+
+_OF_KIND = (records.c.kind == bindparam("of_kind")) & (
+    records.c.modality == bindparam("of_modality")
+)
+_OF_PERSON = _OF_KIND & (records.c.person == bindparam("of_person"))
+_GET = select(records.c.number, records.c.sealed).where(_OF_PERSON).order_by(records.c.number)
+_DELETE = records.delete().where(_OF_PERSON & (records.c.number <= bindparam("through")))
+_UPDATE = records.update().where(_OF_PERSON & (records.c.number == bindparam("of_number")))
+_INSERT = records.insert()
+_LAST_NUMBER = 2**63 - 1
+
+
+@dataclass(frozen=True)
+class Array:
+    """A numeric array as plain bytes."""
+
+    dtype: str
+    shape: tuple[int, ...]
+    data: bytes
+
+    @classmethod
+    def of(cls, array: NDArray[Any]) -> Array:
+        """From NumPy."""
+        return cls(array.dtype.str, array.shape, array.tobytes())
+
+    def load(self) -> NDArray[Any]:
+        """To NumPy, read-only."""
+        return np.frombuffer(self.data, dtype=self.dtype).reshape(self.shape)
+
+
+@dataclass(frozen=True)
+class Template:
+    """One enrolled recording: its features, what made them, and its replay sketch."""
+
+    created: float
+    profile_digest: str
+    model: str
+    arrays: dict[str, Array]
+    sketch: bytes | None
+
+    @property
+    def features(self) -> Features:
+        """What a matcher embeds."""
+        return {name: array.load() for name, array in self.arrays.items()}
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A person's templates as one little-endian float32 vector, and the model that made it."""
+
+    model: str
+    vector: bytes
+
+    @classmethod
+    def of(cls, model: str, embedding: NDArray[np.float32]) -> Reference:
+        """From an embedding."""
+        return cls(model, embedding.astype("<f4").tobytes())
+
+    @property
+    def embedding(self) -> NDArray[np.float32]:
+        """What a probe is compared with."""
+        return np.frombuffer(self.vector, dtype="<f4")
+
+
+@dataclass(frozen=True)
+class Records(Generic[T]):
+    """The records of one kind. A person's are numbered, within each modality."""
+
+    kind: str
+    type: type[T]
+
+    def get(self, tx: Transaction, account: Account, modality: str) -> dict[int, T]:
+        """A person's records by rising number."""
+        rows = tx.connection.execute(_GET, self._of(account, modality))
+        opened = account.sealer.open
+        return {n: opened(sealed, self.type, self.kind, modality, n) for n, sealed in rows}
+
+    def add(self, tx: Transaction, account: Account, modality: str, number: int, value: T) -> None:
+        """Store a record under a number that is free."""
+        row = {"person": account.id, "kind": self.kind, "modality": modality, "number": number}
+        sealed = account.sealer.seal(value, self.kind, modality, number)
+        tx.connection.execute(_INSERT, {**row, "sealed": sealed})
+
+    def update(
+        self, tx: Transaction, account: Account, modality: str, number: int, value: T
+    ) -> bool:
+        """Replace the record of that number, and say whether there was one."""
+        sealed = account.sealer.seal(value, self.kind, modality, number)
+        changes = {**self._of(account, modality), "of_number": number, "sealed": sealed}
+        return bool(tx.connection.execute(_UPDATE, changes).rowcount)
+
+    def delete(
+        self, tx: Transaction, account: Account, modality: str, through: int = _LAST_NUMBER
+    ) -> None:
+        """Delete a person's records, up to and including a number."""
+        tx.connection.execute(_DELETE, {**self._of(account, modality), "through": through})
+
+    def of_everyone(
+        self, tx: Transaction, modality: str, above: int = -1
+    ) -> Iterator[tuple[bytes, T]]:
+        """Each record numbered `above` that, with its person's id."""
+        query = (
+            select(records.c.person, records.c.number, records.c.sealed, person_keys.c.sealed)
+            .outerjoin(person_keys, person_keys.c.person == records.c.person)
+            .where(_OF_KIND, records.c.number > above)
+        )
+        rows = tx.connection.execute(query, {"of_kind": self.kind, "of_modality": modality})
+        for person, number, sealed, key in rows:
+            sealer = tx.keys.sealer_of(person, key)
+            yield person, sealer.open(sealed, self.type, self.kind, modality, number)
+
+    def count(self, tx: Transaction, modality: str) -> int:
+        """How many there are, over all people."""
+        query = select(func.count()).select_from(records).where(_OF_KIND)
+        found = tx.connection.execute(query, {"of_kind": self.kind, "of_modality": modality})
+        return found.scalar_one()
+
+    def holders(self, tx: Transaction, modality: str) -> set[bytes]:
+        """The ids of the people who have one."""
+        query = select(records.c.person).where(_OF_KIND)
+        found = tx.connection.execute(query, {"of_kind": self.kind, "of_modality": modality})
+        return set(found.scalars())
+
+    def _of(self, account: Account, modality: str) -> dict[str, Any]:
+        return {"of_kind": self.kind, "of_modality": modality, "of_person": account.id}
+
+
+TEMPLATES = Records("template", Template)
+REFERENCES = Records("reference", Reference)
+"""One for each person and modality, numbered with the store's revision when it was enrolled."""
+SKETCHES = Records("sketch", bytes)
+"""The fingerprints of the latest recordings that got in."""
+NOTES = Records("notes", bytes)
+"""The steps' notes as JSON. One for each person and modality, numbered 0."""

@@ -1,0 +1,72 @@
+"""Authenticated encryption, with every record bound to the place where it belongs."""
+
+from __future__ import annotations
+
+import hmac
+import os
+from typing import TypeVar
+
+import msgspec
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from authcore.errors import StoreError
+
+FORMAT_VERSION = 1
+KEY_BYTES = 32
+_NONCE_BYTES = 12
+
+T = TypeVar("T")
+Part = bytes | str | int | None
+
+
+class Tampered(StoreError):
+    """One error for every failure to open, so that it tells an attacker nothing."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "A record in the store is damaged or was altered; restore the store from a backup."
+        )
+
+
+def new_key() -> bytes:
+    """A fresh random key."""
+    return os.urandom(KEY_BYTES)
+
+
+def new_id() -> bytes:
+    """A fresh random identifier."""
+    return os.urandom(16)
+
+
+def _bind(*parts: Part) -> bytes:
+    # MessagePack keeps the type and length of each part, so no two places encode alike.
+    return msgspec.msgpack.encode(("authcore", FORMAT_VERSION, *parts))
+
+
+def keyed_hash(key: bytes, *parts: Part) -> bytes:
+    """HMAC-SHA-256 over the parts."""
+    return hmac.digest(key, _bind(*parts), "sha256")
+
+
+class Sealer:
+    """AES-256-GCM under one key. `scope` and each call's `place` form the associated data."""
+
+    def __init__(self, key: bytes, *scope: Part) -> None:
+        self._cipher = AESGCM(key)
+        self._scope = scope
+
+    def seal(self, value: object, *place: Part) -> bytes:
+        """`value` as MessagePack, encrypted."""
+        nonce = os.urandom(_NONCE_BYTES)
+        plain = msgspec.msgpack.encode(value)
+        return nonce + self._cipher.encrypt(nonce, plain, _bind(*self._scope, *place))
+
+    def open(self, sealed: bytes, kind: type[T], *place: Part) -> T:
+        """The value that was sealed for this place, and nowhere else."""
+        try:
+            nonce, body = sealed[:_NONCE_BYTES], sealed[_NONCE_BYTES:]
+            plain = self._cipher.decrypt(nonce, body, _bind(*self._scope, *place))
+            return msgspec.msgpack.decode(plain, type=kind)
+        except (InvalidTag, ValueError, TypeError, msgspec.DecodeError):
+            raise Tampered from None

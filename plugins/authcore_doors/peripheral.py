@@ -47,7 +47,7 @@ def serving(port: str, baud: int, address: int, key: bytes) -> Iterator[Peripher
             peripheral.device.teardown()
 
 
-class _Line(osdp.Channel):  # type: ignore[misc]
+class _Line(osdp.Channel):
     """A serial port that falls silent at `mute_at`, whatever the library still has to say."""
 
     def __init__(self, port: serial.Serial) -> None:
@@ -98,7 +98,7 @@ class Peripheral:
         flags = [osdp.LibFlag.EnforceSecure]
         self.device = osdp.PeripheralDevice(
             osdp.PDInfo(address, line, key, flags=flags, baud_rate=line.port.baudrate),
-            osdp.PDCapabilities(_CAPABILITIES),
+            osdp.PDCapabilities([*_CAPABILITIES]),
             log_level=osdp.LogLevel.Warning,
             command_handler=self._answer,
             event_completion_handler=self._note_sent,

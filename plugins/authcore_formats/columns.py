@@ -142,7 +142,7 @@ def _rate(
     request: ReadRequest, clock: Series, period: float, stated_hz: float | None
 ) -> float | None:
     unit = time_unit(clock.unit) or time_unit(clock.name) or _unix_unit(clock)
-    if unit is None:
+    if not unit:
         if math.isclose(period, 1):
             return stated_hz  # 0, 1, 2… may be milliseconds, or may only count the samples.
         units = (unit for unit in _TIME_UNITS_S if _SLOWEST_HZ <= 1 / unit / period < _FASTEST_HZ)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +19,9 @@ from authcore_formats.limits import check_size, damaged, parsing
 
 _BLOCK = 256
 _ANNOTATIONS = (b"EDF Annotations", b"BDF Annotations")
+_LASTING_NOTE = re.compile(rb"([+-][\d.]{1,30})\x15([\d.]{1,30})(\x14[^\0]*)")
+# How MNE, and `authcore record`, mark a stretch that holds no signal.
+_BAD = re.compile(rb"\x14bad(?!ge)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -42,16 +47,19 @@ class EdfReader:
             chosen = [
                 i for i in chosen if signals[i].sampling_frequency == first.sampling_frequency
             ]
+            per_record = first.samples_per_data_record
+            rows = [signals[index].data[: layout.records * per_record] for index in chosen]
+            notes = _annotations(path, layout)
             positions = None
             if layout.discontinuous:
-                starts = _record_starts(path, layout) * first.sampling_frequency
-                positions = _positions(path, starts, first.samples_per_data_record)
+                starts = np.array([_onset(note.tobytes()) for note in notes])
+                positions = _positions(path, starts * first.sampling_frequency, per_record)
+            if spans := _bad_spans(notes.tobytes()):
+                bad = _inside(np.array(spans) * first.sampling_frequency, positions, len(rows[0]))
+                rows = [np.where(bad, np.nan, row) for row in rows]
             return assemble(
                 request,
-                [
-                    signals[index].data[: layout.records * first.samples_per_data_record]
-                    for index in chosen
-                ],
+                rows,
                 rate_hz=first.sampling_frequency,
                 names=[names[index] for index in chosen],
                 unit=first.physical_dimension.strip(),
@@ -68,7 +76,7 @@ class _Layout:
     records: int
     record_bytes: int
     discontinuous: bool
-    annotations: slice | None
+    annotations: list[slice]
 
 
 def _read_layout(path: Path) -> _Layout:
@@ -95,22 +103,40 @@ def _read_layout(path: Path) -> _Layout:
     if not 0 < records <= present or (claimed == -1 and rest):
         raise damaged(path, "EDF", "it is cut short")
 
-    annotations = None
-    if found := [index for index, label in enumerate(labels) if label in _ANNOTATIONS]:
-        start = sum(lengths[: found[0]]) * width
-        annotations = slice(start, start + lengths[found[0]] * width)
+    edges = [width * total for total in itertools.accumulate(lengths, initial=0)]
+    annotations = [slice(*edges[i : i + 2]) for i in range(count) if labels[i] in _ANNOTATIONS]
     discontinuous = head[192:197] in (b"EDF+D", b"BDF+D")
-    return _Layout(width, header_bytes, records, sum(lengths) * width, discontinuous, annotations)
-
-
-def _record_starts(path: Path, layout: _Layout) -> NDArray[np.float64]:
-    """Each data record's time in seconds, which is the onset of its first annotation."""
-    if layout.annotations is None:
+    if discontinuous and not annotations:
         raise damaged(path, "EDF", "it is discontinuous but has no times")
+    return _Layout(width, header_bytes, records, edges[-1], discontinuous, annotations)
+
+
+def _annotations(path: Path, layout: _Layout) -> NDArray[np.uint8]:
+    """The annotation bytes of each record. edfio would give up on one that is not UTF-8."""
     shape = (layout.records, layout.record_bytes)
-    records = np.memmap(path, np.uint8, "r", layout.header_bytes, shape)
-    notes = np.asarray(records)[:, layout.annotations]
-    return np.array([float(note.tobytes().partition(b"\x14")[0]) for note in notes])
+    records = np.asarray(np.memmap(path, np.uint8, "r", layout.header_bytes, shape))
+    return np.hstack([records[:, part] for part in layout.annotations or [slice(0)]])
+
+
+def _onset(notes: bytes) -> float:
+    """A data record's time in seconds, which is the onset of its first annotation."""
+    return float(notes.partition(b"\x14")[0])
+
+
+def _bad_spans(notes: bytes) -> list[tuple[float, float]]:
+    """The start and end of each "BAD" annotation, in seconds from the first sample."""
+    found = [match for match in _LASTING_NOTE.finditer(notes) if _BAD.search(match[3])]
+    origin = _onset(notes) if found else 0.0
+    return [(float(m[1]) - origin, float(m[1]) - origin + float(m[2])) for m in found]
+
+
+def _inside(
+    spans: NDArray[np.float64], positions: NDArray[np.float64] | None, count: int
+) -> NDArray[np.bool_]:
+    """Which of `count` rows lie in one of `spans`, given in sample numbers."""
+    edges = np.searchsorted(np.arange(count) if positions is None else positions, np.rint(spans))
+    starts, ends = (np.bincount(side, minlength=count + 1) for side in edges.T)
+    return np.cumsum(starts - ends)[:count] > 0
 
 
 def _positions(path: Path, starts: NDArray[np.float64], per_record: int) -> NDArray[np.float64]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from authcore import InputError
-from authcore_formats.cells import Notation, is_missing, is_value, notations
+from authcore_formats.cells import Notation, is_missing, is_number, is_value, notations
 from authcore_formats.channels import kind_of, voltage_unit, words_of
 from authcore_formats.limits import MAX_CHANNELS, check_size
 from authcore_formats.preamble import device_columns, stated_rate, time_unit
@@ -26,6 +26,8 @@ _PROBE_PLACES = 8
 _RUN_OF_ROWS = 3
 _HEADER_ROWS = 6
 _HOUSEKEEPING_COLUMNS = 32
+_THOUSANDS = re.compile(r"[-−]?[1-9]\d{0,2}(,\d{3})+\.\d+")
+_DIGITS_AND_COMMAS = re.compile(r"([-−]?\d+(,\d+)?(\s+|$))+")
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ def find_layout(path: Path, text: str) -> Layout:
     rows = [split(line, separator) for line in probe]
     widths = sorted(len(row) for row in rows) or [0]
     if (width := widths[len(widths) * 9 // 10]) > MAX_CHANNELS + _HOUSEKEEPING_COLUMNS:
-        check_size(path, channels=sum(map(is_value, max(rows, key=len)[:10_000])))
+        check_size(path, channels=sum(map(is_value, max(rows, key=len)[: 2 * MAX_CHANNELS])))
         width = 0
     cells = [[row[index] for row in rows if index < len(row)] for index in range(width)]
     found = {index: notation for index, notation in enumerate(notations(cells)) if notation}
@@ -99,7 +101,7 @@ def _probe(text: str, head: list[str]) -> list[str]:
 
 
 def _separator(probe: Sequence[str], head: Sequence[str]) -> str:
-    unquoted = [re.sub(r'"[^"]*"', "x", line) for line in probe]
+    unquoted = [re.sub(r'"[^"]*"', "x", re.sub("[\u00a0\u202f]", "", line)) for line in probe]
 
     def most(pattern: str) -> bool:
         return 2 * sum(bool(re.search(pattern, line)) for line in unquoted) > len(unquoted)
@@ -109,7 +111,11 @@ def _separator(probe: Sequence[str], head: Sequence[str]) -> str:
             return separator
     if most(r"(?<!,)\t(?!,)"):
         return "\t"
-    if most(",") and not (most(r"^\s*(?:[-−]?\d+(?:,\d+)?(?:\s+|$))+$") and _decimal(probe, head)):
+    with_comma = [line for line in unquoted if "," in line]
+    if 0 < len(with_comma) < len(unquoted) and all(map(_THOUSANDS.fullmatch, with_comma)):
+        return _ONE_COLUMN
+    digits = [line for line in unquoted if _DIGITS_AND_COMMAS.fullmatch(line.strip())]
+    if most(",") and not (2 * len(digits) > len(unquoted) and _decimal(digits, head)):
         return ","
     if most(r"\S\s+\S"):
         return WHITESPACE
@@ -144,10 +150,10 @@ def _first_row(head: Sequence[str], separator: str, found: dict[int, Notation]) 
     run: list[int] = []
     for number, line in enumerate(head):
         cells = split(line, separator)
-        cells = [cells[i] for i in found if i < len(cells) and not is_missing(cells[i])]
-        if not cells or (run and line.startswith(COMMENTS)):
+        filled = [i for i in found if i < len(cells) and not is_missing(cells[i])]
+        if not filled or (run and line.startswith(COMMENTS)):
             continue
-        values = all(is_value(cell) and not re.search(r"[^\W\d]{4}", cell) for cell in cells)
+        values = all((is_value if found[i].clock else is_number)(cells[i]) for i in filled)
         run = [*run, number] if values else []
         if len(run) == _RUN_OF_ROWS:
             break

@@ -18,7 +18,7 @@ def check_size(path: Path, *, channels: int = 1, samples: int = 0) -> None:
     """Refuse a file that holds or claims too much. `samples` counts all channels together."""
     if channels > MAX_CHANNELS:
         raise InputError(
-            f"{path} has {channels} channels, more than the limit of {MAX_CHANNELS}; "
+            f"{path} has more channels than the limit of {MAX_CHANNELS}; "
             "export only those that you need."
         )
     if samples > MAX_SAMPLES:

@@ -8,13 +8,14 @@ from collections.abc import Sequence
 
 from authcore_formats.channels import voltage_unit, words_of
 
-_VALUE = r"(?<![\w.])(\d{1,7}(?:[.,]\d{1,20})?(?:e[-+]?\d{1,2})?)"
+_VALUE = r"(?<![a-z\d_.])(\d{1,7}(?:[.,]\d{1,20})?(?:e[-+]?\d{1,2})?)"
 _HERTZ = re.compile(
     rf"{_VALUE}[\s\",;]{{0,4}}(k|к|kilo)?"
-    r"(hz|hert?z|hercios|гц|герц|赫|ヘルツ|헤르츠|هرتز|הרץ|เฮิรตซ์|sps|s(amples)?/s|samples per s)"
+    r"(hz|her[tcz]|гц|герц|赫|ヘルツ|헤르츠|هرتز|הרץ|เฮิรตซ์|sps|s(amples)?/s|samples per s)"
 )
 _RATE_WORDS = re.compile(
-    r"sampl\w* ?_?(rate|freq)|\b(fs|s_?rate|s_?freq)\b|abtast|messrate|chantillonn|muestreo"
+    r"sampl\w* ?_?(rate|freq)|sampled at|\b(fs(_hz)?|s_?rate|s_?freq)\b"
+    r"|abtast|messrate|chantillonn|muestreo"
     r"|campionamento|amostragem|bemonster|próbkowani|дискретизац|örnekleme|サンプ|采样|取樣|샘플"
     r"|^\W*(rate|frequency)\W*(hz\W*)?\d"
 )
@@ -39,7 +40,10 @@ _OPENBCI_CHANNELS = (16, 8, 4)
 def time_unit(name: str) -> float | None:
     """The seconds in the unit of time that `name` ends with, or None if it ends with none."""
     last = (words_of(name) or [""])[-1]
-    return next((unit for unit, names in _TIME_UNITS.items() if re.fullmatch(names, last)), None)
+    unit = next((unit for unit, names in _TIME_UNITS.items() if re.fullmatch(names, last)), None)
+    # PhysioNet's export counts samples, in a unit such as "0.002 sec".
+    multiple = re.fullmatch(rf"{_VALUE} ?[^\W\d]+", name)
+    return unit * _number(multiple[1]) if unit and multiple else unit
 
 
 def stated_rate(lines: Sequence[str]) -> float | None:
@@ -105,7 +109,8 @@ def _opensignals_columns(line: str) -> list[str]:
 
 
 def _frequencies(text: str) -> list[float]:
-    return [_number(match[1]) * (1000 if match[2] else 1) for match in _HERTZ.finditer(text)]
+    after = [_number(match[1]) * (1000 if match[2] else 1) for match in _HERTZ.finditer(text)]
+    return after or [_number(value) for value in re.findall(rf"[(\[]hz[)\]]\W*{_VALUE}", text)]
 
 
 def _number(text: str) -> float:

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from authcore_formats.cells import is_missing
+from authcore_formats.cells import clock_seconds, is_missing
 from authcore_formats.layout import COMMENTS, WHITESPACE, Column, Layout, split
 
 _BLOCK_CHARACTERS = 2**16
@@ -53,8 +53,8 @@ def _blocks(text: str, start: int, end: int) -> Iterator[str]:
 def _parse_regular(
     block: str, separator: str, columns: Sequence[Column]
 ) -> NDArray[np.float64] | None:
-    decimals = {column.notation.decimal for column in columns}
-    if len(decimals) > 1 or any(column.notation.clock for column in columns):
+    decimals = {column.notation.decimal for column in columns if not column.notation.clock}
+    if len(decimals) != 1:
         return None
     if decimals == {","}:
         if separator == "," or "." in block:
@@ -69,6 +69,7 @@ def _parse_regular(
             lines,
             delimiter=None if separator == WHITESPACE else separator,
             usecols=[column.index for column in columns],
+            converters={c.index: clock_seconds for c in columns if c.notation.clock},
             comments=None,
             quotechar='"' if quoted else None,
             ndmin=2,

@@ -21,7 +21,7 @@ def table(header, row, rate=250, values=WAVE):
     return header + "".join(line(i / rate, value) + "\n" for i, value in enumerate(values))
 
 
-def edf(channels=(("ECG", 250),), seconds=6, bdf=False):
+def edf(channels=(("ECG", 250),), seconds=6, bdf=False, notes=()):
     """EDF+ or BDF+ in which channel n holds (n + 1) times WAVE, in records of one second."""
     signal, recording = (edfio.BdfSignal, edfio.Bdf) if bdf else (edfio.EdfSignal, edfio.Edf)
     signals = [
@@ -29,7 +29,8 @@ def edf(channels=(("ECG", 250),), seconds=6, bdf=False):
         for n, (name, rate) in enumerate(channels)
     ]
     file = io.BytesIO()
-    recording(signals, annotations=[edfio.EdfAnnotation(0, None, "start " * 5)]).write(file)
+    annotations = [edfio.EdfAnnotation(*note) for note in [(0, None, "start " * 5), *notes]]
+    recording(signals, annotations=annotations).write(file)
     return file.getvalue()
 
 

@@ -58,3 +58,13 @@ def test_physionet_records_start_at_their_headers_initial_value(
     signal = authcore.read(data / path)
     assert (signal.rate_hz, signal.channels) == (rate_hz, (channel,))
     assert signal.samples[0, 0] == pytest.approx(first_mv)
+
+
+def test_each_layout_verifies_against_another_recording_of_its_person(data, tmp_path):
+    authcore.Engine.create(tmp_path).close()
+    (tmp_path / "authcore.toml").write_text("[policy]\nreplay_guard = false\n")
+    with authcore.Engine.open(tmp_path) as engine:
+        engine.enroll("p10", authcore.read(data / "ecgid" / "Person_10" / "rec_1.hea"))
+        outcomes = {row["path"]: engine.verify("p10", s).outcome for row, s in layouts(data)}
+    assert outcomes
+    assert outcomes == dict.fromkeys(outcomes, "accept")

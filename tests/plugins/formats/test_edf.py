@@ -41,6 +41,14 @@ def test_a_pause_between_records_is_a_gap(read, bdf):
     np.testing.assert_allclose(signal.samples[0], np.insert(WAVE, 1000, [np.nan] * 625), atol=1e-4)
 
 
+@pytest.mark.parametrize("bdf", [False, True])
+def test_a_stretch_annotated_bad_is_a_gap(read, bdf):
+    notes = [(1, 0.5, "BAD_contact"), (1.2, 0.8, "bad"), (3, 1, "Badge é"), (4, None, "BAD")]
+    content = edf(bdf=bdf, notes=notes).replace("é".encode(), b"\xe9 ")
+    missing = np.flatnonzero(np.isnan(read(content, ".edf").samples[0]))
+    assert missing.tolist() == list(range(250, 500))
+
+
 @pytest.mark.parametrize(("onset", "problem"), [(99999999, "jumps"), (1, "overlap")])
 def test_impossible_record_times_are_refused(read, onset, problem):
     with pytest.raises(InputError, match=problem):

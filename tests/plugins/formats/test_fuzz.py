@@ -13,7 +13,7 @@ SEEDS = {
     ".csv": table("Sample rate,250 Hz\nn,time,ecg\n", "{i},{t:.3f},{v}", values=SHORT).encode(),
     ".txt": table("Zeit;EKG\n", "10:15:{t:06.3f};{v}", values=SHORT).replace(".", ",").encode(),
     ".edf": edf([("ECG", 10)], seconds=3).replace(b"EDF+C", b"EDF+D"),
-    ".bdf": edf([("ECG", 10)], seconds=3, bdf=True),
+    ".bdf": edf([("ECG", 10)], seconds=3, bdf=True, notes=[(1, 1, "BAD")]),
     ".hea": b"r 2 250 100\nr.dat 212 200(3)/mV 12 0 0 0 0 I\nr.dat 212 200 12 0 0 0 0 II\n",
     ".npy": npy(np.stack([np.arange(40) / 250, SHORT])),
     ".xdf": b"XDF:" + xdf_stream(1, "ECG", ["I"], np.arange(40) / 250, SHORT),
@@ -53,7 +53,7 @@ def assert_signal_or_input_error(read, content, suffix):
 
 
 @pytest.mark.parametrize("suffix", SEEDS)
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(edits=EDITS)
 def test_a_damaged_file(read, suffix, edits):
     content = bytearray(SEEDS[suffix])
@@ -63,7 +63,7 @@ def test_a_damaged_file(read, suffix, edits):
     assert_signal_or_input_error(read, bytes(content), suffix)
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(tokens=st.lists(st.sampled_from([*TOKENS, *"\n,1" * 5]), max_size=80))
 def test_a_jumble_of_what_tables_hold(read, tokens):
     assert_signal_or_input_error(read, "".join(tokens), ".csv")

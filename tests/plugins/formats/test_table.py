@@ -66,6 +66,8 @@ LAYOUTS = {
     "a rate in an unknown language": table("Filtteri,150 Hz\nNäytetaajuus,250 Hz\n\n", "{v}"),
     "a rate without its unit": table("# Sampling Rate (Hz):= 250.00\n# Resolution:= 12\n", "{v}"),
     "a rate in kilohertz": table("Heart rate,72\nfs = 0.25 kHz\nECG\n", "{v}"),
+    "a rate after its unit": table("Frequenz (Hz);250\nEKG\n", "{v}"),
+    "time in samples": table("'sample interval','ECG'\n'0.004 sec','mV'\n", "{i},{v}"),
     "an interval": table("Interval=\t4 ms\n", "{v}"),
     "a rate and a counter": table("Sample rate,250\nn,value\n", "{i},{v}"),
 }  # fmt: skip
@@ -98,6 +100,13 @@ def test_grouped_thousands_are_not_decimals(read, mark):
         "t;ecg\n", lambda t, v: f"{t * 1e3:.0f};{v:,}".replace(",", mark), values=COUNTS * 2
     )
     np.testing.assert_array_equal(read(text).samples, [COUNTS * 2])
+
+
+@pytest.mark.parametrize("marks", [",.", ".,", "\u202f,"])
+def test_grouped_thousands_in_a_single_column_are_not_a_second_column(read, marks):
+    values = np.round(WAVE * 1234.567, 3)
+    text = table("", "{v:,.3f}", values=values).translate(str.maketrans(",.", marks))
+    np.testing.assert_array_equal(read(text, rate=250).samples, [values])
 
 
 @pytest.mark.parametrize("cut", ["6.0", "6.000,", "6.000,-", "6.000,0.1"])

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from importlib import resources
 from typing import Annotated, ClassVar, Literal
 
 import msgspec
@@ -17,45 +19,49 @@ from authcore_sensors.pacing import Speed, paced
 
 FloatArray = NDArray[np.float64]
 
-# The range of each wave in lead I: centre from the R peak in s, height in mV, then the width of
-# its rise and of its fall in s. Widths are standard deviations of a Gaussian.
-_WAVES = {
-    "P": ((-0.21, -0.12), (0.03, 0.16), (0.012, 0.030), (0.010, 0.022)),
-    "end of P": ((-0.12, -0.08), (-0.05, 0.04), (0.010, 0.018), (0.010, 0.018)),
-    "Q": ((-0.042, -0.016), (-0.25, 0.0), (0.004, 0.012), (0.004, 0.009)),
-    "R": ((0.0, 0.0), (0.8, 1.25), (0.005, 0.020), (0.005, 0.016)),
-    "S": ((0.016, 0.045), (-0.5, 0.0), (0.004, 0.011), (0.005, 0.022)),
-    "J": ((0.042, 0.072), (-0.14, 0.2), (0.005, 0.010), (0.006, 0.016)),
-    "ST": ((0.08, 0.15), (-0.07, 0.09), (0.018, 0.035), (0.025, 0.060)),
-    "T": ((0.19, 0.31), (0.08, 0.45), (0.030, 0.075), (0.022, 0.045)),
-}
-_HEART_RATE_BPM = (58.0, 84.0)
+_HEART_RATE_BPM = (58.0, 80.0)
 _BEAT_REACH_S = 0.6
+# Fine detail is drawn a little larger than life, so that no one is too average to be recognised.
+_COARSE_COMPONENTS = 6
+_EXAGGERATION = 1.5
+
+
+@functools.cache
+def _population() -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Times from the R peak, the mean beat, and principal components of one deviation each.
+
+    They are fitted to the PhysioNet/CinC Challenge 2017 (Clifford et al.; ODC-By 1.0). Beats drawn
+    from a formula all look alike to a matcher that was trained on real ones.
+    """
+    with (resources.files("authcore_sensors") / "hearts.npz").open("rb") as file:
+        arrays = np.load(file, allow_pickle=False)
+        return arrays["times"], arrays["mean"], arrays["components"]
 
 
 @dataclass(frozen=True, eq=False)
 class Heart:
-    """One person's resting beat: a row of `waves` is a centre, a height and two widths."""
+    """One person: how much of each component their beat has, and their resting pulse."""
 
-    waves: FloatArray
+    weights: FloatArray
     interval_s: float
 
     @staticmethod
     def of(name: str) -> Heart:
         """The same heart for the same name, on any machine and with any NumPy."""
-        ranges = np.array(list(_WAVES.values()))
-        low, high = ranges[..., 0], ranges[..., 1]
         text = unicodedata.normalize("NFC", name).encode(errors="replace")
-        draws = np.frombuffer(hashlib.shake_256(text).digest(low.size + 1), np.uint8) / 255
-        waves = low + (high - low) * draws[1:].reshape(low.shape)
-        return Heart(waves, 60 / float(np.interp(draws[0], (0, 1), _HEART_RATE_BPM)))
+        digest = hashlib.shake_256(text).digest(len(_population()[2]) + 1)
+        pulse, *draws = np.frombuffer(digest, np.uint8) / 255
+        weights = np.interp(draws, (0, 1), (-np.sqrt(3), np.sqrt(3)))  # A variance of one.
+        weights[_COARSE_COMPONENTS:] *= _EXAGGERATION
+        return Heart(weights, 60 / float(np.interp(pulse, (0, 1), _HEART_RATE_BPM)))
 
+    def beat(self, change: FloatArray) -> Callable[[FloatArray], FloatArray]:
+        """One beat in mV, by the time from its R peak, with `change` added to the weights."""
+        from scipy.interpolate import CubicSpline  # Too slow to load for `plugins list`.
 
-def draw_waves(waves: FloatArray, times: FloatArray) -> FloatArray:
-    """The sum of lopsided Gaussians at `times`, in seconds from the R peak."""
-    centre, height, rise, fall = waves.T[:, :, None]
-    width = np.where(times < centre, rise, fall)
-    return np.asarray((height * np.exp(-0.5 * ((times - centre) / width) ** 2)).sum(axis=0))
+        times, mean, components = _population()
+        spline = CubicSpline(times, mean + (self.weights + change) @ components, extrapolate=False)
+        return lambda at: np.asarray(np.nan_to_num(spline(at)))
 
 
 class Sitting:
@@ -68,7 +74,7 @@ class Sitting:
         self._interval_s = heart.interval_s * self._rhythm.uniform(0.96, 1.04)
         self._breath_hz = self._rhythm.uniform(0.2, 0.3)
         self._phase = self._rhythm.uniform(0, 2 * np.pi)
-        self._beats = [(self._rhythm.uniform(-0.6, -0.1), heart.waves)]
+        self._beats = [(self._rhythm.uniform(-0.6, -0.1), self._varied_beat())]
         self._sway_hz = self._motion.uniform(0.7, 14, (24, 1))
         self._sway_phase = self._motion.uniform(0, 2 * np.pi, (24, 1))
 
@@ -78,8 +84,8 @@ class Sitting:
             self._add_beat()
         self._beats = [beat for beat in self._beats if beat[0] > times[0] - _BEAT_REACH_S]
         samples = 0.05 * self._breath(times) + self._noise.normal(0, 0.012, len(times))
-        for peak, waves in self._beats:
-            samples += draw_waves(waves, times - peak) * (np.abs(times - peak) < _BEAT_REACH_S)
+        for peak, beat in self._beats:
+            samples += beat(times - peak) * (1 + 0.04 * self._breath(peak))
         return samples
 
     def motion(self, times: FloatArray) -> FloatArray:
@@ -94,9 +100,10 @@ class Sitting:
         last = self._beats[-1][0]
         breath = float(self._breath(last))
         interval = self._interval_s * (1 + 0.03 * breath + self._rhythm.normal(0, 0.02))
-        waves = self._heart.waves.copy()
-        waves[:, 1] *= 1 + 0.03 * breath + self._rhythm.normal(0, 0.025, len(waves))
-        self._beats.append((last + interval, waves))
+        self._beats.append((last + interval, self._varied_beat()))
+
+    def _varied_beat(self) -> Callable[[FloatArray], FloatArray]:
+        return self._heart.beat(self._rhythm.normal(0, 0.06, len(self._heart.weights)))
 
 
 @dataclass(frozen=True)
@@ -111,6 +118,7 @@ class Simulated:
     seed: Annotated[int, msgspec.Meta(ge=0)] | None = None
 
     simulated: ClassVar[bool] = True
+    connect_s: ClassVar[float] = 30.0  # SciPy is slow to load on a small computer.
 
     def stream(self) -> Iterator[Chunk]:
         if self.modality not in (None, "ecg"):

@@ -11,7 +11,7 @@ import numpy as np
 from authcore import InputError, ReadRequest, Signal
 from authcore_formats.assembly import assemble
 from authcore_formats.channels import choose, kind_of, voltage_unit, without_unit
-from authcore_formats.limits import check_size
+from authcore_formats.limits import MAX_CHANNELS, check_size
 from authcore_formats.preamble import time_unit
 from authcore_formats.timing import Floats, counter_positions, fit_times, rises, rounded_rate
 
@@ -48,7 +48,8 @@ def signal_from(
     # Signal columns come first, so that --channel counts them and can still name the others.
     order = sorted(range(len(columns)), key=lambda index: kinds[index] in _HOUSEKEEPING)
     order = [index for index in order if kinds[index] != "time"]
-    check_size(request.path, channels=sum(kind not in _HOUSEKEEPING for kind in kinds))
+    if len(columns) > MAX_CHANNELS:
+        check_size(request.path, channels=count_channels(columns))
     names = [without_unit(columns[index].name) or f"ch{n}" for n, index in enumerate(order)]
     picked = choose(request, names, [kinds[index] for index in order])
     chosen = [columns[order[index]] for index in picked]
@@ -73,6 +74,11 @@ def signal_from(
         unit=voltage_unit(chosen[0].unit) or voltage_unit(chosen[0].name) or unit,
         positions=None if positions is None else positions[kept] - positions[kept][0],
     )
+
+
+def count_channels(columns: Sequence[Series]) -> int:
+    """How many of the columns hold a signal."""
+    return sum(kind not in _HOUSEKEEPING for kind in _kinds(columns))
 
 
 def _kinds(columns: Sequence[Series]) -> list[str]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
@@ -11,14 +13,15 @@ import numpy as np
 import authcore
 from authcore import ReadRequest, Signal
 from authcore_formats.channels import kind_of
-from authcore_formats.columns import Series, signal_from
+from authcore_formats.columns import Series, count_channels, signal_from
 from authcore_formats.layout import Column, Layout, find_layout
-from authcore_formats.limits import MAX_SAMPLES, check_size, parsing
+from authcore_formats.limits import MAX_CHANNELS, MAX_SAMPLES, check_size, parsing
 from authcore_formats.preamble import stated_rate, stated_unit, unlabelled_rate
 from authcore_formats.rows import read_columns
 from authcore_formats.timing import fit_times, unwrap_clock
 
 _CHUNK_BYTES = 2**22
+_HEAD_BYTES = 2**18
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,7 @@ class TableReader:
     def __call__(self, request: ReadRequest) -> Signal:
         _refuse_too_many_cells(request.path)
         with parsing(request.path, "text"):
+            _refuse_too_many_channels(request.path)
             layout, columns = _read_table(request)
             return signal_from(
                 request,
@@ -54,6 +58,19 @@ def _refuse_too_many_cells(path: Path) -> None:
             check_size(path, samples=cells)
 
 
+def _refuse_too_many_channels(path: Path) -> None:
+    """Judge a very wide table by its first rows, rather than after parsing all of it."""
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    # Without its zero bytes, UTF-16 is close enough to UTF-8 for counting columns.
+    lines = head.replace(b"\0", b"").splitlines()[:-1]
+    if lines and len(re.findall(rb"\d[\d.]*", lines[-1])) > MAX_CHANNELS:
+        text = b"\n".join(lines).decode(errors="ignore")
+        if text.replace("\n", "").replace("\t", "").isprintable():
+            layout = find_layout(path, text)
+            check_size(path, channels=count_channels(_read_series(text, layout, layout.columns)))
+
+
 def _read_table(request: ReadRequest) -> tuple[Layout, list[Series]]:
     text = authcore.read_text(request.path)
     layout = find_layout(request.path, text)
@@ -68,7 +85,7 @@ def _read_table(request: ReadRequest) -> tuple[Layout, list[Series]]:
     return layout, series
 
 
-def _read_series(text: str, layout: Layout, columns: list[Column]) -> list[Series]:
+def _read_series(text: str, layout: Layout, columns: Sequence[Column]) -> list[Series]:
     if not columns:
         return []
     return [

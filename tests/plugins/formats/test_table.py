@@ -219,6 +219,11 @@ def test_too_many_columns_are_refused(read, count):
         read(table("", ",".join(["{v}"] * count), values=WAVE[:9]), rate=250)
 
 
+def test_256_channels_beside_their_time_are_read(read):
+    text = table("", "{t:.3f}" + ",{v}" * 256, values=WAVE[:200])
+    assert read(text, modality="eeg").samples.shape == (256, 200)
+
+
 def test_too_many_rows_are_refused(tmp_path):
     path = tmp_path / "long.csv"
     path.write_bytes(b"1\n" * 50_000_001)

@@ -120,7 +120,7 @@ class Ttd:
         size = levels.block_size(signal.rate_hz, len(usable))
         rest = self._rest(signal, samples, usable, size)
         amplitudes = levels.amplitude(samples, rest.centre, rest.noise)
-        noise = math.sqrt(float(rest.noise @ rest.noise) / max(np.count_nonzero(rest.noise), 1))
+        noise = math.sqrt(float(rest.noise @ rest.noise) / max(int((rest.noise > 0).sum()), 1))
         sigmas = self.zeta_sigmas or (_BURST_SIGMAS if self.keep == "rest" else _ACTIVITY_SIGMAS)
         zeta = sigmas * noise
         if self.false_alarm:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from authcore_artifacts.runs import BoolArray, FloatArray
 from authcore_artifacts.smoothing import middle
@@ -39,7 +41,7 @@ def amplitude(samples: FloatArray, centre: FloatArray, noise: FloatArray) -> Flo
     Each channel is first brought to the same noise, so that a noisy electrode drowns no other.
     """
     if len(samples) == 1:
-        return np.abs(samples[0] - centre[0])
+        return np.asarray(np.abs(samples[0] - centre[0]))
     live = noise > _ROUNDING * noise.max()
     weights = np.ones(len(noise))
     if live.any():
@@ -55,10 +57,10 @@ def block_size(rate_hz: float, count: int) -> int:
     return max(min(round(_BLOCK_S * rate_hz), count // _MIN_BLOCKS), 1)
 
 
-def in_blocks(values: FloatArray | BoolArray, size: int) -> FloatArray:
+def in_blocks(values: NDArray[Any], size: int) -> NDArray[Any]:
     """The last axis cut into rows of `size`, without the remainder."""
     count = values.shape[-1] // size
-    return np.asarray(values[..., : count * size]).reshape(*values.shape[:-1], count, size)
+    return values[..., : count * size].reshape(*values.shape[:-1], count, size)
 
 
 def quietest(samples: FloatArray, usable: BoolArray, size: int) -> BoolArray:

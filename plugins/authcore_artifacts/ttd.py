@@ -72,7 +72,7 @@ def _sums(marks: BoolArray, terms: int, stride: int) -> NDArray[np.int32]:
     padded[stride : stride + len(marks)] = marks
     totals = padded.reshape(-1, stride).cumsum(axis=0, dtype=np.int32).ravel()
     count = max(len(marks) - (terms - 1) * stride, 0)
-    return totals[terms * stride :][:count] - totals[:count]
+    return np.asarray(totals[terms * stride :][:count] - totals[:count])
 
 
 def activities(over: BoolArray, windows: Windows) -> tuple[IntArray, int]:

@@ -1,0 +1,96 @@
+"""What is measured of an EEG or an EMG: tables with a row for each band or measure.
+
+The table "channel" has a column for each channel, and serves any montage. The others describe
+pairs of channels, and need a model of that montage.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from authcore import Retry, Signal
+from authcore_spectral import spectra
+from authcore_spectral.spectra import ComplexArray, FloatArray
+
+_EEG_FRAME_S = 1.0
+_EEG_POWER_BINS = (*range(1, 15), 16, 18, 20, 23, 26, 30, 35, 40, 45)
+_EEG_COHERENCY_BINS = (1, 3, 5, 7, 9, 11, 13, 16, 20, 25, 30, 37, 45)
+# The log spectrum of white noise varies by about 1.5 / sqrt(frames).
+_EEG_MIN_RELIEF = 2.6
+_EEG_MAX_RANGE = 2e5
+_MIN_WAVER = 0.3
+
+_EMG_FRAME_S = 0.32
+_EMG_POWER_BINS = (1, 6, 11, 16, 21, 26, 32)
+_EMG_COHERENCY_BINS = (1, 12, 22, 32)
+_EMG_NEIGHBOURS = (1, 2, 3)
+_EMG_MIN_COLOUR = 1.8
+_EMG_MAX_LINE = 0.8
+_EMG_MAX_SWING = 2.0
+
+
+def eeg_tables(signal: Signal, needed_s: float) -> dict[str, FloatArray]:
+    """Band powers and coherency from 1 to 45 Hz."""
+    top_hz = _EEG_POWER_BINS[-1] / _EEG_FRAME_S
+    frames = spectra.frames(signal, _EEG_FRAME_S, top_hz, needed_s, "sit still and blink less")
+    if not _resembles_eeg(frames):
+        raise Retry("not an EEG", "it is only noise or a steady tone; check the electrodes")
+    coherency = spectra.log_coherency(spectra.cross_spectra(frames, _EEG_COHERENCY_BINS))
+    count = frames.shape[2]
+    return {
+        "channel": spectra.log_powers(spectra.cross_spectra(frames, _EEG_POWER_BINS)),
+        "in_phase": coherency.real[:, *np.triu_indices(count)],
+        "lagged": coherency.imag[:, *np.triu_indices(count, 1)],
+    }
+
+
+def _resembles_eeg(frames: ComplexArray) -> bool:
+    """Whether any channel has a broad spectrum that is not level, and whose peak wavers."""
+    powers = spectra.power(frames[:, 1:])
+    typical = np.median(powers, axis=0)
+    rhythms = typical[2 : _EEG_POWER_BINS[-1] - 1]
+    uneven = np.log(rhythms).std(axis=0) > _EEG_MIN_RELIEF / np.sqrt(len(frames))
+    strongest = powers[:, rhythms.argmax(axis=0) + 2, np.arange(powers.shape[2])]
+    quartiles = np.quantile(strongest, [0.25, 0.5, 0.75], axis=0)
+    wavers = quartiles[2] - quartiles[0] > _MIN_WAVER * quartiles[1]
+    broad = typical.max(axis=0) < _EEG_MAX_RANGE * np.median(rhythms, axis=0)
+    return bool((wavers & broad & uneven).any())
+
+
+def emg_tables(signal: Signal, needed_s: float) -> dict[str, FloatArray]:
+    """For each channel, its spectrum and how steady it is; and what it shares with the next few.
+
+    Every table has a column for each channel, so turning an armband only turns the columns.
+    """
+    top_hz = _EMG_POWER_BINS[-1] / _EMG_FRAME_S
+    advice = "relax, clench for a few seconds, and repeat"
+    frames = spectra.frames(signal, _EMG_FRAME_S, top_hz, needed_s, advice)
+    frames = frames[:, : _EMG_POWER_BINS[-1] + 1]
+    powers = spectra.power(frames)
+    # How hard someone clenches changes from moment to moment, so each frame counts the same.
+    levelled = frames / np.sqrt(powers.mean(axis=(1, 2), keepdims=True))
+    effort = np.log(powers.mean(axis=1))
+    # What a notch leaves of pure hum dies away over many orders of magnitude.
+    if not _resembles_emg(levelled) or effort.std(axis=0).min() > _EMG_MAX_SWING:
+        raise Retry("not an EMG", "it is only noise or a steady tone; check the electrodes")
+    change = np.diff(effort, axis=0)
+    waves = np.fft.irfft(frames, axis=1)
+    squares = waves[:, waves.shape[1] // 4 : -waves.shape[1] // 4] ** 2 + 1e-12
+    kurtosis = ((squares / squares.mean(axis=1, keepdims=True)) ** 2).mean(axis=(0, 1))
+    steadiness = np.log([effort.std(axis=0) + 0.01, np.abs(change).mean(axis=0) + 0.01, kurtosis])
+    bands = spectra.log_powers(spectra.cross_spectra(levelled, _EMG_POWER_BINS))
+
+    coherency = spectra.log_coherency(spectra.cross_spectra(levelled, _EMG_COHERENCY_BINS)).real
+    change /= np.linalg.norm(change, axis=0) + 1e-12
+    shared = np.concatenate([coherency, [change.T @ change]])
+    ring = np.arange(frames.shape[2])
+    neighbours = [shared[:, ring, (ring + step) % len(ring)] for step in _EMG_NEIGHBOURS]
+    return {"channel": np.vstack([bands, steadiness]), "neighbours": np.vstack(neighbours)}
+
+
+def _resembles_emg(frames: ComplexArray) -> bool:
+    """Whether the spectrum from 9 to 75 Hz is neither level nor a single line."""
+    spectrum = spectra.power(frames).mean(axis=(0, 2))
+    bands = [spectrum[low:high].mean() for low, high in ((3, 7), (7, 14), (21, 25))]
+    line = np.sort(spectrum)[-4:].sum() / spectrum.sum()
+    return bool(max(bands) > _EMG_MIN_COLOUR * min(bands) and line < _EMG_MAX_LINE)

@@ -1,0 +1,130 @@
+"""The EEG and EMG matchers. They differ in what they measure, and share all that follows."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import re
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from importlib import resources
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from msgspec import Meta
+from numpy.typing import NDArray
+
+from authcore import Features, Signal
+from authcore_spectral.features import eeg_tables, emg_tables
+from authcore_spectral.model import Model, load_models, similarities, similarity, turned
+
+Seconds = Annotated[float, Meta(ge=2, le=60)]
+
+# An embedding is a header, and then the model's vector padded with zeros.
+_MONTAGE, _TURNS, _OFFSET, _SCALE, _HEADER = slice(0, 4), 4, 5, 6, 7
+NO_MATCH = -1000.0
+
+
+def model_name(features: Features) -> str:
+    """The name of the model for exactly this montage."""
+    return "montage-" + bytes(features["montage"].astype(np.uint8)).hex()
+
+
+def fallback_name(channels: int) -> str:
+    """The name of the model for any montage of about that many channels."""
+    return f"any-{min(1 << (channels.bit_length() - 1), 4)}"
+
+
+def _montage(description: str) -> NDArray[np.uint8]:
+    return np.frombuffer(hashlib.sha256(description.encode()).digest()[:8], dtype=np.uint8)
+
+
+class SpectralMatcher(ABC):
+    """Scores are about standard deviations above the impostors' mean."""
+
+    weights_file: ClassVar[str]
+    length: ClassVar[int]
+
+    @abstractmethod
+    def extract(self, signal: Signal) -> Features:
+        """The tables, and a "montage" that names the channels they came from."""
+
+    @functools.cached_property
+    def weights(self) -> bytes:
+        """The trained models, as `dump_models` wrote them."""
+        return resources.files(__package__).joinpath(self.weights_file).read_bytes()
+
+    @property
+    def weights_digest(self) -> str:
+        return hashlib.sha256(self.weights).hexdigest()
+
+    @functools.cached_property
+    def _models(self) -> dict[str, Model]:
+        return load_models(self.weights)
+
+    def embed(self, features: Features) -> NDArray[Any]:
+        fallback = fallback_name(features["channel"].shape[1])
+        model = self._models.get(model_name(features)) or self._models[fallback]
+        vector = model.project(features)
+        embedding = np.zeros(_HEADER + self.length)
+        # Sixteen bits at a time survive float32 exactly.
+        embedding[_MONTAGE] = features["montage"].reshape(-1, 2) @ np.array([256, 1])
+        offset = (model.shift + model.commonness(vector)) / 2
+        embedding[_TURNS:_HEADER] = model.turns, offset, model.scale
+        embedding[_HEADER : _HEADER + len(vector)] = vector
+        return embedding
+
+    def compare(self, probe: NDArray[Any], references: NDArray[Any]) -> NDArray[Any]:
+        alike = similarity(probe[_HEADER:], references[:, _HEADER:], int(probe[_TURNS]))
+        scores = probe[_SCALE] * (alike - probe[_OFFSET] - references[:, _OFFSET])
+        same_montage = (references[:, _MONTAGE] == probe[_MONTAGE]).all(axis=1)
+        return np.where(same_montage, np.maximum(scores, NO_MATCH), NO_MATCH)
+
+    def combine(self, embeddings: NDArray[Any]) -> NDArray[Any]:
+        """The mean of those made with the last one's montage, each turned to fit the last."""
+        last, turns = embeddings[-1], int(embeddings[-1, _TURNS])
+        rows = embeddings[(embeddings[:, _MONTAGE] == last[_MONTAGE]).all(axis=1)]
+        vectors = np.array(
+            [
+                turned(vector, turns)[similarities(vector, last[None, _HEADER:], turns).argmax()]
+                for vector in rows[:, _HEADER:]
+            ]
+        )
+        mean = vectors.mean(axis=0)
+        # A mean is shorter than its parts, and so nearer to everybody, unless it is drawn out.
+        mean *= np.linalg.norm(vectors, axis=1).mean() / (np.linalg.norm(mean) or 1)
+        combined = np.concatenate([last[:_HEADER], mean])
+        combined[_OFFSET] = rows[:, _OFFSET].mean()
+        return combined
+
+
+@dataclass(frozen=True)
+class EegSpectrum(SpectralMatcher):
+    """Compare EEG by band powers and coherency (experimental). It needs `min_s` of clean signal."""
+
+    weights_file: ClassVar[str] = "eeg.npz"
+    length: ClassVar[int] = 944
+
+    min_s: Seconds = 5.0
+
+    def extract(self, signal: Signal) -> Features:
+        names = [re.sub(r"^eeg[\s_-]+", "", name.strip().casefold()) for name in signal.channels]
+        order = np.argsort(names, kind="stable")
+        ordered = Signal(signal.samples[order], signal.rate_hz, rejected=signal.rejected)
+        return {**eeg_tables(ordered, self.min_s), "montage": _montage("\n".join(sorted(names)))}
+
+
+@dataclass(frozen=True)
+class EmgPattern(SpectralMatcher):
+    """Compare EMG by the pattern of a contraction (experimental). It needs `min_s` of activity.
+
+    Eight channels are taken for an armband, whose channels lie in a ring.
+    """
+
+    weights_file: ClassVar[str] = "emg.npz"
+    length: ClassVar[int] = 288
+
+    min_s: Seconds = 2.0
+
+    def extract(self, signal: Signal) -> Features:
+        return {**emg_tables(signal, self.min_s), "montage": _montage(str(len(signal.channels)))}

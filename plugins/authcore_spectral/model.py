@@ -1,0 +1,122 @@
+"""What training has learned of one montage: which differences are the sitting, not the person."""
+
+from __future__ import annotations
+
+import dataclasses
+import io
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from authcore import Features
+from authcore_spectral.spectra import FloatArray
+
+# Turning the band must make a match this much better before it is believed.
+_TURN_PENALTY = 0.15
+_IDENTICAL = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Whitening by the within-person covariance, and a common scale for the scores.
+
+    Each table is whitened along its rows and its columns (`rows`, `columns`), which few people
+    suffice to learn. Then the whole vector is shrunk along the directions that still vary
+    (`directions`, by `shrink`). A model without `columns` serves any montage.
+
+    Vectors are brought to unit length, but none is divided by more than `radius`. Otherwise all
+    the recordings of a device unlike the training data would point one way, and match.
+
+    With `turns`, the channels form a ring of that many, and the best turn counts. `cohort` holds
+    training vectors: resembling everybody counts against a match. `shift` and `scale` bring the
+    impostor scores of every model into line, so that one calibration serves all.
+    """
+
+    rows: Mapping[str, FloatArray]
+    columns: Mapping[str, FloatArray]
+    centre: FloatArray
+    directions: FloatArray
+    shrink: FloatArray
+    cohort: FloatArray
+    radius: float = 1.0
+    turns: int = 1
+    shift: float = 0.0
+    scale: float = 1.0
+
+    def whiten(self, features: Features) -> FloatArray:
+        """The tables as one vector, in which a person varies alike in every direction."""
+        if not self.columns:
+            table = self.rows["channel"] @ features["channel"]
+            return np.asarray(table.ravel() / np.sqrt(table.size))
+        tables = [
+            self.rows[name] @ features[name] @ self.columns[name] for name in sorted(self.rows)
+        ]
+        vector = np.concatenate([table.ravel() for table in tables]) - self.centre
+        return np.asarray(vector - (self.directions @ vector * self.shrink) @ self.directions)
+
+    def project(self, features: Features) -> FloatArray:
+        """The vector that is compared."""
+        vector = self.whiten(features)
+        length = float(np.linalg.norm(vector)) if self.columns else self.radius
+        return vector / min(length or self.radius, self.radius)
+
+    def commonness(self, vector: FloatArray) -> float:
+        """The median similarity to the cohort."""
+        if not self.cohort.size:
+            return 0.0
+        return float(np.median(similarity(vector, self.cohort, self.turns)))
+
+
+def turned(vector: NDArray[Any], turns: int) -> NDArray[Any]:
+    """One row for each way that a ring of `turns` channels can sit, starting with no turn."""
+    table = vector.reshape(-1, turns)
+    return np.array([np.roll(table, turn, axis=1).ravel() for turn in range(turns)])
+
+
+def similarities(probe: NDArray[Any], references: NDArray[Any], turns: int) -> FloatArray:
+    """−ln(distance² / 2), shaped (references, turns). For unrelated unit vectors it is near 0."""
+    lengths = np.einsum("ij,ij->i", references, references)[:, None] + probe @ probe
+    penalty = _TURN_PENALTY * (np.arange(turns) > 0)
+    half_squares = lengths / 2 - references @ turned(probe, turns).T
+    return np.asarray(-np.log(np.maximum(half_squares, _IDENTICAL)) - penalty)
+
+
+def similarity(probe: NDArray[Any], references: NDArray[Any], turns: int) -> FloatArray:
+    """The same, at each reference's best turn."""
+    return np.asarray(similarities(probe, references, turns).max(axis=1))
+
+
+def dump_models(models: Mapping[str, Model]) -> bytes:
+    """The contents of a weights file: plain arrays, named model/field or model/field/table."""
+    arrays: dict[str, Any] = {}
+    for name, model in models.items():
+        for field in dataclasses.fields(model):
+            value = getattr(model, field.name)
+            parts = (
+                {f"/{k}": v for k, v in value.items()}
+                if isinstance(value, Mapping)
+                else {"": value}
+            )
+            for suffix, part in parts.items():
+                arrays[f"{name}/{field.name}{suffix}"] = np.asarray(part, dtype=np.float32)
+    file = io.BytesIO()
+    np.savez_compressed(file, **arrays)
+    return file.getvalue()
+
+
+def load_models(data: bytes) -> dict[str, Model]:
+    """The reverse of `dump_models`."""
+    fields: dict[str, dict[str, Any]] = {}
+    with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
+        for key in arrays.files:
+            name, field, *table = key.split("/")
+            model = fields.setdefault(name, {"rows": {}, "columns": {}})
+            value = arrays[key].astype(np.float64)
+            if table:
+                model[field][table[0]] = value
+            else:
+                model[field] = value if value.ndim else value.item()
+    return {name: Model(**{**f, "turns": int(f["turns"])}) for name, f in fields.items()}

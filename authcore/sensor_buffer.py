@@ -104,6 +104,10 @@ class SampleBuffer:
         part = slice(max(0, first - self.first), max(0, min(end, self.end) - self.first))
         return self._samples[:, part].copy(), self._lead_off[part].copy()
 
+    def blank(self, part: slice) -> None:
+        """Mark the samples with these numbers as missing."""
+        self._samples[:, max(0, part.start - self.first) : max(0, part.stop - self.first)] = np.nan
+
     def forget_before(self, number: int) -> None:
         """Let go of earlier samples."""
         number = min(max(number, self.first), self.end)

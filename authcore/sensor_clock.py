@@ -15,6 +15,8 @@ _SAME_BURST_S = 0.02
 _LONGEST_WINDOW_S = 20.0
 _FEWEST_BURSTS = 4
 _LOOSEST_FIT = 0.1
+_SHORTEST_DROPOUT_S = 0.1
+_CATCH_UP_S = 1.0
 _REMEMBERED_STEPS = 512
 
 
@@ -84,8 +86,7 @@ class Arrivals:
 
     def pace(self, at_least_s: float) -> Pace | None:
         """The fit to the latest two thirds, or else to the last `at_least_s`, if either fits."""
-        # The last burst may be only partly read.
-        counts, times = np.array(list(self._bursts)[:-1], dtype=float).reshape(-1, 2).T
+        counts, times = self._whole_bursts()
         if len(times) < _FEWEST_BURSTS or times[-1] - times[0] < at_least_s:
             return None
         for window_s in (max(at_least_s, (times[-1] - self._first) * 2 / 3), at_least_s):
@@ -94,6 +95,26 @@ class Arrivals:
             if pace := fit_pace(counts[first:], times[first:]):
                 return pace
         return None
+
+    def take_dropout(self, known: Pace) -> slice | None:
+        """The burst in or before which samples vanished unannounced. Earlier ones are forgotten.
+
+        Arrivals catch up after a delay. After a dropout they stay late, and go on at the same pace.
+        """
+        counts, times = self._whole_bursts()
+        lasting = np.minimum.accumulate((times - counts / known.rate_hz)[::-1])[::-1]
+        for at in np.flatnonzero(np.diff(lasting) > _SHORTEST_DROPOUT_S) + 1:
+            if len(times) - at < _FEWEST_BURSTS or times[-1] - times[at] < _CATCH_UP_S:
+                break
+            after = fit_pace(counts[at:], times[at:])
+            if after and not after.differs_from(known.rate_hz, known.error):
+                self._bursts, self._first = deque(list(self._bursts)[at:]), times[at]
+                return slice(int(counts[at - 1]), int(counts[at]))
+        return None
+
+    def _whole_bursts(self) -> FloatArray:
+        # The last burst may be only partly read.
+        return np.array(list(self._bursts)[:-1], dtype=float).reshape(-1, 2).T
 
 
 class DeviceClock:

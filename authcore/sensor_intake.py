@@ -40,7 +40,7 @@ class Intake:
         self._began = self._fitted = 0.0
         self._opening_hz: float | None = None
         self._pace: Pace | None = None
-        self._corrected = self._off = self._ever_off = False
+        self._corrected = self._off = self._ever_off = self._dropped_out = False
         self._start = self._pending_lost = self._lost = self._repeats = 0
         self._last_value: FloatArray | None = None
 
@@ -82,6 +82,8 @@ class Intake:
             )
         if self._lost:
             found.append(f"{self._lost} samples were lost on the way; the gaps are left out")
+        if self._dropped_out:
+            found.append("the signal broke off for a moment; that place is left out")
         return tuple(found)
 
     def add(self, chunk: object, now: float) -> bool:
@@ -152,10 +154,13 @@ class Intake:
         self._off = off
         self._ever_off |= off
         self._arrivals.add(self._buffer.end, now)
-        if not self.ready:
+        if self._pace is None:
             self._settle(block.layout.rate_hz, now)
         elif not off and now - self._fitted >= _REFIT_S:
             self._fitted = now
+            if dropout := self._arrivals.take_dropout(self._pace):
+                self._buffer.blank(dropout)
+                self._dropped_out |= dropout.stop > self._start
             if pace := self._arrivals.pace(_SETTLE_S):
                 self._refit(pace, block.layout.rate_hz)
 
@@ -178,22 +183,30 @@ class Intake:
             )
 
     def _refit(self, pace: Pace, declared_hz: float) -> None:
+        known = self._pace
+        # A line fitted across a dropout is both looser and slower, by up to three times its error.
+        # So a looser line counts only if it differs by more, or if it bears out the declared rate.
+        if (
+            known
+            and pace.error >= known.error
+            and not (self._corrected and abs(pace.rate_hz / declared_hz - 1) < RATE_TOLERANCE)
+            and not pace.differs_from(known.rate_hz, known.error + 3 * pace.error)
+        ):
+            return
         slowed = (self._opening_hz or 0) > _CLEARLY_FASTER * pace.rate_hz * (1 + pace.error)
         if slowed and not self._ever_off:
             raise SensorError(
                 f"The sensor {self._name} slowed from {self._opening_hz:.0f} Hz to "
                 f"{pace.rate_hz:.0f} Hz, so its samples cannot be timed; check its connection."
             )
-        known = self._pace
-        if not known or pace.error < known.error or pace.differs_from(known.rate_hz, known.error):
-            self._pace = pace
-            self._corrected = pace.differs_from(declared_hz, RATE_TOLERANCE)
+        self._pace = pace
+        self._corrected = pace.differs_from(declared_hz, RATE_TOLERANCE)
 
     def restart(self, keep_s: float) -> None:
         """Forget all but the last `keep_s`, and count from there."""
         keep = min(self._buffer.end, round(max(0.0, keep_s) * self.rate_hz))
         self._buffer.forget_before(self._buffer.end - keep)
-        self._start, self._lost = self._buffer.first, 0
+        self._start, self._lost, self._dropped_out = self._buffer.first, 0, False
         self._repeats = min(self._repeats, keep)
 
     def first(self, seconds: float) -> Signal:

@@ -91,6 +91,20 @@ def test_the_pace_of_lead_off_lines_is_not_taken_for_the_rate():
     assert deliver(intake, 192, start=4, end=7).rate_hz == pytest.approx(192, rel=0.01)
 
 
+@pytest.mark.parametrize("at_s", [1.5, 2.2, 4, 9])
+@pytest.mark.parametrize("dropout_s", [0.15, 0.4, 2])
+def test_an_unannounced_dropout_is_a_gap_and_not_a_slower_rate(at_s, dropout_s):
+    intake = deliver(live(), 250, end=at_s)
+    taken = at_s + dropout_s + np.arange(2000) / 250
+    for part in taken.reshape(-1, 8):
+        intake.add(Chunk(part, 250), part[-1])
+        assert intake.rate_hz == 250
+    steps = np.diff(intake.last(60).samples[0])
+    assert np.nanmax(steps) == pytest.approx(1 / 250)
+    assert 0 < np.isnan(steps).sum() < 20
+    assert "broke off" in intake.warnings[0]
+
+
 def recorded(*chunks):
     intake = Intake("fake", live=False, channel=None)
     for chunk in chunks:

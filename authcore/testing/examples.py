@@ -38,8 +38,7 @@ def example_signal(
         return Signal(_ecg(times, body, day), _RATE_HZ, ("ECG",), "mV")
     if modality == "eeg":
         return Signal(_eeg(times, body, day), _RATE_HZ, ("Fp1", "Fp2", "O1", "O2"), "uV")
-    clenched = (times % 4 > 1.5) * body.uniform(20, 100, (4, 1))
-    return Signal(day.normal(size=clenched.shape) * (2 + clenched), _RATE_HZ, unit="uV")
+    return Signal(_emg(times, body, day), _RATE_HZ, unit="uV")
 
 
 def _ecg(times: FloatArray, body: np.random.Generator, day: np.random.Generator) -> FloatArray:
@@ -56,6 +55,15 @@ def _eeg(times: FloatArray, body: np.random.Generator, day: np.random.Generator)
     alpha = body.uniform(0.2, 1.5, (4, 1)) * np.exp(-((hertz - body.uniform(8, 12)) ** 2))
     shape = alpha + (1 + hertz) ** -body.uniform(0.6, 1.1, (4, 1))
     return 80 * np.fft.irfft(np.fft.rfft(day.normal(size=(4, len(times)))) * shape, len(times))
+
+
+def _emg(times: FloatArray, body: np.random.Generator, day: np.random.Generator) -> FloatArray:
+    hertz = np.fft.rfftfreq(len(times), 1 / _RATE_HZ)
+    shape = np.exp(-(((hertz - body.uniform(45, 75, (4, 1))) / 40) ** 2))
+    muscles = np.fft.irfft(np.fft.rfft(day.laplace(size=(4, len(times)))) * shape, len(times))
+    effort = (times % 4 > 1.5) * (1 + 0.3 * np.sin(5 * times))
+    crosstalk = np.diag(body.uniform(20, 100, 4)) + body.uniform(0, 25, (4, 4))
+    return np.asarray(crosstalk @ muscles * effort + day.normal(0, 2, muscles.shape))
 
 
 def example_sets(plugin: object) -> Iterator[Sequence[Signal]]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from authcore import InputError, read_rows
 
 _TIMES = ("onset_s", "duration_s")
-_SECONDS = re.compile(r"\+?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,2})?", re.IGNORECASE)
+_SECONDS = re.compile(r"\+?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,2})?( ?s)?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ def read_events(table: Path) -> dict[Path, list[Event]]:
                     f"{table}, line {line}: {column} is {row[column]!r}; "
                     "write a number of seconds, such as 4.5."
                 )
-        onset, duration = (float(row[column].replace(",", ".")) for column in _TIMES)
+        onset, duration = (float(row[column].rstrip("sS").replace(",", ".")) for column in _TIMES)
         path = table.parent / row["path"].replace("\\", "/")
         events.setdefault(path, []).append(Event(onset, onset + duration, line))
     return events

@@ -69,7 +69,8 @@ def quietest(samples: FloatArray, usable: BoolArray, size: int) -> BoolArray:
     centred = blocks - middle(blocks.mean(axis=2))[:, None, None]
     power = np.einsum("cbs,cbs->b", centred, centred)
     whole = in_blocks(usable, size).all(axis=1)
-    moving = whole & (blocks != blocks[..., :1]).any(axis=(0, 2))
+    varies = np.concatenate([[True], (blocks != blocks[..., :1]).any(axis=(0, 2)), [True]])
+    moving = whole & varies[:-2] & varies[1:-1] & varies[2:]
     # Without any noise, though, silence is all the rest that there is.
     noisy = moving.any() and power[moving].max() > _MIN_CONTRAST**4 * power[moving].min()
     eligible = np.flatnonzero(moving if noisy else whole) if whole.any() else np.arange(len(power))

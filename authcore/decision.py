@@ -32,6 +32,10 @@ class Decision:
         """Whether the person may pass."""
         return self.outcome == "accept"
 
+    def __bool__(self) -> bool:
+        # So that `if engine.verify(...)` does not let everyone in.
+        return self.accepted
+
     def to_json(self) -> dict[str, Any]:
         """The fields of `verify --json`. The badge is a credential, so it is left out."""
         return {

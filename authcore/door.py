@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import contextlib
+import re
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Literal, Protocol
 
 from authcore import codes, policy
 from authcore.attempt import Request
 from authcore.decision import Decision
 from authcore.enrolment import Enroller
-from authcore.errors import AuthcoreError, InputError, Refused, Retry, SensorError, StoreError
+from authcore.errors import InputError, Refused, Retry, SensorError, StoreError
 from authcore.gallery import Gallery
-from authcore.listening import OnLook
 from authcore.outputs import Outputs
 from authcore.person import normalize_badge, normalize_name
 from authcore.profile import Profile
@@ -54,9 +54,8 @@ class Claim:
     it was an enrolment code.
     """
 
-    typed: str
+    typed: str = field(repr=False)
     needs_pin: bool = False
-    needs_signal: bool = True
     invited: str | None = None
 
 
@@ -70,36 +69,69 @@ class Verdict:
     person: str | None = None
 
 
-def fault(error: AuthcoreError) -> Verdict:
+class Visitor(Protocol):
+    """Whoever stands at the door."""
+
+    def touch(self) -> Source:
+        """Wait for them to touch the sensor, and give their signal alone."""
+
+    def advise(self, retry: Retry | None) -> None:
+        """Say why the signal is unusable so far, or that it is usable again."""
+
+    def still_there(self) -> bool:
+        """Whether they have neither walked away nor given way to the next person."""
+
+    def output_failed(self, message: str) -> None:
+        """Called from another thread, up to an output's timeout after the verdict."""
+
+
+LEFT = Verdict("retry", "You let go too soon", "Try again, and hold on until the answer shows.")
+_DENIED = Verdict("denied", "Not recognised", "Check what you entered, relax and try again.")
+_TRY_LATER = "The door stays shut. Try again in a moment."
+_SPENT = Verdict("closed", "Code no longer valid", "Ask for a new code.")
+
+
+def fault(error: Exception) -> Verdict:
     """The verdict for a failure. The door stays shut, and the details are left to `doctor`."""
     if isinstance(error, SensorError):
-        return Verdict("fault", "Sensor not working", "Try again in a moment.")
+        return Verdict("fault", "Sensor not working", _TRY_LATER)
     if isinstance(error, StoreError):
-        return Verdict(
-            "fault", "Records unavailable", "The door stays shut. Try again in a moment."
-        )
+        return Verdict("fault", "Records unavailable", _TRY_LATER)
     return Verdict("fault", "Out of order", "The door stays shut. Please report this.")
 
 
-def _verdict(decision: Decision) -> Verdict:
+def sentence(advice: str) -> str:
+    """A step's advice as the screen shows it."""
+    return f"{advice[:1].upper()}{advice[1:]}." if advice else "Touch the sensor and hold still."
+
+
+def _refusal(decision: Decision, typed: str) -> Verdict:
     cause, _, detail = decision.reason.partition(": ")
-    advice = f"{detail[:1].upper()}{detail[1:]}." if detail else "Touch the sensor and hold still."
-    if decision.accepted:
-        return Verdict("granted", "Welcome", "Please go in.", decision.person)
     if decision.outcome == "retry":
-        return Verdict("retry", cause.capitalize(), advice)
+        return Verdict("retry", _poor_signal(cause), sentence(detail))
     if cause in ("locked", "rate-limited"):
-        return Verdict("wait", "Please wait", advice)
-    if cause in ("disabled", "expired", "wrong door", "outside hours"):
-        return Verdict("closed", "No access", _NO_ACCESS[cause])
-    return Verdict("denied", "Not recognised", "Check your ID, relax your hands and try again.")
+        why, _, wait = detail.rpartition("; wait ")
+        return Verdict("wait", why.capitalize(), f"Try again in {wait}.")
+    if cause in _NO_ACCESS:
+        return Verdict("closed", *_NO_ACCESS[cause])
+    if cause == "replayed":
+        return Verdict("retry", "That signal was used before", "Try again for a fresh measurement.")
+    if re.fullmatch(r"\d{4}([ -]?\d{4}){2}", typed):
+        return Verdict(
+            "denied", _DENIED.headline, "If that was an enrolment code, ask for a new one."
+        )
+    return _DENIED
+
+
+def _poor_signal(reason: str) -> str:
+    return f"No clear reading ({reason})"
 
 
 _NO_ACCESS = {
-    "disabled": "Your access is turned off. Ask for it to be restored.",
-    "expired": "Your access has ended. Ask for it to be renewed.",
-    "wrong door": "Your access is for another door. Use that one.",
-    "outside hours": "You have no access at this time. Come back within your hours.",
+    "disabled": ("Your access is turned off", "Ask for it to be restored."),
+    "expired": ("Your access has ended", "Ask for it to be renewed."),
+    "wrong door": ("Your access is for another door", "Use that door."),
+    "outside hours": ("You have no access at this time", "Come back within your hours."),
 }
 
 
@@ -139,6 +171,10 @@ class Door:
         """Why an output is not connected now, if one is not."""
         return self._outputs.problem if self._outputs else None
 
+    def hides(self, typed: str) -> bool:
+        """Whether this is likelier a badge or a code than a name, and so not for bystanders."""
+        return "badge" in self.site.policy.factors or any(map(str.isdigit, typed))
+
     def pulse(self, problem: str | None = None) -> None:
         """Check that the door can decide, and tell `doctor` that it is alive."""
         station, problem = self._station(), problem or self.output_problem
@@ -159,62 +195,72 @@ class Door:
             account, badge = self._resolve(tx, typed)
         if invitation and invitation.modality == self.profile.modality:
             return Claim(typed, invited=invitation.name)
-        if account and badge and policy.is_exempt(account.person, station.now()):
-            return Claim(typed, needs_pin=True, needs_signal=False)
-        return Claim(typed, needs_pin="pin" in self.site.policy.factors)
+        exempt = bool(account and badge and policy.is_exempt(account.person, station.now()))
+        return Claim(typed, needs_pin=exempt or "pin" in self.site.policy.factors)
 
-    def attempt(
-        self,
-        claim: Claim,
-        pin: str | None,
-        source: Source | None,
-        *,
-        on_look: OnLook | None = None,
-        on_output_failure: Callable[[str], None],
-    ) -> Verdict:
-        """Decide, audit, and then start the outputs. `source` is this person's signal alone."""
+    def attempt(self, claim: Claim, pin: str | None, visitor: Visitor) -> Verdict:
+        """Decide, audit, and then start the outputs.
+
+        Someone who is locked out or exempt is answered without being asked to touch the sensor.
+        """
         station = self._station()
         with station.store.transaction("read") as tx:
             account, badge = self._resolve(tx, claim.typed)
-
-        def opened() -> contextlib.nullcontext[Source]:
-            if source is None:
-                raise Refused("not exempt: the exemption has just ended")
-            return contextlib.nullcontext(source)
-
-        decoy = _normalized(normalize_badge, claim.typed) or _normalized(
-            normalize_name, claim.typed
+        request = Request(
+            lambda: contextlib.nullcontext(visitor.touch()),
+            badge if account else "",  # An unknown badge is answered like a known one.
+            pin,
+            on_look=lambda look: visitor.advise(look.retry),
         )
-        # An unknown badge counts as presented, so that it is answered like a known one.
-        request = Request(opened, badge if account else "", pin, on_look=on_look)
-        name = account.person.name if account else None
-        decision = Verification(station, self._recognizer, request, name, decoy or "").decide()
+        name, decoy = account.person.name if account else None, self._decoy(claim.typed)
+        decision = Verification(station, self._recognizer, request, name, decoy).decide()
+        left = not visitor.still_there()
+        if decision.accepted and left:
+            # A slow store can hold an accept back until someone else stands at the door.
+            station.record("output", "Not started, since the person had left.", outcome="error")
+            return LEFT
         if self._outputs:
-            self._outputs.send(decision, on_output_failure)
-        return _verdict(decision)
+            self._outputs.send(decision, visitor.output_failed)
+        if decision.accepted:
+            step = "Please go in." if self.opens else "This is a trial, so no door opens."
+            return Verdict("granted", "Access granted", step, decision.person)
+        verdict = _refusal(decision, claim.typed)
+        return LEFT if left and verdict.kind in ("denied", "retry") else verdict
 
-    def enroll(self, claim: Claim, source: Source) -> Verdict:
+    def enroll(self, claim: Claim, visitor: Visitor) -> Verdict:
         """Enrol an invited person who has consented. Only success uses the code up."""
         station = self._station()
         with station.store.transaction("read") as tx:
             invitation = codes.find(tx, claim.typed, station.now())
         if invitation is None:
-            return Verdict("closed", "Code no longer valid", "Ask for a new code.")
+            return _SPENT
+        signal = visitor.touch().until(self.profile.enrolment.seconds)
+        if not visitor.still_there():
+            return Verdict("retry", LEFT.headline, "Enter your code again, and hold on longer.")
         enroller = Enroller(station, self._recognizer, Gallery(station.store, self._recognizer))
         try:
             enroller.enroll(
                 invitation.name,
-                [source.until(self.profile.enrolment.seconds)],
+                [signal],
                 invitation.mode,
                 AT_KIOSK,
                 authorize=lambda tx: codes.spend(tx, claim.typed),
             )
         except Retry as retry:
-            advice = "Hold still, and enter your code again."
-            return Verdict("retry", retry.reason.capitalize(), advice)
+            advice = "Enter your code again, and hold still."
+            return Verdict("retry", _poor_signal(retry.reason), advice)
         except Refused:
-            return Verdict("closed", "Code no longer valid", "Ask for a new code.")
-        return Verdict("enrolled", "Enrolled", "You can now use this door.", invitation.name)
+            return _SPENT
+        advice = "From now on, enter your badge or ID here."
+        return Verdict("enrolled", "You are enrolled", advice, invitation.name)
+
+    def _decoy(self, typed: str) -> str:
+        """What an unknown ID is locked out under: spellings share it as they would if it existed.
+
+        Badges ignore case and leading zeros, and names do not.
+        """
+        as_badge = self.hides(typed) and _normalized(normalize_badge, typed)
+        return as_badge or _normalized(normalize_name, typed) or ""
 
     def _station(self) -> Station:
         with self._opening:

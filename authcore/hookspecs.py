@@ -152,7 +152,8 @@ class Output(Protocol):
 
         The engine enters this once, calls the function on the output's own thread, and reconnects
         after the function has raised. `Refused` is the exception: it says that this one decision
-        cannot be acted on, and that the connection is sound. Leaving the context must leave the door locked.
+        cannot be acted on, and that the connection is sound. Leaving the context
+        must leave the door locked.
         """
 
 

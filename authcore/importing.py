@@ -26,15 +26,21 @@ _COLUMNS = {
 
 def import_people(station: Station, path: Path) -> tuple[int, list[str]]:
     """How many people were added, to await enrolment, and which columns were ignored."""
-    rows = read_rows(path, ["name"])
-    if not rows:
+    problems: list[tuple[int, str]] = []
+    rows = read_rows(path, ["name"], on_bad_row=lambda *problem: problems.append(problem))
+    if not (rows or problems):
         raise InputError(f"{path} has a header but no people; add a row for each.")
-    ignored = [column for column in rows[0][1] if column != "name" and not _field_of(column)]
+    ignored = [
+        column
+        for _, row in rows[:1]
+        for column in row
+        if column != "name" and not _field_of(column)
+    ]
     with station.store.transaction("exclusive") as tx:
         existing = [account.person for account in people.everyone(tx)]
         names = dict.fromkeys((person.name for person in existing), "in the store")
         badges = {person.badge: f"{person.name}'s" for person in existing if person.badge}
-        persons, problems = [], []
+        persons = []
         for line, row in rows:
             person, found = _parse(row, station)
             if person.name in names:
@@ -46,10 +52,11 @@ def import_people(station: Station, path: Path) -> tuple[int, list[str]]:
             if person.badge:
                 badges.setdefault(person.badge, f"on line {line}")
             persons.append(person)
-            problems += [f"line {line}: {problem}" for problem in found]
+            problems += [(line, problem) for problem in found]
         if problems:
             heading = f"Nobody was imported; correct these rows of {path}:"
-            raise InputError("\n  ".join([heading, *problems]))
+            listed = (f"line {line}: {problem}" for line, problem in sorted(problems))
+            raise InputError("\n  ".join([heading, *listed]))
         people.add(tx, persons)
         station.log(tx, "import", f"{len(persons)} people")
     return len(persons), ignored

@@ -60,7 +60,7 @@ def blamed_on(name: str) -> Iterator[None]:
 def missing_extra(extra: str) -> InputError:
     """The error for a feature whose library is not installed."""
     return InputError(
-        f"This needs the {extra} extra; in authcore's source folder, run: pip install '.[{extra}]'"
+        f"This needs the {extra} extra; install it with: pip install '{DISTRIBUTION}[{extra}]'"
     )
 
 

@@ -100,12 +100,12 @@ class Signal:
     def __post_init__(self) -> None:
         samples = np.atleast_2d(_frozen(self.samples))
         if samples.ndim != 2 or not len(samples):
-            raise InputError(f"Samples must be shaped (channels, samples), not {samples.shape}.")
+            raise ValueError(f"samples must be shaped (channels, samples), not {samples.shape}")
         if not (math.isfinite(self.rate_hz) and self.rate_hz > 0):
             raise InputError(f"A sampling rate must be a positive number, not {self.rate_hz}.")
         channels = tuple(self.channels) or tuple(f"ch{index}" for index in range(len(samples)))
         if len(channels) != len(samples):
-            raise InputError(f"{len(samples)} channels cannot have {len(channels)} names.")
+            raise ValueError(f"{len(samples)} channels cannot have {len(channels)} names")
         events = {name: _frozen(times) for name, times in self.events.items()}
         for name, value in (
             ("samples", samples),

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import codecs
 import csv
-import io
 import itertools
 import re
 import unicodedata
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection
 from pathlib import Path
+from typing import Any
 
 from authcore.errors import InputError
 
@@ -64,43 +64,59 @@ def read_text(path: Path) -> str:
     return text
 
 
-def read_rows(path: Path, required: Collection[str]) -> list[tuple[int, dict[str, str]]]:
+def read_rows(
+    path: Path, required: Collection[str], *, on_bad_row: Callable[[int, str], None] | None = None
+) -> list[tuple[int, dict[str, str]]]:
     """Each row of a CSV with its line number, keyed by lower-case column name.
 
     The header is the first row that has every `required` column. Titles above it, blank rows and
-    comment rows are passed over, and the separator is whichever one gives such a header.
+    comment rows are passed over, and the separator is whichever one gives such a header. A row
+    that does not fit the header is an error, or is given to `on_bad_row` with its problem.
     """
-    text = read_text(path)
-    for separator in _SEPARATORS:
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-        try:
-            header = _find_header(reader, required)
-            if header is None:
+    lines = read_text(path).split("\n")
+    try:
+        above, separator, header = _find_header(path, lines, required)
+        reader = _split(lines[above:], separator)
+        rows, line = [], above + 1
+        for cells in reader:
+            cells, start, line = [cell.strip() for cell in cells], line, above + reader.line_num + 1
+            if not any(cells) or _is_comment(cells) or _column_names(cells) == header:
                 continue
-            rows = []
-            for cells in reader:
-                cells = [cell.strip() for cell in cells]
-                if not any(cells) or _is_comment(cells) or _column_names(cells) == header:
-                    continue
-                if any(cells[len(header) :]):
-                    raise InputError(
-                        f"{path}, line {reader.line_num} has more cells than the header; "
-                        f"put quotes around a value that holds a {separator!r}."
-                    )
-                cells += [""] * (len(header) - len(cells))
-                named = {name: cell for name, cell in zip(header, cells, strict=False) if name}
-                rows.append((reader.line_num, named))
-        except csv.Error as error:
-            raise InputError(f"{path} is not a readable CSV ({error}); save it again.") from None
-        return rows
+            named = dict(itertools.zip_longest(header, cells[: len(header)], fillvalue=""))
+            named.pop("", None)
+            if any(cells[len(header) :]):
+                problem = f"has more cells than the header; quote a value that holds {separator!r}."
+            elif line > len(lines) + 1:
+                problem = "opens a quote that is never closed; close it."
+            else:
+                rows.append((start, named))
+                continue
+            if on_bad_row is None:
+                raise InputError(f"{path}, line {start} {problem}")
+            on_bad_row(start, f"It {problem}")
+    except csv.Error as error:
+        raise InputError(f"{path} is not a readable CSV ({error}); save it again.") from None
+    return rows
+
+
+def _split(lines: list[str], separator: str) -> Any:
+    # The extra line is swallowed only by a quote that is never closed.
+    ended = (f"{line}\n" for line in (*lines, ""))
+    return csv.reader(ended, delimiter=separator, skipinitialspace=True)
+
+
+def _find_header(
+    path: Path, lines: list[str], required: Collection[str]
+) -> tuple[int, str, list[str]]:
+    """How many lines come before the rows, the separator, and the columns' names."""
+    for number, line in enumerate(lines[:_HEADER_WITHIN_ROWS], 1):
+        for separator in _SEPARATORS:
+            names = _column_names(next(_split([line], separator)))
+            if set(required) <= set(names):
+                if twice := [name for name in names if name and names.count(name) > 1]:
+                    raise InputError(f"{path} has two columns named {twice[0]}; delete one.")
+                return number, separator, names
     raise InputError(f"{path} has no header row; start it with the columns {','.join(required)}.")
-
-
-def _find_header(reader: Iterator[list[str]], required: Collection[str]) -> list[str] | None:
-    for cells in itertools.islice(reader, _HEADER_WITHIN_ROWS):
-        if set(required) <= set(names := _column_names(cells)):
-            return names
-    return None
 
 
 def _column_names(cells: list[str]) -> list[str]:

@@ -22,3 +22,11 @@ def data():
     if not folder:
         pytest.skip("set AUTHCORE_TEST_DATA to the folder of real recordings to run this")
     return Path(folder).resolve()
+
+
+@pytest.fixture(autouse=True)
+def _no_real_site(tmp_path_factory, monkeypatch):
+    """Keep every test away from the store of whoever runs it."""
+    monkeypatch.setenv("AUTHCORE_HOME", str(tmp_path_factory.getbasetemp() / "no-site"))
+    monkeypatch.delenv("AUTHCORE_PASSPHRASE", raising=False)
+    monkeypatch.delenv("AUTHCORE_DEBUG", raising=False)

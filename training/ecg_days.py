@@ -16,6 +16,15 @@ _KNOTS = np.array([-0.3, -0.15, -0.07, -0.03, 0.0, 0.025, 0.06, 0.14, 0.25, 0.45
 _HATS = np.array([np.interp(TIMES, _KNOTS, row) for row in np.eye(len(_KNOTS))])
 _QRS = np.exp(-((TIMES / 0.065) ** 4))
 _P, _T = (1 - _QRS) * (TIMES < 0), (1 - _QRS) * (TIMES > 0)
+# CinC's owners of a heart monitor are mostly old. The young have shorter PR, QRS and QT intervals,
+# and in lead I a smaller R beside their P and T.
+_YOUNG_SHIFT = np.interp(TIMES, [-0.12, -0.06, 0.06, 0.3], [-0.015, -0.004, 0.004, 0.016])
+_YOUNG_GAIN = 0.3 * _P + 0.45 * _T
+# The centre, width and size of the small deflections that the recorder of CinC smooths away.
+_DETAILS = np.array(
+    [np.exp(-0.5 * ((TIMES - at) / 0.005) ** 2) / (1 + (at / 0.04) ** 4) for at in np.arange(-0.045, 0.06, 0.01)]
+    + [0.25 * np.exp(-0.5 * ((TIMES - at) / 0.01) ** 2) for at in np.arange(-0.16, -0.08, 0.02)]
+)
 _PADDED = 256
 _HERTZ = np.fft.rfftfreq(_PADDED, 1 / RATE_HZ)
 _NOISE_RATE_HZ = 360
@@ -32,13 +41,20 @@ class Change:
     t_gain: float = 0.18
     wave_gain: float = 0.1
     axis: float = 0.05
+    terminal: float = 0.0
+    tails: float = 0.0
     stranger: float = 0.04
     tilt: float = 0.2
     phase: float = 0.15
     highpass_hz: float = 0.25
     drift: float = 0.02
     muscle: float = 0.012
-    invented: float = 0.5
+    invented: float = 0.7
+    youth: float = 1.0
+    spread: float = 1.0
+    detail: float = 0.0
+    size: float = 1.0
+    sizevar: float = 0.4
 
 
 class Days:
@@ -62,14 +78,18 @@ class Days:
         donors = np.where(
             invented, random.integers(len(self._views), size=(count, 2)), people[:, None]
         )
-        shift = self._warp(count, 0.04, 0.008, 0.06) * invented
-        gain = self._gain(count, 0.15, 0.15, 0.15) ** invented
+        youth = random.uniform(-0.3, 1.5, (count, 1)) * self._change.youth * invented
+        spread = self._change.spread * invented
+        shift = spread * self._warp(count, 0.04, 0.008, 0.06) + youth * _YOUNG_SHIFT
+        gain = self._gain(count, 0.15, 0.2, 0.15) ** spread * np.exp(youth * _YOUNG_GAIN)
+        treble = random.uniform(-0.1, 0.5, (count, 1)) * invented * self._change.youth
+        detail = invented * self._normal(count, self._change.detail, len(_DETAILS)) @ _DETAILS
         sides = []
         for half in random.permutation(2):
             view = random.integers(self._views.shape[2], size=count)
             p, t = self._views[donors.T, half, view]
             waves = self._views[people, half, view] * _QRS + p * _P + t * _T
-            sides.append(self._another_day(waves * gain, shift))
+            sides.append(self._another_day(waves * gain + detail, shift, treble))
         return np.array(sides, np.float32)
 
     def _normal(self, count: int, deviation: float, columns: int = 1) -> Floats:
@@ -87,17 +107,21 @@ class Days:
         waves = self._normal(count, p) * _P + self._normal(count, t) * _T
         return np.asarray(np.exp(waves + self._normal(count, each, len(_KNOTS)) @ _HATS))
 
-    def _another_day(self, waves: Floats, own_shift: Floats) -> Floats:
+    def _another_day(self, waves: Floats, own_shift: Floats, treble: Floats) -> Floats:
         change, count = self._change, len(waves)
         # Most days are much like the last, and a few are not.
-        size = np.exp(self._normal(count, 0.4))
-        shift = own_shift + size * self._warp(count, change.qt, change.pr_s, change.qrs_width)
+        size = change.size * np.exp(self._normal(count, change.sizevar))
+        rare = np.exp(self._normal(count, change.tails))
+        shift = own_shift + size * rare * self._warp(count, change.qt, change.pr_s, 0)
+        shift += size * self._warp(count, 0, 0, change.qrs_width)
         waves = read_at(waves, (TIMES + shift - TIMES[0]) * RATE_HZ)
         waves *= self._gain(count, change.p_gain, change.t_gain, change.wave_gain) ** size
+        late = (TIMES - self._random.uniform(0.005, 0.025, (count, 1))) / 0.016
+        waves += size * self._normal(count, change.terminal) * np.exp(-late * late)
         # A turn of the heart's axis mixes in another lead: two strangers' difference stands for it.
         one, other = self._views[self._random.integers(len(self._views), size=(2, count)), 0, -1]
         waves += size * self._normal(count, change.stranger) * (one - other)
-        waves = self._another_sensor(waves, size * self._normal(count, change.axis))
+        waves = self._another_sensor(waves, treble, size * self._normal(count, change.axis))
         for name, level in (("BW", change.drift), ("EM", change.drift / 3), ("MA", change.muscle)):
             noise = self._noise[name]
             starts = self._random.integers(len(noise) - len(TIMES), size=(count, 1))
@@ -106,12 +130,12 @@ class Days:
             waves += cuts * level * self._random.exponential(0.6, (count, 1))
         return features.shapes(waves, np.full(count, features.RESTING_INTERVAL_S))
 
-    def _another_sensor(self, waves: Floats, turn: Floats) -> Floats:
+    def _another_sensor(self, waves: Floats, own_treble: Floats, turn: Floats) -> Floats:
         """More or less treble, with the phase of an analogue filter or of its correction."""
         change, count = self._change, len(waves)
         treble = np.minimum(_HERTZ / 30, 1.4)
         response = np.exp(
-            self._normal(count, change.tilt) * treble**2
+            (own_treble + self._normal(count, change.tilt)) * treble**2
             + 1j * (self._normal(count, change.phase) * treble**3 + turn * np.tanh(_HERTZ / 8))
         )
         corner = self._normal(count, change.highpass_hz)
@@ -128,4 +152,4 @@ def _recorded(name: str) -> Floats:
     if name == "MA":
         # Hands give more treble than the chest electrodes that this was recorded from.
         samples = np.diff(samples) + 0.15 * samples[1:]
-    return Spectrum(samples, RATE_HZ).band(0.7, 40.0)
+    return Spectrum(samples, RATE_HZ).band(0.7, 52.0)

@@ -24,8 +24,8 @@ _SECTIONS = {
     "Start here": {
         "demo": ("demo", "See it work on simulated people."),
         "init": ("store", "Make the site file, the store and its key."),
-        "tui": ("screens", "Open the operator's console."),
-        "kiosk": ("screens", "Run the unattended screen at a door."),
+        "tui": ("tui", "Open the operator's console."),
+        "kiosk": ("kiosk", "Run the unattended screen at a door."),
     },
     "Decide": {
         "enroll": ("enroll", "Enrol a person from recordings or a sensor."),

@@ -47,7 +47,7 @@ def dump(connection: Connection) -> Iterator[Batch]:
             select(table), execution_options={"yield_per": _ROWS_PER_FRAME}
         ) as rows:
             for part in rows.partitions(_ROWS_PER_FRAME):
-                yield table.name, [tuple(row) for row in part]
+                yield str(table.name), [tuple(row) for row in part]
 
 
 def load(connection: Connection, batches: Iterable[Batch]) -> None:

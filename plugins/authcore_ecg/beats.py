@@ -38,8 +38,9 @@ def typical_beat(beats: Floats) -> Floats:
     shapes = unit(beats)
     likeness = shapes @ shapes.T
     slopes = shapes[:, 1:] - shapes[:, :-1]
-    votes = (np.maximum(likeness, 0) ** 4).sum(axis=1) - 0.99
-    alike = likeness[(votes * (slopes * slopes).sum(axis=1) ** 0.25).argmax()]
+    support = np.square(np.maximum(likeness, 0))
+    votes = np.vecdot(support, support) - 0.99
+    alike = likeness[(votes * np.vecdot(slopes, slopes) ** 0.25).argmax()]
     return median(beats[alike >= min(0.6, alike.max())].T)
 
 

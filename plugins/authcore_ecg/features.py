@@ -27,7 +27,7 @@ GRID = np.concatenate(
 _QRS_WINDOW = np.exp(-((TIMES[1:-1] / 0.075) ** 4))
 _UPRIGHT = detrended(upright_pattern(GRID) * np.gradient(GRID))
 _QRS_END_S = 0.05
-_QT_EXPONENT = 0.4
+_QT_EXPONENT = 0.35
 
 
 def kept_beats(signal: Signal, limit: int) -> tuple[Floats, Floats]:
@@ -71,7 +71,7 @@ def mean_beat(beats: Floats) -> Floats:
     """The mean, in which a beat counts for less the further it is from the median."""
     shapes = unit(detrended(beats.astype(np.float64)))
     residuals = shapes - median(shapes.T)
-    noise = (residuals * residuals).sum(axis=1)
+    noise = np.vecdot(residuals, residuals)
     return np.asarray(unit(1 / (noise + median(noise) + 1e-9) @ shapes))
 
 

@@ -47,6 +47,7 @@ def ideal_beat(peaks: Peaks = PUBLISHED_PEAKS) -> Floats:
     return np.asarray(np.interp(source, numbers, _published()) * gain)
 
 
+@functools.lru_cache(maxsize=8)
 def beat_times(rate_hz: float) -> Floats:
     """The time from R of each sample of a beat."""
     return np.arange(round((BEFORE_S + AFTER_S) * rate_hz)) / rate_hz - BEFORE_S
@@ -64,7 +65,7 @@ def similarity(beats: Floats, reference: Floats) -> Floats:
     rows = np.concatenate([beats, reference[None]])
     rows = (rows - median(rows)[:, None]) / (rows.max(axis=1) - rows.min(axis=1) + 1e-30)[:, None]
     difference = rows[:-1] - rows[-1]
-    return np.asarray(1 - np.sqrt((difference * difference).sum(axis=1) / len(reference)))
+    return np.asarray(1 - np.sqrt(np.vecdot(difference, difference) / len(reference)))
 
 
 def measure_peaks(beat: Floats, rate_hz: float) -> Floats:

@@ -6,7 +6,6 @@ from typing import Annotated, Literal
 import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
-from scipy.ndimage import median_filter
 
 from authcore import Epochs, Retry, Signal
 from authcore_ecg import ideal, quality
@@ -70,6 +69,8 @@ class BeatNormalization:
         spectrum = Spectrum(samples, rate_hz)
         ecg = spectrum.band(self.low_hz, self.high_hz)
         if self.median_s:
+            from scipy.ndimage import median_filter
+
             ecg = median_filter(ecg, 2 * round(self.median_s * rate_hz / 2) + 1)
         envelope = qrs_envelope(spectrum, rate_hz)
         del spectrum

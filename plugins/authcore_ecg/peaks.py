@@ -8,7 +8,6 @@ is a median, so that one artifact does not blind the detector.
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from authcore_ecg.waves import Floats, Spectrum, median
 
@@ -21,19 +20,23 @@ _NEIGHBOURS = np.arange(-3, 4)
 _SURE = 0.4
 _FAINT = 0.1
 _PAUSE = 1.45
+_SEARCHES = 4
 
 
 def qrs_envelope(spectrum: Spectrum, rate_hz: float) -> Floats:
     """The strength of the QRS band at each sample."""
     width = 2 * round(_SMOOTH_S * rate_hz / 2) + 1
-    return np.asarray(uniform_filter1d(spectrum.envelope(*QRS_BAND_HZ), width))
+    return spectrum.envelope(*QRS_BAND_HZ, width)
 
 
 def find_qrs(envelope: Floats, rate_hz: float) -> NDArray[np.intp]:
     """The sample at the middle of each QRS complex."""
     reach = max(1, round(_REFRACTORY_S * rate_hz))
-    tops = envelope == maximum_filter1d(envelope, 2 * reach + 1)
-    at = np.flatnonzero(tops[1:-1] & (envelope[1:-1] > envelope[:-2])) + 1
+    inner = envelope[1:-1]
+    at = ((inner > envelope[:-2]) & (inner >= envelope[2:])).nonzero()[0] + 1
+    bounds = np.minimum(np.maximum(at[:, None] + (-reach, reach + 1), 0), len(envelope) - 1)
+    if len(at):
+        at = at[envelope[at] >= np.maximum.reduceat(envelope, bounds.ravel())[::2]]
     if len(at) < 2:
         return at
     height = envelope[at]
@@ -44,7 +47,7 @@ def find_qrs(envelope: Floats, rate_hz: float) -> NDArray[np.intp]:
     strength[:-1][close & (height[:-1] < 0.45 * height[1:])] = 0
     found = strength > _SURE
     faint = (strength > _FAINT) & (height > 2 * floor)
-    for _ in range(4):
+    for _ in range(_SEARCHES):
         missed = _search_back(at, height, found, faint & ~found, rate_hz)
         if not len(missed):
             break
@@ -77,14 +80,17 @@ def _search_back(
     rate_hz: float,
 ) -> NDArray[np.intp]:
     """The highest faint peak within each pause that is too long for the rhythm."""
-    beats, candidates = at[found], np.flatnonzero(faint)
+    beats, candidates = at[found], faint.nonzero()[0]
     if len(beats) < 2 or not len(candidates):
         return candidates[:0]
-    gaps = np.diff(beats).astype(float)
+    gaps = (beats[1:] - beats[:-1]).astype(float)
     usual = np.minimum(_around(gaps), 0.9 * rate_hz)
-    gap = np.minimum(np.maximum(np.searchsorted(beats, at[candidates]) - 1, 0), len(gaps) - 1)
+    pauses = gaps > _PAUSE * usual
+    if not pauses.any():
+        return candidates[:0]
+    gap = np.minimum(np.maximum(beats.searchsorted(at[candidates]) - 1, 0), len(gaps) - 1)
     clearance = np.minimum(abs(at[candidates] - beats[gap]), abs(beats[gap + 1] - at[candidates]))
-    fits = (gaps[gap] > _PAUSE * usual[gap]) & (clearance > 0.55 * usual[gap])
+    fits = pauses[gap] & (clearance > 0.55 * usual[gap])
     candidates, gap = candidates[fits], gap[fits]
     order = np.lexsort((-height[candidates], gap))
     return candidates[order][np.diff(gap[order], prepend=-1) > 0]

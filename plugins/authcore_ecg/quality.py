@@ -1,21 +1,31 @@
-"""The quality gate: telling a bad signal from a wrong person, with a reason to act on."""
+"""The quality gate: telling a bad signal from a wrong person, with a reason to act on.
 
+A detector finds "beats" in any noise, and any periodic signal repeats itself better than a heart
+does, so the gate asks what only an ECG has. The limits lie just outside what the hand-held
+recordings of CinC 2017 show, and all are ratios, so that no unit or gain matters.
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from authcore import Retry, Signal
-from authcore_ecg.waves import Floats, detrended, median, unit
+from authcore_ecg.ideal import BEFORE_S
+from authcore_ecg.waves import Floats, median, unit
 
 MIN_BEATS = 3
 _SHORTEST_S = 2.5
+_MOST_JUDGED = 200
+_MOST_DISTURBANCE = -0.85
 _ADVICE = {
     "too short": "keep your fingers on the electrodes for a few seconds longer",
     "no contact": "rest a finger of each hand on the electrodes, and moisten them if they are dry",
     "moving": "rest your arms, relax your hands and keep still",
-    "not a heartbeat": "check that the electrodes touch the skin and that this channel is the ECG",
+    "not a heartbeat": "keep still with both electrodes on the skin, and check that this is the ECG",
 }
+_NO_SIGNAL = {"flat", "clipped", "missing", "no contact"}
 
 
 class Evidence(NamedTuple):
@@ -35,24 +45,101 @@ def retry(reason: str, signal: Signal) -> Retry:
 
 def check(signal: Signal, evidence: Evidence) -> None:
     """Raise `Retry` unless the kept beats are enough, and are heartbeats."""
-    usable = signal.usable
-    if signal.seconds < _SHORTEST_S:
-        raise retry("too short", signal)
-    if not len(evidence.at) or usable.sum() < _SHORTEST_S * signal.rate_hz:
-        raise retry("no contact", signal)
+    if reason := _fault(signal, evidence):
+        raise retry(reason, signal)
+
+
+def _fault(signal: Signal, evidence: Evidence) -> str | None:
     envelope, at, beats, whole, kept = evidence
-    if kept.sum() < MIN_BEATS:
-        raise retry("too short" if 0 < kept.sum() == whole.sum() else "not a heartbeat", signal)
-    height = median(envelope[at[kept]])
-    mean = beats[kept].mean(axis=0)
-    mean = mean - median(mean)
-    mirror = np.abs(np.convolve(mean, mean)) / np.convolve(mean * mean, np.ones(len(mean)))
-    symmetry = mirror[round(0.63 * len(mean)) : round(1.17 * len(mean))].max()
-    if (
-        height < 3 * np.percentile(envelope[usable], 33)
-        or height < 0.1 * np.ptp(mean)
-        or symmetry > 0.985
-    ):
-        raise retry("not a heartbeat", signal)
-    if kept.sum() < 0.35 * whole.sum():
-        raise retry("moving", signal)
+    if signal.seconds < _SHORTEST_S:
+        return "too short"
+    if not len(at):
+        return "no contact"
+    between = envelope[signal.usable] if signal.rejected else envelope
+    seconds, count = len(between) / signal.rate_hz, int(kept.sum())
+    if seconds < _SHORTEST_S or (count < MIN_BEATS and seconds < signal.seconds / 2):
+        lost = {span.reason for span in signal.rejected}
+        return "no contact" if lost & _NO_SIGNAL else "moving"
+    unlike = int(whole.sum()) - count
+    if 0 < count < MIN_BEATS and not unlike and seconds < 2 * _SHORTEST_S:
+        return "too short"
+    # Among many candidates, a few resemble each other by chance.
+    if count < max(MIN_BEATS, 2.5 + unlike / 10):
+        return _kind_of_noise(signal)
+
+    height = float(median(envelope[at[kept]]))
+    floor = np.partition(between, len(between) // 3)[len(between) // 3]
+    if height < 3.3 * floor:
+        return _kind_of_noise(signal)
+    judged = beats[kept][:: -(-count // _MOST_JUDGED)]
+    times = signal.events["beats"]
+    intervals = times[1:] - times[:-1]
+    unevenness = float(median(np.abs(intervals[1:] - intervals[:-1])) / median(intervals))
+    if not _is_heartbeat(judged - median(judged)[:, None], signal.rate_hz, height, unevenness):
+        return _kind_of_noise(signal)
+    # How much goes on between the beats, against how many good ones come each second.
+    busy = np.minimum(between, height).mean() / height
+    disturbance = math.log(busy) - 0.7 * math.log(count / seconds)
+    return "moving" if disturbance > _MOST_DISTURBANCE else None
+
+
+def _kind_of_noise(signal: Signal) -> str:
+    """Movement comes and goes, whereas interference and other signals are steady."""
+    samples, second = signal.samples[0], round(signal.rate_hz)
+    swings = np.ptp(samples[: len(samples) // second * second].reshape(-1, second), axis=1)
+    return "moving" if swings.max() > 2.5 * median(swings) else "not a heartbeat"
+
+
+def _is_heartbeat(beats: Floats, rate_hz: float, height: float, unevenness: float) -> bool:
+    count, mean = len(beats), beats.mean(axis=0)
+    size = mean.max() - mean.min()
+
+    def during(values: Floats, start: float, end: float) -> Floats:
+        return values[round((BEFORE_S + start) * rate_hz) : round((BEFORE_S + end) * rate_hz)]
+
+    lag = max(1, round(0.005 * rate_hz))
+    slopes = beats[:, 2 * lag :] - beats[:, : -2 * lag]
+    summed, slope = unit(slopes).sum(axis=0), slopes.sum(axis=0)
+    agreement = (summed @ summed - count) / (count * (count - 1))
+    sharpness = height / size
+    qrs = during(slope, -0.105, 0.1)
+    bend = (qrs[lag:] - qrs[:-lag]) * rate_hz / lag
+    pitch_hz = math.sqrt(bend @ bend / (qrs @ qrs + 1e-300)) / (2 * math.pi)
+    step = abs(during(mean, -0.11, -0.06).mean() - during(mean, 0.07, 0.12).mean()) / size
+    faults = (
+        agreement < 0.4 + 0.9 / count,  # noise, whose slopes do not repeat
+        sharpness < 0.07,  # a slow wave
+        # Blinks, or a sliding electrode. An irregular heart is sharper than they are.
+        unevenness > 0.12 and sharpness + 0.3 * agreement < (0.47 if pitch_hz < 13 else 0.38),
+        pitch_hz > 29,  # a click
+        qrs @ qrs < 0.45 * (slope @ slope),  # a tone, as lively between its "beats" as in them
+        step > 0.4,  # the edge of a square wave or a sawtooth
+    )
+    return not any(faults) and not _is_reversible(beats, mean, rate_hz, unevenness)
+
+
+def _is_reversible(beats: Floats, mean: Floats, rate_hz: float, unevenness: float) -> bool:
+    """Whether the beat is its own mirror image, as a generator's pulse is. P is never like T.
+
+    A beat with a tiny P and T comes close, so only a rhythm as even as a machine's is held to more.
+    """
+    count, length = beats.shape
+    first, last = (round(2 * (BEFORE_S + offset) * rate_hz) for offset in (-0.06, 0.14))
+    mirrored = np.convolve(mean, mean)[first:last]
+    energy = np.cumsum(mean * mean)
+    folds = np.arange(first, last)
+    energy = energy[np.minimum(folds, length - 1)] - np.where(
+        folds >= length, energy[folds - length], 0
+    )
+    best = int(np.abs(mirrored / (energy + 1e-300)).argmax())
+    overlap = beats[:, max(0, first + best - length + 1) : first + best + 1]
+    odd = (overlap - np.sign(mirrored[best]) * overlap[:, ::-1]) / 2
+    odd_mean = odd.mean(axis=0)
+    lopsided = odd_mean @ odd_mean
+    noise = ((odd * odd).sum() / count - lopsided) / (count - 1)
+    share = (lopsided - noise) / (energy[best] + 1e-300)
+    if unevenness < 0.003:
+        return bool(share < 0.018 or lopsided < 5 * noise)
+    if unevenness < 0.025:
+        return bool(share < 0.013 or lopsided < 2.5 * noise)
+    return bool(share < 0.004 and noise < 0.02 * energy[best])

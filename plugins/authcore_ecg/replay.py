@@ -9,19 +9,27 @@ confirm it, so a steady or paced heart, whose times always agree, does not colli
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from authcore import Signal
 from authcore_ecg.features import TIMES, kept_beats
 from authcore_ecg.waves import Floats, unit
+
+Pairs = NDArray[np.void]
 
 _VERSION = b"\x01"
 _MAX_BEATS = 20_000
 _TICK_S = 1e-4
 _TOLERANCE_TICKS = 25
 _PAIRS_AT_ONCE = 64
+_PAST_AT_ONCE = 16_000
+_MOST_SAMPLED = 1000
 
 # The mean correlation that a run of this many successive pairs must reach.
-_NEEDED = {2: 0.9, 3: 0.8, 4: 0.72, 6: 0.62}
+_NEEDED = {2: 0.88, 3: 0.74, 4: 0.66, 5: 0.61, 6: 0.56}
+# A long run of times that agree at one place only is good evidence already.
+_LONG_RUN = 4
+_RARE_DISCOUNT = 0.72
 
 
 def _picture_basis() -> Floats:
@@ -59,8 +67,9 @@ def is_replay(probe: bytes, history: Sequence[bytes]) -> bool:
     past = np.frombuffer(blank.join(filter(None, map(_records, history))), _PAIR)
     pairs = np.frombuffer(_records(probe), _PAIR)
     return any(
-        _repeats(pairs[start : start + _PAIRS_AT_ONCE + max(_NEEDED) - 1], past)
-        for start in range(0, len(pairs), _PAIRS_AT_ONCE)
+        _repeats(some, others)
+        for others in _overlapping(past, _PAST_AT_ONCE)
+        for some in _overlapping(pairs, _PAIRS_AT_ONCE)
     )
 
 
@@ -69,22 +78,37 @@ def _records(sketch: bytes) -> bytes:
     return sketch[1:] if known else b""
 
 
-def _repeats(pairs: np.ndarray, past: np.ndarray) -> bool:
-    if min(len(pairs), len(past)) < min(_NEEDED):
-        return False
+def _overlapping(pairs: Pairs, size: int) -> list[Pairs]:
+    return [pairs[at : at + size + max(_NEEDED) - 1] for at in range(0, len(pairs) - 1, size)]
+
+
+def _repeats(pairs: Pairs, past: Pairs) -> bool:
     ticks, past_ticks = pairs["ticks"].astype(np.int32), past["ticks"].astype(np.int32)
     close = np.abs(ticks[:, None] - past_ticks) <= _TOLERANCE_TICKS
-    here, there = np.divmod(np.flatnonzero(close[:-1, :-1] & close[1:, 1:]), len(past) - 1)
-    total = np.zeros(len(here))
-    for length in range(1, max(_NEEDED) + 1):
-        alive = (here < len(pairs)) & (there < len(past))
-        alive[alive] = close[here[alive], there[alive]]
-        here, there, total = here[alive], there[alive], total[alive]
-        if not len(here):
+    nominated = (close[:-1, :-1] & close[1:, 1:]).any(axis=0)
+    if not nominated.any():
+        return False
+    # Only the past pairs within a run's reach of a nomination need their pictures compared.
+    near = np.convolve(nominated, np.ones(max(_NEEDED), dtype=bool))[: len(past)]
+    whitening = _whitening(np.concatenate([pairs, past[:: len(past) // _MOST_SAMPLED + 1]]))
+    pictures, past_pictures = (unit(p["picture"] @ whitening) for p in (pairs, past[near]))
+    correlations = np.where(close[:, near], pictures @ past_pictures.T, -np.inf)
+    steady = close.mean() > 0.25
+    total = correlations
+    for length in range(2, max(_NEEDED) + 1):
+        total = total[:-1, :-1] + correlations[length - 1 :, length - 1 :]
+        runs = total[total > -np.inf]
+        if not len(runs):
             return False
-        pictures = pairs["picture"][here].astype(np.float32)
-        total += np.einsum("ij,ij->i", pictures, past["picture"][there]) / 127**2
-        if np.abs(total).max() >= length * _NEEDED.get(length, np.inf):
+        rare = length >= _LONG_RUN and len(runs) <= min(len(pairs) - length + 1, 6) and not steady
+        if runs.max() >= length * _NEEDED[length] * (_RARE_DISCOUNT if rare else 1):
             return True
-        here, there = here + 1, there + 1
     return False
+
+
+def _whitening(pairs: Pairs) -> Floats:
+    """Weights that play down the changes which this person shows all the time, as in breathing."""
+    pictures = pairs["picture"].astype(np.float32) / 127
+    scatter = pictures.T @ pictures
+    scatter += np.eye(len(scatter), dtype=np.float32) * (2.5 + 0.001 * len(pictures))
+    return np.linalg.inv(np.linalg.cholesky(scatter)).T

@@ -21,7 +21,7 @@ class Spectrum:
         self._pad = pad = min(count - 1, round(_PAD_S * rate_hz))
         # A mirror continues the baseline, wherever in a beat the recording happens to end.
         padded = np.concatenate([samples[pad:0:-1], samples, samples[-2 : -pad - 2 : -1]])
-        padded -= np.linspace(padded[0], padded[-1], len(padded))
+        padded -= padded[0] + np.arange(len(padded)) * ((padded[-1] - padded[0]) / (len(padded) - 1 or 1))
         step = 1 << max(len(padded).bit_length() - 3, 1)
         self._size = -(-len(padded) // step) * step
         self._bins = np.fft.rfft(padded, self._size)
@@ -31,11 +31,12 @@ class Spectrum:
         gain = _gain(self._size, self._rate_hz, low_hz, high_hz, 6)
         return np.fft.irfft(self._bins * gain, self._size)[self._pad : self._pad + self._count]
 
-    def envelope(self, low_hz: float, high_hz: float) -> Floats:
-        """The magnitude of a band's analytic signal."""
+    def envelope(self, low_hz: float, high_hz: float, width: int) -> Floats:
+        """The magnitude of a band's analytic signal, averaged over an odd `width` of samples."""
         gain = _gain(self._size, self._rate_hz, low_hz, high_hz, 2)
         analytic = np.fft.ifft(self._bins * gain, self._size)
-        return 2 * np.abs(analytic[self._pad : self._pad + self._count])
+        smooth = np.correlate(np.abs(analytic), np.full(width, 2 / width), "full")
+        return smooth[self._pad + width // 2 :][: self._count]
 
 
 @functools.lru_cache(maxsize=16)
@@ -65,7 +66,7 @@ def cut(samples: Floats, starts: Floats, length: int) -> Floats:
     rows = samples.take(whole[:, None] + np.arange(_TAPS[0], length + _TAPS[-1]), mode="clip")
     shape, strides = (len(rows), length, len(_TAPS)), (*rows.strides, rows.itemsize)
     windows = np.ndarray(shape, rows.dtype, rows, strides=strides)
-    return np.einsum("blt,bt->bl", windows, kernels)  # type: ignore[no-any-return]
+    return (windows @ kernels[:, :, None])[..., 0]  # type: ignore[no-any-return]
 
 
 def read_at(rows: Floats, positions: Floats) -> Floats:
@@ -79,7 +80,8 @@ def read_at(rows: Floats, positions: Floats) -> Floats:
 
 def median(values: Floats) -> Floats:
     """The median along the last axis, at a fifth of NumPy's fixed cost."""
-    ordered = np.sort(values)
+    ordered = values.copy()
+    ordered.sort()
     count = ordered.shape[-1]
     return (ordered[..., count // 2] + ordered[..., (count - 1) // 2]) / 2
 
@@ -97,7 +99,7 @@ def _line_basis(length: int) -> Floats:
 
 def unit(rows: Floats) -> Floats:
     """Each row at length one. A row of zeros stays so."""
-    return rows / (np.sqrt((rows * rows).sum(axis=-1, keepdims=True)) + 1e-30)  # type: ignore[no-any-return]
+    return rows / (np.sqrt(np.vecdot(rows, rows)) + 1e-30)[..., None]  # type: ignore[no-any-return]
 
 
 def vertex(rows: Floats) -> Floats:

@@ -103,7 +103,7 @@ def dump_models(models: Mapping[str, Model]) -> bytes:
             for suffix, part in parts.items():
                 arrays[f"{name}/{field.name}{suffix}"] = np.asarray(part, dtype=np.float32)
     file = io.BytesIO()
-    np.savez_compressed(file, **arrays)
+    np.savez(file, **arrays)
     return file.getvalue()
 
 

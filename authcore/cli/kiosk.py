@@ -1,0 +1,43 @@
+"""`kiosk`."""
+
+from __future__ import annotations
+
+import os
+import sys
+
+import click
+
+from authcore.cli.context import passphrase_prompt, sensor_option, signal_options, site_and_profile
+from authcore.errors import InputError
+
+
+@click.command()
+@sensor_option
+@signal_options
+def kiosk(sensor: str | None, profile: str | None, rate: float | None, channel: str | None) -> int:
+    """Run the unattended screen at a door.
+
+    No key ends it: stop its service, or send it SIGTERM from another terminal. Only a live sensor
+    opens the door, unless the site file says otherwise.
+    """
+    from authcore.kiosk import Kiosk
+    from authcore.kiosk_start import open_door
+    from authcore.sensors import choose_sensor
+
+    site, registry, chosen = site_and_profile(profile)
+    if not (sensor or site.sensor):
+        raise InputError(
+            f"The kiosk has no sensor; set [sensor] in {site.path}, or try --sensor simulated:NAME."
+        )
+    device = choose_sensor(
+        site, registry, sensor, rate=rate, channel=channel, modality=chosen.modality
+    )
+    with Kiosk(open_door(site, registry, chosen, device, passphrase_prompt())) as running:
+        if os.name != "posix" or not (sys.stdin.isatty() and sys.stdout.isatty()):
+            raise InputError("The kiosk needs a Linux or macOS terminal; run it on a console.")
+        from authcore.tui.kiosk import KioskApp
+        from authcore.tui.kiosk_driver import KioskDriver
+
+        app = KioskApp(running, KioskDriver)
+        app.run(mouse=False)
+    return app.return_code or 0

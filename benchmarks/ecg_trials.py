@@ -1,0 +1,132 @@
+"""What the ECG benchmarks share: the recordings, scoring all pairs of them, and a table."""
+
+import csv
+import os
+import sys
+from collections.abc import Iterable, Sequence
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+from scipy.signal import resample_poly
+
+import authcore
+from authcore import Signal
+from authcore.calibration import builtin_calibration
+from authcore.evaluation.manifest import Manifest
+from authcore.evaluation.rates import Curve
+from authcore.profile import Profile
+from authcore.recognizer import Recognizer, Recording
+from authcore.signal import BoolArray, FloatArray
+
+
+def data() -> Path:
+    """The folder of real recordings."""
+    if not (folder := os.environ.get("AUTHCORE_TEST_DATA")):
+        sys.exit("Set AUTHCORE_TEST_DATA to the folder of real recordings.")
+    return Path(folder)
+
+
+def read(path: Path) -> Signal:
+    """The first channel of a recording."""
+    return authcore.read(path, channel=0)
+
+
+def cinc(every: int = 1) -> Iterable[tuple[str, Signal]]:
+    """The label and signal of CinC 2017 recordings. Every sixth is held out of training."""
+    with (data() / "cinc2017" / "labels.csv").open(newline="") as file:
+        for row in list(csv.DictReader(file))[::every]:
+            yield row["label"], read(data() / "cinc2017" / row["path"])
+
+
+def mitdb_parts(seconds: float, stride_s: float) -> list[list[Signal]]:
+    """Parts of each MIT-BIH record."""
+    records = [read(path) for path in sorted((data() / "mitdb").glob("*.hea"))]
+    return [
+        [record.crop(at, at + seconds) for at in np.arange(0, record.seconds - seconds, stride_s)]
+        for record in records
+    ]
+
+
+def resampled(signal: Signal, rate_hz: float) -> Signal:
+    """As another sensor would have sampled it, by SciPy's resampler and not by authcore's."""
+    ratio = Fraction(rate_hz) / Fraction(signal.rate_hz)
+    samples = resample_poly(signal.samples[0], ratio.numerator, ratio.denominator, padtype="line")
+    return Signal(samples, rate_hz)
+
+
+def threshold(profile: Profile, fmr: float) -> float:
+    """The shipped threshold."""
+    if (calibration := builtin_calibration(profile)) is None:
+        sys.exit("The profile has no calibration; run python training/calibrate_ecg.py.")
+    return calibration.threshold(fmr)
+
+
+def all_pairs(
+    profile: Profile, enrolments: Sequence[Signal], probes: Sequence[Signal]
+) -> FloatArray:
+    """Each probe's best score over its looks against each enrolment. NaN is a retry."""
+    recognizer = Recognizer(profile)
+
+    def embedded(signals: Iterable[Signal]) -> dict[int, FloatArray]:
+        found = {}
+        for index, signal in enumerate(signals):
+            try:
+                found[index] = recognizer.sample(signal).embedding
+            except authcore.Retry:
+                continue
+        return found  # type: ignore[return-value]
+
+    enrolled = embedded(enrolments)
+    references = np.array(list(enrolled.values()), dtype=np.float32)
+    scores = np.full((len(probes), len(enrolments)), np.nan)
+    for row, probe in zip(scores, probes, strict=True):
+        looks = embedded(recognizer.looks(Recording(probe))).values()
+        if looks and enrolled:
+            each = [recognizer.compare(look.astype(np.float32), references) for look in looks]
+            row[list(enrolled)] = np.max(each, axis=0)
+    return scores
+
+
+class EcgId:
+    """The ECG-ID recordings, and which ordered pairs of them are which kind of trial."""
+
+    def __init__(self) -> None:
+        self.manifest = Manifest.read(data() / "ecgid" / "manifest.csv")
+        rows = [*self.manifest.enrolments, *self.manifest.probes]
+        self.signals = [read(row.path) for row in rows]
+        person, day = np.array([(row.person, row.session) for row in rows]).T
+        self.impostor: BoolArray = person[:, None] != person
+        self.same_day: BoolArray = ~self.impostor & (day[:, None] == day)
+        self.other_day: BoolArray = ~self.impostor & ~self.same_day
+        np.fill_diagonal(self.same_day, False)
+        enrolled = np.arange(len(rows)) < len(self.manifest.enrolments)
+        self.in_manifest: BoolArray = ~enrolled[:, None] & enrolled
+
+    def eers(self, scores: FloatArray, among: BoolArray | bool = True) -> list[float]:
+        """The equal error rate on the same day, and across days."""
+        impostor = scores[self.impostor & among]
+        kinds = (self.same_day, self.other_day)
+        return [Curve(scores[kind & among], impostor).eer() for kind in kinds]
+
+    def fnmrs(self, scores: FloatArray, at: float, among: BoolArray | bool = True) -> list[float]:
+        """The false non-match rate at a threshold on the same day, and across days."""
+        return [1 - share(scores[kind & among], at) for kind in (self.same_day, self.other_day)]
+
+    def own_threshold(self, scores: FloatArray, fmr: float) -> float:
+        """The threshold at which these impostors match at `fmr`."""
+        return float(np.quantile(np.nan_to_num(scores[self.impostor], nan=-9), 1 - fmr))
+
+
+def share(scores: FloatArray, at: float) -> float:
+    """The share of scores that reach a threshold."""
+    return float(np.mean(scores >= at))
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None:
+    """Print a Markdown table as its rows arrive. A float is a rate."""
+    print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        cells = (f"{cell:.1%}" if isinstance(cell, float) else str(cell) for cell in row)
+        print(f"| {' | '.join(cells)} |", flush=True)
+    print()

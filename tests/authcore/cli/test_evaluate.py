@@ -1,0 +1,120 @@
+import csv
+
+import pytest
+
+from authcore import Engine
+from authcore.profile import builtin_profiles
+from support.simulated import flat, write_csv
+
+
+@pytest.fixture
+def manifest(tmp_path, recording):
+    rows = [
+        f"{recording(name, seed)},{name},day {seed // 2}" for name in "abcde" for seed in range(3)
+    ]
+    write_csv(tmp_path / "flat1.csv", flat())
+    write_csv(tmp_path / "flat2.csv", flat())
+    rows += ["flat1.csv,a,day 0", "flat2.csv,f,day 0", f"{recording('f', 1)},f,day 0"]
+    (tmp_path / "manifest.csv").write_text("\n".join(["path,person,session", *rows]))
+    return "manifest.csv"
+
+
+@pytest.fixture
+def edited(tmp_path):
+    lines = builtin_profiles()["ecg"].read_text("utf-8").splitlines()
+    kept = [line for line in lines if not line.startswith("looks_s")]
+    (tmp_path / "edited.toml").write_text("\n".join(["looks_s = [6]", *kept]), "utf-8")
+    return ["--profile", "edited.toml"]
+
+
+def test_figures_on_real_people_and_agreement_with_verify(cli, data, tmp_path):
+    folder = data / "ecgid"
+    figures = cli("evaluate", folder / "manifest.csv", "--scores", "s.csv", "--json").json
+    same, cross = figures["same_session"], figures["cross_session"]
+    assert (same["trials"], cross["trials"]) == (70, 48)
+    assert same["eer"] <= 0.05
+    assert cross["eer"] <= 0.03
+    assert max(same["fnmr"], cross["fnmr"]) <= 0.2
+    assert max(same["median_seconds"], cross["median_seconds"]) <= 8
+    assert figures["fmr"] <= 0.002
+
+    trials = list(csv.DictReader((tmp_path / "s.csv").read_text().splitlines()))
+    compared = [trial for trial in trials if trial["score"] != "nan"]
+    closest = sorted(compared, key=lambda trial: abs(float(trial["score"]) - figures["threshold"]))
+    cli("init")
+    (tmp_path / "home/authcore.toml").write_text("[policy]\nreplay_guard = false\n")
+    with Engine.open(tmp_path / "home") as engine:
+        for number, trial in enumerate(closest[:30]):
+            first = engine.read(folder / trial["bio_ref_subject_id"] / "rec_1.hea")
+            engine.enroll(f"p{number}", first)
+            decision = engine.verify(f"p{number}", engine.read(folder / trial["probe_key"]))
+            assert decision.accepted == (trial["accepted"] == "1")
+    assert {trial["accepted"] for trial in closest[:30]} == {"0", "1"}
+
+
+def test_failures_count_as_rejections(cli, manifest, tmp_path):
+    figures = cli("evaluate", manifest, "--scores", "s.csv", "--plot", "p.png", "--json").json
+    assert (figures["failure_to_acquire"], figures["failure_to_enrol"]) == (1 / 12, 1 / 6)
+    assert (figures["same_session"]["trials"], figures["same_session"]["fnmr"]) == (7, 2 / 7)
+    lines = (tmp_path / "s.csv").read_text().splitlines()
+    assert lines[0] == "bio_ref_subject_id,probe_subject_id,probe_key,score,accepted"
+    assert len(lines) == 1 + 12 * 6
+    assert {"a,a,flat1.csv,nan,0", "f,f,f1.csv,nan,0"} < set(lines)
+    assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
+    assert not (tmp_path / "home").exists()
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        ("a0.csv,a,1\nnone.csv,b,1", "line 3"),
+        ("a0.csv,a,1\na0.csv,b,1", "repeats"),
+        ("a0.csv,a,1", "two people"),
+        ("a0.csv,,1", "no person"),
+    ],
+)
+def test_faulty_manifest_is_named(cli, recording, tmp_path, rows, words):
+    recording("a")
+    (tmp_path / "m.csv").write_text(f"path,person,session\n{rows}")
+    assert cli("evaluate", "m.csv").failed_with(2, words)
+
+
+def test_edited_profile_decides_only_after_calibrate(site, manifest, edited):
+    assert site("inspect", "a1.csv", *edited).code == 0
+    assert site("evaluate", manifest, *edited, "--json").json["calibrated"] is False
+    assert site("verify", "a", "a1.csv", *edited).failed_with(2, "authcore calibrate")
+    calibrated = site("calibrate", manifest, *edited, "--json")
+    assert "too small for FMR 0.1%" in calibrated.err
+    threshold = calibrated.json["threshold"]
+    assert site("verify", "a", "b1.csv", *edited, "--json").json["threshold"] == threshold
+    assert site("evaluate", manifest, *edited, "--json").json["threshold"] == threshold
+
+
+def test_calibrate_loosens_nothing_without_confirmation(site, manifest, tmp_path):
+    def threshold():
+        return site("verify", "a", "b1.csv", "--json").json["threshold"]
+
+    # One heart under several names makes impostors score high.
+    alike = [
+        f"{name}{seed}.csv,{name}{seed % 2 if name == 'a' else ''},1"
+        for name in "abcde"
+        for seed in range(3)
+    ]
+    (tmp_path / "alike.csv").write_text("\n".join(["path,person,session", *alike]))
+    (tmp_path / "home/authcore.toml").write_text("[policy]\nfmr = 0.01\n")
+    shipped = threshold()
+    strict = site("calibrate", "alike.csv", "--json").json["threshold"]
+    assert threshold() == strict > shipped
+    assert "--yes" in site("calibrate", "--reset").out
+    assert threshold() == strict
+    site("calibrate", "--reset", "--yes")
+    assert threshold() == shipped
+
+
+def test_calibrate_from_the_stored_beats(site, recording):
+    assert site("calibrate").failed_with(2, "add more people")
+    for name in "bcdef":
+        site("enroll", name, recording(name))
+    figures = site("calibrate", "--json").json
+    assert (figures["people"], figures["comparisons"], figures["extrapolated"]) == (6, 30, True)
+    assert figures["threshold"] == max(figures["fitted_threshold"], figures["previous_threshold"])

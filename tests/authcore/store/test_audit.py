@@ -1,0 +1,122 @@
+import csv
+import io
+import json
+
+import pytest
+
+from authcore import Engine, StoreError
+from authcore.audit_log import AuditFilter
+from authcore.store.schema import audit, site_records
+from support.simulated import flat, heartbeat
+
+DAY = 86400
+
+
+@pytest.fixture
+def week(bench):
+    """Entries 1 to 7: init and an enrolment, then one change on each of five days."""
+    bench.enroll("a")
+    for day in range(5):
+        bench.time += DAY
+        bench.roster.set("a", doors=f"main, door {day}")
+    return bench
+
+
+def problems(bench):
+    return " ".join(bench.audit.verify().problems)
+
+
+def test_untouched_chain_verifies(week):
+    report = week.audit.verify()
+    assert (report.entries, report.devices, report.problems) == (7, 1, ())
+
+
+def test_altered_time_is_found(week):
+    week.execute(audit.update().where(audit.c.sequence == 3).values(time_ms=audit.c.time_ms + 1))
+    assert "entry 3 was altered" in problems(week)
+
+
+@pytest.mark.parametrize("sequence", [1, 4])
+def test_removed_entry_is_found(week, sequence):
+    week.execute(audit.delete().where(audit.c.sequence == sequence))
+    assert f"entries {sequence} to {sequence} were removed" in problems(week)
+
+
+def test_reordered_entries_are_found(week):
+    moves = [(3, 99), (4, 3), (99, 4)]
+    week.execute(
+        *(audit.update().where(audit.c.sequence == a).values(sequence=b) for a, b in moves)
+    )
+    assert "entry 3 was altered or moved" in problems(week)
+
+
+def test_cut_tail_is_found_even_when_the_whole_database_is_rolled_back(week):
+    chains = week.rows(site_records)
+    week.roster.unlock("a")
+    week.execute(audit.delete().where(audit.c.sequence > 7), site_records.delete())
+    week.execute(site_records.insert().values(chains))
+    assert "entries 8 to 8 were cut off" in problems(week)
+    week.roster.unlock("a")
+    assert "entries 8 to 8 were removed" in problems(week)
+
+
+def test_emptied_log_is_found(week):
+    week.execute(audit.delete(), site_records.delete())
+    assert "entries 1 to 7 were cut off" in problems(week)
+
+
+def test_each_device_has_a_chain_and_checks_the_others(week, tmp_path):
+    with week.other_device(tmp_path / "other") as other:
+        Engine(other, week.profile).verify("a", flat())
+        device = other.store.head_file.read().device
+    assert (week.audit.verify().devices, problems(week)) == (2, "")
+    week.execute(audit.delete().where(audit.c.device == device))
+    assert "cut off" in problems(week)
+
+
+def test_removal_keeps_the_chain_and_takes_the_name(week):
+    week.roster.remove("a")
+    assert problems(week) == ""
+    assert [entry["person"] for entry in week.entries()] == [None] * 8
+    assert [entry["person_removed"] for entry in week.entries()] == [False] + [True] * 6 + [False]
+
+
+def test_pruned_chain_verifies_and_still_shows_a_removal(week):
+    assert week.audit.prune("2031-03-06") == 4
+    assert [entry["sequence"] for entry in week.entries()] == [5, 6, 7, 8]
+    assert problems(week) == ""
+    week.execute(audit.delete().where(audit.c.sequence == 5))
+    assert "entries 5 to 5 were removed" in problems(week)
+
+
+def test_pruning_everything_leaves_a_chain_that_goes_on(week):
+    assert week.audit.prune("2040-01-01") == 7
+    assert ([entry["action"] for entry in week.entries()], problems(week)) == (["prune"], "")
+
+
+def test_pruning_cannot_hide_a_break(week):
+    week.execute(audit.delete().where(audit.c.sequence == 2))
+    with pytest.raises(StoreError, match="nothing was pruned"):
+        week.audit.prune("2040-01-01")
+
+
+def test_filters_take_whole_days_people_and_outcomes(week):
+    week.enroll("b")
+    week.visit("b", claimed="a")
+    assert [e["sequence"] for e in week.entries(since="2031-03-05", until="2031-03-06")] == [4, 5]
+    assert [e["action"] for e in week.entries(person="b")] == ["enroll"]
+    (reject,) = week.entries(outcome="reject")
+    assert reject["person"] == "a"
+    assert reject["score"] < reject["threshold"]
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+a", "-a", "@a", "a;=1+1", '"=a'])
+def test_no_exported_cell_becomes_a_formula(local, name):
+    local.engine.enroll(name, heartbeat("a"))
+    as_csv, as_lines = io.BytesIO(), io.BytesIO()
+    assert local.audit.export(AuditFilter(), as_csv, "csv") == 2
+    for separator in ",;":
+        rows = csv.reader(io.StringIO(as_csv.getvalue().decode()), delimiter=separator)
+        assert not [cell for row in rows for cell in row if cell.startswith(tuple("=+-@"))]
+    local.audit.export(AuditFilter(), as_lines, "jsonl")
+    assert json.loads(as_lines.getvalue().splitlines()[1])["person"] == name

@@ -1,0 +1,161 @@
+import threading
+
+import pytest
+
+from authcore import AuthcoreError, Engine, InputError, StoreError
+from authcore.audit_log import AuditLog
+from authcore.backups import Restore, back_up, move
+from authcore.keycare import KeyCare
+from authcore.site import Site
+from authcore.store import integrity
+from authcore.store.backup import MAGIC, Backup
+from authcore.store.keyfile import KeyFile
+from support.simulated import heartbeat
+from support.sites import flipped
+
+
+def restore(home, file, time, key_file=None, passphrase=None):
+    ask = passphrase and (lambda: passphrase)
+    return Restore.check(Site.load(home), file, key_file=key_file, passphrase=ask).apply(time)
+
+
+def test_restore_brings_back_the_store_as_it_was(bench, tmp_path):
+    bench.enroll("a", "b")
+    assert back_up(bench.station, tmp_path / "backup") == 2
+    bench.roster.remove("a")
+    bench.enroll("c")
+    assert bench.engine.identify(bench.fresh("c")).person == "c"
+    assert restore(bench.home, tmp_path / "backup", bench.time) == 2
+    assert bench.engine.people() == ["a", "b"]
+    assert bench.engine.identify(bench.fresh("a")).person == "a"
+    assert bench.engine.identify(bench.fresh("c")).outcome == "reject"
+    assert bench.audit.verify().problems == ()
+    assert "restore" in [entry["action"] for entry in bench.entries()]
+
+
+def test_other_devices_chains_go_on_after_a_restore(bench, tmp_path):
+    back_up(bench.station, tmp_path / "backup")
+    with bench.other_device(tmp_path / "other") as other:
+        other.record("lost in the restore")
+        restore(bench.home, tmp_path / "backup", bench.time)
+        other.record("after it")
+        assert AuditLog(other).verify().problems == ()
+
+
+@pytest.mark.parametrize("store_is_lost", [False, True])
+def test_backup_from_before_a_rotation_opens_but_revives_no_old_key(local, tmp_path, store_is_lost):
+    local.enroll("a")
+    key = local.home / "authcore.key"
+    old = key.read_bytes()
+    back_up(local.station, tmp_path / "backup")
+    KeyCare(local.station).rotate()
+    KeyCare(local.station).rotate()
+    local.station.close()
+    if store_is_lost:
+        (local.home / "authcore.db").unlink()
+    restore(local.home, tmp_path / "backup", local.time)
+    local.reopen()
+    assert local.visit("a").accepted
+    key.write_bytes(old)
+    with pytest.raises(StoreError, match="does not open"):
+        local.reopen()
+
+
+@pytest.mark.parametrize("initialised", [False, True])
+@pytest.mark.parametrize("by", ["key file", "recovery key"])
+def test_backup_restores_on_a_new_machine(bench, tmp_path, by, initialised):
+    bench.enroll("a")
+    _, recovery_key = KeyCare(bench.station).add_recovery_key("")
+    back_up(bench.station, tmp_path / "backup")
+    new = tmp_path / "new"
+    if initialised:
+        Engine.create(new).close()
+    with pytest.raises(StoreError, match="does not open"):
+        restore(new, tmp_path / "backup", bench.time)
+    way = (
+        {"key_file": bench.home / "authcore.key"}
+        if by == "key file"
+        else {"passphrase": recovery_key}
+    )
+    restore(new, tmp_path / "backup", bench.time, **way)
+    with Engine.open(new) as engine:
+        assert engine.verify("a", bench.fresh("a")).accepted
+
+
+def test_damaged_database_is_set_aside_and_restored(local, tmp_path):
+    local.enroll("a")
+    back_up(local.station, tmp_path / "backup")
+    local.station.close()
+    (local.home / "authcore.db").write_bytes(b"rubbish" * 1000)
+    restore(local.home, tmp_path / "backup", local.time)
+    local.reopen()
+    assert local.engine.people() == ["a"]
+    assert [p.read_bytes()[:7] for p in local.home.glob("authcore.db.damaged-??????")] == [
+        b"rubbish"
+    ]
+
+
+def test_any_flipped_byte_cut_or_addition_is_detected(local, tmp_path):
+    path = tmp_path / "backup"
+    back_up(local.station, path)
+    whole, secrets = path.read_bytes(), KeyFile.read(local.home / "authcore.key").backup_secrets
+
+    def opens(data):
+        path.write_bytes(data)
+        try:
+            return Backup(path).unlock(secrets) is not None
+        except AuthcoreError:
+            return False
+
+    assert opens(whole)
+    assert not any(opens(flipped(whole, at)) for at in range(len(whole)))
+    assert not any(opens(whole[:length]) for length in range(len(MAGIC), len(whole), 3))
+    assert not any(opens(whole + more) for more in (b"\0", bytes(4), whole[-36:]))
+
+
+def test_backup_is_consistent_while_others_write(bench, tmp_path):
+    def enrol():
+        for number in range(8):
+            bench.engine.enroll(f"p{number}", heartbeat("a", 0, 8))
+
+    writer, counts = threading.Thread(target=enrol), []
+    writer.start()
+    while writer.is_alive() and len(counts) < 5:
+        counts.append(back_up(bench.station, tmp_path / f"backup{len(counts)}"))
+    writer.join()
+    for number, count in enumerate(counts):
+        assert restore(bench.home, tmp_path / f"backup{number}", bench.time) == count
+        with bench.station.store.transaction("read") as tx:
+            integrity.check(tx)
+        assert bench.audit.verify().problems == ()
+
+
+def test_backup_overwrites_nothing_unasked_and_never_the_key(local, tmp_path):
+    back_up(local.station, tmp_path / "backup")
+    with pytest.raises(InputError, match="exists already"):
+        back_up(local.station, tmp_path / "backup")
+    with pytest.raises(InputError, match="own files"):
+        back_up(local.station, local.home / "authcore.key", overwrite=True)
+
+
+def test_store_moves_to_postgresql_whole(local, postgresql):
+    local.enroll("a", "b")
+    local.visit("b", claimed="a")
+    url = postgresql.new_database()
+    assert move(local.station, url) == 2
+    local.reopen()
+    assert local.station.site.database == url
+    assert local.roster.get("a").standing.failures == 1
+    assert local.visit("a").accepted
+    assert local.audit.verify().problems == ()
+    with pytest.raises(InputError, match="already"):
+        move(local.station, url)
+
+
+def test_failed_move_leaves_the_store_where_it_was(local, tmp_path):
+    local.enroll("a")
+    with pytest.raises(StoreError, match="unavailable") as error:
+        move(local.station, f"postgresql://user:hunter2@/none?host={tmp_path}")
+    assert "hunter2" not in str(error.value)
+    local.reopen()
+    assert local.engine.people() == ["a"]

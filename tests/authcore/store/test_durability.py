@@ -1,0 +1,59 @@
+import shutil
+import sqlite3
+import subprocess
+
+import pytest
+
+from authcore import StoreError
+from authcore.store import database
+from support.programs import run_module
+from support.sites import Bench
+
+
+def test_store_survives_kills_at_random_points(tmp_path, database_url):
+    tally = run_module("crashes", tmp_path / "home", 16, *filter(None, [database_url]))
+    assert sum(count for name, count in tally.items() if name.endswith("killed")) == 16
+
+
+def test_store_survives_a_full_disk_and_lets_nobody_in_unaudited(tmp_path):
+    unshare = ("unshare", "--map-root-user", "--mount")
+    if not shutil.which("unshare") or subprocess.run([*unshare, "true"]).returncode:
+        pytest.skip("a small disk to fill needs a mount namespace")
+    tally = run_module("full_disk", tmp_path, prefix=unshare)
+    assert tally["done"] >= 4
+    assert tally["failed"] >= 4
+    assert "free some disk space" in tally["message"]
+
+
+def test_sixteen_racing_processes_get_five_comparisons(bench):
+    bench.time = 0  # The racers use the real clock.
+    bench.enroll("a")
+    results = run_module("race", bench.home, "a", 16)
+    assert sorted(results) == [["refused", False]] * 11 + [["reject", True]] * 5
+    assert len(bench.entries(person="a")) == 17
+    assert bench.audit.verify().problems == ()
+
+
+def test_doors_stay_shut_while_the_server_is_down_and_then_recover(tmp_path, postgresql):
+    bench = Bench(tmp_path / "home", postgresql.new_database())
+    with bench.station:
+        bench.enroll("a")
+        postgresql.stop()
+        try:
+            with pytest.raises(StoreError, match="check that the server is running"):
+                bench.visit("a")
+        finally:
+            postgresql.start()
+        assert bench.visit("a").accepted
+
+
+def test_locked_store_is_a_failure_that_passes(local, monkeypatch):
+    local.enroll("a")
+    monkeypatch.setattr(database, "WAIT_S", 0.05)
+    local.reopen()
+    other = sqlite3.connect(local.home / "authcore.db")
+    other.execute("BEGIN EXCLUSIVE")
+    with pytest.raises(StoreError, match="wait for the other program"):
+        local.visit("a")
+    other.close()
+    assert local.visit("a").accepted

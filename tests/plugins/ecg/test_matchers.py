@@ -1,0 +1,133 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from scipy.signal import resample_poly
+from support.ecg import draw, rhythm
+
+import authcore
+from authcore import InputError, Retry, Signal, Span
+from authcore.calibration import builtin_calibration
+from authcore.evaluation.manifest import Manifest
+from authcore.evaluation.rates import summarize
+from authcore.evaluation.trials import run_trials
+from authcore.pipeline import apply
+from authcore.profile import Step
+from authcore.recognizer import Recognizer
+from authcore_ecg import matchers, models
+from authcore_ecg.normalization import BeatNormalization
+
+ECG = draw(rhythm())
+TIMES = np.arange(10_000) / 500
+
+
+@pytest.fixture(params=["ecg_embedding", "ecg_linear", "ecg_correlation"])
+def any_matcher(request, recognizer, tmp_path):
+    """The ecg profile as a user would edit it, with only the matcher swapped."""
+    path = tmp_path / "mine.toml"
+    text = recognizer.profile.path.read_text(encoding="utf-8")
+    path.write_text(text.replace('"ecg_embedding"', f'"{request.param}"'), encoding="utf-8")
+    return Recognizer(authcore.load_profile(path))
+
+
+def test_every_matcher_has_a_shipped_calibration(any_matcher):
+    assert builtin_calibration(any_matcher.profile), "run python training/calibrate_ecg.py"
+
+
+def test_every_matcher_tells_two_people_apart(any_matcher, ecgid):
+    enrolled, own, other = (
+        any_matcher.sample(ecgid(*which)).embedding for which in ((10, 1), (10, 2), (12, 1))
+    )
+    threshold = builtin_calibration(any_matcher.profile).threshold(1e-3)
+    genuine, impostor = any_matcher.compare(enrolled, np.stack([own, other]))
+    assert genuine > threshold > impostor
+
+
+def test_scores_are_symmetric_and_combining_copies_changes_nothing(any_matcher):
+    one, other = (any_matcher.sample(draw(rhythm(interval=s))).embedding for s in (0.6, 1.0))
+    score = any_matcher.compare(one, other[None])
+    assert any_matcher.compare(other, one[None]) == pytest.approx(score, abs=1e-5)
+    assert any_matcher.combine([one, one]) == pytest.approx(one, abs=1e-5)
+
+
+def test_the_stored_format_is_the_promised_one(any_matcher):
+    peaks = rhythm()
+    features = any_matcher.sample(ECG).features
+    count = len(features["times"])
+    assert {name: (array.dtype.name, array.shape) for name, array in features.items()} == {
+        "beats": ("float16", (count, 150)),
+        "times": ("float32", (count,)),
+        "intervals": ("float32", (count,)),
+    }
+    assert (features["beats"].argmax(axis=1) == 60).all()
+    assert features["times"] == pytest.approx(peaks[:count], abs=0.002)
+    assert features["intervals"][1:] == pytest.approx(np.diff(peaks[:count]), abs=0.002)
+
+
+def test_a_profile_at_another_rate_stores_the_same_beats():
+    step, matcher = BeatNormalization(), matchers.EcgCorrelation()
+    slow, fast = (matcher.extract(step(draw(rhythm(), rate=hz, noise=0))) for hz in (200, 1000))
+    np.testing.assert_allclose(slow["beats"][1:-1], fast["beats"][1:-1], atol=0.02)
+
+
+def test_shortened_features_hold_the_first_beats(recognizer):
+    short = matchers.EcgEmbedding().shorten(recognizer.sample(ECG).features, 8)
+    assert len(short["beats"]) == pytest.approx(8 / 0.8, abs=1)
+    assert short["times"].max() < 8
+
+
+def test_a_common_heartbeat_is_charged_more_than_a_rare_one():
+    cohort = np.repeat(np.eye(3, dtype=np.float32)[:1], 100, axis=0)
+    arrays = {"cohort": cohort, "usual_crowding": np.float32(0.4)}
+    common, rare = (models.with_crowding(vector, arrays) for vector in np.eye(3)[:2])
+    assert models.compare(common, common[None]) < models.compare(rare, rare[None]) == 1
+
+
+def test_beats_dropped_after_the_gate_make_a_retry():
+    spoil = Step("later", "rejector", lambda signal: [Span(1.5, 20, "spike")])
+    with pytest.raises(Retry, match="moving"):
+        matchers.EcgEmbedding().extract(apply(spoil, BeatNormalization()(ECG)))
+
+
+def test_a_profile_without_beat_normalization_is_told_so(recognizer):
+    with pytest.raises(InputError, match="beat_normalization"):
+        Recognizer(dataclasses.replace(recognizer.profile, steps=())).sample(ECG)
+
+
+@pytest.mark.parametrize(
+    ("rate", "change"),
+    [
+        pytest.param(125, lambda x: resample_poly(x, 1, 4), id="125 Hz"),
+        pytest.param(130, lambda x: resample_poly(x, 13, 50), id="130 Hz"),
+        pytest.param(512.5, lambda x: resample_poly(x, 41, 40), id="512.5 Hz"),
+        pytest.param(1000, lambda x: resample_poly(x, 2, 1), id="1000 Hz"),
+        pytest.param(500, lambda x: x / 1000, id="volts"),
+        pytest.param(500, lambda x: np.rint(32768 + 900 * x), id="counts"),
+        pytest.param(500, lambda x: -x, id="swapped"),
+        pytest.param(500, lambda x: x + np.sin(2 * np.pi * 50 * TIMES), id="50 Hz hum"),
+        pytest.param(500, lambda x: x + np.sin(2 * np.pi * 60 * TIMES), id="60 Hz hum"),
+    ],
+)
+@pytest.mark.parametrize("person", [10, 24, 52])
+def test_a_person_matches_on_any_sensor(recognizer, calibration, ecgid, person, rate, change):
+    enrolled = recognizer.sample(ecgid(person, 1)).embedding
+    probe = recognizer.sample(Signal(change(ecgid(person, 2).samples[0]), rate)).embedding
+    assert recognizer.compare(probe, enrolled[None])[0] > calibration.threshold(1e-3)
+
+
+def test_two_people_spliced_cannot_enrol(recognizer, calibration, ecgid):
+    spliced = np.append(ecgid(10, 1).samples[0, :5000], ecgid(24, 1).samples[0, :5000])
+    with pytest.raises(Retry, match="inconsistent"):
+        recognizer.enrolment(Signal(spliced, 500), calibration)
+
+
+def test_error_rates_on_people_never_trained_on(recognizer, calibration, data):
+    manifest = Manifest.read(data / "ecgid" / "manifest.csv")
+    trials = run_trials(manifest, recognizer, authcore.read, calibration)
+    report = summarize(trials, calibration.threshold(1e-3))
+    assert report["failure_to_enrol"] == 0
+    assert report["fmr"] <= 2e-3
+    for kind, eer in (("same_session", 0.05), ("cross_session", 0.03)):
+        assert report[kind]["eer"] <= eer
+        assert report[kind]["fnmr"] <= 0.2
+        assert report[kind]["median_seconds"] <= 4

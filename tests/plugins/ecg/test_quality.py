@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from support.ecg import NORMAL, draw, pretenders, rhythm
+
+import authcore
+from authcore import Retry, Signal
+from authcore.recognizer import Recording
+
+ECG = draw(rhythm())
+PRETENDERS = dict(pretenders())
+
+
+def reasons(recognizer, signal):
+    """The reason for a retry at each look, or None."""
+    found = []
+    for look in recognizer.looks(Recording(signal)):
+        try:
+            recognizer.sample(look)
+            found.append(None)
+        except Retry as retry:
+            found.append(retry.reason)
+    return found
+
+
+@pytest.mark.parametrize("name", PRETENDERS)
+def test_what_is_not_an_ecg_is_a_retry_at_every_look(recognizer, name):
+    assert all(reasons(recognizer, Signal(PRETENDERS[name], 500)))
+
+
+@pytest.mark.parametrize("path", ["eeg-mat/S00_1.edf", "eeg-muse/M101_1.edf", "blinks/eeg.edf"])
+def test_an_eeg_is_a_retry_at_every_look(recognizer, data, path):
+    assert all(reasons(recognizer, authcore.read(data / path, channel=0)))
+
+
+def test_each_fault_has_its_own_reason(recognizer):
+    bursts = np.convolve(PRETENDERS["white noise"], np.hanning(25), "same")
+    bursts *= 0.3 * (1.1 + np.sin(np.arange(len(bursts)) / 400)) ** 2
+    faults = {
+        "no contact": Signal(np.append(ECG.samples[0, :400], np.zeros(9600)), 500),
+        "too short": ECG.crop(0, 1),
+        "not a heartbeat": Signal(PRETENDERS["white noise"], 500),
+        "moving": Signal(ECG.samples + bursts, 500),
+    }
+    assert [reasons(recognizer, signal)[-1] for signal in faults.values()] == list(faults)
+
+
+@pytest.mark.parametrize(
+    "signal",
+    [
+        pytest.param(draw(rhythm(interval=0.65, spread=0.18), NORMAL[1:]), id="fibrillation"),
+        pytest.param(draw(rhythm(spread=0)), id="paced"),
+        pytest.param(draw(rhythm(interval=1.5)), id="40 a minute"),
+        pytest.param(draw(rhythm(interval=0.45, spread=0.01)), id="133 a minute"),
+        pytest.param(draw(rhythm(), noise=0.1), id="low voltage"),
+        pytest.param(draw(rhythm(), (*NORMAL[:4], (0.25, 0.045, 1.8))), id="T taller than R"),
+    ],
+)
+def test_an_unusual_heart_can_enrol(recognizer, calibration, signal):
+    sample = recognizer.enrolment(signal, calibration)
+    assert len(sample.features["beats"]) >= 10
+
+
+def test_a_late_touch_is_usable_once_there_are_beats(recognizer):
+    late = Signal(np.append(np.full(3000, 5.0), ECG.samples), 500)
+    found = reasons(recognizer, late)
+    assert (found[0], found[-1]) == ("no contact", None)

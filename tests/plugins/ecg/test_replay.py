@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from scipy.signal import resample_poly
+from support.ecg import draw, rhythm
+
+from authcore import Retry, Signal
+
+
+@pytest.fixture(scope="module")
+def sketch(recognizer):
+    return lambda signal: recognizer.sketch(recognizer.sample(signal).signal)
+
+
+@pytest.mark.parametrize("rate", [125, 360, 1000])
+@pytest.mark.parametrize(("start", "end"), [(0, 20), (7.3, 15.3), (11, 15)])
+def test_a_trimmed_rescaled_resampled_copy_is_a_replay(recognizer, sketch, ecgid, rate, start, end):
+    part = resample_poly(ecgid(10, 1).crop(start, end).samples[0], rate, 500, padtype="line")
+    history = [sketch(ecgid(10, record)) for record in (3, 1, 2)]
+    assert recognizer.is_replay(sketch(Signal(40 - 3 * part, rate)), history)
+
+
+def test_a_persons_other_recordings_are_no_replay(recognizer, sketch, ecgid):
+    sketches = [sketch(ecgid(2, record)) for record in range(1, 23)]
+    assert not any(recognizer.is_replay(one, sketches[:at]) for at, one in enumerate(sketches))
+
+
+def test_a_paced_heart_collides_only_with_its_own_recording(recognizer, sketch):
+    first, *later = [sketch(draw(rhythm(spread=0), seed=seed)) for seed in range(15)]
+    assert not recognizer.is_replay(first, later)
+    assert recognizer.is_replay(first, [*later, first])
+
+
+def test_the_end_of_a_long_recording_is_remembered(recognizer, sketch):
+    long = draw(rhythm(120), seconds=120, rate=250)
+    assert recognizer.is_replay(sketch(long.crop(110, 118)), [sketch(long)])
+    assert recognizer.is_replay(sketch(long), [sketch(long.crop(110, 118))])
+
+
+def test_foreign_and_damaged_sketches_are_skipped(recognizer, sketch):
+    own = sketch(draw(rhythm()))
+    junk = [b"", b"\x01", own[:-1], b"\x07" + own[1:], np.random.default_rng(0).bytes(999)]
+    assert not recognizer.is_replay(own, junk)
+    assert recognizer.is_replay(own, [*junk, own])
+
+
+@pytest.mark.parametrize("seconds", [0.3, 1.2, 2])
+def test_too_few_beats_give_a_sketch_that_matches_nothing(recognizer, seconds):
+    with pytest.raises(Retry) as raised:
+        recognizer.sample(draw(rhythm()).crop(0, seconds))
+    few = recognizer.sketch(raised.value.signal)
+    assert not recognizer.is_replay(few, [few])

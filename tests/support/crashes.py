@@ -1,0 +1,138 @@
+"""Killing a process in the middle of a change, and checking the store afterwards.
+
+`python -m support.crashes FOLDER KILLS [URL]` prints how the kills fell, as JSON, and fails if the
+store ever does not open, is half changed, or has lost something that was acknowledged.
+"""
+
+import collections
+import itertools
+import json
+import os
+import random
+import signal
+import sys
+import time
+import traceback
+from pathlib import Path
+
+from authcore import backups
+from authcore.audit_log import AuditLog
+from authcore.engine import Engine
+from authcore.keycare import KeyCare
+from authcore.profile import load_profile
+from authcore.roster import Roster
+from authcore.site import Site
+from authcore.station import Station
+from authcore.store import integrity
+from support.simulated import heartbeat
+
+OPERATIONS = ("enroll", "remove", "rotate", "restore")
+BACKED_UP = frozenset({"kept", "other"})
+STORE_CODE = ("authcore.store", "authcore.files", "authcore.keycare", "authcore.backups")
+
+
+def prepare(home, url=None):
+    home.mkdir()
+    (home / "authcore.toml").write_text(f'[store]\nurl = "{url}"\n' if url else "")
+    with Station.create(Site.load(home)) as station:
+        for name in sorted(BACKED_UP):
+            Engine(station, load_profile()).enroll(name, heartbeat(name))
+        backups.back_up(station, home / "backup")
+
+
+def perform(operation, home, name):
+    site = Site.load(home)
+    if operation == "restore":
+        backups.Restore.check(site, home / "backup", key_file=None, passphrase=None).apply(
+            time.time()
+        )
+        return
+    with Station.open(site) as station:
+        if operation == "enroll":
+            Engine(station, load_profile()).enroll(name, heartbeat("newcomer", 0, 8))
+        elif operation == "remove":
+            Roster(station).remove(name)
+        else:
+            KeyCare(station).rotate()
+
+
+def names_after(operation, names, name):
+    return {"enroll": names | {name}, "remove": names - {name}, "rotate": names}.get(
+        operation, BACKED_UP
+    )
+
+
+def sound_names(home):
+    """Everyone in the store, once all of it has been checked."""
+    with Station.open(Site.load(home)) as station:
+        with station.store.transaction("read") as tx:
+            integrity.check(tx)
+        assert AuditLog(station).verify().problems == ()
+        everyone = Roster(station).everyone()
+    assert all(listing.person.templates == {"ecg": 1} for listing in everyone)
+    return {listing.person.name for listing in everyone}
+
+
+def in_child(action, *, lines=None, seconds=None):
+    """Run `action` in a process that is killed after that many of authcore's lines, or that time.
+
+    Gives None if it was killed first, or else how many lines it ran.
+    """
+    reading, writing = os.pipe()
+    if (child := os.fork()) == 0:
+        try:
+            counter = itertools.count()
+
+            def trace(frame, event, _):
+                if not frame.f_globals.get("__name__", "").startswith(STORE_CODE):
+                    return None
+                if next(counter) == lines:
+                    os.kill(os.getpid(), signal.SIGKILL)
+                return trace
+
+            sys.settrace(trace if seconds is None else None)
+            if seconds is not None:  # SIGALRM ends a process wherever it is, inside SQLite too.
+                signal.setitimer(signal.ITIMER_REAL, seconds)
+            action()
+            os.write(writing, str(next(counter)).encode())
+            os._exit(0)
+        except BaseException:
+            traceback.print_exc()
+            os._exit(1)
+    os.close(writing)
+    with os.fdopen(reading) as pipe:
+        acknowledged = pipe.read()
+    assert os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) <= 0, "the operation failed"
+    return int(acknowledged) if acknowledged else None
+
+
+def run(home, kills, url=None, seed=0):
+    prepare(home, url)
+    rng, tally, extent = random.Random(seed), collections.Counter(), {}
+    names = sound_names(home)
+    heartbeat("newcomer", 0, 8)
+    for turn, operation in enumerate(itertools.cycle(OPERATIONS)):
+        if sum(count for (_, fate), count in tally.items() if fate != "finished") >= kills:
+            break
+        if operation == "remove" and names == {"kept"}:
+            continue
+        name = f"p{turn}" if operation == "enroll" else max(names - {"kept"}, default="")
+        after = names_after(operation, names, name)
+        point, started = {}, time.perf_counter()
+        if operation in extent:
+            lines, seconds = extent[operation]
+            point = rng.choice(
+                [{"lines": rng.randrange(lines)}, {"seconds": rng.uniform(1e-4, seconds)}]
+            )
+        ran = in_child(lambda: perform(operation, home, name), **point)  # noqa: B023
+        extent.setdefault(operation, (ran, time.perf_counter() - started))
+        before, names = names, sound_names(home)
+        assert names == after or (ran is None and names == before), (operation, point)
+        tally[operation, "finished" if ran is not None else "killed"] += 1
+    with Engine.open(home) as engine:
+        assert engine.verify("kept", heartbeat("kept", 1)).accepted
+    return {f"{operation} {fate}": count for (operation, fate), count in sorted(tally.items())}
+
+
+if __name__ == "__main__":
+    print(json.dumps(run(Path(sys.argv[1]), int(sys.argv[2]), *sys.argv[3:])))

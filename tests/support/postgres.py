@@ -1,0 +1,56 @@
+"""A throwaway PostgreSQL server, reached through a socket in its own folder."""
+
+import os
+import shutil
+import subprocess
+import tempfile
+import uuid
+from pathlib import Path
+
+import psycopg
+
+
+def find_programs():
+    """The folder that holds the server's programs, or None."""
+    on_path = shutil.which("initdb")
+    debian = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
+    return Path(on_path).resolve().parent if on_path else debian[-1].parent if debian else None
+
+
+class Server:
+    def __init__(self, programs, *, durable=False):
+        self._programs = programs
+        self._folder = Path(tempfile.mkdtemp(prefix="authcore-pg-"))
+        self._user = "nobody" if os.geteuid() == 0 else None  # The server refuses to run as root.
+        self._settings = f"-k {self._folder} -c listen_addresses= -c fsync={durable}"
+        if self._user:
+            shutil.chown(self._folder, self._user)
+
+    def __enter__(self):
+        self._run("initdb", "--no-sync", "--auth=trust", "--username=authcore")
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+        shutil.rmtree(self._folder)
+
+    def start(self):
+        self._run("pg_ctl", "start", "-w", "-l", self._folder / "log", "-o", self._settings)
+
+    def stop(self):
+        self._run("pg_ctl", "stop", "-w", "-m", "immediate")
+
+    def new_database(self):
+        """The URL of an empty database."""
+        name = f"t{uuid.uuid4().hex}"
+        with psycopg.connect(self._url("postgres"), autocommit=True) as connection:
+            connection.execute(f"CREATE DATABASE {name}")
+        return self._url(name)
+
+    def _url(self, name):
+        return f"postgresql://authcore@/{name}?host={self._folder}"
+
+    def _run(self, program, *arguments):
+        command = [self._programs / program, "-D", self._folder / "data", *arguments]
+        subprocess.run(command, check=True, capture_output=True, user=self._user, cwd=self._folder)

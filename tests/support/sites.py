@@ -1,0 +1,102 @@
+"""A site under test, with a clock that the test moves."""
+
+import contextlib
+import dataclasses
+from datetime import UTC, datetime
+
+from sqlalchemy import select
+
+from authcore.audit_log import AuditFilter, AuditLog
+from authcore.engine import Engine
+from authcore.profile import load_profile
+from authcore.roster import Roster
+from authcore.site import Site
+from authcore.station import CALIBRATIONS, Station
+from authcore.store import people
+from support.simulated import heartbeat
+
+MONDAY_NOON = datetime(2031, 3, 3, 12, tzinfo=UTC).timestamp()
+
+
+class Bench:
+    """A fresh store in `home`. `url` puts it on a server."""
+
+    def __init__(self, home, url=None):
+        self.home = home
+        self.time = MONDAY_NOON
+        self._seed = 0
+        home.mkdir()
+        store = f'[store]\nurl = "{url}"\n' if url else ""
+        (home / "authcore.toml").write_text(f'[site]\ntimezone = "UTC"\n{store}')
+        self._adopt(Station.create(Site.load(home), clock=self.clock))
+
+    def _adopt(self, station):
+        self.station = station
+        self.profile = load_profile("ecg")
+        self.engine = Engine(station, self.profile)
+        self.roster = Roster(station)
+        self.audit = AuditLog(station)
+
+    def clock(self):
+        return self.time
+
+    def reopen(self, passphrase=None):
+        self.station.close()
+        self._adopt(Station.open(Site.load(self.home), passphrase, self.clock))
+
+    def configure(self, table, **settings):
+        for key, value in settings.items():
+            self.station.site.edit(table, key, value)
+        self.reopen()
+
+    def other_device(self, home, key_file=None):
+        """A second station on this store, with a state folder of its own."""
+        site = self.station.site
+        site = dataclasses.replace(site, state_folder=home, key_file=key_file or site.key_file)
+        return Station.open(site, clock=self.clock)
+
+    def enroll(self, *names):
+        for name in names:
+            self.engine.enroll(name, heartbeat(name))
+
+    def fresh(self, name):
+        """A sitting of `name` that this site has not seen."""
+        self._seed += 1
+        return heartbeat(name, self._seed, 8)
+
+    def visit(self, name, claimed=None, **factors):
+        return self.engine.verify(claimed or name, self.fresh(name), **factors)
+
+    def engine_with(self, **changes):
+        """An engine on an edited profile, which keeps the built-in thresholds."""
+        profile = dataclasses.replace(self.profile, **changes)
+        with self.station.store.transaction("exclusive") as tx:
+            calibration = self.station.calibration(tx, self.profile)
+            CALIBRATIONS.put(tx, profile.digest.encode(), calibration)
+        return Engine(self.station, profile)
+
+    def entries(self, **wanted):
+        return self.audit.latest(AuditFilter(**wanted), None)
+
+    def id_of(self, name):
+        with self.station.store.transaction("read") as tx:
+            return people.id_of(tx, name)
+
+    @contextlib.contextmanager
+    def raw(self):
+        """The database, as someone without the key can change it."""
+        with self.station.store.database.transaction("exclusive") as connection:
+            yield connection
+
+    def rows(self, table, *where):
+        with self.raw() as connection:
+            return [row._asdict() for row in connection.execute(select(table).where(*where))]
+
+    def execute(self, *statements):
+        with self.raw() as connection:
+            for statement in statements:
+                connection.execute(statement)
+
+
+def flipped(data, at):
+    return data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]

@@ -21,9 +21,9 @@ if TYPE_CHECKING:
         StoreError,
     )
     from authcore.hookspecs import Chunk, Features, Findings, ReadRequest, hookimpl
-    from authcore.inspection import inspect
-    from authcore.profile import load_profile
     from authcore.reading import read
+    from authcore.recognition.inspection import inspect
+    from authcore.recognition.profile import load_profile
     from authcore.registry import missing_extra
     from authcore.signal import Epochs, Signal, Span
     from authcore.text import read_rows, read_text
@@ -56,8 +56,8 @@ __all__ = [
 
 # Lightest first: a name is imported when it is first used, so `authcore --help` loads no NumPy.
 _MODULES = (
-    "errors", "hookspecs", "decision", "registry", "text", "signal", "profile", "reading",
-    "inspection", "engine",
+    "errors", "hookspecs", "decision", "registry", "text", "signal", "reading",
+    "recognition.profile", "recognition.inspection", "engine",
 )  # fmt: skip
 
 

@@ -11,25 +11,25 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Self
 
-from authcore.attempt import Request, source_warnings
+from authcore.access.attempt import Request, source_warnings
+from authcore.access.enrolment import BY_OPERATOR, Enroller, Enrolment, check_mode, mode_of
+from authcore.access.gallery import Gallery
+from authcore.access.identification import Identification
+from authcore.access.outputs import Outputs
+from authcore.access.station import Station
+from authcore.access.verification import Verification
+from authcore.admin.roster import Roster
 from authcore.decision import Decision
-from authcore.enrolment import BY_OPERATOR, Enroller, Enrolment, check_mode, mode_of
 from authcore.errors import InputError
-from authcore.gallery import Gallery
-from authcore.identification import Identification
-from authcore.listening import OnLook
-from authcore.outputs import Outputs
-from authcore.person import normalize_badge, normalize_name
-from authcore.profile import Profile, load_profile
 from authcore.reading import read
-from authcore.recognizer import Recognizer, Recording, Source
-from authcore.roster import Roster
-from authcore.sensors import choose_sensor
+from authcore.recognition.listening import OnLook
+from authcore.recognition.profile import Profile, load_profile
+from authcore.recognition.recognizer import Recognizer, Recording, Source
+from authcore.sensing.choice import choose_sensor
 from authcore.signal import Signal
-from authcore.site import Site
-from authcore.station import Station
+from authcore.site.person import normalize_badge, normalize_name
+from authcore.site.settings import Site
 from authcore.store import people
-from authcore.verification import Verification
 
 PathLike = str | os.PathLike[str]
 OpenSource = Callable[[], AbstractContextManager[Source]]

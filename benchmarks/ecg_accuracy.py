@@ -7,18 +7,18 @@ from collections.abc import Callable, Iterator
 import neurokit2
 import numpy as np
 from biosppy.signals import ecg as biosppy_ecg
+from ecg_trials import EcgId, all_pairs, cinc, mitdb_parts, read, resampled, share, table, threshold
 from scipy.signal import butter, sosfilt
 
 import authcore
 from authcore import Signal
-from authcore.calibration import builtin_calibration
 from authcore.evaluation.rates import Curve, summarize
 from authcore.evaluation.trials import run_trials
-from authcore.profile import Profile, configure
-from authcore.recognizer import Recognizer
+from authcore.recognition.calibration import builtin_calibration
+from authcore.recognition.profile import Profile, configure
+from authcore.recognition.recognizer import Recognizer
 from authcore.registry import builtin_registry
 from authcore.signal import FloatArray
-from ecg_trials import EcgId, all_pairs, cinc, mitdb_parts, read, resampled, share, table, threshold
 
 Rows = Iterator[list[str | float]]
 FMR = 1e-3

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 import neurokit2
 import numpy as np
 import wfdb
+from ecg_trials import EcgId, cinc, data, read, table
 from scipy.io import loadmat
 
 import authcore
 from authcore import Signal
-from authcore.recognizer import Recognizer, Recording
+from authcore.recognition.recognizer import Recognizer, Recording
 from authcore.signal import FloatArray
-from ecg_trials import EcgId, cinc, data, read, table
 
 Rows = Iterator[list[str | float]]
 BEAT_SYMBOLS = list("NLRBAaJSVrFejnE/fQ?")
@@ -29,7 +29,9 @@ def refused(recognizer: Recognizer, signal: Signal) -> bool:
 
 
 def refusals(recognizer: Recognizer) -> Rows:
-    labels, outcomes = np.array([(label == "noisy", refused(recognizer, s)) for label, s in cinc()]).T
+    labels, outcomes = np.array(
+        [(label == "noisy", refused(recognizer, s)) for label, s in cinc()]
+    ).T
     yield ["CinC 2017 normal, AF and other, whole", int((~labels).sum()), outcomes[~labels].mean()]
     yield ["CinC 2017 noisy, whole", int(labels.sum()), outcomes[labels].mean()]
     ecgid = [refused(recognizer, signal) for signal in EcgId().signals]

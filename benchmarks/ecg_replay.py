@@ -4,12 +4,12 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
+from ecg_trials import EcgId, cinc, mitdb_parts, resampled, table
 
 import authcore
 from authcore import Signal
-from authcore.recognizer import Recognizer
+from authcore.recognition.recognizer import Recognizer
 from authcore_sensors.simulated import Heart, Sitting
-from ecg_trials import EcgId, cinc, mitdb_parts, resampled, table
 
 Rows = Iterator[list[str | float]]
 HISTORY = 500

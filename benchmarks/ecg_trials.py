@@ -12,11 +12,11 @@ from scipy.signal import resample_poly
 
 import authcore
 from authcore import Signal
-from authcore.calibration import builtin_calibration
 from authcore.evaluation.manifest import Manifest
 from authcore.evaluation.rates import Curve
-from authcore.profile import Profile
-from authcore.recognizer import Recognizer, Recording
+from authcore.recognition.calibration import builtin_calibration
+from authcore.recognition.profile import Profile
+from authcore.recognition.recognizer import Recognizer, Recording
 from authcore.signal import BoolArray, FloatArray
 
 

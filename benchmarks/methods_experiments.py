@@ -14,8 +14,9 @@ import scipy.signal
 from numpy.typing import NDArray
 
 import authcore
-from authcore import Signal, pipeline
-from authcore.profile import configure
+from authcore import Signal
+from authcore.recognition import pipeline
+from authcore.recognition.profile import configure
 from authcore.registry import builtin_registry
 
 FloatArray = NDArray[np.float64]

@@ -8,14 +8,14 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
+from ecg_corpus import ROOT, recordings
 
 import authcore
-from authcore.calibration import Calibration
-from authcore.profile import Profile, configure
-from authcore.recognizer import Recognizer, Recording
+from authcore.recognition.calibration import Calibration
+from authcore.recognition.profile import Profile, configure
+from authcore.recognition.recognizer import Recognizer, Recording
 from authcore.registry import builtin_registry
 from authcore_ecg.waves import Floats
-from ecg_corpus import ROOT, recordings
 
 MATCHERS = ("ecg_linear", "ecg_correlation")
 SOURCE = "held-out CinC 2017 recordings"

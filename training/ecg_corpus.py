@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 import authcore
-from authcore import pipeline
-from authcore.profile import Profile
+from authcore.recognition import pipeline
+from authcore.recognition.profile import Profile
 from authcore_ecg import features
 from authcore_ecg.waves import Floats, median
 

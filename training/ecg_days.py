@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+from ecg_corpus import data_folder
 from scipy.io import loadmat
 from scipy.signal import resample_poly
 
 from authcore_ecg import features
 from authcore_ecg.features import RATE_HZ, TIMES
 from authcore_ecg.waves import Floats, Spectrum, read_at
-from ecg_corpus import data_folder
 
 # Before P, P, the PQ segment, Q, R, S, the end of the QRS, the ST segment, T, and after T.
 _KNOTS = np.array([-0.3, -0.15, -0.07, -0.03, 0.0, 0.025, 0.06, 0.14, 0.25, 0.45])
@@ -22,7 +22,10 @@ _YOUNG_SHIFT = np.interp(TIMES, [-0.12, -0.06, 0.06, 0.3], [-0.015, -0.004, 0.00
 _YOUNG_GAIN = 0.3 * _P + 0.45 * _T
 # The centre, width and size of the small deflections that the recorder of CinC smooths away.
 _DETAILS = np.array(
-    [np.exp(-0.5 * ((TIMES - at) / 0.005) ** 2) / (1 + (at / 0.04) ** 4) for at in np.arange(-0.045, 0.06, 0.01)]
+    [
+        np.exp(-0.5 * ((TIMES - at) / 0.005) ** 2) / (1 + (at / 0.04) ** 4)
+        for at in np.arange(-0.045, 0.06, 0.01)
+    ]
     + [0.25 * np.exp(-0.5 * ((TIMES - at) / 0.01) ** 2) for at in np.arange(-0.16, -0.08, 0.02)]
 )
 _PADDED = 256

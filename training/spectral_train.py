@@ -21,10 +21,11 @@ import numpy as np
 from spectral_fit import Example, fit_fallback, fit_montage
 
 import authcore
-from authcore import Features, Retry, Signal, pipeline
-from authcore.calibration import Calibration
-from authcore.profile import Profile
-from authcore.recognizer import Recognizer, Recording
+from authcore import Features, Retry, Signal
+from authcore.recognition import pipeline
+from authcore.recognition.calibration import Calibration
+from authcore.recognition.profile import Profile
+from authcore.recognition.recognizer import Recognizer, Recording
 from authcore_spectral.matchers import fallback_name, model_name
 from authcore_spectral.model import Model, dump_models
 from authcore_spectral.spectra import FloatArray

@@ -1,13 +1,13 @@
 """Train the ECG matchers on CinC 2017: python training/train_ecg.py"""
 
 import numpy as np
+from ecg_corpus import views
+from ecg_days import Change, Days
 from scipy.linalg import eigh
 
 import authcore
 from authcore_ecg import features, models
 from authcore_ecg.waves import Floats
-from ecg_corpus import views
-from ecg_days import Change, Days
 
 DISCRIMINANTS = 32
 COHORT = 2000

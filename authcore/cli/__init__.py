@@ -93,7 +93,7 @@ def _summaries(ctx: click.Context) -> dict[str, dict[str, str]]:
 
 def _plugin_commands(ctx: click.Context) -> Mapping[str, click.Command]:
     from authcore.registry import Registry
-    from authcore.site import Site
+    from authcore.site.settings import Site
 
     provided = Registry(Site.load(ctx.params.get("home")).allowed_plugins).provided("command")
     return {name: found.factory for name, found in provided.items() if name not in _COMMANDS}

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from authcore.audit_log import OUTCOMES, AuditFilter, AuditLog, ExportFormat, format_of
+from authcore.admin.audit_log import OUTCOMES, AuditFilter, AuditLog, ExportFormat, format_of
 from authcore.cli.context import PATH, F, json_option, open_station, refuse_to_overwrite
 from authcore.cli.display import counted, report, say, table, warn
 from authcore.errors import StoreError

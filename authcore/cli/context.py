@@ -14,15 +14,15 @@ import click
 
 from authcore.cli.display import progress
 from authcore.errors import InputError
-from authcore.profile import Profile, load_profile
+from authcore.recognition.profile import Profile, load_profile
 from authcore.registry import Registry
-from authcore.site import PASSPHRASE_VARIABLE, Site
+from authcore.site.settings import PASSPHRASE_VARIABLE, Site
 from authcore.text import printable
 
 if TYPE_CHECKING:
-    from authcore.capture import Capture
-    from authcore.sensors import ChosenSensor
-    from authcore.station import Station
+    from authcore.access.station import Station
+    from authcore.sensing.capture import Capture
+    from authcore.sensing.choice import ChosenSensor
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -74,7 +74,7 @@ def site_and_profile(name: str | None) -> tuple[Site, Registry, Profile]:
 
 def open_station() -> Station:
     """The unlocked store, which closes when the command ends."""
-    from authcore.station import Station  # Commands without a store do without SQLAlchemy.
+    from authcore.access.station import Station  # Commands without a store do without SQLAlchemy.
 
     station = Station.open(current_site(), passphrase_prompt())
     return click.get_current_context().with_resource(station)

@@ -7,15 +7,15 @@ import tempfile
 
 import click
 
-from authcore.audit_log import AuditLog
+from authcore.access.station import Station
+from authcore.admin.audit_log import AuditLog
 from authcore.cli.decide import describe
 from authcore.cli.display import counted, say
 from authcore.engine import Engine
-from authcore.profile import load_profile
-from authcore.sensors import choose_sensor
+from authcore.recognition.profile import load_profile
+from authcore.sensing.choice import choose_sensor
 from authcore.signal import Signal
-from authcore.site import Site
-from authcore.station import Station
+from authcore.site.settings import Site
 
 _PEOPLE = ("sim-1", "sim-2", "sim-3")
 

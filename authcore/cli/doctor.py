@@ -7,7 +7,8 @@ from collections.abc import Iterator
 
 import click
 
-from authcore import doctor as checks
+from authcore.admin import doctor as checks
+from authcore.admin.doctor import Finding
 from authcore.cli.context import (
     json_option,
     open_station,
@@ -16,9 +17,8 @@ from authcore.cli.context import (
     site_and_profile,
 )
 from authcore.cli.display import progress, report, table
-from authcore.doctor import Finding
 from authcore.errors import AuthcoreError
-from authcore.sensors import choose_sensor
+from authcore.sensing.choice import choose_sensor
 from authcore.store.store import NoStore
 
 

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import click
 
-from authcore import codes
+from authcore.access import codes
+from authcore.access.enrolment import BY_OPERATOR, Mode, mode_of
 from authcore.cli.context import PATH, json_option, seconds_option, sensor_option, signal_options
 from authcore.cli.display import counted, report, warn
 from authcore.cli.inputs import Inputs
-from authcore.enrolment import BY_OPERATOR, Mode, mode_of
 from authcore.errors import InputError, Refused, Retry
-from authcore.person import normalize_name
+from authcore.site.person import normalize_name
 
 
 @click.command()

@@ -10,7 +10,7 @@ from typing import Any
 import click
 import numpy as np
 
-from authcore.calibration import Calibration, builtin_calibration, comparisons_needed
+from authcore.admin.recalibration import Proposal, from_store
 from authcore.cli.context import (
     PATH,
     confirmed,
@@ -30,12 +30,12 @@ from authcore.evaluation.rates import CONFIDENCE, summarize
 from authcore.evaluation.scores import scores_csv
 from authcore.evaluation.trials import Trials, run_trials
 from authcore.files import writing_for_user
-from authcore.profile import Profile
 from authcore.reading import read
-from authcore.recalibration import Proposal, from_store
-from authcore.recognizer import Recognizer
+from authcore.recognition.calibration import Calibration, builtin_calibration, comparisons_needed
+from authcore.recognition.profile import Profile
+from authcore.recognition.recognizer import Recognizer
 from authcore.registry import Registry
-from authcore.site import MAX_FMR, MIN_FMR
+from authcore.site.settings import MAX_FMR, MIN_FMR
 from authcore.store.store import NoStore
 
 

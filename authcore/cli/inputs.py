@@ -7,14 +7,14 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
+from authcore.access.station import Station
 from authcore.cli.context import open_station, shown_capture
 from authcore.engine import Engine, OpenSource
 from authcore.errors import InputError
-from authcore.profile import Profile, load_profile
-from authcore.recognizer import Source
-from authcore.sensors import choose_sensor
+from authcore.recognition.profile import Profile, load_profile
+from authcore.recognition.recognizer import Source
+from authcore.sensing.choice import choose_sensor
 from authcore.signal import Signal
-from authcore.station import Station
 
 
 @dataclass(frozen=True)

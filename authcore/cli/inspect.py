@@ -10,7 +10,6 @@ from pathlib import Path
 import click
 import numpy as np
 
-from authcore import inspection
 from authcore.cli.context import (
     PATH,
     json_option,
@@ -22,8 +21,9 @@ from authcore.cli.context import (
 from authcore.cli.display import counted, report, save_figure, table, warn
 from authcore.errors import InputError
 from authcore.files import writing_for_user
-from authcore.inspection import Inspection
 from authcore.reading import read
+from authcore.recognition import inspection
+from authcore.recognition.inspection import Inspection
 from authcore.signal import Signal
 
 
@@ -63,7 +63,7 @@ def inspect(
         if out:
             _write_csv(found.result, out)
         if plot:
-            from authcore.inspection_plot import draw
+            from authcore.recognition.inspection_plot import draw
 
             save_figure(draw(found, str(file)), plot)
         report(as_json, {"path": str(file), **found.to_json()}, _describe(file, found))

@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+from authcore.access.station import Station
+from authcore.admin.keycare import KeyCare
 from authcore.cli.context import (
     PATH,
     ask_passphrase,
@@ -16,9 +18,7 @@ from authcore.cli.context import (
     secret,
 )
 from authcore.cli.display import report, table
-from authcore.keycare import KeyCare
-from authcore.schedule import show_time
-from authcore.station import Station
+from authcore.site.schedule import show_time
 from authcore.store.slots import Slot
 
 label_option = click.option("--label", default="", help="What `key list` shows beside it.")

@@ -20,9 +20,9 @@ def kiosk(sensor: str | None, profile: str | None, rate: float | None, channel: 
     No key ends it: stop its service, or send it SIGTERM from another terminal. Only a live sensor
     opens the door, unless the site file says otherwise.
     """
-    from authcore.kiosk import Kiosk
-    from authcore.kiosk_start import open_door
-    from authcore.sensors import choose_sensor
+    from authcore.kiosk.session import Kiosk
+    from authcore.kiosk.start import open_door
+    from authcore.sensing.choice import choose_sensor
 
     site, registry, chosen = site_and_profile(profile)
     if not (sensor or site.sensor):
@@ -35,8 +35,8 @@ def kiosk(sensor: str | None, profile: str | None, rate: float | None, channel: 
     with Kiosk(open_door(site, registry, chosen, device, passphrase_prompt())) as running:
         if os.name != "posix" or not (sys.stdin.isatty() and sys.stdout.isatty()):
             raise InputError("The kiosk needs a Linux or macOS terminal; run it on a console.")
-        from authcore.tui.kiosk import KioskApp
-        from authcore.tui.kiosk_driver import KioskDriver
+        from authcore.tui.kiosk.app import KioskApp
+        from authcore.tui.kiosk.driver import KioskDriver
 
         app = KioskApp(running, KioskDriver)
         app.run(mouse=False)

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import click
 
+from authcore.admin.importing import import_people
+from authcore.admin.roster import Listing, Roster
 from authcore.cli.context import (
     PATH,
     confirmed,
@@ -20,8 +22,6 @@ from authcore.cli.context import (
 from authcore.cli.display import counted, report, say, table, warn
 from authcore.errors import InputError
 from authcore.files import writing_for_user
-from authcore.importing import import_people
-from authcore.roster import Listing, Roster
 
 person_argument = click.argument("person")
 

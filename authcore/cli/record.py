@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from authcore.attempt import source_warnings
+from authcore.access.attempt import source_warnings
 from authcore.cli.context import (
     PATH,
     json_option,
@@ -18,10 +18,10 @@ from authcore.cli.context import (
     site_and_profile,
 )
 from authcore.cli.display import report, warn
-from authcore.edf_export import write_edf
 from authcore.errors import InputError
 from authcore.files import writing_for_user
-from authcore.sensors import choose_sensor
+from authcore.sensing.choice import choose_sensor
+from authcore.sensing.edf_export import write_edf
 
 
 @click.command()

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import click
 
-from authcore import backups
+from authcore.access.station import Station
+from authcore.admin import backups
 from authcore.cli.context import (
     PATH,
     ask_passphrase,
@@ -19,8 +20,7 @@ from authcore.cli.context import (
 )
 from authcore.cli.display import counted, progress, report, table, warn
 from authcore.errors import InputError
-from authcore.schedule import show_time
-from authcore.station import Station
+from authcore.site.schedule import show_time
 from authcore.store import integrity
 
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from authcore.calibration import Calibration
 from authcore.errors import Retry
 from authcore.evaluation.manifest import Manifest
-from authcore.recognizer import Embedding, Recognizer, Recording
+from authcore.recognition.calibration import Calibration
+from authcore.recognition.recognizer import Embedding, Recognizer, Recording
 from authcore.signal import BoolArray, FloatArray, Signal
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from sqlalchemy import bindparam, func, select
 
-from authcore.person import Person
-from authcore.policy import Standing
+from authcore.site.person import Person
+from authcore.site.policy import Standing
 from authcore.store.schema import meta, people, person_keys, records
 from authcore.store.sealing import Sealer, Tampered, new_id, new_key
 from authcore.store.store import Transaction

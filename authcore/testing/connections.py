@@ -15,11 +15,11 @@ from typing import Any
 import click
 from click.testing import CliRunner
 
-from authcore.capture import CONNECT_S, Capture
 from authcore.decision import Decision
 from authcore.hookspecs import ReadRequest
-from authcore.profile import Step
-from authcore.sensor_buffer import BadChunk, Block, check_chunk
+from authcore.recognition.profile import Step
+from authcore.sensing.buffer import BadChunk, Block, check_chunk
+from authcore.sensing.capture import CONNECT_S, Capture
 from authcore.signal import Signal
 from authcore.testing.checks import (
     Breach,

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from authcore import pipeline
 from authcore.errors import AuthcoreError, InputError
-from authcore.profile import builtin_profiles, load_profile
+from authcore.recognition import pipeline
+from authcore.recognition.profile import builtin_profiles, load_profile
 from authcore.signal import FloatArray, Signal, Span
 
 _RATE_HZ = 250.0

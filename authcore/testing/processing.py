@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from authcore import pipeline
-from authcore.profile import EnrolmentRules, Profile, Step
-from authcore.recognizer import Recognizer
+from authcore.recognition import pipeline
+from authcore.recognition.profile import EnrolmentRules, Profile, Step
+from authcore.recognition.recognizer import Recognizer
 from authcore.signal import Signal
 from authcore.testing.checks import Checks, declines, require, snapshot
 from authcore.testing.examples import example_sets, odd_signals

@@ -11,7 +11,7 @@ from typing import Any
 
 from authcore.errors import InputError
 from authcore.options import build, suggest
-from authcore.profile import Step
+from authcore.recognition.profile import Step
 from authcore.registry import KINDS, Kind, Provided, blamed_on
 from authcore.testing import connections, processing
 from authcore.testing.checks import Checks, describe, require

@@ -1,0 +1,1 @@
+"""The two Textual apps, and the widgets that they share."""

@@ -13,8 +13,8 @@ from rich.segment import Segment
 from textual.strip import Strip
 from textual.widget import Widget
 
-from authcore.capture import Capture
-from authcore.feedback import Feedback
+from authcore.recognition.feedback import Feedback
+from authcore.sensing.capture import Capture
 from authcore.signal import FloatArray, Signal, Span
 from authcore.tui import braille
 

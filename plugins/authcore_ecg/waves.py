@@ -21,7 +21,9 @@ class Spectrum:
         self._pad = pad = min(count - 1, round(_PAD_S * rate_hz))
         # A mirror continues the baseline, wherever in a beat the recording happens to end.
         padded = np.concatenate([samples[pad:0:-1], samples, samples[-2 : -pad - 2 : -1]])
-        padded -= padded[0] + np.arange(len(padded)) * ((padded[-1] - padded[0]) / (len(padded) - 1 or 1))
+        padded -= padded[0] + np.arange(len(padded)) * (
+            (padded[-1] - padded[0]) / (len(padded) - 1 or 1)
+        )
         step = 1 << max(len(padded).bit_length() - 3, 1)
         self._size = -(-len(padded) // step) * step
         self._bins = np.fft.rfft(padded, self._size)

@@ -6,8 +6,8 @@ import pytest
 
 import authcore
 from authcore import Findings, InputError, PluginError, Refused, Retry, Signal, Span
-from authcore.profile import Step
-from authcore.station import account_of
+from authcore.access.station import account_of
+from authcore.recognition.profile import Step
 from authcore.store.records import REFERENCES
 from support.simulated import flat, heartbeat
 

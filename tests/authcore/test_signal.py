@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from authcore import Epochs, InputError, Signal, Span
-from authcore.pipeline import apply, bridge_gaps
-from authcore.profile import Step
+from authcore.recognition.pipeline import apply, bridge_gaps
+from authcore.recognition.profile import Step
 
 
 def test_signal_is_immutable_and_keeps_no_link_to_its_source():

@@ -15,20 +15,25 @@ import time
 import traceback
 from pathlib import Path
 
-from authcore import backups
-from authcore.audit_log import AuditLog
+from authcore.access.station import Station
+from authcore.admin import backups
+from authcore.admin.audit_log import AuditLog
+from authcore.admin.keycare import KeyCare
+from authcore.admin.roster import Roster
 from authcore.engine import Engine
-from authcore.keycare import KeyCare
-from authcore.profile import load_profile
-from authcore.roster import Roster
-from authcore.site import Site
-from authcore.station import Station
+from authcore.recognition.profile import load_profile
+from authcore.site.settings import Site
 from authcore.store import integrity
 from support.simulated import heartbeat
 
 OPERATIONS = ("enroll", "remove", "rotate", "restore")
 BACKED_UP = frozenset({"kept", "other"})
-STORE_CODE = ("authcore.store", "authcore.files", "authcore.keycare", "authcore.backups")
+STORE_CODE = (
+    "authcore.store",
+    "authcore.files",
+    "authcore.admin.keycare",
+    "authcore.admin.backups",
+)
 
 
 def prepare(home, url=None):

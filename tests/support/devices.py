@@ -19,7 +19,7 @@ from pathlib import Path
 
 import pytest
 
-from authcore.profile import configure
+from authcore.recognition.profile import configure
 from authcore.registry import builtin_registry
 
 

@@ -6,12 +6,12 @@ from datetime import UTC, datetime
 
 from sqlalchemy import select
 
-from authcore.audit_log import AuditFilter, AuditLog
+from authcore.access.station import CALIBRATIONS, Station
+from authcore.admin.audit_log import AuditFilter, AuditLog
+from authcore.admin.roster import Roster
 from authcore.engine import Engine
-from authcore.profile import load_profile
-from authcore.roster import Roster
-from authcore.site import Site
-from authcore.station import CALIBRATIONS, Station
+from authcore.recognition.profile import load_profile
+from authcore.site.settings import Site
 from authcore.store import people
 from support.simulated import heartbeat
 

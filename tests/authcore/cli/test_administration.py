@@ -6,11 +6,11 @@ import time
 
 import pytest
 
-from authcore import doctor
-from authcore.backups import back_up
-from authcore.door import PULSES, Pulse
-from authcore.site import Site
-from authcore.station import Station
+from authcore.access.station import Station
+from authcore.admin import doctor
+from authcore.admin.backups import back_up
+from authcore.kiosk.door import PULSES, Pulse
+from authcore.site.settings import Site
 
 DAY = 86400
 

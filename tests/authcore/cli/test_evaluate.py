@@ -3,7 +3,7 @@ import csv
 import pytest
 
 from authcore import Engine
-from authcore.profile import builtin_profiles
+from authcore.recognition.profile import builtin_profiles
 from support.simulated import flat, write_csv
 
 

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from authcore import Engine, StoreError
-from authcore.audit_log import AuditFilter
+from authcore.admin.audit_log import AuditFilter
 from authcore.store.schema import audit, site_records
 from support.simulated import flat, heartbeat
 

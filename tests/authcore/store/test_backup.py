@@ -3,10 +3,10 @@ import threading
 import pytest
 
 from authcore import AuthcoreError, Engine, InputError, StoreError
-from authcore.audit_log import AuditLog
-from authcore.backups import Restore, back_up, move
-from authcore.keycare import KeyCare
-from authcore.site import Site
+from authcore.admin.audit_log import AuditLog
+from authcore.admin.backups import Restore, back_up, move
+from authcore.admin.keycare import KeyCare
+from authcore.site.settings import Site
 from authcore.store import integrity
 from authcore.store.backup import MAGIC, Backup
 from authcore.store.keyfile import KeyFile

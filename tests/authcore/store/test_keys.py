@@ -1,7 +1,7 @@
 import pytest
 
 from authcore import Engine, InputError, Refused, StoreError
-from authcore.keycare import KeyCare
+from authcore.admin.keycare import KeyCare
 from authcore.store import keyfile, schema
 
 

@@ -3,9 +3,10 @@ import stat
 import pytest
 from sqlalchemy import LargeBinary
 
-from authcore import StoreError, codes
-from authcore.person import Person
-from authcore.station import account_of
+from authcore import StoreError
+from authcore.access import codes
+from authcore.access.station import account_of
+from authcore.site.person import Person
 from authcore.store import integrity, schema
 from authcore.store import people as stored_people
 from authcore.store.keyfile import KeyFile

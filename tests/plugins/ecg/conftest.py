@@ -1,8 +1,8 @@
 import pytest
 
 import authcore
-from authcore.calibration import builtin_calibration
-from authcore.recognizer import Recognizer
+from authcore.recognition.calibration import builtin_calibration
+from authcore.recognition.recognizer import Recognizer
 
 
 @pytest.fixture(scope="session")

@@ -3,19 +3,19 @@ import dataclasses
 import numpy as np
 import pytest
 from scipy.signal import resample_poly
-from support.ecg import draw, rhythm
 
 import authcore
 from authcore import InputError, Retry, Signal, Span
-from authcore.calibration import builtin_calibration
 from authcore.evaluation.manifest import Manifest
 from authcore.evaluation.rates import summarize
 from authcore.evaluation.trials import run_trials
-from authcore.pipeline import apply
-from authcore.profile import Step
-from authcore.recognizer import Recognizer
+from authcore.recognition.calibration import builtin_calibration
+from authcore.recognition.pipeline import apply
+from authcore.recognition.profile import Step
+from authcore.recognition.recognizer import Recognizer
 from authcore_ecg import matchers, models
 from authcore_ecg.normalization import BeatNormalization
+from support.ecg import draw, rhythm
 
 ECG = draw(rhythm())
 TIMES = np.arange(10_000) / 500

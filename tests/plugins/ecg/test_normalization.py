@@ -5,8 +5,6 @@ import pytest
 from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
-from support.ecg import ECTOPIC, NORMAL, draw, rhythm
-from support.simulated import write_csv
 
 import authcore
 from authcore import Retry, Signal, Span
@@ -14,6 +12,8 @@ from authcore_ecg.beats import join_by_parabola
 from authcore_ecg.command import ideal_beat as ideal_beat_command
 from authcore_ecg.ideal import beat_times, ideal_beat
 from authcore_ecg.normalization import BeatNormalization
+from support.ecg import ECTOPIC, NORMAL, draw, rhythm
+from support.simulated import write_csv
 
 PEAKS = rhythm()
 ECG = draw(PEAKS)

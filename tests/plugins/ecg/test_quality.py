@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from support.ecg import NORMAL, draw, pretenders, rhythm
 
 import authcore
 from authcore import Retry, Signal
-from authcore.recognizer import Recording
+from authcore.recognition.recognizer import Recording
+from support.ecg import NORMAL, draw, pretenders, rhythm
 
 ECG = draw(rhythm())
 PRETENDERS = dict(pretenders())

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 from scipy.signal import resample_poly
-from support.ecg import draw, rhythm
 
 from authcore import Retry, Signal
+from support.ecg import draw, rhythm
 
 
 @pytest.fixture(scope="module")

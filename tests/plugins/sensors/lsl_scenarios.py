@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from authcore import InputError, SensorError
-from authcore.capture import Capture
-from authcore.profile import Step
+from authcore.recognition.profile import Step
+from authcore.sensing.capture import Capture
 from authcore.testing import assert_conforms
 from authcore_sensors import lsl
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from authcore import InputError, SensorError
-from authcore.capture import Capture
+from authcore.sensing.capture import Capture
 from authcore.testing import assert_conforms
 from authcore_sensors import bitalino
 from support.devices import Arduino, Bitalino, bitalino_frame, sensor

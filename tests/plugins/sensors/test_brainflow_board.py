@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from authcore import InputError, SensorError
-from authcore.capture import Capture
+from authcore.sensing.capture import Capture
 from authcore.testing import assert_conforms
 from authcore_sensors.brainflow_board import BrainFlow, PacketCounter
 from support.devices import sensor

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import authcore
-from authcore.capture import Capture
+from authcore.sensing.capture import Capture
 from authcore.testing import assert_conforms
 from authcore_sensors.replay import Replay
 from support.devices import sensor

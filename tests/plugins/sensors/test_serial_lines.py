@@ -13,8 +13,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from authcore import InputError, SensorError
-from authcore import capture as capture_module
-from authcore.capture import Capture
+from authcore.sensing import capture as capture_module
+from authcore.sensing.capture import Capture
 from authcore.testing import assert_conforms
 from authcore_sensors.serial_lines import LineDecoder, SerialLines
 from support.devices import Arduino, sensor

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import authcore
-from authcore.calibration import builtin_calibration
-from authcore.capture import Capture
-from authcore.recognizer import Recognizer
+from authcore.recognition.calibration import builtin_calibration
+from authcore.recognition.recognizer import Recognizer
+from authcore.sensing.capture import Capture
 from authcore_sensors.simulated import Heart, Sitting
 from support.devices import sensor
 

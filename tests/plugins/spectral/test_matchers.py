@@ -6,8 +6,8 @@ import scipy.signal
 
 import authcore
 from authcore import Retry, Signal
-from authcore.calibration import builtin_calibration
-from authcore.recognizer import Recognizer
+from authcore.recognition.calibration import builtin_calibration
+from authcore.recognition.recognizer import Recognizer
 
 MUSE = ("TP9", "AF7", "AF8", "TP10")
 

@@ -4,7 +4,7 @@ import importlib
 import pytest
 
 import authcore
-from authcore.recognizer import Recognizer
+from authcore.recognition.recognizer import Recognizer
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""Enrolment and decisions: where recognition, the rules and the store meet."""

@@ -1,0 +1,220 @@
+"""What verifying and identifying share: the factors, the way in, and the audited decision."""
+
+from __future__ import annotations
+
+import contextlib
+import hmac
+import json
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import ClassVar
+
+from authcore.access.gallery import Enrolled
+from authcore.access.station import Station, uncalibrated
+from authcore.decision import Decision, Outcome
+from authcore.errors import AuthcoreError, Refused, Retry, StoreError
+from authcore.recognition import pipeline
+from authcore.recognition.listening import Heard, OnLook
+from authcore.recognition.recognizer import Recognizer, Sample, Source
+from authcore.site import policy
+from authcore.site.person import Person
+from authcore.site.policy import Standing
+from authcore.site.schedule import show_time
+from authcore.store import people
+from authcore.store.audit import Personal
+from authcore.store.people import Account
+from authcore.store.records import NOTES, SKETCHES
+from authcore.store.site_records import SiteRecords
+from authcore.store.store import Transaction
+
+REPLAY_HISTORY = 500
+STANDINGS = SiteRecords("standing", Standing)
+UNKNOWN = "unknown: nobody has that name or badge"
+
+
+@dataclass(frozen=True)
+class Request:
+    """One attempt's inputs. `source` is opened only if a signal is needed."""
+
+    source: Callable[[], AbstractContextManager[Source]]
+    badge: str | None = None
+    pin: str | None = None
+    seconds: float | None = None
+    on_look: OnLook | None = None
+
+
+class Attempt:
+    """One attempt, from the first check to the decision on disk."""
+
+    action: ClassVar[str]
+
+    def __init__(self, station: Station, recognizer: Recognizer, request: Request) -> None:
+        self.station = station
+        self.recognizer = recognizer
+        self.request = request
+        self.rules = station.site.policy
+        self.modality = recognizer.profile.modality
+        self.heard = Heard(threshold=float("inf"))
+        self.name: str | None = None
+        self.account_id: bytes | None = None
+        self.warnings = [recognizer.profile.notice] if recognizer.profile.notice else []
+
+    def decide(self) -> Decision:
+        """The decision, which is in the audit by the time that it is returned."""
+        try:
+            return self._run()
+        except Refused as refusal:
+            return self.conclude("refused", str(refusal))
+        except StoreError:
+            raise
+        except AuthcoreError as error:
+            with contextlib.suppress(StoreError), self.station.store.transaction("write") as tx:
+                account = self.account(tx)
+                self.station.log(
+                    tx, self.action, type(error).__name__, outcome="error", account=account
+                )
+            raise
+
+    def _run(self) -> Decision:
+        raise NotImplementedError
+
+    def set_threshold(self, tx: Transaction, fmr: float) -> None:
+        """Take the threshold for that rate from the calibration."""
+        calibration = self.station.calibration(tx, self.recognizer.profile)
+        if calibration is None:
+            raise uncalibrated(self.recognizer.profile)
+        self.heard.threshold = calibration.threshold(fmr)
+        if calibration.extrapolates(fmr):
+            self.warnings.append(
+                f"The threshold is extrapolated: it needs a false-match rate of {fmr:.2g} for each "
+                f"comparison, and the calibration measured down to {calibration.rates[-1]:.2g}."
+            )
+
+    def require_factors(self) -> None:
+        """Refuse an attempt that comes without a factor which the site asks for."""
+        if "badge" in self.rules.factors and self.request.badge is None:
+            raise Refused("badge needed: this site asks for a badge as well")
+        if "pin" in self.rules.factors and self.request.pin is None:
+            raise Refused("PIN needed: this site asks for a PIN as well")
+
+    def wrong_factor(self, person: Person) -> str | None:
+        """Which of the factors that were presented is not this person's, if any."""
+        badge, pin = self.request.badge, self.request.pin
+        if badge is not None and not hmac.compare_digest(badge, person.badge or ""):
+            return "wrong badge: it is not this person's"
+        if pin is not None and not (person.pin and person.pin.matches(pin)):
+            return "wrong PIN: it is not this person's"
+        return None
+
+    def unbarred(self, standing: Standing, limit: int) -> Standing:
+        """`standing`, unless it bars an attempt now."""
+        if reason := standing.barred(self.station.now(), limit):
+            raise Refused(reason)
+        return standing
+
+    def account(self, tx: Transaction) -> Account | None:
+        """The person that this attempt is about, as they are now, locked."""
+        return people.by_id(tx, self.account_id, lock=True) if self.account_id else None
+
+    @contextlib.contextmanager
+    def opened_source(self) -> Iterator[Source]:
+        """The signal, with whatever its sensor has to say added to the warnings."""
+        with self.request.source() as source:
+            try:
+                yield source
+            finally:
+                self.warnings += source_warnings(source)
+
+    def sketches(self, source: Source, match: Sample) -> list[bytes]:
+        """Fingerprints of the part that matched and, last, of the whole recording."""
+        if not (self.rules.replay_guard and self.recognizer.guards_replay):
+            return []
+        signals, whole = [match.signal], source.so_far()
+        if whole.seconds > match.signal.seconds + 0.5:
+            try:
+                signals.append(pipeline.run(whole, self.recognizer.profile.steps))
+            except Retry as retry:  # Noise added after a replay must not hide it from history.
+                if retry.signal and retry.signal.epochs and retry.signal.epochs.kept.any():
+                    signals.append(retry.signal)
+        return [self.recognizer.sketch(signal) for signal in signals]
+
+    def admit(
+        self, tx: Transaction, enrolled: Enrolled | None, sketches: list[bytes], reason: str
+    ) -> Decision:
+        """The last checks, on the person as they are now, and then the accept."""
+        account = self.account(tx)
+        if account is None:
+            raise Refused(UNKNOWN)
+        if closed := policy.no_entry(account.person, self.station.site.door, self.station.now()):
+            raise Refused(closed)
+        if enrolled and sketches:
+            self._guard_replay(tx, account, enrolled, sketches)
+        if enrolled:
+            enrolled.save(tx, account, self.recognizer)
+        if self.heard.match:
+            save_notes(tx, account, self.modality, self.heard.match)
+        people.save_standing(tx, account, account.standing.accepted())
+        return self.logged(tx, account, "accept", reason)
+
+    def _guard_replay(
+        self, tx: Transaction, account: Account, enrolled: Enrolled, sketches: list[bytes]
+    ) -> None:
+        used = SKETCHES.get(tx, account, self.modality)
+        history = [*(t.sketch for t in enrolled.templates if t.sketch), *used.values()]
+        if any(self.recognizer.is_replay(sketch, history) for sketch in sketches):
+            raise Refused("replayed: this recording was used before; measure again")
+        remember(tx, account, self.modality, max(used, default=0), sketches[-1:])
+
+    def conclude(self, outcome: Outcome, reason: str) -> Decision:
+        """Audit a decision that lets nobody in."""
+        with self.station.store.transaction("write") as tx:
+            return self.logged(tx, self.account(tx), outcome, reason)
+
+    def logged(
+        self, tx: Transaction, account: Account | None, outcome: Outcome, reason: str
+    ) -> Decision:
+        """Audit the decision within `tx`, and give it."""
+        heard, door = self.heard, self.station.site.door
+        threshold = None if heard.best is None else heard.threshold
+        name = account.person.name if account else self.name
+        personal = Personal(name or "", heard.best, threshold, heard.seconds)
+        self.station.log(
+            tx, self.action, reason, outcome=outcome, account=account, personal=personal
+        )
+        return Decision(
+            outcome=outcome,
+            person=name,
+            reason=reason,
+            score=heard.best,
+            threshold=threshold,
+            seconds=heard.seconds,
+            door=door.door,
+            time=show_time(self.station.clock(), door.zone),
+            badge=account.person.badge if account and outcome == "accept" else None,
+            warnings=tuple(self.warnings),
+        )
+
+
+def source_warnings(source: Source) -> list[str]:
+    """What a person should know about where a signal came from."""
+    simulated = ["The signal is simulated."] if getattr(source, "simulated", False) else []
+    return [*simulated, *getattr(source, "warnings", ())]
+
+
+def remember(
+    tx: Transaction, account: Account, modality: str, last: int, sketches: list[bytes]
+) -> None:
+    """Add to a person's replay history, whose newest number is `last`, and keep it bounded."""
+    for number, sketch in enumerate(sketches, last + 1):
+        SKETCHES.add(tx, account, modality, number, sketch)
+    if (oldest := last + len(sketches) - REPLAY_HISTORY) > 0:
+        SKETCHES.delete(tx, account, modality, through=oldest)
+
+
+def save_notes(tx: Transaction, account: Account, modality: str, sample: Sample) -> None:
+    """Seal the steps' notes for the person's next attempt."""
+    if sample.signal.notes:
+        notes = json.dumps(dict(sample.signal.notes)).encode()
+        if not NOTES.update(tx, account, modality, 0, notes):
+            NOTES.add(tx, account, modality, 0, notes)

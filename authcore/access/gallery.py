@@ -1,0 +1,139 @@
+"""People's references for one profile: one at a time to verify, all at once to identify."""
+
+from __future__ import annotations
+
+import dataclasses
+import threading
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from authcore.errors import PluginError, Refused, Retry
+from authcore.recognition.recognizer import Embedding, Recognizer
+from authcore.store import people
+from authcore.store.people import Account
+from authcore.store.records import REFERENCES, TEMPLATES, Reference, Template
+from authcore.store.sealing import Tampered
+from authcore.store.store import Store, Transaction
+
+_UPGRADES_PER_COMMIT = 200
+
+
+def reference_from(recognizer: Recognizer, templates: Iterable[Template]) -> Embedding:
+    """Embed stored features with today's model."""
+    try:
+        return recognizer.combine([recognizer.embed(t.features) for t in templates])
+    except (PluginError, Retry):
+        raise Refused(
+            "not enrolled: this matcher cannot use their templates; enroll them with --replace"
+        ) from None
+
+
+@dataclass(frozen=True)
+class Enrolled:
+    """A person's templates and reference. A `stale` one was just recomputed, and is unsaved."""
+
+    templates: list[Template]
+    reference: Embedding
+    number: int
+    stale: bool
+
+    @classmethod
+    def load(cls, tx: Transaction, account: Account, recognizer: Recognizer) -> Enrolled:
+        """Every template is opened, so that damage to one shows at once."""
+        modality = recognizer.profile.modality
+        if modality not in account.person.templates:
+            raise Refused(f"not enrolled: they have no {modality} template; enroll them first")
+        templates = list(TEMPLATES.get(tx, account, modality).values())
+        references = REFERENCES.get(tx, account, modality)
+        if len(templates) != account.person.templates[modality] or len(references) != 1:
+            raise Tampered
+        ((number, reference),) = references.items()
+        if reference.model == recognizer.profile.model:
+            return cls(templates, reference.embedding, number, stale=False)
+        return cls(templates, reference_from(recognizer, templates), number, stale=True)
+
+    def save(self, tx: Transaction, account: Account, recognizer: Recognizer) -> None:
+        """Keep a recomputed reference, unless the person has been enrolled again meanwhile."""
+        if self.stale:
+            profile = recognizer.profile
+            reference = Reference.of(profile.model, self.reference)
+            REFERENCES.update(tx, account, profile.modality, self.number, reference)
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """Everyone's reference, one to a row, and whose each row is."""
+
+    ids: list[bytes]
+    references: Embedding
+
+
+class Gallery:
+    """Keeps the `Matrix` in memory, reading only what has changed since it last looked."""
+
+    def __init__(self, store: Store, recognizer: Recognizer) -> None:
+        self._store = store
+        self._recognizer = recognizer
+        self._lock = threading.Lock()
+        self._matrix = Matrix([], np.empty((0, 0), dtype=np.float32))
+        self._unusable: set[bytes] = set()
+        self._restored = self._revision = -1
+
+    def current(self) -> Matrix:
+        """The matrix as the store has it now."""
+        with self._lock:
+            with self._store.transaction("read") as tx:
+                upgraded = self._refresh(tx)
+            for start in range(0, len(upgraded), _UPGRADES_PER_COMMIT):
+                with self._store.transaction("write") as tx:
+                    for account, enrolled in upgraded[start : start + _UPGRADES_PER_COMMIT]:
+                        enrolled.save(tx, account, self._recognizer)
+            return self._matrix
+
+    def _refresh(self, tx: Transaction) -> list[tuple[Account, Enrolled]]:
+        restored = tx.keys.ring.restored
+        if (restored, tx.revision) == (self._restored, self._revision):
+            return []
+        profile = self._recognizer.profile
+        everything = restored != self._restored or tx.revision < self._revision
+        changed = dict(
+            REFERENCES.of_everyone(tx, profile.modality, -1 if everything else self._revision)
+        )
+        unusable = set() if everything else self._unusable - changed.keys()
+        vectors, upgraded = {}, []
+        for id, reference in changed.items():
+            if reference.model == profile.model:
+                vectors[id] = reference.vector
+            elif account := people.by_id(tx, id):
+                try:
+                    enrolled = Enrolled.load(tx, account, self._recognizer)
+                except Refused:
+                    unusable.add(id)
+                    continue
+                vectors[id] = Reference.of(profile.model, enrolled.reference).vector
+                upgraded.append((account, dataclasses.replace(enrolled, templates=[])))
+        ids = self._matrix.ids
+        kept = [] if everything else [row for row, id in enumerate(ids) if id not in changed]
+        if len(kept) + len(vectors) + len(unusable) != REFERENCES.count(tx, profile.modality):
+            present = REFERENCES.holders(tx, profile.modality)
+            kept, unusable = [row for row in kept if ids[row] in present], unusable & present
+        self._matrix = _joined(self._matrix, kept, vectors)
+        self._unusable, self._restored, self._revision = unusable, restored, tx.revision
+        return upgraded
+
+
+def _joined(old: Matrix, kept: list[int], vectors: dict[bytes, bytes]) -> Matrix:
+    parts = [old.references[kept]] if kept else []
+    if vectors:
+        if len({len(v) for v in vectors.values()} | {part[0].nbytes for part in parts}) > 1:
+            raise PluginError(
+                "The matcher's embeddings differ in length; report this to its author."
+            )
+        parts.append(
+            np.frombuffer(b"".join(vectors.values()), dtype="<f4").reshape(len(vectors), -1)
+        )
+    references = np.concatenate(parts) if parts else old.references[:0]
+    references.flags.writeable = False
+    return Matrix([*(old.ids[row] for row in kept), *vectors], references)

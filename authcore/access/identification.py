@@ -1,0 +1,97 @@
+"""The one-to-many decision."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from authcore.access.attempt import STANDINGS, UNKNOWN, Attempt, Request
+from authcore.access.gallery import Enrolled, Gallery
+from authcore.access.station import Station
+from authcore.decision import Decision
+from authcore.errors import Refused
+from authcore.recognition.calibration import per_comparison
+from authcore.recognition.listening import listen
+from authcore.recognition.recognizer import Recognizer, Sample
+from authcore.site.policy import Standing
+from authcore.store import people
+from authcore.store.store import Transaction
+
+_MISSES, _RETRIES = b"misses", b"retries"
+
+
+class Identification(Attempt):
+    """Who is this, if anyone? The device is charged first; then the person's policy applies."""
+
+    action = "identify"
+
+    def __init__(
+        self, station: Station, recognizer: Recognizer, request: Request, gallery: Gallery
+    ) -> None:
+        super().__init__(station, recognizer, request)
+        self._matrix = gallery.current()
+        self._device = station.store.head_file.read().device
+        self._charged_at = 0.0
+        self._nearest = b""
+
+    def _run(self) -> Decision:
+        heard, rules = self.heard, self.rules
+        with self.station.store.transaction("read") as tx:
+            self.set_threshold(tx, per_comparison(rules.fmr, len(self._matrix.ids)))
+            self.require_factors()
+            limits = {_MISSES: rules.identify_misses_per_5_min, _RETRIES: rules.retries_per_5_min}
+            for count, limit in limits.items():
+                self.unbarred(STANDINGS.get(tx, count + self._device) or Standing(), limit)
+        with self.opened_source() as source:
+            listen(
+                heard,
+                self.recognizer,
+                source,
+                limit=self.request.seconds,
+                prior=None,
+                charge=self._charge_device,
+                score=self._score,
+                on_look=self.request.on_look,
+            )
+            sketches = self.sketches(source, heard.match) if heard.match else []
+        if heard.match:
+            return self._admit_nearest(sketches)
+        if heard.usable:
+            return self.conclude("reject", "no match" if self._matrix.ids else "nobody is enrolled")
+        with self.station.store.transaction("write") as tx:
+            self._change(tx, _RETRIES, lambda standing: standing.counted(self.station.now()))
+            return self.logged(tx, None, "retry", str(heard.retry))
+
+    def _charge_device(self) -> None:
+        limit, self._charged_at = self.rules.identify_misses_per_5_min, self.station.now()
+        with self.station.store.transaction("write") as tx:
+            self._change(tx, _MISSES, lambda s: self.unbarred(s, limit).counted(self._charged_at))
+
+    def _score(self, sample: Sample) -> float | None:
+        if not self._matrix.ids:
+            return None
+        scores = self.recognizer.compare(sample.embedding, self._matrix.references)
+        nearest = int(scores.argmax())
+        self._nearest = self._matrix.ids[nearest]
+        return float(scores[nearest])
+
+    def _admit_nearest(self, sketches: list[bytes]) -> Decision:
+        self.account_id = self._nearest
+        with self.station.store.transaction("write") as tx:
+            account = self.account(tx)
+            if account is None:
+                raise Refused(UNKNOWN)
+            standing = self.unbarred(account.standing, self.rules.retries_per_5_min)
+            people.save_standing(tx, account, standing.charged(self.station.now()))
+            enrolled = Enrolled.load(tx, account, self.recognizer)
+        if wrong := self.wrong_factor(account.person):
+            raise Refused(wrong)
+        with self.station.store.transaction("write") as tx:
+            self.account(tx)  # Every writer locks the person first, so that none can deadlock.
+            self._change(tx, _MISSES, lambda standing: standing.refunded(self._charged_at))
+            return self.admit(tx, enrolled, sketches, "match")
+
+    def _change(
+        self, tx: Transaction, count: bytes, change: Callable[[Standing], Standing]
+    ) -> None:
+        id = count + self._device
+        STANDINGS.put(tx, id, change(STANDINGS.get(tx, id, lock=True) or Standing()))

@@ -1,0 +1,145 @@
+"""The one-to-one decision."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable
+from typing import Any
+
+from authcore.access.attempt import STANDINGS, UNKNOWN, Attempt, Request
+from authcore.access.gallery import Enrolled
+from authcore.access.station import Station
+from authcore.decision import Decision
+from authcore.errors import Refused
+from authcore.recognition.listening import listen
+from authcore.recognition.recognizer import Recognizer, Sample
+from authcore.site import policy
+from authcore.site.person import Person
+from authcore.site.policy import Standing
+from authcore.store import people
+from authcore.store.people import Account
+from authcore.store.records import NOTES
+from authcore.store.store import Transaction
+
+
+class Verification(Attempt):
+    """Is this the person that they claim to be?
+
+    With a `decoy`, the attempt gives nothing away: an unknown name, a missing template and a
+    wrong PIN are measured for as long as a wrong person is, and the reasons for which a known
+    person may not pass are held back until they have matched. An unknown name is locked out like
+    a known one, by a count kept under the decoy.
+    """
+
+    action = "verify"
+
+    def __init__(
+        self,
+        station: Station,
+        recognizer: Recognizer,
+        request: Request,
+        name: str | None,
+        decoy: str | None = None,
+    ) -> None:
+        super().__init__(station, recognizer, request)
+        self.name = name
+        self._decoy = decoy
+        self._held_back: str | None = None
+        self._enrolled: Enrolled | None = None
+
+    def _run(self) -> Decision:
+        with self.station.store.transaction("read") as tx:
+            self.set_threshold(tx, self.rules.fmr)
+            account = people.by_name(tx, self.name) if self.name else None
+            self.account_id = account.id if account else None
+            exempt = account is not None and self._exempt(account.person)
+            self._check_claim(tx, account, exempt)
+            prior = self._prior(tx, account) if account else None
+        if exempt:
+            self._charge()
+            if self._held_back:
+                raise Refused(self._held_back)
+            with self.station.store.transaction("write") as tx:
+                return self.admit(tx, None, [], "exempt: badge and PIN, without a measurement")
+        return self._measure(prior)
+
+    def _exempt(self, person: Person) -> bool:
+        presented = self.request.badge is not None and self.request.pin is not None
+        return presented and policy.is_exempt(person, self.station.now())
+
+    def _check_claim(self, tx: Transaction, account: Account | None, exempt: bool) -> None:
+        self.require_factors()
+        if account is None:
+            self._refuse(UNKNOWN)
+        standing = account.standing if account else STANDINGS.get(tx, self._bucket(tx))
+        self.unbarred(standing or Standing(), self.rules.retries_per_5_min)
+        if account is None:
+            return
+        closed = policy.no_entry(account.person, self.station.site.door, self.station.now())
+        if closed and self._decoy is None:
+            raise Refused(closed)
+        if not exempt:
+            try:
+                self._enrolled = Enrolled.load(tx, account, self.recognizer)
+            except Refused as refusal:
+                self._refuse(str(refusal))
+
+    def _prior(self, tx: Transaction, account: Account) -> dict[str, Any]:
+        return dict(json.loads(NOTES.get(tx, account, self.modality).get(0, b"{}")))
+
+    def _measure(self, prior: dict[str, Any] | None) -> Decision:
+        heard = self.heard
+        with self.opened_source() as source:
+            listen(
+                heard,
+                self.recognizer,
+                source,
+                limit=self.request.seconds,
+                prior=prior,
+                charge=self._charge,
+                score=self._score,
+                on_look=self.request.on_look,
+            )
+            sketches = self.sketches(source, heard.match) if heard.match else []
+        if heard.usable and self._held_back:
+            raise Refused(self._held_back)
+        if heard.usable and not heard.match:
+            return self.conclude("reject", "no match")
+        with self.station.store.transaction("write") as tx:
+            if heard.match:
+                return self.admit(tx, self._enrolled, sketches, "match")
+            account = self._change(tx, lambda standing: standing.counted(self.station.now()))
+            return self.logged(tx, account, "retry", str(heard.retry))
+
+    def _charge(self) -> None:
+        def charged(standing: Standing) -> Standing:
+            return self.unbarred(standing, self.rules.retries_per_5_min).charged(self.station.now())
+
+        with self.station.store.transaction("write") as tx:
+            account = self._change(tx, charged)
+        if account is None:
+            self._refuse(UNKNOWN)
+        elif wrong := self.wrong_factor(account.person):
+            self._refuse(wrong)
+
+    def _score(self, sample: Sample) -> float | None:
+        if self._held_back or self._enrolled is None:
+            return None
+        return float(self.recognizer.compare(sample.embedding, self._enrolled.reference[None])[0])
+
+    def _refuse(self, reason: str) -> None:
+        if self._decoy is None:
+            raise Refused(reason)
+        self._held_back = self._held_back or reason
+
+    def _change(self, tx: Transaction, change: Callable[[Standing], Standing]) -> Account | None:
+        if account := self.account(tx):
+            people.save_standing(tx, account, change(account.standing))
+        elif self._decoy is not None:
+            bucket = self._bucket(tx)
+            STANDINGS.put(tx, bucket, change(STANDINGS.get(tx, bucket, lock=True) or Standing()))
+        return account
+
+    def _bucket(self, tx: Transaction) -> bytes:
+        # Two bytes, so that typing made-up names cannot grow the store without bound.
+        return tx.keys.lookup("decoy", self._decoy)[:2]

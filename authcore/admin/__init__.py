@@ -1,0 +1,1 @@
+"""The operator's work on people, keys, backups and the audit."""

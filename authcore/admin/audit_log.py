@@ -1,0 +1,136 @@
+"""Reading, checking, exporting and pruning the audit log."""
+
+from __future__ import annotations
+
+import contextlib
+import csv
+import io
+import itertools
+import json
+from collections.abc import Generator
+from dataclasses import dataclass
+from datetime import tzinfo
+from pathlib import Path
+from typing import IO, Any, Literal
+
+from authcore.access.station import Station, account_of
+from authcore.errors import StoreError
+from authcore.site.schedule import parse_time, show_time
+from authcore.store import audit
+from authcore.store.audit import ChainReport, Entry
+
+OUTCOMES = ("accept", "reject", "retry", "refused", "error", "done")
+FIELDS = (
+    "time", "door", "action", "outcome", "person", "reason", "score", "threshold", "seconds",
+    "person_removed", "device", "sequence",
+)  # fmt: skip
+ExportFormat = Literal["csv", "jsonl"]
+_FORMULA_STARTS = tuple("=+-@\t\r\n＝＋－＠")
+
+
+@dataclass(frozen=True)
+class AuditFilter:
+    """Which entries to take, as an operator typed it. Empty text takes all. Dates are inclusive."""
+
+    person: str = ""
+    outcome: str = ""
+    since: str = ""
+    until: str = ""
+
+
+def entry_to_json(entry: Entry, zone: tzinfo | None) -> dict[str, Any]:
+    """An entry's `FIELDS`."""
+    event, personal = entry.event, entry.personal
+    values = (
+        show_time(entry.time, zone),
+        event.door,
+        event.action,
+        event.outcome,
+        personal and personal.name,
+        event.reason,
+        personal and personal.score,
+        personal and personal.threshold,
+        personal and personal.seconds,
+        entry.removed,
+        entry.device,
+        entry.sequence,
+    )
+    return dict(zip(FIELDS, values, strict=True))
+
+
+class AuditLog:
+    """Every device's entries, as one log."""
+
+    def __init__(self, station: Station) -> None:
+        self._station = station
+        self._store = station.store
+        self._zone = station.site.door.zone
+
+    def latest(self, wanted: AuditFilter, limit: int | None) -> list[dict[str, Any]]:
+        """The newest matching entries, oldest first."""
+        with contextlib.closing(self._entries(wanted, newest_first=True)) as entries:
+            return list(itertools.islice(entries, limit))[::-1]
+
+    def export(self, wanted: AuditFilter, file: IO[bytes], format: ExportFormat) -> int:
+        """Write the matching entries, and count them."""
+        count = 0
+        if format == "csv":
+            file.write(_csv_line(FIELDS))
+        for entry in self._entries(wanted, newest_first=False):
+            if format == "csv":
+                file.write(_csv_line(entry.values()))
+            else:
+                file.write(json.dumps(entry).encode() + b"\n")
+            count += 1
+        return count
+
+    def verify(self) -> ChainReport:
+        """Check every chain for an altered, removed or reordered entry, and for a cut tail."""
+        head = self._store.head_file.read()
+        with self._store.transaction("read") as tx:
+            return audit.verify(tx, head)
+
+    def prune(self, before: str) -> int:
+        """Delete the entries before a date, and count them. It never hides a broken chain."""
+        time = parse_time(before, self._zone)
+        with self._store.transaction("exclusive") as tx:
+            if problems := audit.verify(tx, self._store.head_file.read()).problems:
+                raise StoreError(
+                    f"The audit chain is broken ({problems[0]}), so nothing was pruned; "
+                    "export it as evidence, then restore a backup."
+                )
+            count = audit.prune(tx, time)
+            self._station.log(tx, "prune", f"{count} entries before {show_time(time, self._zone)}")
+        return count
+
+    def _entries(self, wanted: AuditFilter, newest_first: bool) -> Generator[dict[str, Any]]:
+        since = parse_time(wanted.since, self._zone) if wanted.since else None
+        until = parse_time(wanted.until, self._zone, end_of_day=True) if wanted.until else None
+        with self._store.transaction("read") as tx:
+            person = account_of(tx, wanted.person).id if wanted.person else None
+            found = audit.entries(
+                tx, person=person, since=since, until=until, newest_first=newest_first
+            )
+            with contextlib.closing(found):
+                for entry in found:
+                    if wanted.outcome in ("", entry.event.outcome):
+                        yield entry_to_json(entry, self._zone)
+
+
+def _csv_line(values: Any) -> bytes:
+    line = io.StringIO()
+    csv.writer(line).writerow(_inert(value) for value in values)
+    return line.getvalue().encode()
+
+
+def _inert(value: object) -> object:
+    """Text that a spreadsheet cannot take for a formula, even if it splits cells at semicolons."""
+    if not isinstance(value, str):
+        return value
+    parts = value.split(";")
+    return ";".join(f"'{p}" if p.lstrip(' "').startswith(_FORMULA_STARTS) else p for p in parts)
+
+
+def format_of(path: Path | None) -> ExportFormat:
+    """The export format that a file's name suggests."""
+    return "jsonl" if path and path.suffix.lower() in (".jsonl", ".ndjson", ".json") else "csv"

@@ -1,0 +1,185 @@
+"""What is wrong with this installation, before someone at a door finds out."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib.util
+import shutil
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from authcore.access.outputs import configured_outputs
+from authcore.access.station import CALIBRATIONS, Station, uncalibrated
+from authcore.admin.audit_log import AuditLog
+from authcore.admin.backups import LAST_BACKUP
+from authcore.admin.roster import Roster
+from authcore.errors import AuthcoreError, InputError
+from authcore.kiosk.door import PULSE_S, PULSES
+from authcore.recognition.inspection import inspect
+from authcore.recognition.profile import Profile
+from authcore.registry import Registry, blamed_on
+from authcore.sensing.choice import ChosenSensor
+from authcore.site.settings import Site
+
+SILENT_S = 5 * PULSE_S
+STALE_BACKUP_S = 7 * 86400
+LOW_DISK_BYTES = 200 * 2**20
+SENSOR_CHECK_S = 5.0
+_CLOCK_SLACK_S = 120
+_EXTRAS = {
+    "wfdb": "wfdb", "xdf": "pyxdf", "serial": "serial", "lsl": "pylsl", "brainflow": "brainflow",
+    "postgresql": "psycopg", "osdp": "osdp", "mqtt": "paho", "gpio": "gpiozero",
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One check's result. Only a "problem" makes `doctor` fail."""
+
+    check: str
+    status: Literal["ok", "note", "problem"]
+    detail: str
+
+
+def guarded(check: str, findings: Callable[[], Iterator[Finding]]) -> Iterator[Finding]:
+    """Those findings, with an error that ends them turned into one more."""
+    try:
+        yield from findings()
+    except AuthcoreError as error:
+        yield Finding(check, "problem", str(error))
+
+
+def check_installation(site: Site, registry: Registry) -> Iterator[Finding]:
+    """Plugins, optional libraries, outputs' settings and what is plugged in."""
+    absent = [extra for extra, module in _EXTRAS.items() if not importlib.util.find_spec(module)]
+    if absent:
+        yield Finding("extras", "note", f"not installed: {', '.join(absent)}")
+    for sensor in registry.provided("sensor").values():
+        if discover := getattr(sensor.factory, "discover", None):
+            try:
+                with blamed_on(sensor.name):
+                    found = ", ".join(f"{sensor.name}:{argument}" for argument in discover())
+            except AuthcoreError as error:
+                yield Finding("plugged in", "note", f"{sensor.name}: {error}")
+            else:
+                yield Finding("plugged in", "note", found or f"no {sensor.name} device")
+    installed = {plugin.name for plugin in registry.plugins}
+    for name in sorted(set(site.allowed_plugins) - installed):
+        yield Finding("plugins", "problem", f"{name} is allowed but not installed; install it.")
+    for plugin in registry.plugins:
+        if plugin.error:
+            yield Finding("plugins", "problem", f"{plugin.name} failed to load: {plugin.error}")
+    if outputs := configured_outputs(site, registry):
+        yield Finding("outputs", "ok", ", ".join(step.name for step, _ in outputs))
+
+
+def check_sensor(sensor: ChosenSensor, profile: Profile) -> Iterator[Finding]:
+    """Read a sensor for a few seconds: its measured rate, and the quality of what it sends."""
+    with sensor.capture() as capture:
+        signal = capture.until(SENSOR_CHECK_S)
+        kind = "live" if capture.live else "simulated" if capture.simulated else "not live"
+        measured = capture.measured_rate_hz
+        rate = f"measured {measured:.1f} Hz" if measured else f"{signal.rate_hz:g} Hz"
+        yield Finding("sensor", "ok", f"{sensor.step.name} ({kind}), {rate}")
+        yield from (Finding("sensor", "note", warning) for warning in capture.warnings)
+    inspection = inspect(signal, profile)
+    if inspection.retry:
+        yield Finding("quality", "note", str(inspection.retry))
+    else:
+        epochs = inspection.result.epochs
+        kept = f", {epochs.kept.sum()} of {len(epochs.reasons)} kept" if epochs else ""
+        yield Finding("quality", "ok", f"usable {profile.modality}{kept}")
+
+
+def check_store(station: Station, profile: Profile) -> Iterator[Finding]:
+    """The store, its threshold, disk, clock, backup, kiosks, audit and people."""
+    everyone, now = Roster(station).everyone(), station.clock()
+    yield Finding(
+        "store", "ok", f"{station.store.database.name}, {len(everyone)} enrolled or awaiting"
+    )
+    with station.store.transaction("read") as tx:
+        calibration, calibrated = station.calibration(tx, profile), CALIBRATIONS.all(tx)
+        backed_up, pulses = LAST_BACKUP.get(tx, b""), PULSES.all(tx)
+        typed_slots = any(slot.kind != "file" for slot in tx.keys.ring.slots)
+    if calibration is None:
+        yield Finding("threshold", "problem", str(uncalibrated(profile)))
+    else:
+        fmr = station.site.policy.fmr
+        yield Finding("threshold", "ok", f"FMR {fmr * 100:g}%, calibrated on {calibration.source}")
+    if calibrated and profile.digest.encode() not in calibrated:
+        detail = (
+            "the site's own calibration is for another profile or model; run `authcore calibrate`"
+        )
+        yield Finding("threshold", "note", detail)
+    if not typed_slots:
+        yield Finding(
+            "key", "note", "there is no recovery key; print one with `authcore key add-recovery`"
+        )
+    yield _disk(station)
+    if (behind := station.now() - now) > _CLOCK_SLACK_S:
+        detail = f"it is {_age(behind)} behind the audit; correct it, or run `doctor --trust-clock`"
+        yield Finding("clock", "problem", detail)
+    yield _backup(
+        backed_up, min((listing.person.created for listing in everyone), default=now), now
+    )
+    for pulse in pulses.values():
+        silent = now - pulse.time > SILENT_S
+        problem = f"silent for {_age(now - pulse.time)}; check it" if silent else pulse.problem
+        yield Finding(
+            "kiosk", "problem" if problem else "ok", f"{pulse.door}: {problem or 'running'}"
+        )
+    report = AuditLog(station).verify()
+    yield from (Finding("audit", "problem", problem) for problem in report.problems)
+    if not report.problems:
+        yield Finding("audit", "ok", f"{report.entries} entries, chain intact")
+    if rising := [
+        listing.person.name for listing in everyone if listing.standing.rejections_rising
+    ]:
+        detail = f"rejections are rising for {', '.join(rising)}; add a day with `enroll --add`"
+        yield Finding("people", "note", detail)
+
+
+def _disk(station: Station) -> Finding:
+    file = station.store.database.file
+    free = shutil.disk_usage(file.parent if file else station.site.state_folder).free
+    if free < LOW_DISK_BYTES:
+        return Finding("disk", "problem", f"only {free >> 20} MB are free; free some space")
+    return Finding("disk", "ok", f"{free / 2**30:.1f} GB free")
+
+
+def _backup(backed_up: float | None, first_person: float, now: float) -> Finding:
+    stale = now - (backed_up or first_person) > STALE_BACKUP_S
+    age = f"the latest is {_age(now - backed_up)} old" if backed_up else "there is none"
+    if stale or not backed_up:
+        return Finding(
+            "backup", "problem" if stale else "note", f"{age}; run `authcore backup FILE`"
+        )
+    return Finding("backup", "ok", age)
+
+
+def _age(seconds: float) -> str:
+    if seconds < 2 * 3600:
+        return f"{max(seconds, 0) / 60:.0f} min"
+    return f"{seconds / 3600:.0f} h" if seconds < 2 * 86400 else f"{seconds / 86400:.0f} days"
+
+
+def trust_clock(station: Station) -> None:
+    """Accept the clock as it now is, after it had been set forward by mistake."""
+    head_file = station.store.head_file
+    with station.store.transaction("exclusive") as tx:
+        station.log(
+            tx, "clock", f"trusted, {_age(station.now() - station.clock())} behind the audit"
+        )
+        tx.new_head = dataclasses.replace(tx.new_head or head_file.read(), time=station.clock())
+
+
+def forget_kiosk(station: Station, door: str) -> None:
+    """Stop expecting a kiosk that was taken out of service."""
+    with station.store.transaction("exclusive") as tx:
+        devices = [device for device, pulse in PULSES.all(tx).items() if pulse.door == door]
+        if not devices:
+            raise InputError(f"No kiosk is known at {door}; `authcore doctor` lists them.")
+        for device in devices:
+            PULSES.delete(tx, device)
+        station.log(tx, "forget", f"kiosk at {door}")

@@ -1,0 +1,104 @@
+"""Rotating the root key, and adding and removing the ways to open it."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+
+from authcore.access.station import Station
+from authcore.errors import InputError, Refused
+from authcore.store import keyfile, rotation
+from authcore.store.keyfile import KeyFile
+from authcore.store.slots import Secret, Slot
+from authcore.store.store import Transaction
+
+
+class KeyCare:
+    """The operator's actions on keys. A crash at any point leaves a key that opens the store."""
+
+    def __init__(self, station: Station) -> None:
+        self._station = station
+        self._store = station.store
+
+    def slots(self) -> tuple[Slot, ...]:
+        """Every way to open the store."""
+        with self._store.transaction("read") as tx:
+            return tx.keys.ring.slots
+
+    def rotate(self, *, recovering: bool = False) -> int:
+        """Replace the root and this device's key file, and give the new generation.
+
+        When `recovering`, the store was opened some other way, and the key file is made anew.
+        """
+        path, successor = self._store.key_file, None
+        with self._store.transaction("exclusive") as tx:
+            slots = list(tx.keys.ring.slots)
+            files = [slot for slot in slots if slot.kind == "file"]
+            own = next((slot for slot in files if slot.id == self._store.slot), None)
+            if own or recovering:
+                key = KeyFile.new(self._current_key(tx)) if own else KeyFile.new()
+                if not own:
+                    keyfile.set_aside(path)
+                successor = keyfile.successor_of(path)
+                key.write(successor)
+                # With several key files there is no telling which one was lost.
+                replaced = own or (files[0] if len(files) == 1 else None)
+                label = replaced.label if replaced else "recovered"
+                slots = [slot for slot in slots if slot is not replaced]
+                slots.append(Slot.new(key.secret, label, self._station.clock()))
+            rotation.set_slots(tx, slots, new_root=True)
+            self._station.log(tx, "key", "recovered" if recovering else "rotated")
+        if successor:
+            keyfile.promote(successor, path)
+        self._store.empty_log("The key is rotated")
+        return tx.keys.generation
+
+    def _current_key(self, tx: Transaction) -> KeyFile:
+        """The key in use. Any other successor is from a rotation that never committed."""
+        path = self._store.key_file
+        for successor in keyfile.successors(path):
+            key = KeyFile.read(successor)
+            if any(slot.opens_with(key.secret) for slot in tx.keys.ring.slots):
+                return key
+            successor.unlink()
+        return KeyFile.read(path)
+
+    def add_passphrase(self, passphrase: str, label: str) -> Slot:
+        """Let a passphrase open the store."""
+        return self._add(Secret.passphrase(passphrase), label)
+
+    def add_recovery_key(self, label: str) -> tuple[Slot, str]:
+        """Let a new recovery key open the store. It can be shown only now."""
+        secret, printed = Secret.recovery()
+        return self._add(secret, label), printed
+
+    def add_key_file(self, path: Path, label: str) -> Slot:
+        """Write a key file for another device. It goes on working through rotations."""
+        if os.path.lexists(path):
+            raise InputError(f"{path} exists already; choose a new name for the key file.")
+        key = KeyFile.new()
+        key.write(path)
+        return self._add(key.secret, label)
+
+    def remove(self, slot_id: str) -> None:
+        """Withdraw a slot, and replace the root that its holder could have learnt."""
+        with self._store.transaction("exclusive") as tx:
+            slots = tx.keys.ring.slots
+            kept = [slot for slot in slots if slot.id.hex() != slot_id.lower()]
+            if len(kept) == len(slots):
+                raise InputError(f"There is no slot {slot_id}; `authcore key list` shows them.")
+            if all(slot.id != self._store.slot for slot in kept):
+                raise Refused(
+                    "That slot opened the store just now, so removing it would lock you out; "
+                    "open the store another way first."
+                )
+            rotation.set_slots(tx, kept, new_root=True)
+            self._station.log(tx, "key", f"removed slot {slot_id.lower()}")
+        self._store.empty_log("The slot is removed")
+
+    def _add(self, secret: Secret, label: str) -> Slot:
+        slot = Slot.new(secret, label, self._station.clock())
+        with self._store.transaction("exclusive") as tx:
+            rotation.set_slots(tx, [*tx.keys.ring.slots, slot], new_root=False)
+            self._station.log(tx, "key", f"added {slot.kind} slot {slot.id.hex()}")
+        return slot

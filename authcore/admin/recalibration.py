@@ -1,0 +1,91 @@
+"""Fitting the threshold to a site's own sensor and people."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from authcore.access.gallery import Enrolled
+from authcore.access.station import CALIBRATIONS, Station
+from authcore.errors import InputError, Refused
+from authcore.recognition.calibration import Calibration, builtin_calibration
+from authcore.recognition.profile import Profile
+from authcore.recognition.recognizer import Recognizer
+from authcore.store import people
+from authcore.store.records import REFERENCES
+
+_MOST_PEOPLE = 2000  # Four million comparisons: enough for the strictest rate on offer.
+
+
+def from_store(
+    station: Station, recognizer: Recognizer, progress: Callable[[int, int], None] = lambda *_: None
+) -> Calibration:
+    """Try each person's latest template, cut to each look, against everyone else."""
+    references, probes = [], []
+    with station.store.transaction("read") as tx:
+        # Ids are random, so the first few are a fair sample.
+        ids = sorted(REFERENCES.holders(tx, recognizer.profile.modality))[:_MOST_PEOPLE]
+        for done, account in enumerate(filter(None, (people.by_id(tx, id) for id in ids))):
+            progress(done, len(ids))
+            try:
+                enrolled = Enrolled.load(tx, account, recognizer)
+            except Refused:
+                continue
+            references.append(enrolled.reference)
+            probes.append(recognizer.stand_ins(enrolled.templates[-1].features))
+    scores: list[float] = []
+    matrix = np.array(references)
+    for row, looks in enumerate(probes):
+        best = np.max([recognizer.compare(look, matrix) for look in looks], axis=0)
+        scores += np.delete(best, row).tolist()
+    digest = recognizer.profile.digest
+    return Calibration.fit(scores, digest=digest, source="the stored templates", people=len(probes))
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """A calibration that could replace the `current` one, judged at the site's rate `fmr`."""
+
+    profile: Profile
+    new: Calibration
+    current: Calibration | None
+    fmr: float
+
+    @classmethod
+    def of(cls, station: Station, profile: Profile, new: Calibration | None) -> Proposal:
+        """For `new`, or without it for going back to the calibration that ships."""
+        if (new := new or builtin_calibration(profile)) is None:
+            raise InputError(
+                f"No calibration ships for {profile.path}, so there is none to go back to."
+            )
+        with station.store.transaction("read") as tx:
+            return cls(profile, new, station.calibration(tx, profile), station.site.policy.fmr)
+
+    @property
+    def too_small(self) -> bool:
+        """Whether its data cannot show the site's rate."""
+        return self.new.extrapolates(self.fmr)
+
+    @property
+    def loosens(self) -> bool:
+        """Whether it would let more through at the site's rate."""
+        return self.current is not None and self.new.threshold(self.fmr) < self.current.threshold(
+            self.fmr
+        )
+
+    def apply(self, station: Station, *, confirmed: bool) -> Calibration:
+        """Make it the site's. Unless `confirmed`, no threshold at any rate goes down."""
+        new = (
+            self.new if confirmed or self.current is None else self.new.no_looser_than(self.current)
+        )
+        with station.store.transaction("exclusive") as tx:
+            id = self.profile.digest.encode()
+            if new == builtin_calibration(self.profile):
+                CALIBRATIONS.delete(tx, id)
+            else:
+                CALIBRATIONS.put(tx, id, new)
+            reason = f"threshold {new.threshold(self.fmr):.3f} at FMR {self.fmr:g}"
+            station.log(tx, "calibrate", f"{self.profile.modality}: {reason}")
+        return new

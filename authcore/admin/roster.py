@@ -1,0 +1,210 @@
+"""Looking after people: their details, their locks, their data and their removal."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import tzinfo
+from typing import Any
+
+from authcore.access import codes
+from authcore.access.station import Station, account_of, unknown
+from authcore.admin.audit_log import entry_to_json
+from authcore.errors import InputError, Refused
+from authcore.site import policy
+from authcore.site.person import Person, PinHash, normalize_badge, normalize_name
+from authcore.site.policy import Standing
+from authcore.site.schedule import WeeklyHours, parse_time, show_time
+from authcore.store import audit, people
+from authcore.store.people import Account
+from authcore.store.records import NOTES, REFERENCES, SKETCHES, TEMPLATES
+from authcore.store.store import Transaction
+
+
+@dataclass(frozen=True, slots=True)
+class Listing:
+    """A person as they stood at the time `now`."""
+
+    person: Person
+    standing: Standing
+    now: float
+
+    @property
+    def status(self) -> str:
+        """One or two words on whether they can get in."""
+        person, standing = self.person, self.standing
+        if person.disabled or standing.failures >= policy.FAILURES_TO_DISABLE:
+            return "disabled"
+        if person.expires is not None and self.now > person.expires:
+            return "expired"
+        if self.now < standing.locked_until:
+            return "locked"
+        if policy.is_exempt(person, self.now):
+            return "exempt"
+        return "active" if person.templates else "awaiting enrolment"
+
+    def to_json(self, zone: tzinfo | None) -> dict[str, Any]:
+        """The fields of `people list --json`."""
+        person, standing = self.person, self.standing
+
+        def shown(time: float | None) -> str | None:
+            return None if time is None else show_time(time, zone)
+
+        consent = person.consent
+        return {
+            "name": person.name,
+            "status": self.status,
+            "templates": person.templates,
+            "created": shown(person.created),
+            "consent": consent and {"time": shown(consent.time), "note": consent.note},
+            "badge": person.badge,
+            "has_pin": person.pin is not None,
+            "doors": list(person.doors),
+            "hours": person.hours or None,
+            "expires": shown(person.expires),
+            "exempt_until": shown(person.exempt_until),
+            "failures": standing.failures,
+            "locked_until": shown(
+                standing.locked_until if self.now < standing.locked_until else None
+            ),
+        }
+
+
+def parse_details(texts: Mapping[str, str], zone: tzinfo | None) -> dict[str, Any]:
+    """Fields of a `Person`, from what an operator typed. Empty text clears a field."""
+    details: dict[str, Any] = {}
+    for name, typed in texts.items():
+        text = " ".join(typed.split())
+        if name == "badge":
+            details[name] = normalize_badge(text) if text else None
+        elif name == "pin":
+            details[name] = PinHash.of(text) if text else None
+        elif name in ("expires", "exempt_until"):
+            details[name] = parse_time(text, zone, end_of_day=True) if text else None
+        elif name == "doors":
+            details[name] = tuple(door.strip() for door in re.split("[,;]", text) if door.strip())
+        elif name == "hours":
+            WeeklyHours.parse(text)
+            details[name] = text
+        else:
+            raise KeyError(name)
+    return details
+
+
+class Roster:
+    """The operator's actions on people. Each is audited, and applies at every door at once."""
+
+    def __init__(self, station: Station) -> None:
+        self._station = station
+        self._store = station.store
+        self.zone = station.site.door.zone
+
+    def count(self) -> int:
+        """How many people there are, without opening their records."""
+        with self._store.transaction("read") as tx:
+            return people.count(tx)
+
+    def everyone(self) -> list[Listing]:
+        """Everyone, by name."""
+        now = self._station.now()
+        with self._store.transaction("read") as tx:
+            found = [Listing(a.person, a.standing, now) for a in people.everyone(tx)]
+        return sorted(
+            found, key=lambda listing: (listing.person.name.casefold(), listing.person.name)
+        )
+
+    def get(self, name: str) -> Listing:
+        """One person."""
+        with self._store.transaction("read") as tx:
+            return self._listing(account_of(tx, name))
+
+    def show(self, name: str) -> dict[str, Any]:
+        """One person, with when and how each template was made, and the steps' notes."""
+        with self._store.transaction("read") as tx:
+            return self._described(tx, account_of(tx, name), with_features=False)
+
+    def set(self, name: str, *, disabled: bool | None = None, **texts: str) -> Listing:
+        """Change `badge`, `pin`, `expires`, `doors`, `hours` or `exempt_until`, given as text."""
+        details = parse_details(texts, self.zone)
+        if disabled is not None:
+            details["disabled"] = disabled
+        if not details:
+            raise InputError("There is nothing to change; pass at least one option.")
+        with self._store.transaction("exclusive") as tx:
+            account = account_of(tx, name)
+            person = dataclasses.replace(account.person, **details)
+            holder = people.by_badge(tx, person.badge) if person.badge else None
+            if holder and holder.id != account.id:
+                raise Refused(f"That badge is {holder.person.name}'s; take it from them first.")
+            if details.get("exempt_until") is not None:
+                self._check_exemption(person)
+            people.save_details(tx, account, person)
+            changes = [
+                ("disabled" if value else "enabled") if field == "disabled" else field
+                for field, value in details.items()
+            ]
+            action = "exempt" if "exempt_until" in details else "set"
+            self._station.log(tx, action, ", ".join(changes), account=account)
+        return self._listing(account)
+
+    def _check_exemption(self, person: Person) -> None:
+        if not (person.badge and person.pin):
+            raise Refused(
+                f"{person.name} needs both a badge and a PIN to be exempt; "
+                "give them with `authcore people set`."
+            )
+        if not policy.is_exempt(person, self._station.now()):
+            raise InputError("That date has passed; give the last day of the exemption.")
+
+    def unlock(self, name: str) -> Listing:
+        """Clear a person's failures, and so any lock that they caused."""
+        with self._store.transaction("exclusive") as tx:
+            account = account_of(tx, name)
+            people.save_standing(tx, account, account.standing.unlocked())
+            self._station.log(tx, "unlock", account=account)
+        return self._listing(account)
+
+    def remove(self, name: str) -> None:
+        """Delete a person and destroy their key. Their audit entries stay, without a name."""
+        name = normalize_name(name)
+        with self._store.transaction("exclusive") as tx:
+            if (id := people.id_of(tx, name)) is None:
+                raise unknown(name)
+            people.destroy(tx, id)
+            codes.revoke(tx, name, self._station.now())
+            self._station.log(tx, "remove")
+        self._store.empty_log(f"{name} is removed")
+
+    def export(self, name: str) -> dict[str, Any]:
+        """All that is stored about a person, but for the hash of their PIN."""
+        with self._store.transaction("read") as tx:
+            account = account_of(tx, name)
+            data = self._described(tx, account, with_features=True)
+            entries = audit.entries(tx, person=account.id)
+            data["audit"] = [entry_to_json(entry, self.zone) for entry in entries]
+        with self._store.transaction("write") as tx:
+            self._station.log(tx, "export", account=account)
+        return data
+
+    def _listing(self, account: Account) -> Listing:
+        return Listing(account.person, account.standing, self._station.now())
+
+    def _described(self, tx: Transaction, account: Account, with_features: bool) -> dict[str, Any]:
+        modalities = {}
+        for modality in account.person.templates:
+            templates = []
+            for template in TEMPLATES.get(tx, account, modality).values():
+                made = {"created": show_time(template.created, self.zone), "model": template.model}
+                arrays = {name: array.tolist() for name, array in template.features.items()}
+                templates.append({**made, "features": arrays} if with_features else made)
+            notes = json.loads(NOTES.get(tx, account, modality).get(0, b"{}"))
+            modalities[modality] = {"templates": templates, "notes": notes}
+            if with_features:
+                references = REFERENCES.get(tx, account, modality).values()
+                sketches = SKETCHES.get(tx, account, modality).values()
+                modalities[modality]["references"] = [r.embedding.tolist() for r in references]
+                modalities[modality]["replay_sketches"] = [sketch.hex() for sketch in sketches]
+        return {**self._listing(account).to_json(self.zone), "modalities": modalities}

@@ -1,0 +1,284 @@
+"""An unattended door: what the kiosk may ask of the engine, and how little it may say."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal, Protocol
+
+from authcore.access import codes
+from authcore.access.attempt import Request
+from authcore.access.enrolment import Enroller
+from authcore.access.gallery import Gallery
+from authcore.access.outputs import Outputs
+from authcore.access.station import Station, uncalibrated
+from authcore.access.verification import Verification
+from authcore.decision import Decision
+from authcore.errors import InputError, Refused, Retry, SensorError, StoreError
+from authcore.recognition.profile import Profile
+from authcore.recognition.recognizer import Recognizer, Source
+from authcore.registry import Registry
+from authcore.sensing.choice import ChosenSensor
+from authcore.site import policy
+from authcore.site.person import normalize_badge, normalize_name
+from authcore.site.settings import Site
+from authcore.store import people
+from authcore.store.people import Account
+from authcore.store.site_records import SiteRecords
+from authcore.store.store import Transaction
+
+PULSE_S = 60
+"""How often a running kiosk calls `Door.pulse`."""
+AT_KIOSK = "given at the kiosk"
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """A kiosk's latest sign of life, and what was wrong with it then."""
+
+    door: str
+    time: float
+    problem: str | None
+
+
+PULSES = SiteRecords("pulse", Pulse)
+
+
+@dataclass(frozen=True)
+class Claim:
+    """What was typed or swiped, and what to ask for next.
+
+    It looks the same for an unknown ID as for a known one. `invited` is the person to enrol, if
+    it was an enrolment code.
+    """
+
+    typed: str = field(repr=False)
+    needs_pin: bool = False
+    invited: str | None = None
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """All that the person at the door is told: no score, and no name but their own."""
+
+    kind: Literal["granted", "denied", "retry", "wait", "closed", "enrolled", "fault"]
+    headline: str
+    next_step: str
+    person: str | None = None
+
+
+class Visitor(Protocol):
+    """Whoever stands at the door."""
+
+    def touch(self) -> Source:
+        """Wait for them to touch the sensor, and give their signal alone."""
+
+    def advise(self, retry: Retry | None) -> None:
+        """Say why the signal is unusable so far, or that it is usable again."""
+
+    def still_there(self) -> bool:
+        """Whether they have neither walked away nor given way to the next person."""
+
+    def output_failed(self, message: str) -> None:
+        """Called from another thread, up to an output's timeout after the verdict."""
+
+
+LEFT = Verdict("retry", "You let go too soon", "Try again, and hold on until the answer shows.")
+_DENIED = Verdict("denied", "Not recognised", "Check what you entered, relax and try again.")
+_TRY_LATER = "The door stays shut. Try again in a moment."
+_SPENT = Verdict("closed", "Code no longer valid", "Ask for a new code.")
+
+
+def fault(error: Exception) -> Verdict:
+    """The verdict for a failure. The door stays shut, and the details are left to `doctor`."""
+    if isinstance(error, SensorError):
+        return Verdict("fault", "Sensor not working", _TRY_LATER)
+    if isinstance(error, StoreError):
+        return Verdict("fault", "Records unavailable", _TRY_LATER)
+    return Verdict("fault", "Out of order", "The door stays shut. Please report this.")
+
+
+def sentence(advice: str) -> str:
+    """A step's advice as the screen shows it."""
+    return f"{advice[:1].upper()}{advice[1:]}." if advice else "Touch the sensor and hold still."
+
+
+def _refusal(decision: Decision, typed: str) -> Verdict:
+    cause, _, detail = decision.reason.partition(": ")
+    if decision.outcome == "retry":
+        return Verdict("retry", _poor_signal(cause), sentence(detail))
+    if cause in ("locked", "rate-limited"):
+        why, _, wait = detail.rpartition("; wait ")
+        return Verdict("wait", why.capitalize(), f"Try again in {wait}.")
+    if cause in _NO_ACCESS:
+        return Verdict("closed", *_NO_ACCESS[cause])
+    if cause == "replayed":
+        return Verdict("retry", "That signal was used before", "Try again for a fresh measurement.")
+    if re.fullmatch(r"\d{4}([ -]?\d{4}){2}", typed):
+        return Verdict(
+            "denied", _DENIED.headline, "If that was an enrolment code, ask for a new one."
+        )
+    return _DENIED
+
+
+def _poor_signal(reason: str) -> str:
+    return f"No clear reading ({reason})"
+
+
+_NO_ACCESS = {
+    "disabled": ("Your access is turned off", "Ask for it to be restored."),
+    "expired": ("Your access has ended", "Ask for it to be renewed."),
+    "wrong door": ("Your access is for another door", "Use that door."),
+    "outside hours": ("You have no access at this time", "Come back within your hours."),
+}
+
+
+class Door:
+    """One kiosk's engine. A store that is down, even at the start, is tried again on each call.
+
+    Any method may raise an `AuthcoreError`; `fault` says what to show for it.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        registry: Registry,
+        profile: Profile,
+        sensor: ChosenSensor,
+        open_station: Callable[[], Station],
+    ) -> None:
+        self.site = site
+        self.profile = profile
+        self.sensor = sensor
+        self.opens = sensor.live or site.policy.doors_open_for != "live-kiosk"
+        self._recognizer = Recognizer(profile)
+        self._open_station = open_station
+        self._opened: Station | None = None
+        self._opening = threading.Lock()
+        self._outputs = Outputs(site, registry, self._station) if self.opens else None
+
+    def close(self) -> None:
+        """Disconnect the outputs, which locks the door, and let go of the store."""
+        if self._outputs:
+            self._outputs.close()
+        if self._opened:
+            self._opened.close()
+
+    @property
+    def output_problem(self) -> str | None:
+        """Why an output is not connected now, if one is not."""
+        return self._outputs.problem if self._outputs else None
+
+    def hides(self, typed: str) -> bool:
+        """Whether this is likelier a badge or a code than a name, and so not for bystanders."""
+        return "badge" in self.site.policy.factors or any(map(str.isdigit, typed))
+
+    def pulse(self, problem: str | None = None) -> None:
+        """Check that the door can decide, and tell `doctor` that it is alive."""
+        station, problem = self._station(), problem or self.output_problem
+        with station.store.transaction("write") as tx:
+            calibrated = station.calibration(tx, self.profile) is not None
+            device = tx.head_file.read().device
+            PULSES.get(tx, device, lock=True)
+            problem = problem if calibrated else str(uncalibrated(self.profile))
+            PULSES.put(tx, device, Pulse(self.site.door.door, station.clock(), problem))
+        if not calibrated:
+            raise uncalibrated(self.profile)
+
+    def present(self, typed: str) -> Claim:
+        """Take a badge, an ID or an enrolment code."""
+        station = self._station()
+        with station.store.transaction("read") as tx:
+            invitation = codes.find(tx, typed, station.now())
+            account, badge = self._resolve(tx, typed)
+        if invitation and invitation.modality == self.profile.modality:
+            return Claim(typed, invited=invitation.name)
+        exempt = bool(account and badge and policy.is_exempt(account.person, station.now()))
+        return Claim(typed, needs_pin=exempt or "pin" in self.site.policy.factors)
+
+    def attempt(self, claim: Claim, pin: str | None, visitor: Visitor) -> Verdict:
+        """Decide, audit, and then start the outputs.
+
+        Someone who is locked out or exempt is answered without being asked to touch the sensor.
+        """
+        station = self._station()
+        with station.store.transaction("read") as tx:
+            account, badge = self._resolve(tx, claim.typed)
+        request = Request(
+            lambda: contextlib.nullcontext(visitor.touch()),
+            badge if account else "",  # An unknown badge is answered like a known one.
+            pin,
+            on_look=lambda look: visitor.advise(look.retry),
+        )
+        name, decoy = account.person.name if account else None, self._decoy(claim.typed)
+        decision = Verification(station, self._recognizer, request, name, decoy).decide()
+        left = not visitor.still_there()
+        if decision.accepted and left:
+            # A slow store can hold an accept back until someone else stands at the door.
+            station.record("output", "Not started, since the person had left.", outcome="error")
+            return LEFT
+        if self._outputs:
+            self._outputs.send(decision, visitor.output_failed)
+        if decision.accepted:
+            step = "Please go in." if self.opens else "This is a trial, so no door opens."
+            return Verdict("granted", "Access granted", step, decision.person)
+        verdict = _refusal(decision, claim.typed)
+        return LEFT if left and verdict.kind in ("denied", "retry") else verdict
+
+    def enroll(self, claim: Claim, visitor: Visitor) -> Verdict:
+        """Enrol an invited person who has consented. Only success uses the code up."""
+        station = self._station()
+        with station.store.transaction("read") as tx:
+            invitation = codes.find(tx, claim.typed, station.now())
+        if invitation is None:
+            return _SPENT
+        signal = visitor.touch().until(self.profile.enrolment.seconds)
+        if not visitor.still_there():
+            return Verdict("retry", LEFT.headline, "Enter your code again, and hold on longer.")
+        enroller = Enroller(station, self._recognizer, Gallery(station.store, self._recognizer))
+        try:
+            enroller.enroll(
+                invitation.name,
+                [signal],
+                invitation.mode,
+                AT_KIOSK,
+                authorize=lambda tx: codes.spend(tx, claim.typed),
+            )
+        except Retry as retry:
+            advice = "Enter your code again, and hold still."
+            return Verdict("retry", _poor_signal(retry.reason), advice)
+        except Refused:
+            return _SPENT
+        advice = "From now on, enter your badge or ID here."
+        return Verdict("enrolled", "You are enrolled", advice, invitation.name)
+
+    def _decoy(self, typed: str) -> str:
+        """What an unknown ID is locked out under: spellings share it as they would if it existed.
+
+        Badges ignore case and leading zeros, and names do not.
+        """
+        as_badge = self.hides(typed) and _normalized(normalize_badge, typed)
+        return as_badge or _normalized(normalize_name, typed) or ""
+
+    def _station(self) -> Station:
+        with self._opening:
+            self._opened = self._opened or self._open_station()
+            return self._opened
+
+    def _resolve(self, tx: Transaction, typed: str) -> tuple[Account | None, str | None]:
+        """Who was claimed, and the badge if it was by badge."""
+        badge, name = _normalized(normalize_badge, typed), _normalized(normalize_name, typed)
+        if badge and (holder := people.by_badge(tx, badge)):
+            return holder, badge
+        by_name = name and "badge" not in self.site.policy.factors
+        return people.by_name(tx, name) if name and by_name else None, None
+
+
+def _normalized(normalize: Callable[[str], str], typed: str) -> str | None:
+    try:
+        return normalize(typed)
+    except InputError:
+        return None

@@ -1,0 +1,123 @@
+"""Noticing that someone has touched the sensor, and that they have let go."""
+
+from __future__ import annotations
+
+import threading
+
+from authcore.errors import Retry
+from authcore.recognition import pipeline
+from authcore.recognition.profile import Profile
+from authcore.sensing.capture import Capture
+from authcore.signal import Signal
+
+_WINDOW_S = 2.0
+_SHORTEST_WINDOW_S = 1.0
+_STEP_S = 0.25
+# Now and then one reading takes noise for a touch, or a noisy heartbeat for a release.
+_READINGS_TO_START = 2
+_READINGS_TO_END = 4
+_LONGEST_PAUSE_S = 1.6
+_POLL_S = 0.02
+
+
+def touched_since(window: Signal, touch: Profile) -> float | None:
+    """When the touch that lasts to the end of `window` began, if there is one."""
+    try:
+        judged = pipeline.run(window, touch.steps)
+    except Retry:
+        return None
+    if not judged.usable[-1]:
+        return None
+    return max((span.end for span in judged.rejected), default=0.0)
+
+
+class Presence:
+    """One person's signal, from their touch to their release: a `Source` for the engine.
+
+    It reads the capture at fixed steps of signal time, so what it finds depends neither on the
+    machine's load nor on a replay's speed. Setting `cancelled` counts as a release.
+    """
+
+    def __init__(self, capture: Capture, touch: Profile, cancelled: threading.Event) -> None:
+        self.capture = capture
+        self._touch = touch
+        self._cancelled = cancelled
+        # In samples, since a live sensor's measured rate can be corrected meanwhile.
+        self._start = self._read = self._given = 0
+        self._rate_hz = 1.0
+        self._misses = 0
+
+    @property
+    def released(self) -> bool:
+        """Whether they had let go by the latest reading."""
+        return self._misses >= _READINGS_TO_END or self._cancelled.is_set()
+
+    @property
+    def seconds(self) -> float:
+        """How much has been captured since the touch."""
+        return max(0.0, self.capture.seconds - self._start / self._rate_hz)
+
+    def wait_for_touch(self, within_s: float) -> bool:
+        """Whether someone touched the sensor within the capture's first `within_s`."""
+        hits = 0
+        while self._read / self._rate_hz < within_s and (window := self._next(_STEP_S)):
+            since = None
+            if window.seconds >= _SHORTEST_WINDOW_S:
+                since = touched_since(window, self._touch)
+            hits = 0 if since is None else hits + 1
+            if since is not None and hits == _READINGS_TO_START:
+                began = self._read - round((window.seconds - since) * self._rate_hz)
+                # A first beat this early means that they were touching it all along.
+                self._start = 0 if began < _LONGEST_PAUSE_S * self._rate_hz else began
+                self._given = self._start
+                return True
+        return False
+
+    def until(self, seconds: float) -> Signal:
+        """The first `seconds` of the touch. After a release, no more than was given before it."""
+        while not self.released:
+            missing_s = seconds - (self._read - self._start) / self._rate_hz
+            if missing_s * self._rate_hz < 0.5 or not self._watch(min(missing_s, _STEP_S)):
+                break
+        if not self.released:
+            self._given = min(self._read, self._start + round(seconds * self._rate_hz))
+        return self._part(self._start, self._given)
+
+    def so_far(self) -> Signal:
+        """The touch as far as it has been watched."""
+        return self._part(self._start, self._read)
+
+    def still_there(self) -> bool:
+        """Whether they have held on until now, however long the engine was busy."""
+        now = self.capture.seconds if self.capture.live else 0.0
+        while not self.released and self._read / self._rate_hz + _STEP_S < now:
+            self._watch(_STEP_S)
+        return not self.released
+
+    def _watch(self, step_s: float) -> bool:
+        if (window := self._next(step_s)) is None:
+            return False
+        self._misses = self._misses + 1 if touched_since(window, self._touch) is None else 0
+        return True
+
+    def _next(self, step_s: float) -> Signal | None:
+        """The window that ends `step_s` later. None once cancelled, or at a recording's end."""
+        while not self._cancelled.is_set():
+            ended = self.capture.ended
+            whole = self.capture.so_far()
+            held, self._rate_hz = whole.samples.shape[1], whole.rate_hz
+            wanted = self._read + max(1, round(step_s * whole.rate_hz))
+            if held >= wanted or (ended and held > self._read):
+                self._read = min(held, wanted)
+                end_s = self._read / whole.rate_hz
+                return whole.crop(end_s - _WINDOW_S, end_s)
+            if ended:
+                break
+            if failure := self.capture.failure:
+                raise failure
+            self._cancelled.wait(_POLL_S)
+        return None
+
+    def _part(self, first: int, end: int) -> Signal:
+        whole = self.capture.so_far()
+        return whole.crop(first / whole.rate_hz, end / whole.rate_hz)

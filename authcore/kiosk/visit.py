@@ -1,0 +1,134 @@
+"""One person's time at the door, from their badge to the verdict. It runs on a worker thread."""
+
+from __future__ import annotations
+
+import contextlib
+import queue
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from authcore.errors import Retry
+from authcore.kiosk.door import PULSE_S, Door, Verdict, fault, sentence
+from authcore.kiosk.presence import Presence
+from authcore.kiosk.sensor import KioskSensor
+from authcore.recognition.profile import Profile
+
+Stage = Literal["idle", "checking", "pin", "consent", "touch", "measuring", "result"]
+AGREE, DECLINE = ("1", "y", "yes"), ("0", "n", "no")
+
+_DECLINED = Verdict(
+    "retry", "Nothing was recorded", "If you change your mind, enter your code again."
+)
+_UNTOUCHED = Verdict(
+    "retry", "No touch was felt", "Start again, and rest both hands on the sensor."
+)
+
+
+@dataclass(frozen=True)
+class Timing:
+    """How long the kiosk waits: for each thing that a visitor does, and between its own checks."""
+
+    typing_s: float = 8.0
+    pin_s: float = 15.0
+    consent_s: float = 60.0
+    touch_s: float = 15.0
+    granted_s: float = 4.0
+    result_s: float = 8.0
+    pulse_s: float = PULSE_S
+    recheck_s: float = 2.0
+
+
+class _Over(Exception):
+    """The visit ended before there was anything to decide, so nothing counts against anyone."""
+
+    def __init__(self, verdict: Verdict | None = None) -> None:
+        self.verdict = verdict
+
+
+class Visit:
+    """The door's `Visitor`. The screen's thread reads its fields, and calls `answer` and `end`."""
+
+    def __init__(
+        self,
+        typed: str,
+        sensor: KioskSensor,
+        touch: Profile,
+        timing: Timing,
+        clock: Callable[[], float],
+        on_output_failure: Callable[[Visit], None],
+    ) -> None:
+        self.typed = typed
+        self.stage: Stage = "checking"
+        self.began = self.since = clock()
+        self.invited: str | None = None
+        self.presence: Presence | None = None
+        self.advice = ""
+        self.verdict: Verdict | None = None
+        self.error: Exception | None = None
+        self._sensor, self._touch, self._timing, self._clock = sensor, touch, timing, clock
+        self._on_output_failure = on_output_failure
+        self._answers: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self._ended = threading.Event()
+        self._held = contextlib.ExitStack()
+
+    def answer(self, line: str) -> None:
+        """Give the PIN, or the reply to the consent screen."""
+        self._move("checking")
+        self._answers.put(line)
+
+    def end(self) -> None:
+        """Stop as if they had walked away. A comparison that was made still counts."""
+        self._ended.set()
+        self._answers.put("")
+
+    def run(self, door: Door) -> None:
+        """Take the visit to its verdict. Whatever goes wrong, the door stays shut."""
+        with self._held:
+            try:
+                self.verdict = self._steps(door)
+            except _Over as over:
+                self.verdict = over.verdict
+            except Exception as error:
+                self.verdict, self.error = fault(error), error.with_traceback(None)
+            self._move("result")
+            self.presence = None
+
+    def touch(self) -> Presence:
+        capture = self._held.enter_context(self._sensor.fresh())
+        self.presence = presence = Presence(capture, self._touch, self._ended)
+        self._move("touch")
+        if not presence.wait_for_touch(self._timing.touch_s):
+            raise _Over(_UNTOUCHED)
+        self._move("measuring")
+        return presence
+
+    def advise(self, retry: Retry | None) -> None:
+        self.advice = sentence(retry.advice) if retry else ""
+
+    def still_there(self) -> bool:
+        return self.presence.still_there() if self.presence else not self._ended.is_set()
+
+    def output_failed(self, message: str) -> None:
+        self._on_output_failure(self)
+
+    def _steps(self, door: Door) -> Verdict:
+        if self._ended.is_set():
+            raise _Over
+        claim = door.present(self.typed)
+        if claim.invited is None:
+            return door.attempt(claim, self._ask("pin") if claim.needs_pin else None, self)
+        self.invited = claim.invited
+        return door.enroll(claim, self) if self._ask("consent").lower() in AGREE else _DECLINED
+
+    def _ask(self, stage: Stage) -> str:
+        self._move(stage)
+        line = self._answers.get()
+        if self._ended.is_set():
+            raise _Over
+        return line
+
+    def _move(self, stage: Stage) -> None:
+        self.since = self._clock()
+        self.stage = stage

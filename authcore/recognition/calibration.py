@@ -1,0 +1,113 @@
+"""From a false-match rate to a threshold, by way of impostor scores."""
+
+from __future__ import annotations
+
+import math
+from statistics import NormalDist
+
+import msgspec
+import numpy as np
+from numpy.typing import ArrayLike
+
+from authcore.errors import InputError
+from authcore.recognition.profile import Profile, config_folder
+
+MIN_COMPARISONS = 20
+# With no false match in n comparisons, the rate is under 3/n with 95% confidence.
+_RULE_OF_THREE = 3
+_STEPS_PER_DECADE = 10
+
+
+def _deviate(rate: float) -> float:
+    return -NormalDist().inv_cdf(min(rate, 0.999))
+
+
+class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The thresholds of one profile, named by its `digest`, at falling false-match `rates`.
+
+    Below the last measured rate the scores are taken to fall off as a normal tail does, by `slope`
+    for each standard deviate. No threshold is lower than that of `floor`.
+    """
+
+    digest: str
+    source: str
+    people: int
+    comparisons: int
+    rates: tuple[float, ...]
+    thresholds: tuple[float, ...]
+    slope: float
+    floor: Calibration | None = None
+
+    @classmethod
+    def fit(
+        cls, impostor_scores: ArrayLike, *, digest: str, source: str, people: int
+    ) -> Calibration:
+        """Fit to each impostor attempt's best score over all looks.
+
+        An attempt that was never compared (NaN) is left out, which can only raise a threshold.
+        """
+        scores = np.asarray(impostor_scores, dtype=np.float64).ravel()
+        scores = np.sort(scores[np.isfinite(scores)])[::-1]
+        count = len(scores)
+        if count < MIN_COMPARISONS:
+            raise InputError(
+                f"{source} gives {count} comparisons between different people, and a calibration "
+                f"needs at least {MIN_COMPARISONS}; add more people or recordings."
+            )
+        lowest = _RULE_OF_THREE / count
+        steps = range(1, math.floor(-math.log10(lowest) * _STEPS_PER_DECADE) + 1)
+        rates = sorted(
+            {10 ** (-step / _STEPS_PER_DECADE) for step in steps} | {lowest}, reverse=True
+        )
+        # Just above the first score that must not pass, even after rounding to float32.
+        barred = scores[[int(rate * count + 1e-9) for rate in rates]]
+        thresholds = barred + 1e-6 * np.maximum(1, np.abs(barred))
+        tail = min(len(rates), 2 * _STEPS_PER_DECADE)
+        slope = np.polyfit([_deviate(rate) for rate in rates[-tail:]], thresholds[-tail:], 1)[0]
+        return cls(
+            digest, source, people, count, tuple(rates), tuple(thresholds.tolist()), float(slope)
+        )
+
+    def threshold(self, fmr: float) -> float:
+        """The score that a share `fmr` of impostor attempts reach."""
+        if self.extrapolates(fmr):
+            own = self.thresholds[-1] + self.slope * (_deviate(fmr) - _deviate(self.rates[-1]))
+        else:
+            own = float(np.interp(-math.log(fmr), -np.log(self.rates), self.thresholds))
+        return max(own, self.floor.threshold(fmr)) if self.floor else own
+
+    def no_looser_than(self, other: Calibration) -> Calibration:
+        """This calibration, but for the rates at which `other` is stricter."""
+        return msgspec.structs.replace(self, floor=other)
+
+    def extrapolates(self, fmr: float) -> bool:
+        """Whether `fmr` is smaller than these comparisons can show."""
+        return fmr < self.rates[-1] * (1 - 1e-9)
+
+    def to_json(self) -> bytes:
+        """The form in which a calibration is shipped and stored."""
+        return msgspec.json.format(msgspec.json.encode(self), indent=1) + b"\n"
+
+    @classmethod
+    def from_json(cls, data: bytes) -> Calibration:
+        """The reverse of `to_json`."""
+        return msgspec.json.decode(data, type=cls)
+
+
+def comparisons_needed(fmr: float) -> int:
+    """How many impostor comparisons it takes to measure `fmr`."""
+    return math.ceil(_RULE_OF_THREE / fmr)
+
+
+def per_comparison(fmr: float, people: int) -> float:
+    """The rate for each of `people` comparisons that keeps a whole search at `fmr`."""
+    return -math.expm1(math.log1p(-fmr) / max(people, 1))
+
+
+def builtin_calibration(profile: Profile) -> Calibration | None:
+    """The shipped calibration that was made for exactly this profile, under any file name."""
+    for path in config_folder().glob("*.calibration.json"):
+        calibration = Calibration.from_json(path.read_bytes())
+        if calibration.digest == profile.digest:
+            return calibration
+    return None

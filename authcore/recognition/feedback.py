@@ -1,0 +1,102 @@
+"""What to tell a person while they are being measured."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from authcore.errors import Retry
+from authcore.recognition.inspection import inspect
+from authcore.recognition.profile import Profile
+from authcore.signal import FloatArray, Signal, Span
+
+RECENT_S = 5.0
+GOOD, FAIR = 0.75, 0.4
+# The newest epoch is always cut off by the end of the signal so far, which is nobody's fault.
+_UNFINISHED = "cut off"
+_SETTLING_S = 2.5
+_PULSE_INTERVALS = 8
+
+
+@dataclass(frozen=True)
+class Feedback:
+    """A signal so far, as the profile's steps see it. Times are seconds from its start.
+
+    `beats` holds every beat found, and `dropped` those of them that were left out. `good_beats`
+    counts the kept epochs, which for an ECG are beats. `quality`, from 0 to 1, is the share of the
+    last `RECENT_S` that was kept. `usable` says whether the whole passes the quality gate.
+    """
+
+    seconds: float = 0.0
+    usable: bool = False
+    quality: float = 0.0
+    good_beats: int = 0
+    heart_rate_bpm: float | None = None
+    advice: str = "Touch the sensor, and hold still."
+    beats: tuple[float, ...] = ()
+    dropped: tuple[float, ...] = ()
+    rejected: tuple[Span, ...] = ()
+
+    @property
+    def grade(self) -> str:
+        """The quality in a word."""
+        return "good" if self.quality >= GOOD else "fair" if self.quality >= FAIR else "poor"
+
+
+def assess(signal: Signal, profile: Profile) -> Feedback:
+    """Run the profile on the signal so far. It may be empty, or hold gaps. No store is needed."""
+    if signal.seconds < _SETTLING_S:
+        return Feedback(signal.seconds, rejected=signal.rejected)
+    inspection = inspect(signal, profile)
+    result, retry = inspection.result, inspection.retry
+    beats = result.events.get("beats", np.empty(0))
+    dropped = dropped_beats(result)
+    quality = _recent_share(result)
+    if retry:
+        quality = min(quality, FAIR / 2)
+    return Feedback(
+        seconds=signal.seconds,
+        usable=retry is None,
+        quality=quality,
+        good_beats=int(result.epochs.kept.sum()) if result.epochs and not retry else 0,
+        heart_rate_bpm=_heart_rate(beats, dropped) if quality >= FAIR else None,
+        advice=_advice(result, retry, quality),
+        beats=tuple(beats.tolist()),
+        dropped=tuple(dropped.tolist()),
+        rejected=result.rejected,
+    )
+
+
+def dropped_beats(processed: Signal) -> FloatArray:
+    """The times of the beats whose epochs were left out for a fault of their own."""
+    beats, epochs = processed.events.get("beats"), processed.epochs
+    if beats is None or epochs is None or len(beats) != len(epochs.reasons):
+        return np.empty(0)
+    return beats[[reason not in (None, _UNFINISHED) for reason in epochs.reasons]]
+
+
+def _recent_share(processed: Signal) -> float:
+    share = float(processed.usable[-round(RECENT_S * processed.rate_hz) :].mean())
+    if (epochs := processed.epochs) is None:
+        return share
+    recent = epochs.starts + epochs.seconds > processed.seconds - RECENT_S
+    judged = recent & np.array([reason != _UNFINISHED for reason in epochs.reasons], dtype=bool)
+    return min(share, float(epochs.kept[judged].mean())) if judged.any() else 0.0
+
+
+def _heart_rate(beats: FloatArray, dropped: FloatArray) -> float | None:
+    sound = ~np.isin(beats, dropped)
+    intervals = np.diff(beats)[sound[1:] & sound[:-1]][-_PULSE_INTERVALS:]
+    return 60 / float(np.median(intervals)) if len(intervals) >= 2 else None
+
+
+def _advice(processed: Signal, retry: Retry | None, quality: float) -> str:
+    if retry and (text := retry.advice or retry.reason):
+        return f"{text[0].upper()}{text[1:].rstrip('.')}."
+    if quality >= GOOD:
+        return "Good. Stay just like that."
+    recent = {s.reason for s in processed.rejected if s.end > processed.seconds - RECENT_S / 2}
+    if recent & {"no contact", "flat", "clipped"}:
+        return "Contact is lost. Keep touching the electrodes."
+    return "Hold still, and relax your arms."

@@ -1,0 +1,68 @@
+"""What each step of a profile does to one recording."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from authcore.errors import Retry
+from authcore.recognition import pipeline
+from authcore.recognition.profile import Profile, load_profile
+from authcore.recognition.recognizer import Recognizer
+from authcore.signal import Signal
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """The signal at each stage, from the input on, and the `retry` that ended it, if any."""
+
+    stages: tuple[tuple[str, Signal], ...]
+    retry: Retry | None
+
+    @property
+    def usable(self) -> bool:
+        """Whether the recording passes the quality gate."""
+        return self.retry is None
+
+    @property
+    def result(self) -> Signal:
+        """The signal after the last step that ran."""
+        return self.stages[-1][1]
+
+    def to_json(self) -> dict[str, Any]:
+        """The fields of `inspect --json`, but for the path."""
+        original, result = self.stages[0][1], self.result
+        beats = result.events.get("beats")
+        return {
+            "rate_hz": original.rate_hz,
+            "seconds": original.seconds,
+            "channels": list(original.channels),
+            "usable": self.usable,
+            "reason": str(self.retry) if self.retry else None,
+            "beats": [] if beats is None else beats.round(4).tolist(),
+            "rejected": [
+                {
+                    "step": span.step,
+                    "reason": span.reason,
+                    "start": round(span.start, 4),
+                    "end": round(min(span.end, original.seconds), 4),
+                }
+                for span in result.rejected
+            ],
+        }
+
+
+def inspect(signal: Signal, profile: Profile | str = "ecg") -> Inspection:
+    """Run the profile on the whole recording, keeping every stage. It needs no store."""
+    if isinstance(profile, str):
+        profile = load_profile(profile)
+    stages: list[tuple[str, Signal]] = []
+    try:
+        stages.extend(pipeline.stages(signal, profile.steps))
+        if profile.matcher is not None:
+            Recognizer(profile).extract(stages[-1][1])
+    except Retry as retry:
+        if retry.step and retry.signal is not None:
+            stages.append((retry.step, retry.signal))
+        return Inspection(tuple(stages), retry.with_traceback(None))
+    return Inspection(tuple(stages), None)

@@ -1,0 +1,125 @@
+"""Running a profile's steps, and holding each to its contract."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from authcore.errors import PluginError, Retry
+from authcore.hookspecs import Findings
+from authcore.recognition.profile import Step
+from authcore.registry import blamed_on
+from authcore.signal import Epochs, Signal, Span
+
+INPUT = "input"
+
+
+def stages(signal: Signal, steps: Sequence[Step]) -> Iterator[tuple[str, Signal]]:
+    """The signal as it came in, with its gaps bridged, and then after each step."""
+    signal = bridge_gaps(signal)
+    yield INPUT, signal
+    if signal.samples.shape[1] < 2:
+        raise Retry("too short", "there are no samples")
+    for step in steps:
+        signal = apply(step, signal)
+        yield step.name, signal
+
+
+def run(signal: Signal, steps: Sequence[Step]) -> Signal:
+    """The signal after the last step. Earlier stages are let go, to bound memory."""
+    for _, processed in stages(signal, steps):
+        signal = processed
+    return signal
+
+
+def bridge_gaps(signal: Signal) -> Signal:
+    """Draw a line through missing samples, so that filters can run, and leave them out."""
+    missing = ~np.isfinite(signal.samples)
+    spans = list(signal.rejected)
+    if missing.any():
+        samples = np.where(missing, 0.0, signal.samples)
+        for row, holes in zip(samples, missing, strict=True):
+            if not holes.all():
+                row[holes] = np.interp(np.flatnonzero(holes), np.flatnonzero(~holes), row[~holes])
+        spans += Span.where(missing.any(axis=0) & signal.usable, signal.rate_hz, "missing")
+        signal = signal.replace(samples=samples)
+    return signal.replace(rejected=_signed(spans, INPUT)) if spans else signal
+
+
+def apply(step: Step, signal: Signal) -> Signal:
+    """One step's result. A step that raises or breaks its contract is a `PluginError`."""
+    # Overflow and the like need no warning: what they produce is caught just below.
+    with blamed_on(step.name), np.errstate(all="ignore"):
+        try:
+            result = step.plugin(signal)
+        except Retry as retry:
+            retry.signal = _attribute(retry.signal or signal, step.name)
+            retry.step = step.name
+            raise
+        if step.kind == "rejector":
+            result = _with_findings(signal, result)
+        if problem := _breach(signal, result):
+            raise PluginError(f"The step {step.name} {problem}; report this to its author.")
+        return _attribute(result, step.name)
+
+
+def _with_findings(signal: Signal, found: Sequence[Span] | Findings) -> Signal:
+    findings = found if isinstance(found, Findings) else Findings(found)
+    spans = tuple(findings.spans)
+    if not (spans or findings.notes):
+        return signal
+    return signal.replace(
+        rejected=signal.rejected + spans,
+        notes={**signal.notes, **findings.notes},
+        epochs=signal.epochs and _drop_overlapped(signal.epochs, spans),
+    )
+
+
+def _drop_overlapped(epochs: Epochs, spans: Sequence[Span]) -> Epochs:
+    reasons = list(epochs.reasons)
+    ends = epochs.starts + epochs.seconds
+    for span in spans:
+        for index in np.flatnonzero((epochs.starts < span.end) & (ends > span.start)):
+            reasons[index] = reasons[index] or span.reason
+    return dataclasses.replace(epochs, reasons=tuple(reasons))
+
+
+def _breach(before: Signal, after: object) -> str | None:
+    if not isinstance(after, Signal):
+        return f"returned {type(after).__name__}, not a Signal"
+    if after is before:
+        return None
+    if abs(after.seconds - before.seconds) > 2 / min(after.rate_hz, before.rate_hz):
+        return "changed the length of the recording"
+    arrays = list(after.events.values())
+    if after.samples is not before.samples:
+        arrays.append(after.samples)
+    if after.epochs is not None and after.epochs is not before.epochs:
+        arrays += [after.epochs.samples, after.epochs.starts]
+    if not all(np.isfinite(array).all() for array in arrays):
+        return "returned NaN or infinity"
+    if after.rejected[: len(before.rejected)] != before.rejected:
+        return "lost the spans that were already left out (build its result with signal.replace)"
+    for span in after.rejected[len(before.rejected) :]:
+        if not (math.isfinite(span.end) and 0 <= span.start <= span.end):
+            return f"returned a span from {span.start} to {span.end} s"
+    if after.notes != before.notes:
+        json.dumps(dict(after.notes), allow_nan=False)
+    return None
+
+
+def _signed(spans: Sequence[Span], step: str) -> tuple[Span, ...]:
+    return tuple(
+        span if span.step else Span(float(span.start), float(span.end), span.reason, step)
+        for span in spans
+    )
+
+
+def _attribute(signal: Signal, step: str) -> Signal:
+    if all(span.step for span in signal.rejected):
+        return signal
+    return signal.replace(rejected=_signed(signal.rejected, step))

@@ -1,0 +1,1 @@
+"""From a sensor's chunks to a growing signal."""

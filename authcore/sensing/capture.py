@@ -1,0 +1,210 @@
+"""Reading a sensor on a thread of its own, so that it can fail but never hang."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from typing import Self
+
+from authcore.errors import AuthcoreError, PluginError, SensorError
+from authcore.recognition.profile import Step
+from authcore.registry import blamed_on
+from authcore.sensing.buffer import BadChunk
+from authcore.sensing.intake import Intake
+from authcore.signal import Signal
+
+CONNECT_S = 5.0
+SILENCE_S = 3.0
+_RELEASE_S = 2.0
+_POLL_S = 0.05
+_READ_AHEAD_S = 120.0
+_MOST_ABANDONED = 4
+
+
+class Capture:
+    """One attempt's signal. Entering it connects the sensor, and leaving it lets the sensor go.
+
+    Every method may be called from any thread. `clock` gives seconds, and never goes back.
+    """
+
+    def __init__(
+        self,
+        sensor: Step,
+        *,
+        channel: str | int | None = None,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self._name, self._sensor, self._clock = sensor.name, sensor.plugin, clock
+        with blamed_on(self._name):
+            self.simulated = bool(getattr(self._sensor, "simulated", False))
+            self.live = getattr(self._sensor, "live", False) is True and not self.simulated
+            self._patience_s = float(getattr(self._sensor, "connect_s", CONNECT_S))
+        self._intake = Intake(self._name, live=self.live, channel=channel)
+        self._changed = threading.Condition()
+        self._thread = threading.Thread(target=self._read, name="authcore-capture", daemon=True)
+        self._failure: AuthcoreError | None = None
+        self._stopped = self._ended = self._paused = False
+        self._heard = self._restarted = clock()
+        self._wanted_s = 0.0
+
+    def __enter__(self) -> Self:
+        # Python cannot end a thread that a driver never returns from, so their number is capped.
+        abandoned = sum(thread.name == self._abandoned_name for thread in threading.enumerate())
+        if abandoned >= _MOST_ABANDONED:
+            raise SensorError(
+                f"The sensor {self._name} no longer answers; plug it in again, or restart authcore."
+            )
+        self._heard = self._restarted = self._clock()
+        self._thread.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.stop()
+        self._thread.join(_RELEASE_S)
+        self._thread.name = self._abandoned_name
+
+    @property
+    def _abandoned_name(self) -> str:
+        return f"authcore-capture-abandoned-{self._name}"
+
+    @property
+    def seconds(self) -> float:
+        """How much has been captured. A live sensor's first second shows once it is timed."""
+        with self._changed:
+            return self._intake.count / self._intake.rate_hz
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """A corrected rate and lost samples, in words."""
+        with self._changed:
+            return self._intake.warnings
+
+    @property
+    def measured_rate_hz(self) -> float | None:
+        """The rate at which a live sensor's samples arrive, once that is known."""
+        with self._changed:
+            return self._intake.measured_rate_hz
+
+    @property
+    def ended(self) -> bool:
+        """Whether a source that is not live has finished."""
+        return self._ended
+
+    @property
+    def stuck(self) -> bool:
+        """Whether one value has been repeated for seconds, with no lead-off reported.
+
+        An untouched sensor that cannot detect lead-off may rest at its rail for hours. So this is
+        no `failure` and passes when the signal moves; it is an error only when `until` meets it.
+        """
+        with self._changed:
+            return self._intake.stuck
+
+    @property
+    def failure(self) -> AuthcoreError | None:
+        """Why nothing more will come, for a caller that watches `tail` and does not wait."""
+        with self._changed:
+            running = not (self._stopped or self._ended or self._paused or self._failure)
+            if running and self._clock() - self._heard > self._patience_s:
+                self._failure = SensorError(
+                    f"The sensor {self._name} sent nothing for {self._patience_s:g} s; "
+                    "check that it is plugged in and switched on."
+                )
+            return self._failure
+
+    def until(self, seconds: float) -> Signal:
+        """Wait for the first `seconds`. Less comes back only after the end, or after `stop`."""
+        with self._changed:
+            while True:
+                if failure := self.failure:
+                    raise failure
+                if self._intake.stuck and not self._stopped:
+                    raise SensorError(
+                        f"The sensor {self._name} is stuck at one value; check that the "
+                        "electrodes touch the skin, then check its wiring and power."
+                    )
+                if self._stopped or self._ended or self._intake.has(seconds):
+                    return self._intake.first(seconds)
+                self._wanted_s = max(self._wanted_s, seconds)
+                self._changed.wait(_POLL_S)
+
+    def so_far(self) -> Signal:
+        """Everything that is held, without waiting. It may have no samples."""
+        return self.tail(math.inf)
+
+    def tail(self, seconds: float) -> Signal:
+        """The last `seconds`, as a recording that starts at 0."""
+        with self._changed:
+            return self._intake.last(seconds)
+
+    def restart(self, keep_s: float = 0) -> None:
+        """Forget all but the last `keep_s`. Time starts again from 0."""
+        with self._changed:
+            self._intake.restart(keep_s)
+            self._restarted, self._wanted_s = self._clock(), 0.0
+
+    def stop(self) -> None:
+        """End the recording here, and wake whoever waits in `until`."""
+        with self._changed:
+            self._stopped = True
+            self._changed.notify_all()
+
+    def _read(self) -> None:
+        try:
+            with blamed_on(self._name):
+                self._read_stream()
+        except AuthcoreError as error:
+            with self._changed:
+                if not (self._stopped or self._failure):
+                    self._failure = error
+                self._changed.notify_all()
+
+    def _read_stream(self) -> None:
+        try:
+            stream = iter(self._sensor.stream())
+            try:
+                if all(self._take(chunk) for chunk in stream):
+                    self._finish()
+            finally:
+                if hasattr(stream, "close"):
+                    stream.close()
+        except BadChunk as problem:
+            raise PluginError(
+                f"The sensor {self._name} {problem}; report this to its author."
+            ) from None
+        except OSError as error:
+            raise SensorError(
+                f"The sensor {self._name} failed ({error}); check that it is plugged in and that "
+                "no other program is using it."
+            ) from error
+
+    def _take(self, chunk: object) -> bool:
+        now = self._clock()
+        with self._changed:
+            if self._stopped or self.failure:
+                return False
+            if self._intake.add(chunk, now):
+                self._heard, self._patience_s = now, SILENCE_S
+                self._changed.notify_all()
+            while not self._stopped and self._far_ahead():
+                self._paused = True
+                self._changed.wait(_POLL_S)
+                self._paused, self._heard = False, self._clock()
+            return not self._stopped
+
+    def _far_ahead(self) -> bool:
+        # An endless source that never sleeps would otherwise fill the memory and take a core.
+        needed = max(self._wanted_s, self._clock() - self._restarted)
+        return not self.live and self.seconds > needed + _READ_AHEAD_S
+
+    def _finish(self) -> None:
+        with self._changed:
+            if self.live or not self._intake.ready:
+                raise SensorError(
+                    f"The sensor {self._name} stopped sending; check that it is plugged in and "
+                    "switched on."
+                )
+            self._ended = True
+            self._changed.notify_all()

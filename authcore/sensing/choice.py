@@ -1,0 +1,74 @@
+"""Choosing a sensor from `--sensor NAME:ARG` and the site file."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+from authcore.errors import InputError
+from authcore.options import build
+from authcore.recognition.profile import Step
+from authcore.registry import Registry, blamed_on
+from authcore.sensing.capture import Capture
+from authcore.site.settings import Site
+
+
+@dataclasses.dataclass(frozen=True)
+class ChosenSensor:
+    """A configured sensor. Nothing is connected until a `capture` is entered."""
+
+    step: Step
+    channel: str | int | None
+
+    @property
+    def live(self) -> bool:
+        """Whether it says that it measures a person now."""
+        return self.capture().live
+
+    def capture(self) -> Capture:
+        """A new connection, for one attempt."""
+        return Capture(self.step, channel=self.channel)
+
+
+def choose_sensor(
+    site: Site,
+    registry: Registry,
+    spec: str | None = None,
+    *,
+    rate: float | None = None,
+    channel: str | int | None = None,
+    modality: str | None = None,
+) -> ChosenSensor:
+    """The sensor that `spec` names, or the site's. The site's options apply to its own sensor."""
+    options: dict[str, Any] = dict(site.sensor)
+    default = options.pop("use", None)
+    where = "--sensor" if spec else f"{site.path}, [sensor]"
+    spec = spec or default
+    if not isinstance(spec, str) or not spec:
+        raise InputError(
+            "There is no recording and no sensor; "
+            f"name a file, pass --sensor, or set [sensor] in {site.path}."
+        )
+    name, _, argument = spec.partition(":")
+    if name != str(default).partition(":")[0]:
+        options = {}
+    factory = registry.find(name, "sensor", where=where).factory
+    fields = (
+        [f.name for f in dataclasses.fields(factory)] if dataclasses.is_dataclass(factory) else []
+    )
+    if argument and not fields:
+        raise InputError(f"{where}: the sensor {name} takes no argument; write just {name}.")
+    if argument:
+        options[fields[0]] = argument
+    if rate is not None:
+        options["rate_hz"] = rate
+    if modality and "modality" in fields:
+        options.setdefault("modality", modality)
+    if "channel" not in fields:
+        from_site = options.pop("channel", None)
+        channel = from_site if channel is None else channel
+    elif channel is not None:
+        options["channel"], channel = str(channel), None
+    with blamed_on(name):
+        plugin = build(factory, options, f"{where} ({name})", from_text=True)
+    return ChosenSensor(Step(name, "sensor", plugin), channel)

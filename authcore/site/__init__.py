@@ -1,0 +1,1 @@
+"""A site's settings, and its rules on who may pass. Nothing here knows of a store."""

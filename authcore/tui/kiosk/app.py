@@ -1,0 +1,170 @@
+"""The kiosk's screen. It passes keys to a `Kiosk`, and draws what that says."""
+
+from __future__ import annotations
+
+import math
+import os
+
+from rich.segment import Segment
+from textual import events
+from textual.app import ComposeResult
+from textual.containers import Center, Horizontal, Vertical
+from textual.driver import Driver
+from textual.geometry import Size
+from textual.strip import Strip
+from textual.widget import Widget
+from textual.widgets import Static
+
+from authcore.kiosk.session import Kiosk, View
+from authcore.text import printable
+from authcore.tui.kiosk.letters import Blocks, Picture, symbol, word
+from authcore.tui.kiosk.pages import Page, page_for
+from authcore.tui.safe_app import SafeApp
+from authcore.tui.trace import FRAME_S, HATCH, Trace
+
+_TEXT_ROWS = 10
+_PICTURE_ROWS = 13
+_WIDEST_WORD = 39
+_TYPED_SHOWN = 20
+_OUTPUTS_FAILING = "A door output is failing, so the door may not open. Please report this."
+_BRAILLE = 0x2800
+_WITHOUT_BRAILLE = {_BRAILLE + dots: "█" if dots else " " for dots in range(256)} | {
+    ord(HATCH): "/"
+}
+
+
+class ConsoleTrace(Trace):
+    """The trace in blocks, since the Linux console's fonts have no braille."""
+
+    def render_line(self, y: int) -> Strip:
+        strip = super().render_line(y)
+        blocks = [Segment(part.text.translate(_WITHOUT_BRAILLE), part.style) for part in strip]
+        return Strip(blocks, strip.cell_length)
+
+
+class Line(Static):
+    """Text that is never markup, and is laid out again only when it changes."""
+
+    def __init__(self, id: str) -> None:
+        super().__init__(id=id, markup=False)
+        self.display = False
+
+    def say(self, text: str) -> None:
+        """Show `text`, or take no room if it is empty."""
+        if (text := printable(text)) != self.content:
+            self.update(text)
+            self.display = bool(text)
+
+
+class Progress(Widget):
+    """A bar that moves most in the first seconds, when most people are let in."""
+
+    _filled = 0
+
+    def show(self, share: float) -> None:
+        """Fill it for that share of the longest measurement."""
+        if (filled := round(math.sqrt(share) * self.size.width)) != self._filled:
+            self._filled = filled
+            self.refresh()
+
+    def render(self) -> str:
+        return ("█" * self._filled).ljust(self.size.width, "─")
+
+
+class KioskApp(SafeApp):
+    """No key or click reaches Textual's own bindings, so none quits or opens anything."""
+
+    CSS_PATH = "kiosk.tcss"
+    TITLE = "authcore kiosk"
+    ENABLE_COMMAND_PALETTE = False
+    ALLOW_SELECT = False
+    AUTO_FOCUS = None
+
+    def __init__(self, kiosk: Kiosk, driver: type[Driver] | None = None) -> None:
+        super().__init__(driver)
+        self._kiosk = kiosk
+        self._shown: tuple[View, Size] | None = None
+        self._trace = ConsoleTrace() if os.environ.get("TERM") == "linux" else Trace()
+        self._progress = Progress()
+
+    def compose(self) -> ComposeResult:
+        with Horizontal(id="top"):
+            yield Line("door")
+            yield Line("notice")
+        yield Line("warning")
+        with Vertical(id="middle"):
+            yield Blocks(id="symbol")
+            yield Blocks(id="word")
+            yield self._trace
+            yield Center(self._progress, id="progress")
+            yield Line("headline")
+            yield Center(Line("terms"))
+            yield Line("detail")
+            yield Center(Line("prompt"))
+        with Horizontal(id="bottom"):
+            yield Line("contact")
+            yield Line("keys")
+
+    def on_mount(self) -> None:
+        setting = self._kiosk.setting
+        self._say(door=f"Door: {setting.door}", notice=setting.notice)
+        self._say(contact=f"Need help? Ask {setting.contact}")
+        self._frame()
+        self.set_interval(FRAME_S, self._frame)
+
+    async def on_event(self, event: events.Event) -> None:
+        if isinstance(event, events.Key):
+            self._press(event)
+        elif not isinstance(event, events.InputEvent):
+            await super().on_event(event)
+
+    def _press(self, key: events.Key) -> None:
+        kiosk = self._kiosk
+        actions = {"enter": kiosk.enter, "backspace": kiosk.erase, "escape": kiosk.cancel}
+        if key.key in actions:
+            actions[key.key]()
+        elif key.character and key.character >= " ":
+            kiosk.type(key.character)
+
+    def _frame(self) -> None:
+        if not self.is_running:
+            return
+        view = self._kiosk.view()
+        if (view, self.size) != self._shown:
+            self._shown = view, self.size
+            with self.batch_update():
+                self._draw(view, page_for(view, self._kiosk.setting))
+        if view.capture:
+            self._trace.follow(view.capture)
+            self._progress.show(view.progress)
+
+    def _draw(self, view: View, page: Page) -> None:
+        self.screen.set_classes(page.tone)
+        self._draw_pictures(page)
+        typed = view.typed[-_TYPED_SHOWN:]
+        self._say(
+            warning=_OUTPUTS_FAILING if view.outputs_failing else "",
+            headline=page.headline,
+            terms=page.terms,
+            detail=page.detail,
+            prompt=f"{typed}_" if page.prompt else "",
+            keys=f"{typed}_" if typed and not page.prompt else page.keys,
+        )
+        if view.stage != "measuring":
+            self._trace.show(None)
+            self._progress.show(0)
+
+    def _draw_pictures(self, page: Page) -> None:
+        width, height = self.size
+        rows = height - _TEXT_ROWS
+        scale = max(1, min(width // (2 * _WIDEST_WORD), rows // _PICTURE_ROWS))
+        dot = (2 * scale if width >= 2 * _WIDEST_WORD else 1, scale)
+        nothing: Picture = ()
+        letters = word(page.word) if page.word and width >= _WIDEST_WORD and rows >= 5 else nothing
+        picture = symbol(page.symbol) if page.symbol and rows >= _PICTURE_ROWS else nothing
+        self.query_one("#symbol", Blocks).show(picture, dot)
+        self.query_one("#word", Blocks).show(letters, dot)
+
+    def _say(self, **texts: str) -> None:
+        for id, text in texts.items():
+            self.query_one(f"#{id}", Line).say(text)

@@ -1,0 +1,77 @@
+"""What each of the kiosk's screens says."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from authcore.kiosk.door import Verdict
+from authcore.kiosk.session import Setting, View
+
+_LOOKS = {
+    "granted": ("tick", "WELCOME"),
+    "enrolled": ("tick", "ENROLLED"),
+    "denied": ("cross", "DENIED"),
+    "retry": ("again", "RETRY"),
+    "wait": ("hourglass", "WAIT"),
+    "closed": ("barrier", "NO ENTRY"),
+    "fault": ("warning", "FAULT"),
+}
+_SIGNALS = {"ecg": "heartbeat", "eeg": "brain activity", "emg": "muscle activity"}
+_CONSENT = """\
+This door will record your {signal}, to recognise you from now on.
+
+It keeps an encrypted template, which is health data, and a log of your
+attempts. It does not keep the recording, and it is no medical check.
+
+You may refuse. At any time you may ask {contact} for a copy of your data, or to delete it."""
+
+
+@dataclass(frozen=True)
+class Page:
+    """One screen. `tone` is its class in the style sheet, and `prompt` gives it a line to type on."""
+
+    tone: str
+    symbol: str
+    word: str
+    headline: str
+    detail: str
+    prompt: bool = False
+    terms: str = ""
+    keys: str = ""
+
+
+def page_for(view: View, setting: Setting) -> Page:
+    """The page that shows `view`."""
+    signal = _SIGNALS.get(setting.modality, "signal")
+    if view.verdict:
+        return _verdict_page(view.verdict)
+    if view.stage == "pin":
+        headline = "Type your PIN, then press Enter"
+        return Page("asking", "keypad", "PIN", headline, "", prompt=True, keys="Esc: start again")
+    if view.stage == "consent":
+        terms = _CONSENT.format(signal=signal, contact=setting.contact)
+        reply = "Type 1 to agree or 0 to refuse, then press Enter."
+        return Page("asking", "", "", f"Enrol as {view.invited}?", reply, True, terms, _CANCEL)
+    if view.stage == "touch":
+        how = "Rest a finger of each hand on it." if setting.modality == "ecg" else ""
+        return Page("asking", "hands", "TOUCH", "Touch the sensor", how, keys=_CANCEL)
+    if view.stage == "measuring":
+        headline = f"{'Recording' if view.invited else 'Measuring'} your {signal}"
+        advice = view.advice or "Hold still, and breathe as usual."
+        return Page("measuring", "", "HOLD", headline, advice, keys=_CANCEL)
+    if view.stage == "checking":
+        return Page("idle", "heart", "HELLO", "One moment", "", prompt=True)
+    ask = (
+        "Present your badge"
+        if setting.badge_only
+        else "Present your badge, or type your ID and Enter"
+    )
+    return Page("idle", "heart", "HELLO", ask, "", prompt=True)
+
+
+_CANCEL = "Esc: cancel"
+
+
+def _verdict_page(verdict: Verdict) -> Page:
+    headline = f"{verdict.headline}, {verdict.person}" if verdict.person else verdict.headline
+    return Page(verdict.kind, *_LOOKS[verdict.kind], headline, verdict.next_step)

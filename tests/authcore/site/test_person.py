@@ -1,0 +1,100 @@
+from datetime import UTC, datetime
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from authcore import InputError
+from authcore.site.person import PinHash, normalize_badge, normalize_name
+from authcore.site.schedule import WeeklyHours, parse_time
+
+
+@pytest.mark.parametrize(
+    ("typed", "name"),
+    [
+        ("Jose\u0301", "Jos\u00e9"),
+        (" a  b ", "a b"),
+        ("김민수", "김민수"),
+        ("[/bold]", "[/bold]"),
+        ("e\u0301" * 128, "é" * 128),
+    ],
+)
+def test_names_have_one_spelling(typed, name):
+    assert normalize_name(typed) == name
+
+
+@pytest.mark.parametrize(
+    "typed", ["", "  ", "x" * 129, "a\x1b[2J", "a\nb", "a\u202eb", "a\udcff", "\u200d"]
+)
+def test_unfit_names_are_refused(typed):
+    with pytest.raises(InputError) as error:
+        normalize_name(typed)
+    assert str(error.value).isprintable()
+
+
+def test_badge_ignores_padding_but_not_a_spreadsheets_rounding():
+    assert [normalize_badge(b) for b in ("00120", "000", " 0a1f ")] == ["120", "0", "0A1F"]
+    with pytest.raises(InputError, match="in full"):
+        normalize_badge("1.23E+09")
+
+
+def test_pin_is_salted():
+    first, second = PinHash.of("0123"), PinHash.of("0123")
+    assert first.digest != second.digest
+    assert (first.matches("0123"), first.matches("123")) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("hours", "inside", "outside"),
+    [
+        (
+            "Mon-Fri 08:00-18:00",
+            ["Mon 08:00", "Fri 17:59"],
+            ["Mon 07:59", "Fri 18:00", "Sat 12:00"],
+        ),
+        ("sun 22:00–6:00", ["Sun 23:00", "Mon 05:59"], ["Sun 05:00", "Mon 22:00"]),
+        ("Sat-Mon, Wednesday 00:00-24:00", ["Sun 23:59", "Wed 00:00"], ["Tue 00:00"]),
+        (
+            "Tue 8:00-12:00, 13:00-17:00; Thu 9:00-10:00",
+            ["Tue 13:00", "Thu 09:30"],
+            ["Tue 12:30", "Wed 14:00"],
+        ),
+        ("09:00-10:00", ["Sun 09:00"], ["Sun 10:00"]),
+    ],
+)
+def test_weekly_hours(hours, inside, outside):
+    def included(text):
+        day = "MonTueWedThuFriSatSun".index(text[:3]) // 3
+        return WeeklyHours.parse(hours).include(
+            datetime.fromisoformat(f"2031-03-0{3 + day} {text[4:]}")
+        )
+
+    assert all(map(included, inside))
+    assert not any(map(included, outside))
+
+
+@pytest.mark.parametrize(
+    "hours",
+    [
+        "Mon",
+        "Mon 8-18",
+        "Moon 08:00-09:00",
+        "T 08:00-09:00",
+        "25:00-26:00",
+        "08:00-08:00",
+        "08:61-09:00",
+    ],
+)
+def test_unclear_hours_are_refused(hours):
+    with pytest.raises(InputError, match="Mon-Fri"):
+        WeeklyHours.parse(hours)
+
+
+def test_date_lasts_to_its_end_in_the_site_zone_across_a_clock_change():
+    end = parse_time("2031-03-30", ZoneInfo("Europe/Oslo"), end_of_day=True)
+    assert end == datetime(2031, 3, 30, 21, 59, 59, tzinfo=UTC).timestamp()
+
+
+@pytest.mark.parametrize("text", ["01/02/2031", "2031-02-30", "soon", "20310101"])
+def test_ambiguous_date_is_never_guessed(text):
+    with pytest.raises(InputError, match="YYYY-MM-DD"):
+        parse_time(text, UTC)

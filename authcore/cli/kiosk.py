@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import sys
 
@@ -32,9 +33,14 @@ def kiosk(sensor: str | None, profile: str | None, rate: float | None, channel: 
     device = choose_sensor(
         site, registry, sensor, rate=rate, channel=channel, modality=chosen.modality
     )
-    with Kiosk(open_door(site, registry, chosen, device, passphrase_prompt())) as running:
-        if os.name != "posix" or not (sys.stdin.isatty() and sys.stdout.isatty()):
-            raise InputError("The kiosk needs a Linux or macOS terminal; run it on a console.")
+    door = open_door(site, registry, chosen, device, passphrase_prompt())
+    if os.name != "posix" or not (sys.stdin.isatty() and sys.stdout.isatty()):
+        door.close()
+        raise InputError("The kiosk needs a Linux or macOS terminal; run it on a console.")
+    # Faults go to the service's journal or to a file, and never over the screen.
+    log = logging.NullHandler() if sys.stderr.isatty() else logging.StreamHandler(sys.stderr)
+    logging.getLogger().addHandler(log)
+    with Kiosk(door) as running:
         from authcore.tui.kiosk.app import KioskApp
         from authcore.tui.kiosk.driver import KioskDriver
 

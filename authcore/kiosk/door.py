@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-import re
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal, Protocol
+from typing import Protocol
 
 from authcore.access import codes
 from authcore.access.attempt import Request
@@ -16,12 +15,13 @@ from authcore.access.gallery import Gallery
 from authcore.access.outputs import Outputs
 from authcore.access.station import Station, uncalibrated
 from authcore.access.verification import Verification
-from authcore.decision import Decision
-from authcore.errors import InputError, Refused, Retry, SensorError, StoreError
+from authcore.errors import InputError, Refused, Retry
+from authcore.kiosk.verdicts import LEFT, SPENT, Verdict, poor_signal, refusal
 from authcore.recognition.profile import Profile
 from authcore.recognition.recognizer import Recognizer, Source
 from authcore.registry import Registry
 from authcore.sensing.choice import ChosenSensor
+from authcore.signal import Signal
 from authcore.site import policy
 from authcore.site.person import normalize_badge, normalize_name
 from authcore.site.settings import Site
@@ -60,16 +60,6 @@ class Claim:
     invited: str | None = None
 
 
-@dataclass(frozen=True)
-class Verdict:
-    """All that the person at the door is told: no score, and no name but their own."""
-
-    kind: Literal["granted", "denied", "retry", "wait", "closed", "enrolled", "fault"]
-    headline: str
-    next_step: str
-    person: str | None = None
-
-
 class Visitor(Protocol):
     """Whoever stands at the door."""
 
@@ -86,60 +76,10 @@ class Visitor(Protocol):
         """Called from another thread, up to an output's timeout after the verdict."""
 
 
-LEFT = Verdict("retry", "You let go too soon", "Try again, and hold on until the answer shows.")
-_DENIED = Verdict("denied", "Not recognised", "Check what you entered, relax and try again.")
-_TRY_LATER = "The door stays shut. Try again in a moment."
-_SPENT = Verdict("closed", "Code no longer valid", "Ask for a new code.")
-
-
-def fault(error: Exception) -> Verdict:
-    """The verdict for a failure. The door stays shut, and the details are left to `doctor`."""
-    if isinstance(error, SensorError):
-        return Verdict("fault", "Sensor not working", _TRY_LATER)
-    if isinstance(error, StoreError):
-        return Verdict("fault", "Records unavailable", _TRY_LATER)
-    return Verdict("fault", "Out of order", "The door stays shut. Please report this.")
-
-
-def sentence(advice: str) -> str:
-    """A step's advice as the screen shows it."""
-    return f"{advice[:1].upper()}{advice[1:]}." if advice else "Touch the sensor and hold still."
-
-
-def _refusal(decision: Decision, typed: str) -> Verdict:
-    cause, _, detail = decision.reason.partition(": ")
-    if decision.outcome == "retry":
-        return Verdict("retry", _poor_signal(cause), sentence(detail))
-    if cause in ("locked", "rate-limited"):
-        why, _, wait = detail.rpartition("; wait ")
-        return Verdict("wait", why.capitalize(), f"Try again in {wait}.")
-    if cause in _NO_ACCESS:
-        return Verdict("closed", *_NO_ACCESS[cause])
-    if cause == "replayed":
-        return Verdict("retry", "That signal was used before", "Try again for a fresh measurement.")
-    if re.fullmatch(r"\d{4}([ -]?\d{4}){2}", typed):
-        return Verdict(
-            "denied", _DENIED.headline, "If that was an enrolment code, ask for a new one."
-        )
-    return _DENIED
-
-
-def _poor_signal(reason: str) -> str:
-    return f"No clear reading ({reason})"
-
-
-_NO_ACCESS = {
-    "disabled": ("Your access is turned off", "Ask for it to be restored."),
-    "expired": ("Your access has ended", "Ask for it to be renewed."),
-    "wrong door": ("Your access is for another door", "Use that door."),
-    "outside hours": ("You have no access at this time", "Come back within your hours."),
-}
-
-
 class Door:
     """One kiosk's engine. A store that is down, even at the start, is tried again on each call.
 
-    Any method may raise an `AuthcoreError`; `fault` says what to show for it.
+    Any method may raise an `AuthcoreError`; `verdicts.fault` says what to show for it.
     """
 
     def __init__(
@@ -177,14 +117,18 @@ class Door:
         return "badge" in self.site.policy.factors or any(map(str.isdigit, typed))
 
     def pulse(self, problem: str | None = None) -> None:
-        """Check that the door can decide, and tell `doctor` that it is alive."""
-        station, problem = self._station(), problem or self.output_problem
+        """Check that the door can decide, and tell `doctor` that it is alive.
+
+        A trial, which opens no door, leaves `doctor` no kiosk to miss afterwards.
+        """
+        station = self._station()
         with station.store.transaction("write") as tx:
             calibrated = station.calibration(tx, self.profile) is not None
-            device = tx.head_file.read().device
-            PULSES.get(tx, device, lock=True)
-            problem = problem if calibrated else str(uncalibrated(self.profile))
-            PULSES.put(tx, device, Pulse(self.site.door.door, station.clock(), problem))
+            if self.opens:
+                device = tx.head_file.read().device
+                PULSES.get(tx, device, lock=True)
+                problem = problem if calibrated else str(uncalibrated(self.profile))
+                PULSES.put(tx, device, Pulse(self.site.door.door, station.clock(), problem))
         if not calibrated:
             raise uncalibrated(self.profile)
 
@@ -225,7 +169,7 @@ class Door:
         if decision.accepted:
             step = "Please go in." if self.opens else "This is a trial, so no door opens."
             return Verdict("granted", "Access granted", step, decision.person)
-        verdict = _refusal(decision, claim.typed)
+        verdict = refusal(decision, claim.typed)
         return LEFT if left and verdict.kind in ("denied", "retry") else verdict
 
     def enroll(self, claim: Claim, visitor: Visitor) -> Verdict:
@@ -234,8 +178,8 @@ class Door:
         with station.store.transaction("read") as tx:
             invitation = codes.find(tx, claim.typed, station.now())
         if invitation is None:
-            return _SPENT
-        signal = visitor.touch().until(self.profile.enrolment.seconds)
+            return SPENT
+        signal = self._record(visitor)
         if not visitor.still_there():
             return Verdict("retry", LEFT.headline, "Enter your code again, and hold on longer.")
         enroller = Enroller(station, self._recognizer, Gallery(station.store, self._recognizer))
@@ -248,12 +192,23 @@ class Door:
                 authorize=lambda tx: codes.spend(tx, claim.typed),
             )
         except Retry as retry:
-            advice = "Enter your code again, and hold still."
-            return Verdict("retry", _poor_signal(retry.reason), advice)
+            return poor_signal(retry.reason, "enter your code again, and hold still")
         except Refused:
-            return _SPENT
+            return SPENT
         advice = "From now on, enter your badge or ID here."
         return Verdict("enrolled", "You are enrolled", advice, invitation.name)
+
+    def _record(self, visitor: Visitor) -> Signal:
+        """An enrolment's signal, with the advice on the way that an attempt would get."""
+        source, seconds = visitor.touch(), self.profile.enrolment.seconds
+        for signal in self._recognizer.looks(source, seconds):
+            try:
+                self._recognizer.sample(signal)
+            except Retry as retry:
+                visitor.advise(retry)
+            else:
+                visitor.advise(None)
+        return source.until(seconds)
 
     def _decoy(self, typed: str) -> str:
         """What an unknown ID is locked out under: spellings share it as they would if it existed.

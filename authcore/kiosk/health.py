@@ -1,18 +1,21 @@
-"""Whether the door can work now: for its own screen, and through the store for `doctor`."""
+"""Whether the door can work now: for its screen, its log and, through the store, `doctor`."""
 
 from __future__ import annotations
 
+import logging
 import threading
 import time
 from collections.abc import Callable
 
 from authcore.errors import AuthcoreError, SensorError, StoreError
-from authcore.kiosk.door import Door, Verdict, fault
+from authcore.kiosk.door import Door
 from authcore.kiosk.sensor import KioskSensor
+from authcore.kiosk.verdicts import Verdict, fault
 from authcore.kiosk.visit import Timing
 
 _REMEMBERED_S = 5 * 60
 _CLOSING_S = 2.0
+_log = logging.getLogger(__name__)
 
 
 class Health:
@@ -52,6 +55,7 @@ class Health:
 
     def note_error(self, error: Exception) -> None:
         """Record what ended a visit."""
+        _log.warning("%s", _described(error))
         if isinstance(error, StoreError):
             self._trouble = fault(error)
         elif not isinstance(error, SensorError):
@@ -67,17 +71,20 @@ class Health:
         return None
 
     def _run(self) -> None:
-        reported, due = None, 0.0
+        reported, logged, due = None, None, 0.0
         while not self._closing.is_set():
             problem = self._problem()
             if self._trouble or problem != reported or time.monotonic() >= due:
                 try:
                     self._door.pulse(problem)
                 except Exception as error:
-                    self._trouble = fault(error)
+                    self._trouble, problem = fault(error), _described(error)
                 else:
                     self._trouble, reported = None, problem
                     due = time.monotonic() + self._timing.pulse_s
+            if problem != logged:
+                _log.warning("%s", problem or "The door is working again.")
+                logged = problem
             self._closing.wait(self._timing.recheck_s)
 
 
@@ -85,4 +92,4 @@ def _described(error: Exception) -> str:
     if isinstance(error, AuthcoreError):
         return str(error)
     # Not its message, which could quote a key or a template.
-    return f"A visit failed unexpectedly ({type(error).__name__}); please report this."
+    return f"The kiosk failed unexpectedly ({type(error).__name__}); please report this."

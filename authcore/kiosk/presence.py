@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable
 
 from authcore.errors import Retry
 from authcore.recognition import pipeline
@@ -17,7 +18,7 @@ _STEP_S = 0.25
 _READINGS_TO_START = 2
 _READINGS_TO_END = 4
 _LONGEST_PAUSE_S = 1.6
-_POLL_S = 0.02
+_POLL_S = 0.05
 
 
 def touched_since(window: Signal, touch: Profile) -> float | None:
@@ -35,13 +36,21 @@ class Presence:
     """One person's signal, from their touch to their release: a `Source` for the engine.
 
     It reads the capture at fixed steps of signal time, so what it finds depends neither on the
-    machine's load nor on a replay's speed. Setting `cancelled` counts as a release.
+    machine's load nor on a replay's speed. Setting `cancelled` counts as a release. `on_poll`
+    is called for as long as someone waits for signal.
     """
 
-    def __init__(self, capture: Capture, touch: Profile, cancelled: threading.Event) -> None:
+    def __init__(
+        self,
+        capture: Capture,
+        touch: Profile,
+        cancelled: threading.Event,
+        on_poll: Callable[[], None] = lambda: None,
+    ) -> None:
         self.capture = capture
         self._touch = touch
         self._cancelled = cancelled
+        self._on_poll = on_poll
         # In samples, since a live sensor's measured rate can be corrected meanwhile.
         self._start = self._read = self._given = 0
         self._rate_hz = 1.0
@@ -103,6 +112,7 @@ class Presence:
     def _next(self, step_s: float) -> Signal | None:
         """The window that ends `step_s` later. None once cancelled, or at a recording's end."""
         while not self._cancelled.is_set():
+            self._on_poll()
             ended = self.capture.ended
             whole = self.capture.so_far()
             held, self._rate_hz = whole.samples.shape[1], whole.rate_hz

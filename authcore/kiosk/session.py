@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import queue
 import threading
 import time
@@ -9,10 +10,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from authcore.kiosk.door import Door, Verdict
+from authcore.errors import AuthcoreError
+from authcore.kiosk.door import Door
 from authcore.kiosk.entry import Entry
 from authcore.kiosk.health import Health
 from authcore.kiosk.sensor import KioskSensor
+from authcore.kiosk.verdicts import STALLED, UNOPENED, Verdict
 from authcore.kiosk.visit import AGREE, DECLINE, Stage, Timing, Visit
 from authcore.recognition.profile import load_profile
 from authcore.sensing.capture import Capture
@@ -21,20 +24,23 @@ from authcore.text import printable
 MASK = "•"
 _DOUBLE_SWIPE_S = 2.0
 _CLOSING_S = 2.0
-_UNOPENED = Verdict(
-    "fault", "Recognised, but the door may not open", "If it stays shut, please report this."
-)
+_NO_ANSWER = "A visit got no answer in {:g} s; check the store, or restart the kiosk."
 
 
 @dataclass(frozen=True)
 class Setting:
-    """What a kiosk's screen always says. `notice` warns of a sensor that measures nobody."""
+    """What a kiosk's screen always says.
+
+    `notice` warns of a sensor that measures nobody, or of an experimental profile. `trial_pid` is
+    the process to end, for a kiosk that opens no door.
+    """
 
     door: str
     contact: str
     badge_only: bool = False
     modality: str = "ecg"
     notice: str = ""
+    trial_pid: int | None = None
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,7 @@ class View:
 
 
 class Kiosk:
-    """Runs `door` until closed. One thread gives it keys, and asks for the `view` many times a second.
+    """Runs `door` until closed. One thread gives it keys, and keeps asking for the `view`.
 
     Visits run one at a time on a worker. A new badge or ID ends the visit before it.
     """
@@ -75,6 +81,7 @@ class Kiosk:
         self._ahead: str | None = None
         self._last_key = 0.0
         self._unopened: tuple[Visit, float] | None = None
+        self._stalled: float | None = None
         self._sensor = KioskSensor(door.sensor, self._timing.recheck_s)
         self._health = Health(door, self._sensor, self._timing, clock)
         self._visits: queue.SimpleQueue[Visit | None] = queue.SimpleQueue()
@@ -126,11 +133,10 @@ class Kiosk:
         idle = View(
             "idle", shown, self._health.trouble, outputs_failing=self._health.outputs_failing
         )
-        if visit is None:
-            return idle
-        if stage == "result":
-            verdict = self._result(visit, now)
-            return replace(idle, stage=stage, verdict=verdict) if verdict else idle
+        if visit is None or stage == "result":
+            # The next person's first key clears the last one's result away.
+            verdict = None if typed else self._result(now)
+            return replace(idle, stage="result", verdict=verdict) if verdict else idle
         view = replace(idle, stage=stage, verdict=None, invited=visit.invited, advice=visit.advice)
         if stage == "measuring" and (presence := visit.presence):
             profile = self._door.profile
@@ -139,12 +145,16 @@ class Kiosk:
             return replace(view, progress=progress, capture=presence.capture)
         return view
 
-    def _result(self, visit: Visit, now: float) -> Verdict | None:
-        verdict, since = visit.verdict, visit.since
-        if verdict is None:
+    def _result(self, now: float) -> Verdict | None:
+        visit = self._visit
+        if self._stalled is not None:
+            verdict, since = STALLED, self._stalled
+        elif visit is None or visit.verdict is None:
             return None
-        if verdict.kind == "granted" and self._unopened and self._unopened[0] is visit:
-            verdict, since = _UNOPENED, self._unopened[1]
+        elif visit.verdict.kind == "granted" and self._unopened and self._unopened[0] is visit:
+            verdict, since = UNOPENED, self._unopened[1]
+        else:
+            verdict, since = visit.verdict, visit.since
         dwell_s = self._timing.granted_s if verdict.kind == "granted" else self._timing.result_s
         return verdict if now - since < dwell_s else None
 
@@ -155,13 +165,21 @@ class Kiosk:
     def _settle(self) -> float:
         now, visit = self._clock(), self._visit
         self._entry.expire(now)
-        if visit and self._ahead and visit.stage != "checking":
+        if visit is None:
+            return now
+        stage, timing = visit.stage, self._timing
+        if self._ahead and stage != "checking":
             line, self._ahead = self._ahead, None
             self._submit(line)
-        elif visit and (stage := visit.stage) in ("pin", "consent"):
-            patience_s = self._timing.pin_s if stage == "pin" else self._timing.consent_s
+        elif stage in ("pin", "consent"):
+            patience_s = timing.pin_s if stage == "pin" else timing.consent_s
             if now - max(visit.since, self._last_key) > patience_s:
                 self.cancel()
+        elif stage != "result" and now - visit.since > timing.stalled_s:
+            # Ended, it can no longer open the door, whenever its worker comes back.
+            self.cancel()
+            self._stalled = now
+            self._health.note_error(AuthcoreError(_NO_ANSWER.format(timing.stalled_s)))
         return now
 
     def _submit(self, line: str) -> None:
@@ -169,7 +187,8 @@ class Kiosk:
         stage = visit.stage if visit else "idle"
         if visit and line == visit.typed and stage != "result":
             # Readers often send a badge twice. Only later could it be a PIN that is the same.
-            if stage != "pin" or self._clock() - visit.began < _DOUBLE_SWIPE_S:
+            may_be_pin = stage == "pin" and self._clock() - visit.began >= _DOUBLE_SWIPE_S
+            if not may_be_pin:
                 return
         if stage == "checking":
             self._ahead = line  # It may be a PIN or the next person: the visit cannot tell yet.
@@ -185,14 +204,12 @@ class Kiosk:
     def _leave(self) -> None:
         if self._visit:
             self._visit.end()
-        self._visit = self._ahead = None
+        self._visit = self._ahead = self._stalled = None
 
     def _serve(self) -> None:
         while visit := self._visits.get():
-            visit.run(self._door)
-            if visit.error:
-                self._health.note_error(visit.error)
-            elif visit.verdict and visit.verdict.kind == "granted":
+            visit.run(self._door, self._health.note_error)
+            if visit.verdict and visit.verdict.kind == "granted":
                 self._health.note_output(bool(self._unopened and self._unopened[0] is visit))
 
     def _output_failed(self, visit: Visit) -> None:
@@ -202,7 +219,8 @@ class Kiosk:
 
 def _setting(door: Door) -> Setting:
     capture, site = door.sensor.capture(), door.site
-    notices = [door.profile.notice]
+    # The rest of a profile's notice is figures for the operator.
+    notices = ["".join(door.profile.notice.partition(". ")[:2]).strip()]
     if not capture.live:
         source = "The sensor is simulated" if capture.simulated else "The sensor is not live"
         notices.insert(
@@ -214,4 +232,5 @@ def _setting(door: Door) -> Setting:
         "badge" in site.policy.factors,
         door.profile.modality,
         " ".join(filter(None, notices)),
+        None if door.opens else os.getpid(),
     )

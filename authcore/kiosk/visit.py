@@ -10,20 +10,14 @@ from dataclasses import dataclass
 from typing import Literal
 
 from authcore.errors import Retry
-from authcore.kiosk.door import PULSE_S, Door, Verdict, fault, sentence
+from authcore.kiosk.door import PULSE_S, Door
 from authcore.kiosk.presence import Presence
 from authcore.kiosk.sensor import KioskSensor
+from authcore.kiosk.verdicts import DECLINED, UNTOUCHED, Verdict, fault, sentence
 from authcore.recognition.profile import Profile
 
 Stage = Literal["idle", "checking", "pin", "consent", "touch", "measuring", "result"]
 AGREE, DECLINE = ("1", "y", "yes"), ("0", "n", "no")
-
-_DECLINED = Verdict(
-    "retry", "Nothing was recorded", "If you change your mind, enter your code again."
-)
-_UNTOUCHED = Verdict(
-    "retry", "No touch was felt", "Start again, and rest both hands on the sensor."
-)
 
 
 @dataclass(frozen=True)
@@ -34,6 +28,7 @@ class Timing:
     pin_s: float = 15.0
     consent_s: float = 60.0
     touch_s: float = 15.0
+    stalled_s: float = 20.0
     granted_s: float = 4.0
     result_s: float = 8.0
     pulse_s: float = PULSE_S
@@ -48,7 +43,10 @@ class _Over(Exception):
 
 
 class Visit:
-    """The door's `Visitor`. The screen's thread reads its fields, and calls `answer` and `end`."""
+    """The door's `Visitor`. The screen's thread reads its fields, and calls `answer` and `end`.
+
+    `since` is when it last moved on: to another stage, or through the signal.
+    """
 
     def __init__(
         self,
@@ -66,7 +64,6 @@ class Visit:
         self.presence: Presence | None = None
         self.advice = ""
         self.verdict: Verdict | None = None
-        self.error: Exception | None = None
         self._sensor, self._touch, self._timing, self._clock = sensor, touch, timing, clock
         self._on_output_failure = on_output_failure
         self._answers: queue.SimpleQueue[str] = queue.SimpleQueue()
@@ -83,24 +80,25 @@ class Visit:
         self._ended.set()
         self._answers.put("")
 
-    def run(self, door: Door) -> None:
+    def run(self, door: Door, on_error: Callable[[Exception], None]) -> None:
         """Take the visit to its verdict. Whatever goes wrong, the door stays shut."""
-        with self._held:
-            try:
+        try:
+            with self._held:
                 self.verdict = self._steps(door)
-            except _Over as over:
-                self.verdict = over.verdict
-            except Exception as error:
-                self.verdict, self.error = fault(error), error.with_traceback(None)
-            self._move("result")
-            self.presence = None
+        except _Over as over:
+            self.verdict = over.verdict
+        except Exception as error:
+            self.verdict = fault(error)
+            on_error(error)
+        self.presence = None
+        self._move("result")
 
     def touch(self) -> Presence:
         capture = self._held.enter_context(self._sensor.fresh())
-        self.presence = presence = Presence(capture, self._touch, self._ended)
+        self.presence = presence = Presence(capture, self._touch, self._ended, self._stir)
         self._move("touch")
         if not presence.wait_for_touch(self._timing.touch_s):
-            raise _Over(_UNTOUCHED)
+            raise _Over(UNTOUCHED)
         self._move("measuring")
         return presence
 
@@ -120,7 +118,7 @@ class Visit:
         if claim.invited is None:
             return door.attempt(claim, self._ask("pin") if claim.needs_pin else None, self)
         self.invited = claim.invited
-        return door.enroll(claim, self) if self._ask("consent").lower() in AGREE else _DECLINED
+        return door.enroll(claim, self) if self._ask("consent").lower() in AGREE else DECLINED
 
     def _ask(self, stage: Stage) -> str:
         self._move(stage)
@@ -130,5 +128,8 @@ class Visit:
         return line
 
     def _move(self, stage: Stage) -> None:
-        self.since = self._clock()
+        self._stir()
         self.stage = stage
+
+    def _stir(self) -> None:
+        self.since = self._clock()

@@ -22,11 +22,13 @@ from authcore.tui.kiosk.pages import Page, page_for
 from authcore.tui.safe_app import SafeApp
 from authcore.tui.trace import FRAME_S, HATCH, Trace
 
-_TEXT_ROWS = 10
+_ROOMY = Size(70, 22)
+_TEXT_ROWS, _FEWEST_TEXT_ROWS = 10, 8
+_WORD_ROWS = 5
 _PICTURE_ROWS = 13
 _WIDEST_WORD = 39
 _TYPED_SHOWN = 20
-_OUTPUTS_FAILING = "A door output is failing, so the door may not open. Please report this."
+_OUTPUTS_FAILING = "An output is failing, so the door may not open. Please report this."
 _BRAILLE = 0x2800
 _WITHOUT_BRAILLE = {_BRAILLE + dots: "█" if dots else " " for dots in range(256)} | {
     ord(HATCH): "/"
@@ -98,7 +100,7 @@ class KioskApp(SafeApp):
             yield self._trace
             yield Center(self._progress, id="progress")
             yield Line("headline")
-            yield Center(Line("terms"))
+            yield Center(Line("terms"), id="consent")
             yield Line("detail")
             yield Center(Line("prompt"))
         with Horizontal(id="bottom"):
@@ -107,8 +109,7 @@ class KioskApp(SafeApp):
 
     def on_mount(self) -> None:
         setting = self._kiosk.setting
-        self._say(door=f"Door: {setting.door}", notice=setting.notice)
-        self._say(contact=f"Need help? Ask {setting.contact}")
+        self._say(notice=setting.notice, contact=f"Need help? Ask {setting.contact}")
         self._frame()
         self.set_interval(FRAME_S, self._frame)
 
@@ -139,28 +140,35 @@ class KioskApp(SafeApp):
             self._progress.show(view.progress)
 
     def _draw(self, view: View, page: Page) -> None:
-        self.screen.set_classes(page.tone)
-        self._draw_pictures(page)
-        typed = view.typed[-_TYPED_SHOWN:]
+        small = self.size.width < _ROOMY.width or self.size.height < _ROOMY.height
+        # Setting classes restyles every widget, which is too slow to do for each key.
+        if (classes := {page.tone, "small"} if small else {page.tone}) != self.screen.classes:
+            self.screen.set_classes(classes)
+        self._draw_pictures(page, small)
+        setting, typed = self._kiosk.setting, view.typed[-_TYPED_SHOWN:]
+        keys = "" if small else page.keys
         self._say(
+            door="" if small and setting.notice else f"Door: {setting.door}",
             warning=_OUTPUTS_FAILING if view.outputs_failing else "",
             headline=page.headline,
-            terms=page.terms,
+            terms=page.terms.replace("\n\n", " ") if small else page.terms,
             detail=page.detail,
             prompt=f"{typed}_" if page.prompt else "",
-            keys=f"{typed}_" if typed and not page.prompt else page.keys,
+            keys=f"{typed}_" if typed and not page.prompt else keys,
         )
         if view.stage != "measuring":
             self._trace.show(None)
             self._progress.show(0)
 
-    def _draw_pictures(self, page: Page) -> None:
+    def _draw_pictures(self, page: Page, small: bool) -> None:
         width, height = self.size
-        rows = height - _TEXT_ROWS
+        # The trace needs the rows that a small screen would give to the word.
+        rows = height - (_FEWEST_TEXT_ROWS if small and page.symbol else _TEXT_ROWS)
         scale = max(1, min(width // (2 * _WIDEST_WORD), rows // _PICTURE_ROWS))
         dot = (2 * scale if width >= 2 * _WIDEST_WORD else 1, scale)
         nothing: Picture = ()
-        letters = word(page.word) if page.word and width >= _WIDEST_WORD and rows >= 5 else nothing
+        fits = width >= _WIDEST_WORD and rows >= _WORD_ROWS
+        letters = word(page.word) if page.word and fits else nothing
         picture = symbol(page.symbol) if page.symbol and rows >= _PICTURE_ROWS else nothing
         self.query_one("#symbol", Blocks).show(picture, dot)
         self.query_one("#word", Blocks).show(letters, dot)

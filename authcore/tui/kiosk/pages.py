@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from authcore.kiosk.door import Verdict
 from authcore.kiosk.session import Setting, View
+from authcore.kiosk.verdicts import Verdict
 
 _LOOKS = {
     "granted": ("tick", "WELCOME"),
@@ -16,19 +16,20 @@ _LOOKS = {
     "closed": ("barrier", "NO ENTRY"),
     "fault": ("warning", "FAULT"),
 }
+_CANCEL = "Esc: cancel"
 _SIGNALS = {"ecg": "heartbeat", "eeg": "brain activity", "emg": "muscle activity"}
-_CONSENT = """\
-This door will record your {signal}, to recognise you from now on.
-
-It keeps an encrypted template, which is health data, and a log of your
-attempts. It does not keep the recording, and it is no medical check.
-
-You may refuse. At any time you may ask {contact} for a copy of your data, or to delete it."""
+_MEANWHILE = dict.fromkeys(("ecg", "eeg"), "Hold still, and breathe as usual.")
+_CONSENT = (
+    "This door will record your {signal}, to recognise you.\n\n"
+    "It keeps an encrypted template, which is health data, and a log of your attempts. "
+    "It does not keep the recording, and it is no medical check.\n\n"
+    "You may refuse. At any time you may ask {contact} for a copy of your data, or to delete it."
+)
 
 
 @dataclass(frozen=True)
 class Page:
-    """One screen. `tone` is its class in the style sheet, and `prompt` gives it a line to type on."""
+    """One screen. `tone` is its class in the style sheet; `prompt` adds a line to type on."""
 
     tone: str
     symbol: str
@@ -47,29 +48,25 @@ def page_for(view: View, setting: Setting) -> Page:
         return _verdict_page(view.verdict)
     if view.stage == "pin":
         headline = "Type your PIN, then press Enter"
-        return Page("asking", "keypad", "PIN", headline, "", prompt=True, keys="Esc: start again")
+        return Page("asking", "keypad", "PIN", headline, "", prompt=True, keys=_CANCEL)
     if view.stage == "consent":
         terms = _CONSENT.format(signal=signal, contact=setting.contact)
         reply = "Type 1 to agree or 0 to refuse, then press Enter."
-        return Page("asking", "", "", f"Enrol as {view.invited}?", reply, True, terms, _CANCEL)
+        return Page("consenting", "", "", f"Enrol as {view.invited}?", reply, True, terms, _CANCEL)
     if view.stage == "touch":
         how = "Rest a finger of each hand on it." if setting.modality == "ecg" else ""
         return Page("asking", "hands", "TOUCH", "Touch the sensor", how, keys=_CANCEL)
     if view.stage == "measuring":
         headline = f"{'Recording' if view.invited else 'Measuring'} your {signal}"
-        advice = view.advice or "Hold still, and breathe as usual."
+        advice = view.advice or _MEANWHILE.get(setting.modality, "Keep touching the sensor.")
         return Page("measuring", "", "HOLD", headline, advice, keys=_CANCEL)
     if view.stage == "checking":
         return Page("idle", "heart", "HELLO", "One moment", "", prompt=True)
-    ask = (
-        "Present your badge"
-        if setting.badge_only
-        else "Present your badge, or type your ID and Enter"
-    )
-    return Page("idle", "heart", "HELLO", ask, "", prompt=True)
-
-
-_CANCEL = "Esc: cancel"
+    ask = "Present your badge"
+    if not setting.badge_only:
+        ask += ", or type your ID and press Enter"
+    keys = f"To stop: kill {setting.trial_pid}" if setting.trial_pid else ""
+    return Page("idle", "heart", "HELLO", ask, "", prompt=True, keys=keys)
 
 
 def _verdict_page(verdict: Verdict) -> Page:

@@ -1,0 +1,87 @@
+"""What the person at the door is told: always a next step, never a score or another's name."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Literal
+
+from authcore.decision import Decision
+from authcore.errors import SensorError, StoreError
+
+Kind = Literal["granted", "denied", "retry", "wait", "closed", "enrolled", "fault"]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """How a visit ended. `person` is set only for someone who has proved who they are."""
+
+    kind: Kind
+    headline: str
+    next_step: str
+    person: str | None = None
+
+
+DENIED = Verdict("denied", "Not recognised", "Check what you entered, relax and try again.")
+LEFT = Verdict("retry", "You let go too soon", "Try again, and hold on until the answer shows.")
+UNTOUCHED = Verdict("retry", "No touch was felt", "Start again, and then touch the sensor.")
+DECLINED = Verdict("retry", "Nothing was recorded", "If you change your mind, use your code again.")
+SPENT = Verdict("closed", "That code is no longer valid", "Ask for a new one.")
+UNOPENED = Verdict("fault", "Recognised, but the door may not open", "If it stays shut, report it.")
+_TRY_LATER = "The door stays shut. Try again in a moment."
+STALLED = Verdict("fault", "No answer in time", _TRY_LATER)
+
+_NO_ACCESS = {
+    "disabled": ("Your access is turned off", "Ask for it to be restored."),
+    "expired": ("Your access has ended", "Ask for it to be renewed."),
+    "wrong door": ("Your access is for another door", "Use that door."),
+    "outside hours": ("You have no access at this time", "Come back within your hours."),
+}
+_TOO_MANY = {"locked": "Too many failed attempts", "rate-limited": "Too many tries"}
+_CODE = re.compile(r"\d{4}([ -]?\d{4}){2}")
+
+
+def fault(error: Exception) -> Verdict:
+    """The verdict for a failure. The door stays shut, and the details are left to the operator."""
+    if isinstance(error, SensorError):
+        return Verdict("fault", "The sensor is not working", _TRY_LATER)
+    if isinstance(error, StoreError):
+        return Verdict("fault", "The door cannot reach its records", _TRY_LATER)
+    return Verdict("fault", "Out of order", "The door stays shut. Please report this.")
+
+
+def poor_signal(reason: str, advice: str) -> Verdict:
+    """The verdict for a signal that was not compared."""
+    return Verdict("retry", f"No clear reading ({reason})", sentence(advice))
+
+
+def sentence(advice: str) -> str:
+    """A step's advice as the screen shows it."""
+    advice = advice.rstrip(".") or "touch the sensor, and hold still"
+    return f"{advice[0].upper()}{advice[1:]}."
+
+
+def refusal(decision: Decision, typed: str) -> Verdict:
+    """Why `decision` lets nobody in. A reason that is not known to be harmless is not given."""
+    cause, _, detail = decision.reason.partition(": ")
+    if decision.outcome == "retry":
+        return poor_signal(cause, detail)
+    if cause in _TOO_MANY:
+        return Verdict("wait", _TOO_MANY[cause], f"Try again {_when(detail)}.")
+    if cause in _NO_ACCESS:
+        return Verdict("closed", *_NO_ACCESS[cause])
+    if cause == "replayed":
+        return Verdict("retry", "That signal was used before", "Try again for a fresh measurement.")
+    if _CODE.fullmatch(typed):
+        step = "Try again. If that was an enrolment code, ask for a new one."
+        return Verdict("denied", DENIED.headline, step)
+    return DENIED
+
+
+def _when(detail: str) -> str:
+    if not (wait := re.search(r"wait (\d+) s", detail)):
+        return "later"
+    if (seconds := int(wait[1])) > 90:
+        return f"in {math.ceil(seconds / 60)} minutes"
+    return f"in {seconds} seconds" if seconds > 1 else "now"

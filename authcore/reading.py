@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import os
 from pathlib import Path
@@ -29,8 +30,10 @@ def read(
     file = Path(path)
     if rate is not None and not (math.isfinite(rate) and rate > 0):
         raise InputError(f"{rate} is not a sampling rate; pass one in Hz, e.g. --rate 250.")
+    registry = registry or builtin_registry()
+    file = _with_ending(file, registry)
     check_file(file)
-    reader = _reader_for(file, registry or builtin_registry())
+    reader = _reader_for(file, registry)
     with blamed_on(reader.name):
         try:
             signal = reader.factory()(ReadRequest(file, rate, channel, modality))
@@ -42,6 +45,16 @@ def read(
             f"The reader {reader.name} returned no Signal; report this to its author."
         )
     return signal.pick(channel) if channel is not None and len(signal.channels) > 1 else signal
+
+
+def _with_ending(file: Path, registry: Registry) -> Path:
+    """The one recording that a name without its ending means, as WFDB users name a record."""
+    if os.path.lexists(file):
+        return file
+    endings = (reader.factory.suffixes[:1] for reader in registry.provided("reader").values())
+    names = [f"{file}{ending}" for ending in itertools.chain(*endings)]
+    found = [name for name in names if os.path.lexists(name)]
+    return Path(found[0]) if len(found) == 1 else file
 
 
 def _reader_for(file: Path, registry: Registry) -> Provided:

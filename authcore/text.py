@@ -16,6 +16,15 @@ from authcore.errors import InputError
 MAX_BYTES = 256 * 2**20
 _SEPARATORS = ",;\t|"
 _HEADER_WITHIN_ROWS = 50
+_CONTROL = re.compile(r"[\0-\x08\x0e-\x19]")
+_CYRILLIC_WORD = re.compile(rb"(?<![A-Za-z\xc0-\xff])[\xc0-\xff]{3,}(?![A-Za-z])")
+_PACKED = {
+    b"PK\x03\x04": "a workbook or an archive; save its table as CSV, or unpack it",
+    b"\xd0\xcf\x11\xe0": "a workbook; save its table as CSV",
+    b"\x1f\x8b": "compressed; unpack it",
+    b"%PDF-": "a PDF; export the data as CSV",
+    b"\x89HDF": "HDF5; export the data as CSV",
+}
 
 
 def check_file(path: Path) -> None:
@@ -35,19 +44,28 @@ def check_file(path: Path) -> None:
 
 
 def decode_text(data: bytes) -> str:
-    """Decode UTF-8, UTF-16 or Windows-1252, and end every line with a line feed."""
+    """Decode Unicode, Windows-1252 or Windows-1251, and end every line with a line feed."""
     head = data[:4096]
-    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = data.decode("utf-32", errors="replace")
+    elif head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = data.decode("utf-16", errors="replace")
-    elif head.count(0) > len(head) // 3:
+    elif abs(head[::2].count(0) - head[1::2].count(0)) > len(head) // 4:
         little_endian = head[1::2].count(0) > head[::2].count(0)
         text = data.decode("utf-16-le" if little_endian else "utf-16-be", errors="replace")
     else:
         try:
             text = data.decode("utf-8-sig")
         except UnicodeDecodeError:
-            text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
-    return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+            text = data.removeprefix(codecs.BOM_UTF8).decode(_code_page(head), errors="replace")
+    # A logger that loses power leaves the rest of its last block zero.
+    return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a\0")
+
+
+def _code_page(head: bytes) -> str:
+    """Cyrillic has whole words of the bytes that Western languages use for accented letters."""
+    in_words = sum(map(len, _CYRILLIC_WORD.findall(head)))
+    return "cp1251" if 2 * in_words > sum(byte > 0x7F for byte in head) else "cp1252"
 
 
 def read_text(path: Path) -> str:
@@ -56,12 +74,17 @@ def read_text(path: Path) -> str:
         if path.is_file() and path.stat().st_size == 0:
             return ""
         check_file(path)
-        text = decode_text(path.read_bytes())
+        data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}); check its owner.") from None
-    if "\0" in text:
+    if packed := next((kind for start, kind in _PACKED.items() if data.startswith(start)), None):
+        raise InputError(f"{path} is not a text file, but {packed}.")
+    text = decode_text(data)
+    # A serial line or a memory card may leave a few stray bytes in what is still text.
+    head = re.sub(r"\0{16,}", "", text[:65536])
+    if not data.strip(b"\0") or ("\0" in text and 50 * len(_CONTROL.findall(head)) >= len(head)):
         raise InputError(f"{path} is not a text file; save it as plain text.")
-    return text
+    return re.sub(r"\0+", "\ufffd", text) if "\0" in text else text
 
 
 def read_rows(

@@ -39,6 +39,8 @@ class Manifest:
             if empty := [name for name in ("path", "person") if not cells[name]]:
                 raise InputError(f"{path}, line {line} has no {empty[0]}; fill it in.")
             file = path.parent / cells["path"].replace("\\", "/")
+            if not os.path.isfile(file) and os.path.isfile(f"{file}.hea"):  # noqa: PTH113
+                file = Path(f"{file}.hea")  # As a PhysioNet RECORDS file lists them.
             if not os.path.isfile(file):  # noqa: PTH113
                 raise InputError(f"{path}, line {line}: {file} does not exist; check the path.")
             if (earlier := lines.setdefault(file.resolve(), line)) != line:

@@ -12,7 +12,9 @@ _MISSING = re.compile(r"(?i)|[-+]?(nan|inf|infinity)|n/?a|null|none|[-–—.?!]
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 _CLOCK = re.compile(r"(?<![\d:+])(?:(\d{1,3}):)?(\d{1,2}):(\d\d)(?:[.,:](\d+))?(?![\d:])")
 _UNIT = re.compile(r"(?<=\d)([mµμun]?[Vs])$")
-_SPELLING = str.maketrans("−–－．，", "---.,", " \t\u00a0\u202f\u2009'’\"\ufeff")
+_SPELLING = str.maketrans(
+    "−–－．，٫", "---.,.", " \t\u00a0\u202f\u2009'’\"\ufeff\u200e\u200f\u061c٬"
+)
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _LONGEST = 64
 
@@ -72,6 +74,10 @@ def notations(columns: Sequence[Sequence[str]]) -> list[Notation | None]:
     numbers = [[_bare(cell) for cell in column if is_number(cell)] for column in columns]
     marks = [_decimal_mark(cells) for cells in numbers]
     usual = next((mark for mark in marks if mark), "")
+    marks = [
+        mark or usual or _mark_if_grouped(cells) for mark, cells in zip(marks, numbers, strict=True)
+    ]
+    usual = next((mark for mark in marks if mark), "")
     found: list[Notation | None] = []
     for column, cells, mark in zip(columns, numbers, marks, strict=True):
         filled = [cell for cell in column if not is_missing(cell)]
@@ -86,7 +92,6 @@ def notations(columns: Sequence[Sequence[str]]) -> list[Notation | None]:
 def _decimal_mark(cells: Sequence[str]) -> str:
     """The decimal mark that these numbers prove, or "" if each mark might group thousands."""
     votes = {".": 0, ",": 0}
-    grouping = ""
     for cell in cells:
         if (last := max(cell.rfind("."), cell.rfind(","))) < 0:
             continue
@@ -95,13 +100,15 @@ def _decimal_mark(cells: Sequence[str]) -> str:
             votes[mark] += 1
         elif cell.count(mark) > 1:
             votes[_swap_marks(mark)] += 1
-        else:
-            grouping = mark
-    if any(votes.values()):
-        return max(votes, key=votes.__getitem__)
-    if grouping and any(re.fullmatch(r"-?\d{3}", cell) for cell in cells):
-        return _swap_marks(grouping)  # 998 beside 1,002
-    return ""
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else ""
+
+
+def _mark_if_grouped(cells: Sequence[str]) -> str:
+    """The decimal mark that is left if one groups thousands, as where 998 stands beside 1,002."""
+    marks = [match[1] for cell in cells if (match := re.fullmatch(r"-?1([.,])\d{3}", cell))]
+    return (
+        _swap_marks(marks[0]) if marks and any(re.fullmatch(r"-?\d{3}", c) for c in cells) else ""
+    )
 
 
 def _swap_marks(cell: str) -> str:

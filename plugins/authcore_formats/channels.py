@@ -8,6 +8,9 @@ from collections.abc import Sequence
 
 from authcore import InputError, ReadRequest
 
+SIGNALS = ("ecg", "eeg", "emg")
+
+_LEAD_I = re.compile(r"(^|\b(ecg|ekg|lead|ableitung|derivation|derivacion) |^d ?)i\b|\bla ra\b")
 _LEAD = r"(ml ?)?(i|ii|iii)|a ?v ?[rlf]|m?v ?[1-6]|mcl ?1|d ?i{1,3}"
 _ELECTRODE = r"(fp|af|f|ft|fc|t|c|tp|cp|p|po|o) ?(z|10|[1-9])"
 # The first match wins, so that "ECG status" and "ECG time" are not taken for an ECG.
@@ -20,7 +23,8 @@ _KINDS = {
     r"|unnamed|sample (number|num|no|count))\b",
     "aux": r"\b(status|marker|markers|event|events|trigger|trig|stim|annotations?|label|battery"
     r"|batt|aux|acc|accel|accelerometer|acc[xyz]|gyro|gyroscope|mag|digital|not used|hr|rr|bpm"
-    r"|ibi|heart ?rate|pulse?|quality|leads? ?off|lo|contact|impedance|rssi|peaks?|rate)\b",
+    r"|ibi|heart ?rate|pulse?|quality|leads? ?off|lo|contact|impedance|rssi|peaks?|rate"
+    r"|gain|interpolated|cq|hsi)\b",
     "ecg": rf"\b(ecg|ekg|экг|екг|(ele[ck]tro)[ck]ardio\w*)|心電|心电|심전도"
     rf"|^((lead|ableitung|derivation|derivacion) (\d+|{_LEAD})|{_LEAD})$",
     "eeg": rf"\b(eeg|ээг)|^(raw )?{_ELECTRODE}( (ref|le|avg|[am] [12]|{_ELECTRODE}))?$",
@@ -32,7 +36,7 @@ _KINDS = {
 _PATTERNS = {kind: re.compile(pattern) for kind, pattern in _KINDS.items()}
 _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]")
 _VOLTS = {"v": "V", "mv": "mV", "uv": "uV", "μv": "uV", "nv": "nV", "мв": "mV", "мкв": "uV"}
-_VOLTS |= {"volts": "V", "millivolts": "mV", "microvolts": "uV"}
+_VOLTS |= {"volts": "V", "millivolts": "mV", "mvolts": "mV", "microvolts": "uV"}
 
 
 def words_of(name: str) -> list[str]:
@@ -81,7 +85,9 @@ def choose(
 
     modality = request.modality or "ecg"
     if named := of(modality):
-        return named[:1] if modality == "ecg" else named
+        # Lead I runs between the hands, as a sensor at a door does.
+        lead_i = [index for index in named if _LEAD_I.search(" ".join(words_of(names[index])))]
+        return (lead_i or named)[:1] if modality == "ecg" else named
     if recognised := of("exg") or of("eeg") or of("emg"):
         return recognised
     candidates = of("") or of("ecg") or of("other")

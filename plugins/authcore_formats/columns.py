@@ -10,18 +10,20 @@ import numpy as np
 
 from authcore import InputError, ReadRequest, Signal
 from authcore_formats.assembly import assemble
-from authcore_formats.channels import choose, kind_of, voltage_unit, without_unit
+from authcore_formats.channels import SIGNALS, choose, kind_of, voltage_unit, without_unit
 from authcore_formats.limits import MAX_CHANNELS, check_size
-from authcore_formats.preamble import time_unit
+from authcore_formats.preamble import names_rate, time_unit
 from authcore_formats.timing import Floats, counter_positions, fit_times, rises, rounded_rate
 
-_HOUSEKEEPING = ("time", "counter", "aux")
+HOUSEKEEPING = ("time", "counter", "aux")
 _TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9)
+_SPREADSHEET_DAY_S = 86_400.0
 # The units of time are a thousand apart, so exactly one puts the rate in a range this wide.
 _SLOWEST_HZ, _FASTEST_HZ = 9.99, 9990.0
 _UNIX_TIMES_S = (1e9, 4e9)
 _RATES_AGREE_WITHIN = 0.1
 _STRAY_SAMPLES = 100
+_MOST_CLOCKS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +47,10 @@ def signal_from(
     if any(kind_of(column.name) == "time" and rises(-column.values) for column in columns):
         columns = [replace(column, values=column.values[::-1]) for column in columns]
     kinds = _kinds(columns)
+    if request.channel is None and request.modality == "ecg":
+        kinds = _without_idle_inputs(columns, kinds)
     # Signal columns come first, so that --channel counts them and can still name the others.
-    order = sorted(range(len(columns)), key=lambda index: kinds[index] in _HOUSEKEEPING)
+    order = sorted(range(len(columns)), key=lambda index: kinds[index] in HOUSEKEEPING)
     order = [index for index in order if kinds[index] != "time"]
     if len(columns) > MAX_CHANNELS:
         check_size(request.path, channels=count_channels(columns))
@@ -54,7 +58,8 @@ def signal_from(
     picked = choose(request, names, [kinds[index] for index in order])
     chosen = [columns[order[index]] for index in picked]
 
-    clocks = [column for column, kind in zip(columns, kinds, strict=True) if kind == "time"]
+    clocks = _clocks(columns, kinds, order[picked[0]])
+    stated_hz = stated_hz or _rate_column(columns)
     counters = [column for column, kind in zip(columns, kinds, strict=True) if kind == "counter"]
     rows = _recorded_rows(request, chosen, clocks)
     counts = (counter_positions(column.values[rows]) for column in counters)
@@ -77,17 +82,50 @@ def signal_from(
 
 
 def count_channels(columns: Sequence[Series]) -> int:
-    """How many of the columns hold a signal."""
-    return sum(kind not in _HOUSEKEEPING for kind in _kinds(columns))
+    """How many of the columns hold a signal, be it a flat one."""
+    unknown = [column for column in columns if kind_of(column.name) not in HOUSEKEEPING]
+    keeping_time = sum(kind in ("time", "counter") for kind in _kinds(unknown))
+    return len(unknown) - (keeping_time if keeping_time <= _MOST_CLOCKS else 0)
+
+
+def _without_idle_inputs(columns: Sequence[Series], kinds: list[str]) -> list[str]:
+    """An ECG is one channel, so an input that is switched off must not hide the one in use."""
+    pairs = list(zip(kinds, (_is_constant(column.values) for column in columns), strict=True))
+    return [
+        "aux" if idle and (kind, False) in pairs and kind != "time" else kind
+        for kind, idle in pairs
+    ]
+
+
+def _is_constant(values: Floats) -> bool:
+    return bool(np.fmin.reduce(values, initial=np.inf) == np.fmax.reduce(values, initial=-np.inf))
+
+
+def _clocks(columns: Sequence[Series], kinds: Sequence[str], signal: int) -> list[Series]:
+    """The time columns, first the likeliest to be that of the column at `signal`."""
+    has_value = ~np.isnan(columns[signal].values)
+
+    def rank(index: int) -> tuple[float, bool, bool, int]:
+        clock = columns[index]
+        mismatch = np.mean(np.isnan(clock.values) == has_value)
+        return round(mismatch, 1), not _named_unit(clock), index > signal, abs(signal - index)
+
+    indices = [index for index, kind in enumerate(kinds) if kind == "time"]
+    return [columns[index] for index in (sorted(indices, key=rank) if indices[1:] else indices)]
+
+
+def _rate_column(columns: Sequence[Series]) -> float | None:
+    stated = [c.values for c in columns if names_rate(c.name) and _is_constant(c.values)]
+    return float(np.nanmax(stated[0])) if stated else None
 
 
 def _kinds(columns: Sequence[Series]) -> list[str]:
     kinds = [kind_of(column.name) for column in columns]
     kinds = [_kind_by_values(column, kind) for column, kind in zip(columns, kinds, strict=True)]
-    if all(kind in _HOUSEKEEPING for kind in kinds):
+    if all(kind in HOUSEKEEPING for kind in kinds):
         # A flat or rising signal is still the signal, and the quality checks will say so.
         unnamed = [index for index, column in enumerate(columns) if not kind_of(column.name)]
-        if len(columns) == 1:
+        if len(columns) == 1 and not (kinds == ["time"] and kind_of(columns[0].name)):
             kinds = [""]
         elif unnamed:
             kinds[next((i for i in unnamed if kinds[i] == "aux"), unnamed[-1])] = ""
@@ -98,6 +136,10 @@ def _kind_by_values(column: Series, named: str) -> str:
     """Let the values decide where the name says nothing, or may mislead as "i" for lead I does."""
     if named in ("time", "counter") and _oscillates(column.values):
         return ""
+    if names_rate(column.name) and _is_constant(column.values):
+        return "aux"
+    if named in SIGNALS and "sample" in column.name.casefold() and rises(column.values):
+        return "counter"  # "ECG sample"
     if named and column.name.casefold() != "i":
         return named
     if time_unit(column.unit) or (time_unit(column.name) and rises(column.values)):
@@ -147,11 +189,13 @@ def _without_stray_ends(positions: Floats | None) -> slice:
 def _rate(
     request: ReadRequest, clock: Series, period: float, stated_hz: float | None
 ) -> float | None:
-    unit = time_unit(clock.unit) or time_unit(clock.name) or _unix_unit(clock)
+    unit = _named_unit(clock) or _unix_unit(clock)
     if not unit:
-        if math.isclose(period, 1):
-            return stated_hz  # 0, 1, 2… may be milliseconds, or may only count the samples.
-        units = (unit for unit in _TIME_UNITS_S if _SLOWEST_HZ <= 1 / unit / period < _FASTEST_HZ)
+        # 0, 1, 2… may be milliseconds or only count the samples, and a tick may have any length.
+        if math.isclose(period, 1) or "tick" in f"{clock.name} {clock.unit}".casefold():
+            return stated_hz
+        known = (*_TIME_UNITS_S, _SPREADSHEET_DAY_S)
+        units = (unit for unit in known if _SLOWEST_HZ <= 1 / unit / period < _FASTEST_HZ)
         if (unit := next(units, None)) is None:
             return stated_hz
     measured_hz = rounded_rate(period * unit)
@@ -161,6 +205,10 @@ def _rate(
             f"{measured_hz:g} Hz; pass the right one with --rate."
         )
     return stated_hz or measured_hz
+
+
+def _named_unit(clock: Series) -> float | None:
+    return time_unit(clock.unit) or time_unit(clock.name)
 
 
 def _unix_unit(clock: Series) -> float | None:

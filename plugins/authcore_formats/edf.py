@@ -19,6 +19,7 @@ from authcore_formats.limits import check_size, damaged, parsing
 
 _BLOCK = 256
 _ANNOTATIONS = (b"EDF Annotations", b"BDF Annotations")
+_HEADER = re.compile(rb"(0 {7}|\xffBIOSEMI)[^\n]{160}(\d\d\D\d\d\D\d\d){2}[^\n]{72}")
 _LASTING_NOTE = re.compile(rb"([+-][\d.]{1,30})\x15([\d.]{1,30})(\x14[^\0]*)")
 # How MNE, and `authcore record`, mark a stretch that holds no signal.
 _BAD = re.compile(rb"\x14bad(?!ge)", re.IGNORECASE)
@@ -37,10 +38,11 @@ class EdfReader:
         with parsing(path, "EDF"):
             layout = _read_layout(path)
             signals: Sequence[edfio.EdfSignal | edfio.BdfSignal]
+            source = _repaired(path, layout.header)
             if layout.sample_bytes == 3:
-                signals = edfio.read_bdf(path, header_encoding="latin-1").signals
+                signals = edfio.read_bdf(source, header_encoding="latin-1").signals
             else:
-                signals = edfio.read_edf(path, header_encoding="latin-1").signals
+                signals = edfio.read_edf(source, header_encoding="latin-1").signals
             names = [signals[index].label.strip() or f"ch{index}" for index in range(len(signals))]
             chosen = choose(request, names)
             first = max((signals[i] for i in chosen), key=lambda signal: signal.sampling_frequency)
@@ -62,7 +64,7 @@ class EdfReader:
                 rows,
                 rate_hz=first.sampling_frequency,
                 names=[names[index] for index in chosen],
-                unit=first.physical_dimension.strip(),
+                unit=first.physical_dimension.strip().replace("Â", ""),  # µ in UTF-8
                 positions=positions,
             )
 
@@ -72,20 +74,38 @@ class _Layout:
     """Where the data records lie. edfio repairs a wrong count of them and hides their times."""
 
     sample_bytes: int
-    header_bytes: int
+    header: bytes
     records: int
     record_bytes: int
     discontinuous: bool
     annotations: list[slice]
 
 
+def starts_like_edf(path: Path) -> bool:
+    """Whether a file of another name, such as the older .rec, has the header of an EDF or BDF."""
+    with path.open("rb") as file:
+        return _HEADER.match(file.read(_BLOCK)) is not None
+
+
+def _as_specified(fields: bytes) -> bytes:
+    """Numbers without the zero bytes and decimal commas that some recorders write."""
+    return fields.replace(b"\0", b" ").replace(b",", b".")
+
+
+def _repaired(path: Path, header: bytes) -> Path | bytes:
+    with path.open("rb") as file:
+        return path if file.read(len(header)) == header else header + file.read()
+
+
 def _read_layout(path: Path) -> _Layout:
     with path.open("rb") as file:
-        head = file.read(_BLOCK)
+        head = _as_specified(file.read(_BLOCK))
         if head[:8].strip() not in (b"0", b"\xffBIOSEMI"):
             raise damaged(path, "EDF", "it does not start with an EDF or BDF header")
         count = int(head[252:256])
-        fields = file.read(max(count, 0) * _BLOCK)
+        fields = file.read(max(count, 0) * _BLOCK).replace(b"\0", b" ")
+    ranges = slice(104 * count, 136 * count)
+    fields = fields[: ranges.start] + _as_specified(fields[ranges]) + fields[ranges.stop :]
     labels = [fields[16 * index :][:16].strip() for index in range(count)]
     check_size(path, channels=sum(label not in _ANNOTATIONS for label in labels))
     if len(fields) < count * _BLOCK:
@@ -96,11 +116,11 @@ def _read_layout(path: Path) -> _Layout:
         raise damaged(path, "EDF", "its header contradicts itself")
 
     width = 3 if head[0] == 0xFF else 2
-    present, rest = divmod(path.stat().st_size - header_bytes, sum(lengths) * width)
+    present = (path.stat().st_size - header_bytes) // (sum(lengths) * width)
     claimed = int(head[236:244])
-    records = present if claimed == -1 else claimed  # -1 is a recorder that never closed the file.
+    records = present if claimed in (-1, 0) else claimed  # Its recorder never closed the file.
     check_size(path, samples=max(records, present, 1) * sum(lengths))
-    if not 0 < records <= present or (claimed == -1 and rest):
+    if not 0 < records <= present:
         raise damaged(path, "EDF", "it is cut short")
 
     edges = [width * total for total in itertools.accumulate(lengths, initial=0)]
@@ -108,13 +128,13 @@ def _read_layout(path: Path) -> _Layout:
     discontinuous = head[192:197] in (b"EDF+D", b"BDF+D")
     if discontinuous and not annotations:
         raise damaged(path, "EDF", "it is discontinuous but has no times")
-    return _Layout(width, header_bytes, records, edges[-1], discontinuous, annotations)
+    return _Layout(width, head + fields, records, edges[-1], discontinuous, annotations)
 
 
 def _annotations(path: Path, layout: _Layout) -> NDArray[np.uint8]:
     """The annotation bytes of each record. edfio would give up on one that is not UTF-8."""
     shape = (layout.records, layout.record_bytes)
-    records = np.asarray(np.memmap(path, np.uint8, "r", layout.header_bytes, shape))
+    records = np.asarray(np.memmap(path, np.uint8, "r", len(layout.header), shape))
     return np.hstack([records[:, part] for part in layout.annotations or [slice(0)]])
 
 

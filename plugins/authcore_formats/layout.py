@@ -11,9 +11,9 @@ from pathlib import Path
 
 from authcore import InputError
 from authcore_formats.cells import Notation, is_missing, is_number, is_value, notations
-from authcore_formats.channels import kind_of, voltage_unit, words_of
+from authcore_formats.channels import SIGNALS, kind_of, voltage_unit, words_of
 from authcore_formats.limits import MAX_CHANNELS, check_size
-from authcore_formats.preamble import device_columns, stated_rate, time_unit
+from authcore_formats.preamble import device_columns, stated_rates, time_unit
 
 COMMENTS = ("#", "%", "//")
 WHITESPACE = " "
@@ -26,6 +26,7 @@ _PROBE_PLACES = 8
 _RUN_OF_ROWS = 3
 _HEADER_ROWS = 6
 _HOUSEKEEPING_COLUMNS = 32
+_UNIT_LINE = re.compile(r"(?i)(uni[td]\w*|einheit|eenheid|enhe[td]|jednos?tka)[,;\t][µμu]V")
 _THOUSANDS = re.compile(r"[-−]?[1-9]\d{0,2}(,\d{3})+\.\d+")
 _DIGITS_AND_COMMAS = re.compile(r"([-−]?\d+(,\d+)?(\s+|$))+")
 
@@ -48,6 +49,8 @@ class Layout:
     start: int
     columns: tuple[Column, ...]
     preamble: tuple[str, ...]
+    texts: frozenset[int]
+    """The columns that have a word in most rows, such as a person's name."""
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -62,13 +65,14 @@ def split(line: str, separator: str) -> list[str]:
 
 def find_layout(path: Path, text: str) -> Layout:
     """The layout of the one table in `text`."""
-    head = text[:_HEAD_CHARACTERS].split("\n")[:_HEAD_LINES]
-    probe = _probe(text, head)
+    head, probe = _head(text), probe_lines(text)
     separator = _separator(probe, head)
     rows = [split(line, separator) for line in probe]
     widths = sorted(len(row) for row in rows) or [0]
     if (width := widths[len(widths) * 9 // 10]) > MAX_CHANNELS + _HOUSEKEEPING_COLUMNS:
-        check_size(path, channels=sum(map(is_value, max(rows, key=len)[: 2 * MAX_CHANNELS])))
+        check_size(
+            path, channels=max(sum(map(is_value, row[: 2 * MAX_CHANNELS])) for row in rows[-3:])
+        )
         width = 0
     cells = [[row[index] for row in rows if index < len(row)] for index in range(width)]
     found = {index: notation for index, notation in enumerate(notations(cells)) if notation}
@@ -81,22 +85,50 @@ def find_layout(path: Path, text: str) -> Layout:
     preamble = tuple(line for line in head[:first] if line.strip(f"{separator} \t"))
     names, units = _header(preamble, separator, list(found))
     names = device_columns(preamble, width, has_header=bool(names)) or names
+    if names and len(names) < width:
+        if head[first].startswith('"1"') and len(names) == width - 1:
+            names = ["row", *names]  # R's write.table gives its row numbers no name.
+        elif separator == "," and _splits_decimals(cells):
+            raise InputError(
+                f"{path} uses the comma both between columns and as its decimal mark, as in "
+                f'"{head[first][:40]}"; export it with semicolons or with decimal points.'
+            )
+    if list(found) == [0, 1] and any(_UNIT_LINE.fullmatch(line) for line in preamble[-2:]):
+        del found[1]  # A spreadsheet has split one column at its decimal comma.
+        names, units = [], []
     names, units = names + [""] * width, units + [""] * width
     # An ECG column with nothing in it must not leave its place to the column beside it.
     found = {i: Notation() for i in range(width) if kind_of(names[i]) == "ecg"} | found
     columns = tuple(Column(i, names[i], units[i], found[i]) for i in sorted(found))
-    return Layout(separator, sum(len(line) + 1 for line in head[:first]), columns, preamble)
+    texts = frozenset(i for i in range(width) if 2 * sum(map(bool, cells[i])) > len(rows))
+    start = sum(len(line) + 1 for line in head[:first])
+    return Layout(separator, start, columns, preamble, texts - set(found))
 
 
-def _probe(text: str, head: list[str]) -> list[str]:
-    """Likely rows from all over the text, since a recording often starts flat or empty."""
-    lines = head
+def _head(text: str) -> list[str]:
+    return text[:_HEAD_CHARACTERS].split("\n")[:_HEAD_LINES]
+
+
+def _splits_decimals(columns: Sequence[Sequence[str]]) -> bool:
+    """Whether most rows reach the last column, and some cell, such as "007", is a fraction."""
+    outrun = 2 * sum(cell.isdecimal() for cell in columns[-1]) > len(columns[0])
+    return outrun and any(re.fullmatch(r"0\d+|-0", cell) for cells in columns for cell in cells)
+
+
+def probe_lines(text: str, *, worded: bool = False) -> list[str]:
+    """Likely rows from all over the text, since a recording often starts flat or empty.
+
+    Lines that start with a word count only if there are no others, or with `worded` in a text that
+    is too long to be mostly titles.
+    """
+    lines = head = _head(text)
     if len(text) > _PROBE_CHARACTERS:
         places = range(len(text) // _PROBE_PLACES, len(text), len(text) // _PROBE_PLACES)
         spread = [text[at : at + _PROBE_CHARACTERS].split("\n")[1:-1] for at in places]
         lines = head[-_PROBE_LINES:] + list(itertools.chain(*spread))
     rows = [line for line in lines if re.search(r"\d", line) and not line.startswith(COMMENTS)]
-    rows = [line for line in rows if not re.match(r"\W*[^\W\d]{2}", line)] or rows
+    bare = [line for line in rows if not re.match(r"\W*[^\W\d]{2}", line)]
+    rows = bare if bare and not (worded and len(rows) > _PROBE_LINES // 4) else rows
     return rows[:: len(rows) // _PROBE_LINES + 1]
 
 
@@ -172,7 +204,7 @@ def _header(
         own = [cells[index] for index in indices if index < len(cells) and cells[index]]
         if indices == [0] and any(cells[1:]) and not kind_of(cells[0]):
             break  # "Key,value" above a single column.
-        if len(own) < min(2, len(indices)) or stated_rate([line]) or all(map(is_value, own)):
+        if len(own) < min(2, len(indices)) or _states_rate(line, own) or all(map(is_value, own)):
             continue
         if not units and _are_units(own):
             units = cells
@@ -181,6 +213,12 @@ def _header(
                 continue
             names, best = cells, known
     return (names, units) if names else (units, [])
+
+
+def _states_rate(line: str, cells: Sequence[str]) -> bool:
+    """Whether the line is about the rate alone, unlike a header such as "ECG at 250 Hz"."""
+    names_signal = any(kind_of(cell) in SIGNALS for cell in cells)
+    return bool(stated_rates([line])) and (any(map(is_number, cells)) or not names_signal)
 
 
 def _header_cells(line: str, separator: str) -> list[str]:
@@ -194,4 +232,4 @@ def _header_cells(line: str, separator: str) -> list[str]:
 def _are_units(cells: Sequence[str]) -> bool:
     single = [cell for cell in cells if len(words_of(cell)) == 1]
     has_unit = any(voltage_unit(cell) or time_unit(cell) for cell in single)
-    return has_unit and not any(kind_of(cell) in ("ecg", "eeg", "emg") for cell in cells)
+    return has_unit and not any(kind_of(cell) in SIGNALS for cell in cells)

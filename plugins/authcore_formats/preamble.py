@@ -2,26 +2,34 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import re
 from collections.abc import Sequence
 
-from authcore_formats.channels import voltage_unit, words_of
+from authcore_formats.channels import kind_of, voltage_unit, words_of
 
-_VALUE = r"(?<![a-z\d_.])(\d{1,7}(?:[.,]\d{1,20})?(?:e[-+]?\d{1,2})?)"
+_VALUE = (
+    r"(?<![a-z\d_.])(\d{1,2}[ '’\u00a0\u202f]\d{3}(?!\d)"
+    r"|\d{1,7}(?:[.,]\d{1,20})?(?:e[-+]?\d{1,2})?)"
+)
 _HERTZ = re.compile(
     rf"{_VALUE}[\s\",;]{{0,4}}(k|к|kilo)?"
-    r"(hz|her[tcz]|гц|герц|赫|ヘルツ|헤르츠|هرتز|הרץ|เฮิรตซ์|sps|s(amples)?/s|samples per s)"
+    r"(hz|her[tczțţ]|héc|гц|герц|херц|χερτ|赫|ヘルツ|헤르츠|هرتز|הרץ|हर्ट|เฮิรตซ์"
+    r"|sps|s(amples)?/s|samples per s)"
 )
 _RATE_WORDS = re.compile(
-    r"sampl\w* ?_?(rate|freq)|sampled at|\b(fs(_hz)?|s_?rate|s_?freq)\b"
+    r"sampl\w*[ _-]?(rate|fre[qk])|samples? per s|sampled at|\b(fs(_hz)?|s_?rate|s_?freq)\b"
     r"|abtast|messrate|chantillonn|muestreo"
     r"|campionamento|amostragem|bemonster|próbkowani|дискретизац|örnekleme|サンプ|采样|取樣|샘플"
     r"|^\W*(rate|frequency)\W*(hz\W*)?\d"
 )
+# The rest of the label, a unit in brackets, and what parts a label from its value.
+_TO_VALUE = re.compile(rf"[^\d,;:=\t\"]{{0,30}}[\s\",;:=\[(~]*(?:k?hz[\s\",;:=\])]*)?{_VALUE}")
 _INTERVAL = re.compile(
-    rf"^\W*(?:sampl\w* )?(?:interval|period)\W*{_VALUE} ?(\w+)|{_VALUE} ?(\w+)/sample"
+    rf"^\W*(?:sampl\w*[ _])?(?:interval|period)\W*{_VALUE} ?(\w+)|{_VALUE} ?(\w+)/sample"
 )
+_UNIT_FIRST = re.compile(rf"[(\[](\w+)[)\]]\W*{_VALUE}")
 _OTHER_FREQUENCY = re.compile(
     r"filt|фильтр|notch|pass|mains|line|netz|band|cut|hum|[hl]pf|\d ?- ?\d"
 )
@@ -35,6 +43,7 @@ _TIME_UNITS = {
     60.0: r"min|minutes?|minuten",
 }
 _OPENBCI_CHANNELS = (16, 8, 4)
+_LOWEST_STATED_HZ = 10
 
 
 def time_unit(name: str) -> float | None:
@@ -46,20 +55,52 @@ def time_unit(name: str) -> float | None:
     return unit * _number(multiple[1]) if unit and multiple else unit
 
 
-def stated_rate(lines: Sequence[str]) -> float | None:
-    """The sampling rate that a line labels as one."""
-    for line in (line.casefold() for line in lines):
-        if words := _RATE_WORDS.search(line):
-            rest = line[words.start() :][:100]
-            if rates := _frequencies(rest):
-                return rates[0]
-            if value := re.search(_VALUE, rest):
-                return _number(value[1]) * (1000 if "khz" in rest else 1)
-        elif match := _INTERVAL.search(line[:200]):
+def names_rate(name: str) -> bool:
+    """Whether `name` is a label for the sampling rate."""
+    return _RATE_WORDS.search(name.casefold()) is not None
+
+
+def stated_rate(lines: Sequence[str], modality: str) -> float | None:
+    """The sampling rate that the lines give for that modality, unless they give several."""
+    stated = stated_rates(lines)
+    for kinds in ((modality,), ("", "exg"), ("ecg", "eeg", "emg")):
+        if rates := {rate for kind, rate in stated if kind in kinds}:
+            return rates.pop() if len(rates) == 1 else None
+    return None
+
+
+def stated_rates(lines: Sequence[str]) -> list[tuple[str, float]]:
+    """Each rate that has a label, with the kind of channel that the label names, if any."""
+    found = []
+    folded = [line.casefold() for line in lines]
+    for line, below in zip(folded, [*folded[1:], ""], strict=False):
+        for words in itertools.islice(_RATE_WORDS.finditer(line), 10):
+            before = re.split(r"[,;:\t\"]", line[: words.start()][-40:])[-1]
+            if rate := _value_after(line, words) or _value_below(line, words, below):
+                kind = kind_of(before)
+                found.append(("" if kind in ("time", "counter") else kind, rate))
+        if match := _INTERVAL.search(_UNIT_FIRST.sub(r"\2 \1", line[:200])):
             number, unit = (group for group in match.groups() if group)
             if seconds := _number(number) * (time_unit(unit) or 0):
-                return round(1 / seconds, 6)
+                found.append(("", round(1 / seconds, 6)))
+    return [(kind, rate) for kind, rate in found if rate >= _LOWEST_STATED_HZ]
+
+
+def _value_after(line: str, words: re.Match[str]) -> float | None:
+    rest = line[words.start() :][:100]
+    if match := _TO_VALUE.match(rest):
+        return _hertz(match[1], kilo="khz" in rest[: match.end() + 5])
     return None
+
+
+def _value_below(line: str, words: re.Match[str], below: str) -> float | None:
+    """Where one row has the labels, and the next their values."""
+    labels, values = (re.split(r"[,;\t]", text) for text in (line, below))
+    if len(labels) != len(values) or re.search(r"\d", line):
+        return None
+    cell = values[len(re.findall(r"[,;\t]", line[: words.start()]))].strip('" ')
+    match = re.fullmatch(rf"{_VALUE} ?(k?)(hz)?", cell)
+    return _hertz(match[1], kilo=bool(match[2])) if match else None
 
 
 def unlabelled_rate(lines: Sequence[str]) -> float | None:
@@ -109,11 +150,16 @@ def _opensignals_columns(line: str) -> list[str]:
 
 
 def _frequencies(text: str) -> list[float]:
-    after = [_number(match[1]) * (1000 if match[2] else 1) for match in _HERTZ.finditer(text)]
-    return after or [_number(value) for value in re.findall(rf"[(\[]hz[)\]]\W*{_VALUE}", text)]
+    after = [_hertz(match[1], kilo=bool(match[2])) for match in _HERTZ.finditer(text)]
+    before = re.findall(rf"[(\[]hz[)\]]\W*{_VALUE}", text)
+    return after or [_hertz(value, kilo=False) for value in before]
+
+
+def _hertz(text: str, *, kilo: bool) -> float:
+    if not kilo and re.fullmatch(r"[1-9]\D\d{3}|[1-9]\d,000", text):
+        return float(re.sub(r"\D", "", text))  # Nobody samples a biosignal at 1.024 Hz.
+    return _number(text) * (1000 if kilo else 1)
 
 
 def _number(text: str) -> float:
-    if re.fullmatch(r"[1-9]\d?,000", text):
-        return float(text.replace(",", ""))  # Nobody samples at 1,000 Hz with a decimal comma.
-    return float(text.replace(",", "."))
+    return float(re.sub("[ '’\u00a0\u202f]", "", text).replace(",", "."))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -13,10 +14,14 @@ from authcore_formats.layout import COMMENTS, WHITESPACE, Column, Layout, split
 
 _BLOCK_CHARACTERS = 2**16
 _RECENT_ROWS = 50
+# A lone column has no other way to show empty cells. One or two blank rows are only spacing.
+_BLANK_ROWS = re.compile(r"(?<!\n)\n{4,}+(?=[-+\d])")
 
 
 def read_columns(text: str, layout: Layout, columns: Sequence[Column]) -> NDArray[np.float64]:
     """Values shaped (columns, rows). A cell that is absent or unreadable is NaN."""
+    if len(layout.columns) == 1:
+        text = text[: layout.start] + _BLANK_ROWS.sub(_as_missing, text[layout.start :])
     values = np.empty((len(columns), text.count("\n", layout.start) + 1))
     count = 0
     for block in _blocks(text, layout.start, _end_of_whole_rows(text, layout)):
@@ -28,6 +33,10 @@ def read_columns(text: str, layout: Layout, columns: Sequence[Column]) -> NDArra
     values = values[:, :count]
     values[np.isinf(values)] = np.nan
     return values
+
+
+def _as_missing(blank: re.Match[str]) -> str:
+    return "\n" + "nan\n" * (len(blank[0]) - 1)
 
 
 def _end_of_whole_rows(text: str, layout: Layout) -> int:
@@ -84,8 +93,19 @@ def _parse_cells(block: str, layout: Layout, columns: Sequence[Column]) -> NDArr
     lines = [line for line in block.split("\n") if line.strip(blank) and line not in repeated]
     rows = [split(line, layout.separator) for line in lines]
     rows = [row for row in rows if not (row and row[0].startswith(COMMENTS)) or is_missing(row[0])]
+    rows = [row for row in rows if not _is_event(row, layout)]
     values = np.empty((len(rows), len(columns)))
     for target, column in zip(values.T, columns, strict=True):
         parse, index = column.notation.parse, column.index
         target[:] = [parse(row[index]) if index < len(row) else math.nan for row in rows]
     return values
+
+
+def _is_event(row: Sequence[str], layout: Layout) -> bool:
+    """Whether a row has only a time and a remark, such as a blink, and so stands for no sample."""
+    if all(row):
+        return False
+    filled = {index for index, cell in enumerate(row) if cell} - layout.texts
+    own = filled.intersection(column.index for column in layout.columns)
+    remarks = [row[index] for index in filled - own]
+    return own == {layout.columns[0].index} and any(map(str.isalpha, "".join(remarks)))

@@ -13,11 +13,13 @@ import numpy as np
 import authcore
 from authcore import ReadRequest, Signal
 from authcore_formats.channels import kind_of
-from authcore_formats.columns import Series, count_channels, signal_from
+from authcore_formats.columns import HOUSEKEEPING, Series, count_channels, signal_from
+from authcore_formats.edf import EdfReader, starts_like_edf
 from authcore_formats.layout import Column, Layout, find_layout
 from authcore_formats.limits import MAX_CHANNELS, MAX_SAMPLES, check_size, parsing
-from authcore_formats.preamble import stated_rate, stated_unit, unlabelled_rate
+from authcore_formats.preamble import names_rate, stated_rate, stated_unit, unlabelled_rate
 from authcore_formats.rows import read_columns
+from authcore_formats.tidying import tidied
 from authcore_formats.timing import fit_times, unwrap_clock
 
 _CHUNK_BYTES = 2**22
@@ -31,6 +33,8 @@ class TableReader:
     suffixes: ClassVar[tuple[str, ...]] = ("*",)
 
     def __call__(self, request: ReadRequest) -> Signal:
+        if starts_like_edf(request.path):
+            return EdfReader()(request)
         _refuse_too_many_cells(request.path)
         with parsing(request.path, "text"):
             _refuse_too_many_channels(request.path)
@@ -38,7 +42,7 @@ class TableReader:
             return signal_from(
                 request,
                 columns,
-                stated_hz=stated_rate(layout.preamble),
+                stated_hz=stated_rate(layout.preamble, request.modality or "ecg"),
                 fallback_hz=unlabelled_rate(layout.preamble),
                 unit=stated_unit(layout.preamble),
             )
@@ -72,17 +76,23 @@ def _refuse_too_many_channels(path: Path) -> None:
 
 
 def _read_table(request: ReadRequest) -> tuple[Layout, list[Series]]:
-    text = authcore.read_text(request.path)
+    text = tidied(authcore.read_text(request.path), request.modality or "ecg")
     layout = find_layout(request.path, text)
     numbers = [column for column in layout.columns if not column.notation.clock]
-    if request.channel is None:
+    has_signal = any(kind_of(column.name) not in HOUSEKEEPING for column in numbers)
+    if request.channel is None and has_signal:
         # Columns such as a heart rate are often ragged, which would take the slow parser.
-        numbers = [column for column in numbers if kind_of(column.name) != "aux"] or numbers
+        numbers = [c for c in numbers if kind_of(c.name) != "aux" or names_rate(c.name)]
     series = _read_series(text, layout, numbers)
     clocks = [column for column in layout.columns if column.notation.clock]
-    if clocks and not any(kind_of(s.name) == "time" and fit_times(s.values) for s in series):
+    if clocks and not any(map(_tells_time, series)):
         series = _read_series(text, layout, [*numbers, *clocks])
     return layout, series
+
+
+def _tells_time(series: Series) -> bool:
+    """Whether a column of numbers makes it needless to parse clock times, which is slow."""
+    return kind_of(series.name) == "time" and bool(fit_times(series.values))
 
 
 def _read_series(text: str, layout: Layout, columns: Sequence[Column]) -> list[Series]:

@@ -12,6 +12,7 @@ Floats = NDArray[np.float64]
 # A late sample is jitter if the stamps catch up within this many rows, and a gap if they do not.
 _CATCH_UP_ROWS = 256
 _CLOCK_CYCLES_S = (86_400, 43_200, 3_600)
+_TIMER_CYCLES = (60, 1000, 60_000, 2**16, 10**6, 2**24, 2**32)
 _COUNTER_SHARE = 0.9
 
 
@@ -51,7 +52,7 @@ def fit_times(times: Floats, counted: Floats | None = None) -> tuple[float, Floa
     if len(times) < 2 or not np.isfinite(np.ptp(times)):
         return None
     known = np.ones(len(times) - 1) if counted is None else np.diff(counted)
-    steps = _without_stray_stamps(np.diff(times))
+    steps = _without_stray_stamps(_unwrapped_steps(times))
     period, window = _rough_period(steps[known == 1])
     if not period > 0:
         return None
@@ -84,6 +85,16 @@ def _filled(values: Floats) -> Floats:
     return np.asarray(np.interp(rows, present, values[present]) + slope * beyond)
 
 
+def _unwrapped_steps(times: Floats) -> Floats:
+    """The steps of a timer that may overflow, as an Arduino's micros() does after 72 minutes."""
+    steps = np.diff(times)
+    latest = times.max()
+    cycle = next((cycle for cycle in _TIMER_CYCLES if latest < cycle), 0)
+    if cycle and len(wraps := np.flatnonzero(steps < -0.9 * cycle)):
+        steps[wraps] += cycle * (steps[wraps] + cycle <= 1.5 * np.median(steps))
+    return steps
+
+
 def _without_stray_stamps(steps: Floats) -> Floats:
     """Undo a jump that the next row takes back: that is one garbled stamp, not two gaps."""
     pairs = steps[:-1] + steps[1:]
@@ -98,7 +109,7 @@ def _rough_period(steps: Floats) -> tuple[float, int]:
     if not (steps > 0).any():
         return 0.0, 0
     usual = float(np.median(steps))
-    if usual > 0 and np.mean(steps < 0.4 * usual) < 0.002:
+    if usual > 0 and not _in_packets(steps, usual) and np.mean(steps < 0.4 * usual) < 0.002:
         # Stamps rounded to whole milliseconds step by 1 or 2 at 800 Hz, with nothing lost.
         rounded = math.isclose(math.log10(usual), round(math.log10(usual)), abs_tol=1e-3)
         doubles = np.mean(np.abs(steps / usual - 2) < 0.01)
@@ -108,6 +119,13 @@ def _rough_period(steps: Floats) -> tuple[float, int]:
     span = max(1, min(window, len(steps) // 4))
     times = np.cumsum(steps)
     return float(np.median(times[span:] - times[:-span])) / span, window
+
+
+def _in_packets(steps: Floats, usual: float) -> bool:
+    """Whether most time passes in frequent waits, as when a logger stamps rows on their arrival."""
+    waits = steps[steps > 5 * usual]
+    frequent = len(waits) >= max(8, len(steps) / _CATCH_UP_ROWS)
+    return frequent and bool(np.median(waits) * len(waits) > usual * len(steps))
 
 
 def _lost_samples(excess: Floats, window: int) -> Floats:

@@ -61,8 +61,21 @@ def test_a_truncated_file_is_refused(read, length):
         read(edf()[:length], ".edf")
 
 
-def test_a_file_that_its_recorder_never_closed_is_read(read):
-    assert read(with_field(edf(), 236, "-1"), ".edf").seconds == 6
+@pytest.mark.parametrize("count", ["-1", "0"])
+def test_a_file_that_its_recorder_never_closed_is_read_to_its_last_whole_record(read, count):
+    assert read(with_field(edf(), 236, count), ".edf").seconds == 6
+    assert read(with_field(edf(), 236, count)[:-9], ".edf").seconds == 5
+
+
+@pytest.mark.parametrize(("offset", "text"), [(244, "1,000"), (236, "6" + "\0" * 7)])
+def test_decimal_commas_and_zero_bytes_in_a_header_are_read(read, offset, text):
+    signal = read(with_field(edf(), offset, text), ".edf")
+    assert signal.rate_hz == 250
+    np.testing.assert_allclose(signal.samples, [WAVE], atol=1e-4)
+
+
+def test_an_edf_under_another_name_is_known_by_its_header(read):
+    assert read(edf(), ".rec").seconds == 6
 
 
 def test_a_header_that_claims_too_much_is_refused(read):

@@ -12,6 +12,7 @@ SHORT = WAVE[:40]
 SEEDS = {
     ".csv": table("Sample rate,250 Hz\nn,time,ecg\n", "{i},{t:.3f},{v}", values=SHORT).encode(),
     ".txt": table("Zeit;EKG\n", "10:15:{t:06.3f};{v}", values=SHORT).replace(".", ",").encode(),
+    ".log": table("fs = 250\n", "t:{ms:.0f} ms, ECG:{v}", values=SHORT).encode(),
     ".edf": edf([("ECG", 10)], seconds=3).replace(b"EDF+C", b"EDF+D"),
     ".bdf": edf([("ECG", 10)], seconds=3, bdf=True, notes=[(1, 1, "BAD")]),
     ".hea": b"r 2 250 100\nr.dat 212 200(3)/mV 12 0 0 0 0 I\nr.dat 212 200 12 0 0 0 0 II\n",

@@ -1,3 +1,4 @@
+import shlex
 import sys
 
 import numpy as np
@@ -21,7 +22,7 @@ def record(tmp_path):
     return write
 
 
-@pytest.mark.parametrize("suffix", [".hea", ".dat"])
+@pytest.mark.parametrize("suffix", [".hea", ".dat", ""])
 def test_the_first_lead_is_read_in_physical_units(record, suffix):
     signal = authcore.read(record().with_suffix(suffix))
     assert (signal.rate_hz, signal.channels, signal.unit) == (250, ("ECG I",), "mV")
@@ -78,5 +79,8 @@ def test_a_signal_file_without_its_header_says_so(record, tmp_path):
 
 def test_without_the_library_the_error_names_the_extra(record, monkeypatch):
     monkeypatch.setitem(sys.modules, "wfdb", None)
-    with pytest.raises(InputError, match="wfdb extra"):
+    with pytest.raises(InputError, match="wfdb extra") as error:
         authcore.read(record())
+    *installer, library = shlex.split(str(error.value).partition("with: ")[2])
+    assert installer == [sys.executable, "-m", "pip", "install"]
+    assert library.startswith("wfdb>=")

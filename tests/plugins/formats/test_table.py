@@ -70,6 +70,51 @@ LAYOUTS = {
     "time in samples": table("'sample interval','ECG'\n'0.004 sec','mV'\n", "{i},{v}"),
     "an interval": table("Interval=\t4 ms\n", "{v}"),
     "a rate and a counter": table("Sample rate,250\nn,value\n", "{i},{v}"),
+    "a rate for each sensor": table("ACC sample rate: 50 Hz\nECG sample rate: 250 Hz\n", "{v}"),
+    "a rate beside the mains": table("Sampling rate: 250, notch 50 Hz\nECG\n", "{v}"),
+    "a rate below its label": table("Device,Sample Rate,Gain\nX1,250,1000\n\nECG\n", "{v}"),
+    "a rate in every row": table("ecg,sampling_rate\n", "{v},250"),
+    "a rate in the header": table("index,ECG 250Hz\n", "{i},{v}"),
+    "a period after its unit": table("Sampling period (ms): 4\n", "{v}"),
+    "a number that is no rate": "sampling rate:eeg_250;mot_64, samples:1500\n" + PLAIN,
+    "a spreadsheet's days": table("Time,ECG\n", lambda t, v: f"{46082.4 + t / 86400:.11f},{v}"),
+    "ticks beside a time": table("Time,Time,ECG\nticks,ms,mV\n", "{us:.0f},{ms:.0f},{v}"),
+    "a timer that overflows": table("us,v\n", lambda t, v: f"{round(t * 1e6 - 3e6) % 2**32},{v}"),
+    "the clock's milliseconds": table("ms,v\n", lambda t, v: f"{round(t * 1e3) % 1000},{v}"),
+    "a time for each sensor": table(
+        "t (s),ACC,t (s),ECG\n", lambda t, v: f"{5 * t if t < 1 else ''},1,{t:.3f},{v}"
+    ),
+    "lead I after lead II": table("Time,II,I\n", "{t:.3f},{w},{v}"),
+    "lead I by its electrodes": table("Time,ECG_LL-RA,ECG_LA-RA\n", "{t:.3f},{w},{v}"),
+    "columns about the ECG": table("t,ECG sample,ECG gain,ECG\n", "{t:.3f},{i},6,{v}"),
+    "inputs that are switched off": table("t,EXG 0,EXG 1,EXG 2\n", "{t:.3f},0.0,{v},0.0"),
+    "row numbers without a name": table('"t" "ecg"\n', lambda t, v: f'"{t * 250 + 1:.0f}" {t} {v}'),
+    "an event in a row of its own": table("t,ecg,note\n", "{t:.3f},{v},").replace(
+        "\n1.000", "\n1.000,,blink\n1.000"
+    ),
+    "a remark like a header": PLAIN.replace("\n2.000", "\n\nMoved, going on\n2.000"),
+    "a summary above": "Beat,RR\n1,800\n2,812\n3,790\n\n" + PLAIN,
+    "a summary below": PLAIN + "\nBeat,RR\n1,800\n2,812\n3,790\n",
+    "a summary below titles": "Door 2\n\n" + PLAIN + "\nBeat,RR\n1,800\n2,812\n3,790\n",
+    "rows of several sensors": table("t,type,value\n", "{t:.3f},ACC,{w}\n{t:.3f},ECG,{v}"),
+    "phases named for a signal": table(
+        "phase,t,v\n", lambda t, v: f"{'ECG' if t < 3 else 'rest'},{t:.3f},{v}"
+    ),
+    "each line in one cell": table('"time,ecg"\n', '"{t:.3f},{v}"'),
+    "commas beside empty cells": table("time,ecg;;\n", "{t:.3f},{v};;"),
+    "semicolons beside empty cells": table("time;ecg,,\n", "{t:.3f};{v},,"),
+    "decimal commas and spaced commas": commas(table("t, ecg\n", "{t:.3f}, {v:.3f}")),
+    "marks of writing direction": PLAIN.replace("-", "\u200e-"),
+    "a serial plotter's labels": table("", "time:{ms:.0f},ECG:{v}"),
+    "keys and values": table("Starting...\n", "t={ms:.0f} ecg={v} lo=0"),
+    "labels and units": table("", "Time: {ms:.0f} ms, Value: {v} mV"),
+    "a label in a serial monitor": table("", clock("%H:%M:%S.%f -> ECG:{v}")),
+    "a line for each label": table("fs = 250\n", ">ppg:{w}\n>ecg:{v}"),
+    "json lines": table("", '{{"t": {t:.3f}, "ecg": {v}}}'),
+    "tuples": table("", "({t:.3f}, {v})"),
+    "colons": table("", "{ms:.0f}:{v}"),
+    "a board's noise at power-on": "\0\x01ets Jun 8 2016 00:22:57\nrst:0x1\n" + PLAIN,
+    "a card's unwritten block": PLAIN + "\0" * 400,
 }  # fmt: skip
 
 
@@ -80,7 +125,82 @@ def test_every_layout_gives_the_same_samples(read, name):
     np.testing.assert_array_equal(signal.samples, [WAVE])
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("row", ["{v},", "{v} ", "{v};", "[{v}]\n", "b'{v}\\r\\n'\n"])
+def test_values_on_one_line_or_printed_by_python_are_one_channel(read, row):
+    signal = read("".join(row.format(v=v) for v in WAVE) + "\n", rate=250)
+    np.testing.assert_array_equal(signal.samples, [WAVE])
+
+
+@pytest.mark.parametrize("value", ["1.024 Hz", "1,024", "1 024 Hz", "1,024 kHz", "1024,0 Hertz"])
+def test_a_rate_may_group_its_thousands(read, value):
+    assert read(table(f"Abtastrate;{value}\nEKG\n", "{v}")).rate_hz == 1024
+
+
+def test_rows_stamped_as_their_packet_arrives_have_no_gaps(read):
+    text = table(
+        "t,ecg\n", lambda t, v: f"{1.7e9 + (t + 1e-9) // 0.04 * 0.04 + t % 0.04 / 400},{v}"
+    )
+    signal = read(text)
+    assert signal.rate_hz == pytest.approx(250, rel=1e-3)
+    np.testing.assert_array_equal(signal.samples, [WAVE])
+
+
+def test_empty_cells_of_a_lone_column_are_a_gap(read):
+    lines = table("", "{v}").splitlines()
+    lines[500:600] = [""] * 100
+    signal = read("\n".join(lines) + "\n\n\n\n\n", rate=250)
+    assert np.flatnonzero(signal.samples[0] != WAVE).tolist() == list(range(500, 600))
+
+
+def test_a_damaged_line_of_a_log_keeps_its_place(read):
+    lines = table("", "ECG:{v}").splitlines()
+    lines[500:502] = ["!", "BPM:71", "EC"]
+    signal = read("\n".join(lines) + "\n", rate=250)
+    assert np.flatnonzero(signal.samples[0] != WAVE).tolist() == [500, 501]
+
+
+@pytest.mark.parametrize("row", ["{t:.3f},{v:.3f}", "{ms:.0f},{v:.3f}"])
+def test_a_comma_with_two_meanings_is_refused(read, row):
+    with pytest.raises(InputError, match="both between columns and as its decimal mark"):
+        read(commas(table("time,ecg\n", row)))
+
+
+def test_a_column_split_at_its_decimal_comma_is_not_read_by_its_fractions(read):
+    text = table(
+        "Messrate;250 Hertz\nAbleitung;Ableitung I\nEinheit;µV\n", "{v};196", values=COUNTS
+    )
+    np.testing.assert_array_equal(read(text).samples, [COUNTS])
+
+
+def test_three_decimals_are_not_thousands_where_another_column_shows_the_mark(read):
+    values = np.where(np.arange(COUNT) % 4, np.round(WAVE + 2.5, 3) // 0.01 / 100 + 0.001, 125)
+    text = commas(table("t;ecg\n", "{t:.3f};{v:.6g}", values=values))
+    np.testing.assert_allclose(read(text).samples, [values])
+
+
+@pytest.mark.parametrize("header", ["time,pulse\n", "time,ecg\n"])
+def test_the_time_is_never_taken_for_the_signal(read, header):
+    with pytest.raises(InputError, match=r"--channel|no samples"):
+        read(table(header, "{t:.3f},{v}" if "pulse" in header else "{t:.3f},"), rate=250)
+
+
+def test_cyrillic_names_in_their_windows_encoding(read):
+    text = table("Время (с);Дыхание;ЭКГ (мВ)\n", "{t:.3f};{w};{v}")
+    assert read(text.encode("cp1251")).channels == ("ЭКГ",)
+
+
+@pytest.mark.parametrize(
+    ("start", "remedy"),
+    [(b"PK\x03\x04", "as CSV"), (b"%PDF-1.4\n", "as CSV"), (b"\x1f\x8b", "unpack")],
+)
+def test_a_workbook_or_document_is_named_as_one(read, start, remedy):
+    with pytest.raises(InputError, match=remedy):
+        read(start + PLAIN.encode())
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-32", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+)
 @pytest.mark.parametrize("line_end", ["\r\n", "\r"])
 def test_encodings_and_line_ends(read, encoding, line_end):
     text = table("Tür 2\nZeit;EKG [µV]\n", "{t:.3f};{v}").replace("\n", line_end)
@@ -130,7 +250,16 @@ def test_a_missing_value_keeps_its_place(read, cell, timed):
     )
 
 
-@pytest.mark.parametrize("header", ["", "ecg\n", "Mains,50 Hz\nHeart rate,72\nLow pass,150 Hz\n"])
+@pytest.mark.parametrize(
+    "header",
+    [
+        "",
+        "ecg\n",
+        "Mains,50 Hz\nHeart rate,72\nLow pass,150 Hz\n",
+        "Sample rate: unknown, recorded 2026\n",
+        "Sample rate,250\nSample rate,500\n",
+    ],
+)
 def test_a_rate_is_never_guessed(read, header):
     with pytest.raises(InputError, match="--rate"):
         read(table(header, "{v}"))
@@ -217,6 +346,13 @@ def test_a_file_without_a_table_is_refused(read, content):
 def test_too_many_columns_are_refused(read, count):
     with pytest.raises(InputError, match="limit of 256"):
         read(table("", ",".join(["{v}"] * count), values=WAVE[:9]), rate=250)
+
+
+@pytest.mark.parametrize("count", [257, 300])
+def test_too_many_named_columns_are_refused_though_they_are_flat(read, count):
+    header = ",".join(f"x{number}" for number in range(count))
+    with pytest.raises(InputError, match="limit of 256"):
+        read(table(f"{header}\n", ",".join(["0.5"] * count)), rate=250)
 
 
 def test_256_channels_beside_their_time_are_read(read):

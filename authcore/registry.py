@@ -4,6 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import importlib.util
+import re
+import shlex
+import shutil
+import sys
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from importlib import metadata
@@ -58,10 +63,17 @@ def blamed_on(name: str) -> Iterator[None]:
 
 
 def missing_extra(extra: str) -> InputError:
-    """The error for a feature whose library is not installed."""
-    return InputError(
-        f"This needs the {extra} extra; install it with: pip install '{DISTRIBUTION}[{extra}]'"
-    )
+    """The error for a feature whose library is not installed, with the command that installs it.
+
+    The command names the libraries and this Python, so it works however authcore was installed.
+    """
+    marker = re.compile(rf"""(; *| and )extra == ["']{re.escape(extra)}["']$""")
+    needs = [marker.sub("", r) for r in metadata.requires(DISTRIBUTION) or () if marker.search(r)]
+    installer = [sys.executable, "-m", "pip", "install"]
+    if importlib.util.find_spec("pip") is None and shutil.which("uv"):
+        installer = ["uv", "pip", "install", "--python", sys.executable]
+    command = shlex.join([*installer, *(needs or [f".[{extra}]"])])
+    return InputError(f"This needs the {extra} extra; install it with: {command}")
 
 
 class Registry:

@@ -27,7 +27,7 @@ from authcore.recognition.profile import Profile, load_profile
 from authcore.recognition.recognizer import Recognizer, Recording, Source
 from authcore.sensing.choice import choose_sensor
 from authcore.signal import Signal
-from authcore.site.person import normalize_badge, normalize_name
+from authcore.site.person import normalize_badge, normalize_name, normalize_note
 from authcore.site.settings import Site
 from authcore.store import people
 
@@ -104,15 +104,17 @@ class Engine:
         """
         name, mode = normalize_name(person), mode_of(add, replace)
         _check(seconds, sensor, *recordings)
+        if not (consent := normalize_note(consent, "The note of consent")):
+            raise InputError("The note of consent is empty; say how the person agreed.")
         with self._station.store.transaction("read") as tx:
             check_mode(people.by_name(tx, name), self._profile.modality, mode)
-        signals, warnings = [s.crop(0, seconds or math.inf) for s in recordings], []
+        signals, warnings = list(recordings), []
         if not signals:
             with self._opener(None, sensor)() as source:
                 signals = [source.until(seconds or self._profile.enrolment.seconds)]
                 warnings = source_warnings(source)
         enroller = Enroller(self._station, self._recognizer, self._gallery)
-        return enroller.enroll(name, signals, mode, consent, warnings)
+        return enroller.enroll(name, signals, mode, consent, warnings, seconds=seconds)
 
     def verify(
         self,

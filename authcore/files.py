@@ -48,6 +48,16 @@ def writing(path: Path, *, overwrite: bool) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
+def inherit_access(file: IO[bytes], earlier: Path) -> None:
+    """Give a new file the owner of its forerunner or folder, or `sudo` would lock a kiosk out."""
+    if os.name == "posix":
+        with contextlib.suppress(FileNotFoundError, PermissionError):
+            status = earlier.stat()
+            os.fchown(file.fileno(), status.st_uid, status.st_gid)
+            if earlier.is_file():
+                os.fchmod(file.fileno(), status.st_mode & 0o640)
+
+
 def _link(partial: Path, path: Path) -> None:
     try:
         os.link(partial, path)  # Unlike a rename, it fails if another process got there first.

@@ -10,11 +10,11 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import ClassVar
 
+from authcore.access import replays
 from authcore.access.gallery import Enrolled
 from authcore.access.station import Station, uncalibrated
 from authcore.decision import Decision, Outcome
-from authcore.errors import AuthcoreError, Refused, Retry, StoreError
-from authcore.recognition import pipeline
+from authcore.errors import AuthcoreError, Refused, StoreError
 from authcore.recognition.listening import Heard, OnLook
 from authcore.recognition.recognizer import Recognizer, Sample, Source
 from authcore.site import policy
@@ -24,13 +24,13 @@ from authcore.site.schedule import show_time
 from authcore.store import people
 from authcore.store.audit import Personal
 from authcore.store.people import Account
-from authcore.store.records import NOTES, SKETCHES
+from authcore.store.records import NOTES
 from authcore.store.site_records import SiteRecords
 from authcore.store.store import Transaction
 
-REPLAY_HISTORY = 500
 STANDINGS = SiteRecords("standing", Standing)
 UNKNOWN = "unknown: nobody has that name or badge"
+CHANGED = "changed: their enrolment, badge or PIN changed during the attempt; try again"
 
 
 @dataclass(frozen=True)
@@ -130,41 +130,31 @@ class Attempt:
         """Fingerprints of the part that matched and, last, of the whole recording."""
         if not (self.rules.replay_guard and self.recognizer.guards_replay):
             return []
-        signals, whole = [match.signal], source.so_far()
-        if whole.seconds > match.signal.seconds + 0.5:
-            try:
-                signals.append(pipeline.run(whole, self.recognizer.profile.steps))
-            except Retry as retry:  # Noise added after a replay must not hide it from history.
-                if retry.signal and retry.signal.epochs and retry.signal.epochs.kept.any():
-                    signals.append(retry.signal)
-        return [self.recognizer.sketch(signal) for signal in signals]
+        whole = replays.sketch_of_whole(self.recognizer, source.so_far(), match.signal)
+        return [self.recognizer.sketch(match.signal), *whole]
 
     def admit(
-        self, tx: Transaction, enrolled: Enrolled | None, sketches: list[bytes], reason: str
+        self,
+        tx: Transaction,
+        account: Account,
+        enrolled: Enrolled | None,
+        sketches: list[bytes],
+        reason: str,
     ) -> Decision:
-        """The last checks, on the person as they are now, and then the accept."""
-        account = self.account(tx)
-        if account is None:
-            raise Refused(UNKNOWN)
+        """The last checks, on the person as `tx` has locked them, and then the accept.
+
+        A refusal is raised before anything is written.
+        """
         if closed := policy.no_entry(account.person, self.station.site.door, self.station.now()):
             raise Refused(closed)
         if enrolled and sketches:
-            self._guard_replay(tx, account, enrolled, sketches)
+            replays.guard(tx, account, self.recognizer, enrolled.templates, sketches)
         if enrolled:
             enrolled.save(tx, account, self.recognizer)
         if self.heard.match:
             save_notes(tx, account, self.modality, self.heard.match)
         people.save_standing(tx, account, account.standing.accepted())
         return self.logged(tx, account, "accept", reason)
-
-    def _guard_replay(
-        self, tx: Transaction, account: Account, enrolled: Enrolled, sketches: list[bytes]
-    ) -> None:
-        used = SKETCHES.get(tx, account, self.modality)
-        history = [*(t.sketch for t in enrolled.templates if t.sketch), *used.values()]
-        if any(self.recognizer.is_replay(sketch, history) for sketch in sketches):
-            raise Refused("replayed: this recording was used before; measure again")
-        remember(tx, account, self.modality, max(used, default=0), sketches[-1:])
 
     def conclude(self, outcome: Outcome, reason: str) -> Decision:
         """Audit a decision that lets nobody in."""
@@ -200,16 +190,6 @@ def source_warnings(source: Source) -> list[str]:
     """What a person should know about where a signal came from."""
     simulated = ["The signal is simulated."] if getattr(source, "simulated", False) else []
     return [*simulated, *getattr(source, "warnings", ())]
-
-
-def remember(
-    tx: Transaction, account: Account, modality: str, last: int, sketches: list[bytes]
-) -> None:
-    """Add to a person's replay history, whose newest number is `last`, and keep it bounded."""
-    for number, sketch in enumerate(sketches, last + 1):
-        SKETCHES.add(tx, account, modality, number, sketch)
-    if (oldest := last + len(sketches) - REPLAY_HISTORY) > 0:
-        SKETCHES.delete(tx, account, modality, through=oldest)
 
 
 def save_notes(tx: Transaction, account: Account, modality: str, sample: Sample) -> None:

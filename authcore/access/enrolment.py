@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from authcore.access.attempt import remember, save_notes
+from authcore.access import replays
+from authcore.access.attempt import save_notes
 from authcore.access.gallery import Gallery, reference_from
 from authcore.access.station import Station
 from authcore.errors import InputError, Refused, Retry
@@ -17,7 +19,7 @@ from authcore.signal import Signal
 from authcore.site.person import Consent, Person
 from authcore.store import people
 from authcore.store.people import Account
-from authcore.store.records import REFERENCES, SKETCHES, TEMPLATES, Array, Reference, Template
+from authcore.store.records import REFERENCES, TEMPLATES, Array, Reference, Template
 from authcore.store.store import Transaction
 
 Mode = Literal["new", "add", "replace"]
@@ -65,14 +67,19 @@ class Enroller:
     def enroll(
         self,
         name: str,
-        signals: Sequence[Signal],
+        recordings: Sequence[Signal],
         mode: Mode,
         consent: str,
         warnings: Sequence[str] = (),
         authorize: Callable[[Transaction], None] | None = None,
+        seconds: float | None = None,
     ) -> Enrolment:
-        """`authorize` runs within the transaction that stores, and may refuse it."""
+        """Enrol from the first `seconds` of each recording, or from all of it.
+
+        `authorize` runs within the transaction that stores, and may refuse it.
+        """
         station, profile = self._station, self._profile
+        signals = [whole.crop(0, seconds or math.inf) for whole in recordings]
         with station.store.transaction("read") as tx:
             calibration = station.calibration(tx, profile)
         samples = self._samples(signals, calibration)
@@ -83,6 +90,7 @@ class Enroller:
         else:
             warnings += self._lookalikes(name, self._recognizer.combine(embeddings), calibration)
         templates = [self._template(sample) for sample in samples]
+        sketches = self._sketches_of_uncut(recordings, signals)
         with station.store.transaction("exclusive") as tx:
             if authorize:
                 authorize(tx)
@@ -92,12 +100,14 @@ class Enroller:
             if mode == "add" and earlier:
                 self._check_addition(name, earlier, embeddings, calibration)
             kept = [*(earlier if mode == "add" else []), *templates][-MAX_TEMPLATES:]
-            self._store(tx, account, kept, [t for t in earlier if t not in kept], consent)
+            self._store(tx, account, kept, consent)
+            sketches += [t.sketch for t in (*earlier, *templates) if t.sketch and t not in kept]
+            replays.remember(tx, account, profile.modality, sketches)
             save_notes(tx, account, profile.modality, samples[-1])
             station.log(tx, "enroll", f"{mode}, {profile.modality}", account=account)
         epochs = sum(int(s.signal.epochs.kept.sum()) for s in samples if s.signal.epochs)
-        seconds = sum(signal.seconds for signal in signals)
-        return Enrolment(name, profile.modality, len(kept), epochs, seconds, tuple(warnings))
+        used = sum(signal.seconds for signal in signals)
+        return Enrolment(name, profile.modality, len(kept), epochs, used, tuple(warnings))
 
     def _samples(self, signals: Sequence[Signal], calibration: Calibration | None) -> list[Sample]:
         samples = []
@@ -151,13 +161,12 @@ class Enroller:
         sketch = recognizer.sketch(sample.signal) if recognizer.guards_replay else None
         return Template(self._station.clock(), profile.digest, profile.model, arrays, sketch)
 
+    def _sketches_of_uncut(self, wholes: Sequence[Signal], used: Sequence[Signal]) -> list[bytes]:
+        pairs = zip(wholes, used, strict=True) if self._recognizer.guards_replay else ()
+        return [s for pair in pairs for s in replays.sketch_of_whole(self._recognizer, *pair)]
+
     def _store(
-        self,
-        tx: Transaction,
-        account: Account,
-        templates: list[Template],
-        dropped: list[Template],
-        consent: str,
+        self, tx: Transaction, account: Account, templates: list[Template], consent: str
     ) -> None:
         modality = self._profile.modality
         reference = Reference.of(self._profile.model, reference_from(self._recognizer, templates))
@@ -166,10 +175,6 @@ class Enroller:
         for number, template in enumerate(templates):
             TEMPLATES.add(tx, account, modality, number, template)
         REFERENCES.add(tx, account, modality, people.next_revision(tx), reference)
-        if sketches := [template.sketch for template in dropped if template.sketch]:
-            remember(
-                tx, account, modality, max(SKETCHES.get(tx, account, modality), default=0), sketches
-            )
         person = dataclasses.replace(
             account.person,
             templates={**account.person.templates, modality: len(templates)},

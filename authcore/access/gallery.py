@@ -54,6 +54,10 @@ class Enrolled:
             return cls(templates, reference.embedding, number, stale=False)
         return cls(templates, reference_from(recognizer, templates), number, stale=True)
 
+    def is_current(self, tx: Transaction, account: Account, modality: str) -> bool:
+        """Whether the person has not been enrolled again since this was loaded."""
+        return self.number in REFERENCES.get(tx, account, modality)
+
     def save(self, tx: Transaction, account: Account, recognizer: Recognizer) -> None:
         """Keep a recomputed reference, unless the person has been enrolled again meanwhile."""
         if self.stale:

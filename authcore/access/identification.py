@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from authcore.access.attempt import STANDINGS, UNKNOWN, Attempt, Request
+import numpy as np
+
+from authcore.access.attempt import CHANGED, STANDINGS, UNKNOWN, Attempt, Request
 from authcore.access.gallery import Enrolled, Gallery
 from authcore.access.station import Station
 from authcore.decision import Decision
 from authcore.errors import Refused
 from authcore.recognition.calibration import per_comparison
 from authcore.recognition.listening import listen
-from authcore.recognition.recognizer import Recognizer, Sample
+from authcore.recognition.recognizer import Embedding, Recognizer, Sample
 from authcore.site.policy import Standing
 from authcore.store import people
 from authcore.store.store import Transaction
@@ -31,7 +33,7 @@ class Identification(Attempt):
         self._matrix = gallery.current()
         self._device = station.store.head_file.read().device
         self._charged_at = 0.0
-        self._nearest = b""
+        self._nearest = 0
 
     def _run(self) -> Decision:
         heard, rules = self.heard, self.rules
@@ -70,28 +72,40 @@ class Identification(Attempt):
         if not self._matrix.ids:
             return None
         scores = self.recognizer.compare(sample.embedding, self._matrix.references)
-        nearest = int(scores.argmax())
-        self._nearest = self._matrix.ids[nearest]
-        return float(scores[nearest])
+        self._nearest = int(scores.argmax())
+        return float(scores[self._nearest])
 
     def _admit_nearest(self, sketches: list[bytes]) -> Decision:
-        self.account_id = self._nearest
+        self.account_id = self._matrix.ids[self._nearest]
         with self.station.store.transaction("write") as tx:
-            account = self.account(tx)
+            account = self.account(tx)  # Every writer locks the person first, so none can deadlock.
             if account is None:
                 raise Refused(UNKNOWN)
             standing = self.unbarred(account.standing, self.rules.retries_per_5_min)
-            people.save_standing(tx, account, standing.charged(self.station.now()))
             enrolled = Enrolled.load(tx, account, self.recognizer)
-        if wrong := self.wrong_factor(account.person):
-            raise Refused(wrong)
-        with self.station.store.transaction("write") as tx:
-            self.account(tx)  # Every writer locks the person first, so that none can deadlock.
-            self._change(tx, _MISSES, lambda standing: standing.refunded(self._charged_at))
-            return self.admit(tx, enrolled, sketches, "match")
+            # The matrix is from before the measurement, and only the store is believed.
+            if not _same(enrolled.reference, self._matrix.references[self._nearest]):
+                raise Refused(CHANGED)
+            # Under the person's lock nobody can race it, so the charge commits with the decision.
+            account.standing = standing.charged(self.station.now())
+            searches = STANDINGS.get(tx, _MISSES + self._device, lock=True) or Standing()
+            try:
+                if wrong := self.wrong_factor(account.person):
+                    raise Refused(wrong)
+                decision = self.admit(tx, account, enrolled, sketches, "match")
+            except Refused as refusal:
+                people.save_standing(tx, account, account.standing)
+                return self.logged(tx, account, "refused", str(refusal))
+            STANDINGS.put(tx, _MISSES + self._device, searches.refunded(self._charged_at))
+            return decision
 
     def _change(
         self, tx: Transaction, count: bytes, change: Callable[[Standing], Standing]
     ) -> None:
         id = count + self._device
         STANDINGS.put(tx, id, change(STANDINGS.get(tx, id, lock=True) or Standing()))
+
+
+def _same(one: Embedding, other: Embedding) -> bool:
+    # Not exactly: each device recomputes an earlier model's reference on its own processor.
+    return one.shape == other.shape and bool(abs(one - other).max() <= 1e-4 * np.abs(one).max())

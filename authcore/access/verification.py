@@ -6,7 +6,7 @@ import json
 from collections.abc import Callable
 from typing import Any
 
-from authcore.access.attempt import STANDINGS, UNKNOWN, Attempt, Request
+from authcore.access.attempt import CHANGED, STANDINGS, UNKNOWN, Attempt, Request
 from authcore.access.gallery import Enrolled
 from authcore.access.station import Station
 from authcore.decision import Decision
@@ -46,6 +46,7 @@ class Verification(Attempt):
         self._decoy = decoy
         self._held_back: str | None = None
         self._enrolled: Enrolled | None = None
+        self._checked: Person | None = None
 
     def _run(self) -> Decision:
         with self.station.store.transaction("read") as tx:
@@ -60,7 +61,7 @@ class Verification(Attempt):
             if self._held_back:
                 raise Refused(self._held_back)
             with self.station.store.transaction("write") as tx:
-                return self.admit(tx, None, [], "exempt: badge and PIN, without a measurement")
+                return self._admit(tx, [], "exempt: badge and PIN, without a measurement")
         return self._measure(prior)
 
     def _exempt(self, person: Person) -> bool:
@@ -107,7 +108,7 @@ class Verification(Attempt):
             return self.conclude("reject", "no match")
         with self.station.store.transaction("write") as tx:
             if heard.match:
-                return self.admit(tx, self._enrolled, sketches, "match")
+                return self._admit(tx, sketches, "match")
             account = self._change(tx, lambda standing: standing.counted(self.station.now()))
             return self.logged(tx, account, "retry", str(heard.retry))
 
@@ -121,6 +122,21 @@ class Verification(Attempt):
             self._refuse(UNKNOWN)
         elif wrong := self.wrong_factor(account.person):
             self._refuse(wrong)
+        else:
+            self._checked = account.person
+
+    def _admit(self, tx: Transaction, sketches: list[bytes], reason: str) -> Decision:
+        """Measuring takes time, in which an operator may have withdrawn what was presented."""
+        if (account := self.account(tx)) is None:
+            raise Refused(UNKNOWN)
+        person, checked, enrolled = account.person, self._checked, self._enrolled
+        if checked is None or (person.badge, person.pin) != (checked.badge, checked.pin):
+            raise Refused(CHANGED)
+        if not (
+            enrolled.is_current(tx, account, self.modality) if enrolled else self._exempt(person)
+        ):
+            raise Refused(CHANGED)
+        return self.admit(tx, account, enrolled, sketches, reason)
 
     def _score(self, sample: Sample) -> float | None:
         if self._held_back or self._enrolled is None:

@@ -25,6 +25,7 @@ FIELDS = (
     "person_removed", "device", "sequence",
 )  # fmt: skip
 ExportFormat = Literal["csv", "jsonl"]
+_MOST_NOTED = 10
 _FORMULA_STARTS = tuple("=+-@\t\r\n＝＋－＠")
 
 
@@ -59,12 +60,13 @@ def entry_to_json(entry: Entry, zone: tzinfo | None) -> dict[str, Any]:
 
 
 class AuditLog:
-    """Every device's entries, as one log."""
+    """Every device's entries, as one log. `damaged` counts those read that did not open."""
 
     def __init__(self, station: Station) -> None:
         self._station = station
         self._store = station.store
         self._zone = station.site.door.zone
+        self.damaged = 0
 
     def latest(self, wanted: AuditFilter, limit: int | None) -> list[dict[str, Any]]:
         """The newest matching entries, oldest first."""
@@ -90,17 +92,24 @@ class AuditLog:
         with self._store.transaction("read") as tx:
             return audit.verify(tx, head)
 
-    def prune(self, before: str) -> int:
-        """Delete the entries before a date, and count them. It never hides a broken chain."""
+    def prune(self, before: str, *, force: bool = False) -> int:
+        """Delete the entries before a date, and count them.
+
+        It never hides a broken chain: that takes `force`, and the break is then written down.
+        """
         time = parse_time(before, self._zone)
+        problems = self.verify().problems  # Beforehand, since every door waits for the deletion.
+        if problems and not force:
+            raise StoreError(
+                f"The audit chain is broken ({problems[0]}), so nothing was pruned; "
+                "export it as evidence, then restore a backup or pass --force."
+            )
         with self._store.transaction("exclusive") as tx:
-            if problems := audit.verify(tx, self._store.head_file.read()).problems:
-                raise StoreError(
-                    f"The audit chain is broken ({problems[0]}), so nothing was pruned; "
-                    "export it as evidence, then restore a backup."
-                )
             count = audit.prune(tx, time)
-            self._station.log(tx, "prune", f"{count} entries before {show_time(time, self._zone)}")
+            reason = f"{count} entries before {show_time(time, self._zone)}"
+            if problems:
+                reason += f", from a broken chain: {'; '.join(problems[:_MOST_NOTED])}"
+            self._station.log(tx, "prune", reason)
         return count
 
     def _entries(self, wanted: AuditFilter, newest_first: bool) -> Generator[dict[str, Any]]:
@@ -113,6 +122,7 @@ class AuditLog:
             )
             with contextlib.closing(found):
                 for entry in found:
+                    self.damaged += entry.event is audit.DAMAGED
                     if wanted.outcome in ("", entry.event.outcome):
                         yield entry_to_json(entry, self._zone)
 

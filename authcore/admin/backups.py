@@ -28,17 +28,22 @@ LAST_BACKUP = SiteRecords("backup", float)
 
 
 def back_up(station: Station, path: Path, *, overwrite: bool = False) -> int:
-    """Write one consistent snapshot while kiosks go on working, and count its people."""
-    site, now = station.site, station.clock()
+    """Write one consistent snapshot while kiosks go on working, and count its people.
+
+    A damaged store is refused: its backup would replace a good one, and fail when it is needed.
+    """
+    now = station.clock()
+    if station.site.owns(path):
+        raise InputError(f"{path} is one of the store's own files; choose another name.")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name a file in it.")
     if os.path.lexists(path) and not overwrite:
         raise InputError(f"{path} exists already; choose another name, or pass --force.")
-    own = (site.path, site.key_file, station.store.database.file, station.store.head_file.path)
-    if any(file and file.resolve() == path.resolve() for file in own):
-        raise InputError(f"{path} is one of the store's own files; choose another name.")
     with (
         writing_for_user(path, overwrite=overwrite) as file,
         station.store.transaction("read") as tx,
     ):
+        integrity.check(tx)
         backup.write(tx, file, now)
         count = people.count(tx)
     with station.store.transaction("exclusive") as tx:
@@ -84,15 +89,27 @@ class Restore:
             except Unreadable:
                 return True
 
-    def apply(self, now: float) -> int:
-        """Replace the store in one transaction, under a new root, and count its people."""
-        keys = self._new_keys(now)
+    def apply(self, now: float, remark: Callable[[str], None] = lambda _: None) -> int:
+        """Replace the store in one transaction, under a new root, and count its people.
+
+        `remark` is told what the operator must still look after.
+        """
+        latest = self._current_keys()
+        keys = self._new_keys(latest, now)
         with contextlib.closing(Database(self.site.database)) as database:
             try:
+                database.has_store()
                 self._replace(database, keys)
             except Unreadable:
-                database.set_aside()
+                remark(f"The damaged store is kept as {database.set_aside()}; delete it when done.")
                 self._replace(database, keys)
+        if latest is None and len(keys.ring.slots) > 1:
+            remark("Key slots are as they were then; check `authcore key list` for withdrawn ones.")
+        if not os.path.lexists(self.site.path):
+            remark(
+                f"A backup holds no settings, so {self.site.path} has the defaults; "
+                "put back your policy, sensor and outputs."
+            )
         write_site_file(self.site)
         with Station.open(self.site, self.passphrase) as station:
             station.store.empty_log("The backup is restored")
@@ -109,9 +126,8 @@ class Restore:
             rotation.rewrap(connection, self.keys, keys)
             rotation.save(database, connection, keys)
 
-    def _new_keys(self, now: float) -> Keys:
+    def _new_keys(self, latest: Keys | None, now: float) -> Keys:
         """Keys that this device opens. Where the store still opens, its slots stay as they are."""
-        latest = self._current_keys()
         slots = latest.ring.slots if latest else self._slots_for_this_device(now)
         latest = latest or self.keys
         head = HeadFile(self.site.state_folder, self.keys.store).read()
@@ -173,11 +189,14 @@ def move(station: Station, url: str) -> int:
         with station.store.transaction("exclusive") as tx:
             with target.creating() as connection:
                 backup.load(connection, backup.dump(tx.connection))
-            with target.transaction("read") as connection:
-                copy = dataclasses.replace(tx, connection=connection, database=target)
-                integrity.check(copy)
-                count = people.count(copy)
-            site.edit("store", "url", url)
+                integrity.check(dataclasses.replace(tx, connection=connection, database=target))
+            try:
+                site.edit("store", "url", url)
+            except InputError:
+                with target.transaction("exclusive") as connection:
+                    schema.metadata.drop_all(connection)
+                raise
+            count = people.count(tx)
             schema.metadata.drop_all(tx.connection)
     source.empty_log()
     return count

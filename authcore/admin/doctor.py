@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import importlib.util
+import os
 import shutil
+import stat
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
+from authcore.access.attempt import STANDINGS
 from authcore.access.outputs import configured_outputs
 from authcore.access.station import CALIBRATIONS, Station, uncalibrated
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.backups import LAST_BACKUP
-from authcore.admin.roster import Roster
+from authcore.admin.roster import Listing, Roster
 from authcore.errors import AuthcoreError, InputError
-from authcore.kiosk.door import PULSE_S, PULSES
+from authcore.kiosk.door import PULSE_S, PULSES, Pulse
 from authcore.recognition.inspection import inspect
 from authcore.recognition.profile import Profile
 from authcore.registry import Registry, blamed_on
@@ -27,6 +31,7 @@ STALE_BACKUP_S = 7 * 86400
 LOW_DISK_BYTES = 200 * 2**20
 SENSOR_CHECK_S = 5.0
 _CLOCK_SLACK_S = 120
+_MOST_NAMED = 10
 _EXTRAS = {
     "wfdb": "wfdb", "xdf": "pyxdf", "serial": "serial", "lsl": "pylsl", "brainflow": "brainflow",
     "postgresql": "psycopg", "osdp": "osdp", "mqtt": "paho", "gpio": "gpiozero",
@@ -70,8 +75,21 @@ def check_installation(site: Site, registry: Registry) -> Iterator[Finding]:
     for plugin in registry.plugins:
         if plugin.error:
             yield Finding("plugins", "problem", f"{plugin.name} failed to load: {plugin.error}")
+    yield from _exposed_files(site)
     if outputs := configured_outputs(site, registry):
         yield Finding("outputs", "ok", ", ".join(step.name for step, _ in outputs))
+
+
+def _exposed_files(site: Site) -> Iterator[Finding]:
+    dangers = (
+        (site.key_file, stat.S_IRWXO, "use the key in"),
+        (site.path, stat.S_IWOTH, "change the policy in"),
+    )
+    for path, bits, danger in dangers:
+        with contextlib.suppress(OSError):
+            if os.name == "posix" and path.stat().st_mode & bits:
+                detail = f"every user of this machine can {danger} {path}; run: chmod o= {path}"
+                yield Finding("files", "problem", detail)
 
 
 def check_sensor(sensor: ChosenSensor, profile: Profile) -> Iterator[Finding]:
@@ -98,6 +116,9 @@ def check_store(station: Station, profile: Profile) -> Iterator[Finding]:
     yield Finding(
         "store", "ok", f"{station.store.database.name}, {len(everyone)} enrolled or awaiting"
     )
+    if not station.site.path.exists():
+        detail = f"{station.site.path} is missing, so the default policy applies; put it back"
+        yield Finding("files", "problem", detail)
     with station.store.transaction("read") as tx:
         calibration, calibrated = station.calibration(tx, profile), CALIBRATIONS.all(tx)
         backed_up, pulses = LAST_BACKUP.get(tx, b""), PULSES.all(tx)
@@ -123,21 +144,36 @@ def check_store(station: Station, profile: Profile) -> Iterator[Finding]:
     yield _backup(
         backed_up, min((listing.person.created for listing in everyone), default=now), now
     )
-    for pulse in pulses.values():
-        silent = now - pulse.time > SILENT_S
-        problem = f"silent for {_age(now - pulse.time)}; check it" if silent else pulse.problem
-        yield Finding(
-            "kiosk", "problem" if problem else "ok", f"{pulse.door}: {problem or 'running'}"
-        )
+    yield from (_kiosk(pulse, now) for pulse in pulses.values())
     report = AuditLog(station).verify()
     yield from (Finding("audit", "problem", problem) for problem in report.problems)
     if not report.problems:
         yield Finding("audit", "ok", f"{report.entries} entries, chain intact")
-    if rising := [
-        listing.person.name for listing in everyone if listing.standing.rejections_rising
-    ]:
+    yield from _people(everyone, station.site)
+
+
+def _kiosk(pulse: Pulse, now: float) -> Finding:
+    problem = pulse.problem
+    if now - pulse.time > SILENT_S:
+        problem = f"silent for {_age(now - pulse.time)}; check it"
+    elif pulse.time - now > _CLOCK_SLACK_S:
+        problem = f"its clock is {_age(pulse.time - now)} ahead of this one; correct that"
+    return Finding("kiosk", "problem" if problem else "ok", f"{pulse.door}: {problem or 'running'}")
+
+
+def _people(everyone: list[Listing], site: Site) -> Iterator[Finding]:
+    if rising := [each.person.name for each in everyone if each.standing.rejections_rising]:
         detail = f"rejections are rising for {', '.join(rising)}; add a day with `enroll --add`"
         yield Finding("people", "note", detail)
+    enrolled = [each.person for each in everyone if each.person.templates]
+    for factor in dict.fromkeys(site.policy.factors):
+        if lacking := [person.name for person in enrolled if getattr(person, factor) is None]:
+            more = f" and {len(lacking) - _MOST_NAMED} more" if lacking[_MOST_NAMED:] else ""
+            detail = (
+                f"{', '.join(lacking[:_MOST_NAMED])}{more} cannot get in without a "
+                f"{factor.replace('pin', 'PIN')}; use `people set --{factor}`"
+            )
+            yield Finding("people", "note", detail)
 
 
 def _disk(station: Station) -> Finding:
@@ -171,6 +207,9 @@ def trust_clock(station: Station) -> None:
         station.log(
             tx, "clock", f"trusted, {_age(station.now() - station.clock())} behind the audit"
         )
+        for id, standing in STANDINGS.all(tx).items():  # Unlike a person's, none can be unlocked.
+            if max(standing.throttled, default=0) > station.clock() + _CLOCK_SLACK_S:
+                STANDINGS.delete(tx, id)
         tx.new_head = dataclasses.replace(tx.new_head or head_file.read(), time=station.clock())
 
 

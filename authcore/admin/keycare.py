@@ -6,7 +6,8 @@ import os
 from pathlib import Path
 
 from authcore.access.station import Station
-from authcore.errors import InputError, Refused
+from authcore.errors import AuthcoreError, InputError, Refused
+from authcore.site.person import normalize_note
 from authcore.store import keyfile, rotation
 from authcore.store.keyfile import KeyFile
 from authcore.store.slots import Secret, Slot
@@ -40,7 +41,7 @@ class KeyCare:
                 if not own:
                     keyfile.set_aside(path)
                 successor = keyfile.successor_of(path)
-                key.write(successor)
+                key.write(successor, like=path if own else path.parent)
                 # With several key files there is no telling which one was lost.
                 replaced = own or (files[0] if len(files) == 1 else None)
                 label = replaced.label if replaced else "recovered"
@@ -78,7 +79,11 @@ class KeyCare:
             raise InputError(f"{path} exists already; choose a new name for the key file.")
         key = KeyFile.new()
         key.write(path)
-        return self._add(key.secret, label)
+        try:
+            return self._add(key.secret, label)
+        except AuthcoreError:
+            path.unlink()
+            raise
 
     def remove(self, slot_id: str) -> None:
         """Withdraw a slot, and replace the root that its holder could have learnt."""
@@ -97,7 +102,7 @@ class KeyCare:
         self._store.empty_log("The slot is removed")
 
     def _add(self, secret: Secret, label: str) -> Slot:
-        slot = Slot.new(secret, label, self._station.clock())
+        slot = Slot.new(secret, normalize_note(label, "The label"), self._station.clock())
         with self._store.transaction("exclusive") as tx:
             rotation.set_slots(tx, [*tx.keys.ring.slots, slot], new_root=False)
             self._station.log(tx, "key", f"added {slot.kind} slot {slot.id.hex()}")

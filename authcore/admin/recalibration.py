@@ -17,6 +17,7 @@ from authcore.store import people
 from authcore.store.records import REFERENCES
 
 _MOST_PEOPLE = 2000  # Four million comparisons: enough for the strictest rate on offer.
+_RATES = np.logspace(-0.5, -14, 271).tolist()  # Down to the strictest search of a large site.
 
 
 def from_store(
@@ -77,9 +78,10 @@ class Proposal:
 
     def apply(self, station: Station, *, confirmed: bool) -> Calibration:
         """Make it the site's. Unless `confirmed`, no threshold at any rate goes down."""
-        new = (
-            self.new if confirmed or self.current is None else self.new.no_looser_than(self.current)
-        )
+        new, current = self.new, self.current
+        if current and not confirmed:
+            lower = any(new.threshold(rate) < current.threshold(rate) for rate in _RATES)
+            new = new.no_looser_than(current) if lower else new
         with station.store.transaction("exclusive") as tx:
             id = self.profile.digest.encode()
             if new == builtin_calibration(self.profile):

@@ -15,7 +15,7 @@ from authcore.access.station import Station, account_of, unknown
 from authcore.admin.audit_log import entry_to_json
 from authcore.errors import InputError, Refused
 from authcore.site import policy
-from authcore.site.person import Person, PinHash, normalize_badge, normalize_name
+from authcore.site.person import Person, PinHash, normalize_badge, normalize_name, normalize_note
 from authcore.site.policy import Standing
 from authcore.site.schedule import WeeklyHours, parse_time, show_time
 from authcore.store import audit, people
@@ -78,14 +78,19 @@ def parse_details(texts: Mapping[str, str], zone: tzinfo | None) -> dict[str, An
     details: dict[str, Any] = {}
     for name, typed in texts.items():
         text = " ".join(typed.split())
-        if name == "badge":
+        if name == "name":
+            details[name] = normalize_name(typed)
+        elif name == "badge":
             details[name] = normalize_badge(text) if text else None
         elif name == "pin":
             details[name] = PinHash.of(text) if text else None
         elif name in ("expires", "exempt_until"):
             details[name] = parse_time(text, zone, end_of_day=True) if text else None
         elif name == "doors":
-            details[name] = tuple(door.strip() for door in re.split("[,;]", text) if door.strip())
+            doors = re.split("[,;]", normalize_note(text, "The list of doors"))
+            details[name] = tuple(door.strip() for door in doors if door.strip())
+            if text and not details[name]:  # No door at all would mean every door.
+                raise InputError(f"{text!r} names no door; name some, or leave it empty for all.")
         elif name == "hours":
             WeeklyHours.parse(text)
             details[name] = text
@@ -126,8 +131,8 @@ class Roster:
         with self._store.transaction("read") as tx:
             return self._described(tx, account_of(tx, name), with_features=False)
 
-    def set(self, name: str, *, disabled: bool | None = None, **texts: str) -> Listing:
-        """Change `badge`, `pin`, `expires`, `doors`, `hours` or `exempt_until`, given as text."""
+    def set(self, name: str, /, *, disabled: bool | None = None, **texts: str) -> Listing:
+        """Change `name`, `badge`, `pin`, `expires`, `doors`, `hours` or `exempt_until`, as text."""
         details = parse_details(texts, self.zone)
         if disabled is not None:
             details["disabled"] = disabled
@@ -139,6 +144,11 @@ class Roster:
             holder = people.by_badge(tx, person.badge) if person.badge else None
             if holder and holder.id != account.id:
                 raise Refused(f"That badge is {holder.person.name}'s; take it from them first.")
+            if person.name != account.person.name:
+                if people.id_of(tx, person.name):
+                    raise Refused(f"Someone is called {person.name} already; choose another name.")
+                for either in (account.person.name, person.name):
+                    codes.revoke(tx, either, self._station.now())
             if details.get("exempt_until") is not None:
                 self._check_exemption(person)
             people.save_details(tx, account, person)
@@ -173,8 +183,8 @@ class Roster:
         with self._store.transaction("exclusive") as tx:
             if (id := people.id_of(tx, name)) is None:
                 raise unknown(name)
-            people.destroy(tx, id)
             codes.revoke(tx, name, self._station.now())
+            people.destroy(tx, id)
             self._station.log(tx, "remove")
         self._store.empty_log(f"{name} is removed")
 

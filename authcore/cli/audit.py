@@ -46,14 +46,20 @@ def _filter(given: dict[str, str | None]) -> AuditFilter:
 @json_option
 def list_(limit: int | None, as_json: bool, **given: str | None) -> None:
     """List entries, oldest first."""
-    entries = AuditLog(open_station()).latest(
-        _filter(given), limit or (None if as_json else _SHOWN)
-    )
+    log = AuditLog(open_station())
+    entries = log.latest(_filter(given), limit or (None if as_json else _SHOWN))
     header = ("time", "door", "action", "outcome", "person", "reason")
     text = "" if as_json else table(header, map(_row, entries))
     report(as_json, entries, text if entries else "No entry matches.")
     if not (limit or as_json) and len(entries) == _SHOWN:
         warn(f"These are the newest {_SHOWN}; pass --limit for more.")
+    _fail_if_damaged(log)
+
+
+def _fail_if_damaged(log: AuditLog) -> None:
+    if log.damaged:
+        count = counted(log.damaged, "entry", "entries")
+        raise StoreError(f"{count} could not be opened; run `authcore audit verify`.")
 
 
 def _row(entry: dict[str, Any]) -> tuple[object, ...]:
@@ -91,17 +97,19 @@ def export(file: Path | None, kind: ExportFormat | None, **given: str | None) ->
     log, kind = AuditLog(open_station()), kind or format_of(file)
     if file is None:
         log.export(_filter(given), sys.stdout.buffer, kind)
-        return
-    with writing_for_user(file) as stream:
-        count = log.export(_filter(given), stream, kind)
-    say(f"Wrote {counted(count, 'entry', 'entries')} to {file}.")
+    else:
+        with writing_for_user(file) as stream:
+            count = log.export(_filter(given), stream, kind)
+        say(f"Wrote {counted(count, 'entry', 'entries')} to {file}.")
+    _fail_if_damaged(log)
 
 
 @audit.command()
 @click.option("--before", required=True, metavar="DATE", help="The first day to keep.")
+@click.option("--force", is_flag=True, help="Prune even a broken chain, and note the break in it.")
 @json_option
-def prune(before: str, as_json: bool) -> None:
+def prune(before: str, force: bool, as_json: bool) -> None:
     """Delete old entries. The rest of the chain still verifies."""
-    count = AuditLog(open_station()).prune(before)
+    count = AuditLog(open_station()).prune(before, force=force)
     text = f"Deleted {counted(count, 'entry', 'entries')} from before {before}."
     report(as_json, {"entries": count}, text)

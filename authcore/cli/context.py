@@ -129,7 +129,7 @@ def shown_capture(sensor: ChosenSensor, seconds: float) -> Iterator[Capture]:
 def refuse_to_overwrite(inputs: Iterable[Path], *outputs: Path | None) -> None:
     """Keep a slip on the command line from replacing an input, the store or its key."""
     site = current_site()
-    precious = {Path(path).resolve() for path in (*inputs, site.path, site.key_file, site.database)}
+    precious = {path.resolve() for path in inputs}
     for output in outputs:
-        if output and output.resolve() in precious:
+        if output and (site.owns(output) or output.resolve() in precious):
             raise InputError(f"{output} is a file that authcore reads; choose another to write.")

@@ -67,6 +67,7 @@ def show(person: str, as_json: bool) -> None:
 
 @people.command("set")
 @person_argument
+@click.option("--name", metavar="NAME", help="Their new name.")
 @click.option("--badge", metavar="NUMBER", help="Their badge.")
 @click.option(
     "--pin/--no-pin", default=None, help="Ask for a new PIN (or read stdin), or clear it."

@@ -88,8 +88,10 @@ def restore(
         raise InputError(
             "There is a store already, and it was left as it is; pass --force to replace it."
         )
+    remarks: list[str] = []
     with progress("Restoring"):
-        count = found.apply(time.time())
+        count = found.apply(time.time(), remarks.append)
+    warn(*remarks)
     text = f"Restored {counted(count, 'person', 'people')}."
     report(as_json, {"created": made, "people": count}, text)
 

@@ -14,6 +14,7 @@ from authcore.errors import InputError
 from authcore.text import printable
 
 MAX_NAME = 128
+MAX_NOTE = 1000
 _JOINERS = "\u200c\u200d"  # Part of ordinary spelling in Persian and in Indic scripts.
 
 
@@ -75,15 +76,30 @@ class Person:
 
 def normalize_name(name: str) -> str:
     """The one spelling under which a name is stored and looked up."""
-    name = " ".join(part for part in unicodedata.normalize("NFC", name).split(" ") if part).strip()
-    visible = name.translate(dict.fromkeys(map(ord, _JOINERS)))
-    if not visible:
+    spaced = "".join(" " if unicodedata.category(char) == "Zs" else char for char in name)
+    name = re.sub(" +", " ", unicodedata.normalize("NFC", spaced)).strip()
+    visible = _without_joiners(name)
+    if not visible.strip():
         raise InputError("The name is empty; give one.")
     if len(name) > MAX_NAME:
         raise InputError(f"The name has {len(name)} characters; shorten it to {MAX_NAME}.")
     if "\n" in name or printable(visible) != visible:
         raise InputError(f"The name {name!a} holds a control character; type it without.")
     return name
+
+
+def normalize_note(note: str, what: str) -> str:
+    """Free text that is stored, such as a label, as one line of a bounded length."""
+    note = " ".join(note.split())
+    if len(note) > MAX_NOTE:
+        raise InputError(f"{what} has {len(note)} characters; shorten it to {MAX_NOTE}.")
+    if printable(visible := _without_joiners(note)) != visible:
+        raise InputError(f"{what} holds a control character; type it without.")
+    return note
+
+
+def _without_joiners(text: str) -> str:
+    return text.translate(dict.fromkeys(map(ord, _JOINERS)))
 
 
 def normalize_badge(badge: str) -> str:

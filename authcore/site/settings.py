@@ -14,7 +14,7 @@ import msgspec
 import platformdirs
 
 from authcore.errors import InputError
-from authcore.files import writing_for_user
+from authcore.files import inherit_access, writing_for_user
 from authcore.options import build, read_toml
 from authcore.text import read_text
 
@@ -110,10 +110,12 @@ class Site:
     def _read(cls, path: Path, database: Path | str, key_file: Path, state: Path) -> Site:
         file = build(_SiteFile, read_toml(path) if os.path.lexists(path) else {}, str(path))
         store = build(StoreSettings, file.store, f"{path}, [store]")
+        key_file = path.parent / Path(store.key_file or key_file).expanduser()
         return cls(
             path=path,
             database=locate_database(store.url, path.parent) if store.url else database,
-            key_file=path.parent / Path(store.key_file or key_file).expanduser(),
+            # A rotation must replace the key where it is kept, and not the link to it.
+            key_file=Path(os.path.realpath(key_file)) if os.path.islink(key_file) else key_file,  # noqa: PTH114
             state_folder=state,
             door=build(DoorSettings, file.site, f"{path}, [site]"),
             policy=build(PolicySettings, file.policy, f"{path}, [policy]"),
@@ -131,8 +133,16 @@ class Site:
         document = tomlkit.parse(read_text(self.path))
         document.setdefault(table, tomlkit.table())[key] = value
         with writing_for_user(self.path) as file:
+            inherit_access(file, self.path)
             file.write(tomlkit.dumps(document).encode())
         return self._read(self.path, self.database, self.key_file, self.state_folder)
+
+    def owns(self, path: Path) -> bool:
+        """Whether writing to `path` would destroy the site file, store, key or audit head."""
+        own = [self.path, self.key_file, *self.state_folder.glob("chain-*.head")]
+        if isinstance(self.database, Path):
+            own += [Path(f"{self.database.resolve()}{end}") for end in ("", "-wal", "-shm")]
+        return os.path.realpath(path) in map(os.path.realpath, own)
 
     @property
     def profile(self) -> str | Path:

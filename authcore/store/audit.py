@@ -11,7 +11,7 @@ from typing import Any
 from sqlalchemy import Row, func, select
 
 from authcore.store.head import GENESIS, Head
-from authcore.store.people import Account
+from authcore.store.people import REMOVED, Account
 from authcore.store.schema import audit, person_keys
 from authcore.store.sealing import Tampered, keyed_hash
 from authcore.store.site_records import SiteRecords
@@ -29,6 +29,10 @@ class Event:
     outcome: str
     reason: str
     door: str
+
+
+DAMAGED = Event("damaged", "error", "this entry was altered; run `authcore audit verify`", "")
+"""Stands in for an entry that does not open, so that the rest can still be read as evidence."""
 
 
 @dataclass(frozen=True)
@@ -80,13 +84,14 @@ def append(
     head = tx.new_head or _current(tx, tx.head_file.read())
     # Carry on from the head if the database has fallen behind it, so that the cut stays visible.
     last = head if head.sequence >= chain.sequence else chain
-    sequence = last.sequence + 1
+    sequence, time_ms = last.sequence + 1, round(time * 1000)
+    person = account.id if account else None
     row: dict[str, Any] = {
         "device": device,
         "sequence": sequence,
-        "time_ms": round(time * 1000),
-        "person": account and account.id,
-        "sealed": tx.keys.audit.seal(event, device, sequence),
+        "time_ms": time_ms,
+        "person": person,
+        "sealed": tx.keys.audit.seal(event, device, sequence, time_ms, person),
         "personal": account
         and account.sealer.seal(
             personal or Personal(account.person.name), "audit", device, sequence
@@ -127,15 +132,23 @@ def entries(
 
 
 def _open(tx: Transaction, row: Row[Any]) -> Entry:
-    event = tx.keys.audit.open(row.sealed, Event, row.device, row.sequence)
-    personal = None
-    if row.key is not None:
-        sealer = tx.keys.sealer_of(row.person, row.key)
-        personal = sealer.open(row.personal, Personal, "audit", row.device, row.sequence)
-    if not isinstance(row.time_ms, int) or not 0 <= row.time_ms < 2**47:
-        raise Tampered
+    place, personal = (row.device, row.sequence), None
+    try:
+        event = tx.keys.audit.open(row.sealed, Event, *place, row.time_ms, row.person)
+        if row.key is not None:
+            sealer = tx.keys.sealer_of(row.person, row.key)
+            personal = sealer.open(row.personal, Personal, "audit", *place)
+    except Tampered:
+        # SQLite lets any column hold any type.
+        sequence = row.sequence if isinstance(row.sequence, int) else 0
+        time_ms = row.time_ms if isinstance(row.time_ms, int) and 0 < row.time_ms < 2**47 else 0
+        return Entry(_short(row.device), sequence, time_ms / 1000, DAMAGED, None, removed=False)
     removed = row.person is not None and personal is None
-    return Entry(row.device.hex()[:8], row.sequence, row.time_ms / 1000, event, personal, removed)
+    return Entry(_short(row.device), row.sequence, row.time_ms / 1000, event, personal, removed)
+
+
+def _short(device: object) -> str:
+    return device.hex()[:8] if isinstance(device, bytes) else "unknown"
 
 
 @dataclass(frozen=True)
@@ -159,8 +172,12 @@ def verify(tx: Transaction, head: Head) -> ChainReport:
         chain = chains.get(device, _Chain())
         checked, found = _check(tx, device, chain, head if device == head.device else None)
         total += checked
-        name = device.hex()[:8] if isinstance(device, bytes) else "unknown"
-        problems += [f"device {name} ({chain.door or 'no door'}): {problem}" for problem in found]
+        name = f"device {_short(device)} ({chain.door or 'no door'})"
+        problems += [f"{name}: {problem}" for problem in found]
+    named = select(audit.c.person).where(audit.c.person.is_not(None))
+    keyless = set(tx.connection.execute(named.except_(select(person_keys.c.person))).scalars())
+    if erased := keyless - REMOVED.all(tx).keys():
+        problems.append(f"people in the log were deleted, but not by authcore ({len(erased)})")
     return ChainReport(total, len(devices), tuple(problems))
 
 
@@ -199,7 +216,8 @@ def prune(tx: Transaction, before: float) -> int:
         kept = select(func.min(audit.c.sequence)).where(own, audit.c.time_ms >= before * 1000)
         through = (tx.connection.execute(kept).scalar() or chain.sequence + 1) - 1
         last = select(audit.c.link).where(own, audit.c.sequence == through)
-        if (link := tx.connection.execute(last).scalar()) is not None:
+        link = chain.link if through == chain.sequence else tx.connection.execute(last).scalar()
+        if link is not None:
             gone = tx.connection.execute(audit.delete().where(own, audit.c.sequence <= through))
             deleted += gone.rowcount
             _CHAINS.put(tx, device, dataclasses.replace(chain, pruned=through, pruned_link=link))

@@ -14,7 +14,8 @@ from sqlalchemy import Connection, select
 from authcore.errors import InputError, StoreError
 from authcore.store import schema
 from authcore.store.keyring import Keys
-from authcore.store.sealing import FORMAT_VERSION, Sealer, Tampered, keyed_hash, new_id
+from authcore.store.schema import FORMAT_VERSION
+from authcore.store.sealing import Sealer, Tampered, keyed_hash, new_id
 from authcore.store.slots import Secret, WrappedRoot, unwrap
 from authcore.store.store import Transaction
 
@@ -80,7 +81,7 @@ class Backup:
         self._raw_header = next(frames, b"")
         try:
             version = msgspec.msgpack.decode(self._raw_header, type=_Version).format
-            if version != FORMAT_VERSION:
+            if version > FORMAT_VERSION:
                 raise StoreError(
                     f"The backup {path} has format {version}, and this authcore reads up to "
                     f"{FORMAT_VERSION}; upgrade authcore."

@@ -24,6 +24,12 @@ Mode = Literal["read", "write", "exclusive"]
 WAIT_S = 10
 _CONNECT_S = 3
 _STORE_LOCK = 0x61757468636F7265
+_BEGIN_ALONE = f"SELECT pg_advisory_xact_lock({_STORE_LOCK})"
+# A kiosk that loses power in the middle of a decision must soon let go of that person.
+_BEGIN_SHARED = (
+    f"SELECT pg_advisory_xact_lock_shared({_STORE_LOCK}), "
+    f"set_config('idle_in_transaction_session_timeout', '{WAIT_S}s', true)"
+)
 
 
 class Unreadable(StoreError):
@@ -53,11 +59,20 @@ class Database:
         self._engine.dispose()
 
     def has_store(self) -> bool:
-        """Whether a store was ever made here."""
+        """Whether a store was ever made here. Another program's tables are never taken for one."""
         if self.file and not os.path.lexists(self.file):
             return False
         with self.transaction("read") as connection:
-            return sqlalchemy.inspect(connection).has_table(schema.meta.name)
+            inspector = sqlalchemy.inspect(connection)
+            taken = sorted(schema.metadata.tables.keys() & inspector.get_table_names())
+            columns = inspector.get_columns(schema.meta.name) if schema.meta.name in taken else []
+        if taken and not {"store", "format"} <= {column["name"] for column in columns}:
+            # A file can be set aside, but a server's tables could only be dropped.
+            raise (Unreadable if self.file else StoreError)(
+                f"{self.name} has a table named {taken[0]}, but it is damaged or another "
+                "program's; give authcore a database of its own, and restore any backup there."
+            )
+        return bool(taken)
 
     @contextlib.contextmanager
     def creating(self, *, afresh: bool = False) -> Iterator[Connection]:
@@ -85,19 +100,19 @@ class Database:
             elif mode == "read":
                 begin = "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ READ ONLY"
             else:
-                shared = "_shared" if mode == "write" else ""
-                begin = f"SELECT pg_advisory_xact_lock{shared}({_STORE_LOCK})"
+                begin = _BEGIN_SHARED if mode == "write" else _BEGIN_ALONE
             connection.exec_driver_sql(begin)
             yield connection
 
-    def set_aside(self) -> None:
-        """Rename a damaged SQLite file and its log, so that a new one can take its place."""
+    def set_aside(self) -> str:
+        """Rename a damaged SQLite file and its log, to make way for a new one. Gives its name."""
         self.close()
         mark = f".damaged-{os.urandom(3).hex()}"
         with self._errors():
             for ending in ("-shm", "-wal", ""):
                 with contextlib.suppress(FileNotFoundError):
                     Path(f"{self.file}{ending}").rename(f"{self.file}{mark}{ending}")
+        return f"{self.file}{mark}"
 
     def lock(self, connection: Connection, name: bytes) -> None:
         """Hold `name` until the transaction ends. A SQLite writer is alone already."""
@@ -162,6 +177,7 @@ def _connect_sqlite(path: Path) -> sqlite3.Connection:
     )
     try:
         connection.execute("PRAGMA synchronous = FULL")
+        connection.execute("PRAGMA fullfsync = ON")  # On macOS, fsync stops at the disk's cache.
         connection.execute("PRAGMA secure_delete = ON")
     except sqlite3.Error:
         connection.close()

@@ -10,12 +10,13 @@ from typing import Annotated
 import msgspec
 
 from authcore.errors import StoreError
-from authcore.files import make_folder, sync_folder, writing
-from authcore.store.sealing import FORMAT_VERSION, KEY_BYTES, new_id, new_key
+from authcore.files import inherit_access, make_folder, sync_folder, writing
+from authcore.store.sealing import KEY_BYTES, new_id, new_key
 from authcore.store.slots import Secret
 
 _Key = Annotated[bytes, msgspec.Meta(min_length=KEY_BYTES, max_length=KEY_BYTES)]
 _LARGEST = 1 << 20
+_FORMAT = 1
 
 
 class KeyFile(msgspec.Struct, frozen=True):
@@ -31,7 +32,7 @@ class KeyFile(msgspec.Struct, frozen=True):
     @classmethod
     def new(cls, *earlier: KeyFile) -> KeyFile:
         """A fresh key, which retires the `earlier` ones."""
-        return cls(FORMAT_VERSION, new_key()).retiring(*earlier)
+        return cls(_FORMAT, new_key()).retiring(*earlier)
 
     @classmethod
     def read(cls, path: Path) -> KeyFile:
@@ -49,7 +50,7 @@ class KeyFile(msgspec.Struct, frozen=True):
                 f"{path} is not an authcore key file; put the right one back, or make a new one "
                 "from a passphrase or recovery key with `authcore key recover`."
             ) from None
-        if found.authcore_key_format != FORMAT_VERSION:
+        if found.authcore_key_format != _FORMAT:
             raise StoreError(f"The key file {path} is from a newer authcore; upgrade this one.")
         return found
 
@@ -69,11 +70,12 @@ class KeyFile(msgspec.Struct, frozen=True):
         """What may open a backup."""
         return [Secret("file", key) for key in (self.key, *self.retired)]
 
-    def write(self, path: Path, *, overwrite: bool = False) -> None:
-        """Save it, durably, for its owner only."""
+    def write(self, path: Path, *, overwrite: bool = False, like: Path | None = None) -> None:
+        """Save it, durably: for its owner only, or for whoever may read the file `like`."""
         try:
             make_folder(path.parent)
             with writing(path, overwrite=overwrite) as file:
+                inherit_access(file, like or path)
                 file.write(msgspec.json.encode(self) + b"\n")
         except OSError as error:
             raise StoreError(

@@ -38,7 +38,7 @@ class Keys:
     @classmethod
     def open(cls, store: bytes, generation: int, root: bytes, sealed_ring: bytes) -> Keys:
         """From the root key and the sealed keyring."""
-        ring = Sealer(root, store).open(sealed_ring, Keyring, "keyring", generation)
+        ring = Sealer(root, store).open(sealed_ring, Keyring, *_ring_place(generation))
         return cls(store, generation, root, ring)
 
     def lookup(self, *parts: Part) -> bytes:
@@ -60,7 +60,7 @@ class Keys:
     @property
     def sealed_ring(self) -> bytes:
         """The keyring, as it is stored."""
-        return self._root.seal(self.ring, "keyring", self.generation)
+        return self._root.seal(self.ring, *_ring_place(self.generation))
 
     def save(self, connection: Connection) -> None:
         """Make these the store's keys: write the keyring, and the root into every slot."""
@@ -74,3 +74,8 @@ class Keys:
     def tag(self, slot: WrappedRoot) -> bytes:
         """What vouches for a stored slot."""
         return keyed_hash(self.root, "slot tag", *dataclasses.astuple(slot))
+
+
+def _ring_place(generation: int) -> tuple[Part, ...]:
+    # With the format in it, a later store cannot be passed off as one that an older reader knows.
+    return "keyring", schema.FORMAT_VERSION, generation

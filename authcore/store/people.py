@@ -10,8 +10,9 @@ from sqlalchemy import bindparam, func, select
 
 from authcore.site.person import Person
 from authcore.site.policy import Standing
-from authcore.store.schema import meta, people, person_keys, records
+from authcore.store.schema import meta, people, person_keys, records, site_records
 from authcore.store.sealing import Sealer, Tampered, new_id, new_key
+from authcore.store.site_records import SiteRecords
 from authcore.store.store import Transaction
 
 _ALL = select(people, person_keys.c.sealed.label("key")).outerjoin(
@@ -22,6 +23,9 @@ _BY = {
     for column in ("id", "name_hash", "badge_hash")
 }
 _UPDATE = people.update().where(people.c.id == bindparam("of_id"))
+
+REMOVED = SiteRecords("removed", bool)
+"""The ids whose keys were destroyed on purpose, which tells that from a deletion by an intruder."""
 
 
 @dataclass
@@ -93,7 +97,9 @@ def destroy(tx: Transaction, id: bytes) -> None:
     tx.connection.execute(records.delete().where(records.c.person == id))
     tx.connection.execute(people.delete().where(people.c.id == id))
     tx.connection.execute(person_keys.delete().where(person_keys.c.person == id))
-    tx.database.scrub(tx.connection, person_keys)
+    REMOVED.put(tx, id, True)
+    for table in (person_keys, site_records):  # An enrolment code holds a name.
+        tx.database.scrub(tx.connection, table)
     next_revision(tx)
 
 

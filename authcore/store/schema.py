@@ -6,6 +6,9 @@ from typing import Any
 
 from sqlalchemy import BigInteger, Column, Index, Integer, LargeBinary, MetaData, String, Table
 
+FORMAT_VERSION = 1
+"""Of a store and of its backups. It rises with any field that an older reader must not ignore."""
+
 metadata = MetaData()
 
 

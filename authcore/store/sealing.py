@@ -12,9 +12,12 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from authcore.errors import StoreError
 
-FORMAT_VERSION = 1
 KEY_BYTES = 32
+# Apart from the store's format: every lookup hash, audit link and key slot depends on this one,
+# so it must stay as it is when a later format only adds a table or a field.
+_SEALING_VERSION = 1
 _NONCE_BYTES = 12
+_BLOCK_BYTES = 128
 
 T = TypeVar("T")
 Part = bytes | str | int | None
@@ -23,9 +26,11 @@ Part = bytes | str | int | None
 class Tampered(StoreError):
     """One error for every failure to open, so that it tells an attacker nothing."""
 
-    def __init__(self) -> None:
+    def __init__(
+        self, what: str = "A record in the store", remedy: str = "run `authcore store check`"
+    ) -> None:
         super().__init__(
-            "A record in the store is damaged or was altered; restore the store from a backup."
+            f"{what} is damaged or was altered; {remedy}, or restore the store from a backup."
         )
 
 
@@ -41,7 +46,7 @@ def new_id() -> bytes:
 
 def _bind(*parts: Part) -> bytes:
     # MessagePack keeps the type and length of each part, so no two places encode alike.
-    return msgspec.msgpack.encode(("authcore", FORMAT_VERSION, *parts))
+    return msgspec.msgpack.encode(("authcore", _SEALING_VERSION, *parts))
 
 
 def keyed_hash(key: bytes, *parts: Part) -> bytes:
@@ -57,9 +62,10 @@ class Sealer:
         self._scope = scope
 
     def seal(self, value: object, *place: Part) -> bytes:
-        """`value` as MessagePack, encrypted."""
+        """`value` as MessagePack, encrypted. Padding hides the length of a name or a reason."""
         nonce = os.urandom(_NONCE_BYTES)
-        plain = msgspec.msgpack.encode(value)
+        plain = msgspec.msgpack.encode(value) + b"\x80"
+        plain += bytes(-len(plain) % _BLOCK_BYTES)
         return nonce + self._cipher.encrypt(nonce, plain, _bind(*self._scope, *place))
 
     def open(self, sealed: bytes, kind: type[T], *place: Part) -> T:
@@ -67,6 +73,6 @@ class Sealer:
         try:
             nonce, body = sealed[:_NONCE_BYTES], sealed[_NONCE_BYTES:]
             plain = self._cipher.decrypt(nonce, body, _bind(*self._scope, *place))
-            return msgspec.msgpack.decode(plain, type=kind)
+            return msgspec.msgpack.decode(plain.rstrip(b"\0")[:-1], type=kind)
         except (InvalidTag, ValueError, TypeError, msgspec.DecodeError):
             raise Tampered from None

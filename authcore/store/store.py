@@ -17,7 +17,8 @@ from authcore.store.database import Database, Mode
 from authcore.store.head import Head, HeadFile
 from authcore.store.keyfile import KeyFile
 from authcore.store.keyring import Keyring, Keys
-from authcore.store.sealing import FORMAT_VERSION, Tampered, new_id, new_key
+from authcore.store.schema import FORMAT_VERSION
+from authcore.store.sealing import Tampered, new_id, new_key
 from authcore.store.slots import Secret, Slot, WrappedRoot, unwrap
 
 Passphrase = str | Callable[[], str] | None
@@ -63,7 +64,10 @@ class Store:
         self._passphrase = passphrase
         try:
             if not database.has_store():
-                raise NoStore(f"There is no store at {database.name}; run `authcore init`.")
+                raise NoStore(
+                    f"There is no store at {database.name}; run `authcore init` to make one, or "
+                    "`authcore restore FILE` if there was one."
+                )
             with database.transaction("read") as connection:
                 meta = self._meta(connection)
                 self._keys = self._unlock(connection, meta)
@@ -127,7 +131,7 @@ class Store:
                 f"up to {FORMAT_VERSION}; upgrade authcore."
             )
         if version != FORMAT_VERSION or set(rows[0]._fields) != set(schema.meta.columns.keys()):
-            raise Tampered
+            raise Tampered("The store's header", "check `store.url`")
         return rows[0]
 
     def _unlock(self, connection: Connection, meta: Row[Any]) -> Keys:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 from collections.abc import Callable
@@ -27,6 +28,8 @@ class Command:
     within_s: Annotated[float, Meta(gt=0, le=60)] = 4.0
 
     def connect(self) -> AbstractContextManager[Callable[[Decision], None]]:
+        if shutil.which(self.argv[0]) is None:  # Now, and not when the first person is let in.
+            raise self._unstartable("there is no such program")
         return nullcontext(self._run)
 
     def _run(self, decision: Decision) -> None:
@@ -59,7 +62,10 @@ class Command:
                 start_new_session=True,
             )
         except OSError as error:
-            raise PluginError(
-                f"{self.argv[0]} cannot be started ({error.strerror}); argv must begin with "
-                "an executable file, and give each argument as an item of its own."
-            ) from None
+            raise self._unstartable(error.strerror) from None
+
+    def _unstartable(self, cause: str | None) -> PluginError:
+        return PluginError(
+            f"{self.argv[0]} cannot be started ({cause}); argv must begin with "
+            "an executable file, and give each argument as an item of its own."
+        )

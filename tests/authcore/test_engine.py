@@ -52,11 +52,18 @@ def test_decision_comes_early_for_a_match_and_listens_on_otherwise(local):
     local.enroll("a")
     looks = []
     accept = local.engine.verify("a", heartbeat("a", 1))
+    longest = min(20, local.profile.looks_s[-1])
     reject = local.engine.verify("a", heartbeat("b"), on_look=looks.append)
-    assert (accept.outcome, accept.seconds) == ("accept", local.profile.looks_s[0])
-    assert (reject.outcome, reject.seconds) == ("reject", 20)
-    assert [look.seconds for look in looks] == [s for s in local.profile.looks_s if s < 20] + [20]
-    assert reject.score == max(look.score for look in looks) < reject.threshold <= accept.score
+    assert (accept.outcome, reject.outcome) == ("accept", "reject")
+    assert accept.seconds < reject.seconds == longest
+    earlier = [seconds for seconds in local.profile.looks_s if seconds < longest]
+    assert [look.seconds for look in looks] == [*earlier, longest]
+    assert (
+        reject.score
+        == max(s.score for s in looks if not s.retry)
+        < reject.threshold
+        <= accept.score
+    )
     assert local.engine.verify("a", heartbeat("b"), seconds=6).seconds == 6
 
 

@@ -161,7 +161,8 @@ def test_doctor_fails_for_a_silent_kiosk(site, tmp_path):
     ):
         PULSES.put(tx, b"1", Pulse("front", time.time(), None))
         PULSES.put(tx, b"2", Pulse("back", time.time() - 600, None))
-    assert problems(site) == ["kiosk"]
+        PULSES.put(tx, b"3", Pulse("back", time.time() + 3600, None))
+    assert problems(site) == ["kiosk", "kiosk"]
     assert problems(site, "--forget-kiosk", "back") == []
 
 
@@ -201,3 +202,70 @@ def test_clock_that_was_set_forward_by_mistake_can_be_trusted_again(local):
     assert local.visit("a").outcome == "refused"
     doctor.trust_clock(local.station)
     assert local.visit("a").accepted
+
+
+def test_renamed_person_keeps_their_enrolment(site, recording):
+    site("enroll", "b", recording("b"))
+    assert site("people", "set", "a", "--name", "b").failed_with(4, "already")
+    assert site("people", "set", "a", "--name", "Ada L", "--json").json["name"] == "Ada L"
+    assert [site("verify", name, recording("a", 1)).code for name in ("a", "Ada L")] == [4, 0]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["people", "set", "a", "--doors", "a\udcff"],
+        ["people", "set", "a", "--doors", ","],
+        ["key", "add-file", "door.key", "--label", "a\udcff"],
+        ["enroll", "b", "a0.csv", "--consent", "x" * 1001],
+        ["enroll", "b", "a0.csv", "--consent", " "],
+    ],
+)
+def test_unfit_text_is_not_stored(site, tmp_path, arguments):
+    assert site(*arguments).failed_with(2)
+    assert not (tmp_path / "door.key").exists()
+
+
+def test_altered_log_is_still_exported_but_exits_5(site, tmp_path):
+    connection = sqlite3.connect(tmp_path / "home/authcore.db", isolation_level=None)
+    connection.execute("UPDATE audit SET time_ms = 'soon', device = 7 WHERE sequence = 1")
+    connection.close()
+    for command in ("list", "export"):
+        ran = site("audit", command)
+        assert (ran.code, "damaged" in ran.out, "enroll" in ran.out) == (5, True, True)
+
+
+def test_restore_on_a_new_machine_says_that_the_policy_is_gone(site):
+    site("backup", "backup")
+    ran = site("restore", "backup", "--key-file", "home/authcore.key", home="new")
+    assert (ran.code, "put back your policy" in ran.err) == (0, True)
+
+
+def test_every_example_in_the_site_file_is_valid(site, tmp_path):
+    path = tmp_path / "home/authcore.toml"
+    text = re.sub(r"^# (?=\[|(?!url)\w+ = )", "", path.read_text(), flags=re.M)
+    path.write_text(text.replace('["my_sensor"]', "[]"))
+    assert Site.load(path.parent).outputs
+    assert problems(site, "--no-sensor") == []
+
+
+def test_doctor_fails_for_an_exposed_key_or_a_missing_site_file(site, tmp_path):
+    (tmp_path / "home/authcore.key").chmod(0o644)
+    (tmp_path / "home/authcore.toml").unlink()
+    assert problems(site) == ["files", "files"]
+
+
+def test_doctor_names_whoever_lacks_a_factor(site, tmp_path):
+    (tmp_path / "home/authcore.toml").write_text('[policy]\nfactors = ["badge", "pin"]\n')
+    site("people", "set", "a", "--badge", "42")
+    assert re.findall(r"a cannot get in without a (\w+)", site("doctor").out) == ["PIN"]
+
+
+def test_searches_counted_while_the_clock_was_ahead_do_not_bar_for_good(local):
+    local.configure("policy", identify_misses_per_5_min=1)
+    local.enroll("a")
+    local.time += 999 * DAY
+    local.engine.identify(local.fresh("b"))
+    local.time -= 999 * DAY
+    doctor.trust_clock(local.station)
+    assert local.engine.identify(local.fresh("a")).accepted

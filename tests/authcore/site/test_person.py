@@ -13,6 +13,7 @@ from authcore.site.schedule import WeeklyHours, parse_time
     [
         ("Jose\u0301", "Jos\u00e9"),
         (" a  b ", "a b"),
+        ("a\u00a0b\u3000c", "a b c"),
         ("김민수", "김민수"),
         ("[/bold]", "[/bold]"),
         ("e\u0301" * 128, "é" * 128),

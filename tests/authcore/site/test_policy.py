@@ -1,7 +1,8 @@
+import numpy as np
 import pytest
 
 from authcore import Engine, InputError, Refused, SensorError
-from authcore.access import attempt
+from authcore.access import replays
 from authcore.access.station import account_of
 from authcore.site.policy import Standing
 from authcore.store.records import SKETCHES
@@ -192,7 +193,7 @@ def test_replaced_enrolment_stays_in_the_replay_history(local):
 
 
 def test_replay_history_is_bounded(bench, monkeypatch):
-    monkeypatch.setattr(attempt, "REPLAY_HISTORY", 3)
+    monkeypatch.setattr(replays, "HISTORY", 3)
     bench.enroll("a")
     assert all(bench.visit("a") for _ in range(5))
     with bench.station.store.transaction("read") as tx:
@@ -205,3 +206,44 @@ def test_replay_history_is_bounded(bench, monkeypatch):
 )
 def test_rising_rejections(outcomes, rising):
     assert Standing(outcomes=tuple(o == "a" for o in outcomes)).rejections_rising is rising
+
+
+@pytest.mark.parametrize("decide", ["verify", "identify"])
+@pytest.mark.parametrize("change", ["enrolment", "badge", "pin"])
+def test_what_is_withdrawn_during_the_measurement_lets_nobody_in(bench, decide, change):
+    def meanwhile(look):
+        if look.score is None or look.score < look.threshold:
+            return
+        if change == "enrolment":
+            bench.engine.enroll("a", heartbeat("b"), replace=True)
+        else:
+            bench.roster.set("a", **{change: "9999"})
+
+    bench.enroll("a")
+    bench.roster.set("a", badge="42", pin="2468")
+    claim = ["a"] if decide == "verify" else []
+    decision = getattr(bench.engine, decide)(
+        *claim, bench.fresh("a"), badge="42", pin="2468", on_look=meanwhile
+    )
+    assert decision.outcome == "refused"
+
+
+def test_wrong_pin_counts_against_the_person_that_identify_finds(bench):
+    bench.enroll("a")
+    bench.roster.set("a", pin="2468")
+    causes = [cause(bench.engine.identify(bench.fresh("a"), pin="1111"))[1] for _ in range(6)]
+    assert causes == ["wrong PIN"] * 5 + ["locked"]
+
+
+def test_part_of_a_file_that_enrolment_did_not_use_is_a_replay_too(local):
+    recording = heartbeat("a", 0, 30)
+    local.engine.enroll("a", recording, seconds=15)
+    assert cause(local.engine.verify("a", recording.crop(18, 30))) == ("refused", "replayed")
+
+
+def test_recording_that_got_in_cannot_be_hidden_behind_someone_elses(local):
+    local.enroll("a")
+    used, padding = heartbeat("a", 1, 9), heartbeat("b", 1, 60)
+    padded = used.replace(samples=np.hstack([used.samples, padding.samples]))
+    assert local.engine.verify("a", padded).accepted
+    assert cause(local.engine.verify("a", used)) == ("refused", "replayed")

@@ -6,7 +6,7 @@ import pytest
 
 from authcore import Engine, StoreError
 from authcore.admin.audit_log import AuditFilter
-from authcore.store.schema import audit, site_records
+from authcore.store.schema import audit, people, person_keys, records, site_records
 from support.simulated import flat, heartbeat
 
 DAY = 86400
@@ -120,3 +120,22 @@ def test_no_exported_cell_becomes_a_formula(local, name):
         assert not [cell for row in rows for cell in row if cell.startswith(tuple("=+-@"))]
     local.audit.export(AuditFilter(), as_lines, "jsonl")
     assert json.loads(as_lines.getvalue().splitlines()[1])["person"] == name
+
+
+def test_broken_chain_is_pruned_only_by_force_and_the_break_stays_on_record(week):
+    week.execute(audit.delete().where(audit.c.sequence == 2))
+    assert week.audit.prune("2031-03-06", force=True) == 3
+    assert problems(week) == ""
+    assert "entries 2 to 2 were removed" in week.entries()[-1]["reason"]
+
+
+def test_person_deleted_behind_authcores_back_is_not_taken_for_a_removal(week):
+    week.execute(records.delete(), people.delete(), person_keys.delete())
+    assert "deleted, but not by authcore" in problems(week)
+
+
+@pytest.mark.parametrize("change", [{"time_ms": 1}, {"person": None}, {"personal": b""}])
+def test_altered_entry_is_listed_as_damaged_among_the_sound_ones(week, change):
+    week.execute(audit.update().where(audit.c.sequence == 3).values(change))
+    actions = {entry["sequence"]: entry["action"] for entry in week.entries()}
+    assert (actions[3], actions[4], len(actions), week.audit.damaged) == ("damaged", "set", 7, 1)

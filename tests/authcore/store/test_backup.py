@@ -1,5 +1,6 @@
 import threading
 
+import psycopg
 import pytest
 
 from authcore import AuthcoreError, Engine, InputError, StoreError
@@ -7,7 +8,7 @@ from authcore.admin.audit_log import AuditLog
 from authcore.admin.backups import Restore, back_up, move
 from authcore.admin.keycare import KeyCare
 from authcore.site.settings import Site
-from authcore.store import integrity
+from authcore.store import integrity, schema
 from authcore.store.backup import MAGIC, Backup
 from authcore.store.keyfile import KeyFile
 from support.simulated import heartbeat
@@ -134,8 +135,9 @@ def test_backup_overwrites_nothing_unasked_and_never_the_key(local, tmp_path):
     back_up(local.station, tmp_path / "backup")
     with pytest.raises(InputError, match="exists already"):
         back_up(local.station, tmp_path / "backup")
-    with pytest.raises(InputError, match="own files"):
-        back_up(local.station, local.home / "authcore.key", overwrite=True)
+    for own in local.home.iterdir():
+        with pytest.raises(InputError, match="own files"):
+            back_up(local.station, own, overwrite=True)
 
 
 def test_store_moves_to_postgresql_whole(local, postgresql):
@@ -159,3 +161,40 @@ def test_failed_move_leaves_the_store_where_it_was(local, tmp_path):
     assert "hunter2" not in str(error.value)
     local.reopen()
     assert local.engine.people() == ["a"]
+
+
+def test_damaged_store_does_not_replace_a_good_backup(local, tmp_path):
+    local.enroll("a")
+    back_up(local.station, tmp_path / "backup")
+    good = (tmp_path / "backup").read_bytes()
+    local.execute(schema.person_keys.update().values(sealed=b"x"))
+    with pytest.raises(StoreError, match="damaged"):
+        back_up(local.station, tmp_path / "backup", overwrite=True)
+    assert (tmp_path / "backup").read_bytes() == good
+
+
+@pytest.mark.parametrize("table", ["people", "meta"])
+def test_another_programs_tables_are_never_touched(local, postgresql, tmp_path, table):
+    back_up(local.station, tmp_path / "backup")
+    url, new = postgresql.new_database(), tmp_path / "new"
+    new.mkdir()
+    (new / "authcore.toml").write_text(f'[store]\nurl = "{url}"\n')
+    with psycopg.connect(url, autocommit=True) as other:
+        other.execute(f"CREATE TABLE {table} AS SELECT 42 AS answer")
+        for action in (
+            lambda: restore(new, tmp_path / "backup", 0, key_file=local.home / "authcore.key"),
+            lambda: Engine.create(new),
+            lambda: move(local.station, url),
+        ):
+            with pytest.raises(StoreError, match="another program's"):
+                action()
+        assert other.execute(f"SELECT * FROM {table}").fetchall() == [(42,)]
+
+
+def test_move_that_cannot_edit_the_site_file_leaves_no_second_store(local, postgresql):
+    url, settings = postgresql.new_database(), local.station.site.path.read_bytes()
+    local.station.site.path.unlink()
+    with pytest.raises(InputError, match="does not exist"):
+        move(local.station, url)
+    local.station.site.path.write_bytes(settings)
+    assert move(local.station, url) == 0

@@ -1,3 +1,5 @@
+import os
+
 import pytest
 
 from authcore import Engine, InputError, Refused, StoreError
@@ -100,3 +102,26 @@ def test_passphrase_site_keeps_no_key_file(tmp_path):
     assert not (tmp_path / "authcore.key").exists()
     with pytest.raises(StoreError, match="passphrase"):
         Engine.open(tmp_path)
+
+
+def test_rotation_replaces_a_linked_key_where_it_is_kept(local, tmp_path):
+    link, kept = local.home / "authcore.key", tmp_path / "on a stick.key"
+    link.rename(kept)
+    link.symlink_to(kept)
+    old = kept.read_bytes()
+    local.reopen()
+    KeyCare(local.station).rotate()
+    assert (link.is_symlink(), kept.read_bytes() != old) == (True, True)
+    local.reopen()
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
+def test_root_leaves_the_key_and_site_file_to_the_kiosks_user(local):
+    files = local.home / "authcore.key", local.home / "authcore.toml"
+    for path in files:
+        os.chown(path, 1234, 5678)
+        path.chmod(0o644)
+    KeyCare(local.station).rotate()
+    local.configure("site", door="lab")
+    for status in map(os.stat, files):
+        assert (status.st_uid, status.st_gid, status.st_mode & 0o777) == (1234, 5678, 0o640)

@@ -11,7 +11,7 @@ from authcore.store import integrity, schema
 from authcore.store import people as stored_people
 from authcore.store.keyfile import KeyFile
 from authcore.store.records import TEMPLATES
-from authcore.store.sealing import Tampered
+from authcore.store.sealing import Sealer, Tampered
 from support.simulated import heartbeat
 from support.sites import flipped
 
@@ -146,3 +146,30 @@ def test_damaged_person_can_still_be_removed(bench):
     bench.execute(people.update().where(people.c.id == bench.id_of("a")).values(details=b"x"))
     bench.roster.remove("a")
     assert bench.engine.people() == ["b"]
+
+
+def test_length_of_a_name_or_an_outcome_does_not_show(local):
+    names = ["Al", "Wolfeschlegelsteinhausen"]
+    for name in names:
+        local.engine.enroll(name, heartbeat(name))
+        local.visit("Al", claimed=name)
+    for column in ("sealed", "personal"):
+        entries = local.rows(schema.audit, schema.audit.c.person.is_not(None))
+        assert len({len(entry[column]) for entry in entries}) == 1
+
+
+@pytest.mark.parametrize("value", [b"", b"\x80", b"a\x80\0\0", bytes(125), bytes(126)])
+def test_padding_comes_off_whatever_a_value_ends_with(value):
+    sealer = Sealer(bytes(32))
+    assert sealer.open(sealer.seal(value), bytes) == value
+
+
+@pytest.mark.parametrize("damage", [records.delete(), records.update().values(sealed=b"x")])
+def test_check_names_whose_enrolment_is_damaged(bench, damage):
+    bench.enroll("ada", "bo")
+    bench.execute(damage.where(records.c.person == bench.id_of("bo"), records.c.kind == "template"))
+    with (
+        bench.station.store.transaction("read") as tx,
+        pytest.raises(Tampered, match="The enrolment of bo is"),
+    ):
+        integrity.check(tx)

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import itertools
+import textwrap
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,42 +13,72 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from authcore.recognition.inspection import Inspection
-from authcore.signal import Epochs, Signal, Span
+from authcore.signal import Epochs, FloatArray, Signal, Span
 
 _COLUMNS = 3000
 _MOST_EPOCHS = 300
+_MOST_CHANNELS = 16
+_STRETCH_S = 1.5
+_REACH = 3
+_TITLE: dict[str, Any] = {"loc": "left", "fontsize": 10, "pad": 2, "parse_math": False}
 _MARKS = (("tab:red", "//"), ("tab:orange", "\\\\"), ("tab:purple", "xx"), ("tab:brown", ".."))
 _DASHES = ("--", ":", "-.")
 _LEGEND = {"loc": "upper left", "bbox_to_anchor": (1.005, 1), "frameon": False, "fontsize": 8}
 
 
 def draw(inspection: Inspection, title: str) -> Figure:
-    """One row for each stage, showing its first channel over the stage before, then the epochs."""
-    stages, epochs = inspection.stages, inspection.result.epochs
-    heights = [1.0] * len(stages) + ([2.2] if epochs and epochs.reasons else [])
+    """A row for each stage that did something, then every channel, then the epochs."""
+    stages, result = _telling(inspection.stages), inspection.result
+    epochs = result.epochs if result.epochs and result.epochs.reasons else None
+    heights = [1.0] * len(stages)
+    if len(result.channels) > 1:
+        heights.append(0.6 + 0.22 * min(len(result.channels), _MOST_CHANNELS))
+    timed = len(heights)
+    heights += [2.2] if epochs else []
     figure = Figure(figsize=(13, 0.9 + 1.25 * sum(heights)), layout="constrained")
     verdict = "usable" if inspection.usable else f"not usable ({inspection.retry})"
-    figure.suptitle(f"{title}: {verdict}", parse_math=False, wrap=True)
+    figure.suptitle(textwrap.fill(f"{title}: {verdict}", 130), parse_math=False)
     rows = figure.subplots(len(heights), 1, height_ratios=heights, squeeze=False)[:, 0]
     before = None
     for axes, (name, signal) in zip(rows, stages, strict=False):
-        _stage(axes, name, before, signal)
-        axes.tick_params(labelbottom=axes is rows[len(stages) - 1], labelsize=8)
+        _stage(axes, before, signal)
+        axes.set_title(name, **_TITLE)
         before = signal
-    rows[len(stages) - 1].set_xlabel("seconds")
-    if epochs and epochs.reasons:
-        _epochs(rows[-1], epochs)
+    if timed > len(stages):
+        _channels(rows[timed - 1], result)
+    for axes in rows[:timed]:
+        axes.set_xlim(0, result.seconds or 1)
+        axes.tick_params(labelbottom=axes is rows[timed - 1], labelsize=8)
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(**_LEGEND)
+    rows[timed - 1].set_xlabel("seconds")
+    if epochs:
+        _epochs(rows[-1], epochs, "beat" if "beats" in result.events else "epoch")
     return figure
 
 
-def _stage(axes: Axes, name: str, before: Signal | None, signal: Signal) -> None:
+def _telling(stages: Sequence[tuple[str, Signal]]) -> list[tuple[str, Signal]]:
+    """The stages with their titles. One that changed nothing is only named, in the row above."""
+    name, first = stages[0]
+    rows = [(f"{name} ({first.channels[0]})", first)]
+    for name, signal in stages[1:]:
+        title, before = rows[-1]
+        same = signal.samples is before.samples and signal.rejected == before.rejected
+        if same and signal.epochs is before.epochs and list(signal.events) == list(before.events):
+            rows[-1] = (f"{title}; {name} changed nothing", before)
+        else:
+            rows.append((name, signal))
+    return rows
+
+
+def _stage(axes: Axes, before: Signal | None, signal: Signal) -> None:
     if before and before.samples is not signal.samples:
         # Centred on the result, since a converter's offset would flatten both traces.
         shift = np.median(signal.samples[0]) - np.median(before.samples[0])
-        _trace(axes, before, float(shift), color="0.75", label="before")
-        _trace(axes, signal, color="tab:blue", label="after")
+        _trace(axes, before.samples[0] + shift, before.rate_hz, color="0.75", label="before")
+        _trace(axes, signal.samples[0], signal.rate_hz, label="after")
     else:
-        _trace(axes, signal, color="tab:blue")
+        _trace(axes, signal.samples[0], signal.rate_hz)
     for event, times in signal.events.items():
         if not before or event not in before.events:
             at = np.clip(
@@ -54,17 +87,43 @@ def _stage(axes: Axes, name: str, before: Signal | None, signal: Signal) -> None
             axes.plot(
                 times, signal.samples[0, at], "k.", markersize=4, label=f"{event} ({len(times)})"
             )
-    _spans(axes, signal.rejected[len(before.rejected) if before else 0 :])
-    axes.set_title(name, loc="left", fontsize=10, pad=2)
+    _spans(axes, signal.rejected, first=len(before.rejected) if before else 0)
     axes.set_ylabel(signal.unit, parse_math=False)
-    axes.set_xlim(0, signal.seconds or 1)
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(**_LEGEND)
+    low, high = _usual_range(signal, 0)
+    if low < high:
+        axes.set_ylim(low - 0.08 * (high - low), high + 0.08 * (high - low))
 
 
-def _trace(axes: Axes, signal: Signal, shift: float = 0, *, color: str, label: str = "") -> None:
-    values = signal.samples[0] + shift
-    times = np.arange(len(values)) / signal.rate_hz
+def _usual_range(signal: Signal, channel: int) -> tuple[float, float]:
+    """A channel's range, but for what is so far outside it that the rest would look flat."""
+    whole, usable = signal.samples[channel], signal.usable
+    if not len(whole):
+        return 0.0, 0.0
+    values = whole[usable] if usable.any() else whole
+    starts = np.arange(0, len(values), max(round(_STRETCH_S * signal.rate_hz), 1))
+    lows, highs = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+    reach = _REACH * (np.median(highs - lows) or np.ptp(whole))
+    low = max(whole.min(), np.quantile(lows, 0.25) - reach)
+    return float(low), float(min(whole.max(), np.quantile(highs, 0.75) + reach))
+
+
+def _channels(axes: Axes, signal: Signal) -> None:
+    """Each channel on its own scale, since any of them may be the cause of a span or a retry."""
+    names = signal.channels[:_MOST_CHANNELS]
+    for row, values in enumerate(signal.samples[:_MOST_CHANNELS]):
+        low, high = _usual_range(signal, row)
+        level = (np.clip(values, low, high) - (low + high) / 2) / (high - low or 1)
+        _trace(axes, level - row, signal.rate_hz)
+    _spans(axes, signal.rejected)
+    axes.set_yticks(-np.arange(len(names)), names, parse_math=False)
+    shown = "every channel" if names == signal.channels else f"the first {len(names)} channels"
+    axes.set_title(f"result, {shown}", **_TITLE)
+
+
+def _trace(
+    axes: Axes, values: FloatArray, rate_hz: float, *, color: str = "tab:blue", label: str = ""
+) -> None:
+    times = np.arange(len(values)) / rate_hz
     if len(values) > 8 * _COLUMNS:  # Each column's extremes, so that no spike is lost.
         starts = np.linspace(0, len(values), _COLUMNS, endpoint=False).astype(int)
         extremes = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
@@ -72,9 +131,12 @@ def _trace(axes: Axes, signal: Signal, shift: float = 0, *, color: str, label: s
     axes.plot(times, values, color=color, linewidth=0.7, label=label)
 
 
-def _spans(axes: Axes, spans: tuple[Span, ...]) -> None:
-    reasons = dict.fromkeys(span.reason for span in spans)
-    for reason, (colour, hatch) in zip(reasons, itertools.cycle(_MARKS)):
+def _spans(axes: Axes, spans: tuple[Span, ...], first: int = 0) -> None:
+    """The spans from the `first` on. The earlier ones give each reason one colour in every row."""
+    marks = dict(zip(dict.fromkeys(span.reason for span in spans), itertools.cycle(_MARKS)))
+    spans = spans[first:]
+    for reason in dict.fromkeys(span.reason for span in spans):
+        colour, hatch = marks[reason]
         axes.broken_barh(
             [(span.start, span.end - span.start) for span in spans if span.reason == reason],
             (0, 1),
@@ -86,7 +148,7 @@ def _spans(axes: Axes, spans: tuple[Span, ...]) -> None:
         )
 
 
-def _epochs(axes: Axes, epochs: Epochs) -> None:
+def _epochs(axes: Axes, epochs: Epochs, noun: str) -> None:
     times = np.arange(epochs.samples.shape[2]) / epochs.rate_hz
     looks = zip(itertools.cycle(colour for colour, _ in _MARKS), itertools.cycle(_DASHES))
     for reason in [*dict.fromkeys(filter(None, epochs.reasons)), None]:
@@ -107,7 +169,7 @@ def _epochs(axes: Axes, epochs: Epochs) -> None:
         margin = 0.5 * float(np.ptp(kept)) or 1.0
         low, high = axes.get_ylim()
         axes.set_ylim(max(low, kept.min() - margin), min(high, kept.max() + margin))
-    axes.set_title("epochs, overlaid", loc="left", fontsize=10, pad=2)
-    axes.set_xlabel("seconds within the epoch")
+    axes.set_title(f"{noun}s, overlaid", **_TITLE)
+    axes.set_xlabel(f"seconds within the {noun}")
     axes.tick_params(labelsize=8)
     axes.legend(**_LEGEND)

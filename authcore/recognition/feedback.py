@@ -17,6 +17,8 @@ GOOD, FAIR = 0.75, 0.4
 _UNFINISHED = "cut off"
 _SETTLING_S = 2.5
 _PULSE_INTERVALS = 8
+_LIKELY_BPM = (45.0, 110.0)
+_PATIENCE = 3
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,8 @@ class Feedback:
 
     `beats` holds every beat found, and `dropped` those of them that were left out. `good_beats`
     counts the kept epochs, which for an ECG are beats. `quality`, from 0 to 1, is the share of the
-    last `RECENT_S` that was kept. `usable` says whether the whole passes the quality gate.
+    last `RECENT_S` that was kept. `usable` says whether the whole passes the quality gate, and
+    `good_seconds` how much of it then lies outside the rejected spans.
     """
 
     seconds: float = 0.0
@@ -37,6 +40,7 @@ class Feedback:
     beats: tuple[float, ...] = ()
     dropped: tuple[float, ...] = ()
     rejected: tuple[Span, ...] = ()
+    good_seconds: float = 0.0
 
     @property
     def grade(self) -> str:
@@ -65,7 +69,41 @@ def assess(signal: Signal, profile: Profile) -> Feedback:
         beats=tuple(beats.tolist()),
         dropped=tuple(dropped.tolist()),
         rejected=result.rejected,
+        good_seconds=0.0 if retry else float(result.usable.sum() / result.rate_hz),
     )
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far an enrolment at a sensor has come: `good` of the `wanted` beats, or seconds.
+
+    The goal is what a clean recording of the profile's length would hold. In beats, it is set by
+    the first pulse that is measured, and `wanted` is 0 until then.
+    """
+
+    good: int = 0
+    wanted: int = 0
+    unit: str = "beat"
+    enough: bool = False
+
+    def after(self, feedback: Feedback, profile: Profile) -> Progress:
+        """The progress once `feedback` is known. It is `enough`, too, when it takes too long."""
+        rules = profile.enrolment
+        good, wanted, unit = feedback.good_beats, self.wanted, "beat"
+        if feedback.usable and not feedback.beats:
+            good, wanted, unit = int(feedback.good_seconds), round(rules.seconds), "second"
+        elif feedback.heart_rate_bpm and not wanted:
+            wanted = round(
+                float(np.clip(feedback.heart_rate_bpm, *_LIKELY_BPM)) * rules.seconds / 60
+            )
+        reached = 0 < wanted <= good and feedback.seconds >= rules.min_seconds
+        enough = reached or feedback.seconds >= longest_enrolment_s(profile)
+        return Progress(min(good, wanted), wanted, unit if feedback.usable else self.unit, enough)
+
+
+def longest_enrolment_s(profile: Profile) -> float:
+    """After this long, an enrolment makes do with what it has."""
+    return _PATIENCE * profile.enrolment.seconds
 
 
 def dropped_beats(processed: Signal) -> FloatArray:

@@ -61,6 +61,11 @@ class Trace(Widget):
         self._view, self._strips, self._limits = view, None, None
         self.refresh()
 
+    def show_whole(self, signal: Signal, feedback: Feedback) -> None:
+        """Draw all of a signal, as `follow` draws its end."""
+        marks = feedback.beats, feedback.dropped, feedback.rejected
+        self.show(View(_steadied(signal), signal.rate_hz, 0, signal.seconds, *marks))
+
     def follow(self, capture: Capture, feedback: Feedback | None = None) -> None:
         """Draw a capture's last few seconds. Call it every `FRAME_S`.
 

@@ -1,0 +1,84 @@
+"""The operator's console."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+from textual.app import SystemCommand
+from textual.binding import Binding, BindingType
+from textual.screen import Screen
+from textual.theme import Theme
+
+from authcore.errors import AuthcoreError
+from authcore.tui.console.desk import Desk, Setup
+from authcore.tui.console.help import commands, help_notice
+from authcore.tui.console.welcome import Welcome
+from authcore.tui.console.workspace import Workspace
+from authcore.tui.safe_app import SafeApp
+
+_WIDTHS = [(0, "-narrow"), (110, "-wide")]
+_HEIGHTS = [(0, "-short"), (32, "-tall")]
+THEME = Theme(
+    name="authcore",
+    primary="#5cc8e6",
+    secondary="#7f93b2",
+    accent="#ff6b81",
+    success="#4fd6a0",
+    warning="#f2bd5c",
+    error="#ff6b6b",
+    foreground="#dde5f0",
+    background="#0f141c",
+    surface="#171e2a",
+    panel="#2c394d",
+    variables={
+        "footer-background": "#171e2a",
+        "footer-key-foreground": "#5cc8e6",
+        "input-selection-background": "#5cc8e6 35%",
+    },
+)
+
+
+class ConsoleApp(SafeApp):
+    """Opens the store, by way of the welcome screen if need be, and then shows the pages."""
+
+    TITLE = "authcore"
+    CSS_PATH: ClassVar = ["base.tcss", "dialogs.tcss", "live.tcss", "pages.tcss"]
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("f1", "help", "Help"),
+        Binding("ctrl+q", "quit", "Quit", priority=True),
+    ]
+    HORIZONTAL_BREAKPOINTS = _WIDTHS
+    VERTICAL_BREAKPOINTS = _HEIGHTS
+
+    def __init__(self, setup: Setup) -> None:
+        super().__init__()
+        self._setup = setup
+        self.desk: Desk | None = None
+        self.register_theme(THEME)
+        self.theme = THEME.name
+
+    def on_mount(self) -> None:
+        self.run_worker(self._open())
+
+    def on_unmount(self) -> None:
+        if self.desk:
+            self.desk.station.close()
+
+    def get_system_commands(self, screen: Screen[Any]) -> Iterator[SystemCommand]:
+        # Not Textual's own: its screenshot would leave names and waveforms in a file, unasked.
+        yield from commands(self, screen)
+        yield SystemCommand("Help", "f1", self.action_help)
+        yield SystemCommand("Theme", "Change the colours until you quit", self.action_change_theme)
+        yield SystemCommand("Quit", "^q", self.action_quit)
+
+    def action_help(self) -> None:
+        self.push_screen(help_notice(self.screen))
+
+    async def _open(self) -> None:
+        try:
+            self.desk = await asyncio.to_thread(self._setup.open)
+        except AuthcoreError as obstacle:
+            self.desk = await self.push_screen_wait(Welcome(self._setup, obstacle))
+        await self.push_screen(Workspace(self.desk))

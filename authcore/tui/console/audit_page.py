@@ -1,0 +1,189 @@
+"""Audit: the entries, the state of their chain, and export."""
+
+from __future__ import annotations
+
+import asyncio
+from typing import Any, ClassVar
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import HorizontalGroup
+from textual.content import Content
+from textual.widgets import Select
+
+from authcore.admin.audit_log import OUTCOMES, AuditFilter, format_of
+from authcore.errors import AuthcoreError
+from authcore.files import writing_for_user
+from authcore.tui.console.desk import Desk
+from authcore.tui.console.dialogs import Blank, Form
+from authcore.tui.console.page import Page
+from authcore.tui.console.picker import typed_path
+from authcore.tui.console.rows import Cell, Column, Rows, steering
+from authcore.tui.console.tasks import restart, start, tell
+from authcore.tui.console.verify_page import Names
+from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button
+from authcore.tui.console.words import counted, sentence, signed, toned
+
+Entry = dict[str, Any]
+_AT_FIRST = 500
+_PROBLEMS_SHOWN = 3
+
+
+def entry_rows(brief: bool = False) -> Rows[Entry]:
+    """A table for audit entries. A `brief` one is about one person, so it does not name them."""
+    never = 10**6
+    columns = [
+        Column("Time", 16 if brief else 19),
+        Column("Door", 10, needs=100),
+        Column("Action", 8),
+        Column("Outcome", 9),
+        Column("Person", 12, stretch=1, needs=never if brief else 0),
+        Column("Score", 6, needs=100),
+        Column("Reason", 10, stretch=2),
+    ]
+
+    def cells(entry: Entry) -> list[Cell]:
+        time = entry["time"][: columns[0].width].replace("T", " ")
+        person: Cell = ("(removed)", "muted") if entry["person_removed"] else entry["person"] or ""
+        score = "" if entry["score"] is None else f"{entry['score']:.3f}"
+        what = entry["door"], entry["action"], signed(entry["outcome"])
+        return [(time, "muted"), *what, person, score, entry["reason"]]
+
+    return Rows(columns, cells)
+
+
+class AuditPage(Page):
+    LABEL = "Audit"
+    HELP = (
+        "Every decision and change, newest first. Filter by a whole name, an outcome, and a first "
+        "and last day; Enter applies them. The entries form a keyed chain, which shows if one was "
+        "altered or removed. Export writes all that the filters match."
+    )
+    BINDINGS: ClassVar[list[BindingType]] = [
+        *steering("move"),
+        Binding("ctrl+s", "export", "Export", tooltip="Write the matching entries to a file"),
+        Binding("ctrl+r", "reload", "Reload", tooltip="Read the log, and check its chain, again"),
+        Binding("escape", "clear", "Clear filters"),
+    ]
+
+    def __init__(self, desk: Desk) -> None:
+        super().__init__(desk)
+        self._rows = entry_rows()
+        self._outcome = Select([(o, o) for o in OUTCOMES], prompt="any outcome", compact=True)
+        self._limit = _AT_FIRST
+        self._applied: AuditFilter | None = None
+
+    def compose(self) -> ComposeResult:
+        with HorizontalGroup(classes="toolbar"):
+            yield Field("person", hint="any person", suggester=Names(self.desk.directory))
+            yield self._outcome
+            yield Field("since", hint="from YYYY-MM-DD")
+            yield Field("until", hint="to YYYY-MM-DD")
+            yield Buttons(button("Export", "export"))
+        yield Problem()
+        yield self._rows.add_class("panel")
+        yield Text(id="entry")
+        yield Text(id="chain")
+
+    def enter(self, person: str = "") -> None:
+        if person:
+            self._clear()
+            self.query_one("#person", Field).value = person
+        self.query_one("#person").focus()
+        self.action_reload()
+
+    def on_input_submitted(self) -> None:
+        restart(self, self._list, "list")
+
+    def on_input_blurred(self) -> None:
+        if self._wanted() != self._applied:
+            restart(self, self._list, "list")
+
+    on_select_changed = on_input_blurred
+
+    def on_rows_moved(self) -> None:
+        entry = self._rows.item
+        self.query_one("#entry", Text).say(_described(entry) if entry else "")
+        if self._rows.cursor == self._limit - 1:
+            self._limit *= 2
+            restart(self, self._list, "list")
+
+    def action_move(self, unit: str, direction: int) -> None:
+        self._rows.action_move(unit, direction)
+
+    def action_clear(self) -> None:
+        self._clear()
+        restart(self, self._list, "list")
+
+    def action_reload(self) -> None:
+        self._applied = None
+        restart(self, self._list, "list")
+        start(self, self._check_chain, "chain")
+
+    def action_export(self) -> None:
+        start(self, self._export)
+
+    def _clear(self) -> None:
+        self._outcome.clear()
+        for field in self.query(Field):
+            field.clear()
+
+    def _wanted(self) -> AuditFilter:
+        typed = {field.id or "": field.value.strip() for field in self.query(Field)}
+        return AuditFilter(outcome=self._outcome.selection or "", **typed)
+
+    async def _list(self) -> None:
+        wanted, rows = self._wanted(), self._rows
+        cursor = rows.cursor if wanted == self._applied else 0
+        self._applied, self._limit = wanted, self._limit if cursor else _AT_FIRST
+        try:
+            entries = await asyncio.to_thread(self.desk.audit.latest, wanted, self._limit)
+        except AuthcoreError as error:
+            self.query_one(Problem).show(error)
+            entries = []
+        else:
+            self.query_one(Problem).show()
+        count = counted(len(entries), "entry", "entries")
+        rows.border_title = f"The newest {count}" if len(entries) == self._limit else count
+        rows.show(entries[::-1], cursor, "No entry matches.")
+
+    async def _check_chain(self) -> None:
+        line = self.query_one("#chain", Text)
+        line.say(toned("… Checking the chain", "muted"))
+        try:
+            report = await asyncio.to_thread(self.desk.audit.verify)
+        except AuthcoreError as error:
+            line.say(toned(f"✗ The chain could not be checked. {error}", "bad"))
+            return
+        if report.problems:
+            more = len(report.problems) - _PROBLEMS_SHOWN
+            lines = ["✗ The chain is BROKEN; keep the store as evidence."]
+            lines += report.problems[:_PROBLEMS_SHOWN]
+            lines += [f"and {more:,} more, which `authcore audit verify` lists"] * (more > 0)
+            line.say(toned("\n  ".join(lines), "bad", bold=True))
+        else:
+            entries = counted(report.entries, "entry", "entries")
+            extent = f"{entries} from {counted(report.devices, 'device')}"
+            line.say(toned(f"✓ The chain is intact: {extent}.", "good"))
+
+    async def _export(self) -> None:
+        wanted = self._wanted()
+
+        def write(typed: dict[str, str]) -> str:
+            with writing_for_user(path := typed_path(typed["file"]), overwrite=False) as file:
+                count = self.desk.audit.export(wanted, file, format_of(path))
+            return f"Wrote {counted(count, 'entry', 'entries')} to {path}."
+
+        text = "All that the filters match, as CSV. A name that ends in .jsonl gives JSON Lines."
+        form = Form("Export the audit", text, [Blank("file", "File", "audit.csv")], "Export", write)
+        if news := await self.app.push_screen_wait(form):
+            tell(self, news)
+
+
+def _described(entry: Entry) -> Content:
+    parts = [sentence(entry["reason"])] if entry["reason"] else []
+    if entry["score"] is not None:
+        against = f"against {entry['threshold']:.3f} after {entry['seconds']:.1f} s"
+        parts.append(f"Score {entry['score']:.3f} {against}.")
+    place = f"Door {entry['door']}, device {entry['device']}, entry {entry['sequence']}."
+    return Content(" ").join([*map(toned, parts), toned(place, "muted")])

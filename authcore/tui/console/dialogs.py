@@ -1,0 +1,172 @@
+"""The three ways of asking: a form, a menu and a notice."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, TypeVar
+
+from textual import events
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import VerticalScroll
+from textual.content import Content
+from textual.screen import ModalScreen
+from textual.widget import Widget
+from textual.widgets import OptionList
+
+from authcore.errors import AuthcoreError
+from authcore.tui.console.tasks import leave, start
+from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button, labelled
+from authcore.tui.console.words import toned
+
+T = TypeVar("T")
+
+
+class Dialog(ModalScreen[T | None]):
+    """A titled box over the screen. Escape closes it with None."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("escape", "cancel", "Cancel"),
+        Binding("up", "app.focus_previous", show=False),
+        Binding("down", "app.focus_next", show=False),
+    ]
+    AUTO_FOCUS = "Field, OptionList, Button"
+
+    def __init__(self, title: str, text: str | Content = "") -> None:
+        super().__init__(classes="dialog")
+        self._heading, self._text = title, text
+
+    def compose(self) -> ComposeResult:
+        with VerticalScroll(id="box", can_focus=False) as box:
+            box.border_title, box.border_subtitle = toned(self._heading), "esc closes"
+            if self._text:
+                yield Text(self._text, "text")
+            yield from self.body()
+
+    def body(self) -> ComposeResult:
+        """What comes under the text."""
+        yield from ()
+
+    def action_cancel(self) -> None:
+        leave(self, None)
+
+
+@dataclass(frozen=True)
+class Blank:
+    """One field of a form. Enter passes on to an empty one that is `needed`."""
+
+    name: str
+    label: str
+    value: str = ""
+    hint: str = ""
+    secret: bool = False
+    needed: bool = False
+
+
+class Form(Dialog[T]):
+    """`act` runs on a thread with what was typed. If it raises, the form stays, and says why."""
+
+    def __init__(
+        self,
+        title: str,
+        text: str,
+        blanks: Sequence[Blank],
+        verb: str,
+        act: Callable[[dict[str, str]], T],
+        *,
+        danger: bool = False,
+    ) -> None:
+        super().__init__(title, text)
+        self._blanks, self._verb, self._act, self._danger = blanks, verb, act, danger
+        self._acting = False
+
+    def body(self) -> ComposeResult:
+        for blank in self._blanks:
+            field = Field(blank.name, blank.value, blank.hint, secret=blank.secret)
+            yield labelled(blank.label, field)
+        yield Problem()
+        submit = button(self._verb, "submit", "error" if self._danger else "primary")
+        cancel = button("Cancel", "cancel")
+        # Where harm can be done, Enter alone must not do it.
+        yield Buttons(cancel, submit) if self._danger else Buttons(submit, cancel)
+
+    def on_input_submitted(self, event: Field.Submitted) -> None:
+        fields = zip(self._blanks, self.query(Field), strict=True)
+        waiting = [f for b, f in fields if b.needed and not f.value and f is not event.input]
+        if waiting:
+            waiting[0].focus()
+        else:
+            self.action_submit()
+
+    def action_submit(self) -> None:
+        start(self, self._submit)
+
+    def action_cancel(self) -> None:
+        if not self._acting:  # It cannot be called back, so its result must be seen.
+            super().action_cancel()
+
+    async def _submit(self) -> None:
+        typed = {field.id or "": field.value for field in self.query(Field)}
+        box = self.query_one("#box")
+        self._acting, box.border_subtitle = True, "working…"
+        try:
+            leave(self, await asyncio.to_thread(self._act, typed))
+        except AuthcoreError as error:
+            self.query_one(Problem).show(error)
+        finally:
+            self._acting, box.border_subtitle = False, "esc closes"
+
+
+@dataclass(frozen=True)
+class Choice:
+    """One line of a menu, with the `key` that picks it and, below it, what it is `about`."""
+
+    value: str
+    label: str
+    about: str = ""
+    key: str = ""
+
+
+class Menu(Dialog[str]):
+    """Gives the `value` of the choice that was picked."""
+
+    def __init__(self, title: str, text: str, choices: Sequence[Choice], at: str = "") -> None:
+        super().__init__(title, text)
+        self._choices = choices
+        self._keys = [choice.key or str(number) for number, choice in enumerate(choices, 1)]
+        self._at = next((n for n, choice in enumerate(choices) if choice.value == at), 0)
+
+    def body(self) -> ComposeResult:
+        prompts = [
+            Content.assemble(
+                (f"{key:>2}  ", "bold"),
+                toned(choice.label),
+                Content.styled(toned(f"\n    {choice.about}").plain, "dim") if choice.about else "",
+            )
+            for key, choice in zip(self._keys, self._choices, strict=True)
+        ]
+        options = OptionList(*prompts, compact=True)
+        options.highlighted = self._at
+        yield options
+
+    def on_option_list_option_selected(self, event: OptionList.OptionSelected) -> None:
+        leave(self, self._choices[event.option_index].value)
+
+    def on_key(self, event: events.Key) -> None:
+        if event.key in self._keys:
+            event.stop()
+            leave(self, self._choices[self._keys.index(event.key)].value)
+
+
+class Notice(Dialog[None]):
+    """Something to read, which stays until it is closed."""
+
+    def __init__(self, title: str, text: str | Content, *more: Widget) -> None:
+        super().__init__(title, text)
+        self._more = more
+
+    def body(self) -> ComposeResult:
+        yield from self._more
+        yield Buttons(button("Close", "cancel", "primary"))

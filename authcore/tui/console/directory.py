@@ -1,0 +1,79 @@
+"""Everyone, held in memory to be searched: the store can look a name up, but not a part of one."""
+
+from __future__ import annotations
+
+import bisect
+import unicodedata
+
+from authcore.admin.roster import Listing, Roster
+
+SMALL = 2000
+"""Up to this many people, reading everyone again takes no time that one would notice."""
+
+
+class Directory:
+    """A copy of the roster. Each change swaps the whole list, so any thread may search it."""
+
+    def __init__(self, roster: Roster) -> None:
+        self._roster = roster
+        self._entries: list[tuple[str, Listing]] = []
+        self.loaded = False
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def load(self, *, always: bool = False) -> None:
+        """Read everyone, unless there are many and their number has not changed."""
+        if always or len(self) <= SMALL or self._roster.count() != len(self):
+            self._entries = [_entry(listing) for listing in self._roster.everyone()]
+            self.loaded = True
+
+    def note(self, name: str, listing: Listing | None) -> None:
+        """Take in one person's change or, with None, their removal."""
+        if not self.loaded:
+            return
+        entries = self._entries.copy()
+        at = bisect.bisect_left(entries, _order(name), key=lambda e: _order(e[1].person.name))
+        known = at < len(entries) and entries[at][1].person.name == name
+        entries[at : at + known] = [_entry(listing)] if listing else []
+        self._entries = entries
+
+    def search(self, typed: str) -> list[Listing]:
+        """Those whose name or badge holds every typed word, whatever its case and accents."""
+        entries = self._entries
+        for word in _folded(typed).split():
+            word = word.lstrip("0") or word  # A reader pads a badge with zeros.
+            entries = [entry for entry in entries if word in entry[0]]
+        return [listing for _, listing in entries]
+
+    def complete(self, start: str) -> str | None:
+        """The first name that begins so."""
+        entries, start = self._entries, start.casefold()
+        at = bisect.bisect_left(entries, start, key=lambda e: e[1].person.name.casefold())
+        name = entries[at][1].person.name if at < len(entries) else ""
+        return name if start and name.casefold().startswith(start) else None
+
+
+def as_at(listing: Listing, now: float) -> Listing:
+    """An earlier listing at the time `now`, by which a lock or someone's access may have ended."""
+    person = listing.person
+    if now > listing.now and (
+        listing.standing.locked_until or person.expires or person.exempt_until
+    ):
+        return Listing(person, listing.standing, now)
+    return listing
+
+
+def _order(name: str) -> tuple[str, str]:
+    return name.casefold(), name
+
+
+def _entry(listing: Listing) -> tuple[str, Listing]:
+    return _folded(f"{listing.person.name} {listing.person.badge or ''}"), listing
+
+
+def _folded(text: str) -> str:
+    if text.isascii():
+        return text.lower()
+    letters = unicodedata.normalize("NFKD", text.casefold())
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))

@@ -1,0 +1,168 @@
+"""Enrol: a name, consent, and on to the recording."""
+
+from __future__ import annotations
+
+import asyncio
+from typing import ClassVar
+
+from textual.app import App, ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import VerticalGroup
+
+from authcore.access import codes
+from authcore.access.enrolment import Mode
+from authcore.errors import InputError
+from authcore.site.person import normalize_name
+from authcore.tui.console.desk import Desk
+from authcore.tui.console.dialogs import Choice, Menu
+from authcore.tui.console.enrolled import EnrolledScreen
+from authcore.tui.console.live import RecordScreen
+from authcore.tui.console.measuring import Enrolling
+from authcore.tui.console.page import Page
+from authcore.tui.console.person_forms import code_notice
+from authcore.tui.console.sources import obtain
+from authcore.tui.console.tasks import start
+from authcore.tui.console.widgets import (
+    Buttons,
+    Field,
+    Problem,
+    SourceLine,
+    Text,
+    button,
+    labelled,
+    steps,
+)
+
+_SIGNALS = {"ecg": "heartbeat", "eeg": "brain activity", "emg": "muscle activity"}
+_TERMS = """\
+• We record your {signal}, to recognise you from now on.
+• We keep an encrypted template, which is health data, and a log
+  of your attempts. The recording itself is not kept.
+• This is no medical check.
+• You may refuse. At any time you may ask for a copy of your data,
+  or have it deleted."""
+_MODES: dict[str, Mode] = {"add": "add", "replace": "replace"}
+
+
+class EnrolPage(Page):
+    LABEL = "Enrol"
+    HELP = (
+        "Type a name, get the person's consent, and record until there are enough good beats. "
+        "Nothing is stored before that, so Esc cancels cleanly. To add another day's recording, "
+        "which makes recognition more reliable, enrol the same name again."
+    )
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("escape", "back", "Back")]
+
+    _asked: tuple[str, Mode] | None = None
+
+    def compose(self) -> ComposeResult:
+        profile = self.desk.profile
+        signal = _SIGNALS.get(profile.modality, "signal")
+        yield Text(steps("Name"), "steps")
+        with VerticalGroup(id="middle"):
+            with VerticalGroup(id="naming", classes="card"):
+                yield Text("Who are you enrolling?", classes="heading")
+                seconds = f"{profile.enrolment.seconds:g} seconds"
+                yield Text(
+                    f"It takes their consent, and about {seconds} of their {signal}.", "lead"
+                )
+                yield labelled("Name", Field("name", hint="a name or an ID, then Enter"))
+                yield SourceLine()
+                yield Problem()
+                kiosk = button("Enrol at the kiosk instead", "invite")
+                yield Buttons(button("Continue", "continue", "primary"), kiosk)
+            with VerticalGroup(id="consent", classes="card"):
+                yield Text(id="question", classes="heading")
+                yield Text("Read this to them. Their consent is recorded with the time.", "lead")
+                yield Text(_TERMS.format(signal=signal), "terms")
+                yield Buttons(button("They agree", "agree", "primary"), button("Back", "back"))
+
+    def enter(self, person: str = "") -> None:
+        self.action_back()
+        self.resume()
+        if person:
+            self.query_one(Field).value = person
+            start(self, lambda: self._continue(adding=True))
+
+    def resume(self) -> None:
+        self.query_one(SourceLine).show(self.desk.source)
+
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
+        return action != "back" or self._asked is not None
+
+    def on_input_changed(self) -> None:
+        self.query_one(Problem).show()
+
+    def on_input_submitted(self) -> None:
+        self.action_continue()
+
+    def action_continue(self) -> None:
+        start(self, self._continue)
+
+    def action_invite(self) -> None:
+        if name := self._typed_name():
+            start(self, lambda: invite(self.app, self.desk, name))
+
+    def action_agree(self) -> None:
+        if asked := self._asked:
+            start(self, lambda: self._record(*asked))
+
+    def action_back(self) -> None:
+        self._ask(None)
+
+    def _ask(self, asked: tuple[str, Mode] | None) -> None:
+        self._asked = asked
+        self.set_class(asked is not None, "-consent")
+        self.query_one("#steps", Text).say(steps("Consent" if asked else "Name"))
+        self.query_one("#question", Text).say(f"Does {asked[0]} agree?" if asked else "")
+        self.screen.set_focus(self.query_one("#agree" if asked else "#name"))
+        self.refresh_bindings()
+
+    def _typed_name(self) -> str | None:
+        try:
+            return normalize_name(self.query_one(Field).value)
+        except InputError as error:
+            self.query_one(Problem).show(error)
+            return None
+
+    async def _continue(self, adding: bool = False) -> None:
+        name = self._typed_name()
+        if name and (mode := await _mode(self.app, self.desk, name, adding)):
+            self._ask((name, mode))
+
+    async def _record(self, name: str, mode: Mode) -> None:
+        app, desk = self.app, self.desk
+        while given := await obtain(app, desk, name, f"Pick a recording of {name} at rest."):
+            ended = await app.push_screen_wait(RecordScreen(Enrolling(desk, given, name, mode)))
+            if ended.again:
+                continue
+            self.action_back()
+            if ended.result:
+                self.query_one(Field).value = ""
+                await app.push_screen_wait(EnrolledScreen(desk, ended.result))
+                desk.directory.note(name, await asyncio.to_thread(desk.find, name))
+            else:
+                self.notify("Nothing was stored.")
+            return
+
+
+async def invite(app: App[None], desk: Desk, name: str) -> None:
+    """Show a code with which that person enrols at a kiosk."""
+    if mode := await _mode(app, desk, name):
+        code = await asyncio.to_thread(codes.issue, desk.station, name, desk.profile.modality, mode)
+        await app.push_screen_wait(code_notice(name, code))
+
+
+async def _mode(app: App[None], desk: Desk, name: str, adding: bool = False) -> Mode | None:
+    listing = await asyncio.to_thread(desk.find, name)
+    if listing is None or desk.profile.modality not in listing.person.templates:
+        return "new"
+    if adding:
+        return "add"
+    choices = [
+        Choice("add", "Add a day", "Keep their templates, and add one. Recognition improves."),
+        Choice("replace", "Replace", "Drop their templates once the new one is stored."),
+    ]
+    text = "If this is someone else of the same name, go back and use another."
+    chosen = await app.push_screen_wait(Menu(f"{name} is already enrolled", text, choices))
+    return _MODES.get(chosen or "")

@@ -1,0 +1,164 @@
+"""Inspect: a recording, after each step of the profile."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+from collections import Counter
+from typing import ClassVar
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Horizontal, Vertical, VerticalGroup
+from textual.content import Content
+
+from authcore.recognition.feedback import dropped_beats
+from authcore.recognition.inspection import Inspection, inspect
+from authcore.signal import Signal
+from authcore.tui.console.desk import Desk
+from authcore.tui.console.live import LEGEND
+from authcore.tui.console.overlay import Overlay
+from authcore.tui.console.page import Page
+from authcore.tui.console.rows import Column, Rows
+from authcore.tui.console.scope import Scope
+from authcore.tui.console.sources import pick_recording
+from authcore.tui.console.tasks import start
+from authcore.tui.console.widgets import Buttons, Text, button
+from authcore.tui.console.words import counted, sentence, toned
+from authcore.tui.trace import View
+
+_OVERLAID = "(overlaid)"
+_PAN, _ZOOM = Binding.Group("Pan", compact=True), Binding.Group("Zoom", compact=True)
+Stage = tuple[str, Signal]
+
+
+class InspectPage(Page):
+    LABEL = "Inspect"
+    HELP = (
+        "Shows what each step of the profile does to a recording, and why a stretch was left out. "
+        "Up and down choose the step. The wheel zooms, and dragging pans. Nothing is stored."
+    )
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("o", "open", "Open", tooltip="Open a recording"),
+        Binding("left", "pan(-0.25)", "Earlier", group=_PAN, priority=True),
+        Binding("right", "pan(0.25)", "Later", group=_PAN, priority=True),
+        Binding("plus,equals_sign", "zoom(2)", "Zoom in", key_display="+", group=_ZOOM),
+        Binding("minus", "zoom(0.5)", "Zoom out", key_display="-", group=_ZOOM),
+        Binding("0", "whole", "Whole", tooltip="Show the whole recording"),
+        Binding("c", "channel", "Channel", tooltip="Show the next channel"),
+    ]
+
+    def __init__(self, desk: Desk) -> None:
+        super().__init__(desk)
+        self._stages: Rows[Stage] = Rows([Column("Step", 8, stretch=1)], lambda stage: [stage[0]])
+        self._scope, self._overlay = Scope(), Overlay()
+        self._inspection: Inspection | None = None
+        self._channel = 0
+
+    def compose(self) -> ComposeResult:
+        with VerticalGroup(id="middle"), VerticalGroup(classes="card"):
+            yield Text("See what the engine sees", classes="heading")
+            lead = "Step through the filters and the beats that they find, to learn why a recording"
+            yield Text(f"{lead} is refused. `authcore record FILE` makes one at a sensor.", "lead")
+            yield Buttons(button("Open a recording", "open", "primary"))
+        with Vertical(id="opened"):
+            yield Text(id="summary")
+            with Horizontal():
+                yield self._stages.add_class("panel")
+                with Vertical(id="plot", classes="panel"):
+                    yield self._scope
+                    yield self._overlay
+            yield Text(id="stage")
+
+    def enter(self, person: str = "") -> None:
+        (self._stages if self._inspection else self.query_one("#open")).focus()
+
+    def show(self, label: str, inspection: Inspection) -> None:
+        """Show this inspection, at its last step."""
+        self._inspection, self._channel = inspection, 0
+        stages, result, retry = list(inspection.stages), inspection.result, inspection.retry
+        if result.epochs is not None and result.epochs.kept.any():
+            stages.append((_OVERLAID, result))
+        state = toned(f"↻ {sentence(str(retry))}", "warn") if retry else toned("✓ Usable", "good")
+        about = toned(f"{stages[0][1].seconds:.1f} s at {stages[0][1].rate_hz:g} Hz", "muted")
+        self.query_one("#summary", Text).say(
+            Content("  ").join([toned(label, bold=True), about, state])
+        )
+        self.add_class("-opened")
+        self._scope.show(_view(result, 0), rewind=True)
+        self._stages.show(stages, len(inspection.stages) - 1)
+        self.enter()
+        self.refresh_bindings()
+
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
+        if action == "channel":
+            return self._inspection is not None and len(self._inspection.stages[0][1].channels) > 1
+        return action not in ("pan", "zoom", "whole") or self._inspection is not None
+
+    def on_rows_moved(self) -> None:
+        if (stage := self._stages.item) is None:
+            return
+        (name, signal), plot = stage, self.query_one("#plot")
+        channel = self._channel % len(signal.channels)
+        self.set_class(name == _OVERLAID, "-overlaid")
+        self._scope.show(_view(signal, channel))
+        self._overlay.show(signal.epochs, channel)
+        about = [signal.channels[channel], signal.unit, f"{signal.rate_hz:g} Hz"]
+        plot.border_title = toned(" · ".join(filter(None, about)))
+        plot.border_subtitle = "the kept ones, and their median" if name == _OVERLAID else LEGEND
+        self.query_one("#stage", Text).say(self._described(name, signal))
+
+    def action_open(self) -> None:
+        start(self, self._open)
+
+    def action_pan(self, share: float) -> None:
+        self._scope.pan(share)
+
+    def action_zoom(self, factor: float) -> None:
+        self._scope.zoom(factor)
+
+    def action_whole(self) -> None:
+        self._scope.zoom(math.ulp(1))
+
+    def action_channel(self) -> None:
+        self._channel += 1
+        self.on_rows_moved()
+
+    async def _open(self) -> None:
+        given = await pick_recording(self.app, self.desk)
+        if given and isinstance(given.source, Signal):
+            self.loading = True
+            try:
+                inspection = await asyncio.to_thread(inspect, given.source, self.desk.profile)
+            finally:
+                self.loading = False
+            self.show(given.label, inspection)
+
+    def _described(self, name: str, signal: Signal) -> Content:
+        plugins = {step.name: step.plugin for step in self.desk.profile.steps}
+        purpose = (
+            (plugins[name].__doc__ or "").strip().partition("\n")[0] if name in plugins else ""
+        )
+        found = []
+        if "beats" in signal.events:
+            found.append(f"{counted(len(signal.events['beats']), 'beat')} found.")
+        if (epochs := signal.epochs) is not None:
+            dropped = Counter(filter(None, epochs.reasons)).most_common()
+            why = ", ".join(f"{count} {reason}" for reason, count in dropped)
+            found.append(f"{epochs.kept.sum():,} kept{f'; dropped: {why}' if why else ''}.")
+        lost: dict[str, float] = {}
+        for span in signal.rejected:
+            if span.step == name:
+                lost[span.reason] = lost.get(span.reason, 0) + span.end - span.start
+        if lost:
+            spans = ", ".join(f"{seconds:.1f} s {reason}" for reason, seconds in lost.items())
+            found.append(f"Left out here: {spans}.")
+        lines = toned(" ".join(found) or "Nothing was left out here."), toned(purpose, "muted")
+        return Content("\n").join(lines)
+
+
+def _view(signal: Signal, channel: int) -> View:
+    marks = signal.events["beats"].tolist() if "beats" in signal.events else []
+    dropped = dropped_beats(signal).tolist()
+    samples = signal.samples[channel]
+    return View(samples, signal.rate_hz, 0, signal.seconds, marks, dropped, signal.rejected)

@@ -1,0 +1,198 @@
+"""The screens that show a measurement as it happens."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, Generic, TypeVar
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Horizontal, Vertical, VerticalGroup
+from textual.screen import Screen
+from textual.widgets import Digits, Footer
+
+from authcore.decision import Decision
+from authcore.errors import AuthcoreError, Retry
+from authcore.tui.console import gauges
+from authcore.tui.console.gauges import Gauge
+from authcore.tui.console.measuring import Attempting, Cancelled, Enrolled, Enrolling, Measurement
+from authcore.tui.console.tasks import leave, start
+from authcore.tui.console.widgets import Buttons, Text, TitleBar, button, steps
+from authcore.tui.console.words import Verdict, explained, sentence, toned
+from authcore.tui.trace import BEAT, DROPPED, FRAME_S, HATCH, Trace
+
+T = TypeVar("T")
+LEGEND = f"{BEAT} beat  {DROPPED} dropped  {HATCH} left out"
+
+
+@dataclass(frozen=True)
+class Ended(Generic[T]):
+    """What a measurement gave, if anything, and whether the operator wants another."""
+
+    result: T | None = None
+    again: bool = False
+
+
+class LiveScreen(Screen[Ended[T]]):
+    """The trace, the pulse, the quality, a gauge of its own, and a line of advice."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("escape", "cancel", "Cancel"),
+        Binding("escape", "done", "Close"),
+        Binding("r", "again", "Again"),
+    ]
+    AUTO_FOCUS = None
+    GAUGE: ClassVar[str]
+
+    def __init__(self, job: Measurement, run: Callable[[], T], title: str, step: str = "") -> None:
+        super().__init__(classes="live")
+        self._job, self._run, self._heading, self._step = job, run, title, step
+        self._result: T | None = None
+        self._trace, self._pulse = Trace(), Digits("--")
+        self._quality, self._gauge = Gauge(id="quality"), Gauge(id="gauge", classes="panel")
+        self._advice = Gauge(id="advice")
+        self._drawn: object = None
+        self.over = False
+
+    def compose(self) -> ComposeResult:
+        modality = self._job.desk.profile.modality
+        yield TitleBar(self._heading, self._job.given.label)
+        if self._step:
+            yield Text(steps(self._step), "steps")
+        with Vertical(id="signal", classes="panel") as panel:
+            panel.border_title, panel.border_subtitle = modality.upper(), LEGEND
+            yield self._trace
+        with Horizontal(id="gauges"):
+            with Vertical(id="pulse", classes="panel") as pulse:
+                pulse.border_title, pulse.border_subtitle = "Heart rate", "bpm"
+                pulse.display = modality == "ecg"
+                yield self._pulse
+            yield self._quality.add_class("panel")
+            yield self._gauge
+        self._quality.border_title, self._gauge.border_title = "Quality", self.GAUGE
+        yield self._advice
+        with VerticalGroup(id="result"):
+            yield Text(id="verdict")
+            yield Buttons(button("Done", "done"), button("Again", "again"))
+        yield Footer()
+
+    def on_mount(self) -> None:
+        self._frames = self.set_interval(FRAME_S, self._frame)
+        start(self, self._measure)
+
+    def on_unmount(self) -> None:
+        self._job.cancel()
+
+    def on_resize(self) -> None:
+        self.call_after_refresh(self._frame)
+
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
+        return {"cancel": not self.over, "done": self.over, "again": self.over}.get(action, True)
+
+    def action_cancel(self) -> None:
+        self._job.cancel()
+
+    def action_done(self) -> None:
+        leave(self, Ended(self._result))
+
+    def action_again(self) -> None:
+        leave(self, Ended(self._result, again=True))
+
+    def draw_gauge(self, gauge: Gauge) -> None:
+        """Bring this screen's own gauge up to date."""
+        raise NotImplementedError
+
+    def finished(self, result: T) -> None:
+        """Take the measurement's result."""
+        raise NotImplementedError
+
+    def failed(self, error: AuthcoreError) -> Verdict:
+        """What to say when it ends in an error."""
+        return Verdict("error", "The measurement failed", explained(error))
+
+    def conclude(self, verdict: Verdict, *warnings: str) -> None:
+        """Put the verdict in place of the advice, and offer what comes next."""
+        self.over = True
+        self.add_class("-over", f"-{verdict.outcome}")
+        self.query_one("#verdict", Text).say(verdict.content(*warnings))
+        self.query_one("#again" if verdict.outcome in ("retry", "error") else "#done").focus()
+        self.refresh_bindings()
+        self._frames.stop()
+        self._frame()
+
+    async def _measure(self) -> None:
+        try:
+            self._result = result = await asyncio.to_thread(self._run)
+        except Cancelled:
+            leave(self, Ended())
+        except AuthcoreError as error:
+            self.conclude(self.failed(error))
+        else:
+            self.finished(result)
+        finally:
+            self._job.cancel()
+
+    def _frame(self) -> None:
+        job = self._job
+        capture, signal, feedback = job.capture, job.signal, job.feedback
+        if capture:
+            self._trace.follow(capture, feedback)
+        elif signal and self._drawn != (signal, feedback):
+            self._drawn = signal, feedback
+            self._trace.show_whole(signal, feedback)
+        pulse = f"{feedback.heart_rate_bpm:.0f}" if feedback.heart_rate_bpm else "--"
+        if pulse != self._pulse.value:
+            self._pulse.update(pulse)
+        self._quality.draw(*gauges.quality(feedback))
+        self.draw_gauge(self._gauge)
+        if capture and capture.seconds:
+            advice = toned(feedback.advice, "good" if feedback.grade == "good" else "", bold=True)
+        else:
+            advice = toned("Connecting to the sensor…" if capture else "One moment…", "muted")
+        self._advice.draw(advice)
+
+
+class RecordScreen(LiveScreen[Enrolled]):
+    """An enrolment's recording. It closes by itself once that is stored."""
+
+    GAUGE = "Progress"
+
+    def __init__(self, job: Enrolling) -> None:
+        super().__init__(job, job.run, f"Enrolling {job.name}", "Record")
+        self.job = job
+
+    def draw_gauge(self, gauge: Gauge) -> None:
+        gauge.draw(*gauges.progress(self.job.progress, gauge.size.width))
+
+    def finished(self, result: Enrolled) -> None:
+        self.action_done()
+
+    def failed(self, error: AuthcoreError) -> Verdict:
+        outcome = "retry" if isinstance(error, Retry) else "error"
+        return Verdict(outcome, "Not enrolled; nothing was stored", sentence(explained(error)))
+
+
+class AttemptScreen(LiveScreen[Decision]):
+    """A verification or an identification. With a `step`, it is an enrolment's trial."""
+
+    GAUGE = "Evidence"
+
+    def __init__(self, job: Attempting, step: str = "") -> None:
+        title = f"Verifying {job.name}" if job.name else "Identifying"
+        super().__init__(job, job.run, title, step)
+        self.job = job
+
+    def draw_gauge(self, gauge: Gauge) -> None:
+        looks, (width, height) = self.job.looks.copy(), gauge.size
+        due = () if self.over else self.job.desk.profile.looks_s[len(looks) :]
+        lines = gauges.evidence(looks, due, self.job.stranger_score, width)
+        first = max(0, min(len(looks) + 1, len(lines)) - height)
+        gauge.draw(*lines[first : first + height] or [toned("nothing was measured", "muted")])
+        scale = f"│ threshold {looks[0].threshold:.3f}" if looks else "│ threshold"
+        if gauge.border_subtitle != scale:
+            gauge.border_subtitle = scale
+
+    def finished(self, result: Decision) -> None:
+        self.conclude(Verdict.of(result), *result.warnings)

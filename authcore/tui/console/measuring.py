@@ -1,0 +1,182 @@
+"""Measurements, as they run on a worker thread. A screen reads their fields, and may cancel."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from authcore.access.attempt import source_warnings
+from authcore.access.enrolment import Enrolment, Mode
+from authcore.decision import Decision
+from authcore.errors import AuthcoreError
+from authcore.recognition.feedback import Feedback, Progress, assess, longest_enrolment_s
+from authcore.recognition.inspection import inspect
+from authcore.recognition.listening import Look
+from authcore.sensing.capture import Capture
+from authcore.sensing.choice import ChosenSensor
+from authcore.signal import Epochs, Signal
+from authcore.tui.console.desk import Desk
+
+_POLL_S = 0.04
+_ASSESS_EVERY_S = 0.5
+_REST_PER_WORK = 12  # So that assessing takes under a twelfth of a core, even a slow one.
+_HOPELESS_S, _KEPT_S = 8.0, 4.0
+_A_STRANGER_FMR = 0.5
+
+
+class Cancelled(AuthcoreError):
+    """The operator called the measurement off."""
+
+
+@dataclass(frozen=True)
+class Input:
+    """A file's signal or a sensor, and what to call it."""
+
+    label: str
+    source: Signal | ChosenSensor
+
+
+class Measurement:
+    """While a sensor is read there is a `capture`. Afterwards, `signal` is what was used."""
+
+    def __init__(self, desk: Desk, given: Input) -> None:
+        self.desk, self.given = desk, given
+        self.capture: Capture | None = None
+        self.signal: Signal | None = None
+        self.feedback = Feedback()
+        self._cancelled = threading.Event()
+        self._rested_at = 0.0
+
+    def cancel(self) -> None:
+        """Make `run` raise `Cancelled`, unless it is past the point at which it could."""
+        self._cancelled.set()
+
+    @contextlib.contextmanager
+    def _connected(self, sensor: ChosenSensor) -> Iterator[Capture]:
+        with sensor.capture() as capture:
+            self.capture = capture
+            try:
+                yield capture
+            finally:
+                self.signal, self.capture = capture.so_far(), None
+
+    def watch(self, capture: Capture, limit_s: float) -> None:
+        """Wait a moment, and bring the feedback up to date if that is due."""
+        if self._cancelled.wait(_POLL_S):
+            raise Cancelled
+        if failure := capture.failure:
+            raise failure
+        grown = capture.seconds - self.feedback.seconds >= _ASSESS_EVERY_S
+        if grown and time.monotonic() >= self._rested_at:
+            began = time.thread_time()
+            self.feedback = assess(capture.so_far().crop(0, limit_s), self.desk.profile)
+            self._rested_at = time.monotonic() + _REST_PER_WORK * (time.thread_time() - began)
+
+    def _settle(self, signal: Signal) -> None:
+        self.feedback, self.signal = assess(signal, self.desk.profile), signal
+
+
+@dataclass(frozen=True)
+class Enrolled:
+    """A stored enrolment, with the beats that it was made from."""
+
+    enrolment: Enrolment
+    epochs: Epochs | None
+    warnings: tuple[str, ...]
+
+
+class Enrolling(Measurement):
+    """Records until there is enough good signal, and only then stores anything."""
+
+    def __init__(self, desk: Desk, given: Input, name: str, mode: Mode) -> None:
+        super().__init__(desk, given)
+        self.name, self.mode = name, mode
+        self.progress = Progress()
+
+    def run(self) -> Enrolled:
+        desk, source, warnings = self.desk, self.given.source, []
+        if isinstance(source, ChosenSensor):
+            with self._connected(source) as capture:
+                source, warnings = self._record(capture), source_warnings(capture)
+        self._settle(source)
+        epochs = inspect(source, desk.profile).result.epochs
+        if self._cancelled.is_set():
+            raise Cancelled
+        add, replace = self.mode == "add", self.mode == "replace"
+        enrolment = desk.engine.enroll(self.name, source, add=add, replace=replace)
+        return Enrolled(enrolment, epochs, (*enrolment.warnings, *warnings))
+
+    def _record(self, capture: Capture) -> Signal:
+        profile, usable_at = self.desk.profile, 0.0
+        limit_s = longest_enrolment_s(profile)
+        while not (self.progress.enough or capture.ended):
+            self.watch(capture, limit_s)
+            if self.feedback.usable:
+                usable_at = self.feedback.seconds
+            elif (capture.live or capture.simulated) and (
+                self.feedback.seconds - usable_at > _HOPELESS_S
+            ):
+                # The time that it took them to find the electrodes must not spoil what follows.
+                capture.restart(_KEPT_S)
+                self.feedback, usable_at = Feedback(advice=self.feedback.advice), 0.0
+            self.progress = self.progress.after(self.feedback, profile)
+        return capture.so_far().crop(0, limit_s)
+
+
+class Attempting(Measurement):
+    """Verifies `name` or, with None, identifies."""
+
+    def __init__(self, desk: Desk, given: Input, name: str | None, factors: dict[str, str]) -> None:
+        super().__init__(desk, given)
+        self.name, self._factors = name, factors
+        self.looks: list[Look] = []
+        self.stranger_score: float | None = None
+
+    def run(self) -> Decision:
+        desk, source = self.desk, self.given.source
+        if calibration := desk.calibration():
+            self.stranger_score = calibration.threshold(_A_STRANGER_FMR)
+        probe = source if isinstance(source, Signal) else None
+        sensor = None if isinstance(source, Signal) else lambda: self._watched(source)
+        badge, pin, look = self._factors.get("badge"), self._factors.get("pin"), self.looks.append
+        if self.name is None:
+            decision = desk.engine.identify(
+                probe, sensor=sensor, badge=badge, pin=pin, on_look=look
+            )
+        else:
+            decision = desk.engine.verify(
+                self.name, probe, sensor=sensor, badge=badge, pin=pin, on_look=look
+            )
+        if (heard := probe or self.signal) and decision.seconds:
+            self._settle(heard.crop(0, decision.seconds))
+        return decision
+
+    @contextlib.contextmanager
+    def _watched(self, sensor: ChosenSensor) -> Iterator[_Watched]:
+        with self._connected(sensor) as capture:
+            yield _Watched(self, capture)
+
+
+class _Watched:
+    """A capture that gives feedback while the engine waits. Once cancelled it gives no signal,
+    where a capture that was merely stopped would give a short one to be compared."""
+
+    def __init__(self, measurement: Measurement, capture: Capture) -> None:
+        self._measurement, self._capture = measurement, capture
+        self.simulated = capture.simulated
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._capture.warnings
+
+    def so_far(self) -> Signal:
+        return self._capture.so_far()
+
+    def until(self, seconds: float) -> Signal:
+        capture = self._capture
+        while capture.seconds < seconds and not (capture.ended or capture.stuck):
+            self._measurement.watch(capture, seconds)
+        return capture.until(seconds)

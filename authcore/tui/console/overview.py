@@ -1,0 +1,84 @@
+"""What the System page says about a site. All of it is read on a worker thread."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from authcore.admin import doctor
+from authcore.admin.doctor import Finding
+from authcore.registry import KINDS
+from authcore.tui.console.desk import Desk
+
+LEVELS = {0.01: "Lenient", 0.001: "Standard", 0.0001: "Strict"}
+Fact = tuple[str, str]
+_URGENCY = ("problem", "note", "ok")
+
+
+@dataclass(frozen=True)
+class Overview:
+    security: list[Fact]
+    profile: list[Fact]
+    plugins: list[Fact]
+
+
+def overview(desk: Desk) -> Overview:
+    """The policy, the profile and the plugins."""
+    return Overview(_security(desk), _profile(desk), _plugins(desk))
+
+
+def health(desk: Desk) -> list[Finding]:
+    """What `doctor` finds without touching the sensor, the worst first."""
+    station = desk.station
+    findings = [
+        *doctor.guarded("store", lambda: doctor.check_store(station, desk.profile)),
+        *doctor.guarded("outputs", lambda: doctor.check_installation(desk.site, station.registry)),
+    ]
+    return sorted(findings, key=lambda finding: _URGENCY.index(finding.status))
+
+
+def odds(fmr: float) -> str:
+    """A false-match rate in plain words."""
+    return f"1 impostor attempt in {round(1 / fmr):,} passes"
+
+
+def _security(desk: Desk) -> list[Fact]:
+    policy, calibration = desk.site.policy, desk.calibration()
+    threshold = "none; run `authcore calibrate`"
+    if calibration:
+        guessed = ", extrapolated" if calibration.extrapolates(policy.fmr) else ""
+        threshold = f"{calibration.threshold(policy.fmr):.3f}{guessed}"
+    factors = [desk.profile.modality.upper(), *policy.factors]
+    return [
+        ("Level", f"{LEVELS.get(policy.fmr, 'Custom')}: {odds(policy.fmr)}"),
+        ("Threshold", threshold),
+        ("Factors", " + ".join(factors).replace("pin", "PIN")),
+        ("Replays", "refused" if policy.replay_guard else "not checked"),
+        ("Site file", str(desk.site.path)),
+    ]
+
+
+def _profile(desk: Desk) -> list[Fact]:
+    profile = desk.profile
+    return [
+        ("Name", profile.name),
+        ("Steps", " → ".join(step.name for step in profile.steps) or "none"),
+        ("Matcher", profile.matcher.name if profile.matcher else "none"),
+        ("Looks", f"after {', '.join(f'{seconds:g}' for seconds in profile.looks_s)} s"),
+        *([("Notice", profile.notice)] if profile.notice else []),
+    ]
+
+
+def _plugins(desk: Desk) -> list[Fact]:
+    registry = desk.station.registry
+    provided = [found for kind in KINDS for found in registry.provided(kind).values()]
+    facts = []
+    for plugin in registry.plugins:
+        state = ", ".join(found.name for found in provided if found.plugin == plugin.name)
+        if plugin.error:
+            state = f"✗ failed to load: {plugin.error}"
+        elif not plugin.enabled:
+            state = f"not enabled; see `authcore plugins enable {plugin.name}`"
+        elif not plugin.builtin:
+            state = f"{state} (from {plugin.distribution} {plugin.version})"
+        facts.append((plugin.name, state))
+    return facts

@@ -1,0 +1,248 @@
+"""People: search, details, and every change to a person."""
+
+from __future__ import annotations
+
+import asyncio
+from typing import ClassVar
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Horizontal, HorizontalGroup, Vertical, VerticalScroll
+from textual.widgets import Select
+
+from authcore.admin.audit_log import AuditFilter
+from authcore.admin.roster import Listing
+from authcore.errors import AuthcoreError, InputError
+from authcore.site.schedule import show_time
+from authcore.tui.console import person_card, person_forms
+from authcore.tui.console.audit_page import entry_rows
+from authcore.tui.console.desk import Desk
+from authcore.tui.console.dialogs import Menu
+from authcore.tui.console.directory import as_at
+from authcore.tui.console.enrol_page import invite
+from authcore.tui.console.page import Page
+from authcore.tui.console.rows import Cell, Column, Rows, steering
+from authcore.tui.console.tasks import restart, start, tell
+from authcore.tui.console.widgets import Buttons, Facts, Field, button
+from authcore.tui.console.words import counted, signed
+
+_STATUSES = ("active", "awaiting enrolment", "locked", "disabled", "expired", "exempt")
+_COLUMNS = (
+    Column("Name", 14, stretch=1),
+    Column("Status", 10),
+    Column("Badge", 10, needs=56),
+    Column("Templates", 9, needs=70),
+    Column("Expires", 10, needs=84),
+)
+_FORMS = {
+    "edit": person_forms.edit_form,
+    "exempt": person_forms.exempt_form,
+    "clear_pin": person_forms.clear_pin_form,
+    "disable": person_forms.disable_form,
+    "export": person_forms.export_form,
+    "remove": person_forms.remove_form,
+}
+_PAGES = {"add": "enrol", "verify": "verify", "log": "audit"}
+_WATCH_S = 1.0
+_HISTORY = 40
+
+
+class PeoplePage(Page):
+    LABEL = "People"
+    HELP = (
+        "Type to search by name or badge, and move with the arrows. Enter lists all that can be "
+        "done about a person: edit, add a day, unlock, exempt, disable, export, remove. Five "
+        "failures in a row lock someone for a while. Changes apply at every door at once."
+    )
+    BINDINGS: ClassVar[list[BindingType]] = [
+        *steering("move"),
+        Binding("enter", "menu", "Actions"),
+        Binding("ctrl+o", "import", "Import", tooltip="Add people from a spreadsheet"),
+        Binding("ctrl+r", "reload", "Reload", tooltip="Read everyone from the store again"),
+        Binding("escape", "clear", "Clear the search", show=False),
+    ]
+
+    def __init__(self, desk: Desk) -> None:
+        super().__init__(desk)
+        self._search = Field("search", hint="Search by name or badge")
+        self._rows = Rows(_COLUMNS, self._cells)
+        self._history = entry_rows(brief=True)
+        self._rows.can_focus = self._history.can_focus = False
+        options = [(status, status) for status in _STATUSES]
+        self._status = Select(options, prompt="any status", compact=True)
+
+    def compose(self) -> ComposeResult:
+        with HorizontalGroup(classes="toolbar"):
+            yield self._search
+            yield self._status
+            yield Buttons(button("Import", "import"))
+        with Horizontal():
+            yield self._rows.add_class("panel", "list")
+            with Vertical(id="side"):
+                with Vertical(id="person", classes="panel") as person:
+                    person.border_title = "Details"
+                    yield VerticalScroll(Facts("facts"), can_focus=False)
+                    edit, add = button("Edit", "edit"), button("Add a day", "add")
+                    yield Buttons(edit, add, button("More", "menu"))
+                self._history.border_title = "Latest entries"
+                yield self._history.add_class("panel", "history")
+
+    def on_mount(self) -> None:
+        self.set_interval(_WATCH_S, self._watch)
+
+    def enter(self, person: str = "") -> None:
+        self._search.focus()
+        self._filter(keep=True)
+        start(self, self._load, "load")
+
+    def on_input_changed(self) -> None:
+        self._filter()
+
+    def on_input_submitted(self) -> None:
+        self.action_menu()
+
+    def on_select_changed(self) -> None:
+        self._filter()
+        self._search.focus()
+
+    def on_rows_moved(self, event: Rows.Moved) -> None:
+        if event.rows is self._rows:
+            self._describe()
+            restart(self, self._freshen, "person")
+
+    def on_rows_chosen(self, event: Rows.Chosen) -> None:
+        if event.rows is self._rows:
+            self.action_menu()
+
+    def action_move(self, unit: str, direction: int) -> None:
+        self._rows.action_move(unit, direction)
+
+    def action_clear(self) -> None:
+        self._search.clear()
+        self._status.clear()
+
+    def action_reload(self) -> None:
+        start(self, lambda: self._load(always=True), "load")
+
+    def action_import(self) -> None:
+        start(self, self._import)
+
+    def action_menu(self) -> None:
+        start(self, self._act)
+
+    def action_edit(self) -> None:
+        start(self, lambda: self._act("edit"))
+
+    def action_add(self) -> None:
+        start(self, lambda: self._act("add"))
+
+    async def _act(self, action: str | None = None) -> None:
+        if self._rows.item is None:
+            return
+        app, desk, name = self.app, self.desk, self._rows.item.person.name
+        listing = await asyncio.to_thread(desk.roster.get, name)
+        action = action or await app.push_screen_wait(Menu(name, "", person_card.actions(listing)))
+        if action in _PAGES:
+            self.post_message(self.Go(_PAGES[action], name))
+        elif action == "invite":
+            await invite(app, desk, name)
+        elif action == "unlock":
+            await asyncio.to_thread(desk.roster.unlock, name)
+            tell(self, f"Unlocked {name}.")
+        elif action and (news := await app.push_screen_wait(_FORMS[action](desk, listing))):
+            tell(self, news)
+        await self._freshen()
+
+    async def _import(self) -> None:
+        if news := await self.app.push_screen_wait(person_forms.import_form(self.desk)):
+            tell(self, news)
+            restart(self, self._load, "load")
+
+    async def _load(self, always: bool = False) -> None:
+        self._rows.border_subtitle = "reading…"
+        try:
+            await asyncio.to_thread(self.desk.directory.load, always=always)
+        finally:
+            self._rows.border_subtitle = ""
+        self._filter(keep=True)
+
+    def _filter(self, keep: bool = False) -> None:
+        directory, rows = self.desk.directory, self._rows
+        if not directory.loaded:
+            rows.show([], empty="Decrypting. A whole name is found at once.")
+            restart(self, self._look_up, "look-up")
+            return
+        found, cursor = directory.search(self._search.value), 0
+        if status := self._status.selection:
+            now = self.desk.station.clock()
+            found = [f for f in found if as_at(f, now).status == status]
+        if keep and rows.item:
+            name = rows.item.person.name
+            cursor = next((n for n, f in enumerate(found) if f.person.name == name), rows.cursor)
+        everyone = counted(len(directory), "person", "people")
+        rows.border_title = (
+            f"{len(found):,} of {everyone}" if len(found) < len(directory) else everyone
+        )
+        nobody = "Nobody matches." if len(directory) else "Nobody yet. F2 enrols someone."
+        rows.show(found, cursor, nobody)
+
+    async def _look_up(self) -> None:
+        try:
+            found = await asyncio.to_thread(self.desk.find, self._search.value)
+        except InputError:  # What has been typed so far is no name.
+            return
+        if found and not self.desk.directory.loaded:
+            self._rows.show([found])
+
+    def _watch(self) -> None:
+        if self.display and self.screen.is_active:
+            self._rows.refresh()
+            start(self, self._freshen_quietly, "person")
+
+    async def _freshen_quietly(self) -> None:
+        try:
+            await self._freshen()
+        except AuthcoreError:  # Said once, not every second.
+            self.query_one("#person").border_subtitle = "✗ the store cannot be read"
+        else:
+            self.query_one("#person").border_subtitle = ""
+
+    async def _freshen(self) -> None:
+        """Read the person under the cursor again, since a door may have locked them."""
+        desk, known = self.desk, self._rows.item
+        if known is None:
+            return
+        name = known.person.name
+        fresh = await asyncio.to_thread(desk.find, name)
+        if fresh is None or (fresh.person, fresh.standing) != (known.person, known.standing):
+            desk.directory.note(name, fresh)
+            self._filter(keep=True)
+            return
+        self._describe()
+        if self._history.display:
+            entries = await asyncio.to_thread(desk.audit.latest, AuditFilter(name), _HISTORY)
+            if entries[::-1] != self._history.items:
+                self._history.show(entries[::-1])
+
+    def _describe(self) -> None:
+        listing = self._rows.item
+        self.query_one("#person").set_class(listing is None, "-empty")
+        if listing is None:
+            self._history.show([])
+        else:
+            facts = person_card.facts(
+                as_at(listing, self.desk.station.clock()), self.desk.roster.zone
+            )
+            self.query_one(Facts).show(facts)
+
+    def _cells(self, listing: Listing) -> list[Cell]:
+        person, status = listing.person, as_at(listing, self.desk.station.clock()).status
+        expires = show_time(person.expires, self.desk.roster.zone)[:10] if person.expires else ""
+        templates = str(sum(person.templates.values()) or "")
+        return [
+            person.name,
+            signed(status, status.split()[0]),
+            person.badge or "",
+            templates,
+            expires,
+        ]

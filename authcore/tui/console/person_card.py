@@ -1,0 +1,72 @@
+"""One person's details, and what can be done about them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from datetime import tzinfo
+
+from textual.content import Content
+
+from authcore.admin.roster import Listing
+from authcore.site.policy import FAILURES_TO_DISABLE
+from authcore.tui.console.dialogs import Choice
+from authcore.tui.console.words import counted, moment, signed, toned
+
+_RECENT = 12
+
+
+def facts(listing: Listing, zone: tzinfo | None) -> Iterator[tuple[str, str | Content]]:
+    """The same names for everyone, so that the eye need not search as the cursor moves."""
+    shown, standing = listing.to_json(zone), listing.standing
+    status = listing.status
+    if status == "locked":
+        status = f"locked for {math.ceil(standing.locked_until - listing.now)} s more"
+    elif status == "exempt":
+        status = f"exempt until {moment(shown['exempt_until'])}"
+    elif standing.failures >= FAILURES_TO_DISABLE:
+        status = "disabled until unlocked"
+    templates = ", ".join(f"{count} {kind.upper()}" for kind, count in shown["templates"].items())
+    yield "Name", toned(shown["name"], bold=True)
+    yield "Status", toned(*signed(listing.status, status))
+    yield "Failures", f"{standing.failures} in a row" if standing.failures else _none("none")
+    yield "Lately", _outcomes(listing)
+    yield "Templates", templates or _none("none")
+    yield "Consent", moment(shown["consent"]["time"]) if shown["consent"] else _none("not yet")
+    yield "Badge", shown["badge"] or _none("none")
+    yield "PIN", "set" if shown["has_pin"] else _none("none")
+    yield "Doors", ", ".join(shown["doors"]) or _none("all")
+    yield "Hours", shown["hours"] or _none("any time")
+    yield "Expires", moment(shown["expires"]) if shown["expires"] else _none("never")
+
+
+def _none(word: str) -> Content:
+    return toned(word, "muted")
+
+
+def _outcomes(listing: Listing) -> Content:
+    outcomes = listing.standing.outcomes[-_RECENT:]
+    marks = Content(" ").join(toned("✓", "good") if ok else toned("✗", "bad") for ok in outcomes)
+    if listing.standing.rejections_rising:
+        return marks + toned("\nrejections are rising", "warn")
+    return marks if outcomes else _none("no attempts")
+
+
+def actions(listing: Listing) -> list[Choice]:
+    """What applies to this person. Each value is an action of the People page."""
+    person, standing = listing.person, listing.standing
+    barred = standing.failures or standing.throttled
+    offered = [
+        (barred, "u", "unlock", f"Unlock, clearing {counted(standing.failures, 'failure')}"),
+        (True, "e", "edit", "Edit badge, PIN, expiry, doors and hours"),
+        (True, "a", "add", "Add a day" if person.templates else "Enrol now"),
+        (True, "k", "invite", "Give a code to enrol at the kiosk"),
+        (person.templates, "v", "verify", "Verify"),
+        (True, "l", "log", "Show their audit entries"),
+        (True, "x", "exempt", "Exempt: badge and PIN alone, for a time"),
+        (person.pin, "p", "clear_pin", "Clear their PIN"),
+        (True, "d", "disable", "Enable" if person.disabled else "Disable"),
+        (True, "o", "export", "Export their data"),
+        (True, "r", "remove", "Remove for good"),
+    ]
+    return [Choice(action, label, key=key) for applies, key, action, label in offered if applies]

@@ -1,0 +1,158 @@
+"""System: health, sensor, security level, profile and plugins."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Iterable, Iterator
+from typing import ClassVar
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Container, VerticalGroup, VerticalScroll
+
+from authcore.admin import backups, doctor
+from authcore.admin.doctor import Finding
+from authcore.admin.keycare import KeyCare
+from authcore.site.schedule import show_time
+from authcore.tui.console.desk import FILES
+from authcore.tui.console.dialogs import Blank, Choice, Form, Menu, Notice
+from authcore.tui.console.overview import LEVELS, health, odds, overview
+from authcore.tui.console.page import Page
+from authcore.tui.console.picker import typed_path
+from authcore.tui.console.sources import choose_source
+from authcore.tui.console.tasks import restart, start, tell
+from authcore.tui.console.widgets import Buttons, Facts, Text, button
+from authcore.tui.console.words import counted, explained, signed, toned
+
+
+class SystemPage(Page):
+    LABEL = "System"
+    HELP = (
+        "Health lists what `authcore doctor` finds, the worst first. A stricter security level "
+        "lets fewer impostors in, and turns the right person away more often. Restoring a backup "
+        "takes the key file, a passphrase or a recovery key, so keep one apart from it."
+    )
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("c", "sensor", "Check sensor", tooltip="Read the sensor for a few seconds"),
+        Binding("b", "backup", "Back up", tooltip="Write an encrypted backup"),
+        Binding("l", "level", "Level", tooltip="Change the security level"),
+        Binding("k", "recovery", "Recovery key", show=False, tooltip="Make a spare key, to print"),
+        Binding("ctrl+r", "reload", "Reload", show=False, tooltip="Run the checks again"),
+    ]
+
+    def compose(self) -> ComposeResult:
+        with Buttons(classes="toolbar"):
+            yield button("Check sensor", "sensor")
+            yield button("Back up", "backup")
+            yield button("Security level", "level")
+            yield button("Recovery key", "recovery")
+        with VerticalScroll(), Container(id="columns"):
+            with VerticalGroup():
+                yield Facts("sensor-check", "Sensor")
+                yield Facts("health", "Health")
+            with VerticalGroup():
+                yield Facts("security", "Security")
+                yield Facts("profile", "Profile")
+                yield Facts("plugins", "Plugins")
+
+    def enter(self, person: str = "") -> None:
+        self.query_one(VerticalScroll).focus()
+        self._report("#sensor-check", [], "not checked; c reads it for a few seconds")
+        self.action_reload()
+
+    def action_reload(self) -> None:
+        restart(self, self._load, "load")
+
+    def action_sensor(self) -> None:
+        start(self, self._check_sensor)
+
+    def action_backup(self) -> None:
+        start(self, self._back_up)
+
+    def action_level(self) -> None:
+        start(self, self._set_level)
+
+    def action_recovery(self) -> None:
+        start(self, self._add_recovery_key)
+
+    def _report(self, panel: str, findings: Iterable[Finding], otherwise: str = "") -> None:
+        facts = [(toned(*signed(f.status, f.check)), toned(explained(f.detail))) for f in findings]
+        self.query_one(panel, Facts).show(facts or [("…", toned(otherwise, "muted"))])
+
+    async def _load(self) -> None:
+        found = await asyncio.to_thread(overview, self.desk)
+        for panel, facts in vars(found).items():
+            self.query_one(f"#{panel}", Facts).show(facts)
+        panel_of_health = self.query_one("#health")
+        panel_of_health.border_subtitle = "checking…"
+        findings = await asyncio.to_thread(health, self.desk)
+        problems = sum(finding.status == "problem" for finding in findings)
+        panel_of_health.border_subtitle = (
+            counted(problems, "problem") if problems else "no problems"
+        )
+        self._report("#health", findings)
+
+    async def _check_sensor(self) -> None:
+        desk = self.desk
+        if desk.source in (None, FILES):
+            await choose_source(self.app, desk)
+        if (source := desk.source) is None or source == FILES:
+            return
+
+        def check() -> Iterator[Finding]:
+            yield from doctor.check_sensor(desk.sensor(source, "someone"), desk.profile)
+
+        self.query_one(VerticalScroll).scroll_home(animate=False)
+        self._report("#sensor-check", [], f"reading {source}; touch it, and hold still")
+        findings = await asyncio.to_thread(lambda: list(doctor.guarded("sensor", check)))
+        self._report("#sensor-check", findings)
+
+    async def _back_up(self) -> None:
+        station = self.desk.station
+
+        def write(typed: dict[str, str]) -> str:
+            count = backups.back_up(station, path := typed_path(typed["file"]))
+            return f"Backed up {counted(count, 'person', 'people')} to {path}."
+
+        today = show_time(station.clock(), station.site.door.zone)[:10]
+        text = (
+            "The backup is encrypted, and kiosks can go on running. Restoring it takes the key "
+            "file, a passphrase or a recovery key; keep one of them apart from it."
+        )
+        blank = Blank("file", "File", f"authcore-{today}.backup")
+        if news := await self.app.push_screen_wait(
+            Form("Back up", text, [blank], "Back up", write)
+        ):
+            tell(self, news)
+            self.action_reload()
+
+    async def _set_level(self) -> None:
+        station, now = self.desk.station, self.desk.site.policy.fmr
+        choices = [Choice(str(fmr), name, f"About {odds(fmr)}.") for fmr, name in LEVELS.items()]
+        text = "The stricter it is, the more often the right person has to try again."
+        chosen = await self.app.push_screen_wait(Menu("Security level", text, choices, str(now)))
+        if chosen is None or (fmr := float(chosen)) == now:
+            return
+
+        def save(_: object) -> str:
+            station.site = station.site.edit("policy", "fmr", fmr)
+            station.record("policy", f"fmr from {now:g} to {fmr:g}")
+            return f"The level is {LEVELS[fmr]}. Restart the kiosk for it to apply there."
+
+        text = f"About {odds(fmr)}. This changes the site file of this device only."
+        form = Form(f"Change to {LEVELS[fmr]}?", text, [], "Change", save, danger=fmr > now)
+        if news := await self.app.push_screen_wait(form):
+            tell(self, news)
+            self.action_reload()
+
+    async def _add_recovery_key(self) -> None:
+        def add(_: object) -> str:
+            return KeyCare(self.desk.station).add_recovery_key("recovery")[1]
+
+        text = "It opens the store, and later backups, if the key file or passphrase is lost."
+        if key := await self.app.push_screen_wait(
+            Form("Make a recovery key?", text, [], "Make", add)
+        ):
+            text = "Write it down, and lock it away. It cannot be shown again."
+            await self.app.push_screen_wait(Notice("Recovery key", text, Text(key, "secret")))
+            self.action_reload()

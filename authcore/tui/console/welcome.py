@@ -1,0 +1,113 @@
+"""Before the store is open: making it, unlocking it, or saying why neither can be done."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable
+
+from textual.app import ComposeResult
+from textual.containers import VerticalGroup
+from textual.screen import Screen
+from textual.widgets import Footer
+
+from authcore.errors import AuthcoreError, InputError
+from authcore.store.store import NoStore
+from authcore.tui.console.desk import Desk, Locked, Setup
+from authcore.tui.console.dialogs import Blank, Form
+from authcore.tui.console.tasks import leave, start
+from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button, labelled
+
+_PULSE = """\
+               ╭╮
+         ╭─╮   ││    ╭──╮
+─────────╯ ╰──╮││╭───╯  ╰─────────
+              ╰╯╰╯"""
+_NEW = (
+    "There is no store here yet. It will hold the people that you enrol, and the audit log, "
+    "encrypted. Its key is kept in a file, or else behind a passphrase that you type each time."
+)
+
+
+class Welcome(Screen[Desk]):
+    """`obstacle` is what stood in the way of opening the store. Gives the open desk."""
+
+    AUTO_FOCUS = "Field, Button"
+
+    def __init__(self, setup: Setup, obstacle: AuthcoreError) -> None:
+        super().__init__()
+        self._setup, self._obstacle = setup, obstacle
+
+    def compose(self) -> ComposeResult:
+        with VerticalGroup(id="middle"):
+            yield Text(_PULSE, "logo")
+            with VerticalGroup(classes="card"):
+                yield from self._card()
+        yield Footer()
+
+    def _card(self) -> ComposeResult:
+        stop = button("Quit", "quit")
+        if isinstance(self._obstacle, NoStore):
+            database = self._setup.site.database
+            yield Text("Welcome to authcore", classes="heading")
+            yield Text(_NEW, "lead")
+            # A server's URL may hold a password.
+            place = "the PostgreSQL server" if isinstance(database, str) else str(database)
+            yield labelled("Store", Text(place))
+            yield labelled("Key file", Text(str(self._setup.site.key_file)))
+            yield Problem()
+            create = button("Make the store", "create", "primary")
+            yield Buttons(create, button("Use a passphrase", "protect"), stop)
+        elif isinstance(self._obstacle, Locked):
+            yield Text("The store is locked", classes="heading")
+            yield Text("Type its passphrase, or a recovery key.", "lead")
+            yield labelled("Passphrase", Field("passphrase", secret=True))
+            yield Problem()
+            yield Buttons(button("Unlock", "unlock", "primary"), stop)
+        else:
+            yield Text("The store cannot be opened", classes="heading")
+            yield (problem := Problem())
+            problem.show(self._obstacle)
+            yield Buttons(button("Try again", "unlock", "primary"), stop)
+
+    def on_input_submitted(self) -> None:
+        self.action_unlock()
+
+    def action_unlock(self) -> None:
+        typed = "".join(field.value for field in self.query(Field))
+        start(self, lambda: self._try(lambda: self._setup.open(typed)))
+
+    def action_create(self) -> None:
+        start(self, lambda: self._try(self._setup.create))
+
+    def action_protect(self) -> None:
+        start(self, self._protect)
+
+    async def _try(self, opening: Callable[[], Desk]) -> None:
+        try:
+            desk = await asyncio.to_thread(opening)
+        except AuthcoreError as error:
+            if isinstance(error, NoStore | Locked) and type(error) is not type(self._obstacle):
+                self._obstacle = error
+                await self.recompose()
+                self.query(self.AUTO_FOCUS).first().focus()
+                return
+            self.query_one(Problem).show(error)
+            for field in self.query(Field):
+                field.clear()
+        else:
+            leave(self, desk)
+
+    async def _protect(self) -> None:
+        def create(typed: dict[str, str]) -> Desk:
+            if typed["passphrase"] != typed["repeated"]:
+                raise InputError("The two passphrases differ; type the same one in both fields.")
+            return self._setup.create(typed["passphrase"])
+
+        blanks = [
+            Blank("passphrase", "Passphrase", secret=True, needed=True),
+            Blank("repeated", "Again", secret=True, needed=True),
+        ]
+        text = "No key file is made, so a kiosk cannot start until someone types the passphrase."
+        form = Form("Use a passphrase", text, blanks, "Make the store", create)
+        if desk := await self.app.push_screen_wait(form):
+            leave(self, desk)

@@ -1,0 +1,150 @@
+"""The small parts that screens share. None of them reads text as markup."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import ClassVar
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Horizontal, HorizontalGroup, VerticalGroup
+from textual.content import Content
+from textual.suggester import Suggester
+from textual.widget import Widget
+from textual.widgets import Button, Input, Static
+from textual.widgets.button import ButtonVariant
+
+from authcore.tui.console.words import explained, toned
+
+BRAND = Content.assemble(("♥ ", "$accent"), ("authcore", "bold"))
+_ENROLMENT = ("Name", "Consent", "Record", "Test")
+_NO_CONTROLS = r"[^\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]*"
+
+
+class Text(Static):
+    """Text as it is, with control characters spelt out."""
+
+    def __init__(self, text: str | Content = "", id: str | None = None, classes: str = "") -> None:
+        super().__init__(_content(text), id=id, classes=classes, markup=False)
+
+    def say(self, text: str | Content) -> None:
+        """Show this instead."""
+        if not (isinstance(self.content, Content) and self.content.is_same(_content(text))):
+            self.update(_content(text))
+
+
+def _content(text: str | Content) -> Content:
+    return text if isinstance(text, Content) else toned(text)
+
+
+class Problem(Text):
+    """What is wrong with what was typed. It takes no room until something is."""
+
+    def show(self, error: object = "") -> None:
+        """Show an error or, with none, go away."""
+        self.say(f"✗ {explained(error)}" if error else "")
+        self.set_class(bool(error), "-shown")
+
+
+class Field(Input):
+    """One line to type on. It refuses a pasted escape sequence, which it would otherwise draw."""
+
+    def __init__(
+        self,
+        id: str,
+        value: str = "",
+        hint: str = "",
+        *,
+        secret: bool = False,
+        suggester: Suggester | None = None,
+    ) -> None:
+        super().__init__(
+            value, hint, password=secret, restrict=_NO_CONTROLS, suggester=suggester, id=id
+        )
+        self.compact, self.cursor_blink = True, False
+
+
+def labelled(label: str, widget: Widget, id: str | None = None) -> Widget:
+    """A row of a form."""
+    return HorizontalGroup(Text(label, classes="label"), widget, id=id, classes="labelled")
+
+
+def button(label: str, action: str, variant: ButtonVariant = "default") -> Button:
+    """A button that runs an action of the nearest `Buttons`' owner. Its id is that action."""
+    made = Button(Content(label), variant, id=action, compact=True)
+    made.active_effect_duration = 0  # While that effect lasts, a button ignores Enter.
+    return made
+
+
+class Buttons(HorizontalGroup):
+    """A row of buttons, between which the arrows move."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("left", "app.focus_previous", show=False),
+        Binding("right", "app.focus_next", show=False),
+    ]
+
+    async def on_button_pressed(self, event: Button.Pressed) -> None:
+        event.stop()
+        action = event.button.id or ""
+        owner = next(node for node in self.ancestors if hasattr(node, f"action_{action}"))
+        await self.app.run_action(action, owner)
+
+
+class Facts(VerticalGroup):
+    """Names and values in two columns. A long value wraps within its own."""
+
+    def __init__(self, id: str, title: str = "") -> None:
+        super().__init__(id=id, classes="panel" if title else "")
+        self.border_title = title
+        self._facts: list[tuple[Content, Content]] = []
+
+    def show(self, facts: Iterable[tuple[str | Content, str | Content]]) -> None:
+        """Show these instead."""
+        count = len(self._facts)
+        self._facts = [(_content(name), _content(value)) for name, value in facts]
+        texts = list(self.query(Text))
+        if count == len(self._facts) and len(texts) == 2 * count:
+            for text, said in zip(texts, (c for fact in self._facts for c in fact), strict=True):
+                text.say(said)
+        else:
+            self.refresh(recompose=True)
+
+    def compose(self) -> ComposeResult:
+        for name, value in self._facts:
+            yield HorizontalGroup(Text(name, classes="name"), Text(value, classes="value"))
+
+
+class TitleBar(Horizontal):
+    """The top line of a screen that has taken over from the pages."""
+
+    def __init__(self, title: str, aside: str = "") -> None:
+        parts = Text(BRAND, "brand"), Text(title, "title"), Text(aside, "aside")
+        super().__init__(*parts, classes="bar")
+
+
+def steps(current: str) -> Content:
+    """Where an enrolment has got to. Any other word than a step's means that all are done."""
+    at = _ENROLMENT.index(current) if current in _ENROLMENT else len(_ENROLMENT)
+    parts = [
+        toned(f"✓ {step}", "good")
+        if number < at
+        else Content.styled(f"● {step}", "bold $text-primary")
+        if number == at
+        else toned(f"○ {step}", "muted")
+        for number, step in enumerate(_ENROLMENT)
+    ]
+    return toned(" ─── ", "muted").join(parts)
+
+
+class SourceLine(HorizontalGroup):
+    """Where the signal comes from, as a row of a form."""
+
+    def __init__(self) -> None:
+        super().__init__(Text("Signal", classes="label"), Text(id="source"), classes="labelled")
+
+    def show(self, source: str | None) -> None:
+        """Name the source, with a link that changes it."""
+        link = Content.from_markup("[@click=screen.source]F8 changes[/]")
+        named = toned(source) if source else toned("not chosen yet", "muted")
+        self.query_one("#source", Text).say(Content("   ").join([named, link]))

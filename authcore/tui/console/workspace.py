@@ -1,0 +1,101 @@
+"""The main screen: a bar of tabs, one page, and the footer."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.containers import Container, Horizontal
+from textual.screen import Screen
+from textual.widgets import Footer
+
+from authcore.tui.console.audit_page import AuditPage
+from authcore.tui.console.desk import Desk
+from authcore.tui.console.enrol_page import EnrolPage
+from authcore.tui.console.inspect_page import InspectPage
+from authcore.tui.console.page import Page
+from authcore.tui.console.people_page import PeoplePage
+from authcore.tui.console.sources import choose_source
+from authcore.tui.console.system_page import SystemPage
+from authcore.tui.console.tasks import start
+from authcore.tui.console.verify_page import VerifyPage
+from authcore.tui.console.widgets import BRAND, Text
+
+_KINDS = (EnrolPage, VerifyPage, PeoplePage, AuditPage, InspectPage, SystemPage)
+PAGES: dict[str, type[Page]] = {kind.LABEL.lower(): kind for kind in _KINDS}
+_KEYS = {page: f"f{number}" for number, page in enumerate(PAGES, 2)}
+
+
+class Tab(Text):
+    """A page's key and name, to click on."""
+
+    ALLOW_SELECT = False
+
+    def __init__(self, page: str) -> None:
+        super().__init__(f" {_KEYS[page].upper()} {PAGES[page].LABEL} ", f"to-{page}")
+        self.page = page
+
+    def on_click(self) -> None:
+        self.post_message(Page.Go(self.page))
+
+
+class Workspace(Screen[None]):
+    """A page is built when it is first opened, and then keeps its state."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [
+        *(
+            Binding(key, f"go('{page}')", f"Go to {PAGES[page].LABEL}", show=False, priority=True)
+            for page, key in _KEYS.items()
+        ),
+        Binding("ctrl+n", "turn", "Next page", show=False),
+        Binding("f8", "source", "Signal source", show=False, tooltip="Sensor, files or simulator"),
+    ]
+    AUTO_FOCUS = None
+
+    def __init__(self, desk: Desk) -> None:
+        super().__init__()
+        self.desk = desk
+        self.page: Page | None = None
+
+    def compose(self) -> ComposeResult:
+        with Horizontal(classes="bar"):
+            yield Text(BRAND, "brand")
+            yield from map(Tab, PAGES)
+            yield Text(f"door {self.desk.site.door.door} · {self.desk.profile.name}", "place")
+        yield Container(id="pages")
+        yield Footer()
+
+    async def on_mount(self) -> None:
+        await self.action_go("enrol")
+
+    def on_screen_resume(self) -> None:
+        if self.page:
+            self.page.resume()
+
+    async def on_page_go(self, event: Page.Go) -> None:
+        await self.action_go(event.page, event.person)
+
+    async def action_go(self, id: str, person: str = "") -> None:
+        pages = self.query_one("#pages")
+        with self.app.batch_update():
+            self.set_focus(None)
+            if id not in (page.id for page in pages.children):
+                await pages.mount(PAGES[id](self.desk))
+            for page in pages.children:
+                page.display = page.id == id
+            for tab in self.query(Tab):
+                tab.set_class(tab.page == id, "-current")
+            self.page = pages.get_child_by_id(id, Page)
+            self.page.enter(person)
+
+    async def action_turn(self) -> None:
+        ids = list(PAGES)
+        await self.action_go(ids[(ids.index(str(self.page and self.page.id)) + 1) % len(ids)])
+
+    def action_source(self) -> None:
+        start(self, self._choose_source)
+
+    async def _choose_source(self) -> None:
+        await choose_source(self.app, self.desk)
+        self.on_screen_resume()

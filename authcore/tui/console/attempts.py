@@ -21,13 +21,13 @@ _BLANKS = {
 
 
 async def attempt(
-    app: App[None], desk: Desk, name: str | None, simulated: str = "", step: str = ""
+    app: App[None], desk: Desk, name: str | None, simulated: str, step: str = ""
 ) -> Decision | None:
     """Verify `name`, or identify, as often as the operator likes. Gives the last decision."""
     decision = None
     why = "Pick a recording that has not been used: one that has is refused as a replay."
     while (factors := await _factors(app, desk, name)) is not None:
-        given = await obtain(app, desk, simulated or name or "a stranger", why)
+        given = await obtain(app, desk, simulated, why)
         if given is None:
             break
         screen = AttemptScreen(Attempting(desk, given, name, factors), step)

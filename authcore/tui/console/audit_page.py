@@ -16,11 +16,11 @@ from authcore.errors import AuthcoreError
 from authcore.files import writing_for_user
 from authcore.tui.console.desk import Desk
 from authcore.tui.console.dialogs import Blank, Form
+from authcore.tui.console.directory import Names
 from authcore.tui.console.page import Page
 from authcore.tui.console.picker import typed_path
 from authcore.tui.console.rows import Cell, Column, Rows, steering
 from authcore.tui.console.tasks import restart, start, tell
-from authcore.tui.console.verify_page import Names
 from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button
 from authcore.tui.console.words import counted, sentence, signed, toned
 
@@ -91,6 +91,7 @@ class AuditPage(Page):
             self.query_one("#person", Field).value = person
         self.query_one("#person").focus()
         self.action_reload()
+        start(self, lambda: asyncio.to_thread(self.desk.directory.load_if_small), "names")
 
     def on_input_submitted(self) -> None:
         restart(self, self._list, "list")

@@ -55,7 +55,10 @@ class Dialog(ModalScreen[T | None]):
 
 @dataclass(frozen=True)
 class Blank:
-    """One field of a form. Enter passes on to an empty one that is `needed`."""
+    """One field of a form. Enter passes on to an empty one that is `needed`.
+
+    One that `repeats` another must hold the same, and is not handed on.
+    """
 
     name: str
     label: str
@@ -63,6 +66,7 @@ class Blank:
     hint: str = ""
     secret: bool = False
     needed: bool = False
+    repeats: str = ""
 
 
 class Form(Dialog[T]):
@@ -93,10 +97,10 @@ class Form(Dialog[T]):
         yield Buttons(cancel, submit) if self._danger else Buttons(submit, cancel)
 
     def on_input_submitted(self, event: Field.Submitted) -> None:
-        fields = zip(self._blanks, self.query(Field), strict=True)
-        waiting = [f for b, f in fields if b.needed and not f.value and f is not event.input]
-        if waiting:
-            waiting[0].focus()
+        typed = self._typed()
+        needed = (b.name for b in self._blanks if b.needed or typed.get(b.repeats))
+        if waiting := [name for name in needed if not typed[name] and name != event.input.id]:
+            self.set_focus(self.query_one(f"#{waiting[0]}"))
         else:
             self.action_submit()
 
@@ -107,9 +111,14 @@ class Form(Dialog[T]):
         if not self._acting:  # It cannot be called back, so its result must be seen.
             super().action_cancel()
 
+    def _typed(self) -> dict[str, str]:
+        return {field.id or "": field.value for field in self.query(Field)}
+
     async def _submit(self) -> None:
-        typed = {field.id or "": field.value for field in self.query(Field)}
-        box = self.query_one("#box")
+        typed, box = self._typed(), self.query_one("#box")
+        if any(b.repeats and typed.pop(b.name) != typed[b.repeats] for b in self._blanks):
+            self.query_one(Problem).show("The two entries differ; type the same in both fields.")
+            return
         self._acting, box.border_subtitle = True, "working…"
         try:
             leave(self, await asyncio.to_thread(self._act, typed))

@@ -5,6 +5,8 @@ from __future__ import annotations
 import bisect
 import unicodedata
 
+from textual.suggester import Suggester
+
 from authcore.admin.roster import Listing, Roster
 
 SMALL = 2000
@@ -22,11 +24,19 @@ class Directory:
     def __len__(self) -> int:
         return len(self._entries)
 
-    def load(self, *, always: bool = False) -> None:
-        """Read everyone, unless there are many and their number has not changed."""
-        if always or len(self) <= SMALL or self._roster.count() != len(self):
-            self._entries = [_entry(listing) for listing in self._roster.everyone()]
-            self.loaded = True
+    def load(self, *, always: bool = False) -> bool:
+        """Read everyone, unless they are many and no more or fewer. Say if anything is new."""
+        if not always and SMALL < len(self) == self._roster.count():
+            return False
+        before, first = self._entries, not self.loaded
+        self._entries = after = [_entry(listing) for listing in self._roster.everyone()]
+        self.loaded = True
+        pairs = zip(before, after, strict=False)
+        return first or len(before) != len(after) or not all(alike(a[1], b[1]) for a, b in pairs)
+
+    def load_if_small(self) -> bool:
+        """`load`, where that is quick."""
+        return self._roster.count() <= SMALL and self.load()
 
     def note(self, name: str, listing: Listing | None) -> None:
         """Take in one person's change or, with None, their removal."""
@@ -52,6 +62,22 @@ class Directory:
         at = bisect.bisect_left(entries, start, key=lambda e: e[1].person.name.casefold())
         name = entries[at][1].person.name if at < len(entries) else ""
         return name if start and name.casefold().startswith(start) else None
+
+
+class Names(Suggester):
+    """Completes a person's name in a field."""
+
+    def __init__(self, directory: Directory) -> None:
+        super().__init__(use_cache=False, case_sensitive=True)
+        self._directory = directory
+
+    async def get_suggestion(self, value: str) -> str | None:
+        return self._directory.complete(value)
+
+
+def alike(one: Listing, other: Listing) -> bool:
+    """Whether two listings differ only in when they were read."""
+    return (one.person, one.standing) == (other.person, other.standing)
 
 
 def as_at(listing: Listing, now: float) -> Listing:

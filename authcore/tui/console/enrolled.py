@@ -77,7 +77,7 @@ class EnrolledScreen(Screen[None]):
         needs = " and a ".join(lacking).replace("pin", "PIN")
         if lacking and not await self._edit(f"This site asks for a {needs}, so give that first."):
             return
-        decision = await attempt(self.app, desk, self._person, step="Test")
+        decision = await attempt(self.app, desk, self._person, self._person, step="Test")
         if decision is None:
             return
         verdict = Verdict.of(decision)

@@ -39,8 +39,8 @@ class LiveScreen(Screen[Ended[T]]):
     """The trace, the pulse, the quality, a gauge of its own, and a line of advice."""
 
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("escape", "cancel", "Cancel"),
-        Binding("escape", "done", "Close"),
+        Binding("escape,q", "cancel", "Cancel"),
+        Binding("escape,q", "done", "Close"),
         Binding("r", "again", "Again"),
     ]
     AUTO_FOCUS = None
@@ -73,7 +73,7 @@ class LiveScreen(Screen[Ended[T]]):
             yield self._gauge
         self._quality.border_title, self._gauge.border_title = "Quality", self.GAUGE
         yield self._advice
-        with VerticalGroup(id="result"):
+        with VerticalGroup(id="outcome"), VerticalGroup(id="result"):
             yield Text(id="verdict")
             yield Buttons(button("Done", "done"), button("Again", "again"))
         yield Footer()
@@ -116,6 +116,7 @@ class LiveScreen(Screen[Ended[T]]):
         """Put the verdict in place of the advice, and offer what comes next."""
         self.over = True
         self.add_class("-over", f"-{verdict.outcome}")
+        self.set_class(not (self._job.signal and self._job.signal.seconds), "-unmeasured")
         self.query_one("#verdict", Text).say(verdict.content(*warnings))
         self.query_one("#again" if verdict.outcome in ("retry", "error") else "#done").focus()
         self.refresh_bindings()
@@ -189,7 +190,7 @@ class AttemptScreen(LiveScreen[Decision]):
         due = () if self.over else self.job.desk.profile.looks_s[len(looks) :]
         lines = gauges.evidence(looks, due, self.job.stranger_score, width)
         first = max(0, min(len(looks) + 1, len(lines)) - height)
-        gauge.draw(*lines[first : first + height] or [toned("nothing was measured", "muted")])
+        gauge.draw(*lines[first : first + height])
         scale = f"│ threshold {looks[0].threshold:.3f}" if looks else "│ threshold"
         if gauge.border_subtitle != scale:
             gauge.border_subtitle = scale

@@ -18,11 +18,11 @@ from authcore.tui.console import person_card, person_forms
 from authcore.tui.console.audit_page import entry_rows
 from authcore.tui.console.desk import Desk
 from authcore.tui.console.dialogs import Menu
-from authcore.tui.console.directory import as_at
+from authcore.tui.console.directory import alike, as_at
 from authcore.tui.console.enrol_page import invite
 from authcore.tui.console.page import Page
 from authcore.tui.console.rows import Cell, Column, Rows, steering
-from authcore.tui.console.tasks import restart, start, tell
+from authcore.tui.console.tasks import Task, restart, start, tell
 from authcore.tui.console.widgets import Buttons, Facts, Field, button
 from authcore.tui.console.words import counted, signed
 
@@ -43,8 +43,12 @@ _FORMS = {
     "remove": person_forms.remove_form,
 }
 _PAGES = {"add": "enrol", "verify": "verify", "log": "audit"}
-_WATCH_S = 1.0
+_PERSON_EVERY_S, _EVERYONE_EVERY_S = 1.0, 5.0
 _HISTORY = 40
+
+
+class Search(Field):
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "submit", "Actions")]
 
 
 class PeoplePage(Page):
@@ -64,10 +68,10 @@ class PeoplePage(Page):
 
     def __init__(self, desk: Desk) -> None:
         super().__init__(desk)
-        self._search = Field("search", hint="Search by name or badge")
+        self._search = Search("search", hint="Search by name or badge")
         self._rows = Rows(_COLUMNS, self._cells)
         self._history = entry_rows(brief=True)
-        self._rows.can_focus = self._history.can_focus = False
+        self._rows.can_focus = self._history.can_focus = self._history.marked = False
         options = [(status, status) for status in _STATUSES]
         self._status = Select(options, prompt="any status", compact=True)
 
@@ -88,7 +92,8 @@ class PeoplePage(Page):
                 yield self._history.add_class("panel", "history")
 
     def on_mount(self) -> None:
-        self.set_interval(_WATCH_S, self._watch)
+        self.set_interval(_PERSON_EVERY_S, lambda: self._watch(self._freshen))
+        self.set_interval(_EVERYONE_EVERY_S, lambda: self._watch(self._freshen_everyone))
 
     def enter(self, person: str = "") -> None:
         self._search.focus()
@@ -194,18 +199,22 @@ class PeoplePage(Page):
         if found and not self.desk.directory.loaded:
             self._rows.show([found])
 
-    def _watch(self) -> None:
-        if self.display and self.screen.is_active:
+    def _watch(self, freshen: Task) -> None:
+        async def quietly() -> None:
+            problem = ""
+            try:
+                await freshen()
+            except AuthcoreError:  # A notice would come again every second.
+                problem = "✗ the store cannot be read"
+            self.query_one("#person").border_subtitle = problem
             self._rows.refresh()
-            start(self, self._freshen_quietly, "person")
 
-    async def _freshen_quietly(self) -> None:
-        try:
-            await self._freshen()
-        except AuthcoreError:  # Said once, not every second.
-            self.query_one("#person").border_subtitle = "✗ the store cannot be read"
-        else:
-            self.query_one("#person").border_subtitle = ""
+        if self.display and self.screen.is_active:
+            start(self, quietly, freshen.__name__)
+
+    async def _freshen_everyone(self) -> None:
+        if await asyncio.to_thread(self.desk.directory.load_if_small):
+            self._filter(keep=True)
 
     async def _freshen(self) -> None:
         """Read the person under the cursor again, since a door may have locked them."""
@@ -214,7 +223,7 @@ class PeoplePage(Page):
             return
         name = known.person.name
         fresh = await asyncio.to_thread(desk.find, name)
-        if fresh is None or (fresh.person, fresh.standing) != (known.person, known.standing):
+        if fresh is None or not alike(fresh, known):
             desk.directory.note(name, fresh)
             self._filter(keep=True)
             return

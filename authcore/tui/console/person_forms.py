@@ -27,15 +27,13 @@ def edit_form(desk: Desk, listing: Listing, text: str = "") -> Form[str]:
     blanks = [
         Blank("badge", "Badge", shown["badge"] or "", "none"),
         Blank("pin", "New PIN", hint=pin_hint, secret=True),
-        Blank("repeated", "PIN again", secret=True),
+        Blank("repeated", "PIN again", secret=True, repeats="pin"),
         Blank("expires", "Expires", moment(shown["expires"] or ""), "never; or YYYY-MM-DD"),
         Blank("doors", "Doors", ", ".join(shown["doors"]), "all; or main, lab"),
         Blank("hours", "Hours", shown["hours"] or "", "any time; or Mon-Fri 08:00-18:00"),
     ]
 
     def save(typed: dict[str, str]) -> str:
-        if typed.pop("repeated") != typed["pin"]:
-            raise InputError("The two PINs differ; type the same one in both fields.")
         changed = {b.name: typed[b.name] for b in blanks if typed.get(b.name, "") != b.value}
         if not changed:
             return "Nothing was changed."

@@ -95,7 +95,10 @@ class Picker(Form[T]):
         above, slash, part = typed.rpartition("/")
         folder = Path(os.path.normpath(self._folder / _expanded(above + slash)))
         try:
-            entries, empty = await asyncio.to_thread(_entries, folder, part, bool(slash)), "No file matches."
+            entries, empty = (
+                await asyncio.to_thread(_entries, folder, part, bool(slash)),
+                "No file matches.",
+            )
         except OSError as error:
             entries, empty = [], f"This folder cannot be read ({error.strerror})."
         self._listed = typed

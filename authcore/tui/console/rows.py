@@ -42,7 +42,7 @@ def steering(rows: str) -> list[BindingType]:
 
 
 class Rows(ScrollView, Generic[T], can_focus=True):
-    """A heading, and a row for each item, with a cursor."""
+    """A heading, and a row for each item. The cursor shows if it is `marked`."""
 
     COMPONENT_CLASSES: ClassVar[set[str]] = {
         f"rows--{part}" for part in ("heading", "cursor", "good", "warn", "bad", "muted")
@@ -73,6 +73,7 @@ class Rows(ScrollView, Generic[T], can_focus=True):
         self._empty = ""
         self.items: Sequence[T] = ()
         self.cursor = 0
+        self.marked = True
 
     @property
     def item(self) -> T | None:
@@ -114,9 +115,10 @@ class Rows(ScrollView, Generic[T], can_focus=True):
             words = f"  {safe(self._empty)}" if y == 2 and not self.items else ""
             line = Strip([Segment(words, style + self._style("muted"))])
             return line.adjust_cell_length(self.size.width, style)
-        if at == self.cursor:
-            style = self.get_component_rich_style("rows--cursor")
-        return self._line("▸" if at == self.cursor else " ", self._cells(self.items[at]), style)
+        cells = self._cells(self.items[at])
+        if self.marked and at == self.cursor:
+            return self._line("▸", cells, self.get_component_rich_style("rows--cursor"))
+        return self._line(" ", cells, style)
 
     @property
     def _room(self) -> int:

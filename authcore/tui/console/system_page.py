@@ -55,16 +55,18 @@ class SystemPage(Page):
                 yield Facts("profile", "Profile")
                 yield Facts("plugins", "Plugins")
 
+    def on_mount(self) -> None:
+        self._report("#sensor-check", [], "c reads it for a few seconds", "not checked")
+
     def enter(self, person: str = "") -> None:
         self.query_one(VerticalScroll).focus()
-        self._report("#sensor-check", [], "not checked; c reads it for a few seconds")
         self.action_reload()
 
     def action_reload(self) -> None:
         restart(self, self._load, "load")
 
     def action_sensor(self) -> None:
-        start(self, self._check_sensor)
+        start(self, self._check_sensor, "sensor")
 
     def action_backup(self) -> None:
         start(self, self._back_up)
@@ -75,9 +77,11 @@ class SystemPage(Page):
     def action_recovery(self) -> None:
         start(self, self._add_recovery_key)
 
-    def _report(self, panel: str, findings: Iterable[Finding], otherwise: str = "") -> None:
+    def _report(
+        self, panel: str, findings: Iterable[Finding], meanwhile: str = "", state: str = ""
+    ) -> None:
         facts = [(toned(*signed(f.status, f.check)), toned(explained(f.detail))) for f in findings]
-        self.query_one(panel, Facts).show(facts or [("…", toned(otherwise, "muted"))])
+        self.query_one(panel, Facts).show(facts or [(state, meanwhile)])
 
     async def _load(self) -> None:
         found = await asyncio.to_thread(overview, self.desk)
@@ -103,7 +107,7 @@ class SystemPage(Page):
             yield from doctor.check_sensor(desk.sensor(source, "someone"), desk.profile)
 
         self.query_one(VerticalScroll).scroll_home(animate=False)
-        self._report("#sensor-check", [], f"reading {source}; touch it, and hold still")
+        self._report("#sensor-check", [], f"{source}: touch it, and hold still", "reading…")
         findings = await asyncio.to_thread(lambda: list(doctor.guarded("sensor", check)))
         self._report("#sensor-check", findings)
 

@@ -6,12 +6,11 @@ import asyncio
 
 from textual.app import ComposeResult
 from textual.containers import VerticalGroup
-from textual.suggester import Suggester
 
 from authcore.errors import AuthcoreError
 from authcore.tui.console.attempts import attempt
 from authcore.tui.console.desk import SIMULATOR
-from authcore.tui.console.directory import SMALL, Directory
+from authcore.tui.console.directory import Names
 from authcore.tui.console.page import Page
 from authcore.tui.console.sources import choose_source
 from authcore.tui.console.tasks import start
@@ -25,17 +24,6 @@ from authcore.tui.console.widgets import (
     labelled,
 )
 from authcore.tui.console.words import Verdict
-
-
-class Names(Suggester):
-    """Completes a person's name."""
-
-    def __init__(self, directory: Directory) -> None:
-        super().__init__(use_cache=False, case_sensitive=True)
-        self._directory = directory
-
-    async def get_suggestion(self, value: str) -> str | None:
-        return self._directory.complete(value)
 
 
 class VerifyPage(Page):
@@ -56,7 +44,7 @@ class VerifyPage(Page):
             names = Names(self.desk.directory)
             yield labelled("Name", Field("name", hint="→ completes a name", suggester=names))
             yield SourceLine()
-            hint = "the same person; or name an impostor"
+            hint = "who touches it; by default, the name above"
             yield labelled("Simulate", Field("simulated", hint=hint, suggester=names), "simulating")
             yield Problem()
             yield Buttons(button("Verify", "verify", "primary"), button("Identify", "identify"))
@@ -65,7 +53,7 @@ class VerifyPage(Page):
     def enter(self, person: str = "") -> None:
         self.query_one("#name", Field).focus()
         self.resume()
-        start(self, self._learn_names, "names")
+        start(self, lambda: asyncio.to_thread(self.desk.directory.load_if_small), "names")
         if person:
             self.query_one("#name", Field).value = person
             self.action_verify()
@@ -87,21 +75,26 @@ class VerifyPage(Page):
     def action_identify(self) -> None:
         start(self, lambda: self._attempt(named=False))
 
-    async def _learn_names(self) -> None:
-        if await asyncio.to_thread(self.desk.roster.count) <= SMALL:
-            await asyncio.to_thread(self.desk.directory.load)
-
     async def _attempt(self, named: bool) -> None:
         desk, typed, name = self.desk, self.query_one("#name", Field).value, None
         try:
             if named:
                 name = (await asyncio.to_thread(desk.roster.get, typed)).person.name
         except AuthcoreError as error:
-            self.query_one(Problem).show(error)
+            if whole := desk.directory.complete(typed):
+                self.query_one("#name", Field).value = whole
+                self.query_one("#name", Field).action_end()
+            else:
+                self.query_one(Problem).show(error)
             return
         if desk.source is None and not await choose_source(self.app, desk):
             return
         simulated = self.query_one("#simulated", Field).value.strip() or typed.strip()
+        if desk.source == SIMULATOR and not simulated:
+            self.resume()
+            self.query_one(Problem).show("The simulator has nobody to play; type any name.")
+            self.query_one("#simulated").focus()
+            return
         if (decision := await attempt(self.app, desk, name, simulated)) is not None:
             last = self.query_one("#last", Text)
             last.say(Verdict.of(decision).content())

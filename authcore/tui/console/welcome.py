@@ -10,7 +10,7 @@ from textual.containers import VerticalGroup
 from textual.screen import Screen
 from textual.widgets import Footer
 
-from authcore.errors import AuthcoreError, InputError
+from authcore.errors import AuthcoreError
 from authcore.store.store import NoStore
 from authcore.tui.console.desk import Desk, Locked, Setup
 from authcore.tui.console.dialogs import Blank, Form
@@ -99,13 +99,11 @@ class Welcome(Screen[Desk]):
 
     async def _protect(self) -> None:
         def create(typed: dict[str, str]) -> Desk:
-            if typed["passphrase"] != typed["repeated"]:
-                raise InputError("The two passphrases differ; type the same one in both fields.")
             return self._setup.create(typed["passphrase"])
 
         blanks = [
             Blank("passphrase", "Passphrase", secret=True, needed=True),
-            Blank("repeated", "Again", secret=True, needed=True),
+            Blank("repeated", "Again", secret=True, repeats="passphrase"),
         ]
         text = "No key file is made, so a kiosk cannot start until someone types the passphrase."
         form = Form("Use a passphrase", text, blanks, "Make the store", create)

@@ -44,6 +44,8 @@ class Problem(Text):
         """Show an error or, with none, go away."""
         self.say(f"✗ {explained(error)}" if error else "")
         self.set_class(bool(error), "-shown")
+        if error and self.is_mounted:
+            self.call_after_refresh(self.scroll_visible, animate=False)
 
 
 class Field(Input):

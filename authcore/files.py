@@ -32,7 +32,7 @@ def writing(path: Path, *, overwrite: bool) -> Iterator[IO[bytes]]:
     """A file that appears at `path` whole and synced, or not at all."""
     if not overwrite and os.path.lexists(path):
         raise FileExistsError(17, "it exists already", str(path))
-    descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=".authcore-", suffix=".part")
+    descriptor, name = tempfile.mkstemp(".part", f".{path.name[:50]}-", path.parent)
     partial = Path(name)
     try:
         with os.fdopen(descriptor, "wb") as file:

@@ -22,7 +22,7 @@ from authcore.store.keyring import Keys
 from authcore.store.sealing import new_key
 from authcore.store.site_records import SiteRecords
 from authcore.store.slots import Secret, Slot
-from authcore.store.store import NewerFormat, Store
+from authcore.store.store import NewerFormat, Passphrase, Store
 
 LAST_BACKUP = SiteRecords("backup", float)
 
@@ -64,14 +64,18 @@ class Restore:
 
     @classmethod
     def check(
-        cls, site: Site, path: Path, *, key_file: Path | None, passphrase: Callable[[], str] | None
+        cls, site: Site, path: Path, *, key_file: Path | None, passphrase: Passphrase
     ) -> Restore:
-        """Open a backup with the site's key file, another one, or a passphrase or recovery key."""
+        """Open a backup with the site's key file, another one, or a passphrase or recovery key.
+
+        A passphrase given as text is the only thing tried, so that this can test a printed key.
+        """
         file = Backup(path)
         key = KeyFile.read(key_file) if key_file else _readable(site.key_file)
+        key = None if isinstance(passphrase, str) else key
         keys, typed = file.unlock(key.backup_secrets if key else []), None
         if keys is None and file.takes_passphrase and passphrase:
-            key, typed = None, passphrase()
+            key, typed = None, passphrase if isinstance(passphrase, str) else passphrase()
             keys = file.unlock(Secret.typed(typed))
         if keys is None:
             raise StoreError(
@@ -98,8 +102,10 @@ class Restore:
         keys = self._new_keys(latest, now)
         with contextlib.closing(Database(self.site.database)) as database:
             try:
-                database.has_store()
+                if database.has_store():
+                    _check_file(database)
                 self._replace(database, keys)
+                _check_file(database)
             except Unreadable:
                 remark(f"The damaged store is kept as {database.set_aside()}; delete it when done.")
                 self._replace(database, keys)
@@ -166,6 +172,12 @@ class Restore:
         if any(slot.opens_with(key.secret) for slot in slots):
             return slots
         return (*slots, Slot.new(key.secret, "restored", now))
+
+
+def _check_file(database: Database) -> None:
+    database.close()  # Only a new connection reads SQLite's schema afresh.
+    with database.transaction("read") as connection:
+        database.check(connection)
 
 
 def _readable(path: Path) -> KeyFile | None:

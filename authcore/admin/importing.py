@@ -22,6 +22,7 @@ _COLUMNS = {
     "expires": "expires",
     "expiry": "expires",
 }
+_SUMS = ("total", "totals", "subtotal", "grand total")
 
 
 def import_people(station: Station, path: Path) -> tuple[int, list[str]]:
@@ -75,6 +76,10 @@ def _parse(row: dict[str, str], station: Station) -> tuple[Person, list[str]]:
         name = normalize_name(" ".join(row["name"].split()))
     except InputError as error:
         problems.append(str(error))
+    if name.casefold().rstrip(":") in _SUMS or (name and not re.search(r"\w", name)):
+        problems.append(f"{name} is not a person; delete that row.")
+    if "\N{REPLACEMENT CHARACTER}" in name:
+        problems.append(f"{name} has lost a letter; save the file as UTF-8, or type it again.")
     for column, text in row.items():
         field = _field_of(column)
         if field is None:

@@ -6,12 +6,12 @@ import os
 from pathlib import Path
 
 from authcore.access.station import Station
-from authcore.errors import AuthcoreError, InputError, Refused
+from authcore.errors import AuthcoreError, InputError, Refused, StoreError
 from authcore.site.person import normalize_note
 from authcore.store import keyfile, rotation
 from authcore.store.keyfile import KeyFile
 from authcore.store.slots import Secret, Slot
-from authcore.store.store import Transaction
+from authcore.store.store import WRONG_PASSPHRASE, Transaction
 
 
 class KeyCare:
@@ -40,6 +40,7 @@ class KeyCare:
                 key = KeyFile.new(self._current_key(tx)) if own else KeyFile.new()
                 if not own:
                     keyfile.set_aside(path)
+                keyfile.sweep(path)
                 successor = keyfile.successor_of(path)
                 key.write(successor, like=path if own else path.parent)
                 # With several key files there is no telling which one was lost.
@@ -53,6 +54,12 @@ class KeyCare:
             keyfile.promote(successor, path)
         self._store.empty_log("The key is rotated")
         return tx.keys.generation
+
+    def recover(self, typed: str) -> int:
+        """Make this device a new key file. `typed` must be right even if the old one works."""
+        if not any(slot.opens_with(s) for s in Secret.typed(typed) for slot in self.slots()):
+            raise StoreError(WRONG_PASSPHRASE)
+        return self.rotate(recovering=True)
 
     def _current_key(self, tx: Transaction) -> KeyFile:
         """The key in use. Any other successor is from a rotation that never committed."""

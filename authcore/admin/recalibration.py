@@ -42,7 +42,7 @@ def from_store(
         best = np.max([recognizer.compare(look, matrix) for look in looks], axis=0)
         scores += np.delete(best, row).tolist()
     digest = recognizer.profile.digest
-    return Calibration.fit(scores, digest=digest, source="the stored templates", people=len(probes))
+    return Calibration.fit(scores, digest=digest, source="the store", people=len(probes))
 
 
 @dataclass(frozen=True)

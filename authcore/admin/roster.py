@@ -152,13 +152,18 @@ class Roster:
             if details.get("exempt_until") is not None:
                 self._check_exemption(person)
             people.save_details(tx, account, person)
-            changes = [
-                ("disabled" if value else "enabled") if field == "disabled" else field
-                for field, value in details.items()
-            ]
+            changes = [self._change(*change) for change in details.items()]
             action = "exempt" if "exempt_until" in details else "set"
             self._station.log(tx, action, ", ".join(changes), account=account)
         return self._listing(account)
+
+    def _change(self, field: str, value: Any) -> str:
+        """For the audit, where it outlives the person: so of all values, only dates are shown."""
+        if field == "disabled":
+            return "disabled" if value else "enabled"
+        if isinstance(value, float):
+            return f"{field} {show_time(value, self.zone)}"
+        return f"{field} {'set' if value else 'cleared'}"
 
     def _check_exemption(self, person: Person) -> None:
         if not (person.badge and person.pin):

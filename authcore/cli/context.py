@@ -80,13 +80,9 @@ def open_station() -> Station:
     return click.get_current_context().with_resource(station)
 
 
-def passphrase_prompt(piped: bool = False) -> Callable[[], str] | None:
-    """A way to get the passphrase, if it is set, `piped` in, or someone is there to type it."""
-    return (
-        ask_passphrase
-        if piped or os.environ.get(PASSPHRASE_VARIABLE) or sys.stdin.isatty()
-        else None
-    )
+def passphrase_prompt() -> Callable[[], str] | None:
+    """A way to get the passphrase, if it is set or someone is there to type it."""
+    return ask_passphrase if os.environ.get(PASSPHRASE_VARIABLE) or sys.stdin.isatty() else None
 
 
 def ask_passphrase(*, new: bool = False) -> str:

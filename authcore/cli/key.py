@@ -105,8 +105,8 @@ def remove(slot: str, as_json: bool) -> None:
 @json_option
 def recover(as_json: bool) -> None:
     """Make a new key file from a passphrase or recovery key."""
-    site = current_site()
-    with Station.open(site, ask_passphrase()) as station:
-        generation = KeyCare(station).rotate(recovering=True)
+    site, typed = current_site(), ask_passphrase()
+    with Station.open(site, typed) as station:
+        generation = KeyCare(station).recover(typed)
     text = f"Wrote a new key file, {site.key_file}. Check `authcore key list` for slots to remove."
     report(as_json, {"generation": generation}, text)

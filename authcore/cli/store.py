@@ -64,7 +64,7 @@ def backup(file: Path, force: bool, as_json: bool) -> None:
 @click.command()
 @click.argument("file", type=PATH)
 @click.option("--key-file", type=PATH, help="The key file to open it with. Default: the site's.")
-@click.option("--passphrase", is_flag=True, help="Read a passphrase or recovery key from stdin.")
+@click.option("--passphrase", is_flag=True, help="Open it with a passphrase or recovery key.")
 @click.option("--check", is_flag=True, help="Only check the backup.")
 @click.option("--force", is_flag=True, help="Replace the current store without being asked.")
 @json_option
@@ -72,10 +72,10 @@ def restore(
     file: Path, key_file: Path | None, passphrase: bool, check: bool, force: bool, as_json: bool
 ) -> None:
     """Check the backup FILE to its last byte, and then restore the store from it."""
-    site = current_site()
-    found = backups.Restore.check(
-        site, file, key_file=key_file, passphrase=passphrase_prompt(passphrase)
-    )
+    if key_file and passphrase:
+        raise InputError("--key-file and --passphrase each open the backup; pass only one.")
+    site, typed = current_site(), ask_passphrase() if passphrase else passphrase_prompt()
+    found = backups.Restore.check(site, file, key_file=key_file, passphrase=typed)
     made = show_time(found.file.created, site.door.zone)
     if check:
         report(as_json, {"created": made, "people": None}, f"The backup of {made} is sound.")

@@ -104,8 +104,11 @@ def _without_joiners(text: str) -> str:
 
 def normalize_badge(badge: str) -> str:
     """A badge as it is compared: readers pad a number with zeros, and spreadsheets strip them."""
-    badge = badge.strip().upper()
-    if not re.fullmatch(r"[0-9A-Z][0-9A-Z:_-]{0,63}", badge):
+    badge = unicodedata.normalize("NFKC", badge).strip().upper()
+    badge = re.sub(r"^([0-9]+)\.0$", r"\1", badge)
+    # A placeholder such as NONE would be a badge that anyone can type.
+    is_word = not re.search(r"[0-9]|^[A-F:-]+$", badge)
+    if is_word or not re.fullmatch(r"[0-9A-Z][0-9A-Z:_-]{0,63}", badge):
         raise InputError(
             f"{badge[:70]!a} is not a badge number; write it out in full, in digits and letters."
         )

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta, tzinfo
+from datetime import datetime, timedelta, tzinfo
 
 from authcore.errors import InputError
 
 _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _DAY = 24 * 60
+# What spreadsheets write that can mean only one day. 01/02/2031 can mean two.
+_DATE_FORMS = (
+    "%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y",
+    "%B %d, %Y",
+)  # fmt: skip
 _CLOCK = r"(\d{1,2})[:.](\d\d)"
 _PERIOD = re.compile(rf"([a-z][a-z ,-]*?)?\s*{_CLOCK}\s*-\s*{_CLOCK}\s*(?:[;,]\s*|$)")
 
@@ -68,16 +74,13 @@ def _parse_days(text: str) -> list[int]:
 
 
 def parse_time(text: str, zone: tzinfo | None, *, end_of_day: bool = False) -> float:
-    """An ISO date or time as seconds since the epoch. A bare date means its start, or its end."""
+    """A date or an ISO time as seconds since the epoch. A bare date means its start, or its end."""
     text = text.strip()
     try:
-        if re.fullmatch(r"\d{4}-\d\d-\d\d", text):
-            moment = datetime.combine(date.fromisoformat(text), time())
-            moment += timedelta(days=1, seconds=-1) if end_of_day else timedelta()
-        elif re.match(r"\d{4}-\d\d-\d\d[T ]", text):
+        if re.match(r"\d{4}-\d\d-\d\d[T ]", text):
             moment = datetime.fromisoformat(text)
         else:
-            raise ValueError
+            moment = _midnight(text) + timedelta(seconds=86399 if end_of_day else 0)
         seconds = (moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp()
         show_time(seconds, zone)
     except (ValueError, OverflowError, OSError):
@@ -85,6 +88,13 @@ def parse_time(text: str, zone: tzinfo | None, *, end_of_day: bool = False) -> f
             f"{text!r} is not a date; write it as YYYY-MM-DD, or YYYY-MM-DD HH:MM."
         ) from None
     return seconds
+
+
+def _midnight(text: str) -> datetime:
+    for form in _DATE_FORMS:
+        with contextlib.suppress(ValueError):
+            return datetime.strptime(text, form)
+    raise ValueError
 
 
 def show_time(seconds: float, zone: tzinfo | None) -> str:

@@ -23,6 +23,8 @@ Mode = Literal["read", "write", "exclusive"]
 
 WAIT_S = 10
 _CONNECT_S = 3
+_SQLITE_DAMAGE = (sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+_LOCK_NOT_AVAILABLE, _DISK_FULL, _NOT_PERMITTED = "55P03", "53100", "42501"  # SQLSTATEs.
 _STORE_LOCK = 0x61757468636F7265
 _BEGIN_ALONE = f"SELECT pg_advisory_xact_lock({_STORE_LOCK})"
 # A kiosk that loses power in the middle of a decision must soon let go of that person.
@@ -104,6 +106,14 @@ class Database:
             connection.exec_driver_sql(begin)
             yield connection
 
+    def check(self, connection: Connection) -> None:
+        """Raise `Unreadable` if SQLite's own pages, indexes or tables are damaged."""
+        if self.file:
+            if (found := connection.exec_driver_sql("PRAGMA integrity_check(1)").scalar()) != "ok":
+                raise self._damaged(str(found).splitlines()[-1])
+            for table in schema.metadata.tables.values():
+                connection.execute(table.select().limit(0))
+
     def set_aside(self) -> str:
         """Rename a damaged SQLite file and its log, to make way for a new one. Gives its name."""
         self.close()
@@ -145,25 +155,35 @@ class Database:
         try:
             yield
         except (exc.SQLAlchemyError, sqlite3.Error) as error:
-            cause = str(getattr(error, "orig", None) or error).strip().splitlines()[0]
-            if "locked" in cause or "lock timeout" in cause:
-                remedy = "wait for the other program that is using it"
-            elif "full" in cause or "No space" in cause:
-                remedy = "free some disk space"
-            elif not self.file:
-                remedy = "check that the server is running and that `store.url` is right"
-            elif "malformed" in cause or "not a database" in cause or "no such" in cause:
-                raise Unreadable(
-                    f"The store {self.name} is damaged ({cause}); restore it from a backup."
-                ) from None
-            else:
-                remedy = "check its permissions and its disk"
-            raise StoreError(f"The store {self.name} is unavailable ({cause}); {remedy}.") from None
+            raise self._explained(getattr(error, "orig", None) or error) from None
+        except UnicodeDecodeError:  # SQLite's message quoted damaged bytes.
+            raise self._damaged("its schema is not text") from None
         except OSError as error:
             raise StoreError(
                 f"{error.filename or self.name} cannot be written ({error.strerror}); "
                 "check its folder's permissions and free space."
             ) from None
+
+    def _explained(self, error: BaseException) -> StoreError:
+        cause = str(error).strip().partition("\n")[0]
+        code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF
+        state = getattr(error, "sqlstate", None)
+        if code == sqlite3.SQLITE_BUSY or state == _LOCK_NOT_AVAILABLE:
+            remedy = "wait for the other program that is using it"
+        elif code == sqlite3.SQLITE_FULL or state == _DISK_FULL:
+            remedy = "free some disk space"
+        elif state == _NOT_PERMITTED:
+            remedy = "make that user the database's owner, or a member of the owner's role"
+        elif not self.file:
+            remedy = "check that the server is running and that `store.url` is right"
+        elif isinstance(error, sqlite3.DatabaseError) and code in _SQLITE_DAMAGE:
+            return self._damaged(cause)
+        else:
+            remedy = "check its permissions, its disk and the free space"
+        return StoreError(f"The store {self.name} is unavailable ({cause}); {remedy}.")
+
+    def _damaged(self, cause: str) -> Unreadable:
+        return Unreadable(f"The store {self.name} is damaged ({cause}); restore it from a backup.")
 
 
 def _connect_sqlite(path: Path) -> sqlite3.Connection:
@@ -179,7 +199,7 @@ def _connect_sqlite(path: Path) -> sqlite3.Connection:
         connection.execute("PRAGMA synchronous = FULL")
         connection.execute("PRAGMA fullfsync = ON")  # On macOS, fsync stops at the disk's cache.
         connection.execute("PRAGMA secure_delete = ON")
-    except sqlite3.Error:
+    except BaseException:
         connection.close()
         raise
     return connection

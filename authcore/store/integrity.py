@@ -23,6 +23,7 @@ Held = Counter[tuple[bytes, str, str]]
 
 def check(tx: Transaction) -> int:
     """Count the sealed records outside the audit. Raises `Tampered`, which says what is damaged."""
+    tx.database.check(tx.connection)
     count = _slots(tx) + _site_records(tx)
     held, damaged = _records(tx)
     names, everyone = [], 0

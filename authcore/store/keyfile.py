@@ -94,6 +94,12 @@ def successors(path: Path) -> list[Path]:
     return sorted(path.parent.glob(f"{glob.escape(path.name)}.next-*"))
 
 
+def sweep(path: Path) -> None:
+    """Delete what a rotation that was killed while writing left of its key. It holds `path`'s."""
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.next-*.part"):
+        partial.unlink(missing_ok=True)
+
+
 def promote(successor: Path, path: Path) -> None:
     """Replace the old key. If this fails, or another process got there first, both still work."""
     with contextlib.suppress(OSError):

@@ -24,6 +24,7 @@ from authcore.store.slots import Secret, Slot, WrappedRoot, unwrap
 Passphrase = str | Callable[[], str] | None
 """A passphrase or recovery key, or a way to ask for one if there is no key file."""
 
+WRONG_PASSPHRASE = "That passphrase or recovery key does not open the store; try again."
 _META = select(schema.meta)
 
 
@@ -130,7 +131,10 @@ class Store:
                 f"The store {self.database.name} has format {version}, and this authcore reads "
                 f"up to {FORMAT_VERSION}; upgrade authcore."
             )
-        if version != FORMAT_VERSION or set(rows[0]._fields) != set(schema.meta.columns.keys()):
+        if version != FORMAT_VERSION or not all(
+            isinstance(getattr(rows[0], column.name, None), column.type.python_type)
+            for column in schema.meta.columns
+        ):
             raise Tampered("The store's header", "check `store.url`")
         return rows[0]
 
@@ -143,7 +147,7 @@ class Store:
                     keyfile.promote(successor, self.key_file)
                 return Keys.open(meta.store, meta.generation, root, meta.keyring)
         if isinstance(self._passphrase, str):
-            raise StoreError("That passphrase or recovery key does not open the store; try again.")
+            raise StoreError(WRONG_PASSPHRASE)
         KeyFile.read(self.key_file)
         raise StoreError(
             f"The key file {self.key_file} does not open the store {self.database.name}; put "

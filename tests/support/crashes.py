@@ -134,6 +134,8 @@ def run(home, kills, url=None, seed=0):
         before, names = names, sound_names(home)
         assert names == after or (ran is None and names == before), (operation, point)
         tally[operation, "finished" if ran is not None else "killed"] += 1
+    perform("rotate", home, "")
+    assert [path.name for path in home.glob("*authcore.key*")] == ["authcore.key"]
     with Engine.open(home) as engine:
         assert engine.verify("kept", heartbeat("kept", 1)).accepted
     return {f"{operation} {fate}": count for (operation, fate), count in sorted(tally.items())}

@@ -87,10 +87,12 @@ def test_import_reports_every_bad_row_and_applies_none(site, tmp_path):
         "z,4,never",
         "good,5,",
         "w,6,Mon,Tue 08:00-09:00",
+        "Total,21,",
+        "```",
     ]
     (tmp_path / "staff.csv").write_text("\n".join(["name,badge,hours", *rows]))
     ran = site("people", "import", "staff.csv")
-    assert (ran.code, re.findall(r"^  line (\d+)", ran.err, re.M)) == (2, list("3456789"))
+    assert (ran.code, re.findall(r"^  line (\d+)", ran.err, re.M)) == (2, [*map(str, range(3, 12))])
     assert names(site) == ["a"]
 
 
@@ -269,3 +271,19 @@ def test_searches_counted_while_the_clock_was_ahead_do_not_bar_for_good(local):
     local.time -= 999 * DAY
     doctor.trust_clock(local.station)
     assert local.engine.identify(local.fresh("a")).accepted
+
+
+def test_wrong_recovery_key_is_noticed_while_the_key_file_still_works(site):
+    printed = site("key", "add-recovery", "--json").json["recovery_key"]
+    site("backup", "backup")
+    for command in (["restore", "backup", "--check", "--passphrase"], ["key", "recover"]):
+        assert site(*command, stdin=printed[::-1]).failed_with(5, "does not open")
+        assert site(*command, stdin=printed).code == 0
+
+
+def test_audit_tells_an_exemption_from_its_end_and_holds_no_badge(site):
+    site("people", "set", "a", "--badge", "4711", "--pin", stdin="2468\n")
+    site("people", "exempt", "a", "--until", "2999-01-01")
+    site("people", "exempt", "a", "--end")
+    reasons = [entry["reason"][:23] for entry in site("audit", "list", "--json").json[2:]]
+    assert reasons == ["badge set, pin set", "exempt_until 2999-01-01", "exempt_until cleared"]

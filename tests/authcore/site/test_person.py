@@ -34,8 +34,10 @@ def test_unfit_names_are_refused(typed):
 
 def test_badge_ignores_padding_but_not_a_spreadsheets_rounding():
     assert [normalize_badge(b) for b in ("00120", "000", " 0a1f ")] == ["120", "0", "0A1F"]
-    with pytest.raises(InputError, match="in full"):
-        normalize_badge("1.23E+09")
+    assert [normalize_badge(b) for b in ("120.0", "１２０", "de:ad")] == ["120", "120", "DE:AD"]
+    for unfit in ("1.23E+09", "1.000", "NaN", "none", "-"):
+        with pytest.raises(InputError, match="in full"):
+            normalize_badge(unfit)
 
 
 def test_pin_is_salted():
@@ -95,7 +97,12 @@ def test_date_lasts_to_its_end_in_the_site_zone_across_a_clock_change():
     assert end == datetime(2031, 3, 30, 21, 59, 59, tzinfo=UTC).timestamp()
 
 
-@pytest.mark.parametrize("text", ["01/02/2031", "2031-02-30", "soon", "20310101"])
+@pytest.mark.parametrize("text", ["2031/02/01", "1.2.2031", "01-Feb-2031", "February 1, 2031"])
+def test_date_that_can_mean_only_one_day_is_read(text):
+    assert parse_time(text, UTC) == datetime(2031, 2, 1, tzinfo=UTC).timestamp()
+
+
+@pytest.mark.parametrize("text", ["01/02/2031", "1.2.31", "2031-02-30", "soon", "20310101"])
 def test_ambiguous_date_is_never_guessed(text):
     with pytest.raises(InputError, match="YYYY-MM-DD"):
         parse_time(text, UTC)

@@ -96,6 +96,27 @@ def test_damaged_database_is_set_aside_and_restored(local, tmp_path):
     ]
 
 
+@pytest.mark.parametrize(
+    ("sound", "damaged"),
+    [
+        (b"details BLOB", b"dxtails BLOB"),
+        (b"TABLE slots", b"TABL\xee slots"),
+        (b"format INT", b"fxrmat INT"),
+    ],
+)
+def test_damaged_schema_is_reported_and_restored(local, tmp_path, sound, damaged):
+    local.enroll("a")
+    back_up(local.station, tmp_path / "backup")
+    local.station.close()
+    path = local.home / "authcore.db"
+    path.write_bytes(path.read_bytes().replace(sound, damaged))
+    with pytest.raises(StoreError, match="damaged"):
+        local.engine.people()
+    local.station.close()
+    restore(local.home, tmp_path / "backup", local.time)
+    assert local.engine.people() == ["a"]
+
+
 def test_any_flipped_byte_cut_or_addition_is_detected(local, tmp_path):
     path = tmp_path / "backup"
     back_up(local.station, path)

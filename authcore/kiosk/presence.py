@@ -66,10 +66,15 @@ class Presence:
         """How much has been captured since the touch."""
         return max(0.0, self.capture.seconds - self._start / self._rate_hz)
 
+    @property
+    def watched_s(self) -> float:
+        """How far into the capture the latest reading was."""
+        return self._read / self._rate_hz
+
     def wait_for_touch(self, within_s: float) -> bool:
         """Whether someone touched the sensor within the capture's first `within_s`."""
         hits = 0
-        while self._read / self._rate_hz < within_s and (window := self._next(_STEP_S)):
+        while self.watched_s < within_s and (window := self._next(_STEP_S)):
             since = None
             if window.seconds >= _SHORTEST_WINDOW_S:
                 since = touched_since(window, self._touch)
@@ -99,7 +104,7 @@ class Presence:
     def still_there(self) -> bool:
         """Whether they have held on until now, however long the engine was busy."""
         now = self.capture.seconds if self.capture.live else 0.0
-        while not self.released and self._read / self._rate_hz + _STEP_S < now:
+        while not self.released and self.watched_s + _STEP_S < now:
             self._watch(_STEP_S)
         return not self.released
 

@@ -20,8 +20,9 @@ from authcore.text import printable
 from authcore.tui.kiosk.letters import Blocks, Picture, symbol, word
 from authcore.tui.kiosk.pages import Page, page_for
 from authcore.tui.safe_app import SafeApp
-from authcore.tui.trace import FRAME_S, HATCH, Trace
+from authcore.tui.trace import HATCH, Trace
 
+_FRAME_S = 1 / 24  # A frame that comes late is skipped, and 20 a second must remain.
 _ROOMY = Size(70, 22)
 _TEXT_ROWS, _FEWEST_TEXT_ROWS = 10, 8
 _WORD_ROWS = 5
@@ -88,6 +89,7 @@ class KioskApp(SafeApp):
         self._shown: tuple[View, Size] | None = None
         self._trace = ConsoleTrace() if os.environ.get("TERM") == "linux" else Trace()
         self._progress = Progress()
+        self._echo_due = False
 
     def compose(self) -> ComposeResult:
         with Horizontal(id="top"):
@@ -111,7 +113,7 @@ class KioskApp(SafeApp):
         setting = self._kiosk.setting
         self._say(notice=setting.notice, contact=f"Need help? Ask {setting.contact}")
         self._frame()
-        self.set_interval(FRAME_S, self._frame)
+        self.set_interval(_FRAME_S, self._frame)
 
     async def on_event(self, event: events.Event) -> None:
         if isinstance(event, events.Key):
@@ -126,8 +128,11 @@ class KioskApp(SafeApp):
             actions[key.key]()
         elif key.character and key.character >= " ":
             kiosk.type(key.character)
+        if not self._echo_due:  # One frame answers a whole swipe.
+            self._echo_due = self.call_later(self._frame)
 
     def _frame(self) -> None:
+        self._echo_due = False
         if not self.is_running:
             return
         view = self._kiosk.view()

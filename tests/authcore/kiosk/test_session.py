@@ -1,0 +1,183 @@
+import collections
+
+import pytest
+
+from authcore.kiosk import verdicts
+from authcore.kiosk.presence import Presence
+from authcore.kiosk.session import MASK
+from authcore.site.policy import FAILURES_PER_LOCK
+from support.kiosks import ENROLMENT, GENUINE, IMPOSTOR
+
+BADGE, PIN = "412233", "8642"
+
+
+@pytest.fixture
+def guarded(doorway):
+    """A door that asks for badge and PIN."""
+    doorway.policy["factors"] = ("badge", "pin")
+    doorway.bench.roster.set("ada", badge=BADGE, pin=PIN)
+    return doorway
+
+
+def test_replay_opens_no_door_by_default(doorway):
+    doorway.policy.clear()
+    with doorway.running() as kiosk:
+        verdict = doorway.visit("ada")
+    assert (verdict.kind, doorway.opened_for) == ("granted", [])
+    assert "no door opens" in verdict.next_step
+    assert "no door opens" in kiosk.setting.notice
+
+
+def test_every_wrong_claim_is_measured_as_long_and_answered_alike(guarded, monkeypatch):
+    until, asked = Presence.until, collections.defaultdict(list)
+    monkeypatch.setattr(Presence, "until", lambda p, s: asked[p].append(s) or until(p, s))
+    guarded.enroll("bob", IMPOSTOR)
+    guarded.bench.roster.set("bob", badge="7", pin=PIN, disabled=True)
+    claims = {
+        "unknown badge": ("999999", PIN, GENUINE),
+        "name where a badge is needed": ("ada", PIN, GENUINE),
+        "wrong PIN": (BADGE, "0000", GENUINE),
+        "wrong person": (BADGE, PIN, IMPOSTOR),
+        "wrong person with a disabled badge": ("7", PIN, GENUINE),
+    }
+    with guarded.running():
+        for claim, (badge, pin, recording) in claims.items():
+            guarded.hands.play(recording)
+            guarded.enter(badge)
+            guarded.reach("pin")
+            assert guarded.visit(pin) == verdicts.DENIED, claim
+    first, *others = asked.values()
+    assert others == [first] * (len(claims) - 1)
+    assert (guarded.hands.opened, guarded.opened_for) == (len(claims), [])
+    assert guarded.failures() == 2
+
+
+def test_unknown_id_is_locked_out_like_a_known_one(doorway):
+    doorway.hands.play(IMPOSTOR)
+    told = {}
+    with doorway.running():
+        for name in ("ada", "nobody"):
+            told[name] = [doorway.visit(name) for _ in range(FAILURES_PER_LOCK + 1)]
+        assert told["ada"] == told["nobody"]
+        assert told["ada"][-1].next_step == "Try again in 30 seconds."
+        assert doorway.hands.opened == 2 * FAILURES_PER_LOCK
+        doorway.hands.play(GENUINE)
+        assert doorway.visit("ada").kind == "wait"
+        doorway.bench.time += 31
+        assert doorway.visit("ada").kind == "granted"
+
+
+def test_badge_sent_twice_and_a_pin_typed_ahead_make_one_attempt(guarded):
+    with guarded.running():
+        assert guarded.visit(f"000{BADGE}", f"000{BADGE}", PIN).kind == "granted"
+    assert (len(guarded.attempts()), guarded.opened_for) == (1, ["ada"])
+
+
+def test_exemption_needs_the_right_pin_and_ends(doorway):
+    roster = doorway.bench.roster
+    roster.set("ada", badge=BADGE, pin=PIN, exempt_until="2031-03-04")
+    doorway.hands.play(IMPOSTOR)
+    with doorway.running():
+        assert doorway.visit(BADGE, "0000") == verdicts.DENIED
+        assert doorway.visit(BADGE, PIN).kind == "granted"
+        assert doorway.hands.opened == 0
+        assert doorway.visit("ada") == verdicts.DENIED
+        doorway.bench.time += 3 * 86400
+        assert doorway.visit(BADGE) == verdicts.DENIED
+    assert doorway.attempts()[1]["reason"].startswith("exempt")
+    assert doorway.opened_for == ["ada"]
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"disabled": True}, "turned off"),
+        ({"expires": "2031-03-01"}, "has ended"),
+        ({"doors": "lab"}, "another door"),
+        ({"hours": "Sun 09:00-10:00"}, "at this time"),
+    ],
+)
+def test_change_to_a_person_applies_at_once_and_is_told_to_them(doorway, change, words):
+    with doorway.running():
+        doorway.bench.roster.set("ada", **change)
+        verdict = doorway.visit("ada")
+    assert (verdict.kind, doorway.opened_for) == ("closed", [])
+    assert words in verdict.headline
+
+
+def test_removed_person_is_a_stranger_without_a_restart(doorway):
+    with doorway.running():
+        doorway.bench.roster.remove("ada")
+        assert doorway.visit("ada") == verdicts.DENIED
+
+
+def test_next_badge_ends_the_visit_before_it(doorway):
+    doorway.hands.play(GENUINE, speed=0.1, touching=(10, 20))
+    with doorway.running():
+        doorway.enter("ada")
+        doorway.reach("touch")
+        doorway.hands.play(GENUINE)
+        assert doorway.visit("bob") == verdicts.DENIED
+    assert (doorway.opened_for, doorway.failures()) == ([], 0)
+
+
+def test_next_person_is_measured_from_nothing(doorway):
+    doorway.policy["replay_guard"] = False
+    with doorway.running():
+        assert doorway.visit("ada").kind == "granted"
+        doorway.hands.play(GENUINE, touching=(0, 0))
+        assert doorway.visit("ada") == verdicts.UNTOUCHED
+        doorway.hands.play(IMPOSTOR)
+        assert doorway.visit("ada") == verdicts.DENIED
+    assert doorway.opened_for == ["ada"]
+
+
+def test_letting_go_after_a_comparison_does_not_undo_the_failure(doorway):
+    doorway.hands.play(IMPOSTOR, touching=(0, 15))
+    with doorway.running():
+        assert doorway.visit("ada") == verdicts.LEFT
+    assert doorway.failures() == 1
+
+
+def test_abandoned_pin_and_consent_return_to_idle(guarded):
+    with guarded.running() as kiosk:
+        for line, stage in ((BADGE, "pin"), (guarded.invite("bob"), "consent")):
+            guarded.enter(line)
+            guarded.reach(stage)
+            kiosk.type("1")
+            guarded.now += 61
+            assert (kiosk.view().stage, kiosk.view().typed) == ("idle", "")
+    assert guarded.attempts() == []
+
+
+def test_digits_are_masked_and_a_name_is_not(doorway):
+    with doorway.running() as kiosk:
+        for line, shown in (("ada", "ada"), (BADGE, MASK * len(BADGE))):
+            kiosk.cancel()
+            for character in line:
+                kiosk.type(character)
+            assert kiosk.view().typed == shown
+
+
+def test_code_outlasts_a_refusal_and_a_failure_but_works_only_once(doorway):
+    code = doorway.invite("bob")
+    with doorway.running():
+        assert doorway.visit(code, "0") == verdicts.DECLINED
+        assert doorway.hands.opened == 0
+        doorway.hands.play(IMPOSTOR, touching=(0, 6))
+        assert doorway.visit(code, "1").kind == "retry"
+        assert doorway.bench.engine.people() == ["ada"]
+        doorway.hands.play(ENROLMENT)
+        assert doorway.visit(code.replace("-", ""), "1").kind == "enrolled"
+        assert doorway.visit(code).kind == "denied"
+    assert doorway.bench.roster.get("bob").person.consent.note == "given at the kiosk"
+    assert doorway.opened_for == []
+
+
+def test_code_that_runs_out_at_the_consent_screen_enrols_nobody(doorway):
+    with doorway.running():
+        doorway.enter(doorway.invite("bob"))
+        doorway.reach("consent")
+        doorway.bench.time += 16 * 60
+        assert doorway.visit("1") == verdicts.SPENT
+    assert doorway.bench.engine.people() == ["ada"]

@@ -1,0 +1,33 @@
+import pytest
+
+from authcore import Decision
+from authcore.kiosk import verdicts
+from authcore.site.policy import Standing
+
+
+def told(reason, outcome="refused", typed="ada"):
+    return verdicts.refusal(Decision(outcome, "ada", reason, score=0.123), typed)
+
+
+@pytest.mark.parametrize(
+    ("left_s", "when"), [(1, "now"), (30, "in 30 seconds"), (121, "in 3 minutes")]
+)
+def test_lock_says_when_to_come_back(left_s, when):
+    verdict = told(Standing(5, locked_until=left_s).barred(0, 20))
+    assert (verdict.kind, verdict.next_step) == ("wait", f"Try again {when}.")
+
+
+def test_rate_limit_says_when_to_come_back():
+    assert told(Standing(throttled=(0,)).barred(0, 1)).next_step == "Try again in 5 minutes."
+
+
+def test_reason_that_is_new_to_the_kiosk_is_not_shown():
+    assert told("new rule: ada is not on the list") == verdicts.DENIED
+
+
+def test_what_looks_like_a_code_is_told_that_codes_run_out():
+    assert "enrolment code" in told("unknown", typed="1234-5678-9012").next_step
+
+
+def test_fault_never_quotes_the_error():
+    assert "secret" not in repr(verdicts.fault(ValueError("secret")))

@@ -1,0 +1,21 @@
+import asyncio
+import inspect
+
+import pytest
+
+from support.kiosks import Doorway
+
+
+@pytest.fixture
+def doorway(local, data):
+    return Doorway(local, data)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """Run an `async def` test in a loop of its own."""
+    if not inspect.iscoroutinefunction(pyfuncitem.obj):
+        return None
+    names = inspect.signature(pyfuncitem.obj).parameters
+    asyncio.run(pyfuncitem.obj(**{name: pyfuncitem.funcargs[name] for name in names}))
+    return True

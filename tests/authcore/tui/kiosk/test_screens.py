@@ -1,0 +1,97 @@
+"""After a change that is meant, look at the report and run pytest with --snapshot-update."""
+
+import dataclasses
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from rich.color import Color, ColorSystem
+
+from authcore import Chunk, StoreError
+from authcore.kiosk import verdicts
+from authcore.kiosk.session import Setting, View
+from authcore.kiosk.verdicts import Verdict
+from authcore.recognition.profile import Step
+from authcore.sensing.capture import Capture
+from authcore.tui.kiosk.app import KioskApp
+
+SETTING = Setting("main", "reception on 4410")
+TRIAL = dataclasses.replace(SETTING, notice="The sensor is simulated: no door opens.", trial_pid=7)
+
+
+def result(verdict):
+    return View("result", verdict=verdict)
+
+
+VIEWS = {
+    "idle": View(typed="ada"),
+    "checking": View("checking"),
+    "pin": View("pin", "••••"),
+    "consent": View("consent", invited="José"),
+    "touch": View("touch"),
+    "measuring": View("measuring", progress=0.25),
+    "granted": result(Verdict("granted", "Access granted", "Please go in.", "José")),
+    "enrolled": result(Verdict("enrolled", "You are enrolled", "Use your badge.", "José")),
+    "denied": result(verdicts.DENIED),
+    "retry": result(verdicts.LEFT),
+    "wait": result(Verdict("wait", "Too many failed attempts", "Try again in 30 seconds.")),
+    "closed": result(verdicts.SPENT),
+    "fault": View(verdict=verdicts.fault(StoreError())),
+    "output_failing": View(outputs_failing=True),
+}
+
+
+@pytest.fixture(autouse=True)
+def _colour_terminal(monkeypatch):
+    monkeypatch.setenv("TERM", "xterm-256color")
+    monkeypatch.delenv("NO_COLOR", raising=False)
+
+
+def triangles():
+    """Six seconds of beats made of straight lines."""
+    corners = [0, 60, 66, 72, 78, 120, 145, 170, 200], [0, 0, 1, -0.3, 0, 0, 0.3, 0, 0]
+    yield Chunk(np.interp(np.arange(1500) % 200, *corners), 250)
+
+
+def showing(name, setting=SETTING):
+    view = VIEWS[name]
+    if view.stage == "measuring":
+        with Capture(Step("test", "sensor", SimpleNamespace(stream=triangles))) as capture:
+            capture.until(6)
+        view = dataclasses.replace(view, capture=capture)
+    return KioskApp(SimpleNamespace(setting=setting, view=lambda: view))
+
+
+async def settled(pilot):
+    """The trace and the bar learn their size in one frame, and use it in the next."""
+    await pilot.pause()
+    pilot.app._trace.show(None)
+    pilot.app._frame()
+
+
+@pytest.mark.parametrize("name", VIEWS)
+def test_screen(snap_compare, name):
+    assert snap_compare(showing(name), run_before=settled)
+
+
+@pytest.mark.parametrize(("name", "size"), [("consent", (40, 16)), ("denied", (160, 50))])
+def test_screen_of_another_size(snap_compare, name, size):
+    assert snap_compare(showing(name), terminal_size=size, run_before=settled)
+
+
+def test_trial_on_the_linux_console(snap_compare, monkeypatch):
+    monkeypatch.setenv("TERM", "linux")
+    assert snap_compare(showing("measuring", TRIAL), run_before=settled)
+
+
+async def test_results_keep_their_colours_among_the_consoles_eight_backgrounds():
+    black, red, green, yellow, blue = range(5)
+    expected = {"idle": black, "denied": red, "granted": green, "fault": yellow, "retry": blue}
+    app = showing("idle")
+    async with app.run_test() as pilot:
+        for name, number in expected.items():
+            app._kiosk.view = lambda name=name: VIEWS[name]
+            await settled(pilot)
+            await pilot.pause()
+            colour = Color.parse(app.screen.styles.background.hex)
+            assert colour.downgrade(ColorSystem.STANDARD).number == number, name

@@ -1,0 +1,133 @@
+"""A kiosk under test: real recordings at its sensor, a clock that the test moves, and a door."""
+
+import contextlib
+import dataclasses
+import json
+import time
+
+import numpy as np
+
+import authcore
+from authcore.access import codes
+from authcore.kiosk.door import Door
+from authcore.kiosk.session import Kiosk
+from authcore.kiosk.visit import Timing
+from authcore.recognition.profile import Step
+from authcore.sensing.choice import ChosenSensor
+from authcore_sensors.replay import Replay
+
+ENROLMENT, GENUINE = "Person_10/rec_1.hea", "Person_10/rec_2.hea"
+IMPOSTOR = "Person_12/rec_1.hea"
+PATIENCE_S = 60
+
+
+def eventually(condition):
+    """What `condition` gives, once that is true."""
+    deadline = time.monotonic() + PATIENCE_S
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.005)
+    return found
+
+
+def as_counts(signal):
+    """What a 10-bit converter at 250 Hz would print for a 500 Hz recording in mV."""
+    return np.rint(512 + 200 * signal.samples[0, ::2]).astype(int).tolist()
+
+
+def appending_to(path):
+    """An output that adds each decision to a file."""
+    return {"use": "command", "argv": ["tee", "-a", str(path)], "within_s": 50, "timeout_s": 60}
+
+
+class Hands:
+    """The replay sensor, with a recording that the test changes between visits."""
+
+    connect_s = Replay.connect_s
+
+    def __init__(self, folder):
+        self._folder = folder
+        self.opened = 0
+        self.play(GENUINE)
+
+    def play(self, file, *, speed=1e6, touching=(0, np.inf)):
+        """Outside the seconds in `touching`, the sensor rests at zero."""
+        self._replay, self._touching = Replay(str(self._folder / file), speed=speed), touching
+
+    def stream(self):
+        self.opened += 1
+        (touch, release), sent = self._touching, 0
+        for chunk in self._replay.stream():
+            times = (sent + np.arange(chunk.samples.shape[1])) / chunk.rate_hz
+            sent += len(times)
+            on = (touch <= times) & (times < release)
+            yield dataclasses.replace(chunk, samples=chunk.samples * on)
+
+
+class Doorway:
+    """A `Bench` with ada enrolled. Its replays open the door, unless the test sets otherwise."""
+
+    def __init__(self, bench, data):
+        self.bench = bench
+        self.recordings = data / "ecgid"
+        self.hands = Hands(self.recordings)
+        self.sensor = Step("replay", "sensor", self.hands)
+        self.now = 1000.0
+        self.policy = {"doors_open_for": "kiosk"}
+        self._door_file = bench.home / "opened"
+        self.outputs = [appending_to(self._door_file)]
+        self.enroll("ada")
+
+    def read(self, file):
+        return authcore.read(self.recordings / file, modality="ecg")
+
+    def enroll(self, name, file=ENROLMENT):
+        self.bench.engine.enroll(name, self.read(file))
+
+    def invite(self, name):
+        return codes.issue(self.bench.station, name, "ecg", "new")
+
+    def door(self):
+        station = self.bench.station
+        site = dataclasses.replace(
+            station.site,
+            policy=dataclasses.replace(station.site.policy, **self.policy),
+            outputs=tuple(self.outputs),
+        )
+        station, sensor = dataclasses.replace(station, site=site), ChosenSensor(self.sensor, None)
+        return Door(site, station.registry, self.bench.profile, sensor, lambda: station)
+
+    @contextlib.contextmanager
+    def running(self, **timing):
+        with Kiosk(self.door(), Timing(recheck_s=0.05, **timing), lambda: self.now) as self.kiosk:
+            yield self.kiosk
+
+    def enter(self, line):
+        for character in line:
+            self.kiosk.type(character)
+        self.kiosk.enter()
+
+    def reach(self, stage):
+        return eventually(lambda: (view := self.kiosk.view()).stage == stage and view)
+
+    def visit(self, *lines):
+        """The verdict after typing each line, all at once as a reader would."""
+        for line in lines:
+            self.enter(line)
+        return self.reach("result").verdict
+
+    @property
+    def opened_for(self):
+        """Who the door opened for. Closing the kiosk waits for its outputs."""
+        lines = self._door_file.read_text().splitlines() if self._door_file.exists() else []
+        return [json.loads(line)["person"] for line in lines]
+
+    def attempts(self):
+        """The audit's decisions, oldest first."""
+        return self.audited("verify")
+
+    def audited(self, action):
+        return [entry for entry in self.bench.entries() if entry["action"] == action]
+
+    def failures(self, name="ada"):
+        return self.bench.roster.get(name).standing.failures

@@ -22,8 +22,11 @@ _RATES = np.logspace(-0.5, -14, 271).tolist()  # Down to the strictest search of
 
 def from_store(
     station: Station, recognizer: Recognizer, progress: Callable[[int, int], None] = lambda *_: None
-) -> Calibration:
-    """Try each person's latest template, cut to each look, against everyone else."""
+) -> tuple[Calibration, float]:
+    """Try each person's latest template, cut to each look, against everyone else.
+
+    It gives the fit, and the highest score.
+    """
     references, probes = [], []
     with station.store.transaction("read") as tx:
         # Ids are random, so the first few are a fair sample.
@@ -42,32 +45,55 @@ def from_store(
         best = np.max([recognizer.compare(look, matrix) for look in looks], axis=0)
         scores += np.delete(best, row).tolist()
     digest = recognizer.profile.digest
-    return Calibration.fit(scores, digest=digest, source="the store", people=len(probes))
+    fitted = Calibration.fit(scores, digest=digest, source="the store", people=len(probes))
+    return fitted, max(scores)
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """A calibration that could replace the `current` one, judged at the site's rate `fmr`."""
+    """A calibration that could replace the `current` one, judged at the site's rate `fmr`.
+
+    `highest` is the best impostor score in its data.
+    """
 
     profile: Profile
     new: Calibration
     current: Calibration | None
     fmr: float
+    highest: float
 
     @classmethod
-    def of(cls, station: Station, profile: Profile, new: Calibration | None) -> Proposal:
+    def of(
+        cls,
+        station: Station,
+        profile: Profile,
+        new: Calibration | None = None,
+        highest: float = np.inf,
+    ) -> Proposal:
         """For `new`, or without it for going back to the calibration that ships."""
         if (new := new or builtin_calibration(profile)) is None:
             raise InputError(
                 f"No calibration ships for {profile.path}, so there is none to go back to."
             )
         with station.store.transaction("read") as tx:
-            return cls(profile, new, station.calibration(tx, profile), station.site.policy.fmr)
+            current = station.calibration(tx, profile)
+        return cls(profile, new, current, station.site.policy.fmr, highest)
 
     @property
     def too_small(self) -> bool:
         """Whether its data cannot show the site's rate."""
         return self.new.extrapolates(self.fmr)
+
+    @property
+    def inconclusive(self) -> bool:
+        """Whether it would raise the threshold on an extrapolation alone.
+
+        From a few people that is a guess, and often one that lets none of them in. It is evidence
+        only if one of their scores passes the current threshold.
+        """
+        if self.current is None or not self.too_small:
+            return False
+        return self.highest < self.current.threshold(self.fmr) < self.new.threshold(self.fmr)
 
     @property
     def loosens(self) -> bool:
@@ -77,9 +103,11 @@ class Proposal:
         )
 
     def apply(self, station: Station, *, confirmed: bool) -> Calibration:
-        """Make it the site's. Unless `confirmed`, no threshold at any rate goes down."""
+        """Make it the site's. Unless `confirmed`, no threshold goes down, or up on a guess."""
         new, current = self.new, self.current
         if current and not confirmed:
+            if self.too_small and (self.inconclusive or self.loosens):
+                return current
             lower = any(new.threshold(rate) < current.threshold(rate) for rate in _RATES)
             new = new.no_looser_than(current) if lower else new
         with station.store.transaction("exclusive") as tx:

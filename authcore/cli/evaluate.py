@@ -172,18 +172,20 @@ def calibrate(
 ) -> None:
     """Fit the threshold to MANIFEST or, without one, to the people in the store.
 
-    A threshold goes down only if you confirm it.
+    A threshold goes down, or up on too little data, only if you confirm it.
     """
     if reset and manifest:
         raise InputError("--reset uses no manifest; pass one or the other.")
     _, registry, loaded = site_and_profile(profile)
-    station, fitted = open_station(), None
+    station, fitted, highest = open_station(), None, math.inf
     if manifest:
-        fitted = _trials(manifest, loaded, registry, None, rate, channel).calibration(loaded.digest)
+        trials = _trials(manifest, loaded, registry, None, rate, channel)
+        fitted = trials.calibration(loaded.digest)
+        highest = float(np.nanmax(trials.best[~trials.genuine]))
     elif not reset:
         with progress("Scoring") as update:
-            fitted = from_store(station, Recognizer(loaded), update)
-    proposal = Proposal.of(station, loaded, fitted)
+            fitted, highest = from_store(station, Recognizer(loaded), update)
+    proposal = Proposal.of(station, loaded, fitted, highest)
     new, fmr = proposal.new, proposal.fmr
     before = proposal.current.threshold(fmr) if proposal.current else None
     if proposal.too_small:
@@ -191,10 +193,11 @@ def calibrate(
             f"The data is too small for FMR {percent(fmr)}: that takes {comparisons_needed(fmr):,} "
             f"comparisons, and it gives {new.comparisons:,}. The threshold is extrapolated."
         )
-    if proposal.loosens and not yes:
-        yes = confirmed(f"Lower the threshold from {before:.3f} to {new.threshold(fmr):.3f}?")
+    doubtful = proposal.loosens or proposal.inconclusive
+    if doubtful and not yes:
+        yes = confirmed(f"Move the threshold from {before:.3f} to {new.threshold(fmr):.3f}?")
     threshold = proposal.apply(station, confirmed=yes).threshold(fmr)
-    withheld = proposal.loosens and not yes
+    risk = "would loosen it" if proposal.loosens else "is a guess that could shut everyone out"
     figures = {
         "target_fmr": fmr,
         "threshold": threshold,
@@ -205,8 +208,8 @@ def calibrate(
         "extrapolated": proposal.too_small,
     }
     result = (
-        f"That would loosen it, so it stays at {threshold:.3f}; confirm with --yes to lower it."
-        if withheld
+        f"That {risk}, so it stays at {threshold:.3f}; confirm with --yes to move it."
+        if doubtful and not yes
         else f"A score of {threshold:.3f} or higher is now a match"
         + (f"; it was {before:.3f}." if before is not None else ".")
     )

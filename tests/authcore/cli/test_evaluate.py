@@ -117,4 +117,4 @@ def test_calibrate_from_the_stored_beats(site, recording):
         site("enroll", name, recording(name))
     figures = site("calibrate", "--json").json
     assert (figures["people"], figures["comparisons"], figures["extrapolated"]) == (6, 30, True)
-    assert figures["threshold"] == max(figures["fitted_threshold"], figures["previous_threshold"])
+    assert figures["threshold"] == figures["previous_threshold"]  # Six people show too little.

@@ -15,6 +15,7 @@ from authcore.access.gallery import Enrolled
 from authcore.access.station import Station, uncalibrated
 from authcore.decision import Decision, Outcome
 from authcore.errors import AuthcoreError, Refused, StoreError
+from authcore.recognition.calibration import Calibration
 from authcore.recognition.listening import Heard, OnLook
 from authcore.recognition.recognizer import Recognizer, Sample, Source
 from authcore.site import policy
@@ -79,11 +80,14 @@ class Attempt:
     def _run(self) -> Decision:
         raise NotImplementedError
 
-    def set_threshold(self, tx: Transaction, fmr: float) -> None:
-        """Take the threshold for that rate from the calibration."""
-        calibration = self.station.calibration(tx, self.recognizer.profile)
-        if calibration is None:
-            raise uncalibrated(self.recognizer.profile)
+    def calibration(self, tx: Transaction) -> Calibration:
+        """The calibration in force. Nothing is decided without one."""
+        if calibration := self.station.calibration(tx, self.recognizer.profile):
+            return calibration
+        raise uncalibrated(self.recognizer.profile)
+
+    def set_threshold(self, calibration: Calibration, fmr: float) -> None:
+        """Take the threshold for that rate."""
         self.heard.threshold = calibration.threshold(fmr)
         if calibration.extrapolates(fmr):
             self.warnings.append(

@@ -74,6 +74,9 @@ class Matrix:
     references: Embedding
 
 
+NOBODY = Matrix([], np.empty((0, 0), dtype=np.float32))
+
+
 class Gallery:
     """Keeps the `Matrix` in memory, reading only what has changed since it last looked."""
 
@@ -81,7 +84,7 @@ class Gallery:
         self._store = store
         self._recognizer = recognizer
         self._lock = threading.Lock()
-        self._matrix = Matrix([], np.empty((0, 0), dtype=np.float32))
+        self._matrix = NOBODY
         self._unusable: set[bytes] = set()
         self._restored = self._revision = -1
 
@@ -96,10 +99,18 @@ class Gallery:
                         enrolled.save(tx, account, self._recognizer)
             return self._matrix
 
+    def unchanged(self, tx: Transaction) -> Matrix | None:
+        """The matrix, if `tx` shows that `current` has nothing to read."""
+        with self._lock:
+            return self._matrix if self._is_at(tx) else None
+
+    def _is_at(self, tx: Transaction) -> bool:
+        return (tx.keys.ring.restored, tx.revision) == (self._restored, self._revision)
+
     def _refresh(self, tx: Transaction) -> list[tuple[Account, Enrolled]]:
-        restored = tx.keys.ring.restored
-        if (restored, tx.revision) == (self._restored, self._revision):
+        if self._is_at(tx):
             return []
+        restored = tx.keys.ring.restored
         profile = self._recognizer.profile
         everything = restored != self._restored or tx.revision < self._revision
         changed = dict(

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from authcore.access.attempt import CHANGED, STANDINGS, UNKNOWN, Attempt, Request
-from authcore.access.gallery import Enrolled, Gallery
+from authcore.access.gallery import NOBODY, Enrolled, Gallery
 from authcore.access.station import Station
 from authcore.decision import Decision
 from authcore.errors import Refused
@@ -30,7 +30,8 @@ class Identification(Attempt):
         self, station: Station, recognizer: Recognizer, request: Request, gallery: Gallery
     ) -> None:
         super().__init__(station, recognizer, request)
-        self._matrix = gallery.current()
+        self._gallery = gallery
+        self._matrix = NOBODY
         self._device = station.store.head_file.read().device
         self._charged_at = 0.0
         self._nearest = 0
@@ -38,11 +39,13 @@ class Identification(Attempt):
     def _run(self) -> Decision:
         heard, rules = self.heard, self.rules
         with self.station.store.transaction("read") as tx:
-            self.set_threshold(tx, per_comparison(rules.fmr, len(self._matrix.ids)))
+            calibration, unchanged = self.calibration(tx), self._gallery.unchanged(tx)
             self.require_factors()
             limits = {_MISSES: rules.identify_misses_per_5_min, _RETRIES: rules.retries_per_5_min}
             for count, limit in limits.items():
                 self.unbarred(STANDINGS.get(tx, count + self._device) or Standing(), limit)
+        self._matrix = unchanged or self._gallery.current()
+        self.set_threshold(calibration, per_comparison(rules.fmr, len(self._matrix.ids)))
         with self.opened_source() as source:
             listen(
                 heard,

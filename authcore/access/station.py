@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 from authcore.errors import InputError, Refused, StoreError
@@ -33,6 +33,7 @@ class Station:
     registry: Registry
     store: Store
     clock: Clock = time.time
+    _shipped: dict[str, Calibration | None] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def open(cls, site: Site, passphrase: Passphrase = None, clock: Clock = time.time) -> Self:
@@ -91,7 +92,9 @@ class Station:
 
     def calibration(self, tx: Transaction, profile: Profile) -> Calibration | None:
         """The site's own calibration for this profile, or else the one that ships with it."""
-        return CALIBRATIONS.get(tx, profile.digest.encode()) or builtin_calibration(profile)
+        if profile.digest not in self._shipped:
+            self._shipped[profile.digest] = builtin_calibration(profile)
+        return CALIBRATIONS.get(tx, profile.digest.encode()) or self._shipped[profile.digest]
 
 
 def account_of(tx: Transaction, name: str) -> Account:

@@ -50,7 +50,7 @@ class Verification(Attempt):
 
     def _run(self) -> Decision:
         with self.station.store.transaction("read") as tx:
-            self.set_threshold(tx, self.rules.fmr)
+            self.set_threshold(self.calibration(tx), self.rules.fmr)
             account = people.by_name(tx, self.name) if self.name else None
             self.account_id = account.id if account else None
             exempt = account is not None and self._exempt(account.person)

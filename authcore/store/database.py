@@ -52,7 +52,12 @@ class Database:
                 hide_parameters=True,
             )
         else:
-            self._engine = _postgresql_engine(location)
+            try:
+                self._engine = _postgresql_engine(location)
+            except (exc.ArgumentError, ValueError):
+                raise InputError(
+                    "The store's URL cannot be read; write it as postgresql://USER@HOST:PORT/NAME."
+                ) from None
             url = self._engine.url
             self.name = url.set(drivername="postgresql", query={}).render_as_string()
 
@@ -78,7 +83,7 @@ class Database:
 
     @contextlib.contextmanager
     def creating(self, *, afresh: bool = False) -> Iterator[Connection]:
-        """An exclusive transaction in which the tables exist. `afresh` drops them first."""
+        """An exclusive transaction in which the tables exist. `afresh` empties them."""
         with self._errors():
             if self.file:
                 make_folder(self.file.parent)
@@ -88,9 +93,11 @@ class Database:
                 with self._engine.connect() as connection:
                     connection.exec_driver_sql("PRAGMA journal_mode = WAL")
         with self.transaction("exclusive") as connection:
-            if afresh:
+            if afresh and self.file:
                 schema.metadata.drop_all(connection)
             schema.metadata.create_all(connection)
+            if afresh and not self.file:  # Dropping would lose the tables' owner and grants.
+                connection.exec_driver_sql(f"TRUNCATE {', '.join(schema.metadata.tables)}")
             yield connection
 
     @contextlib.contextmanager
@@ -206,12 +213,7 @@ def _connect_sqlite(path: Path) -> sqlite3.Connection:
 
 
 def _postgresql_engine(location: str) -> sqlalchemy.Engine:
-    try:
-        url = sqlalchemy.make_url(location).set(drivername="postgresql+psycopg")
-    except (exc.ArgumentError, ValueError):
-        raise InputError(
-            "The store's URL cannot be read; write it as postgresql://USER@HOST:PORT/DATABASE."
-        ) from None
+    url = sqlalchemy.make_url(location).set(drivername="postgresql+psycopg")
     # A kiosk that dies holding a lock, or a server that stops answering, must not stall the rest.
     settings = (
         f"-c lock_timeout={WAIT_S}s -c idle_in_transaction_session_timeout=5min "

@@ -26,6 +26,7 @@ Passphrase = str | Callable[[], str] | None
 
 WRONG_PASSPHRASE = "That passphrase or recovery key does not open the store; try again."
 _META = select(schema.meta)
+_META_TYPES = {column.name: column.type.python_type for column in schema.meta.columns}
 
 
 class NoStore(StoreError):
@@ -132,8 +133,7 @@ class Store:
                 f"up to {FORMAT_VERSION}; upgrade authcore."
             )
         if version != FORMAT_VERSION or not all(
-            isinstance(getattr(rows[0], column.name, None), column.type.python_type)
-            for column in schema.meta.columns
+            isinstance(getattr(rows[0], name, None), kind) for name, kind in _META_TYPES.items()
         ):
             raise Tampered("The store's header", "check `store.url`")
         return rows[0]

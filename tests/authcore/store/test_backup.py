@@ -12,7 +12,7 @@ from authcore.store import integrity, schema
 from authcore.store.backup import MAGIC, Backup
 from authcore.store.keyfile import KeyFile
 from support.simulated import heartbeat
-from support.sites import flipped
+from support.sites import Bench, flipped
 
 
 def restore(home, file, time, key_file=None, passphrase=None):
@@ -219,3 +219,20 @@ def test_move_that_cannot_edit_the_site_file_leaves_no_second_store(local, postg
         move(local.station, url)
     local.station.site.path.write_bytes(settings)
     assert move(local.station, url) == 0
+
+
+def test_restore_keeps_what_the_servers_roles_were_granted(postgresql, tmp_path):
+    url = postgresql.new_database()
+    bench = Bench(tmp_path / "home", url)
+    with bench.station, psycopg.connect(url, autocommit=True) as admin:
+        admin.execute("GRANT SELECT ON audit TO pg_monitor")
+        back_up(bench.station, tmp_path / "backup")
+        restore(bench.home, tmp_path / "backup", bench.time)
+        granted = admin.execute("SELECT has_table_privilege('pg_monitor', 'audit', 'SELECT')")
+        assert granted.fetchone() == (True,)
+
+
+@pytest.mark.parametrize("url", ["postgresql://a@:port/x", "postgresql:///x?port=abc", "x.db"])
+def test_unreadable_url_is_wrong_usage(local, url):
+    with pytest.raises(InputError, match="URL"):
+        move(local.station, url)

@@ -117,7 +117,7 @@ class Restore:
                 "put back your policy, sensor and outputs."
             )
         write_site_file(self.site)
-        with Station.open(self.site, self.passphrase) as station:
+        with Station.open(self.site, self.passphrase, lambda: now) as station:
             station.store.empty_log("The backup is restored")
             with station.store.transaction("exclusive") as tx:
                 LAST_BACKUP.put(tx, b"", self.file.created)

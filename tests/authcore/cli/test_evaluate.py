@@ -95,11 +95,7 @@ def test_calibrate_loosens_nothing_without_confirmation(site, manifest, tmp_path
         return site("verify", "a", "b1.csv", "--json").json["threshold"]
 
     # One heart under several names makes impostors score high.
-    alike = [
-        f"{name}{seed}.csv,{name}{seed % 2 if name == 'a' else ''},1"
-        for name in "abcde"
-        for seed in range(3)
-    ]
+    alike = [f"{name}{seed}.csv,{name}{seed % 2},1" for name in "abcde" for seed in range(3)]
     (tmp_path / "alike.csv").write_text("\n".join(["path,person,session", *alike]))
     (tmp_path / "home/authcore.toml").write_text("[policy]\nfmr = 0.01\n")
     shipped = threshold()

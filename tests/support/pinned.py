@@ -1,0 +1,97 @@
+"""Writes a store, its key and its backup in today's format, for every later version to open.
+
+`python tests/support/pinned.py tests/formats/1` makes the folder for format 1. Once a format is
+released its folder never changes: a new format adds a folder, and a migration.
+
+Everyone in it is simulated, and its key, passphrase and PIN guard nothing.
+"""
+
+import dataclasses
+import json
+import shutil
+import sys
+import tempfile
+from datetime import UTC, datetime
+from pathlib import Path
+
+import numpy as np
+from simulated import flat, heartbeat
+
+from authcore import Engine, load_profile
+from authcore.access import codes
+from authcore.access.station import CALIBRATIONS, Station
+from authcore.admin.audit_log import AuditFilter, AuditLog
+from authcore.admin.backups import back_up
+from authcore.admin.keycare import KeyCare
+from authcore.admin.roster import Roster
+from authcore.kiosk.door import PULSES, Pulse
+from authcore.site.settings import Site
+
+NOW = datetime(2026, 1, 5, 12, tzinfo=UTC).timestamp()
+PASSPHRASE = "this guards nothing"
+SETTINGS = """\
+[site]
+door = "lab"
+timezone = "Europe/Oslo"
+
+[policy]
+fmr = 0.001
+factors = []
+"""
+
+
+def live_through(station):
+    """Leave every kind of record and key slot behind. Gives the recovery key."""
+    profile = load_profile()
+    engine, roster, keys = Engine(station, profile), Roster(station), KeyCare(station)
+    AuditLog(station).prune("2027-01-01")
+    for name in ("ada", "José", "gone"):
+        engine.enroll(name, heartbeat(name, 0, 20), consent="simulated")
+    engine.enroll("ada", heartbeat("ada", 1, 20), add=True, consent="simulated")
+    roster.set("ada", badge="4711", pin="2468", doors="lab, main", hours="Mon-Fri 08:00-18:00")
+    roster.set("ada", expires="2026-12-31", exempt_until="2026-01-06")
+    roster.remove("gone")
+    assert engine.identify(heartbeat("José", 1, 12)).person == "José"
+    assert engine.verify("José", heartbeat("gone", 1, 12)).outcome == "reject"
+    assert engine.verify("José", flat()).outcome == "retry"
+    codes.issue(station, "newcomer", "ecg", "new")
+    keys.add_passphrase(PASSPHRASE, "desk")
+    _, recovery_key = keys.add_recovery_key("safe")
+    with station.store.transaction("exclusive") as tx:
+        PULSES.put(tx, tx.head_file.read().device, Pulse("lab", NOW, None))
+        edited = dataclasses.replace(profile, looks_s=(7.0,))  # So that it is never in force.
+        CALIBRATIONS.put(tx, edited.digest.encode(), station.calibration(tx, profile))
+    return recovery_key
+
+
+def make(folder):
+    with tempfile.TemporaryDirectory() as scratch:
+        made = Path(scratch)
+        (made / "home").mkdir()
+        (made / "home/authcore.toml").write_text(SETTINGS)
+        with Station.create(Site.load(made / "home"), clock=lambda: NOW) as station:
+            facts = {"time": NOW, "passphrase": PASSPHRASE, "recovery_key": live_through(station)}
+            back_up(station, made / "backup")
+            KeyCare(station).rotate()  # The backup now needs the key file's retired key.
+            facts["people"] = [p.to_json(UTC) for p in Roster(station).everyone()]
+            facts["audit"] = AuditLog(station).latest(AuditFilter(), None)
+        (made / "facts.json").write_text(json.dumps(facts, indent=1) + "\n")
+        probes = {
+            "ada": heartbeat("ada", 2, 20),
+            "stranger": heartbeat("stranger", 0, 12),
+            "used": heartbeat("José", 1, 12),
+        }
+        np.savez_compressed(
+            made / "probes.npz",
+            rate_hz=probes["ada"].rate_hz,
+            **{name: probe.samples[0].astype(np.float16) for name, probe in probes.items()},
+        )
+        shutil.rmtree(folder, ignore_errors=True)
+        shutil.copytree(made, folder)
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    if folder.exists() and not (folder / "facts.json").exists():
+        sys.exit(f"{folder} holds something else; name a new folder.")
+    make(folder)

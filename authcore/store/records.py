@@ -95,9 +95,12 @@ class Records(Generic[T]):
 
     def add(self, tx: Transaction, account: Account, modality: str, number: int, value: T) -> None:
         """Store a record under a number that is free."""
-        row = {"person": account.id, "kind": self.kind, "modality": modality, "number": number}
-        sealed = account.sealer.seal(value, self.kind, modality, number)
-        tx.connection.execute(_INSERT, {**row, "sealed": sealed})
+        tx.connection.execute(_INSERT, self.row(account, modality, number, value))
+
+    def row(self, account: Account, modality: str, number: int, value: T) -> dict[str, Any]:
+        """A record as the table holds it."""
+        place = {"person": account.id, "kind": self.kind, "modality": modality, "number": number}
+        return {**place, "sealed": account.sealer.seal(value, self.kind, modality, number)}
 
     def update(
         self, tx: Transaction, account: Account, modality: str, number: int, value: T

@@ -1,0 +1,79 @@
+"""Throwaway sites for the store's benchmarks, built with the test suite's own helpers."""
+
+import contextlib
+import dataclasses
+import sys
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from authcore import Engine
+from authcore.access.station import Station, account_of
+from authcore.recognition.profile import load_profile
+from authcore.site.settings import Site
+from authcore.store import people, schema
+from authcore.store.records import REFERENCES, TEMPLATES, Reference
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+
+from support import postgres
+from support.programs import run_module
+from support.simulated import heartbeat, write_csv
+
+__all__ = ["heartbeat", "run_module", "write_csv"]
+
+_BATCH = 5000
+
+
+@contextlib.contextmanager
+def scratch() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="authcore-bench-") as folder:
+        yield Path(folder)
+
+
+def server() -> postgres.Server:
+    """A PostgreSQL that syncs each commit, as a real one does."""
+    if (programs := postgres.find_programs()) is None:
+        sys.exit("This needs PostgreSQL's server; install it.")
+    return postgres.Server(programs, durable=True)
+
+
+def make_site(home: Path, names: Sequence[str], total: int = 0, url: str | None = None) -> None:
+    """A store with those simulated people enrolled, and stand-ins up to `total`."""
+    home.mkdir()
+    (home / "authcore.toml").write_text(f'[store]\nurl = "{url}"\n' if url else "")
+    with Station.create(Site.load(home)) as station:
+        engine = Engine(station, load_profile())
+        for name in names:
+            engine.enroll(name, heartbeat(name))
+        for start in range(len(names), total, _BATCH):
+            _add_stand_ins(station, names[0], range(start, min(start + _BATCH, total)))
+
+
+def _add_stand_ins(station: Station, model: str, numbers: range) -> None:
+    """Copies of one person's records, each with a badge and with a reference of its own."""
+    random = np.random.default_rng(numbers.start)
+    with station.store.transaction("exclusive") as tx:
+        original = account_of(tx, model)
+        (template,) = TEMPLATES.get(tx, original, "ecg").values()
+        (reference,) = REFERENCES.get(tx, original, "ecg").values()
+        persons = [
+            dataclasses.replace(original.person, name=f"person {n}", badge=str(n)) for n in numbers
+        ]
+        revision, rows = people.next_revision(tx), []
+        for account in people.add(tx, persons):
+            vector = reference.embedding.copy()
+            vector[:-2] *= random.choice([-1, 1], len(vector) - 2)  # The last two are its offset.
+            own = Reference.of(reference.model, vector)
+            rows.append(TEMPLATES.row(account, "ecg", 0, template))
+            rows.append(REFERENCES.row(account, "ecg", revision, own))
+        tx.connection.execute(schema.records.insert(), rows)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print Markdown, each row as soon as it is measured."""
+    print("\n|", " | ".join(header), "|\n|" + "---|" * len(header), flush=True)
+    for row in rows:
+        print("|", " | ".join(map(str, row)), "|", flush=True)

@@ -25,6 +25,7 @@ _WINDOW_S = (3.0, 8.0)
 _HUM_HZ = 55.0
 _DRIFT_S = 1.2
 _EASING = 0.15
+_STRIPE = 3
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,8 @@ class Trace(Widget):
             for column in columns[(columns >= 0) & (columns < width)]:
                 marks[int(column)] = mark
 
-        rows = braille.characters(cells, np.where(hatched, ord(HATCH), ord(" ")).astype(np.uint32))
+        stripes = hatched & (np.add.outer(np.arange(height - 1), np.arange(width)) % _STRIPE == 0)
+        rows = braille.characters(cells, np.where(stripes, ord(HATCH), ord(" ")).astype(np.uint32))
         styles = self.rich_style, self.get_component_rich_style("trace--rejected")
         cuts = [0, *(np.flatnonzero(np.diff(hatched)) + 1).tolist(), width]
         runs = [(a, b, styles[int(hatched[a])]) for a, b in itertools.pairwise(cuts)]

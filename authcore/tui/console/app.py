@@ -32,11 +32,7 @@ THEME = Theme(
     background="#0f141c",
     surface="#171e2a",
     panel="#2c394d",
-    variables={
-        "footer-background": "#171e2a",
-        "footer-key-foreground": "#5cc8e6",
-        "input-selection-background": "#5cc8e6 35%",
-    },
+    variables={"input-selection-background": "#5cc8e6 35%"},
 )
 
 

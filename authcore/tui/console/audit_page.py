@@ -63,7 +63,7 @@ class AuditPage(Page):
         *steering("move"),
         Binding("ctrl+s", "export", "Export", tooltip="Write the matching entries to a file"),
         Binding("ctrl+r", "reload", "Reload", tooltip="Read the log, and check its chain, again"),
-        Binding("escape", "clear", "Clear filters"),
+        Binding("escape", "clear", "Clear", tooltip="Clear the filters"),
     ]
 
     def __init__(self, desk: Desk) -> None:

@@ -9,10 +9,10 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Vertical, VerticalGroup
 from textual.screen import Screen
-from textual.widgets import Footer
 
 from authcore.tui.console.attempts import attempt
 from authcore.tui.console.desk import Desk
+from authcore.tui.console.footer import Footer
 from authcore.tui.console.measuring import Enrolled
 from authcore.tui.console.overlay import Overlay
 from authcore.tui.console.person_forms import edit_form

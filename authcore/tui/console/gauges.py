@@ -9,7 +9,7 @@ from textual.widget import Widget
 
 from authcore.recognition.feedback import Feedback, Progress
 from authcore.recognition.listening import Look
-from authcore.tui.console.words import STYLES, Tone, counted, toned
+from authcore.tui.console.words import STYLES, Tone, toned
 
 _GRADES: dict[str, Tone] = {"good": "good", "fair": "warn", "poor": "bad"}
 _RAMP = "▁▂▃▄▅▆▇█"
@@ -38,20 +38,22 @@ def quality(feedback: Feedback) -> list[Content]:
     known = feedback.usable or bool(feedback.beats or feedback.rejected)
     lit, tone = round(feedback.quality * len(_RAMP)), _GRADES[feedback.grade] if known else "muted"
     bars = toned(_RAMP[:lit], tone) + toned("·" * (len(_RAMP) - lit), "muted")
-    return [bars, toned(feedback.grade if known else "waiting", tone, bold=True)]
+    return [bars, Content(), toned(feedback.grade if known else "waiting", tone, bold=True)]
 
 
 def progress(reached: Progress, width: int) -> list[Content]:
     """A mark for each good beat that is wanted, filled as they come."""
     if not reached.wanted:
-        return [toned("· " * min(width // 2, 12), "muted"), toned("waiting for a signal", "muted")]
-    marks = min(reached.wanted, width)
+        return [
+            toned("· " * (width // 2), "muted"),
+            Content(),
+            toned("waiting for a signal", "muted"),
+        ]
+    marks = min(reached.wanted, width // 2)
     full = marks * reached.good // reached.wanted
-    gap, mark = " " if 2 * marks <= width else "", "♥" if reached.unit == "beat" else "●"
-    row = Content.styled((mark + gap) * full, "$accent") + toned(
-        f"·{gap}" * (marks - full), "muted"
-    )
-    return [row, toned(f"{reached.good} of {counted(reached.wanted, f'good {reached.unit}')}")]
+    mark = "♥ " if reached.unit == "beat" else "● "
+    row = Content.styled(mark * full, "$accent") + toned("· " * (marks - full), "muted")
+    return [row, Content(), toned(f"{reached.good} of {reached.wanted} good {reached.unit}s")]
 
 
 def evidence(

@@ -28,7 +28,6 @@ from authcore.tui.console.words import counted, sentence, toned
 from authcore.tui.trace import View
 
 _OVERLAID = "(overlaid)"
-_PAN, _ZOOM = Binding.Group("Pan", compact=True), Binding.Group("Zoom", compact=True)
 Stage = tuple[str, Signal]
 
 
@@ -40,12 +39,12 @@ class InspectPage(Page):
     )
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("o", "open", "Open", tooltip="Open a recording"),
-        Binding("left", "pan(-0.25)", "Earlier", group=_PAN, priority=True),
-        Binding("right", "pan(0.25)", "Later", group=_PAN, priority=True),
-        Binding("plus,equals_sign", "zoom(2)", "Zoom in", key_display="+", group=_ZOOM),
-        Binding("minus", "zoom(0.5)", "Zoom out", key_display="-", group=_ZOOM),
-        Binding("0", "whole", "Whole", tooltip="Show the whole recording"),
-        Binding("c", "channel", "Channel", tooltip="Show the next channel"),
+        Binding("left", "pan(-0.25)", "Pan", key_display="← →", priority=True),
+        Binding("right", "pan(0.25)", show=False, priority=True),
+        Binding("plus,equals_sign", "zoom(2)", "Zoom", key_display="+ -"),
+        Binding("minus", "zoom(0.5)", show=False),
+        Binding("0", "whole", "All", tooltip="Show the whole recording"),
+        Binding("c", "channel", "Channel", show=False, tooltip="Show the next channel"),
     ]
 
     def __init__(self, desk: Desk) -> None:
@@ -104,6 +103,8 @@ class InspectPage(Page):
         self._scope.show(_view(signal, channel))
         self._overlay.show(signal.epochs, channel)
         about = [signal.channels[channel], signal.unit, f"{signal.rate_hz:g} Hz"]
+        if len(signal.channels) > 1:
+            about.append(f"channel {channel + 1} of {len(signal.channels)}; c for the next")
         plot.border_title = toned(" · ".join(filter(None, about)))
         plot.border_subtitle = "the kept ones, and their median" if name == _OVERLAID else LEGEND
         self.query_one("#stage", Text).say(self._described(name, signal))

@@ -11,11 +11,12 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, Vertical, VerticalGroup
 from textual.screen import Screen
-from textual.widgets import Digits, Footer
+from textual.widgets import Digits
 
 from authcore.decision import Decision
 from authcore.errors import AuthcoreError, Retry
 from authcore.tui.console import gauges
+from authcore.tui.console.footer import Footer
 from authcore.tui.console.gauges import Gauge
 from authcore.tui.console.measuring import Attempting, Cancelled, Enrolled, Enrolling, Measurement
 from authcore.tui.console.tasks import leave, start
@@ -191,7 +192,7 @@ class AttemptScreen(LiveScreen[Decision]):
         lines = gauges.evidence(looks, due, self.job.stranger_score, width)
         first = max(0, min(len(looks) + 1, len(lines)) - height)
         gauge.draw(*lines[first : first + height])
-        scale = f"│ threshold {looks[0].threshold:.3f}" if looks else "│ threshold"
+        scale = f"threshold {looks[0].threshold:.3f}" if looks else ""
         if gauge.border_subtitle != scale:
             gauge.border_subtitle = scale
 

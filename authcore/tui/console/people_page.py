@@ -48,7 +48,9 @@ _HISTORY = 40
 
 
 class Search(Field):
-    BINDINGS: ClassVar[list[BindingType]] = [Binding("enter", "submit", "Actions")]
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("enter", "submit", "Actions", key_display="enter")
+    ]
 
 
 class PeoplePage(Page):
@@ -60,7 +62,7 @@ class PeoplePage(Page):
     )
     BINDINGS: ClassVar[list[BindingType]] = [
         *steering("move"),
-        Binding("enter", "menu", "Actions"),
+        Binding("enter", "menu", "Actions", key_display="enter"),
         Binding("ctrl+o", "import", "Import", tooltip="Add people from a spreadsheet"),
         Binding("ctrl+r", "reload", "Reload", tooltip="Read everyone from the store again"),
         Binding("escape", "clear", "Clear the search", show=False),

@@ -8,12 +8,12 @@ from collections.abc import Callable
 from textual.app import ComposeResult
 from textual.containers import VerticalGroup
 from textual.screen import Screen
-from textual.widgets import Footer
 
 from authcore.errors import AuthcoreError
 from authcore.store.store import NoStore
 from authcore.tui.console.desk import Desk, Locked, Setup
 from authcore.tui.console.dialogs import Blank, Form
+from authcore.tui.console.footer import Footer
 from authcore.tui.console.tasks import leave, start
 from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button, labelled
 

@@ -8,11 +8,11 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Container, Horizontal
 from textual.screen import Screen
-from textual.widgets import Footer
 
 from authcore.tui.console.audit_page import AuditPage
 from authcore.tui.console.desk import Desk
 from authcore.tui.console.enrol_page import EnrolPage
+from authcore.tui.console.footer import Footer
 from authcore.tui.console.inspect_page import InspectPage
 from authcore.tui.console.page import Page
 from authcore.tui.console.people_page import PeoplePage

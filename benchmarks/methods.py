@@ -5,11 +5,12 @@ AUTHCORE_TEST_DATA=... python benchmarks/methods.py
 
 from __future__ import annotations
 
+import itertools
 import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import methods_experiments as experiments
@@ -24,7 +25,8 @@ from authcore.evaluation.rates import Curve
 
 Row = tuple[str, str, str]
 
-EEG_HZ, EMG_HZ = (1, 4, 8, 13, 30, 45), (10, 30, 50, 70, 99)
+EEG_HZ = ((1, 4, 8, 13, 30, 45), range(1, 46))
+EMG_HZ = ((10, 30, 50, 70, 99), range(10, 100, 10))
 
 
 def neurokit_blinks(signal: Signal) -> FloatArray:
@@ -76,20 +78,22 @@ def denoising(data: Path) -> Iterator[Row]:
     yield "`dwt_morphology`, output SNR, dB", f"{ours:.1f}", names.format(*peers)
 
 
-def band_power_eer(manifest: Path, edges_hz: tuple[int, ...]) -> float:
-    """The peer: plain log band powers, standardized and compared by cosine."""
+def band_power_eer(manifest: Path, band_choices: Sequence[Sequence[int]]) -> float:
+    """The peer: log band powers, standardized and compared by cosine, in their best plain form."""
     rows = [row for _, row in authcore.read_rows(manifest, ("path", "person"))]
-    vectors = []
-    for row in rows:
-        signal = authcore.read(manifest.parent / row["path"])
-        power = scipy.signal.welch(signal.samples, nperseg=round(signal.rate_hz))[1]
-        vectors.append(np.log(np.add.reduceat(power, edges_hz, axis=1)[:, :-1]).ravel())
-    unit = (np.array(vectors) - np.mean(vectors, axis=0)) / np.std(vectors, axis=0)
-    unit /= np.linalg.norm(unit, axis=1, keepdims=True)
+    signals = (authcore.read(manifest.parent / row["path"]) for row in rows)
+    spectra = [scipy.signal.welch(s.samples, nperseg=round(s.rate_hz))[1] for s in signals]
     people = np.array([row["person"] for row in rows])
     enrolled = np.isin(np.arange(len(rows)), np.unique(people, return_index=True)[1])
-    scores, same = unit[enrolled] @ unit[~enrolled].T, people[enrolled, None] == people[~enrolled]
-    return Curve(scores[same], scores[~same]).eer()
+    same, eers = people[enrolled, None] == people[~enrolled], []
+    for edges_hz, relative in itertools.product(band_choices, (False, True)):
+        logs = np.log([np.add.reduceat(p, edges_hz, axis=1)[:, :-1].ravel() for p in spectra])
+        logs -= relative * logs.mean(axis=1, keepdims=True)
+        unit = (logs - logs.mean(axis=0)) / logs.std(axis=0)
+        unit /= np.linalg.norm(unit, axis=1, keepdims=True)
+        scores = unit[enrolled] @ unit[~enrolled].T
+        eers.append(Curve(scores[same], scores[~same]).eer())
+    return min(eers)
 
 
 def recognition(data: Path) -> Iterator[Row]:

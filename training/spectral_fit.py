@@ -43,7 +43,7 @@ def deviations(examples: Sequence[Example], table: str) -> FloatArray:
 
 
 def fit_montage(examples: Sequence[Example], turns: int) -> Model:
-    """A model of the examples' montage. With `turns`, every turn of the ring is an example too."""
+    """A model of the examples' montage. With `turns`, each turn and flip of the ring counts too."""
     rows, columns, centres, whitened = {}, {}, [], []
     for table in sorted(examples[0].whole.keys() - {"montage"}):
         varying = _with_turns(deviations(examples, table), turns)
@@ -78,7 +78,8 @@ def fit_fallback(sets: Sequence[Sequence[Example]]) -> Model:
 
 
 def _with_turns(tables: FloatArray, turns: int) -> FloatArray:
-    return np.concatenate([np.roll(tables, turn, axis=2) for turn in range(turns)])
+    turned = np.concatenate([np.roll(tables, turn, axis=2) for turn in range(turns)])
+    return np.concatenate([turned, turned[:, :, ::-1]]) if turns > 1 else turned
 
 
 def _row_whitener(varying: FloatArray) -> FloatArray:

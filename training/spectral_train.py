@@ -1,9 +1,10 @@
 """Train and calibrate the `eeg` and `emg` profiles, and print their error rates.
 
-    AUTHCORE_TEST_DATA=... python training/spectral_train.py [--dry-run]
+    AUTHCORE_TEST_DATA=... python training/spectral_train.py [--dry-run] [--unseen]
 
 Every figure and every calibration score comes from people whom the model that scored them had not
-seen. The shipped weights are then fitted to everyone.
+seen. `--unseen` adds the false-match rates of people who had no part in the threshold either. The
+shipped weights are fitted to everyone, so `authcore evaluate` on these data sets flatters them.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import NormalDist
 
+import msgspec
 import numpy as np
 from spectral_fit import Example, fit_fallback, fit_montage
 
@@ -36,6 +38,8 @@ TURNS = {"eeg": 1, "emg": 8}
 FALLBACK_CHANNELS = (1, 2, 4)
 FOLDS, REPEATS, PARTS = 4, 8, 4
 TAIL = 0.01
+FMRS = (0.01, 0.001)
+TAIL_START, MARGIN = 0.1, 3
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,9 @@ class Scores:
         """The shift and scale that give the impostors' median and tail those of a normal curve."""
         median, tail = np.nanquantile(self.impostor, [0.5, 1 - TAIL])
         return float(median), -NormalDist().inv_cdf(TAIL) / float(tail - median)
+
+
+Sets = Mapping[str, Sequence[Take]]
 
 
 def takes_of(manifest: Path, recognizer: Recognizer) -> list[Take]:
@@ -125,12 +132,12 @@ def examples_of(takes: Sequence[Take]) -> list[Example]:
     return [take.example for take in takes if take.example]
 
 
-def cross_validate(profile: Profile, takes: Sequence[Take]) -> Scores:
+def cross_validate(profile: Profile, takes: Sequence[Take], repeats: int = REPEATS) -> Scores:
     """Scores within each fold of people, from a model of the other folds."""
     people = sorted({take.person for take in takes})
     random = np.random.default_rng(0)
     results = []
-    for _ in range(REPEATS):
+    for _ in range(repeats):
         for fold in np.array_split(random.permutation(people), FOLDS):
             seen = examples_of([take for take in takes if take.person not in fold])
             models = {model_name(seen[0].whole): fit_montage(seen, TURNS[profile.modality])}
@@ -138,9 +145,7 @@ def cross_validate(profile: Profile, takes: Sequence[Take]) -> Scores:
     return _pooled(results)
 
 
-def as_unknown_montage(
-    profile: Profile, sets: Mapping[str, Sequence[Take]], name: str, channels: int
-) -> Scores:
+def as_unknown_montage(profile: Profile, sets: Sets, name: str, channels: int) -> Scores:
     """The fallback's scores on groups of a set's channels, for each half of its people."""
     takes = sets[name]
     people = sorted({take.person for take in takes})
@@ -171,17 +176,70 @@ def _pooled(results: Sequence[Scores]) -> Scores:
     )
 
 
-def train(profile: Profile, data: Path) -> tuple[dict[str, Model], Calibration, dict[str, Scores]]:
-    """The models to ship, their calibration, and the held-out scores of each data set."""
-    names = DATA_SETS[profile.modality]
-    sets = {name: takes_of(data / name / "manifest.csv", Recognizer(profile)) for name in names}
+def fit_montages(
+    profile: Profile, sets: Sets, repeats: int = REPEATS
+) -> tuple[dict[str, Model], Calibration, dict[str, Scores]]:
+    """A model of each data set's montage, one calibration, and each set's held-out scores."""
     models, scores = {}, {}
     for name, takes in sets.items():
-        examples, raw = examples_of(takes), cross_validate(profile, takes)
+        examples, raw = examples_of(takes), cross_validate(profile, takes, repeats)
         shift, scale = raw.standardizing()
         model = fit_montage(examples, TURNS[profile.modality])
         models[model_name(examples[0].whole)] = dataclasses.replace(model, shift=shift, scale=scale)
         scores[name] = raw.mapped(shift, scale)
+    impostors = _distinct([each.impostor for each in scores.values()], list(sets.values()))
+    calibration = Calibration.fit(
+        impostors,
+        digest="",
+        source=f"{' and '.join(sets)}, cross-validated by person",
+        people=sum(len({take.person for take in takes}) for takes in sets.values()),
+    )
+    return models, _with_margin(calibration, impostors), scores
+
+
+def _with_margin(calibration: Calibration, impostors: FloatArray) -> Calibration:
+    """Thresholds no lower than an exponential tail gives for a third of each rate.
+
+    A few look-alike pairs make these scores' tail heavier than a normal one, and so few people
+    may hold none of them.
+    """
+    start = np.quantile(impostors, 1 - TAIL_START)
+    decay = np.mean(impostors[impostors > start] - start)
+
+    def on_tail(rate: float) -> float:
+        return float(start + decay * np.log(TAIL_START * MARGIN / rate))
+
+    pairs = zip(calibration.rates, calibration.thresholds, strict=True)
+    thresholds = [max(own, on_tail(rate)) if rate < TAIL_START else own for rate, own in pairs]
+    last, far = calibration.rates[-1], calibration.rates[-1] / 100
+    slope = (on_tail(far) - on_tail(last)) / (
+        NormalDist().inv_cdf(last) - NormalDist().inv_cdf(far)
+    )
+    return msgspec.structs.replace(calibration, thresholds=tuple(thresholds), slope=slope)
+
+
+def unseen_fmrs(profile: Profile, sets: Sets) -> dict[str, FloatArray]:
+    """Each set's false-match rate at `FMRS`, with training and calibration done on other people."""
+    random = np.random.default_rng(1)
+    people = {name: sorted({take.person for take in takes}) for name, takes in sets.items()}
+    passed: dict[str, list[FloatArray]] = {name: [] for name in sets}
+    for _ in range(REPEATS):
+        folds = [np.array_split(random.permutation(each), FOLDS) for each in people.values()]
+        for fold in map(np.concatenate, zip(*folds, strict=True)):
+            seen = {
+                name: [t for t in takes if t.person not in fold] for name, takes in sets.items()
+            }
+            models, calibration, _ = fit_montages(profile, seen, repeats=2)
+            thresholds = np.array([calibration.threshold(fmr) for fmr in FMRS])
+            for name, takes in sets.items():
+                scores = held_out(profile, [t for t in takes if t.person in fold], models)
+                passed[name].append(scores.impostor[:, None] >= thresholds)
+    return {name: np.concatenate(each).mean(axis=0) for name, each in passed.items()}
+
+
+def train(profile: Profile, sets: Sets) -> tuple[dict[str, Model], Calibration, dict[str, Scores]]:
+    """The models to ship, their calibration, and the held-out scores of each data set."""
+    models, calibration, scores = fit_montages(profile, sets)
     fallback = fit_fallback([examples_of(takes) for takes in sets.values()])
     for channels in FALLBACK_CHANNELS:
         raws = {
@@ -196,13 +254,8 @@ def train(profile: Profile, data: Path) -> tuple[dict[str, Model], Calibration, 
         models[fallback_name(channels)] = dataclasses.replace(fallback, shift=shift, scale=scale)
         for name, raw in raws.items():
             scores[f"{name}, {channels} ch. as an unknown montage"] = raw.mapped(shift, scale)
-    calibration = Calibration.fit(
-        _distinct([scores[name].impostor for name in names], list(sets.values())),
-        digest=with_models(profile, models).digest,
-        source=f"{' and '.join(names)}, cross-validated by person",
-        people=sum(len({take.person for take in takes}) for takes in sets.values()),
-    )
-    return models, calibration, scores
+    digest = with_models(profile, models).digest
+    return models, msgspec.structs.replace(calibration, digest=digest), scores
 
 
 def _distinct(impostors: Sequence[FloatArray], sets: Sequence[Sequence[Take]]) -> FloatArray:
@@ -219,20 +272,23 @@ def _distinct(impostors: Sequence[FloatArray], sets: Sequence[Sequence[Take]]) -
 def main() -> None:
     parser = argparse.ArgumentParser(description="Train and calibrate the eeg and emg profiles.")
     parser.add_argument("--dry-run", action="store_true", help="print the figures, write nothing")
+    parser.add_argument(
+        "--unseen", action="store_true", help="also test the thresholds on people new to them"
+    )
     arguments = parser.parse_args()
     if not (data := os.environ.get("AUTHCORE_TEST_DATA")):
         parser.error("set AUTHCORE_TEST_DATA to the folder of real recordings")
-    print("| data | EER | FNMR at the 1% threshold | its FMR | FNMR at the 0.1% threshold |")
-    print("|---|---|---|---|---|")
-    for name in DATA_SETS:
-        models, calibration, scores = train(authcore.load_profile(name), Path(data))
-        loose, strict = calibration.threshold(0.01), calibration.threshold(0.001)
+    print("| data | EER | FNMR at FMR 1% | at 0.1% | FMR of unseen people at 1% | at 0.1% |")
+    print("|---|---|---|---|---|---|")
+    for name, folders in DATA_SETS.items():
+        profile = authcore.load_profile(name)
+        sets = {f: takes_of(Path(data, f, "manifest.csv"), Recognizer(profile)) for f in folders}
+        models, calibration, scores = train(profile, sets)
+        unseen = unseen_fmrs(profile, sets) if arguments.unseen else {}
         for label, each in scores.items():
-            missed = [1 - np.mean(each.genuine >= threshold) for threshold in (loose, strict)]
-            print(
-                f"| {label} | {each.eer():.1%} | {missed[0]:.0%} "
-                f"| {np.mean(each.impostor >= loose):.1%} | {missed[1]:.0%} |"
-            )
+            missed = [f"{1 - np.mean(each.genuine >= calibration.threshold(r)):.0%}" for r in FMRS]
+            matched = [f"{rate:.2%}" for rate in unseen.get(label, ())] or ["", ""]
+            print(f"| {' | '.join([label, f'{each.eer():.1%}', *missed, *matched])} |", flush=True)
         if not arguments.dry_run:
             (ROOT / "plugins/authcore_spectral" / f"{name}.npz").write_bytes(dump_models(models))
             (ROOT / "config" / f"{name}.calibration.json").write_bytes(calibration.to_json())

@@ -23,7 +23,7 @@ _MIN_WAVER = 0.3
 _EMG_FRAME_S = 0.32
 _EMG_POWER_BINS = (1, 6, 11, 16, 21, 26, 32)
 _EMG_COHERENCY_BINS = (1, 12, 22, 32)
-_EMG_NEIGHBOURS = (1, 2, 3)
+_EMG_NEIGHBOURS = ((0, 1), (1, 1), (1, 2))
 _EMG_MIN_COLOUR = 1.8
 _EMG_MAX_LINE = 0.8
 _EMG_MAX_SWING = 2.0
@@ -58,9 +58,10 @@ def _resembles_eeg(frames: ComplexArray) -> bool:
 
 
 def emg_tables(signal: Signal, needed_s: float) -> dict[str, FloatArray]:
-    """For each channel, its spectrum and how steady it is; and what it shares with the next few.
+    """For each channel, its spectrum and how steady it is; and what its neighbours share.
 
-    Every table has a column for each channel, so turning an armband only turns the columns.
+    Every table has a column centred on each channel, so turning or flipping an armband only
+    reorders the columns.
     """
     top_hz = _EMG_POWER_BINS[-1] / _EMG_FRAME_S
     advice = "relax, clench for a few seconds, and repeat"
@@ -84,7 +85,11 @@ def emg_tables(signal: Signal, needed_s: float) -> dict[str, FloatArray]:
     change /= np.linalg.norm(change, axis=0) + 1e-12
     shared = np.concatenate([coherency, [change.T @ change]])
     ring = np.arange(frames.shape[2])
-    neighbours = [shared[:, ring, (ring + step) % len(ring)] for step in _EMG_NEIGHBOURS]
+
+    def pairs(behind: int, ahead: int) -> FloatArray:
+        return np.asarray(shared[:, (ring - behind) % len(ring), (ring + ahead) % len(ring)])
+
+    neighbours = [(pairs(near, far) + pairs(far, near)) / 2 for near, far in _EMG_NEIGHBOURS]
     return {"channel": np.vstack([bands, steadiness]), "neighbours": np.vstack(neighbours)}
 
 

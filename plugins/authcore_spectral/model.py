@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import io
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 from authcore import Features
 from authcore_spectral.spectra import FloatArray
 
-# Turning the band must make a match this much better before it is believed.
+# Turning or flipping the band must make a match this much better before it is believed.
 _TURN_PENALTY = 0.15
 _IDENTICAL = 1e-4
 
@@ -30,9 +31,9 @@ class Model:
     Vectors are brought to unit length, but none is divided by more than `radius`. Otherwise all
     the recordings of a device unlike the training data would point one way, and match.
 
-    With `turns`, the channels form a ring of that many, and the best turn counts. `cohort` holds
-    training vectors: resembling everybody counts against a match. `shift` and `scale` bring the
-    impostor scores of every model into line, so that one calibration serves all.
+    With `turns`, the channels form a ring of that many, and its best placement counts. `cohort`
+    holds training vectors: resembling everybody counts against a match. `shift` and `scale` bring
+    the impostor scores of every model into line, so that one calibration serves all.
     """
 
     rows: Mapping[str, FloatArray]
@@ -70,22 +71,40 @@ class Model:
         return float(np.median(similarity(vector, self.cohort, self.turns)))
 
 
+@functools.cache
+def _placements(turns: int) -> tuple[FloatArray, FloatArray]:
+    """A matrix for each way that a ring of channels can sit, and the penalty for each.
+
+    The ring may be turned by whole or half electrodes, and may be put on either end first.
+    """
+    if turns == 1:
+        return np.ones((1, 1, 1)), np.zeros(1)
+    shifts = np.arange(2 * turns) / 2
+    phases = np.exp(-2j * np.pi * shifts[:, None, None] * np.fft.rfftfreq(turns))
+    matrices = np.fft.irfft(np.fft.rfft(np.eye(turns)) * phases, turns)
+    penalties = _TURN_PENALTY * np.minimum(np.minimum(shifts, turns - shifts), 1)
+    flipped = np.full(len(shifts), _TURN_PENALTY)
+    return np.concatenate([matrices, matrices[:, ::-1]]), np.concatenate([penalties, flipped])
+
+
 def turned(vector: NDArray[Any], turns: int) -> NDArray[Any]:
     """One row for each way that a ring of `turns` channels can sit, starting with no turn."""
-    table = vector.reshape(-1, turns)
-    return np.array([np.roll(table, turn, axis=1).ravel() for turn in range(turns)])
+    matrices = _placements(turns)[0]
+    rows = (vector.reshape(-1, turns) @ matrices).reshape(len(matrices), -1)
+    # Half a turn loses the finest detail, and a shorter vector would be nearer to everybody.
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    return np.asarray(rows * (np.linalg.norm(vector) / np.where(lengths, lengths, 1)))
 
 
 def similarities(probe: NDArray[Any], references: NDArray[Any], turns: int) -> FloatArray:
-    """−ln(distance² / 2), shaped (references, turns). For unrelated unit vectors it is near 0."""
+    """−ln(distance² / 2), shaped (references, placements). It is near 0 for unrelated vectors."""
     lengths = np.einsum("ij,ij->i", references, references)[:, None] + probe @ probe
-    penalty = _TURN_PENALTY * (np.arange(turns) > 0)
     half_squares = lengths / 2 - references @ turned(probe, turns).T
-    return np.asarray(-np.log(np.maximum(half_squares, _IDENTICAL)) - penalty)
+    return np.asarray(-np.log(np.maximum(half_squares, _IDENTICAL)) - _placements(turns)[1])
 
 
 def similarity(probe: NDArray[Any], references: NDArray[Any], turns: int) -> FloatArray:
-    """The same, at each reference's best turn."""
+    """The same, at each reference's best placement."""
     return np.asarray(similarities(probe, references, turns).max(axis=1))
 
 

@@ -70,8 +70,9 @@ def test_unit_and_channel_order_do_not_change_an_eeg():
     assert embed("eeg", other) == pytest.approx(embed("eeg", signal), abs=1e-4)
 
 
-def test_turned_armband_still_matches_and_combines():
-    turned = Signal(np.roll(emg(0, 1).samples, 3, axis=0), 200)
+@pytest.mark.parametrize("direction", [1, -1])
+def test_turned_or_flipped_armband_still_matches_and_combines(direction):
+    turned = Signal(np.roll(emg(0, 1).samples[::direction], 3, axis=0), 200)
     assert score("emg", turned, emg(0)) > threshold("emg")
     both = recognizer("emg").combine([embed("emg", emg(0)), embed("emg", turned)])
     probe = embed("emg", emg(0, 2))

@@ -68,7 +68,7 @@ def new(name: str, kind: Kind, as_json: bool) -> None:
         raise InputError(f"authcore has a command named {name} already; choose another name.")
     folder = write_package(name, kind, Path())
     text = (
-        f"Wrote a {kind} plugin into {folder}. Next:\n  pip install -e ./{folder}\n"
+        f"Wrote the {kind} plugin into {folder}. Next:\n  pip install -e ./{folder}\n"
         f"  authcore plugins enable {name}\n  authcore plugins check {name}"
     )
     report(as_json, {"name": name, "path": str(folder)}, text)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from typing import Any
 
 from authcore.errors import InputError
@@ -50,6 +51,10 @@ def choose_sensor(
             f"name a file, pass --sensor, or set [sensor] in {site.path}."
         )
     name, _, argument = spec.partition(":")
+    if "/" in name or "." in name or re.fullmatch(r"COM\d+", name):
+        raise InputError(
+            f"{where}: name the kind of sensor first, as in serial:{spec} or replay:{spec}."
+        )
     if name != str(default).partition(":")[0]:
         options = {}
     factory = registry.find(name, "sensor", where=where).factory
@@ -58,6 +63,8 @@ def choose_sensor(
     )
     if argument and not fields:
         raise InputError(f"{where}: the sensor {name} takes no argument; write just {name}.")
+    if not argument and fields and fields[0] not in options and _is_required(factory):
+        raise InputError(f"{where}: say which {fields[0]}, as in {name}:{fields[0].upper()}.")
     if argument:
         options[fields[0]] = argument
     if rate is not None:
@@ -72,3 +79,8 @@ def choose_sensor(
     with blamed_on(name):
         plugin = build(factory, options, f"{where} ({name})", from_text=True)
     return ChosenSensor(Step(name, "sensor", plugin), channel)
+
+
+def _is_required(factory: Any) -> bool:
+    first = dataclasses.fields(factory)[0]
+    return first.default is first.default_factory is dataclasses.MISSING

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
@@ -14,7 +16,7 @@ import msgspec
 import numpy as np
 
 import authcore
-from authcore import Chunk, InputError, SensorError
+from authcore import Chunk, InputError, SensorError, Signal
 from authcore_sensors.losses import LossFinder
 
 _LOOK_S = 0.4
@@ -22,6 +24,7 @@ _LOOKS = 7
 _ANSWER_S = 1.5
 _POLL_S = 0.03
 _BUFFER_S = 10
+_NO_SIGNAL = re.compile(r"aux|marker|trig|stim|acc|gyro|count|batt|time|misc")
 _CONFIG_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
 
 
@@ -52,6 +55,16 @@ def _described(info: Any, field: str) -> list[str]:
     return values if all(values) and len(values) == info.channel_count() else []
 
 
+def rows_for(modality: str, labels: Sequence[str], types: Sequence[str]) -> list[int]:
+    """The channels that are labelled or typed as that modality, or else all that may be signals."""
+    about = [
+        f"{label} {kind}".casefold() for label, kind in zip_longest(labels, types, fillvalue="")
+    ]
+    signals = [row for row, text in enumerate(about) if not _NO_SIGNAL.search(text)]
+    named = [row for row, text in enumerate(about) if modality in text.replace("ekg", "ecg")]
+    return [row for row in named if row in signals] or named or signals
+
+
 @dataclass(frozen=True)
 class Lsl:
     """A Lab Streaming Layer stream, by its name: lsl:NAME."""
@@ -59,6 +72,8 @@ class Lsl:
     name: Annotated[str, msgspec.Meta(min_length=1)]
     source_id: str | None = None
     rate_hz: Annotated[float, msgspec.Meta(gt=0, le=100_000)] | None = None
+    channel: str | int | None = None
+    modality: str | None = None
 
     live: ClassVar[bool] = True
 
@@ -74,14 +89,15 @@ class Lsl:
         inlet = pylsl.StreamInlet(found, max_buflen=_BUFFER_S, recover=False)
         try:
             info = inlet.info(_ANSWER_S)
-            channels, units = tuple(_described(info, "label")), set(_described(info, "unit"))
+            chosen, channels = self._channels(info)
+            units = {unit for row, unit in enumerate(_described(info, "unit")) if row in chosen}
             unit = units.pop() if len(units) == 1 else ""
-            losses = LossFinder(rate_hz, found.channel_count())
+            losses = LossFinder(rate_hz, len(chosen))
             inlet.open_stream(_ANSWER_S)
             while True:
                 time.sleep(_POLL_S)
                 rows, times = inlet.pull_chunk(max_samples=max(1024, round(rate_hz)))
-                samples = np.array(rows, dtype=float).reshape(-1, found.channel_count()).T
+                samples = np.array(rows, dtype=float).reshape(-1, found.channel_count()).T[chosen]
                 for lost, run in losses.feed(samples, np.array(times)):
                     yield Chunk(run, rate_hz, unit, channels, lost=lost)
         except (pylsl.util.LostError, pylsl.util.TimeoutError):
@@ -91,6 +107,16 @@ class Lsl:
         finally:
             inlet.close_stream()
             del inlet  # Its sockets and threads would last as long as a traceback holds it.
+
+    def _channels(self, info: Any) -> tuple[list[int], tuple[str, ...]]:
+        """Which of the stream's channels to take, and their names."""
+        rows, labels = list(range(info.channel_count())), _described(info, "label")
+        numbered = Signal(np.array(rows)[:, None], 1, tuple(labels))
+        if self.channel is not None:
+            rows = [int(numbered.pick(self.channel).samples[0, 0])]
+        elif self.modality:
+            rows = rows_for(self.modality, labels, _described(info, "type")) or rows
+        return rows, tuple(numbered.channels[row] for row in rows)
 
     def _find(self, pylsl: Any) -> Generator[Chunk, None, Any]:
         for _ in range(_LOOKS):

@@ -15,7 +15,7 @@ from authcore_sensors.ports import open_port, plugged_in, receive
 
 _LINE_END = re.compile(rb"[\r\n]+")
 _SEPARATOR = re.compile(rb"[,;\s]+")
-_LABEL = re.compile(rb"[A-Za-z_]\w*:")
+_LABEL = re.compile(rb">?[A-Za-z_][\w ]*[:=]")
 _LONGEST_LINE = 256
 _MOST_UNREADABLE_BYTES = 1024
 

@@ -47,7 +47,7 @@ def outlet(name, *, real_hz=250, declared_hz=250, source_id="one", dropped=lambd
 
 
 def read(name, seconds=0.2, **options):
-    with Capture(Step("lsl", "sensor", lsl.Lsl(name, **options)), channel="I") as capture:
+    with Capture(Step("lsl", "sensor", lsl.Lsl(name, channel="I", **options))) as capture:
         return capture.until(seconds)
 
 

@@ -37,6 +37,7 @@ def test_a_bang_is_lead_off_and_a_damaged_line_is_a_missing_sample():
 
 def test_a_column_is_chosen_with_channel_and_never_guessed():
     assert decode(b"\n10,512\nms:14\tecg:513\n", column=1) == [512, 513]
+    assert decode(b"\n>ecg:511\nECG Value = 512\n") == [511, 512]
     with pytest.raises(InputError, match=r"2 numbers each.*--channel"):
         decode(b"10,512\n" * 500)
 
@@ -125,7 +126,7 @@ def test_discovery_passes_over_a_pc_s_empty_ports(monkeypatch):
 
 def test_without_pyserial_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "serial", None)
-    with pytest.raises(InputError, match=r"\[serial\]"):
+    with pytest.raises(InputError, match=r"serial extra.*pip install .pyserial"):
         next(SerialLines("PORT").stream())
 
 

@@ -10,6 +10,8 @@ from pathlib import Path
 from authcore.errors import InputError
 from authcore.text import read_rows
 
+_COLUMNS = ("path", "person", "session")
+
 
 @dataclass(frozen=True)
 class Row:
@@ -35,8 +37,11 @@ class Manifest:
         enrolments: dict[str, Row] = {}
         probes: list[Row] = []
         lines: dict[Path, int] = {}
-        for line, cells in read_rows(path, ("path", "person", "session")):
-            if empty := [name for name in ("path", "person") if not cells[name]]:
+        rows = read_rows(path, _COLUMNS)
+        # With no session at all, every recording is of one; a single blank would pass for another.
+        needed = _COLUMNS if any(cells["session"] for _, cells in rows) else _COLUMNS[:2]
+        for line, cells in rows:
+            if empty := [name for name in needed if not cells[name]]:
                 raise InputError(f"{path}, line {line} has no {empty[0]}; fill it in.")
             file = path.parent / cells["path"].replace("\\", "/")
             if not os.path.isfile(file) and os.path.isfile(f"{file}.hea"):  # noqa: PTH113

@@ -1,0 +1,29 @@
+import pytest
+
+from authcore import InputError
+from authcore.evaluation.manifest import Manifest
+
+
+@pytest.fixture
+def read(tmp_path):
+    for name in ("a1.hea", "a2.edf", "b1.edf"):
+        (tmp_path / name).touch()
+
+    def write_and_read(text):
+        (tmp_path / "manifest.csv").write_bytes(text.encode("utf-16"))
+        return Manifest.read(tmp_path / "manifest.csv")
+
+    return write_and_read
+
+
+def test_a_spreadsheets_manifest_may_name_a_record_without_its_ending(read):
+    manifest = read("Study 1\r\n;;\r\nPerson;Path;Session\r\nA;a1;1\r\nB;.\\b1.edf;1\r\nA;a2.edf;2")
+    assert [row.path.name for row in manifest.enrolments] == ["a1.hea", "b1.edf"]
+    assert [(row.person, row.session) for row in manifest.probes] == [("A", "2")]
+
+
+def test_one_blank_session_is_refused_since_it_would_count_as_another_day(read):
+    rows = "path,person,session\na1,A,{}\nb1.edf,B,\na2.edf,A,\n"
+    assert len(read(rows.format("")).probes) == 1
+    with pytest.raises(InputError, match="line 3 has no session"):
+        read(rows.format(1))

@@ -57,7 +57,7 @@ class Tuning:
     def target(self, out: Path | None) -> Path | None:
         """Where the result goes: never among the built-in profiles, or over another file."""
         target = out or self.profile.path
-        if target.resolve().parent == authcore.load_profile("touch").path.resolve().parent:
+        if target.resolve().parent == authcore.load_profile("emg").path.resolve().parent:
             if out:
                 raise InputError(f"{out} is among the built-in profiles; write it elsewhere.")
             return None

@@ -79,7 +79,7 @@ def denoising(data: Path) -> Iterator[Row]:
 
 
 def band_power_eer(manifest: Path, band_choices: Sequence[Sequence[int]]) -> float:
-    """The peer: log band powers, standardized and compared by cosine, in their best plain form."""
+    """The peer: standardized log band powers, compared by cosine, in their best plain form."""
     rows = [row for _, row in authcore.read_rows(manifest, ("path", "person"))]
     signals = (authcore.read(manifest.parent / row["path"]) for row in rows)
     spectra = [scipy.signal.welch(s.samples, nperseg=round(s.rate_hz))[1] for s in signals]

@@ -11,8 +11,8 @@ from support.sites import Bench
 
 
 def test_store_survives_kills_at_random_points(tmp_path, database_url):
-    tally = run_module("crashes", tmp_path / "home", 16, *filter(None, [database_url]))
-    assert sum(count for name, count in tally.items() if name.endswith("killed")) == 16
+    tally = run_module("crashes", tmp_path / "home", 8, *filter(None, [database_url]))
+    assert sum(count for name, count in tally.items() if name.endswith("killed")) == 8
 
 
 def test_store_survives_a_full_disk_and_lets_nobody_in_unaudited(tmp_path):

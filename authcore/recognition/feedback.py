@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
 
-from authcore.errors import Retry
+from authcore.errors import AuthcoreError, Retry
 from authcore.recognition.inspection import inspect
 from authcore.recognition.profile import Profile
 from authcore.signal import FloatArray, Signal, Span
@@ -71,6 +72,12 @@ def assess(signal: Signal, profile: Profile) -> Feedback:
         rejected=result.rejected,
         good_seconds=0.0 if retry else float(result.usable.sum() / result.rate_hz),
     )
+
+
+def warm_up(profile: Profile) -> None:
+    """Make the steps load their libraries now, and not while a first person waits."""
+    with contextlib.suppress(AuthcoreError):  # A real signal will meet it again, and report it.
+        assess(Signal(np.sin(np.arange(1250) / 7), 250), profile)
 
 
 @dataclass(frozen=True)

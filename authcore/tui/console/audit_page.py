@@ -39,7 +39,7 @@ def entry_rows(brief: bool = False) -> Rows[Entry]:
         Column("Outcome", 9),
         Column("Person", 12, stretch=1, needs=never if brief else 0),
         Column("Score", 6, needs=100),
-        Column("Reason", 10, stretch=2),
+        Column("Reason", 10, stretch=2, needs=52),
     ]
 
     def cells(entry: Entry) -> list[Cell]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import gc
 import unicodedata
 
 from textual.suggester import Suggester
@@ -31,6 +32,8 @@ class Directory:
         before, first = self._entries, not self.loaded
         self._entries = after = [_entry(listing) for listing in self._roster.everyone()]
         self.loaded = True
+        if len(after) > SMALL:
+            gc.freeze()  # They hold no cycles, and walking them would stall the screen.
         pairs = zip(before, after, strict=False)
         return first or len(before) != len(after) or not all(alike(a[1], b[1]) for a, b in pairs)
 

@@ -57,13 +57,18 @@ def progress(reached: Progress, width: int) -> list[Content]:
 
 
 def evidence(
-    looks: Sequence[Look], due_s: Sequence[float], stranger: float | None, width: int
+    looks: Sequence[Look],
+    due_s: Sequence[float],
+    stranger: float | None,
+    width: int,
+    over: bool = False,
 ) -> list[Content]:
     """A bar for each look, from a typical stranger's score past the threshold, then those due."""
     room = max(width - _LABELS, 4)
     mark = round(room * _THRESHOLD_AT)
     lines = [_look(look, stranger, mark, room) for look in looks]
-    return lines + [toned(f"{s:4.1f} s {' ' * mark}│", "muted") for s in due_s]
+    waiting = "not taken" if over else ""
+    return lines + [toned(f"{s:4.1f} s {waiting:{mark}}│", "muted") for s in due_s]
 
 
 def _look(look: Look, stranger: float | None, mark: int, room: int) -> Content:

@@ -188,9 +188,9 @@ class AttemptScreen(LiveScreen[Decision]):
 
     def draw_gauge(self, gauge: Gauge) -> None:
         looks, (width, height) = self.job.looks.copy(), gauge.size
-        due = () if self.over else self.job.desk.profile.looks_s[len(looks) :]
-        lines = gauges.evidence(looks, due, self.job.stranger_score, width)
-        first = max(0, min(len(looks) + 1, len(lines)) - height)
+        due = self.job.desk.profile.looks_s[len(looks) :]
+        lines = gauges.evidence(looks, due, self.job.stranger_score, width, self.over)
+        first = max(0, min(len(looks) + (not self.over), len(lines)) - height)
         gauge.draw(*lines[first : first + height])
         scale = f"threshold {looks[0].threshold:.3f}" if looks else ""
         if gauge.border_subtitle != scale:

@@ -1,0 +1,39 @@
+import csv
+
+from authcore.store import schema
+from authcore.tui.console import audit_page
+
+
+async def test_filters_apply_to_the_list_and_to_the_export(console, local, tmp_path):
+    local.enroll("Ada", "Bo")
+    local.visit("Ada")
+    local.time += 86400
+    local.visit("Ada")
+    local.visit("Bo")
+    local.visit("Bo", claimed="Ada")
+    async with console() as operator:
+        await operator.press("f5", then=["─ 7 entries", "✓ The chain is intact: 7 entries"])
+        await operator.submit("Eve", then="Nobody is called Eve")
+        await operator.submit("Ada", then="─ 4 entries")
+        await operator.press("tab", "enter", "down", "enter", then="─ 2 entries")
+        await operator.press("tab")
+        await operator.submit("tomorrow", then="is not a date")
+        await operator.submit("2031-03-04", then="─ 1 entry")
+        await operator.press("ctrl+s", then="Export the audit")
+        await operator.press("enter")
+        await operator.is_told("Wrote 1 entry")
+        await operator.press("escape", then="─ 7 entries")
+    (row,) = csv.DictReader((tmp_path / "audit.csv").read_text().splitlines())
+    assert (row["person"], row["outcome"], row["time"][:10]) == ("Ada", "accept", "2031-03-04")
+
+
+async def test_older_entries_come_at_the_end_and_a_broken_chain_shows(console, local, monkeypatch):
+    monkeypatch.setattr(audit_page, "_AT_FIRST", 4)
+    for number in range(5):
+        local.station.record("note", f"number {number}")
+    async with console() as operator:
+        await operator.press("f5", then=["The newest 4 entries", "intact"])
+        await operator.press("pagedown", then=["─ 6 entries", "init"])
+        await operator.rests()
+        local.execute(schema.audit.delete().where(schema.audit.c.sequence == 3))
+        await operator.press("ctrl+r", then=["✗ The chain is BROKEN", "removed"])

@@ -1,0 +1,88 @@
+import re
+
+from authcore.access import codes
+from support.simulated import flat, write_csv
+
+
+async def start_recording(operator, name, then):
+    await operator.submit(name, then="agree?")
+    await operator.press("enter", then=then)
+
+
+async def test_enrolment_ends_on_the_beats_and_a_trial(console, playing, local):
+    playing("first", speed=20)
+    async with console() as operator:
+        await start_recording(operator, "Ada", then="Ada is enrolled")
+        await operator.sees("Ada is enrolled", "normalized beats, overlaid")
+        assert re.search("[\u2801-\u28ff]", operator.screen)
+        playing("second", operator)
+        await operator.press("enter", then=["Accepted: Ada", "reached the threshold"])
+        await operator.press("enter", then=["Test passed", "✓ Test"])
+        await operator.press("enter", then="Who are you enrolling?")
+    assert local.roster.get("Ada").person.consent.time == local.time
+    assert [entry["action"] for entry in local.entries(person="Ada")] == ["enroll", "verify"]
+
+
+async def test_cancelling_stores_nothing(console, playing, local):
+    playing("first", speed=0.1)
+    async with console() as operator:
+        await start_recording(operator, "Ada", then="Enrolling Ada")
+        await operator.press("escape")
+        await operator.is_told("Nothing was stored")
+    assert local.engine.people() == []
+    assert [entry["action"] for entry in local.entries()] == ["init"]
+
+
+async def test_quitting_during_a_recording_stores_nothing(console, playing, local):
+    playing("first", speed=0.1)
+    async with console() as operator:
+        await start_recording(operator, "Ada", then="Enrolling Ada")
+    assert local.engine.people() == []
+
+
+async def test_bad_signal_and_missing_sensor_say_why_and_can_be_tried_again(
+    console, playing, local, tmp_path
+):
+    playing(write_csv(tmp_path / "flat.csv", flat()))
+    async with console() as operator:
+        await start_recording(operator, "Ada", then="↻ Not enrolled; nothing was stored")
+        playing(tmp_path / "gone.csv", operator)
+        await operator.press("enter", then=["! Not enrolled", "exist"])
+        assert local.engine.people() == []
+        playing("first", operator)
+        await operator.press("enter", then="Ada is enrolled")
+
+
+async def test_known_name_can_add_a_day_or_replace(console, playing, local, ada):
+    playing("second", speed=1000)
+    async with console() as operator:
+        for key, templates in (("1", "2 templates"), ("2", "1 template.")):
+            await operator.submit("Ada", then="Ada is already enrolled")
+            await operator.press(key, then="Does Ada agree?")
+            await operator.press("enter", then=templates)
+            await operator.press("escape")
+            await operator.rests()
+
+
+async def test_name_is_checked_and_a_code_for_the_kiosk_works(console, local):
+    async with console() as operator:
+        await operator.press("enter", then="The name is empty")
+        await operator.submit("x" * 129, then="129 characters")
+        await operator.type("Bo")
+        await operator.click("#invite", then="Code for the kiosk")
+        code = re.search(r"\d{4}-\d{4}-\d{4}", operator.screen)[0]
+    with local.station.store.transaction("read") as tx:
+        assert codes.find(tx, code, local.time).name == "Bo"
+
+
+async def test_trial_first_asks_for_the_pin_that_the_site_demands(console, playing, local):
+    local.configure("policy", factors=["pin"])
+    playing("first", speed=1000)
+    async with console() as operator:
+        await start_recording(operator, "Ada", then="Ada is enrolled")
+        playing("second", operator)
+        await operator.press("enter", then="This site asks for a PIN")
+        await operator.press("down")
+        await operator.submit("2468")
+        await operator.submit("2468", then="let them type it")
+        await operator.submit("2468", then="Accepted: Ada")

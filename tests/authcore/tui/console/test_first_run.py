@@ -1,0 +1,95 @@
+import subprocess
+import sys
+
+from authcore import Engine
+from support.console import Terminal, console_at, operating
+
+
+async def test_newcomer_makes_a_store_and_enrols_from_a_file_by_enter_alone(tmp_path, recordings):
+    async with operating(console_at(tmp_path / "home"), "Welcome to authcore") as operator:
+        assert not (tmp_path / "home").exists()
+        await operator.press("enter", then="Who are you enrolling?")
+        await operator.submit("Ada", then="Does Ada agree?")
+        await operator.press("enter", then=["Recording files", "The simulator"])
+        await operator.press(operator.key_of("Recording files"), then="Open a recording")
+        await operator.submit(f"{recordings['first'].parent}/", then="rec_2.hea")
+        await operator.until(lambda: not operator.app.focused.value)
+        await operator.submit("rec_1.hea", then="Ada is enrolled")
+    with Engine.open(tmp_path / "home") as engine:
+        assert engine.verify("Ada", engine.read(recordings["second"])).accepted
+
+
+async def test_passphrase_is_typed_twice_and_then_asked_for(tmp_path):
+    home = tmp_path / "home"
+    async with operating(console_at(home), "Welcome") as operator:
+        await operator.press("right", "enter", then="No key file is made")
+        await operator.submit("correct horse")
+        await operator.submit("correct house", then="differ")
+        await operator.submit("correct horse", then="Who are you enrolling?")
+    assert not (home / "authcore.key").exists()
+    async with operating(console_at(home), "The store is locked") as operator:
+        await operator.submit("battery staple", then="does not open the store")
+        await operator.type("correct horse")
+        assert "horse" not in operator.screen
+        await operator.press("enter", then="Who are you enrolling?")
+
+
+async def test_missing_key_is_explained_and_can_be_put_back(local):
+    key = local.station.site.key_file
+    aside = key.rename(key.with_name("elsewhere"))
+    async with operating(console_at(local.home), "The store cannot be opened") as operator:
+        aside.rename(key)
+        await operator.press("enter", then="Who are you enrolling?")
+
+
+def test_without_a_terminal_it_says_so_and_makes_nothing(cli, tmp_path):
+    assert cli("tui").failed_with(2, "needs a terminal")
+    assert cli("tui", "--sensor", "simulatd").failed_with(2, "simulated")
+    assert not (tmp_path / "home").exists()
+
+
+def test_installed_program_enrols_on_a_real_terminal_and_leaves_it_as_it_was(tmp_path):
+    home = tmp_path / "home"
+    home.mkdir()
+    (home / "authcore.toml").write_text('[sensor]\nuse = "simulated"\nspeed = 20\nseed = 1\n')
+    with Terminal(home) as terminal:
+        terminal.send("", then="Make the store")
+        terminal.send("\r", then="(?s)Who are you enrolling.*Help")
+        terminal.send("김민수\r", then="They agree")
+        terminal.send("\r", then="김민수 is enrolled")
+        terminal.send("\x11", then=r"\x1b\[\?1049l")
+        while terminal.process.poll() is None:
+            terminal.read(0.05)
+        assert terminal.process.returncode == 0
+        assert terminal.modes == terminal.modes_before
+    with Engine.open(home) as engine:
+        assert engine.people() == ["김민수"]
+
+
+CRASH = """
+import sys
+from authcore.admin.roster import Roster
+sys.path.append(sys.argv[2])
+from support.console import Operator, console_at
+
+def everyone(self):
+    key = "s3cr3t".upper()
+    raise ValueError(key)
+
+async def open_people(pilot):
+    await Operator(pilot).sees("Who are you enrolling?")
+    await pilot.press("f4")
+
+Roster.everyone = everyone
+app = console_at(sys.argv[1])
+app.run(headless=True, auto_pilot=open_people)
+sys.exit(app.return_code)
+"""
+
+
+def test_crash_prints_where_but_no_value(local, request):
+    command = [sys.executable, "-c", CRASH, local.home, request.config.rootpath / "tests"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=90)
+    assert done.returncode == 5
+    assert "ValueError" in done.stderr
+    assert "S3CR3T" not in done.stdout + done.stderr

@@ -1,0 +1,135 @@
+"""An operator at the console: in this process by Textual's pilot, or at a pseudo-terminal."""
+
+import asyncio
+import contextlib
+import os
+import re
+import select
+import subprocess
+import sys
+import termios
+import time
+from pathlib import Path
+
+from textual import events
+
+from authcore.recognition.profile import load_profile
+from authcore.site.settings import Site
+from authcore.tui.console.app import ConsoleApp
+from authcore.tui.console.desk import Setup
+
+PATIENCE_S = 90
+
+
+class Operator:
+    """Acts by keys and clicks, and knows only what is on the screen."""
+
+    def __init__(self, pilot):
+        self.pilot, self.app = pilot, pilot.app
+
+    @property
+    def screen(self):
+        return "\n".join(strip.text for strip in self.app.screen._compositor.render_strips())
+
+    def key_of(self, label):
+        """The key that a menu shows beside a choice. Devices that are plugged in shift them."""
+        return re.search(rf"(\w)  {label}", self.screen)[1]
+
+    async def until(self, condition):
+        deadline = time.monotonic() + PATIENCE_S
+        while not condition():
+            assert self.app.is_running
+            assert time.monotonic() < deadline, self.screen
+            await asyncio.sleep(0.02)
+        await self.pilot.pause(0)
+
+    async def sees(self, *texts):
+        await self.until(lambda: not texts or all(map(self.screen.__contains__, texts)))
+
+    async def press(self, *keys, then=()):
+        """Pilot's own `press` waits for the processor to idle, which it does not under load."""
+        for key in keys:
+            self.app.post_message(events.Key(key, key if len(key) == 1 else None))
+            await self.pilot.pause(0)
+            await self.pilot.pause(0)
+        await self.sees(*[then] if isinstance(then, str) else then)
+
+    async def type(self, text):
+        """Replace what the focused field holds."""
+        field = self.app.focused
+        field.clear()
+        field.post_message(events.Paste(text))
+        await self.until(lambda: field.value == text)
+
+    async def submit(self, text, then=()):
+        await self.type(text)
+        await self.press("enter", then=then)
+
+    async def click(self, selector, then=(), **how):
+        await self.pilot.click(selector, **how)
+        await self.press(then=then)
+
+    async def rests(self):
+        """Wait until the pages are back, and whatever was begun has ended."""
+        await self.until(lambda: len(self.app.screen_stack) == 2 and not len(self.app.workers))
+
+    async def is_told(self, text):
+        await self.until(lambda: any(text in note.message for note in self.app._notifications))
+        self.app.clear_notifications()
+        await self.rests()
+
+
+def console_at(home, clock=time.time, sensor=None, profile="ecg"):
+    return ConsoleApp(Setup(Site.load(home), load_profile(profile), sensor, clock=clock))
+
+
+@contextlib.asynccontextmanager
+async def operating(app, first="Who are you enrolling?", size=(80, 24)):
+    async with app.run_test(size=size) as pilot:
+        operator = Operator(pilot)
+        await operator.sees(first)
+        yield operator
+
+
+class Terminal:
+    """The installed `authcore tui`. `drawn` is what it has written since the last `send`."""
+
+    def __init__(self, home, *arguments, size=(80, 24)):
+        self._master, slave = os.openpty()
+        termios.tcsetwinsize(slave, size[::-1])
+        self.modes_before = termios.tcgetattr(slave)
+        command = [Path(sys.executable).with_name("authcore"), "--home", home, "tui", *arguments]
+        kept = {k: v for k, v in os.environ.items() if k not in ("COLUMNS", "LINES", "NO_COLOR")}
+        environment = kept | {"TERM": "xterm-256color", "COLORTERM": "truecolor"}
+        self.process = subprocess.Popen(
+            command, stdin=slave, stdout=slave, stderr=slave, env=environment
+        )
+        self._slave, self.drawn = slave, bytearray()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.process.kill()
+        self.process.wait()
+        os.close(self._master)
+        os.close(self._slave)
+
+    @property
+    def modes(self):
+        return termios.tcgetattr(self._slave)
+
+    def read(self, seconds):
+        """Take in what is drawn next, waiting at most that long for it."""
+        if select.select([self._master], [], [], seconds)[0]:
+            self.drawn += os.read(self._master, 1 << 20)
+
+    def send(self, keys, then):
+        """Type, and give the seconds until the pattern `then` is drawn."""
+        self.drawn.clear()
+        began, search = time.monotonic(), re.compile(then.encode()).search
+        os.write(self._master, keys.encode())
+        while not search(self.drawn):
+            assert time.monotonic() - began < PATIENCE_S, self.drawn[-2000:]
+            self.read(0.1)
+        return time.monotonic() - began

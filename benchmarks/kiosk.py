@@ -19,8 +19,8 @@ import numpy as np
 import tomlkit
 
 import authcore
-from authcore.kiosk.presence import Presence
-from authcore.recognition.profile import Step, load_profile
+from authcore.kiosk.presence import Presence, touch_profile
+from authcore.recognition.profile import Step
 from authcore.sensing.capture import Capture
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
@@ -157,7 +157,7 @@ class Spliced:
 
 def touch(_: Path) -> Iterator[str]:
     """How late the touch and the release are noticed. A negative delay is a false alarm."""
-    profile, delays = load_profile("touch"), []
+    profile, delays = touch_profile("ecg"), []
     for path in recordings():
         sensor = Spliced(authcore.read(path, modality="ecg"))
         with Capture(Step("spliced", "sensor", sensor)) as capture:

@@ -69,9 +69,8 @@ def detection(data: Path) -> Iterator[Row]:
 
 
 def denoising(data: Path) -> Iterator[Row]:
-    plain = step(
-        "dwt_morphology", levels=3, shrinkage="hard", polarity="positive", baseline_hz=0, highpass_hz=0
-    )  # fmt: skip
+    published = {"levels": 3, "shrinkage": "hard", "polarity": "positive"}
+    plain = step("dwt_morphology", **published, baseline_hz=0, highpass_hz=0)
     methods = (step("dwt_morphology"), neurokit_clean, step("bandpass"), plain)
     ours, *peers = (experiments.denoised_snr_db(data, method) for method in methods)
     names = "NeuroKit2 {:.1f}; 0.7–40 Hz band-pass {:.1f}; published stages, universal δ {:.1f}"

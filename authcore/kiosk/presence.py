@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import dataclasses
 import threading
 from collections.abc import Callable
 
 from authcore.errors import Retry
 from authcore.recognition import pipeline
-from authcore.recognition.profile import Profile
+from authcore.recognition.profile import Profile, load_profile
 from authcore.sensing.capture import Capture
 from authcore.signal import Signal
 
@@ -19,6 +20,16 @@ _READINGS_TO_START = 2
 _READINGS_TO_END = 4
 _LONGEST_PAUSE_S = 1.6
 _POLL_S = 0.05
+
+
+def touch_profile(modality: str) -> Profile:
+    """The steps that leave out the time when nobody is on a sensor of this kind."""
+    profile = load_profile("touch")
+    if modality != "emg":
+        return profile
+    # A resting muscle is as quiet as no muscle, so only lost contact can tell.
+    steps = tuple(step for step in profile.steps if step.name == "contact")
+    return dataclasses.replace(profile, steps=steps)
 
 
 def touched_since(window: Signal, touch: Profile) -> float | None:

@@ -14,10 +14,10 @@ from authcore.errors import AuthcoreError
 from authcore.kiosk.door import Door
 from authcore.kiosk.entry import Entry
 from authcore.kiosk.health import Health
+from authcore.kiosk.presence import touch_profile
 from authcore.kiosk.sensor import KioskSensor
 from authcore.kiosk.verdicts import STALLED, UNOPENED, Verdict
 from authcore.kiosk.visit import AGREE, DECLINE, Stage, Timing, Visit
-from authcore.recognition.profile import load_profile
 from authcore.sensing.capture import Capture
 from authcore.text import printable
 
@@ -75,7 +75,7 @@ class Kiosk:
     ) -> None:
         self.setting = _setting(door)
         self._door, self._timing, self._clock = door, timing or Timing(), clock
-        self._touch = load_profile("touch")
+        self._touch = touch_profile(door.profile.modality)
         self._entry = Entry(self._timing.typing_s)
         self._visit: Visit | None = None
         self._ahead: str | None = None

@@ -54,7 +54,7 @@ def page_for(view: View, setting: Setting) -> Page:
         reply = "Type 1 to agree or 0 to refuse, then press Enter."
         return Page("consenting", "", "", f"Enrol as {view.invited}?", reply, True, terms, _CANCEL)
     if view.stage == "touch":
-        how = "Rest a finger of each hand on it." if setting.modality == "ecg" else ""
+        how = "Rest a finger of each hand on it." if setting.modality == "ecg" else "Keep it on."
         return Page("asking", "hands", "TOUCH", "Touch the sensor", how, keys=_CANCEL)
     if view.stage == "measuring":
         headline = f"{'Recording' if view.invited else 'Measuring'} your {signal}"

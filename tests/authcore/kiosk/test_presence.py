@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from authcore import Chunk
-from authcore.kiosk.presence import Presence
-from authcore.recognition.profile import Step, load_profile
+from authcore.kiosk.presence import Presence, touch_profile
+from authcore.recognition.profile import Step
 from authcore.sensing.capture import Capture
 from support.simulated import heartbeat
 
@@ -32,9 +32,9 @@ class Playing:
 
 
 @contextlib.contextmanager
-def watching(*parts, size=RATE, cancelled=None):
+def watching(*parts, size=RATE, cancelled=None, modality="ecg"):
     with Capture(Step("test", "sensor", Playing(parts, size))) as capture:
-        yield Presence(capture, load_profile("touch"), cancelled or threading.Event())
+        yield Presence(capture, touch_profile(modality), cancelled or threading.Event())
 
 
 def test_noise_and_hum_are_no_touch():
@@ -63,6 +63,14 @@ def test_slip_of_half_a_second_is_no_release():
     with watching(person("ada", 5), np.full(RATE // 2, np.nan), person("ada", 5)) as presence:
         assert presence.wait_for_touch(15)
         assert presence.until(10).seconds == 10
+
+
+def test_resting_muscle_is_no_release_but_lost_contact_is():
+    with watching(nobody(6), np.zeros(6 * RATE), modality="emg") as presence:
+        assert presence.wait_for_touch(15)
+        assert presence.until(6).seconds == 6
+        presence.until(12)
+        assert presence.released
 
 
 def test_cancelling_counts_as_a_release():

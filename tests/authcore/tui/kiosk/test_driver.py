@@ -52,7 +52,7 @@ def test_installed_kiosk_outlasts_any_key_and_opens_the_door_for_a_live_sensor(t
         with KioskProgram(home, term="linux") as kiosk:
             kiosk.wait_for("Present your badge")
             kiosk.send(bytes(set(range(256)) - set(b"\r\n")) + b"\x1b[200~\x1b\x1bada")
-            kiosk.wait_for(" ada_|[m]ada_")
+            kiosk.wait_for("[ m]ada_")
             kiosk.resize(100, 30)
             kiosk.wait_for(r"\x1b\[30;1H|(\n.*){29}")
             kiosk.send(b"\r")

@@ -17,7 +17,7 @@ from authcore.recognition.recognizer import Recognizer, Recording
 from authcore.registry import builtin_registry
 from authcore_ecg.waves import Floats
 
-MATCHERS = ("ecg_linear", "ecg_correlation")
+MATCHERS = ("ecg_embedding", "ecg_linear", "ecg_correlation")
 SOURCE = "held-out CinC 2017 recordings"
 
 Person = tuple[authcore.Features, list[authcore.Features]]

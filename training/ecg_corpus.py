@@ -1,7 +1,6 @@
 """The CinC 2017 recordings, split by recording, and the mean beats that training starts from."""
 
 import csv
-import dataclasses
 import os
 import sys
 from collections.abc import Iterator
@@ -12,11 +11,10 @@ import numpy as np
 import authcore
 from authcore.recognition import pipeline
 from authcore.recognition.profile import Profile
-from authcore_ecg import features
+from authcore_ecg import features, shape
 from authcore_ecg.waves import Floats, median
 
 ROOT = Path(__file__).resolve().parent.parent
-CACHE = ROOT / ".cache"
 HELD_OUT_EVERY = 6
 # The beats in each view of half a recording: a first look, a later one, and all of that half.
 VIEW_BEATS = (3, 3, 4, 4, 8, 8, 60, 60)
@@ -40,25 +38,17 @@ def recordings(*, held_out: bool) -> Iterator[tuple[str, authcore.Signal]]:
             yield row["label"], authcore.read(folder / row["path"])
 
 
-def views(profile: Profile, *, held_out: bool = False) -> tuple[Floats, Floats]:
-    """Mean beats at rest, shaped (people, 2 halves, views, samples), and who has a normal rhythm."""
-    steps = dataclasses.replace(profile, matcher=None, looks_s=()).digest
-    path = CACHE / f"ecg-views-{steps}-{held_out:d}.npz"
-    if not path.exists():
-        random = np.random.default_rng(0)
-        waves, normal = [], []
-        for label, signal in recordings(held_out=held_out):
-            try:
-                stored = features.extract(pipeline.run(signal, profile.steps))
-            except authcore.Retry:
-                continue
-            if label != "noisy" and len(stored["beats"]) >= 10:
-                waves.append(_views_of(stored, random))
-                normal.append(label == "normal")
-        CACHE.mkdir(exist_ok=True)
-        np.savez(path, waves=np.array(waves, np.float32), normal=normal)
-    with np.load(path) as file:
-        return file["waves"], file["normal"]
+def views(profile: Profile) -> Floats:
+    """The training people's mean beats at rest, shaped (people, 2 halves, views, samples)."""
+    random, waves = np.random.default_rng(0), []
+    for label, signal in recordings(held_out=False):
+        try:
+            stored = features.extract(pipeline.run(signal, profile.steps))
+        except authcore.Retry:
+            continue
+        if label != "noisy" and len(stored["beats"]) >= 10:
+            waves.append(_views_of(stored, random))
+    return np.array(waves, np.float32)
 
 
 def _views_of(stored: authcore.Features, random: np.random.Generator) -> Floats:
@@ -67,7 +57,7 @@ def _views_of(stored: authcore.Features, random: np.random.Generator) -> Floats:
         for count in VIEW_BEATS:
             first = random.integers(max(len(half) - count, 0) + 1)
             chosen = half[first : first + count]
-            means.append(features.mean_beat(stored["beats"][chosen]))
+            means.append(shape.mean_beat(stored["beats"][chosen]))
             intervals.append(median(stored["intervals"][chosen]))
-    waves = features.at_rest(np.array(means), np.array(intervals), features.TIMES)
+    waves = shape.at_rest(np.array(means), np.array(intervals))
     return waves.reshape(2, len(VIEW_BEATS), -1)

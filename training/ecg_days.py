@@ -7,7 +7,7 @@ from ecg_corpus import data_folder
 from scipy.io import loadmat
 from scipy.signal import resample_poly
 
-from authcore_ecg import features
+from authcore_ecg import anatomy, shape
 from authcore_ecg.features import RATE_HZ, TIMES
 from authcore_ecg.waves import Floats, Spectrum, read_at
 
@@ -37,31 +37,32 @@ _NOISE_RATE_HZ = 360
 class Change:
     """How much differs between two measurements of one person. Most are standard deviations."""
 
-    qt: float = 0.045
-    pr_s: float = 0.005
-    qrs_width: float = 0.02
-    p_gain: float = 0.2
-    t_gain: float = 0.18
-    wave_gain: float = 0.1
-    axis: float = 0.05
-    terminal: float = 0.0
-    tails: float = 0.0
-    stranger: float = 0.04
+    qt: float = 0.04
+    pr_s: float = 0.007
+    qrs_width: float = 0.018
+    p_gain: float = 0.18
+    t_gain: float = 0.16
+    wave_gain: float = 0.09
+    terminal: float = 0.036
+    axis: float = 0.045
+    other_lead: float = 0.054
     tilt: float = 0.2
     phase: float = 0.15
-    highpass_hz: float = 0.25
+    highpass_hz: float = 0.15
     drift: float = 0.02
-    muscle: float = 0.012
-    invented: float = 0.7
+    muscle: float = 0.008
+    # Most days are much like the last, and a few are not: the spread of a change's logarithm.
+    unevenness: float = 0.4
+    timing_unevenness: float = 0.9
+    # The share of people who are invented, and how far they depart from the recorded ones.
+    invented: float = 0.85
     youth: float = 1.0
-    spread: float = 1.0
-    detail: float = 0.0
-    size: float = 1.0
-    sizevar: float = 0.4
+    spread: float = 1.5
+    detail: float = 0.1
 
 
 class Days:
-    """An endless, seeded supply of pairs of shapes, each pair from one person."""
+    """An endless, seeded supply of pairs of described beats, each pair from one person."""
 
     def __init__(self, views: Floats, change: Change, seed: int) -> None:
         level = views - views[..., np.abs(TIMES + 0.07) < 0.02].mean(axis=-1, keepdims=True)
@@ -70,8 +71,13 @@ class Days:
         self._random = np.random.default_rng(seed)
         self._noise = {name: _recorded(name) for name in ("BW", "EM", "MA")}
 
-    def pairs(self, people: np.ndarray) -> Floats:
-        """Shapes for these people, shaped (2, people, samples).
+    def rounds(self, count: int) -> Floats:
+        """Pairs for everyone, `count` times over, each time in another order."""
+        orders = (self._random.permutation(len(self._views)) for _ in range(count))
+        return np.concatenate([self._pairs(order) for order in orders], axis=1)
+
+    def _pairs(self, people: np.ndarray) -> Floats:
+        """Two days of each of these people, shaped (2, people, numbers).
 
         Some are invented: they take their P and T from two others, and have proportions of their
         own, so that a network cannot learn a few thousand people by heart.
@@ -112,9 +118,8 @@ class Days:
 
     def _another_day(self, waves: Floats, own_shift: Floats, treble: Floats) -> Floats:
         change, count = self._change, len(waves)
-        # Most days are much like the last, and a few are not.
-        size = change.size * np.exp(self._normal(count, change.sizevar))
-        rare = np.exp(self._normal(count, change.tails))
+        size = np.exp(self._normal(count, change.unevenness))
+        rare = np.exp(self._normal(count, change.timing_unevenness))
         shift = own_shift + size * rare * self._warp(count, change.qt, change.pr_s, 0)
         shift += size * self._warp(count, 0, 0, change.qrs_width)
         waves = read_at(waves, (TIMES + shift - TIMES[0]) * RATE_HZ)
@@ -123,7 +128,7 @@ class Days:
         waves += size * self._normal(count, change.terminal) * np.exp(-late * late)
         # A turn of the heart's axis mixes in another lead: two strangers' difference stands for it.
         one, other = self._views[self._random.integers(len(self._views), size=(2, count)), 0, -1]
-        waves += size * self._normal(count, change.stranger) * (one - other)
+        waves += size * self._normal(count, change.other_lead) * (one - other)
         waves = self._another_sensor(waves, treble, size * self._normal(count, change.axis))
         for name, level in (("BW", change.drift), ("EM", change.drift / 3), ("MA", change.muscle)):
             noise = self._noise[name]
@@ -131,7 +136,7 @@ class Days:
             cuts = noise[starts + np.arange(len(TIMES))]
             cuts /= cuts.std(axis=1, keepdims=True)
             waves += cuts * level * self._random.exponential(0.6, (count, 1))
-        return features.shapes(waves, np.full(count, features.RESTING_INTERVAL_S))
+        return described(waves)
 
     def _another_sensor(self, waves: Floats, own_treble: Floats, turn: Floats) -> Floats:
         """More or less treble, with the phase of an analogue filter or of its correction."""
@@ -148,6 +153,11 @@ class Days:
         return np.fft.irfft(spectrum * response)[:, : len(TIMES)]
 
 
+def described(waves: Floats) -> Floats:
+    """What the models see of waves that are already at rest."""
+    return anatomy.describe(shape.standard(waves, np.full(len(waves), shape.RESTING_INTERVAL_S)))
+
+
 def _recorded(name: str) -> Floats:
     """Ten minutes of one of the MIT-BIH Noise Stress Test's noises, as the profile would pass it."""
     raw = loadmat(data_folder() / "noise" / f"{name}.mat")[name][: 600 * _NOISE_RATE_HZ, 0]
@@ -155,4 +165,4 @@ def _recorded(name: str) -> Floats:
     if name == "MA":
         # Hands give more treble than the chest electrodes that this was recorded from.
         samples = np.diff(samples) + 0.15 * samples[1:]
-    return Spectrum(samples, RATE_HZ).band(0.7, 52.0)
+    return Spectrum(samples, RATE_HZ).band(0.7, 80.0)

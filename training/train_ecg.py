@@ -1,34 +1,88 @@
-"""Train the ECG matchers on CinC 2017: python training/train_ecg.py"""
+"""Train `ecg_linear` and `ecg_embedding` on CinC 2017: python training/train_ecg.py"""
 
+import ecg_network
 import numpy as np
 from ecg_corpus import views
-from ecg_days import Change, Days
+from ecg_days import Change, Days, described
 from scipy.linalg import eigh
 
 import authcore
-from authcore_ecg import features, models
-from authcore_ecg.waves import Floats
+from authcore_ecg import models
+from authcore_ecg.waves import Floats, unit
 
-DISCRIMINANTS = 32
-COHORT = 2000
+DISCRIMINANTS = 48
+NETWORKS = 3
+ROUNDS = 44
+"""How often each recording takes part in the pairs of one network."""
+NETWORK_SHARE = 0.55
+DIMENSIONS = 127
+RECORDED_COHORT = 1500
+INVENTED_COHORT = 2500
+
+Arrays = dict[str, Floats]
 
 
-def fit_linear(days: Days, people: int) -> dict[str, Floats]:
+def fit_linear(pairs: Floats) -> Arrays:
     """Linear discriminants, each weighted by the share of its variance that is the person's."""
-    first, second = np.concatenate([days.pairs(np.arange(people)) for _ in range(6)], axis=1)
+    first, second = pairs
     within, total = np.cov((first - second).T) / 2, np.cov(first.T)
-    ridge = 1e-3 * np.trace(within) / len(within) * np.eye(len(within))
+    ridge = 2e-4 * np.trace(within) / len(within) * np.eye(len(within))
     ratios, directions = (part[..., -DISCRIMINANTS:] for part in eigh(total, within + ridge))
     weights = np.sqrt(np.maximum(ratios - 1, 0) / (ratios + 1))
-    return {"mean": first.mean(axis=0), "projection": directions * weights}
+    return {"mean": first.mean(axis=0), "discriminants": directions * weights}
+
+
+def fit_whitening(rows: Floats) -> Floats:
+    """Principal components, most of the way to equal size: the smallest are mostly noise."""
+    variances, directions = np.linalg.eigh(np.cov(rows.T))
+    whitening = directions / np.maximum(variances, 1e-6 * variances[-1]) ** 0.4
+    return np.asarray(whitening / (rows @ whitening).std(axis=0).mean())
+
+
+def fit_fusion(arrays: Arrays, rows: Floats) -> Floats:
+    """Weights for the discriminants and the networks, then their principal directions."""
+    model, centred = models.Model(arrays), rows - arrays["mean"]
+    linear, networks = unit(centred @ arrays["discriminants"]), model.networks(centred)
+    shares = (1 - NETWORK_SHARE, NETWORK_SHARE / NETWORKS)
+    weights = np.sqrt(np.repeat(shares, (linear.shape[1], networks.shape[1])))
+    joined = np.hstack([linear, networks]) * weights
+    return np.asarray(weights[:, None] * np.linalg.eigh(joined.T @ joined)[1][:, -DIMENSIONS:])
+
+
+def fit_embedding(linear: Arrays, days: Days, rows: Floats, seed: int) -> Arrays:
+    """The linear model, with networks beside it."""
+    whitening = fit_whitening(rows)
+    networks = []
+    for index in range(NETWORKS):
+        pairs = (days.rounds(ROUNDS) - linear["mean"]) @ whitening
+        networks.append(ecg_network.fit(pairs, seed * NETWORKS + index))
+        print(f"Trained network {index + 1} of {NETWORKS}.", flush=True)
+    arrays = {**linear, "whitening": whitening, **ecg_network.exported(networks)}
+    return {**arrays, "fusion": fit_fusion(arrays, rows)}
+
+
+def with_cohort(arrays: Arrays, strangers: Floats) -> Arrays:
+    """The arrays as they ship: the large ones at half precision, and the strangers' directions."""
+    rounded = {n: a.astype(np.float16 if a.ndim > 2 else np.float32) for n, a in arrays.items()}
+    return {**rounded, "cohort": models.Model(rounded).directions(strangers).astype(np.float16)}
+
+
+def train(waves: Floats, change: Change, seed: int = 0) -> dict[str, Arrays]:
+    """Both models, by the name of their file."""
+    days = Days(waves, change, seed)
+    pairs = days.rounds(10)
+    strangers = np.vstack([described(waves[:RECORDED_COHORT, 0, -1]), pairs[0, :INVENTED_COHORT]])
+    linear = fit_linear(pairs)
+    embedding = fit_embedding(linear, days, pairs[0], seed)
+    return {
+        "linear": with_cohort(linear, strangers),
+        "embedding": with_cohort(embedding, strangers),
+    }
 
 
 def main() -> None:
-    waves, _ = views(authcore.load_profile("ecg"))
-    arrays = fit_linear(Days(waves, Change(), 0), len(waves))
-    whole = features.shapes(waves[:COHORT, 0, -1], np.full(COHORT, features.RESTING_INTERVAL_S))
-    arrays["cohort"] = models.linear(whole, arrays).astype(np.float16)
-    np.savez(models.FOLDER / "linear.npz", **arrays)
+    for name, arrays in train(views(authcore.load_profile("ecg")), Change()).items():
+        np.savez(models.FOLDER / f"{name}.npz", allow_pickle=False, **arrays)
 
 
 if __name__ == "__main__":

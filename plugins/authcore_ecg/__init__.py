@@ -17,9 +17,13 @@ def authcore_preprocessors() -> Mapping[str, Callable[..., Any]]:
 
 @authcore.hookimpl
 def authcore_matchers() -> Mapping[str, Callable[..., Any]]:
-    from authcore_ecg.matchers import EcgCorrelation, EcgLinear
+    from authcore_ecg.matchers import EcgCorrelation, EcgEmbedding, EcgLinear
 
-    return {"ecg_correlation": EcgCorrelation, "ecg_linear": EcgLinear}
+    return {
+        "ecg_correlation": EcgCorrelation,
+        "ecg_embedding": EcgEmbedding,
+        "ecg_linear": EcgLinear,
+    }
 
 
 @authcore.hookimpl

@@ -15,9 +15,10 @@ def ideal_beat(files: tuple[Path, ...], rate: float | None, channel: str | None)
     """Average the peaks of reference ECGs into an option for beat_normalization."""
     import numpy as np
 
-    from authcore_ecg.features import RATE_HZ, extract, mean_beat
+    from authcore_ecg.features import RATE_HZ, extract
     from authcore_ecg.ideal import PUBLISHED_PEAKS, measure_peaks
     from authcore_ecg.normalization import BeatNormalization
+    from authcore_ecg.shape import mean_beat
 
     step = BeatNormalization(ideal_similarity=0)
     found = []

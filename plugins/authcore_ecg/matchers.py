@@ -1,12 +1,14 @@
 """Three matchers over one stored format, so that a template outlives the model that made it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+
+import numpy as np
 
 from authcore import Features, Signal
 from authcore_ecg import features as stored
-from authcore_ecg import models, replay
+from authcore_ecg import anatomy, models, replay, shape
 from authcore_ecg.waves import Floats, unit
 
 
@@ -29,7 +31,7 @@ class EcgCorrelation(_BeatMatcher):
     """Correlate mean heartbeats. It needs no training, and is the least accurate."""
 
     def embed(self, features: Features) -> Floats:
-        return stored.shape(features)
+        return np.asarray(shape.outline(shape.of(features))[0])
 
     def combine(self, embeddings: Floats) -> Floats:
         return unit(embeddings.mean(axis=0))
@@ -38,19 +40,20 @@ class EcgCorrelation(_BeatMatcher):
         return references @ probe
 
 
-class _TrainedMatcher(_BeatMatcher):
-    _WEIGHTS: ClassVar[str]
-
-    @property
-    def _model(self) -> models.Model:
-        return models.load(self._WEIGHTS)
+class _TrainedMatcher(_BeatMatcher, ABC):
+    @abstractmethod
+    def _load(self) -> models.Model: ...
 
     @property
     def weights_digest(self) -> str:
-        return self._model.digest
+        return self._load().digest
+
+    def embed(self, features: Features) -> Floats:
+        model = self._load()
+        return model.embedding(model.directions(anatomy.describe(shape.of(features)))[0])
 
     def combine(self, embeddings: Floats) -> Floats:
-        return models.combine(embeddings, self._model.arrays["cohort"])
+        return self._load().combine(embeddings)
 
     def compare(self, probe: Floats, references: Floats) -> Floats:
         return models.compare(probe, references)
@@ -60,8 +63,13 @@ class _TrainedMatcher(_BeatMatcher):
 class EcgLinear(_TrainedMatcher):
     """Compare heartbeats along trained linear discriminants."""
 
-    _WEIGHTS = "linear"
+    def _load(self) -> models.Model:
+        return models.load("linear")
 
-    def embed(self, features: Features) -> Floats:
-        arrays = self._model.arrays
-        return models.with_crowding(models.linear(stored.shape(features), arrays), arrays["cohort"])
+
+@dataclass(frozen=True)
+class EcgEmbedding(_TrainedMatcher):
+    """Compare heartbeats by three small networks and linear discriminants together."""
+
+    def _load(self) -> models.Model:
+        return models.load("embedding")

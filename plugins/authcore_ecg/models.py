@@ -1,8 +1,9 @@
 """Trained weights, and scores that are normalized against a cohort.
 
-An embedding is a unit vector with two more numbers: how well it scores against its nearest
-strangers, and a one. So a score less both sides' crowding is still a single dot product, and
-someone with a common heartbeat is no easier to pass for than someone with a rare one.
+A model turns a beat into a direction. The distance between two directions is measured against how
+far each lies from its nearest strangers, so that someone with a common heartbeat is no easier to
+pass for than someone with a rare one. The score is minus the logarithm of that ratio: at 0, two
+beats are as alike as each is to its nearest strangers.
 """
 
 import functools
@@ -18,14 +19,50 @@ from authcore_ecg.waves import Floats, unit
 
 FOLDER = Path(__file__).parent
 _NEAREST = 30
+_CLOSEST = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """The arrays of one weights file, as float32, and a digest that names them."""
+    """The arrays of one weights file, and a digest that names them."""
 
     arrays: Mapping[str, Floats]
-    digest: str
+    digest: str = ""
+
+    def directions(self, rows: Floats) -> Floats:
+        """A unit vector for each row of `anatomy.describe`."""
+        centred = (rows - self.arrays["mean"]).astype(np.float32)
+        linear = unit(centred @ self.arrays["discriminants"])
+        if "fusion" not in self.arrays:
+            return linear
+        return unit(np.hstack([linear, self.networks(centred)]) @ self.arrays["fusion"])
+
+    def networks(self, centred: Floats) -> Floats:
+        """The unit vectors of all the residual networks, side by side."""
+        arrays = self.arrays
+        hidden = centred @ arrays["whitening"] @ arrays["first"] + arrays["first_bias"]
+        for inner, bias, outer in zip(
+            arrays["inner"], arrays["inner_bias"], arrays["outer"], strict=True
+        ):
+            hidden = hidden + _silu(hidden @ inner + bias) @ outer
+        return np.hstack(list(unit(hidden @ arrays["last"])))
+
+    def embedding(self, direction: Floats) -> Floats:
+        """The direction and a one, over the root of its distance to the cohort.
+
+        That makes the ratio of distances a single dot product, for a search among many.
+        """
+        cosines = self.arrays["cohort"] @ direction.astype(np.float32)
+        radius = 1 - np.partition(cosines, -_NEAREST)[-_NEAREST:].mean()
+        return np.asarray(np.append(direction, 1) / np.sqrt(max(radius, _CLOSEST)))
+
+    def combine(self, embeddings: Floats) -> Floats:
+        """The embedding of the mean direction."""
+        return self.embedding(unit(unit(embeddings[:, :-1]).mean(axis=0)))
+
+
+def _silu(values: Floats) -> Floats:
+    return values * (1 + np.tanh(values / 2)) / 2
 
 
 @functools.cache
@@ -37,23 +74,7 @@ def load(name: str) -> Model:
     return Model(arrays, hashlib.sha256(data).hexdigest()[:16])
 
 
-def linear(shapes: Floats, arrays: Mapping[str, Floats]) -> Floats:
-    """Unit vectors along the directions in which people differ most and days least."""
-    return unit((shapes - arrays["mean"]) @ arrays["projection"])
-
-
-def with_crowding(vector: Floats, cohort: Floats) -> Floats:
-    """The embedding of a unit vector."""
-    scores = cohort @ vector.astype(np.float32)
-    crowding = np.partition(scores, -_NEAREST)[-_NEAREST:].mean()
-    return np.concatenate([vector, [crowding, 1]])
-
-
-def combine(embeddings: Floats, cohort: Floats) -> Floats:
-    """The embedding of the mean direction."""
-    return with_crowding(unit(embeddings[:, :-2].mean(axis=0)), cohort)
-
-
 def compare(probe: Floats, references: Floats) -> Floats:
-    """The cosine, less the mean of the two sides' crowding."""
-    return references @ np.concatenate([probe[:-2], -0.5 * probe[:-3:-1]])
+    """The score of one embedding against each of many."""
+    ratios = references @ np.concatenate([-probe[:-1], probe[-1:]])
+    return np.asarray(-np.log(np.maximum(ratios, _CLOSEST)))

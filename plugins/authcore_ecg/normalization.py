@@ -32,12 +32,14 @@ _OVERHANG_S = 0.04
 class BeatNormalization:
     """Find the heartbeats, keep those fit for recognition, and join them into one normalized ECG.
 
-    The published form is `low_hz = 0.01`, `high_hz = 45`, a `median_s` such as 0.01,
+    The published form is `low_hz = 0.01`, `high_hz = judge_hz = 45`, a `median_s` such as 0.01,
     `ideal_similarity = 0.95`, `own_correlation = 0`, `join = "parabola"` and
     `quality_gate = false`. The defaults depart from it:
 
-    - The band is narrower, because drift and hum are not the person's, and there is no median
-      filter, because it cuts the tip off R.
+    - Drift is cut off higher, because it is not the person's, and there is no median filter,
+      because it cuts the tip off R.
+    - Beats are timed and judged below `judge_hz`, clear of muscle noise, but kept up to `high_hz`,
+      so that each matcher, today's or a later one, chooses its own band.
     - The gate against the ideal beat is loose, because people differ from it, and a strict one
       compares each beat with the recording's own typical beat.
     - Only a beat's last 20 ms are bent to meet the next, because the parabola overwrites T.
@@ -45,7 +47,8 @@ class BeatNormalization:
     """
 
     low_hz: Annotated[float, Meta(ge=0, le=5)] = 0.7
-    high_hz: Annotated[float, Meta(ge=15)] = 40.0
+    high_hz: Annotated[float, Meta(ge=15)] = 80.0
+    judge_hz: Annotated[float, Meta(ge=15)] = 40.0
     median_s: Annotated[float, Meta(ge=0, le=0.1)] = 0.0
     ideal_similarity: Share = 0.65
     own_correlation: Share = 0.8
@@ -63,35 +66,40 @@ class BeatNormalization:
             )
 
     def __call__(self, signal: Signal) -> Signal:
+        result, evidence = self.analyse(signal)
+        if self.quality_gate:
+            quality.check(result, evidence)
+        return result
+
+    def analyse(self, signal: Signal) -> tuple[Signal, quality.Evidence]:
+        """The signal with its beats, and what the quality gate judges it by."""
         rate_hz, samples = signal.rate_hz, signal.samples[0]
         if rate_hz < _LOWEST_RATE_HZ:
             raise Retry("rate too low", f"{rate_hz:g} Hz cannot hold an ECG; record at 125 or more")
         spectrum = Spectrum(samples, rate_hz)
-        ecg = spectrum.band(self.low_hz, self.high_hz)
-        if self.median_s:
-            from scipy.ndimage import median_filter
-
-            ecg = median_filter(ecg, 2 * round(self.median_s * rate_hz / 2) + 1)
+        wide = self._filtered(spectrum, self.high_hz, rate_hz)
+        ecg = self._filtered(spectrum, min(self.judge_hz, self.high_hz), rate_hz)
         envelope = qrs_envelope(spectrum, rate_hz)
         del spectrum
         # What filtering leaves of a constant is rounding error, which has peaks too.
         flat = np.abs(ecg).max() <= 1e-9 * np.abs(samples).max()
         at = find_qrs(envelope * (not flat), rate_hz)
 
-        upright, peaks = ecg, at.astype(float)
+        peaks: Floats = at.astype(float)
         if len(at):
             whole = _misplaced(at / rate_hz, signal) == ""
             typical = typical_beat(beats_at(ecg, at[whole] if whole.any() else at, rate_hz))
             sign = polarity(typical, rate_hz)
-            upright = ecg * sign
-            peaks = locate_r(upright, at, typical * sign, rate_hz)
+            ecg, wide = ecg * sign, wide * sign
+            peaks = locate_r(ecg, at, typical * sign, rate_hz)
             peaks = np.minimum(np.maximum(peaks, 0), len(ecg) - 1)
         times, channels = peaks / rate_hz, signal.channels[:1]
         reasons = _misplaced(times, signal)
-        beats = cut(upright, peaks - ideal.BEFORE_S * rate_hz, len(ideal.beat_times(rate_hz)))
+        starts, length = peaks - ideal.BEFORE_S * rate_hz, len(ideal.beat_times(rate_hz))
+        judged, beats = cut(ecg, starts, length), cut(wide, starts, length)
         whole = reasons == ""
         if whole.any():
-            reasons[whole] = self._misshapen(beats[whole], rate_hz)
+            reasons[whole] = self._misshapen(judged[whole], rate_hz)
 
         join = join_by_parabola if self.join == "parabola" else join_by_ramp
         epochs = Epochs(
@@ -102,10 +110,16 @@ class BeatNormalization:
             channels,
         )
         events = {**signal.events, "beats": times}
-        result = signal.replace(samples=upright, channels=channels, events=events, epochs=epochs)
-        if self.quality_gate:
-            quality.check(result, quality.Evidence(envelope, at, beats, whole, reasons == ""))
-        return result
+        result = signal.replace(samples=wide, channels=channels, events=events, epochs=epochs)
+        return result, quality.Evidence(ecg, envelope, at, judged, whole, reasons == "")
+
+    def _filtered(self, spectrum: Spectrum, high_hz: float, rate_hz: float) -> Floats:
+        ecg = spectrum.band(self.low_hz, high_hz)
+        if self.median_s:
+            from scipy.ndimage import median_filter
+
+            ecg = median_filter(ecg, 2 * round(self.median_s * rate_hz / 2) + 1)
+        return ecg
 
     def _misshapen(self, beats: Floats, rate_hz: float) -> NDArray[np.object_]:
         """Why each beat's shape is unfit, or "" if it is fit."""

@@ -18,19 +18,22 @@ from authcore_ecg.waves import Floats, median, unit
 MIN_BEATS = 3
 _SHORTEST_S = 2.5
 _MOST_JUDGED = 200
-_MOST_DISTURBANCE = -0.85
+# A logistic fit to CinC's label "noisy", which training/ecg_gate.py prints.
+_DISTURBANCE_WEIGHTS = np.array([-3.82, 7.37, 3.21, 2.79])
+_MOST_DISTURBANCE = -4.02
 _ADVICE = {
     "too short": "keep your fingers on the electrodes for a few seconds longer",
     "no contact": "rest a finger of each hand on the electrodes, and moisten them if they are dry",
     "moving": "rest your arms, relax your hands and keep still",
-    "not a heartbeat": "keep still with both electrodes on the skin, and check that this is the ECG",
+    "not a heartbeat": "keep still, with both electrodes on the skin, and check that it is an ECG",
 }
 _NO_SIGNAL = {"flat", "clipped", "missing", "no contact"}
 
 
 class Evidence(NamedTuple):
-    """The QRS envelope, and for each beat its sample there, its shape, and what became of it."""
+    """The ECG, its QRS envelope, and each beat's sample there, its shape, and what became of it."""
 
+    ecg: Floats
     envelope: Floats
     at: NDArray[np.intp]
     beats: Floats
@@ -45,12 +48,15 @@ def retry(reason: str, signal: Signal) -> Retry:
 
 def check(signal: Signal, evidence: Evidence) -> None:
     """Raise `Retry` unless the kept beats are enough, and are heartbeats."""
-    if reason := _fault(signal, evidence):
+    if reason := fault(signal, evidence):
         raise retry(reason, signal)
+    if not _DISTURBANCE_WEIGHTS @ disturbances(signal, evidence) <= _MOST_DISTURBANCE:
+        raise retry("moving", signal)
 
 
-def _fault(signal: Signal, evidence: Evidence) -> str | None:
-    envelope, at, beats, whole, kept = evidence
+def fault(signal: Signal, evidence: Evidence) -> str | None:
+    """The reason for a retry, if there are too few good beats or they are not a heart's."""
+    ecg, envelope, at, beats, whole, kept = evidence
     if signal.seconds < _SHORTEST_S:
         return "too short"
     if not len(at):
@@ -65,28 +71,46 @@ def _fault(signal: Signal, evidence: Evidence) -> str | None:
         return "too short"
     # Among many candidates, a few resemble each other by chance.
     if count < max(MIN_BEATS, 2.5 + unlike / 10):
-        return _kind_of_noise(signal)
+        return _kind_of_noise(ecg, signal.rate_hz)
 
     height = float(median(envelope[at[kept]]))
     floor = np.partition(between, len(between) // 3)[len(between) // 3]
     if height < 3.3 * floor:
-        return _kind_of_noise(signal)
+        return _kind_of_noise(ecg, signal.rate_hz)
     judged = beats[kept][:: -(-count // _MOST_JUDGED)]
     times = signal.events["beats"]
     intervals = times[1:] - times[:-1]
     unevenness = float(median(np.abs(intervals[1:] - intervals[:-1])) / median(intervals))
     if not _is_heartbeat(judged - median(judged)[:, None], signal.rate_hz, height, unevenness):
-        return _kind_of_noise(signal)
-    # How much goes on between the beats, against how many good ones come each second.
+        return _kind_of_noise(ecg, signal.rate_hz)
+    return None
+
+
+def disturbances(signal: Signal, evidence: Evidence) -> Floats:
+    """What tells of movement, where some beats were kept.
+
+    They are the share of beats kept, and the logarithms of each second's swing and of the activity
+    between beats, both against a kept beat's, and of the usual interval, since a fast heart is
+    busy without any movement.
+    """
+    ecg, envelope, at, beats, whole, kept = evidence
+    between = envelope[signal.usable] if signal.rejected else envelope
+    height, mean = median(envelope[at[kept]]), beats[kept].mean(axis=0)
+    swing = np.minimum(_swings(ecg, signal.rate_hz) / (mean.max() - mean.min()), 3).mean()
     busy = np.minimum(between, height).mean() / height
-    disturbance = math.log(busy) - 0.7 * math.log(count / seconds)
-    return "moving" if disturbance > _MOST_DISTURBANCE else None
+    interval = median((at[1:] - at[:-1]) / signal.rate_hz)
+    return np.array([kept.sum() / whole.sum(), *np.log([swing, busy, interval])])
 
 
-def _kind_of_noise(signal: Signal) -> str:
+def _swings(ecg: Floats, rate_hz: float) -> Floats:
+    second = round(rate_hz)
+    seconds = ecg[: len(ecg) // second * second].reshape(-1, second)
+    return np.asarray(seconds.max(axis=1) - seconds.min(axis=1))
+
+
+def _kind_of_noise(ecg: Floats, rate_hz: float) -> str:
     """Movement comes and goes, whereas interference and other signals are steady."""
-    samples, second = signal.samples[0], round(signal.rate_hz)
-    swings = np.ptp(samples[: len(samples) // second * second].reshape(-1, second), axis=1)
+    swings = _swings(ecg, rate_hz)
     return "moving" if swings.max() > 2.5 * median(swings) else "not a heartbeat"
 
 

@@ -11,12 +11,12 @@ from typing import ClassVar
 import numpy as np
 from rich.segment import Segment
 from textual.strip import Strip
-from textual.widget import Widget
 
 from authcore.recognition.feedback import Feedback
 from authcore.sensing.capture import Capture
 from authcore.signal import FloatArray, Signal, Span
 from authcore.tui import braille
+from authcore.tui.canvas import Canvas
 
 FRAME_S = 1 / 20
 BEAT, DROPPED, HATCH = "▾", "×", "╱"
@@ -42,7 +42,7 @@ class View:
     origin: float = 0.0
 
 
-class Trace(Widget):
+class Trace(Canvas):
     """The top row marks the beats, and the rest is the curve. Samples may be NaN."""
 
     COMPONENT_CLASSES: ClassVar[set[str]] = {"trace--beat", "trace--rejected"}
@@ -51,16 +51,14 @@ class Trace(Widget):
     Trace > .trace--beat { color: $accent; }
     Trace > .trace--rejected { color: $warning 70%; background: $warning 8%; }
     """
-    ALLOW_SELECT = False
 
     _view: View | None = None
-    _strips: list[Strip] | None = None
     _limits: tuple[float, float] | None = None
 
     def show(self, view: View | None) -> None:
         """Draw a still view, scaled to fit, or nothing."""
-        self._view, self._strips, self._limits = view, None, None
-        self.refresh()
+        self._view, self._limits = view, None
+        self.redraw()
 
     def show_whole(self, signal: Signal, feedback: Feedback) -> None:
         """Draw all of a signal, as `follow` draws its end."""
@@ -81,24 +79,9 @@ class Trace(Widget):
         lost = [Span(s.start + origin, s.end + origin, s.reason) for s in tail.rejected]
         marks = feedback.beats, feedback.dropped, [*feedback.rejected, *lost]
         self._view = View(_steadied(tail), tail.rate_hz, end - window_s, end, *marks, origin)
-        self._strips = None
-        self.refresh()
+        self.redraw()
 
-    def on_resize(self) -> None:
-        self._strips = None
-
-    def notify_style_update(self) -> None:
-        super().notify_style_update()
-        self._strips = None
-
-    def render_line(self, y: int) -> Strip:
-        if self._strips is None:
-            self._strips = self._drawn(*self.size)
-        if y < len(self._strips):
-            return self._strips[y]
-        return Strip.blank(self.size.width, self.rich_style)
-
-    def _drawn(self, width: int, height: int) -> list[Strip]:
+    def draw(self, width: int, height: int) -> list[Strip]:
         view = self._view
         if view is None or width < 1 or height < 2 or view.end <= view.start:
             return []

@@ -8,44 +8,29 @@ from typing import ClassVar
 import numpy as np
 from rich.segment import Segment
 from textual.strip import Strip
-from textual.widget import Widget
 
 from authcore.signal import Epochs, FloatArray
 from authcore.tui import braille
+from authcore.tui.canvas import Canvas
 
 _MOST = 40
 
 
-class Overlay(Widget):
+class Overlay(Canvas):
     """The kept epochs faintly, and their median brightly."""
 
     COMPONENT_CLASSES: ClassVar[set[str]] = {"overlay--median"}
-    ALLOW_SELECT = False
 
     _curves: FloatArray = np.empty((0, 0))
-    _strips: list[Strip] | None = None
 
     def show(self, epochs: Epochs | None, channel: int = 0) -> None:
         """Draw one channel of these."""
-        self._curves, self._strips = np.empty((0, 0)), None
+        self._curves = np.empty((0, 0))
         if epochs is not None:
             self._curves = epochs.samples[epochs.kept, min(channel, len(epochs.channels) - 1)]
-        self.refresh()
+        self.redraw()
 
-    def on_resize(self) -> None:
-        self._strips = None
-
-    def notify_style_update(self) -> None:
-        super().notify_style_update()
-        self._strips = None
-
-    def render_line(self, y: int) -> Strip:
-        if self._strips is None:
-            self._strips = self._drawn(*self.size)
-        blank = Strip.blank(self.size.width, self.rich_style)
-        return self._strips[y] if y < len(self._strips) else blank
-
-    def _drawn(self, width: int, height: int) -> list[Strip]:
+    def draw(self, width: int, height: int) -> list[Strip]:
         if not (self._curves.size and width and height):
             return []
         curves = self._curves[:: -(-len(self._curves) // _MOST)]

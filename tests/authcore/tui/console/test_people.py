@@ -1,6 +1,5 @@
 import json
 
-import pytest
 from textual import events
 
 from authcore.site.person import Person

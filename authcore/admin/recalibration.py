@@ -108,6 +108,7 @@ class Proposal:
         if current and not confirmed:
             if self.too_small and (self.inconclusive or self.loosens):
                 return current
+            new = new.barring_only(self.highest, self.fmr)
             lower = any(new.threshold(rate) < current.threshold(rate) for rate in _RATES)
             new = new.no_looser_than(current) if lower else new
         with station.store.transaction("exclusive") as tx:

@@ -22,6 +22,11 @@ def _deviate(rate: float) -> float:
     return -NormalDist().inv_cdf(min(rate, 0.999))
 
 
+def _just_above(score: float) -> float:
+    """A threshold that `score` does not pass, even after rounding to float32."""
+    return float(score + 1e-6 * max(1, abs(score)))
+
+
 class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
     """The thresholds of one profile, named by its `digest`, at falling false-match `rates`.
 
@@ -51,17 +56,15 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
         count = len(scores)
         if count < MIN_COMPARISONS:
             raise InputError(
-                f"{source} gives {count} comparisons between different people, and a calibration "
-                f"needs at least {MIN_COMPARISONS}; add more people or recordings."
+                f"A calibration needs at least {MIN_COMPARISONS} comparisons between different "
+                f"people, and {source} gives {count}; add more people or recordings."
             )
         lowest = _RULE_OF_THREE / count
         steps = range(1, math.floor(-math.log10(lowest) * _STEPS_PER_DECADE) + 1)
         rates = sorted(
             {10 ** (-step / _STEPS_PER_DECADE) for step in steps} | {lowest}, reverse=True
         )
-        # Just above the first score that must not pass, even after rounding to float32.
-        barred = scores[[int(rate * count + 1e-9) for rate in rates]]
-        thresholds = barred + 1e-6 * np.maximum(1, np.abs(barred))
+        thresholds = np.array([_just_above(scores[int(rate * count + 1e-9)]) for rate in rates])
         tail = min(len(rates), 2 * _STEPS_PER_DECADE)
         slope = np.polyfit([_deviate(rate) for rate in rates[-tail:]], thresholds[-tail:], 1)[0]
         return cls(
@@ -79,6 +82,14 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
     def no_looser_than(self, other: Calibration) -> Calibration:
         """This calibration, but for the rates at which `other` is stricter."""
         return msgspec.structs.replace(self, floor=other)
+
+    def barring_only(self, score: float, fmr: float) -> Calibration:
+        """This calibration, extrapolated to `fmr` no further than it takes to bar `score`."""
+        if not self.extrapolates(fmr):
+            return self
+        rise = _just_above(score) - self.thresholds[-1]
+        slope = rise / (_deviate(fmr) - _deviate(self.rates[-1]))
+        return msgspec.structs.replace(self, slope=min(self.slope, slope))
 
     def extrapolates(self, fmr: float) -> bool:
         """Whether `fmr` is smaller than these comparisons can show."""

@@ -33,3 +33,11 @@ def test_threshold_moves_unasked_only_up_and_on_evidence(local, count, top, unco
         proposed.apply(local.station, confirmed=answer)
         moves.append(np.sign(threshold_in_force(local) - before))
     assert moves == [unconfirmed, confirmed]
+
+
+def test_one_lookalike_among_five_people_raises_the_threshold_only_past_their_score(local):
+    before = threshold_in_force(local)
+    proposed = proposal(local, 20, 0.05)
+    assert proposed.new.threshold(0.001) > before + 0.5
+    proposed.apply(local.station, confirmed=False)
+    assert before + 0.05 < threshold_in_force(local) < before + 0.051

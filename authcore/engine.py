@@ -6,7 +6,6 @@ import contextlib
 import dataclasses
 import math
 import os
-import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Self
@@ -21,9 +20,9 @@ from authcore.access.verification import Verification
 from authcore.admin.roster import Roster
 from authcore.decision import Decision
 from authcore.errors import InputError
-from authcore.reading import read
+from authcore.reading import read_with
 from authcore.recognition.listening import OnLook
-from authcore.recognition.profile import Profile, load_profile
+from authcore.recognition.profile import Profile, load_profile_with
 from authcore.recognition.recognizer import Recognizer, Recording, Source
 from authcore.sensing.choice import choose_sensor
 from authcore.signal import Signal
@@ -55,12 +54,12 @@ class Engine:
         *,
         profile: PathLike | None = None,
         passphrase: str | None = None,
-        clock: Callable[[], float] = time.time,
     ) -> Self:
         """The store in `home`, else in `AUTHCORE_HOME`, else in the platform's usual folders."""
         with contextlib.ExitStack() as on_failure:
-            station = on_failure.enter_context(Station.open(Site.load(home), passphrase, clock))
-            engine = cls(station, load_profile(profile or station.site.profile, station.registry))
+            station = on_failure.enter_context(Station.open(Site.load(home), passphrase))
+            loaded = load_profile_with(station.registry, profile or station.site.profile)
+            engine = cls(station, loaded)
             on_failure.pop_all()
         return engine
 
@@ -85,7 +84,7 @@ class Engine:
     ) -> Signal:
         """`authcore.read`, with this site's plugins and this profile's modality."""
         modality, registry = self._profile.modality, self._station.registry
-        return read(path, rate=rate, channel=channel, modality=modality, registry=registry)
+        return read_with(registry, path, rate=rate, channel=channel, modality=modality)
 
     def enroll(
         self,

@@ -20,17 +20,27 @@ def read(
     rate: float | None = None,
     channel: str | int | None = None,
     modality: str | None = None,
-    registry: Registry | None = None,
 ) -> Signal:
-    """Read a recording.
+    """Read a recording in a built-in format. `Engine.read` also knows a site's plugins.
 
     `rate` is in Hz, for a file that does not state its own. `channel` is a name or an index from
     0. `modality`, such as "ecg", chooses among the channels of a file that holds several kinds.
     """
+    return read_with(builtin_registry(), path, rate=rate, channel=channel, modality=modality)
+
+
+def read_with(
+    registry: Registry,
+    path: str | os.PathLike[str],
+    *,
+    rate: float | None,
+    channel: str | int | None,
+    modality: str | None,
+) -> Signal:
+    """`read`, with that registry's readers."""
     file = Path(path)
     if rate is not None and not (math.isfinite(rate) and rate > 0):
         raise InputError(f"{rate} is not a sampling rate; pass one in Hz, e.g. --rate 250.")
-    registry = registry or builtin_registry()
     file = _with_ending(file, registry)
     check_file(file)
     reader = _reader_for(file, registry)

@@ -91,7 +91,7 @@ def commands(home: Path) -> Rows:
         ["key", "rotate"],
         ["store", "check"],
         ["backup", backup],
-        ["restore", backup, "--force"],
+        ["restore", backup, "--yes"],
     ):
         words = " ".join(word for word in command if isinstance(word, str) and word != "newcomer")
         yield [f"`{words}`", f"{timed(program, AUTHCORE, '--home', home, *command):.1f} s"]

@@ -78,9 +78,12 @@ class Restore:
             key, typed = None, passphrase if isinstance(passphrase, str) else passphrase()
             keys = file.unlock(Secret.typed(typed))
         if keys is None:
+            problem = f"The key does not open {path}, or the file is damaged"
+            if key is None and typed is None and not isinstance(passphrase, str):
+                problem = f"There is no key here to open {path}"
             raise StoreError(
-                f"The key does not open {path}, or the file is damaged; pass the store's key file "
-                "with --key-file, or give its passphrase or recovery key."
+                f"{problem}; pass the store's key file with --key-file, "
+                "or give its passphrase or recovery key with --passphrase."
             )
         return cls(site, file, keys, key, typed)
 

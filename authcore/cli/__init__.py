@@ -19,6 +19,8 @@ from authcore.text import printable
 if TYPE_CHECKING:
     from click.shell_completion import CompletionItem
 
+    from authcore.registry import Registry
+
 _INTERRUPTED = 130
 _SECTIONS = {
     "Start here": {
@@ -63,6 +65,14 @@ class _Authcore(click.Group):
         command: click.Command = getattr(module, cmd_name)
         return command
 
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        name = args[0]
+        if not (ctx.resilient_parsing or name.startswith("-") or self.get_command(ctx, name)):
+            raise click.UsageError(f"There is no command named {name}{_hint(ctx, name)}", ctx)
+        return super().resolve_command(ctx, args)
+
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, rows in _summaries(ctx).items():
             with formatter.section(title):
@@ -87,15 +97,28 @@ def _summaries(ctx: click.Context) -> dict[str, dict[str, str]]:
     }
     with contextlib.suppress(AuthcoreError):  # Help must work even when the site file does not.
         if added := _plugin_commands(ctx):
-            sections["From plugins"] = {n: c.get_short_help_str(66) for n, c in added.items()}
+            sections["From plugins"] = {n: c.get_short_help_str(100) for n, c in added.items()}
     return sections
 
 
-def _plugin_commands(ctx: click.Context) -> Mapping[str, click.Command]:
+def _hint(ctx: click.Context, name: str) -> str:
+    import difflib
+
+    if any(plugin.name == name and not plugin.enabled for plugin in _registry(ctx).plugins):
+        return f"; allow that plugin first, with `authcore plugins enable {name}`."
+    close = difflib.get_close_matches(name, authcore.list_commands(ctx), n=1)
+    return f"; did you mean {close[0]}?" if close else "."
+
+
+def _registry(ctx: click.Context) -> Registry:
     from authcore.registry import Registry
     from authcore.site.settings import Site
 
-    provided = Registry(Site.load(ctx.params.get("home")).allowed_plugins).provided("command")
+    return Registry(Site.load(ctx.params.get("home")).allowed_plugins)
+
+
+def _plugin_commands(ctx: click.Context) -> Mapping[str, click.Command]:
+    provided = _registry(ctx).provided("command")
     return {name: found.factory for name, found in provided.items() if name not in _COMMANDS}
 
 
@@ -148,7 +171,11 @@ def _usage_message(error: click.ClickException) -> str:
     context = getattr(error, "ctx", None)
     if context is None or isinstance(error, click.exceptions.NoArgsIsHelpError):
         return error.format_message()
-    return f"{error.format_message()} See `{context.command_path} --help`."
+    if isinstance(error, click.NoSuchOption) and error.option_name == "--home":
+        return "--home goes before the command, as in `authcore --home DIR people list`."
+    message = error.format_message().replace("\n\t", " ")  # Click lists choices a line each.
+    ending = "" if message.endswith((".", "?", ")")) else "."
+    return f"{message}{ending} See `{context.command_path} --help`."
 
 
 def main() -> NoReturn:

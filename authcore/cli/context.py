@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
+from click.shell_completion import CompletionItem
 
 from authcore.cli.display import progress
 from authcore.errors import InputError
-from authcore.recognition.profile import Profile, load_profile
+from authcore.recognition.profile import Profile, load_profile_with
 from authcore.registry import Registry
 from authcore.site.settings import PASSPHRASE_VARIABLE, Site
 from authcore.text import printable
@@ -42,10 +43,18 @@ def number_option(name: str, metavar: str, help: str, **more: Any) -> Callable[[
     return click.option(name, metavar=metavar, callback=_number, help=help, **more)
 
 
+def _complete_profile(_context: click.Context, _option: click.Parameter, typed: str) -> list[Any]:
+    names = [name for name in ("ecg", "eeg", "emg") if name.startswith(typed)]
+    return names or [CompletionItem(typed, type="file")]
+
+
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 yes_option = click.option("--yes", "-y", is_flag=True, help="Confirm without being asked.")
 profile_option = click.option(
-    "--profile", metavar="NAME|PATH", help="ecg, eeg, emg or a TOML file. Default: the site's."
+    "--profile",
+    metavar="NAME|PATH",
+    shell_complete=_complete_profile,
+    help="ecg, eeg, emg or a TOML file. Default: the site's.",
 )
 sensor_option = click.option(
     "--sensor", metavar="NAME:ARG", help="Such as serial:/dev/ttyACM0. Default: the site's."
@@ -69,7 +78,7 @@ def site_and_profile(name: str | None) -> tuple[Site, Registry, Profile]:
     """For commands that need no store."""
     site = current_site()
     registry = Registry(site.allowed_plugins)
-    return site, registry, load_profile(name or site.profile, registry)
+    return site, registry, load_profile_with(registry, name or site.profile)
 
 
 def open_station() -> Station:

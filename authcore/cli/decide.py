@@ -17,7 +17,7 @@ from authcore.cli.context import (
     signal_options,
 )
 from authcore.cli.display import report, warn
-from authcore.cli.inputs import Inputs
+from authcore.cli.inputs import Inputs, refuse_file_as_name
 from authcore.decision import Decision
 from authcore.errors import Refused, Retry
 from authcore.site.person import normalize_name
@@ -37,6 +37,7 @@ def _attempt_options(command: F) -> F:
 @_attempt_options
 def verify(person: str, **options: Any) -> int:
     """Decide whether FILE, or the signal from a sensor, is PERSON's."""
+    refuse_file_as_name(person, "verify")
     return _decide(normalize_name(person), **options)
 
 

@@ -25,7 +25,7 @@ def demo() -> None:
     """Enrol simulated people into a throwaway store, and show each kind of decision."""
     say("These people are simulated, and their store is thrown away. The engine is the real one.")
     with tempfile.TemporaryDirectory() as home, Station.create(Site.load(home)) as station:
-        engine = Engine(station, load_profile("ecg", station.registry))
+        engine = Engine(station, load_profile("ecg"))
         seeds = iter(range(100))
 
         def measure(person: str, contact: str = "good") -> Signal:

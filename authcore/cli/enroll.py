@@ -11,7 +11,7 @@ from authcore.access import codes
 from authcore.access.enrolment import BY_OPERATOR, Mode, mode_of
 from authcore.cli.context import PATH, json_option, seconds_option, sensor_option, signal_options
 from authcore.cli.display import counted, report, warn
-from authcore.cli.inputs import Inputs
+from authcore.cli.inputs import Inputs, refuse_file_as_name
 from authcore.errors import InputError, Refused, Retry
 from authcore.site.person import normalize_name
 
@@ -45,6 +45,7 @@ def enroll(
 
     Running this confirms that they have agreed, and records that with the time.
     """
+    refuse_file_as_name(person, "enroll")
     name = normalize_name(person)
     if at_kiosk and (files or sensor):
         raise InputError("--at-kiosk uses the kiosk's own sensor; pass no file and no --sensor.")

@@ -30,7 +30,7 @@ from authcore.evaluation.rates import CONFIDENCE, summarize
 from authcore.evaluation.scores import scores_csv
 from authcore.evaluation.trials import Trials, run_trials
 from authcore.files import writing_for_user
-from authcore.reading import read
+from authcore.reading import read_with
 from authcore.recognition.calibration import Calibration, builtin_calibration, comparisons_needed
 from authcore.recognition.profile import Profile
 from authcore.recognition.recognizer import Recognizer
@@ -115,7 +115,7 @@ def _trials(
 ) -> Trials:
     recognizer, manifest = Recognizer(profile), Manifest.read(path)
     reader = functools.partial(
-        read, rate=rate, channel=channel, modality=profile.modality, registry=registry
+        read_with, registry, rate=rate, channel=channel, modality=profile.modality
     )
     with progress("Scoring", len(manifest.enrolments) + len(manifest.probes)) as advance:
         return run_trials(
@@ -213,6 +213,8 @@ def calibrate(
         else f"A score of {threshold:.3f} or higher is now a match"
         + (f"; it was {before:.3f}." if before is not None else ".")
     )
+    if not doubtful and threshold < new.threshold(fmr):
+        result += " That bars every impostor in the data; confirm with --yes to go all the way."
     report(
         as_json,
         figures,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -11,10 +12,18 @@ from authcore.access.station import Station
 from authcore.cli.context import open_station, shown_capture
 from authcore.engine import Engine, OpenSource
 from authcore.errors import InputError
-from authcore.recognition.profile import Profile, load_profile
+from authcore.recognition.profile import Profile, load_profile_with
 from authcore.recognition.recognizer import Source
 from authcore.sensing.choice import choose_sensor
 from authcore.signal import Signal
+
+
+def refuse_file_as_name(person: str, command: str) -> None:
+    """With the name forgotten, a recording's path would be enrolled, or tried, as a person."""
+    if Path(person).suffix and os.path.isfile(person):  # noqa: PTH113
+        raise InputError(
+            f"{person} is a file; name the person first, as in `authcore {command} NAME FILE`."
+        )
 
 
 @dataclass(frozen=True)
@@ -34,7 +43,7 @@ class Inputs:
     ) -> Inputs:
         """Unlock the store, and load the profile."""
         station = open_station()
-        loaded = load_profile(profile or station.site.profile, station.registry)
+        loaded = load_profile_with(station.registry, profile or station.site.profile)
         return cls(station, Engine(station, loaded), loaded, rate, channel, sensor)
 
     def take(self, files: Sequence[Path], seconds: float) -> tuple[list[Signal], OpenSource | None]:

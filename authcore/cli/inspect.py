@@ -21,7 +21,7 @@ from authcore.cli.context import (
 from authcore.cli.display import counted, report, save_figure, table, warn
 from authcore.errors import InputError
 from authcore.files import writing_for_user
-from authcore.reading import read
+from authcore.reading import read_with
 from authcore.recognition import inspection
 from authcore.recognition.inspection import Inspection
 from authcore.signal import Signal
@@ -52,9 +52,7 @@ def inspect(
     exit_code = 0
     for file in files:
         try:
-            signal = read(
-                file, rate=rate, channel=channel, modality=loaded.modality, registry=registry
-            )
+            signal = read_with(registry, file, rate=rate, channel=channel, modality=loaded.modality)
         except InputError as error:
             warn(str(error))
             exit_code = error.exit_code

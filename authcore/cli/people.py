@@ -28,7 +28,10 @@ person_argument = click.argument("person")
 
 @click.group()
 def people() -> None:
-    """List, change, import, export and remove people. Changes apply at every door at once."""
+    """List, change, import, export and remove people. Changes apply at every door at once.
+
+    `authcore enroll` adds a person.
+    """
 
 
 @people.command("list")

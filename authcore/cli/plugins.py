@@ -66,11 +66,15 @@ def new(name: str, kind: Kind, as_json: bool) -> None:
         click.get_current_context().find_root()
     ):
         raise InputError(f"authcore has a command named {name} already; choose another name.")
+    site = current_site()
     folder = write_package(name, kind, Path())
-    text = (
-        f"Wrote the {kind} plugin into {folder}. Next:\n  pip install -e ./{folder}\n"
-        f"  authcore plugins enable {name}\n  authcore plugins check {name}"
-    )
+    steps = [
+        f"pip install -e ./{folder}",
+        f"authcore plugins check {name}",
+        *([] if site.path.exists() else ["authcore init"]),
+        f"authcore plugins enable {name}",
+    ]
+    text = "\n  ".join([f"Wrote the {kind} plugin into {folder}; see its README. Next:", *steps])
     report(as_json, {"name": name, "path": str(folder)}, text)
 
 

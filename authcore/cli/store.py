@@ -17,6 +17,7 @@ from authcore.cli.context import (
     json_option,
     open_station,
     passphrase_prompt,
+    yes_option,
 )
 from authcore.cli.display import counted, progress, report, table, warn
 from authcore.errors import InputError
@@ -66,10 +67,10 @@ def backup(file: Path, force: bool, as_json: bool) -> None:
 @click.option("--key-file", type=PATH, help="The key file to open it with. Default: the site's.")
 @click.option("--passphrase", is_flag=True, help="Open it with a passphrase or recovery key.")
 @click.option("--check", is_flag=True, help="Only check the backup.")
-@click.option("--force", is_flag=True, help="Replace the current store without being asked.")
+@yes_option
 @json_option
 def restore(
-    file: Path, key_file: Path | None, passphrase: bool, check: bool, force: bool, as_json: bool
+    file: Path, key_file: Path | None, passphrase: bool, check: bool, yes: bool, as_json: bool
 ) -> None:
     """Check the backup FILE to its last byte, and then restore the store from it."""
     if key_file and passphrase:
@@ -84,9 +85,9 @@ def restore(
         f"The backup is from {made}. Restoring it brings back people who were removed since, "
         "and undoes later enrolments, locks and audit entries."
     )
-    if found.overwrites and not (force or confirmed("Replace the current store?")):
+    if found.overwrites and not (yes or confirmed("Replace the current store?")):
         raise InputError(
-            "There is a store already, and it was left as it is; pass --force to replace it."
+            "There is a store already, and it was left as it is; pass --yes to replace it."
         )
     remarks: list[str] = []
     with progress("Restoring"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,9 +53,9 @@ class Inspection:
         }
 
 
-def inspect(signal: Signal, profile: Profile | str = "ecg") -> Inspection:
+def inspect(signal: Signal, profile: Profile | str | os.PathLike[str] = "ecg") -> Inspection:
     """Run the profile on the whole recording, keeping every stage. It needs no store."""
-    if isinstance(profile, str):
+    if not isinstance(profile, Profile):
         profile = load_profile(profile)
     stages: list[tuple[str, Signal]] = []
     try:

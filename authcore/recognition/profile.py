@@ -114,11 +114,13 @@ def builtin_profiles() -> dict[str, Path]:
     return {path.stem: path for path in paths if path.stem != "authcore"}
 
 
-def load_profile(
-    profile: str | os.PathLike[str] = "ecg", registry: Registry | None = None
-) -> Profile:
+def load_profile(profile: str | os.PathLike[str] = "ecg") -> Profile:
     """A built-in profile by name, or a TOML file by path, with every option checked."""
-    registry = registry or builtin_registry()
+    return load_profile_with(builtin_registry(), profile)
+
+
+def load_profile_with(registry: Registry, profile: str | os.PathLike[str]) -> Profile:
+    """`load_profile`, with that registry's steps and matchers."""
     builtin = builtin_profiles()
     path = builtin.get(profile, Path(profile)) if isinstance(profile, str) else Path(profile)
     if not path.suffix and len(path.parts) == 1 and not os.path.exists(path):  # noqa: PTH110

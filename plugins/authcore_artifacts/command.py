@@ -37,7 +37,7 @@ _PLOT_COLUMNS, _PLOT_ROWS = 50, 10
 )
 @click.option("--rate", type=float, metavar="HZ", help="The rate of files that state none.")
 @click.option("--channel", metavar="NAME|INDEX", help="Use only this channel.")
-@click.option("--json", "as_json", is_flag=True, help="Print one JSON value.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def tune_ttd(
     labels: Path,
     profile: str,
@@ -65,9 +65,9 @@ def tune_ttd(
     if target:
         tuning.write(target, best)
     if as_json:
-        written = str(target) if target else None
+        path = str(target) if target else None
         roc = [vars(point) for point in points]
-        click.echo(json.dumps({"best": vars(best), "roc": roc, "written": written}))
+        click.echo(json.dumps({"best": vars(best), "roc": roc, "path": path}))
         return
     click.echo(_plot(points, best))
     click.echo("\n  m1    r1  detected  false alarms")

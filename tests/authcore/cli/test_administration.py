@@ -113,8 +113,8 @@ def test_restore_warns_and_never_overwrites_silently(site):
     assert site("restore", "backup", "--check").code == 0
     refused = site("restore", "backup")
     assert (refused.code, "brings back people" in refused.err, names(site)) == (2, True, [])
-    assert site("restore", "a0.csv", "--force").failed_with(2, "not an authcore backup")
-    assert (site("restore", "backup", "--force").code, names(site)) == (0, ["a"])
+    assert site("restore", "a0.csv", "--yes").failed_with(2, "not an authcore backup")
+    assert (site("restore", "backup", "--yes").code, names(site)) == (0, ["a"])
 
 
 def test_printed_recovery_key_replaces_a_lost_key_file(site, tmp_path):

@@ -79,6 +79,11 @@ def test_unreadable_file_gives_one_sentence(site, tmp_path, suffix, content):
         (["inspect", "a0.csv", "--out", "a0.csv"], "choose another"),
         (["inspect", "a0.csv", "--plot", "no/such/folder.png"], "cannot be written"),
         (["nonsense"], "--help"),
+        (["enrol", "a"], "did you mean enroll?"),
+        (["enroll", "a0.csv"], "name the person first"),
+        (["verify", "a0.csv"], "name the person first"),
+        (["people", "list", "--home", "elsewhere"], "before the command"),
+        (["plugins", "new", "mine"], "preprocessor, rejector"),
     ],
 )
 def test_wrong_usage_names_the_remedy(site, arguments, words):

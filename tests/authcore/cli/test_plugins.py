@@ -49,6 +49,7 @@ def test_plugin_is_not_imported_until_it_is_enabled(site, install, tmp_path):
     (tmp_path / "p.toml").write_text('modality = "ecg"\n[[steps]]\nuse = "same"')
     assert listed(site)["extra_step"]["enabled"] is False
     assert site("inspect", "a0.csv", "--profile", "p.toml").failed_with(2, "plugins enable")
+    assert site("extra_step").failed_with(2, "plugins enable extra_step")
     site("--help"), site("doctor")
     assert "extra_step" not in sys.modules
     assert site("plugins", "enable", "extra-step").code == 0

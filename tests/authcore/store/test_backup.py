@@ -71,7 +71,7 @@ def test_backup_restores_on_a_new_machine(bench, tmp_path, by, initialised):
     new = tmp_path / "new"
     if initialised:
         Engine.create(new).close()
-    with pytest.raises(StoreError, match="does not open"):
+    with pytest.raises(StoreError, match="does not open" if initialised else "no key here"):
         restore(new, tmp_path / "backup", bench.time)
     way = (
         {"key_file": bench.home / "authcore.key"}

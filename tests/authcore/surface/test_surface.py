@@ -1,0 +1,211 @@
+"""Everything that users may rely on, one promise to a line, in the text files beside this one.
+
+A line may be added. Removing or changing one breaks somebody's script, plugin or site file.
+"""
+
+import dataclasses
+import inspect
+import shlex
+from dataclasses import MISSING
+from pathlib import Path
+
+import click
+
+import authcore
+import authcore.testing
+from authcore import hookspecs
+from authcore.access.enrolment import Enrolment
+from authcore.access.outputs import _Routing
+from authcore.cli import authcore as root
+from authcore.recognition import profile
+from authcore.recognition.inspection import Inspection
+from authcore.recognition.listening import Look
+from authcore.registry import KINDS, builtin_registry
+from authcore.site import settings
+from support.simulated import flat, heartbeat, write_csv
+
+RETURNED = (Enrolment, Inspection, Look)
+PROTOCOLS = ("Preprocessor", "Rejector", "Matcher", "Reader", "Sensor", "Output")
+PLUGINS_OWN = {"features", "notes"}
+
+
+def assert_pinned(name, found):
+    file = Path(__file__).with_name(f"{name}.txt")
+    pinned, found = set(file.read_text(encoding="utf-8").splitlines()), set(found)
+    assert not pinned - found, "\n".join(["These promises are broken:", *sorted(pinned - found)])
+    assert not found - pinned, "\n".join([f"Add these to {file.name}:", *sorted(found - pinned)])
+
+
+def call(name, function):
+    """How it is called. Annotations are left out, since a caller does not depend on them."""
+    empty = inspect.Parameter.empty
+    parameters = inspect.signature(function).parameters.values()
+    bare = [each.replace(annotation=empty) for each in parameters if each.name != "self"]
+    return f"{name}{inspect.Signature(bare)}"
+
+
+def members(name, cls):
+    if dataclasses.is_dataclass(cls):
+        yield from (f"{name}.{field.name}" for field in dataclasses.fields(cls))
+    for attribute in vars(cls):
+        if attribute in ("__call__", "__bool__", "__enter__") or not attribute.startswith("_"):
+            value = getattr(cls, attribute)
+            yield call(f"{name}.{attribute}", value) if callable(value) else f"{name}.{attribute}"
+
+
+def python_names():
+    for module in (authcore, authcore.testing):
+        for attribute in module.__all__:
+            name, value = f"{module.__name__}.{attribute}", getattr(module, attribute)
+            built = dataclasses.is_dataclass(value) or value is authcore.Retry
+            yield call(name, value) if built or inspect.isfunction(value) else name
+            if inspect.isclass(value):
+                yield from members(name, value)
+                if issubclass(value, Exception):
+                    yield f"{name} is an {value.__base__.__name__} that exits {value.exit_code}"
+    for cls in (*RETURNED, *(getattr(hookspecs, name) for name in PROTOCOLS)):
+        yield from members(cls.__name__, cls)
+    yield from (f"hook {name}" for name in vars(hookspecs) if name.startswith("authcore_"))
+
+
+def commands(command=root, words=()):
+    yield " ".join(words), command
+    if isinstance(command, click.Group):
+        context = click.Context(command)
+        for name in command.list_commands(context):
+            yield from commands(command.get_command(context, name), (*words, name))
+
+
+def usages():
+    for name, command in commands():
+        arguments = [p for p in command.params if isinstance(p, click.Argument)]
+        shown = (p.name.upper() + "..." * (p.nargs < 0) + "?" * (not p.required) for p in arguments)
+        yield " ".join(["authcore", *name.split(), *shown])
+        for option in (p for p in command.params if isinstance(p, click.Option)):
+            choices = "|".join(getattr(option.type, "choices", ["VALUE"]))
+            value = [] if option.is_flag else [choices + " (required)" * option.required]
+            for flag in (*option.opts, *option.secondary_opts):
+                yield " ".join(["authcore", *name.split(), flag, *value])
+
+
+def fields(prefix, value):
+    if isinstance(value, list):
+        for item in value:
+            yield from fields(f"{prefix}[]", item)
+    elif isinstance(value, dict):
+        for key, item in value.items():
+            yield f"{prefix}.{key}"
+            if key not in PLUGINS_OWN:
+                yield from fields(f"{prefix}.{key}", item)
+
+
+def test_python_names_and_signatures():
+    assert_pinned("python", python_names())
+
+
+def test_commands_and_flags():
+    assert_pinned("commands", usages())
+
+
+def test_settings_and_their_defaults():
+    tables = {
+        "site file ": settings._SiteFile,
+        "site file site.": settings.DoorSettings,
+        "site file store.": settings.StoreSettings,
+        "site file policy.": settings.PolicySettings,
+        "site file plugins.": settings._PluginSettings,
+        "site file outputs.": _Routing,
+        "profile ": profile._ProfileFile,
+        "profile enrolment.": profile.EnrolmentRules,
+    }
+    found = [
+        f"{table}{field.name}" + f" = {field.default!r}" * (field.default is not MISSING)
+        for table, cls in tables.items()
+        for field in dataclasses.fields(cls)
+    ]
+    assert_pinned("settings", found + [f"--profile {name}" for name in profile.builtin_profiles()])
+
+
+def test_built_in_plugins_and_their_options():
+    registry = builtin_registry()
+    found = [f"plugin {plugin.name}" for plugin in registry.plugins if plugin.builtin]
+    for kind in set(KINDS) - {"command"}:
+        for name, provided in registry.provided(kind).items():
+            options = [field.name for field in dataclasses.fields(provided.factory) if field.init]
+            found += [f"{kind} {name}", *(f"{kind} {name}.{option}" for option in options)]
+            if kind == "sensor":
+                found.append(f"sensor {name}:ARG is {options[0]}")
+            if kind == "reader":
+                found += [f"reader {name} takes {suffix}" for suffix in provided.factory.suffixes]
+    assert_pinned("plugins", found)
+
+
+A_DAY = (
+    ("init", 0),
+    ("enroll a a0.csv", 0),
+    ("enroll a a0.csv", 4),
+    ("enroll b flat.csv", 3),
+    ("enroll b --at-kiosk", 0),
+    ("verify a a1.csv", 0),
+    ("verify a b1.csv", 1),
+    ("verify a flat.csv", 3),
+    ("verify b b1.csv", 4),
+    ("identify a2.csv", 0),
+    ("inspect flat.csv", 0),
+    ("evaluate manifest.csv --seconds 5", 0),
+    ("calibrate --reset", 0),
+    ("record new.edf --sensor simulated:a --seconds 1", 0),
+    ("tune-ttd labels.csv --profile ttd.toml", 0),
+    ("people import staff.csv", 0),
+    ("people set a --badge 7", 0),
+    ("people exempt a --end", 0),
+    ("people unlock a", 0),
+    ("people list", 0),
+    ("people show a", 0),
+    ("people export a", 0),
+    ("people export a a.json", 0),
+    ("people remove c", 0),
+    ("audit list", 0),
+    ("audit verify", 0),
+    ("audit prune --before 2000-01-01", 0),
+    ("key add-recovery", 0),
+    ("key add-passphrase", 0),
+    ("key add-file lab.key", 0),
+    ("key remove {slot}", 0),
+    ("key list", 0),
+    ("key rotate", 0),
+    ("backup backup", 0),
+    ("restore backup --yes", 0),
+    ("store check", 0),
+    ("store move sqlite:///moved.db", 0),
+    ("plugins list", 0),
+    ("plugins new mine --kind reader", 0),
+    ("plugins enable ecg", 0),
+    ("plugins check notch", 0),
+    ("doctor", 0),
+    ("key recover", 0),
+)
+
+
+def test_json_fields_and_exit_codes(cli, tmp_path):
+    rows = [f"{name}{seed}.csv,{name},{seed // 2}" for name in "ab" for seed in range(3)]
+    for row in rows:
+        write_csv(tmp_path / row.partition(",")[0], heartbeat(row[0], int(row[1])))
+    write_csv(tmp_path / "flat.csv", flat())
+    (tmp_path / "manifest.csv").write_text("\n".join(["path,person,session", *rows]))
+    (tmp_path / "labels.csv").write_text("path,onset_s,duration_s\na0.csv,2,3")
+    (tmp_path / "ttd.toml").write_text('modality = "ecg"\n[[steps]]\nuse = "ttd"')
+    (tmp_path / "staff.csv").write_text("name\nc")
+    waiting = {name for name, c in commands() if any("--json" in p.opts for p in c.params)}
+    names, found, last = sorted(waiting), [], {}
+    for line, code in A_DAY:
+        if line == "key recover":
+            (tmp_path / "home/authcore.key").unlink()
+        words = shlex.split(line.format(**last) if "{" in line else line)
+        ran = cli(*words, "--json", stdin="correct horse battery\n")
+        assert ran.code == code, (line, ran.err)
+        name, last = next(name for name in names if f"{line} ".startswith(f"{name} ")), ran.json
+        found += fields(f"{name} ", last)
+        waiting.discard(name)
+    assert not waiting
+    assert_pinned("json", found)

@@ -23,7 +23,7 @@ lint: $(VENV)/.installed-dev
 
 # Installs the last commit as a user would, and runs the docs' examples with it.
 check-wheel: $(VENV)/.installed-dev
-	$(BIN)/pytest -m installed -n 2 --dist loadgroup tests/installed
+	$(BIN)/pytest -m installed -n auto --dist loadgroup tests/installed
 
 # `train`, `train-spectral` and `bench` read real recordings from AUTHCORE_TEST_DATA.
 train: $(VENV)/.installed-train

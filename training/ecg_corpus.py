@@ -38,9 +38,12 @@ def recordings(*, held_out: bool) -> Iterator[tuple[str, authcore.Signal]]:
             yield row["label"], authcore.read(folder / row["path"])
 
 
-def views(profile: Profile) -> Floats:
-    """The training people's mean beats at rest, shaped (people, 2 halves, views, samples)."""
-    random, waves = np.random.default_rng(0), []
+def views(profile: Profile) -> tuple[Floats, Floats]:
+    """Mean beats at rest of all training people, and of those with a normal rhythm.
+
+    Both are shaped (people, 2 halves, views, samples).
+    """
+    random, waves, normal = np.random.default_rng(0), [], []
     for label, signal in recordings(held_out=False):
         try:
             stored = features.extract(pipeline.run(signal, profile.steps))
@@ -48,7 +51,9 @@ def views(profile: Profile) -> Floats:
             continue
         if label != "noisy" and len(stored["beats"]) >= 10:
             waves.append(_views_of(stored, random))
-    return np.array(waves, np.float32)
+            normal.append(label == "normal")
+    everyone = np.array(waves, np.float32)
+    return everyone, everyone[normal]
 
 
 def _views_of(stored: authcore.Features, random: np.random.Generator) -> Floats:

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 
+import ecg_sensors
 import numpy as np
 from ecg_corpus import data_folder
+from ecg_sensors import Response
 from scipy.io import loadmat
 from scipy.signal import resample_poly
 
@@ -28,8 +30,6 @@ _DETAILS = np.array(
     ]
     + [0.25 * np.exp(-0.5 * ((TIMES - at) / 0.01) ** 2) for at in np.arange(-0.16, -0.08, 0.02)]
 )
-_PADDED = 256
-_HERTZ = np.fft.rfftfreq(_PADDED, 1 / RATE_HZ)
 _NOISE_RATE_HZ = 360
 
 
@@ -37,28 +37,34 @@ _NOISE_RATE_HZ = 360
 class Change:
     """How much differs between two measurements of one person. Most are standard deviations."""
 
-    qt: float = 0.04
-    pr_s: float = 0.007
+    qt: float = 0.05
+    pr_s: float = 0.005
     qrs_width: float = 0.018
-    p_gain: float = 0.18
-    t_gain: float = 0.16
+    p_gain: float = 0.13
+    t_gain: float = 0.11
     wave_gain: float = 0.09
-    terminal: float = 0.036
+    terminal: float = 0.05
     axis: float = 0.045
-    other_lead: float = 0.054
-    tilt: float = 0.2
-    phase: float = 0.15
+    other_lead: float = 0.08
+    size: float = 1.1
+    """A factor on all of the above, which are the heart's share."""
+    tilt: float = 0.17
+    phase: float = 0.25
     highpass_hz: float = 0.15
-    drift: float = 0.02
+    narrow: float = 0.3
+    """The share of sensors that are sampled too slowly for the whole band."""
+    analogue: float = 0.2
+    """The share of sensors that have a monitor's analogue filters."""
+    drift: float = 0.015
     muscle: float = 0.008
     # Most days are much like the last, and a few are not: the spread of a change's logarithm.
     unevenness: float = 0.4
     timing_unevenness: float = 0.9
     # The share of people who are invented, and how far they depart from the recorded ones.
-    invented: float = 0.85
-    youth: float = 1.0
+    invented: float = 0.92
+    youth: float = 1.3
     spread: float = 1.5
-    detail: float = 0.1
+    detail: float = 0.03
 
 
 class Days:
@@ -91,14 +97,14 @@ class Days:
         spread = self._change.spread * invented
         shift = spread * self._warp(count, 0.04, 0.008, 0.06) + youth * _YOUNG_SHIFT
         gain = self._gain(count, 0.15, 0.2, 0.15) ** spread * np.exp(youth * _YOUNG_GAIN)
-        treble = random.uniform(-0.1, 0.5, (count, 1)) * invented * self._change.youth
         detail = invented * self._normal(count, self._change.detail, len(_DETAILS)) @ _DETAILS
+        own_response = np.where(invented, ecg_sensors.without_recorder(random, count), 1)
         sides = []
         for half in random.permutation(2):
             view = random.integers(self._views.shape[2], size=count)
             p, t = self._views[donors.T, half, view]
             waves = self._views[people, half, view] * _QRS + p * _P + t * _T
-            sides.append(self._another_day(waves * gain + detail, shift, treble))
+            sides.append(self._another_day(waves * gain + detail, shift, own_response))
         return np.array(sides, np.float32)
 
     def _normal(self, count: int, deviation: float, columns: int = 1) -> Floats:
@@ -116,9 +122,9 @@ class Days:
         waves = self._normal(count, p) * _P + self._normal(count, t) * _T
         return np.asarray(np.exp(waves + self._normal(count, each, len(_KNOTS)) @ _HATS))
 
-    def _another_day(self, waves: Floats, own_shift: Floats, treble: Floats) -> Floats:
+    def _another_day(self, waves: Floats, own_shift: Floats, own_response: Response) -> Floats:
         change, count = self._change, len(waves)
-        size = np.exp(self._normal(count, change.unevenness))
+        size = change.size * np.exp(self._normal(count, change.unevenness))
         rare = np.exp(self._normal(count, change.timing_unevenness))
         shift = own_shift + size * rare * self._warp(count, change.qt, change.pr_s, 0)
         shift += size * self._warp(count, 0, 0, change.qrs_width)
@@ -129,7 +135,8 @@ class Days:
         # A turn of the heart's axis mixes in another lead: two strangers' difference stands for it.
         one, other = self._views[self._random.integers(len(self._views), size=(2, count)), 0, -1]
         waves += size * self._normal(count, change.other_lead) * (one - other)
-        waves = self._another_sensor(waves, treble, size * self._normal(count, change.axis))
+        turn = ecg_sensors.turned(size * self._normal(count, change.axis))
+        waves = ecg_sensors.through(waves, own_response * turn * self._another_sensor(count))
         for name, level in (("BW", change.drift), ("EM", change.drift / 3), ("MA", change.muscle)):
             noise = self._noise[name]
             starts = self._random.integers(len(noise) - len(TIMES), size=(count, 1))
@@ -138,19 +145,17 @@ class Days:
             waves += cuts * level * self._random.exponential(0.6, (count, 1))
         return described(waves)
 
-    def _another_sensor(self, waves: Floats, own_treble: Floats, turn: Floats) -> Floats:
-        """More or less treble, with the phase of an analogue filter or of its correction."""
-        change, count = self._change, len(waves)
-        treble = np.minimum(_HERTZ / 30, 1.4)
-        response = np.exp(
-            (own_treble + self._normal(count, change.tilt)) * treble**2
-            + 1j * (self._normal(count, change.phase) * treble**3 + turn * np.tanh(_HERTZ / 8))
-        )
-        corner = self._normal(count, change.highpass_hz)
-        response *= 1 + 1j * corner * _HERTZ / (_HERTZ**2 + 0.5)
-        back = np.linspace(waves[:, -1], waves[:, 0], _PADDED - len(TIMES), axis=1)
-        spectrum = np.fft.rfft(np.hstack([waves, back]))
-        return np.fft.irfft(spectrum * response)[:, : len(TIMES)]
+    def _another_sensor(self, count: int) -> Response:
+        change, random = self._change, self._random
+        response = ecg_sensors.tilted(
+            self._normal(count, change.tilt), self._normal(count, change.phase)
+        ) * ecg_sensors.high_passed(self._normal(count, change.highpass_hz))
+        for share, kind in (
+            (change.narrow, ecg_sensors.narrow),
+            (change.analogue, ecg_sensors.analogue),
+        ):
+            response *= np.where(random.random((count, 1)) < share, kind(random, count), 1)
+        return response
 
 
 def described(waves: Floats) -> Floats:

@@ -12,12 +12,15 @@ from authcore_ecg.waves import Floats, unit
 
 DISCRIMINANTS = 48
 NETWORKS = 3
-ROUNDS = 44
+ROUNDS = 40
 """How often each recording takes part in the pairs of one network."""
-NETWORK_SHARE = 0.55
+NETWORK_SHARE = 0.4
 DIMENSIONS = 127
-RECORDED_COHORT = 1500
-INVENTED_COHORT = 2500
+RECORDED_COHORT = 1000
+INVENTED_COHORT = 3000
+QUIET = Change(
+    size=0, tilt=0.1, phase=0.1, highpass_hz=0.1, narrow=0, analogue=0, drift=0, muscle=0, invented=1
+)
 
 Arrays = dict[str, Floats]
 
@@ -67,13 +70,22 @@ def with_cohort(arrays: Arrays, strangers: Floats) -> Arrays:
     return {**rounded, "cohort": models.Model(rounded).directions(strangers).astype(np.float16)}
 
 
-def train(waves: Floats, change: Change, seed: int = 0) -> dict[str, Arrays]:
-    """Both models, by the name of their file."""
-    days = Days(waves, change, seed)
-    pairs = days.rounds(10)
-    strangers = np.vstack([described(waves[:RECORDED_COHORT, 0, -1]), pairs[0, :INVENTED_COHORT]])
+def cohort(normal: Floats, seed: int) -> Floats:
+    """Strangers at their clearest: healthy hearts are the crowded ones, and noise would thin them."""
+    days = Days(normal[:, :, -2:], QUIET, seed)
+    invented = days.rounds(1 + INVENTED_COHORT // len(normal))[0, :INVENTED_COHORT]
+    return np.vstack([described(normal[:RECORDED_COHORT, 0, -1]), invented])
+
+
+def train(everyone: Floats, normal: Floats, seed: int = 0) -> dict[str, Arrays]:
+    """Both models, by the name of their file.
+
+    The discriminants see normal rhythms alone, or they would spend themselves on rare diseases.
+    """
+    pairs = Days(normal, Change(), seed).rounds(16)
     linear = fit_linear(pairs)
-    embedding = fit_embedding(linear, days, pairs[0], seed)
+    embedding = fit_embedding(linear, Days(everyone, Change(), seed), pairs[0], seed)
+    strangers = cohort(normal, seed)
     return {
         "linear": with_cohort(linear, strangers),
         "embedding": with_cohort(embedding, strangers),
@@ -81,7 +93,7 @@ def train(waves: Floats, change: Change, seed: int = 0) -> dict[str, Arrays]:
 
 
 def main() -> None:
-    for name, arrays in train(views(authcore.load_profile("ecg")), Change()).items():
+    for name, arrays in train(*views(authcore.load_profile("ecg"))).items():
         np.savez(models.FOLDER / f"{name}.npz", allow_pickle=False, **arrays)
 
 

@@ -164,7 +164,7 @@ def described(waves: Floats) -> Floats:
 
 
 def _recorded(name: str) -> Floats:
-    """Ten minutes of one of the MIT-BIH Noise Stress Test's noises, as the profile would pass it."""
+    """Ten minutes of a noise from the MIT-BIH Noise Stress Test, as the profile would pass it."""
     raw = loadmat(data_folder() / "noise" / f"{name}.mat")[name][: 600 * _NOISE_RATE_HZ, 0]
     samples = resample_poly(raw.astype(float), int(RATE_HZ), _NOISE_RATE_HZ, padtype="line")
     if name == "MA":

@@ -19,7 +19,15 @@ DIMENSIONS = 127
 RECORDED_COHORT = 1000
 INVENTED_COHORT = 3000
 QUIET = Change(
-    size=0, tilt=0.1, phase=0.1, highpass_hz=0.1, narrow=0, analogue=0, drift=0, muscle=0, invented=1
+    size=0,
+    tilt=0.1,
+    phase=0.1,
+    highpass_hz=0.1,
+    narrow=0,
+    analogue=0,
+    drift=0,
+    muscle=0,
+    invented=1,
 )
 
 Arrays = dict[str, Floats]
@@ -71,7 +79,7 @@ def with_cohort(arrays: Arrays, strangers: Floats) -> Arrays:
 
 
 def cohort(normal: Floats, seed: int) -> Floats:
-    """Strangers at their clearest: healthy hearts are the crowded ones, and noise would thin them."""
+    """Strangers to measure against: healthy hearts, which crowd most, without noise."""
     days = Days(normal[:, :, -2:], QUIET, seed)
     invented = days.rounds(1 + INVENTED_COHORT // len(normal))[0, :INVENTED_COHORT]
     return np.vstack([described(normal[:RECORDED_COHORT, 0, -1]), invented])

@@ -25,7 +25,7 @@ class _Wave(NamedTuple):
 
 
 def _wave(earliest_s: float, latest_s: float, width_s: float, offsets_s: Floats) -> _Wave:
-    centres = np.flatnonzero((TIMES >= earliest_s) & (TIMES <= latest_s))
+    centres = np.flatnonzero((earliest_s <= TIMES) & (latest_s >= TIMES))
     apart = (TIMES - TIMES[centres, None]) / width_s
     # A bump less a wider one ignores the baseline. Neither may reach into the QRS complex.
     clear = np.abs(TIMES - 0.005) > 0.055

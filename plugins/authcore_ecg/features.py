@@ -37,7 +37,7 @@ def kept_beats(signal: Signal, limit: int) -> tuple[Floats, Floats]:
 
 
 def extract(signal: Signal) -> Features:
-    """The stored arrays. Beats are counted again, as a step after the gate may have dropped some."""
+    """The stored arrays. Beats are counted again: a step after the gate may have dropped some."""
     beats, times = kept_beats(signal, MAX_BEATS)
     if len(beats) < quality.MIN_BEATS:
         raise quality.retry("moving", signal)

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from authcore import Features, Signal
-from authcore_ecg import features as stored
 from authcore_ecg import anatomy, models, replay, shape
+from authcore_ecg import features as stored
 from authcore_ecg.waves import Floats, unit
 
 

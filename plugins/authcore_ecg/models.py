@@ -62,7 +62,7 @@ class Model:
 
 
 def _silu(values: Floats) -> Floats:
-    return values * (1 + np.tanh(values / 2)) / 2
+    return np.asarray(values * (1 + np.tanh(values / 2)) / 2)
 
 
 @functools.cache

@@ -103,7 +103,7 @@ class BeatNormalization:
 
         join = join_by_parabola if self.join == "parabola" else join_by_ramp
         epochs = Epochs(
-            join(beats - beats[:, :1], rate_hz)[:, None],
+            np.asarray(join(beats - beats[:, :1], rate_hz)[:, None], np.float64),
             rate_hz,
             times - ideal.BEFORE_S,
             tuple(reason or None for reason in reasons),

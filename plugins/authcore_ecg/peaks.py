@@ -52,7 +52,7 @@ def find_qrs(envelope: Floats, rate_hz: float) -> NDArray[np.intp]:
         if not len(missed):
             break
         found[missed] = True
-    return at[found]
+    return np.asarray(at[found])
 
 
 def _around(values: Floats) -> Floats:
@@ -93,4 +93,4 @@ def _search_back(
     fits = pauses[gap] & (clearance > 0.55 * usual[gap])
     candidates, gap = candidates[fits], gap[fits]
     order = np.lexsort((-height[candidates], gap))
-    return candidates[order][np.diff(gap[order], prepend=-1) > 0]
+    return np.asarray(candidates[order][np.diff(gap[order], prepend=-1) > 0])

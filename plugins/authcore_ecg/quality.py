@@ -110,8 +110,8 @@ def _swings(ecg: Floats, rate_hz: float) -> Floats:
 
 def _kind_of_noise(ecg: Floats, rate_hz: float) -> str:
     """Movement comes and goes, whereas interference and other signals are steady."""
-    swings = _swings(ecg, rate_hz)
-    return "moving" if swings.max() > 2.5 * median(swings) else "not a heartbeat"
+    swings = np.sort(_swings(ecg, rate_hz))
+    return "moving" if swings[-1] > 2.5 * swings[len(swings) // 4] else "not a heartbeat"
 
 
 def _is_heartbeat(beats: Floats, rate_hz: float, height: float, unevenness: float) -> bool:

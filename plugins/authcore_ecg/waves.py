@@ -45,7 +45,7 @@ class Spectrum:
 def _gain(size: int, rate_hz: float, low_hz: float, high_hz: float, order: int) -> Floats:
     hertz = np.maximum(np.fft.rfftfreq(size, 1 / rate_hz), 1e-9)
     gain = 1 / ((1 + (low_hz / hertz) ** 4) * (1 + (hertz / high_hz) ** (2 * order)))
-    return gain.astype(np.float32)
+    return np.asarray(gain, np.float32)
 
 
 def _lanczos(offsets: Floats) -> Floats:

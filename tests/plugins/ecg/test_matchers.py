@@ -77,10 +77,15 @@ def test_shortened_features_hold_the_first_beats(recognizer):
 
 
 def test_a_common_heartbeat_is_charged_more_than_a_rare_one():
-    cohort = np.repeat(np.eye(3, dtype=np.float32)[:1], 100, axis=0)
-    arrays = {"cohort": cohort, "usual_crowding": np.float32(0.4)}
-    common, rare = (models.with_crowding(vector, arrays) for vector in np.eye(3)[:2])
-    assert models.compare(common, common[None]) < models.compare(rare, rare[None]) == 1
+    model = models.Model({"cohort": np.tile(np.float32([1, 0]), (100, 1))})
+
+    def score(*angles):
+        one, other = (model.embedding(np.array([np.cos(a), np.sin(a)])) for a in angles)
+        return models.compare(one, other[None])[0]
+
+    assert score(0.3, 0.5) < score(1.3, 1.5)
+    # Two beats that are as far from each other as from the cohort.
+    assert score(2 * np.pi / 3, -2 * np.pi / 3) == pytest.approx(0, abs=1e-6)
 
 
 def test_beats_dropped_after_the_gate_make_a_retry():

@@ -100,7 +100,16 @@ def test_parabola_runs_from_the_steepest_point_after_t_to_the_next_beat():
 
 
 def test_published_form_keeps_only_beats_like_the_ideal():
-    published = BeatNormalization(0.01, 45, 0.01, 0.95, 0, "parabola", quality_gate=False)
+    published = BeatNormalization(
+        low_hz=0.01,
+        high_hz=45,
+        judge_hz=45,
+        median_s=0.01,
+        ideal_similarity=0.95,
+        own_correlation=0,
+        join="parabola",
+        quality_gate=False,
+    )
     ideal = Signal(np.tile(np.append(ideal_beat(), np.zeros(15)), 20), 128)
     tall_t = draw(PEAKS, (*NORMAL[:4], (0.25, 0.045, 0.8)))
     assert published(ideal).epochs.kept.sum() >= 18

@@ -9,16 +9,22 @@ from collections.abc import Sequence
 
 import numpy as np
 from ecg_corpus import ROOT, recordings
+from msgspec.structs import replace
+from scipy.sparse.csgraph import connected_components
+from scipy.stats import norm
 
 import authcore
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.profile import Profile, configure
 from authcore.recognition.recognizer import Recognizer, Recording
 from authcore.registry import builtin_registry
+from authcore.signal import BoolArray
 from authcore_ecg.waves import Floats
 
 MATCHERS = ("ecg_embedding", "ecg_linear", "ecg_correlation")
 SOURCE = "held-out CinC 2017 recordings"
+MARGIN = 1.25
+"""Each threshold stands for this many times its measured rate: another site has other people."""
 
 Person = tuple[authcore.Features, list[authcore.Features]]
 
@@ -42,26 +48,40 @@ def measure(profile: Profile) -> list[Person]:
     return people
 
 
-def impostor_scores(recognizer: Recognizer, people: Sequence[Person]) -> Floats:
-    """Each probe's best score over its looks, against everyone else."""
+def all_scores(recognizer: Recognizer, people: Sequence[Person]) -> Floats:
+    """Each probe's best score over its looks, against everyone."""
     references = np.stack([recognizer.embed(whole) for whole, _ in people])
-    scores = np.array(
+    return np.array(
         [
             np.max([recognizer.compare(recognizer.embed(f), references) for f in looks], axis=0)
             for _, looks in people
         ]
     )
-    return np.asarray(scores[~np.eye(len(people), dtype=bool)])
+
+
+def different_people(scores: Floats) -> BoolArray:
+    """Which pairs are not one person. CinC names nobody, and a few people are in it twice.
+
+    By Chauvenet's rule, they are the pairs beyond the score that a normal tail gives less than one
+    pair of strangers. Any that it misses can only raise a threshold.
+    """
+    others = scores[~np.eye(len(scores), dtype=bool)]
+    deviates = norm.isf([0.1, 1e-3, 2 / len(others)])
+    line = np.polyfit(deviates[:2], np.quantile(others, [0.9, 1 - 1e-3]), 1)
+    _, person = connected_components(scores > np.polyval(line, deviates[2]), directed=False)
+    return np.asarray(person[:, None] != person)
 
 
 def main() -> None:
     default = authcore.load_profile(ROOT / "config" / "ecg.toml")
     people = measure(default)
+    impostor = different_people(all_scores(Recognizer(default), people))
     for name in MATCHERS:
         matcher = configure({"use": name}, builtin_registry(), name, "matcher")
         profile = dataclasses.replace(default, matcher=matcher)
-        scores = impostor_scores(Recognizer(profile), people)
+        scores = all_scores(Recognizer(profile), people)[impostor]
         fitted = Calibration.fit(scores, digest=profile.digest, source=SOURCE, people=len(people))
+        fitted = replace(fitted, rates=tuple(MARGIN * rate for rate in fitted.rates))
         stem = "ecg" if profile.digest == default.digest else name
         (ROOT / "config" / f"{stem}.calibration.json").write_bytes(fitted.to_json())
         thresholds = ", ".join(f"{fitted.threshold(r):.3f} at {r:.2%}" for r in (1e-3, 1e-4))

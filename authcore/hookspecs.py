@@ -70,6 +70,7 @@ class Matcher(Protocol):
         What a probe of that length would have given, so that `calibrate` can use stored features.
     `sketch(signal) -> bytes` and `is_replay(sketch, history: Sequence[bytes]) -> bool`
         The replay guard: a fingerprint of one recording, and whether it repeats an earlier one.
+        It is given the recording before any step, so that a history outlasts a change of profile.
         The history may hold another matcher's sketches, which it passes over.
     """
 

@@ -20,9 +20,10 @@ RANDOM = np.random.default_rng(0)
 def sketch(signal: Signal) -> bytes:
     """The sketch, or nothing for a signal that the gate refuses and so never gets in."""
     try:
-        return RECOGNIZER.sketch(RECOGNIZER.sample(signal).signal)
+        RECOGNIZER.sample(signal)
     except authcore.Retry:
         return b""
+    return RECOGNIZER.sketch(signal)
 
 
 def sketches(signals: Iterable[Signal]) -> list[bytes]:

@@ -132,10 +132,9 @@ class Attempt:
 
     def sketches(self, source: Source, match: Sample) -> list[bytes]:
         """Fingerprints of the part that matched and, last, of the whole recording."""
-        if not (self.rules.replay_guard and self.recognizer.guards_replay):
+        if not self.rules.replay_guard:
             return []
-        whole = replays.sketch_of_whole(self.recognizer, source.so_far(), match.signal)
-        return [self.recognizer.sketch(match.signal), *whole]
+        return replays.sketches_of(self.recognizer, source.so_far(), match.signal.seconds)
 
     def admit(
         self,

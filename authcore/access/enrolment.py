@@ -89,8 +89,9 @@ class Enroller:
             warnings.append("This profile needs `authcore calibrate` before it can decide.")
         else:
             warnings += self._lookalikes(name, self._recognizer.combine(embeddings), calibration)
-        templates = [self._template(sample) for sample in samples]
-        sketches = self._sketches_of_uncut(recordings, signals)
+        each = [replays.sketches_of(self._recognizer, r, seconds or math.inf) for r in recordings]
+        templates = [self._template(*pair) for pair in zip(samples, each, strict=True)]
+        sketches = [whole for of_one in each for whole in of_one[1:]]
         with station.store.transaction("exclusive") as tx:
             if authorize:
                 authorize(tx)
@@ -155,15 +156,11 @@ class Enroller:
                 f"this is unlike {name}'s earlier templates; check who it is, or replace them",
             )
 
-    def _template(self, sample: Sample) -> Template:
-        recognizer, profile = self._recognizer, self._profile
+    def _template(self, sample: Sample, sketches: Sequence[bytes]) -> Template:
+        profile = self._profile
         arrays = {name: Array.of(array) for name, array in sample.features.items()}
-        sketch = recognizer.sketch(sample.signal) if recognizer.guards_replay else None
+        sketch = sketches[0] if sketches else None
         return Template(self._station.clock(), profile.digest, profile.model, arrays, sketch)
-
-    def _sketches_of_uncut(self, wholes: Sequence[Signal], used: Sequence[Signal]) -> list[bytes]:
-        pairs = zip(wholes, used, strict=True) if self._recognizer.guards_replay else ()
-        return [s for pair in pairs for s in replays.sketch_of_whole(self._recognizer, *pair)]
 
     def _store(
         self, tx: Transaction, account: Account, templates: list[Template], consent: str

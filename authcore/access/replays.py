@@ -4,8 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
-from authcore.errors import Refused, Retry
-from authcore.recognition import pipeline
+from authcore.errors import Refused
 from authcore.recognition.recognizer import Recognizer
 from authcore.signal import Signal
 from authcore.store.people import Account
@@ -16,15 +15,12 @@ HISTORY = 500
 _NEGLIGIBLE_S = 0.5
 
 
-def sketch_of_whole(recognizer: Recognizer, whole: Signal, used: Signal) -> list[bytes]:
-    """The sketch of a recording of which only `used` was consumed, if there is more to it."""
-    if whole.seconds <= used.seconds + _NEGLIGIBLE_S:
+def sketches_of(recognizer: Recognizer, whole: Signal, used_s: float) -> list[bytes]:
+    """Sketches of the part of a recording that was used and then, if there is more, of it all."""
+    if not recognizer.guards_replay:
         return []
-    try:
-        return [recognizer.sketch(pipeline.run(whole, recognizer.profile.steps))]
-    except Retry as retry:  # Noise added after a replay must not hide it from history.
-        rest = retry.signal
-        return [recognizer.sketch(rest)] if rest and rest.epochs and rest.epochs.kept.any() else []
+    parts = [whole.crop(0, used_s)] if whole.seconds > used_s + _NEGLIGIBLE_S else []
+    return [recognizer.sketch(signal) for signal in (*parts, whole)]
 
 
 def guard(
@@ -41,7 +37,7 @@ def guard(
     if any(recognizer.is_replay(sketch, history) for sketch in sketches):
         raise Refused("replayed: this recording was used before; measure again")
     *parts, whole = sketches
-    # What follows the part that matched can outvote it, so that the whole keeps none of its beats.
+    # What follows the part that matched can drown it, so that the whole keeps none of its beats.
     uncovered = [part for part in parts if not recognizer.is_replay(part, [whole])]
     _append(tx, account, modality, max(used, default=0), [*uncovered, whole])
 

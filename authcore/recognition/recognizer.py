@@ -154,10 +154,10 @@ class Recognizer:
         """Whether the matcher can tell a recording that it has seen before."""
         return hasattr(self._matcher, "sketch") and hasattr(self._matcher, "is_replay")
 
-    def sketch(self, processed: Signal) -> bytes:
-        """The fingerprint of one recording."""
+    def sketch(self, recording: Signal) -> bytes:
+        """The fingerprint of one recording, as it came in."""
         with blamed_on(self._name), np.errstate(all="ignore"):
-            sketch = self._matcher.sketch(processed)
+            sketch = self._matcher.sketch(pipeline.bridge_gaps(recording))
         self._require(isinstance(sketch, bytes), "a sketch that is not bytes")
         return bytes(sketch)
 

@@ -19,16 +19,16 @@ TIMES = beat_times(RATE_HZ)
 MAX_BEATS = 60
 
 
-def kept_beats(signal: Signal, limit: int) -> tuple[Floats, Floats]:
-    """Up to `limit` kept beats at 200 Hz, spread over the recording, and the times of their R."""
+def _kept_beats(signal: Signal) -> tuple[Floats, Floats]:
+    """Kept beats at 200 Hz, spread over the recording, and the times of their R."""
     epochs = signal.epochs
     if epochs is None or abs(epochs.seconds - BEFORE_S - AFTER_S) > 1 / epochs.rate_hz:
         raise InputError(
             'An ECG matcher needs heartbeats; add a step with use = "beat_normalization".'
         )
     chosen = np.flatnonzero(epochs.kept)
-    if len(chosen) > limit:
-        chosen = chosen[np.arange(limit) * len(chosen) // limit]
+    if len(chosen) > MAX_BEATS:
+        chosen = chosen[np.arange(MAX_BEATS) * len(chosen) // MAX_BEATS]
     beats = epochs.samples[chosen, 0]
     if epochs.rate_hz != RATE_HZ:
         positions = np.arange(len(TIMES)) * epochs.rate_hz / RATE_HZ
@@ -38,7 +38,7 @@ def kept_beats(signal: Signal, limit: int) -> tuple[Floats, Floats]:
 
 def extract(signal: Signal) -> Features:
     """The stored arrays. Beats are counted again: a step after the gate may have dropped some."""
-    beats, times = kept_beats(signal, MAX_BEATS)
+    beats, times = _kept_beats(signal)
     if len(beats) < quality.MIN_BEATS:
         raise quality.retry("moving", signal)
     peaks = signal.events["beats"]

@@ -1,7 +1,7 @@
 """The replay guard: whether a recording repeats one that was used before.
 
 A person's beats all look alike, but the small change from each beat to the next (noise, breathing,
-muscle) belongs to one moment. A sketch holds, for each pair of successive kept beats, the time
+muscle) belongs to one moment. A sketch holds, for each pair of successive beats, the time
 between them and a coarse picture of that change. Equal times nominate a replay, and equal pictures
 confirm it, so a steady or paced heart, whose times always agree, does not collide with itself.
 """
@@ -12,13 +12,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from authcore import Signal
-from authcore_ecg.features import TIMES, kept_beats
-from authcore_ecg.waves import Floats, unit
+from authcore_ecg.features import RATE_HZ, TIMES
+from authcore_ecg.peaks import find_qrs, qrs_envelope
+from authcore_ecg.waves import Floats, Spectrum, cut, detrended, unit, vertex
 
 Pairs = NDArray[np.void]
 
 _VERSION = b"\x01"
-_MAX_BEATS = 20_000
+_LOW_HZ, _HIGH_HZ = 0.7, 35.0
+# How much signal a beat needs before and after it.
+_CLEAR_S = (0.25, 0.38)
+_SAME_KIND = 0.75
 _TICK_S = 1e-4
 _TOLERANCE_TICKS = 25
 _PAIRS_AT_ONCE = 64
@@ -52,12 +56,33 @@ _PAIR = np.dtype([("ticks", "<u2"), ("picture", "i1", _BASIS.shape[1])])
 
 
 def sketch(signal: Signal) -> bytes:
-    """A version byte, then one record for each pair of successive kept beats."""
-    beats, times = kept_beats(signal, _MAX_BEATS)
-    pairs = np.zeros(max(len(beats) - 1, 0), _PAIR)
-    pairs["ticks"] = np.minimum(np.rint(np.diff(times) / _TICK_S), 2**16 - 1)
-    pairs["picture"] = np.rint(127 * unit(np.diff(beats @ _BASIS, axis=0)))
+    """A version byte, then one record for each pair of successive beats of a raw recording.
+
+    Each beat is timed by its own QRS complex, and none is judged, so that what surrounds a replayed
+    part has little say in its records.
+    """
+    spectrum = Spectrum(signal.samples[0], signal.rate_hz).narrowed(_HIGH_HZ, RATE_HZ)
+    envelope = qrs_envelope(spectrum, RATE_HZ)
+    at = find_qrs(envelope, RATE_HZ)
+    at = at[(at > _CLEAR_S[0] * RATE_HZ) & (at < len(envelope) - _CLEAR_S[1] * RATE_HZ)]
+    peaks = at - 1 + vertex(envelope[at[:, None] + (-1, 0, 1)])
+    beats = cut(spectrum.band(_LOW_HZ, RATE_HZ), peaks + TIMES[0] * RATE_HZ, len(TIMES))
+    first, second = _alike(beats)
+    pairs = np.zeros(len(first), _PAIR)
+    ticks = (peaks[second] - peaks[first]) / spectrum.rate_hz / _TICK_S
+    pairs["ticks"] = np.minimum(np.rint(ticks), 2**16 - 1)
+    pairs["picture"] = np.rint(127 * unit((beats[second] - beats[first]) @ _BASIS))
     return _VERSION + pairs.tobytes()
+
+
+def _alike(beats: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Beats, and the next of the same kind: the change to an ectopic beat is the same each time."""
+    shapes = unit(detrended(beats))
+    later = np.arange(len(beats))[:, None] + (1, 2, 3)
+    likeness = np.vecdot(shapes[:, None], shapes.take(later, axis=0, mode="clip"))
+    alike = (likeness > _SAME_KIND) & (later < len(beats))
+    first = alike.any(axis=1).nonzero()[0]
+    return first, first + 1 + alike[first].argmax(axis=1)
 
 
 def is_replay(probe: bytes, history: Sequence[bytes]) -> bool:
@@ -92,12 +117,12 @@ def _repeats(pairs: Pairs, past: Pairs) -> bool:
     near = np.convolve(nominated, np.ones(max(_NEEDED), dtype=bool))[: len(past)]
     whitening = _whitening(np.concatenate([pairs, past[:: len(past) // _MOST_SAMPLED + 1]]))
     pictures, past_pictures = (unit(p["picture"] @ whitening) for p in (pairs, past[near]))
-    correlations = np.where(close[:, near], pictures @ past_pictures.T, -np.inf)
+    correlations = np.where(close[:, near], pictures @ past_pictures.T, np.nan)
     steady = close.mean() > 0.25
     total = correlations
     for length in range(2, max(_NEEDED) + 1):
         total = total[:-1, :-1] + correlations[length - 1 :, length - 1 :]
-        runs = total[total > -np.inf]
+        runs = np.abs(total[~np.isnan(total)])  # A copy may be upside down.
         if not len(runs):
             return False
         rare = length >= _LONG_RUN and len(runs) <= min(len(pairs) - length + 1, 6) and not steady

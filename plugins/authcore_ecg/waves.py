@@ -1,5 +1,6 @@
 """Filtering, cutting and comparing short waves, for many beats at once."""
 
+import copy
 import functools
 from typing import Any
 
@@ -17,7 +18,7 @@ class Spectrum:
 
     def __init__(self, samples: Floats, rate_hz: float) -> None:
         self._count = count = len(samples)
-        self._rate_hz = rate_hz
+        self.rate_hz = rate_hz
         self._pad = pad = min(count - 1, round(_PAD_S * rate_hz))
         # A mirror continues the baseline, wherever in a beat the recording happens to end.
         padded = np.concatenate([samples[pad:0:-1], samples, samples[-2 : -pad - 2 : -1]])
@@ -28,14 +29,27 @@ class Spectrum:
         self._size = -(-len(padded) // step) * step
         self._bins = np.fft.rfft(padded, self._size)
 
+    def narrowed(self, high_hz: float, rate_hz: float) -> "Spectrum":
+        """What lies below `high_hz`, at a rate within a thousandth or so of `rate_hz`."""
+        other = copy.copy(self)
+        other._size = 2 * max(round(self._size * rate_hz / self.rate_hz / 2), 1)
+        factor = other._size / self._size
+        other.rate_hz = self.rate_hz * factor
+        other._pad, other._count = int(self._pad * factor), max(int(self._count * factor), 1)
+        other._bins = np.zeros(other._size // 2 + 1, complex)
+        shared = slice(min(len(self._bins), len(other._bins)))
+        gain = _gain(self._size, self.rate_hz, 0.0, high_hz, 6)
+        other._bins[shared] = self._bins[shared] * gain[shared] * factor
+        return other
+
     def band(self, low_hz: float, high_hz: float) -> Floats:
         """What a Butterworth band-pass, run forwards and backwards, leaves."""
-        gain = _gain(self._size, self._rate_hz, low_hz, high_hz, 6)
+        gain = _gain(self._size, self.rate_hz, low_hz, high_hz, 6)
         return np.fft.irfft(self._bins * gain, self._size)[self._pad : self._pad + self._count]
 
     def envelope(self, low_hz: float, high_hz: float, width: int) -> Floats:
         """The magnitude of a band's analytic signal, averaged over an odd `width` of samples."""
-        gain = _gain(self._size, self._rate_hz, low_hz, high_hz, 2)
+        gain = _gain(self._size, self.rate_hz, low_hz, high_hz, 2)
         analytic = np.fft.ifft(self._bins * gain, self._size)
         smooth = np.correlate(np.abs(analytic), np.full(width, 2 / width), "full")
         return smooth[self._pad + width // 2 :][: self._count]

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from scipy.signal import resample_poly
 
-from authcore import Retry, Signal
+from authcore import Signal, read
 from support.ecg import draw, rhythm
 
 
 @pytest.fixture(scope="module")
 def sketch(recognizer):
-    return lambda signal: recognizer.sketch(recognizer.sample(signal).signal)
+    return recognizer.sketch
 
 
 @pytest.mark.parametrize("rate", [125, 360, 1000])
@@ -22,6 +22,25 @@ def test_a_trimmed_rescaled_resampled_copy_is_a_replay(recognizer, sketch, ecgid
 def test_a_persons_other_recordings_are_no_replay(recognizer, sketch, ecgid):
     sketches = [sketch(ecgid(2, record)) for record in range(1, 23)]
     assert not any(recognizer.is_replay(one, sketches[:at]) for at, one in enumerate(sketches))
+
+
+def test_frequent_ectopic_beats_are_no_replay(recognizer, sketch, data):
+    record = read(data / "mitdb" / "233.hea", channel=0)
+    sketches = [sketch(record.crop(at, at + 20)) for at in range(0, 1200, 20)]
+    assert not any(recognizer.is_replay(one, sketches[:at]) for at, one in enumerate(sketches))
+
+
+@pytest.mark.parametrize("rest", ["noise", "flat", "missing", "another heart", "hum"])
+def test_what_is_added_to_a_replay_does_not_hide_it(recognizer, sketch, ecgid, rest):
+    part = ecgid(10, 1).crop(3, 11).samples[0]
+    spoilt = {
+        "noise": np.append(part, np.random.default_rng(0).normal(0, 0.3, 6000)),
+        "flat": np.append(part, np.zeros(6000)),
+        "missing": np.append(part, np.full(6000, np.nan)),
+        "another heart": np.append(part, -ecgid(24, 1).samples[0]),
+        "hum": part + np.sin(2 * np.pi * np.arange(len(part)) / 10),
+    }
+    assert recognizer.is_replay(sketch(Signal(spoilt[rest], 500)), [sketch(ecgid(10, 1))])
 
 
 def test_a_paced_heart_collides_only_with_its_own_recording(recognizer, sketch):
@@ -43,9 +62,7 @@ def test_foreign_and_damaged_sketches_are_skipped(recognizer, sketch):
     assert recognizer.is_replay(own, [*junk, own])
 
 
-@pytest.mark.parametrize("seconds", [0.3, 1.2, 2])
+@pytest.mark.parametrize("seconds", [0.004, 0.3, 1.2, 2])
 def test_too_few_beats_give_a_sketch_that_matches_nothing(recognizer, seconds):
-    with pytest.raises(Retry) as raised:
-        recognizer.sample(draw(rhythm()).crop(0, seconds))
-    few = recognizer.sketch(raised.value.signal)
+    few = recognizer.sketch(draw(rhythm()).crop(0, seconds))
     assert not recognizer.is_replay(few, [few])

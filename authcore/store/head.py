@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import struct
 import zlib
 from dataclasses import dataclass
@@ -40,10 +41,8 @@ class HeadFile:
     def read(self) -> Head:
         """The head as it is on disk now: other processes on this device move it too."""
         try:
-            if not self.path.exists():
-                self._create()
             for _ in range(3):  # A read can catch another process's write halfway.
-                data = self.path.read_bytes()
+                data = self._bytes()
                 if len(data) > _LAYOUT.size and data == _checksummed(data[: _LAYOUT.size]):
                     return Head(*_LAYOUT.unpack_from(data))
         except OSError as error:
@@ -57,6 +56,17 @@ class HeadFile:
                 file.write(_pack(head))
         except OSError as error:
             raise self._unusable(error.strerror) from None
+
+    def _bytes(self) -> bytes:
+        try:
+            descriptor = os.open(self.path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
+        except FileNotFoundError:
+            self._create()
+            return self.path.read_bytes()
+        try:  # A decision reads it several times, and a file object would treble the system calls.
+            return os.read(descriptor, 2 * _LAYOUT.size)
+        finally:
+            os.close(descriptor)
 
     def _create(self) -> None:
         make_folder(self.path.parent)

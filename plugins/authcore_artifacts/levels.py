@@ -76,7 +76,7 @@ def quietest(samples: FloatArray, usable: BoolArray, size: int) -> BoolArray:
     eligible = np.flatnonzero(moving if noisy else whole) if whole.any() else np.arange(len(power))
     chosen = np.zeros(len(power), dtype=bool)
     chosen[eligible[np.argsort(power[eligible])[: int(_REST_SHARE * len(eligible)) + 1]]] = True
-    return np.pad(np.repeat(chosen, size), (0, len(usable) % size))
+    return np.concatenate([chosen.repeat(size), np.zeros(len(usable) % size, dtype=bool)])
 
 
 def between_levels(

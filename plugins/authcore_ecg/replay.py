@@ -12,13 +12,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from authcore import Signal
-from authcore_ecg.features import RATE_HZ, TIMES
+from authcore_ecg.ideal import beat_times
 from authcore_ecg.peaks import find_qrs, qrs_envelope
 from authcore_ecg.waves import Floats, Spectrum, cut, detrended, unit, vertex
 
 Pairs = NDArray[np.void]
 
 _VERSION = b"\x01"
+_RATE_HZ = 100.0
+_TIMES = beat_times(_RATE_HZ)
 _LOW_HZ, _HIGH_HZ = 0.7, 35.0
 # How much signal a beat needs before and after it.
 _CLEAR_S = (0.25, 0.38)
@@ -38,12 +40,12 @@ _RARE_DISCOUNT = 0.72
 
 def _picture_basis() -> Floats:
     """Waves of 4 to 30 Hz outside the QRS complex, where a tiny misalignment is no large change."""
-    inside = (np.abs(TIMES - 0.005) > 0.06) & (TIMES > -0.27) & (TIMES < 0.41)
+    inside = (np.abs(_TIMES - 0.005) > 0.06) & (_TIMES > -0.27) & (_TIMES < 0.41)
     parts = []
-    for side in (inside & (TIMES < 0), inside & (TIMES > 0)):
+    for side in (inside & (_TIMES < 0), inside & (_TIMES > 0)):
         count = side.sum()
-        orders = np.arange(2, round(0.3 * count) + 1)
-        part = np.zeros((len(TIMES), len(orders)))
+        orders = np.arange(2, round(0.6 * count) + 1)
+        part = np.zeros((len(_TIMES), len(orders)))
         phase = np.pi * (np.arange(count) + 0.5) / count
         # Slow changes are the largest, and would otherwise be all that a correlation sees.
         part[side] = np.cos(np.outer(phase, orders)) * np.sin(phase)[:, None] ** 0.5
@@ -61,12 +63,12 @@ def sketch(signal: Signal) -> bytes:
     Each beat is timed by its own QRS complex, and none is judged, so that what surrounds a replayed
     part has little say in its records.
     """
-    spectrum = Spectrum(signal.samples[0], signal.rate_hz).narrowed(_HIGH_HZ, RATE_HZ)
-    envelope = qrs_envelope(spectrum, RATE_HZ)
-    at = find_qrs(envelope, RATE_HZ)
-    at = at[(at > _CLEAR_S[0] * RATE_HZ) & (at < len(envelope) - _CLEAR_S[1] * RATE_HZ)]
+    spectrum = Spectrum(signal.samples[0], signal.rate_hz).narrowed(_HIGH_HZ, _RATE_HZ)
+    envelope = qrs_envelope(spectrum, _RATE_HZ)
+    at = find_qrs(envelope, _RATE_HZ)
+    at = at[(at > _CLEAR_S[0] * _RATE_HZ) & (at < len(envelope) - _CLEAR_S[1] * _RATE_HZ)]
     peaks = at - 1 + vertex(envelope[at[:, None] + (-1, 0, 1)])
-    beats = cut(spectrum.band(_LOW_HZ, RATE_HZ), peaks + TIMES[0] * RATE_HZ, len(TIMES))
+    beats = cut(spectrum.band(_LOW_HZ, _RATE_HZ), peaks + _TIMES[0] * _RATE_HZ, len(_TIMES))
     first, second = _alike(beats)
     pairs = np.zeros(len(first), _PAIR)
     ticks = (peaks[second] - peaks[first]) / spectrum.rate_hz / _TICK_S

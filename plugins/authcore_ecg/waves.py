@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -25,14 +26,16 @@ class Spectrum:
         padded -= padded[0] + np.arange(len(padded)) * (
             (padded[-1] - padded[0]) / (len(padded) - 1 or 1)
         )
-        step = 1 << max(len(padded).bit_length() - 3, 1)
-        self._size = -(-len(padded) // step) * step
+        # Whole seconds with few factors give a length that the FFT is quick at, at any usual rate.
+        seconds = math.ceil(len(padded) / rate_hz)
+        step = 1 << max(seconds.bit_length() - 3, 0)
+        self._size = math.ceil(-(-seconds // step) * step * rate_hz)
         self._bins = np.fft.rfft(padded, self._size)
 
     def narrowed(self, high_hz: float, rate_hz: float) -> "Spectrum":
         """What lies below `high_hz`, at a rate within a thousandth or so of `rate_hz`."""
         other = copy.copy(self)
-        other._size = 2 * max(round(self._size * rate_hz / self.rate_hz / 2), 1)
+        other._size = round(self._size * rate_hz / self.rate_hz)
         factor = other._size / self._size
         other.rate_hz = self.rate_hz * factor
         other._pad, other._count = int(self._pad * factor), max(int(self._count * factor), 1)

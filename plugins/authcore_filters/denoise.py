@@ -139,9 +139,8 @@ class DwtMorphology:
         if self.opening_s or self.closing_s:
             sizes = [odd_size(s, rate_hz, len(raw)) for s in (self.opening_s, self.closing_s)]
             signs = self._signs(samples, sizes[0])
-            baseline = np.mean(
-                [s * closing(opening(s * samples, sizes[0]), sizes[1]) for s in signs], axis=0
-            )
+            ways = [s * closing(opening(s * samples, sizes[0]), sizes[1]) for s in signs]
+            baseline = (ways[0] + ways[-1]) / 2
             if self.baseline_hz:
                 baseline = bandpass(baseline, rate_hz, 0, self.baseline_hz)
             samples = samples - baseline

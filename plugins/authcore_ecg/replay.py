@@ -24,7 +24,7 @@ _TIMES = beat_times(_RATE_HZ)
 _LOW_HZ, _HIGH_HZ = 0.7, 35.0
 # How much signal a beat needs before and after it.
 _CLEAR_S = (0.25, 0.38)
-_SAME_KIND = 0.75
+_SAME_KIND = 0.7
 _TICK_S = 1e-4
 _TOLERANCE_TICKS = 25
 _PAIRS_AT_ONCE = 64
@@ -32,10 +32,10 @@ _PAST_AT_ONCE = 16_000
 _MOST_SAMPLED = 1000
 
 # The mean correlation that a run of this many successive pairs must reach.
-_NEEDED = {2: 0.88, 3: 0.74, 4: 0.66, 5: 0.61, 6: 0.56}
+_NEEDED = {2: 0.92, 3: 0.81, 4: 0.73, 5: 0.68, 6: 0.63}
 # A long run of times that agree at one place only is good evidence already.
 _LONG_RUN = 4
-_RARE_DISCOUNT = 0.72
+_RARE_DISCOUNT = 0.78
 
 
 def _picture_basis() -> Floats:

@@ -34,13 +34,26 @@ def test_every_matcher_has_a_shipped_calibration(any_matcher):
     assert builtin_calibration(any_matcher.profile), "run python training/calibrate_ecg.py"
 
 
-def test_every_matcher_tells_two_people_apart(any_matcher, ecgid):
+@pytest.mark.parametrize("any_matcher", ["ecg_embedding", "ecg_linear"], indirect=True)
+def test_trained_matchers_tell_two_people_apart(any_matcher, ecgid):
     enrolled, own, other = (
         any_matcher.sample(ecgid(*which)).embedding for which in ((10, 1), (10, 2), (12, 1))
     )
     threshold = builtin_calibration(any_matcher.profile).threshold(1e-3)
     genuine, impostor = any_matcher.compare(enrolled, np.stack([own, other]))
     assert genuine > threshold > impostor
+
+
+def test_every_matcher_keeps_its_false_match_rates_and_beats_neurokit(any_matcher, data):
+    calibration = builtin_calibration(any_matcher.profile)
+    manifest = Manifest.read(data / "ecgid" / "manifest.csv")
+    trials = run_trials(manifest, any_matcher, authcore.read, calibration)
+    for fmr in (1e-4, 1e-3):
+        report = summarize(trials, calibration.threshold(fmr))
+        assert report["fmr"] <= fmr
+    for kind, eer in (("same_session", 0.132), ("cross_session", 0.146)):
+        assert report[kind]["eer"] < eer
+    assert report["cross_session"]["fnmr"] < 0.73
 
 
 def test_scores_are_symmetric_and_combining_copies_changes_nothing(any_matcher):

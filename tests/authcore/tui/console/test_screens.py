@@ -74,6 +74,9 @@ def snap(snap_compare, local, monkeypatch):
             before = None
             while before != (before := pilot.app.screen._compositor.render_strips()):
                 await pilot.pause(0.06)
+            # Reading a dialog's strips caches it without the page that shows through it.
+            pilot.app.screen.refresh()
+            await pilot.pause(0.06)
 
         app = ConsoleApp(Setup(local.station.site, profile, clock=local.clock))
         return snap_compare(app, terminal_size=size, run_before=run)

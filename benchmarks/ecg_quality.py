@@ -30,10 +30,14 @@ def refused(recognizer: Recognizer, signal: Signal) -> bool:
 
 def refusals(recognizer: Recognizer) -> Rows:
     labels, outcomes = np.array(
-        [(label == "noisy", refused(recognizer, s)) for label, s in cinc()]
+        [(label == "noisy", refused(recognizer, s)) for label, s in cinc(every=6)]
     ).T
-    yield ["CinC 2017 normal, AF and other, whole", int((~labels).sum()), outcomes[~labels].mean()]
-    yield ["CinC 2017 noisy, whole", int(labels.sum()), outcomes[labels].mean()]
+    yield [
+        "held-out CinC 2017 normal, AF and other, whole",
+        int((~labels).sum()),
+        outcomes[~labels].mean(),
+    ]
+    yield ["held-out CinC 2017 noisy, whole", int(labels.sum()), outcomes[labels].mean()]
     ecgid = [refused(recognizer, signal) for signal in EcgId().signals]
     yield ["ECG-ID, whole", len(ecgid), float(np.mean(ecgid))]
     others = {

@@ -59,6 +59,7 @@ class Presence:
         on_poll: Callable[[], None] = lambda: None,
     ) -> None:
         self.capture = capture
+        self.simulated = capture.simulated
         self._touch = touch
         self._cancelled = cancelled
         self._on_poll = on_poll
@@ -66,6 +67,11 @@ class Presence:
         self._start = self._read = self._given = 0
         self._rate_hz = 1.0
         self._misses = 0
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What the sensor has to say about this visit, for the decision to carry."""
+        return self.capture.warnings
 
     @property
     def released(self) -> bool:

@@ -117,10 +117,14 @@ class Doorway:
         return self.reach("result").verdict
 
     @property
-    def opened_for(self):
-        """Who the door opened for. Closing the kiosk waits for its outputs."""
+    def sent(self):
+        """The decisions that reached the door. Closing the kiosk waits for its outputs."""
         lines = self._door_file.read_text().splitlines() if self._door_file.exists() else []
-        return [json.loads(line)["person"] for line in lines]
+        return [json.loads(line) for line in lines]
+
+    @property
+    def opened_for(self):
+        return [decision["person"] for decision in self.sent]
 
     def attempts(self):
         """The audit's decisions, oldest first."""

@@ -28,6 +28,13 @@ def test_replay_opens_no_door_by_default(doorway):
     assert "no door opens" in kiosk.setting.notice
 
 
+def test_outputs_are_told_that_a_signal_is_simulated(doorway):
+    doorway.hands.simulated = True
+    with doorway.running():
+        doorway.visit("ada")
+    assert [decision["warnings"] for decision in doorway.sent] == [["The signal is simulated."]]
+
+
 def test_every_wrong_claim_is_measured_as_long_and_answered_alike(guarded, monkeypatch):
     until, asked = Presence.until, collections.defaultdict(list)
     monkeypatch.setattr(Presence, "until", lambda p, s: asked[p].append(s) or until(p, s))

@@ -61,7 +61,9 @@ def summarize(trials: Trials, threshold: float, seed: int = 0) -> dict[str, Any]
         "threshold": threshold,
         "impostor_trials": len(impostor),
         "fmr": float(false_match.mean()),
-        "fmr_ci": _interval([np.average(false_match, weights=pair_weights(d)) for d in draws]),
+        "fmr_ci": _interval(
+            [np.average(false_match, weights=pair_weights(d)) for d in draws], len(impostor)
+        ),
         "failure_to_acquire": float((~trials.acquired).mean()),
         "failure_to_enrol": float((~trials.enrolled).mean()),
     }
@@ -72,17 +74,26 @@ def summarize(trials: Trials, threshold: float, seed: int = 0) -> dict[str, Any]
         if chosen.any():
             curve, missed = Curve(own[chosen], impostor), ~(own[chosen] >= threshold)
             weighted = [(w, draw) for draw in draws if (w := draw[owners[chosen]]).any()]
+            count = len(missed)
             figures = {
                 "eer": curve.eer(),
-                "eer_ci": _interval([curve.eer(w, pair_weights(draw)) for w, draw in weighted]),
+                "eer_ci": _interval([curve.eer(w, pair_weights(d)) for w, d in weighted], count),
                 "fnmr": float(missed.mean()),
-                "fnmr_ci": _interval([np.average(missed, weights=w) for w, _ in weighted]),
+                "fnmr_ci": _interval([np.average(missed, weights=w) for w, _ in weighted], count),
                 "median_seconds": None if missed.all() else float(np.nanmedian(seconds[chosen])),
             }
         report[name] = {"trials": int(chosen.sum()), **figures}
     return report
 
 
-def _interval(values: list[Any]) -> list[float]:
+def _interval(values: list[Any], trials: int) -> list[float]:
+    """Where no trial failed, or every one did, resampling would claim certainty.
+
+    The exact binomial interval stands in there.
+    """
     tail = (1 - CONFIDENCE) / 2
+    if max(values) == 0:
+        return [0.0, 1 - tail ** (1 / trials)]
+    if min(values) == 1:
+        return [tail ** (1 / trials), 1.0]
     return [float(end) for end in np.quantile(values, [tail, 1 - tail])]

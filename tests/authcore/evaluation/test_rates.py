@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.stats import binomtest, norm
 
 from authcore.evaluation.manifest import Manifest, Row
 from authcore.evaluation.rates import Curve, summarize
@@ -29,11 +29,26 @@ def test_weights_count_as_repeated_trials():
     assert Curve(genuine, impostor).eer(g, i) == pytest.approx(repeated)
 
 
-def test_summary_counts_by_hand(tmp_path):
+@pytest.fixture
+def manifest(tmp_path):
     def rows(*pairs):
         return tuple(Row("", tmp_path, person, session) for person, session in pairs)
 
-    manifest = Manifest(tmp_path, rows("a1", "b1"), rows("a1", "a2", "b2", "b1"))
+    return Manifest(tmp_path, rows("a1", "b1"), rows("a1", "a2", "b2", "b1"))
+
+
+def test_a_few_trials_that_all_go_one_way_give_no_certainty(manifest):
+    scores = np.array([[[6.0, 0]], [[6, 0]], [[0, 6]], [[0, 6]]])
+    trials = Trials(manifest, scores, np.ones((4, 1)), np.ones(2, bool), np.ones(4, bool))
+    figures = summarize(trials, threshold=5)
+    assert figures["fmr_ci"] == pytest.approx(binomtest(0, 4).proportion_ci())
+    for name in ("eer_ci", "fnmr_ci"):
+        assert figures["same_session"][name] == pytest.approx(binomtest(0, 2).proportion_ci())
+    missed = summarize(trials, threshold=7)["same_session"]
+    assert missed["fnmr_ci"] == pytest.approx(binomtest(2, 2).proportion_ci())
+
+
+def test_summary_counts_by_hand(manifest):
     scores = [  # For each probe and look, against a and b.
         [[5, 0], [6, 0]],
         [[0, 0], [5, 7]],

@@ -5,10 +5,10 @@ from __future__ import annotations
 import contextlib
 import hmac
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from authcore.access import replays
 from authcore.access.gallery import Enrolled
@@ -16,7 +16,7 @@ from authcore.access.station import Station, uncalibrated
 from authcore.decision import Decision, Outcome
 from authcore.errors import AuthcoreError, Refused, StoreError
 from authcore.recognition.calibration import Calibration
-from authcore.recognition.listening import Heard, OnLook
+from authcore.recognition.listening import Heard, OnLook, listen
 from authcore.recognition.recognizer import Recognizer, Sample, Source
 from authcore.site import policy
 from authcore.site.person import Person
@@ -121,20 +121,34 @@ class Attempt:
         """The person that this attempt is about, as they are now, locked."""
         return people.by_id(tx, self.account_id, lock=True) if self.account_id else None
 
-    @contextlib.contextmanager
-    def opened_source(self) -> Iterator[Source]:
-        """The signal, with whatever its sensor has to say added to the warnings."""
-        with self.request.source() as source:
+    def measure(
+        self,
+        charge: Callable[[], None],
+        score: Callable[[Sample], float | None],
+        prior: Mapping[str, Any] | None = None,
+    ) -> list[bytes]:
+        """Listen to the signal, and add whatever its sensor has to say to the warnings.
+
+        After a match, it gives fingerprints of the part that matched and, last, of the whole.
+        """
+        heard, request = self.heard, self.request
+        with request.source() as source:
             try:
-                yield source
+                listen(
+                    heard,
+                    self.recognizer,
+                    source,
+                    limit=request.seconds,
+                    prior=prior,
+                    charge=charge,
+                    score=score,
+                    on_look=request.on_look,
+                )
             finally:
                 self.warnings += source_warnings(source)
-
-    def sketches(self, source: Source, match: Sample) -> list[bytes]:
-        """Fingerprints of the part that matched and, last, of the whole recording."""
-        if not self.rules.replay_guard:
-            return []
-        return replays.sketches_of(self.recognizer, source.so_far(), match.signal.seconds)
+            if not (heard.match and self.rules.replay_guard):
+                return []
+            return replays.sketches_of(self.recognizer, source.so_far(), heard.match.signal.seconds)
 
     def admit(
         self,

@@ -12,7 +12,6 @@ from authcore.access.station import Station
 from authcore.decision import Decision
 from authcore.errors import Refused
 from authcore.recognition.calibration import per_comparison
-from authcore.recognition.listening import listen
 from authcore.recognition.recognizer import Embedding, Recognizer, Sample
 from authcore.site.policy import Standing
 from authcore.store import people
@@ -46,18 +45,7 @@ class Identification(Attempt):
                 self.unbarred(STANDINGS.get(tx, count + self._device) or Standing(), limit)
         self._matrix = unchanged or self._gallery.current()
         self.set_threshold(calibration, per_comparison(rules.fmr, len(self._matrix.ids)))
-        with self.opened_source() as source:
-            listen(
-                heard,
-                self.recognizer,
-                source,
-                limit=self.request.seconds,
-                prior=None,
-                charge=self._charge_device,
-                score=self._score,
-                on_look=self.request.on_look,
-            )
-            sketches = self.sketches(source, heard.match) if heard.match else []
+        sketches = self.measure(self._charge_device, self._score)
         if heard.match:
             return self._admit_nearest(sketches)
         if heard.usable:

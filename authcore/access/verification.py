@@ -11,7 +11,6 @@ from authcore.access.gallery import Enrolled
 from authcore.access.station import Station
 from authcore.decision import Decision
 from authcore.errors import Refused
-from authcore.recognition.listening import listen
 from authcore.recognition.recognizer import Recognizer, Sample
 from authcore.site import policy
 from authcore.site.person import Person
@@ -90,18 +89,7 @@ class Verification(Attempt):
 
     def _measure(self, prior: dict[str, Any] | None) -> Decision:
         heard = self.heard
-        with self.opened_source() as source:
-            listen(
-                heard,
-                self.recognizer,
-                source,
-                limit=self.request.seconds,
-                prior=prior,
-                charge=self._charge,
-                score=self._score,
-                on_look=self.request.on_look,
-            )
-            sketches = self.sketches(source, heard.match) if heard.match else []
+        sketches = self.measure(self._charge, self._score, prior)
         if heard.usable and self._held_back:
             raise Refused(self._held_back)
         if heard.usable and not heard.match:

@@ -150,6 +150,16 @@ def _is_comment(cells: list[str]) -> bool:
     return cells[0].startswith("# ") or (cells[0].startswith("#") and not any(cells[1:]))
 
 
+def counted(count: int, one: str, many: str = "") -> str:
+    """Such as "1 person" or "2,000 people"."""
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def sentence(text: str) -> str:
+    """With a capital and a full stop."""
+    return f"{text[:1].upper()}{text[1:].rstrip('.')}."
+
+
 def printable(text: object) -> str:
     """`text` with control characters spelt out, so that it cannot steer a terminal."""
     return "".join(

@@ -18,6 +18,7 @@ from authcore.errors import StoreError
 from authcore.site.schedule import parse_time, show_time
 from authcore.store import audit
 from authcore.store.audit import ChainReport, Entry
+from authcore.text import counted
 
 OUTCOMES = ("accept", "reject", "retry", "refused", "error", "done")
 FIELDS = (
@@ -106,7 +107,7 @@ class AuditLog:
             )
         with self._store.transaction("exclusive") as tx:
             count = audit.prune(tx, time)
-            reason = f"{count} entries before {show_time(time, self._zone)}"
+            reason = f"{counted(count, 'entry', 'entries')} before {show_time(time, self._zone)}"
             if problems:
                 reason += f", from a broken chain: {'; '.join(problems[:_MOST_NOTED])}"
             self._station.log(tx, "prune", reason)

@@ -23,6 +23,7 @@ from authcore.store.sealing import new_key
 from authcore.store.site_records import SiteRecords
 from authcore.store.slots import Secret, Slot
 from authcore.store.store import NewerFormat, Passphrase, Store
+from authcore.text import counted
 
 LAST_BACKUP = SiteRecords("backup", float)
 
@@ -48,7 +49,7 @@ def back_up(station: Station, path: Path, *, overwrite: bool = False) -> int:
         count = people.count(tx)
     with station.store.transaction("exclusive") as tx:
         LAST_BACKUP.put(tx, b"", now)
-        station.log(tx, "backup", f"{count} people")
+        station.log(tx, "backup", counted(count, "person", "people"))
     return count
 
 

@@ -25,6 +25,7 @@ from authcore.recognition.profile import Profile
 from authcore.registry import Registry, blamed_on
 from authcore.sensing.choice import ChosenSensor
 from authcore.site.settings import Site
+from authcore.text import counted
 
 SILENT_S = 5 * PULSE_S
 STALE_BACKUP_S = 7 * 86400
@@ -148,7 +149,7 @@ def check_store(station: Station, profile: Profile) -> Iterator[Finding]:
     report = AuditLog(station).verify()
     yield from (Finding("audit", "problem", problem) for problem in report.problems)
     if not report.problems:
-        yield Finding("audit", "ok", f"{report.entries} entries, chain intact")
+        yield Finding("audit", "ok", f"{counted(report.entries, 'entry', 'entries')}, chain intact")
     yield from _people(everyone, station.site)
 
 

@@ -11,7 +11,7 @@ from authcore.admin.roster import parse_details
 from authcore.errors import InputError
 from authcore.site.person import Person, normalize_name
 from authcore.store import people
-from authcore.text import read_rows
+from authcore.text import counted, read_rows
 
 _COLUMNS = {
     "badge": "badge",
@@ -59,7 +59,7 @@ def import_people(station: Station, path: Path) -> tuple[int, list[str]]:
             listed = (f"line {line}: {problem}" for line, problem in sorted(problems))
             raise InputError("\n  ".join([heading, *listed]))
         people.add(tx, persons)
-        station.log(tx, "import", f"{len(persons)} people")
+        station.log(tx, "import", counted(len(persons), "person", "people"))
     return len(persons), ignored
 
 

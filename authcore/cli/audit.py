@@ -11,9 +11,10 @@ import click
 
 from authcore.admin.audit_log import OUTCOMES, AuditFilter, AuditLog, ExportFormat, format_of
 from authcore.cli.context import PATH, F, json_option, open_station, refuse_to_overwrite
-from authcore.cli.display import counted, report, say, table, warn
+from authcore.cli.display import report, say, table, warn
 from authcore.errors import StoreError
 from authcore.files import writing_for_user
+from authcore.text import counted
 
 _SHOWN = 50
 

@@ -10,12 +10,13 @@ import click
 from authcore.access.station import Station
 from authcore.admin.audit_log import AuditLog
 from authcore.cli.decide import describe
-from authcore.cli.display import counted, say
+from authcore.cli.display import say
 from authcore.engine import Engine
 from authcore.recognition.profile import load_profile
 from authcore.sensing.choice import choose_sensor
 from authcore.signal import Signal
 from authcore.site.settings import Site
+from authcore.text import counted
 
 _PEOPLE = ("sim-1", "sim-2", "sim-3")
 

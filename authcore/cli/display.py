@@ -58,11 +58,6 @@ def _cell(value: object) -> str:
     return "-" if value is None else printable(value)
 
 
-def counted(count: int, one: str, many: str | None = None) -> str:
-    """Such as "1 person" or "2 people"."""
-    return f"{count:,} {one if count == 1 else many or one + 's'}"
-
-
 def percent(rate: float) -> str:
     """A small rate, without losing its digits."""
     return f"{float(f'{rate * 100:.2g}'):g}%"

@@ -10,10 +10,11 @@ import click
 from authcore.access import codes
 from authcore.access.enrolment import BY_OPERATOR, Mode, mode_of
 from authcore.cli.context import PATH, json_option, seconds_option, sensor_option, signal_options
-from authcore.cli.display import counted, report, warn
+from authcore.cli.display import report, warn
 from authcore.cli.inputs import Inputs, refuse_file_as_name
 from authcore.errors import InputError, Refused, Retry
 from authcore.site.person import normalize_name
+from authcore.text import counted
 
 
 @click.command()

@@ -23,7 +23,7 @@ from authcore.cli.context import (
     site_and_profile,
     yes_option,
 )
-from authcore.cli.display import counted, percent, progress, report, save_figure, table, warn
+from authcore.cli.display import percent, progress, report, save_figure, table, warn
 from authcore.errors import InputError, StoreError
 from authcore.evaluation.manifest import Manifest
 from authcore.evaluation.rates import CONFIDENCE, summarize
@@ -37,6 +37,7 @@ from authcore.recognition.recognizer import Recognizer
 from authcore.registry import Registry
 from authcore.site.settings import MAX_FMR, MIN_FMR
 from authcore.store.store import NoStore
+from authcore.text import counted
 
 
 @click.command()

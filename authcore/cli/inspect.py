@@ -18,13 +18,14 @@ from authcore.cli.context import (
     signal_options,
     site_and_profile,
 )
-from authcore.cli.display import counted, report, save_figure, table, warn
+from authcore.cli.display import report, save_figure, table, warn
 from authcore.errors import InputError
 from authcore.files import writing_for_user
 from authcore.reading import read_with
 from authcore.recognition import inspection
 from authcore.recognition.inspection import Inspection
 from authcore.signal import Signal
+from authcore.text import counted
 
 
 @click.command()

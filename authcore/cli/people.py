@@ -19,9 +19,10 @@ from authcore.cli.context import (
     secret,
     yes_option,
 )
-from authcore.cli.display import counted, report, say, table, warn
+from authcore.cli.display import report, say, table, warn
 from authcore.errors import InputError
 from authcore.files import writing_for_user
+from authcore.text import counted
 
 person_argument = click.argument("person")
 

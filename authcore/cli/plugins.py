@@ -11,10 +11,11 @@ import click
 
 from authcore.cli import authcore
 from authcore.cli.context import current_site, json_option
-from authcore.cli.display import counted, report, table
+from authcore.cli.display import report, table
 from authcore.errors import InputError, PluginError
 from authcore.options import suggest
 from authcore.registry import KINDS, STEP_KINDS, Kind, Plugin, Provided, Registry
+from authcore.text import counted
 
 
 @click.group()

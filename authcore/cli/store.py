@@ -19,10 +19,11 @@ from authcore.cli.context import (
     passphrase_prompt,
     yes_option,
 )
-from authcore.cli.display import counted, progress, report, table, warn
+from authcore.cli.display import progress, report, table, warn
 from authcore.errors import InputError
 from authcore.site.schedule import show_time
 from authcore.store import integrity
+from authcore.text import counted
 
 
 @click.command()

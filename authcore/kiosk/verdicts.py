@@ -9,6 +9,7 @@ from typing import Literal
 
 from authcore.decision import Decision
 from authcore.errors import SensorError, StoreError
+from authcore.text import sentence
 
 Kind = Literal["granted", "denied", "retry", "wait", "closed", "enrolled", "fault"]
 
@@ -53,13 +54,12 @@ def fault(error: Exception) -> Verdict:
 
 def poor_signal(reason: str, advice: str) -> Verdict:
     """The verdict for a signal that was not compared."""
-    return Verdict("retry", f"No clear reading ({reason})", sentence(advice))
+    return Verdict("retry", f"No clear reading ({reason})", advice_line(advice))
 
 
-def sentence(advice: str) -> str:
+def advice_line(advice: str) -> str:
     """A step's advice as the screen shows it."""
-    advice = advice.rstrip(".") or "touch the sensor, and hold still"
-    return f"{advice[0].upper()}{advice[1:]}."
+    return sentence(advice.rstrip(".") or "touch the sensor, and hold still")
 
 
 def refusal(decision: Decision, typed: str) -> Verdict:

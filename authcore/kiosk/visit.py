@@ -13,7 +13,7 @@ from authcore.errors import Retry
 from authcore.kiosk.door import PULSE_S, Door
 from authcore.kiosk.presence import Presence
 from authcore.kiosk.sensor import KioskSensor
-from authcore.kiosk.verdicts import DECLINED, UNTOUCHED, Verdict, fault, sentence
+from authcore.kiosk.verdicts import DECLINED, UNTOUCHED, Verdict, advice_line, fault
 from authcore.recognition.profile import Profile
 
 Stage = Literal["idle", "checking", "pin", "consent", "touch", "measuring", "result"]
@@ -103,7 +103,7 @@ class Visit:
         return presence
 
     def advise(self, retry: Retry | None) -> None:
-        self.advice = sentence(retry.advice) if retry else ""
+        self.advice = advice_line(retry.advice) if retry else ""
 
     def still_there(self) -> bool:
         return self.presence.still_there() if self.presence else not self._ended.is_set()

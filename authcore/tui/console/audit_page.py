@@ -14,6 +14,7 @@ from textual.widgets import Select
 from authcore.admin.audit_log import OUTCOMES, AuditFilter, format_of
 from authcore.errors import AuthcoreError
 from authcore.files import writing_for_user
+from authcore.text import counted, sentence
 from authcore.tui.console.desk import Desk
 from authcore.tui.console.dialogs import Blank, Form
 from authcore.tui.console.directory import Names
@@ -22,7 +23,7 @@ from authcore.tui.console.picker import typed_path
 from authcore.tui.console.rows import Cell, Column, Rows, steering
 from authcore.tui.console.tasks import restart, start, tell
 from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button
-from authcore.tui.console.words import counted, sentence, signed, toned
+from authcore.tui.console.words import signed, toned
 
 Entry = dict[str, Any]
 _AT_FIRST = 500

@@ -10,6 +10,7 @@ from textual.binding import Binding, BindingType
 from textual.containers import Vertical, VerticalGroup
 from textual.screen import Screen
 
+from authcore.text import counted
 from authcore.tui.console.attempts import attempt
 from authcore.tui.console.desk import Desk
 from authcore.tui.console.footer import Footer
@@ -18,7 +19,7 @@ from authcore.tui.console.overlay import Overlay
 from authcore.tui.console.person_forms import edit_form
 from authcore.tui.console.tasks import leave, start
 from authcore.tui.console.widgets import Buttons, Text, TitleBar, button, steps
-from authcore.tui.console.words import Verdict, counted, signed, toned
+from authcore.tui.console.words import Verdict, signed, toned
 
 _TRY_IT = "Now test it: they let go of the sensor, and touch it again."
 

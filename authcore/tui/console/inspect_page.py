@@ -15,6 +15,7 @@ from textual.content import Content
 from authcore.recognition.feedback import dropped_beats
 from authcore.recognition.inspection import Inspection, inspect
 from authcore.signal import Signal
+from authcore.text import counted, sentence
 from authcore.tui.console.desk import Desk
 from authcore.tui.console.live import LEGEND
 from authcore.tui.console.overlay import Overlay
@@ -24,7 +25,7 @@ from authcore.tui.console.scope import Scope
 from authcore.tui.console.sources import pick_recording
 from authcore.tui.console.tasks import start
 from authcore.tui.console.widgets import Buttons, Text, button
-from authcore.tui.console.words import counted, sentence, toned
+from authcore.tui.console.words import toned
 from authcore.tui.trace import View
 
 _OVERLAID = "(overlaid)"

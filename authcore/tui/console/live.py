@@ -15,13 +15,14 @@ from textual.widgets import Digits
 
 from authcore.decision import Decision
 from authcore.errors import AuthcoreError, Retry
+from authcore.text import sentence
 from authcore.tui.console import gauges
 from authcore.tui.console.footer import Footer
 from authcore.tui.console.gauges import Gauge
 from authcore.tui.console.measuring import Attempting, Cancelled, Enrolled, Enrolling, Measurement
 from authcore.tui.console.tasks import leave, start
 from authcore.tui.console.widgets import Buttons, Text, TitleBar, button, steps
-from authcore.tui.console.words import Verdict, explained, sentence, toned
+from authcore.tui.console.words import Verdict, explained, toned
 from authcore.tui.trace import BEAT, DROPPED, FRAME_S, HATCH, Trace
 
 T = TypeVar("T")

@@ -14,6 +14,7 @@ from authcore.admin.audit_log import AuditFilter
 from authcore.admin.roster import Listing
 from authcore.errors import AuthcoreError, InputError
 from authcore.site.schedule import show_time
+from authcore.text import counted
 from authcore.tui.console import person_card, person_forms
 from authcore.tui.console.audit_page import entry_rows
 from authcore.tui.console.desk import Desk
@@ -24,7 +25,7 @@ from authcore.tui.console.page import Page
 from authcore.tui.console.rows import Cell, Column, Rows, steering
 from authcore.tui.console.tasks import Task, restart, start, tell
 from authcore.tui.console.widgets import Buttons, Facts, Field, button
-from authcore.tui.console.words import counted, signed
+from authcore.tui.console.words import signed
 
 _STATUSES = ("active", "awaiting enrolment", "locked", "disabled", "expired", "exempt")
 _COLUMNS = (

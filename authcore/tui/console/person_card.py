@@ -10,8 +10,9 @@ from textual.content import Content
 
 from authcore.admin.roster import Listing
 from authcore.site.policy import FAILURES_TO_DISABLE
+from authcore.text import counted
 from authcore.tui.console.dialogs import Choice
-from authcore.tui.console.words import counted, moment, signed, toned
+from authcore.tui.console.words import moment, signed, toned
 
 _RECENT = 12
 

@@ -13,11 +13,12 @@ from authcore.admin.importing import import_people
 from authcore.admin.roster import Listing
 from authcore.errors import InputError
 from authcore.files import writing_for_user
+from authcore.text import counted
 from authcore.tui.console.desk import Desk
 from authcore.tui.console.dialogs import Blank, Form, Notice
 from authcore.tui.console.picker import Picker, typed_path
 from authcore.tui.console.widgets import Text
-from authcore.tui.console.words import counted, moment
+from authcore.tui.console.words import moment
 
 
 def edit_form(desk: Desk, listing: Listing, text: str = "") -> Form[str]:

@@ -14,6 +14,7 @@ from authcore.admin import backups, doctor
 from authcore.admin.doctor import Finding
 from authcore.admin.keycare import KeyCare
 from authcore.site.schedule import show_time
+from authcore.text import counted
 from authcore.tui.console.desk import FILES
 from authcore.tui.console.dialogs import Blank, Choice, Form, Menu, Notice
 from authcore.tui.console.overview import LEVELS, health, odds, overview
@@ -22,7 +23,7 @@ from authcore.tui.console.picker import typed_path
 from authcore.tui.console.sources import choose_source
 from authcore.tui.console.tasks import restart, start, tell
 from authcore.tui.console.widgets import Buttons, Facts, Text, button
-from authcore.tui.console.words import counted, explained, signed, toned
+from authcore.tui.console.words import explained, signed, toned
 
 
 class SystemPage(Page):

@@ -9,7 +9,7 @@ from typing import Literal
 from textual.content import Content
 
 from authcore.decision import Decision
-from authcore.text import printable
+from authcore.text import printable, sentence
 
 Tone = Literal["", "good", "warn", "bad", "muted"]
 STYLES: dict[Tone, str] = {
@@ -79,16 +79,6 @@ def explained(message: object) -> str:
     for flag, instead in _FLAGS:
         text = re.sub(flag, instead, text)
     return text
-
-
-def sentence(text: str) -> str:
-    """With a capital and a full stop."""
-    return f"{text[:1].upper()}{text[1:].rstrip('.')}."
-
-
-def counted(count: int, one: str, many: str = "") -> str:
-    """Such as "1 person" or "2,000 people"."""
-    return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
 def moment(iso: str) -> str:

@@ -287,3 +287,10 @@ def test_audit_tells_an_exemption_from_its_end_and_holds_no_badge(site):
     site("people", "exempt", "a", "--end")
     reasons = [entry["reason"][:23] for entry in site("audit", "list", "--json").json[2:]]
     assert reasons == ["badge set, pin set", "exempt_until 2999-01-01", "exempt_until cleared"]
+
+
+def test_one_entry_and_one_person_are_singular(site, tmp_path):
+    site("audit", "prune", "--before", "2999-01-01")
+    assert "1 entry, chain intact" in site("doctor", "--no-sensor").out
+    site("backup", tmp_path / "first.backup")
+    assert "1 person" in site("audit", "list").out

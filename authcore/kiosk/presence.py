@@ -98,9 +98,12 @@ class Presence:
             hits = 0 if since is None else hits + 1
             if since is not None and hits == _READINGS_TO_START:
                 began = self._read - round((window.seconds - since) * self._rate_hz)
-                # A first beat this early means that they were touching it all along.
-                self._start = 0 if began < _LONGEST_PAUSE_S * self._rate_hz else began
-                self._given = self._start
+                if began < _LONGEST_PAUSE_S * self._rate_hz:
+                    # With a first beat this early they were touching it all along, or since the
+                    # sensor last reported an open lead.
+                    ends = (span.end for span in self._part(0, began).rejected)
+                    began = round(max(ends, default=0) * self._rate_hz)
+                self._start = self._given = began
                 return True
         return False
 

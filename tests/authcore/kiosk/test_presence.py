@@ -23,17 +23,19 @@ def person(name, seconds):
 
 
 class Playing:
-    def __init__(self, parts, size):
+    def __init__(self, parts, size, reports_lead_off):
         self._samples, self._size = np.concatenate(parts), size
+        self._reports_lead_off = reports_lead_off
 
     def stream(self):
         for first in range(0, len(self._samples), self._size):
-            yield Chunk(self._samples[first : first + self._size], RATE)
+            samples = self._samples[first : first + self._size]
+            yield Chunk(samples, RATE, lead_off=np.isnan(samples) & self._reports_lead_off)
 
 
 @contextlib.contextmanager
-def watching(*parts, size=RATE, cancelled=None, modality="ecg"):
-    with Capture(Step("test", "sensor", Playing(parts, size))) as capture:
+def watching(*parts, size=RATE, cancelled=None, modality="ecg", reports_lead_off=False):
+    with Capture(Step("test", "sensor", Playing(parts, size, reports_lead_off))) as capture:
         yield Presence(capture, touch_profile(modality), cancelled or threading.Event())
 
 
@@ -48,6 +50,14 @@ def test_signal_starts_at_the_touch_however_it_is_delivered(size):
         assert presence.wait_for_touch(15)
         assert presence.until(60).seconds == pytest.approx(10, abs=0.8)
         assert presence.still_there()
+
+
+@pytest.mark.parametrize("after_s", [0.4, 1.0])
+def test_quick_touch_spends_none_of_the_first_look_on_an_open_lead(after_s):
+    untouched = np.full(round(after_s * RATE), np.nan)
+    with watching(untouched, person("ada", 10), reports_lead_off=True) as presence:
+        assert presence.wait_for_touch(15)
+        assert np.array_equal(presence.until(4).samples[0], person("ada", 4))
 
 
 def test_whoever_touches_after_a_release_is_not_heard():

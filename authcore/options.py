@@ -5,7 +5,9 @@ from __future__ import annotations
 import dataclasses
 import difflib
 import math
+import re
 import tomllib
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -28,10 +30,21 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 def read_toml(path: Path) -> dict[str, Any]:
     """The tables of a TOML file, in whatever encoding an editor saved it."""
+    text = read_text(path)
     try:
-        return tomllib.loads(read_text(path))
+        return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML ({error}); correct that line.") from None
+        raise InputError(f"{path} is not valid TOML ({error}); {_remedy(text, error)}.") from None
+
+
+def _remedy(text: str, error: Exception) -> str:
+    """What was pasted from a web page or a word processor can look right and not be."""
+    if at := re.search(r"at line (\d+), column (\d+)", str(error)):
+        char = text.split("\n")[int(at[1]) - 1][int(at[2]) - 1 :][:1]
+        if not char.isascii() and not char.isalnum():
+            name = unicodedata.name(char, "character").lower()
+            return f"retype that line without the {name} there"
+    return "correct that line"
 
 
 def build(factory: Callable[..., T], options: Any, where: str, *, from_text: bool = False) -> T:

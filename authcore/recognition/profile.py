@@ -7,6 +7,7 @@ import functools
 import hashlib
 import itertools
 import os
+import re
 from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
@@ -41,7 +42,7 @@ class EnrolmentRules:
 
 @dataclass(frozen=True)
 class _ProfileFile:
-    modality: Annotated[str, msgspec.Meta(pattern="^[a-z][a-z0-9_]{0,31}$")]
+    modality: str
     notice: str = ""
     looks_s: tuple[Seconds, ...] = (3.0, 5.0, 8.0, 12.0, 20.0, 30.0)
     steps: tuple[dict[str, Any], ...] = ()
@@ -49,6 +50,8 @@ class _ProfileFile:
     enrolment: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        if not re.fullmatch("[a-z][a-z0-9_]{0,31}", self.modality):
+            raise ValueError('modality must be one short word in lower case, such as "ecg"')
         if not self.looks_s or any(a >= b for a, b in itertools.pairwise(self.looks_s)):
             raise ValueError("looks_s must be a rising list of seconds, such as [4, 8, 20]")
 

@@ -55,7 +55,10 @@ def test_digest_follows_what_can_change_a_score(load):
         (f'{NOTCH}[matcher]\nuse = "notch"', "no matcher named notch"),
         (f"looks_s = [5, 3]\n{NOTCH}", "rising"),
         ("", "modality"),
+        ('modality = "ECG"', 'lower case, such as "ecg"'),
         ("modality = ", "not valid TOML"),
+        (f"{NOTCH}width_hz =\u00a02", "line 4.*without the no-break space"),
+        ("modality = \u201cecg\u201d", "without the left double quotation mark"),
     ],
 )
 def test_mistake_is_named_in_one_line(load, text, words):

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from ecg_corpus import ROOT, recordings
-from msgspec.structs import replace
 from scipy.sparse.csgraph import connected_components
 from scipy.stats import norm
 
@@ -23,8 +22,6 @@ from authcore_ecg.waves import Floats
 
 MATCHERS = ("ecg_embedding", "ecg_linear", "ecg_correlation")
 SOURCE = "held-out CinC 2017 recordings"
-MARGIN = 1.25
-"""Each threshold stands for this many times its measured rate: another site has other people."""
 
 Person = tuple[authcore.Features, list[authcore.Features]]
 
@@ -81,7 +78,6 @@ def main() -> None:
         profile = dataclasses.replace(default, matcher=matcher)
         scores = all_scores(Recognizer(profile), people)[impostor]
         fitted = Calibration.fit(scores, digest=profile.digest, source=SOURCE, people=len(people))
-        fitted = replace(fitted, rates=tuple(MARGIN * rate for rate in fitted.rates))
         stem = "ecg" if profile.digest == default.digest else name
         (ROOT / "config" / f"{stem}.calibration.json").write_bytes(fitted.to_json())
         thresholds = ", ".join(f"{fitted.threshold(r):.3f} at {r:.2%}" for r in (1e-3, 1e-4))

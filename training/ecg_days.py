@@ -51,7 +51,7 @@ class Change:
     tilt: float = 0.17
     phase: float = 0.25
     highpass_hz: float = 0.15
-    narrow: float = 0.3
+    narrow: float = 0.5
     """The share of sensors that are sampled too slowly for the whole band."""
     analogue: float = 0.2
     """The share of sensors that have a monitor's analogue filters."""

@@ -18,13 +18,13 @@ _QRS_END_S = 0.05
 _QT_EXPONENT = 0.35
 # How far each time moves as QT lengthens: the QRS not at all, and P a little.
 _PACE = 1.3 * np.maximum(TIMES - _QRS_END_S, 0) + 0.25 * np.minimum(TIMES + _QRS_END_S, 0)
-_BAND_HZ = 60.0
+_BAND_HZ = 55.0
 
 
 def _low_pass() -> Floats:
     """A matrix that leaves the band which a sensor at 125 Hz still has."""
     mirrored = np.vstack([np.eye(len(TIMES)), np.eye(len(TIMES))[-2:0:-1]])
-    gain = 1 / (1 + (np.fft.rfftfreq(len(mirrored), 1 / RATE_HZ) / _BAND_HZ) ** 12)
+    gain = 1 / (1 + (np.fft.rfftfreq(len(mirrored), 1 / RATE_HZ) / _BAND_HZ) ** 24)
     return np.fft.irfft(np.fft.rfft(mirrored.T) * gain)[:, : len(TIMES)].copy()
 
 

@@ -43,6 +43,10 @@ class Manifest:
         for line, cells in rows:
             if empty := [name for name in needed if not cells[name]]:
                 raise InputError(f"{path}, line {line} has no {empty[0]}; fill it in.")
+            if odd := [name for name in _COLUMNS[1:] if not _label(cells[name]).isprintable()]:
+                raise InputError(
+                    f"{path}, line {line} has an invisible character in its {odd[0]}; retype it."
+                )
             file = path.parent / cells["path"].replace("\\", "/")
             if not os.path.isfile(file) and os.path.isfile(f"{file}.hea"):  # noqa: PTH113
                 file = Path(f"{file}.hea")  # As a PhysioNet RECORDS file lists them.

@@ -27,3 +27,9 @@ def test_one_blank_session_is_refused_since_it_would_count_as_another_day(read):
     assert len(read(rows.format("")).probes) == 1
     with pytest.raises(InputError, match="line 3 has no session"):
         read(rows.format(1))
+
+
+@pytest.mark.parametrize("stray", ["\x1b[0m", "\u200b"])
+def test_an_invisible_character_does_not_make_another_person(read, stray):
+    with pytest.raises(InputError, match="line 4 has an invisible character in its person"):
+        read(f"path,person,session\na1,A,1\nb1.edf,B,1\na2.edf,A{stray},1\n")

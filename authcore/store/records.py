@@ -89,7 +89,7 @@ class Records(Generic[T]):
 
     def get(self, tx: Transaction, account: Account, modality: str) -> dict[int, T]:
         """A person's records by rising number."""
-        rows = tx.connection.execute(_GET, self._of(account, modality))
+        rows = tx.connection.execute(_GET, self._of(account, modality)).all()
         opened = account.sealer.open
         return {n: opened(sealed, self.type, self.kind, modality, n) for n, sealed in rows}
 

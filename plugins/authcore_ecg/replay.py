@@ -18,6 +18,7 @@ from authcore_ecg.waves import Floats, Spectrum, cut, detrended, unit, vertex
 
 Pairs = NDArray[np.void]
 
+# Stored histories depend on the records' form: a change must go on reading this one.
 _VERSION = b"\x01"
 _RATE_HZ = 100.0
 _TIMES = beat_times(_RATE_HZ)
@@ -89,10 +90,7 @@ def _alike(beats: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
 
 def is_replay(probe: bytes, history: Sequence[bytes]) -> bool:
     """Whether some run of the probe's pairs repeats a run in one sketch of `history`."""
-    # A blank record between sketches keeps a run from crossing from one into the next.
-    blank = bytes(_PAIR.itemsize)
-    past = np.frombuffer(blank.join(filter(None, map(_records, history))), _PAIR)
-    pairs = np.frombuffer(_records(probe), _PAIR)
+    past, pairs = _records(history), _records([probe])
     return any(
         _repeats(some, others)
         for others in _overlapping(past, _PAST_AT_ONCE)
@@ -100,9 +98,11 @@ def is_replay(probe: bytes, history: Sequence[bytes]) -> bool:
     )
 
 
-def _records(sketch: bytes) -> bytes:
-    known = sketch[:1] == _VERSION and len(sketch) % _PAIR.itemsize == 1
-    return sketch[1:] if known else b""
+def _records(sketches: Sequence[bytes]) -> Pairs:
+    """A blank record between sketches keeps a run from crossing from one into the next."""
+    size = _PAIR.itemsize
+    known = [one[1:] for one in sketches if one[:1] == _VERSION and len(one) % size == 1]
+    return np.frombuffer(bytes(size).join(known), _PAIR)
 
 
 def _overlapping(pairs: Pairs, size: int) -> list[Pairs]:
@@ -117,8 +117,9 @@ def _repeats(pairs: Pairs, past: Pairs) -> bool:
         return False
     # Only the past pairs within a run's reach of a nomination need their pictures compared.
     near = np.convolve(nominated, np.ones(max(_NEEDED), dtype=bool))[: len(past)]
-    whitening = _whitening(np.concatenate([pairs, past[:: len(past) // _MOST_SAMPLED + 1]]))
-    pictures, past_pictures = (unit(p["picture"] @ whitening) for p in (pairs, past[near]))
+    own, others = pairs["picture"], past["picture"]
+    whitening = _whitening(np.vstack([own, others[:: len(past) // _MOST_SAMPLED + 1]]))
+    pictures, past_pictures = unit(own @ whitening), unit(others[near] @ whitening)
     correlations = np.where(close[:, near], pictures @ past_pictures.T, np.nan)
     steady = close.mean() > 0.25
     total = correlations
@@ -133,9 +134,9 @@ def _repeats(pairs: Pairs, past: Pairs) -> bool:
     return False
 
 
-def _whitening(pairs: Pairs) -> Floats:
+def _whitening(stored: NDArray[np.int8]) -> Floats:
     """Weights that play down the changes which this person shows all the time, as in breathing."""
-    pictures = pairs["picture"].astype(np.float32) / 127
+    pictures = stored.astype(np.float32) / 127
     scatter = pictures.T @ pictures
     scatter += np.eye(len(scatter), dtype=np.float32) * (2.5 + 0.001 * len(pictures))
     return np.linalg.inv(np.linalg.cholesky(scatter)).T

@@ -8,6 +8,7 @@ import collections
 import contextlib
 import itertools
 import multiprocessing
+import os
 import random
 import sys
 import time
@@ -121,6 +122,7 @@ def rows(desk: Path) -> Iterator[list[object]]:
 def main(total: int = 100_000) -> None:
     with scratch() as folder, server() as postgresql:
         make_site(folder / "desk", VISITORS, total, postgresql.new_database())
+        os.sync()  # Or the first commits would wait for the site that was just written.
         header = ["kiosks", "decisions", "accepts", "audited", "a second", "median"]
         table([*header, "99th percentile", "in the store, median"], rows(folder / "desk"))
 

@@ -22,7 +22,7 @@ from authcore.tui.kiosk.pages import Page, page_for
 from authcore.tui.safe_app import SafeApp
 from authcore.tui.trace import HATCH, Trace
 
-_FRAME_S = 1 / 24  # A frame that comes late is skipped, and 20 a second must remain.
+_FRAME_S = 1 / 22  # A frame that comes late is skipped, and 20 a second must remain.
 _ROOMY = Size(70, 22)
 _TEXT_ROWS, _FEWEST_TEXT_ROWS = 10, 8
 _WORD_ROWS = 5

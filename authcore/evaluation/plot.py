@@ -51,7 +51,8 @@ def draw(trials: Trials, threshold: float, title: str) -> Figure:
         threshold, color="black", linewidth=1, label="threshold: a match is to its right"
     )
     spread.set(xlabel="best score over all looks", ylabel="share of trials", title="Scores")
-    spread.legend(frameon=False)
+    spread.set_ylim(0, 1.3 * spread.get_ylim()[1])  # Room for the legend.
+    spread.legend(frameon=False, loc="upper right")
     return figure
 
 

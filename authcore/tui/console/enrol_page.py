@@ -32,8 +32,8 @@ from authcore.tui.console.widgets import (
     labelled,
     steps,
 )
+from authcore.tui.naming import signal_name
 
-_SIGNALS = {"ecg": "heartbeat", "eeg": "brain activity", "emg": "muscle activity"}
 _TERMS = """\
 • We record your {signal}, to recognise you from now on.
 • We keep an encrypted template, which is health data, and a log
@@ -57,7 +57,7 @@ class EnrolPage(Page):
 
     def compose(self) -> ComposeResult:
         profile = self.desk.profile
-        signal = _SIGNALS.get(profile.modality, "signal")
+        signal = signal_name(profile.modality)
         yield Text(steps("Name"), "steps")
         with VerticalGroup(id="middle"):
             with VerticalGroup(id="naming", classes="card"):

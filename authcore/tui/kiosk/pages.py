@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from authcore.kiosk.session import Setting, View
 from authcore.kiosk.verdicts import Verdict
+from authcore.tui.naming import signal_name
 
 _LOOKS = {
     "granted": ("tick", "WELCOME"),
@@ -17,7 +18,6 @@ _LOOKS = {
     "fault": ("warning", "FAULT"),
 }
 _CANCEL = "Esc: cancel"
-_SIGNALS = {"ecg": "heartbeat", "eeg": "brain activity", "emg": "muscle activity"}
 _MEANWHILE = dict.fromkeys(("ecg", "eeg"), "Hold still, and breathe as usual.")
 _CONSENT = (
     "This door will record your {signal}, to recognise you.\n\n"
@@ -43,7 +43,7 @@ class Page:
 
 def page_for(view: View, setting: Setting) -> Page:
     """The page that shows `view`."""
-    signal = _SIGNALS.get(setting.modality, "signal")
+    signal = signal_name(setting.modality)
     if view.verdict:
         return _verdict_page(view.verdict)
     if view.stage == "pin":

@@ -6,6 +6,7 @@ import pytest
 
 from authcore.cli import run
 from support import postgres
+from support.kiosks import Doorway
 from support.sites import Bench
 
 
@@ -70,3 +71,8 @@ def cli(tmp_path, capsys, monkeypatch):
         return Ran(code, *capsys.readouterr())
 
     return command
+
+
+@pytest.fixture
+def doorway(local, data):
+    return Doorway(local, data)

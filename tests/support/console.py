@@ -21,6 +21,11 @@ from authcore.tui.console.desk import Setup
 PATIENCE_S = 90
 
 
+def screen_text(app):
+    """What the app's topmost screen shows."""
+    return "\n".join(strip.text for strip in app.screen._compositor.render_strips())
+
+
 class Operator:
     """Acts by keys and clicks, and knows only what is on the screen."""
 
@@ -29,7 +34,7 @@ class Operator:
 
     @property
     def screen(self):
-        return "\n".join(strip.text for strip in self.app.screen._compositor.render_strips())
+        return screen_text(self.app)
 
     def key_of(self, label):
         """The key that a menu shows beside a choice. Devices that are plugged in shift them."""

@@ -1,6 +1,4 @@
-import asyncio
 import gc
-import inspect
 
 import pytest
 
@@ -8,15 +6,6 @@ import authcore
 from authcore.recognition.profile import load_profile
 from authcore.recognition.recognizer import Recognizer
 from support.console import console_at, operating
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_pyfunc_call(pyfuncitem):
-    test = pyfuncitem.obj
-    if inspect.iscoroutinefunction(test):
-        asyncio.run(test(*(pyfuncitem.funcargs[n] for n in inspect.signature(test).parameters)))
-        return True
-    return None
 
 
 @pytest.fixture(autouse=True)

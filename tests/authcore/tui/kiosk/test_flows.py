@@ -9,6 +9,7 @@ from textual.keys import Keys
 from authcore.site.person import normalize_name
 from authcore.site.policy import FAILURES_PER_LOCK
 from authcore.tui.kiosk.app import KioskApp
+from support.console import screen_text
 from support.devices import sensor
 from support.kiosks import ENROLMENT, GENUINE, IMPOSTOR, PATIENCE_S
 
@@ -23,7 +24,7 @@ class Person:
 
     @property
     def screen(self):
-        return "\n".join(strip.text for strip in self.app.screen._compositor.render_strips())
+        return screen_text(self.app)
 
     def press(self, key):
         self.app.post_message(events.Key(key, None))

@@ -3,13 +3,6 @@ import inspect
 
 import pytest
 
-from support.kiosks import Doorway
-
-
-@pytest.fixture
-def doorway(local, data):
-    return Doorway(local, data)
-
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_pyfunc_call(pyfuncitem):

@@ -8,8 +8,8 @@ import dataclasses
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from ecg_trials import EcgId, all_pairs, data, resampled, share, table
-from scipy.io import loadmat
+from ecg_trials import EcgId, all_pairs, recorded_noise, resampled, share
+from running import table
 
 import authcore
 from authcore import Signal
@@ -23,8 +23,7 @@ Noise = Callable[[np.random.Generator], FloatArray]
 
 def recorded(name: str) -> Noise:
     """Cuts of unit deviation from the last ten minutes of a noise. Training uses the first ten."""
-    whole = Signal(loadmat(data() / "noise" / f"{name}.mat")[name][:, 0], 360)
-    samples = resampled(whole.crop(1200, 1800), RATE_HZ).samples[0]
+    samples = resampled(recorded_noise(name).crop(1200, 1800), RATE_HZ).samples[0]
 
     def cut(random: np.random.Generator) -> FloatArray:
         part = samples[random.integers(len(samples) - COUNT) :][:COUNT]

@@ -7,7 +7,8 @@ from collections.abc import Callable, Iterator
 import neurokit2
 import numpy as np
 from biosppy.signals import ecg as biosppy_ecg
-from ecg_trials import EcgId, all_pairs, cinc, mitdb_parts, read, resampled, share, table, threshold
+from ecg_trials import EcgId, all_pairs, cinc, mitdb_parts, read, resampled, share, threshold
+from running import table
 from scipy.signal import butter, sosfilt
 
 import authcore

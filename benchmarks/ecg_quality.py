@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import neurokit2
 import numpy as np
 import wfdb
-from ecg_trials import EcgId, cinc, data, read, table
-from scipy.io import loadmat
+from ecg_trials import EcgId, cinc, read, recorded_noise
+from running import data, table
 
 import authcore
 from authcore import Signal
@@ -45,7 +45,7 @@ def refusals(recognizer: Recognizer) -> Rows:
         for name, pattern in (("EEG", "eeg-m*/*.edf"), ("EMG", "emg-myo/*.edf"))
     }
     for name, key in (("wander", "BW"), ("electrode motion", "EM"), ("muscle", "MA")):
-        noise = Signal(loadmat(data() / "noise" / f"{key}.mat")[key][:, 0], 360)
+        noise = recorded_noise(key)
         others[f"recorded noise, {name}"] = [noise.crop(at, at + 20) for at in range(0, 1800, 20)]
     for name, signals in others.items():
         always = [

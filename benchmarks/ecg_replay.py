@@ -4,7 +4,8 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
-from ecg_trials import EcgId, cinc, mitdb_parts, resampled, table
+from ecg_trials import EcgId, cinc, mitdb_parts, resampled
+from running import table
 
 import authcore
 from authcore import Signal

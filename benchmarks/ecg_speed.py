@@ -13,7 +13,8 @@ from typing import Any
 import neurokit2
 import numpy as np
 from biosppy.signals import ecg as biosppy_ecg
-from ecg_trials import EcgId, read, table
+from ecg_trials import EcgId, read
+from running import table
 from store_sites import scratch
 
 from authcore import Engine, Signal

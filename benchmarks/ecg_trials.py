@@ -1,13 +1,14 @@
-"""What the ECG benchmarks share: the recordings, scoring all pairs of them, and a table."""
+"""What the ECG benchmarks share: the recordings, and scoring all pairs of them."""
 
 import csv
-import os
 import sys
 from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
+from running import data
+from scipy.io import loadmat
 from scipy.signal import resample_poly
 
 import authcore
@@ -20,13 +21,6 @@ from authcore.recognition.recognizer import Recognizer, Recording
 from authcore.signal import BoolArray, FloatArray
 
 
-def data() -> Path:
-    """The folder of real recordings."""
-    if not (folder := os.environ.get("AUTHCORE_TEST_DATA")):
-        sys.exit("Set AUTHCORE_TEST_DATA to the folder of real recordings.")
-    return Path(folder)
-
-
 def read(path: Path) -> Signal:
     """The first channel of a recording."""
     return authcore.read(path, channel=0)
@@ -37,6 +31,11 @@ def cinc(every: int = 1) -> Iterable[tuple[str, Signal]]:
     with (data() / "cinc2017" / "labels.csv").open(newline="") as file:
         for row in list(csv.DictReader(file))[::every]:
             yield row["label"], read(data() / "cinc2017" / row["path"])
+
+
+def recorded_noise(key: str) -> Signal:
+    """Half an hour of "BW", "EM" or "MA", from the MIT-BIH Noise Stress Test."""
+    return Signal(loadmat(data() / "noise" / f"{key}.mat")[key][:, 0], 360)
 
 
 def mitdb_parts(seconds: float, stride_s: float) -> list[list[Signal]]:
@@ -121,12 +120,3 @@ class EcgId:
 def share(scores: FloatArray, at: float) -> float:
     """The share of scores that reach a threshold."""
     return float(np.mean(scores >= at))
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[str | float]]) -> None:
-    """Print a Markdown table as its rows arrive. A float is a rate."""
-    print(f"| {' | '.join(header)} |\n|{'---|' * len(header)}")
-    for row in rows:
-        cells = (f"{cell:.1%}" if isinstance(cell, float) else str(cell) for cell in row)
-        print(f"| {' | '.join(cells)} |", flush=True)
-    print()

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import tomlkit
+from running import data
 
 import authcore
 from authcore.kiosk.presence import Presence, touch_profile
@@ -134,7 +135,7 @@ def screen(home: Path) -> Iterator[str]:
 
 
 def recordings() -> list[Path]:
-    return sorted(Path(os.environ["AUTHCORE_TEST_DATA"], "ecgid").glob("*/*.hea"))
+    return sorted(data().glob("ecgid/*/*.hea"))
 
 
 class Spliced:

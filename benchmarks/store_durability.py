@@ -8,7 +8,8 @@ import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from store_sites import make_site, run_module, scratch, server, table
+from running import table
+from store_sites import make_site, run_module, scratch, server
 
 Databases = dict[str, Callable[[], str | None]]
 Rows = Iterator[list[object]]

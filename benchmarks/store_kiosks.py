@@ -17,7 +17,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from store_sites import heartbeat, make_site, scratch, server, table
+from running import table
+from store_sites import heartbeat, make_site, scratch, server
 
 from authcore import Engine
 from authcore.access import replays

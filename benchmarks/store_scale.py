@@ -15,7 +15,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
-from store_sites import heartbeat, make_site, scratch, table, write_csv
+from running import table
+from store_sites import heartbeat, make_site, scratch, write_csv
 
 from authcore import Decision, Engine, load_profile
 from authcore.recognition.recognizer import Recognizer

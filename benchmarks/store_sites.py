@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import sys
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -65,15 +65,8 @@ def _add_stand_ins(station: Station, model: str, numbers: range) -> None:
         revision, rows = people.next_revision(tx), []
         for account in people.add(tx, persons):
             vector = reference.embedding.copy()
-            vector[:-2] *= random.choice([-1, 1], len(vector) - 2)  # The last two are its offset.
+            vector[:-1] *= random.choice([-1, 1], len(vector) - 1)  # The last one is its scale.
             own = Reference.of(reference.model, vector)
             rows.append(TEMPLATES.row(account, "ecg", 0, template))
             rows.append(REFERENCES.row(account, "ecg", revision, own))
         tx.connection.execute(schema.records.insert(), rows)
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print Markdown, each row as soon as it is measured."""
-    print("\n|", " | ".join(header), "|\n|" + "---|" * len(header), flush=True)
-    for row in rows:
-        print("|", " | ".join(map(str, row)), "|", flush=True)

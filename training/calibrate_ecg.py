@@ -72,11 +72,12 @@ def different_people(scores: Floats) -> BoolArray:
 def main() -> None:
     default = authcore.load_profile(ROOT / "config" / "ecg.toml")
     people = measure(default)
-    impostor = different_people(all_scores(Recognizer(default), people))
-    for name in MATCHERS:
-        matcher = configure({"use": name}, builtin_registry(), name, "matcher")
-        profile = dataclasses.replace(default, matcher=matcher)
-        scores = all_scores(Recognizer(profile), people)[impostor]
+    matchers = [configure({"use": name}, builtin_registry(), name, "matcher") for name in MATCHERS]
+    profiles = [dataclasses.replace(default, matcher=matcher) for matcher in matchers]
+    scored = {profile.digest: all_scores(Recognizer(profile), people) for profile in profiles}
+    impostor = different_people(scored[default.digest])
+    for name, profile in zip(MATCHERS, profiles, strict=True):
+        scores = scored[profile.digest][impostor]
         fitted = Calibration.fit(scores, digest=profile.digest, source=SOURCE, people=len(people))
         stem = "ecg" if profile.digest == default.digest else name
         (ROOT / "config" / f"{stem}.calibration.json").write_bytes(fitted.to_json())

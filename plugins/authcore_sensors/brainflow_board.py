@@ -108,6 +108,9 @@ class BrainFlow:
             length = self._length()
             session.prepare_session()
             try:
+                if _plain(self.board) == "playback_file":
+                    # Otherwise it stamps samples as it plays them, and a late one looks lost.
+                    session.config_board("old_timestamps")
                 session.start_stream(_BUFFER_S * about["sampling_rate"])
                 for lost, run in self._runs(session, _plain(source.name), about, rows, length):
                     yield Chunk(run, about["sampling_rate"], "uV", names, lost=lost)

@@ -37,7 +37,7 @@ def test_a_real_board_is_live():
 def test_playback_gives_the_file_with_a_gap_for_dropped_packets(
     tmp_path, board, rate_hz, columns, time_column
 ):
-    numbers = np.r_[0:100, 160:200]
+    numbers = np.r_[0:100, 160:180, 181:200]
     rows = np.zeros((len(numbers), columns))
     rows[:, 0], rows[:, 1], rows[:, time_column] = numbers, numbers, 1e9 + numbers / rate_hz
     np.savetxt(tmp_path / "take.csv", rows, fmt="%.6f", delimiter="\t")
@@ -47,6 +47,18 @@ def test_playback_gives_the_file_with_a_gap_for_dropped_packets(
     expected = np.where(np.isin(np.arange(200), numbers), np.arange(200), np.nan)
     np.testing.assert_array_equal(signal.samples[0], expected)
     assert (capture.ended, capture.live, signal.rate_hz) == (True, False, rate_hz)
+
+
+def test_playback_goes_by_the_recorded_times_and_not_by_the_clock(tmp_path):
+    # The board never waits for a time that is not positive, so it plays these all at once.
+    numbers = np.r_[0:100, 160:200]
+    rows = np.zeros((len(numbers), 8))
+    rows[:, 1], rows[:, 6] = numbers, numbers / 256 - 1
+    np.savetxt(tmp_path / "take.csv", rows, fmt="%.6f", delimiter="\t")
+    board = BrainFlow("playback", file=str(tmp_path / "take.csv"), master_board="muse_2")
+    assert [(chunk.lost, chunk.samples[0, 0]) for chunk in board.stream() if chunk.lost] == [
+        (60, 160)
+    ]
 
 
 def test_packet_numbers_wrap_without_loss():

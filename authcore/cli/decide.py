@@ -21,6 +21,7 @@ from authcore.cli.inputs import Inputs, refuse_file_as_name
 from authcore.decision import Decision
 from authcore.errors import Refused, Retry
 from authcore.site.person import normalize_name
+from authcore.text import sentence
 
 _EXIT_CODES = {"accept": 0, "reject": 1, "retry": Retry.exit_code, "refused": Refused.exit_code}
 
@@ -87,7 +88,7 @@ def describe(decision: Decision) -> str:
     if decision.outcome == "refused":
         return f"Refused{f' for {decision.person}' if decision.person else ''} ({decision.reason})."
     if decision.score is None or decision.threshold is None:
-        evidence = f"{decision.reason[0].upper()}{decision.reason[1:]}."
+        evidence = sentence(decision.reason)
     else:
         evidence = (
             f"Score {decision.score:.3f} after {decision.seconds:.1f} s; "

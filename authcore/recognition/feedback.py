@@ -11,6 +11,7 @@ from authcore.errors import AuthcoreError, Retry
 from authcore.recognition.inspection import inspect
 from authcore.recognition.profile import Profile
 from authcore.signal import FloatArray, Signal, Span
+from authcore.text import sentence
 
 RECENT_S = 5.0
 GOOD, FAIR = 0.75, 0.4
@@ -138,7 +139,7 @@ def _heart_rate(beats: FloatArray, dropped: FloatArray) -> float | None:
 
 def _advice(processed: Signal, retry: Retry | None, quality: float) -> str:
     if retry and (text := retry.advice or retry.reason):
-        return f"{text[0].upper()}{text[1:].rstrip('.')}."
+        return sentence(text)
     if quality >= GOOD:
         return "Good. Stay just like that."
     recent = {s.reason for s in processed.rejected if s.end > processed.seconds - RECENT_S / 2}

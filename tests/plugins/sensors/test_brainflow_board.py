@@ -8,6 +8,14 @@ from authcore_sensors.brainflow_board import BrainFlow, PacketCounter
 from support.devices import sensor
 
 
+def recorded(folder, numbers, times, columns, time_column):
+    """A BrainFlow file whose packet numbers are its first channel too."""
+    rows = np.zeros((len(numbers), columns))
+    rows[:, 0], rows[:, 1], rows[:, time_column] = numbers, numbers, times
+    np.savetxt(folder / "take.csv", rows, fmt="%.6f", delimiter="\t")
+    return str(folder / "take.csv")
+
+
 def test_the_synthetic_board_conforms():
     assert_conforms(BrainFlow("synthetic"), "sensor")
 
@@ -38,10 +46,8 @@ def test_playback_gives_the_file_with_a_gap_for_dropped_packets(
     tmp_path, board, rate_hz, columns, time_column
 ):
     numbers = np.r_[0:100, 160:180, 181:200]
-    rows = np.zeros((len(numbers), columns))
-    rows[:, 0], rows[:, 1], rows[:, time_column] = numbers, numbers, 1e9 + numbers / rate_hz
-    np.savetxt(tmp_path / "take.csv", rows, fmt="%.6f", delimiter="\t")
-    options = {"file": str(tmp_path / "take.csv"), "master_board": board}
+    file = recorded(tmp_path, numbers, 1e9 + numbers / rate_hz, columns, time_column)
+    options = {"file": file, "master_board": board}
     with Capture(sensor("brainflow", board="playback", **options), channel=0) as capture:
         signal = capture.until(60)
     expected = np.where(np.isin(np.arange(200), numbers), np.arange(200), np.nan)
@@ -52,10 +58,8 @@ def test_playback_gives_the_file_with_a_gap_for_dropped_packets(
 def test_playback_goes_by_the_recorded_times_and_not_by_the_clock(tmp_path):
     # The board never waits for a time that is not positive, so it plays these all at once.
     numbers = np.r_[0:100, 160:200]
-    rows = np.zeros((len(numbers), 8))
-    rows[:, 1], rows[:, 6] = numbers, numbers / 256 - 1
-    np.savetxt(tmp_path / "take.csv", rows, fmt="%.6f", delimiter="\t")
-    board = BrainFlow("playback", file=str(tmp_path / "take.csv"), master_board="muse_2")
+    file = recorded(tmp_path, numbers, numbers / 256 - 1, columns=8, time_column=6)
+    board = BrainFlow("playback", file=file, master_board="muse_2")
     assert [(chunk.lost, chunk.samples[0, 0]) for chunk in board.stream() if chunk.lost] == [
         (60, 160)
     ]

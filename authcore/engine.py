@@ -11,13 +11,13 @@ from contextlib import AbstractContextManager
 from typing import Self
 
 from authcore.access.attempt import Request, source_warnings
+from authcore.access.context import SiteContext
 from authcore.access.enrolment import BY_OPERATOR, Enroller, Enrolment, check_mode, mode_of
 from authcore.access.gallery import Gallery
 from authcore.access.identification import Identification
 from authcore.access.outputs import Outputs
-from authcore.access.station import Station
 from authcore.access.verification import Verification
-from authcore.admin.roster import Roster
+from authcore.admin.people import PeopleAdmin
 from authcore.decision import Decision
 from authcore.errors import InputError
 from authcore.reading import read_with
@@ -41,11 +41,11 @@ class Engine:
     names it, or else from the site file's sensor.
     """
 
-    def __init__(self, station: Station, profile: Profile) -> None:
-        self._station = station
+    def __init__(self, context: SiteContext, profile: Profile) -> None:
+        self._context = context
         self._profile = profile
         self._recognizer = Recognizer(self._profile)
-        self._gallery = Gallery(station.store, self._recognizer)
+        self._gallery = Gallery(context.store, self._recognizer)
 
     @classmethod
     def open(
@@ -57,21 +57,21 @@ class Engine:
     ) -> Self:
         """The store in `home`, else in `AUTHCORE_HOME`, else in the platform's usual folders."""
         with contextlib.ExitStack() as on_failure:
-            station = on_failure.enter_context(Station.open(Site.load(home), passphrase))
-            loaded = load_profile_with(station.registry, profile or station.site.profile)
-            engine = cls(station, loaded)
+            context = on_failure.enter_context(SiteContext.open(Site.load(home), passphrase))
+            loaded = load_profile_with(context.registry, profile or context.site.profile)
+            engine = cls(context, loaded)
             on_failure.pop_all()
         return engine
 
     @classmethod
     def create(cls, home: PathLike | None = None, *, passphrase: str | None = None) -> Self:
         """Make a store as `authcore init` does, and open it. Nothing is overwritten."""
-        Station.create(Site.load(home), passphrase).close()
+        SiteContext.create(Site.load(home), passphrase).close()
         return cls.open(home, passphrase=passphrase)
 
     def close(self) -> None:
         """Let go of the store."""
-        self._station.close()
+        self._context.close()
 
     def __enter__(self) -> Self:
         return self
@@ -83,7 +83,7 @@ class Engine:
         self, path: PathLike, *, rate: float | None = None, channel: str | int | None = None
     ) -> Signal:
         """`authcore.read`, with this site's plugins and this profile's modality."""
-        modality, registry = self._profile.modality, self._station.registry
+        modality, registry = self._profile.modality, self._context.registry
         return read_with(registry, path, rate=rate, channel=channel, modality=modality)
 
     def enroll(
@@ -105,14 +105,14 @@ class Engine:
         _check(seconds, sensor, *recordings)
         if not (consent := normalize_note(consent, "The note of consent")):
             raise InputError("The note of consent is empty; say how the person agreed.")
-        with self._station.store.transaction("read") as tx:
+        with self._context.store.transaction("read") as tx:
             check_mode(people.by_name(tx, name), self._profile.modality, mode)
         signals, warnings = list(recordings), []
         if not signals:
             with self._opener(None, sensor)() as source:
                 signals = [source.until(seconds or self._profile.enrolment.seconds)]
                 warnings = source_warnings(source)
-        enroller = Enroller(self._station, self._recognizer, self._gallery)
+        enroller = Enroller(self._context, self._recognizer, self._gallery)
         return enroller.enroll(name, signals, mode, consent, warnings, seconds=seconds)
 
     def verify(
@@ -131,7 +131,7 @@ class Engine:
         `seconds` limits how much of the signal is compared. `on_look` is told of each look.
         """
         request = self._request(probe, sensor, badge, pin, seconds, on_look)
-        attempt = Verification(self._station, self._recognizer, request, normalize_name(person))
+        attempt = Verification(self._context, self._recognizer, request, normalize_name(person))
         return self._acted_on(attempt.decide())
 
     def identify(
@@ -146,16 +146,16 @@ class Engine:
     ) -> Decision:
         """Decide who this is. A reject means nobody. The arguments are those of `verify`."""
         request = self._request(probe, sensor, badge, pin, seconds, on_look)
-        attempt = Identification(self._station, self._recognizer, request, self._gallery)
+        attempt = Identification(self._context, self._recognizer, request, self._gallery)
         return self._acted_on(attempt.decide())
 
     def people(self) -> list[str]:
         """Everyone's name, in order."""
-        return [entry.person.name for entry in Roster(self._station).everyone()]
+        return [entry.person.name for entry in PeopleAdmin(self._context).everyone()]
 
     def remove(self, person: str) -> None:
         """Delete a person, and destroy their key."""
-        Roster(self._station).remove(person)
+        PeopleAdmin(self._context).remove(person)
 
     def _request(
         self,
@@ -176,19 +176,19 @@ class Engine:
         if callable(sensor):
             return sensor
         site, registry, modality = (
-            self._station.site,
-            self._station.registry,
+            self._context.site,
+            self._context.registry,
             self._profile.modality,
         )
         return lambda: choose_sensor(site, registry, sensor, modality=modality).capture()
 
     def _acted_on(self, decision: Decision) -> Decision:
-        station = self._station
-        if station.site.policy.doors_open_for != "any":
+        context = self._context
+        if context.site.policy.doors_open_for != "any":
             return decision
         failures: list[str] = []
         with contextlib.closing(
-            Outputs(station.site, station.registry, lambda: station)
+            Outputs(context.site, context.registry, lambda: context)
         ) as outputs:
             outputs.send(decision, failures.append)
         return dataclasses.replace(decision, warnings=(*decision.warnings, *failures))

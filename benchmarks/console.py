@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from textual.app import App, ComposeResult
 from textual.widgets import DataTable
 
-from authcore.access.station import Station
+from authcore.access.context import SiteContext
 from authcore.site.person import Person
 from authcore.site.settings import Site
 from authcore.store import people
@@ -74,7 +74,7 @@ def capture() -> Iterator[str]:
     """While a simulated person enrols at real speed, with the feedback running."""
     for size in ((80, 24), (200, 50)):
         with tempfile.TemporaryDirectory() as home:
-            Station.create(Site.load(home)).close()
+            SiteContext.create(Site.load(home)).close()
             with Terminal(home, "--sensor", "simulated:Ada", size=size) as terminal:
                 terminal.send("", then="Who are you enrolling")
                 terminal.send(f"{CAN_SYNCHRONIZE}Ada", then="Ada")
@@ -106,7 +106,7 @@ def crowd() -> Iterator[str]:
     yield f"\nWith {PEOPLE:,} people:"
     yield HEADING
     with tempfile.TemporaryDirectory() as home:
-        with Station.create(Site.load(home)) as site, site.store.transaction("exclusive") as tx:
+        with SiteContext.create(Site.load(home)) as site, site.store.transaction("exclusive") as tx:
             people.add(tx, [Person(name, 0.0, badge=name[-6:].lstrip("0")) for name in names])
         with Terminal(home, size=(120, 40)) as terminal:
             terminal.send("", then="Who are you enrolling")

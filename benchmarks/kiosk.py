@@ -20,7 +20,7 @@ import tomlkit
 from running import data
 
 import authcore
-from authcore.kiosk.presence import Presence, touch_profile
+from authcore.kiosk.presence import TouchSource, touch_profile
 from authcore.recognition.profile import Step
 from authcore.sensing.capture import Capture
 
@@ -162,7 +162,7 @@ def touch(_: Path) -> Iterator[str]:
     for path in recordings():
         sensor = Spliced(authcore.read(path, modality="ecg"))
         with Capture(Step("spliced", "sensor", sensor)) as capture:
-            presence = Presence(capture, profile, threading.Event())
+            presence = TouchSource(capture, profile, threading.Event())
             if not presence.wait_for_touch(15):
                 continue
             touched = presence.watched_s - sensor.BEFORE_S

@@ -22,9 +22,9 @@ from store_sites import heartbeat, make_site, scratch, server
 
 from authcore import Engine
 from authcore.access import replays
-from authcore.access.station import Station
+from authcore.access.context import SiteContext
 from authcore.admin.audit_log import AuditFilter, AuditLog
-from authcore.admin.keycare import KeyCare
+from authcore.admin.keys import KeyAdmin
 from authcore.recognition.profile import load_profile
 from authcore.site.settings import Site
 
@@ -37,9 +37,9 @@ Timed = tuple[str, str, float, float, float]
 """Who was claimed, the outcome, when it began and ended, and its seconds in the store."""
 
 
-def time_transactions(station: Station) -> list[float]:
+def time_transactions(context: SiteContext) -> list[float]:
     """From now on, the list gets the length of each transaction, with all that happens in it."""
-    spent, transaction = [], station.store.transaction
+    spent, transaction = [], context.store.transaction
 
     @contextlib.contextmanager
     def timed(mode: Any) -> Iterator[Any]:
@@ -48,7 +48,7 @@ def time_transactions(station: Station) -> list[float]:
             yield tx
         spent.append(time.monotonic() - start)
 
-    station.store.transaction = timed
+    context.store.transaction = timed
     return spent
 
 
@@ -59,8 +59,8 @@ def kiosk(home: Path, door: int, names: list[str], count: int, start: Any, resul
         person = "impostor" if visit % 10 == 9 else claimed
         visits.append((claimed, heartbeat(person, door * 10_000 + visit, 10)))
     decided: list[Timed] = []
-    with Station.open(Site.load(home)) as station:
-        engine, spent = Engine(station, load_profile()), time_transactions(station)
+    with SiteContext.open(Site.load(home)) as context:
+        engine, spent = Engine(context, load_profile()), time_transactions(context)
         start.wait()
         for claimed, probe in visits:
             began = time.monotonic()
@@ -70,14 +70,14 @@ def kiosk(home: Path, door: int, names: list[str], count: int, start: Any, resul
     results.put((f"door {door}", decided))
 
 
-def run(desk: Path, kiosks: int, names: list[str], count: int) -> dict[str, list[Timed]]:
+def run(session: Path, kiosks: int, names: list[str], count: int) -> dict[str, list[Timed]]:
     """Each door's decisions."""
     start, results, processes = FORK.Barrier(kiosks), FORK.Queue(), []
-    with Station.open(Site.load(desk)) as station:
+    with SiteContext.open(Site.load(session)) as context:
         for door in itertools.islice(_DOORS, kiosks):
-            home = desk.with_name(f"door {door}")
-            KeyCare(station).add_key_file(home / "authcore.key", home.name)
-            settings = f'[site]\ndoor = "{home.name}"\n[store]\nurl = "{station.site.database}"\n'
+            home = session.with_name(f"door {door}")
+            KeyAdmin(context).add_key_file(home / "authcore.key", home.name)
+            settings = f'[site]\ndoor = "{home.name}"\n[store]\nurl = "{context.site.database}"\n'
             (home / "authcore.toml").write_text(settings)
             arguments = (home, door, names, count, start, results)
             processes.append(FORK.Process(target=kiosk, args=arguments, daemon=True))
@@ -86,10 +86,10 @@ def run(desk: Path, kiosks: int, names: list[str], count: int) -> dict[str, list
     return dict(results.get(timeout=1800) for _ in processes)
 
 
-def audited(desk: Path, doors: dict[str, list[Timed]]) -> int:
+def audited(session: Path, doors: dict[str, list[Timed]]) -> int:
     """How many decisions the audit holds. It must be intact, with each door's in their order."""
-    with Station.open(Site.load(desk)) as station:
-        log, found = AuditLog(station), collections.defaultdict(list)
+    with SiteContext.open(Site.load(session)) as context:
+        log, found = AuditLog(context), collections.defaultdict(list)
         if problems := log.verify().problems:
             sys.exit(f"The audit is broken: {problems}")
         for entry in log.latest(AuditFilter(), None):
@@ -99,7 +99,7 @@ def audited(desk: Path, doors: dict[str, list[Timed]]) -> int:
     return sum(len(found[door]) for door in doors)
 
 
-def row(label: str, desk: Path, doors: dict[str, list[Timed]]) -> list[object]:
+def row(label: str, session: Path, doors: dict[str, list[Timed]]) -> list[object]:
     _, outcomes, *times = zip(*itertools.chain(*doors.values()), strict=True)
     began, ended, in_store = map(np.array, times)
     milliseconds = [*np.percentile(ended - began, [50, 99]), np.median(in_store)]
@@ -107,17 +107,17 @@ def row(label: str, desk: Path, doors: dict[str, list[Timed]]) -> list[object]:
         label,
         len(outcomes),
         outcomes.count("accept"),
-        audited(desk, doors),
+        audited(session, doors),
         f"{len(outcomes) / (ended.max() - began.min()):.0f}",
         *(f"{1000 * seconds:.1f} ms" for seconds in milliseconds),
     ]
 
 
-def rows(desk: Path) -> Iterator[list[object]]:
-    yield row("1", desk, run(desk, 1, VISITORS, DECISIONS))
-    yield row("16", desk, run(desk, 16, VISITORS, DECISIONS))
-    run(desk, 1, VISITORS[:1], replays.HISTORY * 12 // 10)
-    yield row("1, with a full replay history", desk, run(desk, 1, VISITORS[:1], DECISIONS))
+def rows(session: Path) -> Iterator[list[object]]:
+    yield row("1", session, run(session, 1, VISITORS, DECISIONS))
+    yield row("16", session, run(session, 16, VISITORS, DECISIONS))
+    run(session, 1, VISITORS[:1], replays.HISTORY * 12 // 10)
+    yield row("1, with a full replay history", session, run(session, 1, VISITORS[:1], DECISIONS))
 
 
 def main(total: int = 100_000) -> None:

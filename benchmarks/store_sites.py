@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from authcore import Engine
-from authcore.access.station import Station, account_of
+from authcore.access.context import SiteContext, account_of
 from authcore.recognition.profile import load_profile
 from authcore.site.settings import Site
 from authcore.store import people, schema
@@ -44,18 +44,18 @@ def make_site(home: Path, names: Sequence[str], total: int = 0, url: str | None 
     """A store with those simulated people enrolled, and stand-ins up to `total`."""
     home.mkdir()
     (home / "authcore.toml").write_text(f'[store]\nurl = "{url}"\n' if url else "")
-    with Station.create(Site.load(home)) as station:
-        engine = Engine(station, load_profile())
+    with SiteContext.create(Site.load(home)) as context:
+        engine = Engine(context, load_profile())
         for name in names:
             engine.enroll(name, heartbeat(name))
         for start in range(len(names), total, _BATCH):
-            _add_stand_ins(station, names[0], range(start, min(start + _BATCH, total)))
+            _add_stand_ins(context, names[0], range(start, min(start + _BATCH, total)))
 
 
-def _add_stand_ins(station: Station, model: str, numbers: range) -> None:
+def _add_stand_ins(context: SiteContext, model: str, numbers: range) -> None:
     """Copies of one person's records, each with a badge and with a reference of its own."""
     random = np.random.default_rng(numbers.start)
-    with station.store.transaction("exclusive") as tx:
+    with context.store.transaction("exclusive") as tx:
         original = account_of(tx, model)
         (template,) = TEMPLATES.get(tx, original, "ecg").values()
         (reference,) = REFERENCES.get(tx, original, "ecg").values()

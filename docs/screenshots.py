@@ -18,7 +18,7 @@ from rich.cells import cell_len
 from authcore.kiosk.session import Kiosk
 from authcore.kiosk.start import open_door
 from authcore.sensing.choice import choose_sensor
-from authcore.tui.console.desk import SIMULATOR
+from authcore.tui.console.session import SIMULATOR
 from authcore.tui.kiosk.app import KioskApp
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -68,7 +68,7 @@ async def save(operator: Operator, name: str, title: str = "authcore tui") -> No
 
 async def console(site: Bench) -> None:
     async with operating(console_at(site.home, site.clock), size=SIZE) as operator:
-        operator.app.desk.source = SIMULATOR
+        operator.app.session.source = SIMULATOR
         await operator.submit("Ada Lovelace", then="They agree")
         await operator.press("enter")
         await operator.until(lambda: re.search(r"1[4-9] of \d+ good beats", operator.screen))
@@ -94,7 +94,7 @@ async def console(site: Bench) -> None:
 
 
 async def kiosk(site: Bench) -> None:
-    settings, registry = site.station.site, site.station.registry
+    settings, registry = site.context.site, site.context.registry
     sensor = choose_sensor(settings, registry, "simulated:Alan Turing")
     with Kiosk(open_door(settings, registry, site.profile, sensor)) as running:
         async with KioskApp(running).run_test(size=SIZE) as pilot:
@@ -138,7 +138,7 @@ def main() -> None:
     IMAGES.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
         site = Bench(Path(folder, "site"))
-        with site.station:
+        with site.context:
             populate(site)
             asyncio.run(console(site))
             asyncio.run(kiosk(site))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from authcore import Features
-from authcore_spectral.model import Model
+from authcore_spectral.model import SpectralModel
 from authcore_spectral.spectra import FloatArray
 
 AXIS_RIDGE = 0.15
@@ -42,7 +42,7 @@ def deviations(examples: Sequence[Example], table: str) -> FloatArray:
     return np.array(rows)
 
 
-def fit_montage(examples: Sequence[Example], turns: int) -> Model:
+def fit_montage(examples: Sequence[Example], turns: int) -> SpectralModel:
     """A model of the examples' montage. With `turns`, each turn and flip of the ring counts too."""
     rows, columns, centres, whitened = {}, {}, [], []
     for table in sorted(examples[0].whole.keys() - {"montage"}):
@@ -58,7 +58,7 @@ def fit_montage(examples: Sequence[Example], turns: int) -> Model:
     _, singular, directions = np.linalg.svd(np.hstack(whitened), full_matrices=False)
     kept = singular**2 > _MIN_VARIANCE
     shrink = 1 - np.sqrt(RIDGE / (RIDGE + singular[kept] ** 2))
-    model = Model(
+    model = SpectralModel(
         rows, columns, np.concatenate(centres), directions[kept], shrink, _NOTHING, turns=turns
     )
     lengths = [np.linalg.norm(model.whiten(example.whole)) for example in examples]
@@ -68,13 +68,13 @@ def fit_montage(examples: Sequence[Example], turns: int) -> Model:
     return dataclasses.replace(model, cohort=np.array([model.project(e.whole) for e in examples]))
 
 
-def fit_fallback(sets: Sequence[Sequence[Example]]) -> Model:
+def fit_fallback(sets: Sequence[Sequence[Example]]) -> SpectralModel:
     """A model for any montage, from the single channels of all of them."""
     varying = [deviations(examples, "channel").swapaxes(1, 2) for examples in sets]
     channels = np.concatenate([each.reshape(-1, each.shape[2], 1) for each in varying])
     rows = _row_whitener(channels)
     rows /= np.sqrt(np.mean((rows @ channels) ** 2))
-    return Model({"channel": rows}, {}, _NOTHING, _NOTHING, _NOTHING, _NOTHING)
+    return SpectralModel({"channel": rows}, {}, _NOTHING, _NOTHING, _NOTHING, _NOTHING)
 
 
 def _with_turns(tables: FloatArray, turns: int) -> FloatArray:

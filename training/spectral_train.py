@@ -29,7 +29,7 @@ from authcore.recognition.calibration import Calibration
 from authcore.recognition.profile import Profile
 from authcore.recognition.recognizer import Recognizer, Recording
 from authcore_spectral.matchers import fallback_name, model_name
-from authcore_spectral.model import Model, dump_models
+from authcore_spectral.model import SpectralModel, dump_models
 from authcore_spectral.spectra import FloatArray
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -103,7 +103,7 @@ def takes_of(manifest: Path, recognizer: Recognizer) -> list[Take]:
     return takes
 
 
-def with_models(profile: Profile, models: Mapping[str, Model]) -> Profile:
+def with_models(profile: Profile, models: Mapping[str, SpectralModel]) -> Profile:
     """The profile, with these in place of its matcher's shipped weights."""
     assert profile.matcher
     matcher = dataclasses.replace(profile.matcher.plugin)
@@ -113,7 +113,9 @@ def with_models(profile: Profile, models: Mapping[str, Model]) -> Profile:
     )
 
 
-def held_out(profile: Profile, takes: Sequence[Take], fitted: Mapping[str, Model]) -> Scores:
+def held_out(
+    profile: Profile, takes: Sequence[Take], fitted: Mapping[str, SpectralModel]
+) -> Scores:
     """Enrol each person's first take, and probe everyone with every later one."""
     recognizer = Recognizer(with_models(profile, fitted))
     first = {take.person: take for take in reversed(takes)}
@@ -178,7 +180,7 @@ def _pooled(results: Sequence[Scores]) -> Scores:
 
 def fit_montages(
     profile: Profile, sets: Sets, repeats: int = REPEATS
-) -> tuple[dict[str, Model], Calibration, dict[str, Scores]]:
+) -> tuple[dict[str, SpectralModel], Calibration, dict[str, Scores]]:
     """A model of each data set's montage, one calibration, and each set's held-out scores."""
     models, scores = {}, {}
     for name, takes in sets.items():
@@ -237,7 +239,9 @@ def unseen_fmrs(profile: Profile, sets: Sets) -> dict[str, FloatArray]:
     return {name: np.concatenate(each).mean(axis=0) for name, each in passed.items()}
 
 
-def train(profile: Profile, sets: Sets) -> tuple[dict[str, Model], Calibration, dict[str, Scores]]:
+def train(
+    profile: Profile, sets: Sets
+) -> tuple[dict[str, SpectralModel], Calibration, dict[str, Scores]]:
     """The models to ship, their calibration, and the held-out scores of each data set."""
     models, calibration, scores = fit_montages(profile, sets)
     fallback = fit_fallback([examples_of(takes) for takes in sets.values()])

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from authcore.access import replays
-from authcore.access.gallery import Enrolled
-from authcore.access.station import Station, uncalibrated
+from authcore.access.context import SiteContext, uncalibrated
+from authcore.access.gallery import PersonReference
 from authcore.decision import Decision, Outcome
 from authcore.errors import AuthcoreError, Refused, StoreError
 from authcore.recognition.calibration import Calibration
@@ -20,16 +20,16 @@ from authcore.recognition.listening import Heard, OnLook, listen
 from authcore.recognition.recognizer import Recognizer, Sample, Source
 from authcore.site import policy
 from authcore.site.person import Person
-from authcore.site.policy import Standing
+from authcore.site.policy import LockoutState
 from authcore.site.schedule import show_time
 from authcore.store import people
-from authcore.store.audit import Personal
+from authcore.store.audit import PersonalPart
 from authcore.store.people import Account
 from authcore.store.records import NOTES
 from authcore.store.site_records import SiteRecords
 from authcore.store.store import Transaction
 
-STANDINGS = SiteRecords("standing", Standing)
+LOCKOUTS = SiteRecords("standing", LockoutState)
 UNKNOWN = "unknown: nobody has that name or badge"
 CHANGED = "changed: their enrolment, badge or PIN changed during the attempt; try again"
 
@@ -50,11 +50,11 @@ class Attempt:
 
     action: ClassVar[str]
 
-    def __init__(self, station: Station, recognizer: Recognizer, request: Request) -> None:
-        self.station = station
+    def __init__(self, context: SiteContext, recognizer: Recognizer, request: Request) -> None:
+        self.context = context
         self.recognizer = recognizer
         self.request = request
-        self.rules = station.site.policy
+        self.rules = context.site.policy
         self.modality = recognizer.profile.modality
         self.heard = Heard(threshold=float("inf"))
         self.name: str | None = None
@@ -70,9 +70,9 @@ class Attempt:
         except StoreError:
             raise
         except AuthcoreError as error:
-            with contextlib.suppress(StoreError), self.station.store.transaction("write") as tx:
+            with contextlib.suppress(StoreError), self.context.store.transaction("write") as tx:
                 account = self.account(tx)
-                self.station.log(
+                self.context.log(
                     tx, self.action, type(error).__name__, outcome="error", account=account
                 )
             raise
@@ -82,7 +82,7 @@ class Attempt:
 
     def calibration(self, tx: Transaction) -> Calibration:
         """The calibration in force. Nothing is decided without one."""
-        if calibration := self.station.calibration(tx, self.recognizer.profile):
+        if calibration := self.context.calibration(tx, self.recognizer.profile):
             return calibration
         raise uncalibrated(self.recognizer.profile)
 
@@ -111,11 +111,11 @@ class Attempt:
             return "wrong PIN: it is not this person's"
         return None
 
-    def unbarred(self, standing: Standing, limit: int) -> Standing:
-        """`standing`, unless it bars an attempt now."""
-        if reason := standing.barred(self.station.now(), limit):
+    def unbarred(self, lockout: LockoutState, limit: int) -> LockoutState:
+        """`lockout`, unless it bars an attempt now."""
+        if reason := lockout.barred(self.context.now(), limit):
             raise Refused(reason)
-        return standing
+        return lockout
 
     def account(self, tx: Transaction) -> Account | None:
         """The person that this attempt is about, as they are now, locked."""
@@ -154,7 +154,7 @@ class Attempt:
         self,
         tx: Transaction,
         account: Account,
-        enrolled: Enrolled | None,
+        enrolled: PersonReference | None,
         sketches: list[bytes],
         reason: str,
     ) -> Decision:
@@ -162,7 +162,7 @@ class Attempt:
 
         A refusal is raised before anything is written.
         """
-        if closed := policy.no_entry(account.person, self.station.site.door, self.station.now()):
+        if closed := policy.no_entry(account.person, self.context.site.door, self.context.now()):
             raise Refused(closed)
         if enrolled and sketches:
             replays.guard(tx, account, self.recognizer, enrolled.templates, sketches)
@@ -170,23 +170,23 @@ class Attempt:
             enrolled.save(tx, account, self.recognizer)
         if self.heard.match:
             save_notes(tx, account, self.modality, self.heard.match)
-        people.save_standing(tx, account, account.standing.accepted())
+        people.save_lockout(tx, account, account.lockout.accepted())
         return self.logged(tx, account, "accept", reason)
 
     def conclude(self, outcome: Outcome, reason: str) -> Decision:
         """Audit a decision that lets nobody in."""
-        with self.station.store.transaction("write") as tx:
+        with self.context.store.transaction("write") as tx:
             return self.logged(tx, self.account(tx), outcome, reason)
 
     def logged(
         self, tx: Transaction, account: Account | None, outcome: Outcome, reason: str
     ) -> Decision:
         """Audit the decision within `tx`, and give it."""
-        heard, door = self.heard, self.station.site.door
+        heard, door = self.heard, self.context.site.door
         threshold = None if heard.best is None else heard.threshold
         name = account.person.name if account else self.name
-        personal = Personal(name or "", heard.best, threshold, heard.seconds)
-        self.station.log(
+        personal = PersonalPart(name or "", heard.best, threshold, heard.seconds)
+        self.context.log(
             tx, self.action, reason, outcome=outcome, account=account, personal=personal
         )
         return Decision(
@@ -197,7 +197,7 @@ class Attempt:
             threshold=threshold,
             seconds=heard.seconds,
             door=door.door,
-            time=show_time(self.station.clock(), door.zone),
+            time=show_time(self.context.clock(), door.zone),
             badge=account.person.badge if account and outcome == "accept" else None,
             warnings=tuple(self.warnings),
         )

@@ -6,8 +6,8 @@ import re
 import secrets
 from dataclasses import dataclass
 
+from authcore.access.context import SiteContext
 from authcore.access.enrolment import Mode, check_mode
-from authcore.access.station import Station
 from authcore.errors import Refused
 from authcore.store import people
 from authcore.store.site_records import SiteRecords
@@ -30,17 +30,17 @@ class Invitation:
 _CODES = SiteRecords("code", Invitation)
 
 
-def issue(station: Station, name: str, modality: str, mode: Mode) -> str:
+def issue(context: SiteContext, name: str, modality: str, mode: Mode) -> str:
     """A new code for this person, which replaces any earlier one."""
     digits = f"{secrets.randbelow(10**_DIGITS):0{_DIGITS}}"
-    with station.store.transaction("exclusive") as tx:
+    with context.store.transaction("exclusive") as tx:
         account = people.by_name(tx, name)
         check_mode(account, modality, mode)
-        revoke(tx, name, station.now())
+        revoke(tx, name, context.now())
         _CODES.put(
-            tx, _id(tx, digits), Invitation(name, modality, mode, station.now() + LIFETIME_S)
+            tx, _id(tx, digits), Invitation(name, modality, mode, context.now() + LIFETIME_S)
         )
-        station.log(tx, "invite", f"{mode}, {modality}", account=account)
+        context.log(tx, "invite", f"{mode}, {modality}", account=account)
     return "-".join(re.findall("....", digits))
 
 

@@ -10,8 +10,8 @@ from typing import Literal
 
 from authcore.access import replays
 from authcore.access.attempt import save_notes
+from authcore.access.context import SiteContext
 from authcore.access.gallery import Gallery, reference_from
-from authcore.access.station import Station
 from authcore.errors import InputError, Refused, Retry
 from authcore.recognition.calibration import Calibration, per_comparison
 from authcore.recognition.recognizer import Embedding, Recognizer, Sample
@@ -58,8 +58,8 @@ def check_mode(account: Account | None, modality: str, mode: Mode) -> None:
 class Enroller:
     """Checks recordings, and stores them all or not at all."""
 
-    def __init__(self, station: Station, recognizer: Recognizer, gallery: Gallery) -> None:
-        self._station = station
+    def __init__(self, context: SiteContext, recognizer: Recognizer, gallery: Gallery) -> None:
+        self._context = context
         self._recognizer = recognizer
         self._gallery = gallery
         self._profile = recognizer.profile
@@ -78,10 +78,10 @@ class Enroller:
 
         `authorize` runs within the transaction that stores, and may refuse it.
         """
-        station, profile = self._station, self._profile
+        context, profile = self._context, self._profile
         signals = [whole.crop(0, seconds or math.inf) for whole in recordings]
-        with station.store.transaction("read") as tx:
-            calibration = station.calibration(tx, profile)
+        with context.store.transaction("read") as tx:
+            calibration = context.calibration(tx, profile)
         samples = self._samples(signals, calibration)
         embeddings = [sample.embedding for sample in samples]
         warnings = [*filter(None, [profile.notice]), *warnings]
@@ -92,10 +92,10 @@ class Enroller:
         each = [replays.sketches_of(self._recognizer, r, seconds or math.inf) for r in recordings]
         templates = [self._template(*pair) for pair in zip(samples, each, strict=True)]
         sketches = [whole for of_one in each for whole in of_one[1:]]
-        with station.store.transaction("exclusive") as tx:
+        with context.store.transaction("exclusive") as tx:
             if authorize:
                 authorize(tx)
-            account = people.by_name(tx, name) or people.add(tx, [Person(name, station.clock())])[0]
+            account = people.by_name(tx, name) or people.add(tx, [Person(name, context.clock())])[0]
             check_mode(account, profile.modality, mode)
             earlier = list(TEMPLATES.get(tx, account, profile.modality).values())
             if mode == "add" and earlier:
@@ -105,7 +105,7 @@ class Enroller:
             sketches += [t.sketch for t in (*earlier, *templates) if t.sketch and t not in kept]
             replays.remember(tx, account, profile.modality, sketches)
             save_notes(tx, account, profile.modality, samples[-1])
-            station.log(tx, "enroll", f"{mode}, {profile.modality}", account=account)
+            context.log(tx, "enroll", f"{mode}, {profile.modality}", account=account)
         epochs = sum(int(s.signal.epochs.kept.sum()) for s in samples if s.signal.epochs)
         used = sum(signal.seconds for signal in signals)
         return Enrolment(name, profile.modality, len(kept), epochs, used, tuple(warnings))
@@ -128,11 +128,11 @@ class Enroller:
             return []
         scores = self._recognizer.compare(embedding, matrix.references)
         # The rate of a whole search, or in a large site everyone would resemble someone.
-        fmr = per_comparison(self._station.site.policy.fmr, len(matrix.ids))
+        fmr = per_comparison(self._context.site.policy.fmr, len(matrix.ids))
         rows = [
             row for row in scores.argsort()[:-5:-1] if scores[row] >= calibration.threshold(fmr)
         ]
-        with self._station.store.transaction("read") as tx:
+        with self._context.store.transaction("read") as tx:
             found = [people.by_id(tx, matrix.ids[row]) for row in rows]
         return [
             f"{name} matches {other.person.name}, who is already enrolled; "
@@ -160,7 +160,7 @@ class Enroller:
         profile = self._profile
         arrays = {name: Array.of(array) for name, array in sample.features.items()}
         sketch = sketches[0] if sketches else None
-        return Template(self._station.clock(), profile.digest, profile.model, arrays, sketch)
+        return Template(self._context.clock(), profile.digest, profile.model, arrays, sketch)
 
     def _store(
         self, tx: Transaction, account: Account, templates: list[Template], consent: str
@@ -175,6 +175,6 @@ class Enroller:
         person = dataclasses.replace(
             account.person,
             templates={**account.person.templates, modality: len(templates)},
-            consent=Consent(self._station.clock(), consent),
+            consent=Consent(self._context.clock(), consent),
         )
         people.save_details(tx, account, person)

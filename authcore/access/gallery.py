@@ -31,7 +31,7 @@ def reference_from(recognizer: Recognizer, templates: Iterable[Template]) -> Emb
 
 
 @dataclass(frozen=True)
-class Enrolled:
+class PersonReference:
     """A person's templates and reference. A `stale` one was just recomputed, and is unsaved."""
 
     templates: list[Template]
@@ -40,7 +40,7 @@ class Enrolled:
     stale: bool
 
     @classmethod
-    def load(cls, tx: Transaction, account: Account, recognizer: Recognizer) -> Enrolled:
+    def load(cls, tx: Transaction, account: Account, recognizer: Recognizer) -> PersonReference:
         """Every template is opened, so that damage to one shows at once."""
         modality = recognizer.profile.modality
         if modality not in account.person.templates:
@@ -67,18 +67,18 @@ class Enrolled:
 
 
 @dataclass(frozen=True)
-class Matrix:
+class ReferenceMatrix:
     """Everyone's reference, one to a row, and whose each row is."""
 
     ids: list[bytes]
     references: Embedding
 
 
-NOBODY = Matrix([], np.empty((0, 0), dtype=np.float32))
+NOBODY = ReferenceMatrix([], np.empty((0, 0), dtype=np.float32))
 
 
 class Gallery:
-    """Keeps the `Matrix` in memory, reading only what has changed since it last looked."""
+    """Keeps the `ReferenceMatrix` in memory, reading only what has changed since it last looked."""
 
     def __init__(self, store: Store, recognizer: Recognizer) -> None:
         self._store = store
@@ -88,7 +88,7 @@ class Gallery:
         self._unusable: set[bytes] = set()
         self._restored = self._revision = -1
 
-    def current(self) -> Matrix:
+    def current(self) -> ReferenceMatrix:
         """The matrix as the store has it now."""
         with self._lock:
             with self._store.transaction("read") as tx:
@@ -99,7 +99,7 @@ class Gallery:
                         enrolled.save(tx, account, self._recognizer)
             return self._matrix
 
-    def unchanged(self, tx: Transaction) -> Matrix | None:
+    def unchanged(self, tx: Transaction) -> ReferenceMatrix | None:
         """The matrix, if `tx` shows that `current` has nothing to read."""
         with self._lock:
             return self._matrix if self._is_at(tx) else None
@@ -107,7 +107,7 @@ class Gallery:
     def _is_at(self, tx: Transaction) -> bool:
         return (tx.keys.ring.restored, tx.revision) == (self._restored, self._revision)
 
-    def _refresh(self, tx: Transaction) -> list[tuple[Account, Enrolled]]:
+    def _refresh(self, tx: Transaction) -> list[tuple[Account, PersonReference]]:
         if self._is_at(tx):
             return []
         restored = tx.keys.ring.restored
@@ -123,7 +123,7 @@ class Gallery:
                 vectors[id] = reference.vector
             elif account := people.by_id(tx, id):
                 try:
-                    enrolled = Enrolled.load(tx, account, self._recognizer)
+                    enrolled = PersonReference.load(tx, account, self._recognizer)
                 except Refused:
                     unusable.add(id)
                     continue
@@ -139,7 +139,7 @@ class Gallery:
         return upgraded
 
 
-def _joined(old: Matrix, kept: list[int], vectors: dict[bytes, bytes]) -> Matrix:
+def _joined(old: ReferenceMatrix, kept: list[int], vectors: dict[bytes, bytes]) -> ReferenceMatrix:
     parts = [old.references[kept]] if kept else []
     if vectors:
         if len({len(v) for v in vectors.values()} | {part[0].nbytes for part in parts}) > 1:
@@ -151,4 +151,4 @@ def _joined(old: Matrix, kept: list[int], vectors: dict[bytes, bytes]) -> Matrix
         )
     references = np.concatenate(parts) if parts else old.references[:0]
     references.flags.writeable = False
-    return Matrix([*(old.ids[row] for row in kept), *vectors], references)
+    return ReferenceMatrix([*(old.ids[row] for row in kept), *vectors], references)

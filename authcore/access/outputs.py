@@ -13,7 +13,7 @@ from typing import Annotated, Any
 
 import msgspec
 
-from authcore.access.station import Station
+from authcore.access.context import SiteContext
 from authcore.decision import Decision, Outcome
 from authcore.errors import AuthcoreError, Refused, StoreError
 from authcore.options import build
@@ -120,10 +120,10 @@ class _Worker:
 
 
 class Outputs:
-    """The site's outputs, connected until `close`. `station` gives the store to audit in."""
+    """The site's outputs, connected until `close`. `context` gives the store to audit in."""
 
-    def __init__(self, site: Site, registry: Registry, station: Callable[[], Station]) -> None:
-        self._station = station
+    def __init__(self, site: Site, registry: Registry, context: Callable[[], SiteContext]) -> None:
+        self._context = context
         self._workers = [_Worker(*output) for output in configured_outputs(site, registry)]
         self._watchers: list[threading.Thread] = []
 
@@ -166,5 +166,5 @@ class Outputs:
             for private in filter(None, (job.decision.person, job.decision.badge)):
                 anonymous = re.sub(rf"(?<!\w){re.escape(private)}(?!\w)", "…", anonymous)
             with contextlib.suppress(StoreError):
-                self._station().record("output", anonymous, outcome="error")
+                self._context().record("output", anonymous, outcome="error")
             on_failure(message)

@@ -6,15 +6,15 @@ import json
 from collections.abc import Callable
 from typing import Any
 
-from authcore.access.attempt import CHANGED, STANDINGS, UNKNOWN, Attempt, Request
-from authcore.access.gallery import Enrolled
-from authcore.access.station import Station
+from authcore.access.attempt import CHANGED, LOCKOUTS, UNKNOWN, Attempt, Request
+from authcore.access.context import SiteContext
+from authcore.access.gallery import PersonReference
 from authcore.decision import Decision
 from authcore.errors import Refused
 from authcore.recognition.recognizer import Recognizer, Sample
 from authcore.site import policy
 from authcore.site.person import Person
-from authcore.site.policy import Standing
+from authcore.site.policy import LockoutState
 from authcore.store import people
 from authcore.store.people import Account
 from authcore.store.records import NOTES
@@ -34,21 +34,21 @@ class Verification(Attempt):
 
     def __init__(
         self,
-        station: Station,
+        context: SiteContext,
         recognizer: Recognizer,
         request: Request,
         name: str | None,
         decoy: str | None = None,
     ) -> None:
-        super().__init__(station, recognizer, request)
+        super().__init__(context, recognizer, request)
         self.name = name
         self._decoy = decoy
         self._held_back: str | None = None
-        self._enrolled: Enrolled | None = None
+        self._enrolled: PersonReference | None = None
         self._checked: Person | None = None
 
     def _run(self) -> Decision:
-        with self.station.store.transaction("read") as tx:
+        with self.context.store.transaction("read") as tx:
             self.set_threshold(self.calibration(tx), self.rules.fmr)
             account = people.by_name(tx, self.name) if self.name else None
             self.account_id = account.id if account else None
@@ -59,28 +59,28 @@ class Verification(Attempt):
             self._charge()
             if self._held_back:
                 raise Refused(self._held_back)
-            with self.station.store.transaction("write") as tx:
+            with self.context.store.transaction("write") as tx:
                 return self._admit(tx, [], "exempt: badge and PIN, without a measurement")
         return self._measure(prior)
 
     def _exempt(self, person: Person) -> bool:
         presented = self.request.badge is not None and self.request.pin is not None
-        return presented and policy.is_exempt(person, self.station.now())
+        return presented and policy.is_exempt(person, self.context.now())
 
     def _check_claim(self, tx: Transaction, account: Account | None, exempt: bool) -> None:
         self.require_factors()
         if account is None:
             self._refuse(UNKNOWN)
-        standing = account.standing if account else STANDINGS.get(tx, self._bucket(tx))
-        self.unbarred(standing or Standing(), self.rules.retries_per_5_min)
+        lockout = account.lockout if account else LOCKOUTS.get(tx, self._bucket(tx))
+        self.unbarred(lockout or LockoutState(), self.rules.retries_per_5_min)
         if account is None:
             return
-        closed = policy.no_entry(account.person, self.station.site.door, self.station.now())
+        closed = policy.no_entry(account.person, self.context.site.door, self.context.now())
         if closed and self._decoy is None:
             raise Refused(closed)
         if not exempt:
             try:
-                self._enrolled = Enrolled.load(tx, account, self.recognizer)
+                self._enrolled = PersonReference.load(tx, account, self.recognizer)
             except Refused as refusal:
                 self._refuse(str(refusal))
 
@@ -94,17 +94,17 @@ class Verification(Attempt):
             raise Refused(self._held_back)
         if heard.usable and not heard.match:
             return self.conclude("reject", "no match")
-        with self.station.store.transaction("write") as tx:
+        with self.context.store.transaction("write") as tx:
             if heard.match:
                 return self._admit(tx, sketches, "match")
-            account = self._change(tx, lambda standing: standing.counted(self.station.now()))
+            account = self._change(tx, lambda lockout: lockout.counted(self.context.now()))
             return self.logged(tx, account, "retry", str(heard.retry))
 
     def _charge(self) -> None:
-        def charged(standing: Standing) -> Standing:
-            return self.unbarred(standing, self.rules.retries_per_5_min).charged(self.station.now())
+        def charged(lockout: LockoutState) -> LockoutState:
+            return self.unbarred(lockout, self.rules.retries_per_5_min).charged(self.context.now())
 
-        with self.station.store.transaction("write") as tx:
+        with self.context.store.transaction("write") as tx:
             account = self._change(tx, charged)
         if account is None:
             self._refuse(UNKNOWN)
@@ -136,12 +136,14 @@ class Verification(Attempt):
             raise Refused(reason)
         self._held_back = self._held_back or reason
 
-    def _change(self, tx: Transaction, change: Callable[[Standing], Standing]) -> Account | None:
+    def _change(
+        self, tx: Transaction, change: Callable[[LockoutState], LockoutState]
+    ) -> Account | None:
         if account := self.account(tx):
-            people.save_standing(tx, account, change(account.standing))
+            people.save_lockout(tx, account, change(account.lockout))
         elif self._decoy is not None:
             bucket = self._bucket(tx)
-            STANDINGS.put(tx, bucket, change(STANDINGS.get(tx, bucket, lock=True) or Standing()))
+            LOCKOUTS.put(tx, bucket, change(LOCKOUTS.get(tx, bucket, lock=True) or LockoutState()))
         return account
 
     def _bucket(self, tx: Transaction) -> bytes:

@@ -13,11 +13,11 @@ from datetime import tzinfo
 from pathlib import Path
 from typing import IO, Any, Literal
 
-from authcore.access.station import Station, account_of
+from authcore.access.context import SiteContext, account_of
 from authcore.errors import StoreError
 from authcore.site.schedule import parse_time, show_time
 from authcore.store import audit
-from authcore.store.audit import ChainReport, Entry
+from authcore.store.audit import AuditEntry, ChainReport
 from authcore.text import counted
 
 OUTCOMES = ("accept", "reject", "retry", "refused", "error", "done")
@@ -40,7 +40,7 @@ class AuditFilter:
     until: str = ""
 
 
-def entry_to_json(entry: Entry, zone: tzinfo | None) -> dict[str, Any]:
+def entry_to_json(entry: AuditEntry, zone: tzinfo | None) -> dict[str, Any]:
     """An entry's `FIELDS`."""
     event, personal = entry.event, entry.personal
     values = (
@@ -63,10 +63,10 @@ def entry_to_json(entry: Entry, zone: tzinfo | None) -> dict[str, Any]:
 class AuditLog:
     """Every device's entries, as one log. `damaged` counts those read that did not open."""
 
-    def __init__(self, station: Station) -> None:
-        self._station = station
-        self._store = station.store
-        self._zone = station.site.door.zone
+    def __init__(self, context: SiteContext) -> None:
+        self._context = context
+        self._store = context.store
+        self._zone = context.site.door.zone
         self.damaged = 0
 
     def latest(self, wanted: AuditFilter, limit: int | None) -> list[dict[str, Any]]:
@@ -110,7 +110,7 @@ class AuditLog:
             reason = f"{counted(count, 'entry', 'entries')} before {show_time(time, self._zone)}"
             if problems:
                 reason += f", from a broken chain: {'; '.join(problems[:_MOST_NOTED])}"
-            self._station.log(tx, "prune", reason)
+            self._context.log(tx, "prune", reason)
         return count
 
     def _entries(self, wanted: AuditFilter, newest_first: bool) -> Generator[dict[str, Any]]:

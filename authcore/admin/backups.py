@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from authcore.access.station import Station, write_site_file
+from authcore.access.context import SiteContext, write_site_file
 from authcore.errors import InputError, StoreError
 from authcore.files import writing_for_user
 from authcore.site.settings import Site, locate_database
@@ -28,13 +28,13 @@ from authcore.text import counted
 LAST_BACKUP = SiteRecords("backup", float)
 
 
-def back_up(station: Station, path: Path, *, overwrite: bool = False) -> int:
+def back_up(context: SiteContext, path: Path, *, overwrite: bool = False) -> int:
     """Write one consistent snapshot while kiosks go on working, and count its people.
 
     A damaged store is refused: its backup would replace a good one, and fail when it is needed.
     """
-    now = station.clock()
-    if station.site.owns(path):
+    now = context.clock()
+    if context.site.owns(path):
         raise InputError(f"{path} is one of the store's own files; choose another name.")
     if path.is_dir():
         raise InputError(f"{path} is a folder; name a file in it.")
@@ -42,14 +42,14 @@ def back_up(station: Station, path: Path, *, overwrite: bool = False) -> int:
         raise InputError(f"{path} exists already; choose another name, or pass --force.")
     with (
         writing_for_user(path, overwrite=overwrite) as file,
-        station.store.transaction("read") as tx,
+        context.store.transaction("read") as tx,
     ):
         integrity.check(tx)
         backup.write(tx, file, now)
         count = people.count(tx)
-    with station.store.transaction("exclusive") as tx:
+    with context.store.transaction("exclusive") as tx:
         LAST_BACKUP.put(tx, b"", now)
-        station.log(tx, "backup", counted(count, "person", "people"))
+        context.log(tx, "backup", counted(count, "person", "people"))
     return count
 
 
@@ -121,11 +121,11 @@ class Restore:
                 "put back your policy, sensor and outputs."
             )
         write_site_file(self.site)
-        with Station.open(self.site, self.passphrase, lambda: now) as station:
-            station.store.empty_log("The backup is restored")
-            with station.store.transaction("exclusive") as tx:
+        with SiteContext.open(self.site, self.passphrase, lambda: now) as context:
+            context.store.empty_log("The backup is restored")
+            with context.store.transaction("exclusive") as tx:
                 LAST_BACKUP.put(tx, b"", self.file.created)
-                station.log(
+                context.log(
                     tx, "restore", f"from a backup {(now - self.file.created) / 3600:.1f} h old"
                 )
                 return people.count(tx)
@@ -191,18 +191,18 @@ def _readable(path: Path) -> KeyFile | None:
         return None
 
 
-def move(station: Station, url: str) -> int:
+def move(context: SiteContext, url: str) -> int:
     """Move the store to an empty database, point the site file there, and count its people.
 
     The old store is erased once the new one has been read back. Left in place, it would go on
     letting in people who are later removed.
     """
-    site, source = station.site, station.store.database
+    site, source = context.site, context.store.database
     with contextlib.closing(Database(locate_database(url, site.path.parent))) as target:
         if target.has_store():
             raise InputError(f"There is a store at {target.name} already; name an empty database.")
-        station.record("move", "to SQLite" if target.file else "to PostgreSQL")
-        with station.store.transaction("exclusive") as tx:
+        context.record("move", "to SQLite" if target.file else "to PostgreSQL")
+        with context.store.transaction("exclusive") as tx:
             with target.creating() as connection:
                 backup.load(connection, backup.dump(tx.connection))
                 integrity.check(dataclasses.replace(tx, connection=connection, database=target))

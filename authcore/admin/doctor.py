@@ -12,14 +12,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from authcore.access.attempt import STANDINGS
+from authcore.access.attempt import LOCKOUTS
+from authcore.access.context import CALIBRATIONS, SiteContext, uncalibrated
 from authcore.access.outputs import configured_outputs
-from authcore.access.station import CALIBRATIONS, Station, uncalibrated
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.backups import LAST_BACKUP
-from authcore.admin.roster import Listing, Roster
+from authcore.admin.people import PeopleAdmin, PersonStatus
 from authcore.errors import AuthcoreError, InputError
-from authcore.kiosk.door import PULSE_S, PULSES, Pulse
+from authcore.kiosk.door import KIOSK_STATUSES, PULSE_S, KioskStatus
 from authcore.recognition.inspection import inspect
 from authcore.recognition.profile import Profile
 from authcore.registry import Registry, blamed_on
@@ -111,23 +111,23 @@ def check_sensor(sensor: ChosenSensor, profile: Profile) -> Iterator[Finding]:
         yield Finding("quality", "ok", f"usable {profile.modality}{kept}")
 
 
-def check_store(station: Station, profile: Profile) -> Iterator[Finding]:
+def check_store(context: SiteContext, profile: Profile) -> Iterator[Finding]:
     """The store, its threshold, disk, clock, backup, kiosks, audit and people."""
-    everyone, now = Roster(station).everyone(), station.clock()
+    everyone, now = PeopleAdmin(context).everyone(), context.clock()
     yield Finding(
-        "store", "ok", f"{station.store.database.name}, {len(everyone)} enrolled or awaiting"
+        "store", "ok", f"{context.store.database.name}, {len(everyone)} enrolled or awaiting"
     )
-    if not station.site.path.exists():
-        detail = f"{station.site.path} is missing, so the default policy applies; put it back"
+    if not context.site.path.exists():
+        detail = f"{context.site.path} is missing, so the default policy applies; put it back"
         yield Finding("files", "problem", detail)
-    with station.store.transaction("read") as tx:
-        calibration, calibrated = station.calibration(tx, profile), CALIBRATIONS.all(tx)
-        backed_up, pulses = LAST_BACKUP.get(tx, b""), PULSES.all(tx)
+    with context.store.transaction("read") as tx:
+        calibration, calibrated = context.calibration(tx, profile), CALIBRATIONS.all(tx)
+        backed_up, pulses = LAST_BACKUP.get(tx, b""), KIOSK_STATUSES.all(tx)
         typed_slots = any(slot.kind != "file" for slot in tx.keys.ring.slots)
     if calibration is None:
         yield Finding("threshold", "problem", str(uncalibrated(profile)))
     else:
-        fmr = station.site.policy.fmr
+        fmr = context.site.policy.fmr
         yield Finding("threshold", "ok", f"FMR {fmr * 100:g}%, calibrated on {calibration.source}")
     if calibrated and profile.digest.encode() not in calibrated:
         detail = (
@@ -138,22 +138,22 @@ def check_store(station: Station, profile: Profile) -> Iterator[Finding]:
         yield Finding(
             "key", "note", "there is no recovery key; print one with `authcore key add-recovery`"
         )
-    yield _disk(station)
-    if (behind := station.now() - now) > _CLOCK_SLACK_S:
+    yield _disk(context)
+    if (behind := context.now() - now) > _CLOCK_SLACK_S:
         detail = f"it is {_age(behind)} behind the audit; correct it, or run `doctor --trust-clock`"
         yield Finding("clock", "problem", detail)
     yield _backup(
         backed_up, min((listing.person.created for listing in everyone), default=now), now
     )
     yield from (_kiosk(pulse, now) for pulse in pulses.values())
-    report = AuditLog(station).verify()
+    report = AuditLog(context).verify()
     yield from (Finding("audit", "problem", problem) for problem in report.problems)
     if not report.problems:
         yield Finding("audit", "ok", f"{counted(report.entries, 'entry', 'entries')}, chain intact")
-    yield from _people(everyone, station.site)
+    yield from _people(everyone, context.site)
 
 
-def _kiosk(pulse: Pulse, now: float) -> Finding:
+def _kiosk(pulse: KioskStatus, now: float) -> Finding:
     problem = pulse.problem
     if now - pulse.time > SILENT_S:
         problem = f"silent for {_age(now - pulse.time)}; check it"
@@ -162,8 +162,8 @@ def _kiosk(pulse: Pulse, now: float) -> Finding:
     return Finding("kiosk", "problem" if problem else "ok", f"{pulse.door}: {problem or 'running'}")
 
 
-def _people(everyone: list[Listing], site: Site) -> Iterator[Finding]:
-    if rising := [each.person.name for each in everyone if each.standing.rejections_rising]:
+def _people(everyone: list[PersonStatus], site: Site) -> Iterator[Finding]:
+    if rising := [each.person.name for each in everyone if each.lockout.rejections_rising]:
         detail = f"rejections are rising for {', '.join(rising)}; add a day with `enroll --add`"
         yield Finding("people", "note", detail)
     enrolled = [each.person for each in everyone if each.person.templates]
@@ -177,9 +177,9 @@ def _people(everyone: list[Listing], site: Site) -> Iterator[Finding]:
             yield Finding("people", "note", detail)
 
 
-def _disk(station: Station) -> Finding:
-    file = station.store.database.file
-    free = shutil.disk_usage(file.parent if file else station.site.state_folder).free
+def _disk(context: SiteContext) -> Finding:
+    file = context.store.database.file
+    free = shutil.disk_usage(file.parent if file else context.site.state_folder).free
     if free < LOW_DISK_BYTES:
         return Finding("disk", "problem", f"only {free >> 20} MB are free; free some space")
     return Finding("disk", "ok", f"{free / 2**30:.1f} GB free")
@@ -201,25 +201,25 @@ def _age(seconds: float) -> str:
     return f"{seconds / 3600:.0f} h" if seconds < 2 * 86400 else f"{seconds / 86400:.0f} days"
 
 
-def trust_clock(station: Station) -> None:
+def trust_clock(context: SiteContext) -> None:
     """Accept the clock as it now is, after it had been set forward by mistake."""
-    head_file = station.store.head_file
-    with station.store.transaction("exclusive") as tx:
-        station.log(
-            tx, "clock", f"trusted, {_age(station.now() - station.clock())} behind the audit"
+    head_file = context.store.head_file
+    with context.store.transaction("exclusive") as tx:
+        context.log(
+            tx, "clock", f"trusted, {_age(context.now() - context.clock())} behind the audit"
         )
-        for id, standing in STANDINGS.all(tx).items():  # Unlike a person's, none can be unlocked.
-            if max(standing.throttled, default=0) > station.clock() + _CLOCK_SLACK_S:
-                STANDINGS.delete(tx, id)
-        tx.new_head = dataclasses.replace(tx.new_head or head_file.read(), time=station.clock())
+        for id, lockout in LOCKOUTS.all(tx).items():  # Unlike a person's, none can be unlocked.
+            if max(lockout.throttled, default=0) > context.clock() + _CLOCK_SLACK_S:
+                LOCKOUTS.delete(tx, id)
+        tx.new_head = dataclasses.replace(tx.new_head or head_file.read(), time=context.clock())
 
 
-def forget_kiosk(station: Station, door: str) -> None:
+def forget_kiosk(context: SiteContext, door: str) -> None:
     """Stop expecting a kiosk that was taken out of service."""
-    with station.store.transaction("exclusive") as tx:
-        devices = [device for device, pulse in PULSES.all(tx).items() if pulse.door == door]
+    with context.store.transaction("exclusive") as tx:
+        devices = [device for device, pulse in KIOSK_STATUSES.all(tx).items() if pulse.door == door]
         if not devices:
             raise InputError(f"No kiosk is known at {door}; `authcore doctor` lists them.")
         for device in devices:
-            PULSES.delete(tx, device)
-        station.log(tx, "forget", f"kiosk at {door}")
+            KIOSK_STATUSES.delete(tx, device)
+        context.log(tx, "forget", f"kiosk at {door}")

@@ -6,8 +6,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from authcore.access.station import Station
-from authcore.admin.roster import parse_details
+from authcore.access.context import SiteContext
+from authcore.admin.people import parse_details
 from authcore.errors import InputError
 from authcore.site.person import Person, normalize_name
 from authcore.store import people
@@ -25,7 +25,7 @@ _COLUMNS = {
 _SUMS = ("total", "totals", "subtotal", "grand total")
 
 
-def import_people(station: Station, path: Path) -> tuple[int, list[str]]:
+def import_people(context: SiteContext, path: Path) -> tuple[int, list[str]]:
     """How many people were added, to await enrolment, and which columns were ignored."""
     problems: list[tuple[int, str]] = []
     rows = read_rows(path, ["name"], on_bad_row=lambda *problem: problems.append(problem))
@@ -37,13 +37,13 @@ def import_people(station: Station, path: Path) -> tuple[int, list[str]]:
         for column in row
         if column != "name" and not _field_of(column)
     ]
-    with station.store.transaction("exclusive") as tx:
+    with context.store.transaction("exclusive") as tx:
         existing = [account.person for account in people.everyone(tx)]
         names = dict.fromkeys((person.name for person in existing), "in the store")
         badges = {person.badge: f"{person.name}'s" for person in existing if person.badge}
         persons = []
         for line, row in rows:
-            person, found = _parse(row, station)
+            person, found = _parse(row, context)
             if person.name in names:
                 found.append(f"{person.name} is already {names[person.name]}.")
             if person.badge in badges:
@@ -59,7 +59,7 @@ def import_people(station: Station, path: Path) -> tuple[int, list[str]]:
             listed = (f"line {line}: {problem}" for line, problem in sorted(problems))
             raise InputError("\n  ".join([heading, *listed]))
         people.add(tx, persons)
-        station.log(tx, "import", counted(len(persons), "person", "people"))
+        context.log(tx, "import", counted(len(persons), "person", "people"))
     return len(persons), ignored
 
 
@@ -69,7 +69,7 @@ def _field_of(column: str) -> str | None:
     return fields.pop() if len(fields) == 1 else None
 
 
-def _parse(row: dict[str, str], station: Station) -> tuple[Person, list[str]]:
+def _parse(row: dict[str, str], context: SiteContext) -> tuple[Person, list[str]]:
     name, problems = "", []
     details: dict[str, Any] = {}
     try:
@@ -87,7 +87,7 @@ def _parse(row: dict[str, str], station: Station) -> tuple[Person, list[str]]:
         if field in details:
             problems.append(f"Two columns give the {field}; rename or delete {column}.")
         try:
-            details |= parse_details({field: text}, station.site.door.zone)
+            details |= parse_details({field: text}, context.site.door.zone)
         except InputError as error:
             problems.append(str(error))
-    return Person(name, station.clock(), **details), problems
+    return Person(name, context.clock(), **details), problems

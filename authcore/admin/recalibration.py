@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from authcore.access.gallery import Enrolled
-from authcore.access.station import CALIBRATIONS, Station
+from authcore.access.context import CALIBRATIONS, SiteContext
+from authcore.access.gallery import PersonReference
 from authcore.errors import InputError, Refused
 from authcore.recognition.calibration import Calibration, builtin_calibration
 from authcore.recognition.profile import Profile
@@ -21,20 +21,22 @@ _RATES = np.logspace(-0.5, -14, 271).tolist()  # Down to the strictest search of
 
 
 def from_store(
-    station: Station, recognizer: Recognizer, progress: Callable[[int, int], None] = lambda *_: None
+    context: SiteContext,
+    recognizer: Recognizer,
+    progress: Callable[[int, int], None] = lambda *_: None,
 ) -> tuple[Calibration, float]:
     """Try each person's latest template, cut to each look, against everyone else.
 
     It gives the fit, and the highest score.
     """
     references, probes = [], []
-    with station.store.transaction("read") as tx:
+    with context.store.transaction("read") as tx:
         # Ids are random, so the first few are a fair sample.
         ids = sorted(REFERENCES.holders(tx, recognizer.profile.modality))[:_MOST_PEOPLE]
         for done, account in enumerate(filter(None, (people.by_id(tx, id) for id in ids))):
             progress(done, len(ids))
             try:
-                enrolled = Enrolled.load(tx, account, recognizer)
+                enrolled = PersonReference.load(tx, account, recognizer)
             except Refused:
                 continue
             references.append(enrolled.reference)
@@ -65,7 +67,7 @@ class Proposal:
     @classmethod
     def of(
         cls,
-        station: Station,
+        context: SiteContext,
         profile: Profile,
         new: Calibration | None = None,
         highest: float = np.inf,
@@ -75,9 +77,9 @@ class Proposal:
             raise InputError(
                 f"No calibration ships for {profile.path}, so there is none to go back to."
             )
-        with station.store.transaction("read") as tx:
-            current = station.calibration(tx, profile)
-        return cls(profile, new, current, station.site.policy.fmr, highest)
+        with context.store.transaction("read") as tx:
+            current = context.calibration(tx, profile)
+        return cls(profile, new, current, context.site.policy.fmr, highest)
 
     @property
     def too_small(self) -> bool:
@@ -102,7 +104,7 @@ class Proposal:
             self.fmr
         )
 
-    def apply(self, station: Station, *, confirmed: bool) -> Calibration:
+    def apply(self, context: SiteContext, *, confirmed: bool) -> Calibration:
         """Make it the site's. Unless `confirmed`, no threshold goes down, or up on a guess."""
         new, current = self.new, self.current
         if current and not confirmed:
@@ -111,12 +113,12 @@ class Proposal:
             new = new.barring_only(self.highest, self.fmr)
             lower = any(new.threshold(rate) < current.threshold(rate) for rate in _RATES)
             new = new.no_looser_than(current) if lower else new
-        with station.store.transaction("exclusive") as tx:
+        with context.store.transaction("exclusive") as tx:
             id = self.profile.digest.encode()
             if new == builtin_calibration(self.profile):
                 CALIBRATIONS.delete(tx, id)
             else:
                 CALIBRATIONS.put(tx, id, new)
             reason = f"threshold {new.threshold(self.fmr):.3f} at FMR {self.fmr:g}"
-            station.log(tx, "calibrate", f"{self.profile.modality}: {reason}")
+            context.log(tx, "calibrate", f"{self.profile.modality}: {reason}")
         return new

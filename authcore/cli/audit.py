@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from authcore.admin.audit_log import OUTCOMES, AuditFilter, AuditLog, ExportFormat, format_of
-from authcore.cli.context import PATH, F, json_option, open_station, refuse_to_overwrite
+from authcore.cli.context import PATH, F, json_option, open_context, refuse_to_overwrite
 from authcore.cli.display import report, say, table, warn
 from authcore.errors import StoreError
 from authcore.files import writing_for_user
@@ -47,7 +47,7 @@ def _filter(given: dict[str, str | None]) -> AuditFilter:
 @json_option
 def list_(limit: int | None, as_json: bool, **given: str | None) -> None:
     """List entries, oldest first."""
-    log = AuditLog(open_station())
+    log = AuditLog(open_context())
     entries = log.latest(_filter(given), limit or (None if as_json else _SHOWN))
     header = ("time", "door", "action", "outcome", "person", "reason")
     text = "" if as_json else table(header, map(_row, entries))
@@ -73,7 +73,7 @@ def _row(entry: dict[str, Any]) -> tuple[object, ...]:
 @json_option
 def verify(as_json: bool) -> int:
     """Find an altered, removed or reordered entry, or a cut-off tail."""
-    found = AuditLog(open_station()).verify()
+    found = AuditLog(open_context()).verify()
     extent = f"{counted(found.entries, 'entry', 'entries')} from {counted(found.devices, 'device')}"
     broken = "\n  ".join(
         ["The audit chain is broken; keep the store as evidence:", *found.problems]
@@ -95,7 +95,7 @@ def verify(as_json: bool) -> int:
 def export(file: Path | None, kind: ExportFormat | None, **given: str | None) -> None:
     """Write entries as CSV or JSON Lines, to FILE or standard output."""
     refuse_to_overwrite([], file)
-    log, kind = AuditLog(open_station()), kind or format_of(file)
+    log, kind = AuditLog(open_context()), kind or format_of(file)
     if file is None:
         log.export(_filter(given), sys.stdout.buffer, kind)
     else:
@@ -111,6 +111,6 @@ def export(file: Path | None, kind: ExportFormat | None, **given: str | None) ->
 @json_option
 def prune(before: str, force: bool, as_json: bool) -> None:
     """Delete old entries. The rest of the chain still verifies."""
-    count = AuditLog(open_station()).prune(before, force=force)
+    count = AuditLog(open_context()).prune(before, force=force)
     text = f"Deleted {counted(count, 'entry', 'entries')} from before {before}."
     report(as_json, {"entries": count}, text)

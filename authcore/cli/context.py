@@ -21,7 +21,7 @@ from authcore.site.settings import PASSPHRASE_VARIABLE, Site
 from authcore.text import printable
 
 if TYPE_CHECKING:
-    from authcore.access.station import Station
+    from authcore.access.context import SiteContext
     from authcore.sensing.capture import Capture
     from authcore.sensing.choice import ChosenSensor
 
@@ -81,12 +81,14 @@ def site_and_profile(name: str | None) -> tuple[Site, Registry, Profile]:
     return site, registry, load_profile_with(registry, name or site.profile)
 
 
-def open_station() -> Station:
+def open_context() -> SiteContext:
     """The unlocked store, which closes when the command ends."""
-    from authcore.access.station import Station  # Commands without a store do without SQLAlchemy.
+    from authcore.access.context import (
+        SiteContext,  # Commands without a store do without SQLAlchemy.
+    )
 
-    station = Station.open(current_site(), passphrase_prompt())
-    return click.get_current_context().with_resource(station)
+    context = SiteContext.open(current_site(), passphrase_prompt())
+    return click.get_current_context().with_resource(context)
 
 
 def passphrase_prompt() -> Callable[[], str] | None:

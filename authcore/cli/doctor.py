@@ -11,7 +11,7 @@ from authcore.admin import doctor as checks
 from authcore.admin.doctor import Finding
 from authcore.cli.context import (
     json_option,
-    open_station,
+    open_context,
     sensor_option,
     signal_options,
     site_and_profile,
@@ -42,9 +42,9 @@ def doctor(
     """Say what is plugged in, what is missing, and what needs care. Exits 5 on a problem."""
     site, registry, loaded = site_and_profile(profile)
     if trust_clock:
-        checks.trust_clock(open_station())
+        checks.trust_clock(open_context())
     if forget_kiosk:
-        checks.forget_kiosk(open_station(), forget_kiosk)
+        checks.forget_kiosk(open_context(), forget_kiosk)
 
     def of_sensor() -> Iterator[Finding]:
         if not (sensor or site.sensor):
@@ -60,12 +60,12 @@ def doctor(
 
     def of_store() -> Iterator[Finding]:
         try:
-            station = open_station()
+            context = open_context()
         except NoStore as error:  # Before `init`, that is how it should be.
             yield Finding("store", "problem" if site.path.exists() else "note", str(error))
         else:
             with progress("Checking the store"):
-                yield from checks.check_store(station, loaded)
+                yield from checks.check_store(context, loaded)
 
     with progress("Checking the sensor"):
         findings = [

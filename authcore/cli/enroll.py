@@ -84,7 +84,7 @@ def enroll(
 
 
 def _invite(inputs: Inputs, name: str, mode: Mode, as_json: bool) -> None:
-    code = codes.issue(inputs.station, name, inputs.profile.modality, mode)
+    code = codes.issue(inputs.context, name, inputs.profile.modality, mode)
     report(
         as_json,
         {

@@ -16,7 +16,7 @@ from authcore.cli.context import (
     confirmed,
     json_option,
     number_option,
-    open_station,
+    open_context,
     refuse_to_overwrite,
     seconds_option,
     signal_options,
@@ -84,9 +84,9 @@ def evaluate(
 
 def _calibration_in_force(profile: Profile) -> Calibration | None:
     try:
-        station = open_station()
-        with station.store.transaction("read") as tx:
-            return station.calibration(tx, profile)
+        context = open_context()
+        with context.store.transaction("read") as tx:
+            return context.calibration(tx, profile)
     except StoreError as error:
         if not isinstance(error, NoStore):
             warn(f"The site's own calibration, if it has one, is not used. {error}")
@@ -178,15 +178,15 @@ def calibrate(
     if reset and manifest:
         raise InputError("--reset uses no manifest; pass one or the other.")
     _, registry, loaded = site_and_profile(profile)
-    station, fitted, highest = open_station(), None, math.inf
+    context, fitted, highest = open_context(), None, math.inf
     if manifest:
         trials = _trials(manifest, loaded, registry, None, rate, channel)
         fitted = trials.calibration(loaded.digest)
         highest = float(np.nanmax(trials.best[~trials.genuine]))
     elif not reset:
         with progress("Scoring") as update:
-            fitted, highest = from_store(station, Recognizer(loaded), update)
-    proposal = Proposal.of(station, loaded, fitted, highest)
+            fitted, highest = from_store(context, Recognizer(loaded), update)
+    proposal = Proposal.of(context, loaded, fitted, highest)
     new, fmr = proposal.new, proposal.fmr
     before = proposal.current.threshold(fmr) if proposal.current else None
     if proposal.too_small:
@@ -197,7 +197,7 @@ def calibrate(
     doubtful = proposal.loosens or proposal.inconclusive
     if doubtful and not yes:
         yes = confirmed(f"Move the threshold from {before:.3f} to {new.threshold(fmr):.3f}?")
-    threshold = proposal.apply(station, confirmed=yes).threshold(fmr)
+    threshold = proposal.apply(context, confirmed=yes).threshold(fmr)
     risk = "would loosen it" if proposal.loosens else "is a guess that could shut everyone out"
     figures = {
         "target_fmr": fmr,

@@ -8,8 +8,8 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
-from authcore.access.station import Station
-from authcore.cli.context import open_station, shown_capture
+from authcore.access.context import SiteContext
+from authcore.cli.context import open_context, shown_capture
 from authcore.engine import Engine, OpenSource
 from authcore.errors import InputError
 from authcore.recognition.profile import Profile, load_profile_with
@@ -30,7 +30,7 @@ def refuse_file_as_name(person: str, command: str) -> None:
 class Inputs:
     """An open engine, and what the command line said about the signal."""
 
-    station: Station
+    context: SiteContext
     engine: Engine
     profile: Profile
     rate: float | None
@@ -42,9 +42,9 @@ class Inputs:
         cls, profile: str | None, rate: float | None, channel: str | None, sensor: str | None
     ) -> Inputs:
         """Unlock the store, and load the profile."""
-        station = open_station()
-        loaded = load_profile_with(station.registry, profile or station.site.profile)
-        return cls(station, Engine(station, loaded), loaded, rate, channel, sensor)
+        context = open_context()
+        loaded = load_profile_with(context.registry, profile or context.site.profile)
+        return cls(context, Engine(context, loaded), loaded, rate, channel, sensor)
 
     def take(self, files: Sequence[Path], seconds: float) -> tuple[list[Signal], OpenSource | None]:
         """The files' recordings or, with no file, a sensor to be read for up to `seconds`."""
@@ -55,8 +55,8 @@ class Inputs:
 
         def capture() -> AbstractContextManager[Source]:
             sensor = choose_sensor(
-                self.station.site,
-                self.station.registry,
+                self.context.site,
+                self.context.registry,
                 self.sensor,
                 rate=self.rate,
                 channel=self.channel,

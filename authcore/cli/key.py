@@ -7,14 +7,14 @@ from typing import Any
 
 import click
 
-from authcore.access.station import Station
-from authcore.admin.keycare import KeyCare
+from authcore.access.context import SiteContext
+from authcore.admin.keys import KeyAdmin
 from authcore.cli.context import (
     PATH,
     ask_passphrase,
     current_site,
     json_option,
-    open_station,
+    open_context,
     secret,
 )
 from authcore.cli.display import report, table
@@ -38,9 +38,9 @@ def _slot_json(slot: Slot) -> dict[str, Any]:
 @json_option
 def list_(as_json: bool) -> None:
     """List the slots."""
-    station = open_station()
+    context = open_context()
     slots = [
-        {**_slot_json(s), "in_use": s.id == station.store.slot} for s in KeyCare(station).slots()
+        {**_slot_json(s), "in_use": s.id == context.store.slot} for s in KeyAdmin(context).slots()
     ]
     rows = ([*list(slot.values())[:-1], "in use here" if slot["in_use"] else ""] for slot in slots)
     report(as_json, slots, table(("slot", "kind", "label", "created", ""), rows))
@@ -50,8 +50,8 @@ def list_(as_json: bool) -> None:
 @json_option
 def rotate(as_json: bool) -> None:
     """Replace the root key and this device's key file. Other slots go on working."""
-    station = open_station()
-    generation, path = KeyCare(station).rotate(), station.site.key_file
+    context = open_context()
+    generation, path = KeyAdmin(context).rotate(), context.site.key_file
     copies = (
         f" Replace any copies of {path}; it also opens earlier backups." if path.exists() else ""
     )
@@ -63,7 +63,7 @@ def rotate(as_json: bool) -> None:
 @json_option
 def add_passphrase(label: str, as_json: bool) -> None:
     """Let a passphrase open the store."""
-    slot = KeyCare(open_station()).add_passphrase(secret("New passphrase", new=True), label)
+    slot = KeyAdmin(open_context()).add_passphrase(secret("New passphrase", new=True), label)
     report(as_json, _slot_json(slot), f"Added the passphrase, as slot {slot.id.hex()}.")
 
 
@@ -72,7 +72,7 @@ def add_passphrase(label: str, as_json: bool) -> None:
 @json_option
 def add_recovery(label: str, as_json: bool) -> None:
     """Make a recovery key to print."""
-    slot, printed = KeyCare(open_station()).add_recovery_key(label)
+    slot, printed = KeyAdmin(open_context()).add_recovery_key(label)
     text = (
         f"authcore recovery key, slot {slot.id.hex()}\n\n    {printed}\n\n"
         "Print it and lock it away: it is not shown again. It opens the store and every backup\n"
@@ -87,7 +87,7 @@ def add_recovery(label: str, as_json: bool) -> None:
 @json_option
 def add_file(file: Path, label: str, as_json: bool) -> None:
     """Write a key file for another kiosk."""
-    slot = KeyCare(open_station()).add_key_file(file, label or file.stem)
+    slot = KeyAdmin(open_context()).add_key_file(file, label or file.stem)
     text = f"Wrote {file}, as slot {slot.id.hex()}. Move it to that kiosk, as its key file."
     report(as_json, _slot_json(slot), text)
 
@@ -97,7 +97,7 @@ def add_file(file: Path, label: str, as_json: bool) -> None:
 @json_option
 def remove(slot: str, as_json: bool) -> None:
     """Withdraw a slot, and replace the root key."""
-    KeyCare(open_station()).remove(slot)
+    KeyAdmin(open_context()).remove(slot)
     report(as_json, {"slot": slot}, f"Removed slot {slot}. It still opens earlier backups.")
 
 
@@ -106,7 +106,7 @@ def remove(slot: str, as_json: bool) -> None:
 def recover(as_json: bool) -> None:
     """Make a new key file from a passphrase or recovery key."""
     site, typed = current_site(), ask_passphrase()
-    with Station.open(site, typed) as station:
-        generation = KeyCare(station).recover(typed)
+    with SiteContext.open(site, typed) as context:
+        generation = KeyAdmin(context).recover(typed)
     text = f"Wrote a new key file, {site.key_file}. Check `authcore key list` for slots to remove."
     report(as_json, {"generation": generation}, text)

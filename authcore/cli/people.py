@@ -9,12 +9,12 @@ from pathlib import Path
 import click
 
 from authcore.admin.importing import import_people
-from authcore.admin.roster import Listing, Roster
+from authcore.admin.people import PeopleAdmin, PersonStatus
 from authcore.cli.context import (
     PATH,
     confirmed,
     json_option,
-    open_station,
+    open_context,
     refuse_to_overwrite,
     secret,
     yes_option,
@@ -39,7 +39,7 @@ def people() -> None:
 @json_option
 def list_(as_json: bool) -> None:
     """List everyone."""
-    roster = Roster(open_station())
+    roster = PeopleAdmin(open_context())
     everyone = roster.everyone()
     if as_json:
         report(as_json, [listing.to_json(roster.zone) for listing in everyone], "")
@@ -55,7 +55,7 @@ def list_(as_json: bool) -> None:
 @json_option
 def show(person: str, as_json: bool) -> None:
     """Show a person's details, standing and templates."""
-    shown = Roster(open_station()).show(person)
+    shown = PeopleAdmin(open_context()).show(person)
     consent = shown["consent"]
     rows = {
         **shown,
@@ -85,7 +85,7 @@ def set_(
     person: str, pin: bool | None, disabled: bool | None, as_json: bool, **texts: str | None
 ) -> None:
     """Change a person's details. An empty value, such as --hours "", clears one."""
-    roster = Roster(open_station())
+    roster = PeopleAdmin(open_context())
     given = {name: text for name, text in texts.items() if text is not None}
     if pin is not None:
         roster.get(person)
@@ -102,7 +102,7 @@ def exempt(person: str, until: str | None, end: bool, as_json: bool) -> None:
     """Let a person in by badge and PIN alone, for a time."""
     if bool(until) == end:
         raise InputError("An exemption needs an end; pass either --until DATE or --end.")
-    roster = Roster(open_station())
+    roster = PeopleAdmin(open_context())
     listing = roster.set(person, exempt_until=until or "")
     _changed(roster, listing, "Ended the exemption of" if end else "Exempted", as_json)
 
@@ -112,11 +112,11 @@ def exempt(person: str, until: str | None, end: bool, as_json: bool) -> None:
 @json_option
 def unlock(person: str, as_json: bool) -> None:
     """Clear a person's failures, and the lock that they caused."""
-    roster = Roster(open_station())
+    roster = PeopleAdmin(open_context())
     _changed(roster, roster.unlock(person), "Unlocked", as_json)
 
 
-def _changed(roster: Roster, listing: Listing, verb: str, as_json: bool) -> None:
+def _changed(roster: PeopleAdmin, listing: PersonStatus, verb: str, as_json: bool) -> None:
     text = f"{verb} {listing.person.name}; their status is {listing.status}."
     report(as_json, listing.to_json(roster.zone), text)
 
@@ -127,7 +127,7 @@ def _changed(roster: Roster, listing: Listing, verb: str, as_json: bool) -> None
 @json_option
 def remove(person: str, yes: bool, as_json: bool) -> None:
     """Delete a person, and destroy their key. At a terminal, it asks first."""
-    roster = Roster(open_station())
+    roster = PeopleAdmin(open_context())
     if not yes and sys.stdin.isatty() and not confirmed(f"Remove {person} for good?"):
         raise click.Abort
     roster.remove(person)
@@ -142,7 +142,7 @@ def remove(person: str, yes: bool, as_json: bool) -> None:
 def export(person: str, file: Path | None, as_json: bool) -> None:
     """Give a person their data, as JSON, in FILE or on standard output."""
     refuse_to_overwrite([], file)
-    data = Roster(open_station()).export(person)
+    data = PeopleAdmin(open_context()).export(person)
     if file is None:
         report(True, data, "")
         return
@@ -160,7 +160,7 @@ def import_(file: Path, as_json: bool) -> None:
 
     It needs a `name` column, and may have `badge`, `hours`, `doors` and `expires`.
     """
-    count, ignored = import_people(open_station(), file)
+    count, ignored = import_people(open_context(), file)
     if ignored:
         warn(f"Ignored columns: {', '.join(ignored)}.")
     text = f"Imported {counted(count, 'person', 'people')}; they await enrolment."

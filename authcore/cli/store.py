@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from authcore.access.station import Station
+from authcore.access.context import SiteContext
 from authcore.admin import backups
 from authcore.cli.context import (
     PATH,
@@ -15,7 +15,7 @@ from authcore.cli.context import (
     confirmed,
     current_site,
     json_option,
-    open_station,
+    open_context,
     passphrase_prompt,
     yes_option,
 )
@@ -32,10 +32,10 @@ from authcore.text import counted
 def init(passphrase: bool, as_json: bool) -> None:
     """Make the site file, the store and its key. Nothing is ever overwritten."""
     site = current_site()
-    with Station.create(site, ask_passphrase(new=True) if passphrase else None) as station:
+    with SiteContext.create(site, ask_passphrase(new=True) if passphrase else None) as context:
         made = {
             "site_file": str(site.path),
-            "store": station.store.database.name,
+            "store": context.store.database.name,
             "key_file": None if passphrase else str(site.key_file),
         }
     rows = ((f"  {name.replace('_', ' ')}", path) for name, path in made.items())
@@ -53,9 +53,9 @@ def init(passphrase: bool, as_json: bool) -> None:
 @json_option
 def backup(file: Path, force: bool, as_json: bool) -> None:
     """Write an encrypted backup to FILE. Kiosks can go on running."""
-    station = open_station()
+    context = open_context()
     with progress("Backing up"):
-        count = backups.back_up(station, file, overwrite=force)
+        count = backups.back_up(context, file, overwrite=force)
     text = (
         f"Backed up {counted(count, 'person', 'people')} to {file}. Restoring it takes the key "
         "file, a passphrase or a recovery key; keep one of them apart from it."
@@ -107,7 +107,7 @@ def store() -> None:
 @json_option
 def check(as_json: bool) -> None:
     """Open every sealed record, to find damage early. `audit verify` checks the log."""
-    opened = open_station().store
+    opened = open_context().store
     with progress("Checking"), opened.transaction("read") as tx:
         count = integrity.check(tx)
     opened.empty_log("The records are sound")
@@ -122,8 +122,8 @@ def move(url: str, as_json: bool) -> None:
 
     The site file is pointed there, and the old store is erased. Restart kiosks afterwards.
     """
-    station = open_station()
+    context = open_context()
     with progress("Moving"):
-        count = backups.move(station, url)
-    text = f"Moved {counted(count, 'person', 'people')}; {station.site.path} now points there."
+        count = backups.move(context, url)
+    text = f"Moved {counted(count, 'person', 'people')}; {context.site.path} now points there."
     report(as_json, {"people": count}, text)

@@ -22,14 +22,14 @@ def tui(sensor: str | None, profile: str | None, rate: float | None, channel: st
     from authcore.recognition.feedback import warm_up
     from authcore.sensing.choice import choose_sensor
     from authcore.tui.console.app import ConsoleApp
-    from authcore.tui.console.desk import Setup
+    from authcore.tui.console.session import ConsoleOptions
 
     site, registry, loaded = site_and_profile(profile)
     if sensor:  # A slip is easier to correct here than from inside.
         choose_sensor(site, registry, sensor, rate=rate, channel=channel)
     if not (sys.stdin.isatty() and sys.stdout.isatty()):
         raise InputError("The console needs a terminal; in a script, use the other commands.")
-    app = ConsoleApp(Setup(site, loaded, sensor, rate, channel))
+    app = ConsoleApp(ConsoleOptions(site, loaded, sensor, rate, channel))
     warm_up(loaded)
     gc.freeze()  # Or each full collection would walk the libraries, and stall a key for 150 ms.
     app.run()

@@ -10,10 +10,10 @@ from typing import Protocol
 
 from authcore.access import codes
 from authcore.access.attempt import Request
+from authcore.access.context import SiteContext, uncalibrated
 from authcore.access.enrolment import Enroller
 from authcore.access.gallery import Gallery
 from authcore.access.outputs import Outputs
-from authcore.access.station import Station, uncalibrated
 from authcore.access.verification import Verification
 from authcore.errors import InputError, Refused, Retry
 from authcore.kiosk.verdicts import LEFT, SPENT, Verdict, poor_signal, refusal
@@ -36,7 +36,7 @@ AT_KIOSK = "given at the kiosk"
 
 
 @dataclass(frozen=True)
-class Pulse:
+class KioskStatus:
     """A kiosk's latest sign of life, and what was wrong with it then."""
 
     door: str
@@ -44,7 +44,7 @@ class Pulse:
     problem: str | None
 
 
-PULSES = SiteRecords("pulse", Pulse)
+KIOSK_STATUSES = SiteRecords("pulse", KioskStatus)
 
 
 @dataclass(frozen=True)
@@ -88,17 +88,17 @@ class Door:
         registry: Registry,
         profile: Profile,
         sensor: ChosenSensor,
-        open_station: Callable[[], Station],
+        open_context: Callable[[], SiteContext],
     ) -> None:
         self.site = site
         self.profile = profile
         self.sensor = sensor
         self.opens = sensor.live or site.policy.doors_open_for != "live-kiosk"
         self._recognizer = Recognizer(profile)
-        self._open_station = open_station
-        self._opened: Station | None = None
+        self._open_context = open_context
+        self._opened: SiteContext | None = None
         self._opening = threading.Lock()
-        self._outputs = Outputs(site, registry, self._station) if self.opens else None
+        self._outputs = Outputs(site, registry, self._context) if self.opens else None
 
     def close(self) -> None:
         """Disconnect the outputs, which locks the door, and let go of the store."""
@@ -121,26 +121,28 @@ class Door:
 
         A trial, which opens no door, leaves `doctor` no kiosk to miss afterwards.
         """
-        station = self._station()
-        with station.store.transaction("write") as tx:
-            calibrated = station.calibration(tx, self.profile) is not None
+        context = self._context()
+        with context.store.transaction("write") as tx:
+            calibrated = context.calibration(tx, self.profile) is not None
             if self.opens:
                 device = tx.head_file.read().device
-                PULSES.get(tx, device, lock=True)
+                KIOSK_STATUSES.get(tx, device, lock=True)
                 problem = problem if calibrated else str(uncalibrated(self.profile))
-                PULSES.put(tx, device, Pulse(self.site.door.door, station.clock(), problem))
+                KIOSK_STATUSES.put(
+                    tx, device, KioskStatus(self.site.door.door, context.clock(), problem)
+                )
         if not calibrated:
             raise uncalibrated(self.profile)
 
     def present(self, typed: str) -> Claim:
         """Take a badge, an ID or an enrolment code."""
-        station = self._station()
-        with station.store.transaction("read") as tx:
-            invitation = codes.find(tx, typed, station.now())
+        context = self._context()
+        with context.store.transaction("read") as tx:
+            invitation = codes.find(tx, typed, context.now())
             account, badge = self._resolve(tx, typed)
         if invitation and invitation.modality == self.profile.modality:
             return Claim(typed, invited=invitation.name)
-        exempt = bool(account and badge and policy.is_exempt(account.person, station.now()))
+        exempt = bool(account and badge and policy.is_exempt(account.person, context.now()))
         return Claim(typed, needs_pin=exempt or "pin" in self.site.policy.factors)
 
     def attempt(self, claim: Claim, pin: str | None, visitor: Visitor) -> Verdict:
@@ -148,8 +150,8 @@ class Door:
 
         Someone who is locked out or exempt is answered without being asked to touch the sensor.
         """
-        station = self._station()
-        with station.store.transaction("read") as tx:
+        context = self._context()
+        with context.store.transaction("read") as tx:
             account, badge = self._resolve(tx, claim.typed)
         request = Request(
             lambda: contextlib.nullcontext(visitor.touch()),
@@ -158,11 +160,11 @@ class Door:
             on_look=lambda look: visitor.advise(look.retry),
         )
         name, decoy = account.person.name if account else None, self._decoy(claim.typed)
-        decision = Verification(station, self._recognizer, request, name, decoy).decide()
+        decision = Verification(context, self._recognizer, request, name, decoy).decide()
         left = not visitor.still_there()
         if decision.accepted and left:
             # A slow store can hold an accept back until someone else stands at the door.
-            station.record("output", "Not started, since the person had left.", outcome="error")
+            context.record("output", "Not started, since the person had left.", outcome="error")
             return LEFT
         if self._outputs:
             self._outputs.send(decision, visitor.output_failed)
@@ -174,15 +176,15 @@ class Door:
 
     def enroll(self, claim: Claim, visitor: Visitor) -> Verdict:
         """Enrol an invited person who has consented. Only success uses the code up."""
-        station = self._station()
-        with station.store.transaction("read") as tx:
-            invitation = codes.find(tx, claim.typed, station.now())
+        context = self._context()
+        with context.store.transaction("read") as tx:
+            invitation = codes.find(tx, claim.typed, context.now())
         if invitation is None:
             return SPENT
         signal = self._record(visitor)
         if not visitor.still_there():
             return Verdict("retry", LEFT.headline, "Enter your code again, and hold on longer.")
-        enroller = Enroller(station, self._recognizer, Gallery(station.store, self._recognizer))
+        enroller = Enroller(context, self._recognizer, Gallery(context.store, self._recognizer))
         try:
             enroller.enroll(
                 invitation.name,
@@ -218,9 +220,9 @@ class Door:
         as_badge = self.hides(typed) and _normalized(normalize_badge, typed)
         return as_badge or _normalized(normalize_name, typed) or ""
 
-    def _station(self) -> Station:
+    def _context(self) -> SiteContext:
         with self._opening:
-            self._opened = self._opened or self._open_station()
+            self._opened = self._opened or self._open_context()
             return self._opened
 
     def _resolve(self, tx: Transaction, typed: str) -> tuple[Account | None, str | None]:

@@ -11,7 +11,7 @@ _PAUSE_S = 1.0
 _BADGE = re.compile(r"[0-9A-Fa-f]{6,}")
 
 
-class Entry:
+class TypedLine:
     """Typing that is forgotten when it is left for `patience_s`."""
 
     def __init__(self, patience_s: float) -> None:

@@ -43,7 +43,7 @@ def touched_since(window: Signal, touch: Profile) -> float | None:
     return max((span.end for span in judged.rejected), default=0.0)
 
 
-class Presence:
+class TouchSource:
     """One person's signal, from their touch to their release: a `Source` for the engine.
 
     It reads the capture at fixed steps of signal time, so what it finds depends neither on the

@@ -12,7 +12,7 @@ from typing import Self
 
 from authcore.errors import AuthcoreError
 from authcore.kiosk.door import Door
-from authcore.kiosk.entry import Entry
+from authcore.kiosk.entry import TypedLine
 from authcore.kiosk.health import Health
 from authcore.kiosk.presence import touch_profile
 from authcore.kiosk.sensor import KioskSensor
@@ -28,7 +28,7 @@ _NO_ANSWER = "A visit got no answer in {:g} s; check the store, or restart the k
 
 
 @dataclass(frozen=True)
-class Setting:
+class KioskLabels:
     """What a kiosk's screen always says.
 
     `notice` warns of a sensor that measures nobody, or of an experimental profile. `trial_pid` is
@@ -44,7 +44,7 @@ class Setting:
 
 
 @dataclass(frozen=True)
-class View:
+class KioskView:
     """All that the screen may show now.
 
     `typed` is masked already. While idle, a `verdict` says why the door would stay shut.
@@ -76,7 +76,7 @@ class Kiosk:
         self.setting = _setting(door)
         self._door, self._timing, self._clock = door, timing or Timing(), clock
         self._touch = touch_profile(door.profile.modality)
-        self._entry = Entry(self._timing.typing_s)
+        self._entry = TypedLine(self._timing.typing_s)
         self._visit: Visit | None = None
         self._ahead: str | None = None
         self._last_key = 0.0
@@ -121,7 +121,7 @@ class Kiosk:
         self._entry.clear()
         self._leave()
 
-    def view(self) -> View:
+    def view(self) -> KioskView:
         """What to show now. Time-outs take effect here."""
         now = self._settle()
         typed, visit = self._entry.text, self._visit
@@ -130,7 +130,7 @@ class Kiosk:
             (stage != "consent" or len(typed) > 1) and self._door.hides(typed)
         )
         shown = MASK * len(typed) if secret else printable(typed)
-        idle = View(
+        idle = KioskView(
             "idle", shown, self._health.trouble, outputs_failing=self._health.outputs_failing
         )
         if visit is None or stage == "result":
@@ -217,7 +217,7 @@ class Kiosk:
         self._health.note_output(True)
 
 
-def _setting(door: Door) -> Setting:
+def _setting(door: Door) -> KioskLabels:
     capture, site = door.sensor.capture(), door.site
     # The rest of a profile's notice is figures for the operator.
     notices = ["".join(door.profile.notice.partition(". ")[:2]).strip()]
@@ -226,7 +226,7 @@ def _setting(door: Door) -> Setting:
         notices.insert(
             0, f"{source}{', yet it opens the door' if door.opens else ': no door opens'}."
         )
-    return Setting(
+    return KioskLabels(
         site.door.door,
         site.door.contact,
         "badge" in site.policy.factors,

@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import os
 
+from authcore.access.context import SiteContext, uncalibrated
 from authcore.access.outputs import configured_outputs
-from authcore.access.station import Station, uncalibrated
 from authcore.errors import StoreError
 from authcore.kiosk.door import Door
 from authcore.recognition.profile import Profile
@@ -35,13 +35,13 @@ def open_door(
             capture.until(0.01)
     # Once the screen is up, nobody can be asked for a passphrase.
     if (has_key or os.environ.get(PASSPHRASE_VARIABLE)) and _out_of_reach(site):
-        return Door(site, registry, profile, sensor, lambda: Station.open(site))
+        return Door(site, registry, profile, sensor, lambda: SiteContext.open(site))
     with contextlib.ExitStack() as on_failure:
-        station = on_failure.enter_context(Station.open(site, None if has_key else passphrase))
-        with station.store.transaction("read") as tx:
-            if station.calibration(tx, profile) is None:
+        context = on_failure.enter_context(SiteContext.open(site, None if has_key else passphrase))
+        with context.store.transaction("read") as tx:
+            if context.calibration(tx, profile) is None:
                 raise uncalibrated(profile)
-        door = Door(site, registry, profile, sensor, lambda: station)
+        door = Door(site, registry, profile, sensor, lambda: context)
         on_failure.pop_all()
     return door
 

@@ -11,7 +11,7 @@ from typing import Literal
 
 from authcore.errors import Retry
 from authcore.kiosk.door import PULSE_S, Door
-from authcore.kiosk.presence import Presence
+from authcore.kiosk.presence import TouchSource
 from authcore.kiosk.sensor import KioskSensor
 from authcore.kiosk.verdicts import DECLINED, UNTOUCHED, Verdict, advice_line, fault
 from authcore.recognition.profile import Profile
@@ -61,7 +61,7 @@ class Visit:
         self.stage: Stage = "checking"
         self.began = self.since = clock()
         self.invited: str | None = None
-        self.presence: Presence | None = None
+        self.presence: TouchSource | None = None
         self.advice = ""
         self.verdict: Verdict | None = None
         self._sensor, self._touch, self._timing, self._clock = sensor, touch, timing, clock
@@ -93,9 +93,9 @@ class Visit:
         self.presence = None
         self._move("result")
 
-    def touch(self) -> Presence:
+    def touch(self) -> TouchSource:
         capture = self._held.enter_context(self._sensor.fresh())
-        self.presence = presence = Presence(capture, self._touch, self._ended, self._stir)
+        self.presence = presence = TouchSource(capture, self._touch, self._ended, self._stir)
         self._move("touch")
         if not presence.wait_for_touch(self._timing.touch_s):
             raise _Over(UNTOUCHED)

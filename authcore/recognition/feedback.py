@@ -82,7 +82,7 @@ def warm_up(profile: Profile) -> None:
 
 
 @dataclass(frozen=True)
-class Progress:
+class EnrolmentProgress:
     """How far an enrolment at a sensor has come: `good` of the `wanted` beats, or seconds.
 
     The goal is what a clean recording of the profile's length would hold. In beats, it is set by
@@ -94,7 +94,7 @@ class Progress:
     unit: str = "beat"
     enough: bool = False
 
-    def after(self, feedback: Feedback, profile: Profile) -> Progress:
+    def after(self, feedback: Feedback, profile: Profile) -> EnrolmentProgress:
         """The progress once `feedback` is known. It is `enough`, too, when it takes too long."""
         rules = profile.enrolment
         good, wanted, unit = feedback.good_beats, self.wanted, "beat"
@@ -106,7 +106,9 @@ class Progress:
             )
         reached = 0 < wanted <= good and feedback.seconds >= rules.min_seconds
         enough = reached or feedback.seconds >= longest_enrolment_s(profile)
-        return Progress(min(good, wanted), wanted, unit if feedback.usable else self.unit, enough)
+        return EnrolmentProgress(
+            min(good, wanted), wanted, unit if feedback.usable else self.unit, enough
+        )
 
 
 def longest_enrolment_s(profile: Profile) -> float:

@@ -20,7 +20,7 @@ class BadChunk(ValueError):
 
 
 @dataclass(frozen=True)
-class Layout:
+class StreamLayout:
     """What must stay the same from one chunk to the next."""
 
     rate_hz: float
@@ -32,14 +32,14 @@ class Layout:
 class Block:
     """A chunk in one known form: `samples` is (channels, n), and infinity has become NaN."""
 
-    layout: Layout
+    layout: StreamLayout
     samples: FloatArray
     lead_off: BoolArray
     timestamps: FloatArray | None
     lost: int
 
 
-def check_chunk(chunk: object, layout: Layout | None) -> Block:
+def check_chunk(chunk: object, layout: StreamLayout | None) -> Block:
     """`chunk` as a Block. `layout` is that of the samples before it, if there were any."""
     if not isinstance(chunk, Chunk):
         raise BadChunk(f"yielded {type(chunk).__name__}, not a Chunk")
@@ -56,7 +56,7 @@ def check_chunk(chunk: object, layout: Layout | None) -> Block:
     if not isinstance(chunk.lost, numbers.Integral) or chunk.lost < 0:
         raise BadChunk(f"reported {chunk.lost} lost samples")
     if not samples.size:
-        empty = Layout(rate_hz, str(chunk.unit), ())
+        empty = StreamLayout(rate_hz, str(chunk.unit), ())
         return Block(empty, np.empty((1, 0)), np.empty(0, bool), None, int(chunk.lost))
     if samples.ndim != 2 or len(samples) > MAX_CHANNELS or samples.size > MAX_VALUES // 2:
         raise BadChunk(f"yielded samples shaped {samples.shape}, not a chunk of (channels, n)")
@@ -67,7 +67,9 @@ def check_chunk(chunk: object, layout: Layout | None) -> Block:
         raise BadChunk("did not give one lead_off flag for each sample")
     if times is not None and (times.shape != (count,) or not np.isfinite(times).all()):
         raise BadChunk("did not give one finite timestamp for each sample")
-    found = Layout(rate_hz, str(chunk.unit), names or tuple(f"ch{row}" for row in range(rows)))
+    found = StreamLayout(
+        rate_hz, str(chunk.unit), names or tuple(f"ch{row}" for row in range(rows))
+    )
     if layout is not None and found != layout:
         raise BadChunk("changed its rate, unit or channels in mid-stream")
     samples[np.isinf(samples)] = np.nan

@@ -11,8 +11,8 @@ from typing import Self
 from authcore.errors import AuthcoreError, PluginError, SensorError
 from authcore.recognition.profile import Step
 from authcore.registry import blamed_on
+from authcore.sensing.assembler import SampleAssembler
 from authcore.sensing.buffer import BadChunk
-from authcore.sensing.intake import Intake
 from authcore.signal import Signal
 
 CONNECT_S = 5.0
@@ -41,7 +41,7 @@ class Capture:
             self.simulated = bool(getattr(self._sensor, "simulated", False))
             self.live = getattr(self._sensor, "live", False) is True and not self.simulated
             self._patience_s = float(getattr(self._sensor, "connect_s", CONNECT_S))
-        self._intake = Intake(self._name, live=self.live, channel=channel)
+        self._intake = SampleAssembler(self._name, live=self.live, channel=channel)
         self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._read, name="authcore-capture", daemon=True)
         self._failure: AuthcoreError | None = None

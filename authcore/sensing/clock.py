@@ -21,7 +21,7 @@ _REMEMBERED_STEPS = 512
 
 
 @dataclass(frozen=True)
-class Pace:
+class RateWatch:
     """A line through arrivals: sample n, had nothing delayed it, comes at `origin + n / rate_hz`.
 
     `error` bounds the rate's relative error. The line holds from sample number `since` on.
@@ -37,7 +37,7 @@ class Pace:
         return abs(self.rate_hz / rate_hz - 1) > margin + self.error
 
 
-def fit_pace(counts: FloatArray, times: FloatArray) -> Pace | None:
+def fit_pace(counts: FloatArray, times: FloatArray) -> RateWatch | None:
     """The line that runs under every arrival and closest to them, or None if they fit no line.
 
     USB, Bluetooth and a busy machine can only ever delay a sample, so the earliest arrivals tell
@@ -62,10 +62,10 @@ def fit_pace(counts: FloatArray, times: FloatArray) -> Pace | None:
     # When the latest arrivals have left the line, it belongs to a backlog that has just run out.
     if error > _LOOSEST_FIT or delays[-2:].min() > 2 * usual_delay + _SAME_BURST_S:
         return None
-    return Pace(1 / period, origin, error, int(counts[0]))
+    return RateWatch(1 / period, origin, error, int(counts[0]))
 
 
-class Arrivals:
+class ArrivalTimes:
     """How many samples had come by when, over the last seconds."""
 
     def __init__(self) -> None:
@@ -84,7 +84,7 @@ class Arrivals:
         while now - self._bursts[0][1] > _LONGEST_WINDOW_S:
             self._bursts.popleft()
 
-    def pace(self, at_least_s: float) -> Pace | None:
+    def pace(self, at_least_s: float) -> RateWatch | None:
         """The fit to the latest two thirds, or else to the last `at_least_s`, if either fits."""
         counts, times = self._whole_bursts()
         if len(times) < _FEWEST_BURSTS or times[-1] - times[0] < at_least_s:
@@ -96,7 +96,7 @@ class Arrivals:
                 return pace
         return None
 
-    def take_dropout(self, known: Pace) -> slice | None:
+    def take_dropout(self, known: RateWatch) -> slice | None:
         """The burst in or before which samples vanished unannounced. Earlier ones are forgotten.
 
         Arrivals catch up after a delay. After a dropout they stay late, and go on at the same pace.

@@ -20,7 +20,7 @@ _LATELY = 10
 
 
 @dataclass(frozen=True)
-class Standing:
+class LockoutState:
     """How the attempts at one person, or the searches of one device, have been going.
 
     `throttled` holds the times of recent events that are rate-limited. `outcomes` holds the
@@ -44,7 +44,7 @@ class Standing:
             )
         return None
 
-    def charged(self, now: float) -> Standing:
+    def charged(self, now: float) -> LockoutState:
         """With an attempt counted as failed, as it is before its first comparison."""
         failures = self.failures + 1
         locks, remainder = divmod(failures, FAILURES_PER_LOCK)
@@ -56,19 +56,19 @@ class Standing:
             outcomes=(*self.outcomes, False)[-_REMEMBERED:],
         )
 
-    def accepted(self) -> Standing:
+    def accepted(self) -> LockoutState:
         """With the charged attempt turned into an accept."""
-        return Standing(outcomes=(*self.outcomes[:-1], True))
+        return LockoutState(outcomes=(*self.outcomes[:-1], True))
 
-    def unlocked(self) -> Standing:
+    def unlocked(self) -> LockoutState:
         """As an operator leaves it."""
-        return Standing(outcomes=self.outcomes)
+        return LockoutState(outcomes=self.outcomes)
 
-    def counted(self, now: float) -> Standing:
+    def counted(self, now: float) -> LockoutState:
         """With one more rate-limited event."""
         return replace(self, throttled=(*self._recent(now), now))
 
-    def refunded(self, time: float) -> Standing:
+    def refunded(self, time: float) -> LockoutState:
         """Without the event that was counted at `time`. The others stand."""
         times = list(self.throttled)
         if time in times:

@@ -10,7 +10,7 @@ from typing import Any
 
 from sqlalchemy import Row, func, select
 
-from authcore.store.head import GENESIS, Head
+from authcore.store.head import GENESIS, ChainHead
 from authcore.store.people import REMOVED, Account
 from authcore.store.schema import audit, person_keys
 from authcore.store.sealing import Tampered, keyed_hash
@@ -22,7 +22,7 @@ _STREAMED = {"yield_per": 2000}
 
 
 @dataclass(frozen=True)
-class Event:
+class AuditEvent:
     """What happened. Nothing in it names a person, so it outlives their removal."""
 
     action: str
@@ -31,12 +31,12 @@ class Event:
     door: str
 
 
-DAMAGED = Event("damaged", "error", "this entry was altered; run `authcore audit verify`", "")
+DAMAGED = AuditEvent("damaged", "error", "this entry was altered; run `authcore audit verify`", "")
 """Stands in for an entry that does not open, so that the rest can still be read as evidence."""
 
 
 @dataclass(frozen=True)
-class Personal:
+class PersonalPart:
     """The part of an entry that is sealed under its person's key."""
 
     name: str
@@ -46,14 +46,14 @@ class Personal:
 
 
 @dataclass(frozen=True)
-class Entry:
+class AuditEntry:
     """An entry, opened. `removed` says that it was about someone whose key is destroyed."""
 
     device: str
     sequence: int
     time: float
-    event: Event
-    personal: Personal | None
+    event: AuditEvent
+    personal: PersonalPart | None
     removed: bool
 
 
@@ -74,9 +74,9 @@ _CHAINS = SiteRecords("chain", _Chain)
 def append(
     tx: Transaction,
     time: float,
-    event: Event,
+    event: AuditEvent,
     account: Account | None = None,
-    personal: Personal | None = None,
+    personal: PersonalPart | None = None,
 ) -> None:
     """Add an entry to this device's chain. `personal` is kept only with an account's key."""
     device = tx.head_file.read().device
@@ -94,7 +94,7 @@ def append(
         "sealed": tx.keys.audit.seal(event, device, sequence, time_ms, person),
         "personal": account
         and account.sealer.seal(
-            personal or Personal(account.person.name), "audit", device, sequence
+            personal or PersonalPart(account.person.name), "audit", device, sequence
         ),
     }
     link = _link(tx, last.link, *row.values())
@@ -102,7 +102,7 @@ def append(
     _CHAINS.put(
         tx, device, dataclasses.replace(chain, door=event.door, sequence=sequence, link=link)
     )
-    tx.new_head = Head(device, tx.keys.ring.restored, sequence, link, max(head.time, time))
+    tx.new_head = ChainHead(device, tx.keys.ring.restored, sequence, link, max(head.time, time))
 
 
 def entries(
@@ -112,7 +112,7 @@ def entries(
     since: float | None = None,
     until: float | None = None,
     newest_first: bool = False,
-) -> Generator[Entry]:
+) -> Generator[AuditEntry]:
     """Entries in order of time."""
     order = (audit.c.time_ms, audit.c.device, audit.c.sequence)
     query = (
@@ -131,20 +131,24 @@ def entries(
             yield _open(tx, row)
 
 
-def _open(tx: Transaction, row: Row[Any]) -> Entry:
+def _open(tx: Transaction, row: Row[Any]) -> AuditEntry:
     place, personal = (row.device, row.sequence), None
     try:
-        event = tx.keys.audit.open(row.sealed, Event, *place, row.time_ms, row.person)
+        event = tx.keys.audit.open(row.sealed, AuditEvent, *place, row.time_ms, row.person)
         if row.key is not None:
             sealer = tx.keys.sealer_of(row.person, row.key)
-            personal = sealer.open(row.personal, Personal, "audit", *place)
+            personal = sealer.open(row.personal, PersonalPart, "audit", *place)
     except Tampered:
         # SQLite lets any column hold any type.
         sequence = row.sequence if isinstance(row.sequence, int) else 0
         time_ms = row.time_ms if isinstance(row.time_ms, int) and 0 < row.time_ms < 2**47 else 0
-        return Entry(_short(row.device), sequence, time_ms / 1000, DAMAGED, None, removed=False)
+        return AuditEntry(
+            _short(row.device), sequence, time_ms / 1000, DAMAGED, None, removed=False
+        )
     removed = row.person is not None and personal is None
-    return Entry(_short(row.device), row.sequence, row.time_ms / 1000, event, personal, removed)
+    return AuditEntry(
+        _short(row.device), row.sequence, row.time_ms / 1000, event, personal, removed
+    )
 
 
 def _short(device: object) -> str:
@@ -160,7 +164,7 @@ class ChainReport:
     problems: tuple[str, ...]
 
 
-def verify(tx: Transaction, head: Head) -> ChainReport:
+def verify(tx: Transaction, head: ChainHead) -> ChainReport:
     """Check every chain. `head` must have been read before the transaction began."""
     chains = _CHAINS.all(tx)
     head = _current(tx, head)
@@ -182,7 +186,7 @@ def verify(tx: Transaction, head: Head) -> ChainReport:
 
 
 def _check(
-    tx: Transaction, device: bytes, chain: _Chain, head: Head | None
+    tx: Transaction, device: bytes, chain: _Chain, head: ChainHead | None
 ) -> tuple[int, list[str]]:
     ends = [(chain.sequence, chain.link), *([(head.sequence, head.link)] if head else [])]
     query = select(audit).where(audit.c.device == device).order_by(audit.c.sequence)
@@ -224,9 +228,11 @@ def prune(tx: Transaction, before: float) -> int:
     return deleted
 
 
-def _current(tx: Transaction, head: Head) -> Head:
+def _current(tx: Transaction, head: ChainHead) -> ChainHead:
     """A head from before the latest restore says nothing about the chain as it now is."""
-    return head if head.restored >= tx.keys.ring.restored else Head(head.device, time=head.time)
+    return (
+        head if head.restored >= tx.keys.ring.restored else ChainHead(head.device, time=head.time)
+    )
 
 
 def _link(tx: Transaction, previous: bytes, *fields: Any) -> bytes:

@@ -19,7 +19,7 @@ GENESIS = bytes(32)
 
 
 @dataclass(frozen=True)
-class Head:
+class ChainHead:
     """The last entry that this device wrote, and the latest time that it has seen.
 
     `restored` is the keyring's at the time. A later restore makes the head obsolete.
@@ -33,23 +33,23 @@ class Head:
 
 
 class HeadFile:
-    """The file that holds a `Head`. A device without one is new, and starts a chain of its own."""
+    """The file that holds a `ChainHead`. A device without one is new, and starts its own chain."""
 
     def __init__(self, folder: Path, store: bytes) -> None:
         self.path = folder / f"chain-{store.hex()[:12]}.head"
 
-    def read(self) -> Head:
+    def read(self) -> ChainHead:
         """The head as it is on disk now: other processes on this device move it too."""
         try:
             for _ in range(3):  # A read can catch another process's write halfway.
                 data = self._bytes()
                 if len(data) > _LAYOUT.size and data == _checksummed(data[: _LAYOUT.size]):
-                    return Head(*_LAYOUT.unpack_from(data))
+                    return ChainHead(*_LAYOUT.unpack_from(data))
         except OSError as error:
             raise self._unusable(error.strerror) from None
         raise self._unusable("it is damaged")
 
-    def write(self, head: Head) -> None:
+    def write(self, head: ChainHead) -> None:
         """Not synced: after a power cut the head may lag the database, which is allowed."""
         try:
             with self.path.open("r+b", buffering=0) as file:
@@ -71,7 +71,7 @@ class HeadFile:
     def _create(self) -> None:
         make_folder(self.path.parent)
         with contextlib.suppress(FileExistsError), writing(self.path, overwrite=False) as file:
-            file.write(_pack(Head(new_id())))
+            file.write(_pack(ChainHead(new_id())))
 
     def _unusable(self, problem: str | None) -> StoreError:
         return StoreError(
@@ -80,7 +80,7 @@ class HeadFile:
         )
 
 
-def _pack(head: Head) -> bytes:
+def _pack(head: ChainHead) -> bytes:
     return _checksummed(
         _LAYOUT.pack(head.device, head.restored, head.sequence, head.link, head.time)
     )

@@ -9,7 +9,7 @@ from typing import Any
 from sqlalchemy import bindparam, func, select
 
 from authcore.site.person import Person
-from authcore.site.policy import Standing
+from authcore.site.policy import LockoutState
 from authcore.store.schema import meta, people, person_keys, records, site_records
 from authcore.store.sealing import Sealer, Tampered, new_id, new_key
 from authcore.store.site_records import SiteRecords
@@ -34,7 +34,7 @@ class Account:
 
     id: bytes
     person: Person
-    standing: Standing
+    lockout: LockoutState
     sealer: Sealer
 
 
@@ -70,9 +70,9 @@ def add(tx: Transaction, persons: Sequence[Person]) -> list[Account]:
     accounts, rows, keys = [], [], []
     for person in persons:
         id, key = new_id(), new_key()
-        account = Account(id, person, Standing(), Sealer(key, tx.keys.store, id))
+        account = Account(id, person, LockoutState(), Sealer(key, tx.keys.store, id))
         accounts.append(account)
-        rows.append({"id": id, **_details(tx, account), **_standing(account)})
+        rows.append({"id": id, **_details(tx, account), **_lockout(account)})
         keys.append({"person": id, "sealed": tx.keys.wrap(id, key)})
     if accounts:
         tx.connection.execute(people.insert(), rows)
@@ -86,10 +86,10 @@ def save_details(tx: Transaction, account: Account, person: Person) -> None:
     tx.connection.execute(_UPDATE, {"of_id": account.id, **_details(tx, account)})
 
 
-def save_standing(tx: Transaction, account: Account, standing: Standing) -> None:
+def save_lockout(tx: Transaction, account: Account, lockout: LockoutState) -> None:
     """Replace the count of failures."""
-    account.standing = standing
-    tx.connection.execute(_UPDATE, {"of_id": account.id, **_standing(account)})
+    account.lockout = lockout
+    tx.connection.execute(_UPDATE, {"of_id": account.id, **_lockout(account)})
 
 
 def destroy(tx: Transaction, id: bytes) -> None:
@@ -122,13 +122,13 @@ def _find(tx: Transaction, column: str, value: bytes) -> Account | None:
 
 
 def _open(tx: Transaction, row: Sequence[Any]) -> Account:
-    id, name_hash, badge_hash, details, standing, key = row
+    id, name_hash, badge_hash, details, lockout, key = row
     if key is None:
         raise Tampered
     sealer = tx.keys.sealer_of(id, key)
     # The hashes are part of the place, so a name or badge moved to another row does not open.
     person = sealer.open(details, Person, "details", name_hash, badge_hash)
-    return Account(id, person, sealer.open(standing, Standing, "standing"), sealer)
+    return Account(id, person, sealer.open(lockout, LockoutState, "standing"), sealer)
 
 
 def _details(tx: Transaction, account: Account) -> dict[str, bytes | None]:
@@ -139,5 +139,5 @@ def _details(tx: Transaction, account: Account) -> dict[str, bytes | None]:
     return {"name_hash": name_hash, "badge_hash": badge_hash, "details": sealed}
 
 
-def _standing(account: Account) -> dict[str, bytes]:
-    return {"standing": account.sealer.seal(account.standing, "standing")}
+def _lockout(account: Account) -> dict[str, bytes]:
+    return {"standing": account.sealer.seal(account.lockout, "standing")}

@@ -14,7 +14,7 @@ from sqlalchemy import Connection, Row, select
 from authcore.errors import InputError, StoreError
 from authcore.store import keyfile, schema
 from authcore.store.database import Database, Mode
-from authcore.store.head import Head, HeadFile
+from authcore.store.head import ChainHead, HeadFile
 from authcore.store.keyfile import KeyFile
 from authcore.store.keyring import Keyring, Keys
 from authcore.store.schema import FORMAT_VERSION
@@ -46,7 +46,7 @@ class Transaction:
     keys: Keys
     revision: int
     head_file: HeadFile
-    new_head: Head | None = None
+    new_head: ChainHead | None = None
     """Written to the head file once the transaction has committed."""
 
     def lock(self, name: bytes) -> None:

@@ -12,7 +12,7 @@ from msgspec import Meta
 
 from authcore import Findings, Signal
 from authcore_artifacts import levels
-from authcore_artifacts.levels import Rest
+from authcore_artifacts.levels import RestingLevel
 from authcore_artifacts.runs import BoolArray, FloatArray, IntArray, mask_of, runs_of, spans_of
 from authcore_artifacts.smoothing import highpass, middle
 from authcore_artifacts.ttd import Windows, activities, likeliest_edges
@@ -146,12 +146,14 @@ class Ttd:
         zeta = max(zeta, floor)
         return Threshold((amplitudes > zeta) & usable, zeta, rest.noise)
 
-    def _rest(self, signal: Signal, samples: FloatArray, usable: BoolArray, size: int) -> Rest:
+    def _rest(
+        self, signal: Signal, samples: FloatArray, usable: BoolArray, size: int
+    ) -> RestingLevel:
         if self.rest_s:
             before = usable & (np.arange(len(usable)) < self.rest_s * signal.rate_hz)
             if before.any():
-                return Rest.of(samples, before)
-        return Rest.of(samples, levels.quietest(samples, usable, size))
+                return RestingLevel.of(samples, before)
+        return RestingLevel.of(samples, levels.quietest(samples, usable, size))
 
 
 def _logged(signal: Signal) -> tuple[float, FloatArray] | None:

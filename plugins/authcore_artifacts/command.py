@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from authcore_artifacts.feedback import Point
+    from authcore_artifacts.feedback import TuningPoint
 
 _PLOT_COLUMNS, _PLOT_ROWS = 50, 10
 
@@ -83,7 +83,7 @@ def tune_ttd(
         click.echo(f"\n{profile} is built in; pass --out FILE to write a tuned copy.")
 
 
-def _plot(points: list[Point], best: Point) -> str:
+def _plot(points: list[TuningPoint], best: TuningPoint) -> str:
     grid = [[" "] * (_PLOT_COLUMNS + 1) for _ in range(_PLOT_ROWS + 1)]
     for point in [*points, best]:
         row = grid[round((1 - point.detection) * _PLOT_ROWS)]

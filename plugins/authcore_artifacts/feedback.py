@@ -13,7 +13,7 @@ import tomlkit
 import authcore
 from authcore import InputError, Signal
 from authcore_artifacts.activity import Ttd
-from authcore_artifacts.labels import Event, read_events
+from authcore_artifacts.labels import LabelledEvent, read_events
 from authcore_artifacts.runs import BoolArray, mask_of
 
 _WIDE_S = (0.0, 0.06, 0.125, 0.25, 0.5, 1.0, 2.0)
@@ -22,7 +22,7 @@ _R1_CHOICES = 11
 
 
 @dataclass(frozen=True)
-class Point:
+class TuningPoint:
     """The shares of labelled and of unlabelled time in which one setting finds activity."""
 
     m1: int
@@ -74,7 +74,7 @@ class Tuning:
             raise InputError(f"{path} is flat; record the rest with the electrodes on.")
         return dataclasses.replace(self, ttd=dataclasses.replace(fixed, zeta=float(f"{zeta:.4g}")))
 
-    def roc(self, labels: Path, margin_s: float) -> list[Point]:
+    def roc(self, labels: Path, margin_s: float) -> list[TuningPoint]:
         """One point for each m1 and r1 tried, over the time of all recordings together."""
         settings: list[Ttd] = []
         found: list[Any] = []
@@ -99,11 +99,11 @@ class Tuning:
             )
         shares = (np.sum(found, axis=0) / totals).round(6).tolist()
         return [
-            Point(ttd.m1 or 1, ttd.r1 or 1, *pair)
+            TuningPoint(ttd.m1 or 1, ttd.r1 or 1, *pair)
             for ttd, pair in zip(settings, shares, strict=True)
         ]
 
-    def write(self, target: Path, best: Point) -> None:
+    def write(self, target: Path, best: TuningPoint) -> None:
         """Save the profile with this setting, keeping its comments and logging the result."""
         document: Any = tomlkit.parse(authcore.read_text(self.profile.path))
         step = document["steps"][self.index]
@@ -145,7 +145,7 @@ class Tuning:
         ]
 
 
-def _classes(signal: Signal, events: list[Event], margin_s: float) -> BoolArray:
+def _classes(signal: Signal, events: list[LabelledEvent], margin_s: float) -> BoolArray:
     """Two rows: the samples that count as activity, and those that count as rest."""
     time = np.arange(signal.samples.shape[1]) / signal.rate_hz
     truth, counted = np.zeros(len(time), dtype=bool), signal.usable

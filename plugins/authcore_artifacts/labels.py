@@ -13,7 +13,7 @@ _SECONDS = re.compile(r"\+?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,2})?( ?s)?", re.IGNO
 
 
 @dataclass(frozen=True)
-class Event:
+class LabelledEvent:
     """A stretch of true activity, in seconds, and the `line` of the table that names it."""
 
     start: float
@@ -21,14 +21,14 @@ class Event:
     line: int
 
 
-def read_events(table: Path) -> dict[Path, list[Event]]:
+def read_events(table: Path) -> dict[Path, list[LabelledEvent]]:
     """The events of each recording, from a CSV of path, onset_s and duration_s."""
     rows = read_rows(table, ("path", *_TIMES))
     if not rows:
         raise InputError(f"{table} lists no events; add a row for each.")
     # Beside decimal points, a comma might separate thousands.
     has_points = any("." in row[column] for _, row in rows for column in _TIMES)
-    events: dict[Path, list[Event]] = {}
+    events: dict[Path, list[LabelledEvent]] = {}
     for line, row in rows:
         if not row["path"]:
             raise InputError(f"{table}, line {line} has no path; name the recording on every row.")
@@ -40,5 +40,5 @@ def read_events(table: Path) -> dict[Path, list[Event]]:
                 )
         onset, duration = (float(row[column].rstrip("sS").replace(",", ".")) for column in _TIMES)
         path = table.parent / row["path"].replace("\\", "/")
-        events.setdefault(path, []).append(Event(onset, onset + duration, line))
+        events.setdefault(path, []).append(LabelledEvent(onset, onset + duration, line))
     return events

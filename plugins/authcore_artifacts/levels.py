@@ -22,7 +22,7 @@ _MAX_LIFT = 8.0
 
 
 @dataclass(frozen=True)
-class Rest:
+class RestingLevel:
     """Each channel's `centre` and `noise` (its standard deviation), over the samples `during`."""
 
     centre: FloatArray
@@ -30,7 +30,7 @@ class Rest:
     during: BoolArray
 
     @classmethod
-    def of(cls, samples: FloatArray, during: BoolArray) -> Rest:
+    def of(cls, samples: FloatArray, during: BoolArray) -> RestingLevel:
         quiet = samples[:, during]
         return cls(quiet.mean(axis=1), quiet.std(axis=1), during)
 

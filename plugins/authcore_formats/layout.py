@@ -42,7 +42,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """A table whose first row is at the offset `start`, below the lines of its `preamble`."""
 
     separator: str
@@ -63,7 +63,7 @@ def split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def find_layout(path: Path, text: str) -> Layout:
+def find_layout(path: Path, text: str) -> TableLayout:
     """The layout of the one table in `text`."""
     head, probe = _head(text), probe_lines(text)
     separator = _separator(probe, head)
@@ -102,7 +102,7 @@ def find_layout(path: Path, text: str) -> Layout:
     columns = tuple(Column(i, names[i], units[i], found[i]) for i in sorted(found))
     texts = frozenset(i for i in range(width) if 2 * sum(map(bool, cells[i])) > len(rows))
     start = sum(len(line) + 1 for line in head[:first])
-    return Layout(separator, start, columns, preamble, texts - set(found))
+    return TableLayout(separator, start, columns, preamble, texts - set(found))
 
 
 def _head(text: str) -> list[str]:

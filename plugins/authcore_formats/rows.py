@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from authcore_formats.cells import clock_seconds, is_missing
-from authcore_formats.layout import COMMENTS, WHITESPACE, Column, Layout, split
+from authcore_formats.layout import COMMENTS, WHITESPACE, Column, TableLayout, split
 
 _BLOCK_CHARACTERS = 2**16
 _RECENT_ROWS = 50
@@ -18,7 +18,7 @@ _RECENT_ROWS = 50
 _BLANK_ROWS = re.compile(r"(?<!\n)\n{4,}+(?=[-+\d])")
 
 
-def read_columns(text: str, layout: Layout, columns: Sequence[Column]) -> NDArray[np.float64]:
+def read_columns(text: str, layout: TableLayout, columns: Sequence[Column]) -> NDArray[np.float64]:
     """Values shaped (columns, rows). A cell that is absent or unreadable is NaN."""
     if len(layout.columns) == 1:
         text = text[: layout.start] + _BLANK_ROWS.sub(_as_missing, text[layout.start :])
@@ -39,7 +39,7 @@ def _as_missing(blank: re.Match[str]) -> str:
     return "\n" + "nan\n" * (len(blank[0]) - 1)
 
 
-def _end_of_whole_rows(text: str, layout: Layout) -> int:
+def _end_of_whole_rows(text: str, layout: TableLayout) -> int:
     """Where to stop: before the last line, if it is unended and shorter than the rows above it."""
     *above, last = text[max(layout.start, len(text) - _BLOCK_CHARACTERS) :].split("\n")
 
@@ -87,7 +87,7 @@ def _parse_regular(
         return None
 
 
-def _parse_cells(block: str, layout: Layout, columns: Sequence[Column]) -> NDArray[np.float64]:
+def _parse_cells(block: str, layout: TableLayout, columns: Sequence[Column]) -> NDArray[np.float64]:
     repeated = set(layout.preamble)
     blank = f"{layout.separator} \t\u00a0"
     lines = [line for line in block.split("\n") if line.strip(blank) and line not in repeated]
@@ -101,7 +101,7 @@ def _parse_cells(block: str, layout: Layout, columns: Sequence[Column]) -> NDArr
     return values
 
 
-def _is_event(row: Sequence[str], layout: Layout) -> bool:
+def _is_event(row: Sequence[str], layout: TableLayout) -> bool:
     """Whether a row has only a time and a remark, such as a blink, and so stands for no sample."""
     if all(row):
         return False

@@ -15,7 +15,7 @@ from authcore import ReadRequest, Signal
 from authcore_formats.channels import kind_of
 from authcore_formats.columns import HOUSEKEEPING, Series, count_channels, signal_from
 from authcore_formats.edf import EdfReader, starts_like_edf
-from authcore_formats.layout import Column, Layout, find_layout
+from authcore_formats.layout import Column, TableLayout, find_layout
 from authcore_formats.limits import MAX_CHANNELS, MAX_SAMPLES, check_size, parsing
 from authcore_formats.preamble import names_rate, stated_rate, stated_unit, unlabelled_rate
 from authcore_formats.rows import read_columns
@@ -75,7 +75,7 @@ def _refuse_too_many_channels(path: Path) -> None:
             check_size(path, channels=count_channels(_read_series(text, layout, layout.columns)))
 
 
-def _read_table(request: ReadRequest) -> tuple[Layout, list[Series]]:
+def _read_table(request: ReadRequest) -> tuple[TableLayout, list[Series]]:
     text = tidied(authcore.read_text(request.path), request.modality or "ecg")
     layout = find_layout(request.path, text)
     numbers = [column for column in layout.columns if not column.notation.clock]
@@ -95,7 +95,7 @@ def _tells_time(series: Series) -> bool:
     return kind_of(series.name) == "time" and bool(fit_times(series.values))
 
 
-def _read_series(text: str, layout: Layout, columns: Sequence[Column]) -> list[Series]:
+def _read_series(text: str, layout: TableLayout, columns: Sequence[Column]) -> list[Series]:
     if not columns:
         return []
     return [

@@ -64,7 +64,7 @@ class Heart:
         return lambda at: np.asarray(np.nan_to_num(spline(at)))
 
 
-class Sitting:
+class SimulatedSession:
     """One time at the sensor: the heart, with this sitting's pulse, breathing, drift and noise."""
 
     def __init__(self, heart: Heart, seed: int | None) -> None:
@@ -126,7 +126,7 @@ class Simulated:
                 f"The simulated sensor gives only ECG, not {self.modality}; "
                 "use --profile ecg, or --sensor replay:FILE."
             )
-        sitting = Sitting(Heart.of(self.name), self.seed)
+        sitting = SimulatedSession(Heart.of(self.name), self.seed)
         for part in paced(self.rate_hz, self.speed):
             times = np.arange(part.start, part.stop) / self.rate_hz
             samples = np.zeros(len(times))

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from authcore import Features, Signal
 from authcore_spectral.features import eeg_tables, emg_tables
-from authcore_spectral.model import Model, load_models, similarities, similarity, turned
+from authcore_spectral.model import SpectralModel, load_models, similarities, similarity, turned
 
 Seconds = Annotated[float, Meta(ge=2, le=60)]
 
@@ -59,7 +59,7 @@ class SpectralMatcher(ABC):
         return hashlib.sha256(self.weights).hexdigest()
 
     @functools.cached_property
-    def _models(self) -> dict[str, Model]:
+    def _models(self) -> dict[str, SpectralModel]:
         return load_models(self.weights)
 
     def embed(self, features: Features) -> NDArray[Any]:

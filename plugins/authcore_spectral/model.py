@@ -21,7 +21,7 @@ _IDENTICAL = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class SpectralModel:
     """Whitening by the within-person covariance, and a common scale for the scores.
 
     Each table is whitened along its rows and its columns (`rows`, `columns`), which few people
@@ -108,7 +108,7 @@ def similarity(probe: NDArray[Any], references: NDArray[Any], turns: int) -> Flo
     return np.asarray(similarities(probe, references, turns).max(axis=1))
 
 
-def dump_models(models: Mapping[str, Model]) -> bytes:
+def dump_models(models: Mapping[str, SpectralModel]) -> bytes:
     """The contents of a weights file: plain arrays, named model/field or model/field/table."""
     arrays: dict[str, Any] = {}
     for name, model in models.items():
@@ -126,7 +126,7 @@ def dump_models(models: Mapping[str, Model]) -> bytes:
     return file.getvalue()
 
 
-def load_models(data: bytes) -> dict[str, Model]:
+def load_models(data: bytes) -> dict[str, SpectralModel]:
     """The reverse of `dump_models`."""
     fields: dict[str, dict[str, Any]] = {}
     with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
@@ -138,4 +138,4 @@ def load_models(data: bytes) -> dict[str, Model]:
                 model[field][table[0]] = value
             else:
                 model[field] = value if value.ndim else value.item()
-    return {name: Model(**{**f, "turns": int(f["turns"])}) for name, f in fields.items()}
+    return {name: SpectralModel(**{**f, "turns": int(f["turns"])}) for name, f in fields.items()}

@@ -31,7 +31,7 @@ def bench(tmp_path, database_url):
     """A site on each database in turn."""
     site = Bench(tmp_path / "home", database_url)
     yield site
-    site.station.close()
+    site.context.close()
 
 
 @pytest.fixture
@@ -39,7 +39,7 @@ def local(tmp_path):
     """A site on SQLite."""
     site = Bench(tmp_path / "home")
     yield site
-    site.station.close()
+    site.context.close()
 
 
 @dataclasses.dataclass

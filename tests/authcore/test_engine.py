@@ -6,7 +6,7 @@ import pytest
 
 import authcore
 from authcore import Findings, InputError, PluginError, Refused, Retry, Signal, Span
-from authcore.access.station import account_of
+from authcore.access.context import account_of
 from authcore.recognition.profile import Step
 from authcore.store.records import REFERENCES
 from support.simulated import flat, heartbeat
@@ -144,7 +144,7 @@ def test_templates_from_an_earlier_model_are_recomputed(bench, decide):
     )
     claim = ["a"] if decide == "verify" else []
     assert getattr(bench.engine, decide)(*claim, bench.fresh("a")).accepted
-    with bench.station.store.transaction("read") as tx:
+    with bench.context.store.transaction("read") as tx:
         (reference,) = REFERENCES.get(tx, account_of(tx, "a"), "ecg").values()
     assert reference.model == bench.profile.model
 
@@ -180,7 +180,7 @@ def test_notes_come_back_after_enrolment_and_accepts_only(local):
 
 
 def test_edited_profile_enrols_but_does_not_decide(local):
-    engine = authcore.Engine(local.station, dataclasses.replace(local.profile, looks_s=(5.0,)))
+    engine = authcore.Engine(local.context, dataclasses.replace(local.profile, looks_s=(5.0,)))
     assert "calibrate" in engine.enroll("a", heartbeat("a")).warnings[0]
     with pytest.raises(InputError, match="authcore calibrate"):
         engine.verify("a", local.fresh("a"))

@@ -16,7 +16,7 @@ from textual import events
 from authcore.recognition.profile import load_profile
 from authcore.site.settings import Site
 from authcore.tui.console.app import ConsoleApp
-from authcore.tui.console.desk import Setup
+from authcore.tui.console.session import ConsoleOptions
 
 PATIENCE_S = 90
 
@@ -85,7 +85,7 @@ class Operator:
 
 
 def console_at(home, clock=time.time, sensor=None, profile="ecg"):
-    return ConsoleApp(Setup(Site.load(home), load_profile(profile), sensor, clock=clock))
+    return ConsoleApp(ConsoleOptions(Site.load(home), load_profile(profile), sensor, clock=clock))
 
 
 @contextlib.asynccontextmanager

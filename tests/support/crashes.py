@@ -15,11 +15,11 @@ import time
 import traceback
 from pathlib import Path
 
-from authcore.access.station import Station
+from authcore.access.context import SiteContext
 from authcore.admin import backups
 from authcore.admin.audit_log import AuditLog
-from authcore.admin.keycare import KeyCare
-from authcore.admin.roster import Roster
+from authcore.admin.keys import KeyAdmin
+from authcore.admin.people import PeopleAdmin
 from authcore.engine import Engine
 from authcore.recognition.profile import load_profile
 from authcore.site.settings import Site
@@ -31,7 +31,7 @@ BACKED_UP = frozenset({"kept", "other"})
 STORE_CODE = (
     "authcore.store",
     "authcore.files",
-    "authcore.admin.keycare",
+    "authcore.admin.keys",
     "authcore.admin.backups",
 )
 
@@ -39,10 +39,10 @@ STORE_CODE = (
 def prepare(home, url=None):
     home.mkdir()
     (home / "authcore.toml").write_text(f'[store]\nurl = "{url}"\n' if url else "")
-    with Station.create(Site.load(home)) as station:
+    with SiteContext.create(Site.load(home)) as context:
         for name in sorted(BACKED_UP):
-            Engine(station, load_profile()).enroll(name, heartbeat(name))
-        backups.back_up(station, home / "backup")
+            Engine(context, load_profile()).enroll(name, heartbeat(name))
+        backups.back_up(context, home / "backup")
 
 
 def perform(operation, home, name):
@@ -52,13 +52,13 @@ def perform(operation, home, name):
             time.time()
         )
         return
-    with Station.open(site) as station:
+    with SiteContext.open(site) as context:
         if operation == "enroll":
-            Engine(station, load_profile()).enroll(name, heartbeat("newcomer", 0, 8))
+            Engine(context, load_profile()).enroll(name, heartbeat("newcomer", 0, 8))
         elif operation == "remove":
-            Roster(station).remove(name)
+            PeopleAdmin(context).remove(name)
         else:
-            KeyCare(station).rotate()
+            KeyAdmin(context).rotate()
 
 
 def names_after(operation, names, name):
@@ -69,11 +69,11 @@ def names_after(operation, names, name):
 
 def sound_names(home):
     """Everyone in the store, once all of it has been checked."""
-    with Station.open(Site.load(home)) as station:
-        with station.store.transaction("read") as tx:
+    with SiteContext.open(Site.load(home)) as context:
+        with context.store.transaction("read") as tx:
             integrity.check(tx)
-        assert AuditLog(station).verify().problems == ()
-        everyone = Roster(station).everyone()
+        assert AuditLog(context).verify().problems == ()
+        everyone = PeopleAdmin(context).everyone()
     assert all(listing.person.templates == {"ecg": 1} for listing in everyone)
     return {listing.person.name for listing in everyone}
 

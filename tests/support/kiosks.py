@@ -85,17 +85,17 @@ class Doorway:
         self.bench.engine.enroll(name, self.read(file))
 
     def invite(self, name):
-        return codes.issue(self.bench.station, name, "ecg", "new")
+        return codes.issue(self.bench.context, name, "ecg", "new")
 
     def door(self):
-        station = self.bench.station
+        context = self.bench.context
         site = dataclasses.replace(
-            station.site,
-            policy=dataclasses.replace(station.site.policy, **self.policy),
+            context.site,
+            policy=dataclasses.replace(context.site.policy, **self.policy),
             outputs=tuple(self.outputs),
         )
-        station, sensor = dataclasses.replace(station, site=site), ChosenSensor(self.sensor, None)
-        return Door(site, station.registry, self.bench.profile, sensor, lambda: station)
+        context, sensor = dataclasses.replace(context, site=site), ChosenSensor(self.sensor, None)
+        return Door(site, context.registry, self.bench.profile, sensor, lambda: context)
 
     @contextlib.contextmanager
     def running(self, **timing):
@@ -134,4 +134,4 @@ class Doorway:
         return [entry for entry in self.bench.entries() if entry["action"] == action]
 
     def failures(self, name="ada"):
-        return self.bench.roster.get(name).standing.failures
+        return self.bench.roster.get(name).lockout.failures

@@ -19,12 +19,12 @@ from simulated import flat, heartbeat
 
 from authcore import Engine, load_profile
 from authcore.access import codes
-from authcore.access.station import CALIBRATIONS, Station
+from authcore.access.context import CALIBRATIONS, SiteContext
 from authcore.admin.audit_log import AuditFilter, AuditLog
 from authcore.admin.backups import back_up
-from authcore.admin.keycare import KeyCare
-from authcore.admin.roster import Roster
-from authcore.kiosk.door import PULSES, Pulse
+from authcore.admin.keys import KeyAdmin
+from authcore.admin.people import PeopleAdmin
+from authcore.kiosk.door import KIOSK_STATUSES, KioskStatus
 from authcore.site.settings import Site
 
 NOW = datetime(2026, 1, 5, 12, tzinfo=UTC).timestamp()
@@ -40,11 +40,11 @@ factors = []
 """
 
 
-def live_through(station):
+def live_through(context):
     """Leave every kind of record and key slot behind. Gives the recovery key."""
     profile = load_profile()
-    engine, roster, keys = Engine(station, profile), Roster(station), KeyCare(station)
-    AuditLog(station).prune("2027-01-01")
+    engine, roster, keys = Engine(context, profile), PeopleAdmin(context), KeyAdmin(context)
+    AuditLog(context).prune("2027-01-01")
     for name in ("ada", "José", "gone"):
         engine.enroll(name, heartbeat(name, 0, 20), consent="simulated")
     engine.enroll("ada", heartbeat("ada", 1, 20), add=True, consent="simulated")
@@ -54,13 +54,13 @@ def live_through(station):
     assert engine.identify(heartbeat("José", 1, 12)).person == "José"
     assert engine.verify("José", heartbeat("gone", 1, 12)).outcome == "reject"
     assert engine.verify("José", flat()).outcome == "retry"
-    codes.issue(station, "newcomer", "ecg", "new")
+    codes.issue(context, "newcomer", "ecg", "new")
     keys.add_passphrase(PASSPHRASE, "desk")
     _, recovery_key = keys.add_recovery_key("safe")
-    with station.store.transaction("exclusive") as tx:
-        PULSES.put(tx, tx.head_file.read().device, Pulse("lab", NOW, None))
+    with context.store.transaction("exclusive") as tx:
+        KIOSK_STATUSES.put(tx, tx.head_file.read().device, KioskStatus("lab", NOW, None))
         edited = dataclasses.replace(profile, looks_s=(7.0,))  # So that it is never in force.
-        CALIBRATIONS.put(tx, edited.digest.encode(), station.calibration(tx, profile))
+        CALIBRATIONS.put(tx, edited.digest.encode(), context.calibration(tx, profile))
     return recovery_key
 
 
@@ -69,12 +69,12 @@ def make(folder):
         made = Path(scratch)
         (made / "home").mkdir()
         (made / "home/authcore.toml").write_text(SETTINGS)
-        with Station.create(Site.load(made / "home"), clock=lambda: NOW) as station:
-            facts = {"time": NOW, "passphrase": PASSPHRASE, "recovery_key": live_through(station)}
-            back_up(station, made / "backup")
-            KeyCare(station).rotate()  # The backup now needs the key file's retired key.
-            facts["people"] = [p.to_json(UTC) for p in Roster(station).everyone()]
-            facts["audit"] = AuditLog(station).latest(AuditFilter(), None)
+        with SiteContext.create(Site.load(made / "home"), clock=lambda: NOW) as context:
+            facts = {"time": NOW, "passphrase": PASSPHRASE, "recovery_key": live_through(context)}
+            back_up(context, made / "backup")
+            KeyAdmin(context).rotate()  # The backup now needs the key file's retired key.
+            facts["people"] = [p.to_json(UTC) for p in PeopleAdmin(context).everyone()]
+            facts["audit"] = AuditLog(context).latest(AuditFilter(), None)
         (made / "facts.json").write_text(json.dumps(facts, indent=1) + "\n")
         probes = {
             "ada": heartbeat("ada", 2, 20),

@@ -6,9 +6,9 @@ from datetime import UTC, datetime
 
 from sqlalchemy import select
 
-from authcore.access.station import CALIBRATIONS, Station
+from authcore.access.context import CALIBRATIONS, SiteContext
 from authcore.admin.audit_log import AuditFilter, AuditLog
-from authcore.admin.roster import Roster
+from authcore.admin.people import PeopleAdmin
 from authcore.engine import Engine
 from authcore.recognition.profile import load_profile
 from authcore.site.settings import Site
@@ -28,32 +28,32 @@ class Bench:
         home.mkdir()
         store = f'[store]\nurl = "{url}"\n' if url else ""
         (home / "authcore.toml").write_text(f'[site]\ntimezone = "UTC"\n{store}')
-        self._adopt(Station.create(Site.load(home), clock=self.clock))
+        self._adopt(SiteContext.create(Site.load(home), clock=self.clock))
 
-    def _adopt(self, station):
-        self.station = station
+    def _adopt(self, context):
+        self.context = context
         self.profile = load_profile("ecg")
-        self.engine = Engine(station, self.profile)
-        self.roster = Roster(station)
-        self.audit = AuditLog(station)
+        self.engine = Engine(context, self.profile)
+        self.roster = PeopleAdmin(context)
+        self.audit = AuditLog(context)
 
     def clock(self):
         return self.time
 
     def reopen(self, passphrase=None):
-        self.station.close()
-        self._adopt(Station.open(Site.load(self.home), passphrase, self.clock))
+        self.context.close()
+        self._adopt(SiteContext.open(Site.load(self.home), passphrase, self.clock))
 
     def configure(self, table, **settings):
         for key, value in settings.items():
-            self.station.site.edit(table, key, value)
+            self.context.site.edit(table, key, value)
         self.reopen()
 
     def other_device(self, home, key_file=None):
         """A second station on this store, with a state folder of its own."""
-        site = self.station.site
+        site = self.context.site
         site = dataclasses.replace(site, state_folder=home, key_file=key_file or site.key_file)
-        return Station.open(site, clock=self.clock)
+        return SiteContext.open(site, clock=self.clock)
 
     def enroll(self, *names):
         for name in names:
@@ -70,22 +70,22 @@ class Bench:
     def engine_with(self, **changes):
         """An engine on an edited profile, which keeps the built-in thresholds."""
         profile = dataclasses.replace(self.profile, **changes)
-        with self.station.store.transaction("exclusive") as tx:
-            calibration = self.station.calibration(tx, self.profile)
+        with self.context.store.transaction("exclusive") as tx:
+            calibration = self.context.calibration(tx, self.profile)
             CALIBRATIONS.put(tx, profile.digest.encode(), calibration)
-        return Engine(self.station, profile)
+        return Engine(self.context, profile)
 
     def entries(self, **wanted):
         return self.audit.latest(AuditFilter(**wanted), None)
 
     def id_of(self, name):
-        with self.station.store.transaction("read") as tx:
+        with self.context.store.transaction("read") as tx:
             return people.id_of(tx, name)
 
     @contextlib.contextmanager
     def raw(self):
         """The database, as someone without the key can change it."""
-        with self.station.store.database.transaction("exclusive") as connection:
+        with self.context.store.database.transaction("exclusive") as connection:
             yield connection
 
     def rows(self, table, *where):

@@ -12,8 +12,8 @@ from textual.screen import Screen
 from textual.theme import Theme
 
 from authcore.errors import AuthcoreError
-from authcore.tui.console.desk import Desk, Setup
 from authcore.tui.console.help import commands, help_notice
+from authcore.tui.console.session import ConsoleOptions, ConsoleSession
 from authcore.tui.console.welcome import Welcome
 from authcore.tui.console.workspace import Workspace
 from authcore.tui.safe_app import SafeApp
@@ -48,10 +48,10 @@ class ConsoleApp(SafeApp):
     HORIZONTAL_BREAKPOINTS = _WIDTHS
     VERTICAL_BREAKPOINTS = _HEIGHTS
 
-    def __init__(self, setup: Setup) -> None:
+    def __init__(self, setup: ConsoleOptions) -> None:
         super().__init__()
         self._setup = setup
-        self.desk: Desk | None = None
+        self.session: ConsoleSession | None = None
         self.register_theme(THEME)
         self.theme = THEME.name
 
@@ -59,8 +59,8 @@ class ConsoleApp(SafeApp):
         self.run_worker(self._open())
 
     def on_unmount(self) -> None:
-        if self.desk:
-            self.desk.station.close()
+        if self.session:
+            self.session.context.close()
 
     def get_system_commands(self, screen: Screen[Any]) -> Iterator[SystemCommand]:
         # Not Textual's own: its screenshot would leave names and waveforms in a file, unasked.
@@ -74,7 +74,7 @@ class ConsoleApp(SafeApp):
 
     async def _open(self) -> None:
         try:
-            self.desk = await asyncio.to_thread(self._setup.open)
+            self.session = await asyncio.to_thread(self._setup.open)
         except AuthcoreError as obstacle:
-            self.desk = await self.push_screen_wait(Welcome(self._setup, obstacle))
-        await self.push_screen(Workspace(self.desk))
+            self.session = await self.push_screen_wait(Welcome(self._setup, obstacle))
+        await self.push_screen(Workspace(self.session))

@@ -8,29 +8,29 @@ from textual.app import App
 
 from authcore.decision import Decision
 from authcore.site.person import normalize_badge
-from authcore.tui.console.desk import Desk
-from authcore.tui.console.dialogs import Blank, Form
+from authcore.tui.console.dialogs import Form, FormField
 from authcore.tui.console.live import AttemptScreen
-from authcore.tui.console.measuring import Attempting
+from authcore.tui.console.measuring import AttemptMeasurement
+from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.sources import obtain
 
 _BLANKS = {
-    "badge": Blank("badge", "Badge", hint="present it, or type its number", needed=True),
-    "pin": Blank("pin", "PIN", hint="let them type it", secret=True, needed=True),
+    "badge": FormField("badge", "Badge", hint="present it, or type its number", needed=True),
+    "pin": FormField("pin", "PIN", hint="let them type it", secret=True, needed=True),
 }
 
 
 async def attempt(
-    app: App[None], desk: Desk, name: str | None, simulated: str, step: str = ""
+    app: App[None], session: ConsoleSession, name: str | None, simulated: str, step: str = ""
 ) -> Decision | None:
     """Verify `name`, or identify, as often as the operator likes. Gives the last decision."""
     decision = None
     why = "Pick a recording that has not been used: one that has is refused as a replay."
-    while (factors := await _factors(app, desk, name)) is not None:
-        given = await obtain(app, desk, simulated, why)
+    while (factors := await _factors(app, session, name)) is not None:
+        given = await obtain(app, session, simulated, why)
         if given is None:
             break
-        screen = AttemptScreen(Attempting(desk, given, name, factors), step)
+        screen = AttemptScreen(AttemptMeasurement(session, given, name, factors), step)
         ended = await app.push_screen_wait(screen)
         decision = decision if ended.result is None else ended.result
         if not ended.again:
@@ -38,10 +38,12 @@ async def attempt(
     return decision
 
 
-async def _factors(app: App[None], desk: Desk, name: str | None) -> dict[str, str] | None:
-    asked: tuple[str, ...] = desk.site.policy.factors
+async def _factors(
+    app: App[None], session: ConsoleSession, name: str | None
+) -> dict[str, str] | None:
+    asked: tuple[str, ...] = session.site.policy.factors
     text = "This site asks for more than a measurement."
-    listing = await asyncio.to_thread(desk.find, name) if name else None
+    listing = await asyncio.to_thread(session.find, name) if name else None
     if listing and listing.status == "exempt":
         asked, text = tuple(_BLANKS), f"{name} is exempt: with badge and PIN, nothing is measured."
     if not asked:

@@ -15,12 +15,12 @@ from authcore.admin.audit_log import OUTCOMES, AuditFilter, format_of
 from authcore.errors import AuthcoreError
 from authcore.files import writing_for_user
 from authcore.text import counted, sentence
-from authcore.tui.console.desk import Desk
-from authcore.tui.console.dialogs import Blank, Form
+from authcore.tui.console.dialogs import Form, FormField
 from authcore.tui.console.directory import Names
 from authcore.tui.console.page import Page
 from authcore.tui.console.picker import typed_path
-from authcore.tui.console.rows import Cell, Column, Rows, steering
+from authcore.tui.console.rows import Cell, Rows, TableColumn, steering
+from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.tasks import restart, start, tell
 from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button
 from authcore.tui.console.words import signed, toned
@@ -34,13 +34,13 @@ def entry_rows(brief: bool = False) -> Rows[Entry]:
     """A table for audit entries. A `brief` one is about one person, so it does not name them."""
     never = 10**6
     columns = [
-        Column("Time", 16 if brief else 19),
-        Column("Door", 10, needs=100),
-        Column("Action", 8),
-        Column("Outcome", 9),
-        Column("Person", 12, stretch=1, needs=never if brief else 0),
-        Column("Score", 6, needs=100),
-        Column("Reason", 10, stretch=2, needs=52),
+        TableColumn("Time", 16 if brief else 19),
+        TableColumn("Door", 10, needs=100),
+        TableColumn("Action", 8),
+        TableColumn("Outcome", 9),
+        TableColumn("Person", 12, stretch=1, needs=never if brief else 0),
+        TableColumn("Score", 6, needs=100),
+        TableColumn("Reason", 10, stretch=2, needs=52),
     ]
 
     def cells(entry: Entry) -> list[Cell]:
@@ -67,8 +67,8 @@ class AuditPage(Page):
         Binding("escape", "clear", "Clear", tooltip="Clear the filters"),
     ]
 
-    def __init__(self, desk: Desk) -> None:
-        super().__init__(desk)
+    def __init__(self, session: ConsoleSession) -> None:
+        super().__init__(session)
         self._rows = entry_rows()
         self._outcome = Select([(o, o) for o in OUTCOMES], prompt="any outcome", compact=True)
         self._limit = _AT_FIRST
@@ -76,7 +76,7 @@ class AuditPage(Page):
 
     def compose(self) -> ComposeResult:
         with HorizontalGroup(classes="toolbar"):
-            yield Field("person", hint="any person", suggester=Names(self.desk.directory))
+            yield Field("person", hint="any person", suggester=Names(self.session.directory))
             yield self._outcome
             yield Field("since", hint="from YYYY-MM-DD")
             yield Field("until", hint="to YYYY-MM-DD")
@@ -92,7 +92,7 @@ class AuditPage(Page):
             self.query_one("#person", Field).value = person
         self.query_one("#person").focus()
         self.action_reload()
-        start(self, lambda: asyncio.to_thread(self.desk.directory.load_if_small), "names")
+        start(self, lambda: asyncio.to_thread(self.session.directory.load_if_small), "names")
 
     def on_input_submitted(self) -> None:
         restart(self, self._list, "list")
@@ -139,7 +139,7 @@ class AuditPage(Page):
         cursor = rows.cursor if wanted == self._applied else 0
         self._applied, self._limit = wanted, self._limit if cursor else _AT_FIRST
         try:
-            entries = await asyncio.to_thread(self.desk.audit.latest, wanted, self._limit)
+            entries = await asyncio.to_thread(self.session.audit.latest, wanted, self._limit)
         except AuthcoreError as error:
             self.query_one(Problem).show(error)
             entries = []
@@ -153,7 +153,7 @@ class AuditPage(Page):
         line = self.query_one("#chain", Text)
         line.say(toned("… Checking the chain", "muted"))
         try:
-            report = await asyncio.to_thread(self.desk.audit.verify)
+            report = await asyncio.to_thread(self.session.audit.verify)
         except AuthcoreError as error:
             line.say(toned(f"✗ The chain could not be checked. {error}", "bad"))
             return
@@ -173,11 +173,13 @@ class AuditPage(Page):
 
         def write(typed: dict[str, str]) -> str:
             with writing_for_user(path := typed_path(typed["file"]), overwrite=False) as file:
-                count = self.desk.audit.export(wanted, file, format_of(path))
+                count = self.session.audit.export(wanted, file, format_of(path))
             return f"Wrote {counted(count, 'entry', 'entries')} to {path}."
 
         text = "All that the filters match, as CSV. A name that ends in .jsonl gives JSON Lines."
-        form = Form("Export the audit", text, [Blank("file", "File", "audit.csv")], "Export", write)
+        form = Form(
+            "Export the audit", text, [FormField("file", "File", "audit.csv")], "Export", write
+        )
         if news := await self.app.push_screen_wait(form):
             tell(self, news)
 

@@ -54,7 +54,7 @@ class Dialog(ModalScreen[T | None]):
 
 
 @dataclass(frozen=True)
-class Blank:
+class FormField:
     """One field of a form. Enter passes on to an empty one that is `needed`.
 
     One that `repeats` another must hold the same, and is not handed on.
@@ -76,7 +76,7 @@ class Form(Dialog[T]):
         self,
         title: str,
         text: str,
-        blanks: Sequence[Blank],
+        blanks: Sequence[FormField],
         verb: str,
         act: Callable[[dict[str, str]], T],
         *,

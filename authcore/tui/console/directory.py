@@ -8,7 +8,7 @@ import unicodedata
 
 from textual.suggester import Suggester
 
-from authcore.admin.roster import Listing, Roster
+from authcore.admin.people import PeopleAdmin, PersonStatus
 
 SMALL = 2000
 """Up to this many people, reading everyone again takes no time that one would notice."""
@@ -17,9 +17,9 @@ SMALL = 2000
 class Directory:
     """A copy of the roster. Each change swaps the whole list, so any thread may search it."""
 
-    def __init__(self, roster: Roster) -> None:
+    def __init__(self, roster: PeopleAdmin) -> None:
         self._roster = roster
-        self._entries: list[tuple[str, Listing]] = []
+        self._entries: list[tuple[str, PersonStatus]] = []
         self.loaded = False
 
     def __len__(self) -> int:
@@ -41,7 +41,7 @@ class Directory:
         """`load`, where that is quick."""
         return self._roster.count() <= SMALL and self.load()
 
-    def note(self, name: str, listing: Listing | None) -> None:
+    def note(self, name: str, listing: PersonStatus | None) -> None:
         """Take in one person's change or, with None, their removal."""
         if not self.loaded:
             return
@@ -51,7 +51,7 @@ class Directory:
         entries[at : at + known] = [_entry(listing)] if listing else []
         self._entries = entries
 
-    def search(self, typed: str) -> list[Listing]:
+    def search(self, typed: str) -> list[PersonStatus]:
         """Those whose name or badge holds every typed word, whatever its case and accents."""
         entries = self._entries
         for word in _folded(typed).split():
@@ -78,18 +78,18 @@ class Names(Suggester):
         return self._directory.complete(value)
 
 
-def alike(one: Listing, other: Listing) -> bool:
+def alike(one: PersonStatus, other: PersonStatus) -> bool:
     """Whether two listings differ only in when they were read."""
-    return (one.person, one.standing) == (other.person, other.standing)
+    return (one.person, one.lockout) == (other.person, other.lockout)
 
 
-def as_at(listing: Listing, now: float) -> Listing:
+def as_at(listing: PersonStatus, now: float) -> PersonStatus:
     """An earlier listing at the time `now`, by which a lock or someone's access may have ended."""
     person = listing.person
     if now > listing.now and (
-        listing.standing.locked_until or person.expires or person.exempt_until
+        listing.lockout.locked_until or person.expires or person.exempt_until
     ):
-        return Listing(person, listing.standing, now)
+        return PersonStatus(person, listing.lockout, now)
     return listing
 
 
@@ -97,7 +97,7 @@ def _order(name: str) -> tuple[str, str]:
     return name.casefold(), name
 
 
-def _entry(listing: Listing) -> tuple[str, Listing]:
+def _entry(listing: PersonStatus) -> tuple[str, PersonStatus]:
     return _folded(f"{listing.person.name} {listing.person.badge or ''}"), listing
 
 

@@ -13,13 +13,13 @@ from authcore.access import codes
 from authcore.access.enrolment import Mode
 from authcore.errors import InputError
 from authcore.site.person import normalize_name
-from authcore.tui.console.desk import Desk
 from authcore.tui.console.dialogs import Choice, Menu
 from authcore.tui.console.enrolled import EnrolledScreen
 from authcore.tui.console.live import RecordScreen
-from authcore.tui.console.measuring import Enrolling
+from authcore.tui.console.measuring import EnrolmentMeasurement
 from authcore.tui.console.page import Page
 from authcore.tui.console.person_forms import code_notice
+from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.sources import obtain
 from authcore.tui.console.tasks import start
 from authcore.tui.console.widgets import (
@@ -56,7 +56,7 @@ class EnrolPage(Page):
     _asked: tuple[str, Mode] | None = None
 
     def compose(self) -> ComposeResult:
-        profile = self.desk.profile
+        profile = self.session.profile
         signal = signal_name(profile.modality)
         yield Text(steps("Name"), "steps")
         with VerticalGroup(id="middle"):
@@ -85,7 +85,7 @@ class EnrolPage(Page):
             start(self, lambda: self._continue(adding=True))
 
     def resume(self) -> None:
-        self.query_one(SourceLine).show(self.desk.source)
+        self.query_one(SourceLine).show(self.session.source)
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
         return action != "back" or self._asked is not None
@@ -101,7 +101,7 @@ class EnrolPage(Page):
 
     def action_invite(self) -> None:
         if name := self._typed_name():
-            start(self, lambda: invite(self.app, self.desk, name))
+            start(self, lambda: invite(self.app, self.session, name))
 
     def action_agree(self) -> None:
         if asked := self._asked:
@@ -127,35 +127,41 @@ class EnrolPage(Page):
 
     async def _continue(self, adding: bool = False) -> None:
         name = self._typed_name()
-        if name and (mode := await _mode(self.app, self.desk, name, adding)):
+        if name and (mode := await _mode(self.app, self.session, name, adding)):
             self._ask((name, mode))
 
     async def _record(self, name: str, mode: Mode) -> None:
-        app, desk = self.app, self.desk
-        while given := await obtain(app, desk, name, f"Pick a recording of {name} at rest."):
-            ended = await app.push_screen_wait(RecordScreen(Enrolling(desk, given, name, mode)))
+        app, session = self.app, self.session
+        while given := await obtain(app, session, name, f"Pick a recording of {name} at rest."):
+            ended = await app.push_screen_wait(
+                RecordScreen(EnrolmentMeasurement(session, given, name, mode))
+            )
             if ended.again:
                 continue
             self.action_back()
             if ended.result:
                 self.query_one(Field).value = ""
-                await app.push_screen_wait(EnrolledScreen(desk, ended.result))
-                desk.directory.note(name, await asyncio.to_thread(desk.find, name))
+                await app.push_screen_wait(EnrolledScreen(session, ended.result))
+                session.directory.note(name, await asyncio.to_thread(session.find, name))
             else:
                 self.notify("Nothing was stored.")
             return
 
 
-async def invite(app: App[None], desk: Desk, name: str) -> None:
+async def invite(app: App[None], session: ConsoleSession, name: str) -> None:
     """Show a code with which that person enrols at a kiosk."""
-    if mode := await _mode(app, desk, name):
-        code = await asyncio.to_thread(codes.issue, desk.station, name, desk.profile.modality, mode)
+    if mode := await _mode(app, session, name):
+        code = await asyncio.to_thread(
+            codes.issue, session.context, name, session.profile.modality, mode
+        )
         await app.push_screen_wait(code_notice(name, code))
 
 
-async def _mode(app: App[None], desk: Desk, name: str, adding: bool = False) -> Mode | None:
-    listing = await asyncio.to_thread(desk.find, name)
-    if listing is None or desk.profile.modality not in listing.person.templates:
+async def _mode(
+    app: App[None], session: ConsoleSession, name: str, adding: bool = False
+) -> Mode | None:
+    listing = await asyncio.to_thread(session.find, name)
+    if listing is None or session.profile.modality not in listing.person.templates:
         return "new"
     if adding:
         return "add"

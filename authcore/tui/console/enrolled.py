@@ -12,14 +12,14 @@ from textual.screen import Screen
 
 from authcore.text import counted
 from authcore.tui.console.attempts import attempt
-from authcore.tui.console.desk import Desk
 from authcore.tui.console.footer import Footer
-from authcore.tui.console.measuring import Enrolled
+from authcore.tui.console.measuring import FinishedEnrolment
 from authcore.tui.console.overlay import Overlay
 from authcore.tui.console.person_forms import edit_form
+from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.tasks import leave, start
 from authcore.tui.console.widgets import Buttons, Text, TitleBar, button, steps
-from authcore.tui.console.words import Verdict, signed, toned
+from authcore.tui.console.words import ResultText, signed, toned
 
 _TRY_IT = "Now test it: they let go of the sensor, and touch it again."
 
@@ -32,9 +32,9 @@ class EnrolledScreen(Screen[None]):
     ]
     AUTO_FOCUS = "#test"
 
-    def __init__(self, desk: Desk, enrolled: Enrolled) -> None:
+    def __init__(self, session: ConsoleSession, enrolled: FinishedEnrolment) -> None:
         super().__init__(classes="live -over -accept")
-        self._desk, self._enrolled = desk, enrolled
+        self._session, self._enrolled = session, enrolled
         self._person = enrolled.enrolment.person
 
     def compose(self) -> ComposeResult:
@@ -50,7 +50,7 @@ class EnrolledScreen(Screen[None]):
         overlay.show(epochs)
         source = f"{counted(done.epochs, f'good {cut}')} in " if done.epochs else ""
         why = f"From {source}{done.seconds:.0f} s. They have {counted(done.templates, 'template')}."
-        verdict = Verdict("accept", f"{done.person} is enrolled", why)
+        verdict = ResultText("accept", f"{done.person} is enrolled", why)
         with VerticalGroup(id="result"):
             yield Text(verdict.content(*self._enrolled.warnings), "verdict")
             yield Text(toned(_TRY_IT, bold=True), "trial")
@@ -68,20 +68,20 @@ class EnrolledScreen(Screen[None]):
         start(self, self._edit)
 
     async def _edit(self, text: str = "") -> bool:
-        listing = await asyncio.to_thread(self._desk.roster.get, self._person)
-        return await self.app.push_screen_wait(edit_form(self._desk, listing, text)) is not None
+        listing = await asyncio.to_thread(self._session.roster.get, self._person)
+        return await self.app.push_screen_wait(edit_form(self._session, listing, text)) is not None
 
     async def _test(self) -> None:
-        desk = self._desk
-        person = (await asyncio.to_thread(desk.roster.get, self._person)).person
-        lacking = [factor for factor in desk.site.policy.factors if not getattr(person, factor)]
+        session = self._session
+        person = (await asyncio.to_thread(session.roster.get, self._person)).person
+        lacking = [factor for factor in session.site.policy.factors if not getattr(person, factor)]
         needs = " and a ".join(lacking).replace("pin", "PIN")
         if lacking and not await self._edit(f"This site asks for a {needs}, so give that first."):
             return
-        decision = await attempt(self.app, desk, self._person, self._person, step="Test")
+        decision = await attempt(self.app, session, self._person, self._person, step="Test")
         if decision is None:
             return
-        verdict = Verdict.of(decision)
+        verdict = ResultText.of(decision)
         word = "Test passed" if decision.accepted else "Test not passed"
         headline = toned(*signed(verdict.outcome, f"{word}. "), bold=True)
         self.query_one("#trial", Text).say(headline + toned(verdict.why))

@@ -16,12 +16,12 @@ from authcore.recognition.feedback import dropped_beats
 from authcore.recognition.inspection import Inspection, inspect
 from authcore.signal import Signal
 from authcore.text import counted, sentence
-from authcore.tui.console.desk import Desk
 from authcore.tui.console.live import LEGEND
 from authcore.tui.console.overlay import Overlay
 from authcore.tui.console.page import Page
-from authcore.tui.console.rows import Column, Rows
+from authcore.tui.console.rows import Rows, TableColumn
 from authcore.tui.console.scope import Scope
+from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.sources import pick_recording
 from authcore.tui.console.tasks import start
 from authcore.tui.console.widgets import Buttons, Text, button
@@ -48,9 +48,11 @@ class InspectPage(Page):
         Binding("c", "channel", "Channel", show=False, tooltip="Show the next channel"),
     ]
 
-    def __init__(self, desk: Desk) -> None:
-        super().__init__(desk)
-        self._stages: Rows[Stage] = Rows([Column("Step", 8, stretch=1)], lambda stage: [stage[0]])
+    def __init__(self, session: ConsoleSession) -> None:
+        super().__init__(session)
+        self._stages: Rows[Stage] = Rows(
+            [TableColumn("Step", 8, stretch=1)], lambda stage: [stage[0]]
+        )
         self._scope, self._overlay = Scope(), Overlay()
         self._inspection: Inspection | None = None
         self._channel = 0
@@ -127,17 +129,17 @@ class InspectPage(Page):
         self.on_rows_moved()
 
     async def _open(self) -> None:
-        given = await pick_recording(self.app, self.desk)
+        given = await pick_recording(self.app, self.session)
         if given and isinstance(given.source, Signal):
             self.loading = True
             try:
-                inspection = await asyncio.to_thread(inspect, given.source, self.desk.profile)
+                inspection = await asyncio.to_thread(inspect, given.source, self.session.profile)
             finally:
                 self.loading = False
             self.show(given.label, inspection)
 
     def _described(self, name: str, signal: Signal) -> Content:
-        plugins = {step.name: step.plugin for step in self.desk.profile.steps}
+        plugins = {step.name: step.plugin for step in self.session.profile.steps}
         purpose = (
             (plugins[name].__doc__ or "").strip().partition("\n")[0] if name in plugins else ""
         )

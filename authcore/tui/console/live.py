@@ -19,10 +19,16 @@ from authcore.text import sentence
 from authcore.tui.console import gauges
 from authcore.tui.console.footer import Footer
 from authcore.tui.console.gauges import Gauge
-from authcore.tui.console.measuring import Attempting, Cancelled, Enrolled, Enrolling, Measurement
+from authcore.tui.console.measuring import (
+    AttemptMeasurement,
+    Cancelled,
+    EnrolmentMeasurement,
+    FinishedEnrolment,
+    Measurement,
+)
 from authcore.tui.console.tasks import leave, start
 from authcore.tui.console.widgets import Buttons, Text, TitleBar, button, steps
-from authcore.tui.console.words import Verdict, explained, toned
+from authcore.tui.console.words import ResultText, explained, toned
 from authcore.tui.trace import BEAT, DROPPED, FRAME_S, HATCH, Trace
 
 T = TypeVar("T")
@@ -30,14 +36,14 @@ LEGEND = f"{BEAT} beat  {DROPPED} dropped  {HATCH} left out"
 
 
 @dataclass(frozen=True)
-class Ended(Generic[T]):
+class ScreenResult(Generic[T]):
     """What a measurement gave, if anything, and whether the operator wants another."""
 
     result: T | None = None
     again: bool = False
 
 
-class LiveScreen(Screen[Ended[T]]):
+class LiveScreen(Screen[ScreenResult[T]]):
     """The trace, the pulse, the quality, a gauge of its own, and a line of advice."""
 
     BINDINGS: ClassVar[list[BindingType]] = [
@@ -59,7 +65,7 @@ class LiveScreen(Screen[Ended[T]]):
         self.over = False
 
     def compose(self) -> ComposeResult:
-        modality = self._job.desk.profile.modality
+        modality = self._job.session.profile.modality
         yield TitleBar(self._heading, self._job.given.label)
         if self._step:
             yield Text(steps(self._step), "steps")
@@ -97,10 +103,10 @@ class LiveScreen(Screen[Ended[T]]):
         self._job.cancel()
 
     def action_done(self) -> None:
-        leave(self, Ended(self._result))
+        leave(self, ScreenResult(self._result))
 
     def action_again(self) -> None:
-        leave(self, Ended(self._result, again=True))
+        leave(self, ScreenResult(self._result, again=True))
 
     def draw_gauge(self, gauge: Gauge) -> None:
         """Bring this screen's own gauge up to date."""
@@ -110,11 +116,11 @@ class LiveScreen(Screen[Ended[T]]):
         """Take the measurement's result."""
         raise NotImplementedError
 
-    def failed(self, error: AuthcoreError) -> Verdict:
+    def failed(self, error: AuthcoreError) -> ResultText:
         """What to say when it ends in an error."""
-        return Verdict("error", "The measurement failed", explained(error))
+        return ResultText("error", "The measurement failed", explained(error))
 
-    def conclude(self, verdict: Verdict, *warnings: str) -> None:
+    def conclude(self, verdict: ResultText, *warnings: str) -> None:
         """Put the verdict in place of the advice, and offer what comes next."""
         self.over = True
         self.add_class("-over", f"-{verdict.outcome}")
@@ -129,7 +135,7 @@ class LiveScreen(Screen[Ended[T]]):
         try:
             self._result = result = await asyncio.to_thread(self._run)
         except Cancelled:
-            leave(self, Ended())
+            leave(self, ScreenResult())
         except AuthcoreError as error:
             self.conclude(self.failed(error))
         else:
@@ -157,24 +163,24 @@ class LiveScreen(Screen[Ended[T]]):
         self._advice.draw(advice)
 
 
-class RecordScreen(LiveScreen[Enrolled]):
+class RecordScreen(LiveScreen[FinishedEnrolment]):
     """An enrolment's recording. It closes by itself once that is stored."""
 
     GAUGE = "Progress"
 
-    def __init__(self, job: Enrolling) -> None:
+    def __init__(self, job: EnrolmentMeasurement) -> None:
         super().__init__(job, job.run, f"Enrolling {job.name}", "Record")
         self.job = job
 
     def draw_gauge(self, gauge: Gauge) -> None:
         gauge.draw(*gauges.progress(self.job.progress, gauge.size.width))
 
-    def finished(self, result: Enrolled) -> None:
+    def finished(self, result: FinishedEnrolment) -> None:
         self.action_done()
 
-    def failed(self, error: AuthcoreError) -> Verdict:
+    def failed(self, error: AuthcoreError) -> ResultText:
         outcome = "retry" if isinstance(error, Retry) else "error"
-        return Verdict(outcome, "Not enrolled; nothing was stored", sentence(explained(error)))
+        return ResultText(outcome, "Not enrolled; nothing was stored", sentence(explained(error)))
 
 
 class AttemptScreen(LiveScreen[Decision]):
@@ -182,14 +188,14 @@ class AttemptScreen(LiveScreen[Decision]):
 
     GAUGE = "Evidence"
 
-    def __init__(self, job: Attempting, step: str = "") -> None:
+    def __init__(self, job: AttemptMeasurement, step: str = "") -> None:
         title = f"Verifying {job.name}" if job.name else "Identifying"
         super().__init__(job, job.run, title, step)
         self.job = job
 
     def draw_gauge(self, gauge: Gauge) -> None:
         looks, (width, height) = self.job.looks.copy(), gauge.size
-        due = self.job.desk.profile.looks_s[len(looks) :]
+        due = self.job.session.profile.looks_s[len(looks) :]
         lines = gauges.evidence(looks, due, self.job.stranger_score, width, self.over)
         first = max(0, min(len(looks) + (not self.over), len(lines)) - height)
         gauge.draw(*lines[first : first + height])
@@ -198,4 +204,4 @@ class AttemptScreen(LiveScreen[Decision]):
             gauge.border_subtitle = scale
 
     def finished(self, result: Decision) -> None:
-        self.conclude(Verdict.of(result), *result.warnings)
+        self.conclude(ResultText.of(result), *result.warnings)

@@ -12,13 +12,13 @@ from authcore.access.attempt import source_warnings
 from authcore.access.enrolment import Enrolment, Mode
 from authcore.decision import Decision
 from authcore.errors import AuthcoreError
-from authcore.recognition.feedback import Feedback, Progress, assess, longest_enrolment_s
+from authcore.recognition.feedback import EnrolmentProgress, Feedback, assess, longest_enrolment_s
 from authcore.recognition.inspection import inspect
 from authcore.recognition.listening import Look
 from authcore.sensing.capture import Capture
 from authcore.sensing.choice import ChosenSensor
 from authcore.signal import Epochs, Signal
-from authcore.tui.console.desk import Desk
+from authcore.tui.console.session import ConsoleSession
 
 _POLL_S = 0.04
 _ASSESS_EVERY_S = 0.5
@@ -42,8 +42,8 @@ class Input:
 class Measurement:
     """While a sensor is read there is a `capture`. Afterwards, `signal` is what was used."""
 
-    def __init__(self, desk: Desk, given: Input) -> None:
-        self.desk, self.given = desk, given
+    def __init__(self, session: ConsoleSession, given: Input) -> None:
+        self.session, self.given = session, given
         self.capture: Capture | None = None
         self.signal: Signal | None = None
         self.feedback = Feedback()
@@ -72,15 +72,15 @@ class Measurement:
         grown = capture.seconds - self.feedback.seconds >= _ASSESS_EVERY_S
         if grown and time.monotonic() >= self._rested_at:
             began = time.thread_time()
-            self.feedback = assess(capture.so_far().crop(0, limit_s), self.desk.profile)
+            self.feedback = assess(capture.so_far().crop(0, limit_s), self.session.profile)
             self._rested_at = time.monotonic() + _REST_PER_WORK * (time.thread_time() - began)
 
     def _settle(self, signal: Signal) -> None:
-        self.feedback, self.signal = assess(signal, self.desk.profile), signal
+        self.feedback, self.signal = assess(signal, self.session.profile), signal
 
 
 @dataclass(frozen=True)
-class Enrolled:
+class FinishedEnrolment:
     """A stored enrolment, with the beats that it was made from."""
 
     enrolment: Enrolment
@@ -88,29 +88,29 @@ class Enrolled:
     warnings: tuple[str, ...]
 
 
-class Enrolling(Measurement):
+class EnrolmentMeasurement(Measurement):
     """Records until there is enough good signal, and only then stores anything."""
 
-    def __init__(self, desk: Desk, given: Input, name: str, mode: Mode) -> None:
-        super().__init__(desk, given)
+    def __init__(self, session: ConsoleSession, given: Input, name: str, mode: Mode) -> None:
+        super().__init__(session, given)
         self.name, self.mode = name, mode
-        self.progress = Progress()
+        self.progress = EnrolmentProgress()
 
-    def run(self) -> Enrolled:
-        desk, source, warnings = self.desk, self.given.source, []
+    def run(self) -> FinishedEnrolment:
+        session, source, warnings = self.session, self.given.source, []
         if isinstance(source, ChosenSensor):
             with self._connected(source) as capture:
                 source, warnings = self._record(capture), source_warnings(capture)
         self._settle(source)
-        epochs = inspect(source, desk.profile).result.epochs
+        epochs = inspect(source, session.profile).result.epochs
         if self._cancelled.is_set():
             raise Cancelled
         add, replace = self.mode == "add", self.mode == "replace"
-        enrolment = desk.engine.enroll(self.name, source, add=add, replace=replace)
-        return Enrolled(enrolment, epochs, (*enrolment.warnings, *warnings))
+        enrolment = session.engine.enroll(self.name, source, add=add, replace=replace)
+        return FinishedEnrolment(enrolment, epochs, (*enrolment.warnings, *warnings))
 
     def _record(self, capture: Capture) -> Signal:
-        profile, usable_at = self.desk.profile, 0.0
+        profile, usable_at = self.session.profile, 0.0
         limit_s = longest_enrolment_s(profile)
         while not (self.progress.enough or capture.ended):
             self.watch(capture, limit_s)
@@ -126,28 +126,30 @@ class Enrolling(Measurement):
         return capture.so_far().crop(0, limit_s)
 
 
-class Attempting(Measurement):
+class AttemptMeasurement(Measurement):
     """Verifies `name` or, with None, identifies."""
 
-    def __init__(self, desk: Desk, given: Input, name: str | None, factors: dict[str, str]) -> None:
-        super().__init__(desk, given)
+    def __init__(
+        self, session: ConsoleSession, given: Input, name: str | None, factors: dict[str, str]
+    ) -> None:
+        super().__init__(session, given)
         self.name, self._factors = name, factors
         self.looks: list[Look] = []
         self.stranger_score: float | None = None
 
     def run(self) -> Decision:
-        desk, source = self.desk, self.given.source
-        if calibration := desk.calibration():
+        session, source = self.session, self.given.source
+        if calibration := session.calibration():
             self.stranger_score = calibration.threshold(_A_STRANGER_FMR)
         probe = source if isinstance(source, Signal) else None
         sensor = None if isinstance(source, Signal) else lambda: self._watched(source)
         badge, pin, look = self._factors.get("badge"), self._factors.get("pin"), self.looks.append
         if self.name is None:
-            decision = desk.engine.identify(
+            decision = session.engine.identify(
                 probe, sensor=sensor, badge=badge, pin=pin, on_look=look
             )
         else:
-            decision = desk.engine.verify(
+            decision = session.engine.verify(
                 self.name, probe, sensor=sensor, badge=badge, pin=pin, on_look=look
             )
         if (heard := probe or self.signal) and decision.seconds:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from authcore.admin import doctor
 from authcore.admin.doctor import Finding
 from authcore.registry import KINDS
-from authcore.tui.console.desk import Desk
+from authcore.tui.console.session import ConsoleSession
 
 LEVELS = {0.01: "Lenient", 0.001: "Standard", 0.0001: "Strict"}
 Fact = tuple[str, str]
@@ -21,17 +21,19 @@ class Overview:
     plugins: list[Fact]
 
 
-def overview(desk: Desk) -> Overview:
+def overview(session: ConsoleSession) -> Overview:
     """The policy, the profile and the plugins."""
-    return Overview(_security(desk), _profile(desk), _plugins(desk))
+    return Overview(_security(session), _profile(session), _plugins(session))
 
 
-def health(desk: Desk) -> list[Finding]:
+def health(session: ConsoleSession) -> list[Finding]:
     """What `doctor` finds without touching the sensor, the worst first."""
-    station = desk.station
+    context = session.context
     findings = [
-        *doctor.guarded("store", lambda: doctor.check_store(station, desk.profile)),
-        *doctor.guarded("outputs", lambda: doctor.check_installation(desk.site, station.registry)),
+        *doctor.guarded("store", lambda: doctor.check_store(context, session.profile)),
+        *doctor.guarded(
+            "outputs", lambda: doctor.check_installation(session.site, context.registry)
+        ),
     ]
     return sorted(findings, key=lambda finding: _URGENCY.index(finding.status))
 
@@ -41,24 +43,24 @@ def odds(fmr: float) -> str:
     return f"1 impostor attempt in {round(1 / fmr):,} passes"
 
 
-def _security(desk: Desk) -> list[Fact]:
-    policy, calibration = desk.site.policy, desk.calibration()
+def _security(session: ConsoleSession) -> list[Fact]:
+    policy, calibration = session.site.policy, session.calibration()
     threshold = "none; run `authcore calibrate`"
     if calibration:
         guessed = ", extrapolated" if calibration.extrapolates(policy.fmr) else ""
         threshold = f"{calibration.threshold(policy.fmr):.3f}{guessed}"
-    factors = [desk.profile.modality.upper(), *policy.factors]
+    factors = [session.profile.modality.upper(), *policy.factors]
     return [
         ("Level", f"{LEVELS.get(policy.fmr, 'Custom')}: {odds(policy.fmr)}"),
         ("Threshold", threshold),
         ("Factors", " + ".join(factors).replace("pin", "PIN")),
         ("Replays", "refused" if policy.replay_guard else "not checked"),
-        ("Site file", str(desk.site.path)),
+        ("Site file", str(session.site.path)),
     ]
 
 
-def _profile(desk: Desk) -> list[Fact]:
-    profile = desk.profile
+def _profile(session: ConsoleSession) -> list[Fact]:
+    profile = session.profile
     return [
         ("Name", profile.name),
         ("Steps", " → ".join(step.name for step in profile.steps) or "none"),
@@ -68,8 +70,8 @@ def _profile(desk: Desk) -> list[Fact]:
     ]
 
 
-def _plugins(desk: Desk) -> list[Fact]:
-    registry = desk.station.registry
+def _plugins(session: ConsoleSession) -> list[Fact]:
+    registry = session.context.registry
     provided = [found for kind in KINDS for found in registry.provided(kind).values()]
     facts = []
     for plugin in registry.plugins:

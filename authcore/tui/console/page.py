@@ -7,7 +7,7 @@ from typing import ClassVar
 from textual.containers import Vertical
 from textual.message import Message
 
-from authcore.tui.console.desk import Desk
+from authcore.tui.console.session import ConsoleSession
 
 
 class Page(Vertical):
@@ -23,9 +23,9 @@ class Page(Vertical):
             super().__init__()
             self.page, self.person = page, person
 
-    def __init__(self, desk: Desk) -> None:
+    def __init__(self, session: ConsoleSession) -> None:
         super().__init__(id=self.LABEL.lower(), classes="page")
-        self.desk = desk
+        self.session = session
 
     def enter(self, person: str = "") -> None:
         """Take the focus, and bring what is shown up to date."""

@@ -11,29 +11,29 @@ from textual.containers import Horizontal, HorizontalGroup, Vertical, VerticalSc
 from textual.widgets import Select
 
 from authcore.admin.audit_log import AuditFilter
-from authcore.admin.roster import Listing
+from authcore.admin.people import PersonStatus
 from authcore.errors import AuthcoreError, InputError
 from authcore.site.schedule import show_time
 from authcore.text import counted
 from authcore.tui.console import person_card, person_forms
 from authcore.tui.console.audit_page import entry_rows
-from authcore.tui.console.desk import Desk
 from authcore.tui.console.dialogs import Menu
 from authcore.tui.console.directory import alike, as_at
 from authcore.tui.console.enrol_page import invite
 from authcore.tui.console.page import Page
-from authcore.tui.console.rows import Cell, Column, Rows, steering
+from authcore.tui.console.rows import Cell, Rows, TableColumn, steering
+from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.tasks import Task, restart, start, tell
 from authcore.tui.console.widgets import Buttons, Facts, Field, button
 from authcore.tui.console.words import signed
 
 _STATUSES = ("active", "awaiting enrolment", "locked", "disabled", "expired", "exempt")
 _COLUMNS = (
-    Column("Name", 14, stretch=1),
-    Column("Status", 10),
-    Column("Badge", 10, needs=56),
-    Column("Templates", 9, needs=70),
-    Column("Expires", 10, needs=84),
+    TableColumn("Name", 14, stretch=1),
+    TableColumn("Status", 10),
+    TableColumn("Badge", 10, needs=56),
+    TableColumn("Templates", 9, needs=70),
+    TableColumn("Expires", 10, needs=84),
 )
 _FORMS = {
     "edit": person_forms.edit_form,
@@ -69,8 +69,8 @@ class PeoplePage(Page):
         Binding("escape", "clear", "Clear the search", show=False),
     ]
 
-    def __init__(self, desk: Desk) -> None:
-        super().__init__(desk)
+    def __init__(self, session: ConsoleSession) -> None:
+        super().__init__(session)
         self._search = Search("search", hint="Search by name or badge")
         self._rows = Rows(_COLUMNS, self._cells)
         self._history = entry_rows(brief=True)
@@ -147,42 +147,42 @@ class PeoplePage(Page):
     async def _act(self, action: str | None = None) -> None:
         if self._rows.item is None:
             return
-        app, desk, name = self.app, self.desk, self._rows.item.person.name
-        listing = await asyncio.to_thread(desk.roster.get, name)
+        app, session, name = self.app, self.session, self._rows.item.person.name
+        listing = await asyncio.to_thread(session.roster.get, name)
         action = action or await app.push_screen_wait(Menu(name, "", person_card.actions(listing)))
         if action in _PAGES:
             self.post_message(self.Go(_PAGES[action], name))
         elif action == "invite":
-            await invite(app, desk, name)
+            await invite(app, session, name)
         elif action == "unlock":
-            await asyncio.to_thread(desk.roster.unlock, name)
+            await asyncio.to_thread(session.roster.unlock, name)
             tell(self, f"Unlocked {name}.")
-        elif action and (news := await app.push_screen_wait(_FORMS[action](desk, listing))):
+        elif action and (news := await app.push_screen_wait(_FORMS[action](session, listing))):
             tell(self, news)
         await self._freshen()
 
     async def _import(self) -> None:
-        if news := await self.app.push_screen_wait(person_forms.import_form(self.desk)):
+        if news := await self.app.push_screen_wait(person_forms.import_form(self.session)):
             tell(self, news)
             restart(self, self._load, "load")
 
     async def _load(self, always: bool = False) -> None:
         self._rows.border_subtitle = "reading…"
         try:
-            await asyncio.to_thread(self.desk.directory.load, always=always)
+            await asyncio.to_thread(self.session.directory.load, always=always)
         finally:
             self._rows.border_subtitle = ""
         self._filter(keep=True)
 
     def _filter(self, keep: bool = False) -> None:
-        directory, rows = self.desk.directory, self._rows
+        directory, rows = self.session.directory, self._rows
         if not directory.loaded:
             rows.show([], empty="Decrypting. A whole name is found at once.")
             restart(self, self._look_up, "look-up")
             return
         found, cursor = directory.search(self._search.value), 0
         if status := self._status.selection:
-            now = self.desk.station.clock()
+            now = self.session.context.clock()
             found = [f for f in found if as_at(f, now).status == status]
         if keep and rows.item:
             name = rows.item.person.name
@@ -196,10 +196,10 @@ class PeoplePage(Page):
 
     async def _look_up(self) -> None:
         try:
-            found = await asyncio.to_thread(self.desk.find, self._search.value)
+            found = await asyncio.to_thread(self.session.find, self._search.value)
         except InputError:  # What has been typed so far is no name.
             return
-        if found and not self.desk.directory.loaded:
+        if found and not self.session.directory.loaded:
             self._rows.show([found])
 
     def _watch(self, freshen: Task) -> None:
@@ -216,23 +216,23 @@ class PeoplePage(Page):
             start(self, quietly, freshen.__name__)
 
     async def _freshen_everyone(self) -> None:
-        if await asyncio.to_thread(self.desk.directory.load_if_small):
+        if await asyncio.to_thread(self.session.directory.load_if_small):
             self._filter(keep=True)
 
     async def _freshen(self) -> None:
         """Read the person under the cursor again, since a door may have locked them."""
-        desk, known = self.desk, self._rows.item
+        session, known = self.session, self._rows.item
         if known is None:
             return
         name = known.person.name
-        fresh = await asyncio.to_thread(desk.find, name)
+        fresh = await asyncio.to_thread(session.find, name)
         if fresh is None or not alike(fresh, known):
-            desk.directory.note(name, fresh)
+            session.directory.note(name, fresh)
             self._filter(keep=True)
             return
         self._describe()
         if self._history.display:
-            entries = await asyncio.to_thread(desk.audit.latest, AuditFilter(name), _HISTORY)
+            entries = await asyncio.to_thread(session.audit.latest, AuditFilter(name), _HISTORY)
             if entries[::-1] != self._history.items:
                 self._history.show(entries[::-1])
 
@@ -243,13 +243,13 @@ class PeoplePage(Page):
             self._history.show([])
         else:
             facts = person_card.facts(
-                as_at(listing, self.desk.station.clock()), self.desk.roster.zone
+                as_at(listing, self.session.context.clock()), self.session.roster.zone
             )
             self.query_one(Facts).show(facts)
 
-    def _cells(self, listing: Listing) -> list[Cell]:
-        person, status = listing.person, as_at(listing, self.desk.station.clock()).status
-        expires = show_time(person.expires, self.desk.roster.zone)[:10] if person.expires else ""
+    def _cells(self, listing: PersonStatus) -> list[Cell]:
+        person, status = listing.person, as_at(listing, self.session.context.clock()).status
+        expires = show_time(person.expires, self.session.roster.zone)[:10] if person.expires else ""
         templates = str(sum(person.templates.values()) or "")
         return [
             person.name,

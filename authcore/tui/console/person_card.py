@@ -8,7 +8,7 @@ from datetime import tzinfo
 
 from textual.content import Content
 
-from authcore.admin.roster import Listing
+from authcore.admin.people import PersonStatus
 from authcore.site.policy import FAILURES_TO_DISABLE
 from authcore.text import counted
 from authcore.tui.console.dialogs import Choice
@@ -17,20 +17,20 @@ from authcore.tui.console.words import moment, signed, toned
 _RECENT = 12
 
 
-def facts(listing: Listing, zone: tzinfo | None) -> Iterator[tuple[str, str | Content]]:
+def facts(listing: PersonStatus, zone: tzinfo | None) -> Iterator[tuple[str, str | Content]]:
     """The same names for everyone, so that the eye need not search as the cursor moves."""
-    shown, standing = listing.to_json(zone), listing.standing
+    shown, lockout = listing.to_json(zone), listing.lockout
     status = listing.status
     if status == "locked":
-        status = f"locked for {math.ceil(standing.locked_until - listing.now)} s more"
+        status = f"locked for {math.ceil(lockout.locked_until - listing.now)} s more"
     elif status == "exempt":
         status = f"exempt until {moment(shown['exempt_until'])}"
-    elif standing.failures >= FAILURES_TO_DISABLE:
+    elif lockout.failures >= FAILURES_TO_DISABLE:
         status = "disabled until unlocked"
     templates = ", ".join(f"{count} {kind.upper()}" for kind, count in shown["templates"].items())
     yield "Name", toned(shown["name"], bold=True)
     yield "Status", toned(*signed(listing.status, status))
-    yield "Failures", f"{standing.failures} in a row" if standing.failures else _none("none")
+    yield "Failures", f"{lockout.failures} in a row" if lockout.failures else _none("none")
     yield "Lately", _outcomes(listing)
     yield "Templates", templates or _none("none")
     yield "Consent", moment(shown["consent"]["time"]) if shown["consent"] else _none("not yet")
@@ -45,20 +45,20 @@ def _none(word: str) -> Content:
     return toned(word, "muted")
 
 
-def _outcomes(listing: Listing) -> Content:
-    outcomes = listing.standing.outcomes[-_RECENT:]
+def _outcomes(listing: PersonStatus) -> Content:
+    outcomes = listing.lockout.outcomes[-_RECENT:]
     marks = Content(" ").join(toned("✓", "good") if ok else toned("✗", "bad") for ok in outcomes)
-    if listing.standing.rejections_rising:
+    if listing.lockout.rejections_rising:
         return marks + toned("\nrejections are rising", "warn")
     return marks if outcomes else _none("no attempts")
 
 
-def actions(listing: Listing) -> list[Choice]:
+def actions(listing: PersonStatus) -> list[Choice]:
     """What applies to this person. Each value is an action of the People page."""
-    person, standing = listing.person, listing.standing
-    barred = standing.failures or standing.throttled
+    person, lockout = listing.person, listing.lockout
+    barred = lockout.failures or lockout.throttled
     offered = [
-        (barred, "u", "unlock", f"Unlock, clearing {counted(standing.failures, 'failure')}"),
+        (barred, "u", "unlock", f"Unlock, clearing {counted(lockout.failures, 'failure')}"),
         (True, "e", "edit", "Edit badge, PIN, expiry, doors and hours"),
         (True, "a", "add", "Add a day" if person.templates else "Enrol now"),
         (True, "k", "invite", "Give a code to enrol at the kiosk"),

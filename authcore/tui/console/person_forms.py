@@ -10,90 +10,92 @@ from textual.widgets import Digits
 
 from authcore.access import codes
 from authcore.admin.importing import import_people
-from authcore.admin.roster import Listing
+from authcore.admin.people import PersonStatus
 from authcore.errors import InputError
 from authcore.files import writing_for_user
 from authcore.text import counted
-from authcore.tui.console.desk import Desk
-from authcore.tui.console.dialogs import Blank, Form, Notice
+from authcore.tui.console.dialogs import Form, FormField, Notice
 from authcore.tui.console.picker import Picker, typed_path
+from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.widgets import Text
 from authcore.tui.console.words import moment
 
 
-def edit_form(desk: Desk, listing: Listing, text: str = "") -> Form[str]:
+def edit_form(session: ConsoleSession, listing: PersonStatus, text: str = "") -> Form[str]:
     """Badge, PIN, expiry, doors and hours. Only what was changed is saved."""
-    shown, name = listing.to_json(desk.roster.zone), listing.person.name
+    shown, name = listing.to_json(session.roster.zone), listing.person.name
     pin_hint = "leave empty to keep it" if shown["has_pin"] else "none; 4 to 32 digits"
     blanks = [
-        Blank("badge", "Badge", shown["badge"] or "", "none"),
-        Blank("pin", "New PIN", hint=pin_hint, secret=True),
-        Blank("repeated", "PIN again", secret=True, repeats="pin"),
-        Blank("expires", "Expires", moment(shown["expires"] or ""), "never; or YYYY-MM-DD"),
-        Blank("doors", "Doors", ", ".join(shown["doors"]), "all; or main, lab"),
-        Blank("hours", "Hours", shown["hours"] or "", "any time; or Mon-Fri 08:00-18:00"),
+        FormField("badge", "Badge", shown["badge"] or "", "none"),
+        FormField("pin", "New PIN", hint=pin_hint, secret=True),
+        FormField("repeated", "PIN again", secret=True, repeats="pin"),
+        FormField("expires", "Expires", moment(shown["expires"] or ""), "never; or YYYY-MM-DD"),
+        FormField("doors", "Doors", ", ".join(shown["doors"]), "all; or main, lab"),
+        FormField("hours", "Hours", shown["hours"] or "", "any time; or Mon-Fri 08:00-18:00"),
     ]
 
     def save(typed: dict[str, str]) -> str:
         changed = {b.name: typed[b.name] for b in blanks if typed.get(b.name, "") != b.value}
         if not changed:
             return "Nothing was changed."
-        desk.roster.set(name, disabled=None, **changed)
+        session.roster.set(name, disabled=None, **changed)
         return f"Saved {name}. It applies at every door."
 
     return Form(f"Edit {name}", text, blanks, "Save", save)
 
 
-def exempt_form(desk: Desk, listing: Listing) -> Form[str]:
+def exempt_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
     """The last day on which badge and PIN alone let a person in."""
     name = listing.person.name
-    until = listing.to_json(desk.roster.zone)["exempt_until"] if listing.status == "exempt" else ""
+    until = (
+        listing.to_json(session.roster.zone)["exempt_until"] if listing.status == "exempt" else ""
+    )
 
     def save(typed: dict[str, str]) -> str:
         day = typed["until"].strip()
         if not (day or until):
             raise InputError("An exemption needs an end; type its last day.")
-        desk.roster.set(name, exempt_until=day)
+        session.roster.set(name, exempt_until=day)
         return f"{name} is exempt until {day}." if day else f"{name} is no longer exempt."
 
     text = "Badge and PIN alone will let them in, as for a bandaged hand. Each entry is audited."
     hint = "empty ends the exemption" if until else "YYYY-MM-DD"
     return Form(
-        f"Exempt {name}", text, [Blank("until", "Last day", moment(until), hint)], "Save", save
+        f"Exempt {name}", text, [FormField("until", "Last day", moment(until), hint)], "Save", save
     )
 
 
-def disable_form(desk: Desk, listing: Listing) -> Form[str]:
+def disable_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
     """Turn a person's access off, or on again."""
     name, disable = listing.person.name, not listing.person.disabled
     verb = "Disable" if disable else "Enable"
 
     def save(_: object) -> str:
-        desk.roster.set(name, disabled=disable)
+        session.roster.set(name, disabled=disable)
         return f"{verb}d {name}."
 
     text = "No door will let them in. Their data is kept." if disable else "They can get in again."
     return Form(f"{verb} {name}?", text, [], verb, save, danger=disable)
 
 
-def clear_pin_form(desk: Desk, listing: Listing) -> Form[str]:
+def clear_pin_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
     """Take a person's PIN away."""
     name = listing.person.name
 
     def save(_: object) -> str:
-        desk.roster.set(name, pin="")
+        session.roster.set(name, pin="")
         return f"{name} has no PIN now."
 
     text = "Where a PIN is asked for, they cannot get in until they have a new one."
     return Form(f"Clear the PIN of {name}?", text, [], "Clear", save, danger=True)
 
 
-def remove_form(desk: Desk, listing: Listing) -> Form[str]:
+def remove_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
     """Delete a person for good."""
     name = listing.person.name
 
     def remove(_: object) -> str:
-        desk.roster.remove(name)
+        session.roster.remove(name)
         return f"Removed {name}, and destroyed their key."
 
     text = (
@@ -103,31 +105,33 @@ def remove_form(desk: Desk, listing: Listing) -> Form[str]:
     return Form(f"Remove {name}?", text, [], "Remove for good", remove, danger=True)
 
 
-def export_form(desk: Desk, listing: Listing) -> Form[str]:
+def export_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
     """Write all that is stored about a person to a new file."""
     name = listing.person.name
 
     def write(typed: dict[str, str]) -> str:
         with writing_for_user(path := typed_path(typed["file"]), overwrite=False) as file:
-            file.write(json.dumps(desk.roster.export(name), indent=1).encode() + b"\n")
+            file.write(json.dumps(session.roster.export(name), indent=1).encode() + b"\n")
         return f"Wrote {path}."
 
     stem = "-".join(re.findall(r"\w+", name))[:40] or "person"
     text = "Their details, templates and audit entries, as JSON. It is health data, unencrypted."
-    return Form(f"Export {name}", text, [Blank("file", "File", f"{stem}.json")], "Export", write)
+    return Form(
+        f"Export {name}", text, [FormField("file", "File", f"{stem}.json")], "Export", write
+    )
 
 
-def import_form(desk: Desk) -> Form[str]:
+def import_form(session: ConsoleSession) -> Form[str]:
     """Add the people of a spreadsheet, all or none."""
 
     def add(path: Path, _: object) -> str:
-        count, ignored = import_people(desk.station, path)
-        desk.folder = path.parent
+        count, ignored = import_people(session.context, path)
+        session.folder = path.parent
         aside = f" Ignored columns: {', '.join(ignored)}." if ignored else ""
         return f"Imported {counted(count, 'person', 'people')}, to await enrolment.{aside}"
 
     text = "A CSV with a name column. It may have badge, hours, doors and expires."
-    return Picker("Import people", text, desk.folder, add)
+    return Picker("Import people", text, session.folder, add)
 
 
 def code_notice(name: str, code: str) -> Notice:

@@ -14,8 +14,8 @@ from textual.binding import BindingType
 from textual.containers import HorizontalGroup
 
 from authcore.errors import InputError
-from authcore.tui.console.dialogs import Blank, Form
-from authcore.tui.console.rows import Cell, Column, Rows, steering
+from authcore.tui.console.dialogs import Form, FormField
+from authcore.tui.console.rows import Cell, Rows, TableColumn, steering
 from authcore.tui.console.tasks import restart, start
 from authcore.tui.console.widgets import Buttons, Field, Problem, button, labelled
 
@@ -40,11 +40,11 @@ class Picker(Form[T]):
         text: str,
         folder: Path,
         act: Callable[[Path, dict[str, str]], T],
-        blanks: Sequence[Blank] = (),
+        blanks: Sequence[FormField] = (),
     ) -> None:
         super().__init__(title, text, blanks, "Open", lambda typed: act(self._picked, typed))
         self._folder = self._picked = folder.absolute()
-        self._rows = Rows([Column("", 10, stretch=1)], _cells)
+        self._rows = Rows([TableColumn("", 10, stretch=1)], _cells)
         self._rows.can_focus = False
         self._listed: str | None = None
 

@@ -25,7 +25,7 @@ _GAP = 2
 
 
 @dataclass(frozen=True)
-class Column:
+class TableColumn:
     """It shares spare room by its `stretch`, and is left out of a table narrower than `needs`."""
 
     title: str
@@ -67,7 +67,9 @@ class Rows(ScrollView, Generic[T], can_focus=True):
 
         rows: Widget
 
-    def __init__(self, columns: Sequence[Column], cells: Callable[[T], Sequence[Cell]]) -> None:
+    def __init__(
+        self, columns: Sequence[TableColumn], cells: Callable[[T], Sequence[Cell]]
+    ) -> None:
         super().__init__()
         self._columns, self._cells = columns, cells
         self._empty = ""

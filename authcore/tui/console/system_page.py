@@ -12,14 +12,14 @@ from textual.containers import Container, VerticalGroup, VerticalScroll
 
 from authcore.admin import backups, doctor
 from authcore.admin.doctor import Finding
-from authcore.admin.keycare import KeyCare
+from authcore.admin.keys import KeyAdmin
 from authcore.site.schedule import show_time
 from authcore.text import counted
-from authcore.tui.console.desk import FILES
-from authcore.tui.console.dialogs import Blank, Choice, Form, Menu, Notice
+from authcore.tui.console.dialogs import Choice, Form, FormField, Menu, Notice
 from authcore.tui.console.overview import LEVELS, health, odds, overview
 from authcore.tui.console.page import Page
 from authcore.tui.console.picker import typed_path
+from authcore.tui.console.session import FILES
 from authcore.tui.console.sources import choose_source
 from authcore.tui.console.tasks import restart, start, tell
 from authcore.tui.console.widgets import Buttons, Facts, Text, button
@@ -85,12 +85,12 @@ class SystemPage(Page):
         self.query_one(panel, Facts).show(facts or [(state, meanwhile)])
 
     async def _load(self) -> None:
-        found = await asyncio.to_thread(overview, self.desk)
+        found = await asyncio.to_thread(overview, self.session)
         for panel, facts in vars(found).items():
             self.query_one(f"#{panel}", Facts).show(facts)
         panel_of_health = self.query_one("#health")
         panel_of_health.border_subtitle = "checking…"
-        findings = await asyncio.to_thread(health, self.desk)
+        findings = await asyncio.to_thread(health, self.session)
         problems = sum(finding.status == "problem" for finding in findings)
         panel_of_health.border_subtitle = (
             counted(problems, "problem") if problems else "no problems"
@@ -98,14 +98,14 @@ class SystemPage(Page):
         self._report("#health", findings)
 
     async def _check_sensor(self) -> None:
-        desk = self.desk
-        if desk.source in (None, FILES):
-            await choose_source(self.app, desk)
-        if (source := desk.source) is None or source == FILES:
+        session = self.session
+        if session.source in (None, FILES):
+            await choose_source(self.app, session)
+        if (source := session.source) is None or source == FILES:
             return
 
         def check() -> Iterator[Finding]:
-            yield from doctor.check_sensor(desk.sensor(source, "someone"), desk.profile)
+            yield from doctor.check_sensor(session.sensor(source, "someone"), session.profile)
 
         self.query_one(VerticalScroll).scroll_home(animate=False)
         self._report("#sensor-check", [], f"{source}: touch it, and hold still", "reading…")
@@ -113,18 +113,18 @@ class SystemPage(Page):
         self._report("#sensor-check", findings)
 
     async def _back_up(self) -> None:
-        station = self.desk.station
+        context = self.session.context
 
         def write(typed: dict[str, str]) -> str:
-            count = backups.back_up(station, path := typed_path(typed["file"]))
+            count = backups.back_up(context, path := typed_path(typed["file"]))
             return f"Backed up {counted(count, 'person', 'people')} to {path}."
 
-        today = show_time(station.clock(), station.site.door.zone)[:10]
+        today = show_time(context.clock(), context.site.door.zone)[:10]
         text = (
             "The backup is encrypted, and kiosks can go on running. Restoring it takes the key "
             "file, a passphrase or a recovery key; keep one of them apart from it."
         )
-        blank = Blank("file", "File", f"authcore-{today}.backup")
+        blank = FormField("file", "File", f"authcore-{today}.backup")
         if news := await self.app.push_screen_wait(
             Form("Back up", text, [blank], "Back up", write)
         ):
@@ -132,7 +132,7 @@ class SystemPage(Page):
             self.action_reload()
 
     async def _set_level(self) -> None:
-        station, now = self.desk.station, self.desk.site.policy.fmr
+        context, now = self.session.context, self.session.site.policy.fmr
         choices = [Choice(str(fmr), name, f"About {odds(fmr)}.") for fmr, name in LEVELS.items()]
         text = "The stricter it is, the more often the right person has to try again."
         chosen = await self.app.push_screen_wait(Menu("Security level", text, choices, str(now)))
@@ -140,8 +140,8 @@ class SystemPage(Page):
             return
 
         def save(_: object) -> str:
-            station.site = station.site.edit("policy", "fmr", fmr)
-            station.record("policy", f"fmr from {now:g} to {fmr:g}")
+            context.site = context.site.edit("policy", "fmr", fmr)
+            context.record("policy", f"fmr from {now:g} to {fmr:g}")
             return f"The level is {LEVELS[fmr]}. Restart the kiosk for it to apply there."
 
         text = f"About {odds(fmr)}. This changes the site file of this device only."
@@ -152,7 +152,7 @@ class SystemPage(Page):
 
     async def _add_recovery_key(self) -> None:
         def add(_: object) -> str:
-            return KeyCare(self.desk.station).add_recovery_key("recovery")[1]
+            return KeyAdmin(self.session.context).add_recovery_key("recovery")[1]
 
         text = "It opens the store, and later backups, if the key file or passphrase is lost."
         if key := await self.app.push_screen_wait(

@@ -11,9 +11,9 @@ from textual.screen import Screen
 
 from authcore.errors import AuthcoreError
 from authcore.store.store import NoStore
-from authcore.tui.console.desk import Desk, Locked, Setup
-from authcore.tui.console.dialogs import Blank, Form
+from authcore.tui.console.dialogs import Form, FormField
 from authcore.tui.console.footer import Footer
+from authcore.tui.console.session import ConsoleOptions, ConsoleSession, Locked
 from authcore.tui.console.tasks import leave, start
 from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button, labelled
 
@@ -28,12 +28,12 @@ _NEW = (
 )
 
 
-class Welcome(Screen[Desk]):
+class Welcome(Screen[ConsoleSession]):
     """`obstacle` is what stood in the way of opening the store. Gives the open desk."""
 
     AUTO_FOCUS = "Field, Button"
 
-    def __init__(self, setup: Setup, obstacle: AuthcoreError) -> None:
+    def __init__(self, setup: ConsoleOptions, obstacle: AuthcoreError) -> None:
         super().__init__()
         self._setup, self._obstacle = setup, obstacle
 
@@ -82,9 +82,9 @@ class Welcome(Screen[Desk]):
     def action_protect(self) -> None:
         start(self, self._protect)
 
-    async def _try(self, opening: Callable[[], Desk]) -> None:
+    async def _try(self, opening: Callable[[], ConsoleSession]) -> None:
         try:
-            desk = await asyncio.to_thread(opening)
+            session = await asyncio.to_thread(opening)
         except AuthcoreError as error:
             if isinstance(error, NoStore | Locked) and type(error) is not type(self._obstacle):
                 self._obstacle = error
@@ -95,17 +95,17 @@ class Welcome(Screen[Desk]):
             for field in self.query(Field):
                 field.clear()
         else:
-            leave(self, desk)
+            leave(self, session)
 
     async def _protect(self) -> None:
-        def create(typed: dict[str, str]) -> Desk:
+        def create(typed: dict[str, str]) -> ConsoleSession:
             return self._setup.create(typed["passphrase"])
 
         blanks = [
-            Blank("passphrase", "Passphrase", secret=True, needed=True),
-            Blank("repeated", "Again", secret=True, repeats="passphrase"),
+            FormField("passphrase", "Passphrase", secret=True, needed=True),
+            FormField("repeated", "Again", secret=True, repeats="passphrase"),
         ]
         text = "No key file is made, so a kiosk cannot start until someone types the passphrase."
         form = Form("Use a passphrase", text, blanks, "Make the store", create)
-        if desk := await self.app.push_screen_wait(form):
-            leave(self, desk)
+        if session := await self.app.push_screen_wait(form):
+            leave(self, session)

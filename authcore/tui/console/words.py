@@ -87,7 +87,7 @@ def moment(iso: str) -> str:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class ResultText:
     """How something ended: an outcome, a headline, and why."""
 
     outcome: str
@@ -95,7 +95,7 @@ class Verdict:
     why: str
 
     @classmethod
-    def of(cls, decision: Decision) -> Verdict:
+    def of(cls, decision: Decision) -> ResultText:
         person, reason = decision.person, sentence(decision.reason)
         if decision.outcome == "retry":
             return cls("retry", "Try again", f"{reason} Nothing was compared.")

@@ -10,12 +10,12 @@ from textual.containers import Container, Horizontal
 from textual.screen import Screen
 
 from authcore.tui.console.audit_page import AuditPage
-from authcore.tui.console.desk import Desk
 from authcore.tui.console.enrol_page import EnrolPage
 from authcore.tui.console.footer import Footer
 from authcore.tui.console.inspect_page import InspectPage
 from authcore.tui.console.page import Page
 from authcore.tui.console.people_page import PeoplePage
+from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.sources import choose_source
 from authcore.tui.console.system_page import SystemPage
 from authcore.tui.console.tasks import start
@@ -53,16 +53,16 @@ class Workspace(Screen[None]):
     ]
     AUTO_FOCUS = None
 
-    def __init__(self, desk: Desk) -> None:
+    def __init__(self, session: ConsoleSession) -> None:
         super().__init__()
-        self.desk = desk
+        self.session = session
         self.page: Page | None = None
 
     def compose(self) -> ComposeResult:
         with Horizontal(classes="bar"):
             yield Text(BRAND, "brand")
             yield from map(Tab, PAGES)
-            yield Text(f"door {self.desk.site.door.door} · {self.desk.profile.name}", "place")
+            yield Text(f"door {self.session.site.door.door} · {self.session.profile.name}", "place")
         yield Container(id="pages")
         yield Footer()
 
@@ -81,7 +81,7 @@ class Workspace(Screen[None]):
         with self.app.batch_update():
             self.set_focus(None)
             if id not in (page.id for page in pages.children):
-                await pages.mount(PAGES[id](self.desk))
+                await pages.mount(PAGES[id](self.session))
             for page in pages.children:
                 page.display = page.id == id
             for tab in self.query(Tab):
@@ -97,5 +97,5 @@ class Workspace(Screen[None]):
         start(self, self._choose_source)
 
     async def _choose_source(self) -> None:
-        await choose_source(self.app, self.desk)
+        await choose_source(self.app, self.session)
         self.on_screen_resume()

@@ -15,10 +15,10 @@ from textual.strip import Strip
 from textual.widget import Widget
 from textual.widgets import Static
 
-from authcore.kiosk.session import Kiosk, View
+from authcore.kiosk.session import Kiosk, KioskView
 from authcore.text import printable
 from authcore.tui.kiosk.letters import Blocks, Picture, symbol, word
-from authcore.tui.kiosk.pages import Page, page_for
+from authcore.tui.kiosk.pages import KioskPage, page_for
 from authcore.tui.safe_app import SafeApp
 from authcore.tui.trace import HATCH, Trace
 
@@ -86,7 +86,7 @@ class KioskApp(SafeApp):
     def __init__(self, kiosk: Kiosk, driver: type[Driver] | None = None) -> None:
         super().__init__(driver)
         self._kiosk = kiosk
-        self._shown: tuple[View, Size] | None = None
+        self._shown: tuple[KioskView, Size] | None = None
         self._trace = ConsoleTrace() if os.environ.get("TERM") == "linux" else Trace()
         self._progress = Progress()
         self._echo_due = False
@@ -144,7 +144,7 @@ class KioskApp(SafeApp):
             self._trace.follow(view.capture)
             self._progress.show(view.progress)
 
-    def _draw(self, view: View, page: Page) -> None:
+    def _draw(self, view: KioskView, page: KioskPage) -> None:
         small = self.size.width < _ROOMY.width or self.size.height < _ROOMY.height
         # Setting classes restyles every widget, which is too slow to do for each key.
         if (classes := {page.tone, "small"} if small else {page.tone}) != self.screen.classes:
@@ -165,7 +165,7 @@ class KioskApp(SafeApp):
             self._trace.show(None)
             self._progress.show(0)
 
-    def _draw_pictures(self, page: Page, small: bool) -> None:
+    def _draw_pictures(self, page: KioskPage, small: bool) -> None:
         width, height = self.size
         # The trace needs the rows that a small screen would give to the word.
         rows = height - (_FEWEST_TEXT_ROWS if small and page.symbol else _TEXT_ROWS)

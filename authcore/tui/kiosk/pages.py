@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from authcore.kiosk.session import Setting, View
+from authcore.kiosk.session import KioskLabels, KioskView
 from authcore.kiosk.verdicts import Verdict
 from authcore.tui.naming import signal_name
 
@@ -28,7 +28,7 @@ _CONSENT = (
 
 
 @dataclass(frozen=True)
-class Page:
+class KioskPage:
     """One screen. `tone` is its class in the style sheet; `prompt` adds a line to type on."""
 
     tone: str
@@ -41,34 +41,36 @@ class Page:
     keys: str = ""
 
 
-def page_for(view: View, setting: Setting) -> Page:
+def page_for(view: KioskView, setting: KioskLabels) -> KioskPage:
     """The page that shows `view`."""
     signal = signal_name(setting.modality)
     if view.verdict:
         return _verdict_page(view.verdict)
     if view.stage == "pin":
         headline = "Type your PIN, then press Enter"
-        return Page("asking", "keypad", "PIN", headline, "", prompt=True, keys=_CANCEL)
+        return KioskPage("asking", "keypad", "PIN", headline, "", prompt=True, keys=_CANCEL)
     if view.stage == "consent":
         terms = _CONSENT.format(signal=signal, contact=setting.contact)
         reply = "Type 1 to agree or 0 to refuse, then press Enter."
-        return Page("consenting", "", "", f"Enrol as {view.invited}?", reply, True, terms, _CANCEL)
+        return KioskPage(
+            "consenting", "", "", f"Enrol as {view.invited}?", reply, True, terms, _CANCEL
+        )
     if view.stage == "touch":
         how = "Rest a finger of each hand on it." if setting.modality == "ecg" else "Keep it on."
-        return Page("asking", "hands", "TOUCH", "Touch the sensor", how, keys=_CANCEL)
+        return KioskPage("asking", "hands", "TOUCH", "Touch the sensor", how, keys=_CANCEL)
     if view.stage == "measuring":
         headline = f"{'Recording' if view.invited else 'Measuring'} your {signal}"
         advice = view.advice or _MEANWHILE.get(setting.modality, "Keep touching the sensor.")
-        return Page("measuring", "", "HOLD", headline, advice, keys=_CANCEL)
+        return KioskPage("measuring", "", "HOLD", headline, advice, keys=_CANCEL)
     if view.stage == "checking":
-        return Page("idle", "heart", "HELLO", "One moment", "", prompt=True)
+        return KioskPage("idle", "heart", "HELLO", "One moment", "", prompt=True)
     ask = "Present your badge"
     if not setting.badge_only:
         ask += ", or type your ID and press Enter"
     keys = f"To stop: kill {setting.trial_pid}" if setting.trial_pid else ""
-    return Page("idle", "heart", "HELLO", ask, "", prompt=True, keys=keys)
+    return KioskPage("idle", "heart", "HELLO", ask, "", prompt=True, keys=keys)
 
 
-def _verdict_page(verdict: Verdict) -> Page:
+def _verdict_page(verdict: Verdict) -> KioskPage:
     headline = f"{verdict.headline}, {verdict.person}" if verdict.person else verdict.headline
-    return Page(verdict.kind, *_LOOKS[verdict.kind], headline, verdict.next_step)
+    return KioskPage(verdict.kind, *_LOOKS[verdict.kind], headline, verdict.next_step)

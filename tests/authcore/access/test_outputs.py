@@ -35,8 +35,8 @@ class Fixed:
 
 def outputs_of(bench, registry, **routing):
     tables = tuple({"use": name, **routing} for name in registry.actions)
-    site = dataclasses.replace(bench.station.site, outputs=tables)
-    return contextlib.closing(Outputs(site, registry, lambda: bench.station))
+    site = dataclasses.replace(bench.context.site, outputs=tables)
+    return contextlib.closing(Outputs(site, registry, lambda: bench.context))
 
 
 def test_only_accepts_reach_an_output_unless_it_asks(local):
@@ -85,7 +85,7 @@ def test_failure_is_audited_without_the_person_and_the_output_recovers(local, er
 def test_file_opens_no_door_unless_the_site_file_says_so(local, tmp_path):
     opened = tmp_path / "opened"
     argv = [sys.executable, "-c", "import sys; open(sys.argv[1], 'w').write(input())", str(opened)]
-    with local.station.site.path.open("a") as file:
+    with local.context.site.path.open("a") as file:
         file.write(f'[[outputs]]\nuse = "command"\nargv = {json.dumps(argv)}\n')
     local.reopen()
     local.enroll("a")

@@ -6,10 +6,10 @@ import time
 
 import pytest
 
-from authcore.access.station import Station
+from authcore.access.context import SiteContext
 from authcore.admin import doctor
 from authcore.admin.backups import back_up
-from authcore.kiosk.door import PULSES, Pulse
+from authcore.kiosk.door import KIOSK_STATUSES, KioskStatus
 from authcore.site.settings import Site
 
 DAY = 86400
@@ -158,12 +158,12 @@ def test_doctor_reports_the_sensor(site, tmp_path):
 
 def test_doctor_fails_for_a_silent_kiosk(site, tmp_path):
     with (
-        Station.open(Site.load(tmp_path / "home")) as station,
-        station.store.transaction("exclusive") as tx,
+        SiteContext.open(Site.load(tmp_path / "home")) as context,
+        context.store.transaction("exclusive") as tx,
     ):
-        PULSES.put(tx, b"1", Pulse("front", time.time(), None))
-        PULSES.put(tx, b"2", Pulse("back", time.time() - 600, None))
-        PULSES.put(tx, b"3", Pulse("back", time.time() + 3600, None))
+        KIOSK_STATUSES.put(tx, b"1", KioskStatus("front", time.time(), None))
+        KIOSK_STATUSES.put(tx, b"2", KioskStatus("back", time.time() - 600, None))
+        KIOSK_STATUSES.put(tx, b"3", KioskStatus("back", time.time() + 3600, None))
     assert problems(site) == ["kiosk", "kiosk"]
     assert problems(site, "--forget-kiosk", "back") == []
 
@@ -177,10 +177,10 @@ def test_doctor_fails_for_a_low_disk(site, monkeypatch):
 
 def test_doctor_finds_a_stale_backup_and_rising_rejections(local, tmp_path):
     def found():
-        return {f.check: f for f in doctor.check_store(local.station, local.profile)}
+        return {f.check: f for f in doctor.check_store(local.context, local.profile)}
 
     local.enroll("a")
-    back_up(local.station, tmp_path / "backup")
+    back_up(local.context, tmp_path / "backup")
     local.time += 6 * DAY
     assert (found()["backup"].status, "people" in found()) == ("ok", False)
     local.time += 2 * DAY
@@ -196,13 +196,13 @@ def test_clock_that_was_set_forward_by_mistake_can_be_trusted_again(local):
     local.enroll("a")
     local.roster.set("a", expires="2031-12-31")
     local.time += 999 * DAY
-    local.station.record("anything")
+    local.context.record("anything")
     local.time -= 999 * DAY
     assert "clock" in [
-        finding.check for finding in doctor.check_store(local.station, local.profile)
+        finding.check for finding in doctor.check_store(local.context, local.profile)
     ]
     assert local.visit("a").outcome == "refused"
-    doctor.trust_clock(local.station)
+    doctor.trust_clock(local.context)
     assert local.visit("a").accepted
 
 
@@ -269,7 +269,7 @@ def test_searches_counted_while_the_clock_was_ahead_do_not_bar_for_good(local):
     local.time += 999 * DAY
     local.engine.identify(local.fresh("b"))
     local.time -= 999 * DAY
-    doctor.trust_clock(local.station)
+    doctor.trust_clock(local.context)
     assert local.engine.identify(local.fresh("a")).accepted
 
 

@@ -172,6 +172,6 @@ def test_help_imports_nothing_heavy():
 
 
 def test_unexpected_error_shows_no_values(site, monkeypatch):
-    monkeypatch.setattr("authcore.admin.roster.Roster.everyone", lambda _: {}["a secret"])
+    monkeypatch.setattr("authcore.admin.people.PeopleAdmin.everyone", lambda _: {}["a secret"])
     ran = site("people", "list")
     assert (ran.code, "a secret" in ran.err, "Traceback" in ran.err) == (5, False, False)

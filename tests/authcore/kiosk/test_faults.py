@@ -7,7 +7,7 @@ import pytest
 from authcore.access.verification import Verification
 from authcore.errors import SensorError, StoreError
 from authcore.kiosk import verdicts
-from authcore.kiosk.door import PULSES
+from authcore.kiosk.door import KIOSK_STATUSES
 from authcore.kiosk.session import Kiosk
 from authcore.kiosk.start import open_door
 from authcore.kiosk.visit import Timing
@@ -21,8 +21,8 @@ NO_STORE, NO_SENSOR = verdicts.fault(StoreError()), verdicts.fault(SensorError()
 
 
 def pulses(doorway):
-    with doorway.bench.station.store.transaction("read") as tx:
-        return [pulse.problem for pulse in PULSES.all(tx).values()]
+    with doorway.bench.context.store.transaction("read") as tx:
+        return [pulse.problem for pulse in KIOSK_STATUSES.all(tx).values()]
 
 
 def recovered(kiosk):
@@ -65,7 +65,7 @@ def test_live_signal_from_before_the_badge_is_never_used(doorway):
 def test_locked_store_keeps_the_door_shut_until_it_is_free(doorway, monkeypatch):
     monkeypatch.setattr("authcore.store.database.WAIT_S", 0.1)
     doorway.bench.reopen()
-    path = doorway.bench.station.site.database
+    path = doorway.bench.context.site.database
     with doorway.running() as kiosk:
         with contextlib.closing(sqlite3.connect(path, 60, isolation_level=None)) as other:
             other.execute("BEGIN IMMEDIATE")
@@ -73,7 +73,7 @@ def test_locked_store_keeps_the_door_shut_until_it_is_free(doorway, monkeypatch)
             kiosk.cancel()
             assert kiosk.view().verdict == NO_STORE
         monkeypatch.undo()
-        doorway.bench.station.close()
+        doorway.bench.context.close()
         recovered(kiosk)
         assert doorway.visit("ada").kind == "granted"
     assert doorway.opened_for == ["ada"]
@@ -84,10 +84,10 @@ def test_postgresql_may_be_down_at_the_start_or_go_down_later(tmp_path, data):
         pytest.skip("install PostgreSQL's server to run this")
     with postgres.Server(programs) as server:
         doorway = Doorway(Bench(tmp_path / "home", server.new_database()), data)
-        station, chosen = doorway.bench.station, ChosenSensor(doorway.sensor, None)
-        station.close()
+        context, chosen = doorway.bench.context, ChosenSensor(doorway.sensor, None)
+        context.close()
         server.stop()
-        door = open_door(station.site, station.registry, doorway.bench.profile, chosen)
+        door = open_door(context.site, context.registry, doorway.bench.profile, chosen)
         with Kiosk(door, Timing(recheck_s=0.05), lambda: doorway.now) as doorway.kiosk:
             eventually(lambda: doorway.kiosk.view().verdict == NO_STORE)
             server.start()

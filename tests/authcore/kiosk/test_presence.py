@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from authcore import Chunk
-from authcore.kiosk.presence import Presence, touch_profile
+from authcore.kiosk.presence import TouchSource, touch_profile
 from authcore.recognition.profile import Step
 from authcore.sensing.capture import Capture
 from support.simulated import heartbeat
@@ -36,7 +36,7 @@ class Playing:
 @contextlib.contextmanager
 def watching(*parts, size=RATE, cancelled=None, modality="ecg", reports_lead_off=False):
     with Capture(Step("test", "sensor", Playing(parts, size, reports_lead_off))) as capture:
-        yield Presence(capture, touch_profile(modality), cancelled or threading.Event())
+        yield TouchSource(capture, touch_profile(modality), cancelled or threading.Event())
 
 
 def test_noise_and_hum_are_no_touch():

@@ -3,7 +3,7 @@ import collections
 import pytest
 
 from authcore.kiosk import verdicts
-from authcore.kiosk.presence import Presence
+from authcore.kiosk.presence import TouchSource
 from authcore.kiosk.session import MASK
 from authcore.site.policy import FAILURES_PER_LOCK
 from support.kiosks import ENROLMENT, GENUINE, IMPOSTOR
@@ -36,8 +36,8 @@ def test_outputs_are_told_that_a_signal_is_simulated(doorway):
 
 
 def test_every_wrong_claim_is_measured_as_long_and_answered_alike(guarded, monkeypatch):
-    until, asked = Presence.until, collections.defaultdict(list)
-    monkeypatch.setattr(Presence, "until", lambda p, s: asked[p].append(s) or until(p, s))
+    until, asked = TouchSource.until, collections.defaultdict(list)
+    monkeypatch.setattr(TouchSource, "until", lambda p, s: asked[p].append(s) or until(p, s))
     guarded.enroll("bob", IMPOSTOR)
     guarded.bench.roster.set("bob", badge="7", pin=PIN, disabled=True)
     claims = {

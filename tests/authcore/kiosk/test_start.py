@@ -14,7 +14,7 @@ def test_missing_store_stops_the_kiosk_before_its_screen(cli):
 
 
 def test_missing_key_stops_it(local, cli):
-    local.station.site.key_file.unlink()
+    local.context.site.key_file.unlink()
     assert cli(*SIMULATED).failed_with(5, "authcore.key")
 
 

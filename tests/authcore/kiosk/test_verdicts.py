@@ -2,7 +2,7 @@ import pytest
 
 from authcore import Decision
 from authcore.kiosk import verdicts
-from authcore.site.policy import Standing
+from authcore.site.policy import LockoutState
 
 
 def told(reason, outcome="refused", typed="ada"):
@@ -13,12 +13,12 @@ def told(reason, outcome="refused", typed="ada"):
     ("left_s", "when"), [(1, "now"), (30, "in 30 seconds"), (121, "in 3 minutes")]
 )
 def test_lock_says_when_to_come_back(left_s, when):
-    verdict = told(Standing(5, locked_until=left_s).barred(0, 20))
+    verdict = told(LockoutState(5, locked_until=left_s).barred(0, 20))
     assert (verdict.kind, verdict.next_step) == ("wait", f"Try again {when}.")
 
 
 def test_rate_limit_says_when_to_come_back():
-    assert told(Standing(throttled=(0,)).barred(0, 1)).next_step == "Try again in 5 minutes."
+    assert told(LockoutState(throttled=(0,)).barred(0, 1)).next_step == "Try again in 5 minutes."
 
 
 def test_reason_that_is_new_to_the_kiosk_is_not_shown():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from authcore import Signal
-from authcore.recognition.feedback import Feedback, Progress, assess
+from authcore.recognition.feedback import EnrolmentProgress, Feedback, assess
 from authcore.recognition.profile import EnrolmentRules, load_profile
 from authcore_sensors.simulated import Heart
 from support.simulated import flat, heartbeat
@@ -28,7 +28,7 @@ def test_no_signal_earns_no_progress_and_gets_advice(profile, signal):
     feedback = assess(signal, profile)
     assert (feedback.usable, feedback.grade, feedback.heart_rate_bpm) == (False, "poor", None)
     assert feedback.advice
-    assert Progress().after(feedback, profile) == Progress()
+    assert EnrolmentProgress().after(feedback, profile) == EnrolmentProgress()
 
 
 def beats(seconds, good, bpm):
@@ -36,16 +36,16 @@ def beats(seconds, good, bpm):
 
 
 def test_goal_is_the_beats_of_a_clean_recording_and_does_not_move(profile):
-    progress = Progress().after(beats(4, 3, 75), profile)
-    assert progress == Progress(3, 25)
-    assert progress.after(beats(30, 24, 100), profile) == Progress(24, 25)
-    assert progress.after(beats(31, 26, 100), profile) == Progress(25, 25, enough=True)
+    progress = EnrolmentProgress().after(beats(4, 3, 75), profile)
+    assert progress == EnrolmentProgress(3, 25)
+    assert progress.after(beats(30, 24, 100), profile) == EnrolmentProgress(24, 25)
+    assert progress.after(beats(31, 26, 100), profile) == EnrolmentProgress(25, 25, enough=True)
 
 
 def test_enrolment_that_never_reaches_its_goal_ends_all_the_same(profile):
-    assert Progress(9, 25).after(beats(60, 9, 75), profile).enough
+    assert EnrolmentProgress(9, 25).after(beats(60, 9, 75), profile).enough
 
 
 def test_signal_without_beats_counts_seconds(profile):
-    progress = Progress().after(Feedback(9, True, 1.0, good_seconds=7.5), profile)
-    assert progress == Progress(7, 20, "second")
+    progress = EnrolmentProgress().after(Feedback(9, True, 1.0, good_seconds=7.5), profile)
+    assert progress == EnrolmentProgress(7, 20, "second")

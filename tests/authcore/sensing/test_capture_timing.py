@@ -5,11 +5,11 @@ import pytest
 
 from authcore import Chunk, InputError, SensorError
 from authcore.sensing import buffer as sensor_buffer
-from authcore.sensing.intake import Intake
+from authcore.sensing.assembler import SampleAssembler
 
 
 def live():
-    return Intake("fake", live=True, channel=None)
+    return SampleAssembler("fake", live=True, channel=None)
 
 
 def deliver(
@@ -107,7 +107,7 @@ def test_an_unannounced_dropout_is_a_gap_and_not_a_slower_rate(at_s, dropout_s):
 
 
 def recorded(*chunks):
-    intake = Intake("fake", live=False, channel=None)
+    intake = SampleAssembler("fake", live=False, channel=None)
     for chunk in chunks:
         intake.add(chunk, 0.0)
     return intake

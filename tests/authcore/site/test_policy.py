@@ -3,8 +3,8 @@ import pytest
 
 from authcore import Engine, InputError, Refused, SensorError
 from authcore.access import replays
-from authcore.access.station import account_of
-from authcore.site.policy import Standing
+from authcore.access.context import account_of
+from authcore.site.policy import LockoutState
 from authcore.store.records import SKETCHES
 from support.simulated import flat, heartbeat
 
@@ -21,16 +21,16 @@ def fail(bench, times, **factors):
 
 
 def test_locks_double_up_to_fifteen_minutes_and_fifty_failures_disable():
-    standing, locks = Standing(), []
+    lockout, locks = LockoutState(), []
     for _ in range(45):
-        standing = standing.charged(1000)
-        locks.append(standing.locked_until - 1000)
+        lockout = lockout.charged(1000)
+        locks.append(lockout.locked_until - 1000)
     assert locks[4::5] == [30, 60, 120, 240, 480, 900, 900, 900, 900]
     for _ in range(5):
-        assert standing.barred(2000, 20) is None
-        standing = standing.charged(1000)
-    assert standing.barred(1e12, 20).startswith("disabled")
-    assert standing.unlocked().barred(1000, 20) is None
+        assert lockout.barred(2000, 20) is None
+        lockout = lockout.charged(1000)
+    assert lockout.barred(1e12, 20).startswith("disabled")
+    assert lockout.unlocked().barred(1000, 20) is None
 
 
 def test_five_failures_lock_for_thirty_seconds(bench):
@@ -67,7 +67,7 @@ def test_attempt_is_charged_before_its_result_is_known(bench, interruption):
     bench.enroll("a")
     with pytest.raises(interruption):
         bench.visit("a", on_look=interrupt)
-    assert bench.roster.get("a").standing.failures == 1
+    assert bench.roster.get("a").lockout.failures == 1
 
 
 def test_setting_the_clock_back_frees_nobody(bench):
@@ -85,7 +85,7 @@ def test_retry_is_no_failure_but_is_rate_limited(bench):
     bench.configure("policy", retries_per_5_min=7)
     bench.enroll("a")
     assert [bench.engine.verify("a", flat()).outcome for _ in range(7)] == ["retry"] * 7
-    assert bench.roster.get("a").standing.failures == 0
+    assert bench.roster.get("a").lockout.failures == 0
     assert cause(bench.visit("a")) == ("refused", "rate-limited")
     bench.time += 300
     assert bench.visit("a").accepted
@@ -196,7 +196,7 @@ def test_replay_history_is_bounded(bench, monkeypatch):
     monkeypatch.setattr(replays, "HISTORY", 3)
     bench.enroll("a")
     assert all(bench.visit("a") for _ in range(5))
-    with bench.station.store.transaction("read") as tx:
+    with bench.context.store.transaction("read") as tx:
         assert list(SKETCHES.get(tx, account_of(tx, "a"), "ecg")) == [3, 4, 5]
 
 
@@ -205,7 +205,7 @@ def test_replay_history_is_bounded(bench, monkeypatch):
     [("a" * 20 + "rarar", True), ("a" * 20 + "rr", False), ("ra" * 15, False), ("", False)],
 )
 def test_rising_rejections(outcomes, rising):
-    assert Standing(outcomes=tuple(o == "a" for o in outcomes)).rejections_rising is rising
+    assert LockoutState(outcomes=tuple(o == "a" for o in outcomes)).rejections_rising is rising
 
 
 @pytest.mark.parametrize("decide", ["verify", "identify"])

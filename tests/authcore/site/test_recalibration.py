@@ -6,7 +6,7 @@ from authcore.recognition.calibration import Calibration
 
 
 def threshold_in_force(bench):
-    return Proposal.of(bench.station, bench.profile).current.threshold(0.001)
+    return Proposal.of(bench.context, bench.profile).current.threshold(0.001)
 
 
 def proposal(bench, count, top):
@@ -14,7 +14,7 @@ def proposal(bench, count, top):
     scores = np.random.default_rng(0).normal(size=count)
     scores += threshold_in_force(bench) + top - scores.max()
     fitted = Calibration.fit(scores, digest=bench.profile.digest, source="a test", people=9)
-    return Proposal.of(bench.station, bench.profile, fitted, scores.max())
+    return Proposal.of(bench.context, bench.profile, fitted, scores.max())
 
 
 @pytest.mark.parametrize(
@@ -30,7 +30,7 @@ def proposal(bench, count, top):
 def test_threshold_moves_unasked_only_up_and_on_evidence(local, count, top, unconfirmed, confirmed):
     before, proposed, moves = threshold_in_force(local), proposal(local, count, top), []
     for answer in (False, True):
-        proposed.apply(local.station, confirmed=answer)
+        proposed.apply(local.context, confirmed=answer)
         moves.append(np.sign(threshold_in_force(local) - before))
     assert moves == [unconfirmed, confirmed]
 
@@ -39,5 +39,5 @@ def test_one_lookalike_among_five_people_raises_the_threshold_only_past_their_sc
     before = threshold_in_force(local)
     proposed = proposal(local, 20, 0.05)
     assert proposed.new.threshold(0.001) > before + 0.5
-    proposed.apply(local.station, confirmed=False)
+    proposed.apply(local.context, confirmed=False)
     assert before + 0.05 < threshold_in_force(local) < before + 0.051

@@ -36,7 +36,7 @@ def test_sixteen_racing_processes_get_five_comparisons(bench):
 
 def test_doors_stay_shut_while_the_server_is_down_and_then_recover(tmp_path, postgresql):
     bench = Bench(tmp_path / "home", postgresql.new_database())
-    with bench.station:
+    with bench.context:
         bench.enroll("a")
         postgresql.stop()
         try:

@@ -10,12 +10,12 @@ import pytest
 
 from authcore import Engine, Signal, load_profile
 from authcore.access import codes
-from authcore.access.attempt import STANDINGS
-from authcore.access.station import CALIBRATIONS, Station, account_of
+from authcore.access.attempt import LOCKOUTS
+from authcore.access.context import CALIBRATIONS, SiteContext, account_of
 from authcore.admin.audit_log import AuditFilter, AuditLog
 from authcore.admin.backups import LAST_BACKUP, Restore
-from authcore.admin.roster import Roster
-from authcore.kiosk.door import PULSES
+from authcore.admin.people import PeopleAdmin
+from authcore.kiosk.door import KIOSK_STATUSES
 from authcore.site.settings import Site
 from authcore.store import integrity
 from authcore.store.records import REFERENCES, Reference
@@ -32,12 +32,14 @@ class Pinned:
         self.facts = json.loads((folder / "facts.json").read_text())
 
     def open(self, home=None, passphrase=None):
-        return Station.open(Site.load(home or self.home), passphrase, lambda: self.facts["time"])
+        return SiteContext.open(
+            Site.load(home or self.home), passphrase, lambda: self.facts["time"]
+        )
 
-    def verify(self, station, person, probe, **factors):
+    def verify(self, context, person, probe, **factors):
         with np.load(self.folder / "probes.npz") as probes:
             signal = Signal(probes[probe].astype(float), float(probes["rate_hz"]))
-        return Engine(station, load_profile()).verify(person, signal, **factors)
+        return Engine(context, load_profile()).verify(person, signal, **factors)
 
 
 @pytest.fixture(params=range(1, FORMAT_VERSION + 1), ids="format {}".format)
@@ -51,42 +53,42 @@ def within(recorded, found):
 
 
 def test_people_and_audit_read_as_they_were_written(pinned):
-    with pinned.open() as station:
-        people = [listing.to_json(UTC) for listing in Roster(station).everyone()]
-        entries, chain = AuditLog(station).latest(AuditFilter(), None), AuditLog(station).verify()
-        assert station.store.head_file.read().sequence == entries[-1]["sequence"]
+    with pinned.open() as context:
+        people = [listing.to_json(UTC) for listing in PeopleAdmin(context).everyone()]
+        entries, chain = AuditLog(context).latest(AuditFilter(), None), AuditLog(context).verify()
+        assert context.store.head_file.read().sequence == entries[-1]["sequence"]
     assert within(pinned.facts["people"], people) == pinned.facts["people"]
     assert within(pinned.facts["audit"], entries) == pinned.facts["audit"]
     assert (chain.entries, chain.devices, chain.problems) == (len(entries), 1, ())
 
 
 def test_every_kind_of_site_record_opens(pinned):
-    with pinned.open() as station, station.store.transaction("read") as tx:
+    with pinned.open() as context, context.store.transaction("read") as tx:
         integrity.check(tx)
-        kinds = (CALIBRATIONS, LAST_BACKUP, PULSES, STANDINGS, codes._CODES)
+        kinds = (CALIBRATIONS, LAST_BACKUP, KIOSK_STATUSES, LOCKOUTS, codes._CODES)
         assert [len(kind.all(tx)) for kind in kinds] == [1] * len(kinds)
 
 
 @pytest.mark.parametrize("model", ["as stored", "an earlier one"])
 def test_person_is_verified_and_a_stranger_and_a_replay_are_not(pinned, model):
-    with pinned.open() as station:
+    with pinned.open() as context:
         if model == "an earlier one":  # Then only the stored beats can let them in.
-            with station.store.transaction("exclusive") as tx:
+            with context.store.transaction("exclusive") as tx:
                 ada = account_of(tx, "ada")
                 (number,) = REFERENCES.get(tx, ada, "ecg")
                 REFERENCES.update(tx, ada, "ecg", number, Reference("earlier", bytes(12)))
-        assert pinned.verify(station, "ada", "stranger").outcome == "reject"
-        assert pinned.verify(station, "ada", "ada", pin="2468").reason == "match"
-        assert pinned.verify(station, "José", "used").reason.startswith("replayed")
-        assert AuditLog(station).verify().problems == ()
+        assert pinned.verify(context, "ada", "stranger").outcome == "reject"
+        assert pinned.verify(context, "ada", "ada", pin="2468").reason == "match"
+        assert pinned.verify(context, "José", "used").reason.startswith("replayed")
+        assert AuditLog(context).verify().problems == ()
 
 
 @pytest.mark.parametrize("secret", ["passphrase", "recovery_key"])
 def test_typed_secret_opens_the_store_and_the_backup(pinned, secret):
     (pinned.home / "authcore.key").unlink()
     typed, site = pinned.facts[secret], Site.load(pinned.home)
-    with pinned.open(passphrase=typed) as station:
-        assert Roster(station).count() == len(pinned.facts["people"])
+    with pinned.open(passphrase=typed) as context:
+        assert PeopleAdmin(context).count() == len(pinned.facts["people"])
     checked = Restore.check(site, pinned.folder / "backup", key_file=None, passphrase=typed)
     assert checked.file.created == pinned.facts["time"]
 
@@ -99,6 +101,6 @@ def test_backup_restores_on_a_new_machine(pinned, tmp_path, database_url):
     key_file, backup = pinned.home / "authcore.key", pinned.folder / "backup"
     checked = Restore.check(Site.load(new), backup, key_file=key_file, passphrase=None)
     assert checked.apply(pinned.facts["time"]) == len(pinned.facts["people"])
-    with pinned.open(new) as station:
-        assert pinned.verify(station, "ada", "ada").accepted
-        assert AuditLog(station).verify().problems == ()
+    with pinned.open(new) as context:
+        assert pinned.verify(context, "ada", "ada").accepted
+        assert AuditLog(context).verify().problems == ()

@@ -3,7 +3,7 @@ import os
 import pytest
 
 from authcore import Engine, InputError, Refused, StoreError
-from authcore.admin.keycare import KeyCare
+from authcore.admin.keys import KeyAdmin
 from authcore.store import keyfile, schema
 
 
@@ -11,7 +11,7 @@ def test_rotation_keeps_everyone_and_retires_the_old_key(bench):
     bench.enroll("a")
     key, before = bench.home / "authcore.key", bench.rows(schema.person_keys)
     old = key.read_bytes()
-    KeyCare(bench.station).rotate()
+    KeyAdmin(bench.context).rotate()
     assert bench.rows(schema.person_keys) != before
     assert bench.visit("a").accepted
     assert bench.audit.verify().problems == ()
@@ -25,18 +25,18 @@ def test_rotation_leaves_nothing_that_the_old_key_opens(local):
     local.enroll("a")
     tables = (schema.slots, "sealed"), (schema.person_keys, "sealed"), (schema.meta, "keyring")
     old = [local.rows(table)[0][column][12:44] for table, column in tables]
-    KeyCare(local.station).rotate()
+    KeyAdmin(local.context).rotate()
     on_disk = b"".join(path.read_bytes() for path in local.home.iterdir())
     assert [part in on_disk for part in old] == [False] * 3
 
 
 def test_running_kiosk_follows_a_rotation(bench, tmp_path):
-    KeyCare(bench.station).add_key_file(tmp_path / "door.key", "door")
+    KeyAdmin(bench.context).add_key_file(tmp_path / "door.key", "door")
     with (
         bench.other_device(tmp_path / "same key") as sharing,
         bench.other_device(tmp_path / "own key", tmp_path / "door.key") as separate,
     ):
-        KeyCare(bench.station).rotate()
+        KeyAdmin(bench.context).rotate()
         Engine(sharing, bench.profile).enroll("a", bench.fresh("a"))
         assert Engine(separate, bench.profile).verify("a", bench.fresh("a")).accepted
     bench.reopen()
@@ -44,22 +44,22 @@ def test_running_kiosk_follows_a_rotation(bench, tmp_path):
 
 
 def test_withdrawn_kiosk_is_shut_out_at_once(bench, tmp_path):
-    slot = KeyCare(bench.station).add_key_file(tmp_path / "door.key", "door")
+    slot = KeyAdmin(bench.context).add_key_file(tmp_path / "door.key", "door")
     with bench.other_device(tmp_path / "door", tmp_path / "door.key") as kiosk:
-        KeyCare(bench.station).remove(slot.id.hex())
+        KeyAdmin(bench.context).remove(slot.id.hex())
         with pytest.raises(StoreError, match="does not open"):
             Engine(kiosk, bench.profile).people()
 
 
 def test_slot_in_use_cannot_be_removed(local):
-    care = KeyCare(local.station)
+    care = KeyAdmin(local.context)
     with pytest.raises(Refused, match="lock you out"):
         care.remove(care.slots()[0].id.hex())
 
 
 def test_passphrase_and_recovery_key_outlive_a_rotation(bench):
     bench.enroll("a")
-    care = KeyCare(bench.station)
+    care = KeyAdmin(bench.context)
     care.add_passphrase("corre\u0301ct horse", "")
     _, recovery_key = care.add_recovery_key("")
     care.rotate()
@@ -73,11 +73,11 @@ def test_passphrase_and_recovery_key_outlive_a_rotation(bench):
 
 def test_recovery_replaces_the_lost_key_file(bench):
     key = bench.home / "authcore.key"
-    _, recovery_key = KeyCare(bench.station).add_recovery_key("")
+    _, recovery_key = KeyAdmin(bench.context).add_recovery_key("")
     lost = key.read_bytes()
     key.unlink()
     bench.reopen(recovery_key)
-    KeyCare(bench.station).rotate(recovering=True)
+    KeyAdmin(bench.context).rotate(recovering=True)
     bench.reopen()
     key.write_bytes(lost)
     with pytest.raises(StoreError):
@@ -88,7 +88,7 @@ def test_rotation_cut_off_after_its_commit_is_finished_on_opening(bench, monkeyp
     key = bench.home / "authcore.key"
     with monkeypatch.context() as patch:
         patch.setattr(keyfile, "promote", lambda *_: None)
-        KeyCare(bench.station).rotate()
+        KeyAdmin(bench.context).rotate()
     (successor,) = keyfile.successors(key)
     expected = successor.read_bytes()
     bench.reopen()
@@ -110,7 +110,7 @@ def test_rotation_replaces_a_linked_key_where_it_is_kept(local, tmp_path):
     link.symlink_to(kept)
     old = kept.read_bytes()
     local.reopen()
-    KeyCare(local.station).rotate()
+    KeyAdmin(local.context).rotate()
     assert (link.is_symlink(), kept.read_bytes() != old) == (True, True)
     local.reopen()
 
@@ -121,7 +121,7 @@ def test_root_leaves_the_key_and_site_file_to_the_kiosks_user(local):
     for path in files:
         os.chown(path, 1234, 5678)
         path.chmod(0o644)
-    KeyCare(local.station).rotate()
+    KeyAdmin(local.context).rotate()
     local.configure("site", door="lab")
     for status in map(os.stat, files):
         assert (status.st_uid, status.st_gid, status.st_mode & 0o777) == (1234, 5678, 0o640)

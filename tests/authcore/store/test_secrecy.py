@@ -5,7 +5,7 @@ from sqlalchemy import LargeBinary
 
 from authcore import StoreError
 from authcore.access import codes
-from authcore.access.station import account_of
+from authcore.access.context import account_of
 from authcore.site.person import Person
 from authcore.store import integrity, schema
 from authcore.store import people as stored_people
@@ -23,8 +23,8 @@ def test_database_shows_no_name_badge_pin_or_waveform(bench):
     bench.roster.set("Unmistakable Name", badge="8675309123", pin="19283746")
     bench.visit("a", "Unmistakable Name")
     bench.visit("a", "Mistyped Claim")
-    codes.issue(bench.station, "Invited Guest", "ecg", "new")
-    with bench.station.store.transaction("read") as tx:
+    codes.issue(bench.context, "Invited Guest", "ecg", "new")
+    with bench.context.store.transaction("read") as tx:
         template = TEMPLATES.get(tx, account_of(tx, "Unmistakable Name"), "ecg")[0]
     waveform = max((array.data for array in template.arrays.values()), key=len)[100:124]
     cells = [v for t in schema.metadata.tables.values() for r in bench.rows(t) for v in r.values()]
@@ -76,7 +76,7 @@ def test_flipped_byte_in_any_column_is_detected(bench):
     def sound():
         try:
             bench.reopen()
-            with bench.station.store.transaction("read") as tx:
+            with bench.context.store.transaction("read") as tx:
                 integrity.check(tx)
             return not bench.audit.verify().problems
         except StoreError:
@@ -102,7 +102,7 @@ def _replace(bench, table, old, new):
 
 
 def test_every_byte_of_a_sealed_record_counts(local):
-    with local.station.store.transaction("read") as tx:
+    with local.context.store.transaction("read") as tx:
         sealer = tx.keys.site
     sealed = sealer.seal("some text", "kind", 1)
     assert sealer.open(sealed, str, "kind", 1) == "some text"
@@ -127,7 +127,7 @@ def test_newer_format_is_refused(bench):
 
 def test_removal_leaves_no_copy_of_the_key_in_pages_or_log(local):
     for batch in range(20):  # Enough, in small commits, for pages to split and rebalance.
-        with local.station.store.transaction("exclusive") as tx:
+        with local.context.store.transaction("exclusive") as tx:
             stored_people.add(tx, [Person(f"p{batch}-{n}", 0) for n in range(25)])
     keys = {row["person"]: row["sealed"] for row in local.rows(schema.person_keys)}
 
@@ -169,7 +169,7 @@ def test_check_names_whose_enrolment_is_damaged(bench, damage):
     bench.enroll("ada", "bo")
     bench.execute(damage.where(records.c.person == bench.id_of("bo"), records.c.kind == "template"))
     with (
-        bench.station.store.transaction("read") as tx,
+        bench.context.store.transaction("read") as tx,
         pytest.raises(Tampered, match="The enrolment of bo is"),
     ):
         integrity.check(tx)

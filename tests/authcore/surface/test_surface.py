@@ -1,10 +1,12 @@
 """Everything that users may rely on, one promise to a line, in the text files beside this one.
 
-A line may be added. Removing or changing one breaks somebody's script, plugin or site file.
+A line may be added, and these tests add the new ones when AUTHCORE_PIN_SURFACE=1. Removing or
+changing one breaks somebody's script, plugin or site file.
 """
 
 import dataclasses
 import inspect
+import os
 import shlex
 from dataclasses import MISSING
 from pathlib import Path
@@ -33,15 +35,23 @@ def assert_pinned(name, found):
     file = Path(__file__).with_name(f"{name}.txt")
     pinned, found = set(file.read_text(encoding="utf-8").splitlines()), set(found)
     assert not pinned - found, "\n".join(["These promises are broken:", *sorted(pinned - found)])
+    if os.environ.get("AUTHCORE_PIN_SURFACE"):
+        file.write_text("".join(f"{line}\n" for line in sorted(found)), encoding="utf-8")
+        return
     assert not found - pinned, "\n".join([f"Add these to {file.name}:", *sorted(found - pinned)])
 
 
 def call(name, function):
-    """How it is called. Annotations are left out, since a caller does not depend on them."""
-    empty = inspect.Parameter.empty
-    parameters = inspect.signature(function).parameters.values()
-    bare = [each.replace(annotation=empty) for each in parameters if each.name != "self"]
-    return f"{name}{inspect.Signature(bare)}"
+    """How it is called, a parameter to a line, so that a new optional one only adds a line.
+
+    Annotations are left out, since a caller does not depend on them.
+    """
+    parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    required = [p.name for p in parameters if p.default is p.empty and "VAR" not in p.kind.name]
+    yield f"{name}({', '.join(required)})"
+    for place, each in enumerate(parameters, 1):
+        where = "by keyword" if each.kind is each.KEYWORD_ONLY else f"in place {place}"
+        yield f"{name} takes {each.replace(annotation=each.empty)} {where}"
 
 
 def members(name, cls):
@@ -50,7 +60,8 @@ def members(name, cls):
     for attribute in vars(cls):
         if attribute in ("__call__", "__bool__", "__enter__") or not attribute.startswith("_"):
             value = getattr(cls, attribute)
-            yield call(f"{name}.{attribute}", value) if callable(value) else f"{name}.{attribute}"
+            member = f"{name}.{attribute}"
+            yield from call(member, value) if callable(value) else [member]
 
 
 def python_names():
@@ -58,7 +69,7 @@ def python_names():
         for attribute in module.__all__:
             name, value = f"{module.__name__}.{attribute}", getattr(module, attribute)
             built = dataclasses.is_dataclass(value) or value is authcore.Retry
-            yield call(name, value) if built or inspect.isfunction(value) else name
+            yield from call(name, value) if built or inspect.isfunction(value) else [name]
             if inspect.isclass(value):
                 yield from members(name, value)
                 if issubclass(value, Exception):

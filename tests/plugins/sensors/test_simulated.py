@@ -5,7 +5,7 @@ import authcore
 from authcore.recognition.calibration import builtin_calibration
 from authcore.recognition.recognizer import Recognizer
 from authcore.sensing.capture import Capture
-from authcore_sensors.simulated import Heart, Sitting
+from authcore_sensors.simulated import Heart, SimulatedSession
 from support.devices import sensor
 
 NAMES = ("ada", "bob", "grace", "alice", "mallory", "José", "김민수")
@@ -42,7 +42,7 @@ def test_without_a_seed_every_capture_is_fresh():
 
 def test_the_samples_do_not_depend_on_the_chunks():
     times = np.arange(2000) / 250
-    whole, cut = Sitting(Heart.of("ada"), 1), Sitting(Heart.of("ada"), 1)
+    whole, cut = SimulatedSession(Heart.of("ada"), 1), SimulatedSession(Heart.of("ada"), 1)
     parts = [cut.at_rest(part) for part in np.array_split(times, 77)]
     np.testing.assert_allclose(np.concatenate(parts), whole.at_rest(times), atol=1e-12)
 

@@ -49,7 +49,7 @@ def playing(local, recordings):
     def play(which, operator=None, speed=40):
         file = recordings.get(which, which)
         if operator:
-            operator.app.desk.source = f"replay:{file}"
+            operator.app.session.source = f"replay:{file}"
         else:
             local.configure("sensor", use="replay", file=str(file), speed=speed)
 

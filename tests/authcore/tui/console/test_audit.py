@@ -30,7 +30,7 @@ async def test_filters_apply_to_the_list_and_to_the_export(console, local, tmp_p
 async def test_older_entries_come_at_the_end_and_a_broken_chain_shows(console, local, monkeypatch):
     monkeypatch.setattr(audit_page, "_AT_FIRST", 4)
     for number in range(5):
-        local.station.record("note", f"number {number}")
+        local.context.record("note", f"number {number}")
     async with console() as operator:
         await operator.press("f5", then=["The newest 4 entries", "intact"])
         await operator.press("pagedown", then=["─ 6 entries", "init"])

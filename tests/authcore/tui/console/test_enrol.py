@@ -71,7 +71,7 @@ async def test_name_is_checked_and_a_code_for_the_kiosk_works(console, local):
         await operator.type("Bo")
         await operator.click("#invite", then="Code for the kiosk")
         code = re.search(r"\d{4}-\d{4}-\d{4}", operator.screen)[0]
-    with local.station.store.transaction("read") as tx:
+    with local.context.store.transaction("read") as tx:
         assert codes.find(tx, code, local.time).name == "Bo"
 
 

@@ -35,7 +35,7 @@ async def test_passphrase_is_typed_twice_and_then_asked_for(tmp_path):
 
 
 async def test_missing_key_is_explained_and_can_be_put_back(local):
-    key = local.station.site.key_file
+    key = local.context.site.key_file
     aside = key.rename(key.with_name("elsewhere"))
     async with operating(console_at(local.home), "The store cannot be opened") as operator:
         aside.rename(key)
@@ -68,7 +68,7 @@ def test_installed_program_enrols_on_a_real_terminal_and_leaves_it_as_it_was(tmp
 
 CRASH = """
 import sys
-from authcore.admin.roster import Roster
+from authcore.admin.people import PeopleAdmin
 sys.path.append(sys.argv[2])
 from support.console import Operator, console_at
 
@@ -80,7 +80,7 @@ async def open_people(pilot):
     await Operator(pilot).sees("Who are you enrolling?")
     await pilot.press("f4")
 
-Roster.everyone = everyone
+PeopleAdmin.everyone = everyone
 app = console_at(sys.argv[1])
 app.run(headless=True, auto_pilot=open_people)
 sys.exit(app.return_code)

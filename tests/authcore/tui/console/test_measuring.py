@@ -13,16 +13,21 @@ from authcore.recognition.listening import Look
 from authcore.recognition.profile import Step
 from authcore.sensing.choice import ChosenSensor
 from authcore.tui.console import gauges
-from authcore.tui.console.desk import Setup
-from authcore.tui.console.measuring import Attempting, Cancelled, Enrolling, Input
+from authcore.tui.console.measuring import (
+    AttemptMeasurement,
+    Cancelled,
+    EnrolmentMeasurement,
+    Input,
+)
+from authcore.tui.console.session import ConsoleOptions
 from support.simulated import heartbeat
 
 
 @pytest.fixture
-def desk(local):
-    desk = Setup(local.station.site, local.profile, clock=local.clock).open()
-    yield desk
-    desk.station.close()
+def session(local):
+    session = ConsoleOptions(local.context.site, local.profile, clock=local.clock).open()
+    yield session
+    session.context.close()
 
 
 def sensor(stream):
@@ -36,7 +41,7 @@ def idling(until):
         yield Chunk(np.zeros(1), 250, lead_off=np.ones(1, bool))
 
 
-def test_cancelling_stores_nothing_even_with_enough_signal_for_a_template(desk, local):
+def test_cancelling_stores_nothing_even_with_enough_signal_for_a_template(session, local):
     enough = heartbeat("Ada").crop(0, local.profile.enrolment.seconds / 2)
 
     def stream():
@@ -45,7 +50,7 @@ def test_cancelling_stores_nothing_even_with_enough_signal_for_a_template(desk, 
         job.cancel()
         yield from idling(lambda: False)
 
-    job = Enrolling(desk, sensor(stream), "Ada", "new")
+    job = EnrolmentMeasurement(session, sensor(stream), "Ada", "new")
     with pytest.raises(Cancelled):
         job.run()
     assert 0 < job.progress.good < job.progress.wanted
@@ -53,19 +58,19 @@ def test_cancelling_stores_nothing_even_with_enough_signal_for_a_template(desk, 
     assert local.engine.enroll("Ada", enough).templates == 1
 
 
-def test_a_long_wait_before_the_touch_does_not_spoil_the_enrolment(desk, local):
+def test_a_long_wait_before_the_touch_does_not_spoil_the_enrolment(session, local):
     def stream():
         yield Chunk(np.zeros(250 * 50), 250, lead_off=np.ones(250 * 50, bool))
         yield from idling(lambda: job.capture and job.capture.seconds < 50)
         yield Chunk(heartbeat("Ada", seconds=40).samples, 250)
         yield from idling(lambda: False)
 
-    job = Enrolling(desk, sensor(stream), "Ada", "new")
+    job = EnrolmentMeasurement(session, sensor(stream), "Ada", "new")
     assert job.run().enrolment.seconds < 50
     assert local.visit("Ada").accepted
 
 
-def test_cancelled_attempt_compares_nothing_and_costs_nothing(desk, local):
+def test_cancelled_attempt_compares_nothing_and_costs_nothing(session, local):
     local.enroll("Ada")
     almost = heartbeat("Ada", 1).crop(0, local.profile.looks_s[0] - 0.1)
 
@@ -74,11 +79,11 @@ def test_cancelled_attempt_compares_nothing_and_costs_nothing(desk, local):
         job.cancel()
         yield from itertools.repeat(Chunk(np.zeros(0), 250), 10**6)
 
-    job = Attempting(desk, sensor(stream), "Ada", {})
+    job = AttemptMeasurement(session, sensor(stream), "Ada", {})
     with pytest.raises(Cancelled):
         job.run()
     assert job.looks == []
-    assert local.roster.get("Ada").standing.failures == 0
+    assert local.roster.get("Ada").lockout.failures == 0
     assert local.entries()[-1]["outcome"] == "error"
 
 

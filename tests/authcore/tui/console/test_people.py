@@ -7,7 +7,7 @@ from authcore.store import people
 
 
 def add(local, *names, **details):
-    with local.station.store.transaction("exclusive") as tx:
+    with local.context.store.transaction("exclusive") as tx:
         people.add(tx, [Person(name, local.time, **details) for name in names])
 
 
@@ -78,7 +78,7 @@ async def test_lock_made_at_a_door_shows_by_itself_and_is_cleared(console, local
         await operator.press("tab", "enter", then="awaiting enrolment")
         await operator.press("down", "down", "down", "enter", then="1 of 2 people")
         await pick(operator, "u", then="0 of 2 people")
-    assert local.roster.get("Ada").standing.failures == 0
+    assert local.roster.get("Ada").lockout.failures == 0
 
 
 async def test_removal_needs_more_than_enter_and_works_by_mouse(console, local):

@@ -14,22 +14,22 @@ import pytest
 from authcore import Decision, Epochs, Retry, Signal, Span
 from authcore.access.enrolment import Enrolment
 from authcore.admin.doctor import Finding
-from authcore.recognition.feedback import Feedback, Progress
+from authcore.recognition.feedback import EnrolmentProgress, Feedback
 from authcore.recognition.inspection import Inspection
 from authcore.recognition.listening import Look
 from authcore.recognition.profile import EnrolmentRules
 from authcore.site.person import Consent, Person
-from authcore.site.policy import Standing
+from authcore.site.policy import LockoutState
 from authcore.store import audit, people
 from authcore.store.store import NoStore
 from authcore.tui.console import picker, system_page
 from authcore.tui.console.app import ConsoleApp
-from authcore.tui.console.desk import Desk, Locked, Setup
 from authcore.tui.console.enrolled import EnrolledScreen
 from authcore.tui.console.live import AttemptScreen, RecordScreen
-from authcore.tui.console.measuring import Enrolled
+from authcore.tui.console.measuring import FinishedEnrolment
 from authcore.tui.console.overview import Overview
 from authcore.tui.console.person_forms import code_notice
+from authcore.tui.console.session import ConsoleOptions, ConsoleSession, Locked
 from authcore.tui.console.welcome import Welcome
 from support.console import Operator
 
@@ -61,7 +61,7 @@ CAPTURE = SimpleNamespace(seconds=6.4, tail=lambda s: RAW.crop(6.4 - min(s, 6.4)
 @pytest.fixture
 def snap(snap_compare, local, monkeypatch):
     """Compares the screen that `scene` leads to."""
-    monkeypatch.setattr(Desk, "plugged_in", lambda _: ["serial:/dev/ttyACM0"])
+    monkeypatch.setattr(ConsoleSession, "plugged_in", lambda _: ["serial:/dev/ttyACM0"])
     pinned = {"steps": (), "looks_s": (2.0, 4.0, 6.4, 12.0), "enrolment": EnrolmentRules(20.0)}
     profile = dataclasses.replace(local.profile, **pinned)
 
@@ -78,7 +78,7 @@ def snap(snap_compare, local, monkeypatch):
             pilot.app.screen.refresh()
             await pilot.pause(0.06)
 
-        app = ConsoleApp(Setup(local.station.site, profile, clock=local.clock))
+        app = ConsoleApp(ConsoleOptions(local.context.site, profile, clock=local.clock))
         return snap_compare(app, terminal_size=size, run_before=run)
 
     return compare
@@ -86,7 +86,7 @@ def snap(snap_compare, local, monkeypatch):
 
 @pytest.fixture
 def staff(local):
-    now, station = local.time, local.station
+    now, context = local.time, local.context
     enrolled = {"templates": {"ecg": 2}, "consent": Consent(now - 86400, "")}
     persons = [
         Person("Ada Lovelace", now, badge="1815", hours="Mon-Fri 08:00-18:00", **enrolled),
@@ -94,12 +94,12 @@ def staff(local):
         Person("[/bold]", now, disabled=True, **enrolled),
         Person("김민수", now),
     ]
-    with station.store.transaction("exclusive") as tx:
+    with context.store.transaction("exclusive") as tx:
         ada, *_ = people.add(tx, persons)
-        people.save_standing(tx, ada, Standing(5, now + 25, (), (True,) * 3 + (False,) * 5))
+        people.save_lockout(tx, ada, LockoutState(5, now + 25, (), (True,) * 3 + (False,) * 5))
         for outcome, reason, score in (("accept", "match", 0.62), ("reject", "no match", 0.31)):
-            personal = audit.Personal("Ada Lovelace", score, 0.5, 6.4)
-            station.log(tx, "verify", reason, outcome=outcome, account=ada, personal=personal)
+            personal = audit.PersonalPart("Ada Lovelace", score, 0.5, 6.4)
+            context.log(tx, "verify", reason, outcome=outcome, account=ada, personal=personal)
 
 
 def job(operator, run=None, **fields):
@@ -107,7 +107,7 @@ def job(operator, run=None, **fields):
     over = threading.Event()
     still = {"capture": None if run else CAPTURE, "signal": RAW, "feedback": FEEDBACK}
     return SimpleNamespace(
-        desk=operator.app.desk,
+        session=operator.app.session,
         given=SimpleNamespace(label="serial"),
         name="Ada Lovelace",
         run=run or over.wait,
@@ -119,7 +119,7 @@ def job(operator, run=None, **fields):
 @pytest.mark.parametrize("locked", [False, True], ids=["new", "locked"])
 def test_welcome(snap, local, locked):
     paths = {"database": Path("/srv/door/authcore.db"), "key_file": Path("/srv/door/authcore.key")}
-    setup = Setup(dataclasses.replace(local.station.site, **paths), local.profile)
+    setup = ConsoleOptions(dataclasses.replace(local.context.site, **paths), local.profile)
 
     async def scene(operator):
         await operator.app.push_screen(Welcome(setup, Locked() if locked else NoStore()))
@@ -178,7 +178,7 @@ def test_code(snap):
 @pytest.mark.parametrize("size", [SMALL, LARGE], ids=["small", "large"])
 def test_recording(snap, size):
     async def scene(operator):
-        screen = RecordScreen(job(operator, progress=Progress(7, 25)))
+        screen = RecordScreen(job(operator, progress=EnrolmentProgress(7, 25)))
         await operator.app.push_screen(screen)
         await operator.sees("7 of 25 good beats")
 
@@ -186,8 +186,8 @@ def test_recording(snap, size):
 
 
 def test_enrolled(snap):
-    enrolled = Enrolled(Enrolment("Ada Lovelace", "ecg", 1, 7, 20.0, ()), EPOCHS, ())
-    assert snap(lambda op: op.app.push_screen(EnrolledScreen(op.app.desk, enrolled)))
+    enrolled = FinishedEnrolment(Enrolment("Ada Lovelace", "ecg", 1, 7, 20.0, ()), EPOCHS, ())
+    assert snap(lambda op: op.app.push_screen(EnrolledScreen(op.app.session, enrolled)))
 
 
 @pytest.mark.parametrize("stage", ["measuring", "accepted", "refused"])

@@ -9,35 +9,35 @@ from rich.color import Color, ColorSystem
 
 from authcore import Chunk, StoreError
 from authcore.kiosk import verdicts
-from authcore.kiosk.session import Setting, View
+from authcore.kiosk.session import KioskLabels, KioskView
 from authcore.kiosk.verdicts import Verdict
 from authcore.recognition.profile import Step
 from authcore.sensing.capture import Capture
 from authcore.tui.kiosk.app import KioskApp
 
-SETTING = Setting("main", "reception on 4410")
+SETTING = KioskLabels("main", "reception on 4410")
 TRIAL = dataclasses.replace(SETTING, notice="The sensor is simulated: no door opens.", trial_pid=7)
 
 
 def result(verdict):
-    return View("result", verdict=verdict)
+    return KioskView("result", verdict=verdict)
 
 
 VIEWS = {
-    "idle": View(typed="ada"),
-    "checking": View("checking"),
-    "pin": View("pin", "••••"),
-    "consent": View("consent", invited="José"),
-    "touch": View("touch"),
-    "measuring": View("measuring", progress=0.25),
+    "idle": KioskView(typed="ada"),
+    "checking": KioskView("checking"),
+    "pin": KioskView("pin", "••••"),
+    "consent": KioskView("consent", invited="José"),
+    "touch": KioskView("touch"),
+    "measuring": KioskView("measuring", progress=0.25),
     "granted": result(Verdict("granted", "Access granted", "Please go in.", "José")),
     "enrolled": result(Verdict("enrolled", "You are enrolled", "Use your badge.", "José")),
     "denied": result(verdicts.DENIED),
     "retry": result(verdicts.LEFT),
     "wait": result(Verdict("wait", "Too many failed attempts", "Try again in 30 seconds.")),
     "closed": result(verdicts.SPENT),
-    "fault": View(verdict=verdicts.fault(StoreError())),
-    "output_failing": View(outputs_failing=True),
+    "fault": KioskView(verdict=verdicts.fault(StoreError())),
+    "output_failing": KioskView(outputs_failing=True),
 }
 
 

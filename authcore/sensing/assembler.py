@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from authcore.errors import InputError, SensorError
-from authcore.sensing.buffer import Block, Layout, SampleBuffer, check_chunk
-from authcore.sensing.clock import Arrivals, DeviceClock, Pace
+from authcore.sensing.buffer import Block, SampleBuffer, StreamLayout, check_chunk
+from authcore.sensing.clock import ArrivalTimes, DeviceClock, RateWatch
 from authcore.signal import BoolArray, FloatArray, Signal, Span
 
 RATE_TOLERANCE = 0.01
@@ -23,7 +23,7 @@ _CLEARLY_FASTER = 1.25
 _IMPLAUSIBLY_FASTER = 10.0
 
 
-class Intake:
+class SampleAssembler:
     """One sensor's samples so far. It has no thread and no clock of its own: `Capture` has both.
 
     A live sensor's samples are held back until they arrive at a steady pace. That pace tells when
@@ -32,14 +32,14 @@ class Intake:
 
     def __init__(self, name: str, *, live: bool, channel: str | int | None) -> None:
         self._name, self._live, self._channel = name, live, channel
-        self._layout: Layout | None = None
+        self._layout: StreamLayout | None = None
         self._rows = slice(None)
         self._buffer = SampleBuffer(1)
         self._device = DeviceClock()
-        self._arrivals = Arrivals()
+        self._arrivals = ArrivalTimes()
         self._began = self._fitted = 0.0
         self._opening_hz: float | None = None
-        self._pace: Pace | None = None
+        self._pace: RateWatch | None = None
         self._corrected = self._off = self._ever_off = self._dropped_out = False
         self._start = self._pending_lost = self._lost = self._repeats = 0
         self._last_value: FloatArray | None = None
@@ -103,7 +103,7 @@ class Intake:
         self._time(block, now)
         return bool(present.any())
 
-    def _begin(self, layout: Layout, now: float) -> None:
+    def _begin(self, layout: StreamLayout, now: float) -> None:
         rows = len(layout.channels)
         if self._channel is not None and rows > 1:
             numbered = Signal(np.arange(float(rows))[:, None], layout.rate_hz, layout.channels)
@@ -150,7 +150,7 @@ class Intake:
         # pace with an electrode off says nothing about the pace with it on.
         off = bool(block.lead_off.all())
         if off != self._off and self.ready:
-            self._arrivals = Arrivals()
+            self._arrivals = ArrivalTimes()
         self._off = off
         self._ever_off |= off
         self._arrivals.add(self._buffer.end, now)
@@ -182,7 +182,7 @@ class Intake:
                 "ones cannot be told from new; check its connection and its rate."
             )
 
-    def _refit(self, pace: Pace, declared_hz: float) -> None:
+    def _refit(self, pace: RateWatch, declared_hz: float) -> None:
         known = self._pace
         # A line fitted across a dropout is both looser and slower, by up to three times its error.
         # So a looser line counts only if it differs by more, or if it bears out the declared rate.
@@ -231,6 +231,6 @@ class Intake:
     def _signal(self, first: int, end: int) -> Signal:
         samples, lead_off = self._buffer.copy(first, end)
         samples.flags.writeable = False  # It is our own copy, so Signal need not make another.
-        layout = self._layout or Layout(self.rate_hz, "", ())
+        layout = self._layout or StreamLayout(self.rate_hz, "", ())
         spans = tuple(Span.where(lead_off, self.rate_hz, "no contact"))
         return Signal(samples, self.rate_hz, layout.channels[self._rows], layout.unit, spans)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import NoReturn
 
-from authcore.access.station import Clock, Station
+from authcore.access.context import Clock, SiteContext
 from authcore.admin.audit_log import AuditLog
-from authcore.admin.roster import Listing, Roster
+from authcore.admin.people import PeopleAdmin, PersonStatus
 from authcore.engine import Engine
 from authcore.errors import AuthcoreError, Refused, StoreError
 from authcore.recognition.calibration import Calibration
@@ -28,7 +28,7 @@ class Locked(StoreError):
 
 
 @dataclass(frozen=True)
-class Setup:
+class ConsoleOptions:
     """What the command line said."""
 
     site: Site
@@ -38,42 +38,42 @@ class Setup:
     channel: str | None = None
     clock: Clock = time.time
 
-    def open(self, passphrase: str | None = None) -> Desk:
+    def open(self, passphrase: str | None = None) -> ConsoleSession:
         """Unlock the store. Raises `NoStore` or `Locked` where the operator can see to that."""
-        return self._desk(Station.open(self.site, passphrase or _locked, self.clock))
+        return self._session(SiteContext.open(self.site, passphrase or _locked, self.clock))
 
-    def create(self, passphrase: str | None = None) -> Desk:
+    def create(self, passphrase: str | None = None) -> ConsoleSession:
         """Make the store as `authcore init` does."""
-        return self._desk(Station.create(self.site, passphrase, self.clock))
+        return self._session(SiteContext.create(self.site, passphrase, self.clock))
 
-    def _desk(self, station: Station) -> Desk:
+    def _session(self, context: SiteContext) -> ConsoleSession:
         with contextlib.ExitStack() as on_failure:
-            desk = Desk(self, on_failure.enter_context(station))
+            session = ConsoleSession(self, on_failure.enter_context(context))
             on_failure.pop_all()
-        return desk
+        return session
 
 
 def _locked() -> NoReturn:
     raise Locked("The store is locked; start the console again, and type its passphrase.")
 
 
-class Desk:
+class ConsoleSession:
     """`source` is `FILES`, `SIMULATOR`, a sensor as `--sensor` names it, or None until chosen."""
 
-    def __init__(self, setup: Setup, station: Station) -> None:
+    def __init__(self, setup: ConsoleOptions, context: SiteContext) -> None:
         self.setup = setup
-        self.station = station
+        self.context = context
         self.profile = setup.profile
-        self.engine = Engine(station, setup.profile)
-        self.roster = Roster(station)
-        self.audit = AuditLog(station)
+        self.engine = Engine(context, setup.profile)
+        self.roster = PeopleAdmin(context)
+        self.audit = AuditLog(context)
         self.directory = Directory(self.roster)
         self.folder = Path()
         self.source: str | None = self.own_sensor
 
     @property
     def site(self) -> Site:
-        return self.station.site
+        return self.context.site
 
     @property
     def own_sensor(self) -> str | None:
@@ -88,7 +88,7 @@ class Desk:
         own = source == self.own_sensor
         return choose_sensor(
             site,
-            self.station.registry,
+            self.context.registry,
             None if own and not setup.sensor else spec,
             rate=setup.rate if own else None,
             channel=setup.channel if own else None,
@@ -98,13 +98,13 @@ class Desk:
     def plugged_in(self) -> list[str]:
         """The devices that sensor plugins can see, as `--sensor` names them."""
         found = []
-        for sensor in self.station.registry.provided("sensor").values():
+        for sensor in self.context.registry.provided("sensor").values():
             with contextlib.suppress(AuthcoreError), blamed_on(sensor.name):  # System says why.
                 devices: list[str] = getattr(sensor.factory, "discover", list)()
                 found += [f"{sensor.name}:{device}" for device in devices]
         return found
 
-    def find(self, name: str) -> Listing | None:
+    def find(self, name: str) -> PersonStatus | None:
         """That person as they are now, if they exist."""
         try:
             return self.roster.get(name)
@@ -113,5 +113,5 @@ class Desk:
 
     def calibration(self) -> Calibration | None:
         """The thresholds that decide here."""
-        with self.station.store.transaction("read") as tx:
-            return self.station.calibration(tx, self.profile)
+        with self.context.store.transaction("read") as tx:
+            return self.context.calibration(tx, self.profile)

@@ -11,12 +11,12 @@ from datetime import tzinfo
 from typing import Any
 
 from authcore.access import codes
-from authcore.access.station import Station, account_of, unknown
+from authcore.access.context import SiteContext, account_of, unknown
 from authcore.admin.audit_log import entry_to_json
 from authcore.errors import InputError, Refused
 from authcore.site import policy
 from authcore.site.person import Person, PinHash, normalize_badge, normalize_name, normalize_note
-from authcore.site.policy import Standing
+from authcore.site.policy import LockoutState
 from authcore.site.schedule import WeeklyHours, parse_time, show_time
 from authcore.store import audit, people
 from authcore.store.people import Account
@@ -25,22 +25,22 @@ from authcore.store.store import Transaction
 
 
 @dataclass(frozen=True, slots=True)
-class Listing:
+class PersonStatus:
     """A person as they stood at the time `now`."""
 
     person: Person
-    standing: Standing
+    lockout: LockoutState
     now: float
 
     @property
     def status(self) -> str:
         """One or two words on whether they can get in."""
-        person, standing = self.person, self.standing
-        if person.disabled or standing.failures >= policy.FAILURES_TO_DISABLE:
+        person, lockout = self.person, self.lockout
+        if person.disabled or lockout.failures >= policy.FAILURES_TO_DISABLE:
             return "disabled"
         if person.expires is not None and self.now > person.expires:
             return "expired"
-        if self.now < standing.locked_until:
+        if self.now < lockout.locked_until:
             return "locked"
         if policy.is_exempt(person, self.now):
             return "exempt"
@@ -48,7 +48,7 @@ class Listing:
 
     def to_json(self, zone: tzinfo | None) -> dict[str, Any]:
         """The fields of `people list --json`."""
-        person, standing = self.person, self.standing
+        person, lockout = self.person, self.lockout
 
         def shown(time: float | None) -> str | None:
             return None if time is None else show_time(time, zone)
@@ -66,9 +66,9 @@ class Listing:
             "hours": person.hours or None,
             "expires": shown(person.expires),
             "exempt_until": shown(person.exempt_until),
-            "failures": standing.failures,
+            "failures": lockout.failures,
             "locked_until": shown(
-                standing.locked_until if self.now < standing.locked_until else None
+                lockout.locked_until if self.now < lockout.locked_until else None
             ),
         }
 
@@ -99,29 +99,29 @@ def parse_details(texts: Mapping[str, str], zone: tzinfo | None) -> dict[str, An
     return details
 
 
-class Roster:
+class PeopleAdmin:
     """The operator's actions on people. Each is audited, and applies at every door at once."""
 
-    def __init__(self, station: Station) -> None:
-        self._station = station
-        self._store = station.store
-        self.zone = station.site.door.zone
+    def __init__(self, context: SiteContext) -> None:
+        self._context = context
+        self._store = context.store
+        self.zone = context.site.door.zone
 
     def count(self) -> int:
         """How many people there are, without opening their records."""
         with self._store.transaction("read") as tx:
             return people.count(tx)
 
-    def everyone(self) -> list[Listing]:
+    def everyone(self) -> list[PersonStatus]:
         """Everyone, by name."""
-        now = self._station.now()
+        now = self._context.now()
         with self._store.transaction("read") as tx:
-            found = [Listing(a.person, a.standing, now) for a in people.everyone(tx)]
+            found = [PersonStatus(a.person, a.lockout, now) for a in people.everyone(tx)]
         return sorted(
             found, key=lambda listing: (listing.person.name.casefold(), listing.person.name)
         )
 
-    def get(self, name: str) -> Listing:
+    def get(self, name: str) -> PersonStatus:
         """One person."""
         with self._store.transaction("read") as tx:
             return self._listing(account_of(tx, name))
@@ -131,7 +131,7 @@ class Roster:
         with self._store.transaction("read") as tx:
             return self._described(tx, account_of(tx, name), with_features=False)
 
-    def set(self, name: str, /, *, disabled: bool | None = None, **texts: str) -> Listing:
+    def set(self, name: str, /, *, disabled: bool | None = None, **texts: str) -> PersonStatus:
         """Change `name`, `badge`, `pin`, `expires`, `doors`, `hours` or `exempt_until`, as text."""
         details = parse_details(texts, self.zone)
         if disabled is not None:
@@ -148,13 +148,13 @@ class Roster:
                 if people.id_of(tx, person.name):
                     raise Refused(f"Someone is called {person.name} already; choose another name.")
                 for either in (account.person.name, person.name):
-                    codes.revoke(tx, either, self._station.now())
+                    codes.revoke(tx, either, self._context.now())
             if details.get("exempt_until") is not None:
                 self._check_exemption(person)
             people.save_details(tx, account, person)
             changes = [self._change(*change) for change in details.items()]
             action = "exempt" if "exempt_until" in details else "set"
-            self._station.log(tx, action, ", ".join(changes), account=account)
+            self._context.log(tx, action, ", ".join(changes), account=account)
         return self._listing(account)
 
     def _change(self, field: str, value: Any) -> str:
@@ -171,15 +171,15 @@ class Roster:
                 f"{person.name} needs both a badge and a PIN to be exempt; "
                 "give them with `authcore people set`."
             )
-        if not policy.is_exempt(person, self._station.now()):
+        if not policy.is_exempt(person, self._context.now()):
             raise InputError("That date has passed; give the last day of the exemption.")
 
-    def unlock(self, name: str) -> Listing:
+    def unlock(self, name: str) -> PersonStatus:
         """Clear a person's failures, and so any lock that they caused."""
         with self._store.transaction("exclusive") as tx:
             account = account_of(tx, name)
-            people.save_standing(tx, account, account.standing.unlocked())
-            self._station.log(tx, "unlock", account=account)
+            people.save_lockout(tx, account, account.lockout.unlocked())
+            self._context.log(tx, "unlock", account=account)
         return self._listing(account)
 
     def remove(self, name: str) -> None:
@@ -188,9 +188,9 @@ class Roster:
         with self._store.transaction("exclusive") as tx:
             if (id := people.id_of(tx, name)) is None:
                 raise unknown(name)
-            codes.revoke(tx, name, self._station.now())
+            codes.revoke(tx, name, self._context.now())
             people.destroy(tx, id)
-            self._station.log(tx, "remove")
+            self._context.log(tx, "remove")
         self._store.empty_log(f"{name} is removed")
 
     def export(self, name: str) -> dict[str, Any]:
@@ -201,11 +201,11 @@ class Roster:
             entries = audit.entries(tx, person=account.id)
             data["audit"] = [entry_to_json(entry, self.zone) for entry in entries]
         with self._store.transaction("write") as tx:
-            self._station.log(tx, "export", account=account)
+            self._context.log(tx, "export", account=account)
         return data
 
-    def _listing(self, account: Account) -> Listing:
-        return Listing(account.person, account.standing, self._station.now())
+    def _listing(self, account: Account) -> PersonStatus:
+        return PersonStatus(account.person, account.lockout, self._context.now())
 
     def _described(self, tx: Transaction, account: Account, with_features: bool) -> dict[str, Any]:
         modalities = {}

@@ -26,7 +26,7 @@ CALIBRATIONS = SiteRecords("calibration", Calibration)
 
 
 @dataclass
-class Station:
+class SiteContext:
     """What every operation on the store needs."""
 
     site: Site
@@ -53,9 +53,9 @@ class Station:
         finally:
             database.close()
         write_site_file(site)
-        station = cls.open(site, passphrase, clock)
-        station.record("init")
-        return station
+        context = cls.open(site, passphrase, clock)
+        context.record("init")
+        return context
 
     def close(self) -> None:
         """Let go of the database."""
@@ -79,10 +79,10 @@ class Station:
         *,
         outcome: str = "done",
         account: Account | None = None,
-        personal: audit.Personal | None = None,
+        personal: audit.PersonalPart | None = None,
     ) -> None:
         """Audit something within its own transaction. `reason` must name no one."""
-        event = audit.Event(action, outcome, reason, self.site.door.door)
+        event = audit.AuditEvent(action, outcome, reason, self.site.door.door)
         audit.append(tx, self.clock(), event, account, personal)
 
     def record(self, action: str, reason: str = "", *, outcome: str = "done") -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from pathlib import Path
 
-from authcore.access.station import Station
+from authcore.access.context import SiteContext
 from authcore.errors import AuthcoreError, InputError, Refused, StoreError
 from authcore.site.person import normalize_note
 from authcore.store import keyfile, rotation
@@ -14,12 +14,12 @@ from authcore.store.slots import Secret, Slot
 from authcore.store.store import WRONG_PASSPHRASE, Transaction
 
 
-class KeyCare:
+class KeyAdmin:
     """The operator's actions on keys. A crash at any point leaves a key that opens the store."""
 
-    def __init__(self, station: Station) -> None:
-        self._station = station
-        self._store = station.store
+    def __init__(self, context: SiteContext) -> None:
+        self._context = context
+        self._store = context.store
 
     def slots(self) -> tuple[Slot, ...]:
         """Every way to open the store."""
@@ -47,9 +47,9 @@ class KeyCare:
                 replaced = own or (files[0] if len(files) == 1 else None)
                 label = replaced.label if replaced else "recovered"
                 slots = [slot for slot in slots if slot is not replaced]
-                slots.append(Slot.new(key.secret, label, self._station.clock()))
+                slots.append(Slot.new(key.secret, label, self._context.clock()))
             rotation.set_slots(tx, slots, new_root=True)
-            self._station.log(tx, "key", "recovered" if recovering else "rotated")
+            self._context.log(tx, "key", "recovered" if recovering else "rotated")
         if successor:
             keyfile.promote(successor, path)
         self._store.empty_log("The key is rotated")
@@ -105,12 +105,12 @@ class KeyCare:
                     "open the store another way first."
                 )
             rotation.set_slots(tx, kept, new_root=True)
-            self._station.log(tx, "key", f"removed slot {slot_id.lower()}")
+            self._context.log(tx, "key", f"removed slot {slot_id.lower()}")
         self._store.empty_log("The slot is removed")
 
     def _add(self, secret: Secret, label: str) -> Slot:
-        slot = Slot.new(secret, normalize_note(label, "The label"), self._station.clock())
+        slot = Slot.new(secret, normalize_note(label, "The label"), self._context.clock())
         with self._store.transaction("exclusive") as tx:
             rotation.set_slots(tx, [*tx.keys.ring.slots, slot], new_root=False)
-            self._station.log(tx, "key", f"added {slot.kind} slot {slot.id.hex()}")
+            self._context.log(tx, "key", f"added {slot.kind} slot {slot.id.hex()}")
         return slot

@@ -28,6 +28,7 @@ class Keys:
 
     def __init__(self, store: bytes, generation: int, root: bytes, ring: Keyring) -> None:
         self.store = store
+        self.format = schema.FORMAT_VERSION
         self.generation = generation
         self.root = root
         self.ring = ring

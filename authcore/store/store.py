@@ -37,6 +37,10 @@ class NewerFormat(StoreError):
     """A later authcore made this store."""
 
 
+class OlderFormat(StoreError):
+    """What was asked for needs `store upgrade` first."""
+
+
 @dataclass
 class Transaction:
     """A connection, with the keys that are current within it."""
@@ -48,6 +52,19 @@ class Transaction:
     head_file: HeadFile
     new_head: ChainHead | None = None
     """Written to the head file once the transaction has committed."""
+
+    @property
+    def format(self) -> int:
+        """The store's format. It is below `FORMAT_VERSION` while older doors may share it."""
+        return self.keys.format
+
+    def require_format(self, format: int, what: str) -> None:
+        """Refuse `what`, such as "Setting a policy", while a door that would ignore it may run."""
+        if self.format < format:
+            raise OlderFormat(
+                f"{what} needs store format {format}, and this store has format {self.format}; "
+                "update authcore on every door, then run `authcore store upgrade`."
+            )
 
     def lock(self, name: bytes) -> None:
         """Keep other writers from `name` until this transaction ends."""

@@ -6,14 +6,18 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 Outcome = Literal["accept", "reject", "retry", "refused"]
+SourceKind = Literal["live", "file", "replay", "simulated"]
 
 
 @dataclass(frozen=True)
 class Decision:
     """What was decided, about whom, and why.
 
-    A `score` at or above `threshold` is a match. Both are None when nothing was compared.
-    `seconds` is how much signal was consumed. `badge` is set on an accept only, for outputs.
+    `code` is a stable word for programs, and `reason` says the same to people. A `score` at or
+    above `threshold` is a match. Both are None when nothing was compared. `seconds` is how much
+    signal was consumed, and `source` is None if there was none. `retry_after_s` is how long a
+    lock has left. `badge` is set on an accept only, for outputs. `opened` says that the site's
+    policy lets this accept open the door.
     """
 
     outcome: Outcome
@@ -26,6 +30,10 @@ class Decision:
     time: str = ""
     badge: str | None = None
     warnings: tuple[str, ...] = ()
+    code: str = ""
+    source: SourceKind | None = None
+    retry_after_s: int | None = None
+    opened: bool = False
 
     @property
     def accepted(self) -> bool:
@@ -40,11 +48,15 @@ class Decision:
         """The fields of `verify --json`. The badge is a credential, so it is left out."""
         return {
             "outcome": self.outcome,
+            "code": self.code,
             "person": self.person,
             "reason": self.reason,
             "score": self.score,
             "threshold": self.threshold,
             "seconds": self.seconds,
+            "source": self.source,
+            "retry_after_s": self.retry_after_s,
+            "opened": self.opened,
             "door": self.door,
             "time": self.time,
             "warnings": list(self.warnings),

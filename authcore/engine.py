@@ -21,9 +21,9 @@ from authcore.admin.people import PeopleAdmin
 from authcore.decision import Decision
 from authcore.errors import InputError
 from authcore.reading import read_with
-from authcore.recognition.listening import OnLook
+from authcore.recognition.looks import OnLook, Recording, Source
 from authcore.recognition.profile import Profile, load_profile_with
-from authcore.recognition.recognizer import Recognizer, Recording, Source
+from authcore.recognition.recognizer import Recognizer
 from authcore.sensing.choice import choose_sensor
 from authcore.signal import Signal
 from authcore.site.person import normalize_badge, normalize_name, normalize_note

@@ -12,7 +12,8 @@ from running import data, table
 
 import authcore
 from authcore import Signal
-from authcore.recognition.recognizer import Recognizer, Recording
+from authcore.recognition.looks import Recording, observe
+from authcore.recognition.recognizer import Recognizer
 from authcore.signal import FloatArray
 
 Rows = Iterator[list[str | float]]
@@ -49,8 +50,7 @@ def refusals(recognizer: Recognizer) -> Rows:
         others[f"recorded noise, {name}"] = [noise.crop(at, at + 20) for at in range(0, 1800, 20)]
     for name, signals in others.items():
         always = [
-            all(refused(recognizer, look) for look in recognizer.looks(Recording(signal)))
-            for signal in signals
+            all(seen.retry for seen in observe(recognizer, Recording(signal))) for signal in signals
         ]
         yield [f"{name}, at every look", len(always), float(np.mean(always))]
 

@@ -16,8 +16,9 @@ from authcore import Signal
 from authcore.evaluation.manifest import Manifest
 from authcore.evaluation.rates import Curve
 from authcore.recognition.calibration import builtin_calibration
+from authcore.recognition.looks import Recording, observe
 from authcore.recognition.profile import Profile
-from authcore.recognition.recognizer import Recognizer, Recording
+from authcore.recognition.recognizer import Recognizer
 from authcore.signal import BoolArray, FloatArray
 
 
@@ -80,7 +81,7 @@ def all_pairs(
     references = np.array(list(enrolled.values()), dtype=np.float32)
     scores = np.full((len(probes), len(enrolments)), np.nan)
     for row, probe in zip(scores, probes, strict=True):
-        looks = embedded(recognizer.looks(Recording(probe))).values()
+        looks = [s.sample.embedding for s in observe(recognizer, Recording(probe)) if s.sample]
         if looks and enrolled:
             each = [recognizer.compare(look.astype(np.float32), references) for look in looks]
             row[list(enrolled)] = np.max(each, axis=0)

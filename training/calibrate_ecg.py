@@ -14,8 +14,9 @@ from scipy.stats import norm
 
 import authcore
 from authcore.recognition.calibration import Calibration
+from authcore.recognition.looks import Recording, observe
 from authcore.recognition.profile import Profile, configure
-from authcore.recognition.recognizer import Recognizer, Recording
+from authcore.recognition.recognizer import Recognizer
 from authcore.registry import builtin_registry
 from authcore.signal import BoolArray
 from authcore_ecg.waves import Floats
@@ -39,7 +40,7 @@ def measure(profile: Profile) -> list[Person]:
     people = []
     for label, signal in recordings(held_out=True):
         if label == "normal" and (whole := features_of(signal)):
-            looks = [f for look in recognizer.looks(Recording(signal)) for f in features_of(look)]
+            looks = [s.sample.features for s in observe(recognizer, Recording(signal)) if s.sample]
             if looks:
                 people.append((whole[0], looks))
     return people

@@ -27,7 +27,7 @@ from authcore import Features, Retry, Signal
 from authcore.recognition import pipeline
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.profile import Profile
-from authcore.recognition.recognizer import Recognizer, Recording
+from authcore.recognition.recognizer import Recognizer
 from authcore_spectral.matchers import fallback_name, model_name
 from authcore_spectral.model import SpectralModel, dump_models
 from authcore_spectral.spectra import FloatArray
@@ -98,7 +98,8 @@ def takes_of(manifest: Path, recognizer: Recognizer) -> list[Take]:
                 [done.crop(n * size, (n + 1) * size) for n in range(PARTS)], processed=True
             )
             example = Example(row["person"], recognizer.extract(done), list(parts))
-        looks = features(list(recognizer.looks(Recording(signal))), processed=False)
+        ends = {min(look, signal.seconds) for look in recognizer.profile.looks_s}
+        looks = features([signal.crop(0, end) for end in sorted(ends)], processed=False)
         takes.append(Take(row["person"], example, list(looks)))
     return takes
 

@@ -16,8 +16,9 @@ from authcore.access.gallery import PersonReference
 from authcore.decision import Decision, Outcome
 from authcore.errors import AuthcoreError, Refused, StoreError
 from authcore.recognition.calibration import Calibration
-from authcore.recognition.listening import Heard, OnLook, listen
-from authcore.recognition.recognizer import Recognizer, Sample, Source
+from authcore.recognition.listening import Heard, listen
+from authcore.recognition.looks import OnLook, Source
+from authcore.recognition.recognizer import Recognizer, Sample
 from authcore.site import policy
 from authcore.site.person import Person
 from authcore.site.policy import LockoutState

@@ -14,6 +14,7 @@ from authcore.access.context import SiteContext
 from authcore.access.gallery import Gallery, reference_from
 from authcore.errors import InputError, Refused, Retry
 from authcore.recognition.calibration import Calibration, per_comparison
+from authcore.recognition.one_heart import consistent, enrolment_samples
 from authcore.recognition.recognizer import Embedding, Recognizer, Sample
 from authcore.signal import Signal
 from authcore.site.person import Consent, Person
@@ -82,7 +83,7 @@ class Enroller:
         signals = [whole.crop(0, seconds or math.inf) for whole in recordings]
         with context.store.transaction("read") as tx:
             calibration = context.calibration(tx, profile)
-        samples = self._samples(signals, calibration)
+        samples = enrolment_samples(self._recognizer, signals, calibration)
         embeddings = [sample.embedding for sample in samples]
         warnings = [*filter(None, [profile.notice]), *warnings]
         if calibration is None:
@@ -109,18 +110,6 @@ class Enroller:
         epochs = sum(int(s.signal.epochs.kept.sum()) for s in samples if s.signal.epochs)
         used = sum(signal.seconds for signal in signals)
         return Enrolment(name, profile.modality, len(kept), epochs, used, tuple(warnings))
-
-    def _samples(self, signals: Sequence[Signal], calibration: Calibration | None) -> list[Sample]:
-        samples = []
-        for number, signal in enumerate(signals, 1):
-            try:
-                samples.append(self._recognizer.enrolment(signal, calibration))
-            except Retry as retry:
-                which = f" (recording {number})" if len(signals) > 1 else ""
-                raise Retry(retry.reason, retry.advice + which, signal=retry.signal) from None
-        if not self._recognizer.consistent([sample.embedding for sample in samples], calibration):
-            raise Retry("inconsistent", "the recordings do not look like one person; check them")
-        return samples
 
     def _lookalikes(self, name: str, embedding: Embedding, calibration: Calibration) -> list[str]:
         matrix = self._gallery.current()
@@ -150,7 +139,7 @@ class Enroller:
     ) -> None:
         recognizer = self._recognizer
         both = [reference_from(recognizer, earlier), recognizer.combine(embeddings)]
-        if not recognizer.consistent(both, calibration):
+        if not consistent(recognizer, both, calibration):
             raise Retry(
                 "inconsistent",
                 f"this is unlike {name}'s earlier templates; check who it is, or replace them",

@@ -119,7 +119,9 @@ class Gallery:
         unusable = set() if everything else self._unusable - changed.keys()
         vectors, upgraded = {}, []
         for id, reference in changed.items():
-            if reference.model == profile.model:
+            if reference is None:
+                unusable.add(id)
+            elif reference.model == profile.model:
                 vectors[id] = reference.vector
             elif account := people.by_id(tx, id):
                 try:

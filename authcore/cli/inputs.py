@@ -12,8 +12,8 @@ from authcore.access.context import SiteContext
 from authcore.cli.context import open_context, shown_capture
 from authcore.engine import Engine, OpenSource
 from authcore.errors import InputError
+from authcore.recognition.looks import Source
 from authcore.recognition.profile import Profile, load_profile_with
-from authcore.recognition.recognizer import Source
 from authcore.sensing.choice import choose_sensor
 from authcore.signal import Signal
 

@@ -13,7 +13,9 @@ import numpy as np
 from authcore.errors import Retry
 from authcore.evaluation.manifest import Manifest
 from authcore.recognition.calibration import Calibration
-from authcore.recognition.recognizer import Embedding, Recognizer, Recording
+from authcore.recognition.looks import Recording, observe
+from authcore.recognition.one_heart import enrolment_samples
+from authcore.recognition.recognizer import Embedding, Recognizer
 from authcore.signal import BoolArray, FloatArray, Signal
 
 
@@ -95,7 +97,7 @@ def run_trials(
     priors: list[Mapping[str, Any]] = []
     for column, row in enumerate(manifest.enrolments):
         try:
-            sample = recognizer.enrolment(read(row.path), calibration)
+            (sample,) = enrolment_samples(recognizer, [read(row.path)], calibration)
         except Retry:
             pass
         else:
@@ -108,26 +110,25 @@ def run_trials(
     scores, look_seconds = np.full((*shape, people), np.nan), np.full(shape, np.nan)
     acquired = np.zeros(len(manifest.probes), dtype=bool)
     for probe, row in enumerate(manifest.probes):
-        for look, signal in enumerate(recognizer.looks(Recording(read(row.path)), seconds)):
-            look_seconds[probe, look] = signal.seconds
-            for rows, embedding in _embeddings(recognizer, signal, priors):
-                acquired[probe] = True
-                if matrix is not None:
-                    scores[probe, look, columns[rows]] = recognizer.compare(embedding, matrix[rows])
+        for rows, look, end, embedding in _embeddings(recognizer, read(row.path), seconds, priors):
+            look_seconds[probe, look], acquired[probe] = end, True
+            if matrix is not None:
+                scores[probe, look, columns[rows]] = recognizer.compare(embedding, matrix[rows])
         advance()
     return Trials(manifest, scores, look_seconds, np.isin(np.arange(people), columns), acquired)
 
 
 def _embeddings(
-    recognizer: Recognizer, signal: Signal, priors: list[Mapping[str, Any]]
-) -> Iterator[tuple[slice, Embedding]]:
-    """One embedding for everyone, unless a step consults the prior: then one for each person."""
+    recognizer: Recognizer, signal: Signal, limit: float | None, priors: list[Mapping[str, Any]]
+) -> Iterator[tuple[slice, int, float, Embedding]]:
+    """Each look's embedding for everyone or, if a step consults the prior, for each person."""
 
-    def embedded(rows: slice, prior: Mapping[str, Any]) -> list[tuple[slice, Embedding]]:
-        try:
-            return [(rows, recognizer.sample(signal, prior).embedding)]
-        except Retry:
-            return []
+    def embedded(
+        rows: slice, prior: Mapping[str, Any]
+    ) -> list[tuple[slice, int, float, Embedding]]:
+        seen = observe(recognizer, Recording(signal), limit, prior)
+        usable = [(look.end, look.sample.embedding) for look in seen if look.sample]
+        return [(rows, number, *look) for number, look in enumerate(usable)]
 
     blank = _Unread()
     shared = embedded(slice(None), blank)

@@ -17,8 +17,9 @@ from authcore.access.outputs import Outputs
 from authcore.access.verification import Verification
 from authcore.errors import InputError, Refused, Retry
 from authcore.kiosk.verdicts import LEFT, SPENT, Verdict, poor_signal, refusal
+from authcore.recognition.looks import Source, observe
 from authcore.recognition.profile import Profile
-from authcore.recognition.recognizer import Recognizer, Source
+from authcore.recognition.recognizer import Recognizer
 from authcore.registry import Registry
 from authcore.sensing.choice import ChosenSensor
 from authcore.signal import Signal
@@ -203,13 +204,8 @@ class Door:
     def _record(self, visitor: Visitor) -> Signal:
         """An enrolment's signal, with the advice on the way that an attempt would get."""
         source, seconds = visitor.touch(), self.profile.enrolment.seconds
-        for signal in self._recognizer.looks(source, seconds):
-            try:
-                self._recognizer.sample(signal)
-            except Retry as retry:
-                visitor.advise(retry)
-            else:
-                visitor.advise(None)
+        for seen in observe(self._recognizer, source, seconds):
+            visitor.advise(seen.retry)
         return source.until(seconds)
 
     def _decoy(self, typed: str) -> str:

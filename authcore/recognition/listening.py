@@ -7,20 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from authcore.errors import Retry
-from authcore.recognition.recognizer import Recognizer, Sample, Source
-
-
-@dataclass(frozen=True)
-class Look:
-    """One look's result, for a screen: a score, or why the signal is unusable so far."""
-
-    seconds: float
-    threshold: float
-    score: float | None
-    retry: Retry | None
-
-
-OnLook = Callable[[Look], None]
+from authcore.recognition.looks import Look, OnLook, Source, observe
+from authcore.recognition.recognizer import Recognizer, Sample
 
 
 @dataclass
@@ -47,14 +35,10 @@ def listen(
     on_look: OnLook | None,
 ) -> None:
     """Fill in `heard`. `charge` is called once, before the first `score`, and may refuse."""
-    for signal in recognizer.looks(source, limit):
-        heard.seconds = signal.seconds
-        value = retry = None
-        try:
-            sample = recognizer.sample(signal, prior)
-        except Retry as unusable:
-            heard.retry = retry = unusable.with_traceback(None)
-        else:
+    for seen in observe(recognizer, source, limit, prior):
+        heard.seconds, value, retry = seen.end, None, seen.retry
+        heard.retry = retry or heard.retry
+        if sample := seen.sample:
             if not heard.usable:
                 charge()
                 heard.usable = True
@@ -62,6 +46,6 @@ def listen(
                 heard.best = value if heard.best is None else max(heard.best, value)
                 heard.match = sample if value >= heard.threshold else None
         if on_look:
-            on_look(Look(signal.seconds, heard.threshold, value, retry))
+            on_look(Look(seen.end, heard.threshold, value, retry))
         if heard.match:
             return

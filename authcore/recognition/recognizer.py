@@ -2,46 +2,21 @@
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from authcore.errors import InputError, PluginError, Retry
+from authcore.errors import InputError, PluginError
 from authcore.hookspecs import Features
 from authcore.recognition import pipeline
-from authcore.recognition.calibration import Calibration
 from authcore.recognition.profile import Profile
 from authcore.registry import blamed_on
 from authcore.signal import Signal
 
 Embedding = NDArray[np.float32]
-
-
-class Source(Protocol):
-    """A signal that may still be growing."""
-
-    def until(self, seconds: float) -> Signal:
-        """Wait for the first `seconds` of signal. Less comes back only if the source has ended."""
-
-    def so_far(self) -> Signal:
-        """All the signal that there is, without waiting."""
-
-
-@dataclass(frozen=True)
-class Recording:
-    """A file, as a sensor that has already finished."""
-
-    signal: Signal
-
-    def until(self, seconds: float) -> Signal:
-        return self.signal.crop(0, seconds)
-
-    def so_far(self) -> Signal:
-        return self.signal
 
 
 @dataclass(frozen=True)
@@ -65,17 +40,6 @@ class Recognizer:
         self._name = profile.matcher.name
         self._matcher = profile.matcher.plugin
 
-    def looks(self, source: Source, limit: float | None = None) -> Iterator[Signal]:
-        """The signal so far at each look. Where it ends early, its end stands for the next look."""
-        seen = -1.0
-        for look in self.profile.looks_s:
-            signal = source.until(look if limit is None else min(look, limit))
-            if signal.seconds > seen:
-                yield signal
-            seen = signal.seconds
-            if look - seen > 1 / signal.rate_hz:
-                return
-
     def sample(self, signal: Signal, prior: Mapping[str, Any] | None = None) -> Sample:
         """Run the steps and the matcher. Raises `Retry` if the signal is unusable."""
         if prior is not None:
@@ -83,32 +47,6 @@ class Recognizer:
         processed = pipeline.run(signal, self.profile.steps)
         features = self.extract(processed)
         return Sample(processed, features, self.embed(features))
-
-    def enrolment(self, signal: Signal, calibration: Calibration | None) -> Sample:
-        """A sample of the whole recording, which must be long enough and agree with itself."""
-        sample = self.sample(signal)
-        needed = self.profile.enrolment.min_seconds
-        if signal.seconds < needed:
-            raise Retry("too short", f"enrolment needs at least {needed:g} s")
-        middle = signal.seconds / 2
-        try:
-            halves = [self.sample(signal.crop(at, at + middle)).embedding for at in (0, middle)]
-        except Retry:
-            return sample  # Half of it is unusable and was left out, so nothing can disagree.
-        if not self.consistent(halves, calibration):
-            raise Retry("inconsistent", "the two halves do not look like one person; record again")
-        return sample
-
-    def consistent(self, embeddings: Sequence[Embedding], calibration: Calibration | None) -> bool:
-        """Whether each resembles the others together. Without a calibration there is no telling."""
-        if calibration is None or len(embeddings) < 2:
-            return True
-        threshold = calibration.threshold(self.profile.enrolment.consistency_fmr)
-        others = itertools.combinations(embeddings, len(embeddings) - 1)
-        return all(
-            self.compare(one, self.combine(rest)[None])[0] >= threshold
-            for one, rest in zip(reversed(embeddings), others, strict=True)
-        )
 
     def extract(self, processed: Signal) -> Features:
         """The arrays that a template stores."""

@@ -23,12 +23,21 @@ _STREAMED = {"yield_per": 2000}
 
 @dataclass(frozen=True)
 class AuditEvent:
-    """What happened. Nothing in it names a person, so it outlives their removal."""
+    """What happened. Nothing in it names an enrolled person, so it outlives their removal.
+
+    `via` is the front end that it came through. The fields from `code` on are a decision's.
+    """
 
     action: str
     outcome: str
     reason: str
     door: str
+    via: str | None = None
+    operator: str | None = None
+    code: str | None = None
+    source: str | None = None
+    retry_after_s: int | None = None
+    opened: bool = False
 
 
 DAMAGED = AuditEvent("damaged", "error", "this entry was altered; run `authcore audit verify`", "")
@@ -59,13 +68,14 @@ class AuditEntry:
 
 @dataclass(frozen=True)
 class _Chain:
-    """Where one device's chain ends, and where it starts after pruning."""
+    """Where one device's chain ends, where it starts after pruning, and its latest time."""
 
     door: str = ""
     sequence: int = 0
     link: bytes = GENESIS
     pruned: int = 0
     pruned_link: bytes = GENESIS
+    time: float = 0.0
 
 
 _CHAINS = SiteRecords("chain", _Chain)
@@ -99,10 +109,26 @@ def append(
     }
     link = _link(tx, last.link, *row.values())
     tx.connection.execute(_INSERT, {**row, "link": link})
-    _CHAINS.put(
-        tx, device, dataclasses.replace(chain, door=event.door, sequence=sequence, link=link)
-    )
+    moved: dict[str, Any] = {
+        "door": event.door,
+        "sequence": sequence,
+        "link": link,
+        "time": max(chain.time, time),
+    }
+    _CHAINS.put(tx, device, dataclasses.replace(chain, **moved))
     tx.new_head = ChainHead(device, tx.keys.ring.restored, sequence, link, max(head.time, time))
+
+
+def latest_time(tx: Transaction) -> float:
+    """The latest time that any device has written to the audit."""
+    return max([tx.head_file.read().time, *(chain.time for chain in _CHAINS.all(tx).values())])
+
+
+def forget_times_after(tx: Transaction, time: float) -> None:
+    """Take later times for a clock's mistake. Their entries stay. Only for an exclusive writer."""
+    for device, chain in _CHAINS.all(tx).items():
+        _CHAINS.put(tx, device, dataclasses.replace(chain, time=min(chain.time, time)))
+    tx.new_head = dataclasses.replace(tx.new_head or tx.head_file.read(), time=time)
 
 
 def entries(

@@ -13,6 +13,7 @@ from sqlalchemy import bindparam, func, select
 from authcore.hookspecs import Features
 from authcore.store.people import Account
 from authcore.store.schema import person_keys, records
+from authcore.store.sealing import Tampered
 from authcore.store.store import Transaction
 
 T = TypeVar("T")
@@ -48,13 +49,23 @@ class Array:
 
 @dataclass(frozen=True)
 class Template:
-    """One enrolled recording: its features, what made them, and its replay sketch."""
+    """One recording of a person: its features, what made them, and its replay sketch.
+
+    `vector` is its embedding by `model`, kept to save time. Of learned templates, one that is
+    `by_pin` got in on a second chance, and one that is `provisional` is such a day or was
+    learned while the reference held one.
+    """
 
     created: float
     profile_digest: str
     model: str
     arrays: dict[str, Array]
     sketch: bytes | None
+    vector: bytes = b""
+    heart_rate_bpm: float | None = None
+    quality: float | None = None
+    by_pin: bool = False
+    provisional: bool = False
 
     @property
     def features(self) -> Features:
@@ -118,8 +129,8 @@ class Records(Generic[T]):
 
     def of_everyone(
         self, tx: Transaction, modality: str, above: int = -1
-    ) -> Iterator[tuple[bytes, T]]:
-        """Each record numbered `above` that, with its person's id."""
+    ) -> Iterator[tuple[bytes, T | None]]:
+        """Each record numbered `above` that, with its person's id. A damaged one is None."""
         query = (
             select(records.c.person, records.c.number, records.c.sealed, person_keys.c.sealed)
             .outerjoin(person_keys, person_keys.c.person == records.c.person)
@@ -127,8 +138,18 @@ class Records(Generic[T]):
         )
         rows = tx.connection.execute(query, {"of_kind": self.kind, "of_modality": modality})
         for person, number, sealed, key in rows:
-            sealer = tx.keys.sealer_of(person, key)
-            yield person, sealer.open(sealed, self.type, self.kind, modality, number)
+            try:
+                sealer = tx.keys.sealer_of(person, key)
+                yield person, sealer.open(sealed, self.type, self.kind, modality, number)
+            except Tampered:
+                yield person, None
+
+    def holder_from(self, tx: Transaction, modality: str, id: bytes) -> bytes | None:
+        """The first id from `id` on of someone who has one, going round to the start."""
+        query = select(records.c.person).where(_OF_KIND).order_by(records.c.person).limit(1)
+        of = {"of_kind": self.kind, "of_modality": modality}
+        later = tx.connection.execute(query.where(records.c.person >= id), of).scalar()
+        return later or tx.connection.execute(query, of).scalar()
 
     def count(self, tx: Transaction, modality: str) -> int:
         """How many there are, over all people."""
@@ -147,6 +168,8 @@ class Records(Generic[T]):
 
 
 TEMPLATES = Records("template", Template)
+LEARNED = Records("learned", Template)
+"""What doors have learned, numbered by the day's ordinal, so that a day has only one."""
 REFERENCES = Records("reference", Reference)
 """One for each person and modality, numbered with the store's revision when it was enrolled."""
 SKETCHES = Records("sketch", bytes)

@@ -8,7 +8,7 @@ from textual.content import Content
 from textual.widget import Widget
 
 from authcore.recognition.feedback import EnrolmentProgress, Feedback
-from authcore.recognition.listening import Look
+from authcore.recognition.looks import Look
 from authcore.tui.console.words import STYLES, Tone, toned
 
 _GRADES: dict[str, Tone] = {"good": "good", "fair": "warn", "poor": "bad"}

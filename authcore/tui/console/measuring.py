@@ -14,7 +14,7 @@ from authcore.decision import Decision
 from authcore.errors import AuthcoreError
 from authcore.recognition.feedback import EnrolmentProgress, Feedback, assess, longest_enrolment_s
 from authcore.recognition.inspection import inspect
-from authcore.recognition.listening import Look
+from authcore.recognition.looks import Look
 from authcore.sensing.capture import Capture
 from authcore.sensing.choice import ChosenSensor
 from authcore.signal import Epochs, Signal

@@ -21,7 +21,7 @@ from authcore.access.outputs import _Routing
 from authcore.cli import authcore as root
 from authcore.recognition import profile
 from authcore.recognition.inspection import Inspection
-from authcore.recognition.listening import Look
+from authcore.recognition.looks import Look
 from authcore.registry import KINDS, builtin_registry
 from authcore.site import settings
 from support.simulated import flat, heartbeat, write_csv

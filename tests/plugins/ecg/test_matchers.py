@@ -10,6 +10,7 @@ from authcore.evaluation.manifest import Manifest
 from authcore.evaluation.rates import summarize
 from authcore.evaluation.trials import run_trials
 from authcore.recognition.calibration import builtin_calibration
+from authcore.recognition.one_heart import enrolment_samples
 from authcore.recognition.pipeline import apply
 from authcore.recognition.profile import Step
 from authcore.recognition.recognizer import Recognizer
@@ -136,7 +137,7 @@ def test_a_person_matches_on_any_sensor(recognizer, calibration, ecgid, person, 
 def test_two_people_spliced_cannot_enrol(recognizer, calibration, ecgid):
     spliced = np.append(ecgid(10, 1).samples[0, :5000], ecgid(24, 1).samples[0, :5000])
     with pytest.raises(Retry, match="inconsistent"):
-        recognizer.enrolment(Signal(spliced, 500), calibration)
+        enrolment_samples(recognizer, [Signal(spliced, 500)], calibration)
 
 
 def test_error_rates_on_people_never_trained_on(recognizer, calibration, data):

@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import authcore
-from authcore import Retry, Signal
-from authcore.recognition.recognizer import Recording
+from authcore import Signal
+from authcore.recognition.looks import Recording, observe
+from authcore.recognition.one_heart import enrolment_samples
 from support.ecg import NORMAL, draw, pretenders, rhythm
 
 ECG = draw(rhythm())
@@ -12,14 +13,7 @@ PRETENDERS = dict(pretenders())
 
 def reasons(recognizer, signal):
     """The reason for a retry at each look, or None."""
-    found = []
-    for look in recognizer.looks(Recording(signal)):
-        try:
-            recognizer.sample(look)
-            found.append(None)
-        except Retry as retry:
-            found.append(retry.reason)
-    return found
+    return [seen.retry and seen.retry.reason for seen in observe(recognizer, Recording(signal))]
 
 
 @pytest.mark.parametrize("name", PRETENDERS)
@@ -56,7 +50,7 @@ def test_each_fault_has_its_own_reason(recognizer):
     ],
 )
 def test_an_unusual_heart_can_enrol(recognizer, calibration, signal):
-    sample = recognizer.enrolment(signal, calibration)
+    (sample,) = enrolment_samples(recognizer, [signal], calibration)
     assert len(sample.features["beats"]) >= 10
 
 

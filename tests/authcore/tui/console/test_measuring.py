@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from authcore import Chunk
-from authcore.recognition.listening import Look
+from authcore.recognition.looks import Look
 from authcore.recognition.profile import Step
 from authcore.sensing.choice import ChosenSensor
 from authcore.tui.console import gauges

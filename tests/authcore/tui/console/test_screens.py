@@ -16,7 +16,7 @@ from authcore.access.enrolment import Enrolment
 from authcore.admin.doctor import Finding
 from authcore.recognition.feedback import EnrolmentProgress, Feedback
 from authcore.recognition.inspection import Inspection
-from authcore.recognition.listening import Look
+from authcore.recognition.looks import Look
 from authcore.recognition.profile import EnrolmentRules
 from authcore.site.person import Consent, Person
 from authcore.site.policy import LockoutState

@@ -1,0 +1,135 @@
+"""The one loop of looks, which verifying, identifying, `evaluate` and calibration share."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from authcore.decision import SourceKind
+from authcore.errors import Retry
+from authcore.recognition.recognizer import Recognizer, Sample
+from authcore.signal import Signal
+
+LATEST_START_S = 600.0
+"""How far into a file its signal is sought. A sensor gets as long as the profile's last look."""
+
+
+class Source(Protocol):
+    """A signal that may still be growing. It may also have `live`, `simulated` and `warnings`."""
+
+    def until(self, seconds: float) -> Signal:
+        """Wait for the first `seconds` of signal. Less comes back only if the source has ended."""
+
+    def so_far(self) -> Signal:
+        """All the signal that there is, without waiting."""
+
+
+@dataclass(frozen=True)
+class Recording:
+    """A file, as a sensor that has already finished."""
+
+    signal: Signal
+
+    def until(self, seconds: float) -> Signal:
+        return self.signal.crop(0, seconds)
+
+    def so_far(self) -> Signal:
+        return self.signal
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return getattr(self.signal, "warnings", ())
+
+
+def kind_of(source: Source) -> SourceKind:
+    """Where a signal comes from. A sensor that does not say that it is live is a replay."""
+    if isinstance(source, Recording):
+        return "file"
+    if getattr(source, "simulated", False):
+        return "simulated"
+    return "live" if getattr(source, "live", False) is True else "replay"
+
+
+def warnings_of(source: Source) -> list[str]:
+    """What a person should know about where a signal came from."""
+    simulated = ["The signal is simulated."] if kind_of(source) == "simulated" else []
+    return [*simulated, *getattr(source, "warnings", ())]
+
+
+@dataclass(frozen=True)
+class Look:
+    """One look's result, for a screen: a score, or why the signal is unusable so far."""
+
+    seconds: float
+    threshold: float
+    score: float | None
+    retry: Retry | None
+
+
+OnLook = Callable[[Look], None]
+
+
+@dataclass(frozen=True)
+class Observation:
+    """The signal from `start` to `end`, in seconds: its `sample`, or why it is unusable."""
+
+    start: float
+    end: float
+    sample: Sample | None
+    retry: Retry | None
+
+
+def observe(
+    recognizer: Recognizer,
+    source: Source,
+    limit: float | None = None,
+    prior: Mapping[str, Any] | None = None,
+) -> Iterator[Observation]:
+    """Run the steps at each of the profile's looks, within the source's first `limit` seconds.
+
+    Looks start where the signal does: until one is usable, each length is also tried from later
+    starts, and those that fail pass unreported. So there are never more samples than the profile
+    has looks. Where the source ends early, its end stands for the next look.
+    """
+    lengths = recognizer.profile.looks_s
+    latest = LATEST_START_S if isinstance(source, Recording) else lengths[-1]
+    ends_at, tried = limit or float("inf"), set()
+
+    def look(start: float, length: float) -> Observation | None:
+        nonlocal ends_at
+        whole = source.until(min(start + length, ends_at))
+        if start + length - whole.seconds > 1 / whole.rate_hz:
+            ends_at = min(ends_at, whole.seconds)
+        if (start, whole.seconds) in tried:
+            return None
+        tried.add((start, whole.seconds))
+        try:
+            sample = recognizer.sample(whole.crop(start, whole.seconds), prior)
+        except Retry as retry:
+            return Observation(start, whole.seconds, None, retry.with_traceback(None))
+        return Observation(start, whole.seconds, sample, None)
+
+    for _, length, start in _windows(lengths, latest):
+        if start and start + length / 2 >= ends_at:
+            continue
+        seen = look(start, length)
+        if seen and (seen.sample or not start):
+            yield seen
+        if seen and seen.sample:
+            later = (look(start, longer) for longer in lengths if longer > length)
+            yield from filter(None, later)
+            return
+
+
+def _windows(lengths: Sequence[float], latest: float) -> Iterator[tuple[float, float, float]]:
+    """The end, length and start of half-overlapping windows of each length, as they complete."""
+
+    def sliding(length: float) -> Iterator[tuple[float, float, float]]:
+        starts = (step * length / 2 for step in itertools.count())
+        fitting = itertools.takewhile(lambda start: not start or start + length <= latest, starts)
+        return ((start + length, length, start) for start in fitting)
+
+    return heapq.merge(*map(sliding, lengths))

@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+
+from authcore import Signal, load_profile
+from authcore.recognition.looks import Recording, observe
+from authcore.recognition.recognizer import Recognizer
+from support.simulated import heartbeat
+
+
+@pytest.fixture(scope="module")
+def recognizer():
+    return Recognizer(load_profile())
+
+
+def after(lead_s, kind):
+    ecg = heartbeat("a", 1, 45)
+    count = round(lead_s * ecg.rate_hz)
+    noise = np.random.default_rng(0).normal(0, ecg.samples.std() / 10, count)
+    lead = {"noise": noise, "flat": noise * 0, "missing": noise * np.nan}[kind]
+    return Signal(np.append(lead + np.median(ecg.samples), ecg.samples), ecg.rate_hz)
+
+
+@pytest.mark.parametrize("kind", ["noise", "flat", "missing"])
+@pytest.mark.parametrize("lead_s", [7, 18, 61])
+def test_looks_start_where_the_signal_does_and_are_no_more(recognizer, kind, lead_s):
+    lengths = recognizer.profile.looks_s
+    usable = [seen for seen in observe(recognizer, Recording(after(lead_s, kind))) if seen.sample]
+    assert 1 <= len(usable) <= len(lengths)
+    assert lead_s < usable[0].end <= lead_s + 2 * lengths[0]
+
+
+def test_signal_beyond_the_limit_is_not_sought(recognizer):
+    looks = list(observe(recognizer, Recording(after(30, "flat")), limit=25))
+    assert [seen.end for seen in looks if seen.retry] == list(recognizer.profile.looks_s)
+    assert not any(seen.sample for seen in looks)
+
+
+def test_end_of_a_short_recording_stands_for_the_next_look(recognizer):
+    looks = observe(recognizer, Recording(heartbeat("a", 1, 7)))
+    assert [seen.end for seen in looks] == [recognizer.profile.looks_s[0], 7]

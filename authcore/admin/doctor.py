@@ -22,8 +22,9 @@ from authcore.errors import AuthcoreError, InputError
 from authcore.kiosk.door import KIOSK_STATUSES, PULSE_S, KioskStatus
 from authcore.recognition.inspection import inspect
 from authcore.recognition.profile import Profile
-from authcore.registry import Registry, blamed_on
+from authcore.registry import Registry
 from authcore.sensing.choice import ChosenSensor
+from authcore.sensing.discovery import discover_sensors
 from authcore.site.settings import Site
 from authcore.text import counted
 
@@ -36,6 +37,7 @@ _MOST_NAMED = 10
 _EXTRAS = {
     "wfdb": "wfdb", "xdf": "pyxdf", "serial": "serial", "lsl": "pylsl", "brainflow": "brainflow",
     "postgresql": "psycopg", "osdp": "osdp", "mqtt": "paho", "gpio": "gpiozero",
+    "polar": "bleak",
 }  # fmt: skip
 
 
@@ -61,15 +63,7 @@ def check_installation(site: Site, registry: Registry) -> Iterator[Finding]:
     absent = [extra for extra, module in _EXTRAS.items() if not importlib.util.find_spec(module)]
     if absent:
         yield Finding("extras", "note", f"not installed: {', '.join(absent)}")
-    for sensor in registry.provided("sensor").values():
-        if discover := getattr(sensor.factory, "discover", None):
-            try:
-                with blamed_on(sensor.name):
-                    found = ", ".join(f"{sensor.name}:{argument}" for argument in discover())
-            except AuthcoreError as error:
-                yield Finding("plugged in", "note", f"{sensor.name}: {error}")
-            else:
-                yield Finding("plugged in", "note", found or f"no {sensor.name} device")
+    yield from (Finding("plugged in", "note", str(found)) for found in discover_sensors(registry))
     installed = {plugin.name for plugin in registry.plugins}
     for name in sorted(set(site.allowed_plugins) - installed):
         yield Finding("plugins", "problem", f"{name} is allowed but not installed; install it.")

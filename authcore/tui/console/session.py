@@ -12,11 +12,11 @@ from authcore.access.context import Clock, SiteContext
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.people import PeopleAdmin, PersonStatus
 from authcore.engine import Engine
-from authcore.errors import AuthcoreError, Refused, StoreError
+from authcore.errors import Refused, StoreError
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.profile import Profile
-from authcore.registry import blamed_on
 from authcore.sensing.choice import ChosenSensor, choose_sensor
+from authcore.sensing.discovery import discover_sensors
 from authcore.site.settings import Site
 from authcore.tui.console.directory import Directory
 
@@ -97,12 +97,8 @@ class ConsoleSession:
 
     def plugged_in(self) -> list[str]:
         """The devices that sensor plugins can see, as `--sensor` names them."""
-        found = []
-        for sensor in self.context.registry.provided("sensor").values():
-            with contextlib.suppress(AuthcoreError), blamed_on(sensor.name):  # System says why.
-                devices: list[str] = getattr(sensor.factory, "discover", list)()
-                found += [f"{sensor.name}:{device}" for device in devices]
-        return found
+        found = discover_sensors(self.context.registry)
+        return [device for discovery in found for device in discovery.devices]
 
     def find(self, name: str) -> PersonStatus | None:
         """That person as they are now, if they exist."""

@@ -6,6 +6,11 @@ its options; they are checked against their annotations when a profile or site f
 `__post_init__` may raise `ValueError` for anything more. The first line of its docstring is shown
 by `plugins list`.
 
+A threshold holds only for the scores that it was fitted to. When you change the code of a step or
+a matcher so that scores change, raise its `scoring_revision: ClassVar[int]` (0 if it has none).
+Profiles that use it then need calibrating again, as they do when you change a default. A new option
+whose default does what the plugin did before needs neither.
+
 Import heavy libraries inside the function that needs them: the module is imported on every run.
 """
 

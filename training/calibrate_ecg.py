@@ -79,7 +79,7 @@ def main() -> None:
     impostor = different_people(scored[default.digest])
     for name, profile in zip(MATCHERS, profiles, strict=True):
         scores = scored[profile.digest][impostor]
-        fitted = Calibration.fit(scores, digest=profile.digest, source=SOURCE, people=len(people))
+        fitted = Calibration.fit(scores, profile=profile, source=SOURCE, people=len(people))
         stem = "ecg" if profile.digest == default.digest else name
         (ROOT / "config" / f"{stem}.calibration.json").write_bytes(fitted.to_json())
         thresholds = ", ".join(f"{fitted.threshold(r):.3f} at {r:.2%}" for r in (1e-3, 1e-4))

@@ -193,7 +193,7 @@ def fit_montages(
     impostors = _distinct([each.impostor for each in scores.values()], list(sets.values()))
     calibration = Calibration.fit(
         impostors,
-        digest="",
+        profile=profile,
         source=f"{' and '.join(sets)}, cross-validated by person",
         people=sum(len({take.person for take in takes}) for takes in sets.values()),
     )
@@ -259,8 +259,7 @@ def train(
         models[fallback_name(channels)] = dataclasses.replace(fallback, shift=shift, scale=scale)
         for name, raw in raws.items():
             scores[f"{name}, {channels} ch. as an unknown montage"] = raw.mapped(shift, scale)
-    digest = with_models(profile, models).digest
-    return models, msgspec.structs.replace(calibration, digest=digest), scores
+    return models, calibration.made_for(with_models(profile, models)), scores
 
 
 def _distinct(impostors: Sequence[FloatArray], sets: Sequence[Sequence[Take]]) -> FloatArray:

@@ -46,8 +46,9 @@ def from_store(
     for row, looks in enumerate(probes):
         best = np.max([recognizer.compare(look, matrix) for look in looks], axis=0)
         scores += np.delete(best, row).tolist()
-    digest = recognizer.profile.digest
-    fitted = Calibration.fit(scores, digest=digest, source="the store", people=len(probes))
+    fitted = Calibration.fit(
+        scores, profile=recognizer.profile, source="the store", people=len(probes)
+    )
     return fitted, max(scores)
 
 

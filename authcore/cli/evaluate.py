@@ -99,7 +99,7 @@ def _fitted_to(trials: Trials, profile: Profile, fmr: float) -> float:
         "these same trials, which flatters it."
     )
     try:
-        return trials.calibration(profile.digest).threshold(fmr)
+        return trials.calibration(profile).threshold(fmr)
     except InputError:  # Too few trials for a fit: let none of the impostors pass.
         impostor = trials.best[~trials.genuine]
         return math.nextafter(max(impostor[np.isfinite(impostor)], default=0.0), math.inf)
@@ -181,7 +181,7 @@ def calibrate(
     context, fitted, highest = open_context(), None, math.inf
     if manifest:
         trials = _trials(manifest, loaded, registry, None, rate, channel)
-        fitted = trials.calibration(loaded.digest)
+        fitted = trials.calibration(loaded)
         highest = float(np.nanmax(trials.best[~trials.genuine]))
     elif not reset:
         with progress("Scoring") as update:

@@ -15,6 +15,7 @@ from authcore.evaluation.manifest import Manifest
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.looks import Recording, observe
 from authcore.recognition.one_heart import enrolment_samples
+from authcore.recognition.profile import Profile
 from authcore.recognition.recognizer import Embedding, Recognizer
 from authcore.signal import BoolArray, FloatArray, Signal
 
@@ -57,11 +58,11 @@ class Trials:
         passed = self.scores[np.arange(len(self.scores)), :, self.owners] >= threshold
         return np.asarray(np.fmin.reduce(np.where(passed, self.look_seconds, np.nan), axis=1))
 
-    def calibration(self, digest: str) -> Calibration:
+    def calibration(self, profile: Profile) -> Calibration:
         """A calibration from the impostor trials."""
         source, people = self.manifest.path.name, int(self.enrolled.sum())
         return Calibration.fit(
-            self.best[~self.genuine], digest=digest, source=source, people=people
+            self.best[~self.genuine], profile=profile, source=source, people=people
         )
 
 

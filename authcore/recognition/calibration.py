@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from statistics import NormalDist
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -31,7 +33,8 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
     """The thresholds of one profile, named by its `digest`, at falling false-match `rates`.
 
     Below the last measured rate the scores are taken to fall off as a normal tail does, by `slope`
-    for each standard deviate. No threshold is lower than that of `floor`.
+    for each standard deviate. No threshold is lower than that of `floor`. `options` are those that
+    were in effect. An `inherited` one was not measured with today's scores, and errs strict.
     """
 
     digest: str
@@ -42,10 +45,12 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
     thresholds: tuple[float, ...]
     slope: float
     floor: Calibration | None = None
+    options: dict[str, Any] = {}
+    inherited: bool = False
 
     @classmethod
     def fit(
-        cls, impostor_scores: ArrayLike, *, digest: str, source: str, people: int
+        cls, impostor_scores: ArrayLike, *, profile: Profile, source: str, people: int
     ) -> Calibration:
         """Fit to each impostor attempt's best score over all looks.
 
@@ -67,8 +72,27 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
         thresholds = np.array([_just_above(scores[int(rate * count + 1e-9)]) for rate in rates])
         tail = min(len(rates), 2 * _STEPS_PER_DECADE)
         slope = np.polyfit([_deviate(rate) for rate in rates[-tail:]], thresholds[-tail:], 1)[0]
-        return cls(
-            digest, source, people, count, tuple(rates), tuple(thresholds.tolist()), float(slope)
+        fitted = cls(
+            "", source, people, count, tuple(rates), tuple(thresholds.tolist()), float(slope)
+        )
+        return fitted.made_for(profile)
+
+    def made_for(self, profile: Profile) -> Calibration:
+        """These thresholds, as those of `profile`."""
+        return msgspec.structs.replace(self, digest=profile.digest, options=profile.options)
+
+    def fits(self, profile: Profile) -> bool:
+        """Whether `profile` still scores as it did. A plugin may have gained options since."""
+        now = profile.options
+        unchanged = all(now.get(name, value) == value for name, value in self.options.items())
+        return self.digest == profile.digest and unchanged
+
+    def raised(self, deviates: float) -> Calibration:
+        """This calibration, with every threshold higher by that many standard deviates."""
+        return msgspec.structs.replace(
+            self,
+            thresholds=tuple(each + deviates * self.slope for each in self.thresholds),
+            floor=self.floor and self.floor.raised(deviates),
         )
 
     def threshold(self, fmr: float) -> float:
@@ -115,10 +139,12 @@ def per_comparison(fmr: float, people: int) -> float:
     return -math.expm1(math.log1p(-fmr) / max(people, 1))
 
 
+def shipped_calibrations() -> Iterator[Calibration]:
+    """Every calibration that ships with authcore."""
+    for path in sorted(config_folder().glob("*.calibration.json")):
+        yield Calibration.from_json(path.read_bytes())
+
+
 def builtin_calibration(profile: Profile) -> Calibration | None:
     """The shipped calibration that was made for exactly this profile, under any file name."""
-    for path in config_folder().glob("*.calibration.json"):
-        calibration = Calibration.from_json(path.read_bytes())
-        if calibration.digest == profile.digest:
-            return calibration
-    return None
+    return next((each for each in shipped_calibrations() if each.fits(profile)), None)

@@ -21,6 +21,9 @@ from authcore.registry import STEP_KINDS, Kind, Registry, blamed_on, builtin_reg
 
 Seconds = Annotated[float, msgspec.Meta(gt=0, le=3600)]
 
+SCORING_REVISION = 1
+"""Raise this when the engine's own code changes what a profile's `compare` is given."""
+
 
 def config_folder() -> Path:
     """Where the built-in profiles and their calibrations are installed."""
@@ -58,19 +61,42 @@ class _ProfileFile:
 
 @dataclass(frozen=True)
 class Step:
-    """A plugin as a profile configured it."""
+    """A plugin as a profile configured it, which has `written` those options out."""
 
     name: str
     kind: Kind
     plugin: Any
+    written: tuple[str, ...] = ()
 
-    def identity(self) -> list[Any]:
-        """Its name, every option (defaults too) and its weights: all that can change a score."""
+    def options(self, *, defaults: bool = True) -> dict[str, Any]:
+        """Its options as plain data: all of them, or only those that are not at their default."""
         plugin = self.plugin
         fields = dataclasses.fields(plugin) if dataclasses.is_dataclass(plugin) else ()
         with blamed_on(self.name):
-            options = {f.name: getattr(plugin, f.name) for f in fields if f.init}
-            return [self.name, options, str(getattr(plugin, "weights_digest", ""))]
+            values = {field: _plain(getattr(plugin, field.name)) for field in fields if field.init}
+            return {
+                field.name: value
+                for field, value in values.items()
+                if defaults or value != _plain(_default(field))
+            }
+
+    @property
+    def weights(self) -> str:
+        """Names its trained weights, if it has any."""
+        with blamed_on(self.name):
+            return str(getattr(self.plugin, "weights_digest", ""))
+
+    @property
+    def revision(self) -> str:
+        """What its author changes along with any code that changes a score. Empty at first."""
+        with blamed_on(self.name):
+            return str(getattr(self.plugin, "scoring_revision", 0) or "")
+
+
+def _default(field: dataclasses.Field[Any]) -> Any:
+    if field.default_factory is not dataclasses.MISSING:
+        return field.default_factory()
+    return field.default
 
 
 @dataclass(frozen=True)
@@ -86,29 +112,52 @@ class Profile:
     matcher: Step | None
     enrolment: EnrolmentRules
 
+    @property
+    def parts(self) -> tuple[Step, ...]:
+        """The steps, and then the matcher."""
+        return (*self.steps, self.matcher) if self.matcher else self.steps
+
     @functools.cached_property
     def digest(self) -> str:
-        """Names the steps, options, looks and weights that a calibration was made for."""
-        steps = [step.identity() for step in self.steps]
-        return _digest([self.modality, self.looks_s, steps, self.model])
+        """Names what makes the scores: looks, plugins, chosen options, weights and revisions.
+
+        An option at its default is left out, so that a plugin may gain one.
+        """
+        parts = [[p.name, p.options(defaults=False), p.weights, p.revision] for p in self.parts]
+        return digest_of([SCORING_REVISION, self.modality, self.looks_s, parts])
+
+    @functools.cached_property
+    def options(self) -> dict[str, Any]:
+        """Every option in effect. A calibration keeps these, and so notices a changed default."""
+        return {
+            f"{number}.{part.name}.{name}": value
+            for number, part in enumerate(self.parts, 1)
+            for name, value in part.options().items()
+        }
 
     @functools.cached_property
     def model(self) -> str:
-        """Names the matcher and its weights: what made an embedding."""
-        return f"{self.matcher.name}:{_digest(self.matcher.identity())}" if self.matcher else ""
+        """Names what made an embedding. When it changes, stored features are embedded again."""
+        if not (matcher := self.matcher):
+            return ""
+        identity = [matcher.name, matcher.options(), matcher.weights]
+        return f"{matcher.name}:{digest_of([*identity, *filter(None, [matcher.revision])])}"
 
 
-def _digest(value: Any) -> str:
-    def plain(item: Any) -> Any:
-        # 50 and 50.0 are one option, whether it was written out or left to its default.
-        if isinstance(item, dict):
-            return {key: plain(inner) for key, inner in item.items()}
-        if isinstance(item, list | tuple):
-            return [plain(inner) for inner in item]
-        return float(item) if type(item) is int else item
+def _plain(value: Any) -> Any:
+    """`value` as JSON would give it back, in which 50 and 50.0 are one option."""
+    if isinstance(value, dict):
+        return {str(key): _plain(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(inner) for inner in value]
+    if type(value) is int:
+        return float(value)
+    return msgspec.json.decode(msgspec.json.encode(value, order="sorted", enc_hook=repr))
 
-    encoded = msgspec.json.encode(plain(value), order="sorted", enc_hook=repr)
-    return hashlib.sha256(encoded).hexdigest()[:24]
+
+def digest_of(value: Any) -> str:
+    """A short name for plain data."""
+    return hashlib.sha256(msgspec.json.encode(_plain(value), order="sorted")).hexdigest()[:24]
 
 
 def builtin_profiles() -> dict[str, Path]:
@@ -151,4 +200,5 @@ def configure(table: dict[str, Any], registry: Registry, where: str, *kinds: Kin
         )
     provided = registry.find(name, *kinds, where=where)
     with blamed_on(name):
-        return Step(name, provided.kind, build(provided.factory, options, f"{where} ({name})"))
+        plugin = build(provided.factory, options, f"{where} ({name})")
+    return Step(name, provided.kind, plugin, tuple(options))

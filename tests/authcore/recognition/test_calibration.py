@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from authcore import InputError
+from authcore import InputError, load_profile
 from authcore.recognition.calibration import Calibration, per_comparison
 
 
 def fit(scores):
-    return Calibration.fit(scores, digest="d", source="s", people=2)
+    return Calibration.fit(scores, profile=load_profile(), source="s", people=2)
 
 
 def normal_scores(count):

@@ -13,7 +13,7 @@ def proposal(bench, count, top):
     """From `count` impostor scores that reach up to `top` above the threshold in force."""
     scores = np.random.default_rng(0).normal(size=count)
     scores += threshold_in_force(bench) + top - scores.max()
-    fitted = Calibration.fit(scores, digest=bench.profile.digest, source="a test", people=9)
+    fitted = Calibration.fit(scores, profile=bench.profile, source="a test", people=9)
     return Proposal.of(bench.context, bench.profile, fitted, scores.max())
 
 

@@ -85,6 +85,7 @@ class Signal:
 
     `events` are named times (the R peaks are "beats"). `notes` are JSON values that are sealed
     with the person at enrolment and on an accept, and come back as `prior` in their next attempt.
+    `warnings` are a reader's sentences for the user, such as that the end of the file was cut off.
     """
 
     samples: FloatArray
@@ -96,6 +97,7 @@ class Signal:
     epochs: Epochs | None = None
     notes: Mapping[str, Any] = field(default_factory=dict)
     prior: Mapping[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         samples = np.atleast_2d(_frozen(self.samples))
@@ -112,6 +114,7 @@ class Signal:
             ("rate_hz", float(self.rate_hz)),
             ("channels", channels),
             ("rejected", tuple(self.rejected)),
+            ("warnings", tuple(self.warnings)),
             ("events", MappingProxyType(events)),
             ("notes", MappingProxyType(dict(self.notes))),
         ):
@@ -143,7 +146,9 @@ class Signal:
         first = max(0, round(start * self.rate_hz))
         samples = self.samples[:, first : round(min(end, self.seconds) * self.rate_hz)]
         spans = _clip(self.rejected, first / self.rate_hz, samples.shape[1] / self.rate_hz)
-        return Signal(samples, self.rate_hz, self.channels, self.unit, spans)
+        return Signal(
+            samples, self.rate_hz, self.channels, self.unit, spans, warnings=self.warnings
+        )
 
     def pick(self, channel: str | int) -> Signal:
         """One channel, by its name or by its index from 0."""

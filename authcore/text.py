@@ -18,6 +18,7 @@ _SEPARATORS = ",;\t|"
 _HEADER_WITHIN_ROWS = 50
 _CONTROL = re.compile(r"[\0-\x08\x0e-\x19]")
 _CYRILLIC_WORD = re.compile(rb"(?<![A-Za-z\xc0-\xff])[\xc0-\xff]{3,}(?![A-Za-z])")
+_FORMULA_STARTS = tuple("=+-@\t\r\n＝＋－＠")
 _PACKED = {
     b"PK\x03\x04": "a workbook or an archive; save its table as CSV, or unpack it",
     b"\xd0\xcf\x11\xe0": "a workbook; save its table as CSV",
@@ -158,6 +159,14 @@ def counted(count: int, one: str, many: str = "") -> str:
 def sentence(text: str) -> str:
     """With a capital and a full stop."""
     return f"{text[:1].upper()}{text[1:].rstrip('.')}."
+
+
+def inert(value: object) -> object:
+    """Text that a spreadsheet cannot take for a formula, even if it splits cells at semicolons."""
+    if not isinstance(value, str):
+        return value
+    parts = value.split(";")
+    return ";".join(f"'{p}" if p.lstrip(' "').startswith(_FORMULA_STARTS) else p for p in parts)
 
 
 def printable(text: object) -> str:

@@ -18,7 +18,7 @@ from authcore.errors import StoreError
 from authcore.site.schedule import parse_time, show_time
 from authcore.store import audit
 from authcore.store.audit import AuditEntry, ChainReport
-from authcore.text import counted
+from authcore.text import counted, inert
 
 OUTCOMES = ("accept", "reject", "retry", "refused", "error", "done")
 FIELDS = (
@@ -27,7 +27,6 @@ FIELDS = (
 )  # fmt: skip
 ExportFormat = Literal["csv", "jsonl"]
 _MOST_NOTED = 10
-_FORMULA_STARTS = tuple("=+-@\t\r\n＝＋－＠")
 
 
 @dataclass(frozen=True)
@@ -130,16 +129,8 @@ class AuditLog:
 
 def _csv_line(values: Any) -> bytes:
     line = io.StringIO()
-    csv.writer(line).writerow(_inert(value) for value in values)
+    csv.writer(line).writerow(inert(value) for value in values)
     return line.getvalue().encode()
-
-
-def _inert(value: object) -> object:
-    """Text that a spreadsheet cannot take for a formula, even if it splits cells at semicolons."""
-    if not isinstance(value, str):
-        return value
-    parts = value.split(";")
-    return ";".join(f"'{p}" if p.lstrip(' "').startswith(_FORMULA_STARTS) else p for p in parts)
 
 
 def format_of(path: Path | None) -> ExportFormat:

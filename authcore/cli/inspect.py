@@ -25,7 +25,7 @@ from authcore.reading import read_with
 from authcore.recognition import inspection
 from authcore.recognition.inspection import Inspection
 from authcore.signal import Signal
-from authcore.text import counted
+from authcore.text import counted, inert
 
 
 @click.command()
@@ -58,6 +58,8 @@ def inspect(
             warn(str(error))
             exit_code = error.exit_code
             continue
+        for warning in signal.warnings:
+            warn(warning)
         found = inspection.inspect(signal.crop(0, seconds or signal.seconds), loaded)
         if out:
             _write_csv(found.result, out)
@@ -112,7 +114,7 @@ def _write_csv(signal: Signal, path: Path) -> None:
             np.hstack(list(epochs.samples[epochs.kept])), epochs.rate_hz, epochs.channels
         )
     header = io.StringIO()
-    csv.writer(header, lineterminator="\n").writerow(("time", *signal.channels))
+    csv.writer(header, lineterminator="\n").writerow(("time", *map(inert, signal.channels)))
     times = np.arange(signal.samples.shape[1]) / signal.rate_hz
     with writing_for_user(path) as file:
         file.write(header.getvalue().encode())

@@ -38,6 +38,7 @@ class Inspection:
             "rate_hz": original.rate_hz,
             "seconds": original.seconds,
             "channels": list(original.channels),
+            "warnings": list(original.warnings),
             "usable": self.usable,
             "reason": str(self.retry) if self.retry else None,
             "beats": [] if beats is None else beats.round(4).tolist(),

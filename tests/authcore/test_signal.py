@@ -54,3 +54,10 @@ def test_span_drops_the_epochs_that_it_overlaps():
     result = apply(step, Signal(np.zeros(6), 1, epochs=epochs))
     assert result.epochs.reasons == (None, "blink", "earlier")
     assert result.rejected == (Span(2, 5, "blink", "blinks"),)
+
+
+def test_a_readers_warnings_stay_with_any_part_of_the_recording():
+    signal = Signal(np.zeros((2, 100)), 10, warnings=["It is cut short."])
+
+    for part in (signal.crop(1, 2), signal.pick(1), signal.replace(unit="mV")):
+        assert part.warnings == ("It is cut short.",)

@@ -13,7 +13,7 @@ from authcore import Engine
 from authcore.access.context import SiteContext, account_of
 from authcore.recognition.profile import load_profile
 from authcore.site.settings import Site
-from authcore.store import people, schema
+from authcore.store import people
 from authcore.store.records import REFERENCES, TEMPLATES, Reference
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
@@ -69,4 +69,4 @@ def _add_stand_ins(context: SiteContext, model: str, numbers: range) -> None:
             own = Reference.of(reference.model, vector)
             rows.append(TEMPLATES.row(account, "ecg", 0, template))
             rows.append(REFERENCES.row(account, "ecg", revision, own))
-        tx.connection.execute(schema.records.insert(), rows)
+        tx.connection.insert("records", rows)

@@ -41,7 +41,7 @@ class SiteContext:
         registry = Registry(site.allowed_plugins)
         if not isinstance(passphrase, str):
             passphrase = os.environ.get(PASSPHRASE_VARIABLE) or passphrase
-        store = Store(Database(site.database), site.key_file, site.state_folder, passphrase)
+        store = Store.open(site, passphrase)
         return cls(site, registry, store, clock)
 
     @classmethod

@@ -16,8 +16,10 @@ from typing import IO, Any, Literal
 from authcore.access.context import SiteContext, account_of
 from authcore.errors import StoreError
 from authcore.site.schedule import parse_time, show_time
-from authcore.store import audit
-from authcore.store.audit import AuditEntry, ChainReport
+from authcore.store import audit, chains
+from authcore.store.audit import AuditEntry
+from authcore.store.chains import ChainReport
+from authcore.store.store import Transaction
 from authcore.text import counted, inert
 
 OUTCOMES = ("accept", "reject", "retry", "refused", "error", "done")
@@ -90,7 +92,7 @@ class AuditLog:
         """Check every chain for an altered, removed or reordered entry, and for a cut tail."""
         head = self._store.head_file.read()
         with self._store.transaction("read") as tx:
-            return audit.verify(tx, head)
+            return chains.verify(tx, head)
 
     def prune(self, before: str, *, force: bool = False) -> int:
         """Delete the entries before a date, and count them.
@@ -104,13 +106,14 @@ class AuditLog:
                 f"The audit chain is broken ({problems[0]}), so nothing was pruned; "
                 "export it as evidence, then restore a backup or pass --force."
             )
-        with self._store.transaction("exclusive") as tx:
-            count = audit.prune(tx, time)
+
+        def log(tx: Transaction, count: int) -> None:
             reason = f"{counted(count, 'entry', 'entries')} before {show_time(time, self._zone)}"
             if problems:
                 reason += f", from a broken chain: {'; '.join(problems[:_MOST_NOTED])}"
             self._context.log(tx, "prune", reason)
-        return count
+
+        return chains.prune(self._store, time, log)
 
     def _entries(self, wanted: AuditFilter, newest_first: bool) -> Generator[dict[str, Any]]:
         since = parse_time(wanted.since, self._zone) if wanted.since else None

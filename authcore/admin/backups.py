@@ -1,4 +1,4 @@
-"""Backing a store up, restoring it, and moving it to another database."""
+"""Restoring a store from a backup."""
 
 from __future__ import annotations
 
@@ -10,10 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from authcore.access.context import SiteContext, write_site_file
-from authcore.errors import InputError, StoreError
-from authcore.files import writing_for_user
-from authcore.site.settings import Site, locate_database
-from authcore.store import backup, integrity, keyfile, people, rotation, schema
+from authcore.errors import StoreError
+from authcore.site.settings import Site
+from authcore.store import backup, keyfile, migrations, people, rotation
 from authcore.store.backup import Backup
 from authcore.store.database import Database, Unreadable
 from authcore.store.head import HeadFile
@@ -23,34 +22,8 @@ from authcore.store.sealing import new_key
 from authcore.store.site_records import SiteRecords
 from authcore.store.slots import Secret, Slot
 from authcore.store.store import NewerFormat, Passphrase, Store
-from authcore.text import counted
 
 LAST_BACKUP = SiteRecords("backup", float)
-
-
-def back_up(context: SiteContext, path: Path, *, overwrite: bool = False) -> int:
-    """Write one consistent snapshot while kiosks go on working, and count its people.
-
-    A damaged store is refused: its backup would replace a good one, and fail when it is needed.
-    """
-    now = context.clock()
-    if context.site.owns(path):
-        raise InputError(f"{path} is one of the store's own files; choose another name.")
-    if path.is_dir():
-        raise InputError(f"{path} is a folder; name a file in it.")
-    if os.path.lexists(path) and not overwrite:
-        raise InputError(f"{path} exists already; choose another name, or pass --force.")
-    with (
-        writing_for_user(path, overwrite=overwrite) as file,
-        context.store.transaction("read") as tx,
-    ):
-        integrity.check(tx)
-        backup.write(tx, file, now)
-        count = people.count(tx)
-    with context.store.transaction("exclusive") as tx:
-        LAST_BACKUP.put(tx, b"", now)
-        context.log(tx, "backup", counted(count, "person", "people"))
-    return count
 
 
 @dataclass(frozen=True)
@@ -132,9 +105,10 @@ class Restore:
 
     def _replace(self, database: Database, keys: Keys) -> None:
         with database.creating(afresh=True) as connection:
-            backup.load(connection, self.file.batches(self.keys.root))
+            backup.load(connection, self.file.batches(self.keys.root), self.keys.format)
+            migrations.migrate(connection, self.keys.format, keys.format)
             rotation.rewrap(connection, self.keys, keys)
-            rotation.save(database, connection, keys)
+            keys.save(connection)
 
     def _new_keys(self, latest: Keys | None, now: float) -> Keys:
         """Keys that this device opens. Where the store still opens, its slots stay as they are."""
@@ -143,15 +117,15 @@ class Restore:
         head = HeadFile(self.site.state_folder, self.keys.store).read()
         restored = max(round(now * 1000), latest.ring.restored + 1, head.restored + 1)
         ring = dataclasses.replace(self.keys.ring, slots=slots, restored=restored)
-        return Keys(
-            self.keys.store, max(self.keys.generation, latest.generation) + 1, new_key(), ring
-        )
+        # Older doors may share a server, so it gets no newer format than it or the backup had.
+        format = max(self.keys.format, latest.format)
+        generation = max(self.keys.generation, latest.generation) + 1
+        return Keys(self.keys.store, format, generation, new_key(), ring)
 
     def _current_keys(self) -> Keys | None:
-        site = self.site
-        with contextlib.closing(Database(site.database)) as database:
+        store = Store(self.site, self.passphrase)
+        with contextlib.closing(store.database):
             try:
-                store = Store(database, site.key_file, site.state_folder, self.passphrase)
                 with store.transaction("read") as tx:
                     keys = tx.keys
             except NewerFormat:
@@ -181,7 +155,7 @@ class Restore:
 def _check_file(database: Database) -> None:
     database.close()  # Only a new connection reads SQLite's schema afresh.
     with database.transaction("read") as connection:
-        database.check(connection)
+        connection.check()
 
 
 def _readable(path: Path) -> KeyFile | None:
@@ -189,30 +163,3 @@ def _readable(path: Path) -> KeyFile | None:
         return KeyFile.read(path)
     except StoreError:
         return None
-
-
-def move(context: SiteContext, url: str) -> int:
-    """Move the store to an empty database, point the site file there, and count its people.
-
-    The old store is erased once the new one has been read back. Left in place, it would go on
-    letting in people who are later removed.
-    """
-    site, source = context.site, context.store.database
-    with contextlib.closing(Database(locate_database(url, site.path.parent))) as target:
-        if target.has_store():
-            raise InputError(f"There is a store at {target.name} already; name an empty database.")
-        context.record("move", "to SQLite" if target.file else "to PostgreSQL")
-        with context.store.transaction("exclusive") as tx:
-            with target.creating() as connection:
-                backup.load(connection, backup.dump(tx.connection))
-                integrity.check(dataclasses.replace(tx, connection=connection, database=target))
-            try:
-                site.edit("store", "url", url)
-            except InputError:
-                with target.transaction("exclusive") as connection:
-                    schema.metadata.drop_all(connection)
-                raise
-            count = people.count(tx)
-            schema.metadata.drop_all(tx.connection)
-    source.empty_log()
-    return count

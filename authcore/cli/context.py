@@ -84,7 +84,7 @@ def site_and_profile(name: str | None) -> tuple[Site, Registry, Profile]:
 def open_context() -> SiteContext:
     """The unlocked store, which closes when the command ends."""
     from authcore.access.context import (
-        SiteContext,  # Commands without a store do without SQLAlchemy.
+        SiteContext,  # Commands without a store start sooner.
     )
 
     context = SiteContext.open(current_site(), passphrase_prompt())

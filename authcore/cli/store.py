@@ -9,6 +9,7 @@ import click
 
 from authcore.access.context import SiteContext
 from authcore.admin import backups
+from authcore.admin.store import StoreAdmin
 from authcore.cli.context import (
     PATH,
     ask_passphrase,
@@ -22,7 +23,6 @@ from authcore.cli.context import (
 from authcore.cli.display import progress, report, table, warn
 from authcore.errors import InputError
 from authcore.site.schedule import show_time
-from authcore.store import integrity
 from authcore.text import counted
 
 
@@ -54,8 +54,10 @@ def init(passphrase: bool, as_json: bool) -> None:
 def backup(file: Path, force: bool, as_json: bool) -> None:
     """Write an encrypted backup to FILE. Kiosks can go on running."""
     context = open_context()
+    remarks: list[str] = []
     with progress("Backing up"):
-        count = backups.back_up(context, file, overwrite=force)
+        count = StoreAdmin(context).back_up(file, overwrite=force, remark=remarks.append)
+    warn(*remarks)
     text = (
         f"Backed up {counted(count, 'person', 'people')} to {file}. Restoring it takes the key "
         "file, a passphrase or a recovery key; keep one of them apart from it."
@@ -100,17 +102,16 @@ def restore(
 
 @click.group()
 def store() -> None:
-    """Check the store, or move it to another database."""
+    """Check the store, move it to another database, or change its format."""
 
 
 @store.command()
 @json_option
 def check(as_json: bool) -> None:
     """Open every sealed record, to find damage early. `audit verify` checks the log."""
-    opened = open_context().store
-    with progress("Checking"), opened.transaction("read") as tx:
-        count = integrity.check(tx)
-    opened.empty_log("The records are sound")
+    admin = StoreAdmin(open_context())
+    with progress("Checking"):
+        count = admin.check()
     report(as_json, {"records": count}, f"The store is sound: {counted(count, 'record')} checked.")
 
 
@@ -120,10 +121,36 @@ def check(as_json: bool) -> None:
 def move(url: str, as_json: bool) -> None:
     """Move the store to the empty database at URL, such as postgresql://USER@HOST/NAME.
 
-    The site file is pointed there, and the old store is erased. Restart kiosks afterwards.
+    The site file is pointed there, and the old store is erased. Kiosks on this machine follow.
     """
     context = open_context()
     with progress("Moving"):
-        count = backups.move(context, url)
+        count = StoreAdmin(context).move(url)
     text = f"Moved {counted(count, 'person', 'people')}; {context.site.path} now points there."
     report(as_json, {"people": count}, text)
+
+
+@store.command()
+@json_option
+def upgrade(as_json: bool) -> None:
+    """Bring the store to this version's format. Update authcore on every door first.
+
+    A door that still runs an older authcore stays shut afterwards. SQLite needs no such command.
+    """
+    admin = StoreAdmin(open_context())
+    old, new = admin.upgrade(), admin.format()
+    text = f"Upgraded the store from format {old} to {new}."
+    report(as_json, {"format": new}, text if old < new else f"The store has format {new}.")
+
+
+@store.command()
+@click.option("--force", is_flag=True, help="Even if an older authcore would ignore some rules.")
+@json_option
+def downgrade(force: bool, as_json: bool) -> None:
+    """Take the store back to the format before, so that an older authcore opens it."""
+    format = StoreAdmin(open_context()).downgrade(force=force)
+    text = (
+        f"The store has format {format} again. Install the older authcore now: this one "
+        "upgrades a SQLite store whenever it opens it."
+    )
+    report(as_json, {"format": format}, text)

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import hashlib
+import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
 import msgspec
-from sqlalchemy import Connection, select
 
 from authcore.errors import InputError, StoreError
-from authcore.store import schema
+from authcore.store import migrations, schema
+from authcore.store.connection import Connection
 from authcore.store.keyring import Keys
 from authcore.store.schema import FORMAT_VERSION
 from authcore.store.sealing import Sealer, Tampered, keyed_hash, new_id
 from authcore.store.slots import Secret, WrappedRoot, unwrap
-from authcore.store.store import Transaction
+from authcore.store.transaction import Transaction
 
 MAGIC = b"authcore backup\n"
 _ROWS_PER_FRAME = 200
@@ -43,27 +44,25 @@ class _Header(_Version):
 
 def dump(connection: Connection) -> Iterator[Batch]:
     """Every row of the store, `meta` first."""
-    for table in schema.metadata.tables.values():
-        with connection.execute(
-            select(table), execution_options={"yield_per": _ROWS_PER_FRAME}
-        ) as rows:
-            for part in rows.partitions(_ROWS_PER_FRAME):
-                yield str(table.name), [tuple(row) for row in part]
+    for table in schema.TABLES:
+        rows = connection.stream(schema.select(table))
+        while part := list(itertools.islice(rows, _ROWS_PER_FRAME)):
+            yield table, part
 
 
-def load(connection: Connection, batches: Iterable[Batch]) -> None:
-    """Insert what `dump` gave."""
-    for name, rows in batches:
-        table = schema.metadata.tables[name]
-        columns = table.columns.keys()
-        connection.execute(table.insert(), [dict(zip(columns, row, strict=True)) for row in rows])
+def load(connection: Connection, batches: Iterable[Batch], format: int) -> None:
+    """Insert what `dump` gave of a store in that format. The tables must be empty."""
+    migrations.migrate(connection, FORMAT_VERSION, 1)  # They may be left from any format.
+    migrations.migrate(connection, 1, format)
+    for table, rows in batches:
+        connection.insert(table, rows)
 
 
 def write(tx: Transaction, file: IO[bytes], now: float) -> None:
     """Write the transaction's snapshot of the store."""
     keys = tx.keys
     slots = tuple(slot.wrap(keys.root, keys.store) for slot in keys.ring.slots)
-    header = msgspec.msgpack.encode(_Header(FORMAT_VERSION, keys.store, new_id(), now, slots))
+    header = msgspec.msgpack.encode(_Header(keys.format, keys.store, new_id(), now, slots))
     sealer = _sealer(keys.root, header)
     file.write(MAGIC + _framed(header))
     number = -1
@@ -97,10 +96,10 @@ class Backup:
         for secret in secrets:
             if found := unwrap(self._header.slots, secret, self._header.store):
                 batches = self.batches(found[1])
-                ((store, _, generation, _, ring),) = next(batches)[1]
+                ((store, format, generation, _, ring),) = next(batches)[1]
                 for _ in batches:
                     pass
-                return Keys.open(store, generation, found[1], ring)
+                return Keys.open(store, format, generation, found[1], ring)
         return None
 
     def batches(self, root: bytes) -> Iterator[Batch]:

@@ -5,14 +5,12 @@ from __future__ import annotations
 from collections import Counter
 from typing import Any
 
-from sqlalchemy import func, select
-
 from authcore.store import people, schema
 from authcore.store.people import Account
 from authcore.store.records import REFERENCES, TEMPLATES
 from authcore.store.sealing import Tampered
 from authcore.store.slots import WrappedRoot
-from authcore.store.store import Transaction
+from authcore.store.transaction import Transaction
 
 _ANYTHING: Any = Any
 _MOST_NAMED = 10
@@ -23,7 +21,7 @@ Held = Counter[tuple[bytes, str, str]]
 
 def check(tx: Transaction) -> int:
     """Count the sealed records outside the audit. Raises `Tampered`, which says what is damaged."""
-    tx.database.check(tx.connection)
+    tx.connection.check()
     count = _slots(tx) + _site_records(tx)
     held, damaged = _records(tx)
     names, everyone = [], 0
@@ -33,8 +31,7 @@ def check(tx: Transaction) -> int:
             if account.id in damaged or not _complete(account, held):
                 names.append(account.person.name)
                 damaged.discard(account.id)
-        keys = select(func.count()).select_from(schema.person_keys)
-        if damaged or everyone != tx.connection.execute(keys).scalar():
+        if damaged or everyone != tx.connection.value("SELECT count(*) FROM person_keys"):
             raise Tampered
     except Tampered:
         raise Tampered("Someone's name or key", "remove them if you know who it is") from None
@@ -48,16 +45,16 @@ def check(tx: Transaction) -> int:
 
 
 def _slots(tx: Transaction) -> int:
-    rows = tx.connection.execute(select(schema.slots)).all()
+    rows = tx.connection.rows(schema.select("slots"))
     if len(rows) != len(tx.keys.ring.slots) or any(
-        tx.keys.tag(WrappedRoot(*row[:-1])) != row.tag for row in rows
+        tx.keys.tag(WrappedRoot(*row[:-1])) != row[-1] for row in rows
     ):
         raise Tampered("A key slot", "write them all anew with `authcore key rotate`")
     return len(rows)
 
 
 def _site_records(tx: Transaction) -> int:
-    rows = tx.connection.execute(select(schema.site_records)).all()
+    rows = tx.connection.rows(schema.select("site_records"))
     for kind, id, sealed in rows:
         try:
             tx.keys.site.open(sealed, _ANYTHING, kind, id)
@@ -68,17 +65,16 @@ def _site_records(tx: Transaction) -> int:
 
 def _records(tx: Transaction) -> tuple[Held, set[bytes]]:
     """What everyone holds, and the ids of those who hold something that does not open."""
-    held, damaged, keys = Held(), set(), schema.person_keys
-    query = select(schema.records, keys.c.sealed).outerjoin(
-        keys, keys.c.person == schema.records.c.person
-    )
-    with tx.connection.execute(query, execution_options={"yield_per": 500}) as rows:
-        for person, kind, modality, number, sealed, key in rows:
-            held[person, kind, modality] += 1
-            try:
-                tx.keys.sealer_of(person, key).open(sealed, _ANYTHING, kind, modality, number)
-            except Tampered:
-                damaged.add(person)
+    held, damaged = Held(), set()
+    for person, kind, modality, number, sealed, key in tx.connection.stream(
+        "SELECT records.person, kind, modality, number, records.sealed, person_keys.sealed "
+        "FROM records LEFT JOIN person_keys USING (person)"
+    ):
+        held[person, kind, modality] += 1
+        try:
+            tx.keys.sealer_of(person, key).open(sealed, _ANYTHING, kind, modality, number)
+        except Tampered:
+            damaged.add(person)
     return held, damaged
 
 

@@ -5,9 +5,7 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass, field
 
-from sqlalchemy import Connection
-
-from authcore.store import schema
+from authcore.store.connection import Connection
 from authcore.store.sealing import Part, Sealer, keyed_hash, new_key
 from authcore.store.slots import Slot, WrappedRoot
 
@@ -24,11 +22,13 @@ class Keyring:
 
 
 class Keys:
-    """An unlocked store's keys, at one generation."""
+    """An unlocked store's keys, at one format and generation."""
 
-    def __init__(self, store: bytes, generation: int, root: bytes, ring: Keyring) -> None:
+    def __init__(
+        self, store: bytes, format: int, generation: int, root: bytes, ring: Keyring
+    ) -> None:
         self.store = store
-        self.format = schema.FORMAT_VERSION
+        self.format = format
         self.generation = generation
         self.root = root
         self.ring = ring
@@ -37,10 +37,12 @@ class Keys:
         self._root = Sealer(root, store)
 
     @classmethod
-    def open(cls, store: bytes, generation: int, root: bytes, sealed_ring: bytes) -> Keys:
+    def open(
+        cls, store: bytes, format: int, generation: int, root: bytes, sealed_ring: bytes
+    ) -> Keys:
         """From the root key and the sealed keyring."""
-        ring = Sealer(root, store).open(sealed_ring, Keyring, *_ring_place(generation))
-        return cls(store, generation, root, ring)
+        ring = Sealer(root, store).open(sealed_ring, Keyring, *_ring_place(format, generation))
+        return cls(store, format, generation, root, ring)
 
     def lookup(self, *parts: Part) -> bytes:
         """The keyed hash under which a name, badge or code is found."""
@@ -61,22 +63,22 @@ class Keys:
     @property
     def sealed_ring(self) -> bytes:
         """The keyring, as it is stored."""
-        return self._root.seal(self.ring, *_ring_place(self.generation))
+        return self._root.seal(self.ring, *_ring_place(self.format, self.generation))
 
     def save(self, connection: Connection) -> None:
-        """Make these the store's keys: write the keyring, and the root into every slot."""
-        update = schema.meta.update().values(generation=self.generation, keyring=self.sealed_ring)
-        connection.execute(update)
-        connection.execute(schema.slots.delete())
+        """Make these the store's keys, leaving nothing of earlier ones in the database's pages."""
+        update = "UPDATE meta SET format = ?, generation = ?, keyring = ?"
+        connection.execute(update, self.format, self.generation, self.sealed_ring)
+        connection.scrub("meta")
+        connection.execute("DELETE FROM slots")
         wrapped = [slot.wrap(self.root, self.store) for slot in self.ring.slots]
-        rows = [{**dataclasses.asdict(slot), "tag": self.tag(slot)} for slot in wrapped]
-        connection.execute(schema.slots.insert(), rows)
+        connection.insert("slots", [(*dataclasses.astuple(s), self.tag(s)) for s in wrapped])
 
     def tag(self, slot: WrappedRoot) -> bytes:
         """What vouches for a stored slot."""
         return keyed_hash(self.root, "slot tag", *dataclasses.astuple(slot))
 
 
-def _ring_place(generation: int) -> tuple[Part, ...]:
+def _ring_place(format: int, generation: int) -> tuple[Part, ...]:
     # With the format in it, a later store cannot be passed off as one that an older reader knows.
-    return "keyring", schema.FORMAT_VERSION, generation
+    return "keyring", format, generation

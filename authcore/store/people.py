@@ -4,25 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
-
-from sqlalchemy import bindparam, func, select
 
 from authcore.site.person import Person
 from authcore.site.policy import LockoutState
-from authcore.store.schema import meta, people, person_keys, records, site_records
+from authcore.store.connection import Row
 from authcore.store.sealing import Sealer, Tampered, new_id, new_key
 from authcore.store.site_records import SiteRecords
-from authcore.store.store import Transaction
+from authcore.store.transaction import Transaction
 
-_ALL = select(people, person_keys.c.sealed.label("key")).outerjoin(
-    person_keys, person_keys.c.person == people.c.id
+_ALL = (
+    "SELECT id, name_hash, badge_hash, details, standing, sealed "
+    "FROM people LEFT JOIN person_keys ON person = id"
 )
-_BY = {
-    column: _ALL.where(people.c[column] == bindparam("value"))
-    for column in ("id", "name_hash", "badge_hash")
-}
-_UPDATE = people.update().where(people.c.id == bindparam("of_id"))
 
 REMOVED = SiteRecords("removed", bool)
 """The ids whose keys were destroyed on purpose, which tells that from a deletion by an intruder."""
@@ -57,12 +50,12 @@ def by_id(tx: Transaction, id: bytes, *, lock: bool = False) -> Account | None:
 
 def everyone(tx: Transaction) -> Iterator[Account]:
     """Every person, in no order."""
-    return (_open(tx, row) for row in tx.connection.execute(_ALL))
+    return (_open(tx, row) for row in tx.connection.stream(_ALL))
 
 
 def count(tx: Transaction) -> int:
     """How many people there are."""
-    return tx.connection.execute(select(func.count()).select_from(people)).scalar_one()
+    return int(tx.connection.value("SELECT count(*) FROM people"))
 
 
 def add(tx: Transaction, persons: Sequence[Person]) -> list[Account]:
@@ -72,56 +65,60 @@ def add(tx: Transaction, persons: Sequence[Person]) -> list[Account]:
         id, key = new_id(), new_key()
         account = Account(id, person, LockoutState(), Sealer(key, tx.keys.store, id))
         accounts.append(account)
-        rows.append({"id": id, **_details(tx, account), **_lockout(account)})
-        keys.append({"person": id, "sealed": tx.keys.wrap(id, key)})
-    if accounts:
-        tx.connection.execute(people.insert(), rows)
-        tx.connection.execute(person_keys.insert(), keys)
+        rows.append((id, *_details(tx, account), _lockout(account)))
+        keys.append((id, tx.keys.wrap(id, key)))
+    tx.connection.insert("people", rows)
+    tx.connection.insert("person_keys", keys)
     return accounts
 
 
 def save_details(tx: Transaction, account: Account, person: Person) -> None:
     """Replace what the operator set."""
     account.person = person
-    tx.connection.execute(_UPDATE, {"of_id": account.id, **_details(tx, account)})
+    update = "UPDATE people SET name_hash = ?, badge_hash = ?, details = ? WHERE id = ?"
+    tx.connection.execute(update, *_details(tx, account), account.id)
 
 
 def save_lockout(tx: Transaction, account: Account, lockout: LockoutState) -> None:
     """Replace the count of failures."""
     account.lockout = lockout
-    tx.connection.execute(_UPDATE, {"of_id": account.id, **_lockout(account)})
+    tx.connection.execute(
+        "UPDATE people SET standing = ? WHERE id = ?", _lockout(account), account.id
+    )
 
 
 def destroy(tx: Transaction, id: bytes) -> None:
     """Delete a person and their key, which leaves their part of the audit unreadable."""
-    tx.connection.execute(records.delete().where(records.c.person == id))
-    tx.connection.execute(people.delete().where(people.c.id == id))
-    tx.connection.execute(person_keys.delete().where(person_keys.c.person == id))
+    tx.connection.execute("DELETE FROM records WHERE person = ?", id)
+    tx.connection.execute("DELETE FROM people WHERE id = ?", id)
+    tx.connection.execute("DELETE FROM person_keys WHERE person = ?", id)
     REMOVED.put(tx, id, True)
-    for table in (person_keys, site_records):  # An enrolment code holds a name.
-        tx.database.scrub(tx.connection, table)
+    for table in ("person_keys", "site_records"):  # An enrolment code holds a name.
+        tx.connection.scrub(table)
     next_revision(tx)
 
 
 def id_of(tx: Transaction, name: str) -> bytes | None:
     """A person's id, without opening their records, so that a damaged one can be removed."""
-    query = select(people.c.id).where(people.c.name_hash == tx.keys.lookup("name", name))
-    return tx.connection.execute(query).scalar()
+    rows = tx.connection.rows(
+        "SELECT id FROM people WHERE name_hash = ?", tx.keys.lookup("name", name)
+    )
+    return rows[0][0] if rows else None
 
 
 def next_revision(tx: Transaction) -> int:
     """Tell every device that the references have changed. Only for an exclusive writer."""
     tx.revision += 1
-    tx.connection.execute(meta.update().values(revision=tx.revision))
+    tx.connection.execute("UPDATE meta SET revision = ?", tx.revision)
     return tx.revision
 
 
 def _find(tx: Transaction, column: str, value: bytes) -> Account | None:
-    row = tx.connection.execute(_BY[column], {"value": value}).first()
-    return None if row is None else _open(tx, row)
+    rows = tx.connection.rows(f"{_ALL} WHERE {column} = ?", value)
+    return _open(tx, rows[0]) if rows else None
 
 
-def _open(tx: Transaction, row: Sequence[Any]) -> Account:
+def _open(tx: Transaction, row: Row) -> Account:
     id, name_hash, badge_hash, details, lockout, key = row
     if key is None:
         raise Tampered
@@ -131,13 +128,13 @@ def _open(tx: Transaction, row: Sequence[Any]) -> Account:
     return Account(id, person, sealer.open(lockout, LockoutState, "standing"), sealer)
 
 
-def _details(tx: Transaction, account: Account) -> dict[str, bytes | None]:
+def _details(tx: Transaction, account: Account) -> Row:
     person = account.person
     name_hash = tx.keys.lookup("name", person.name)
     badge_hash = None if person.badge is None else tx.keys.lookup("badge", person.badge)
     sealed = account.sealer.seal(person, "details", name_hash, badge_hash)
-    return {"name_hash": name_hash, "badge_hash": badge_hash, "details": sealed}
+    return name_hash, badge_hash, sealed
 
 
-def _lockout(account: Account) -> dict[str, bytes]:
-    return {"standing": account.sealer.seal(account.lockout, "standing")}
+def _lockout(account: Account) -> bytes:
+    return account.sealer.seal(account.lockout, "standing")

@@ -8,24 +8,17 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from sqlalchemy import bindparam, func, select
 
 from authcore.hookspecs import Features
+from authcore.store.connection import Row
 from authcore.store.people import Account
-from authcore.store.schema import person_keys, records
 from authcore.store.sealing import Tampered
-from authcore.store.store import Transaction
+from authcore.store.transaction import Transaction
 
 T = TypeVar("T")
 
-_OF_KIND = (records.c.kind == bindparam("of_kind")) & (
-    records.c.modality == bindparam("of_modality")
-)
-_OF_PERSON = _OF_KIND & (records.c.person == bindparam("of_person"))
-_GET = select(records.c.number, records.c.sealed).where(_OF_PERSON).order_by(records.c.number)
-_DELETE = records.delete().where(_OF_PERSON & (records.c.number <= bindparam("through")))
-_UPDATE = records.update().where(_OF_PERSON & (records.c.number == bindparam("of_number")))
-_INSERT = records.insert()
+_OF_KIND = "WHERE kind = ? AND modality = ?"
+_OF_PERSON = f"{_OF_KIND} AND person = ?"
 _LAST_NUMBER = 2**63 - 1
 
 
@@ -100,43 +93,44 @@ class Records(Generic[T]):
 
     def get(self, tx: Transaction, account: Account, modality: str) -> dict[int, T]:
         """A person's records by rising number."""
-        rows = tx.connection.execute(_GET, self._of(account, modality)).all()
+        query = f"SELECT number, sealed FROM records {_OF_PERSON} ORDER BY number"
+        rows = tx.connection.rows(query, self.kind, modality, account.id)
         opened = account.sealer.open
         return {n: opened(sealed, self.type, self.kind, modality, n) for n, sealed in rows}
 
     def add(self, tx: Transaction, account: Account, modality: str, number: int, value: T) -> None:
         """Store a record under a number that is free."""
-        tx.connection.execute(_INSERT, self.row(account, modality, number, value))
+        tx.connection.insert("records", [self.row(account, modality, number, value)])
 
-    def row(self, account: Account, modality: str, number: int, value: T) -> dict[str, Any]:
+    def row(self, account: Account, modality: str, number: int, value: T) -> Row:
         """A record as the table holds it."""
-        place = {"person": account.id, "kind": self.kind, "modality": modality, "number": number}
-        return {**place, "sealed": account.sealer.seal(value, self.kind, modality, number)}
+        place = self.kind, modality, number
+        return account.id, *place, account.sealer.seal(value, *place)
 
     def update(
         self, tx: Transaction, account: Account, modality: str, number: int, value: T
     ) -> bool:
         """Replace the record of that number, and say whether there was one."""
         sealed = account.sealer.seal(value, self.kind, modality, number)
-        changes = {**self._of(account, modality), "of_number": number, "sealed": sealed}
-        return bool(tx.connection.execute(_UPDATE, changes).rowcount)
+        update = f"UPDATE records SET sealed = ? {_OF_PERSON} AND number = ?"
+        return bool(tx.connection.execute(update, sealed, self.kind, modality, account.id, number))
 
     def delete(
         self, tx: Transaction, account: Account, modality: str, through: int = _LAST_NUMBER
     ) -> None:
         """Delete a person's records, up to and including a number."""
-        tx.connection.execute(_DELETE, {**self._of(account, modality), "through": through})
+        delete = f"DELETE FROM records {_OF_PERSON} AND number <= ?"
+        tx.connection.execute(delete, self.kind, modality, account.id, through)
 
     def of_everyone(
         self, tx: Transaction, modality: str, above: int = -1
     ) -> Iterator[tuple[bytes, T | None]]:
         """Each record numbered `above` that, with its person's id. A damaged one is None."""
         query = (
-            select(records.c.person, records.c.number, records.c.sealed, person_keys.c.sealed)
-            .outerjoin(person_keys, person_keys.c.person == records.c.person)
-            .where(_OF_KIND, records.c.number > above)
+            "SELECT records.person, number, records.sealed, person_keys.sealed "
+            f"FROM records LEFT JOIN person_keys USING (person) {_OF_KIND} AND number > ?"
         )
-        rows = tx.connection.execute(query, {"of_kind": self.kind, "of_modality": modality})
+        rows = tx.connection.rows(query, self.kind, modality, above)
         for person, number, sealed, key in rows:
             try:
                 sealer = tx.keys.sealer_of(person, key)
@@ -146,25 +140,25 @@ class Records(Generic[T]):
 
     def holder_from(self, tx: Transaction, modality: str, id: bytes) -> bytes | None:
         """The first id from `id` on of someone who has one, going round to the start."""
-        query = select(records.c.person).where(_OF_KIND).order_by(records.c.person).limit(1)
-        of = {"of_kind": self.kind, "of_modality": modality}
-        later = tx.connection.execute(query.where(records.c.person >= id), of).scalar()
-        return later or tx.connection.execute(query, of).scalar()
+        # Hiding `kind` from its index keeps to the primary key, which is in this order already.
+        query = (
+            "SELECT person FROM records WHERE kind || '' = ? AND modality = ? AND person >= ? "
+            "ORDER BY person LIMIT 1"
+        )
+        for start in (id, b""):
+            if found := tx.connection.value(query, self.kind, modality, start):
+                return bytes(found)
+        return None
 
     def count(self, tx: Transaction, modality: str) -> int:
         """How many there are, over all people."""
-        query = select(func.count()).select_from(records).where(_OF_KIND)
-        found = tx.connection.execute(query, {"of_kind": self.kind, "of_modality": modality})
-        return found.scalar_one()
+        query = f"SELECT count(*) FROM records {_OF_KIND}"
+        return int(tx.connection.value(query, self.kind, modality))
 
     def holders(self, tx: Transaction, modality: str) -> set[bytes]:
         """The ids of the people who have one."""
-        query = select(records.c.person).where(_OF_KIND)
-        found = tx.connection.execute(query, {"of_kind": self.kind, "of_modality": modality})
-        return set(found.scalars())
-
-    def _of(self, account: Account, modality: str) -> dict[str, Any]:
-        return {"of_kind": self.kind, "of_modality": modality, "of_person": account.id}
+        rows = tx.connection.rows(f"SELECT person FROM records {_OF_KIND}", self.kind, modality)
+        return {person for (person,) in rows}
 
 
 TEMPLATES = Records("template", Template)

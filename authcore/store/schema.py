@@ -1,82 +1,62 @@
-"""The tables. Nothing in them names a person or shows a waveform."""
+"""The tables of format 1. Nothing in them names a person or shows a waveform."""
 
 from __future__ import annotations
 
-from typing import Any
+FORMAT_VERSION = 2
+"""Of a store and of its backups. It rises with anything that an older reader must not ignore."""
 
-from sqlalchemy import BigInteger, Column, Index, Integer, LargeBinary, MetaData, String, Table
+_DEFINITIONS = {
+    # `generation` rises whenever the keyring changes, and `revision` whenever a reference does.
+    "meta": (
+        "store BLOB NOT NULL, format INTEGER NOT NULL, generation INTEGER NOT NULL, "
+        "revision BIGINT NOT NULL, keyring BLOB NOT NULL",
+        "store",
+    ),
+    # `tag` shows damage to a slot whose secret is not at hand.
+    "slots": (
+        "id BLOB NOT NULL, kind VARCHAR NOT NULL, salt BLOB NOT NULL, ephemeral BLOB NOT NULL, "
+        "sealed BLOB NOT NULL, tag BLOB NOT NULL",
+        "id",
+    ),
+    "people": (
+        "id BLOB NOT NULL, name_hash BLOB NOT NULL UNIQUE, badge_hash BLOB UNIQUE, "
+        "details BLOB NOT NULL, standing BLOB NOT NULL",
+        "id",
+    ),
+    # Apart from `people`, so that it is small enough to rewrite whole when a key is destroyed.
+    "person_keys": ("person BLOB NOT NULL, sealed BLOB NOT NULL", "person"),
+    "records": (
+        "person BLOB NOT NULL, kind VARCHAR NOT NULL, modality VARCHAR NOT NULL, "
+        "number BIGINT NOT NULL, sealed BLOB NOT NULL",
+        "person, kind, modality, number",
+    ),
+    "site_records": ("kind VARCHAR NOT NULL, id BLOB NOT NULL, sealed BLOB NOT NULL", "kind, id"),
+    "audit": (
+        "device BLOB NOT NULL, sequence BIGINT NOT NULL, time_ms BIGINT NOT NULL, person BLOB, "
+        "sealed BLOB NOT NULL, personal BLOB, link BLOB NOT NULL",
+        "device, sequence",
+    ),
+}
 
-FORMAT_VERSION = 1
-"""Of a store and of its backups. It rises with any field that an older reader must not ignore."""
+TABLES = {
+    table: tuple(column.split()[0] for column in columns.split(","))
+    for table, (columns, _) in _DEFINITIONS.items()
+}
+"""The columns of each table that a backup holds, `meta` first."""
 
-metadata = MetaData()
+PRIMARY_KEYS = {table: tuple(key.split(", ")) for table, (_, key) in _DEFINITIONS.items()}
 
-
-def _blob(name: str, *, nullable: bool = False, **options: Any) -> Column[bytes]:
-    return Column(name, LargeBinary, nullable=nullable, **options)
-
-
-meta = Table(
-    "meta",
-    metadata,
-    _blob("store", primary_key=True),
-    Column("format", Integer, nullable=False),
-    Column("generation", Integer, nullable=False),  # Rises whenever the keyring changes.
-    Column("revision", BigInteger, nullable=False),  # Rises whenever a reference changes.
-    _blob("keyring"),
+CREATE = (
+    *(
+        f"CREATE TABLE IF NOT EXISTS {table} ({columns}, PRIMARY KEY ({key}))"
+        for table, (columns, key) in _DEFINITIONS.items()
+    ),
+    "CREATE INDEX IF NOT EXISTS records_by_kind ON records (kind, modality, number)",
+    "CREATE INDEX IF NOT EXISTS ix_audit_time_ms ON audit (time_ms)",
+    "CREATE INDEX IF NOT EXISTS ix_audit_person ON audit (person)",
 )
 
-slots = Table(
-    "slots",
-    metadata,
-    _blob("id", primary_key=True),
-    Column("kind", String, nullable=False),
-    _blob("salt"),
-    _blob("ephemeral"),
-    _blob("sealed"),
-    _blob("tag"),  # Shows damage to a slot whose secret is not at hand.
-)
 
-people = Table(
-    "people",
-    metadata,
-    _blob("id", primary_key=True),
-    _blob("name_hash", unique=True),
-    _blob("badge_hash", unique=True, nullable=True),
-    _blob("details"),
-    _blob("standing"),
-)
-
-# Apart from `people`, so that it is small enough to rewrite whole when a key is destroyed.
-person_keys = Table("person_keys", metadata, _blob("person", primary_key=True), _blob("sealed"))
-
-records = Table(
-    "records",
-    metadata,
-    _blob("person", primary_key=True),
-    Column("kind", String, primary_key=True),
-    Column("modality", String, primary_key=True),
-    Column("number", BigInteger, primary_key=True, autoincrement=False),
-    _blob("sealed"),
-    Index("records_by_kind", "kind", "modality", "number"),
-)
-
-site_records = Table(
-    "site_records",
-    metadata,
-    Column("kind", String, primary_key=True),
-    _blob("id", primary_key=True),
-    _blob("sealed"),
-)
-
-audit = Table(
-    "audit",
-    metadata,
-    _blob("device", primary_key=True),
-    Column("sequence", BigInteger, primary_key=True, autoincrement=False),
-    Column("time_ms", BigInteger, nullable=False, index=True),
-    _blob("person", nullable=True, index=True),
-    _blob("sealed"),
-    _blob("personal", nullable=True),
-    _blob("link"),
-)
+def select(table: str) -> str:
+    """A query for every row. It names the columns, so that a damaged name is an error."""
+    return f"SELECT {', '.join(TABLES[table])} FROM {table}"

@@ -4,97 +4,79 @@ from __future__ import annotations
 
 import contextlib
 import os
+import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-
-from sqlalchemy import Connection, Row, select
+from typing import NamedTuple, Self
 
 from authcore.errors import InputError, StoreError
-from authcore.store import keyfile, schema
-from authcore.store.database import Database, Mode
-from authcore.store.head import ChainHead, HeadFile
+from authcore.site.settings import Site
+from authcore.store import keyfile, migrations, rotation, schema
+from authcore.store.connection import Connection, Mode, Unreachable
+from authcore.store.database import Database
+from authcore.store.head import HeadFile
 from authcore.store.keyfile import KeyFile
 from authcore.store.keyring import Keyring, Keys
+from authcore.store.location import Location
 from authcore.store.schema import FORMAT_VERSION
 from authcore.store.sealing import Tampered, new_id, new_key
 from authcore.store.slots import Secret, Slot, WrappedRoot, unwrap
+from authcore.store.transaction import Transaction
+
+__all__ = ["WRONG_PASSPHRASE", "NewerFormat", "NoStore", "Passphrase", "Store", "Transaction"]
 
 Passphrase = str | Callable[[], str] | None
 """A passphrase or recovery key, or a way to ask for one if there is no key file."""
 
 WRONG_PASSPHRASE = "That passphrase or recovery key does not open the store; try again."
-_META = select(schema.meta)
-_META_TYPES = {column.name: column.type.python_type for column in schema.meta.columns}
 
 
 class NoStore(StoreError):
-    """No store was made here yet."""
+    """No store was made here yet, or it has gone."""
 
 
 class NewerFormat(StoreError):
     """A later authcore made this store."""
 
 
-class OlderFormat(StoreError):
-    """What was asked for needs `store upgrade` first."""
+class Meta(NamedTuple):
+    """The one row of `meta`."""
 
-
-@dataclass
-class Transaction:
-    """A connection, with the keys that are current within it."""
-
-    connection: Connection
-    database: Database
-    keys: Keys
+    store: bytes
+    format: int
+    generation: int
     revision: int
-    head_file: HeadFile
-    new_head: ChainHead | None = None
-    """Written to the head file once the transaction has committed."""
-
-    @property
-    def format(self) -> int:
-        """The store's format. It is below `FORMAT_VERSION` while older doors may share it."""
-        return self.keys.format
-
-    def require_format(self, format: int, what: str) -> None:
-        """Refuse `what`, such as "Setting a policy", while a door that would ignore it may run."""
-        if self.format < format:
-            raise OlderFormat(
-                f"{what} needs store format {format}, and this store has format {self.format}; "
-                "update authcore on every door, then run `authcore store upgrade`."
-            )
-
-    def lock(self, name: bytes) -> None:
-        """Keep other writers from `name` until this transaction ends."""
-        self.database.lock(self.connection, name)
+    keyring: bytes
 
 
 class Store:
-    """An unlocked store. After a rotation elsewhere it unlocks itself again."""
+    """A store, which its first transaction unlocks.
 
-    def __init__(
-        self, database: Database, key_file: Path, state_folder: Path, passphrase: Passphrase = None
-    ) -> None:
-        self.database = database
-        self.key_file = key_file
+    It carries on after a rotation, an upgrade, a restore or a move that another program made.
+    """
+
+    def __init__(self, site: Site, passphrase: Passphrase = None, wait_s: float | None = None):
+        self.database = Database(site.database, wait_s)
+        self.key_file = site.key_file
         self.slot = b""
-        self._passphrase = passphrase
+        self._site, self._passphrase, self._wait_s = site, passphrase, wait_s
+        self._location = Location(site)
+        self._unlocked: tuple[Meta, Keys, HeadFile] | None = None
+
+    @classmethod
+    def open(cls, site: Site, passphrase: Passphrase = None) -> Self:
+        """Unlock the site's store. A SQLite file is upgraded, if its disk allows that."""
+        store = cls(site, passphrase)
         try:
-            if not database.has_store():
-                raise NoStore(
-                    f"There is no store at {database.name}; run `authcore init` to make one, or "
-                    "`authcore restore FILE` if there was one."
-                )
-            with database.transaction("read") as connection:
-                meta = self._meta(connection)
-                self._keys = self._unlock(connection, meta)
+            with store.transaction("read") as tx:
+                outdated = tx.format < FORMAT_VERSION
         except BaseException:
-            database.close()
+            store.database.close()
             raise
-        self._sealed_ring = meta.keyring
-        self.head_file = HeadFile(state_folder, self._keys.store)
+        if outdated and store.database.file:
+            with contextlib.suppress(StoreError):  # On a full or read-only disk, it stays as it is.
+                store._upgrade()
+        return store
 
     @staticmethod
     def create(database: Database, key_file: Path, passphrase: str | None, now: float) -> None:
@@ -104,33 +86,40 @@ class Store:
             raise exists
         secret = None if passphrase is None else Secret.passphrase(passphrase)
         with database.creating() as connection:
-            if connection.execute(_META).first():
+            if connection.rows("SELECT * FROM meta"):
                 raise exists
             if secret is None:
                 if not os.path.lexists(key_file):
                     KeyFile.new().write(key_file)
                 secret = KeyFile.read(key_file).secret
-            keys = Keys(new_id(), 1, new_key(), Keyring((Slot.new(secret, "first", now),)))
-            row = {"format": FORMAT_VERSION, "generation": 0, "revision": 0, "keyring": b""}
-            connection.execute(schema.meta.insert().values(store=keys.store, **row))
+            ring = Keyring((Slot.new(secret, "first", now),))
+            keys = Keys(new_id(), FORMAT_VERSION, 1, new_key(), ring)
+            connection.insert("meta", [Meta(keys.store, 1, 0, 0, b"")])
+            migrations.migrate(connection, 1, FORMAT_VERSION)
             keys.save(connection)
+
+    @property
+    def head_file(self) -> HeadFile:
+        """This device's end of the audit."""
+        if self._unlocked:
+            return self._unlocked[2]
+        with self.transaction("read") as tx:
+            return tx.head_file
 
     @contextlib.contextmanager
     def transaction(self, mode: Mode) -> Iterator[Transaction]:
         """Checks the key generation first, so nothing is ever written under a replaced root."""
-        with self.database.transaction(mode) as connection:
-            meta, keys = self._meta(connection), self._keys
-            if meta.store != keys.store:
-                raise StoreError(f"{self.database.name} now holds another store; start again.")
-            if (meta.generation, meta.keyring) != (keys.generation, self._sealed_ring):
-                keys = self._unlock(connection, meta)
-                self._keys, self._sealed_ring = keys, meta.keyring
-            transaction = Transaction(
-                connection, self.database, keys, meta.revision, self.head_file
-            )
+        with contextlib.ExitStack() as stack:
+            connection, meta = self._begin(stack, mode)
+            known = self._unlocked
+            if known is None or known[0] != meta._replace(revision=0):
+                head_file = HeadFile(self._site.state_folder, meta.store)
+                known = meta._replace(revision=0), self._unlock(connection, meta), head_file
+                self._unlocked = known
+            transaction = Transaction(connection, mode, known[1], meta.revision, known[2])
             yield transaction
         if transaction.new_head:
-            self.head_file.write(transaction.new_head)
+            transaction.head_file.write(transaction.new_head)
 
     def empty_log(self, done: str) -> None:
         """After keys were destroyed, erase their copies in SQLite's write-ahead log."""
@@ -140,29 +129,70 @@ class Store:
                 "old key; when that has finished, run `authcore store check`."
             )
 
-    def _meta(self, connection: Connection) -> Row[Any]:
-        # Every column, by no name: a newer format may have others.
-        rows = connection.exec_driver_sql(f"SELECT * FROM {schema.meta.name}").all()
-        version = getattr(rows[0], "format", None) if len(rows) == 1 else None
+    def _upgrade(self) -> None:
+        with self.transaction("exclusive") as tx:
+            old = tx.format  # Another program may have got there first.
+            rotation.set_format(tx, FORMAT_VERSION)
+        if old < FORMAT_VERSION:
+            print(
+                f"Upgraded the store {self.database.name} from format {old} to {FORMAT_VERSION}. "
+                "Before going back to an older authcore, run `authcore store downgrade`.",
+                file=sys.stderr,
+            )
+
+    def _begin(self, stack: contextlib.ExitStack, mode: Mode) -> tuple[Connection, Meta]:
+        """A move edits the site file while writers wait for it, so look there again afterwards."""
+        while True:
+            if (location := self._location.current()) != self.database.location:
+                self.database.close()
+                self.database = Database(location, self._wait_s)
+            database = self.database
+            try:
+                with contextlib.ExitStack() as attempt:
+                    connection = attempt.enter_context(database.transaction(mode))
+                    meta = self._meta(connection)
+                    if self._location.current() == location:
+                        stack.push(attempt.pop_all())
+                        return connection, meta
+            except (Unreachable, NewerFormat):
+                raise
+            except StoreError:
+                if self._location.current() == location:
+                    self._require_store(database)
+                    raise
+
+    def _require_store(self, database: Database) -> None:
+        if not database.has_store():
+            advice = (
+                "if it was moved, set `store.url` to where it is now, or else run"
+                if self._unlocked
+                else "run `authcore init` to make one, or"
+            )
+            raise NoStore(
+                f"There is no store at {database.name}; {advice} "
+                "`authcore restore FILE` if there was one."
+            ) from None
+
+    def _meta(self, connection: Connection) -> Meta:
+        rows = connection.rows("SELECT format, * FROM meta")  # A newer one may have other columns.
+        version, *row = rows[0] if len(rows) == 1 else (None,)
         if isinstance(version, int) and version > FORMAT_VERSION:
             raise NewerFormat(
                 f"The store {self.database.name} has format {version}, and this authcore reads "
                 f"up to {FORMAT_VERSION}; upgrade authcore."
             )
-        if version != FORMAT_VERSION or not all(
-            isinstance(getattr(rows[0], name, None), kind) for name, kind in _META_TYPES.items()
-        ):
+        if tuple(map(type, row)) != (bytes, int, int, int, bytes) or version < 1:
             raise Tampered("The store's header", "check `store.url`")
-        return rows[0]
+        return Meta(*row)
 
-    def _unlock(self, connection: Connection, meta: Row[Any]) -> Keys:
-        wrapped = [WrappedRoot(*row[:-1]) for row in connection.execute(select(schema.slots))]
+    def _unlock(self, connection: Connection, meta: Meta) -> Keys:
+        wrapped = [WrappedRoot(*row[:-1]) for row in connection.rows(schema.select("slots"))]
         for secret, successor in self._secrets(wrapped):
             if found := unwrap(wrapped, secret, meta.store):
                 self.slot, root = found
                 if successor:  # A rotation committed, and was cut off before this last step.
                     keyfile.promote(successor, self.key_file)
-                return Keys.open(meta.store, meta.generation, root, meta.keyring)
+                return Keys.open(meta.store, meta.format, meta.generation, root, meta.keyring)
         if isinstance(self._passphrase, str):
             raise StoreError(WRONG_PASSPHRASE)
         KeyFile.read(self.key_file)

@@ -20,6 +20,7 @@ from authcore.admin import backups
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.keys import KeyAdmin
 from authcore.admin.people import PeopleAdmin
+from authcore.admin.store import StoreAdmin
 from authcore.engine import Engine
 from authcore.recognition.profile import load_profile
 from authcore.site.settings import Site
@@ -42,7 +43,7 @@ def prepare(home, url=None):
     with SiteContext.create(Site.load(home)) as context:
         for name in sorted(BACKED_UP):
             Engine(context, load_profile()).enroll(name, heartbeat(name))
-        backups.back_up(context, home / "backup")
+        StoreAdmin(context).back_up(home / "backup")
 
 
 def perform(operation, home, name):

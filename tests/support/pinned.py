@@ -21,9 +21,9 @@ from authcore import Engine, load_profile
 from authcore.access import codes
 from authcore.access.context import CALIBRATIONS, SiteContext
 from authcore.admin.audit_log import AuditFilter, AuditLog
-from authcore.admin.backups import back_up
 from authcore.admin.keys import KeyAdmin
 from authcore.admin.people import PeopleAdmin
+from authcore.admin.store import StoreAdmin
 from authcore.kiosk.door import KIOSK_STATUSES, KioskStatus
 from authcore.site.settings import Site
 
@@ -71,7 +71,7 @@ def make(folder):
         (made / "home/authcore.toml").write_text(SETTINGS)
         with SiteContext.create(Site.load(made / "home"), clock=lambda: NOW) as context:
             facts = {"time": NOW, "passphrase": PASSPHRASE, "recovery_key": live_through(context)}
-            back_up(context, made / "backup")
+            StoreAdmin(context).back_up(made / "backup")
             KeyAdmin(context).rotate()  # The backup now needs the key file's retired key.
             facts["people"] = [p.to_json(UTC) for p in PeopleAdmin(context).everyone()]
             facts["audit"] = AuditLog(context).latest(AuditFilter(), None)

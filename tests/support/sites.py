@@ -4,15 +4,13 @@ import contextlib
 import dataclasses
 from datetime import UTC, datetime
 
-from sqlalchemy import select
-
 from authcore.access.context import CALIBRATIONS, SiteContext
 from authcore.admin.audit_log import AuditFilter, AuditLog
 from authcore.admin.people import PeopleAdmin
 from authcore.engine import Engine
 from authcore.recognition.profile import load_profile
 from authcore.site.settings import Site
-from authcore.store import people
+from authcore.store import people, schema
 from support.simulated import heartbeat
 
 MONDAY_NOON = datetime(2031, 3, 3, 12, tzinfo=UTC).timestamp()
@@ -88,14 +86,14 @@ class Bench:
         with self.context.store.database.transaction("exclusive") as connection:
             yield connection
 
-    def rows(self, table, *where):
+    def rows(self, table, where="TRUE", *values):
         with self.raw() as connection:
-            return [row._asdict() for row in connection.execute(select(table).where(*where))]
+            rows = connection.rows(f"{schema.select(table)} WHERE {where}", *values)
+        return [dict(zip(schema.TABLES[table], row, strict=True)) for row in rows]
 
-    def execute(self, *statements):
+    def execute(self, sql, *values):
         with self.raw() as connection:
-            for statement in statements:
-                connection.execute(statement)
+            connection.execute(sql, *values)
 
 
 def flipped(data, at):

@@ -10,9 +10,10 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Container, VerticalGroup, VerticalScroll
 
-from authcore.admin import backups, doctor
+from authcore.admin import doctor
 from authcore.admin.doctor import Finding
 from authcore.admin.keys import KeyAdmin
+from authcore.admin.store import StoreAdmin
 from authcore.site.schedule import show_time
 from authcore.text import counted
 from authcore.tui.console.dialogs import Choice, Form, FormField, Menu, Notice
@@ -116,7 +117,7 @@ class SystemPage(Page):
         context = self.session.context
 
         def write(typed: dict[str, str]) -> str:
-            count = backups.back_up(context, path := typed_path(typed["file"]))
+            count = StoreAdmin(context).back_up(path := typed_path(typed["file"]))
             return f"Backed up {counted(count, 'person', 'people')} to {path}."
 
         today = show_time(context.clock(), context.site.door.zone)[:10]

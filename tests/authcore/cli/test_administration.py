@@ -8,7 +8,7 @@ import pytest
 
 from authcore.access.context import SiteContext
 from authcore.admin import doctor
-from authcore.admin.backups import back_up
+from authcore.admin.store import StoreAdmin
 from authcore.kiosk.door import KIOSK_STATUSES, KioskStatus
 from authcore.site.settings import Site
 
@@ -180,7 +180,7 @@ def test_doctor_finds_a_stale_backup_and_rising_rejections(local, tmp_path):
         return {f.check: f for f in doctor.check_store(local.context, local.profile)}
 
     local.enroll("a")
-    back_up(local.context, tmp_path / "backup")
+    StoreAdmin(local.context).back_up(tmp_path / "backup")
     local.time += 6 * DAY
     assert (found()["backup"].status, "people" in found()) == ("ok", False)
     local.time += 2 * DAY

@@ -6,7 +6,6 @@ import pytest
 
 from authcore import Engine, StoreError
 from authcore.admin.audit_log import AuditFilter
-from authcore.store.schema import audit, people, person_keys, records, site_records
 from support.simulated import flat, heartbeat
 
 DAY = 86400
@@ -32,36 +31,35 @@ def test_untouched_chain_verifies(week):
 
 
 def test_altered_time_is_found(week):
-    week.execute(audit.update().where(audit.c.sequence == 3).values(time_ms=audit.c.time_ms + 1))
+    week.execute("UPDATE audit SET time_ms = time_ms + 1 WHERE sequence = 3")
     assert "entry 3 was altered" in problems(week)
 
 
 @pytest.mark.parametrize("sequence", [1, 4])
 def test_removed_entry_is_found(week, sequence):
-    week.execute(audit.delete().where(audit.c.sequence == sequence))
+    week.execute("DELETE FROM audit WHERE sequence = ?", sequence)
     assert f"entries {sequence} to {sequence} were removed" in problems(week)
 
 
 def test_reordered_entries_are_found(week):
-    moves = [(3, 99), (4, 3), (99, 4)]
-    week.execute(
-        *(audit.update().where(audit.c.sequence == a).values(sequence=b) for a, b in moves)
-    )
+    for old, new in [(3, 99), (4, 3), (99, 4)]:
+        week.execute("UPDATE audit SET sequence = ? WHERE sequence = ?", new, old)
     assert "entry 3 was altered or moved" in problems(week)
 
 
 def test_cut_tail_is_found_even_when_the_whole_database_is_rolled_back(week):
-    chains = week.rows(site_records)
+    (chain,) = week.rows("site_records", "kind = 'chain'")
     week.roster.unlock("a")
-    week.execute(audit.delete().where(audit.c.sequence > 7), site_records.delete())
-    week.execute(site_records.insert().values(chains))
+    week.execute("DELETE FROM audit WHERE sequence > 7")
+    week.execute("UPDATE site_records SET sealed = ? WHERE kind = 'chain'", chain["sealed"])
     assert "entries 8 to 8 were cut off" in problems(week)
     week.roster.unlock("a")
     assert "entries 8 to 8 were removed" in problems(week)
 
 
 def test_emptied_log_is_found(week):
-    week.execute(audit.delete(), site_records.delete())
+    week.execute("DELETE FROM audit")
+    week.execute("DELETE FROM site_records")
     assert "entries 1 to 7 were cut off" in problems(week)
 
 
@@ -70,7 +68,7 @@ def test_each_device_has_a_chain_and_checks_the_others(week, tmp_path):
         Engine(other, week.profile).verify("a", flat())
         device = other.store.head_file.read().device
     assert (week.audit.verify().devices, problems(week)) == (2, "")
-    week.execute(audit.delete().where(audit.c.device == device))
+    week.execute("DELETE FROM audit WHERE device = ?", device)
     assert "cut off" in problems(week)
 
 
@@ -85,7 +83,7 @@ def test_pruned_chain_verifies_and_still_shows_a_removal(week):
     assert week.audit.prune("2031-03-06") == 4
     assert [entry["sequence"] for entry in week.entries()] == [5, 6, 7, 8]
     assert problems(week) == ""
-    week.execute(audit.delete().where(audit.c.sequence == 5))
+    week.execute("DELETE FROM audit WHERE sequence = 5")
     assert "entries 5 to 5 were removed" in problems(week)
 
 
@@ -95,7 +93,7 @@ def test_pruning_everything_leaves_a_chain_that_goes_on(week):
 
 
 def test_pruning_cannot_hide_a_break(week):
-    week.execute(audit.delete().where(audit.c.sequence == 2))
+    week.execute("DELETE FROM audit WHERE sequence = 2")
     with pytest.raises(StoreError, match="nothing was pruned"):
         week.audit.prune("2040-01-01")
 
@@ -123,19 +121,20 @@ def test_no_exported_cell_becomes_a_formula(local, name):
 
 
 def test_broken_chain_is_pruned_only_by_force_and_the_break_stays_on_record(week):
-    week.execute(audit.delete().where(audit.c.sequence == 2))
+    week.execute("DELETE FROM audit WHERE sequence = 2")
     assert week.audit.prune("2031-03-06", force=True) == 3
     assert problems(week) == ""
     assert "entries 2 to 2 were removed" in week.entries()[-1]["reason"]
 
 
 def test_person_deleted_behind_authcores_back_is_not_taken_for_a_removal(week):
-    week.execute(records.delete(), people.delete(), person_keys.delete())
+    for table in ("records", "people", "person_keys"):
+        week.execute(f"DELETE FROM {table}")
     assert "deleted, but not by authcore" in problems(week)
 
 
-@pytest.mark.parametrize("change", [{"time_ms": 1}, {"person": None}, {"personal": b""}])
+@pytest.mark.parametrize("change", [("time_ms", 1), ("person", None), ("personal", b"")])
 def test_altered_entry_is_listed_as_damaged_among_the_sound_ones(week, change):
-    week.execute(audit.update().where(audit.c.sequence == 3).values(change))
+    week.execute(f"UPDATE audit SET {change[0]} = ? WHERE sequence = 3", change[1])
     actions = {entry["sequence"]: entry["action"] for entry in week.entries()}
     assert (actions[3], actions[4], len(actions), week.audit.damaged) == ("damaged", "set", 7, 1)

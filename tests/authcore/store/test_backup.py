@@ -5,10 +5,11 @@ import pytest
 
 from authcore import AuthcoreError, Engine, InputError, StoreError
 from authcore.admin.audit_log import AuditLog
-from authcore.admin.backups import Restore, back_up, move
+from authcore.admin.backups import Restore
 from authcore.admin.keys import KeyAdmin
+from authcore.admin.store import StoreAdmin
 from authcore.site.settings import Site
-from authcore.store import integrity, schema
+from authcore.store import integrity
 from authcore.store.backup import MAGIC, Backup
 from authcore.store.keyfile import KeyFile
 from support.simulated import heartbeat
@@ -22,7 +23,7 @@ def restore(home, file, time, key_file=None, passphrase=None):
 
 def test_restore_brings_back_the_store_as_it_was(bench, tmp_path):
     bench.enroll("a", "b")
-    assert back_up(bench.context, tmp_path / "backup") == 2
+    assert StoreAdmin(bench.context).back_up(tmp_path / "backup") == 2
     bench.roster.remove("a")
     bench.enroll("c")
     assert bench.engine.identify(bench.fresh("c")).person == "c"
@@ -35,7 +36,7 @@ def test_restore_brings_back_the_store_as_it_was(bench, tmp_path):
 
 
 def test_other_devices_chains_go_on_after_a_restore(bench, tmp_path):
-    back_up(bench.context, tmp_path / "backup")
+    StoreAdmin(bench.context).back_up(tmp_path / "backup")
     with bench.other_device(tmp_path / "other") as other:
         other.record("lost in the restore")
         restore(bench.home, tmp_path / "backup", bench.time)
@@ -48,7 +49,7 @@ def test_backup_from_before_a_rotation_opens_but_revives_no_old_key(local, tmp_p
     local.enroll("a")
     key = local.home / "authcore.key"
     old = key.read_bytes()
-    back_up(local.context, tmp_path / "backup")
+    StoreAdmin(local.context).back_up(tmp_path / "backup")
     KeyAdmin(local.context).rotate()
     KeyAdmin(local.context).rotate()
     local.context.close()
@@ -67,7 +68,7 @@ def test_backup_from_before_a_rotation_opens_but_revives_no_old_key(local, tmp_p
 def test_backup_restores_on_a_new_machine(bench, tmp_path, by, initialised):
     bench.enroll("a")
     _, recovery_key = KeyAdmin(bench.context).add_recovery_key("")
-    back_up(bench.context, tmp_path / "backup")
+    StoreAdmin(bench.context).back_up(tmp_path / "backup")
     new = tmp_path / "new"
     if initialised:
         Engine.create(new).close()
@@ -85,7 +86,7 @@ def test_backup_restores_on_a_new_machine(bench, tmp_path, by, initialised):
 
 def test_damaged_database_is_set_aside_and_restored(local, tmp_path):
     local.enroll("a")
-    back_up(local.context, tmp_path / "backup")
+    StoreAdmin(local.context).back_up(tmp_path / "backup")
     local.context.close()
     (local.home / "authcore.db").write_bytes(b"rubbish" * 1000)
     restore(local.home, tmp_path / "backup", local.time)
@@ -106,7 +107,7 @@ def test_damaged_database_is_set_aside_and_restored(local, tmp_path):
 )
 def test_damaged_schema_is_reported_and_restored(local, tmp_path, sound, damaged):
     local.enroll("a")
-    back_up(local.context, tmp_path / "backup")
+    StoreAdmin(local.context).back_up(tmp_path / "backup")
     local.context.close()
     path = local.home / "authcore.db"
     path.write_bytes(path.read_bytes().replace(sound, damaged))
@@ -119,7 +120,7 @@ def test_damaged_schema_is_reported_and_restored(local, tmp_path, sound, damaged
 
 def test_any_flipped_byte_cut_or_addition_is_detected(local, tmp_path):
     path = tmp_path / "backup"
-    back_up(local.context, path)
+    StoreAdmin(local.context).back_up(path)
     whole, secrets = path.read_bytes(), KeyFile.read(local.home / "authcore.key").backup_secrets
 
     def opens(data):
@@ -143,7 +144,7 @@ def test_backup_is_consistent_while_others_write(bench, tmp_path):
     writer, counts = threading.Thread(target=enrol), []
     writer.start()
     while writer.is_alive() and len(counts) < 5:
-        counts.append(back_up(bench.context, tmp_path / f"backup{len(counts)}"))
+        counts.append(StoreAdmin(bench.context).back_up(tmp_path / f"backup{len(counts)}"))
     writer.join()
     for number, count in enumerate(counts):
         assert restore(bench.home, tmp_path / f"backup{number}", bench.time) == count
@@ -153,32 +154,32 @@ def test_backup_is_consistent_while_others_write(bench, tmp_path):
 
 
 def test_backup_overwrites_nothing_unasked_and_never_the_key(local, tmp_path):
-    back_up(local.context, tmp_path / "backup")
+    StoreAdmin(local.context).back_up(tmp_path / "backup")
     with pytest.raises(InputError, match="exists already"):
-        back_up(local.context, tmp_path / "backup")
+        StoreAdmin(local.context).back_up(tmp_path / "backup")
     for own in local.home.iterdir():
         with pytest.raises(InputError, match="own files"):
-            back_up(local.context, own, overwrite=True)
+            StoreAdmin(local.context).back_up(own, overwrite=True)
 
 
 def test_store_moves_to_postgresql_whole(local, postgresql):
     local.enroll("a", "b")
     local.visit("b", claimed="a")
     url = postgresql.new_database()
-    assert move(local.context, url) == 2
+    assert StoreAdmin(local.context).move(url) == 2
     local.reopen()
     assert local.context.site.database == url
     assert local.roster.get("a").lockout.failures == 1
     assert local.visit("a").accepted
     assert local.audit.verify().problems == ()
     with pytest.raises(InputError, match="already"):
-        move(local.context, url)
+        StoreAdmin(local.context).move(url)
 
 
 def test_failed_move_leaves_the_store_where_it_was(local, tmp_path):
     local.enroll("a")
     with pytest.raises(StoreError, match="unavailable") as error:
-        move(local.context, f"postgresql://user:hunter2@/none?host={tmp_path}")
+        StoreAdmin(local.context).move(f"postgresql://user:hunter2@/none?host={tmp_path}")
     assert "hunter2" not in str(error.value)
     local.reopen()
     assert local.engine.people() == ["a"]
@@ -186,17 +187,17 @@ def test_failed_move_leaves_the_store_where_it_was(local, tmp_path):
 
 def test_damaged_store_does_not_replace_a_good_backup(local, tmp_path):
     local.enroll("a")
-    back_up(local.context, tmp_path / "backup")
+    StoreAdmin(local.context).back_up(tmp_path / "backup")
     good = (tmp_path / "backup").read_bytes()
-    local.execute(schema.person_keys.update().values(sealed=b"x"))
+    local.execute("UPDATE person_keys SET sealed = ?", b"x")
     with pytest.raises(StoreError, match="damaged"):
-        back_up(local.context, tmp_path / "backup", overwrite=True)
+        StoreAdmin(local.context).back_up(tmp_path / "backup", overwrite=True)
     assert (tmp_path / "backup").read_bytes() == good
 
 
 @pytest.mark.parametrize("table", ["people", "meta"])
 def test_another_programs_tables_are_never_touched(local, postgresql, tmp_path, table):
-    back_up(local.context, tmp_path / "backup")
+    StoreAdmin(local.context).back_up(tmp_path / "backup")
     url, new = postgresql.new_database(), tmp_path / "new"
     new.mkdir()
     (new / "authcore.toml").write_text(f'[store]\nurl = "{url}"\n')
@@ -205,7 +206,7 @@ def test_another_programs_tables_are_never_touched(local, postgresql, tmp_path, 
         for action in (
             lambda: restore(new, tmp_path / "backup", 0, key_file=local.home / "authcore.key"),
             lambda: Engine.create(new),
-            lambda: move(local.context, url),
+            lambda: StoreAdmin(local.context).move(url),
         ):
             with pytest.raises(StoreError, match="another program's"):
                 action()
@@ -216,9 +217,9 @@ def test_move_that_cannot_edit_the_site_file_leaves_no_second_store(local, postg
     url, settings = postgresql.new_database(), local.context.site.path.read_bytes()
     local.context.site.path.unlink()
     with pytest.raises(InputError, match="does not exist"):
-        move(local.context, url)
+        StoreAdmin(local.context).move(url)
     local.context.site.path.write_bytes(settings)
-    assert move(local.context, url) == 0
+    assert StoreAdmin(local.context).move(url) == 0
 
 
 def test_restore_keeps_what_the_servers_roles_were_granted(postgresql, tmp_path):
@@ -226,7 +227,7 @@ def test_restore_keeps_what_the_servers_roles_were_granted(postgresql, tmp_path)
     bench = Bench(tmp_path / "home", url)
     with bench.context, psycopg.connect(url, autocommit=True) as admin:
         admin.execute("GRANT SELECT ON audit TO pg_monitor")
-        back_up(bench.context, tmp_path / "backup")
+        StoreAdmin(bench.context).back_up(tmp_path / "backup")
         restore(bench.home, tmp_path / "backup", bench.time)
         granted = admin.execute("SELECT has_table_privilege('pg_monitor', 'audit', 'SELECT')")
         assert granted.fetchone() == (True,)
@@ -235,4 +236,4 @@ def test_restore_keeps_what_the_servers_roles_were_granted(postgresql, tmp_path)
 @pytest.mark.parametrize("url", ["postgresql://a@:port/x", "postgresql:///x?port=abc", "x.db"])
 def test_unreadable_url_is_wrong_usage(local, url):
     with pytest.raises(InputError, match="URL"):
-        move(local.context, url)
+        StoreAdmin(local.context).move(url)

@@ -19,7 +19,6 @@ from authcore.kiosk.door import KIOSK_STATUSES
 from authcore.site.settings import Site
 from authcore.store import integrity
 from authcore.store.records import REFERENCES, Reference
-from authcore.store.schema import FORMAT_VERSION
 
 FORMATS = Path(__file__).parents[2] / "formats"
 
@@ -42,7 +41,9 @@ class Pinned:
         return Engine(context, load_profile()).verify(person, signal, **factors)
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1), ids="format {}".format)
+@pytest.fixture(
+    params=sorted(int(folder.name) for folder in FORMATS.iterdir()), ids="format {}".format
+)
 def pinned(request, tmp_path):
     return Pinned(shutil.copytree(FORMATS / str(request.param), tmp_path / "pinned"))
 

@@ -4,15 +4,15 @@ import pytest
 
 from authcore import Engine, InputError, Refused, StoreError
 from authcore.admin.keys import KeyAdmin
-from authcore.store import keyfile, schema
+from authcore.store import keyfile
 
 
 def test_rotation_keeps_everyone_and_retires_the_old_key(bench):
     bench.enroll("a")
-    key, before = bench.home / "authcore.key", bench.rows(schema.person_keys)
+    key, before = bench.home / "authcore.key", bench.rows("person_keys")
     old = key.read_bytes()
     KeyAdmin(bench.context).rotate()
-    assert bench.rows(schema.person_keys) != before
+    assert bench.rows("person_keys") != before
     assert bench.visit("a").accepted
     assert bench.audit.verify().problems == ()
     assert keyfile.successors(key) == []
@@ -23,7 +23,7 @@ def test_rotation_keeps_everyone_and_retires_the_old_key(bench):
 
 def test_rotation_leaves_nothing_that_the_old_key_opens(local):
     local.enroll("a")
-    tables = (schema.slots, "sealed"), (schema.person_keys, "sealed"), (schema.meta, "keyring")
+    tables = ("slots", "sealed"), ("person_keys", "sealed"), ("meta", "keyring")
     old = [local.rows(table)[0][column][12:44] for table, column in tables]
     KeyAdmin(local.context).rotate()
     on_disk = b"".join(path.read_bytes() for path in local.home.iterdir())

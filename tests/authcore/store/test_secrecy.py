@@ -1,7 +1,6 @@
 import stat
 
 import pytest
-from sqlalchemy import LargeBinary
 
 from authcore import StoreError
 from authcore.access import codes
@@ -15,8 +14,6 @@ from authcore.store.sealing import Sealer, Tampered
 from support.simulated import heartbeat
 from support.sites import flipped
 
-records, people = schema.records, schema.people
-
 
 def test_database_shows_no_name_badge_pin_or_waveform(bench):
     bench.engine.enroll("Unmistakable Name", heartbeat("a"))
@@ -27,7 +24,7 @@ def test_database_shows_no_name_badge_pin_or_waveform(bench):
     with bench.context.store.transaction("read") as tx:
         template = TEMPLATES.get(tx, account_of(tx, "Unmistakable Name"), "ecg")[0]
     waveform = max((array.data for array in template.arrays.values()), key=len)[100:124]
-    cells = [v for t in schema.metadata.tables.values() for r in bench.rows(t) for v in r.values()]
+    cells = [v for t in schema.TABLES for r in bench.rows(t) for v in r.values()]
     stored = b"".join(cell if isinstance(cell, bytes) else str(cell).encode() for cell in cells)
     stored += b"".join(path.read_bytes() for path in bench.home.iterdir())
     for secret in (b"Unmistakable", b"Mistyped", b"Invited", b"8675309123", b"19283746", waveform):
@@ -45,17 +42,19 @@ def test_files_are_for_their_owner_only(local):
 @pytest.mark.parametrize("kind", ["template", "reference"])
 def test_record_copied_to_another_person_does_not_open(bench, kind):
     bench.enroll("a", "b")
-    a, b = ((records.c.person == bench.id_of(name)) & (records.c.kind == kind) for name in "ab")
-    bench.execute(records.update().where(a).values(sealed=bench.rows(records, b)[0]["sealed"]))
+    whose = "person = ? AND kind = ?"
+    (theirs,) = bench.rows("records", whose, bench.id_of("b"), kind)
+    update = f"UPDATE records SET sealed = ? WHERE {whose}"
+    bench.execute(update, theirs["sealed"], bench.id_of("a"), kind)
     with pytest.raises(Tampered):
         bench.visit("b", claimed="a")
 
 
 def test_name_moved_to_another_row_does_not_open(bench):
     bench.enroll("a", "b")
-    a, b = (people.c.id == bench.id_of(name) for name in "ab")
-    name_hash = bench.rows(people, a)[0]["name_hash"]
-    bench.execute(people.delete().where(a), people.update().where(b).values(name_hash=name_hash))
+    (a,) = bench.rows("people", "id = ?", bench.id_of("a"))
+    bench.execute("DELETE FROM people WHERE id = ?", a["id"])
+    bench.execute("UPDATE people SET name_hash = ?", a["name_hash"])
     with pytest.raises(Tampered):
         bench.visit("b", claimed="a")
 
@@ -63,7 +62,7 @@ def test_name_moved_to_another_row_does_not_open(bench):
 @pytest.mark.parametrize("kind", ["template", "reference"])
 def test_deleted_record_is_noticed(bench, kind):
     bench.enroll("a")
-    bench.execute(records.delete().where(records.c.kind == kind))
+    bench.execute("DELETE FROM records WHERE kind = ?", kind)
     with pytest.raises(Tampered):
         bench.visit("a")
 
@@ -83,22 +82,23 @@ def test_flipped_byte_in_any_column_is_detected(bench):
             return False
 
     tried = 0
-    for table in schema.metadata.tables.values():
+    for table in schema.TABLES:
         for row in bench.rows(table):
-            for column in table.columns:
-                if isinstance(column.type, LargeBinary) and (value := row[column.name]):
+            for column, value in row.items():
+                if isinstance(value, bytes) and value:
                     tried += 1
-                    altered = {**row, column.name: flipped(value, tried * 7 % len(value))}
-                    _replace(bench, table, row, altered)
-                    assert not sound(), f"{table.name}.{column.name}"
-                    _replace(bench, table, altered, row)
+                    altered = {**row, column: flipped(value, tried * 7 % len(value))}
+                    _replace(bench, table, column, row, altered)
+                    assert not sound(), f"{table}.{column}"
+                    _replace(bench, table, column, altered, row)
     assert tried > 30
     assert sound()
 
 
-def _replace(bench, table, old, new):
-    own = (column == old[column.name] for column in table.primary_key)
-    bench.execute(table.update().where(*own).values(new))
+def _replace(bench, table, column, old, new):
+    key = schema.PRIMARY_KEYS[table]
+    own = " AND ".join(f"{name} = ?" for name in key)
+    bench.execute(f"UPDATE {table} SET {column} = ? WHERE {own}", new[column], *map(old.get, key))
 
 
 def test_every_byte_of_a_sealed_record_counts(local):
@@ -120,8 +120,8 @@ def test_wrong_key_opens_nothing(bench):
 
 
 def test_newer_format_is_refused(bench):
-    bench.execute(schema.meta.update().values(format=2))
-    with pytest.raises(StoreError, match=r"has format 2.*upgrade"):
+    bench.execute("UPDATE meta SET format = 99")
+    with pytest.raises(StoreError, match=r"has format 99.*upgrade"):
         bench.reopen()
 
 
@@ -129,7 +129,7 @@ def test_removal_leaves_no_copy_of_the_key_in_pages_or_log(local):
     for batch in range(20):  # Enough, in small commits, for pages to split and rebalance.
         with local.context.store.transaction("exclusive") as tx:
             stored_people.add(tx, [Person(f"p{batch}-{n}", 0) for n in range(25)])
-    keys = {row["person"]: row["sealed"] for row in local.rows(schema.person_keys)}
+    keys = {row["person"]: row["sealed"] for row in local.rows("person_keys")}
 
     def on_disk(key):
         return any(key[12:44] in path.read_bytes() for path in local.home.iterdir())
@@ -143,7 +143,7 @@ def test_removal_leaves_no_copy_of_the_key_in_pages_or_log(local):
 
 def test_damaged_person_can_still_be_removed(bench):
     bench.enroll("a", "b")
-    bench.execute(people.update().where(people.c.id == bench.id_of("a")).values(details=b"x"))
+    bench.execute("UPDATE people SET details = ? WHERE id = ?", b"x", bench.id_of("a"))
     bench.roster.remove("a")
     assert bench.engine.people() == ["b"]
 
@@ -154,7 +154,7 @@ def test_length_of_a_name_or_an_outcome_does_not_show(local):
         local.engine.enroll(name, heartbeat(name))
         local.visit("Al", claimed=name)
     for column in ("sealed", "personal"):
-        entries = local.rows(schema.audit, schema.audit.c.person.is_not(None))
+        entries = local.rows("audit", "person IS NOT NULL")
         assert len({len(entry[column]) for entry in entries}) == 1
 
 
@@ -164,10 +164,10 @@ def test_padding_comes_off_whatever_a_value_ends_with(value):
     assert sealer.open(sealer.seal(value), bytes) == value
 
 
-@pytest.mark.parametrize("damage", [records.delete(), records.update().values(sealed=b"x")])
+@pytest.mark.parametrize("damage", ["DELETE FROM records", "UPDATE records SET sealed = person"])
 def test_check_names_whose_enrolment_is_damaged(bench, damage):
     bench.enroll("ada", "bo")
-    bench.execute(damage.where(records.c.person == bench.id_of("bo"), records.c.kind == "template"))
+    bench.execute(f"{damage} WHERE person = ? AND kind = 'template'", bench.id_of("bo"))
     with (
         bench.context.store.transaction("read") as tx,
         pytest.raises(Tampered, match="The enrolment of bo is"),

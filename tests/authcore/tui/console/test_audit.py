@@ -1,6 +1,5 @@
 import csv
 
-from authcore.store import schema
 from authcore.tui.console import audit_page
 
 
@@ -35,5 +34,5 @@ async def test_older_entries_come_at_the_end_and_a_broken_chain_shows(console, l
         await operator.press("f5", then=["The newest 4 entries", "intact"])
         await operator.press("pagedown", then=["─ 6 entries", "init"])
         await operator.rests()
-        local.execute(schema.audit.delete().where(schema.audit.c.sequence == 3))
+        local.execute("DELETE FROM audit WHERE sequence = 3")
         await operator.press("ctrl+r", then=["✗ The chain is BROKEN", "removed"])

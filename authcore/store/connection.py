@@ -1,0 +1,108 @@
+"""What the store asks of a database. `sqlite.py` and `postgresql.py` each provide it."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal
+
+from authcore.errors import StoreError
+
+Mode = Literal["read", "write", "exclusive"]
+"""A reader sees one snapshot. Writers lock what they change. An exclusive writer is alone."""
+Row = tuple[Any, ...]
+
+
+class Unreadable(StoreError):
+    """The file is there, but it is not a sound database."""
+
+
+class DiskFull(StoreError):
+    """The database's disk has no room for this change."""
+
+
+class Unreachable(StoreError):
+    """The server is down, cut off, silent or busy. Time may mend that."""
+
+
+class Stale(StoreError):
+    """The connection is to a file or a session that has gone. A new one may work."""
+
+
+class Connection(ABC):
+    """One connection, used by one thread at a time. Statements mark their values with `?`."""
+
+    @abstractmethod
+    def execute(self, sql: str, *values: object) -> int:
+        """Run a statement, and count the rows that it changed."""
+
+    @abstractmethod
+    def execute_many(self, sql: str, rows: Sequence[Row]) -> None:
+        """Run a statement once for each row of values."""
+
+    @abstractmethod
+    def rows(self, sql: str, *values: object) -> list[Row]:
+        """Every row of a query."""
+
+    @abstractmethod
+    def stream(self, sql: str, *values: object) -> Iterator[Row]:
+        """The rows of a query that may not fit in memory. They end with the transaction."""
+
+    def value(self, sql: str, *values: object) -> Any:
+        """The first column of the first row, or None."""
+        rows = self.rows(sql, *values)
+        return rows[0][0] if rows else None
+
+    def insert(self, table: str, rows: Sequence[Row]) -> None:
+        """Add whole rows."""
+        if rows:
+            self.execute_many(f"INSERT INTO {table} VALUES ({marks(rows[0])})", rows)
+
+    @abstractmethod
+    def begin(self, mode: Mode) -> None:
+        """Start a transaction. Raises `Stale` if a new connection may do better."""
+
+    @abstractmethod
+    def commit(self) -> None:
+        """End the transaction, durably."""
+
+    @abstractmethod
+    def release(self) -> bool:
+        """Roll back whatever is unfinished, and say whether this connection can be used again."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Let go of the database."""
+
+    @abstractmethod
+    def columns(self, table: str) -> set[str]:
+        """The names of a table's columns. None, if there is no such table."""
+
+    @abstractmethod
+    def create_tables(self, *, afresh: bool) -> None:
+        """Make the tables of format 1 where there are none. `afresh` empties them."""
+
+    @abstractmethod
+    def lock(self, name: bytes) -> None:
+        """Keep other writers from `name` until the transaction ends."""
+
+    @abstractmethod
+    def check(self) -> None:
+        """Raise `Unreadable` if the database's own pages, indexes or tables are damaged."""
+
+    @abstractmethod
+    def scrub(self, table: str) -> None:
+        """Leave no trace of a table's deleted rows, where the database allows that."""
+
+    @abstractmethod
+    def empty_log(self) -> bool:
+        """Outside a transaction, empty the write-ahead log. False if a reader prevented it."""
+
+    @abstractmethod
+    def reclaim(self, table: str, deleted: int) -> None:
+        """Outside a transaction, give the disk back the space of that many deleted rows."""
+
+
+def marks(values: Sequence[object]) -> str:
+    """One `?` for each value."""
+    return ", ".join("?" * len(values))

@@ -1,0 +1,222 @@
+"""A PostgreSQL server, directly or through a pooler such as PgBouncer.
+
+A pooler hands each transaction to any of its sessions. So every setting and lock here lasts for one
+transaction, and no statement is prepared.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import hashlib
+import re
+import time
+from collections.abc import Generator, Iterator, Sequence
+from typing import Any
+from urllib.parse import parse_qsl, unquote
+
+import psycopg
+from psycopg.pq import TransactionStatus
+
+from authcore.errors import InputError, StoreError
+from authcore.store import schema
+from authcore.store.connection import Connection, DiskFull, Mode, Row, Stale, Unreachable
+
+_CONNECT_S = 3
+_ROWS_PER_FETCH = 500
+_LOCK_NOT_AVAILABLE, _DISK_FULL, _NOT_PERMITTED = "55P03", "53100", "42501"  # SQLSTATEs.
+_STORE_LOCK = 0x61757468636F7265
+# More lenient than libpq, which wants every / and % in a password escaped.
+_URL = re.compile(
+    r"[\w+]+://(?:(?P<user>[^:/]*)(?::(?P<password>[^@]*))?@)?"
+    r"(?P<address>(?P<host>\[[^/?]+\]|[^/:?]+)?(?::(?P<port>\d+))?(?:/(?P<dbname>[^?]*))?)"
+    r"(?:\?(?P<query>.*))?"
+)
+
+
+class PostgreSQLServer:
+    """Where the server is, and how long to wait for a lock there."""
+
+    def __init__(self, url: str, wait_s: float) -> None:
+        self.wait_s = wait_s
+        self._settings: dict[str, Any] = {
+            "connect_timeout": _CONNECT_S,
+            "tcp_user_timeout": 10_000,
+            "keepalives_idle": _CONNECT_S,
+            "keepalives_interval": 1,
+        }
+        found = _URL.fullmatch(url)
+        if found:
+            self._settings |= _settings_in(found)
+        if not found or not re.fullmatch(r"[\d,]*", self._settings.get("port", "")):
+            raise InputError(
+                "The store's URL cannot be read; write it as postgresql://USER@HOST:PORT/NAME."
+            )
+        user = f"{found['user']}{':***' if found['password'] else ''}@" if found["user"] else ""
+        self.name = f"postgresql://{user}{found['address']}"
+
+    def connect(self) -> PostgreSQLConnection:
+        """A new session."""
+        raw = _ImpatientSession.connect(autocommit=True, prepare_threshold=None, **self._settings)
+        return PostgreSQLConnection(raw, self.wait_s)
+
+    def explain(self, error: Exception) -> StoreError | None:
+        """The error in an operator's words, if it is the server's or its driver's."""
+        if not isinstance(error, psycopg.Error):
+            return None
+        kind: type[StoreError] = StoreError
+        remedy = "check that the server is running and that `store.url` is right"
+        if error.sqlstate == _LOCK_NOT_AVAILABLE:
+            kind, remedy = Unreachable, "wait for the other program that is using it"
+        elif error.sqlstate == _DISK_FULL:
+            kind, remedy = DiskFull, "free some disk space"
+        elif error.sqlstate == _NOT_PERMITTED:
+            remedy = "make that user the database's owner, or a member of the owner's role"
+        elif isinstance(error, psycopg.OperationalError | psycopg.InternalError):
+            kind = Unreachable
+        cause = str(error).strip().partition("\n")[0]
+        return kind(f"The store {self.name} is unavailable ({cause}); {remedy}.")
+
+
+def _settings_in(url: re.Match[str]) -> dict[str, str]:
+    parts = ("user", "password", "host", "port", "dbname")
+    settings = {part: unquote(url[part]) for part in parts if url[part]}
+    if "host" in settings:
+        settings["host"] = settings["host"].strip("[]")
+    query = parse_qsl(url["query"] or "")
+    settings |= query
+    servers = [re.fullmatch(r"(.*?)(?::(\d+))?", value) for key, value in query if key == "host"]
+    if len(servers) > 1 or any(server and server[2] for server in servers):
+        settings["host"] = ",".join(server[1] for server in servers if server)
+        settings["port"] = ",".join(server[2] or "" for server in servers if server)
+    return settings
+
+
+class _Silent(psycopg.OperationalError):
+    pass
+
+
+class _ImpatientSession(psycopg.Connection[Row]):
+    """Gives up on a silent server. No time-out of libpq's notices one that is frozen."""
+
+    patience_s = float("inf")
+
+    def wait(self, gen: Any, *arguments: Any, **options: Any) -> Any:
+        return super().wait(self._until_silent(gen), *arguments, **options)
+
+    def _until_silent(self, steps: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
+        heard, ready = time.monotonic(), None
+        while True:
+            try:
+                awaited = steps.send(ready)
+            except StopIteration as end:
+                return end.value
+            if ready := (yield awaited):
+                heard = time.monotonic()
+            elif time.monotonic() - heard > self.patience_s:
+                self.pgconn.finish()
+                raise _Silent(f"no answer in {self.patience_s:.2g} s")
+
+
+class PostgreSQLConnection(Connection):
+    """One session."""
+
+    def __init__(self, raw: _ImpatientSession, wait_s: float) -> None:
+        self._raw, self._wait_s, self._used = raw, wait_s, False
+        self._streams: list[psycopg.ServerCursor[Row]] = []
+
+    def execute(self, sql: str, *values: object) -> int:
+        return self._raw.execute(_marked(sql, values), values or None).rowcount
+
+    def execute_many(self, sql: str, rows: Sequence[Row]) -> None:
+        if len(rows) == 1:
+            self.execute(sql, *rows[0])
+        elif rows:
+            self._raw.cursor().executemany(_marked(sql, rows[0]), rows)
+
+    def rows(self, sql: str, *values: object) -> list[Row]:
+        return self._raw.execute(_marked(sql, values), values or None, binary=True).fetchall()
+
+    def stream(self, sql: str, *values: object) -> Iterator[Row]:
+        cursor = self._raw.cursor(f"stream{len(self._streams)}", binary=True)
+        self._streams.append(cursor)
+        cursor.execute(_marked(sql, values), values or None)
+        while rows := cursor.fetchmany(_ROWS_PER_FETCH):
+            yield from rows
+
+    def begin(self, mode: Mode) -> None:
+        wait_ms = round(self._wait_s * 1000)
+        # A kiosk that loses power in the middle of a decision must soon let go of that person.
+        idle_ms = max(wait_ms, 2000) if mode == "write" else 300_000
+        settings = (
+            f"SET LOCAL lock_timeout = {wait_ms}; SET LOCAL synchronous_commit = on; "
+            f"SET LOCAL idle_in_transaction_session_timeout = {idle_ms}"
+        )
+        self._raw.patience_s = 1.5 * self._wait_s
+        if mode == "read":
+            begin = f"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {settings}"
+        else:
+            lock = "pg_advisory_xact_lock_shared" if mode == "write" else "pg_advisory_xact_lock"
+            begin = (
+                f"BEGIN ISOLATION LEVEL READ COMMITTED; {settings}; SELECT {lock}({_STORE_LOCK})"
+            )
+        try:
+            self.execute(begin)
+        except psycopg.Error as error:
+            if self._used and self._raw.closed and not isinstance(error, _Silent):
+                raise Stale from None
+            raise
+        self._used = True
+        if mode != "write":  # An operator's statement may rightly take minutes.
+            self._raw.patience_s = float("inf")
+
+    def commit(self) -> None:
+        # The server answers the commit of a failed transaction with a rollback, and no error.
+        if self._raw.execute("COMMIT").statusmessage != "COMMIT":
+            raise psycopg.OperationalError("the transaction was rolled back")
+
+    def release(self) -> bool:
+        self._raw.patience_s = self._wait_s
+        with contextlib.suppress(psycopg.Error):
+            self._raw.rollback()
+        while self._streams:
+            with contextlib.suppress(psycopg.Error):
+                self._streams.pop().close()
+        self._raw.patience_s = float("inf")
+        return self._raw.pgconn.transaction_status == TransactionStatus.IDLE
+
+    def close(self) -> None:
+        self._raw.close()
+
+    def columns(self, table: str) -> set[str]:
+        query = "SELECT attname::text FROM pg_attribute WHERE attrelid = to_regclass(?)"
+        return {name for (name,) in self.rows(query, table)}
+
+    def create_tables(self, *, afresh: bool) -> None:
+        for statement in schema.CREATE:
+            # Even where an index exists, only its table's owner may ask for it.
+            if not self.value("SELECT to_regclass(?) IS NOT NULL", statement.split()[5]):
+                self.execute(statement.replace("BLOB", "BYTEA"))
+        if afresh:  # Dropping would lose the tables' owner and grants.
+            self.execute(f"TRUNCATE {', '.join(schema.TABLES)}")
+
+    def lock(self, name: bytes) -> None:
+        number = int.from_bytes(hashlib.sha256(name).digest()[:8], signed=True)
+        self.execute("SELECT pg_advisory_xact_lock(?::bigint)", number)
+
+    def check(self) -> None:
+        """The server looks after its own pages."""
+
+    def scrub(self, table: str) -> None:
+        """Dead rows stay until the server is vacuumed."""
+
+    def empty_log(self) -> bool:
+        return True
+
+    def reclaim(self, table: str, deleted: int) -> None:
+        # Only FULL shrinks the files. Doors wait while it copies the rest, so it must be worth it.
+        worthwhile = deleted >= self.value(f"SELECT count(*) FROM {table}")
+        self.execute(f"VACUUM {'FULL ' if worthwhile else ''}{table}")
+
+
+def _marked(sql: str, values: Sequence[object]) -> bytes:
+    return (sql.replace("?", "%s") if values else sql).encode()

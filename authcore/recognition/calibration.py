@@ -15,16 +15,20 @@ from authcore.errors import InputError
 from authcore.recognition.profile import Profile, config_folder
 
 MIN_COMPARISONS = 20
+OTHER_SENSORS = 0.4
+"""The `doubt` of a calibration that will be used on sensors other than its own."""
 # With no false match in n comparisons, the rate is under 3/n with 95% confidence.
 _RULE_OF_THREE = 3
 _STEPS_PER_DECADE = 10
+_GENUINE_QUANTILES = (np.arange(50) + 0.5) / 50
 
 
-def _deviate(rate: float) -> float:
+def deviate(rate: float) -> float:
+    """How many standard deviations above the mean a share `rate` of a normal variable lies."""
     return -NormalDist().inv_cdf(min(rate, 0.999))
 
 
-def _just_above(score: float) -> float:
+def just_above(score: float) -> float:
     """A threshold that `score` does not pass, even after rounding to float32."""
     return float(score + 1e-6 * max(1, abs(score)))
 
@@ -35,6 +39,9 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
     Below the last measured rate the scores are taken to fall off as a normal tail does, by `slope`
     for each standard deviate. No threshold is lower than that of `floor`. `options` are those that
     were in effect. An `inherited` one was not measured with today's scores, and errs strict.
+
+    `doubt` is how many deviates stricter a site must be until it has measured its own sensor.
+    `genuine` holds evenly spaced quantiles of people's scores against themselves on other days.
     """
 
     digest: str
@@ -47,10 +54,19 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
     floor: Calibration | None = None
     options: dict[str, Any] = {}
     inherited: bool = False
+    doubt: float = 0.0
+    genuine: tuple[float, ...] = ()
 
     @classmethod
     def fit(
-        cls, impostor_scores: ArrayLike, *, profile: Profile, source: str, people: int
+        cls,
+        impostor_scores: ArrayLike,
+        *,
+        profile: Profile,
+        source: str,
+        people: int,
+        genuine: ArrayLike = (),
+        doubt: float = 0.0,
     ) -> Calibration:
         """Fit to each impostor attempt's best score over all looks.
 
@@ -69,12 +85,16 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
         rates = sorted(
             {10 ** (-step / _STEPS_PER_DECADE) for step in steps} | {lowest}, reverse=True
         )
-        thresholds = np.array([_just_above(scores[int(rate * count + 1e-9)]) for rate in rates])
+        thresholds = np.array([just_above(scores[int(rate * count + 1e-9)]) for rate in rates])
         tail = min(len(rates), 2 * _STEPS_PER_DECADE)
-        slope = np.polyfit([_deviate(rate) for rate in rates[-tail:]], thresholds[-tail:], 1)[0]
+        slope = np.polyfit([deviate(rate) for rate in rates[-tail:]], thresholds[-tail:], 1)[0]
         fitted = cls(
             "", source, people, count, tuple(rates), tuple(thresholds.tolist()), float(slope)
         )
+        own = np.asarray(genuine, dtype=np.float64).ravel()
+        if len(own := own[np.isfinite(own)]):
+            own = np.quantile(own, _GENUINE_QUANTILES)
+        fitted = msgspec.structs.replace(fitted, doubt=doubt, genuine=tuple(own.tolist()))
         return fitted.made_for(profile)
 
     def made_for(self, profile: Profile) -> Calibration:
@@ -98,7 +118,7 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
     def threshold(self, fmr: float) -> float:
         """The score that a share `fmr` of impostor attempts reach."""
         if self.extrapolates(fmr):
-            own = self.thresholds[-1] + self.slope * (_deviate(fmr) - _deviate(self.rates[-1]))
+            own = self.thresholds[-1] + self.slope * (deviate(fmr) - deviate(self.rates[-1]))
         else:
             own = float(np.interp(-math.log(fmr), -np.log(self.rates), self.thresholds))
         return max(own, self.floor.threshold(fmr)) if self.floor else own
@@ -111,8 +131,8 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
         """This calibration, extrapolated to `fmr` no further than it takes to bar `score`."""
         if not self.extrapolates(fmr):
             return self
-        rise = _just_above(score) - self.thresholds[-1]
-        slope = rise / (_deviate(fmr) - _deviate(self.rates[-1]))
+        rise = just_above(score) - self.thresholds[-1]
+        slope = rise / (deviate(fmr) - deviate(self.rates[-1]))
         return msgspec.structs.replace(self, slope=min(self.slope, slope))
 
     def extrapolates(self, fmr: float) -> bool:

@@ -33,7 +33,7 @@ def sketches(signals: Iterable[Signal]) -> list[bytes]:
 
 def disguised(signal: Signal, seconds: float) -> Signal:
     """A random part, at another rate, gain, offset and perhaps polarity."""
-    start = RANDOM.uniform(0, signal.seconds - seconds)
+    start = RANDOM.uniform(0, min(signal.seconds, 20) - seconds)
     part = resampled(signal.crop(start, start + seconds), int(RANDOM.choice([125, 250, 360, 1000])))
     return Signal(part.samples * RANDOM.choice([-300, 0.5, 7]) + 2, part.rate_hz)
 
@@ -44,18 +44,29 @@ def noisy(signal: Signal) -> Signal:
     return Signal(part.samples + RANDOM.normal(0, 0.02 * spread, part.samples.shape), part.rate_hz)
 
 
+def at_another_speed(signal: Signal) -> Signal:
+    return Signal(signal.crop(0, 8).samples, signal.rate_hz * RANDOM.uniform(0.95, 1.05))
+
+
 def caught(others: list[bytes]) -> Rows:
     signals = EcgId().signals + [s for label, s in cinc(every=36) if label != "noisy"]
-    originals = [(signal, first) for signal in signals if (first := sketch(signal))]
-    replays: dict[str, Callable[[Signal], Signal]] = {
-        "8 s, disguised": lambda s: disguised(s, 8),
-        "5 s, disguised": lambda s: disguised(s, 5),
-        "3.5 s, disguised": lambda s: disguised(s, 3.5),
-        "8 s, with white noise of 2% of its range": noisy,
-        "8 s, played 1% faster": lambda s: Signal(s.crop(0, 8).samples, s.rate_hz * 1.01),
+    # How much of the original was heard, and what is made of it.
+    replays: dict[str, tuple[float, Callable[[Signal], Signal]]] = {
+        "8 s, disguised": (20, lambda s: disguised(s, 8)),
+        "5 s, disguised": (20, lambda s: disguised(s, 5)),
+        "3.5 s, disguised": (20, lambda s: disguised(s, 3.5)),
+        "8 s, with white noise of 2% of its range": (20, noisy),
+        "8 s, up to 5% faster or slower": (20, at_another_speed),
+        "the same, when only 4 s were heard": (4, at_another_speed),
+        "the same, when only 3 s were heard": (3, at_another_speed),
+        "3 s, again as it was": (3, lambda s: Signal(2 * s.crop(0, 3).samples, s.rate_hz)),
     }
-    for name, replay in replays.items():
-        pairs = [(again, first) for s, first in originals if (again := sketch(replay(s)))]
+    heard = {
+        seconds: [(s, first) for s in signals if (first := sketch(s.crop(0, seconds)))]
+        for seconds in (3, 4, 20)
+    }
+    for name, (seconds, replay) in replays.items():
+        pairs = [(again, first) for s, first in heard[seconds] if (again := sketch(replay(s)))]
         yield [
             name,
             len(pairs),
@@ -97,6 +108,7 @@ def main() -> None:
     simulated = (Signal(sitting.at_rest(np.arange(5000) / 250), 250) for sitting in sittings)
     honest = {
         "MIT-BIH, 20 s parts": mitdb,
+        "MIT-BIH, 3.5 s parts": [sketches(parts) for parts in mitdb_parts(3.5, 3.5)],
         "CinC 2017": [sketches(signal for _, signal in cinc(every=10))],
         "one simulated person": [sketches(simulated)],
         "one simulated paced heart": [sketches(paced() for _ in range(HISTORY + 1))],

@@ -16,7 +16,7 @@ from authcore_ecg.ideal import BEFORE_S
 from authcore_ecg.waves import Floats, median, unit
 
 MIN_BEATS = 3
-_SHORTEST_S = 2.5
+SHORTEST_S = 2.5
 _MOST_JUDGED = 200
 # A logistic fit to CinC's label "noisy", which training/ecg_gate.py prints.
 _DISTURBANCE_WEIGHTS = np.array([-3.82, 7.37, 3.21, 2.79])
@@ -57,17 +57,17 @@ def check(signal: Signal, evidence: Evidence) -> None:
 def fault(signal: Signal, evidence: Evidence) -> str | None:
     """The reason for a retry, if there are too few good beats or they are not a heart's."""
     ecg, envelope, at, beats, whole, kept = evidence
-    if signal.seconds < _SHORTEST_S:
+    if signal.seconds < SHORTEST_S:
         return "too short"
     if not len(at):
         return "no contact"
     between = envelope[signal.usable] if signal.rejected else envelope
     seconds, count = len(between) / signal.rate_hz, int(kept.sum())
-    if seconds < _SHORTEST_S or (count < MIN_BEATS and seconds < signal.seconds / 2):
+    if seconds < SHORTEST_S or (count < MIN_BEATS and seconds < signal.seconds / 2):
         lost = {span.reason for span in signal.rejected}
         return "no contact" if lost & _NO_SIGNAL else "moving"
     unlike = int(whole.sum()) - count
-    if 0 < count < MIN_BEATS and not unlike and seconds < 2 * _SHORTEST_S:
+    if 0 < count < MIN_BEATS and not unlike and seconds < 2 * SHORTEST_S:
         return "too short"
     # Among many candidates, a few resemble each other by chance.
     if count < max(MIN_BEATS, 2.5 + unlike / 10):

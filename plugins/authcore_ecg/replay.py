@@ -4,9 +4,12 @@ A person's beats all look alike, but the small change from each beat to the next
 muscle) belongs to one moment. A sketch holds, for each pair of successive beats, the time
 between them and a coarse picture of that change. Equal times nominate a replay, and equal pictures
 confirm it, so a steady or paced heart, whose times always agree, does not collide with itself.
+A replay at another speed has times that are all in one ratio, and its pictures are stretched back
+by that ratio before they are compared.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,9 +17,11 @@ from numpy.typing import NDArray
 from authcore import Signal
 from authcore_ecg.ideal import beat_times
 from authcore_ecg.peaks import find_qrs, qrs_envelope
+from authcore_ecg.quality import MIN_BEATS, SHORTEST_S
 from authcore_ecg.waves import Floats, Spectrum, cut, detrended, unit, vertex
 
 Pairs = NDArray[np.void]
+Indices = NDArray[np.intp]
 
 # Stored histories depend on the records' form: a change must go on reading this one.
 _VERSION = b"\x01"
@@ -32,11 +37,14 @@ _PAIRS_AT_ONCE = 64
 _PAST_AT_ONCE = 16_000
 _MOST_SAMPLED = 1000
 
-# The mean correlation that a run of this many successive pairs must reach.
-_NEEDED = {2: 0.92, 3: 0.81, 4: 0.73, 5: 0.68, 6: 0.63}
-# A long run of times that agree at one place only is good evidence already.
-_LONG_RUN = 4
-_RARE_DISCOUNT = 0.78
+_SHORTEST_RUN, _LONGEST_RUN = 2, 6
+# For each length of run: the mean correlation that it must reach, and how much of the way to 1 it
+# must go from what its pictures reach elsewhere in the history.
+_NEEDED = np.array([[0.8], [0.68], [0.62], [0.57], [0.54]])
+_LEAD = np.array([[0.45], [0.3], [0.15], [0.05], [0.0]])
+_WORTH_FOLLOWING = 0.4
+_SPEED_STEP = 0.01
+_SPEEDS = 1 + _SPEED_STEP * np.arange(-6, 7)
 
 
 def _picture_basis() -> Floats:
@@ -56,6 +64,8 @@ def _picture_basis() -> Floats:
 
 _BASIS = _picture_basis()
 _PAIR = np.dtype([("ticks", "<u2"), ("picture", "i1", _BASIS.shape[1])])
+# A blank record keeps a run from crossing it.
+_BLANK = bytes(_PAIR.itemsize)
 
 
 def sketch(signal: Signal) -> bytes:
@@ -67,18 +77,32 @@ def sketch(signal: Signal) -> bytes:
     spectrum = Spectrum(signal.samples[0], signal.rate_hz).narrowed(_HIGH_HZ, _RATE_HZ)
     envelope = qrs_envelope(spectrum, _RATE_HZ)
     at = find_qrs(envelope, _RATE_HZ)
-    at = at[(at > _CLEAR_S[0] * _RATE_HZ) & (at < len(envelope) - _CLEAR_S[1] * _RATE_HZ)]
-    peaks = at - 1 + vertex(envelope[at[:, None] + (-1, 0, 1)])
-    beats = cut(spectrum.band(_LOW_HZ, _RATE_HZ), peaks + _TIMES[0] * _RATE_HZ, len(_TIMES))
-    first, second = _alike(beats)
-    pairs = np.zeros(len(first), _PAIR)
-    ticks = (peaks[second] - peaks[first]) / spectrum.rate_hz / _TICK_S
-    pairs["ticks"] = np.minimum(np.rint(ticks), 2**16 - 1)
-    pairs["picture"] = np.rint(127 * unit((beats[second] - beats[first]) @ _BASIS))
-    return _VERSION + pairs.tobytes()
+    ecg = spectrum.band(_LOW_HZ, _RATE_HZ)
+
+    def records(at: Indices, pairing: Callable[[Floats], tuple[Indices, Indices]]) -> Pairs:
+        peaks = at - 1 + vertex(envelope.take(at[:, None] + (-1, 0, 1), mode="clip"))
+        beats = cut(ecg, peaks + _TIMES[0] * _RATE_HZ, len(_TIMES))
+        first, second = pairing(beats)
+        pairs = np.zeros(len(first), _PAIR)
+        ticks = (peaks[second] - peaks[first]) / spectrum.rate_hz / _TICK_S
+        pairs["ticks"] = np.minimum(np.rint(ticks), 2**16 - 1)
+        pairs["picture"] = np.rint(127 * unit((beats[second] - beats[first]) @ _BASIS))
+        return pairs
+
+    clear = (at > _CLEAR_S[0] * _RATE_HZ) & (at < len(envelope) - _CLEAR_S[1] * _RATE_HZ)
+    runs = [records(at[clear], _alike)]
+    if len(runs[0]) < _SHORTEST_RUN and max(signal.seconds / SHORTEST_S, len(at) / MIN_BEATS) >= 1:
+        # Too thin to match even itself, yet it might be accepted. Any beats, or any moments, serve.
+        moments = np.arange(1, MIN_BEATS + 1) * len(ecg) // (MIN_BEATS + 1)
+        runs.append(records(at if len(at) >= MIN_BEATS else moments, _successive))
+    return _VERSION + _BLANK.join(run.tobytes() for run in runs)
 
 
-def _alike(beats: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+def _successive(beats: Floats) -> tuple[Indices, Indices]:
+    return np.arange(len(beats) - 1), np.arange(1, len(beats))
+
+
+def _alike(beats: Floats) -> tuple[Indices, Indices]:
     """Beats, and the next of the same kind: the change to an ectopic beat is the same each time."""
     shapes = unit(detrended(beats))
     later = np.arange(len(beats))[:, None] + (1, 2, 3)
@@ -91,7 +115,7 @@ def _alike(beats: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
 def is_replay(probe: bytes, history: Sequence[bytes]) -> bool:
     """Whether some run of the probe's pairs repeats a run in one sketch of `history`."""
     past, pairs = _records(history), _records([probe])
-    return any(
+    return (len(pairs) >= _SHORTEST_RUN and probe in history) or any(
         _repeats(some, others)
         for others in _overlapping(past, _PAST_AT_ONCE)
         for some in _overlapping(pairs, _PAIRS_AT_ONCE)
@@ -99,39 +123,90 @@ def is_replay(probe: bytes, history: Sequence[bytes]) -> bool:
 
 
 def _records(sketches: Sequence[bytes]) -> Pairs:
-    """A blank record between sketches keeps a run from crossing from one into the next."""
-    size = _PAIR.itemsize
-    known = [one[1:] for one in sketches if one[:1] == _VERSION and len(one) % size == 1]
-    return np.frombuffer(bytes(size).join(known), _PAIR)
+    known = [one[1:] for one in sketches if one[:1] == _VERSION and len(one) % len(_BLANK) == 1]
+    return np.frombuffer(_BLANK.join(known), _PAIR)
 
 
 def _overlapping(pairs: Pairs, size: int) -> list[Pairs]:
-    return [pairs[at : at + size + max(_NEEDED) - 1] for at in range(0, len(pairs) - 1, size)]
+    return [pairs[at : at + size + _LONGEST_RUN - 1] for at in range(0, len(pairs) - 1, size)]
 
 
 def _repeats(pairs: Pairs, past: Pairs) -> bool:
-    ticks, past_ticks = pairs["ticks"].astype(np.int32), past["ticks"].astype(np.int32)
-    close = np.abs(ticks[:, None] - past_ticks) <= _TOLERANCE_TICKS
-    nominated = (close[:-1, :-1] & close[1:, 1:]).any(axis=0)
-    if not nominated.any():
+    ticks, past_ticks = _ticks(pairs), _ticks(past)
+    own, other, speeds = _nominated(ticks, past_ticks)
+    if not len(own):
         return False
-    # Only the past pairs within a run's reach of a nomination need their pictures compared.
-    near = np.convolve(nominated, np.ones(max(_NEEDED), dtype=bool))[: len(past)]
-    own, others = pairs["picture"], past["picture"]
-    whitening = _whitening(np.vstack([own, others[:: len(past) // _MOST_SAMPLED + 1]]))
-    pictures, past_pictures = unit(own @ whitening), unit(others[near] @ whitening)
-    correlations = np.where(close[:, near], pictures @ past_pictures.T, np.nan)
-    steady = close.mean() > 0.25
-    total = correlations
-    for length in range(2, max(_NEEDED) + 1):
-        total = total[:-1, :-1] + correlations[length - 1 :, length - 1 :]
-        runs = np.abs(total[~np.isnan(total)])  # A copy may be upside down.
-        if not len(runs):
-            return False
-        rare = length >= _LONG_RUN and len(runs) <= min(len(pairs) - length + 1, 6) and not steady
-        if runs.max() >= length * _NEEDED[length] * (_RARE_DISCOUNT if rare else 1):
+    whitening = _whitening(
+        np.vstack([pairs["picture"], past["picture"][:: len(past) // _MOST_SAMPLED + 1]])
+    )
+    pictures = unit(pairs["picture"] @ _stretches() @ whitening)
+    past_pictures = unit(past["picture"] @ whitening)
+    speed = np.rint((speeds - _SPEEDS[0]) / _SPEED_STEP).astype(np.intp)
+    first = _products(pictures.reshape(-1, len(whitening)), speed * len(pairs) + own,
+                      past_pictures, other)  # fmt: skip
+    chosen, steps = np.abs(first) > _WORTH_FOLLOWING, np.arange(_LONGEST_RUN)[:, None]
+    own, other = own[chosen] + steps, other[chosen] + steps
+    agree = np.abs(ticks[own] * speeds[chosen] - past_ticks[other]) <= _TOLERANCE_TICKS
+    own, other = np.minimum(own, len(pairs) - 1), np.minimum(other, len(past) - 1)
+    stretched = pictures[speed[chosen], own]
+    # A copy may be upside down.
+    runs = np.abs(_running_mean(np.vecdot(stretched, past_pictures[other])))
+    alike = (runs >= _NEEDED) & np.logical_and.accumulate(agree)[1:]
+    for start in alike.any(axis=0).nonzero()[0]:
+        # Around ectopic beats the same change recurs, at other times too. A copy has the same time.
+        elsewhere = np.abs(past_ticks[other[:, start], None] - past["ticks"]) > _TOLERANCE_TICKS
+        likeness = np.abs(stretched[:, start] @ past_pictures.T) * elsewhere
+        usual = _running_mean(likeness.max(axis=1, keepdims=True))
+        if (alike[:, [start]] & (runs[:, [start]] >= usual + _LEAD * (1 - usual))).any():
             return True
     return False
+
+
+def _running_mean(rows: Floats) -> Floats:
+    """The mean of the first two rows, of the first three, and so on."""
+    return np.asarray(rows.cumsum(axis=0)[1:] / np.arange(2, len(rows) + 1)[:, None])
+
+
+def _ticks(pairs: Pairs) -> Floats:
+    """The times, with NaN, which agrees with nothing, for a blank and for a run's reach beyond."""
+    ticks = np.full(len(pairs) + _LONGEST_RUN, np.nan, np.float32)
+    ticks[: len(pairs)] = pairs["ticks"]
+    ticks[ticks == 0] = np.nan
+    return ticks
+
+
+def _nominated(ticks: Floats, past: Floats) -> tuple[Indices, Indices, Floats]:
+    """Where two successive times agree with two past ones at some speed, and that speed."""
+    ticks = ticks[: 1 - _LONGEST_RUN]
+    spans, past_spans = ticks[:-1] + ticks[1:], past[:-1] + past[1:]
+    apart = np.abs((ticks[:-1] / spans)[:, None] * past_spans - past[:-1])
+    own, other = np.divmod(np.flatnonzero(apart <= _TOLERANCE_TICKS), len(past_spans))
+    speeds = past_spans[other] / spans[own]
+    near = np.abs(speeds - 1) < _SPEEDS[-1] - 1
+    own, other, speeds = own[near], other[near], speeds[near]
+    errors = np.maximum(abs(ticks[own] - past[other]), abs(ticks[own + 1] - past[other + 1]))
+    speeds[errors <= _TOLERANCE_TICKS] = 1
+    return own, other, speeds
+
+
+def _products(rows: Floats, at: Indices, others: Floats, others_at: Indices) -> Floats:
+    """The dot product of each of `rows[at]` with its partner in `others[others_at]`."""
+    (used, row), (others_used, column) = _distinct(at), _distinct(others_at)
+    return np.asarray((rows[used] @ others[others_used].T)[row, column])
+
+
+def _distinct(indices: Indices) -> tuple[Indices, Indices]:
+    """What `np.unique` gives with `return_inverse`, without sorting."""
+    present = np.bincount(indices) > 0
+    return present.nonzero()[0], (present.cumsum() - 1)[indices]
+
+
+@functools.cache
+def _stretches() -> Floats:
+    """For each speed, the matrix that turns a picture into that of the beats at their own pace."""
+    resampling = np.sinc((_TIMES / _SPEEDS[:, None, None] - _TIMES[:, None]) * _RATE_HZ)
+    inverse = np.linalg.solve(_BASIS.T @ _BASIS, _BASIS.T)
+    return np.asarray(inverse @ resampling @ _BASIS, np.float32)
 
 
 def _whitening(stored: NDArray[np.int8]) -> Floats:

@@ -66,3 +66,32 @@ def test_foreign_and_damaged_sketches_are_skipped(recognizer, sketch):
 def test_too_few_beats_give_a_sketch_that_matches_nothing(recognizer, seconds):
     few = recognizer.sketch(draw(rhythm()).crop(0, seconds))
     assert not recognizer.is_replay(few, [few])
+
+
+@pytest.mark.parametrize("speed", [0.95, 0.98, 0.995, 1.01, 1.03, 1.05])
+@pytest.mark.parametrize("remembered_s", [4, 20])
+def test_a_copy_at_another_speed_is_a_replay(recognizer, sketch, ecgid, speed, remembered_s):
+    copy = Signal(ecgid(10, 1).crop(0, 8).samples, 500 * speed)
+    history = [sketch(ecgid(10, record).crop(0, remembered_s)) for record in (3, 1, 2)]
+    assert recognizer.is_replay(sketch(copy), history)
+
+
+def test_a_sketch_of_the_fewest_beats_matches_its_copy(recognizer, sketch, ecgid):
+    thin = ecgid(20, 2).crop(4, 7.5)
+    copy = Signal(7 - 2 * resample_poly(thin.samples[0], 1, 2, padtype="line"), 250)
+    assert recognizer.is_replay(sketch(copy), [sketch(thin)])
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_whatever_is_long_enough_to_be_accepted_matches_itself(recognizer, sketch, seed):
+    signal = draw(rhythm(interval=0.4 + 0.2 * seed), seconds=2.5, noise=0.3, seed=seed)
+    assert recognizer.is_replay(sketch(Signal(3 * signal.samples + 1, 500)), [sketch(signal)])
+
+
+def test_a_sketch_that_release_1_0_stored_still_catches_its_replay(recognizer, sketch):
+    stored = bytes.fromhex(
+        "01171f180f2cfaf509091feff151e7fe06fef906f8f415fb18f1ee0225f2fb1cfc0c01200201feed0f07031d"
+        "dde8f9fdfcf205f60f230b031ccee81520cbd50eebfff15d1f01070e0fe50b0cdf1735e7ebf912fe0001f8fc"
+        "f8dd081816df1017f52e2d0c"
+    )
+    assert recognizer.is_replay(sketch(draw(rhythm()).crop(0, 8)), [stored])

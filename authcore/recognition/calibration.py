@@ -18,7 +18,7 @@ MIN_COMPARISONS = 20
 OTHER_SENSORS = 0.4
 """The `doubt` of a calibration that will be used on sensors other than its own."""
 # With no false match in n comparisons, the rate is under 3/n with 95% confidence.
-_RULE_OF_THREE = 3
+RULE_OF_THREE = 3
 _STEPS_PER_DECADE = 10
 _GENUINE_QUANTILES = (np.arange(50) + 0.5) / 50
 
@@ -80,7 +80,7 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
                 f"A calibration needs at least {MIN_COMPARISONS} comparisons between different "
                 f"people, and {source} gives {count}; add more people or recordings."
             )
-        lowest = _RULE_OF_THREE / count
+        lowest = RULE_OF_THREE / count
         steps = range(1, math.floor(-math.log10(lowest) * _STEPS_PER_DECADE) + 1)
         rates = sorted(
             {10 ** (-step / _STEPS_PER_DECADE) for step in steps} | {lowest}, reverse=True
@@ -151,7 +151,7 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
 
 def comparisons_needed(fmr: float) -> int:
     """How many impostor comparisons it takes to measure `fmr`."""
-    return math.ceil(_RULE_OF_THREE / fmr)
+    return math.ceil(RULE_OF_THREE / fmr)
 
 
 def per_comparison(fmr: float, people: int) -> float:

@@ -88,6 +88,19 @@ class Recognizer:
             return [self.embed(self._matcher.shorten(features, s)) for s in self.profile.looks_s]
 
     @property
+    def has_directions(self) -> bool:
+        """Whether the matcher lets a site measure its scores against the site's own people."""
+        return hasattr(self._matcher, "directions")
+
+    def directions(self, embeddings: Embedding) -> Embedding:
+        """A unit vector for each row, whose cosines are the likeness."""
+        with blamed_on(self._name), np.errstate(all="ignore"):
+            found = np.asarray(self._matcher.directions(embeddings), dtype=np.float32)
+        sound = found.ndim == 2 and len(found) == len(embeddings) and np.isfinite(found).all()
+        self._require(bool(sound), "directions that are not one row of finite numbers for each")
+        return found
+
+    @property
     def guards_replay(self) -> bool:
         """Whether the matcher can tell a recording that it has seen before."""
         return hasattr(self._matcher, "sketch") and hasattr(self._matcher, "is_replay")

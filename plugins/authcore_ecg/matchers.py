@@ -58,6 +58,9 @@ class _TrainedMatcher(_BeatMatcher, ABC):
     def compare(self, probe: Floats, references: Floats) -> Floats:
         return models.compare(probe, references)
 
+    def directions(self, embeddings: Floats) -> Floats:
+        return unit(embeddings[:, :-1])
+
 
 @dataclass(frozen=True)
 class EcgLinear(_TrainedMatcher):

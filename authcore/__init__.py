@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from authcore.registry import missing_extra
     from authcore.signal import Epochs, Signal, Span
     from authcore.text import read_rows, read_text
+    from authcore.workbook import read_sheets
 
 __all__ = [
     "AuthcoreError",
@@ -51,12 +52,13 @@ __all__ = [
     "missing_extra",
     "read",
     "read_rows",
+    "read_sheets",
     "read_text",
 ]
 
 # Lightest first: a name is imported when it is first used, so `authcore --help` loads no NumPy.
 _MODULES = (
-    "errors", "hookspecs", "decision", "registry", "text", "signal", "reading",
+    "errors", "hookspecs", "decision", "registry", "workbook", "text", "signal", "reading",
     "recognition.profile", "recognition.inspection", "engine",
 )  # fmt: skip
 

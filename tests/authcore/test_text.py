@@ -1,5 +1,8 @@
 import contextlib
+import datetime
+import zipfile
 
+import openpyxl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -49,3 +52,84 @@ def test_any_bytes_give_rows_or_a_clear_error(tmp_path_factory, data):
     path.write_bytes(data)
     with contextlib.suppress(InputError):
         assert all("name" in row for _, row in read_rows(path, ["name"]))
+
+
+def save_workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+    return book
+
+
+def test_workbook_gives_its_cells_as_unambiguous_text(tmp_path):
+    staff = [
+        ["Staff report"],
+        [],
+        [None, "Name", "Badge\nno.", "Expires"],
+        [None, "José", 12345678901, datetime.date(2030, 2, 1)],
+        [None, 'Kim "K", Jr\nII', "007", datetime.datetime(2030, 2, 1, 17, 30)],
+        [None, "Lee", "#N/A", "=TODAY()"],
+    ]
+    save_workbook(tmp_path / "t", Cover=[["Confidential"]], Staff=staff, Left=[["name"], ["Al"]])
+    unread = []
+
+    assert read_rows(tmp_path / "t", ["name"], on_unread_sheet=unread.append) == [
+        (4, {"name": "José", "badge no.": "12345678901", "expires": "2030-02-01"}),
+        (5, {"name": 'Kim "K", Jr\nII', "badge no.": "007", "expires": "2030-02-01 17:30:00"}),
+        (6, {"name": "Lee", "badge no.": "#N/A", "expires": "#FORMULA!"}),
+    ]
+    assert unread == ["Left"]
+
+
+def test_merged_cell_counts_in_each_row_and_a_hidden_sheet_in_none(tmp_path):
+    rows = [["name", "doors"], ["a", "lab"], ["b"]]
+    book = save_workbook(tmp_path / "t", Old=[["name"], ["c"]], Staff=rows)
+    book["Old"].sheet_state, book.active = "hidden", 1
+    book["Staff"].merge_cells("B2:B3")
+    book.save(tmp_path / "t")
+    assert [row["doors"] for _, row in read_rows(tmp_path / "t", ["name"])] == ["lab", "lab"]
+
+
+def test_caller_learns_of_cells_under_a_blank_heading(tmp_path):
+    (tmp_path / "csv").write_text("first,,last\na,,b\nc,2030-01-01,d\n")
+    rows = [["first", None, "last"], ["a", None, "b"], ["c", datetime.date(2030, 1, 1), "d"]]
+    save_workbook(tmp_path / "book", Staff=rows)
+    found = []
+    for path in tmp_path.iterdir():
+        read_rows(
+            path,
+            ["name"],
+            is_header=lambda names: "last" in names,
+            on_unnamed_cell=lambda *cell: found.append(cell),
+        )
+    assert found == [(3, 2, "2030-01-01")] * 2
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: "name\n" + "a\n" * 200_001,
+        lambda: "name\n" + "\n" * 2_000_000,
+        lambda: "name" + "," * 5000 + "\n" + "a\n" * 5000,
+        lambda: "name\n" + "a" * 49 * 2**20,
+    ],
+)
+def test_list_past_a_limit_is_refused_with_that_limit(tmp_path, make):
+    (tmp_path / "t").write_text(make())
+    with pytest.raises(InputError, match="the limit of"):
+        read_rows(tmp_path / "t", ["name"])
+
+
+def test_workbook_that_would_fill_the_memory_is_refused(tmp_path):
+    book = save_workbook(tmp_path / "corner", Staff=[["name"], ["a"]])
+    book["Staff"]["XFD1048576"] = 1
+    book.save(tmp_path / "corner")
+    with zipfile.ZipFile(tmp_path / "bomb", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as bomb:
+        bomb.writestr("xl/workbook.xml", bytes(129 * 2**20))
+    for path in tmp_path.iterdir():
+        with pytest.raises(InputError, match="past the limit"):
+            read_rows(path, ["name"])

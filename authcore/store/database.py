@@ -24,12 +24,12 @@ _MOST_IDLE = 5
 
 
 class Database:
-    """Every failure comes out as a `StoreError`. `wait_s` is how long to wait for a lock."""
+    """Every failure comes out as a `StoreError`."""
 
-    def __init__(self, location: Path | str, wait_s: float | None = None) -> None:
+    def __init__(self, location: Path | str) -> None:
         self.location = location
         self.file = location if isinstance(location, Path) else None
-        self._driver = _driver(location, wait_s or WAIT_S)
+        self._driver = _driver(location, WAIT_S)
         self.name = self._driver.name
         self._idle: list[Connection] = []
 
@@ -119,8 +119,7 @@ class Database:
         try:
             connection.begin(mode)
         except BaseException:
-            connection.release()
-            connection.close()
+            self._put_back(connection)
             raise
         return connection
 

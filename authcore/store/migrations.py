@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from authcore.store import schema
 from authcore.store.connection import Connection
+from authcore.store.sealing import new_id
 from authcore.store.sqlite import SQLiteConnection
 
 
@@ -35,6 +36,12 @@ BEGIN
     WHERE known.stamp <> excluded.stamp;
     RETURN NULL;
 END $$
+"""
+_NOTE_EVERYTHING = """
+INSERT INTO authcore_changes
+SELECT 'people', '', id, txid_current() FROM people
+UNION SELECT 'records', kind, person, txid_current() FROM records
+UNION SELECT 'site_records', kind, id, txid_current() FROM site_records
 """
 # Whoever upgrades, the doors' logins must be able to use what is new as they use the rest.
 _LIKE_PEOPLE = """
@@ -66,6 +73,9 @@ def _note_changes(connection: Connection) -> None:
     connection.execute("CREATE INDEX authcore_changes_by_stamp ON authcore_changes (stamp)")
     connection.execute(_NOTE_CHANGE)
     connection.execute(_LIKE_PEOPLE)
+    connection.execute(_NOTE_EVERYTHING)
+    # Stamps from another database, or from before a restore, cannot be compared with these.
+    connection.insert("authcore_changes", [("origin", "", new_id(), 0)])
     for table in _FOLLOWED:
         connection.execute(
             f"CREATE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE ON {table} "

@@ -24,6 +24,7 @@ from authcore.store.connection import Connection, DiskFull, Mode, Row, Stale, Un
 _CONNECT_S = 3
 _ROWS_PER_FETCH = 500
 _LOCK_NOT_AVAILABLE, _DISK_FULL, _NOT_PERMITTED = "55P03", "53100", "42501"  # SQLSTATEs.
+_NOT_NOW = ("25P03", "25006")  # The session was ended for idling, or the server is a standby.
 _STORE_LOCK = 0x61757468636F7265
 # More lenient than libpq, which wants every / and % in a password escaped.
 _URL = re.compile(
@@ -71,7 +72,7 @@ class PostgreSQLServer:
             kind, remedy = DiskFull, "free some disk space"
         elif error.sqlstate == _NOT_PERMITTED:
             remedy = "make that user the database's owner, or a member of the owner's role"
-        elif isinstance(error, psycopg.OperationalError | psycopg.InternalError):
+        elif isinstance(error, psycopg.OperationalError) or error.sqlstate in _NOT_NOW:
             kind = Unreachable
         cause = str(error).strip().partition("\n")[0]
         return kind(f"The store {self.name} is unavailable ({cause}); {remedy}.")
@@ -142,6 +143,7 @@ class PostgreSQLConnection(Connection):
         cursor.execute(_marked(sql, values), values or None)
         while rows := cursor.fetchmany(_ROWS_PER_FETCH):
             yield from rows
+        cursor.close()  # A table cannot be dropped while a cursor is open on it.
 
     def begin(self, mode: Mode) -> None:
         wait_ms = round(self._wait_s * 1000)

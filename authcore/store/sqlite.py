@@ -25,15 +25,10 @@ _NO_SHARED_MEMORY = (
 _INCREMENTAL = 2
 _WAIT = "wait for the other program that is using it"
 
-
-def has_wal_reset_bug(version: tuple[int, int, int] = sqlite3.sqlite_version_info) -> bool:
-    """Whether a checkpoint beside a writer can lose a commit: sqlite.org/wal.html#walresetbug."""
-    mended = {(3, 44): (3, 44, 6), (3, 50): (3, 50, 7)}.get(version[:2], (3, 51, 3))
-    return version < mended
-
-
-TAKES_TURNS = has_wal_reset_bug() and sys.platform != "win32"
-"""Whether writes and checkpoints take turns under a lock of our own, which avoids that bug."""
+HAS_WAL_RESET_BUG = sqlite3.sqlite_version_info < (3, 51, 3)
+"""Whether a checkpoint beside a writer can lose a commit."""
+TAKES_TURNS = HAS_WAL_RESET_BUG and sys.platform != "win32"
+"""Whether writes and checkpoints take turns under a lock of our own, which avoids that."""
 
 
 class SQLiteFile:

@@ -55,11 +55,11 @@ class Store:
     It carries on after a rotation, an upgrade, a restore or a move that another program made.
     """
 
-    def __init__(self, site: Site, passphrase: Passphrase = None, wait_s: float | None = None):
-        self.database = Database(site.database, wait_s)
+    def __init__(self, site: Site, passphrase: Passphrase = None) -> None:
+        self.database = Database(site.database)
         self.key_file = site.key_file
         self.slot = b""
-        self._site, self._passphrase, self._wait_s = site, passphrase, wait_s
+        self._site, self._passphrase = site, passphrase
         self._location = Location(site)
         self._unlocked: tuple[Meta, Keys, HeadFile] | None = None
 
@@ -145,7 +145,7 @@ class Store:
         while True:
             if (location := self._location.current()) != self.database.location:
                 self.database.close()
-                self.database = Database(location, self._wait_s)
+                self.database = Database(location)
             database = self.database
             try:
                 with contextlib.ExitStack() as attempt:

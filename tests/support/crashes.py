@@ -27,13 +27,14 @@ from authcore.site.settings import Site
 from authcore.store import integrity
 from support.simulated import heartbeat
 
-OPERATIONS = ("enroll", "remove", "rotate", "restore")
+OPERATIONS = ("enroll", "remove", "rotate", "restore", "downgrade")
 BACKED_UP = frozenset({"kept", "other"})
 STORE_CODE = (
     "authcore.store",
     "authcore.files",
     "authcore.admin.keys",
     "authcore.admin.backups",
+    "authcore.admin.store",
 )
 
 
@@ -58,19 +59,22 @@ def perform(operation, home, name):
             Engine(context, load_profile()).enroll(name, heartbeat("newcomer", 0, 8))
         elif operation == "remove":
             PeopleAdmin(context).remove(name)
+        elif operation == "downgrade":  # Opening upgrades SQLite again.
+            StoreAdmin(context).downgrade(force=True)
+            StoreAdmin(context).upgrade()
         else:
             KeyAdmin(context).rotate()
 
 
 def names_after(operation, names, name):
-    return {"enroll": names | {name}, "remove": names - {name}, "rotate": names}.get(
-        operation, BACKED_UP
-    )
+    changed = {"enroll": names | {name}, "remove": names - {name}, "restore": BACKED_UP}
+    return changed.get(operation, names)
 
 
 def sound_names(home):
     """Everyone in the store, once all of it has been checked."""
     with SiteContext.open(Site.load(home)) as context:
+        StoreAdmin(context).upgrade()
         with context.store.transaction("read") as tx:
             integrity.check(tx)
         assert AuditLog(context).verify().problems == ()

@@ -1,12 +1,22 @@
-"""Every change to a store, on a disk with less and less room. Needs a mount namespace."""
+"""A store on a disk with less and less room, or that is read-only. Needs a mount namespace.
+
+`python -m support.full_disk FOLDER TRIAL` prints what came of one of the trials below, as JSON.
+"""
 
 import collections
+import contextlib
+import io
 import json
+import shutil
+import sqlite3
 import subprocess
 import sys
 from pathlib import Path
 
 from authcore import AuthcoreError, Engine
+from authcore.access.context import SiteContext
+from authcore.cli import run
+from authcore.site.settings import Site
 from support.crashes import OPERATIONS, names_after, perform, prepare, sound_names
 from support.simulated import heartbeat
 
@@ -20,8 +30,18 @@ def fill(path, leave):
             file.truncate(max(0, file.tell() - leave))
 
 
-def run(disk):
-    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", disk], check=True)
+def mount(disk, options):
+    subprocess.run(["mount", "-t", "tmpfs", "-o", options, "tmpfs", disk], check=True)
+
+
+def command(home, *arguments):
+    """A command's exit code and all that it printed."""
+    printed = io.StringIO()
+    with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
+        return run(["--home", str(home), *map(str, arguments)]), printed.getvalue()
+
+
+def changes(disk):
     home, filler, tally = disk / "home", disk / "filler", collections.Counter()
     prepare(home)
     for leave in (0, 4096, 36864, 49152, 65536, 98304, 1 << 20):
@@ -51,5 +71,54 @@ def run(disk):
     return tally
 
 
+def pruning(disk, made_in_format_1):
+    home, file = disk / "home", disk / "home/authcore.db"
+    prepare(home)
+    if made_in_format_1 == "yes":
+        with contextlib.closing(sqlite3.connect(file)) as connection:
+            connection.executescript("PRAGMA auto_vacuum = NONE; VACUUM")
+    for _ in range(8):
+        with (
+            SiteContext.open(Site.load(home), clock=lambda: 1e9) as context,
+            context.store.transaction("write") as tx,
+        ):
+            for _ in range(500):
+                context.log(tx, "filler")
+    before = file.stat().st_size
+    fill(disk / "filler", 256 * 1024)
+    code, printed = command(home, "audit", "prune", "--before", "2099-01-01")
+    assert sound_names(home) == {"kept", "other"}
+    return {"code": code, "printed": printed, "shrunk to": file.stat().st_size / before}
+
+
+def backing_up(disk, state):
+    """Back up a format-1 store that cannot be written, and restore it elsewhere."""
+    home, elsewhere = disk / "home", disk.parent
+    shutil.copytree(Path(__file__).parents[1] / "formats/1/home", elsewhere / "live")
+    with contextlib.closing(sqlite3.connect(elsewhere / "live/authcore.db")) as connection:
+        if state == "read-only, after a crash":
+            connection.executescript("UPDATE meta SET revision = 77")
+        shutil.copytree(elsewhere / "live", home, ignore=shutil.ignore_patterns("*-shm"))
+    if state == "full":
+        fill(disk / "filler", 0)
+    else:
+        mount(disk, "remount,ro")
+    results = {
+        "list": command(home, "people", "list"),
+        "backup": command(home, "backup", elsewhere / "backup"),
+    }
+    key = home / "authcore.key"
+    results["restore"] = command(
+        elsewhere / "new", "restore", elsewhere / "backup", "--key-file", key
+    )
+    with contextlib.closing(sqlite3.connect(elsewhere / "new/authcore.db")) as connection:
+        (results["revision"],) = connection.execute("SELECT revision FROM meta").fetchone()
+    return results
+
+
 if __name__ == "__main__":
-    print(json.dumps(run(Path(sys.argv[1]))))
+    small = Path(sys.argv[1]) / "disk"
+    small.mkdir()
+    mount(small, "size=4m")
+    trial, *more = sys.argv[2:] or ["changes"]
+    print(json.dumps(globals()[trial](small, *more)))

@@ -1,9 +1,11 @@
 """A throwaway PostgreSQL server, reached through a socket in its own folder."""
 
+import contextlib
 import os
 import shutil
 import subprocess
 import tempfile
+import time
 import uuid
 from pathlib import Path
 
@@ -15,6 +17,10 @@ def find_programs():
     on_path = shutil.which("initdb")
     debian = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
     return Path(on_path).resolve().parent if on_path else debian[-1].parent if debian else None
+
+
+def find_pgbouncer():
+    return shutil.which("pgbouncer") or shutil.which("pgbouncer", path="/usr/sbin")
 
 
 class Server:
@@ -47,6 +53,27 @@ class Server:
         with psycopg.connect(self._url("postgres"), autocommit=True) as connection:
             connection.execute(f"CREATE DATABASE {name}")
         return self._url(name)
+
+    @contextlib.contextmanager
+    def pooled(self, url, mode):
+        """The URL of that database through a real PgBouncer, which has two sessions to share."""
+        folder = Path(tempfile.mkdtemp(dir=self._folder))
+        (folder / "users").write_text('"authcore" ""\n')
+        (folder / "pgbouncer.ini").write_text(
+            f"[databases]\n* = host={self._folder}\n[pgbouncer]\nunix_socket_dir = {folder}\n"
+            f"listen_addr =\nlisten_port = 5432\nauth_type = trust\nauth_file = {folder}/users\n"
+            f"pool_mode = {mode}\ndefault_pool_size = {2 if mode == 'transaction' else 20}\n"
+        )
+        if self._user:
+            shutil.chown(folder, self._user)
+        command = [find_pgbouncer(), "--quiet", folder / "pgbouncer.ini"]
+        with subprocess.Popen(command, user=self._user) as pooler:
+            try:
+                while not (folder / ".s.PGSQL.5432").exists() and pooler.poll() is None:
+                    time.sleep(0.01)
+                yield url.replace(str(self._folder), str(folder))
+            finally:
+                pooler.kill()
 
     def _url(self, name):
         return f"postgresql://authcore@/{name}?host={self._folder}"

@@ -15,11 +15,33 @@ def test_store_survives_kills_at_random_points(tmp_path, database_url):
     assert sum(count for name, count in tally.items() if name.endswith("killed")) == 8
 
 
-def test_store_survives_a_full_disk_and_lets_nobody_in_unaudited(tmp_path):
+@pytest.fixture
+def on_a_small_disk(tmp_path):
     unshare = ("unshare", "--map-root-user", "--mount")
     if not shutil.which("unshare") or subprocess.run([*unshare, "true"]).returncode:
         pytest.skip("a small disk to fill needs a mount namespace")
-    tally = run_module("full_disk", tmp_path, prefix=unshare)
+    return lambda *trial: run_module("full_disk", tmp_path, *trial, prefix=unshare)
+
+
+@pytest.mark.parametrize("made_in_format_1", ["no", "yes"])
+def test_pruning_gives_back_the_space_of_a_nearly_full_disk(on_a_small_disk, made_in_format_1):
+    result = on_a_small_disk("pruning", made_in_format_1)
+    assert result["code"] == 0, result
+    assert result["shrunk to"] < 0.2
+
+
+@pytest.mark.parametrize("state", ["full", "read-only", "read-only, after a crash"])
+def test_store_that_cannot_be_written_is_still_read_and_backed_up(on_a_small_disk, state):
+    result = on_a_small_disk("backing_up", state)
+    assert [result[step][0] for step in ("list", "backup", "restore")] == [0, 0, 0], result
+    assert "José" in result["list"][1]
+    assert "is complete, but the audit does not show it" in result["backup"][1]
+    assert "Restored 2 people" in result["restore"][1]
+    assert (result["revision"] == 77) == ("crash" in state)  # That commit was only in the log.
+
+
+def test_store_survives_a_full_disk_and_lets_nobody_in_unaudited(on_a_small_disk):
+    tally = on_a_small_disk("changes")
     assert tally["done"] >= 4
     assert tally["failed"] >= 4
     assert "free some disk space" in tally["message"]

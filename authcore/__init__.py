@@ -9,6 +9,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from authcore.channel_names import channel_kind, channels_for, name_words, voltage_unit
     from authcore.decision import Decision
     from authcore.engine import Engine
     from authcore.errors import (
@@ -46,20 +47,24 @@ __all__ = [
     "Signal",
     "Span",
     "StoreError",
+    "channel_kind",
+    "channels_for",
     "hookimpl",
     "inspect",
     "load_profile",
     "missing_extra",
+    "name_words",
     "read",
     "read_rows",
     "read_sheets",
     "read_text",
+    "voltage_unit",
 ]
 
 # Lightest first: a name is imported when it is first used, so `authcore --help` loads no NumPy.
 _MODULES = (
-    "errors", "hookspecs", "decision", "registry", "workbook", "text", "signal", "reading",
-    "recognition.profile", "recognition.inspection", "engine",
+    "errors", "hookspecs", "decision", "channel_names", "registry", "workbook", "text", "signal",
+    "reading", "recognition.profile", "recognition.inspection", "engine",
 )  # fmt: skip
 
 

@@ -4,7 +4,8 @@ A plugin is a module named in the entry-point group `authcore`. Each hook that i
 `@authcore.hookimpl`, returns factories by name. A factory is a frozen dataclass whose fields are
 its options; they are checked against their annotations when a profile or site file loads, and
 `__post_init__` may raise `ValueError` for anything more. The first line of its docstring is shown
-by `plugins list`.
+by `plugins list`. The fields of a step and a matcher are part of a profile's digest, so changing
+one calls for a new calibration.
 
 A threshold holds only for the scores that it was fitted to. When you change the code of a step or
 a matcher so that scores change, raise its `scoring_revision: ClassVar[int]` (0 if it has none).
@@ -135,11 +136,34 @@ class Chunk:
 class Sensor(Protocol):
     """A source of chunks. `--sensor NAME:ARG` passes ARG to its first field.
 
-    The engine calls `stream` afresh for each attempt, on a thread of its own, and closes the
-    generator afterwards. It owns flushing, timeouts and reconnection.
+    The engine runs `stream` on a thread of its own, and closes the generator afterwards. A command
+    calls it once for each attempt. A kiosk calls a live sensor's at its start, reads it for days,
+    and calls it again only after a failure; it calls any other sensor's for each visit. The engine
+    owns flushing and timeouts.
 
-    A sensor with `live = True` measures a person now, and only then may open a door. One with
-    `simulated = True` is labelled so wherever it is used. Both default to false.
+    A sensor may also have any of these:
+
+    `live = True`
+        It measures a person now, and delivers samples as they are taken. By default only such a
+        sensor opens a door.
+    `simulated = True`
+        It is labelled so wherever it is used, and is never live.
+    `worn = True`
+        It stays on the body, so its signal does not show that the wearer means to be let in.
+    `connect_s: float`
+        How long its first sample may take. The default is 5.
+    `silence_s: float`
+        How long it may then go without one, as while it reconnects by itself. The default is 3.
+    a field `rate_hz`
+        Is given `--rate`.
+    a field `modality`
+        Is given the profile's, such as "ecg".
+    a field `channel`
+        Is given `--channel`. Without the field, the engine picks that channel from the chunks.
+        Without `--channel`, it picks by their names, as for a file.
+    a static `discover() -> Iterable[str]`
+        The ARG of each device in reach, for `doctor` and the console. It connects to none, prints
+        nothing, and returns within seconds: at once where there is nothing to search with.
     """
 
     def stream(self) -> Iterator[Chunk]:
@@ -160,6 +184,10 @@ class Output(Protocol):
         after the function has raised. `Refused` is the exception: it says that this one decision
         cannot be acted on, and that the connection is sound. Leaving the context
         must leave the door locked.
+
+        The function may have a method `check()`, which a kiosk calls every two seconds between
+        decisions. It raises if a decision would not get through now, and the kiosk and `doctor`
+        show why. As above, any error but `Refused` makes the engine reconnect.
         """
 
 

@@ -30,10 +30,12 @@ class SampleAssembler:
     each was taken, and those taken before the first one arrived are dropped.
     """
 
-    def __init__(self, name: str, *, live: bool, channel: str | int | None) -> None:
-        self._name, self._live, self._channel = name, live, channel
+    def __init__(
+        self, name: str, *, live: bool, channel: str | int | None, modality: str | None = None
+    ) -> None:
+        self._name, self._live, self._channel, self._modality = name, live, channel, modality
         self._layout: StreamLayout | None = None
-        self._rows = slice(None)
+        self._rows: list[int] = []
         self._buffer = SampleBuffer(1)
         self._device = DeviceClock()
         self._arrivals = ArrivalTimes()
@@ -104,12 +106,8 @@ class SampleAssembler:
         return bool(present.any())
 
     def _begin(self, layout: StreamLayout, now: float) -> None:
-        rows = len(layout.channels)
-        if self._channel is not None and rows > 1:
-            numbered = Signal(np.arange(float(rows))[:, None], layout.rate_hz, layout.channels)
-            row = int(numbered.pick(self._channel).samples[0, 0])
-            self._rows = slice(row, row + 1)
-        self._buffer = SampleBuffer(len(layout.channels[self._rows]))
+        self._rows = layout.rows_for(self._channel, self._modality)
+        self._buffer = SampleBuffer(len(self._rows))
         self._layout, self._began, self._pending_lost = layout, now, 0
 
     def _with_gaps(self, block: Block) -> tuple[FloatArray, BoolArray]:
@@ -233,4 +231,5 @@ class SampleAssembler:
         samples.flags.writeable = False  # It is our own copy, so Signal need not make another.
         layout = self._layout or StreamLayout(self.rate_hz, "", ())
         spans = tuple(Span.where(lead_off, self.rate_hz, "no contact"))
-        return Signal(samples, self.rate_hz, layout.channels[self._rows], layout.unit, spans)
+        channels = tuple(layout.channels[row] for row in self._rows)
+        return Signal(samples, self.rate_hz, channels, layout.unit, spans)

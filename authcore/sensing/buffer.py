@@ -8,8 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from authcore.channel_names import channel_kind, channels_for
+from authcore.errors import InputError
 from authcore.hookspecs import Chunk
-from authcore.signal import BoolArray, FloatArray
+from authcore.signal import BoolArray, FloatArray, Signal
 
 MAX_VALUES = 2**23
 MAX_CHANNELS = 256
@@ -26,6 +28,25 @@ class StreamLayout:
     rate_hz: float
     unit: str
     channels: tuple[str, ...]
+
+    def rows_for(self, channel: str | int | None, modality: str | None) -> list[int]:
+        """The channel that was asked for, or else those whose names suit the modality."""
+        rows = list(range(len(self.channels)))
+        if len(rows) == 1:
+            return rows
+        if channel is not None:
+            numbered = Signal(np.array(rows, float)[:, None], self.rate_hz, self.channels)
+            return [int(numbered.pick(channel).samples[0, 0])]
+        if modality is None:
+            return rows
+        rows, named = channels_for(modality, self.channels)
+        unlike = not named and all(channel_kind(self.channels[row]) for row in rows)
+        if not rows or (unlike and len(rows) > 1 and modality == "ecg"):
+            raise InputError(
+                f"The sensor does not say which channel is the {modality.upper()}; "
+                f"pass --channel with one of: {', '.join(self.channels)}."
+            )
+        return rows
 
 
 @dataclass(frozen=True, eq=False)

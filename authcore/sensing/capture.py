@@ -26,6 +26,7 @@ _MOST_ABANDONED = 4
 class Capture:
     """One attempt's signal. Entering it connects the sensor, and leaving it lets the sensor go.
 
+    `live`, `simulated` and `worn` are what the sensor says of itself; see `hookspecs.Sensor`.
     Every method may be called from any thread. `clock` gives seconds, and never goes back.
     """
 
@@ -34,14 +35,19 @@ class Capture:
         sensor: Step,
         *,
         channel: str | int | None = None,
+        modality: str | None = None,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self._name, self._sensor, self._clock = sensor.name, sensor.plugin, clock
         with blamed_on(self._name):
             self.simulated = bool(getattr(self._sensor, "simulated", False))
             self.live = getattr(self._sensor, "live", False) is True and not self.simulated
+            self.worn = bool(getattr(self._sensor, "worn", False))
+            self._silence_s = float(getattr(self._sensor, "silence_s", SILENCE_S))
             self._patience_s = float(getattr(self._sensor, "connect_s", CONNECT_S))
-        self._intake = SampleAssembler(self._name, live=self.live, channel=channel)
+        self._intake = SampleAssembler(
+            self._name, live=self.live, channel=channel, modality=modality
+        )
         self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._read, name="authcore-capture", daemon=True)
         self._failure: AuthcoreError | None = None
@@ -186,7 +192,7 @@ class Capture:
             if self._stopped or self.failure:
                 return False
             if self._intake.add(chunk, now):
-                self._heard, self._patience_s = now, SILENCE_S
+                self._heard, self._patience_s = now, self._silence_s
                 self._changed.notify_all()
             while not self._stopped and self._far_ahead():
                 self._paused = True

@@ -20,6 +20,7 @@ class ChosenSensor:
 
     step: Step
     channel: str | int | None
+    modality: str | None = None
 
     @property
     def live(self) -> bool:
@@ -28,7 +29,7 @@ class ChosenSensor:
 
     def capture(self) -> Capture:
         """A new connection, for one attempt."""
-        return Capture(self.step, channel=self.channel)
+        return Capture(self.step, channel=self.channel, modality=self.modality)
 
 
 def choose_sensor(
@@ -78,7 +79,7 @@ def choose_sensor(
         options["channel"], channel = str(channel), None
     with blamed_on(name):
         plugin = build(factory, options, f"{where} ({name})", from_text=True)
-    return ChosenSensor(Step(name, "sensor", plugin), channel)
+    return ChosenSensor(Step(name, "sensor", plugin), channel, modality)
 
 
 def _is_required(factory: Any) -> bool:

@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -30,3 +31,17 @@ def _no_real_site(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("AUTHCORE_HOME", str(tmp_path_factory.getbasetemp() / "no-site"))
     monkeypatch.delenv("AUTHCORE_PASSPHRASE", raising=False)
     monkeypatch.delenv("AUTHCORE_DEBUG", raising=False)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _no_real_radio():
+    """Neither a test nor a program that it starts may scan for Bluetooth devices."""
+
+    def absent():
+        raise OSError("the tests use no radio")
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("DBUS_SYSTEM_BUS_ADDRESS", f"unix:path={os.devnull}")  # The way to BlueZ.
+        if sys.platform != "linux":
+            patch.setattr("bleak.get_platform_scanner_backend_type", absent)
+        yield

@@ -12,6 +12,7 @@ def authcore_sensors() -> Mapping[str, Callable[..., object]]:
     from authcore_sensors.bitalino import Bitalino
     from authcore_sensors.brainflow_board import BrainFlow
     from authcore_sensors.lsl import Lsl
+    from authcore_sensors.polar import Polar
     from authcore_sensors.replay import Replay
     from authcore_sensors.serial_lines import SerialLines
     from authcore_sensors.simulated import Simulated
@@ -20,6 +21,7 @@ def authcore_sensors() -> Mapping[str, Callable[..., object]]:
         "bitalino": Bitalino,
         "brainflow": BrainFlow,
         "lsl": Lsl,
+        "polar": Polar,
         "replay": Replay,
         "serial": SerialLines,
         "simulated": Simulated,

@@ -10,6 +10,7 @@ With one analog input, a frame is three bytes, most significant bit first:
 from __future__ import annotations
 
 import contextlib
+import math
 import re
 import time
 from collections.abc import Iterator
@@ -29,7 +30,8 @@ _STOP = 0x00
 _VERSION = 0x07
 _SET_RATE = {100.0: 0x83, 1000.0: 0xC3}
 _COMMAND_GAP_S = 0.1
-_ANSWER_S = 3.0
+_ANSWER_S = 8.0
+_ASK_AGAIN_S = 1.0
 _INPUTS = ("A1", "A2", "A3", "A4", "A5", "A6")
 _WIRED_TO = {"emg": "A1", "ecg": "A2", "eeg": "A4"}  # On a BITalino (r)evolution Board.
 _FRAME = 3
@@ -101,9 +103,10 @@ class Bitalino:
     rate_hz: float = 1000.0
     channel: str | int | None = None
     modality: str | None = None
+    worn: bool = True
 
     live: ClassVar[bool] = True
-    connect_s: ClassVar[float] = 8.0  # Opening the port makes the Bluetooth connection.
+    connect_s: ClassVar[float] = _ANSWER_S + 2
 
     def __post_init__(self) -> None:
         if self.rate_hz not in _SET_RATE:
@@ -136,19 +139,31 @@ class Bitalino:
                     port.write(bytes([_STOP]))
 
     def _start(self, port: Serial) -> Iterator[Chunk]:
-        # A program that crashed leaves it streaming. Its version comes after the last old frame.
-        _command(port, _STOP)
-        _command(port, _VERSION)
-        answer, deadline = b"", time.monotonic() + _ANSWER_S
+        # pyserial opens a Bluetooth port without waiting for the link, and what is written before
+        # the link is up may be lost. So the question is repeated.
+        answer, asked, deadline = b"", -math.inf, time.monotonic() + _ANSWER_S
         while not re.search(rb"BITalino.*\n", answer):
             if time.monotonic() > deadline:
                 raise SensorError(
                     f"No BITalino answers on {self.port}; switch it on, and check the port."
                 )
+            if time.monotonic() - asked > _ASK_AGAIN_S:
+                _ask_version(port)
+                asked = time.monotonic()
             yield Chunk([], self.rate_hz)
             answer = answer[-64:] + receive(port)
         _command(port, _SET_RATE[self.rate_hz])
+        port.reset_input_buffer()  # It may have answered more than once.
         port.write(bytes([0b100 << _INPUTS.index(self._input) | 0b01]))
+
+
+def _ask_version(port: Serial) -> None:
+    from serial import SerialTimeoutException
+
+    with contextlib.suppress(SerialTimeoutException):  # The link is not up yet.
+        # A program that crashed leaves it streaming. Its version comes after the last old frame.
+        _command(port, _STOP)
+        _command(port, _VERSION)
 
 
 def _command(port: Serial, byte: int) -> None:

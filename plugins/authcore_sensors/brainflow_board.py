@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import platform
 import time
 import warnings
 from collections.abc import Iterator
@@ -36,6 +37,11 @@ def _import_brainflow() -> Any:
             board_shim.BoardShim.disable_board_logger()  # It would write over the kiosk.
     except ImportError:
         raise authcore.missing_extra("brainflow") from None
+    except OSError as error:
+        raise InputError(
+            f"BrainFlow's library does not load on this {platform.machine()} machine ({error}). "
+            "Its Linux wheel is for x86-64 alone; on a Raspberry Pi, build BrainFlow from source."
+        ) from None
     return board_shim
 
 
@@ -88,6 +94,8 @@ class BrainFlow:
     file: str = ""
     master_board: str | int | None = None
     modality: str | None = None
+    other_info: str = ""
+    worn: bool = True
 
     connect_s: ClassVar[float] = 15.0  # A Bluetooth board is searched for, then set up.
 
@@ -120,8 +128,8 @@ class BrainFlow:
             code = shim.BrainFlowExitCodes(error.exit_code).name
             if code == "INVALID_ARGUMENTS_ERROR":
                 raise InputError(
-                    f"The board {self.board} lacks a setting; give its serial_port, mac_address "
-                    "or ip_address in the site file's [sensor]."
+                    f"The board {self.board} lacks a setting; give its serial_port, mac_address, "
+                    "ip_address or other_info in the site file's [sensor]."
                 ) from None
             raise SensorError(
                 f"The board {self.board} failed ({code}); check that it is switched on, and that "
@@ -142,6 +150,9 @@ class BrainFlow:
             "file",
         ):
             setattr(settings, name, getattr(self, name))
+        # Left to itself, BrainFlow decodes every Ganglion as if it had the newer firmware.
+        ganglion = _plain(board.name) in ("ganglion", "ganglion_native")
+        settings.other_info = self.other_info or ("fw:auto" if ganglion else "")
         if _plain(self.board) in ("playback_file", "streaming"):
             if self.master_board is None:
                 raise InputError(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import os
-import re
 import time
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
@@ -24,7 +23,7 @@ _LOOKS = 7
 _ANSWER_S = 1.5
 _POLL_S = 0.03
 _BUFFER_S = 10
-_NO_SIGNAL = re.compile(r"aux|marker|trig|stim|acc|gyro|count|batt|time|misc")
+_NO_SIGNAL = ("time", "counter", "aux")
 _CONFIG_FILES = ("lsl_api.cfg", "~/lsl_api/lsl_api.cfg", "/etc/lsl_api/lsl_api.cfg")
 
 
@@ -57,12 +56,15 @@ def _described(info: Any, field: str) -> list[str]:
 
 def rows_for(modality: str, labels: Sequence[str], types: Sequence[str]) -> list[int]:
     """The channels that are labelled or typed as that modality, or else all that may be signals."""
-    about = [
-        f"{label} {kind}".casefold() for label, kind in zip_longest(labels, types, fillvalue="")
+    described = list(zip_longest(labels, types, fillvalue=""))
+    kinds = [
+        (authcore.channel_kind(label), authcore.channel_kind(kind)) for label, kind in described
     ]
-    signals = [row for row, text in enumerate(about) if not _NO_SIGNAL.search(text)]
-    named = [row for row, text in enumerate(about) if modality in text.replace("ekg", "ecg")]
-    return [row for row in named if row in signals] or named or signals
+    names = [label for label, _ in described]
+    # A Muse types its auxiliary input as EEG, and an amplifier may have its ECG on "AUX 1".
+    if not any(modality in pair and pair[0] not in _NO_SIGNAL for pair in kinds):
+        kinds = [(modality, "") if modality in pair else pair for pair in kinds]
+    return authcore.channels_for(modality, names, [label or kind for label, kind in kinds])[0]
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,7 @@ class Lsl:
     rate_hz: Annotated[float, msgspec.Meta(gt=0, le=100_000)] | None = None
     channel: str | int | None = None
     modality: str | None = None
+    worn: bool = True
 
     live: ClassVar[bool] = True
 

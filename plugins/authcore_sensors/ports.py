@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import errno
+import os
 import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 _POLL_S = 0.03
 _READ_BYTES = 65536
+_BLUETOOTH_S = 8.0
 
 
 def plugged_in() -> list[tuple[str, str]]:
@@ -48,6 +50,11 @@ def open_port(name: str, baud: int) -> Iterator[Serial]:
             f"The sensor on {name} was unplugged, or another program is reading it; "
             "plug it in again, or close that program."
         ) from None
+
+
+def link_s(name: str) -> float:
+    """How long the port may stay silent once open. pyserial does not wait for a Bluetooth link."""
+    return _BLUETOOTH_S if "rfcomm" in os.path.realpath(name) else 0.0
 
 
 def receive(port: Serial) -> bytes:

@@ -10,12 +10,14 @@ from typing import Annotated, ClassVar
 
 import msgspec
 
+import authcore
 from authcore import Chunk, InputError, SensorError
-from authcore_sensors.ports import open_port, plugged_in, receive
+from authcore_sensors.ports import link_s, open_port, plugged_in, receive
 
-_LINE_END = re.compile(rb"[\r\n]+")
+_LINE = re.compile(rb"([^\r\n]*)[\r\n]+")
 _SEPARATOR = re.compile(rb"[,;\s]+")
 _LABEL = re.compile(rb">?[A-Za-z_][\w ]*[:=]")
+_START_S = 6.0  # A board restarts, and then its line is listened to.
 _LONGEST_LINE = 256
 _MOST_UNREADABLE_BYTES = 1024
 
@@ -33,26 +35,41 @@ def parse_numbers(line: bytes) -> list[float]:
 class LineDecoder:
     """Bytes to samples. `!` is a sample with an electrode off, and a damaged line a missing one."""
 
-    def __init__(self, port: str, column: int | None) -> None:
-        self._port, self._column = port, column
+    def __init__(self, port: str, column: int | None, modality: str | None = None) -> None:
+        self.starts: list[int] = []
+        """For each sample of the latest `feed`, how many bytes came before its line."""
+        self._port, self._column, self._modality = port, column, modality
+        self._passed = 0
         self._partial = b""
         self._in_first_line = True
         self._unreadable = 0
 
     def feed(self, data: bytes) -> tuple[list[float], list[bool]]:
         """The samples of the lines that `data` completes, and which of them are lead-off."""
-        *lines, self._partial = _LINE_END.split(self._partial + data)
-        if len(self._partial) > _LONGEST_LINE:
-            lines.append(self._partial)
-            self._partial = b""
+        text = self._partial + data
+        whole = max(text.rfind(b"\r"), text.rfind(b"\n")) + 1
+        lines = [(found.start(), found[1]) for found in _LINE.finditer(text, 0, whole)]
+        if len(text) - whole > _LONGEST_LINE:
+            lines.append((whole, text[whole:]))
+            whole = len(text)
         if self._in_first_line and lines:
             # The port was opened in mid-line, and the end of "512" reads as a fine "12".
             lines, self._in_first_line = lines[1:], False
-        lines = [stripped for line in lines if (stripped := line.strip())]
-        return [self._sample(line) for line in lines], [line == b"!" for line in lines]
+        kept = {self._passed + at: stripped for at, line in lines if (stripped := line.strip())}
+        self.starts, self._partial, self._passed = list(kept), text[whole:], self._passed + whole
+        return list(map(self._sample, kept.values())), [line == b"!" for line in kept.values()]
+
+    def _named_column(self, line: bytes, count: int) -> int | None:
+        names = [label.decode().strip(">:=") for label in _LABEL.findall(line)]
+        if not self._modality or len(names) != count:
+            return None
+        columns, named = authcore.channels_for(self._modality, names)
+        return columns[0] if named and len(columns) == 1 else None
 
     def _sample(self, line: bytes) -> float:
         numbers = parse_numbers(line) if len(line) <= _LONGEST_LINE else []
+        if self._column is None and len(numbers) > 1:
+            self._column = self._named_column(line, len(numbers))
         usable = len(numbers) == 1 if self._column is None else len(numbers) > self._column
         if usable or line == b"!":
             self._unreadable = 0
@@ -67,7 +84,7 @@ class LineDecoder:
             )
         raise SensorError(
             f"{self._port} is not sending lines of numbers; set `baud` in the site file's "
-            "[sensor] to the sketch's, often 9600 or 115200."
+            "[sensor] to the number in the sketch's Serial.begin."
         )
 
 
@@ -79,8 +96,14 @@ class SerialLines:
     rate_hz: Annotated[float, msgspec.Meta(gt=0, le=100_000)] = 250.0
     baud: Annotated[int, msgspec.Meta(gt=0, le=12_000_000)] = 115200
     channel: Annotated[int, msgspec.Meta(ge=0)] | None = None
+    modality: str | None = None
+    worn: bool = False
 
     live: ClassVar[bool] = True
+
+    @property
+    def connect_s(self) -> float:
+        return _START_S + link_s(self.port)
 
     @staticmethod
     def discover() -> list[str]:
@@ -88,9 +111,16 @@ class SerialLines:
         return [port for port, _ in plugged_in()]
 
     def stream(self) -> Iterator[Chunk]:
-        decoder = LineDecoder(self.port, self.channel)
+        from authcore_sensors.line_timing import ByteClock, listen
+
+        decoder = LineDecoder(self.port, self.channel, self.modality)
         # Opening the port resets most Arduinos, which then send nothing for up to two seconds.
         with open_port(self.port, self.baud) as port:
+            data, bytes_hz = yield from listen(port, Chunk([], self.rate_hz))
+            clock = ByteClock(bytes_hz / self.rate_hz) if bytes_hz else None
             while True:
-                samples, lead_off = decoder.feed(receive(port))
+                samples, lead_off = decoder.feed(data)
+                if clock:
+                    samples, lead_off = clock.feed(decoder.starts, samples, lead_off)
                 yield Chunk(samples, self.rate_hz, lead_off=lead_off)
+                data = receive(port)

@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import termios
 import threading
 import time
 import tty
@@ -97,6 +98,32 @@ class Arduino(SerialDevice):
         self._sent = due
 
 
+class StockSketch(SerialDevice):
+    """SparkFun's sketch: `line(seconds)` is printed as soon as the 9600-baud line has room.
+
+    A port that is set to another speed gets noise, as from a UART.
+    """
+
+    def __init__(self, line):
+        self._line = line
+
+    def power_on(self):
+        self._began, self._printed, self._waiting = time.monotonic(), 0, b""
+
+    def obey(self, byte):
+        """The sketch reads nothing."""
+
+    def tick(self):
+        due = int((time.monotonic() - self._began) * 960)
+        while self._printed < due:
+            text = f"{self._line(self._printed / 960)}\r\n".encode()
+            self._waiting, self._printed = self._waiting + text, self._printed + len(text)
+        sent = len(self._waiting) - (self._printed - due)
+        data, self._waiting = self._waiting[:sent], self._waiting[sent:]
+        in_step = termios.tcgetattr(self._slave)[4] == termios.B9600
+        self.send(data if in_step else b"\x00\x80" * len(data))
+
+
 def bitalino_frame(sequence, value, digital=0b1100):
     """A frame of one input. Its CRC comes from a shift register, as in the firmware."""
     bits = f"{value & 63:06b}00{digital:04b}{value >> 6:04b}{sequence % 16:04b}"
@@ -107,9 +134,15 @@ def bitalino_frame(sequence, value, digital=0b1100):
 
 
 class Bitalino(SerialDevice):
-    """A BITalino with `values` on every input. `damage(number, frame)` gives what is sent."""
+    """A BITalino with `values` on every input. `damage(number, frame)` gives what is sent.
 
-    def __init__(self, values, *, damage=lambda number, frame: frame, streaming=False, pace=1.0):
+    What it is told in the first `link_s` is lost, as before a Bluetooth link is up.
+    """
+
+    def __init__(
+        self, values, *, damage=lambda number, frame: frame, streaming=False, pace=1.0, link_s=0
+    ):
+        self._linked = time.monotonic() + link_s
         self._values, self._damage, self._pace = values, damage, pace
         self.streaming, self.rate_hz, self.inputs = streaming, 1000, []
 
@@ -117,6 +150,8 @@ class Bitalino(SerialDevice):
         self._began, self._sent = time.monotonic(), 0
 
     def obey(self, byte):
+        if time.monotonic() < self._linked:
+            return
         if self.streaming:
             self.streaming = byte != 0
         elif byte == 0b111:

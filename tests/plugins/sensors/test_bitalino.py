@@ -89,3 +89,12 @@ def test_another_kind_of_device_is_a_failure(monkeypatch):
 def test_what_the_device_cannot_do_is_refused(option):
     with pytest.raises(InputError, match="must be"):
         sensor("bitalino", port="PORT", **option)
+
+
+def test_a_bluetooth_link_may_take_seconds_to_come_up():
+    with (
+        Bitalino(range(1000), link_s=4) as device,
+        Capture(sensor("bitalino", port=device.port)) as capture,
+    ):
+        assert set(np.diff(capture.until(0.5).samples[0]) % 1000) == {1}
+    assert capture.worn

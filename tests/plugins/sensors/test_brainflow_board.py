@@ -1,5 +1,8 @@
+import json
+
 import numpy as np
 import pytest
+from brainflow import board_shim
 
 from authcore import InputError, SensorError
 from authcore.sensing.capture import Capture
@@ -99,3 +102,29 @@ def test_a_board_that_cannot_start_says_why(options, error, message):
 def test_an_unplugged_board_is_a_failure(tmp_path):
     with pytest.raises(SensorError, match="UNABLE_TO_OPEN_PORT"):
         next(BrainFlow("cyton", serial_port=str(tmp_path / "ttyUSB0")).stream())
+
+
+def test_a_library_for_another_processor_is_named_and_no_cable_is_blamed(monkeypatch):
+    def load(path):
+        raise OSError(f"{path}: cannot open shared object file: No such file or directory")
+
+    monkeypatch.setattr(board_shim.BoardControllerDLL, "_BoardControllerDLL__instance", None)
+    monkeypatch.setattr("ctypes.cdll.LoadLibrary", load)
+    with (
+        Capture(sensor("brainflow", board="cyton")) as capture,
+        pytest.raises(InputError, match="build BrainFlow from source"),
+    ):
+        capture.until(1)
+
+
+@pytest.mark.parametrize(
+    ("board", "given", "passed"),
+    [("ganglion", "", "fw:auto"), (46, "", "fw:auto"), ("ganglion", "fw:2", "fw:2"), (0, "", "")],
+)
+def test_other_info_reaches_brainflow(monkeypatch, board, given, passed):
+    def prepare(session):
+        raise SensorError(f"<{json.loads(session.input_json)['other_info']}>")
+
+    monkeypatch.setattr(board_shim.BoardShim, "prepare_session", prepare)
+    with pytest.raises(SensorError, match=f"<{passed}>"):
+        next(BrainFlow(board, other_info=given).stream())

@@ -1,4 +1,5 @@
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -13,11 +14,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from authcore import InputError, SensorError
-from authcore.sensing import capture as capture_module
 from authcore.sensing.capture import Capture
 from authcore.testing import assert_conforms
+from authcore_sensors.line_timing import ByteClock, is_full
 from authcore_sensors.serial_lines import LineDecoder, SerialLines
-from support.devices import Arduino, sensor
+from support.devices import Arduino, StockSketch, sensor
 
 
 def decode(*pieces, column=None):
@@ -40,6 +41,56 @@ def test_a_column_is_chosen_with_channel_and_never_guessed():
     assert decode(b"\n>ecg:511\nECG Value = 512\n") == [511, 512]
     with pytest.raises(InputError, match=r"2 numbers each.*--channel"):
         decode(b"10,512\n" * 500)
+
+
+def test_a_labelled_column_is_chosen_by_its_name():
+    assert LineDecoder("PORT", None, "ecg").feed(b"\nppg:7,ecg:512\n")[0] == [512]
+
+
+@pytest.mark.parametrize("idle", ["!", 0, 1023])
+def test_the_stock_sketch_is_found_at_its_own_baud_and_timed_by_its_bytes(idle):
+    def line(seconds):  # Lines of one to four digits.
+        return idle if seconds < 1.6 else round(520 - 500 * np.cos(4 * np.pi * seconds) ** 3)
+
+    with StockSketch(line) as board, Capture(sensor("serial", port=board.port)) as capture:
+        signal = capture.until(2.6)
+    assert signal.rate_hz == pytest.approx(250, rel=0.02)
+    samples = signal.samples[0, -375:]
+    errors = [
+        np.abs(samples - [line(2 + start + n / 250) for n in range(375)]).max()
+        for start in np.arange(0, 0.5, 0.001)
+    ]
+    assert min(errors) < 10
+
+
+@pytest.mark.parametrize(
+    ("bytes_hz", "full"), [(960, True), (955, True), (1000, False), (750, False), (1250, False)]
+)
+def test_only_a_line_with_no_room_left_is_full_however_late_some_reads_are(bytes_hz, full):
+    times = np.arange(0, 2.5, 0.03)
+    late = np.random.default_rng(0).exponential(0.01, len(times))
+    reads = list(zip(times + late, times * bytes_hz, strict=True))
+    verdicts = (is_full(reads[:n], 960, n == len(reads)) for n in range(len(reads) + 1))
+    assert next(verdict for verdict in verdicts if verdict is not None) == full
+
+
+def test_timing_by_bytes_never_joins_over_a_gap():
+    samples, lead_off = ByteClock(2).feed([0, 4, 8, 12], [0, 4, np.nan, 12], [0, 0, 1, 0])
+    np.testing.assert_array_equal(samples, [0, 2, 4, np.nan, np.nan, np.nan])
+    assert lead_off == [False, False, False, True, True, True]
+
+
+def test_a_bluetooth_port_is_given_time_for_its_link(tmp_path):
+    (tmp_path / "ecg").symlink_to("/dev/rfcomm0")
+    assert SerialLines(str(tmp_path / "ecg")).connect_s == SerialLines("/dev/ttyACM0").connect_s + 8
+
+
+@pytest.mark.parametrize("clock_hz", [8e6, 16e6])
+def test_the_sketch_s_baud_is_one_that_the_board_can_make(clock_hz):
+    sketch = resources.files("authcore_sensors") / "arduino" / "ad8232" / "ad8232.ino"
+    baud = int(re.search(r"BAUD = (\d+)", sketch.read_text())[1])
+    assert clock_hz / 8 / round(clock_hz / 8 / baud) == pytest.approx(baud, rel=0.005)
+    assert len("1023\r\n") * 10 * 250 < baud / 2
 
 
 def test_the_wrong_baud_rate_is_named():
@@ -88,7 +139,7 @@ def test_unplugging_is_a_failure_and_the_next_attempt_reconnects_to_lead_off():
 
 @pytest.mark.parametrize(("lines", "message"), [([], "sent nothing"), ([512], "stuck")])
 def test_a_silent_or_stuck_board_is_a_failure(lines, message, monkeypatch):
-    monkeypatch.setattr(capture_module, "CONNECT_S", 5 if lines else 0.2)
+    monkeypatch.setattr(SerialLines, "connect_s", 6 if lines else 0.2)
     with (
         Arduino(lines) as board,
         Capture(sensor("serial", port=board.port)) as capture,

@@ -5,7 +5,8 @@
 // Nothing here isolates the person from the computer. While anyone touches the electrodes, run
 // the computer on its battery with nothing else plugged in, or use a medical-grade USB isolator.
 
-const unsigned long BAUD = 115200;
+// Within 0.2% on an 8 MHz board and on a 16 MHz one. At 8 MHz, 115200 would be 3.5% off.
+const unsigned long BAUD = 38400;
 const unsigned long RATE_HZ = 250;
 const unsigned long PERIOD_US = 1000000UL / RATE_HZ;
 const int SIGNAL_PIN = A0;

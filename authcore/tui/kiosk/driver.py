@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import codecs
 import contextlib
+import fcntl
 import io
 import os
 import re
@@ -25,7 +26,12 @@ _NAMED = {"\r": "enter", "\n": "enter", "\x7f": "backspace", "\b": "backspace", 
 _SEQUENCE = re.compile(r"\x1b(\[\[[A-E]|\[(?!\[)[0-?]*[ -/]*[@-~]|O[ -~])")
 _UNFINISHED = re.compile(r"\x1b(\[\[|\[[0-?]{0,32}[ -/]{0,4}|O)?\Z")
 _QUIET_S = 0.05
-_PLAIN_KEYS = "\x1b[<u"
+# No enhanced keyboard protocol, and digits from the keypad.
+_PLAIN_KEYS = "\x1b[<u\x1b>"
+# More than anyone types or swipes without a pause. Its end alone is longer than any name.
+_FLOOD_BYTES, _FLOOD_END_BYTES = 1024, 640
+_KDGKBLED, _KDSKBLED = 0x4B64, 0x4B65  # From linux/kd.h.
+_NUM_LOCK = 0x22  # Now, and after the console is reset.
 
 
 class KeyReader:
@@ -34,9 +40,23 @@ class KeyReader:
     def __init__(self) -> None:
         self._decode = codecs.getincrementaldecoder("utf-8")("ignore").decode
         self._held = ""
+        self._unpaused = 0
+        self._flood_end = b""
 
     def feed(self, data: bytes) -> list[events.Key]:
-        """The keys that `data` completes. No data means a pause, which ends a lone Escape."""
+        """The keys that `data` completes. No data means a pause, which ends a lone Escape.
+
+        Of a flood, such as a pasted file, only the start and the end are passed on. The screen
+        takes a few thousand keys a second, so it would otherwise be deaf for minutes.
+        """
+        self._unpaused = self._unpaused + len(data) if data else 0
+        if self._unpaused > _FLOOD_BYTES:
+            self._flood_end = (self._flood_end + data)[-_FLOOD_END_BYTES:]
+            return []
+        end, self._flood_end = self._flood_end, b""
+        return (self._keys(end) if end else []) + self._keys(data)
+
+    def _keys(self, data: bytes) -> list[events.Key]:
         text, self._held = self._held + self._decode(data), ""
         if data and (unfinished := _UNFINISHED.search(text)):
             text, self._held = text[: unfinished.start()], unfinished.group()
@@ -49,6 +69,15 @@ class KeyReader:
             for character in _SEQUENCE.sub("", text)
             if character in _NAMED or character >= " "
         ]
+
+
+def hold_num_lock(terminal: int) -> None:
+    """Switch NumLock on. A Linux console starts with it off, and a keypad then types no digits."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):  # Any other kind of terminal has no such setting.
+            locks = fcntl.ioctl(terminal, _KDGKBLED, b"\0")[0]
+            if locks & _NUM_LOCK != _NUM_LOCK:
+                fcntl.ioctl(terminal, _KDSKBLED, locks | _NUM_LOCK)
 
 
 class _Screen(io.TextIOBase):
@@ -80,6 +109,7 @@ class KioskDriver(LinuxDriver):
     def run_input_thread(self) -> None:
         reader = KeyReader()
         while not self.exit_event.is_set():
+            hold_num_lock(self.fileno)  # Again and again, since anyone can press the key.
             data = b""
             if select.select([self.fileno], [], [], _QUIET_S)[0]:
                 with contextlib.suppress(OSError, termios.error):

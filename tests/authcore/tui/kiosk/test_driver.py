@@ -1,5 +1,6 @@
 import json
 import signal
+import sys
 
 import pytest
 import tomlkit
@@ -7,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import authcore
-from authcore.tui.kiosk.driver import KeyReader
+from authcore.tui.kiosk.driver import KeyReader, hold_num_lock
 from support.devices import Arduino
 from support.kiosk_program import KioskProgram
 from support.kiosks import ENROLMENT, GENUINE, appending_to, as_counts, eventually
@@ -41,6 +42,31 @@ def test_no_bytes_leave_the_reader_deaf(reads):
     assert keys(*reads, b"", b"ada\r").endswith("ada<enter>")
 
 
+@pytest.mark.parametrize("pasted", ["x", "ada\r", "😀"])
+@pytest.mark.parametrize("size", [100, 4096])
+def test_of_a_flood_only_a_little_reaches_the_screen_and_the_next_line_does(pasted, size):
+    flood = pasted.encode() * 2**18 + b"\rgrace\r"
+    found = keys(*(flood[at : at + size] for at in range(0, len(flood), size)))
+    assert len(found.replace("<enter>", "\r")) < 2000
+    assert found.endswith("<enter>grace<enter>")
+    if len(pasted) == 1:  # Cut short, it could be someone's name.
+        assert found.count(pasted) > 128
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only the Linux console has this")
+def test_num_lock_is_switched_on_and_caps_lock_is_left(monkeypatch):
+    console = {"locks": 0x04}
+
+    def ioctl(_, request, argument):
+        if request == 0x4B65:
+            console["locks"] = argument
+        return bytes([console["locks"]]) if request == 0x4B64 else 0
+
+    monkeypatch.setattr("fcntl.ioctl", ioctl)
+    hold_num_lock(0)
+    assert console["locks"] == 0x26
+
+
 def test_installed_kiosk_outlasts_any_key_and_opens_the_door_for_a_live_sensor(tmp_path, data):
     home, opened = tmp_path / "home", tmp_path / "opened"
     with authcore.Engine.create(home) as engine:
@@ -51,6 +77,8 @@ def test_installed_kiosk_outlasts_any_key_and_opens_the_door_for_a_live_sensor(t
         (home / "authcore.toml").write_text(tomlkit.dumps(site))
         with KioskProgram(home, term="linux") as kiosk:
             kiosk.wait_for("Present your badge")
+            kiosk.send(b"x" * 2**20 + b"\x1b\x1bgrace")
+            kiosk.wait_for("[ m]grace_")
             kiosk.send(bytes(set(range(256)) - set(b"\r\n")) + b"\x1b[200~\x1b\x1bada")
             kiosk.wait_for("[ m]ada_")
             kiosk.resize(100, 30)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import queue
 import re
 import threading
@@ -21,7 +22,8 @@ from authcore.recognition.profile import Step, configure
 from authcore.registry import Registry, blamed_on
 from authcore.site.settings import Site
 
-_RECONNECT_S = 2.0
+_RECHECK_S = 2.0
+_STUCK = "It is still stuck on earlier work; restart the kiosk."
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class _Worker:
     def __init__(self, step: Step, routing: _Routing) -> None:
         self.step = step
         self.routing = routing
-        self.problem: str | None = None
+        self._problem: str | None = None
         self._jobs: queue.Queue[_Job | None] = queue.Queue()
         self._busy_until = float("inf")
         self._act: Any = None
@@ -64,10 +66,15 @@ class _Worker:
         self._thread = threading.Thread(target=self._serve, name=f"output {step.name}", daemon=True)
         self._thread.start()
 
+    @property
+    def problem(self) -> str | None:
+        problem = self._problem or (_STUCK if time.monotonic() > self._busy_until else None)
+        return problem and f"The output {self.step.name} failed. {problem}"
+
     def submit(self, decision: Decision) -> _Job:
         job = _Job(decision, time.monotonic() + self.routing.timeout_s)
         if time.monotonic() > self._busy_until:
-            job.problem = "It is still stuck on earlier work; restart the kiosk."
+            job.problem = _STUCK
             job.done.set()
         else:
             self._jobs.put(job)
@@ -80,33 +87,41 @@ class _Worker:
         self._thread.join(self.routing.timeout_s)
 
     def _serve(self) -> None:
-        self._work(None)  # A panel polls its reader all day, not only when someone is let in.
+        # A panel polls its reader all day, not only when someone is let in.
+        self._problem = self._connected(lambda: None)
         while True:
             try:
-                job = self._jobs.get(timeout=None if self._act else _RECONNECT_S)
+                job = self._jobs.get(timeout=_RECHECK_S)
             except queue.Empty:
-                self._work(None)
+                self._problem = self._connected(self._check)
                 continue
             if job is None:
                 self._disconnect()
                 return
-            job.problem = self._work(job)
+            job.problem = self._connected(functools.partial(self._act_on, job))
+            if not (job.problem and self._act):  # A refusal says nothing of the connection.
+                self._problem = job.problem
             job.done.set()
 
-    def _work(self, job: _Job | None) -> str | None:
+    def _check(self) -> None:
+        if check := getattr(self._act, "check", None):
+            check()
+
+    def _act_on(self, job: _Job) -> None:
+        # Late is worse than never: the door would open for whoever stands there by then.
+        if time.monotonic() > job.deadline:
+            raise Refused("It was not ready in time.")
+        self._act(job.decision)
+
+    def _connected(self, work: Callable[[], None]) -> str | None:
+        """Connect if need be, do `work`, and tell what went wrong."""
         self._busy_until = time.monotonic() + self.routing.timeout_s
         try:
             with blamed_on(self.step.name):
                 self._act = self._act or self._connection.enter_context(self.step.plugin.connect())
-                self.problem = None
-                # Late is worse than never: the door would open for whoever stands there by then.
-                if job and time.monotonic() > job.deadline:
-                    return "It was not ready in time."
-                if job:
-                    self._act(job.decision)
+                work()
         except AuthcoreError as error:
             if not isinstance(error, Refused):
-                self.problem = f"The output {self.step.name} failed. {error}"
                 self._disconnect()
             return str(error)
         finally:
@@ -140,7 +155,7 @@ class Outputs:
 
     @property
     def problem(self) -> str | None:
-        """Why an output is not connected now, if one is not."""
+        """Why an output could not act now, if one could not."""
         return next((worker.problem for worker in self._workers if worker.problem), None)
 
     def wait(self) -> None:

@@ -15,3 +15,10 @@ def authcore_outputs() -> Mapping[str, Callable[..., object]]:
     from authcore_doors.panel import Osdp
 
     return {"command": Command, "gpio": Gpio, "mqtt": Mqtt, "osdp": Osdp}
+
+
+@authcore.hookimpl
+def authcore_commands() -> Mapping[str, object]:
+    from authcore_doors.pairing import osdp_pair
+
+    return {"osdp-pair": osdp_pair}

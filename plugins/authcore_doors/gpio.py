@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
+from tempfile import TemporaryDirectory
 from typing import Annotated, Literal
 
 from msgspec import Meta
@@ -18,6 +19,7 @@ from msgspec import Meta
 import authcore
 from authcore import Decision, PluginError
 from authcore_doors import relay
+from authcore_doors.action import CheckedAction
 
 _START_S = 20.0
 _ANSWER_S = 2.0
@@ -38,21 +40,30 @@ class Gpio:
             raise authcore.missing_extra("gpio")
         options = (str(self.pin), self.active, str(self.pulse_s))
         # Leaving this block closes the process's input, and waits until it has locked the door.
-        with subprocess.Popen(
-            [sys.executable, "-P", "-m", relay.__name__, *options],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            bufsize=0,
-            start_new_session=True,
-        ) as process:
+        with (
+            TemporaryDirectory() as folder,
+            subprocess.Popen(
+                [sys.executable, "-P", "-m", relay.__name__, *options],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+                cwd=folder,  # lgpio does not load unless it can make a file there.
+                bufsize=0,
+                start_new_session=True,
+            ) as process,
+        ):
             if (answer := _answer(process, _START_S)) != relay.READY:
                 process.kill()
                 raise PluginError(
                     f"GPIO {self.pin} cannot be driven ({answer}); check the pin's number, that "
-                    "lgpio is installed, and that this user is in the gpio group."
+                    "this user is in the gpio group, and that this Python has lgpio (on Raspberry "
+                    "Pi OS: apt install python3-lgpio, and a venv with --system-site-packages)."
                 )
-            yield partial(self._pulse, process)
+            yield CheckedAction(partial(self._pulse, process), partial(self._check, process))
+
+    def _check(self, process: subprocess.Popen[bytes]) -> None:
+        if process.poll() is not None:
+            raise PluginError(f"The process that held GPIO {self.pin} has ended; it is restarted.")
 
     def _pulse(self, process: subprocess.Popen[bytes], decision: Decision) -> None:
         if not decision.accepted:

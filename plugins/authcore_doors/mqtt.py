@@ -22,11 +22,15 @@ from msgspec import Meta
 
 import authcore
 from authcore import Decision, PluginError
+from authcore_doors.action import CheckedAction
 from authcore_doors.secret import read_secret, require_absolute
 
 if TYPE_CHECKING:
     from paho.mqtt.client import Client
     from paho.mqtt.reasoncodes import ReasonCode
+
+_CHECK_EVERY_S = 60.0
+_NO_MATCHING_SUBSCRIBERS = 0x10  # MQTT counts it as a success.
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,8 @@ class Mqtt:
     username: str | None = None
     password_file: str | None = None
     within_s: Annotated[float, Meta(gt=0, le=60)] = 2.0
+    password_without_tls: bool = False
+    needs_subscriber: bool = True
 
     def __post_init__(self) -> None:
         require_absolute(ca_file=self.ca_file, password_file=self.password_file)
@@ -48,8 +54,13 @@ class Mqtt:
             raise ValueError("topic must not hold a wildcard (+ or #)")
         if self.password_file and not self.username:
             raise ValueError("password_file needs a username")
-        if not self.tls and (self.password_file or self.ca_file):
-            raise ValueError("password_file and ca_file need tls = true")
+        if not self.tls and self.ca_file:
+            raise ValueError("ca_file needs tls = true")
+        if not self.tls and self.password_file and not self.password_without_tls:
+            raise ValueError(
+                "passwords need tls = true; to let anyone on the network read this one, "
+                "set password_without_tls = true"
+            )
 
     @contextmanager
     def connect(self) -> Iterator[Callable[[Decision], None]]:
@@ -64,11 +75,24 @@ class Mqtt:
             raise PluginError(
                 f"{self.ca_file} cannot be read as a certificate; set ca_file to a PEM file."
             ) from None
-        yield partial(self._publish, context, password)
+        if context and self.ca_file:
+            # Since Python 3.13 a CA needs extensions that Mosquitto's recipe does not give it. The
+            # chain, the dates and the host's name are checked all the same.
+            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        due = 0.0
 
-    def _publish(
-        self, context: ssl.SSLContext | None, password: str | None, decision: Decision
+        def check() -> None:
+            nonlocal due
+            if time.monotonic() >= due:
+                self._visit(context, password, None)
+                due = time.monotonic() + _CHECK_EVERY_S
+
+        yield CheckedAction(partial(self._visit, context, password), check)
+
+    def _visit(
+        self, context: ssl.SSLContext | None, password: str | None, decision: Decision | None
     ) -> None:
+        """Log in to the broker, and publish the decision if there is one."""
         from paho.mqtt.client import Client, MQTTv5
         from paho.mqtt.enums import CallbackAPIVersion
 
@@ -78,7 +102,7 @@ class Mqtt:
         if context:
             client.tls_set_context(context)
         try:
-            self._exchange(client, json.dumps(decision.to_json()))
+            self._exchange(client, json.dumps(decision.to_json()) if decision else None)
         except ssl.SSLCertVerificationError as error:
             raise PluginError(
                 f"The certificate of {self.host} is not trusted ({error.verify_message}); "
@@ -92,7 +116,7 @@ class Mqtt:
         finally:
             _abort(client)
 
-    def _exchange(self, client: Client, event: str) -> None:
+    def _exchange(self, client: Client, event: str | None) -> None:
         from paho.mqtt.packettypes import PacketTypes
         from paho.mqtt.properties import Properties
 
@@ -100,7 +124,7 @@ class Mqtt:
         answers: list[ReasonCode] = []
         client.on_connect = client.on_publish = lambda *arguments: answers.append(arguments[3])
 
-        def expect(what: str, remedy: str) -> None:
+        def expect(what: str, remedy: str) -> ReasonCode:
             while not answers and (left_s := deadline - time.monotonic()) > 0:
                 if client.loop(left_s) and not answers:
                     raise ConnectionError("it closed the connection")
@@ -108,19 +132,28 @@ class Mqtt:
                 raise TimeoutError(f"no answer in {self.within_s:g} s")
             if (answer := answers.pop()).is_failure:
                 raise PluginError(f"The broker {self.host} refused {what} ({answer}); {remedy}.")
+            return answer
 
         port = self.port or (8883 if self.tls else 1883)
         # paho also takes the keep-alive as the time limit of the TLS handshake.
         client.connect(self.host, port, keepalive=math.ceil(self.within_s) + 1, clean_start=True)
         expect("the connection", "check username and password_file")
+        if event is None:
+            client.disconnect()
+            return
         if (left_s := deadline - time.monotonic()) <= 0:
             raise TimeoutError(f"no answer in {self.within_s:g} s")
         properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
         properties.MessageExpiryInterval = math.ceil(left_s)
         properties.ContentType = "application/json"
         client.publish(self.topic, event, qos=1, retain=False, properties=properties)
-        expect("the event", f"allow this user to publish to {self.topic}")
+        receipt = expect("the event", f"allow this user to publish to {self.topic}")
         client.disconnect()
+        if self.needs_subscriber and receipt.value == _NO_MATCHING_SUBSCRIBERS:
+            raise PluginError(
+                f"Nothing is subscribed to {self.topic} on {self.host}; start the program that "
+                "acts on it, or set needs_subscriber = false."
+            )
 
 
 def _abort(client: Client) -> None:

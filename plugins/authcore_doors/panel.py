@@ -6,19 +6,20 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Annotated, Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 from msgspec import Meta
 
 import authcore
-from authcore import Decision, PluginError, Refused
+from authcore import Decision, Refused
+from authcore_doors.action import CheckedAction
 from authcore_doors.cards import FIELD_BITS, Format, encode
-from authcore_doors.secret import read_secret, require_absolute
+from authcore_doors.reader_files import Address, Baud, ReaderFiles
+from authcore_doors.secret import require_absolute
 
 if TYPE_CHECKING:
     from authcore_doors.peripheral import Peripheral
-
-_PUBLISHED_KEY = bytes(range(0x30, 0x40))  # SCBK-D, which the standard gives for installation.
 
 
 @dataclass(frozen=True)
@@ -27,8 +28,8 @@ class Osdp:
 
     port: Annotated[str, Meta(min_length=1)]
     key_file: str
-    address: Annotated[int, Meta(ge=0, le=126)] = 0
-    baud: Literal[9600, 19200, 38400, 57600, 115200, 230400] = 9600
+    address: Address = 0
+    baud: Baud = 9600
     format: Format = "wiegand26"
     facility: Annotated[int, Meta(ge=0)] | None = None
     within_s: Annotated[float, Meta(gt=0, le=60)] = 2.0
@@ -44,20 +45,9 @@ class Osdp:
             from authcore_doors.peripheral import serving
         except ImportError:
             raise authcore.missing_extra("osdp") from None
-        with serving(self.port, self.baud, self.address, self._key()) as reader:
-            yield partial(self._send, reader)
-
-    def _key(self) -> bytes:
-        try:
-            key = bytes.fromhex(read_secret(self.key_file))
-        except ValueError:
-            key = b""
-        if len(key) != 16 or key == _PUBLISHED_KEY or len(set(key)) == 1:
-            raise PluginError(
-                f"{self.key_file} holds no secret key; put 32 random hexadecimal digits in it, "
-                "and give the panel the same."
-            )
-        return key
+        files = ReaderFiles(Path(self.key_file), (self.address, self.baud))
+        with serving(self.port, files, files.key()) as reader:
+            yield CheckedAction(partial(self._send, reader), reader.check)
 
     def _send(self, reader: Peripheral, decision: Decision) -> None:
         if not decision.accepted:

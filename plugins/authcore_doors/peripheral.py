@@ -6,40 +6,47 @@ import logging
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from typing import get_args
 
 import osdp
-import serial
+from osdp import commands
 
-from authcore import PluginError
+from authcore import PluginError, Refused
+from authcore_doors.bus import Bus
 from authcore_doors.cards import Card
+from authcore_doors.reader_files import Baud, ReaderFiles, is_secret
 
 _log = logging.getLogger(__name__)
-_WRITE_S = 0.5
 _POLL_S = 0.01
-_SECURITY_BLOCK = 0x08
-_SCS_16, _SCS_18 = b"\x16", b"\x18"
+_OFFLINE_S = 8.0  # The standard's limit.
+# libosdp refuses to report on inputs and outputs unless there is one of each. Both stay inactive.
 _CAPABILITIES = [
+    (osdp.Capability.ContactStatusMonitoring, 1, 1),
+    (osdp.Capability.OutputControl, 1, 1),
     (osdp.Capability.CardDataFormat, 1, 0),
     (osdp.Capability.LEDControl, 1, 1),
     (osdp.Capability.AudibleControl, 1, 1),
 ]
+_STATUS_BYTES = {
+    osdp.StatusReportType.Local: 2,
+    osdp.StatusReportType.Input: 1,
+    osdp.StatusReportType.Output: 1,
+    osdp.StatusReportType.Reader: 0,
+}
 
 
 @contextmanager
-def serving(port: str, baud: int, address: int, key: bytes) -> Iterator[Peripheral]:
+def serving(port: str, files: ReaderFiles, key: bytes | None) -> Iterator[Peripheral]:
     """A reader that answers the panel's polls for as long as the block lasts."""
-    try:
-        connection = serial.Serial(port, baud, timeout=0, write_timeout=_WRITE_S, exclusive=True)
-    except (OSError, ValueError) as error:
-        raise PluginError(
-            f"{port} cannot be opened ({error}); check that the RS-485 adapter is plugged in, "
-            "is free, and that this user may use it."
-        ) from None
+    address, baud = files.place() if key else files.configured
+    bus = Bus(port, baud, address)
     # The library would otherwise write over the kiosk's screen.
     osdp.set_log_handler(lambda _address, _level, message, *_: _log.debug("%s", message))
-    with connection:
-        peripheral = Peripheral(_Line(connection), address, key)
+    with bus.port:
+        if key is None:
+            files.place_file.unlink(missing_ok=True)  # It was another panel's.
+        peripheral = Peripheral(bus, files, key)
         peripheral.device.start()
         try:
             yield peripheral
@@ -47,71 +54,56 @@ def serving(port: str, baud: int, address: int, key: bytes) -> Iterator[Peripher
             peripheral.device.teardown()
 
 
-class _Line(osdp.Channel):
-    """A serial port that falls silent at `mute_at`, whatever the library still has to say."""
-
-    def __init__(self, port: serial.Serial) -> None:
-        self.port = port
-        self.mute_at = math.inf
-        self.secure_replies = 0
-        self._last_reply = b""
-
-    def read(self, max_bytes: int) -> bytes:
-        self._reopen_if_lost()
-        try:
-            return self.port.read(max_bytes)
-        except OSError:
-            self.port.close()
-            return b""
-
-    def write(self, buf: bytes) -> int:
-        if time.monotonic() < self.mute_at:
-            with suppress(OSError):
-                self.port.write(buf)
-            if buf != self._last_reply and _is_secure_reply(buf):
-                self.secure_replies += 1
-                self._last_reply = buf
-        return len(buf)  # Anything less, and the library would offer these bytes again later.
-
-    def flush(self) -> None:
-        self.read(4096)
-
-    def _reopen_if_lost(self) -> None:
-        """An adapter that is plugged in again works before the next person needs it."""
-        if not self.port.is_open:
-            with suppress(OSError):
-                self.port.open()
-
-
-def _is_secure_reply(packet: bytes) -> bool:
-    """Whether a packet is a reply within a secure session, rather than part of a handshake."""
-    packet = packet.lstrip(b"\xff")
-    return bool(packet[4] & _SECURITY_BLOCK) and packet[6:7] in (_SCS_16, _SCS_18)
-
-
 class Peripheral:
-    """A reader that talks only over the secure channel."""
+    """A reader that talks only over the secure channel. Given no key, it waits to be sent one."""
 
-    def __init__(self, line: _Line, address: int, key: bytes) -> None:
-        self._line = line
-        self._card_reply = math.inf
-        flags = [osdp.LibFlag.EnforceSecure]
+    def __init__(self, line: Bus, files: ReaderFiles, key: bytes | None) -> None:
+        self._line, self._files = line, files
+        self._card_reply = self._key_reply = math.inf
+        self._awaits_key = key is None
         self.device = osdp.PeripheralDevice(
-            osdp.PDInfo(address, line, key, flags=flags, baud_rate=line.port.baudrate),
+            osdp.PDInfo(
+                line.address,
+                line,
+                key,
+                flags=[osdp.LibFlag.EnforceSecure if key else osdp.LibFlag.InstallMode],
+                id=osdp.PdId(serial_number=files.serial_number()),
+                baud_rate=line.port.baudrate,
+            ),
             osdp.PDCapabilities([*_CAPABILITIES]),
             log_level=osdp.LogLevel.Warning,
             command_handler=self._answer,
             event_completion_handler=self._note_sent,
         )
 
+    def check(self) -> None:
+        """Raise unless a panel is there. The reader stays on the bus, for it to find."""
+        if not self.device.is_sc_active():
+            raise Refused(self.why_no_panel())
+
+    def why_no_panel(self) -> str:
+        """How far a panel has got with this reader, and what to check."""
+        line, since = self._line, time.monotonic() - _OFFLINE_S
+        if line.addressed_at > since:
+            cause = "one polls it, so check that both have the same key"
+        elif line.heard_at > since:
+            cause = f"none polls address {line.address}, so check address, baud and polarity"
+        else:
+            cause = "the line is silent, so check the wiring and the panel"
+        return f"No panel has a secure channel with this reader on {line.port.port}; {cause}."
+
+    def wait_until_paired(self, within_s: float) -> bool:
+        """Whether the panel sent a key in that time, and then used it."""
+        deadline = time.monotonic() + within_s
+        while self._line.secure_replies <= self._key_reply and time.monotonic() < deadline:
+            time.sleep(_POLL_S)
+        return self._line.secure_replies > self._key_reply
+
     def present(self, card: Card, within_s: float) -> None:
         """Hand the panel a card read in time, or fall silent for good and raise."""
         deadline = self._line.mute_at = min(self._line.mute_at, time.monotonic() + within_s)
         if not self.device.sc_wait(within_s):
-            raise PluginError(
-                f"No panel has a secure channel with this reader on {self._line.port.port}; "
-                "check the wiring, and that the panel has the same address, baud and key."
-            )
+            raise PluginError(self.why_no_panel())
         kind = osdp.CardFormat.Wiegand if card.wiegand else osdp.CardFormat.Unspecified
         self._card_reply = math.inf
         self.device.submit_event(osdp.events.CardRead(format=kind, data=card.data, bits=card.bits))
@@ -131,14 +123,24 @@ class Peripheral:
         if status == osdp.CompletionStatus.Ok:
             self._card_reply = self._line.secure_replies
 
-    def _answer(self, command: osdp.commands.Command) -> osdp.commands.Command | None:
+    def _answer(self, command: commands.Command) -> commands.Command | None:
         self.device.get_command(timeout=-1)  # The library also queues each command, without end.
-        if isinstance(command, osdp.commands.LED | osdp.commands.Buzzer):
-            return None
-        if (
-            isinstance(command, osdp.commands.Status)
-            and command.type == osdp.StatusReportType.Local
-        ):
-            return osdp.commands.Status(type=command.type, report=bytes(2))
-        # That includes a new key, address or speed, which would be forgotten at the next start.
-        raise osdp.NakError(osdp.NakCode.Record)
+        try:
+            match command:
+                case commands.LED() | commands.Buzzer():
+                    pass
+                case commands.Status(type=kind):
+                    return commands.Status(type=kind, report=bytes(_STATUS_BYTES[kind]))
+                case commands.Comset(address=address, baud_rate=baud) if baud in get_args(Baud):
+                    if (address, baud) != (self._line.address, self._line.port.baudrate):
+                        self._files.keep_place(address, baud)
+                case commands.ComsetDone(address=address, baud_rate=baud):
+                    self._line.move(address, baud)
+                case commands.Keyset(data=key) if self._awaits_key and is_secret(key):
+                    self._files.keep_key(key)
+                    self._awaits_key, self._key_reply = False, self._line.secure_replies + 1
+                case _:
+                    raise osdp.NakError(osdp.NakCode.Record)
+        except OSError:  # What the next start would have forgotten is not agreed to.
+            raise osdp.NakError(osdp.NakCode.Record) from None
+        return None

@@ -12,12 +12,14 @@ import select
 import signal
 import sys
 import time
-from typing import Any
+from collections.abc import Callable
+
+from authcore_doors.pins import claim
 
 READY, OPENED, LATE = "ready", "opened", "late"
 
 
-def serve(relay: Any, pulse_s: float, stop: int) -> None:
+def serve(set_open: Callable[[bool], object], pulse_s: float, stop: int) -> None:
     """Pulse on request, until standard input ends or the descriptor `stop` can be read."""
     _say(READY)
     lock_at = None
@@ -25,14 +27,14 @@ def serve(relay: Any, pulse_s: float, stop: int) -> None:
         wait_s = None if lock_at is None else max(0.0, lock_at - time.monotonic())
         readable = select.select([sys.stdin, stop], [], [], wait_s)[0]
         if not readable:
-            relay.off()
+            set_open(False)
             lock_at = None
         elif stop in readable or not (request := sys.stdin.readline()):
             return
         elif time.monotonic() > float(request):
             _say(LATE)
         else:
-            relay.on()
+            set_open(True)
             lock_at = time.monotonic() + pulse_s
             _say(OPENED)
 
@@ -45,17 +47,16 @@ def main(pin: str, active: str, pulse_s: str) -> None:
     signal.set_wakeup_fd(wake)
     for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT, signal.SIGQUIT):
         signal.signal(number, lambda *_: None)
+    locked = active == "low"
     try:
-        import gpiozero
-
-        relay = gpiozero.OutputDevice(int(pin), active_high=active == "high", initial_value=False)
+        set_level = claim(int(pin), locked)
     except Exception as error:  # Each of gpiozero's drivers has exceptions of its own.
         _say(" ".join(str(error).split()) or type(error).__name__)
         return
     try:
-        serve(relay, float(pulse_s), stop)
+        serve(lambda opened: set_level(opened != locked), float(pulse_s), stop)
     finally:
-        relay.off()
+        set_level(locked)
         # gpiozero's clean-up would make the pin a floating input, which can trip a relay.
         os._exit(0)
 

@@ -6,9 +6,10 @@ import threading
 
 import pytest
 
-from authcore import Decision, Refused
+from authcore import Decision, PluginError, Refused
 from authcore.access.outputs import Outputs
 from authcore.registry import Provided
+from support.kiosks import eventually
 
 ACCEPT = Decision("accept", "Unmistakable", "match", badge="4711")
 
@@ -94,3 +95,21 @@ def test_file_opens_no_door_unless_the_site_file_says_so(local, tmp_path):
     local.configure("policy", doors_open_for="any")
     assert local.visit("a").warnings == ()
     assert json.loads(opened.read_text())["person"] == "a"
+
+
+@pytest.mark.parametrize(("error", "reconnects"), [(PluginError, True), (Refused, False)])
+def test_a_failed_check_shows_before_any_decision_and_passes(local, monkeypatch, error, reconnects):
+    class Door:
+        up = False
+
+        def check(self):
+            if not self.up:
+                raise error("No panel.")
+
+    monkeypatch.setattr("authcore.access.outputs._RECHECK_S", 0.01)
+    registry = Fixed(door=(door := Door()))
+    with outputs_of(local, registry) as outputs:
+        assert eventually(lambda: outputs.problem) == "The output door failed. No panel."
+        door.up = True
+        eventually(lambda: outputs.problem is None)
+        assert ("-door" in registry.connections) == reconnects

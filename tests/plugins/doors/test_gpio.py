@@ -21,6 +21,26 @@ def change(pin, value, original=MockPin._change_state):
 
 MockPin._change_state = change
 """
+# lgpio as its source has it: claiming an output drives it, low by default, and importing it makes
+# a file in the working folder.
+LGPIO = """
+import os, time
+from gpiozero.pins import local
+
+local.get_pi_revision = lambda: 0xC04170  # A Pi 5.
+open(".lgd-nfy0", "w").close()
+SET_PULL_NONE, BOTH_EDGES, RISING_EDGE, FALLING_EDGE = range(4)
+gpiochip_open = gpiochip_close = lambda chip: chip
+gpio_claim_input = lambda *_: None
+gpio_get_mode = lambda *_: 2
+
+def gpio_write(handle, gpio, level):
+    with open(os.environ["PIN_LOG"], "a") as log:
+        print(int(level), time.monotonic(), os.getpid(), f"GPIO{gpio}", file=log)
+
+def gpio_claim_output(handle, gpio, level=0, lFlags=0):
+    gpio_write(handle, gpio, level)
+"""
 KIOSK = """
 import sys
 from authcore import Decision
@@ -64,6 +84,26 @@ def test_an_accept_gives_one_pulse(pin, accept, eventually, active, levels):
     assert pin.levels() == levels
 
 
+@pytest.mark.parametrize(("active", "levels"), [("high", [0, 1, 0]), ("low", [1, 0, 1])])
+def test_on_lgpio_the_pin_is_locked_from_the_moment_it_is_claimed(
+    pin, accept, tmp_path, monkeypatch, active, levels
+):
+    (tmp_path / "lgpio.py").write_text(LGPIO)
+    monkeypatch.setenv("GPIOZERO_PIN_FACTORY", "lgpio")
+    monkeypatch.chdir(tmp_path)
+    with Gpio(17, active).connect() as act:
+        assert pin.levels() == levels[:1]
+        act(accept)
+    assert pin.levels() == levels
+    assert not (tmp_path / ".lgd-nfy0").exists()
+
+
+def test_without_a_driver_the_error_says_how_to_get_one(pin, monkeypatch):
+    monkeypatch.setenv("GPIOZERO_PIN_FACTORY", "absent")
+    with pytest.raises(PluginError, match="python3-lgpio"), Gpio(17, "low").connect():
+        pass
+
+
 def test_no_other_outcome_moves_the_pin(pin, denials):
     with Gpio(17, "high").connect() as act:
         for decision in denials:
@@ -99,6 +139,8 @@ def test_the_door_locks_when_the_pins_own_process_is_told_to_stop(pin, accept, e
         eventually(lambda: pin.levels() == [0, 1, 0])
         with pytest.raises(PluginError, match="did not open"):
             act(accept)
+        with pytest.raises(PluginError, match="has ended"):
+            eventually(act.check)
 
 
 def test_a_pin_that_does_not_exist_says_so(pin):

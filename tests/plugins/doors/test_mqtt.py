@@ -7,6 +7,7 @@ import queue
 import shutil
 import signal
 import socket
+import ssl
 import subprocess
 import time
 from contextlib import contextmanager
@@ -31,19 +32,19 @@ MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}{os.pathsep}/us
 pytestmark = pytest.mark.skipif(not MOSQUITTO, reason="install Mosquitto to run this")
 
 
-def write_certificate(folder):
-    key = ec.generate_private_key(ec.SECP256R1())
-    name = x509.Name.from_rfc4514_string("CN=test broker")
-    now = datetime.now(UTC)
-    certificate = (
-        x509.CertificateBuilder(
-            name, name, key.public_key(), 1, now - timedelta(1), now + timedelta(1)
-        )
-        .add_extension(x509.SubjectAlternativeName([x509.IPAddress(ip_address(HOST))]), False)
-        .sign(key, hashes.SHA256())
-    )
+def write_certificates(folder):
+    """A CA and a broker's certificate as Mosquitto's manual makes them: with no key usage."""
+    ca_key, key = (ec.generate_private_key(ec.SECP256R1()) for _ in range(2))
+    ca, name = map(x509.Name.from_rfc4514_string, ("CN=test CA", "CN=test broker"))
     pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
-    (folder / "cert.pem").write_bytes(certificate.public_bytes(pem))
+    dates = datetime.now(UTC) - timedelta(1), datetime.now(UTC) + timedelta(1)
+    for file, subject, its_key, extension in (
+        ("ca.pem", ca, ca_key, x509.BasicConstraints(True, None)),
+        ("cert.pem", name, key, x509.SubjectAlternativeName([x509.IPAddress(ip_address(HOST))])),
+    ):
+        builder = x509.CertificateBuilder(ca, subject, its_key.public_key(), len(file), *dates)
+        certificate = builder.add_extension(extension, False).sign(ca_key, hashes.SHA256())
+        (folder / file).write_bytes(certificate.public_bytes(pem))
     (folder / "key.pem").write_bytes(
         key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain)
     )
@@ -52,9 +53,9 @@ def write_certificate(folder):
 class Broker:
     def __init__(self, folder):
         self.folder = folder
-        with socket.create_server((HOST, 0)) as free:
-            self.port = free.getsockname()[1]
-        write_certificate(folder)
+        with socket.create_server((HOST, 0)) as one, socket.create_server((HOST, 0)) as other:
+            self.port, self.plain_port = one.getsockname()[1], other.getsockname()[1]
+        write_certificates(folder)
         (folder / "password").write_text("correct horse\n")
         (folder / "password").chmod(0o600)
         subprocess.run(
@@ -65,6 +66,7 @@ class Broker:
             f"user {getpass.getuser()}\nlistener {self.port} {HOST}\n"
             f"certfile {folder}/cert.pem\nkeyfile {folder}/key.pem\n"
             f"password_file {folder}/users\nacl_file {folder}/acl\n"
+            f"listener {self.plain_port} {HOST}\n"
         )
 
     def start(self):
@@ -81,13 +83,12 @@ class Broker:
         """A queue of messages, in a session that the broker keeps while we are away."""
         messages, subscribed = queue.SimpleQueue(), queue.SimpleQueue()
         client = Client(CallbackAPIVersion.VERSION2, "listener", protocol=MQTTv5)
-        client.tls_set(str(self.folder / "cert.pem"))
         client.username_pw_set("door", "correct horse")
         client.on_message = lambda _client, _data, message: messages.put(message)
         client.on_subscribe = lambda *_: subscribed.put(True)
         session = Properties(PacketTypes.CONNECT)
         session.SessionExpiryInterval = 3600
-        client.connect(HOST, self.port, clean_start=False, properties=session)
+        client.connect(HOST, self.plain_port, clean_start=False, properties=session)
         client.subscribe("authcore/#", qos=1)
         client.loop_start()
         try:
@@ -108,7 +109,7 @@ def broker(tmp_path):
 
 @pytest.fixture
 def output(broker):
-    files = {"ca_file": broker.folder / "cert.pem", "password_file": broker.folder / "password"}
+    files = {"ca_file": broker.folder / "ca.pem", "password_file": broker.folder / "password"}
     return Mqtt(
         HOST, broker.port, username="door", within_s=30, **{k: str(v) for k, v in files.items()}
     )
@@ -135,7 +136,7 @@ def test_the_event_arrives_over_tls_without_the_badge(broker, output, accept):
 
 
 def test_a_later_subscriber_finds_nothing_retained(broker, output, accept):
-    send(output, accept)
+    send(replace(output, needs_subscriber=False), accept)
     with broker.subscriber() as messages:
         assert_next_event_is_a_new_one(messages, output, accept)
 
@@ -186,6 +187,37 @@ def test_a_wrong_setting_is_named(output, accept, change, problem):
         send(replace(output, **change), accept)
 
 
-def test_a_password_is_never_sent_in_clear(output):
-    with pytest.raises(ValueError, match="need tls"):
-        replace(output, tls=False, ca_file=None)
+def test_a_password_is_sent_in_clear_only_on_request(broker, output, accept):
+    plain = {"tls": False, "ca_file": None, "port": broker.plain_port}
+    with pytest.raises(ValueError, match=r"need tls.*password_without_tls"):
+        replace(output, **plain)
+    with broker.subscriber() as messages:
+        asked = replace(output, **plain, password_without_tls=True)
+        assert_next_event_is_a_new_one(messages, asked, accept)
+
+
+def test_an_event_that_nobody_gets_is_a_failure(output, accept):
+    with pytest.raises(PluginError, match="Nothing is subscribed to authcore/decisions"):
+        send(output, accept)
+
+
+def test_a_home_made_ca_is_trusted_under_the_strict_checks_of_python_3_13(
+    broker, output, accept, monkeypatch
+):
+    def strict(create=ssl.create_default_context, **options):
+        context = create(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    with broker.subscriber() as messages:
+        monkeypatch.setattr(ssl, "create_default_context", strict)
+        assert_next_event_is_a_new_one(messages, output, accept)
+
+
+def test_a_check_finds_a_wrong_login_and_publishes_nothing(broker, output, accept):
+    stranger = replace(output, username="stranger")
+    with stranger.connect() as act, pytest.raises(PluginError, match="refused the connection"):
+        act.check()
+    with broker.subscriber() as messages, output.connect() as act:
+        act.check()
+        assert_next_event_is_a_new_one(messages, output, accept)

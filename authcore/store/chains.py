@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import hmac
 import math
@@ -106,7 +107,8 @@ def prune(store: Store, before: float, log: Callable[[Transaction, int], None]) 
         if step < _MOST_PER_COMMIT:
             store.database.empty_log()
     if count:
-        store.database.reclaim("audit", count)
+        with contextlib.suppress(DiskFull):  # The space is then reused, if not given back.
+            store.database.reclaim("audit", count)
     return count
 
 

@@ -1,34 +1,53 @@
-"""The engine: enrol, verify and identify against one store, with one profile."""
+"""All that a program may do with a site. Front ends import this, and nothing beneath it."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 import math
 import os
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
-from authcore.access.attempt import Request, source_warnings
-from authcore.access.context import SiteContext
-from authcore.access.enrolment import BY_OPERATOR, Enroller, Enrolment, check_mode, mode_of
+from authcore.access import codes
+from authcore.access.attempt import Attempt
+from authcore.access.claim import Claim
+from authcore.access.codes import Invitation, Mode
+from authcore.access.context import Clock, SiteContext, Via, uncalibrated
+from authcore.access.enrolment import Enroller, Enrolment, mode_of
 from authcore.access.gallery import Gallery
-from authcore.access.identification import Identification
+from authcore.access.kiosk_status import PULSE_S, KioskReporter
+from authcore.access.ledger import Ledger
 from authcore.access.outputs import Outputs
-from authcore.access.verification import Verification
-from authcore.admin.people import PeopleAdmin
+from authcore.access.scoring import SiteScoring
 from authcore.decision import Decision
-from authcore.errors import InputError
+from authcore.errors import AuthcoreError, InputError, StoreError
 from authcore.reading import read_with
-from authcore.recognition.looks import OnLook, Recording, Source
+from authcore.recognition.looks import OnLook, Recording, Source, warnings_of
 from authcore.recognition.profile import Profile, load_profile_with
 from authcore.recognition.recognizer import Recognizer
-from authcore.sensing.choice import choose_sensor
+from authcore.recognition.scorer import Scorer
+from authcore.registry import Registry
 from authcore.signal import Signal
+from authcore.site.consent import BY_OPERATOR
 from authcore.site.person import normalize_badge, normalize_name, normalize_note
+from authcore.site.policy import Place
 from authcore.site.settings import Site
-from authcore.store import people
+from authcore.store.store import Passphrase
+
+if TYPE_CHECKING:  # Each is imported where it is first used, so that `verify` starts sooner.
+    from authcore.admin.audit_log import AuditLog
+    from authcore.admin.doctor import Doctor
+    from authcore.admin.keys import KeyAdmin
+    from authcore.admin.people import PeopleAdmin
+    from authcore.admin.policy import PolicyAdmin
+    from authcore.admin.store import StoreAdmin
+    from authcore.sensing.choice import ChosenSensor
+
+__all__ = ["PULSE_S", "Attempt", "Claim", "Engine", "Enrolment", "Invitation", "Mode", "mode_of"]
 
 PathLike = str | os.PathLike[str]
 OpenSource = Callable[[], AbstractContextManager[Source]]
@@ -38,14 +57,12 @@ class Engine:
     """Get one from `open` or `create`, in a `with` block. Threads may share it.
 
     Wherever no recording is given, the signal comes from `sensor`, which is named as `--sensor`
-    names it, or else from the site file's sensor.
+    names it, or else from the site file's sensor. The operator's work is under `roster`, `policy`,
+    `audit`, `keys`, `store`, `calibration` and `doctor`.
     """
 
-    def __init__(self, context: SiteContext, profile: Profile) -> None:
-        self._context = context
-        self._profile = profile
-        self._recognizer = Recognizer(self._profile)
-        self._gallery = Gallery(context.store, self._recognizer)
+    def __init__(self, context: SiteContext, profile: Profile | PathLike | None = None) -> None:
+        self._context, self._wanted = context, profile
 
     @classmethod
     def open(
@@ -57,9 +74,8 @@ class Engine:
     ) -> Self:
         """The store in `home`, else in `AUTHCORE_HOME`, else in the platform's usual folders."""
         with contextlib.ExitStack() as on_failure:
-            context = on_failure.enter_context(SiteContext.open(Site.load(home), passphrase))
-            loaded = load_profile_with(context.registry, profile or context.site.profile)
-            engine = cls(context, loaded)
+            engine = cls.at(Site.load(home), profile, passphrase=passphrase)
+            on_failure.enter_context(engine).unlock()._ledger  # noqa: B018
             on_failure.pop_all()
         return engine
 
@@ -68,6 +84,24 @@ class Engine:
         """Make a store as `authcore init` does, and open it. Nothing is overwritten."""
         SiteContext.create(Site.load(home), passphrase).close()
         return cls.open(home, passphrase=passphrase)
+
+    @classmethod
+    def at(
+        cls,
+        site: Site,
+        profile: Profile | PathLike | None = None,
+        *,
+        passphrase: Passphrase = None,
+        via: Via = "api",
+        clock: Clock = time.time,
+    ) -> Self:
+        """For a front end, named by `via`. The store and the profile are opened when needed."""
+        return cls(SiteContext.unopened(site, passphrase, clock, via), profile)
+
+    def unlock(self) -> Self:
+        """Open the store now, or raise why it cannot be opened."""
+        self._context.door_store  # noqa: B018
+        return self
 
     def close(self) -> None:
         """Let go of the store."""
@@ -79,12 +113,57 @@ class Engine:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    @property
+    def site(self) -> Site:
+        """This device's settings."""
+        return self._context.site
+
+    @property
+    def registry(self) -> Registry:
+        """The plugins that the site file allows."""
+        return self._context.registry
+
+    def now(self) -> float:
+        """The clock's reading, in seconds since the epoch."""
+        return self._context.clock()
+
+    @functools.cached_property
+    def profile(self) -> Profile:
+        """The steps and matcher that decide."""
+        if isinstance(self._wanted, Profile):
+            return self._wanted
+        return load_profile_with(self.registry, self._wanted or self.site.profile)
+
+    @functools.cached_property
+    def _ledger(self) -> Ledger:
+        context, recognizer = self._context, Recognizer(self.profile)
+        gallery = Gallery(context, recognizer)
+        return Ledger(context, recognizer, gallery, SiteScoring(context, recognizer))
+
     def read(
         self, path: PathLike, *, rate: float | None = None, channel: str | int | None = None
     ) -> Signal:
         """`authcore.read`, with this site's plugins and this profile's modality."""
-        modality, registry = self._profile.modality, self._context.registry
-        return read_with(registry, path, rate=rate, channel=channel, modality=modality)
+        modality = self.profile.modality
+        return read_with(self.registry, path, rate=rate, channel=channel, modality=modality)
+
+    def sensor(
+        self, spec: str | None = None, *, rate: float | None = None, channel: str | None = None
+    ) -> ChosenSensor:
+        """The sensor that `spec` names as `--sensor` does, or else the site file's."""
+        from authcore.sensing.choice import choose_sensor
+
+        site, modality = self.site, self.profile.modality
+        return choose_sensor(
+            site, self.registry, spec, rate=rate, channel=channel, modality=modality
+        )
+
+    def scorer(self) -> Scorer:
+        """The scores and thresholds in force. A profile without a calibration raises."""
+        with self._context.door_store.transaction("read") as tx:
+            if (scorer := self._ledger.scoring.current(tx)) is None:
+                raise uncalibrated(self.profile)
+        return scorer
 
     def enroll(
         self,
@@ -95,25 +174,44 @@ class Engine:
         replace: bool = False,
         seconds: float | None = None,
         consent: str = BY_OPERATOR,
+        override: bool = False,
     ) -> Enrolment:
         """Store one template for each recording, or raise `Retry` or `Refused` and store nothing.
 
-        `add` keeps the person's earlier templates, and `replace` drops them. `consent` is recorded
-        with the time: it says how the person agreed.
+        `add` keeps the person's earlier templates, and `replace` drops them. With `override`, a
+        day is added even if it is unlike the earlier ones, and the audit says so. `consent` is
+        recorded with the time: it says how the person agreed.
         """
-        name, mode = normalize_name(person), mode_of(add, replace)
+        enroller = Enroller(self._ledger, normalize_name(person), mode_of(add, replace))
         _check(seconds, sensor, *recordings)
+        if override and not add:
+            raise InputError("--override is for adding a day; pass --add with it.")
         if not (consent := normalize_note(consent, "The note of consent")):
             raise InputError("The note of consent is empty; say how the person agreed.")
-        with self._context.store.transaction("read") as tx:
-            check_mode(people.by_name(tx, name), self._profile.modality, mode)
-        signals, warnings = list(recordings), []
+        enroller.check()
+        signals, warnings = list(recordings), [w for signal in recordings for w in signal.warnings]
         if not signals:
-            with self._opener(None, sensor)() as source:
-                signals = [source.until(seconds or self._profile.enrolment.seconds)]
-                warnings = source_warnings(source)
-        enroller = Enroller(self._context, self._recognizer, self._gallery)
-        return enroller.enroll(name, signals, mode, consent, warnings, seconds=seconds)
+            with self._opened(None, sensor) as source:
+                signals = [source.until(seconds or self.profile.enrolment.seconds)]
+                warnings = warnings_of(source)
+        return enroller.enroll(signals, consent, warnings, seconds=seconds, override=override)
+
+    def invite(self, person: str, *, add: bool = False, replace: bool = False) -> tuple[str, int]:
+        """A code with which they enrol at a kiosk, and for how many seconds it works."""
+        name, mode = normalize_name(person), mode_of(add, replace)
+        return codes.issue(self._context, name, self.profile.modality, mode), codes.LIFETIME_S
+
+    def invitation(self, code: str) -> Invitation | None:
+        """What `code` allows now, with this profile, if it is an enrolment code."""
+        with self._context.door_store.transaction("read") as tx:
+            found = codes.find(tx, code, self._context.moment(tx))
+        return found if found and found.modality == self.profile.modality else None
+
+    def enroll_invited(self, code: str, recordings: Sequence[Signal], consent: str) -> Enrolment:
+        """Enrol whoever `code` was made for. Only success uses it up."""
+        if (found := self.invitation(code)) is None:
+            raise codes.spent()
+        return Enroller(self._ledger, found.name, found.mode).enroll(recordings, consent, code=code)
 
     def verify(
         self,
@@ -128,11 +226,11 @@ class Engine:
     ) -> Decision:
         """Decide whether this is `person`. Only a failure, such as the store's, raises.
 
-        `seconds` limits how much of the signal is compared. `on_look` is told of each look.
+        `seconds` limits how much of the signal is compared. `on_look` is told of each look. Where
+        the policy gives a second chance, the right `pin` makes up for a near miss.
         """
-        request = self._request(probe, sensor, badge, pin, seconds, on_look)
-        attempt = Verification(self._context, self._recognizer, request, normalize_name(person))
-        return self._acted_on(attempt.decide())
+        claim = Claim(normalize_name(person), _badge(badge), pin)
+        return self.decide(claim, probe, sensor=sensor, seconds=seconds, on_look=on_look)
 
     def identify(
         self,
@@ -144,54 +242,126 @@ class Engine:
         seconds: float | None = None,
         on_look: OnLook | None = None,
     ) -> Decision:
-        """Decide who this is. A reject means nobody. The arguments are those of `verify`."""
-        request = self._request(probe, sensor, badge, pin, seconds, on_look)
-        attempt = Identification(self._context, self._recognizer, request, self._gallery)
-        return self._acted_on(attempt.decide())
+        """Decide who this is. A reject means nobody. With a `badge`, only its holder is tried."""
+        claim = Claim(None, _badge(badge), pin)
+        return self.decide(claim, probe, sensor=sensor, seconds=seconds, on_look=on_look)
+
+    def decide(
+        self,
+        claim: Claim,
+        probe: Signal | None = None,
+        *,
+        sensor: str | OpenSource | None = None,
+        seconds: float | None = None,
+        on_look: OnLook | None = None,
+        place: Place | None = "any",
+    ) -> Decision:
+        """A whole `attempt` in one call, and then the outputs if the policy opens for `place`."""
+        _check(seconds, sensor, *([] if probe is None else [probe]))
+        with self.attempt(claim, place) as attempt:
+            if attempt.wants_signal:
+                with self._opened(probe, sensor) as source:
+                    for look in attempt.measure(source, seconds):
+                        if on_look:
+                            on_look(look)
+            decision, failures = attempt.finish(), list[str]()
+            if attempt.reaches_outputs:
+                with contextlib.closing(self.outputs()) as outputs:
+                    outputs.send(decision, failures.append)
+        return dataclasses.replace(decision, warnings=(*decision.warnings, *failures))
+
+    @contextlib.contextmanager
+    def attempt(self, claim: Claim, place: Place | None = None) -> Iterator[Attempt]:
+        """One attempt, step by step. A failure within the block is audited, and raised again."""
+        action = "identify" if claim.name is None and claim.typed is None else "verify"
+        attempt = None
+        try:
+            yield (attempt := Attempt(self._ledger, claim, action, place))
+        except StoreError:
+            raise
+        except AuthcoreError as error:
+            person = attempt.claimed if attempt else None
+            with contextlib.suppress(StoreError), self._ledger.writing(person) as entry:
+                entry.audit_failure(action, error)
+            raise
+        if attempt.learned:
+            with contextlib.suppress(StoreError):  # The decision stands, and the next one renews.
+                self._ledger.scoring.renew()
+
+    def outputs(self) -> Outputs:
+        """Connect the site file's outputs, which stay so until their `close`."""
+        return Outputs(self.site, self.registry, lambda: self._context)
+
+    def withhold(self, reason: str) -> None:
+        """Audit that an accept was not handed to the outputs after all."""
+        self._context.record("output", reason, outcome="error")
+
+    def kiosk_reporter(self) -> KioskReporter:
+        """What a kiosk tells `doctor` through, every `PULSE_S`."""
+        return KioskReporter(self._context)
 
     def people(self) -> list[str]:
         """Everyone's name, in order."""
-        return [entry.person.name for entry in PeopleAdmin(self._context).everyone()]
+        return [entry.person.name for entry in self.roster.everyone()]
 
     def remove(self, person: str) -> None:
         """Delete a person, and destroy their key."""
-        PeopleAdmin(self._context).remove(person)
+        self.roster.remove(person)
+        with contextlib.suppress(AuthcoreError):  # A broken profile must not hold up a removal.
+            self._ledger.scoring.renew()
 
-    def _request(
-        self,
-        probe: Signal | None,
-        sensor: str | OpenSource | None,
-        badge: str | None,
-        pin: str | None,
-        seconds: float | None,
-        on_look: OnLook | None,
-    ) -> Request:
-        _check(seconds, sensor, *([] if probe is None else [probe]))
-        badge = None if badge is None else normalize_badge(badge)
-        return Request(self._opener(probe, sensor), badge, pin, seconds, on_look)
+    @property
+    def roster(self) -> PeopleAdmin:
+        """People's details, badges, PINs, rules, locks and learned days."""
+        from authcore.admin.people import PeopleAdmin
 
-    def _opener(self, probe: Signal | None, sensor: str | OpenSource | None) -> OpenSource:
+        return PeopleAdmin(self._context)
+
+    @property
+    def policy(self) -> PolicyAdmin:
+        """What it takes to get in."""
+        from authcore.admin.policy import PolicyAdmin
+
+        return PolicyAdmin(self._context)
+
+    @property
+    def audit(self) -> AuditLog:
+        """Reading, checking, exporting and pruning the audit."""
+        from authcore.admin.audit_log import AuditLog
+
+        return AuditLog(self._context)
+
+    @property
+    def keys(self) -> KeyAdmin:
+        """The ways to open the store."""
+        from authcore.admin.keys import KeyAdmin
+
+        return KeyAdmin(self._context)
+
+    @property
+    def store(self) -> StoreAdmin:
+        """Making, backing up, checking, moving and upgrading the store."""
+        from authcore.admin.store import StoreAdmin
+
+        return StoreAdmin(self._context)
+
+    @property
+    def doctor(self) -> Doctor:
+        """What needs care."""
+        from authcore.admin.doctor import Doctor
+
+        return Doctor(self._context, self.profile, lambda: self._ledger)
+
+    def _opened(
+        self, probe: Signal | None, sensor: str | OpenSource | None
+    ) -> AbstractContextManager[Source]:
         if probe is not None:
-            return lambda: contextlib.nullcontext(Recording(probe))
-        if callable(sensor):
-            return sensor
-        site, registry, modality = (
-            self._context.site,
-            self._context.registry,
-            self._profile.modality,
-        )
-        return lambda: choose_sensor(site, registry, sensor, modality=modality).capture()
+            return contextlib.nullcontext(Recording(probe))
+        return sensor() if callable(sensor) else self.sensor(sensor).capture()
 
-    def _acted_on(self, decision: Decision) -> Decision:
-        context = self._context
-        if context.site.policy.doors_open_for != "any":
-            return decision
-        failures: list[str] = []
-        with contextlib.closing(
-            Outputs(context.site, context.registry, lambda: context)
-        ) as outputs:
-            outputs.send(decision, failures.append)
-        return dataclasses.replace(decision, warnings=(*decision.warnings, *failures))
+
+def _badge(badge: str | None) -> str | None:
+    return None if badge is None else normalize_badge(badge)
 
 
 def _check(seconds: float | None, sensor: object, *recordings: object) -> None:

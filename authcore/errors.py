@@ -47,9 +47,28 @@ class StoreError(AuthcoreError):
     """The store or its key is missing, damaged, altered or out of reach."""
 
 
+class NoStore(StoreError):
+    """No store was made here yet, or it has gone."""
+
+
+class Unreachable(StoreError):
+    """The server is down, cut off, silent or busy. Time may mend that."""
+
+
 class PluginError(AuthcoreError):
     """A plugin failed to load, raised, or broke its contract."""
 
 
 class SensorError(AuthcoreError):
     """A sensor is unplugged, silent, stuck or held by another program."""
+
+
+class UnlikeEarlierDays(Retry):
+    """A day that was to be added does not look like the person's earlier ones."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(
+            "inconsistent",
+            f"this is unlike {name}'s earlier templates; if you can see that it is them, "
+            "add it with --override",
+        )

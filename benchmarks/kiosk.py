@@ -20,9 +20,9 @@ import tomlkit
 from running import data
 
 import authcore
-from authcore.kiosk.presence import TouchSource, touch_profile
 from authcore.recognition.profile import Step
 from authcore.sensing.capture import Capture
+from authcore.sensing.touch import TouchSource, touch_profile
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.devices import Arduino

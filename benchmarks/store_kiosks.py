@@ -23,9 +23,10 @@ from store_sites import heartbeat, make_site, scratch, server
 from authcore import Engine
 from authcore.access import replays
 from authcore.access.context import SiteContext
-from authcore.admin.audit_log import AuditFilter, AuditLog
+from authcore.admin.audit_log import AuditLog
 from authcore.admin.keys import KeyAdmin
 from authcore.recognition.profile import load_profile
+from authcore.site.audit_filter import AuditFilter
 from authcore.site.settings import Site
 
 VISITORS = [f"visitor {number}" for number in range(200)]

@@ -88,7 +88,7 @@ async def console(site: Bench) -> None:
         await save(operator, "people")
 
         await operator.press("f6", then="Open a recording")
-        await operator.press("enter", then="Rate, Hz")
+        await operator.press("enter", then="--rate")
         await operator.submit(str(shaken(site.home)), then="beats found")
         await save(operator, "inspect")
 
@@ -96,7 +96,7 @@ async def console(site: Bench) -> None:
 async def kiosk(site: Bench) -> None:
     settings, registry = site.context.site, site.context.registry
     sensor = choose_sensor(settings, registry, "simulated:Alan Turing")
-    with Kiosk(open_door(settings, registry, site.profile, sensor)) as running:
+    with Kiosk(open_door(site.engine, sensor)) as running:
         async with KioskApp(running).run_test(size=SIZE) as pilot:
             visitor = Operator(pilot)
             await visitor.sees("badge")

@@ -1,218 +1,267 @@
-"""What verifying and identifying share: the factors, the way in, and the audited decision."""
+"""One attempt, from top to bottom: begin with a claim, `measure` a signal, `finish`."""
 
 from __future__ import annotations
 
-import contextlib
 import hmac
-import json
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime
 
 from authcore.access import replays
-from authcore.access.context import SiteContext, uncalibrated
+from authcore.access.claim import Claim, Counter
+from authcore.access.evidence import Evidence
 from authcore.access.gallery import PersonReference
+from authcore.access.ledger import Ledger, LedgerEntry
 from authcore.decision import Decision, Outcome
-from authcore.errors import AuthcoreError, Refused, StoreError
-from authcore.recognition.calibration import Calibration
-from authcore.recognition.listening import Heard, listen
-from authcore.recognition.looks import OnLook, Source
-from authcore.recognition.recognizer import Recognizer, Sample
-from authcore.site import policy
-from authcore.site.person import Person
-from authcore.site.policy import LockoutState
+from authcore.errors import Retry
+from authcore.recognition.looks import Look, Source, observe
+from authcore.site import refusals
+from authcore.site.entry import is_exempt, no_entry
+from authcore.site.lockout import LockoutState
+from authcore.site.person import NO_PIN, Person, PinHash
+from authcore.site.policy import Place
+from authcore.site.refusals import Refusal
 from authcore.site.schedule import show_time
-from authcore.store import people
-from authcore.store.audit import PersonalPart
 from authcore.store.people import Account
-from authcore.store.records import NOTES
-from authcore.store.site_records import SiteRecords
-from authcore.store.store import Transaction
 
-LOCKOUTS = SiteRecords("standing", LockoutState)
-UNKNOWN = "unknown: nobody has that name or badge"
-CHANGED = "changed: their enrolment, badge or PIN changed during the attempt; try again"
-
-
-@dataclass(frozen=True)
-class Request:
-    """One attempt's inputs. `source` is opened only if a signal is needed."""
-
-    source: Callable[[], AbstractContextManager[Source]]
-    badge: str | None = None
-    pin: str | None = None
-    seconds: float | None = None
-    on_look: OnLook | None = None
+_ACCEPTS = {
+    "match": "match",
+    "step_up": "step-up: a near miss, and the right PIN",
+    "exempt": "exempt: badge and PIN, without a measurement",
+}
 
 
 class Attempt:
-    """One attempt, from the first check to the decision on disk."""
+    """Verifies a claim, or searches everyone. Get one from `Engine.attempt`.
 
-    action: ClassVar[str]
+    While it `wants_pin`, a front end may ask for one: before measuring where the site's policy or
+    an exemption takes it, and afterwards for a second chance.
+    """
 
-    def __init__(self, context: SiteContext, recognizer: Recognizer, request: Request) -> None:
-        self.context = context
-        self.recognizer = recognizer
-        self.request = request
-        self.rules = context.site.policy
-        self.modality = recognizer.profile.modality
-        self.heard = Heard(threshold=float("inf"))
-        self.name: str | None = None
-        self.account_id: bytes | None = None
-        self.warnings = [recognizer.profile.notice] if recognizer.profile.notice else []
+    def __init__(self, ledger: Ledger, claim: Claim, action: str, place: Place | None) -> None:
+        self._ledger, self._claim, self._action = ledger, claim, action
+        self._site = ledger.context.site
+        self._record = record = ledger.load(claim)
+        self._policy, self._began = record.conditions.policy, record.conditions.moment
+        self._evidence = Evidence(ledger.recognizer, record, search=claim.is_search)
+        self._pin = claim.pin
+        self._pin_fits: dict[PinHash, bool] = {}
+        self._charged_at: float | None = None
+        self._stopped = self._barred(record.lockouts, self._began.now)
+        self.claimed = record.account.id if record.account else None
+        self.reaches_outputs = self._policy.opens_for(place)
+        self.learned = False
 
-    def decide(self) -> Decision:
+    @property
+    def wants_pin(self) -> bool:
+        """Whether a PIN is needed, or could help. After a miss, that does not say how near."""
+        if self._pin is not None or self._stopped:
+            return False
+        if self._evidence.usable:
+            return self._evidence.has_second_chance and not self._evidence.matched
+        return "pin" in self._policy.factors or self._may_be_exempt()
+
+    def give_pin(self, pin: str) -> None:
+        """Take the PIN. There is one try."""
+        self._pin = pin if self._pin is None else self._pin
+
+    @property
+    def wants_signal(self) -> bool:
+        """Whether there is anything to measure. If not, `finish` says why."""
+        return not (self._refused_outright() or self._exempt())
+
+    @property
+    def retry(self) -> Retry | None:
+        """Why the signal was unusable, if none of it could be compared."""
+        return None if self._evidence.usable else self._evidence.retry
+
+    def measure(self, source: Source, limit: float | None = None) -> Iterator[Look]:
+        """Compare each look at the first `limit` seconds, until the answer is clear."""
+        if self._evidence.source is not None or not self.wants_signal:
+            return
+        with self._evidence.taken_from(source) as evidence:
+            for seen in observe(self._ledger.recognizer, source, limit, self._record.prior):
+                if seen.sample and not self._charge():
+                    return
+                yield evidence.add(seen)
+                if evidence.is_clear:
+                    return
+
+    def finish(self) -> Decision:
         """The decision, which is in the audit by the time that it is returned."""
-        try:
-            return self._run()
-        except Refused as refusal:
-            return self.conclude("refused", str(refusal))
-        except StoreError:
-            raise
-        except AuthcoreError as error:
-            with contextlib.suppress(StoreError), self.context.store.transaction("write") as tx:
-                account = self.account(tx)
-                self.context.log(
-                    tx, self.action, type(error).__name__, outcome="error", account=account
-                )
-            raise
+        evidence, claimed = self._evidence, self._record.account
+        if self._exempt() and not self._refused_outright():
+            self._charge()
+        refusal = self._refused_outright()
+        if not refusal and self._charged_at is not None and not self._claim.is_search:
+            # Hashing a PIN is slow, so it is done outside the lock, and for nobody's PIN too.
+            wrong = self._wrong_factor(claimed.person if claimed else Person("", 0))
+            refusal = (None if self._exempt() else self._record.lacking) or wrong
+        way_in = None if refusal else self._way_in()
+        sketches = evidence.sketches() if way_in and self._policy.replay_guard else []
+        person = self.claimed or (evidence.nearest if way_in else None)
+        with self._ledger.writing(person) as entry:
+            if way_in:
+                refusal = self._admit(entry, way_in, sketches)
+            elif self._record.failures_at is None and (miss := evidence.miss(self._began.now)):
+                entry.save_lockout(None, entry.lockout(None).missed(miss))
+            if refusal:
+                decision = self._refused(entry, refusal)
+            elif way_in:
+                decision = self._decision(entry, "accept", way_in, _ACCEPTS[way_in])
+            else:
+                decision = self._missed(entry)
+            entry.audit(self._action, decision)
+        nobody = self._action == "identify" and decision.outcome in ("reject", "retry")
+        return replace(decision, person=None) if nobody else decision
 
-    def _run(self) -> Decision:
-        raise NotImplementedError
+    def _refused_outright(self) -> Refusal | None:
+        record, factors = self._record, self._policy.factors
+        if not self._site.path.exists():
+            return refusals.NO_SITE_FILE
+        if "badge" in factors and record.badge is None:
+            return refusals.BADGE_NEEDED
+        if "pin" in factors and self._pin is None and not (self._stopped and self._claim.typed):
+            return refusals.PIN_NEEDED
+        if self._stopped or self._claim.discreet:
+            return self._stopped
+        closed = record.account and no_entry(record.account.person, self._site.door, self._began)
+        return closed or (None if self._exempt() else record.lacking)
 
-    def calibration(self, tx: Transaction) -> Calibration:
-        """The calibration in force. Nothing is decided without one."""
-        if calibration := self.context.calibration(tx, self.recognizer.profile):
-            return calibration
-        raise uncalibrated(self.recognizer.profile)
+    def _may_be_exempt(self) -> bool:
+        account = self._record.account
+        return bool(account and self._record.badge and is_exempt(account.person, self._began))
 
-    def set_threshold(self, calibration: Calibration, fmr: float) -> None:
-        """Take the threshold for that rate."""
-        self.heard.threshold = calibration.threshold(fmr)
-        if calibration.extrapolates(fmr):
-            self.warnings.append(
-                f"The threshold is extrapolated: it needs a false-match rate of {fmr:.2g} for each "
-                f"comparison, and the calibration measured down to {calibration.rates[-1]:.2g}."
-            )
+    def _exempt(self) -> bool:
+        return self._pin is not None and self._may_be_exempt() and not self._evidence.source
 
-    def require_factors(self) -> None:
-        """Refuse an attempt that comes without a factor which the site asks for."""
-        if "badge" in self.rules.factors and self.request.badge is None:
-            raise Refused("badge needed: this site asks for a badge as well")
-        if "pin" in self.rules.factors and self.request.pin is None:
-            raise Refused("PIN needed: this site asks for a PIN as well")
+    def _barred(self, lockouts: dict[Counter, LockoutState], now: float) -> Refusal | None:
+        record, policy = self._record, self._policy
+        failures, retries = lockouts[record.failures_at], lockouts[record.retries_at]
+        if not self._claim.is_search:
+            return failures.barred(now, policy.retries_per_5_min)
+        missed = failures.search_barred(now, policy.identify_misses_per_5_min)
+        return missed or retries.search_barred(now, policy.retries_per_5_min)
 
-    def wrong_factor(self, person: Person) -> str | None:
-        """Which of the factors that were presented is not this person's, if any."""
-        badge, pin = self.request.badge, self.request.pin
+    def _charge(self) -> bool:
+        """Store the attempt as a failure, once, so that cutting the power gains no free try."""
+        if self._charged_at is not None:
+            return True
+        record, policy, account = self._record, self._policy, self._record.account
+        with self._ledger.writing(self.claimed) as entry:
+            moment = replace(self._began, now=self._ledger.context.clock())
+            state = entry.lockout(record.failures_at).seen_at(moment.now)
+            self._stopped = self._barred({**record.lockouts, record.failures_at: state}, moment.now)
+            if self._stopped:
+                return False
+            if self._claim.is_search:
+                state = state.search_charged(moment, policy.identify_misses_per_5_min)
+            else:
+                state = state.charged(moment, wait_each=policy.nist)
+            entry.save_lockout(record.failures_at, state)
+        self._charged_at = moment.now
+        if account and not self._claim.discreet:
+            self._stopped = self._wrong_factor(account.person)
+        return self._stopped is None
+
+    def _wrong_factor(self, person: Person) -> Refusal | None:
+        badge, pin, hashed = self._record.badge, self._pin, person.pin or NO_PIN
+        if pin is not None and hashed not in self._pin_fits:
+            self._pin_fits[hashed] = hashed.matches(pin) and person.pin is not None
         if badge is not None and not hmac.compare_digest(badge, person.badge or ""):
-            return "wrong badge: it is not this person's"
-        if pin is not None and not (person.pin and person.pin.matches(pin)):
-            return "wrong PIN: it is not this person's"
+            return refusals.WRONG_BADGE
+        return refusals.WRONG_PIN if pin is not None and not self._pin_fits[hashed] else None
+
+    def _way_in(self) -> str | None:
+        if self._exempt():
+            return "exempt"
+        if self._evidence.matched:
+            return "match"
+        return "step_up" if self._pin is not None and self._evidence.earns_second_chance else None
+
+    def _admit(self, entry: LedgerEntry, way_in: str, sketches: list[bytes]) -> Refusal | None:
+        """The last checks, on the person as they are now: an operator may have changed them."""
+        if (account := entry.account) is None:
+            return refusals.UNKNOWN
+        record, moment, person = self._record, entry.conditions.moment, account.person
+        counter = None if self._claim.is_search else record.failures_at
+        if self._claim.is_search:  # Only now is there a person to charge.
+            state = entry.lockout(counter).seen_at(moment.now)
+            barred = state.barred(moment.now, self._policy.retries_per_5_min)
+            charged = state if barred else state.charged(moment, wait_each=self._policy.nist)
+            entry.save_lockout(counter, charged)
+            if barred:
+                return barred
+        if refusal := self._wrong_factor(person) or no_entry(person, self._site.door, moment):
+            return refusal
+        if way_in == "exempt":
+            refusal = None if is_exempt(person, moment) else refusals.CHANGED
+        else:
+            refusal = self._keep_sample(entry, account, sketches, by_pin=way_in == "step_up")
+        if refusal is None:
+            entry.save_lockout(counter, entry.lockout(counter).accepted())
+            if self._claim.is_search and self._charged_at is not None:
+                searches = entry.lockout(record.failures_at).search_refunded(self._charged_at)
+                entry.save_lockout(record.failures_at, searches)
+        return refusal
+
+    def _keep_sample(
+        self, entry: LedgerEntry, account: Account, sketches: list[bytes], *, by_pin: bool
+    ) -> Refusal | None:
+        recognizer, sample = self._ledger.recognizer, self._evidence.sample
+        enrolled = entry.current_reference(account, self._record)
+        if enrolled is None or sample is None:
+            return refusals.CHANGED
+        if sketches:
+            history = entry.history(account, enrolled)
+            if any(recognizer.is_replay(sketch, history) for sketch in sketches):
+                return refusals.REPLAYED
+            sketches = replays.to_remember(recognizer, sketches)
+        entry.remember(account, enrolled, sample, sketches)
+        self._learn(entry, account, enrolled, by_pin)
         return None
 
-    def unbarred(self, lockout: LockoutState, limit: int) -> LockoutState:
-        """`lockout`, unless it bars an attempt now."""
-        if reason := lockout.barred(self.context.now(), limit):
-            raise Refused(reason)
-        return lockout
+    def _learn(
+        self, entry: LedgerEntry, account: Account, enrolled: PersonReference, by_pin: bool
+    ) -> None:
+        known, moment = self._record.learned, entry.conditions.moment
+        day = datetime.fromtimestamp(moment.now, self._site.door.zone).toordinal()
+        due = known is not None and day not in known.templates and moment.trusted
+        if due and entry.conditions.policy.learn:
+            lesson = self._evidence.lesson(enrolled, moment.now, by_pin=by_pin)
+            self.learned = lesson is not None and entry.learn(account, day, lesson)
 
-    def account(self, tx: Transaction) -> Account | None:
-        """The person that this attempt is about, as they are now, locked."""
-        return people.by_id(tx, self.account_id, lock=True) if self.account_id else None
+    def _refused(self, entry: LedgerEntry, refusal: Refusal) -> Decision:
+        now = self._ledger.context.clock()
+        for counter in sorted(self._record.lockouts, key=repr) if refusal.retry_after_s else ():
+            if (seen := (state := entry.lockout(counter)).seen_at(now)) != state:
+                entry.save_lockout(counter, seen)
+        decision = self._decision(entry, "refused", refusal.code, refusal.reason)
+        return replace(decision, retry_after_s=refusal.retry_after_s)
 
-    def measure(
-        self,
-        charge: Callable[[], None],
-        score: Callable[[Sample], float | None],
-        prior: Mapping[str, Any] | None = None,
-    ) -> list[bytes]:
-        """Listen to the signal, and add whatever its sensor has to say to the warnings.
+    def _missed(self, entry: LedgerEntry) -> Decision:
+        record, evidence, now = self._record, self._evidence, self._ledger.context.clock()
+        if not evidence.usable:
+            entry.save_lockout(record.retries_at, entry.lockout(record.retries_at).counted(now))
+            return self._decision(entry, "retry", "unusable", str(evidence.retry or "no signal"))
+        reason = "no match" if record.candidates.ids else "nobody is enrolled"
+        return self._decision(entry, "reject", "no_match", reason)
 
-        After a match, it gives fingerprints of the part that matched and, last, of the whole.
-        """
-        heard, request = self.heard, self.request
-        with request.source() as source:
-            try:
-                listen(
-                    heard,
-                    self.recognizer,
-                    source,
-                    limit=request.seconds,
-                    prior=prior,
-                    charge=charge,
-                    score=score,
-                    on_look=request.on_look,
-                )
-            finally:
-                self.warnings += source_warnings(source)
-            if not (heard.match and self.rules.replay_guard):
-                return []
-            return replays.sketches_of(self.recognizer, source.so_far(), heard.match.signal.seconds)
-
-    def admit(
-        self,
-        tx: Transaction,
-        account: Account,
-        enrolled: PersonReference | None,
-        sketches: list[bytes],
-        reason: str,
-    ) -> Decision:
-        """The last checks, on the person as `tx` has locked them, and then the accept.
-
-        A refusal is raised before anything is written.
-        """
-        if closed := policy.no_entry(account.person, self.context.site.door, self.context.now()):
-            raise Refused(closed)
-        if enrolled and sketches:
-            replays.guard(tx, account, self.recognizer, enrolled.templates, sketches)
-        if enrolled:
-            enrolled.save(tx, account, self.recognizer)
-        if self.heard.match:
-            save_notes(tx, account, self.modality, self.heard.match)
-        people.save_lockout(tx, account, account.lockout.accepted())
-        return self.logged(tx, account, "accept", reason)
-
-    def conclude(self, outcome: Outcome, reason: str) -> Decision:
-        """Audit a decision that lets nobody in."""
-        with self.context.store.transaction("write") as tx:
-            return self.logged(tx, self.account(tx), outcome, reason)
-
-    def logged(
-        self, tx: Transaction, account: Account | None, outcome: Outcome, reason: str
-    ) -> Decision:
-        """Audit the decision within `tx`, and give it."""
-        heard, door = self.heard, self.context.site.door
-        threshold = None if heard.best is None else heard.threshold
-        name = account.person.name if account else self.name
-        personal = PersonalPart(name or "", heard.best, threshold, heard.seconds)
-        self.context.log(
-            tx, self.action, reason, outcome=outcome, account=account, personal=personal
-        )
+    def _decision(self, entry: LedgerEntry, outcome: Outcome, code: str, reason: str) -> Decision:
+        evidence, door, account = self._evidence, self._site.door, entry.account
+        accepted = outcome == "accept"
         return Decision(
             outcome=outcome,
-            person=name,
+            person=account.person.name if account else self._claim.name,
             reason=reason,
-            score=heard.best,
-            threshold=threshold,
-            seconds=heard.seconds,
+            score=evidence.score,
+            threshold=None if evidence.score is None else evidence.threshold,
+            seconds=evidence.seconds,
             door=door.door,
-            time=show_time(self.context.clock(), door.zone),
-            badge=account.person.badge if account and outcome == "accept" else None,
-            warnings=tuple(self.warnings),
+            time=show_time(self._ledger.context.clock(), door.zone),
+            badge=account.person.badge if account and accepted else None,
+            warnings=tuple(evidence.warnings),
+            code=code,
+            source=evidence.source,
+            opened=accepted and self.reaches_outputs,
         )
-
-
-def source_warnings(source: Source) -> list[str]:
-    """What a person should know about where a signal came from."""
-    simulated = ["The signal is simulated."] if getattr(source, "simulated", False) else []
-    return [*simulated, *getattr(source, "warnings", ())]
-
-
-def save_notes(tx: Transaction, account: Account, modality: str, sample: Sample) -> None:
-    """Seal the steps' notes for the person's next attempt."""
-    if sample.signal.notes:
-        notes = json.dumps(dict(sample.signal.notes)).encode()
-        if not NOTES.update(tx, account, modality, 0, notes):
-            NOTES.add(tx, account, modality, 0, notes)

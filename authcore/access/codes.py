@@ -5,14 +5,18 @@ from __future__ import annotations
 import re
 import secrets
 from dataclasses import dataclass
+from typing import Literal
 
 from authcore.access.context import SiteContext
-from authcore.access.enrolment import Mode, check_mode
 from authcore.errors import Refused
+from authcore.site.refusals import CLOCK
+from authcore.site.schedule import CLOCK_SLACK_S, Moment
 from authcore.store import people
+from authcore.store.people import Account
 from authcore.store.site_records import SiteRecords
 from authcore.store.store import Transaction
 
+Mode = Literal["new", "add", "replace"]
 LIFETIME_S = 15 * 60
 _DIGITS = 12
 
@@ -25,9 +29,19 @@ class Invitation:
     modality: str
     mode: Mode
     expires: float
+    issued: float = 0.0
 
 
 _CODES = SiteRecords("code", Invitation)
+
+
+def check_mode(account: Account | None, modality: str, mode: Mode) -> None:
+    """Refuse to enrol someone twice unless told how."""
+    if account and mode == "new" and modality in account.person.templates:
+        raise Refused(
+            f"{account.person.name} is already enrolled; "
+            "pass --add to keep their templates, or --replace to drop them."
+        )
 
 
 def issue(context: SiteContext, name: str, modality: str, mode: Mode) -> str:
@@ -36,24 +50,30 @@ def issue(context: SiteContext, name: str, modality: str, mode: Mode) -> str:
     with context.store.transaction("exclusive") as tx:
         account = people.by_name(tx, name)
         check_mode(account, modality, mode)
-        revoke(tx, name, context.now())
-        _CODES.put(
-            tx, _id(tx, digits), Invitation(name, modality, mode, context.now() + LIFETIME_S)
-        )
+        if not (moment := context.moment(tx)).trusted:
+            raise Refused(f"No code would work ({CLOCK.reason}).")
+        revoke(tx, name, now := moment.now)
+        _CODES.put(tx, _id(tx, digits), Invitation(name, modality, mode, now + LIFETIME_S, now))
         context.log(tx, "invite", f"{mode}, {modality}", account=account)
     return "-".join(re.findall("....", digits))
 
 
-def find(tx: Transaction, typed: str, now: float) -> Invitation | None:
+def find(tx: Transaction, typed: str, moment: Moment) -> Invitation | None:
     """What `typed` allows now, if it is a code."""
-    invitation = _CODES.get(tx, _id(tx, typed))
-    return invitation if invitation and now <= invitation.expires else None
+    found = _CODES.get(tx, _id(tx, typed))
+    in_time = found and found.issued - CLOCK_SLACK_S <= moment.now <= found.expires
+    return found if in_time and moment.trusted else None
 
 
 def spend(tx: Transaction, typed: str) -> None:
     """Use a code up."""
     if not _CODES.delete(tx, _id(tx, typed)):
-        raise Refused("That code was used or withdrawn; ask for a new one.")
+        raise spent()
+
+
+def spent() -> Refused:
+    """The error for a code that no longer works."""
+    return Refused("That code has run out, or was used or withdrawn; ask for a new one.")
 
 
 def revoke(tx: Transaction, name: str, now: float) -> None:

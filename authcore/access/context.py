@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import os
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Self
+from typing import Literal, Self
 
+from authcore.decision import Decision
 from authcore.errors import InputError, Refused, StoreError
 from authcore.files import make_folder, writing
 from authcore.recognition.calibration import Calibration, builtin_calibration
 from authcore.recognition.profile import Profile, config_folder
 from authcore.registry import Registry
 from authcore.site.person import normalize_name
+from authcore.site.policy import PolicySettings, SiteRules
+from authcore.site.schedule import Moment
 from authcore.site.settings import PASSPHRASE_VARIABLE, SITE_FILE, Site
 from authcore.store import audit, people
 from authcore.store.database import Database
@@ -22,30 +26,56 @@ from authcore.store.site_records import SiteRecords
 from authcore.store.store import Passphrase, Store, Transaction
 
 Clock = Callable[[], float]
+Via = Literal["kiosk", "console", "cli", "api", "pam"]
+SITE_RULES = SiteRecords("rules", SiteRules)
 CALIBRATIONS = SiteRecords("calibration", Calibration)
+
+
+class _StoreOpener:
+    """Opens the store when it is first needed, and tries again if that failed."""
+
+    def __init__(self, site: Site, passphrase: Passphrase) -> None:
+        self.opened: Store | None = None
+        self._site, self._passphrase, self._opening = site, passphrase, threading.Lock()
+
+    def __call__(self) -> Store:
+        with self._opening:
+            self.opened = self.opened or Store.open(self._site, self._passphrase)
+            return self.opened
 
 
 @dataclass
 class SiteContext:
-    """What every operation on the store needs."""
+    """What every operation on the store needs. `via` and `operator` go into the audit."""
 
     site: Site
     registry: Registry
-    store: Store
+    _opener: _StoreOpener
     clock: Clock = time.time
+    via: Via = "api"
+    operator: str | None = None
     _shipped: dict[str, Calibration | None] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def unopened(
+        cls, site: Site, passphrase: Passphrase = None, clock: Clock = time.time, via: Via = "api"
+    ) -> Self:
+        """With a store that is unlocked when it is first used."""
+        if not isinstance(passphrase, str):
+            passphrase = os.environ.get(PASSPHRASE_VARIABLE) or passphrase
+        return cls(site, Registry(site.allowed_plugins), _StoreOpener(site, passphrase), clock, via)
 
     @classmethod
     def open(cls, site: Site, passphrase: Passphrase = None, clock: Clock = time.time) -> Self:
         """Unlock the site's store."""
-        registry = Registry(site.allowed_plugins)
-        if not isinstance(passphrase, str):
-            passphrase = os.environ.get(PASSPHRASE_VARIABLE) or passphrase
-        store = Store.open(site, passphrase)
-        return cls(site, registry, store, clock)
+        context = cls.unopened(site, passphrase, clock)
+        context._opener()
+        return context
 
     @classmethod
-    def create(cls, site: Site, passphrase: str | None = None, clock: Clock = time.time) -> Self:
+    def create(
+        cls, site: Site, passphrase: str | None = None, clock: Clock = time.time, via: Via = "api"
+    ) -> Self:
         """Make the store, and the site file and key where there are none. Overwrites nothing."""
         database = Database(site.database)
         try:
@@ -53,13 +83,26 @@ class SiteContext:
         finally:
             database.close()
         write_site_file(site)
-        context = cls.open(site, passphrase, clock)
-        context.record("init")
+        context = cls.unopened(site, passphrase, clock, via)
+        with context.store.transaction("exclusive") as tx:
+            SITE_RULES.put(tx, b"", SiteRules(new_site=True))
+            context.log(tx, "init")
         return context
+
+    @property
+    def store(self) -> Store:
+        """The site's store."""
+        return self._opener()
+
+    @property
+    def door_store(self) -> Store:
+        """What decisions are read from and written to."""
+        return self.store
 
     def close(self) -> None:
         """Let go of the database."""
-        self.store.database.close()
+        if store := self._opener.opened:
+            store.database.close()
 
     def __enter__(self) -> Self:
         return self
@@ -67,9 +110,18 @@ class SiteContext:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def now(self) -> float:
-        """The time for policy. It never runs backwards, so setting the clock back frees nobody."""
-        return max(self.clock(), self.store.head_file.read().time)
+    def moment(self, tx: Transaction) -> Moment:
+        """The time, and whether the audit gives reason to doubt it."""
+        latest = audit.latest_time(tx)
+        return Moment(self.clock(), latest)
+
+    def rules(self, tx: Transaction) -> SiteRules:
+        """What the store holds for all doors."""
+        return SITE_RULES.get(tx, b"") or SiteRules()
+
+    def policy(self, tx: Transaction) -> PolicySettings:
+        """What this device applies."""
+        return self.rules(tx).in_force(self.site.own_policy)
 
     def log(
         self,
@@ -82,12 +134,35 @@ class SiteContext:
         personal: audit.PersonalPart | None = None,
     ) -> None:
         """Audit something within its own transaction. `reason` must name no one."""
-        event = audit.AuditEvent(action, outcome, reason, self.site.door.door)
+        event = audit.AuditEvent(
+            action, outcome, reason, self.site.door.door, self.via, self.operator
+        )
+        audit.append(tx, self.clock(), event, account, personal)
+
+    def log_decision(
+        self, tx: Transaction, action: str, decision: Decision, account: Account | None
+    ) -> None:
+        """Audit a decision. Its name and scores are kept only under the person's own key."""
+        event = audit.AuditEvent(
+            action,
+            decision.outcome,
+            decision.reason,
+            decision.door,
+            self.via,
+            self.operator,
+            decision.code,
+            decision.source,
+            decision.retry_after_s,
+            decision.opened,
+        )
+        personal = audit.PersonalPart(
+            decision.person or "", decision.score, decision.threshold, decision.seconds
+        )
         audit.append(tx, self.clock(), event, account, personal)
 
     def record(self, action: str, reason: str = "", *, outcome: str = "done") -> None:
         """Audit something that changes nothing else."""
-        with self.store.transaction("write") as tx:
+        with self.door_store.transaction("write") as tx:
             self.log(tx, action, reason, outcome=outcome)
 
     def calibration(self, tx: Transaction, profile: Profile) -> Calibration | None:
@@ -106,7 +181,7 @@ def account_of(tx: Transaction, name: str) -> Account:
 
 def unknown(name: str) -> Refused:
     """The error for a name that is not in the store."""
-    return Refused(f"Nobody is called {name}; `authcore people list` shows who is.")
+    return Refused(f"Nobody is called {name}; the list of people shows who is.")
 
 
 def uncalibrated(profile: Profile) -> InputError:

@@ -2,30 +2,31 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
 
-from authcore.access import replays
-from authcore.access.attempt import save_notes
-from authcore.access.context import SiteContext
-from authcore.access.gallery import Gallery, reference_from
-from authcore.errors import InputError, Refused, Retry
-from authcore.recognition.calibration import Calibration, per_comparison
+from authcore.access import codes, replays
+from authcore.access.codes import Mode, check_mode
+from authcore.access.gallery import NotEnrolled, reference_from
+from authcore.access.learned import template_of
+from authcore.access.ledger import Ledger, save_notes
+from authcore.errors import InputError, Refused, Retry, UnlikeEarlierDays
+from authcore.recognition.calibration import per_comparison
 from authcore.recognition.one_heart import consistent, enrolment_samples
-from authcore.recognition.recognizer import Embedding, Recognizer, Sample
+from authcore.recognition.recognizer import Embedding
+from authcore.recognition.scorer import Scorer
 from authcore.signal import Signal
 from authcore.site.person import Consent, Person
 from authcore.store import people
 from authcore.store.people import Account
-from authcore.store.records import REFERENCES, TEMPLATES, Array, Reference, Template
+from authcore.store.records import LEARNED, REFERENCES, TEMPLATES, Reference, Template
+from authcore.store.sealing import Tampered
 from authcore.store.store import Transaction
 
-Mode = Literal["new", "add", "replace"]
 MAX_TEMPLATES = 20
-BY_OPERATOR = "confirmed by the operator"
 
 
 @dataclass(frozen=True)
@@ -47,117 +48,129 @@ def mode_of(add: bool, replace: bool) -> Mode:
     return "add" if add else "replace" if replace else "new"
 
 
-def check_mode(account: Account | None, modality: str, mode: Mode) -> None:
-    """Refuse to enrol someone twice unless told how."""
-    if account and mode == "new" and modality in account.person.templates:
-        raise Refused(
-            f"{account.person.name} is already enrolled; "
-            "pass --add to keep their templates, or --replace to drop them."
-        )
-
-
 class Enroller:
-    """Checks recordings, and stores them all or not at all."""
+    """Checks one person's recordings, and stores them all or not at all."""
 
-    def __init__(self, context: SiteContext, recognizer: Recognizer, gallery: Gallery) -> None:
-        self._context = context
-        self._recognizer = recognizer
-        self._gallery = gallery
-        self._profile = recognizer.profile
+    def __init__(self, ledger: Ledger, name: str, mode: Mode) -> None:
+        self._ledger, self._context, self._recognizer = ledger, ledger.context, ledger.recognizer
+        self._profile, self._name, self._mode = ledger.recognizer.profile, name, mode
+
+    def check(self) -> None:
+        """Refuse now what would be refused after the recording."""
+        with self._audited(), self._context.store.transaction("read") as tx:
+            check_mode(people.by_name(tx, self._name), self._profile.modality, self._mode)
 
     def enroll(
         self,
-        name: str,
         recordings: Sequence[Signal],
-        mode: Mode,
         consent: str,
         warnings: Sequence[str] = (),
-        authorize: Callable[[Transaction], None] | None = None,
+        *,
         seconds: float | None = None,
+        code: str | None = None,
+        override: bool = False,
     ) -> Enrolment:
-        """Enrol from the first `seconds` of each recording, or from all of it.
-
-        `authorize` runs within the transaction that stores, and may refuse it.
-        """
-        context, profile = self._context, self._profile
-        signals = [whole.crop(0, seconds or math.inf) for whole in recordings]
+        """Enrol from the first `seconds` of each recording, or from all of it. It spends `code`."""
+        context, recognizer, modality = self._context, self._recognizer, self._profile.modality
+        limit = seconds or math.inf
+        signals = [whole.crop(0, limit) for whole in recordings]
         with context.store.transaction("read") as tx:
-            calibration = context.calibration(tx, profile)
-        samples = enrolment_samples(self._recognizer, signals, calibration)
-        embeddings = [sample.embedding for sample in samples]
-        warnings = [*filter(None, [profile.notice]), *warnings]
-        if calibration is None:
-            warnings.append("This profile needs `authcore calibrate` before it can decide.")
-        else:
-            warnings += self._lookalikes(name, self._recognizer.combine(embeddings), calibration)
-        each = [replays.sketches_of(self._recognizer, r, seconds or math.inf) for r in recordings]
-        templates = [self._template(*pair) for pair in zip(samples, each, strict=True)]
-        sketches = [whole for of_one in each for whole in of_one[1:]]
-        with context.store.transaction("exclusive") as tx:
-            if authorize:
-                authorize(tx)
-            account = people.by_name(tx, name) or people.add(tx, [Person(name, context.clock())])[0]
-            check_mode(account, profile.modality, mode)
-            earlier = list(TEMPLATES.get(tx, account, profile.modality).values())
-            if mode == "add" and earlier:
-                self._check_addition(name, earlier, embeddings, calibration)
-            kept = [*(earlier if mode == "add" else []), *templates][-MAX_TEMPLATES:]
-            self._store(tx, account, kept, consent)
-            sketches += [t.sketch for t in (*earlier, *templates) if t.sketch and t not in kept]
-            replays.remember(tx, account, profile.modality, sketches)
-            save_notes(tx, account, profile.modality, samples[-1])
-            context.log(tx, "enroll", f"{mode}, {profile.modality}", account=account)
+            scorer, fmr = self._ledger.scoring.current(tx), context.policy(tx).fmr
+        with self._audited():
+            samples = enrolment_samples(recognizer, signals, scorer.calibration if scorer else None)
+            embedding = recognizer.combine([sample.embedding for sample in samples])
+            warnings = [*filter(None, [self._profile.notice]), *warnings]
+            warnings += self._lookalikes(embedding, scorer, fmr)
+            each = [replays.sketches_of(recognizer, whole, 0, limit) for whole in recordings]
+            templates = [
+                template_of(recognizer, sample, context.clock(), next(iter(sketches), None))
+                for sample, sketches in zip(samples, each, strict=True)
+            ]
+            with context.store.transaction("exclusive") as tx:
+                if code is not None:
+                    codes.spend(tx, code)
+                account = people.by_name(tx, self._name)
+                check_mode(account, modality, self._mode)
+                account = account or people.add(tx, [Person(self._name, context.clock())])[0]
+                earlier = self._earlier(tx, account)
+                unlike = self._mode == "add" and self._is_unlike(earlier, embedding, scorer)
+                if unlike and not override:
+                    raise UnlikeEarlierDays(self._name)
+                kept = [*(earlier if self._mode == "add" else []), *templates][-MAX_TEMPLATES:]
+                self._store(tx, account, kept, consent)
+                sketches = [whole for of_one in each for whole in of_one[1:]]
+                sketches += [t.sketch for t in (*earlier, *templates) if t.sketch and t not in kept]
+                replays.remember(tx, account, modality, sketches)
+                save_notes(tx, account, modality, samples[-1])
+                overridden = ", override: unlike their earlier days" if unlike else ""
+                context.log(tx, "enroll", f"{self._mode}, {modality}{overridden}", account=account)
+        self._ledger.scoring.renew()
         epochs = sum(int(s.signal.epochs.kept.sum()) for s in samples if s.signal.epochs)
         used = sum(signal.seconds for signal in signals)
-        return Enrolment(name, profile.modality, len(kept), epochs, used, tuple(warnings))
+        return Enrolment(self._name, modality, len(kept), epochs, used, tuple(warnings))
 
-    def _lookalikes(self, name: str, embedding: Embedding, calibration: Calibration) -> list[str]:
-        matrix = self._gallery.current()
+    @contextlib.contextmanager
+    def _audited(self) -> Iterator[None]:
+        """Write down an enrolment that is turned away: it may have been an attempt to take over."""
+        try:
+            yield
+        except (Retry, Refused) as error:
+            retry = isinstance(error, Retry)
+            why = f": {error.reason}" if isinstance(error, Retry) else ""
+            with self._context.store.transaction("write") as tx:
+                id = people.id_of(tx, self._name)
+                self._context.log(
+                    tx,
+                    "enroll",
+                    f"{self._mode}, {self._profile.modality}{why}",
+                    outcome="retry" if retry else "refused",
+                    account=people.by_id(tx, id, lock=True) if id else None,
+                )
+            raise
+
+    def _lookalikes(self, embedding: Embedding, scorer: Scorer | None, fmr: float) -> list[str]:
+        if scorer is None:
+            return ["This profile needs `authcore calibrate` before it can decide."]
+        matrix = self._ledger.gallery.current()
         if not matrix.ids:
-            return []
-        scores = self._recognizer.compare(embedding, matrix.references)
+            return list(matrix.warnings)
+        scores = scorer.scores(embedding, matrix.references, matrix.ids)
         # The rate of a whole search, or in a large site everyone would resemble someone.
-        fmr = per_comparison(self._context.site.policy.fmr, len(matrix.ids))
-        rows = [
-            row for row in scores.argsort()[:-5:-1] if scores[row] >= calibration.threshold(fmr)
-        ]
+        threshold = scorer.threshold(per_comparison(fmr, len(matrix.ids)))
+        rows = [row for row in scores.argsort()[:-5:-1] if scores[row] >= threshold]
         with self._context.store.transaction("read") as tx:
             found = [people.by_id(tx, matrix.ids[row]) for row in rows]
         return [
-            f"{name} matches {other.person.name}, who is already enrolled; "
+            f"{self._name} matches {other.person.name}, who is already enrolled; "
             "check that they are not the same person."
             for other in found
-            if other and other.person.name != name
-        ]
+            if other and other.person.name != self._name
+        ] + list(matrix.warnings)
 
-    def _check_addition(
-        self,
-        name: str,
-        earlier: list[Template],
-        embeddings: list[Embedding],
-        calibration: Calibration | None,
-    ) -> None:
-        recognizer = self._recognizer
-        both = [reference_from(recognizer, earlier), recognizer.combine(embeddings)]
-        if not consistent(recognizer, both, calibration):
-            raise Retry(
-                "inconsistent",
-                f"this is unlike {name}'s earlier templates; check who it is, or replace them",
-            )
+    def _earlier(self, tx: Transaction, account: Account) -> list[Template]:
+        try:
+            return list(TEMPLATES.get(tx, account, self._profile.modality).values())
+        except Tampered:
+            if self._mode == "replace":  # That is how a damaged enrolment is mended.
+                return []
+            raise
 
-    def _template(self, sample: Sample, sketches: Sequence[bytes]) -> Template:
-        profile = self._profile
-        arrays = {name: Array.of(array) for name, array in sample.features.items()}
-        sketch = sketches[0] if sketches else None
-        return Template(self._context.clock(), profile.digest, profile.model, arrays, sketch)
+    def _is_unlike(
+        self, earlier: list[Template], embedding: Embedding, scorer: Scorer | None
+    ) -> bool:
+        try:
+            both = [reference_from(self._recognizer, earlier), embedding] if earlier else []
+        except NotEnrolled as problem:
+            raise Refused(f"No day can be added for {self._name}: {problem}.") from None
+        return not consistent(self._recognizer, both, scorer.calibration if scorer else None)
 
     def _store(
         self, tx: Transaction, account: Account, templates: list[Template], consent: str
     ) -> None:
         modality = self._profile.modality
         reference = Reference.of(self._profile.model, reference_from(self._recognizer, templates))
-        TEMPLATES.delete(tx, account, modality)
-        REFERENCES.delete(tx, account, modality)
+        for records in (TEMPLATES, REFERENCES) + (() if self._mode == "add" else (LEARNED,)):
+            records.delete(tx, account, modality)
         for number, template in enumerate(templates):
             TEMPLATES.add(tx, account, modality, number, template)
         REFERENCES.add(tx, account, modality, people.next_revision(tx), reference)

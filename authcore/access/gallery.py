@@ -9,15 +9,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from authcore.access.context import SiteContext
 from authcore.errors import PluginError, Refused, Retry
 from authcore.recognition.recognizer import Embedding, Recognizer
 from authcore.store import people
 from authcore.store.people import Account
 from authcore.store.records import REFERENCES, TEMPLATES, Reference, Template
 from authcore.store.sealing import Tampered
-from authcore.store.store import Store, Transaction
+from authcore.store.store import Transaction
+from authcore.text import counted
 
 _UPGRADES_PER_COMMIT = 200
+
+
+class NotEnrolled(Refused):
+    """A person has no template that this profile can use."""
 
 
 def reference_from(recognizer: Recognizer, templates: Iterable[Template]) -> Embedding:
@@ -25,8 +31,8 @@ def reference_from(recognizer: Recognizer, templates: Iterable[Template]) -> Emb
     try:
         return recognizer.combine([recognizer.embed(t.features) for t in templates])
     except (PluginError, Retry):
-        raise Refused(
-            "not enrolled: this matcher cannot use their templates; enroll them with --replace"
+        raise NotEnrolled(
+            "this matcher cannot use their templates; enroll them with --replace"
         ) from None
 
 
@@ -44,7 +50,7 @@ class PersonReference:
         """Every template is opened, so that damage to one shows at once."""
         modality = recognizer.profile.modality
         if modality not in account.person.templates:
-            raise Refused(f"not enrolled: they have no {modality} template; enroll them first")
+            raise NotEnrolled(f"they have no {modality} template; enroll them first")
         templates = list(TEMPLATES.get(tx, account, modality).values())
         references = REFERENCES.get(tx, account, modality)
         if len(templates) != account.person.templates[modality] or len(references) != 1:
@@ -68,10 +74,27 @@ class PersonReference:
 
 @dataclass(frozen=True)
 class ReferenceMatrix:
-    """Everyone's reference, one to a row, and whose each row is."""
+    """Everyone's reference, one to a row, and whose each row is. The `damaged` are left out."""
 
     ids: list[bytes]
     references: Embedding
+    damaged: frozenset[bytes] = frozenset()
+
+    @property
+    def warnings(self) -> list[str]:
+        """What an operator should know of a search in it."""
+        count = counted(len(self.damaged), "person", "people")
+        text = (
+            f"The enrolment of {count} is damaged, and was left out; `authcore doctor` says whose."
+        )
+        return [text] if self.damaged else []
+
+    def holds(self, id: bytes, reference: Embedding) -> bool:
+        """Whether that person's row is this reference."""
+        row = self.references[self.ids.index(id)]
+        # Not exactly: each device recomputes an earlier model's reference on its own processor.
+        alike = row.shape == reference.shape and abs(row - reference).max() <= 1e-4 * abs(row).max()
+        return bool(alike)
 
 
 NOBODY = ReferenceMatrix([], np.empty((0, 0), dtype=np.float32))
@@ -80,8 +103,8 @@ NOBODY = ReferenceMatrix([], np.empty((0, 0), dtype=np.float32))
 class Gallery:
     """Keeps the `ReferenceMatrix` in memory, reading only what has changed since it last looked."""
 
-    def __init__(self, store: Store, recognizer: Recognizer) -> None:
-        self._store = store
+    def __init__(self, context: SiteContext, recognizer: Recognizer) -> None:
+        self._context = context
         self._recognizer = recognizer
         self._lock = threading.Lock()
         self._matrix = NOBODY
@@ -91,10 +114,10 @@ class Gallery:
     def current(self) -> ReferenceMatrix:
         """The matrix as the store has it now."""
         with self._lock:
-            with self._store.transaction("read") as tx:
+            with self._context.door_store.transaction("read") as tx:
                 upgraded = self._refresh(tx)
             for start in range(0, len(upgraded), _UPGRADES_PER_COMMIT):
-                with self._store.transaction("write") as tx:
+                with self._context.door_store.transaction("write") as tx:
                     for account, enrolled in upgraded[start : start + _UPGRADES_PER_COMMIT]:
                         enrolled.save(tx, account, self._recognizer)
             return self._matrix
@@ -117,26 +140,28 @@ class Gallery:
             REFERENCES.of_everyone(tx, profile.modality, -1 if everything else self._revision)
         )
         unusable = set() if everything else self._unusable - changed.keys()
+        damaged = set() if everything else set(self._matrix.damaged - changed.keys())
         vectors, upgraded = {}, []
         for id, reference in changed.items():
-            if reference is None:
-                unusable.add(id)
-            elif reference.model == profile.model:
-                vectors[id] = reference.vector
-            elif account := people.by_id(tx, id):
-                try:
+            try:
+                if reference is None:
+                    raise Tampered
+                if reference.model == profile.model:
+                    vectors[id] = reference.vector
+                elif account := people.by_id(tx, id):
                     enrolled = PersonReference.load(tx, account, self._recognizer)
-                except Refused:
-                    unusable.add(id)
-                    continue
-                vectors[id] = Reference.of(profile.model, enrolled.reference).vector
-                upgraded.append((account, dataclasses.replace(enrolled, templates=[])))
+                    vectors[id] = Reference.of(profile.model, enrolled.reference).vector
+                    upgraded.append((account, dataclasses.replace(enrolled, templates=[])))
+            except (NotEnrolled, Tampered) as error:
+                unusable.add(id)
+                damaged |= {id} if isinstance(error, Tampered) else set()
         ids = self._matrix.ids
         kept = [] if everything else [row for row, id in enumerate(ids) if id not in changed]
         if len(kept) + len(vectors) + len(unusable) != REFERENCES.count(tx, profile.modality):
             present = REFERENCES.holders(tx, profile.modality)
             kept, unusable = [row for row in kept if ids[row] in present], unusable & present
-        self._matrix = _joined(self._matrix, kept, vectors)
+        joined = _joined(self._matrix, kept, vectors)
+        self._matrix = dataclasses.replace(joined, damaged=frozenset(damaged & unusable))
         self._unusable, self._restored, self._revision = unusable, restored, tx.revision
         return upgraded
 

@@ -8,13 +8,12 @@ import io
 import itertools
 import json
 from collections.abc import Generator
-from dataclasses import dataclass
 from datetime import tzinfo
-from pathlib import Path
-from typing import IO, Any, Literal
+from typing import IO, Any
 
 from authcore.access.context import SiteContext, account_of
 from authcore.errors import StoreError
+from authcore.site.audit_filter import AuditFilter, ExportFormat
 from authcore.site.schedule import parse_time, show_time
 from authcore.store import audit, chains
 from authcore.store.audit import AuditEntry
@@ -22,23 +21,12 @@ from authcore.store.chains import ChainReport
 from authcore.store.store import Transaction
 from authcore.text import counted, inert
 
-OUTCOMES = ("accept", "reject", "retry", "refused", "error", "done")
 FIELDS = (
     "time", "door", "action", "outcome", "person", "reason", "score", "threshold", "seconds",
-    "person_removed", "device", "sequence",
+    "person_removed", "device", "sequence", "code", "source", "retry_after_s", "via", "operator",
+    "opened",
 )  # fmt: skip
-ExportFormat = Literal["csv", "jsonl"]
 _MOST_NOTED = 10
-
-
-@dataclass(frozen=True)
-class AuditFilter:
-    """Which entries to take, as an operator typed it. Empty text takes all. Dates are inclusive."""
-
-    person: str = ""
-    outcome: str = ""
-    since: str = ""
-    until: str = ""
 
 
 def entry_to_json(entry: AuditEntry, zone: tzinfo | None) -> dict[str, Any]:
@@ -57,6 +45,12 @@ def entry_to_json(entry: AuditEntry, zone: tzinfo | None) -> dict[str, Any]:
         entry.removed,
         entry.device,
         entry.sequence,
+        event.code,
+        event.source,
+        event.retry_after_s,
+        event.via,
+        event.operator,
+        event.opened,
     )
     return dict(zip(FIELDS, values, strict=True))
 
@@ -134,8 +128,3 @@ def _csv_line(values: Any) -> bytes:
     line = io.StringIO()
     csv.writer(line).writerow(inert(value) for value in values)
     return line.getvalue().encode()
-
-
-def format_of(path: Path | None) -> ExportFormat:
-    """The export format that a file's name suggests."""
-    return "jsonl" if path and path.suffix.lower() in (".jsonl", ".ndjson", ".json") else "csv"

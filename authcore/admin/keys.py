@@ -26,6 +26,11 @@ class KeyAdmin:
         with self._store.transaction("read") as tx:
             return tx.keys.ring.slots
 
+    @property
+    def in_use(self) -> bytes:
+        """The id of the slot that opened the store here."""
+        return self._store.slot
+
     def rotate(self, *, recovering: bool = False) -> int:
         """Replace the root and this device's key file, and give the new generation.
 

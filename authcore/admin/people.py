@@ -4,24 +4,27 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import tzinfo
+from pathlib import Path
 from typing import Any
 
-from authcore.access import codes
+from authcore.access import codes, learned
 from authcore.access.context import SiteContext, account_of, unknown
 from authcore.admin.audit_log import entry_to_json
 from authcore.errors import InputError, Refused
-from authcore.site import policy
+from authcore.site.entry import is_exempt
+from authcore.site.lockout import FAILURES_TO_DISABLE, LockoutState
 from authcore.site.person import Person, PinHash, normalize_badge, normalize_name, normalize_note
-from authcore.site.policy import LockoutState
-from authcore.site.schedule import WeeklyHours, parse_time, show_time
+from authcore.site.schedule import Moment, WeeklyHours, parse_time, show_time
 from authcore.store import audit, people
 from authcore.store.people import Account
-from authcore.store.records import NOTES, REFERENCES, SKETCHES, TEMPLATES
+from authcore.store.records import LEARNED, NOTES, REFERENCES, SKETCHES, TEMPLATES, Template
 from authcore.store.store import Transaction
+from authcore.text import counted
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,16 +36,21 @@ class PersonStatus:
     now: float
 
     @property
+    def lock_left_s(self) -> float:
+        """How long their lock still lasts, or 0."""
+        return self.lockout.lock_left_s(self.now)
+
+    @property
     def status(self) -> str:
         """One or two words on whether they can get in."""
         person, lockout = self.person, self.lockout
-        if person.disabled or lockout.failures >= policy.FAILURES_TO_DISABLE:
+        if person.disabled or lockout.failures >= FAILURES_TO_DISABLE:
             return "disabled"
         if person.expires is not None and self.now > person.expires:
             return "expired"
-        if self.now < lockout.locked_until:
+        if self.lock_left_s:
             return "locked"
-        if policy.is_exempt(person, self.now):
+        if is_exempt(person, Moment(self.now)):
             return "exempt"
         return "active" if person.templates else "awaiting enrolment"
 
@@ -67,9 +75,7 @@ class PersonStatus:
             "expires": shown(person.expires),
             "exempt_until": shown(person.exempt_until),
             "failures": lockout.failures,
-            "locked_until": shown(
-                lockout.locked_until if self.now < lockout.locked_until else None
-            ),
+            "locked_until": shown(self.now + self.lock_left_s if self.lock_left_s else None),
         }
 
 
@@ -114,7 +120,7 @@ class PeopleAdmin:
 
     def everyone(self) -> list[PersonStatus]:
         """Everyone, by name."""
-        now = self._context.now()
+        now = self._context.clock()
         with self._store.transaction("read") as tx:
             found = [PersonStatus(a.person, a.lockout, now) for a in people.everyone(tx)]
         return sorted(
@@ -127,7 +133,7 @@ class PeopleAdmin:
             return self._listing(account_of(tx, name))
 
     def show(self, name: str) -> dict[str, Any]:
-        """One person, with when and how each template was made, and the steps' notes."""
+        """One person, with their templates, learned days, latest misses and the steps' notes."""
         with self._store.transaction("read") as tx:
             return self._described(tx, account_of(tx, name), with_features=False)
 
@@ -148,11 +154,15 @@ class PeopleAdmin:
                 if people.id_of(tx, person.name):
                     raise Refused(f"Someone is called {person.name} already; choose another name.")
                 for either in (account.person.name, person.name):
-                    codes.revoke(tx, either, self._context.now())
+                    codes.revoke(tx, either, self._context.clock())
             if details.get("exempt_until") is not None:
                 self._check_exemption(person)
-            people.save_details(tx, account, person)
             changes = [self._change(*change) for change in details.items()]
+            if (person.badge, person.pin) != (account.person.badge, account.person.pin):
+                # Whoever had the old ones may have got in on a second chance.
+                count = learned.discard(tx, account, only_provisional=True)
+                changes += [f"{counted(count, 'learned day')} discarded"] if count else []
+            people.save_details(tx, account, person)
             action = "exempt" if "exempt_until" in details else "set"
             self._context.log(tx, action, ", ".join(changes), account=account)
         return self._listing(account)
@@ -171,7 +181,7 @@ class PeopleAdmin:
                 f"{person.name} needs both a badge and a PIN to be exempt; "
                 "give them with `authcore people set`."
             )
-        if not policy.is_exempt(person, self._context.now()):
+        if not is_exempt(person, Moment(self._context.clock())):
             raise InputError("That date has passed; give the last day of the exemption.")
 
     def unlock(self, name: str) -> PersonStatus:
@@ -182,13 +192,38 @@ class PeopleAdmin:
             self._context.log(tx, "unlock", account=account)
         return self._listing(account)
 
+    def unlearn(self, name: str, *, only_second_chances: bool = False) -> int:
+        """Discard what doors have learned of a person, and count the days.
+
+        With `only_second_chances`, it is those days, and all that were learned through them.
+        """
+        with self._store.transaction("exclusive") as tx:
+            account = account_of(tx, name)
+            count = learned.discard(tx, account, only_provisional=only_second_chances)
+            self._context.log(tx, "unlearn", counted(count, "day"), account=account)
+        return count
+
+    def confirm_learned(self, name: str) -> int:
+        """Vouch that a person's second chances were their own, and count them."""
+        with self._store.transaction("exclusive") as tx:
+            account = account_of(tx, name)
+            count = learned.confirm(tx, account)
+            self._context.log(tx, "learn", f"{counted(count, 'day')} confirmed", account=account)
+        return count
+
+    def import_file(self, path: str | os.PathLike[str]) -> tuple[int, list[str]]:
+        """Add a spreadsheet's people, all or none. Gives their number, and the ignored columns."""
+        from authcore.admin.importing import import_people
+
+        return import_people(self._context, Path(path))
+
     def remove(self, name: str) -> None:
         """Delete a person and destroy their key. Their audit entries stay, without a name."""
         name = normalize_name(name)
         with self._store.transaction("exclusive") as tx:
             if (id := people.id_of(tx, name)) is None:
                 raise unknown(name)
-            codes.revoke(tx, name, self._context.now())
+            codes.revoke(tx, name, self._context.clock())
             people.destroy(tx, id)
             self._context.log(tx, "remove")
         self._store.empty_log(f"{name} is removed")
@@ -205,21 +240,40 @@ class PeopleAdmin:
         return data
 
     def _listing(self, account: Account) -> PersonStatus:
-        return PersonStatus(account.person, account.lockout, self._context.now())
+        return PersonStatus(account.person, account.lockout, self._context.clock())
 
     def _described(self, tx: Transaction, account: Account, with_features: bool) -> dict[str, Any]:
+        def described(templates: dict[int, Template]) -> list[dict[str, Any]]:
+            return [_template_json(each, self.zone, with_features) for each in templates.values()]
+
         modalities = {}
         for modality in account.person.templates:
-            templates = []
-            for template in TEMPLATES.get(tx, account, modality).values():
-                made = {"created": show_time(template.created, self.zone), "model": template.model}
-                arrays = {name: array.tolist() for name, array in template.features.items()}
-                templates.append({**made, "features": arrays} if with_features else made)
-            notes = json.loads(NOTES.get(tx, account, modality).get(0, b"{}"))
-            modalities[modality] = {"templates": templates, "notes": notes}
+            modalities[modality] = {
+                "templates": described(TEMPLATES.get(tx, account, modality)),
+                "learned": described(LEARNED.get(tx, account, modality)),
+                "notes": json.loads(NOTES.get(tx, account, modality).get(0, b"{}")),
+            }
             if with_features:
                 references = REFERENCES.get(tx, account, modality).values()
                 sketches = SKETCHES.get(tx, account, modality).values()
                 modalities[modality]["references"] = [r.embedding.tolist() for r in references]
                 modalities[modality]["replay_sketches"] = [sketch.hex() for sketch in sketches]
-        return {**self._listing(account).to_json(self.zone), "modalities": modalities}
+        misses = [
+            {**vars(miss), "time": show_time(miss.time, self.zone)}
+            for miss in account.lockout.misses
+        ]
+        shown = self._listing(account).to_json(self.zone)
+        return {**shown, "modalities": modalities, "misses": misses}
+
+
+def _template_json(template: Template, zone: tzinfo | None, with_features: bool) -> dict[str, Any]:
+    made = {
+        "created": show_time(template.created, zone),
+        "model": template.model,
+        "heart_rate_bpm": template.heart_rate_bpm,
+        "quality": template.quality,
+        "second_chance": template.by_pin,
+    }
+    if not with_features:
+        return made
+    return {**made, "features": {name: a.tolist() for name, a in template.features.items()}}

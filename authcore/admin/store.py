@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from authcore.access.context import SiteContext
-from authcore.admin.backups import LAST_BACKUP
+from authcore.admin.backups import LAST_BACKUP, Restore
 from authcore.errors import InputError, Refused, StoreError
 from authcore.files import writing_for_user
 from authcore.site.settings import locate_database
@@ -17,6 +17,7 @@ from authcore.store import backup, integrity, migrations, people, rotation
 from authcore.store.database import Database
 from authcore.store.schema import FORMAT_VERSION
 from authcore.store.site_records import SiteRecords
+from authcore.store.store import Passphrase, Store
 from authcore.store.transaction import NEEDS_FORMAT
 from authcore.text import counted
 
@@ -28,7 +29,22 @@ class StoreAdmin:
 
     def __init__(self, context: SiteContext) -> None:
         self._context = context
-        self._store = context.store
+
+    @property
+    def _store(self) -> Store:
+        return self._context.store
+
+    def create(self, passphrase: str | None = None) -> str:
+        """Make the store, and the site file and key where there are none. Gives its name."""
+        context = self._context
+        with SiteContext.create(context.site, passphrase, context.clock, context.via) as made:
+            return made.store.database.name
+
+    def check_backup(
+        self, path: Path, *, key_file: Path | None = None, passphrase: Passphrase = None
+    ) -> Restore:
+        """Check a backup to its last byte. Its `apply` then restores the store from it."""
+        return Restore.check(self._context.site, path, key_file=key_file, passphrase=passphrase)
 
     @property
     def name(self) -> str:

@@ -42,6 +42,7 @@ _SECTIONS = {
     },
     "Administer": {
         "people": ("people", "List, change, import, export and remove people."),
+        "policy": ("policy", "Show and set what it takes to get in, for all doors."),
         "audit": ("audit", "Read, check, export and prune the audit log."),
         "key": ("key", "Rotate the key; add passphrases and a recovery key."),
         "backup": ("store", "Write an encrypted backup."),

@@ -5,16 +5,19 @@ from __future__ import annotations
 import dataclasses
 import sys
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from authcore.admin.audit_log import OUTCOMES, AuditFilter, AuditLog, ExportFormat, format_of
-from authcore.cli.context import PATH, F, json_option, open_context, refuse_to_overwrite
+from authcore.cli.context import PATH, F, json_option, open_engine, refuse_to_overwrite
 from authcore.cli.display import report, say, table, warn
 from authcore.errors import StoreError
 from authcore.files import writing_for_user
+from authcore.site.audit_filter import OUTCOMES, AuditFilter, ExportFormat, format_of
 from authcore.text import counted
+
+if TYPE_CHECKING:
+    from authcore.admin.audit_log import AuditLog
 
 _SHOWN = 50
 
@@ -47,9 +50,9 @@ def _filter(given: dict[str, str | None]) -> AuditFilter:
 @json_option
 def list_(limit: int | None, as_json: bool, **given: str | None) -> None:
     """List entries, oldest first."""
-    log = AuditLog(open_context())
+    log = open_engine().audit
     entries = log.latest(_filter(given), limit or (None if as_json else _SHOWN))
-    header = ("time", "door", "action", "outcome", "person", "reason")
+    header = ("time", "door", "via", "action", "outcome", "person", "reason")
     text = "" if as_json else table(header, map(_row, entries))
     report(as_json, entries, text if entries else "No entry matches.")
     if not (limit or as_json) and len(entries) == _SHOWN:
@@ -66,14 +69,22 @@ def _fail_if_damaged(log: AuditLog) -> None:
 def _row(entry: dict[str, Any]) -> tuple[object, ...]:
     person = "(removed)" if entry["person_removed"] else entry["person"]
     time = entry["time"][:19].replace("T", " ")
-    return time, entry["door"], entry["action"], entry["outcome"], person, entry["reason"]
+    return (
+        time,
+        entry["door"],
+        entry["via"],
+        entry["action"],
+        entry["outcome"],
+        person,
+        entry["reason"],
+    )
 
 
 @audit.command()
 @json_option
 def verify(as_json: bool) -> int:
     """Find an altered, removed or reordered entry, or a cut-off tail."""
-    found = AuditLog(open_context()).verify()
+    found = open_engine().audit.verify()
     extent = f"{counted(found.entries, 'entry', 'entries')} from {counted(found.devices, 'device')}"
     broken = "\n  ".join(
         ["The audit chain is broken; keep the store as evidence:", *found.problems]
@@ -95,7 +106,7 @@ def verify(as_json: bool) -> int:
 def export(file: Path | None, kind: ExportFormat | None, **given: str | None) -> None:
     """Write entries as CSV or JSON Lines, to FILE or standard output."""
     refuse_to_overwrite([], file)
-    log, kind = AuditLog(open_context()), kind or format_of(file)
+    log, kind = open_engine().audit, kind or format_of(file)
     if file is None:
         log.export(_filter(given), sys.stdout.buffer, kind)
     else:
@@ -111,6 +122,6 @@ def export(file: Path | None, kind: ExportFormat | None, **given: str | None) ->
 @json_option
 def prune(before: str, force: bool, as_json: bool) -> None:
     """Delete old entries. The rest of the chain still verifies."""
-    count = AuditLog(open_context()).prune(before, force=force)
+    count = open_engine().audit.prune(before, force=force)
     text = f"Deleted {counted(count, 'entry', 'entries')} from before {before}."
     report(as_json, {"entries": count}, text)

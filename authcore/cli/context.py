@@ -21,7 +21,8 @@ from authcore.site.settings import PASSPHRASE_VARIABLE, Site
 from authcore.text import printable
 
 if TYPE_CHECKING:
-    from authcore.access.context import SiteContext
+    from authcore.access.context import Via
+    from authcore.engine import Engine
     from authcore.sensing.capture import Capture
     from authcore.sensing.choice import ChosenSensor
 
@@ -81,14 +82,16 @@ def site_and_profile(name: str | None) -> tuple[Site, Registry, Profile]:
     return site, registry, load_profile_with(registry, name or site.profile)
 
 
-def open_context() -> SiteContext:
-    """The unlocked store, which closes when the command ends."""
-    from authcore.access.context import (
-        SiteContext,  # Commands without a store start sooner.
-    )
+def open_engine(
+    profile: str | Profile | None = None, passphrase: str | None = None, via: Via = "cli"
+) -> Engine:
+    """The engine, which closes when the command ends. It unlocks the store when it needs to."""
+    from authcore.engine import Engine  # Commands without a store start sooner.
 
-    context = SiteContext.open(current_site(), passphrase_prompt())
-    return click.get_current_context().with_resource(context)
+    engine = Engine.at(
+        current_site(), profile, passphrase=passphrase or passphrase_prompt(), via=via
+    )
+    return click.get_current_context().with_resource(engine)
 
 
 def passphrase_prompt() -> Callable[[], str] | None:

@@ -66,7 +66,9 @@ def _decide(
     as_json: bool,
 ) -> int:
     inputs = Inputs.open(profile, rate, channel, sensor)
-    signals, source = inputs.take([file] if file else [], seconds or inputs.profile.looks_s[-1])
+    signals, source = inputs.take(
+        [file] if file else [], seconds or inputs.engine.profile.looks_s[-1]
+    )
     probe, typed = signals[0] if signals else None, secret("PIN") if pin else None
     if person is None:
         decision = inputs.engine.identify(
@@ -94,6 +96,8 @@ def describe(decision: Decision) -> str:
             f"Score {decision.score:.3f} after {decision.seconds:.1f} s; "
             f"{decision.threshold:.3f} or higher is a match."
         )
+    if decision.code == "step_up":
+        evidence += " It was a near miss, and the PIN was right."
     if decision.accepted:
         return f"Accepted: {decision.person}. {evidence}"
     return f"Rejected: {f'not {decision.person}' if decision.person else 'nobody'}. {evidence}"

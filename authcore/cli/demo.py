@@ -7,15 +7,11 @@ import tempfile
 
 import click
 
-from authcore.access.context import SiteContext
-from authcore.admin.audit_log import AuditLog
 from authcore.cli.decide import describe
 from authcore.cli.display import say
 from authcore.engine import Engine
-from authcore.recognition.profile import load_profile
 from authcore.sensing.choice import choose_sensor
 from authcore.signal import Signal
-from authcore.site.settings import Site
 from authcore.text import counted
 
 _PEOPLE = ("sim-1", "sim-2", "sim-3")
@@ -25,14 +21,13 @@ _PEOPLE = ("sim-1", "sim-2", "sim-3")
 def demo() -> None:
     """Enrol simulated people into a throwaway store, and show each kind of decision."""
     say("These people are simulated, and their store is thrown away. The engine is the real one.")
-    with tempfile.TemporaryDirectory() as home, SiteContext.create(Site.load(home)) as context:
-        engine = Engine(context, load_profile("ecg"))
+    with tempfile.TemporaryDirectory() as home, Engine.create(home) as engine:
         seeds = iter(range(100))
 
         def measure(person: str, contact: str = "good") -> Signal:
             options = {"name": person, "contact": contact, "speed": 1000, "seed": next(seeds)}
-            site = dataclasses.replace(context.site, sensor={"use": "simulated", **options})
-            with choose_sensor(site, context.registry).capture() as capture:
+            site = dataclasses.replace(engine.site, sensor={"use": "simulated", **options})
+            with choose_sensor(site, engine.registry).capture() as capture:
                 return capture.until(20)
 
         say("\nEnrolling, from 20 s of ECG each:")
@@ -50,7 +45,7 @@ def demo() -> None:
             (f"{second} gives no name", engine.identify(measure(second))),
         ):
             say(f"\n{story}:\n  {describe(decision)}")
-        chain = AuditLog(context).verify()
+        chain = engine.audit.verify()
     state = "broken" if chain.problems else "intact"
     say(f"\nThe audit holds {chain.entries} entries, and its chain is {state}.")
     say("To start on your own: authcore tui")

@@ -7,12 +7,11 @@ from pathlib import Path
 
 import click
 
-from authcore.access import codes
-from authcore.access.enrolment import BY_OPERATOR, Mode, mode_of
 from authcore.cli.context import PATH, json_option, seconds_option, sensor_option, signal_options
 from authcore.cli.display import report, warn
 from authcore.cli.inputs import Inputs, refuse_file_as_name
 from authcore.errors import InputError, Refused, Retry
+from authcore.site.consent import BY_OPERATOR
 from authcore.site.person import normalize_name
 from authcore.text import counted
 
@@ -22,6 +21,7 @@ from authcore.text import counted
 @click.argument("files", nargs=-1, type=PATH)
 @click.option("--add", is_flag=True, help="Keep earlier templates, such as another day's.")
 @click.option("--replace", is_flag=True, help="Drop earlier templates.")
+@click.option("--override", is_flag=True, help="With --add: even if unlike their earlier days.")
 @click.option("--at-kiosk", is_flag=True, help="Print a code with which they enrol at the kiosk.")
 @click.option("--consent", default=BY_OPERATOR, metavar="NOTE", help="How they consented.")
 @sensor_option
@@ -33,6 +33,7 @@ def enroll(
     files: tuple[Path, ...],
     add: bool,
     replace: bool,
+    override: bool,
     at_kiosk: bool,
     consent: str,
     sensor: str | None,
@@ -50,12 +51,14 @@ def enroll(
     name = normalize_name(person)
     if at_kiosk and (files or sensor):
         raise InputError("--at-kiosk uses the kiosk's own sensor; pass no file and no --sensor.")
+    if at_kiosk and override:
+        raise InputError("--override is for someone whom you see; it does not go with --at-kiosk.")
     inputs = Inputs.open(profile, rate, channel, sensor)
     try:
         if at_kiosk:
-            _invite(inputs, name, mode_of(add, replace), as_json)
+            _show_code(name, *inputs.engine.invite(name, add=add, replace=replace), as_json)
             return 0
-        signals, source = inputs.take(files, seconds or inputs.profile.enrolment.seconds)
+        signals, source = inputs.take(files, seconds or inputs.engine.profile.enrolment.seconds)
         done = inputs.engine.enroll(
             name,
             *signals,
@@ -64,6 +67,7 @@ def enroll(
             replace=replace,
             seconds=seconds,
             consent=consent,
+            override=override,
         )
     except (Retry, Refused) as error:
         outcome = "retry" if isinstance(error, Retry) else "refused"
@@ -83,8 +87,7 @@ def enroll(
     return 0
 
 
-def _invite(inputs: Inputs, name: str, mode: Mode, as_json: bool) -> None:
-    code = codes.issue(inputs.context, name, inputs.profile.modality, mode)
+def _show_code(name: str, code: str, valid_s: int, as_json: bool) -> None:
     report(
         as_json,
         {
@@ -92,8 +95,8 @@ def _invite(inputs: Inputs, name: str, mode: Mode, as_json: bool) -> None:
             "person": name,
             "reason": None,
             "code": code,
-            "valid_s": codes.LIFETIME_S,
+            "valid_s": valid_s,
         },
         f"Enrolment code for {name}: {code}\n"
-        f"They type it at the kiosk. It works once, within {codes.LIFETIME_S // 60} minutes.",
+        f"They type it at the kiosk. It works once, within {valid_s // 60} minutes.",
     )

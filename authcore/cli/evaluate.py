@@ -16,7 +16,7 @@ from authcore.cli.context import (
     confirmed,
     json_option,
     number_option,
-    open_context,
+    open_engine,
     refuse_to_overwrite,
     seconds_option,
     signal_options,
@@ -24,7 +24,7 @@ from authcore.cli.context import (
     yes_option,
 )
 from authcore.cli.display import percent, progress, report, save_figure, table, warn
-from authcore.errors import InputError, StoreError
+from authcore.errors import InputError, NoStore, StoreError
 from authcore.evaluation.manifest import Manifest
 from authcore.evaluation.rates import CONFIDENCE, summarize
 from authcore.evaluation.scores import scores_csv
@@ -35,8 +35,7 @@ from authcore.recognition.calibration import Calibration, builtin_calibration, c
 from authcore.recognition.profile import Profile
 from authcore.recognition.recognizer import Recognizer
 from authcore.registry import Registry
-from authcore.site.settings import MAX_FMR, MIN_FMR
-from authcore.store.store import NoStore
+from authcore.site.policy import MAX_FMR, MIN_FMR
 from authcore.text import counted
 
 
@@ -84,7 +83,7 @@ def evaluate(
 
 def _calibration_in_force(profile: Profile) -> Calibration | None:
     try:
-        context = open_context()
+        context = open_engine().unlock()._context
         with context.store.transaction("read") as tx:
             return context.calibration(tx, profile)
     except StoreError as error:
@@ -178,7 +177,7 @@ def calibrate(
     if reset and manifest:
         raise InputError("--reset uses no manifest; pass one or the other.")
     _, registry, loaded = site_and_profile(profile)
-    context, fitted, highest = open_context(), None, math.inf
+    context, fitted, highest = open_engine().unlock()._context, None, math.inf
     if manifest:
         trials = _trials(manifest, loaded, registry, None, rate, channel)
         fitted = trials.calibration(loaded)

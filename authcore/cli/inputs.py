@@ -8,13 +8,10 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
-from authcore.access.context import SiteContext
-from authcore.cli.context import open_context, shown_capture
+from authcore.cli.context import open_engine, shown_capture
 from authcore.engine import Engine, OpenSource
 from authcore.errors import InputError
 from authcore.recognition.looks import Source
-from authcore.recognition.profile import Profile, load_profile_with
-from authcore.sensing.choice import choose_sensor
 from authcore.signal import Signal
 
 
@@ -30,9 +27,7 @@ def refuse_file_as_name(person: str, command: str) -> None:
 class Inputs:
     """An open engine, and what the command line said about the signal."""
 
-    context: SiteContext
     engine: Engine
-    profile: Profile
     rate: float | None
     channel: str | None
     sensor: str | None
@@ -41,10 +36,8 @@ class Inputs:
     def open(
         cls, profile: str | None, rate: float | None, channel: str | None, sensor: str | None
     ) -> Inputs:
-        """Unlock the store, and load the profile."""
-        context = open_context()
-        loaded = load_profile_with(context.registry, profile or context.site.profile)
-        return cls(context, Engine(context, loaded), loaded, rate, channel, sensor)
+        """Unlock the store."""
+        return cls(open_engine(profile).unlock(), rate, channel, sensor)
 
     def take(self, files: Sequence[Path], seconds: float) -> tuple[list[Signal], OpenSource | None]:
         """The files' recordings or, with no file, a sensor to be read for up to `seconds`."""
@@ -54,14 +47,7 @@ class Inputs:
             return [self.engine.read(f, rate=self.rate, channel=self.channel) for f in files], None
 
         def capture() -> AbstractContextManager[Source]:
-            sensor = choose_sensor(
-                self.context.site,
-                self.context.registry,
-                self.sensor,
-                rate=self.rate,
-                channel=self.channel,
-                modality=self.profile.modality,
-            )
+            sensor = self.engine.sensor(self.sensor, rate=self.rate, channel=self.channel)
             return shown_capture(sensor, seconds)
 
         return [], capture

@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from authcore.access.context import SiteContext
-from authcore.admin.keys import KeyAdmin
 from authcore.cli.context import (
     PATH,
     ask_passphrase,
     current_site,
     json_option,
-    open_context,
+    open_engine,
     secret,
 )
 from authcore.cli.display import report, table
 from authcore.site.schedule import show_time
-from authcore.store.slots import Slot
+
+if TYPE_CHECKING:
+    from authcore.store.slots import Slot
 
 label_option = click.option("--label", default="", help="What `key list` shows beside it.")
 
@@ -38,10 +38,8 @@ def _slot_json(slot: Slot) -> dict[str, Any]:
 @json_option
 def list_(as_json: bool) -> None:
     """List the slots."""
-    context = open_context()
-    slots = [
-        {**_slot_json(s), "in_use": s.id == context.store.slot} for s in KeyAdmin(context).slots()
-    ]
+    keys = open_engine().keys
+    slots = [{**_slot_json(s), "in_use": s.id == keys.in_use} for s in keys.slots()]
     rows = ([*list(slot.values())[:-1], "in use here" if slot["in_use"] else ""] for slot in slots)
     report(as_json, slots, table(("slot", "kind", "label", "created", ""), rows))
 
@@ -50,8 +48,8 @@ def list_(as_json: bool) -> None:
 @json_option
 def rotate(as_json: bool) -> None:
     """Replace the root key and this device's key file. Other slots go on working."""
-    context = open_context()
-    generation, path = KeyAdmin(context).rotate(), context.site.key_file
+    engine = open_engine()
+    generation, path = engine.keys.rotate(), engine.site.key_file
     copies = (
         f" Replace any copies of {path}; it also opens earlier backups." if path.exists() else ""
     )
@@ -63,7 +61,7 @@ def rotate(as_json: bool) -> None:
 @json_option
 def add_passphrase(label: str, as_json: bool) -> None:
     """Let a passphrase open the store."""
-    slot = KeyAdmin(open_context()).add_passphrase(secret("New passphrase", new=True), label)
+    slot = open_engine().keys.add_passphrase(secret("New passphrase", new=True), label)
     report(as_json, _slot_json(slot), f"Added the passphrase, as slot {slot.id.hex()}.")
 
 
@@ -72,7 +70,7 @@ def add_passphrase(label: str, as_json: bool) -> None:
 @json_option
 def add_recovery(label: str, as_json: bool) -> None:
     """Make a recovery key to print."""
-    slot, printed = KeyAdmin(open_context()).add_recovery_key(label)
+    slot, printed = open_engine().keys.add_recovery_key(label)
     text = (
         f"authcore recovery key, slot {slot.id.hex()}\n\n    {printed}\n\n"
         "Print it and lock it away: it is not shown again. It opens the store and every backup\n"
@@ -87,7 +85,7 @@ def add_recovery(label: str, as_json: bool) -> None:
 @json_option
 def add_file(file: Path, label: str, as_json: bool) -> None:
     """Write a key file for another kiosk."""
-    slot = KeyAdmin(open_context()).add_key_file(file, label or file.stem)
+    slot = open_engine().keys.add_key_file(file, label or file.stem)
     text = f"Wrote {file}, as slot {slot.id.hex()}. Move it to that kiosk, as its key file."
     report(as_json, _slot_json(slot), text)
 
@@ -97,7 +95,7 @@ def add_file(file: Path, label: str, as_json: bool) -> None:
 @json_option
 def remove(slot: str, as_json: bool) -> None:
     """Withdraw a slot, and replace the root key."""
-    KeyAdmin(open_context()).remove(slot)
+    open_engine().keys.remove(slot)
     report(as_json, {"slot": slot}, f"Removed slot {slot}. It still opens earlier backups.")
 
 
@@ -106,7 +104,6 @@ def remove(slot: str, as_json: bool) -> None:
 def recover(as_json: bool) -> None:
     """Make a new key file from a passphrase or recovery key."""
     site, typed = current_site(), ask_passphrase()
-    with SiteContext.open(site, typed) as context:
-        generation = KeyAdmin(context).recover(typed)
+    generation = open_engine(passphrase=typed).keys.recover(typed)
     text = f"Wrote a new key file, {site.key_file}. Check `authcore key list` for slots to remove."
     report(as_json, {"generation": generation}, text)

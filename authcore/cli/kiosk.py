@@ -8,7 +8,7 @@ import sys
 
 import click
 
-from authcore.cli.context import passphrase_prompt, sensor_option, signal_options, site_and_profile
+from authcore.cli.context import open_engine, sensor_option, signal_options
 from authcore.errors import InputError
 
 
@@ -23,17 +23,14 @@ def kiosk(sensor: str | None, profile: str | None, rate: float | None, channel: 
     """
     from authcore.kiosk.session import Kiosk
     from authcore.kiosk.start import open_door
-    from authcore.sensing.choice import choose_sensor
 
-    site, registry, chosen = site_and_profile(profile)
+    engine = open_engine(profile, via="kiosk")
+    site = engine.site
     if not (sensor or site.sensor):
         raise InputError(
             f"The kiosk has no sensor; set [sensor] in {site.path}, or try --sensor simulated:NAME."
         )
-    device = choose_sensor(
-        site, registry, sensor, rate=rate, channel=channel, modality=chosen.modality
-    )
-    door = open_door(site, registry, chosen, device, passphrase_prompt())
+    door = open_door(engine, engine.sensor(sensor, rate=rate, channel=channel))
     if os.name != "posix" or not (sys.stdin.isatty() and sys.stdout.isatty()):
         door.close()
         raise InputError("The kiosk needs a Linux or macOS terminal; run it on a console.")

@@ -5,16 +5,15 @@ from __future__ import annotations
 import json
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-from authcore.admin.importing import import_people
-from authcore.admin.people import PeopleAdmin, PersonStatus
 from authcore.cli.context import (
     PATH,
     confirmed,
     json_option,
-    open_context,
+    open_engine,
     refuse_to_overwrite,
     secret,
     yes_option,
@@ -23,6 +22,9 @@ from authcore.cli.display import report, say, table, warn
 from authcore.errors import InputError
 from authcore.files import writing_for_user
 from authcore.text import counted
+
+if TYPE_CHECKING:
+    from authcore.admin.people import PeopleAdmin, PersonStatus
 
 person_argument = click.argument("person")
 
@@ -39,7 +41,7 @@ def people() -> None:
 @json_option
 def list_(as_json: bool) -> None:
     """List everyone."""
-    roster = PeopleAdmin(open_context())
+    roster = open_engine().roster
     everyone = roster.everyone()
     if as_json:
         report(as_json, [listing.to_json(roster.zone) for listing in everyone], "")
@@ -55,7 +57,7 @@ def list_(as_json: bool) -> None:
 @json_option
 def show(person: str, as_json: bool) -> None:
     """Show a person's details, standing and templates."""
-    shown = PeopleAdmin(open_context()).show(person)
+    shown = open_engine().roster.show(person)
     consent = shown["consent"]
     rows = {
         **shown,
@@ -66,6 +68,11 @@ def show(person: str, as_json: bool) -> None:
     }
     for modality, stored in rows.pop("modalities").items():
         rows[f"{modality} enrolled"] = [template["created"] for template in stored["templates"]]
+        rows[f"{modality} learned"] = [
+            day["created"][:10] + " (second chance)" * day["second_chance"]
+            for day in stored["learned"]
+        ]
+    rows["misses"] = ["near" if miss["near"] else "far" for miss in shown["misses"]]
     report(as_json, shown, table((), ((k.replace("_", " "), v) for k, v in rows.items())))
 
 
@@ -85,7 +92,7 @@ def set_(
     person: str, pin: bool | None, disabled: bool | None, as_json: bool, **texts: str | None
 ) -> None:
     """Change a person's details. An empty value, such as --hours "", clears one."""
-    roster = PeopleAdmin(open_context())
+    roster = open_engine().roster
     given = {name: text for name, text in texts.items() if text is not None}
     if pin is not None:
         roster.get(person)
@@ -102,7 +109,7 @@ def exempt(person: str, until: str | None, end: bool, as_json: bool) -> None:
     """Let a person in by badge and PIN alone, for a time."""
     if bool(until) == end:
         raise InputError("An exemption needs an end; pass either --until DATE or --end.")
-    roster = PeopleAdmin(open_context())
+    roster = open_engine().roster
     listing = roster.set(person, exempt_until=until or "")
     _changed(roster, listing, "Ended the exemption of" if end else "Exempted", as_json)
 
@@ -112,8 +119,20 @@ def exempt(person: str, until: str | None, end: bool, as_json: bool) -> None:
 @json_option
 def unlock(person: str, as_json: bool) -> None:
     """Clear a person's failures, and the lock that they caused."""
-    roster = PeopleAdmin(open_context())
+    roster = open_engine().roster
     _changed(roster, roster.unlock(person), "Unlocked", as_json)
+
+
+@people.command()
+@person_argument
+@click.option(
+    "--second-chances", is_flag=True, help="Only those, and what was learned through them."
+)
+@json_option
+def unlearn(person: str, second_chances: bool, as_json: bool) -> None:
+    """Discard the days that doors have learned of a person. Their enrolment stays."""
+    count = open_engine().roster.unlearn(person, only_second_chances=second_chances)
+    report(as_json, {"name": person, "days": count}, f"Discarded {counted(count, 'learned day')}.")
 
 
 def _changed(roster: PeopleAdmin, listing: PersonStatus, verb: str, as_json: bool) -> None:
@@ -127,10 +146,10 @@ def _changed(roster: PeopleAdmin, listing: PersonStatus, verb: str, as_json: boo
 @json_option
 def remove(person: str, yes: bool, as_json: bool) -> None:
     """Delete a person, and destroy their key. At a terminal, it asks first."""
-    roster = PeopleAdmin(open_context())
+    engine = open_engine().unlock()
     if not yes and sys.stdin.isatty() and not confirmed(f"Remove {person} for good?"):
         raise click.Abort
-    roster.remove(person)
+    engine.remove(person)
     text = f"Removed {person}, and destroyed their key. Earlier backups still hold them."
     report(as_json, {"name": person}, text)
 
@@ -142,7 +161,7 @@ def remove(person: str, yes: bool, as_json: bool) -> None:
 def export(person: str, file: Path | None, as_json: bool) -> None:
     """Give a person their data, as JSON, in FILE or on standard output."""
     refuse_to_overwrite([], file)
-    data = PeopleAdmin(open_context()).export(person)
+    data = open_engine().roster.export(person)
     if file is None:
         report(True, data, "")
         return
@@ -160,7 +179,7 @@ def import_(file: Path, as_json: bool) -> None:
 
     It needs a `name` column, and may have `badge`, `hours`, `doors` and `expires`.
     """
-    count, ignored = import_people(open_context(), file)
+    count, ignored = open_engine().roster.import_file(file)
     if ignored:
         warn(f"Ignored columns: {', '.join(ignored)}.")
     text = f"Imported {counted(count, 'person', 'people')}; they await enrolment."

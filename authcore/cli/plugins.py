@@ -61,7 +61,7 @@ def list_(as_json: bool) -> None:
 @json_option
 def new(name: str, kind: Kind, as_json: bool) -> None:
     """Write an installable package, with a working example and tests, into the folder NAME."""
-    from authcore.admin.scaffold import write_package
+    from authcore.scaffold import write_package
 
     if kind == "command" and name in authcore.list_commands(
         click.get_current_context().find_root()

@@ -7,7 +7,6 @@ from pathlib import Path
 
 import click
 
-from authcore.access.attempt import source_warnings
 from authcore.cli.context import (
     PATH,
     json_option,
@@ -20,6 +19,7 @@ from authcore.cli.context import (
 from authcore.cli.display import report, warn
 from authcore.errors import InputError
 from authcore.files import writing_for_user
+from authcore.recognition.looks import warnings_of
 from authcore.sensing.choice import choose_sensor
 from authcore.sensing.edf_export import write_edf
 
@@ -53,7 +53,7 @@ def record(
         with shown_capture(chosen, seconds) as capture:
             signal = capture.until(seconds)
         write_edf(signal, stream, simulated=capture.simulated)
-    warn(*source_warnings(capture))
+    warn(*warnings_of(capture))
     report(
         as_json,
         {"path": str(file), "seconds": signal.seconds, "rate_hz": signal.rate_hz},

@@ -7,16 +7,13 @@ from pathlib import Path
 
 import click
 
-from authcore.access.context import SiteContext
-from authcore.admin import backups
-from authcore.admin.store import StoreAdmin
 from authcore.cli.context import (
     PATH,
     ask_passphrase,
     confirmed,
     current_site,
     json_option,
-    open_context,
+    open_engine,
     passphrase_prompt,
     yes_option,
 )
@@ -32,12 +29,9 @@ from authcore.text import counted
 def init(passphrase: bool, as_json: bool) -> None:
     """Make the site file, the store and its key. Nothing is ever overwritten."""
     site = current_site()
-    with SiteContext.create(site, ask_passphrase(new=True) if passphrase else None) as context:
-        made = {
-            "site_file": str(site.path),
-            "store": context.store.database.name,
-            "key_file": None if passphrase else str(site.key_file),
-        }
+    name = open_engine().store.create(ask_passphrase(new=True) if passphrase else None)
+    key_file = None if passphrase else str(site.key_file)
+    made = {"site_file": str(site.path), "store": name, "key_file": key_file}
     rows = ((f"  {name.replace('_', ' ')}", path) for name, path in made.items())
     report(
         as_json,
@@ -53,10 +47,10 @@ def init(passphrase: bool, as_json: bool) -> None:
 @json_option
 def backup(file: Path, force: bool, as_json: bool) -> None:
     """Write an encrypted backup to FILE. Kiosks can go on running."""
-    context = open_context()
+    engine = open_engine().unlock()
     remarks: list[str] = []
     with progress("Backing up"):
-        count = StoreAdmin(context).back_up(file, overwrite=force, remark=remarks.append)
+        count = engine.store.back_up(file, overwrite=force, remark=remarks.append)
     warn(*remarks)
     text = (
         f"Backed up {counted(count, 'person', 'people')} to {file}. Restoring it takes the key "
@@ -79,7 +73,7 @@ def restore(
     if key_file and passphrase:
         raise InputError("--key-file and --passphrase each open the backup; pass only one.")
     site, typed = current_site(), ask_passphrase() if passphrase else passphrase_prompt()
-    found = backups.Restore.check(site, file, key_file=key_file, passphrase=typed)
+    found = open_engine().store.check_backup(file, key_file=key_file, passphrase=typed)
     made = show_time(found.file.created, site.door.zone)
     if check:
         report(as_json, {"created": made, "people": None}, f"The backup of {made} is sound.")
@@ -109,7 +103,7 @@ def store() -> None:
 @json_option
 def check(as_json: bool) -> None:
     """Open every sealed record, to find damage early. `audit verify` checks the log."""
-    admin = StoreAdmin(open_context())
+    admin = open_engine().unlock().store
     with progress("Checking"):
         count = admin.check()
     report(as_json, {"records": count}, f"The store is sound: {counted(count, 'record')} checked.")
@@ -123,10 +117,10 @@ def move(url: str, as_json: bool) -> None:
 
     The site file is pointed there, and the old store is erased. Kiosks on this machine follow.
     """
-    context = open_context()
+    engine = open_engine().unlock()
     with progress("Moving"):
-        count = StoreAdmin(context).move(url)
-    text = f"Moved {counted(count, 'person', 'people')}; {context.site.path} now points there."
+        count = engine.store.move(url)
+    text = f"Moved {counted(count, 'person', 'people')}; {engine.site.path} now points there."
     report(as_json, {"people": count}, text)
 
 
@@ -137,7 +131,7 @@ def upgrade(as_json: bool) -> None:
 
     A door that still runs an older authcore stays shut afterwards. SQLite needs no such command.
     """
-    admin = StoreAdmin(open_context())
+    admin = open_engine().unlock().store
     old, new = admin.upgrade(), admin.format()
     text = f"Upgraded the store from format {old} to {new}."
     report(as_json, {"format": new}, text if old < new else f"The store has format {new}.")
@@ -148,7 +142,7 @@ def upgrade(as_json: bool) -> None:
 @json_option
 def downgrade(force: bool, as_json: bool) -> None:
     """Take the store back to the format before, so that an older authcore opens it."""
-    format = StoreAdmin(open_context()).downgrade(force=force)
+    format = open_engine().store.downgrade(force=force)
     text = (
         f"The store has format {format} again. Install the older authcore now: this one "
         "upgrades a SQLite store whenever it opens it."

@@ -14,11 +14,12 @@ from authcore.errors import AuthcoreError
 from authcore.kiosk.door import Door
 from authcore.kiosk.entry import TypedLine
 from authcore.kiosk.health import Health
-from authcore.kiosk.presence import touch_profile
 from authcore.kiosk.sensor import KioskSensor
 from authcore.kiosk.verdicts import STALLED, UNOPENED, Verdict
 from authcore.kiosk.visit import AGREE, DECLINE, Stage, Timing, Visit
 from authcore.sensing.capture import Capture
+from authcore.sensing.enrolment_capture import Prompt
+from authcore.sensing.touch import touch_profile
 from authcore.text import printable
 
 MASK = "•"
@@ -41,6 +42,7 @@ class KioskLabels:
     modality: str = "ecg"
     notice: str = ""
     trial_pid: int | None = None
+    learns: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class KioskView:
 
     `typed` is masked already. While idle, a `verdict` says why the door would stay shut.
     `progress` is the share of the longest measurement that has passed: time, and never a score.
+    `prompt` is what an enrolment asks of the hands.
     """
 
     stage: Stage = "idle"
@@ -57,6 +60,8 @@ class KioskView:
     invited: str | None = None
     advice: str = ""
     outputs_failing: bool = False
+    second_chance: bool = False
+    prompt: Prompt | None = None
     progress: float = field(default=0.0, compare=False)
     capture: Capture | None = field(default=None, compare=False)
 
@@ -73,7 +78,7 @@ class Kiosk:
         timing: Timing | None = None,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        self.setting = _setting(door)
+        self._labels = door.policy, _setting(door)
         self._door, self._timing, self._clock = door, timing or Timing(), clock
         self._touch = touch_profile(door.profile.modality)
         self._entry = TypedLine(self._timing.typing_s)
@@ -87,6 +92,13 @@ class Kiosk:
         self._visits: queue.SimpleQueue[Visit | None] = queue.SimpleQueue()
         self._worker = threading.Thread(target=self._serve, name="kiosk visits", daemon=True)
         self._worker.start()
+
+    @property
+    def setting(self) -> KioskLabels:
+        """What the screen always says, by the policy that is now in force."""
+        if self._labels[0] != self._door.policy:
+            self._labels = self._door.policy, _setting(self._door)
+        return self._labels[1]
 
     def close(self) -> None:
         """End the visit, let the sensor go, and close the door's outputs and store."""
@@ -138,12 +150,20 @@ class Kiosk:
             verdict = None if typed else self._result(now)
             return replace(idle, stage="result", verdict=verdict) if verdict else idle
         view = replace(idle, stage=stage, verdict=None, invited=visit.invited, advice=visit.advice)
+        if enrolment := visit.enrolment:
+            prompt, reached, feedback = enrolment.prompt, enrolment.progress, enrolment.feedback
+            return replace(
+                view,
+                stage="measuring" if prompt in ("hold", "lift") else "touch",
+                prompt=prompt,
+                advice="" if feedback.usable or feedback.seconds < 4 else feedback.advice,
+                progress=reached.good / (reached.wanted or 1),
+                capture=enrolment.source.capture if prompt in ("hold", "lift") else None,
+            )
         if stage == "measuring" and (presence := visit.presence):
-            profile = self._door.profile
-            longest_s = profile.enrolment.seconds if visit.invited else profile.looks_s[-1]
-            progress = min(1.0, presence.seconds / longest_s)
+            progress = min(1.0, presence.seconds / self._door.profile.looks_s[-1])
             return replace(view, progress=progress, capture=presence.capture)
-        return view
+        return replace(view, second_chance=visit.second_chance)
 
     def _result(self, now: float) -> Verdict | None:
         visit = self._visit
@@ -190,6 +210,8 @@ class Kiosk:
             may_be_pin = stage == "pin" and self._clock() - visit.began >= _DOUBLE_SWIPE_S
             if not may_be_pin:
                 return
+            if visit.second_chance:  # They are trying again, and not typing a PIN.
+                stage = "idle"
         if stage == "checking":
             self._ahead = line  # It may be a PIN or the next person: the visit cannot tell yet.
         elif visit and (stage == "pin" or (stage == "consent" and line.lower() in AGREE + DECLINE)):
@@ -197,7 +219,13 @@ class Kiosk:
         else:
             self._leave()
             self._visit = Visit(
-                line, self._sensor, self._touch, self._timing, self._clock, self._output_failed
+                line,
+                self._door,
+                self._sensor,
+                self._touch,
+                self._timing,
+                self._clock,
+                self._output_failed,
             )
             self._visits.put(self._visit)
 
@@ -208,7 +236,7 @@ class Kiosk:
 
     def _serve(self) -> None:
         while visit := self._visits.get():
-            visit.run(self._door, self._health.note_error)
+            visit.run(self._health.note_error)
             if visit.verdict and visit.verdict.kind == "granted":
                 self._health.note_output(bool(self._unopened and self._unopened[0] is visit))
 
@@ -229,8 +257,9 @@ def _setting(door: Door) -> KioskLabels:
     return KioskLabels(
         site.door.door,
         site.door.contact,
-        "badge" in site.policy.factors,
+        "badge" in door.policy.factors,
         door.profile.modality,
         " ".join(filter(None, notices)),
         None if door.opens else os.getpid(),
+        bool(door.policy.learn),
     )

@@ -32,14 +32,22 @@ SPENT = Verdict("closed", "That code is no longer valid", "Ask for a new one.")
 UNOPENED = Verdict("fault", "Recognised, but the door may not open", "If it stays shut, report it.")
 _TRY_LATER = "The door stays shut. Try again in a moment."
 STALLED = Verdict("fault", "No answer in time", _TRY_LATER)
+OUT_OF_ORDER = Verdict("fault", "Out of order", "The door stays shut. Please report this.")
 
-_NO_ACCESS = {
-    "disabled": ("Your access is turned off", "Ask for it to be restored."),
-    "expired": ("Your access has ended", "Ask for it to be renewed."),
-    "wrong door": ("Your access is for another door", "Use that door."),
-    "outside hours": ("You have no access at this time", "Come back within your hours."),
+_TOLD = {
+    "disabled": Verdict("closed", "Your access is turned off", "Ask for it to be restored."),
+    "expired": Verdict("closed", "Your access has ended", "Ask for it to be renewed."),
+    "wrong_door": Verdict("closed", "Your access is for another door", "Use that door."),
+    "outside_hours": Verdict(
+        "closed", "You have no access at this time", "Come back within your hours."
+    ),
+    "clock": Verdict("fault", "This door's clock is wrong", OUT_OF_ORDER.next_step),
+    "no_site_file": OUT_OF_ORDER,
+    "replayed": Verdict(
+        "retry", "That signal was used before", "Try again for a fresh measurement."
+    ),
 }
-_TOO_MANY = {"locked": "Too many failed attempts", "rate-limited": "Too many tries"}
+_TOO_MANY = {"locked": "Too many failed attempts", "rate_limited": "Too many tries"}
 _CODE = re.compile(r"\d{4}([ -]?\d{4}){2}")
 
 
@@ -49,7 +57,7 @@ def fault(error: Exception) -> Verdict:
         return Verdict("fault", "The sensor is not working", _TRY_LATER)
     if isinstance(error, StoreError):
         return Verdict("fault", "The door cannot reach its records", _TRY_LATER)
-    return Verdict("fault", "Out of order", "The door stays shut. Please report this.")
+    return OUT_OF_ORDER
 
 
 def poor_signal(reason: str, advice: str) -> Verdict:
@@ -63,25 +71,21 @@ def advice_line(advice: str) -> str:
 
 
 def refusal(decision: Decision, typed: str) -> Verdict:
-    """Why `decision` lets nobody in. A reason that is not known to be harmless is not given."""
-    cause, _, detail = decision.reason.partition(": ")
-    if decision.outcome == "retry":
-        return poor_signal(cause, detail)
-    if cause in _TOO_MANY:
-        return Verdict("wait", _TOO_MANY[cause], f"Try again {_when(detail)}.")
-    if cause in _NO_ACCESS:
-        return Verdict("closed", *_NO_ACCESS[cause])
-    if cause == "replayed":
-        return Verdict("retry", "That signal was used before", "Try again for a fresh measurement.")
+    """Why `decision` lets nobody in. A code that is not known to be harmless is not given away."""
+    if decision.code in _TOO_MANY:
+        when = _when(decision.retry_after_s)
+        return Verdict("wait", _TOO_MANY[decision.code], f"Try again {when}.")
+    if decision.code in _TOLD:
+        return _TOLD[decision.code]
     if _CODE.fullmatch(typed):
         step = "Try again. If that was an enrolment code, ask for a new one."
         return Verdict("denied", DENIED.headline, step)
     return DENIED
 
 
-def _when(detail: str) -> str:
-    if not (wait := re.search(r"wait (\d+) s", detail)):
+def _when(seconds: int | None) -> str:
+    if seconds is None:
         return "later"
-    if (seconds := int(wait[1])) > 90:
+    if seconds > 90:
         return f"in {math.ceil(seconds / 60)} minutes"
     return f"in {seconds} seconds" if seconds > 1 else "now"

@@ -9,12 +9,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
+from authcore.engine import PULSE_S
 from authcore.errors import Retry
-from authcore.kiosk.door import PULSE_S, Door
-from authcore.kiosk.presence import TouchSource
+from authcore.kiosk.door import Door
 from authcore.kiosk.sensor import KioskSensor
 from authcore.kiosk.verdicts import DECLINED, UNTOUCHED, Verdict, advice_line, fault
 from authcore.recognition.profile import Profile
+from authcore.sensing.enrolment_capture import EnrolmentCapture
+from authcore.sensing.touch import TouchSource
+from authcore.signal import Signal
 
 Stage = Literal["idle", "checking", "pin", "consent", "touch", "measuring", "result"]
 AGREE, DECLINE = ("1", "y", "yes"), ("0", "n", "no")
@@ -51,17 +54,20 @@ class Visit:
     def __init__(
         self,
         typed: str,
+        door: Door,
         sensor: KioskSensor,
         touch: Profile,
         timing: Timing,
         clock: Callable[[], float],
         on_output_failure: Callable[[Visit], None],
     ) -> None:
-        self.typed = typed
+        self.typed, self._door = typed, door
         self.stage: Stage = "checking"
         self.began = self.since = clock()
         self.invited: str | None = None
         self.presence: TouchSource | None = None
+        self.enrolment: EnrolmentCapture | None = None
+        self.second_chance = False
         self.advice = ""
         self.verdict: Verdict | None = None
         self._sensor, self._touch, self._timing, self._clock = sensor, touch, timing, clock
@@ -80,27 +86,35 @@ class Visit:
         self._ended.set()
         self._answers.put("")
 
-    def run(self, door: Door, on_error: Callable[[Exception], None]) -> None:
+    def run(self, on_error: Callable[[Exception], None]) -> None:
         """Take the visit to its verdict. Whatever goes wrong, the door stays shut."""
         try:
             with self._held:
-                self.verdict = self._steps(door)
+                self.verdict = self._steps()
         except _Over as over:
             self.verdict = over.verdict
         except Exception as error:
             self.verdict = fault(error)
             on_error(error)
-        self.presence = None
+        self.presence = self.enrolment = None
         self._move("result")
 
+    def pin(self, *, second_chance: bool = False) -> str | None:
+        self._held.close()  # They let go of the sensor to type.
+        self.presence, self.second_chance, self.advice = None, second_chance, ""
+        return self._ask("pin")
+
     def touch(self) -> TouchSource:
-        capture = self._held.enter_context(self._sensor.fresh())
-        self.presence = presence = TouchSource(capture, self._touch, self._ended, self._stir)
-        self._move("touch")
+        presence = self._watch_sensor()
         if not presence.wait_for_touch(self._timing.touch_s):
             raise _Over(UNTOUCHED)
         self._move("measuring")
         return presence
+
+    def record(self) -> list[Signal]:
+        presence = self._watch_sensor()
+        self.enrolment = EnrolmentCapture(presence, self._door.profile, self._timing.touch_s)
+        return self.enrolment.record()
 
     def advise(self, retry: Retry | None) -> None:
         self.advice = advice_line(retry.advice) if retry else ""
@@ -111,21 +125,26 @@ class Visit:
     def output_failed(self, message: str) -> None:
         self._on_output_failure(self)
 
-    def _steps(self, door: Door) -> Verdict:
-        if self._ended.is_set():
-            raise _Over
-        claim = door.present(self.typed)
-        if claim.invited is None:
-            return door.attempt(claim, self._ask("pin") if claim.needs_pin else None, self)
-        self.invited = claim.invited
-        return door.enroll(claim, self) if self._ask("consent").lower() in AGREE else DECLINED
+    def _watch_sensor(self) -> TouchSource:
+        capture = self._held.enter_context(self._sensor.fresh())
+        self.presence = TouchSource(capture, self._touch, self._ended, self._stir)
+        self._move("touch")
+        return self.presence
 
-    def _ask(self, stage: Stage) -> str:
+    def _steps(self) -> Verdict | None:
+        if self._ended.is_set():
+            return None
+        self.invited = self._door.invited(self.typed)
+        if self.invited is None:
+            return self._door.attempt(self.typed, self)
+        if (reply := self._ask("consent")) is None:
+            return None
+        return self._door.enroll(self.typed, self) if reply.lower() in AGREE else DECLINED
+
+    def _ask(self, stage: Stage) -> str | None:
         self._move(stage)
         line = self._answers.get()
-        if self._ended.is_set():
-            raise _Over
-        return line
+        return None if self._ended.is_set() else line
 
     def _move(self, stage: Stage) -> None:
         self._stir()

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-from dataclasses import dataclass
+import itertools
+import statistics
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,6 +23,7 @@ _SETTLING_S = 2.5
 _PULSE_INTERVALS = 8
 _LIKELY_BPM = (45.0, 110.0)
 _PATIENCE = 3
+_NEARLY = 0.8
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,18 @@ class Feedback:
         """The quality in a word."""
         return "good" if self.quality >= GOOD else "fair" if self.quality >= FAIR else "poor"
 
+    def later_by(self, seconds: float) -> Feedback:
+        """The same, of a signal that began that far into a longer one."""
+        return replace(
+            self,
+            beats=tuple(time + seconds for time in self.beats),
+            dropped=tuple(time + seconds for time in self.dropped),
+            rejected=tuple(
+                replace(span, start=span.start + seconds, end=span.end + seconds)
+                for span in self.rejected
+            ),
+        )
+
 
 def assess(signal: Signal, profile: Profile) -> Feedback:
     """Run the profile on the signal so far. It may be empty, or hold gaps. No store is needed."""
@@ -75,6 +90,17 @@ def assess(signal: Signal, profile: Profile) -> Feedback:
     )
 
 
+def vitals(processed: Signal) -> tuple[float | None, float]:
+    """The heart rate, if there are beats, and the share that was kept, after the last step."""
+    beats, share = processed.events.get("beats", np.empty(0)), float(processed.usable.mean())
+    judged = (
+        [why for why in processed.epochs.reasons if why != _UNFINISHED] if processed.epochs else []
+    )
+    if judged:
+        share = min(share, judged.count(None) / len(judged))
+    return _heart_rate(beats, dropped_beats(processed)), share
+
+
 def warm_up(profile: Profile) -> None:
     """Make the steps load their libraries now, and not while a first person waits."""
     with contextlib.suppress(AuthcoreError):  # A real signal will meet it again, and report it.
@@ -93,21 +119,38 @@ class EnrolmentProgress:
     wanted: int = 0
     unit: str = "beat"
     enough: bool = False
+    per_s: float = field(default=0.0, compare=False)
 
-    def after(self, feedback: Feedback, profile: Profile) -> EnrolmentProgress:
-        """The progress once `feedback` is known. It is `enough`, too, when it takes too long."""
+    def after(
+        self,
+        feedback: Feedback,
+        profile: Profile,
+        goal_s: float | None = None,
+        earlier: tuple[int, float] = (0, 0.0),
+    ) -> EnrolmentProgress:
+        """The progress once `feedback` is known. It is `enough`, too, when it takes too long.
+
+        `earlier` is the good count and the seconds of the touches before this one.
+        """
         rules = profile.enrolment
-        good, wanted, unit = feedback.good_beats, self.wanted, "beat"
+        goal_s, per_s = goal_s or rules.seconds, self.per_s
+        good, unit = feedback.good_beats, "beat"
         if feedback.usable and not feedback.beats:
-            good, wanted, unit = int(feedback.good_seconds), round(rules.seconds), "second"
-        elif feedback.heart_rate_bpm and not wanted:
-            wanted = round(
-                float(np.clip(feedback.heart_rate_bpm, *_LIKELY_BPM)) * rules.seconds / 60
-            )
-        reached = 0 < wanted <= good and feedback.seconds >= rules.min_seconds
-        enough = reached or feedback.seconds >= longest_enrolment_s(profile)
+            good, per_s, unit = int(feedback.good_seconds), 1.0, "second"
+        elif feedback.heart_rate_bpm and not per_s:
+            per_s = float(np.clip(feedback.heart_rate_bpm, *_LIKELY_BPM)) / 60
+        good, seconds, wanted = (
+            good + earlier[0],
+            feedback.seconds + earlier[1],
+            round(per_s * goal_s),
+        )
+        # Each touch loses a beat at either end, which must not make it take longer.
+        needed = wanted * _NEARLY if seconds >= goal_s else wanted
+        reached = feedback.usable and 0 < needed <= good and feedback.seconds >= rules.min_seconds
+        enough = reached or seconds >= longest_enrolment_s(profile)
+        unit = unit if feedback.usable else self.unit
         return EnrolmentProgress(
-            min(good, wanted), wanted, unit if feedback.usable else self.unit, enough
+            wanted if reached else min(good, wanted), wanted, unit, enough, per_s
         )
 
 
@@ -134,9 +177,10 @@ def _recent_share(processed: Signal) -> float:
 
 
 def _heart_rate(beats: FloatArray, dropped: FloatArray) -> float | None:
-    sound = ~np.isin(beats, dropped)
-    intervals = np.diff(beats)[sound[1:] & sound[:-1]][-_PULSE_INTERVALS:]
-    return 60 / float(np.median(intervals)) if len(intervals) >= 2 else None
+    left_out = set(dropped.tolist())
+    pairs = itertools.pairwise(beats.tolist())
+    intervals = [b - a for a, b in pairs if left_out.isdisjoint((a, b))][-_PULSE_INTERVALS:]
+    return 60 / float(statistics.median(intervals)) if len(intervals) >= 2 else None
 
 
 def _advice(processed: Signal, retry: Retry | None, quality: float) -> str:

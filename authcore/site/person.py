@@ -53,6 +53,10 @@ class PinHash:
         ).derive(pin.encode(errors="replace"))
 
 
+NO_PIN = PinHash(bytes(16), b"")
+"""No PIN matches it, but finding that out takes as long as with a real one."""
+
+
 @dataclass(frozen=True)
 class Person:
     """The details that an operator sets. Times are seconds since the epoch.

@@ -10,6 +10,7 @@ from datetime import datetime, timedelta, tzinfo
 from authcore.errors import InputError
 
 _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+CLOCK_SLACK_S = 120
 _DAY = 24 * 60
 # What spreadsheets write that can mean only one day. 01/02/2031 can mean two.
 _DATE_FORMS = (
@@ -100,3 +101,21 @@ def _midnight(text: str) -> datetime:
 def show_time(seconds: float, zone: tzinfo | None) -> str:
     """ISO 8601 to the second, with the zone's offset."""
     return datetime.fromtimestamp(seconds, zone).astimezone(zone).isoformat(timespec="seconds")
+
+
+@dataclass(frozen=True)
+class Moment:
+    """What this device's clock reads, and the `latest` time in the audit, from any device."""
+
+    now: float
+    latest: float = 0.0
+
+    @property
+    def behind_s(self) -> float:
+        """How far the clock is behind the audit."""
+        return max(0.0, self.latest - self.now)
+
+    @property
+    def trusted(self) -> bool:
+        """If not, this clock is wrong or an earlier one was, and nothing here can tell which."""
+        return self.behind_s <= CLOCK_SLACK_S

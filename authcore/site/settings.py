@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import re
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 from zoneinfo import ZoneInfo
 
 import msgspec
@@ -16,12 +17,11 @@ import platformdirs
 from authcore.errors import InputError
 from authcore.files import inherit_access, writing_for_user
 from authcore.options import build, read_toml
-from authcore.text import read_text
+from authcore.site.policy import PolicySettings
+from authcore.text import printable, read_text
 
 SITE_FILE = "authcore.toml"
 PASSPHRASE_VARIABLE = "AUTHCORE_PASSPHRASE"
-Positive = Annotated[int, msgspec.Meta(ge=1)]
-MIN_FMR, MAX_FMR = 1e-6, 0.1
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,9 @@ class DoorSettings:
     profile: str = "ecg"
 
     def __post_init__(self) -> None:
+        for name, text in (("door", self.door), ("contact", self.contact)):
+            if printable(text) != text or "\n" in text:
+                raise ValueError(f"{name} holds a control character or a line break; remove it")
         try:
             self.zone  # noqa: B018
         except (KeyError, ValueError, OSError):
@@ -53,18 +56,6 @@ class StoreSettings:
 
 
 @dataclass(frozen=True)
-class PolicySettings:
-    """`[policy]`: what it takes to get in."""
-
-    fmr: Annotated[float, msgspec.Meta(ge=MIN_FMR, le=MAX_FMR)] = 0.001
-    factors: tuple[Literal["badge", "pin"], ...] = ()
-    replay_guard: bool = True
-    retries_per_5_min: Positive = 20
-    identify_misses_per_5_min: Positive = 10
-    doors_open_for: Literal["live-kiosk", "kiosk", "any"] = "live-kiosk"
-
-
-@dataclass(frozen=True)
 class _PluginSettings:
     allow: tuple[str, ...] = ()
 
@@ -81,7 +72,7 @@ class _SiteFile:
 
 @dataclass(frozen=True)
 class Site:
-    """One installation's settings. A missing site file gives the defaults."""
+    """One installation's settings. A missing site file gives the defaults, but no decision."""
 
     path: Path
     database: Path | str
@@ -93,6 +84,7 @@ class Site:
     sensor: dict[str, Any]
     outputs: tuple[dict[str, Any], ...]
     allowed_plugins: tuple[str, ...]
+    policy_given: frozenset[str] = frozenset()
 
     @classmethod
     def load(cls, home: str | os.PathLike[str] | None = None) -> Site:
@@ -122,7 +114,15 @@ class Site:
             sensor=file.sensor,
             outputs=file.outputs,
             allowed_plugins=build(_PluginSettings, file.plugins, f"{path}, [plugins]").allow,
+            policy_given=frozenset(file.policy),
         )
+
+    @functools.cached_property
+    def own_policy(self) -> dict[str, Any]:
+        """Only the `[policy]` settings that the file gives. The store may give others."""
+        default = vars(PolicySettings())
+        values = vars(self.policy).items()
+        return {k: v for k, v in values if k in self.policy_given or v != default[k]}
 
     def edit(self, table: str, key: str, value: Any) -> Site:
         """Change one setting in the file, keeping its comments, and give the site as it now is."""

@@ -21,10 +21,6 @@ class DiskFull(StoreError):
     """The database's disk has no room for this change."""
 
 
-class Unreachable(StoreError):
-    """The server is down, cut off, silent or busy. Time may mend that."""
-
-
 class Stale(StoreError):
     """The connection is to a file or a session that has gone. A new one may work."""
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+from authcore.site.lockout import LockoutState
 from authcore.site.person import Person
-from authcore.site.policy import LockoutState
 from authcore.store.connection import Row
 from authcore.store.sealing import Sealer, Tampered, new_id, new_key
 from authcore.store.site_records import SiteRecords

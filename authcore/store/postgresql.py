@@ -17,9 +17,9 @@ from urllib.parse import parse_qsl, unquote
 import psycopg
 from psycopg.pq import TransactionStatus
 
-from authcore.errors import InputError, StoreError
+from authcore.errors import InputError, StoreError, Unreachable
 from authcore.store import schema
-from authcore.store.connection import Connection, DiskFull, Mode, Row, Stale, Unreachable
+from authcore.store.connection import Connection, DiskFull, Mode, Row, Stale
 
 _CONNECT_S = 3
 _ROWS_PER_FETCH = 500

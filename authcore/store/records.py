@@ -122,6 +122,11 @@ class Records(Generic[T]):
         delete = f"DELETE FROM records {_OF_PERSON} AND number <= ?"
         tx.connection.execute(delete, self.kind, modality, account.id, through)
 
+    def remove(self, tx: Transaction, account: Account, modality: str, number: int) -> None:
+        """Delete the record of that number."""
+        delete = f"DELETE FROM records {_OF_PERSON} AND number = ?"
+        tx.connection.execute(delete, self.kind, modality, account.id, number)
+
     def of_everyone(
         self, tx: Transaction, modality: str, above: int = -1
     ) -> Iterator[tuple[bytes, T | None]]:

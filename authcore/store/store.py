@@ -9,10 +9,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from authcore.errors import InputError, StoreError
+from authcore.errors import InputError, NoStore, StoreError, Unreachable
 from authcore.site.settings import Site
 from authcore.store import keyfile, migrations, rotation, schema
-from authcore.store.connection import Connection, Mode, Unreachable
+from authcore.store.connection import Connection, Mode
 from authcore.store.database import Database
 from authcore.store.head import HeadFile
 from authcore.store.keyfile import KeyFile
@@ -29,10 +29,6 @@ Passphrase = str | Callable[[], str] | None
 """A passphrase or recovery key, or a way to ask for one if there is no key file."""
 
 WRONG_PASSPHRASE = "That passphrase or recovery key does not open the store; try again."
-
-
-class NoStore(StoreError):
-    """No store was made here yet, or it has gone."""
 
 
 class NewerFormat(StoreError):

@@ -10,6 +10,7 @@ from authcore.access.context import account_of
 from authcore.recognition.profile import Step
 from authcore.store.records import REFERENCES
 from support.simulated import flat, heartbeat
+from support.sites import NEAR, score_at
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,10 +49,13 @@ def test_python_api_on_real_people(tmp_path, data):
         assert not engine.verify("p10", recording(12, 1))
 
 
-def test_decision_comes_early_for_a_match_and_listens_on_otherwise(local):
+def test_decision_comes_early_for_a_clear_answer_and_listens_on_otherwise(local, monkeypatch):
     local.enroll("a")
     looks = []
     accept = local.engine.verify("a", heartbeat("a", 1))
+    stranger = local.engine.verify("a", heartbeat("b"))
+    assert (stranger.outcome, stranger.seconds) == ("reject", local.profile.looks_s[0])
+    score_at(monkeypatch, NEAR)
     longest = min(20, local.profile.looks_s[-1])
     reject = local.engine.verify("a", heartbeat("b"), on_look=looks.append)
     assert (accept.outcome, reject.outcome) == ("accept", "reject")

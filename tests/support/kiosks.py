@@ -8,7 +8,7 @@ import time
 import numpy as np
 
 import authcore
-from authcore.access import codes
+from authcore.engine import Engine
 from authcore.kiosk.door import Door
 from authcore.kiosk.session import Kiosk
 from authcore.kiosk.visit import Timing
@@ -85,7 +85,7 @@ class Doorway:
         self.bench.engine.enroll(name, self.read(file))
 
     def invite(self, name):
-        return codes.issue(self.bench.context, name, "ecg", "new")
+        return self.bench.engine.invite(name)[0]
 
     def door(self):
         context = self.bench.context
@@ -94,8 +94,8 @@ class Doorway:
             policy=dataclasses.replace(context.site.policy, **self.policy),
             outputs=tuple(self.outputs),
         )
-        context, sensor = dataclasses.replace(context, site=site), ChosenSensor(self.sensor, None)
-        return Door(site, context.registry, self.bench.profile, sensor, lambda: context)
+        engine = Engine(dataclasses.replace(context, site=site, via="kiosk"), self.bench.profile)
+        return Door(engine, ChosenSensor(self.sensor, None), site.policy)
 
     @contextlib.contextmanager
     def running(self, **timing):

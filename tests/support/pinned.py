@@ -20,11 +20,12 @@ from simulated import flat, heartbeat
 from authcore import Engine, load_profile
 from authcore.access import codes
 from authcore.access.context import CALIBRATIONS, SiteContext
-from authcore.admin.audit_log import AuditFilter, AuditLog
+from authcore.access.kiosk_status import KIOSK_STATUSES, KioskStatus
+from authcore.admin.audit_log import AuditLog
 from authcore.admin.keys import KeyAdmin
 from authcore.admin.people import PeopleAdmin
 from authcore.admin.store import StoreAdmin
-from authcore.kiosk.door import KIOSK_STATUSES, KioskStatus
+from authcore.site.audit_filter import AuditFilter
 from authcore.site.settings import Site
 
 NOW = datetime(2026, 1, 5, 12, tzinfo=UTC).timestamp()

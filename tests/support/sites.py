@@ -3,17 +3,40 @@
 import contextlib
 import dataclasses
 from datetime import UTC, datetime
+from types import SimpleNamespace
+
+import numpy as np
 
 from authcore.access.context import CALIBRATIONS, SiteContext
-from authcore.admin.audit_log import AuditFilter, AuditLog
+from authcore.admin.audit_log import AuditLog
 from authcore.admin.people import PeopleAdmin
 from authcore.engine import Engine
 from authcore.recognition.profile import load_profile
+from authcore.recognition.scorer import Scorer
+from authcore.site.audit_filter import AuditFilter
 from authcore.site.settings import Site
 from authcore.store import people, schema
 from support.simulated import heartbeat
 
 MONDAY_NOON = datetime(2031, 3, 3, 12, tzinfo=UTC).timestamp()
+NEAR, FAR = 0.02, 0.6
+"""For `score_at`: a near miss, and a clear mismatch."""
+
+
+def score_at(monkeypatch, fmr):
+    """Give every comparison the score that this share of strangers reach."""
+
+    def scores(scorer, probe, references, ids):
+        return np.full(len(references), scorer.threshold(fmr))
+
+    monkeypatch.setattr(Scorer, "scores", scores)
+
+
+def live(signal, **claims):
+    """A `sensor` for the engine, which says that it measures this signal now."""
+    source = SimpleNamespace(until=lambda s: signal.crop(0, s), so_far=lambda: signal, live=True)
+    vars(source).update(claims)
+    return lambda: contextlib.nullcontext(source)
 
 
 class Bench:

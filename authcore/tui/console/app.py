@@ -60,7 +60,7 @@ class ConsoleApp(SafeApp):
 
     def on_unmount(self) -> None:
         if self.session:
-            self.session.context.close()
+            self.session.engine.close()
 
     def get_system_commands(self, screen: Screen[Any]) -> Iterator[SystemCommand]:
         # Not Textual's own: its screenshot would leave names and waveforms in a file, unasked.

@@ -11,9 +11,9 @@ from textual.containers import HorizontalGroup
 from textual.content import Content
 from textual.widgets import Select
 
-from authcore.admin.audit_log import OUTCOMES, AuditFilter, format_of
 from authcore.errors import AuthcoreError
 from authcore.files import writing_for_user
+from authcore.site.audit_filter import OUTCOMES, AuditFilter, format_of
 from authcore.text import counted, sentence
 from authcore.tui.console.dialogs import Form, FormField
 from authcore.tui.console.directory import Names

@@ -5,10 +5,12 @@ from __future__ import annotations
 import bisect
 import gc
 import unicodedata
+from typing import TYPE_CHECKING
 
 from textual.suggester import Suggester
 
-from authcore.admin.people import PeopleAdmin, PersonStatus
+if TYPE_CHECKING:
+    from authcore.admin.people import PeopleAdmin, PersonStatus
 
 SMALL = 2000
 """Up to this many people, reading everyone again takes no time that one would notice."""

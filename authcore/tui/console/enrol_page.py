@@ -9,9 +9,9 @@ from textual.app import App, ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import VerticalGroup
 
-from authcore.access import codes
-from authcore.access.enrolment import Mode
+from authcore.engine import Mode
 from authcore.errors import InputError
+from authcore.site.consent import signal_name, terms
 from authcore.site.person import normalize_name
 from authcore.tui.console.dialogs import Choice, Menu
 from authcore.tui.console.enrolled import EnrolledScreen
@@ -32,15 +32,7 @@ from authcore.tui.console.widgets import (
     labelled,
     steps,
 )
-from authcore.tui.naming import signal_name
 
-_TERMS = """\
-• We record your {signal}, to recognise you from now on.
-• We keep an encrypted template, which is health data, and a log
-  of your attempts. The recording itself is not kept.
-• This is no medical check.
-• You may refuse. At any time you may ask for a copy of your data,
-  or have it deleted."""
 _MODES: dict[str, Mode] = {"add": "add", "replace": "replace"}
 
 
@@ -74,7 +66,7 @@ class EnrolPage(Page):
             with VerticalGroup(id="consent", classes="card"):
                 yield Text(id="question", classes="heading")
                 yield Text("Read this to them. Their consent is recorded with the time.", "lead")
-                yield Text(_TERMS.format(signal=signal), "terms")
+                yield Text(id="terms")
                 yield Buttons(button("They agree", "agree", "primary"), button("Back", "back"))
 
     def enter(self, person: str = "") -> None:
@@ -115,6 +107,9 @@ class EnrolPage(Page):
         self.set_class(asked is not None, "-consent")
         self.query_one("#steps", Text).say(steps("Consent" if asked else "Name"))
         self.query_one("#question", Text).say(f"Does {asked[0]} agree?" if asked else "")
+        profile, contact = self.session.profile, self.session.site.door.contact
+        said = terms(profile.modality, contact, learns=bool(self.session.policy.learn))
+        self.query_one("#terms", Text).say("\n".join(f"• {paragraph}" for paragraph in said))
         self.screen.set_focus(self.query_one("#agree" if asked else "#name"))
         self.refresh_bindings()
 
@@ -128,6 +123,7 @@ class EnrolPage(Page):
     async def _continue(self, adding: bool = False) -> None:
         name = self._typed_name()
         if name and (mode := await _mode(self.app, self.session, name, adding)):
+            await asyncio.to_thread(self.session.current_policy)
             self._ask((name, mode))
 
     async def _record(self, name: str, mode: Mode) -> None:
@@ -151,10 +147,11 @@ class EnrolPage(Page):
 async def invite(app: App[None], session: ConsoleSession, name: str) -> None:
     """Show a code with which that person enrols at a kiosk."""
     if mode := await _mode(app, session, name):
-        code = await asyncio.to_thread(
-            codes.issue, session.context, name, session.profile.modality, mode
+        add, replace = mode == "add", mode == "replace"
+        code, valid_s = await asyncio.to_thread(
+            session.engine.invite, name, add=add, replace=replace
         )
-        await app.push_screen_wait(code_notice(name, code))
+        await app.push_screen_wait(code_notice(name, code, valid_s))
 
 
 async def _mode(

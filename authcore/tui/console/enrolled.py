@@ -74,7 +74,7 @@ class EnrolledScreen(Screen[None]):
     async def _test(self) -> None:
         session = self._session
         person = (await asyncio.to_thread(session.roster.get, self._person)).person
-        lacking = [factor for factor in session.site.policy.factors if not getattr(person, factor)]
+        lacking = [factor for factor in session.policy.factors if not getattr(person, factor)]
         needs = " and a ".join(lacking).replace("pin", "PIN")
         if lacking and not await self._edit(f"This site asks for a {needs}, so give that first."):
             return

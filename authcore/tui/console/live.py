@@ -14,9 +14,10 @@ from textual.screen import Screen
 from textual.widgets import Digits
 
 from authcore.decision import Decision
-from authcore.errors import AuthcoreError, Retry
+from authcore.errors import AuthcoreError, Retry, UnlikeEarlierDays
 from authcore.text import sentence
 from authcore.tui.console import gauges
+from authcore.tui.console.dialogs import Form
 from authcore.tui.console.footer import Footer
 from authcore.tui.console.gauges import Gauge
 from authcore.tui.console.measuring import (
@@ -28,7 +29,7 @@ from authcore.tui.console.measuring import (
 )
 from authcore.tui.console.tasks import leave, start
 from authcore.tui.console.widgets import Buttons, Text, TitleBar, button, steps
-from authcore.tui.console.words import ResultText, explained, toned
+from authcore.tui.console.words import ResultText, toned
 from authcore.tui.trace import BEAT, DROPPED, FRAME_S, HATCH, Trace
 
 T = TypeVar("T")
@@ -118,7 +119,7 @@ class LiveScreen(Screen[ScreenResult[T]]):
 
     def failed(self, error: AuthcoreError) -> ResultText:
         """What to say when it ends in an error."""
-        return ResultText("error", "The measurement failed", explained(error))
+        return ResultText("error", "The measurement failed", str(error))
 
     def conclude(self, verdict: ResultText, *warnings: str) -> None:
         """Put the verdict in place of the advice, and offer what comes next."""
@@ -179,8 +180,24 @@ class RecordScreen(LiveScreen[FinishedEnrolment]):
         self.action_done()
 
     def failed(self, error: AuthcoreError) -> ResultText:
+        if isinstance(error, UnlikeEarlierDays):
+            start(self, self._offer_override, "override")
+            return ResultText("retry", "Not enrolled", "This is unlike their earlier days.")
         outcome = "retry" if isinstance(error, Retry) else "error"
-        return ResultText(outcome, "Not enrolled; nothing was stored", sentence(explained(error)))
+        return ResultText(outcome, "Not enrolled; nothing was stored", sentence(str(error)))
+
+    async def _offer_override(self) -> None:
+        def add(_: object) -> FinishedEnrolment:
+            return self.job.store(override=True)
+
+        name = self.job.name
+        text = (
+            f"This is unlike {name}'s earlier days. Add it only if you can see that it is them: "
+            "whoever it is will get in under that name. The audit notes the override."
+        )
+        form = Form(f"Is this {name}?", text, [], "Add the day", add, danger=True)
+        if enrolled := await self.app.push_screen_wait(form):
+            leave(self, ScreenResult(enrolled))
 
 
 class AttemptScreen(LiveScreen[Decision]):
@@ -204,4 +221,4 @@ class AttemptScreen(LiveScreen[Decision]):
             gauge.border_subtitle = scale
 
     def finished(self, result: Decision) -> None:
-        self.conclude(ResultText.of(result), *result.warnings)
+        self.conclude(ResultText.of(result), *self.job.explanation, *result.warnings)

@@ -3,27 +3,37 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import threading
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from authcore.access.attempt import source_warnings
-from authcore.access.enrolment import Enrolment, Mode
+import numpy as np
+
 from authcore.decision import Decision
+from authcore.engine import Enrolment, Mode
 from authcore.errors import AuthcoreError
-from authcore.recognition.feedback import EnrolmentProgress, Feedback, assess, longest_enrolment_s
+from authcore.recognition.feedback import EnrolmentProgress, Feedback, assess
 from authcore.recognition.inspection import inspect
-from authcore.recognition.looks import Look
+from authcore.recognition.looks import Look, warnings_of
 from authcore.sensing.capture import Capture
 from authcore.sensing.choice import ChosenSensor
+from authcore.sensing.enrolment_capture import EnrolmentCapture
+from authcore.sensing.touch import TouchSource, contact_profile, touch_profile
 from authcore.signal import Epochs, Signal
+from authcore.tui.console.misses import why_rejected
 from authcore.tui.console.session import ConsoleSession
 
 _POLL_S = 0.04
 _ASSESS_EVERY_S = 0.5
 _REST_PER_WORK = 12  # So that assessing takes under a twelfth of a core, even a slow one.
-_HOPELESS_S, _KEPT_S = 8.0, 4.0
+_TOUCH_WITHIN_S = 120.0
+_PROMPTS = {
+    "touch": "Touch the sensor, and hold still.",
+    "lift": "Now lift both hands off the sensor.",
+    "touch again": "Touch the sensor once more, and hold still.",
+}
 _A_STRANGER_FMR = 0.5
 
 
@@ -94,36 +104,57 @@ class EnrolmentMeasurement(Measurement):
     def __init__(self, session: ConsoleSession, given: Input, name: str, mode: Mode) -> None:
         super().__init__(session, given)
         self.name, self.mode = name, mode
-        self.progress = EnrolmentProgress()
+        self._recorder: EnrolmentCapture | None = None
+        self._touches: list[Signal] = []
+        self._warnings: list[str] = []
+
+    @property
+    def progress(self) -> EnrolmentProgress:
+        return self._recorder.progress if self._recorder else EnrolmentProgress()
 
     def run(self) -> FinishedEnrolment:
-        session, source, warnings = self.session, self.given.source, []
-        if isinstance(source, ChosenSensor):
-            with self._connected(source) as capture:
-                source, warnings = self._record(capture), source_warnings(capture)
-        self._settle(source)
-        epochs = inspect(source, session.profile).result.epochs
-        if self._cancelled.is_set():
-            raise Cancelled
-        add, replace = self.mode == "add", self.mode == "replace"
-        enrolment = session.engine.enroll(self.name, source, add=add, replace=replace)
-        return FinishedEnrolment(enrolment, epochs, (*enrolment.warnings, *warnings))
+        source = self.given.source
+        try:
+            self._touches = [source] if isinstance(source, Signal) else self._record(source)
+            self._settle(self._touches[-1])
+        finally:
+            if self._cancelled.is_set():
+                raise Cancelled
+        return self.store()
 
-    def _record(self, capture: Capture) -> Signal:
-        profile, usable_at = self.session.profile, 0.0
-        limit_s = longest_enrolment_s(profile)
-        while not (self.progress.enough or capture.ended):
-            self.watch(capture, limit_s)
-            if self.feedback.usable:
-                usable_at = self.feedback.seconds
-            elif (capture.live or capture.simulated) and (
-                self.feedback.seconds - usable_at > _HOPELESS_S
-            ):
-                # The time that it took them to find the electrodes must not spoil what follows.
-                capture.restart(_KEPT_S)
-                self.feedback, usable_at = Feedback(advice=self.feedback.advice), 0.0
-            self.progress = self.progress.after(self.feedback, profile)
-        return capture.so_far().crop(0, limit_s)
+    def store(self, *, override: bool = False) -> FinishedEnrolment:
+        """Enrol from what was recorded."""
+        add, replace = self.mode == "add", self.mode == "replace"
+        enrolment = self.session.engine.enroll(
+            self.name, *self._touches, add=add, replace=replace, override=override
+        )
+        each = [inspect(touch, self.session.profile).result.epochs for touch in self._touches]
+        return FinishedEnrolment(enrolment, _joined(each), (*enrolment.warnings, *self._warnings))
+
+    def _record(self, sensor: ChosenSensor) -> list[Signal]:
+        profile = self.session.profile
+        touch = touch_profile("ecg") if profile.modality == "ecg" else contact_profile()
+        with self._connected(sensor) as capture:
+            source = TouchSource(capture, touch, self._cancelled, self._follow)
+            self._recorder = EnrolmentCapture(source, profile, _TOUCH_WITHIN_S)
+            touches, self._warnings = self._recorder.record(), warnings_of(capture)
+        return touches
+
+    def _follow(self) -> None:
+        if recorder := self._recorder:
+            advice = _PROMPTS.get(recorder.prompt, recorder.feedback.advice)
+            self.feedback = dataclasses.replace(recorder.feedback, advice=advice)
+
+
+def _joined(each: list[Epochs | None]) -> Epochs | None:
+    if not (found := [epochs for epochs in each if epochs]):
+        return None
+    return dataclasses.replace(
+        found[0],
+        samples=np.concatenate([epochs.samples for epochs in found]),
+        starts=np.concatenate([epochs.starts for epochs in found]),
+        reasons=tuple(reason for epochs in found for reason in epochs.reasons),
+    )
 
 
 class AttemptMeasurement(Measurement):
@@ -135,12 +166,12 @@ class AttemptMeasurement(Measurement):
         super().__init__(session, given)
         self.name, self._factors = name, factors
         self.looks: list[Look] = []
+        self.explanation: list[str] = []
         self.stranger_score: float | None = None
 
     def run(self) -> Decision:
         session, source = self.session, self.given.source
-        if calibration := session.calibration():
-            self.stranger_score = calibration.threshold(_A_STRANGER_FMR)
+        self.stranger_score = session.engine.scorer().threshold(_A_STRANGER_FMR)
         probe = source if isinstance(source, Signal) else None
         sensor = None if isinstance(source, Signal) else lambda: self._watched(source)
         badge, pin, look = self._factors.get("badge"), self._factors.get("pin"), self.looks.append
@@ -154,6 +185,10 @@ class AttemptMeasurement(Measurement):
             )
         if (heard := probe or self.signal) and decision.seconds:
             self._settle(heard.crop(0, decision.seconds))
+        if decision.outcome == "reject" and self.name:
+            self.explanation = why_rejected(
+                session.roster.show(self.name), session.profile.modality
+            )
         return decision
 
     @contextlib.contextmanager
@@ -168,7 +203,7 @@ class _Watched:
 
     def __init__(self, measurement: Measurement, capture: Capture) -> None:
         self._measurement, self._capture = measurement, capture
-        self.simulated = capture.simulated
+        self.live, self.simulated = capture.live, capture.simulated
 
     @property
     def warnings(self) -> tuple[str, ...]:

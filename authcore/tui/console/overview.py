@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
-from authcore.admin import doctor
-from authcore.admin.doctor import Finding
+from authcore.errors import InputError
 from authcore.registry import KINDS
 from authcore.tui.console.session import ConsoleSession
+
+if TYPE_CHECKING:
+    from authcore.admin.findings import Finding
 
 LEVELS = {0.01: "Lenient", 0.001: "Standard", 0.0001: "Strict"}
 Fact = tuple[str, str]
@@ -28,13 +32,7 @@ def overview(session: ConsoleSession) -> Overview:
 
 def health(session: ConsoleSession) -> list[Finding]:
     """What `doctor` finds without touching the sensor, the worst first."""
-    context = session.context
-    findings = [
-        *doctor.guarded("store", lambda: doctor.check_store(context, session.profile)),
-        *doctor.guarded(
-            "outputs", lambda: doctor.check_installation(session.site, context.registry)
-        ),
-    ]
+    findings = [*session.engine.doctor.store(), *session.engine.doctor.installation()]
     return sorted(findings, key=lambda finding: _URGENCY.index(finding.status))
 
 
@@ -44,17 +42,19 @@ def odds(fmr: float) -> str:
 
 
 def _security(session: ConsoleSession) -> list[Fact]:
-    policy, calibration = session.site.policy, session.calibration()
-    threshold = "none; run `authcore calibrate`"
-    if calibration:
-        guessed = ", extrapolated" if calibration.extrapolates(policy.fmr) else ""
-        threshold = f"{calibration.threshold(policy.fmr):.3f}{guessed}"
+    policy, threshold = session.current_policy(), "none; run `authcore calibrate`"
+    with contextlib.suppress(InputError):
+        scorer = session.engine.scorer()
+        guessed = ", extrapolated" if scorer.extrapolates(policy.fmr) else ""
+        threshold = f"{scorer.threshold(policy.fmr):.3f}{guessed}"
     factors = [session.profile.modality.upper(), *policy.factors]
     return [
         ("Level", f"{LEVELS.get(policy.fmr, 'Custom')}: {odds(policy.fmr)}"),
         ("Threshold", threshold),
         ("Factors", " + ".join(factors).replace("pin", "PIN")),
         ("Replays", "refused" if policy.replay_guard else "not checked"),
+        ("Learning", "on" if policy.learn else "off"),
+        ("Near miss", f"by PIN: {odds(policy.step_up_fmr)}" if policy.step_up_fmr else "rejected"),
         ("Site file", str(session.site.path)),
     ]
 
@@ -71,7 +71,7 @@ def _profile(session: ConsoleSession) -> list[Fact]:
 
 
 def _plugins(session: ConsoleSession) -> list[Fact]:
-    registry = session.context.registry
+    registry = session.engine.registry
     provided = [found for kind in KINDS for found in registry.provided(kind).values()]
     facts = []
     for plugin in registry.plugins:

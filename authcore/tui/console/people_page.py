@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import asyncio
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, HorizontalGroup, Vertical, VerticalScroll
 from textual.widgets import Select
 
-from authcore.admin.audit_log import AuditFilter
-from authcore.admin.people import PersonStatus
 from authcore.errors import AuthcoreError, InputError
+from authcore.site.audit_filter import AuditFilter
 from authcore.site.schedule import show_time
 from authcore.text import counted
 from authcore.tui.console import person_card, person_forms
@@ -20,12 +19,16 @@ from authcore.tui.console.audit_page import entry_rows
 from authcore.tui.console.dialogs import Menu
 from authcore.tui.console.directory import alike, as_at
 from authcore.tui.console.enrol_page import invite
+from authcore.tui.console.misses import review
 from authcore.tui.console.page import Page
 from authcore.tui.console.rows import Cell, Rows, TableColumn, steering
 from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.tasks import Task, restart, start, tell
 from authcore.tui.console.widgets import Buttons, Facts, Field, button
 from authcore.tui.console.words import signed
+
+if TYPE_CHECKING:
+    from authcore.admin.people import PersonStatus
 
 _STATUSES = ("active", "awaiting enrolment", "locked", "disabled", "expired", "exempt")
 _COLUMNS = (
@@ -154,6 +157,9 @@ class PeoplePage(Page):
             self.post_message(self.Go(_PAGES[action], name))
         elif action == "invite":
             await invite(app, session, name)
+        elif action == "learned":
+            if news := await review(app, session, name):
+                tell(self, news)
         elif action == "unlock":
             await asyncio.to_thread(session.roster.unlock, name)
             tell(self, f"Unlocked {name}.")
@@ -182,7 +188,7 @@ class PeoplePage(Page):
             return
         found, cursor = directory.search(self._search.value), 0
         if status := self._status.selection:
-            now = self.session.context.clock()
+            now = self.session.engine.now()
             found = [f for f in found if as_at(f, now).status == status]
         if keep and rows.item:
             name = rows.item.person.name
@@ -243,12 +249,12 @@ class PeoplePage(Page):
             self._history.show([])
         else:
             facts = person_card.facts(
-                as_at(listing, self.session.context.clock()), self.session.roster.zone
+                as_at(listing, self.session.engine.now()), self.session.roster.zone
             )
             self.query_one(Facts).show(facts)
 
     def _cells(self, listing: PersonStatus) -> list[Cell]:
-        person, status = listing.person, as_at(listing, self.session.context.clock()).status
+        person, status = listing.person, as_at(listing, self.session.engine.now()).status
         expires = show_time(person.expires, self.session.roster.zone)[:10] if person.expires else ""
         templates = str(sum(person.templates.values()) or "")
         return [

@@ -5,14 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from datetime import tzinfo
+from typing import TYPE_CHECKING
 
 from textual.content import Content
 
-from authcore.admin.people import PersonStatus
-from authcore.site.policy import FAILURES_TO_DISABLE
+from authcore.site.lockout import FAILURES_TO_DISABLE
 from authcore.text import counted
 from authcore.tui.console.dialogs import Choice
+from authcore.tui.console.misses import ADVICE
 from authcore.tui.console.words import moment, signed, toned
+
+if TYPE_CHECKING:
+    from authcore.admin.people import PersonStatus
 
 _RECENT = 12
 
@@ -22,7 +26,7 @@ def facts(listing: PersonStatus, zone: tzinfo | None) -> Iterator[tuple[str, str
     shown, lockout = listing.to_json(zone), listing.lockout
     status = listing.status
     if status == "locked":
-        status = f"locked for {math.ceil(lockout.locked_until - listing.now)} s more"
+        status = f"locked for {math.ceil(listing.lock_left_s)} s more"
     elif status == "exempt":
         status = f"exempt until {moment(shown['exempt_until'])}"
     elif lockout.failures >= FAILURES_TO_DISABLE:
@@ -48,8 +52,8 @@ def _none(word: str) -> Content:
 def _outcomes(listing: PersonStatus) -> Content:
     outcomes = listing.lockout.outcomes[-_RECENT:]
     marks = Content(" ").join(toned("✓", "good") if ok else toned("✗", "bad") for ok in outcomes)
-    if listing.lockout.rejections_rising:
-        return marks + toned("\nrejections are rising", "warn")
+    if trouble := listing.lockout.trouble:
+        return marks + toned(f"\n{ADVICE[trouble]}", "warn")
     return marks if outcomes else _none("no attempts")
 
 
@@ -63,6 +67,7 @@ def actions(listing: PersonStatus) -> list[Choice]:
         (True, "a", "add", "Add a day" if person.templates else "Enrol now"),
         (True, "k", "invite", "Give a code to enrol at the kiosk"),
         (person.templates, "v", "verify", "Verify"),
+        (person.templates, "n", "learned", "Review misses and learned days"),
         (True, "l", "log", "Show their audit entries"),
         (True, "x", "exempt", "Exempt: badge and PIN alone, for a time"),
         (person.pin, "p", "clear_pin", "Clear their PIN"),

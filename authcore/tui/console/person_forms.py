@@ -5,12 +5,10 @@ from __future__ import annotations
 import json
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from textual.widgets import Digits
 
-from authcore.access import codes
-from authcore.admin.importing import import_people
-from authcore.admin.people import PersonStatus
 from authcore.errors import InputError
 from authcore.files import writing_for_user
 from authcore.text import counted
@@ -19,6 +17,9 @@ from authcore.tui.console.picker import Picker, typed_path
 from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.widgets import Text
 from authcore.tui.console.words import moment
+
+if TYPE_CHECKING:
+    from authcore.admin.people import PersonStatus
 
 
 def edit_form(session: ConsoleSession, listing: PersonStatus, text: str = "") -> Form[str]:
@@ -95,7 +96,7 @@ def remove_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
     name = listing.person.name
 
     def remove(_: object) -> str:
-        session.roster.remove(name)
+        session.engine.remove(name)
         return f"Removed {name}, and destroyed their key."
 
     text = (
@@ -125,7 +126,7 @@ def import_form(session: ConsoleSession) -> Form[str]:
     """Add the people of a spreadsheet, all or none."""
 
     def add(path: Path, _: object) -> str:
-        count, ignored = import_people(session.context, path)
+        count, ignored = session.roster.import_file(path)
         session.folder = path.parent
         aside = f" Ignored columns: {', '.join(ignored)}." if ignored else ""
         return f"Imported {counted(count, 'person', 'people')}, to await enrolment.{aside}"
@@ -134,10 +135,10 @@ def import_form(session: ConsoleSession) -> Form[str]:
     return Picker("Import people", text, session.folder, add)
 
 
-def code_notice(name: str, code: str) -> Notice:
+def code_notice(name: str, code: str, valid_s: int) -> Notice:
     """The code with which a person enrols at a kiosk."""
     how = (
         f"{name} types {code} at the kiosk, gives consent there, and enrols on the door's own "
-        f"sensor. It works once, within {codes.LIFETIME_S // 60} minutes."
+        f"sensor. It works once, within {valid_s // 60} minutes."
     )
     return Notice("Code for the kiosk", "", Digits(code), Text(how))

@@ -4,21 +4,22 @@ from __future__ import annotations
 
 import contextlib
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
-from authcore.access.context import Clock, SiteContext
-from authcore.admin.audit_log import AuditLog
-from authcore.admin.people import PeopleAdmin, PersonStatus
 from authcore.engine import Engine
 from authcore.errors import Refused, StoreError
-from authcore.recognition.calibration import Calibration
 from authcore.recognition.profile import Profile
-from authcore.sensing.choice import ChosenSensor, choose_sensor
+from authcore.sensing.choice import ChosenSensor
 from authcore.sensing.discovery import discover_sensors
+from authcore.site.policy import PolicySettings
 from authcore.site.settings import Site
 from authcore.tui.console.directory import Directory
+
+if TYPE_CHECKING:
+    from authcore.admin.people import PersonStatus
 
 FILES, SIMULATOR = "recording files", "the simulator"
 
@@ -36,21 +37,24 @@ class ConsoleOptions:
     sensor: str | None = None
     rate: float | None = None
     channel: str | None = None
-    clock: Clock = time.time
+    clock: Callable[[], float] = time.time
 
     def open(self, passphrase: str | None = None) -> ConsoleSession:
         """Unlock the store. Raises `NoStore` or `Locked` where the operator can see to that."""
-        return self._session(SiteContext.open(self.site, passphrase or _locked, self.clock))
+        with contextlib.ExitStack() as on_failure:
+            engine = on_failure.enter_context(self._engine(passphrase)).unlock()
+            session = ConsoleSession(self, engine)
+            on_failure.pop_all()
+        return session
 
     def create(self, passphrase: str | None = None) -> ConsoleSession:
         """Make the store as `authcore init` does."""
-        return self._session(SiteContext.create(self.site, passphrase, self.clock))
+        self._engine(passphrase).store.create(passphrase)
+        return self.open(passphrase)
 
-    def _session(self, context: SiteContext) -> ConsoleSession:
-        with contextlib.ExitStack() as on_failure:
-            session = ConsoleSession(self, on_failure.enter_context(context))
-            on_failure.pop_all()
-        return session
+    def _engine(self, passphrase: str | None) -> Engine:
+        typed = passphrase or _locked
+        return Engine.at(self.site, self.profile, passphrase=typed, via="console", clock=self.clock)
 
 
 def _locked() -> NoReturn:
@@ -60,20 +64,17 @@ def _locked() -> NoReturn:
 class ConsoleSession:
     """`source` is `FILES`, `SIMULATOR`, a sensor as `--sensor` names it, or None until chosen."""
 
-    def __init__(self, setup: ConsoleOptions, context: SiteContext) -> None:
-        self.setup = setup
-        self.context = context
-        self.profile = setup.profile
-        self.engine = Engine(context, setup.profile)
-        self.roster = PeopleAdmin(context)
-        self.audit = AuditLog(context)
+    def __init__(self, setup: ConsoleOptions, engine: Engine) -> None:
+        self.setup, self.engine, self.profile = setup, engine, setup.profile
+        self.roster, self.audit = engine.roster, engine.audit
+        self.policy = engine.policy.in_force()
         self.directory = Directory(self.roster)
         self.folder = Path()
         self.source: str | None = self.own_sensor
 
     @property
     def site(self) -> Site:
-        return self.context.site
+        return self.engine.site
 
     @property
     def own_sensor(self) -> str | None:
@@ -82,22 +83,15 @@ class ConsoleSession:
 
     def sensor(self, source: str, simulated: str = "") -> ChosenSensor:
         """A source other than `FILES`, configured. The simulator plays the person `simulated`."""
-        site, setup, spec = self.site, self.setup, source
-        if source == SIMULATOR:
-            spec = f"simulated:{simulated}"
-        own = source == self.own_sensor
-        return choose_sensor(
-            site,
-            self.context.registry,
-            None if own and not setup.sensor else spec,
-            rate=setup.rate if own else None,
-            channel=setup.channel if own else None,
-            modality=self.profile.modality,
-        )
+        setup, own = self.setup, source == self.own_sensor
+        spec = f"simulated:{simulated}" if source == SIMULATOR else source
+        if own:
+            return self.engine.sensor(setup.sensor, rate=setup.rate, channel=setup.channel)
+        return self.engine.sensor(spec)
 
     def plugged_in(self) -> list[str]:
         """The devices that sensor plugins can see, as `--sensor` names them."""
-        found = discover_sensors(self.context.registry)
+        found = discover_sensors(self.engine.registry)
         return [device for discovery in found for device in discovery.devices]
 
     def find(self, name: str) -> PersonStatus | None:
@@ -107,7 +101,7 @@ class ConsoleSession:
         except Refused:
             return None
 
-    def calibration(self) -> Calibration | None:
-        """The thresholds that decide here."""
-        with self.context.store.transaction("read") as tx:
-            return self.context.calibration(tx, self.profile)
+    def current_policy(self) -> PolicySettings:
+        """Read `policy` again, since another device may have changed it."""
+        self.policy = self.engine.policy.in_force()
+        return self.policy

@@ -45,7 +45,7 @@ def _sensor_form(session: ConsoleSession) -> Form[str]:
         session.sensor(spec)
         return spec
 
-    installed = ", ".join(sorted(session.context.registry.provided("sensor")))
+    installed = ", ".join(sorted(session.engine.registry.provided("sensor")))
     text = f"Installed: {installed}.\nTo keep a sensor, set [sensor] in the site file."
     blank = FormField("sensor", "Sensor", hint="such as serial:/dev/ttyACM0")
     return Form("Another sensor", text, [blank], "Use it", checked)
@@ -74,8 +74,10 @@ async def pick_recording(app: App[None], session: ConsoleSession, why: str = "")
 
     setup = session.setup
     blanks = [
-        FormField("rate", "Rate, Hz", f"{setup.rate:g}" if setup.rate else "", "from the file"),
-        FormField("channel", "Channel", setup.channel or "", "automatic"),
+        FormField(
+            "rate", "--rate", f"{setup.rate:g}" if setup.rate else "", "in Hz; from the file"
+        ),
+        FormField("channel", "--channel", setup.channel or "", "automatic"),
     ]
     return await app.push_screen_wait(Picker("Open a recording", why, session.folder, read, blanks))
 

@@ -3,17 +3,13 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Iterable, Iterator
-from typing import ClassVar
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Container, VerticalGroup, VerticalScroll
 
-from authcore.admin import doctor
-from authcore.admin.doctor import Finding
-from authcore.admin.keys import KeyAdmin
-from authcore.admin.store import StoreAdmin
 from authcore.site.schedule import show_time
 from authcore.text import counted
 from authcore.tui.console.dialogs import Choice, Form, FormField, Menu, Notice
@@ -24,7 +20,10 @@ from authcore.tui.console.session import FILES
 from authcore.tui.console.sources import choose_source
 from authcore.tui.console.tasks import restart, start, tell
 from authcore.tui.console.widgets import Buttons, Facts, Text, button
-from authcore.tui.console.words import explained, signed, toned
+from authcore.tui.console.words import signed, toned
+
+if TYPE_CHECKING:
+    from authcore.admin.findings import Finding
 
 
 class SystemPage(Page):
@@ -82,7 +81,7 @@ class SystemPage(Page):
     def _report(
         self, panel: str, findings: Iterable[Finding], meanwhile: str = "", state: str = ""
     ) -> None:
-        facts = [(toned(*signed(f.status, f.check)), toned(explained(f.detail))) for f in findings]
+        facts = [(toned(*signed(f.status, f.check)), toned(f.detail)) for f in findings]
         self.query_one(panel, Facts).show(facts or [(state, meanwhile)])
 
     async def _load(self) -> None:
@@ -105,22 +104,21 @@ class SystemPage(Page):
         if (source := session.source) is None or source == FILES:
             return
 
-        def check() -> Iterator[Finding]:
-            yield from doctor.check_sensor(session.sensor(source, "someone"), session.profile)
-
         self.query_one(VerticalScroll).scroll_home(animate=False)
         self._report("#sensor-check", [], f"{source}: touch it, and hold still", "reading…")
-        findings = await asyncio.to_thread(lambda: list(doctor.guarded("sensor", check)))
+        findings = await asyncio.to_thread(
+            session.engine.doctor.sensor, lambda: session.sensor(source, "someone")
+        )
         self._report("#sensor-check", findings)
 
     async def _back_up(self) -> None:
-        context = self.session.context
+        engine = self.session.engine
 
         def write(typed: dict[str, str]) -> str:
-            count = StoreAdmin(context).back_up(path := typed_path(typed["file"]))
+            count = engine.store.back_up(path := typed_path(typed["file"]))
             return f"Backed up {counted(count, 'person', 'people')} to {path}."
 
-        today = show_time(context.clock(), context.site.door.zone)[:10]
+        today = show_time(engine.now(), engine.site.door.zone)[:10]
         text = (
             "The backup is encrypted, and kiosks can go on running. Restoring it takes the key "
             "file, a passphrase or a recovery key; keep one of them apart from it."
@@ -133,7 +131,7 @@ class SystemPage(Page):
             self.action_reload()
 
     async def _set_level(self) -> None:
-        context, now = self.session.context, self.session.site.policy.fmr
+        policy, now = self.session.engine.policy, self.session.policy.fmr
         choices = [Choice(str(fmr), name, f"About {odds(fmr)}.") for fmr, name in LEVELS.items()]
         text = "The stricter it is, the more often the right person has to try again."
         chosen = await self.app.push_screen_wait(Menu("Security level", text, choices, str(now)))
@@ -141,11 +139,12 @@ class SystemPage(Page):
             return
 
         def save(_: object) -> str:
-            context.site = context.site.edit("policy", "fmr", fmr)
-            context.record("policy", f"fmr from {now:g} to {fmr:g}")
-            return f"The level is {LEVELS[fmr]}. Restart the kiosk for it to apply there."
+            policy.set(fmr=fmr)
+            if policy.show()["site_file"].get("fmr", fmr) < fmr:
+                policy.set_on_device("fmr", fmr)
+            return f"The level is {LEVELS[fmr]}."
 
-        text = f"About {odds(fmr)}. This changes the site file of this device only."
+        text = f"About {odds(fmr)}. It applies at every door whose own site file is no stricter."
         form = Form(f"Change to {LEVELS[fmr]}?", text, [], "Change", save, danger=fmr > now)
         if news := await self.app.push_screen_wait(form):
             tell(self, news)
@@ -153,7 +152,7 @@ class SystemPage(Page):
 
     async def _add_recovery_key(self) -> None:
         def add(_: object) -> str:
-            return KeyAdmin(self.session.context).add_recovery_key("recovery")[1]
+            return self.session.engine.keys.add_recovery_key("recovery")[1]
 
         text = "It opens the store, and later backups, if the key file or passphrase is lost."
         if key := await self.app.push_screen_wait(

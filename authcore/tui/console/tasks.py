@@ -9,7 +9,7 @@ from textual.screen import Screen
 from textual.widget import Widget
 
 from authcore.errors import AuthcoreError
-from authcore.tui.console.words import explained, safe
+from authcore.tui.console.words import safe
 
 T = TypeVar("T")
 Task = Callable[[], Awaitable[object]]
@@ -28,7 +28,7 @@ def restart(owner: Widget, task: Task, group: str) -> None:
         try:
             await task()
         except AuthcoreError as error:
-            owner.notify(f"✗ {safe(explained(error))}", severity="error", timeout=12, markup=False)
+            owner.notify(f"✗ {safe(error)}", severity="error", timeout=12, markup=False)
 
     owner.run_worker(reported, group=group, exclusive=True)  # type: ignore[arg-type]
 

@@ -36,7 +36,7 @@ class VerifyPage(Page):
     )
 
     def compose(self) -> ComposeResult:
-        opens = self.session.site.policy.doors_open_for == "any"
+        opens = self.session.policy.doors_open_for == "any"
         doors = "An accept here opens the door." if opens else "No door opens from here."
         with VerticalGroup(id="middle"), VerticalGroup(classes="card"):
             yield Text("Who do they say they are?", classes="heading")

@@ -9,8 +9,7 @@ from textual.app import ComposeResult
 from textual.containers import VerticalGroup
 from textual.screen import Screen
 
-from authcore.errors import AuthcoreError
-from authcore.store.store import NoStore
+from authcore.errors import AuthcoreError, NoStore
 from authcore.tui.console.dialogs import Form, FormField
 from authcore.tui.console.footer import Footer
 from authcore.tui.console.session import ConsoleOptions, ConsoleSession, Locked

@@ -14,7 +14,7 @@ from textual.widget import Widget
 from textual.widgets import Button, Input, Static
 from textual.widgets.button import ButtonVariant
 
-from authcore.tui.console.words import explained, toned
+from authcore.tui.console.words import toned
 
 BRAND = Content.assemble(("♥ ", "$accent"), ("authcore", "bold"))
 _ENROLMENT = ("Name", "Consent", "Record", "Test")
@@ -42,7 +42,7 @@ class Problem(Text):
 
     def show(self, error: object = "") -> None:
         """Show an error or, with none, go away."""
-        self.say(f"✗ {explained(error)}" if error else "")
+        self.say(f"✗ {error}" if error else "")
         self.set_class(bool(error), "-shown")
         if error and self.is_mounted:
             self.call_after_refresh(self.scroll_visible, animate=False)

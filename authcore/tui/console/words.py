@@ -36,18 +36,6 @@ _SIGNS: dict[str, tuple[str, Tone]] = {
     "note": ("•", "warn"),
     "problem": ("✗", "bad"),
 }
-_FLAGS = (
-    (r"e\.g\. --(?:rate|channel) ", "e.g. "),
-    (r"ass it with --(rate|channel)", r"ut it in the \1 field"),
-    (r"ass --(rate|channel) with", r"ut in the \1 field"),
-    (r"--(rate|channel)\b", r"the \1 field"),
-    (r", or pass --force", ""),
-    (r"`authcore people list` shows who is", "the People page shows who is"),
-    (r"with `authcore people set`", "under Edit"),
-    (r"with `enroll --add`", "on the People page"),
-    (r"run `authcore backup FILE`", "make one with Back up"),
-    (r"print one with `authcore key add-recovery`", "make one with Recovery key"),
-)
 
 
 def safe(text: object) -> str:
@@ -73,14 +61,6 @@ def signed(state: str, text: str | None = None) -> tuple[str, Tone]:
     return f"{mark} {text or state}", tone
 
 
-def explained(message: object) -> str:
-    """The engine's message, with its remedy put in the console's terms."""
-    text = str(message)
-    for flag, instead in _FLAGS:
-        text = re.sub(flag, instead, text)
-    return text
-
-
 def moment(iso: str) -> str:
     """A time of the site's zone, to the minute. The last second of a day stands for that day."""
     return iso[:10] if iso[11:19] == "23:59:59" else iso[:16].replace("T", " ")
@@ -101,7 +81,9 @@ class ResultText:
             return cls("retry", "Try again", f"{reason} Nothing was compared.")
         if decision.outcome == "refused":
             return cls("refused", f"Refused: {person}" if person else "Refused", reason)
-        if decision.score is not None and decision.threshold is not None:
+        if decision.code == "step_up":
+            reason = "It was a near miss, and the PIN was right."
+        elif decision.score is not None and decision.threshold is not None:
             score, threshold = f"{decision.score:.3f}", f"{decision.threshold:.3f}"
             seconds = f"{decision.seconds:.1f} s"
             reason = (

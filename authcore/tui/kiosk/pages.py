@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from authcore.kiosk.session import KioskLabels, KioskView
 from authcore.kiosk.verdicts import Verdict
-from authcore.tui.naming import signal_name
+from authcore.site import consent
 
 _LOOKS = {
     "granted": ("tick", "WELCOME"),
@@ -19,12 +19,6 @@ _LOOKS = {
 }
 _CANCEL = "Esc: cancel"
 _MEANWHILE = dict.fromkeys(("ecg", "eeg"), "Hold still, and breathe as usual.")
-_CONSENT = (
-    "This door will record your {signal}, to recognise you.\n\n"
-    "It keeps an encrypted template, which is health data, and a log of your attempts. "
-    "It does not keep the recording, and it is no medical check.\n\n"
-    "You may refuse. At any time you may ask {contact} for a copy of your data, or to delete it."
-)
 
 
 @dataclass(frozen=True)
@@ -43,21 +37,28 @@ class KioskPage:
 
 def page_for(view: KioskView, setting: KioskLabels) -> KioskPage:
     """The page that shows `view`."""
-    signal = signal_name(setting.modality)
+    signal = consent.signal_name(setting.modality)
     if view.verdict:
         return _verdict_page(view.verdict)
     if view.stage == "pin":
         headline = "Type your PIN, then press Enter"
-        return KioskPage("asking", "keypad", "PIN", headline, "", prompt=True, keys=_CANCEL)
+        why = "Not recognised this time. Your PIN may help." if view.second_chance else ""
+        return KioskPage("asking", "keypad", "PIN", headline, why, prompt=True, keys=_CANCEL)
     if view.stage == "consent":
-        terms = _CONSENT.format(signal=signal, contact=setting.contact)
+        terms = "\n\n".join(consent.terms(setting.modality, setting.contact, learns=setting.learns))
         reply = "Type 1 to agree or 0 to refuse, then press Enter."
         return KioskPage(
             "consenting", "", "", f"Enrol as {view.invited}?", reply, True, terms, _CANCEL
         )
     if view.stage == "touch":
         how = "Rest a finger of each hand on it." if setting.modality == "ecg" else "Keep it on."
-        return KioskPage("asking", "hands", "TOUCH", "Touch the sensor", how, keys=_CANCEL)
+        headline = (
+            "Touch the sensor once more" if view.prompt == "touch again" else "Touch the sensor"
+        )
+        return KioskPage("asking", "hands", "TOUCH", headline, how, keys=_CANCEL)
+    if view.prompt == "lift":
+        how = "Take them off the sensor, until you are asked to touch it again."
+        return KioskPage("asking", "hands", "LIFT", "Now lift your hands", how, keys=_CANCEL)
     if view.stage == "measuring":
         headline = f"{'Recording' if view.invited else 'Measuring'} your {signal}"
         advice = view.advice or _MEANWHILE.get(setting.modality, "Keep touching the sensor.")

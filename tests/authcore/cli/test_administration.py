@@ -7,9 +7,9 @@ import time
 import pytest
 
 from authcore.access.context import SiteContext
+from authcore.access.kiosk_status import KIOSK_STATUSES, KioskStatus
 from authcore.admin import doctor
 from authcore.admin.store import StoreAdmin
-from authcore.kiosk.door import KIOSK_STATUSES, KioskStatus
 from authcore.site.settings import Site
 
 DAY = 86400
@@ -175,9 +175,9 @@ def test_doctor_fails_for_a_low_disk(site, monkeypatch):
     assert problems(site) == ["disk"]
 
 
-def test_doctor_finds_a_stale_backup_and_rising_rejections(local, tmp_path):
+def test_doctor_finds_a_stale_backup_and_a_strangers_tries(local, tmp_path):
     def found():
-        return {f.check: f for f in doctor.check_store(local.context, local.profile)}
+        return {f.check: f for f in local.engine.doctor.store()}
 
     local.enroll("a")
     StoreAdmin(local.context).back_up(tmp_path / "backup")
@@ -186,10 +186,8 @@ def test_doctor_finds_a_stale_backup_and_rising_rejections(local, tmp_path):
     local.time += 2 * DAY
     for _ in range(3):
         local.visit("b", claimed="a")
-    assert (found()["backup"].status, "rising for a;" in found()["people"].detail) == (
-        "problem",
-        True,
-    )
+    assert found()["backup"].status == "problem"
+    assert "for a were far from a match; someone else may have" in found()["people"].detail
 
 
 def test_clock_that_was_set_forward_by_mistake_can_be_trusted_again(local):
@@ -198,11 +196,9 @@ def test_clock_that_was_set_forward_by_mistake_can_be_trusted_again(local):
     local.time += 999 * DAY
     local.context.record("anything")
     local.time -= 999 * DAY
-    assert "clock" in [
-        finding.check for finding in doctor.check_store(local.context, local.profile)
-    ]
+    assert "clock" in [finding.check for finding in local.engine.doctor.store()]
     assert local.visit("a").outcome == "refused"
-    doctor.trust_clock(local.context)
+    local.engine.doctor.trust_clock()
     assert local.visit("a").accepted
 
 
@@ -269,7 +265,7 @@ def test_searches_counted_while_the_clock_was_ahead_do_not_bar_for_good(local):
     local.time += 999 * DAY
     local.engine.identify(local.fresh("b"))
     local.time -= 999 * DAY
-    doctor.trust_clock(local.context)
+    local.engine.doctor.trust_clock()
     assert local.engine.identify(local.fresh("a")).accepted
 
 

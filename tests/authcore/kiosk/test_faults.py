@@ -4,10 +4,10 @@ import threading
 
 import pytest
 
-from authcore.access.verification import Verification
+from authcore.access.kiosk_status import KIOSK_STATUSES
+from authcore.engine import Attempt, Engine
 from authcore.errors import SensorError, StoreError
 from authcore.kiosk import verdicts
-from authcore.kiosk.door import KIOSK_STATUSES
 from authcore.kiosk.session import Kiosk
 from authcore.kiosk.start import open_door
 from authcore.kiosk.visit import Timing
@@ -87,7 +87,7 @@ def test_postgresql_may_be_down_at_the_start_or_go_down_later(tmp_path, data):
         context, chosen = doorway.bench.context, ChosenSensor(doorway.sensor, None)
         context.close()
         server.stop()
-        door = open_door(context.site, context.registry, doorway.bench.profile, chosen)
+        door = open_door(Engine.at(context.site), chosen)
         with Kiosk(door, Timing(recheck_s=0.05), lambda: doorway.now) as doorway.kiosk:
             eventually(lambda: doorway.kiosk.view().verdict == NO_STORE)
             server.start()
@@ -102,7 +102,7 @@ def test_postgresql_may_be_down_at_the_start_or_go_down_later(tmp_path, data):
 
 
 def test_accept_that_comes_after_the_kiosk_gave_up_opens_nothing(doorway, monkeypatch):
-    decide, decided, answer = Verification.decide, threading.Event(), threading.Event()
+    decide, decided, answer = Attempt.finish, threading.Event(), threading.Event()
 
     def slow(attempt):
         decision = decide(attempt)
@@ -110,7 +110,7 @@ def test_accept_that_comes_after_the_kiosk_gave_up_opens_nothing(doorway, monkey
         answer.wait()
         return decision
 
-    monkeypatch.setattr(Verification, "decide", slow)
+    monkeypatch.setattr(Attempt, "finish", slow)
     with doorway.running() as kiosk:
         doorway.enter("ada")
         eventually(decided.is_set)
@@ -125,7 +125,7 @@ def test_accept_that_comes_after_the_kiosk_gave_up_opens_nothing(doorway, monkey
 def test_bug_in_a_visit_shuts_the_door_and_quotes_nothing(doorway, monkeypatch, caplog):
     with doorway.running():
         with monkeypatch.context() as patched:
-            patched.setattr(Verification, "decide", lambda _: int("the root key"))
+            patched.setattr(Attempt, "finish", lambda _: int("the root key"))
             assert doorway.visit("ada").headline == "Out of order"
         [problem] = eventually(lambda: list(filter(None, pulses(doorway))))
         assert doorway.visit("ada").kind == "granted"

@@ -3,10 +3,11 @@ import collections
 import pytest
 
 from authcore.kiosk import verdicts
-from authcore.kiosk.presence import TouchSource
 from authcore.kiosk.session import MASK
-from authcore.site.policy import FAILURES_PER_LOCK
+from authcore.sensing.touch import TouchSource
+from authcore.site.lockout import FAILURES_PER_LOCK
 from support.kiosks import ENROLMENT, GENUINE, IMPOSTOR
+from support.sites import NEAR, score_at
 
 BADGE, PIN = "412233", "8642"
 
@@ -139,7 +140,8 @@ def test_next_person_is_measured_from_nothing(doorway):
     assert doorway.opened_for == ["ada"]
 
 
-def test_letting_go_after_a_comparison_does_not_undo_the_failure(doorway):
+def test_letting_go_after_a_comparison_does_not_undo_the_failure(doorway, monkeypatch):
+    score_at(monkeypatch, NEAR)
     doorway.hands.play(IMPOSTOR, touching=(0, 15))
     with doorway.running():
         assert doorway.visit("ada") == verdicts.LEFT

@@ -2,11 +2,13 @@ import pytest
 
 from authcore import Decision
 from authcore.kiosk import verdicts
-from authcore.site.policy import LockoutState
+from authcore.site.lockout import LockoutState
+from authcore.site.refusals import UNKNOWN, Refusal
 
 
-def told(reason, outcome="refused", typed="ada"):
-    return verdicts.refusal(Decision(outcome, "ada", reason, score=0.123), typed)
+def told(refusal, typed="ada"):
+    decision = Decision("refused", "ada", score=0.123, **vars(refusal))
+    return verdicts.refusal(decision, typed)
 
 
 @pytest.mark.parametrize(
@@ -22,11 +24,11 @@ def test_rate_limit_says_when_to_come_back():
 
 
 def test_reason_that_is_new_to_the_kiosk_is_not_shown():
-    assert told("new rule: ada is not on the list") == verdicts.DENIED
+    assert told(Refusal("new_rule", "locked: ada is not on the list")) == verdicts.DENIED
 
 
 def test_what_looks_like_a_code_is_told_that_codes_run_out():
-    assert "enrolment code" in told("unknown", typed="1234-5678-9012").next_step
+    assert "enrolment code" in told(UNKNOWN, typed="1234-5678-9012").next_step
 
 
 def test_fault_never_quotes_the_error():

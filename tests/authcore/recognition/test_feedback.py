@@ -38,7 +38,9 @@ def beats(seconds, good, bpm):
 def test_goal_is_the_beats_of_a_clean_recording_and_does_not_move(profile):
     progress = EnrolmentProgress().after(beats(4, 3, 75), profile)
     assert progress == EnrolmentProgress(3, 25)
-    assert progress.after(beats(30, 24, 100), profile) == EnrolmentProgress(24, 25)
+    assert progress.after(beats(19, 24, 100), profile) == EnrolmentProgress(24, 25)
+    assert progress.after(beats(30, 19, 100), profile) == EnrolmentProgress(19, 25)
+    assert progress.after(beats(20, 23, 100), profile).enough
     assert progress.after(beats(31, 26, 100), profile) == EnrolmentProgress(25, 25, enough=True)
 
 

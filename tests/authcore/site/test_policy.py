@@ -4,7 +4,8 @@ import pytest
 from authcore import Engine, InputError, Refused, SensorError
 from authcore.access import replays
 from authcore.access.context import account_of
-from authcore.site.policy import LockoutState
+from authcore.site.lockout import LockoutState
+from authcore.site.schedule import Moment
 from authcore.store.records import SKETCHES
 from support.simulated import flat, heartbeat
 
@@ -23,13 +24,13 @@ def fail(bench, times, **factors):
 def test_locks_double_up_to_fifteen_minutes_and_fifty_failures_disable():
     lockout, locks = LockoutState(), []
     for _ in range(45):
-        lockout = lockout.charged(1000)
+        lockout = lockout.charged(Moment(1000))
         locks.append(lockout.locked_until - 1000)
     assert locks[4::5] == [30, 60, 120, 240, 480, 900, 900, 900, 900]
     for _ in range(5):
         assert lockout.barred(2000, 20) is None
-        lockout = lockout.charged(1000)
-    assert lockout.barred(1e12, 20).startswith("disabled")
+        lockout = lockout.charged(Moment(1000))
+    assert lockout.barred(1e12, 20).code == "disabled"
     assert lockout.unlocked().barred(1000, 20) is None
 
 
@@ -74,7 +75,7 @@ def test_setting_the_clock_back_frees_nobody(bench):
     bench.enroll("a", "b")
     bench.roster.set("b", expires="2031-03-02")
     bench.time -= 48 * HOUR
-    assert cause(bench.visit("b")) == ("refused", "expired")
+    assert cause(bench.visit("b")) == ("refused", "clock")
     fail(bench, 5)
     assert cause(bench.visit("a")) == ("refused", "locked")
     bench.time += 48 * HOUR

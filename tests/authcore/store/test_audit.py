@@ -5,7 +5,7 @@ import json
 import pytest
 
 from authcore import Engine, StoreError
-from authcore.admin.audit_log import AuditFilter
+from authcore.site.audit_filter import AuditFilter
 from support.simulated import flat, heartbeat
 
 DAY = 86400

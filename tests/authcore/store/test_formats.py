@@ -10,12 +10,13 @@ import pytest
 
 from authcore import Engine, Signal, load_profile
 from authcore.access import codes
-from authcore.access.attempt import LOCKOUTS
 from authcore.access.context import CALIBRATIONS, SiteContext, account_of
-from authcore.admin.audit_log import AuditFilter, AuditLog
+from authcore.access.kiosk_status import KIOSK_STATUSES
+from authcore.access.ledger import LOCKOUTS
+from authcore.admin.audit_log import AuditLog
 from authcore.admin.backups import LAST_BACKUP, Restore
 from authcore.admin.people import PeopleAdmin
-from authcore.kiosk.door import KIOSK_STATUSES
+from authcore.site.audit_filter import AuditFilter
 from authcore.site.settings import Site
 from authcore.store import integrity
 from authcore.store.records import REFERENCES, Reference

@@ -27,7 +27,7 @@ from support.simulated import heartbeat
 def session(local):
     session = ConsoleOptions(local.context.site, local.profile, clock=local.clock).open()
     yield session
-    session.context.close()
+    session.engine.close()
 
 
 def sensor(stream):
@@ -61,7 +61,6 @@ def test_cancelling_stores_nothing_even_with_enough_signal_for_a_template(sessio
 def test_a_long_wait_before_the_touch_does_not_spoil_the_enrolment(session, local):
     def stream():
         yield Chunk(np.zeros(250 * 50), 250, lead_off=np.ones(250 * 50, bool))
-        yield from idling(lambda: job.capture and job.capture.seconds < 50)
         yield Chunk(heartbeat("Ada", seconds=40).samples, 250)
         yield from idling(lambda: False)
 

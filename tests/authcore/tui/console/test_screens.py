@@ -13,15 +13,15 @@ import pytest
 
 from authcore import Decision, Epochs, Retry, Signal, Span
 from authcore.access.enrolment import Enrolment
-from authcore.admin.doctor import Finding
+from authcore.admin.findings import Finding
+from authcore.errors import NoStore
 from authcore.recognition.feedback import EnrolmentProgress, Feedback
 from authcore.recognition.inspection import Inspection
 from authcore.recognition.looks import Look
 from authcore.recognition.profile import EnrolmentRules
+from authcore.site.lockout import LockoutState
 from authcore.site.person import Consent, Person
-from authcore.site.policy import LockoutState
 from authcore.store import audit, people
-from authcore.store.store import NoStore
 from authcore.tui.console import picker, system_page
 from authcore.tui.console.app import ConsoleApp
 from authcore.tui.console.enrolled import EnrolledScreen

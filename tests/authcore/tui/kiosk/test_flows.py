@@ -6,8 +6,8 @@ import pytest
 from textual import events
 from textual.keys import Keys
 
+from authcore.site.lockout import FAILURES_PER_LOCK
 from authcore.site.person import normalize_name
-from authcore.site.policy import FAILURES_PER_LOCK
 from authcore.tui.kiosk.app import KioskApp
 from support.console import screen_text
 from support.devices import sensor

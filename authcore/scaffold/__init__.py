@@ -74,7 +74,7 @@ def _files(name: str, kind: Kind) -> dict[str, str]:
         values["factory"] = "command"
 
     def render(template: str) -> str:
-        source = resources.files("authcore.admin") / "templates" / f"{template}.template"
+        source = resources.files("authcore.scaffold") / "templates" / f"{template}.template"
         return Template(source.read_text(encoding="utf-8")).substitute(values)
 
     files = {

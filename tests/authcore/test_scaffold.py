@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from authcore import InputError
-from authcore.admin.scaffold import write_package
 from authcore.registry import KINDS, Registry
+from authcore.scaffold import write_package
 from authcore.testing.report import check_provided
 
 PAGE = Path(__file__).parents[3] / "docs" / "plugins.md"

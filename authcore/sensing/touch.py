@@ -24,10 +24,13 @@ _POLL_S = 0.05
 
 def touch_profile(modality: str) -> Profile:
     """The steps that leave out the time when nobody is on a sensor of this kind."""
-    profile = load_profile("touch")
-    if modality != "emg":
-        return profile
     # A resting muscle is as quiet as no muscle, so only lost contact can tell.
+    return contact_profile() if modality == "emg" else load_profile("touch")
+
+
+def contact_profile() -> Profile:
+    """The same, for a signal of which nothing is known but that it is not flat or clipped."""
+    profile = load_profile("touch")
     steps = tuple(step for step in profile.steps if step.name == "contact")
     return dataclasses.replace(profile, steps=steps)
 
@@ -59,7 +62,7 @@ class TouchSource:
         on_poll: Callable[[], None] = lambda: None,
     ) -> None:
         self.capture = capture
-        self.simulated = capture.simulated
+        self.live, self.simulated = capture.live, capture.simulated
         self._touch = touch
         self._cancelled = cancelled
         self._on_poll = on_poll
@@ -72,6 +75,16 @@ class TouchSource:
     def warnings(self) -> tuple[str, ...]:
         """What the sensor has to say about this visit, for the decision to carry."""
         return self.capture.warnings
+
+    @property
+    def cancelled(self) -> bool:
+        """Whether the visit was called off."""
+        return self._cancelled.is_set()
+
+    @property
+    def start_s(self) -> float:
+        """How far into the capture the touch began."""
+        return self._start / self._rate_hz
 
     @property
     def released(self) -> bool:
@@ -89,9 +102,9 @@ class TouchSource:
         return self._read / self._rate_hz
 
     def wait_for_touch(self, within_s: float) -> bool:
-        """Whether someone touched the sensor within the capture's first `within_s`."""
-        hits = 0
-        while self.watched_s < within_s and (window := self._next(_STEP_S)):
+        """Whether someone touched the sensor within the next `within_s` of the capture."""
+        hits, earliest, deadline = 0, self._read, self.watched_s + within_s
+        while self.watched_s < deadline and (window := self._next(_STEP_S)):
             since = None
             if window.seconds >= _SHORTEST_WINDOW_S:
                 since = touched_since(window, self._touch)
@@ -103,7 +116,8 @@ class TouchSource:
                     # sensor last reported an open lead.
                     ends = (span.end for span in self._part(0, began).rejected)
                     began = round(max(ends, default=0) * self._rate_hz)
-                self._start = self._given = began
+                self._start = self._given = max(began, earliest)
+                self._misses = 0
                 return True
         return False
 

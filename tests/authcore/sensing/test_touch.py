@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from authcore import Chunk
-from authcore.kiosk.presence import TouchSource, touch_profile
 from authcore.recognition.profile import Step
 from authcore.sensing.capture import Capture
+from authcore.sensing.touch import TouchSource, touch_profile
 from support.simulated import heartbeat
 
 RATE = 250

@@ -1,0 +1,135 @@
+"""The days that doors have learned of a person, beside the templates that an operator enrolled."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from authcore.access.gallery import PersonReference
+from authcore.errors import PluginError, Retry
+from authcore.recognition import learning
+from authcore.recognition.feedback import vitals
+from authcore.recognition.learning import LearnedDay
+from authcore.recognition.recognizer import Embedding, Recognizer, Sample
+from authcore.store.people import Account
+from authcore.store.records import LEARNED, TEMPLATES, Array, Template
+from authcore.store.sealing import Tampered
+from authcore.store.store import Transaction
+
+
+def template_of(
+    recognizer: Recognizer, sample: Sample, now: float, sketch: bytes | None
+) -> Template:
+    """What is stored of a sample."""
+    profile = recognizer.profile
+    arrays = {name: Array.of(array) for name, array in sample.features.items()}
+    vector = sample.embedding.astype("<f4").tobytes()
+    return Template(
+        now, profile.digest, profile.model, arrays, sketch, vector, *vitals(sample.signal)
+    )
+
+
+def embedding_of(recognizer: Recognizer, template: Template) -> Embedding:
+    """By today's model."""
+    if template.vector and template.model == recognizer.profile.model:
+        return np.frombuffer(template.vector, dtype="<f4")
+    return recognizer.embed(template.features)
+
+
+@dataclass(frozen=True)
+class LearnedDays:
+    """The learned templates that count now, by day, and the `reference` that they help make."""
+
+    templates: dict[int, Template]
+    reference: Embedding
+
+    @classmethod
+    def load(
+        cls,
+        tx: Transaction,
+        account: Account,
+        recognizer: Recognizer,
+        enrolled: PersonReference,
+        now: float,
+    ) -> LearnedDays:
+        """If they are damaged or of another matcher, the supervised templates serve alone."""
+        try:
+            stored = LEARNED.get(tx, account, recognizer.profile.modality)
+            if days := _kept(recognizer, stored, now):
+                supervised = [embedding_of(recognizer, t) for t in enrolled.templates]
+                learned = [day.embedding for day in days.values()]
+                reference = learning.reference(recognizer, supervised, learned)
+                return cls({number: stored[number] for number in days}, reference)
+        except (Tampered, PluginError, Retry):
+            pass
+        return cls({}, enrolled.reference)
+
+    def is_current(self, tx: Transaction, account: Account, modality: str) -> bool:
+        """Whether no operator has discarded the latest of them since they were loaded."""
+        return not self.templates or max(self.templates) in LEARNED.get(tx, account, modality)
+
+
+def learn(
+    tx: Transaction, account: Account, recognizer: Recognizer, day: int, template: Template
+) -> bool:
+    """Add a day, unless there is one already, and drop those that no longer count."""
+    modality = recognizer.profile.modality
+    try:
+        stored = LEARNED.get(tx, account, modality)
+        if day in stored:
+            return False
+        kept = _kept(recognizer, {**stored, day: template}, template.created)
+    except (Tampered, PluginError, Retry):
+        stored, kept = {}, _kept(recognizer, {day: template}, template.created)
+        LEARNED.delete(tx, account, modality)
+    provisional = template.by_pin or any(earlier.provisional for earlier in stored.values())
+    LEARNED.add(tx, account, modality, day, dataclasses.replace(template, provisional=provisional))
+    for number in {*stored, day} - kept.keys():
+        LEARNED.remove(tx, account, modality, number)
+    # After a change of model, every verification would otherwise embed them all again.
+    model = recognizer.profile.model
+    counting = {number: stored[number] for number in kept.keys() & stored}
+    for records, held in ((TEMPLATES, TEMPLATES.get(tx, account, modality)), (LEARNED, counting)):
+        for number, old in held.items():
+            if not old.vector or old.model != model:
+                vector = embedding_of(recognizer, old).astype("<f4").tobytes()
+                renewed = dataclasses.replace(old, model=model, vector=vector)
+                records.update(tx, account, modality, number, renewed)
+    return True
+
+
+def discard(tx: Transaction, account: Account, *, only_provisional: bool = False) -> int:
+    """Delete a person's learned days, in every modality, and count them."""
+    count = 0
+    for modality in account.person.templates:
+        try:
+            stored = LEARNED.get(tx, account, modality)
+        except Tampered:
+            LEARNED.delete(tx, account, modality)
+            continue
+        for number, template in stored.items():
+            if template.provisional or not only_provisional:
+                LEARNED.remove(tx, account, modality, number)
+                count += 1
+    return count
+
+
+def confirm(tx: Transaction, account: Account) -> int:
+    """Clear the marks that second chances left, and count those days."""
+    count = 0
+    for modality in account.person.templates:
+        for number, template in LEARNED.get(tx, account, modality).items():
+            count += template.by_pin
+            cleared = dataclasses.replace(template, by_pin=False, provisional=False)
+            LEARNED.update(tx, account, modality, number, cleared)
+    return count
+
+
+def _kept(
+    recognizer: Recognizer, stored: Mapping[int, Template], now: float
+) -> dict[int, LearnedDay]:
+    numbers = {LearnedDay(t.created, embedding_of(recognizer, t)): n for n, t in stored.items()}
+    return {numbers[day]: day for day in learning.kept(list(numbers), now)}

@@ -1,0 +1,91 @@
+"""What `doctor` says of the kiosks, and of the policy that each door applies."""
+
+from __future__ import annotations
+
+import collections
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from authcore.access.kiosk_status import DEVICE_BYTES, PULSE_S, KioskStatus
+from authcore.admin.findings import Finding, age
+from authcore.admin.policy import SETTINGS
+from authcore.site.policy import PolicySettings, SiteRules, shown
+from authcore.site.schedule import CLOCK_SLACK_S
+from authcore.site.settings import Site
+
+SILENT_S = 5 * PULSE_S
+# A door's own file is the place for these, since they depend on where it stands.
+_OWN = ("doors_open_for", "identify_misses_per_5_min")
+
+
+def kiosk_findings(statuses: Mapping[bytes, KioskStatus], now: float) -> Iterator[Finding]:
+    """Each kiosk's state, and those that are copies of one disk."""
+    doors = collections.defaultdict(list)
+    for id, status in sorted(statuses.items(), key=lambda item: item[1].door):
+        doors[id[:DEVICE_BYTES]].append(status.door)
+        problem = status.problem
+        if now - status.time > SILENT_S:
+            problem = f"silent for {age(now - status.time)}; check it"
+        elif status.time - now > CLOCK_SLACK_S:
+            problem = f"its clock is {age(status.time - now)} ahead of this one; correct that"
+        yield Finding(
+            "kiosk", "problem" if problem else "ok", f"{status.door}: {problem or 'running'}"
+        )
+    for twins in (names for names in doors.values() if len(names) > 1):
+        detail = (
+            f"{' and '.join(twins)} are one device, as after cloning a disk; on all but one, "
+            "delete the file chain-*.head and restart the kiosk"
+        )
+        yield Finding("kiosk", "problem", detail)
+
+
+def policy_findings(
+    site: Site, rules: SiteRules, statuses: Mapping[bytes, KioskStatus]
+) -> Iterator[Finding]:
+    """Doors that differ from the store or from each other, and what this one's policy means."""
+    files = [(s.door, s.policy) for s in statuses.values() if s.policy is not None]
+    files.append((site.door.door, site.own_policy))
+    for name in SETTINGS:
+        yield from _differences(name, rules, files)
+    yield from _advice(rules.in_force(site.own_policy), {**rules.policy, **site.own_policy})
+
+
+def _differences(
+    name: str, rules: SiteRules, files: list[tuple[str, dict[str, Any]]]
+) -> Iterator[Finding]:
+    def value(own: Mapping[str, Any]) -> str:
+        found = getattr(rules.in_force(own), name)
+        return shown(sorted(set(found)) if name == "factors" else found)
+
+    if name in rules.policy:
+        stored = shown(rules.policy[name])
+        for door, given in sorted({(door, shown(own[name])) for door, own in files if name in own}):
+            if given != stored:
+                detail = (
+                    f"{door} differs from the site: its site file has {name} = {given}, and the "
+                    f"store has {stored}; the stricter applies"
+                )
+                yield Finding("policy", "note", detail)
+        return
+    applied = sorted({(door, value(own)) for door, own in files})
+    if len({setting for _, setting in applied}) > 1 and name not in _OWN:
+        each = ", ".join(f"{setting} at {door}" for door, setting in applied)
+        detail = (
+            f"doors differ in {name}: {each}; say what the site asks with `authcore policy set`"
+        )
+        yield Finding("policy", "problem", detail)
+
+
+def _advice(policy: PolicySettings, given: Mapping[str, Any]) -> Iterator[Finding]:
+    if not policy.learn and "learn" not in given:
+        detail = (
+            "learning is off; once people have consented to it, `authcore policy set --learn` "
+            "turns far fewer of them away"
+        )
+        yield Finding("policy", "note", detail)
+    if policy.step_up_fmr:
+        detail = (
+            "there is a second chance (step_up_fmr): someone who has both a person's badge and "
+            f"their PIN gets in on {policy.step_up_fmr * 100:g}% of tries"
+        )
+        yield Finding("policy", "note", detail)

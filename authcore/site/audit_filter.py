@@ -1,0 +1,25 @@
+"""Which of the audit's entries someone wants, and in what form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+OUTCOMES = ("accept", "reject", "retry", "refused", "error", "done")
+ExportFormat = Literal["csv", "jsonl"]
+
+
+@dataclass(frozen=True)
+class AuditFilter:
+    """Which entries to take, as an operator typed it. Empty text takes all. Dates are inclusive."""
+
+    person: str = ""
+    outcome: str = ""
+    since: str = ""
+    until: str = ""
+
+
+def format_of(path: Path | None) -> ExportFormat:
+    """The export format that a file's name suggests."""
+    return "jsonl" if path and path.suffix.lower() in (".jsonl", ".ndjson", ".json") else "csv"

@@ -1,0 +1,154 @@
+"""Counting failures, and the waits that they earn. The caller brings the state and the time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+from authcore.site import refusals
+from authcore.site.refusals import Refusal
+from authcore.site.schedule import Moment
+
+FAILURES_PER_LOCK = 5
+FIRST_LOCK_S = 30
+LONGEST_LOCK_S = 15 * 60
+FAILURES_TO_DISABLE = 50
+WINDOW_S = 5 * 60
+_SEARCHES_FORGOTTEN_S = 3600
+_REMEMBERED = 30
+_LATELY = 10
+_TELLING = 3
+
+
+@dataclass(frozen=True)
+class Miss:
+    """A rejected attempt. A `near` one would have passed at a false-match rate of 5%."""
+
+    time: float
+    near: bool
+    heart_rate_bpm: float | None = None
+    quality: float | None = None
+
+
+@dataclass(frozen=True)
+class LockoutState:
+    """How the attempts at one person, or the searches of one device, have been going.
+
+    `throttled` holds the times of recent events that are rate-limited. `outcomes` holds the
+    latest attempts that were compared, oldest first: true for an accept.
+
+    A lock lasts `lock_s`. A clock that is behind would take too long to reach `locked_until`, so
+    it counts from `lock_seen`: its own reading when it set the lock, or first met it.
+    """
+
+    failures: int = 0
+    locked_until: float = 0.0
+    throttled: tuple[float, ...] = ()
+    outcomes: tuple[bool, ...] = ()
+    lock_s: float = LONGEST_LOCK_S
+    lock_seen: float | None = None
+    misses: tuple[Miss, ...] = ()
+
+    def seen_at(self, now: float) -> LockoutState:
+        """With every wait that a later clock began starting afresh, so that it does end."""
+        ahead = self.locked_until - now > self.lock_s
+        restart = ahead and (self.lock_seen is None or self.lock_seen > now)
+        return replace(
+            self,
+            throttled=tuple(min(time, now) for time in self.throttled),
+            lock_seen=now if restart else self.lock_seen,
+        )
+
+    def lock_left_s(self, now: float) -> float:
+        """How long the lock still lasts, or 0."""
+        left = self.locked_until - now
+        if left > self.lock_s:
+            left = self.lock_s - (0 if self.lock_seen is None else max(0, now - self.lock_seen))
+        return max(left, 0.0)
+
+    def barred(self, now: float, limit: int) -> Refusal | None:
+        """Why no attempt at this person may start now, if none may."""
+        if self.failures >= FAILURES_TO_DISABLE:
+            return refusals.failed_too_often(self.failures)
+        if left := self.lock_left_s(now):
+            return refusals.locked(left)
+        left = self._window_left_s(now, limit)
+        return refusals.rate_limited(left) if left else None
+
+    def search_barred(self, now: float, limit: int) -> Refusal | None:
+        """The same for a device's searches, which only time ever bars."""
+        left = max(self.lock_left_s(now), self._window_left_s(now, limit))
+        return refusals.rate_limited(left) if left else None
+
+    def charged(self, moment: Moment, *, wait_each: bool = False) -> LockoutState:
+        """With an attempt counted as failed, as it is before its first comparison.
+
+        With `wait_each`, every failure after the first lock earns a wait, and not every fifth.
+        """
+        outcomes = (*self.outcomes, False)[-_REMEMBERED:]
+        state = replace(self, failures=self.failures + 1, outcomes=outcomes)
+        locks, remainder = divmod(state.failures, FAILURES_PER_LOCK)
+        if not remainder:
+            return state._locked(moment, FIRST_LOCK_S * 2 ** (locks - 1))
+        return state._locked(moment, FIRST_LOCK_S) if wait_each and locks else state
+
+    def search_charged(self, moment: Moment, limit: int) -> LockoutState:
+        """With a search counted as a miss. Each further `limit` of them earns a longer wait."""
+        going_on = moment.now - max(self.throttled, default=0) < _SEARCHES_FORGOTTEN_S
+        state = replace(self.counted(moment.now), failures=1 + (self.failures if going_on else 0))
+        rounds, remainder = divmod(state.failures, limit)
+        return state._locked(moment, rounds * WINDOW_S) if rounds > 1 and not remainder else state
+
+    def search_refunded(self, time: float) -> LockoutState:
+        """Without the search that was charged at `time`. The others stand."""
+        times = list(self.throttled)
+        if time in times:
+            times.remove(time)
+        until = 0.0 if self.lock_seen == time else self.locked_until
+        failures = max(self.failures - 1, 0)
+        return replace(self, failures=failures, locked_until=until, throttled=tuple(times))
+
+    def accepted(self) -> LockoutState:
+        """With the charged attempt turned into an accept."""
+        return LockoutState(outcomes=(*self.outcomes[:-1], True), misses=self.misses)
+
+    def missed(self, miss: Miss) -> LockoutState:
+        """With what is known of why the charged attempt failed."""
+        return replace(self, misses=(*self.misses, miss)[-_LATELY:])
+
+    def unlocked(self) -> LockoutState:
+        """As an operator leaves it."""
+        return LockoutState(outcomes=self.outcomes, misses=self.misses)
+
+    def counted(self, now: float) -> LockoutState:
+        """With one more rate-limited event."""
+        return replace(self, throttled=(*self._recent(now), now))
+
+    @property
+    def rejections_rising(self) -> bool:
+        """Whether lately at least three attempts failed, and twice as often as before."""
+        lately, before = self.outcomes[-_LATELY:], self.outcomes[:-_LATELY]
+        earlier_share = before.count(False) / len(before) if before else 0.0
+        failed = lately.count(False)
+        return failed >= _TELLING and failed / len(lately) >= 2 * earlier_share
+
+    @property
+    def trouble(self) -> Literal["near", "far"] | None:
+        """Which kind most of the misses are, if rejections are rising."""
+        lately = self.misses[-self.outcomes[-_LATELY:].count(False) :]
+        if not (self.rejections_rising and lately):
+            return None
+        return "near" if 2 * sum(miss.near for miss in lately) > len(lately) else "far"
+
+    def _locked(self, moment: Moment, seconds: float) -> LockoutState:
+        # From the later time, or correcting a slow clock would end the lock.
+        seconds = min(seconds, LONGEST_LOCK_S)
+        until = max(moment.now, moment.latest) + seconds
+        return replace(self, locked_until=until, lock_s=seconds, lock_seen=moment.now)
+
+    def _window_left_s(self, now: float, limit: int) -> float:
+        recent = self._recent(now)
+        return recent[-limit] + WINDOW_S - now if len(recent) >= limit else 0.0
+
+    def _recent(self, now: float) -> list[float]:
+        return sorted(min(time, now) for time in self.throttled if time > now - WINDOW_S)

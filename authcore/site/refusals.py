@@ -1,0 +1,64 @@
+"""Every reason for which an attempt is refused: a stable code, and the same in words."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """`reason` goes into the audit, where it outlives a person's removal, so it names nobody."""
+
+    code: str
+    reason: str
+    retry_after_s: int | None = None
+
+
+UNKNOWN = Refusal("unknown", "unknown: nobody has that name or badge")
+BADGE_NEEDED = Refusal("badge_needed", "badge needed: this site asks for a badge as well")
+PIN_NEEDED = Refusal("pin_needed", "PIN needed: this site asks for a PIN as well")
+WRONG_BADGE = Refusal("wrong_badge", "wrong badge: it is not this person's")
+WRONG_PIN = Refusal("wrong_pin", "wrong PIN: it is not this person's")
+DISABLED = Refusal("disabled", "disabled: an operator turned their access off")
+EXPIRED = Refusal("expired", "expired: their access has ended")
+OUTSIDE_HOURS = Refusal("outside_hours", "outside hours: they have no access at this time")
+REPLAYED = Refusal("replayed", "replayed: this recording was used before; measure again")
+CHANGED = Refusal(
+    "changed", "changed: their enrolment, badge or PIN changed during the attempt; try again"
+)
+CLOCK = Refusal(
+    "clock",
+    "clock: it is behind the audit, so hours and dates cannot be checked; "
+    "correct it, or run `authcore doctor --trust-clock`",
+)
+NO_SITE_FILE = Refusal(
+    "no_site_file", "no site file: this device's authcore.toml is missing; put it back"
+)
+
+
+def not_enrolled(why: str) -> Refusal:
+    """They have no template that this profile can use."""
+    return Refusal("not_enrolled", f"not enrolled: {why}")
+
+
+def wrong_door(door: str) -> Refusal:
+    """Their access is for other doors."""
+    return Refusal("wrong_door", f"wrong door: they have no access at {door}")
+
+
+def failed_too_often(failures: int) -> Refusal:
+    """A lock that only an operator ends."""
+    return Refusal("disabled", f"disabled: {failures} failures in a row; an operator must unlock")
+
+
+def locked(seconds: float) -> Refusal:
+    """A lock that time ends."""
+    wait = math.ceil(seconds)
+    return Refusal("locked", f"locked: too many failures; wait {wait} s", wait)
+
+
+def rate_limited(seconds: float) -> Refusal:
+    """Too many unusable signals or fruitless searches."""
+    wait = math.ceil(seconds)
+    return Refusal("rate_limited", f"rate-limited: too many tries; wait {wait} s", wait)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import threading
 import time
@@ -13,6 +14,7 @@ from authcore.recognition.profile import Step
 from authcore.registry import blamed_on
 from authcore.sensing.assembler import SampleAssembler
 from authcore.sensing.buffer import BadChunk
+from authcore.sensing.termination import unwinding_first
 from authcore.signal import Signal
 
 CONNECT_S = 5.0
@@ -54,6 +56,7 @@ class Capture:
         self._stopped = self._ended = self._paused = False
         self._heard = self._restarted = clock()
         self._wanted_s = 0.0
+        self._signals = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
         # Python cannot end a thread that a driver never returns from, so their number is capped.
@@ -64,12 +67,15 @@ class Capture:
             )
         self._heard = self._restarted = self._clock()
         self._thread.start()
+        if self.live:
+            self._signals.enter_context(unwinding_first())
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self.stop()
-        self._thread.join(_RELEASE_S)
-        self._thread.name = self._abandoned_name
+        with self._signals:
+            self.stop()
+            self._thread.join(_RELEASE_S)
+            self._thread.name = self._abandoned_name
 
     @property
     def _abandoned_name(self) -> str:

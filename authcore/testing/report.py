@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from authcore.errors import InputError
+from authcore.errors import InputError, SensorError
 from authcore.options import build, suggest
 from authcore.recognition.profile import Step
 from authcore.registry import KINDS, Kind, Provided, blamed_on
@@ -46,8 +46,9 @@ def assert_conforms(plugin: object, kind: Kind, *, examples: Sequence[Any] = ())
 def check_provided(provided: Provided, options: Mapping[str, Any]) -> Results:
     """Each check's name, and its problem or None. Options that do not fit are an `InputError`.
 
-    An output is never connected to, and nor is a plugin that lacks a required option. Then only
-    its declaration is checked, and the names of those checks say so.
+    An output is never connected to, and nor is a plugin that lacks a required option, or a
+    live sensor that finds no device. Then only its declaration is checked, and the names of those
+    checks say so.
     """
     name, kind, factory = provided.name, provided.kind, provided.factory
     if kind == "command":
@@ -62,12 +63,25 @@ def check_provided(provided: Provided, options: Mapping[str, Any]) -> Results:
         and field.name not in options
         and field.default is field.default_factory is dataclasses.MISSING
     ]
+    if kind == "sensor" and not (missing or options) and _finds_no_device(provided):
+        missing = ["a device"]
     if kind == "output" or missing:
         why = "it could work a door" if kind == "output" else f"it needs {' and '.join(missing)}"
         return [(f"{check} (not run: {why})", problem) for check, problem in results]
     with blamed_on(name):
         plugin = build(factory, options, name, from_text=True)
     return results + _run(_behaviour(Step(name, kind, plugin), ()))
+
+
+def _finds_no_device(sensor: Provided) -> bool:
+    discover = getattr(sensor.factory, "discover", None)
+    if discover is None or getattr(sensor.factory, "live", False) is not True:
+        return False
+    try:
+        with blamed_on(sensor.name):
+            return not list(discover())
+    except (InputError, SensorError):  # Its library is not installed, or its radio is off.
+        return True
 
 
 def _declaration(factory: Any, kind: Kind) -> Checks:

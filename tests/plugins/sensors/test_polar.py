@@ -7,6 +7,7 @@ from authcore import InputError, SensorError
 from authcore.registry import builtin_registry
 from authcore.sensing.capture import Capture
 from authcore.sensing.discovery import discover_sensors
+from authcore.testing import assert_conforms
 from authcore_sensors import polar_link
 from authcore_sensors.polar import Polar
 from authcore_sensors.polar_frames import EcgFrames
@@ -128,3 +129,8 @@ def test_bluetooth_that_is_switched_off_is_reported(monkeypatch):
 def test_it_gives_only_ecg():
     with pytest.raises(InputError, match="only ECG"):
         first_samples(Polar(modality="eeg"))
+
+
+def test_it_conforms(air):
+    air.add_strap(RAMP)
+    assert_conforms(Polar("A1B2C3D4"), "sensor")

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         SensorError,
         StoreError,
     )
+    from authcore.file_kinds import file_kind
     from authcore.hookspecs import Chunk, Features, Findings, ReadRequest, hookimpl
     from authcore.reading import read
     from authcore.recognition.inspection import inspect
@@ -49,6 +50,7 @@ __all__ = [
     "StoreError",
     "channel_kind",
     "channels_for",
+    "file_kind",
     "hookimpl",
     "inspect",
     "load_profile",

@@ -13,8 +13,7 @@ _ELECTRODE = r"(fp|af|f|ft|fc|t|c|tp|cp|p|po|o) ?(z|10|[1-9])"
 _KINDS = {
     "time": r"\b(t$|time|zeit|temps\b|tempo\b|tiempo|tijd|tid\b|czas|cas\b|aika|ido\b|zaman|waktu"
     r"|время|час\b|elapsed|clock|uhrzeit|heure|hora\b|date\b|datetime|datum"
-    r"|millis$|micros$|epoch|ts$"
-    r"|(milli|micro|nano)?(sec|secs|seconds?|sekunden?)$|[mμun]?s$)|timestamp|時間|时间|時刻|시간",
+    r"|millis$|micros$|epoch|ts$)|timestamp|時間|时间|時刻|시간",
     "counter": r"\b(index|idx|n ?seq|seq|sequence|counter|packet|package|frame|row|nr|no$|n$|id"
     r"|unnamed|sample (number|num|no|count))\b",
     "aux": r"\b(status|marker|markers|event|events|trigger|trig|stim|annotations?|label|battery"
@@ -27,12 +26,14 @@ _KINDS = {
     "emg": r"\b(s?emg|эмг)",
     "exg": r"\bexg\b",
     "other": r"\b(eda(bit\w*)?|gsr|eog|ppg|bvp|pleth|resp|respiration|pzt|sp ?o 2"
-    r"|temp|temperature|abp|bp|pressure|lux)\b",
+    r"|temp|temperature|abp|bp|pressure|lux|flow|airflow|volume|force|velocity|speed|distance)\b",
 }
 _PATTERNS = {kind: re.compile(pattern) for kind, pattern in _KINDS.items()}
+_TIME_UNIT = re.compile(r"(?<!per )\b((milli|micro|nano)?(secs?|seconds?|sekunden?)|[mμun]?s)$")
 _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]")
 _VOLTS = {"v": "V", "mv": "mV", "uv": "uV", "μv": "uV", "nv": "nV", "мв": "mV", "мкв": "uV"}
 _VOLTS |= {"volts": "V", "millivolts": "mV", "mvolts": "mV", "microvolts": "uV"}
+_VOLTS |= {"mcv": "uV", "volt": "V", "millivolt": "mV", "microvolt": "uV"}
 
 
 def name_words(name: str) -> list[str]:
@@ -52,12 +53,14 @@ def channel_kind(name: str) -> str:
         for kind, pattern in _PATTERNS.items():
             if pattern.search(text):
                 return kind
-    return ""
+    # Litres per second and microsiemens end as a time does.
+    other_unit = re.search(r"/|\b[µμumn]S\b", name[:200])
+    return "time" if _TIME_UNIT.search(text) and not other_unit else ""
 
 
 def voltage_unit(text: str) -> str:
     """The unit of voltage that `text` ends with, spelt one way, or "" if there is none."""
-    words = name_words(text)
+    words = name_words(re.sub("(?<=mc)V|(?<=[io])V(?=olt)", "v", text[:200]))
     return _VOLTS.get(words[-1], "") if words else ""
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from pathlib import Path
 
-HEAD_BYTES = 2048
+_HEAD_BYTES = 2048
 _EXPORT = "export the data as CSV or EDF"
 _UNPACK = "unpack it, and name the file inside"
 _TRACE = "a picture holds no samples, so export the data as CSV or EDF"
@@ -77,15 +77,15 @@ _BY_ENDING = {
 }
 
 
-def kind_by_signature(head: bytes) -> str | None:
-    """What a file that starts so is, and what to do about it. None if it may be plain text."""
+def file_kind(path: Path) -> str | None:
+    """What a file is by its first bytes, with a remedy: "a PDF; export the data as CSV or EDF".
+
+    None if they say nothing, as those of plain text do.
+    """
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
     for signature, kind, remedy in _KINDS:
-        if re.match(signature, head[:HEAD_BYTES], re.DOTALL):
+        if re.match(signature, head, re.DOTALL):
             return f"{kind}; {remedy}"
-    return None
-
-
-def kind_by_ending(path: Path) -> str | None:
-    """The same for a binary file whose first bytes say nothing."""
-    kind = _BY_ENDING.get(path.suffix.lower())
-    return kind and f"{kind}; {_EXPORT}"
+    kind_by_ending = _BY_ENDING.get(path.suffix.lower()) if b"\0" in head else None
+    return kind_by_ending and f"{kind_by_ending}; {_EXPORT}"

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from authcore.errors import InputError
-from authcore.file_kinds import kind_by_ending, kind_by_signature
+from authcore.file_kinds import file_kind
 from authcore.workbook import read_sheets
 
 MAX_BYTES = 256 * 2**20
@@ -83,17 +83,18 @@ def read_text(path: Path) -> str:
         if path.is_file() and path.stat().st_size == 0:
             return ""
         check_file(path)
+        if kind := file_kind(path):
+            raise InputError(f"{path} is not a text file, but {kind}.")
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}); check its owner.") from None
-    if kind := kind_by_signature(data):
-        raise InputError(f"{path} is not a text file, but {kind}.")
     text = decode_text(data)
     # A serial line or a memory card may leave a few stray bytes in what is still text.
     head = re.sub(r"\0{16,}", "", text[:65536])
     if not data.strip(b"\0") or ("\0" in text and 50 * len(_CONTROL.findall(head)) >= len(head)):
-        kind = kind_by_ending(path) or "binary data of an unknown format; save it as plain text"
-        raise InputError(f"{path} is not a text file, but {kind}.")
+        raise InputError(
+            f"{path} is not a text file, but binary data of no known format; save it as plain text."
+        )
     while "\0\0" in text:
         text = text.replace("\0\0", "\0")
     return text.replace("\0", "\ufffd")
@@ -120,9 +121,9 @@ def read_rows(
     is_header = is_header or set(required).issubset
     try:
         found = {
-            name: (text, start)
+            name: (text, heading)
             for name, text in _tables(path).items()
-            if (start := _find_header(text, is_header))
+            if (heading := _find_header(text, is_header))
         }
         if not found:
             raise InputError(

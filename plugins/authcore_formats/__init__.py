@@ -1,4 +1,4 @@
-"""Readers for WFDB, EDF, BDF, XDF, NumPy arrays and tables of text."""
+"""Readers for tables, EDF, WFDB, XDF, NumPy, MATLAB, Excel and the exports of health apps."""
 
 from __future__ import annotations
 
@@ -9,16 +9,16 @@ import authcore
 
 @authcore.hookimpl
 def authcore_readers() -> Mapping[str, Callable[..., object]]:
+    from authcore_formats.contents import ContentReader
     from authcore_formats.edf import EdfReader
     from authcore_formats.npy import NpyReader
     from authcore_formats.physionet import WfdbReader
-    from authcore_formats.table import TableReader
     from authcore_formats.xdf import XdfReader
 
     return {
         "edf": EdfReader,
         "npy": NpyReader,
-        "table": TableReader,
+        "table": ContentReader,
         "wfdb": WfdbReader,
         "xdf": XdfReader,
     }

@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-# "!" is what an AD8232's sketch prints while a lead is off.
+LEAD_OFF = "!"  # What an AD8232's sketch prints in place of a sample.
 _MISSING = re.compile(r"(?i)|[-+]?(nan|inf|infinity)|n/?a|null|none|[-–—.?!]+|#[\w/.]+[!?]?")
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 _CLOCK = re.compile(r"(?<![\d:+])(?:(\d{1,3}):)?(\d{1,2}):(\d\d)(?:[.,:](\d+))?(?![\d:])")
@@ -81,7 +81,7 @@ def notations(columns: Sequence[Sequence[str]]) -> list[Notation | None]:
     found: list[Notation | None] = []
     for column, cells, mark in zip(columns, numbers, marks, strict=True):
         filled = [cell for cell in column if not is_missing(cell)]
-        if 2 * len(cells) > len(filled):
+        if 2 * len(cells) > len(filled) or (not filled and LEAD_OFF in column):
             found.append(Notation(mark or usual or ("," if "," in "".join(cells) else ".")))
         else:
             clock = 2 * sum(map(is_value, filled)) > len(filled)

@@ -9,10 +9,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from authcore import InputError, ReadRequest, Signal
-from authcore_formats.assembly import assemble
-from authcore_formats.channels import SIGNALS, choose, kind_of, voltage_unit, without_unit
+from authcore_formats.assembly import assemble, disagreement
+from authcore_formats.backsteps import RESORTED, arrival_order
+from authcore_formats.channels import (
+    SIGNALS,
+    choose,
+    kind_of,
+    voltage_unit,
+    without_unit,
+)
 from authcore_formats.limits import MAX_CHANNELS, check_size
-from authcore_formats.preamble import names_rate, time_unit
+from authcore_formats.preamble import NOT_A_TIME, names_rate, time_unit
 from authcore_formats.timing import Floats, counter_positions, fit_times, rises, rounded_rate
 
 HOUSEKEEPING = ("time", "counter", "aux")
@@ -21,7 +28,7 @@ _SPREADSHEET_DAY_S = 86_400.0
 # The units of time are a thousand apart, so exactly one puts the rate in a range this wide.
 _SLOWEST_HZ, _FASTEST_HZ = 9.99, 9990.0
 _UNIX_TIMES_S = (1e9, 4e9)
-_RATES_AGREE_WITHIN = 0.1
+_RATES_CONFLICT_BEYOND = 0.1
 _STRAY_SAMPLES = 100
 _MOST_CLOCKS = 4
 
@@ -42,8 +49,13 @@ def signal_from(
     stated_hz: float | None = None,
     fallback_hz: float | None = None,
     unit: str = "",
+    every_row: bool = False,
 ) -> Signal:
-    """The requested channels. `fallback_hz` counts only if nothing else gives a rate."""
+    """The requested channels.
+
+    `fallback_hz` counts only if nothing else gives a rate. Without `every_row`, rows that hold
+    neither a value nor a time are no samples.
+    """
     if any(kind_of(column.name) == "time" and rises(-column.values) for column in columns):
         columns = [replace(column, values=column.values[::-1]) for column in columns]
     kinds = _kinds(columns)
@@ -61,15 +73,32 @@ def signal_from(
     clocks = _clocks(columns, kinds, order[picked[0]])
     stated_hz = stated_hz or _rate_column(columns)
     counters = [column for column, kind in zip(columns, kinds, strict=True) if kind == "counter"]
-    rows = _recorded_rows(request, chosen, clocks)
+    rows = slice(None) if every_row else _recorded_rows(request, chosen, clocks)
+    doubts = []
+    first = chosen[0].values
+    if clocks and (resorted := arrival_order(clocks[0].values[rows], first[rows])) is not None:
+        rows = np.arange(len(first))[rows][resorted]
+        doubts.append(RESORTED)
     counts = (counter_positions(column.values[rows]) for column in counters)
     positions = next((count for count in counts if count is not None), None)
     rate_hz = stated_hz
     for clock in clocks:
-        if fit := fit_times(clock.values[rows], positions):
-            period, positions = fit
-            rate_hz = request.rate_hz or _rate(request, clock, period, stated_hz)
-            break
+        if not (fit := fit_times(clock.values[rows], positions)):
+            continue
+        measured_hz = _measured_rate(clock, fit.period)
+        if measured_hz and stated_hz and abs(measured_hz / stated_hz - 1) > _RATES_CONFLICT_BEYOND:
+            if _only_rises(clock) and clock is not columns[0]:
+                continue
+            if not request.rate_hz:
+                raise InputError(
+                    f"{request.path} states a rate of {stated_hz:g} Hz, but its times give "
+                    f"{measured_hz:g} Hz; pass the right one with --rate."
+                )
+        positions, rate_hz = fit.positions, stated_hz or measured_hz
+        doubts.append(fit.doubt)
+        if measured_hz and stated_hz and not request.rate_hz:
+            doubts.append(disagreement(stated_hz, measured_hz, used_hz=stated_hz))
+        break
     kept = _without_stray_ends(positions)
     return assemble(
         request,
@@ -78,6 +107,7 @@ def signal_from(
         names=[names[index] for index in picked],
         unit=voltage_unit(chosen[0].unit) or voltage_unit(chosen[0].name) or unit,
         positions=None if positions is None else positions[kept] - positions[kept][0],
+        doubts=doubts,
     )
 
 
@@ -105,13 +135,19 @@ def _clocks(columns: Sequence[Series], kinds: Sequence[str], signal: int) -> lis
     """The time columns, first the likeliest to be that of the column at `signal`."""
     has_value = ~np.isnan(columns[signal].values)
 
-    def rank(index: int) -> tuple[float, bool, bool, int]:
+    def rank(index: int) -> tuple[bool, float, bool, bool, int]:
         clock = columns[index]
-        mismatch = np.mean(np.isnan(clock.values) == has_value)
-        return round(mismatch, 1), not _named_unit(clock), index > signal, abs(signal - index)
+        mismatch = round(np.mean(np.isnan(clock.values) == has_value), 1)
+        distance = index - signal
+        return _only_rises(clock), mismatch, not _named_unit(clock), distance > 0, abs(distance)
 
     indices = [index for index, kind in enumerate(kinds) if kind == "time"]
     return [columns[index] for index in (sorted(indices, key=rank) if indices[1:] else indices)]
+
+
+def _only_rises(clock: Series) -> bool:
+    """Whether a column is taken for time by its values, although its name does not say so."""
+    return bool(clock.name) and kind_of(clock.name) != "time" and not _named_unit(clock)
 
 
 def _rate_column(columns: Sequence[Series]) -> float | None:
@@ -140,17 +176,27 @@ def _kind_by_values(column: Series, named: str) -> str:
         return "aux"
     if named in SIGNALS and "sample" in column.name.casefold() and rises(column.values):
         return "counter"  # "ECG sample"
+    if named and named != "aux" and time_unit(column.name) and rises(column.values):
+        return "counter" if named == "counter" else "time"  # "ecg_ms"
     if named and column.name.casefold() != "i":
         return named
     if time_unit(column.unit) or (time_unit(column.name) and rises(column.values)):
         return "time"
+    if voltage_unit(column.unit) or voltage_unit(column.name) or NOT_A_TIME.search(column.name):
+        return "aux" if _is_flag(column.values) else named
     if counter_positions(column.values) is not None and np.nanmedian(np.diff(column.values)) == 1:
         return "time" if _unix_unit(column) else "counter"
     if rises(column.values):
         return "time"
-    present = column.values[~np.isnan(column.values)]
-    is_flag = not len(present) or np.all((present == present.min()) | (present == present.max()))
-    return "aux" if is_flag or 10 * len(present) < len(column.values) else named
+    return "aux" if _is_flag(column.values) else named
+
+
+def _is_flag(values: Floats) -> bool:
+    """Whether a column has two values at most, or is nearly empty."""
+    present = values[~np.isnan(values)]
+    if 10 * len(present) < max(len(values), 1):
+        return True
+    return bool(np.all((present == present.min()) | (present == present.max())))
 
 
 def _oscillates(values: Floats) -> bool:
@@ -186,25 +232,13 @@ def _without_stray_ends(positions: Floats | None) -> slice:
     return slice(int(first), len(positions) - int(last))
 
 
-def _rate(
-    request: ReadRequest, clock: Series, period: float, stated_hz: float | None
-) -> float | None:
+def _measured_rate(clock: Series, period: float) -> float | None:
     unit = _named_unit(clock) or _unix_unit(clock)
-    if not unit:
-        # 0, 1, 2… may be milliseconds or only count the samples, and a tick may have any length.
-        if math.isclose(period, 1) or "tick" in f"{clock.name} {clock.unit}".casefold():
-            return stated_hz
+    # 0, 1, 2… may be milliseconds or only count the samples, and a tick may have any length.
+    if not (unit or math.isclose(period, 1) or "tick" in f"{clock.name} {clock.unit}".casefold()):
         known = (*_TIME_UNITS_S, _SPREADSHEET_DAY_S)
-        units = (unit for unit in known if _SLOWEST_HZ <= 1 / unit / period < _FASTEST_HZ)
-        if (unit := next(units, None)) is None:
-            return stated_hz
-    measured_hz = rounded_rate(period * unit)
-    if stated_hz and not math.isclose(measured_hz, stated_hz, rel_tol=_RATES_AGREE_WITHIN):
-        raise InputError(
-            f"{request.path} states a rate of {stated_hz:g} Hz, but its times give "
-            f"{measured_hz:g} Hz; pass the right one with --rate."
-        )
-    return stated_hz or measured_hz
+        unit = next((u for u in known if _SLOWEST_HZ <= 1 / u / period < _FASTEST_HZ), None)
+    return rounded_rate(period * unit) if unit else None
 
 
 def _named_unit(clock: Series) -> float | None:

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from authcore import InputError
-from authcore_formats.cells import Notation, is_missing, is_number, is_value, notations
+from authcore_formats.cells import LEAD_OFF, Notation, is_missing, is_number, is_value, notations
 from authcore_formats.channels import SIGNALS, kind_of, voltage_unit, words_of
+from authcore_formats.legend import named_above
 from authcore_formats.limits import MAX_CHANNELS, check_size
 from authcore_formats.preamble import device_columns, stated_rates, time_unit
 
@@ -51,6 +52,8 @@ class TableLayout:
     preamble: tuple[str, ...]
     texts: frozenset[int]
     """The columns that have a word in most rows, such as a person's name."""
+    marks_lead_off: bool
+    """Whether rows say that there was no sample, so that those at either end count too."""
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -63,11 +66,16 @@ def split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def is_setting(cells: Sequence[str]) -> bool:
+    """Whether a row is one like LabChart's "Range=", which it repeats above every block."""
+    return bool(cells) and cells[0].endswith("=")
+
+
 def find_layout(path: Path, text: str) -> TableLayout:
     """The layout of the one table in `text`."""
     head, probe = _head(text), probe_lines(text)
     separator = _separator(probe, head)
-    rows = [split(line, separator) for line in probe]
+    rows = [row for line in probe if not is_setting(row := split(line, separator))]
     widths = sorted(len(row) for row in rows) or [0]
     if (width := widths[len(widths) * 9 // 10]) > MAX_CHANNELS + _HOUSEKEEPING_COLUMNS:
         check_size(
@@ -97,12 +105,18 @@ def find_layout(path: Path, text: str) -> TableLayout:
         del found[1]  # A spreadsheet has split one column at its decimal comma.
         names, units = [], []
     names, units = names + [""] * width, units + [""] * width
+    above = named_above(head[:first], {index: names[index] for index in found})
+    for index, (name, unit) in above.items():
+        if not kind_of(names[index]):
+            names[index], units[index] = name, units[index] or unit
     # An ECG column with nothing in it must not leave its place to the column beside it.
     found = {i: Notation() for i in range(width) if kind_of(names[i]) == "ecg"} | found
     columns = tuple(Column(i, names[i], units[i], found[i]) for i in sorted(found))
     texts = frozenset(i for i in range(width) if 2 * sum(map(bool, cells[i])) > len(rows))
     start = sum(len(line) + 1 for line in head[:first])
-    return TableLayout(separator, start, columns, preamble, texts - set(found))
+    ends = (*head[first : first + 1], *text[-200:].split("\n"))
+    lead_off = any(LEAD_OFF in split(line, separator) for line in ends)
+    return TableLayout(separator, start, columns, preamble, texts - set(found), lead_off)
 
 
 def _head(text: str) -> list[str]:
@@ -126,7 +140,7 @@ def probe_lines(text: str, *, worded: bool = False) -> list[str]:
         places = range(len(text) // _PROBE_PLACES, len(text), len(text) // _PROBE_PLACES)
         spread = [text[at : at + _PROBE_CHARACTERS].split("\n")[1:-1] for at in places]
         lines = head[-_PROBE_LINES:] + list(itertools.chain(*spread))
-    rows = [line for line in lines if re.search(r"\d", line) and not line.startswith(COMMENTS)]
+    rows = [line for line in lines if re.search(r"\d|^!$", line) and not line.startswith(COMMENTS)]
     bare = [line for line in rows if not re.match(r"\W*[^\W\d]{2}", line)]
     rows = bare if bare and not (worded and len(rows) > _PROBE_LINES // 4) else rows
     return rows[:: len(rows) // _PROBE_LINES + 1]
@@ -183,7 +197,7 @@ def _first_row(head: Sequence[str], separator: str, found: dict[int, Notation]) 
     for number, line in enumerate(head):
         cells = split(line, separator)
         filled = [i for i in found if i < len(cells) and not is_missing(cells[i])]
-        if not filled or (run and line.startswith(COMMENTS)):
+        if not (filled or LEAD_OFF in cells) or (run and line.startswith(COMMENTS)):
             continue
         values = all((is_value if found[i].clock else is_number)(cells[i]) for i in filled)
         run = [*run, number] if values else []
@@ -201,6 +215,8 @@ def _header(
     best = -1
     for line in reversed(preamble[-_HEADER_ROWS:]):
         cells = _header_cells(line, separator)
+        if is_setting(cells):
+            continue
         own = [cells[index] for index in indices if index < len(cells) and cells[index]]
         if indices == [0] and any(cells[1:]) and not kind_of(cells[0]):
             break  # "Key,value" above a single column.

@@ -42,13 +42,17 @@ _TIME_UNITS = {
     1e-9: r"ns|nsecs?|nanos|nanose\w+",
     60.0: r"min|minutes?|minuten",
 }
+# Such as L/s, or the µS of a skin conductance.
+NOT_A_TIME = re.compile(r"(/ ?|(?i:(?<![a-z])(per|pro)[ _]))[^\W\d]+\W*$|\b[µμumn]S\W*$")
 _OPENBCI_CHANNELS = (16, 8, 4)
 _LOWEST_STATED_HZ = 10
 
 
 def time_unit(name: str) -> float | None:
     """The seconds in the unit of time that `name` ends with, or None if it ends with none."""
-    last = (words_of(name) or [""])[-1]
+    if NOT_A_TIME.search(name[:200]):
+        return None
+    last = (words_of(name.replace("illiS", "illis").replace("icroS", "icros")) or [""])[-1]
     unit = next((unit for unit, names in _TIME_UNITS.items() if re.fullmatch(names, last)), None)
     # PhysioNet's export counts samples, in a unit such as "0.002 sec".
     multiple = re.fullmatch(rf"{_VALUE} ?[^\W\d]+", name)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from authcore_formats.cells import clock_seconds, is_missing
-from authcore_formats.layout import COMMENTS, WHITESPACE, Column, TableLayout, split
+from authcore_formats.layout import COMMENTS, WHITESPACE, Column, TableLayout, is_setting, split
 
 _BLOCK_CHARACTERS = 2**16
 _RECENT_ROWS = 50
@@ -24,7 +24,7 @@ def read_columns(text: str, layout: TableLayout, columns: Sequence[Column]) -> N
         text = text[: layout.start] + _BLANK_ROWS.sub(_as_missing, text[layout.start :])
     values = np.empty((len(columns), text.count("\n", layout.start) + 1))
     count = 0
-    for block in _blocks(text, layout.start, _end_of_whole_rows(text, layout)):
+    for block in _blocks(text, layout.start, end_of_whole_rows(text, layout)):
         rows = _parse_regular(block, layout.separator, columns)
         if rows is None:
             rows = _parse_cells(block, layout, columns)
@@ -32,14 +32,31 @@ def read_columns(text: str, layout: TableLayout, columns: Sequence[Column]) -> N
         count += len(rows)
     values = values[:, :count]
     values[np.isinf(values)] = np.nan
-    return values
+    return values[:, 1:] if layout.preamble and _starts_with_counts(values) else values
+
+
+def _starts_with_counts(values: NDArray[np.float64]) -> bool:
+    """Whether the first row counts or numbers the columns, as the row under BIOPAC's names does."""
+    if values.shape[1] < _RECENT_ROWS:
+        return False
+    filled = np.flatnonzero(~np.isnan(values[:, 0]))
+    first, later = values[filled, 0], values[filled, 1 : 1 + _BLOCK_CHARACTERS]
+    if not len(first) or (first % 1).any():
+        return False
+    low, high = np.fmin.reduce(later, axis=1), np.fmax.reduce(later, axis=1)
+    stands_out = (first < low) | (first > high) | (later[:, :10] % 1 > 0).all(axis=1)
+    alike = len(first) > 1 and np.ptp(first) == 0 and first[0] >= _RECENT_ROWS
+    if first.max() == values.shape[1] - 1:
+        return bool(alike or stands_out.any())
+    numbered = len(first) > 2 and first[0] in (0, 1) and (np.diff(first) == 1).all()
+    return bool((alike or numbered) and stands_out.all())
 
 
 def _as_missing(blank: re.Match[str]) -> str:
     return "\n" + "nan\n" * (len(blank[0]) - 1)
 
 
-def _end_of_whole_rows(text: str, layout: TableLayout) -> int:
+def end_of_whole_rows(text: str, layout: TableLayout) -> int:
     """Where to stop: before the last line, if it is unended and shorter than the rows above it."""
     *above, last = text[max(layout.start, len(text) - _BLOCK_CHARACTERS) :].split("\n")
 
@@ -93,7 +110,7 @@ def _parse_cells(block: str, layout: TableLayout, columns: Sequence[Column]) -> 
     lines = [line for line in block.split("\n") if line.strip(blank) and line not in repeated]
     rows = [split(line, layout.separator) for line in lines]
     rows = [row for row in rows if not (row and row[0].startswith(COMMENTS)) or is_missing(row[0])]
-    rows = [row for row in rows if not _is_event(row, layout)]
+    rows = [row for row in rows if not (is_setting(row) or _is_event(row, layout))]
     values = np.empty((len(rows), len(columns)))
     for target, column in zip(values.T, columns, strict=True):
         parse, index = column.notation.parse, column.index

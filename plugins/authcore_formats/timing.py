@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+
+from authcore_formats import backsteps
 
 Floats = NDArray[np.float64]
 
@@ -14,6 +17,16 @@ _CATCH_UP_ROWS = 256
 _CLOCK_CYCLES_S = (86_400, 43_200, 3_600)
 _TIMER_CYCLES = (60, 1000, 60_000, 2**16, 10**6, 2**24, 2**32)
 _COUNTER_SHARE = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class TimeFit:
+    """The sampling period in the unit of the stamps, and each row's sample number."""
+
+    period: float
+    positions: Floats
+    doubt: str = ""
+    """What the user should know of these stamps, to follow the file's name in a sentence."""
 
 
 def counter_positions(values: Floats) -> Floats | None:
@@ -30,8 +43,12 @@ def counter_positions(values: Floats) -> Floats | None:
 
 def rises(values: Floats) -> bool:
     """Whether `values` behave like a time, not a signal: they go up, and hardly ever down."""
-    steps = np.diff(values[~np.isnan(values)])
-    return bool(len(steps) > 1 and np.mean(steps > 0) > 0.5 and np.mean(steps < 0) < 0.01)
+    values = values[~np.isnan(values)]
+    steps = np.diff(values)
+    if len(steps) < 2 or np.mean(steps > 0) <= 0.5:
+        return False
+    back, lag = np.mean(steps < 0), len(values) // 8 + 1
+    return bool(back < 0.01 or (back < 0.15 and np.mean(values[lag:] > values[:-lag]) > 0.99))
 
 
 def unwrap_clock(seconds: Floats) -> Floats:
@@ -42,28 +59,66 @@ def unwrap_clock(seconds: Floats) -> Floats:
     return np.asarray(seconds + np.cumsum(turns))
 
 
-def fit_times(times: Floats, counted: Floats | None = None) -> tuple[float, Floats] | None:
-    """The sampling period in the unit of `times`, and each row's sample number.
+def fit_times(times: Floats, counted: Floats | None = None) -> TimeFit | None:
+    """The period and the gaps that `times` show, or None if they do not advance.
 
-    `counted` are the sample numbers as far as a counter knows them. The result is None if the
-    times do not advance. A jump back is a gap of unknown length, and gets one sample.
+    `counted` are the sample numbers as far as a counter knows them. A jump back that lasts is a
+    gap of unknown length, and gets one sample.
     """
     times = _filled(times)
     if len(times) < 2 or not np.isfinite(np.ptp(times)):
         return None
-    known = np.ones(len(times) - 1) if counted is None else np.diff(counted)
+    known = np.broadcast_to(1.0, len(times) - 1) if counted is None else np.diff(counted)
     steps = _without_stray_stamps(_unwrapped_steps(times))
     period, window = _rough_period(steps[known == 1])
     if not period > 0:
         return None
-    back = steps < -max(1.5 * period, 3 * np.percentile(np.abs(steps), 99, method="lower"))
+    if backsteps.wanders(steps, period) and (fit := _fit_wandering(steps, known)):
+        return fit
+    if (steps < 0).any():
+        backsteps.cancel_jumps(steps, known, period)
+    back = steps < -max(0.1 * period, 3 * np.percentile(np.abs(steps - period), 99, method="lower"))
     steps[back] = period * known[back]
-    lost = np.zeros(len(steps))
     for _ in range(2):
         lost = _lost_samples(steps / period - known, window)
         period = _fitted_period(steps, known, breaks=lost > 0) or period
-    advance = known + np.maximum(lost, back)
-    return (period, np.concatenate([[0.0], np.cumsum(advance)])) if period > 0 else None
+    return _fit(period, known + np.maximum(lost, back), back)
+
+
+def _fit_wandering(steps: Floats, known: Floats) -> TimeFit | None:
+    period, deviation, window = backsteps.scatter(steps, known)
+    inner, doubt = backsteps.period_within_packets(steps), ""
+    for _ in range(2):
+        if not period > 0:
+            return None
+        shifts = backsteps.lasting_shifts(steps - known * period, deviation, 2 * window)
+        period = _fitted_period(steps, known, breaks=shifts != 0)
+        # The spacing inside packets is the more exact, if it accounts for the time that passed.
+        packets = 2 * np.count_nonzero(steps < 0)
+        error = deviation * math.sqrt(12 / packets) * (1 + np.count_nonzero(shifts))
+        if inner and abs(inner - period) * len(steps) < 4.5 * error:
+            period = inner
+    if not period > 0:
+        return None
+    if inner and abs(inner / period - 1) > 0.01:
+        doubt = (
+            f"has times that keep stepping back, and whose spacing is {abs(inner / period - 1):.0%}"
+            " off the time that passed; the rate follows the time that passed, so check it."
+        )
+    back = shifts < 0
+    return _fit(period, known + np.where(back, 1, np.rint(shifts / period)), back, doubt)
+
+
+def _fit(
+    period: float, advance: Floats, back: NDArray[np.bool_], doubt: str = ""
+) -> TimeFit | None:
+    if back.any() and not doubt:
+        doubt = (
+            f"has times that jump back after sample {int(np.argmax(back)) + 1:,}; "
+            "each such place is marked as a gap, and the rate is measured between them."
+        )
+    positions = np.concatenate([[0.0], np.cumsum(advance)])
+    return TimeFit(period, positions, doubt) if period > 0 else None
 
 
 def rounded_rate(period_s: float) -> float:

@@ -57,3 +57,63 @@ def xdf_stream(number, kind, labels, times, rows, rate=250, claimed=None):
         for time, row in zip(times, rows, strict=True)
     )
     return chunk(2, info.encode()) + chunk(3, struct.pack("<BI", 4, claimed or len(rows)) + samples)
+
+
+def npz(compressed=False, **arrays):
+    file = io.BytesIO()
+    (np.savez_compressed if compressed else np.savez)(file, **arrays)
+    return file.getvalue()
+
+
+def mat(version, **variables):
+    """A MATLAB file: 4, 6, 7 (compressed) or 7.3 (HDF5, laid out as MATLAB does)."""
+    import h5py
+    import scipy.io
+
+    file = io.BytesIO()
+    if version != 7.3:
+        scipy.io.savemat(file, variables, format="45"[version > 4], do_compression=version == 7)
+        return file.getvalue()
+
+    def save(group, name, value):
+        if isinstance(value, dict):
+            inner = group.create_group(name)
+            for key, item in value.items():
+                save(inner, key, item)
+        elif isinstance(value, str | list):
+            lines = np.atleast_1d(value)
+            codes = [list(map(ord, line.ljust(max(map(len, lines))))) for line in lines]
+            group[name] = np.array(codes, np.uint16).T
+            group[name].attrs["MATLAB_class"] = np.bytes_("char")
+        else:
+            group.create_dataset(name, data=np.atleast_2d(value).T, compression="gzip")
+
+    with h5py.File(file, "w", userblock_size=512) as root:
+        for name, value in variables.items():
+            save(root, name, value)
+    return b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\x02IM" + file.getvalue()[128:]
+
+
+def atc(*leads, rate=250):
+    """A Kardia file of these leads, in steps of 500 nV."""
+
+    def block(tag, content):
+        start = tag + struct.pack("<I", len(content)) + content
+        return start + struct.pack("<I", sum(start))
+
+    blocks = [block(b"info", bytes(264)), block(b"fmt ", struct.pack("<BHHBH", 1, rate, 500, 0, 0))]
+    for tag, lead in zip([b"ecg ", b"ecg2"], leads, strict=False):
+        blocks.append(block(tag, np.rint(lead * 2000).astype("<i2").tobytes()))
+    return b"ALIVE\0\0\0\x04\0\0\0" + b"".join(blocks)
+
+
+def xlsx(**sheets):
+    import openpyxl
+
+    book, file = openpyxl.Workbook(write_only=True), io.BytesIO()
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(file)
+    return file.getvalue()

@@ -8,8 +8,8 @@ import pytest
 import authcore
 
 
-def layouts(data):
-    folder = data / "devices" / "layouts"
+def layouts(data, kind="layouts"):
+    folder = data / "devices" / kind
     with (folder / "expected.csv").open() as file:
         for row in csv.DictReader(file):
             rate = float(row["flags"].split()[1]) if row["flags"] else None
@@ -60,11 +60,22 @@ def test_physionet_records_start_at_their_headers_initial_value(
     assert signal.samples[0, 0] == pytest.approx(first_mv)
 
 
-def test_each_layout_verifies_against_another_recording_of_its_person(data, tmp_path):
+def test_each_reported_file_has_its_rate_and_length(data):
+    found = {
+        row["path"]: (s.rate_hz / float(row["rate_hz"]), s.seconds / float(row["seconds"]))
+        for row, s in layouts(data, "reported")
+    }
+    assert found
+    assert found == dict.fromkeys(found, (1, 1))
+
+
+@pytest.mark.parametrize("kind", ["layouts"])
+def test_each_file_has_its_outcome_against_another_recording_of_its_person(data, tmp_path, kind):
     authcore.Engine.create(tmp_path).close()
     (tmp_path / "authcore.toml").write_text("[policy]\nreplay_guard = false\n")
+    files = list(layouts(data, kind))
     with authcore.Engine.open(tmp_path) as engine:
         engine.enroll("p10", authcore.read(data / "ecgid" / "Person_10" / "rec_1.hea"))
-        outcomes = {row["path"]: engine.verify("p10", s).outcome for row, s in layouts(data)}
+        outcomes = {row["path"]: engine.verify("p10", s).outcome for row, s in files}
     assert outcomes
-    assert outcomes == dict.fromkeys(outcomes, "accept")
+    assert outcomes == {row["path"]: row.get("outcome", "accept") for row, _ in files}

@@ -49,14 +49,48 @@ def test_a_stretch_annotated_bad_is_a_gap(read, bdf):
     assert missing.tolist() == list(range(250, 500))
 
 
-@pytest.mark.parametrize(("onset", "problem"), [(99999999, "jumps"), (1, "overlap")])
-def test_impossible_record_times_are_refused(read, onset, problem):
-    with pytest.raises(InputError, match=problem):
-        read(discontinuous(onset), ".edf")
+def test_an_impossible_record_time_is_refused(read):
+    with pytest.raises(InputError, match="jumps"):
+        read(discontinuous(99999999), ".edf")
 
 
-@pytest.mark.parametrize("length", [400, 768, 2000, -1])
-def test_a_truncated_file_is_refused(read, length):
+def test_record_times_that_step_back_keep_the_rate_and_the_samples(read):
+    np.testing.assert_allclose(read(discontinuous(2.8, 4, 5), ".edf").samples, [WAVE], atol=1e-4)
+    signal = read(discontinuous(1), ".edf")
+    assert (signal.rate_hz, np.isnan(signal.samples).sum()) == (250, 1)
+    assert "jump back after sample 1,250" in signal.warnings[0]
+
+
+@pytest.mark.parametrize("bdf", [False, True])
+def test_the_whole_records_of_a_truncated_file_are_read(read, bdf):
+    signal = read(edf(bdf=bdf)[:-1], ".edf")
+    np.testing.assert_allclose(signal.samples, [WAVE[:1250]], atol=1e-4)
+    assert "cut short; the 5.0 s" in signal.warnings[0]
+
+
+def test_more_records_than_claimed_are_read(read):
+    signal = read(with_field(edf(), 236, "2"), ".edf")
+    assert signal.seconds == 6
+    assert "claims 2 data records" in signal.warnings[0]
+
+
+# The version, patient, date, time, header length, record count, and the other channel's ranges.
+@pytest.mark.parametrize("offset", [0, 8, 168, 176, 184, 236, 568, 592, 616, 640])
+@pytest.mark.parametrize("text", ["", "n/a", "1"])
+def test_a_field_that_does_not_matter_may_be_wrong(read, offset, text):
+    signal = read(with_field(edf([("Resp", 25), ("ECG", 250)]), offset, text), ".edf")
+    assert signal.rate_hz == 250
+    np.testing.assert_allclose(signal.samples, [2 * WAVE], atol=1e-4)
+
+
+def test_a_channel_without_a_range_is_read_unscaled(read):
+    signal = read(with_field(edf(), 256 + 2 * 104, ""), ".edf")
+    assert np.corrcoef(signal.samples[0], WAVE)[0, 1] > 0.9999
+    assert (signal.unit, "unscaled" in signal.warnings[0]) == ("", True)
+
+
+@pytest.mark.parametrize("length", [400, 768, 1000])
+def test_a_file_without_one_whole_record_is_refused(read, length):
     with pytest.raises(InputError, match="cut short"):
         read(edf()[:length], ".edf")
 

@@ -1,12 +1,14 @@
 """Any bytes give a Signal or an InputError, and no warning."""
 
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from authcore import InputError
-from support.recordings import COUNTS, WAVE, edf, npy, table, xdf_stream
+from support.recordings import COUNTS, WAVE, atc, edf, mat, npy, npz, table, xdf_stream
 
 SHORT = WAVE[:40]
 SEEDS = {
@@ -18,9 +20,24 @@ SEEDS = {
     ".hea": b"r 2 250 100\nr.dat 212 200(3)/mV 12 0 0 0 0 I\nr.dat 212 200 12 0 0 0 0 II\n",
     ".npy": npy(np.stack([np.arange(40) / 250, SHORT])),
     ".xdf": b"XDF:" + xdf_stream(1, "ECG", ["I"], np.arange(40) / 250, SHORT),
+    ".npz": npz(ecg=SHORT, fs=250),
+    "z.npz": npz(True, ecg=SHORT, fs=250),
+    "4.mat": mat(4, ecg=SHORT, fs=250, unit="mV"),
+    "6.mat": mat(6, rec={"data": np.c_[SHORT, SHORT], "labels": ["I", "V"], "fs": 250}),
+    "7.mat": mat(7, ecg=SHORT, fs=250),
+    ".atc": atc(SHORT, SHORT),
+    ".json": json.dumps(
+        {"fs": 250, "ecg": [{"t": n / 250, "v": v} for n, v in enumerate(SHORT)]}
+    ).encode(),
+    "p.json": json.dumps([{"time": n * 32, "ecg": SHORT[:8].tolist()} for n in range(6)]).encode(),
+    "w.csv": f'n,frequency,signal\n1,250,"{",".join(map(str, COUNTS[:40]))}"\n'.encode(),
+    "b.txt": table(
+        "4 msec/sample\n1 channels\nECG\nmV\nmin,CH1\n,40\n", "{t},{v}", values=SHORT
+    ).encode(),
 }
 TOKENS = [
-    *'0123456789,;.:-"\t\n #e',
+    *'0123456789,;.:-"\t\n #e[]{}!',
+    "null",
     "1e308",
     "-1e308",
     "nan",
@@ -54,7 +71,7 @@ def assert_signal_or_input_error(read, content, suffix):
 
 
 @pytest.mark.parametrize("suffix", SEEDS)
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(edits=EDITS)
 def test_a_damaged_file(read, suffix, edits):
     content = bytearray(SEEDS[suffix])

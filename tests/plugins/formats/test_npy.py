@@ -37,7 +37,7 @@ def test_a_time_column_gives_the_rate(read, array):
         (npy(np.zeros((2, 3, 4))), "shaped"),
         (npy(np.zeros(0)), "shaped"),
         (npy(np.zeros((300, 400), np.int8)), "limit of 256"),
-        (npy(WAVE)[:-1], "cut short"),
+        (npy(WAVE)[:130], "cut short"),
         (npy(WAVE).replace(b"(1500,), }      ", b"(1500000000,), }"), "50 million"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

@@ -85,3 +85,64 @@ def test_a_huge_jump_is_refused_rather_than_filled(read, jump_s):
 
 def test_unix_milliseconds_at_1000_hz_are_not_a_counter(read):
     assert read(stamped(1772356500000 + NUMBERS, header="timestamp,ecg\n")).rate_hz == 1000
+
+
+def packet_stamps(size, spread_ms, seed, rate=130):
+    """Even steps inside each packet, which starts when the host got round to it."""
+    offsets = np.random.default_rng(seed).normal(0, spread_ms, len(NUMBERS) // size + 1)
+    return 5000 + NUMBERS * 1000 / rate + offsets[NUMBERS // size]
+
+
+@pytest.mark.parametrize("header", ["time_ms,ecg\n", ""])
+@pytest.mark.parametrize("spread_ms", [10, 60, 300])
+@pytest.mark.parametrize("size", [8, 73, 200])
+def test_packets_whose_stamps_step_back_keep_their_rate(read, size, spread_ms, header):
+    for seed in range(3):
+        signal = read(stamped(packet_stamps(size, spread_ms, seed), header=header))
+        assert signal.rate_hz == pytest.approx(130, rel=1e-3)
+        np.testing.assert_array_equal(signal.samples, [VALUES])
+
+
+def test_a_dropout_shows_among_stamps_that_step_back(read):
+    kept = NUMBERS // 730 != 3
+    signal = read(stamped(packet_stamps(73, 100, 0)[kept], VALUES[kept]))
+    missing = np.flatnonzero(np.isnan(signal.samples[0]))
+    assert signal.rate_hz == pytest.approx(130, rel=1e-3)
+    assert (missing[0], len(missing)) == (2190, pytest.approx(730, abs=20))
+
+
+def test_the_time_that_passed_outranks_the_spacing_inside_packets(read):
+    signal = read(stamped(NUMBERS // 73 * 73 * 1000 / 130 + NUMBERS % 73 * 1000 / 117))
+    assert signal.rate_hz == pytest.approx(130, rel=1e-3)
+    np.testing.assert_array_equal(signal.samples, [VALUES])
+    assert "keep stepping back" in signal.warnings[0]
+
+
+@pytest.mark.parametrize("shift_ms", [-900, -12, 12, 900])
+@pytest.mark.parametrize("rows", [2, 73, 2000])
+def test_a_misdated_stretch_adds_no_time(read, rows, shift_ms):
+    signal = read(stamped(5000 + 4 * NUMBERS + shift_ms * (NUMBERS // rows == 3000 // rows)))
+    assert signal.rate_hz == 250
+    np.testing.assert_array_equal(signal.samples, [VALUES])
+
+
+@pytest.mark.parametrize("back_ms", [8, 500, 9000])
+def test_a_clock_that_is_set_back_keeps_its_rate_and_is_reported(read, back_ms):
+    signal = read(stamped(50_000 + 4 * NUMBERS - back_ms * (NUMBERS // 1700)))
+    assert (signal.rate_hz, np.isnan(signal.samples).sum()) == (250, 3)
+    assert "jump back after sample 1,700" in signal.warnings[0]
+
+
+@pytest.mark.parametrize("packets", [[0, 2, 1, 3], [0, 1, 1, 2, 3]])
+def test_packets_that_came_late_or_twice_are_put_in_order(read, packets):
+    rows = NUMBERS.reshape(-1, 4, 50)[:, packets].ravel()
+    signal = read(stamped(4 * rows, VALUES[rows]))
+    np.testing.assert_array_equal(signal.samples, [VALUES])
+    assert "late or twice" in signal.warnings[0]
+
+
+def test_a_rate_that_disagrees_is_reported(read):
+    (warning,) = read("Sample rate: 240 Hz\n" + stamped(4 * NUMBERS)).warnings
+    assert "states a rate of 240 Hz, but its times give 250 Hz" in warning
+    assert "read at 200 Hz as asked" in read(stamped(4 * NUMBERS), rate=200).warnings[0]
+    assert not read("Sample rate: 250 Hz\n" + stamped(4 * NUMBERS), rate=250).warnings

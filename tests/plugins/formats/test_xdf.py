@@ -33,9 +33,7 @@ def test_the_measured_rate_replaces_a_wrong_or_absent_one(read, declared):
 @pytest.mark.parametrize(
     ("chunks", "problem"),
     [
-        (ECG[:-3], "cut short"),
         (xdf_stream(1, "ECG", ["I"], TIMES, WAVE, claimed=10**9), "50 million"),
-        (xdf_stream(1, "ECG", ["I"], TIMES, WAVE, claimed=10**6), "fewer samples"),
         (xdf_stream(1, "EEG", ["x"] * 257, [], []), "limit of 256"),
         (xdf_stream(1, "ECG", ["I"], [], []), "no signal channel"),
     ],
@@ -44,3 +42,40 @@ def test_the_measured_rate_replaces_a_wrong_or_absent_one(read, declared):
 def test_a_damaged_or_oversized_file_is_refused(read, chunks, problem):
     with pytest.raises(InputError, match=problem):
         read(b"XDF:" + chunks, ".xdf")
+
+
+def test_a_replaced_rate_is_reported(read):
+    (warning,) = read(b"XDF:" + xdf_stream(1, "ECG", ["I"], TIMES, WAVE, 200), ".xdf").warnings
+    assert "states a rate of 200 Hz, but its times give 250 Hz" in warning
+
+
+@pytest.mark.parametrize(("lost", "left"), [(3, COUNT - 1), (13 * 500, 1000)])
+def test_the_whole_samples_of_a_truncated_file_are_read(read, lost, left):
+    signal = read(b"XDF:" + ECG[:-lost], ".xdf")
+    np.testing.assert_allclose(signal.samples, [WAVE[:left]], atol=1e-6)
+    assert "cut short" in signal.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "chunks",
+    [
+        ECG.replace(b"device", b"R & D "),
+        ECG.replace(b">250<", b">n/a<"),
+        MARKERS.replace(b"count>1", b"count>x") + ECG,
+        ECG + bytes(500),
+        xdf_stream(1, "ECG", ["I"], TIMES, WAVE, claimed=10**6),
+        b"\x07junk" + bytes.fromhex("43a546dccbf5410fb30ed5467383cbe4") + ECG,
+    ],
+    ids=range(6),
+)
+def test_damage_beside_the_samples_does_not_cost_them(read, chunks):
+    signal = read(b"XDF:" + chunks, ".xdf")
+    assert signal.rate_hz == 250
+    np.testing.assert_allclose(signal.samples, [WAVE], atol=1e-6)
+
+
+def test_chunks_whose_stamps_overlap_keep_their_rate(read):
+    late = np.random.default_rng(0).uniform(0, 0.2, 30).repeat(50)
+    signal = read(b"XDF:" + xdf_stream(1, "ECG", ["I"], TIMES + late, WAVE), ".xdf")
+    assert (signal.rate_hz, signal.warnings) == (250, ())
+    np.testing.assert_allclose(signal.samples, [WAVE], atol=1e-6)

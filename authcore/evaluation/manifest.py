@@ -2,15 +2,23 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
+import operator
 import os
 import unicodedata
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 
 from authcore.errors import InputError
 from authcore.text import read_rows
 
+Lines = Sequence[tuple[int, dict[str, str]]]
+
 _COLUMNS = ("path", "person", "session")
+_ROLES = {"enroll": True, "enrol": True, "probe": False}
 
 
 @dataclass(frozen=True)
@@ -22,48 +30,113 @@ class Row:
     person: str
     session: str
 
+    @property
+    def time(self) -> float | None:
+        """Its session in seconds since the epoch, if that is an ISO date, with or without a time."""
+        try:
+            moment = datetime.fromisoformat(self.session)
+        except ValueError:
+            return None
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
 
 @dataclass(frozen=True)
 class Manifest:
-    """Each person's first row, which is enrolled, and all the later ones."""
+    """The rows that are enrolled, and those that are tried against them.
+
+    With `all_pairs`, every row is both, and each is enrolled on its own.
+    """
 
     path: Path
     enrolments: tuple[Row, ...]
     probes: tuple[Row, ...]
+    all_pairs: bool = False
 
     @classmethod
-    def read(cls, path: Path) -> Manifest:
-        """A CSV of `path,person,session`, with paths relative to it."""
-        enrolments: dict[str, Row] = {}
-        probes: list[Row] = []
-        lines: dict[Path, int] = {}
-        rows = read_rows(path, _COLUMNS)
-        # With no session at all, every recording is of one; a single blank would pass for another.
-        needed = _COLUMNS if any(cells["session"] for _, cells in rows) else _COLUMNS[:2]
-        for line, cells in rows:
-            if empty := [name for name in needed if not cells[name]]:
-                raise InputError(f"{path}, line {line} has no {empty[0]}; fill it in.")
-            if odd := [name for name in _COLUMNS[1:] if not _label(cells[name]).isprintable()]:
-                raise InputError(
-                    f"{path}, line {line} has an invisible character in its {odd[0]}; retype it."
-                )
-            file = path.parent / cells["path"].replace("\\", "/")
-            if not os.path.isfile(file) and os.path.isfile(f"{file}.hea"):  # noqa: PTH113
-                file = Path(f"{file}.hea")  # As a PhysioNet RECORDS file lists them.
-            if not os.path.isfile(file):  # noqa: PTH113
-                raise InputError(f"{path}, line {line}: {file} does not exist; check the path.")
-            if (earlier := lines.setdefault(file.resolve(), line)) != line:
-                raise InputError(
-                    f"{path}, line {line} repeats the file of line {earlier}; delete it."
-                )
-            row = Row(cells["path"], file, _label(cells["person"]), _label(cells["session"]))
-            if enrolments.setdefault(row.person, row) is not row:
-                probes.append(row)
-        if len(enrolments) < 2 or not probes:
+    def read(
+        cls, path: Path, *, enroll_sessions: int | None = None, all_pairs: bool = False
+    ) -> Manifest:
+        """A CSV of `path,person,session` and perhaps `role`, with paths relative to it.
+
+        Without roles, each person's first row is enrolled, or their first `enroll_sessions`.
+        """
+        if enroll_sessions is not None and (enroll_sessions < 1 or all_pairs):
+            raise InputError("--enroll-sessions must be 1 or more, and without --all-pairs.")
+        lines = read_rows(path, _COLUMNS)
+        rows = list(_rows(path, lines))
+        if all_pairs:
+            manifest = cls(path, tuple(rows), tuple(rows), all_pairs)
+            enough = len(rows) > len(manifest.references_by_person)
+        else:
+            roles = _roles(path, lines, enroll_sessions) or _firsts(rows, enroll_sessions)
+            enrolments = tuple(itertools.compress(rows, roles))
+            probes = tuple(itertools.compress(rows, map(operator.not_, roles)))
+            manifest, enough = cls(path, enrolments, probes), bool(enrolments and probes)
+        if not enough or len({row.person for row in rows}) < 2:
+            later = "a later session" if enroll_sessions else "a second recording"
             raise InputError(
-                f"{path} needs at least two people, and a second recording of one; add more rows."
+                f"{path} needs at least two people, and {later} of one to try; add more rows."
             )
-        return cls(path, tuple(enrolments.values()), tuple(probes))
+        return manifest
+
+    @property
+    def references_by_person(self) -> dict[str, tuple[Row, ...]]:
+        """The enrolled rows of each person."""
+        grouped: dict[str, list[Row]] = {}
+        for row in self.enrolments:
+            grouped.setdefault(row.person, []).append(row)
+        return {person: tuple(rows) for person, rows in grouped.items()}
+
+    @functools.cached_property
+    def references(self) -> tuple[tuple[Row, ...], ...]:
+        """The rows that make up each reference."""
+        if self.all_pairs:
+            return tuple((row,) for row in self.enrolments)
+        return tuple(self.references_by_person.values())
+
+
+def _rows(path: Path, lines: Lines) -> Iterator[Row]:
+    seen: dict[Path, int] = {}
+    # With no session at all, every recording is of one; a single blank would pass for another.
+    needed = _COLUMNS if any(cells["session"] for _, cells in lines) else _COLUMNS[:2]
+    for line, cells in lines:
+        if empty := [name for name in needed if not cells[name]]:
+            raise InputError(f"{path}, line {line} has no {empty[0]}; fill it in.")
+        if odd := [name for name in _COLUMNS[1:] if not _label(cells[name]).isprintable()]:
+            raise InputError(
+                f"{path}, line {line} has an invisible character in its {odd[0]}; retype it."
+            )
+        file = path.parent / cells["path"].replace("\\", "/")
+        if not os.path.isfile(file) and os.path.isfile(f"{file}.hea"):  # noqa: PTH113
+            file = Path(f"{file}.hea")  # As a PhysioNet RECORDS file lists them.
+        if not os.path.isfile(file):  # noqa: PTH113
+            raise InputError(f"{path}, line {line}: {file} does not exist; check the path.")
+        if (earlier := seen.setdefault(file.resolve(), line)) != line:
+            raise InputError(f"{path}, line {line} repeats the file of line {earlier}; delete it.")
+        yield Row(cells["path"], file, _label(cells["person"]), _label(cells["session"]))
+
+
+def _roles(path: Path, lines: Lines, enroll_sessions: int | None) -> list[bool]:
+    """Whether each row is enrolled, if a `role` column says so."""
+    roles = {line: cells.get("role", "").casefold() for line, cells in lines}
+    if not _ROLES.keys() & set(roles.values()):
+        return []  # A column of that name may be about something else, such as people's jobs.
+    if enroll_sessions:
+        raise InputError(f"{path} has roles, which say what is enrolled; drop --enroll-sessions.")
+    for line, role in roles.items():
+        if role not in _ROLES:
+            raise InputError(f"{path}, line {line} has no known role; write enroll or probe.")
+    return [_ROLES[role] for role in roles.values()]
+
+
+def _firsts(rows: Sequence[Row], sessions: int | None) -> list[bool]:
+    """Whether each row is its person's first, or is in one of their first `sessions`."""
+    places: dict[str, dict[object, int]] = {}
+    enrolled = []
+    for row in rows:
+        own = places.setdefault(row.person, {})
+        enrolled.append(own.setdefault(row.session if sessions else row, len(own)) < (sessions or 1))
+    return enrolled
 
 
 def _label(text: str) -> str:

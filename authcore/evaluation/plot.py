@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,43 +18,50 @@ _TICKS = np.array([0.0001, 0.001, 0.01, 0.05, 0.2, 0.5])
 _EDGES = (0.00005, 0.7)
 
 
-def draw(trials: Trials, threshold: float, title: str) -> Figure:
-    """Both plots, side by side."""
-    figure = Figure(figsize=(11, 4.8), layout="constrained")
-    figure.suptitle(title, parse_math=False)
-    det, spread = figure.subplots(1, 2)
-    best, genuine, cross = trials.best, trials.genuine, trials.cross_session
-    impostor = best[~genuine]
-    bins = np.histogram_bin_edges(np.append(best[np.isfinite(best)], threshold), 50).tolist()
+def draw(profiles: Sequence[tuple[str, Trials]], title: str) -> Figure:
+    """The DET curves of all the profiles, and beside them the scores of each."""
+    figure = Figure(figsize=(11, max(4.8, 2.6 * len(profiles))), layout="constrained")
+    figure.suptitle(f"{title}, profile {', '.join(name for name, _ in profiles)}", parse_math=False)
+    grid = figure.add_gridspec(len(profiles), 2)
+    det = figure.add_subplot(grid[:, 0])
+    for row, (name, trials) in enumerate(profiles):
+        several = len(profiles) > 1
+        colours = (f"C{row}", f"C{row}") if several else ("tab:blue", "tab:orange")
+        prefix = name.replace("$", r"\$") + ": " if several else ""
+        _draw_profile(det, figure.add_subplot(grid[row, 1]), trials, prefix, colours)
+    _label_det(det)
+    return figure
+
+
+def _draw_profile(
+    det: Axes, spread: Axes, trials: Trials, prefix: str, colours: tuple[str, str]
+) -> None:
+    best, threshold, cross = trials.best, trials.threshold, trials.cross_session
+    impostor = best[trials.impostor]
+    shown = best[(trials.impostor | trials.genuine) & np.isfinite(best)]
+    bins = np.histogram_bin_edges(np.append(shown, threshold), 50).tolist()
     _histogram(spread, impostor, bins, "impostor", color="0.55", alpha=0.6)
     for label, own, colour, style in (
-        ("same session", best[genuine][~cross], "tab:blue", "-"),
-        ("other sessions", best[genuine][cross], "tab:orange", "--"),
+        ("same session", best[trials.genuine & ~cross], colours[0], "-"),
+        ("other sessions", best[cross], colours[1], "--"),
     ):
         if len(own):
             curve = Curve(own, impostor)
             fmr, fnmr = (ndtri(np.clip(rate, *_EDGES)) for rate in curve.rates())
-            det.plot(
-                fmr,
-                fnmr,
-                style,
-                color=colour,
-                label=f"{label}, EER {curve.eer():.1%}",
-                clip_on=False,
-            )
+            legend = f"{prefix}{label}, EER {curve.eer():.1%}"
+            det.plot(fmr, fnmr, style, color=colour, label=legend, clip_on=False)
             at = np.searchsorted(curve.thresholds, threshold)
             det.plot(fmr[at], fnmr[at], "o", color=colour, clip_on=False)
             _histogram(
                 spread, own, bins, label, color=colour, histtype="step", linestyle=style, lw=1.8
             )
-    _label_det(det)
     spread.axvline(
         threshold, color="black", linewidth=1, label="threshold: a match is to its right"
     )
-    spread.set(xlabel="best score over all looks", ylabel="share of trials", title="Scores")
+    spread.set(xlabel="best score of an attempt", ylabel="share of trials")
+    spread.set_title(f"{prefix}scores" if prefix else "Scores")
     spread.set_ylim(0, 1.3 * spread.get_ylim()[1])  # Room for the legend.
-    spread.legend(frameon=False, loc="upper right")
-    return figure
+    spread.legend(frameon=False, loc="upper right", fontsize="small" if prefix else None)
 
 
 def _histogram(axes: Axes, scores: FloatArray, bins: list[float], label: str, **style: Any) -> None:
@@ -70,4 +78,5 @@ def _label_det(axes: Axes) -> None:
     axes.set(xlim=limits, ylim=limits, xlabel="false-match rate", ylabel="false non-match rate")
     axes.set_title("DET curve (dots: at the threshold; zero lies on the edge)")
     axes.grid(color="0.9")
-    axes.legend(frameon=False, loc="upper right")
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(frameon=False, loc="upper right")

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from authcore.evaluation.trials import Trials
-from authcore.signal import FloatArray
+from authcore.signal import BoolArray, FloatArray
 
 CONFIDENCE = 0.95
-_RESAMPLES = 500
+_RESAMPLES, _FEWEST_RESAMPLES = 500, 200
+_MOST_WORK = 20_000_000  # Trials times resamples.
 
 
 class Curve:
@@ -42,23 +43,22 @@ class Curve:
         return float((fmr[closest] + fnmr[closest]) / 2)
 
 
-def summarize(trials: Trials, threshold: float, seed: int = 0) -> dict[str, Any]:
-    """The fields of `evaluate --json`. Every rate is a fraction."""
-    best, genuine, owners = trials.best, trials.genuine, trials.owners
-    people = len(trials.enrolled)
-    rng = np.random.default_rng(seed)
-    draws = rng.multinomial(people, np.full(people, 1 / people), _RESAMPLES).astype(np.float64)
-    probes, claimed = np.nonzero(~genuine)
-    impostor, own = best[~genuine], best[genuine]
-    false_match = impostor >= threshold
+def summarize(trials: Trials, seed: int = 0) -> dict[str, Any]:
+    """The rates of `evaluate --json`, as fractions."""
+    people, impostor = len(trials.people), trials.best[trials.impostor]
+    resamples = int(np.clip(_MOST_WORK // len(impostor), _FEWEST_RESAMPLES, _RESAMPLES))
+    chances = np.full(people, 1 / people)
+    draws = np.random.default_rng(seed).multinomial(people, chances, resamples).astype(np.float64)
+    probers, claimed = (np.array(each) for each in trials.owners)
 
     def pair_weights(draw: FloatArray) -> FloatArray:
-        return np.asarray(draw[owners[probes]] * draw[claimed])
+        return np.asarray(np.outer(draw[probers], draw[claimed])[trials.impostor])
 
     draws = draws[[pair_weights(draw).any() for draw in draws]]
+    false_match = impostor >= trials.threshold
     report: dict[str, Any] = {
-        "people": people,
-        "threshold": threshold,
+        "people": len(set(claimed.tolist())),
+        "threshold": trials.threshold,
         "impostor_trials": len(impostor),
         "fmr": float(false_match.mean()),
         "fmr_ci": _interval(
@@ -66,24 +66,48 @@ def summarize(trials: Trials, threshold: float, seed: int = 0) -> dict[str, Any]
         ),
         "failure_to_acquire": float((~trials.acquired).mean()),
         "failure_to_enrol": float((~trials.enrolled).mean()),
+        "rank1": _rank1(trials, trials.genuine),
+        "impostor_median_seconds": _median(trials.seconds[trials.impostor]),
     }
-    seconds = trials.seconds_to_accept(threshold)
     cross = trials.cross_session
-    for name, chosen in (("same_session", ~cross), ("cross_session", cross)):
-        figures = dict.fromkeys(("eer", "eer_ci", "fnmr", "fnmr_ci", "median_seconds"))
-        if chosen.any():
-            curve, missed = Curve(own[chosen], impostor), ~(own[chosen] >= threshold)
-            weighted = [(w, draw) for draw in draws if (w := draw[owners[chosen]]).any()]
-            count = len(missed)
+    for name, chosen in (("same_session", trials.genuine & ~cross), ("cross_session", cross)):
+        own, owners = trials.best[chosen], probers[np.nonzero(chosen)[0]]
+        figures: dict[str, Any] = dict.fromkeys(("eer", "eer_ci", "fnmr", "fnmr_ci", "fnmr_step_up"))
+        missed = ~(own >= trials.threshold)
+        if count := len(own):
+            curve = Curve(own, impostor)
+            weighted = [(w, draw) for draw in draws if (w := draw[owners]).any()]
             figures = {
                 "eer": curve.eer(),
                 "eer_ci": _interval([curve.eer(w, pair_weights(d)) for w, d in weighted], count),
                 "fnmr": float(missed.mean()),
                 "fnmr_ci": _interval([np.average(missed, weights=w) for w, _ in weighted], count),
-                "median_seconds": None if missed.all() else float(np.nanmedian(seconds[chosen])),
+                "fnmr_step_up": float((~(own >= trials.step_up_threshold)).mean()),
             }
-        report[name] = {"trials": int(chosen.sum()), **figures}
+        report[name] = {
+            "trials": count,
+            **figures,
+            "rank1": _rank1(trials, chosen),
+            "median_seconds": _median(trials.seconds[chosen][~missed]),
+            "impostor_median_seconds": _median(
+                trials.seconds[trials.impostor & chosen.any(axis=1)[:, None]]
+            ),
+        }
     return report
+
+
+def _rank1(trials: Trials, chosen: BoolArray) -> float | None:
+    """The share of probes with such a genuine trial, in which it beats every impostor trial."""
+    scores = np.nan_to_num(trials.unstopped, nan=-np.inf)
+    own, others = (
+        scores.max(axis=1, where=mask, initial=-np.inf) for mask in (chosen, trials.impostor)
+    )
+    return float((own > others)[chosen.any(axis=1)].mean()) if chosen.any() else None
+
+
+def _median(seconds: FloatArray) -> float | None:
+    compared = seconds[np.isfinite(seconds)]
+    return round(float(np.median(compared)), 3) if len(compared) else None
 
 
 def _interval(values: list[Any], trials: int) -> list[float]:
@@ -92,7 +116,7 @@ def _interval(values: list[Any], trials: int) -> list[float]:
     The exact binomial interval stands in there.
     """
     tail = (1 - CONFIDENCE) / 2
-    if max(values) == 0:
+    if max(values, default=0) == 0:
         return [0.0, 1 - tail ** (1 / trials)]
     if min(values) == 1:
         return [tail ** (1 / trials), 1.0]

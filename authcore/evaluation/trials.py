@@ -2,139 +2,135 @@
 
 from __future__ import annotations
 
-import json
-from collections.abc import Callable, Iterator, Mapping
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from authcore.errors import Retry
+from authcore.errors import InputError
+from authcore.evaluation.days import play_sessions
+from authcore.evaluation.embedding import EmbeddedManifest
 from authcore.evaluation.manifest import Manifest
-from authcore.recognition.calibration import Calibration
-from authcore.recognition.looks import Recording, observe
-from authcore.recognition.one_heart import enrolment_samples
+from authcore.evaluation.site import ManifestSite
+from authcore.recognition.calibration import Calibration, just_above
 from authcore.recognition.profile import Profile
-from authcore.recognition.recognizer import Embedding, Recognizer
-from authcore.signal import BoolArray, FloatArray, Signal
+from authcore.recognition.recognizer import Recognizer
+from authcore.signal import BoolArray, FloatArray
+
+STEP_UP_FMR = 0.05
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Trials:
-    """`scores` is shaped (probes, looks, people), and NaN where nothing was compared."""
+    """The `Outcomes` of all attempts, each shaped (probes, references)."""
 
     manifest: Manifest
-    scores: FloatArray
-    look_seconds: FloatArray
+    best: FloatArray
+    unstopped: FloatArray
+    seconds: FloatArray
     enrolled: BoolArray
     acquired: BoolArray
+    threshold: float = np.inf
+    step_up_threshold: float = np.inf
 
-    @property
-    def best(self) -> FloatArray:
-        """Each trial's best score over all looks, shaped (probes, people)."""
-        return np.asarray(np.fmax.reduce(self.scores, axis=1))
+    @functools.cached_property
+    def people(self) -> list[str]:
+        """Everyone in the manifest, the enrolled first."""
+        rows = (*self.manifest.enrolments, *self.manifest.probes)
+        return list(dict.fromkeys(row.person for row in rows))
 
-    @property
-    def owners(self) -> np.ndarray[Any, np.dtype[np.intp]]:
-        """For each probe, the column of its own person."""
-        columns = {row.person: column for column, row in enumerate(self.manifest.enrolments)}
-        return np.array([columns[row.person] for row in self.manifest.probes], dtype=np.intp)
+    @functools.cached_property
+    def owners(self) -> tuple[Sequence[int], Sequence[int]]:
+        """Where in `people` the person of each probe is, and that of each reference."""
+        at, manifest = {name: place for place, name in enumerate(self.people)}, self.manifest
+        return [at[r.person] for r in manifest.probes], [at[r[0].person] for r in manifest.references]
 
-    @property
+    @functools.cached_property
+    def impostor(self) -> BoolArray:
+        """Which trials are between two people."""
+        return np.asarray(np.not_equal.outer(*self.owners))
+
+    @functools.cached_property
     def genuine(self) -> BoolArray:
-        """Which trials compare a person with themselves, shaped (probes, people)."""
-        return np.asarray(self.owners[:, None] == np.arange(len(self.enrolled)))
+        """Which trials compare a person with themselves, but no recording with itself."""
+        genuine = ~self.impostor
+        if self.manifest.all_pairs:
+            np.fill_diagonal(genuine, False)
+        return genuine
 
-    @property
+    @functools.cached_property
     def cross_session(self) -> BoolArray:
-        """Which probes are from another session than their person's enrolment."""
-        enrolments, probes = self.manifest.enrolments, self.manifest.probes
-        pairs = zip(probes, self.owners, strict=True)
-        return np.array([probe.session != enrolments[owner].session for probe, owner in pairs])
-
-    def seconds_to_accept(self, threshold: float) -> FloatArray:
-        """For each probe, how much signal it took to match its own person. NaN if it never did."""
-        passed = self.scores[np.arange(len(self.scores)), :, self.owners] >= threshold
-        return np.asarray(np.fmin.reduce(np.where(passed, self.look_seconds, np.nan), axis=1))
+        """Which genuine trials have their probe from a session that the reference does not hold."""
+        probes, references, cross = self.manifest.probes, self.manifest.references, self.genuine.copy()
+        for probe, column in np.argwhere(cross):
+            cross[probe, column] = all(r.session != probes[probe].session for r in references[column])
+        return cross
 
     def calibration(self, profile: Profile) -> Calibration:
-        """A calibration from the impostor trials."""
-        source, people = self.manifest.path.name, int(self.enrolled.sum())
+        """A calibration from these trials, which must have the matcher's own scores."""
         return Calibration.fit(
-            self.best[~self.genuine], profile=profile, source=source, people=people
+            self.unstopped[self.impostor],
+            profile=profile,
+            source=self.manifest.path.name,
+            people=len(set(np.compress(self.enrolled, self.owners[1]).tolist())),
+            genuine=self.unstopped[self.cross_session],
         )
 
 
-class _Unread(Mapping[str, Any]):
-    """An empty prior that notices being consulted."""
-
-    consulted = False
-
-    def __getitem__(self, key: str) -> Any:
-        self.consulted = True
-        raise KeyError(key)
-
-    def __iter__(self) -> Iterator[str]:
-        self.consulted = True
-        return iter(())
-
-    def __len__(self) -> int:
-        self.consulted = True
-        return 0
+def matcher_trials(embedded: EmbeddedManifest, recognizer: Recognizer) -> Trials:
+    """With the matcher's own scores and no threshold, as calibration needs them."""
+    return _trials(embedded, ManifestSite(embedded, recognizer, None), STEP_UP_FMR)
 
 
-def run_trials(
-    manifest: Manifest,
+def site_trials(
+    embedded: EmbeddedManifest,
     recognizer: Recognizer,
-    read: Callable[[Path], Signal],
     calibration: Calibration | None,
+    fmr: float,
     *,
-    seconds: float | None = None,
-    advance: Callable[[], None] = lambda: None,
+    learn: bool = False,
 ) -> Trials:
-    """Enrol as `enroll` does, and score each look as `verify` does. `advance` counts the files."""
-    references: dict[int, Embedding] = {}
-    priors: list[Mapping[str, Any]] = []
-    for column, row in enumerate(manifest.enrolments):
-        try:
-            (sample,) = enrolment_samples(recognizer, [read(row.path)], calibration)
-        except Retry:
-            pass
-        else:
-            references[column] = sample.embedding
-            priors.append(json.loads(json.dumps(dict(sample.signal.notes))))
-        advance()
-    people, columns = len(manifest.enrolments), list(references)
-    matrix = np.stack(list(references.values())) if references else None
-    shape = len(manifest.probes), len(recognizer.profile.looks_s)
-    scores, look_seconds = np.full((*shape, people), np.nan), np.full(shape, np.nan)
-    acquired = np.zeros(len(manifest.probes), dtype=bool)
-    for probe, row in enumerate(manifest.probes):
-        for rows, look, end, embedding in _embeddings(recognizer, read(row.path), seconds, priors):
-            look_seconds[probe, look], acquired[probe] = end, True
-            if matrix is not None:
-                scores[probe, look, columns[rows]] = recognizer.compare(embedding, matrix[rows])
-        advance()
-    return Trials(manifest, scores, look_seconds, np.isin(np.arange(people), columns), acquired)
+    """As a site of the enrolled people would decide them.
+
+    Without a calibration, one is fitted to these same trials. With `learn`, impostors meet the
+    references as they end up, and a genuine score is moved by as much as the threshold has since.
+    """
+    measures = calibration is not None
+    calibration = calibration or _fitted(matcher_trials(embedded, recognizer), recognizer.profile)
+    if not learn:
+        site = ManifestSite(embedded, recognizer, calibration, measures=measures)
+        return _trials(embedded, site, fmr)
+    site, attempts = play_sessions(embedded, recognizer, calibration, fmr)
+    trials = _trials(embedded, site, fmr)
+    for at in map(tuple, np.argwhere(trials.genuine)):
+        if attempt := attempts.get(embedded.manifest.probes[at[0]]):
+            trials.best[at] = attempt.best[0] + trials.threshold
+            trials.unstopped[at] = attempt.unstopped[0] + trials.threshold
+            trials.seconds[at] = attempt.seconds[0]
+    return trials
 
 
-def _embeddings(
-    recognizer: Recognizer, signal: Signal, limit: float | None, priors: list[Mapping[str, Any]]
-) -> Iterator[tuple[slice, int, float, Embedding]]:
-    """Each look's embedding for everyone or, if a step consults the prior, for each person."""
+def _fitted(trials: Trials, profile: Profile) -> Calibration:
+    try:
+        return trials.calibration(profile)
+    except InputError:  # Too few trials for a fit: let no impostor pass, and stop nobody early.
+        compared = np.isfinite(trials.best)
+        top = just_above(max(trials.best[compared & trials.impostor], default=0.0))
+        thresholds = min(trials.best[compared], default=top) - 1e3 * max(1, abs(top)), top
+        return Calibration("", "", 0, 0, (0.25, 0.2), (float(thresholds[0]), top), 0.0)
 
-    def embedded(
-        rows: slice, prior: Mapping[str, Any]
-    ) -> list[tuple[slice, int, float, Embedding]]:
-        seen = observe(recognizer, Recording(signal), limit, prior)
-        usable = [(look.end, look.sample.embedding) for look in seen if look.sample]
-        return [(rows, number, *look) for number, look in enumerate(usable)]
 
-    blank = _Unread()
-    shared = embedded(slice(None), blank)
-    if not blank.consulted:
-        yield from shared
-        return
-    for row, prior in enumerate(priors):
-        yield from embedded(slice(row, row + 1), prior)
+def _trials(embedded: EmbeddedManifest, site: ManifestSite, fmr: float) -> Trials:
+    manifest = embedded.manifest
+    each = [site.attempts(probe, fmr) for probe in manifest.probes]
+    rates = (fmr, max(fmr, STEP_UP_FMR))
+    return Trials(
+        manifest,
+        np.array([outcome.best for outcome in each]),
+        np.array([outcome.unstopped for outcome in each]),
+        np.array([outcome.seconds for outcome in each]),
+        np.array([bool(embedded.templates(rows)) for rows in manifest.references]),
+        np.array([any(s.embeddings for s in embedded.looks[p].values()) for p in manifest.probes]),
+        *([site.scorer.threshold(rate) for rate in rates] if site.scorer else []),
+    )

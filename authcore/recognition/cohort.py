@@ -24,6 +24,7 @@ MIN_PEOPLE = NEAR_REFERENCE + 2
 _HALF_WEIGHT_PEOPLE = 25
 _HALF_WHITENING_PEOPLE = 20
 _WHITENING = 1.0
+_MOST_CHANGE = 1.5
 # Two people who are both unlike the whole cohort would otherwise seem alike for that alone.
 _MOST_GAIN = 0.3
 _CLOSEST = 1e-4
@@ -44,7 +45,7 @@ class Cohort:
 
     @classmethod
     def of(cls, ids: Sequence[bytes], directions: Vectors, days: Sequence[Vectors]) -> Cohort:
-        """From everyone's reference, and the rows of each day of those who have several."""
+        """From everyone's reference, and the rows of each template of those who have several."""
         cohort = cls(tuple(ids), directions, _whitening(days))
         return dataclasses.replace(cohort, vectors=cohort.placed(directions))
 
@@ -102,11 +103,13 @@ def blended(cohort: Cohort, scores: Vectors, ratios: Vectors) -> Vectors:
 
 def _whitening(days: Sequence[Vectors]) -> Vectors | None:
     """The inverse root of the identity plus the covariance of change between days."""
-    changes = [each - each.mean(axis=0) for each in days]
-    # Each person counts the same, so that nobody's days can bend the site's scores alone.
-    changes = [each / size for each in changes if (size := np.linalg.norm(each)) > _CLOSEST]
-    if not changes:
+    changes = [(each - each.mean(axis=0)) / np.sqrt(len(each) - 1) for each in days]
+    sizes = np.array([np.linalg.norm(each) for each in changes])
+    if not sizes.any():
         return None
+    # Nobody's days, which an intruder may have taught, can bend the site's scores alone.
+    usual = np.sqrt(np.mean(sizes**2))
+    changes = [each / max(usual, size / _MOST_CHANGE) for each, size in zip(changes, sizes, strict=True)]
     stacked = np.concatenate(changes).astype(np.float64)
     strength = _WHITENING * stacked.shape[1] / (len(changes) + _HALF_WHITENING_PEOPLE)
     variances, axes = np.linalg.eigh(stacked.T @ stacked)

@@ -10,7 +10,9 @@ from authcore.recognition.scorer import Scorer
 
 MAX_DAYS = 8
 MAX_AGE_S = 365 * 86400.0
-_DRIFT_FMR = 0.05
+# Half of the strangers who get in by chance teach nothing, and fewer at a lax site.
+_CONFIDENCE, _LOOSEST_FMR = 0.5, 0.001
+_DRIFT_FMR = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,7 @@ class LearnedDay:
 
 def teaches(score: float, scorer: Scorer, fmr: float) -> bool:
     """Whether an accept with this score is confident enough to learn from."""
-    return score >= scorer.threshold(fmr)
+    return score >= scorer.threshold(_CONFIDENCE * min(fmr, _LOOSEST_FMR))
 
 
 def kept(days: Sequence[LearnedDay], now: float) -> list[LearnedDay]:
@@ -41,11 +43,15 @@ def admissible(
 ) -> bool:
     """Whether `new` resembles the supervised templates alone, whatever was learned since."""
     score = recognizer.compare(new, recognizer.combine(supervised)[None])[0]
-    return bool(score >= scorer.calibration.threshold(max(fmr, _DRIFT_FMR)))
+    return bool(score >= scorer.threshold(max(fmr, _DRIFT_FMR)))
 
 
 def reference(
     recognizer: Recognizer, supervised: Sequence[Embedding], learned: Sequence[Embedding]
 ) -> Embedding:
-    """One reference from both kinds of template."""
-    return recognizer.combine([*learned, *supervised])
+    """One reference, of which the supervised templates make up at least half.
+
+    A single learned day is a third of it, so someone who gets in once cannot take it over.
+    """
+    anchor = recognizer.combine(supervised)
+    return recognizer.combine([*learned, *[anchor] * max(len(learned), 2)]) if learned else anchor

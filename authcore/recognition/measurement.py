@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from authcore.recognition import learning
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.cohort import MIN_PEOPLE, Cohort, CohortView, blended
 from authcore.recognition.recognizer import Embedding, Recognizer
@@ -25,12 +26,25 @@ _ONE_PERSON_DEVIATES = 4.0
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """An enrolled person: their reference, a probe at each look, and an embedding for each day."""
+    """An enrolled person: their reference, a probe at each look, and each template's embedding."""
 
     id: bytes
     reference: Embedding
     looks: Sequence[Embedding]
-    days: Sequence[Embedding] = ()
+    templates: Sequence[Embedding] = ()
+
+    @classmethod
+    def of(
+        cls,
+        recognizer: Recognizer,
+        id: bytes,
+        supervised: Sequence[Embedding],
+        learned: Sequence[Embedding],
+        looks: Sequence[Embedding],
+    ) -> Member:
+        """With the reference that a verification would use."""
+        reference = learning.reference(recognizer, supervised, learned)
+        return cls(id, reference, looks, [*supervised, *learned])
 
 
 @dataclass(frozen=True)
@@ -128,7 +142,8 @@ def _with_cohort(
     ids = [member.id for member in members]
     directions = recognizer.directions(np.stack([member.reference for member in members]))
     rows = np.flatnonzero(distinct)
-    days = [recognizer.directions(np.stack(members[r].days)) for r in rows if members[r].days[1:]]
+    several = [members[row].templates for row in rows if len(members[row].templates) > 1]
+    days = [recognizer.directions(np.stack(templates)) for templates in several]
     cohort = Cohort.of([ids[row] for row in rows], directions[rows], days)
     view = CohortView(cohort, directions, ids)
     ratios = np.array(

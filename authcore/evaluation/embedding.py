@@ -1,0 +1,124 @@
+"""A manifest's recordings, enrolled as `enroll` does and looked at as `verify` does."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from authcore.errors import Retry
+from authcore.evaluation.cores import on_every_core
+from authcore.evaluation.manifest import Manifest, Row
+from authcore.recognition.calibration import Calibration
+from authcore.recognition.looks import Recording, observe
+from authcore.recognition.one_heart import enrolment_samples
+from authcore.recognition.recognizer import Embedding, Recognizer
+from authcore.signal import Signal
+
+T = TypeVar("T")
+Progress = Callable[[int, int], None]
+
+
+@dataclass(frozen=True, eq=False)
+class EnrolledRecording:
+    """Its embedding, what each look at it would have given, and the steps' notes as JSON."""
+
+    embedding: Embedding
+    stand_ins: Sequence[Embedding]
+    notes: str
+
+
+@dataclass(frozen=True, eq=False)
+class ProbeLooks:
+    """The usable looks at a probe, and when each ended. The last of all ended at `last_s`."""
+
+    embeddings: Sequence[Embedding]
+    seconds: Sequence[float]
+    last_s: float
+
+
+@dataclass(frozen=True, eq=False)
+class EmbeddedManifest:
+    """All the signal processing of an evaluation. A row that could not be enrolled is missing.
+
+    A probe has its looks under None, or else, if a step consults the claimed person's notes, under
+    each of those.
+    """
+
+    manifest: Manifest
+    enrolled: Mapping[Row, EnrolledRecording]
+    looks: Mapping[Row, Mapping[str | None, ProbeLooks]]
+
+    def templates(self, rows: Sequence[Row]) -> list[EnrolledRecording]:
+        """Those of the rows that were enrolled."""
+        return [self.enrolled[row] for row in rows if row in self.enrolled]
+
+
+def embed_manifest(
+    manifest: Manifest,
+    recognizer: Recognizer,
+    read: Callable[[Path], Signal],
+    calibration: Calibration | None,
+    *,
+    seconds: float | None = None,
+    progress: Progress = lambda *_: None,
+) -> EmbeddedManifest:
+    """Work through every recording. `progress` is told how many are done, and of how many."""
+    total = len(manifest.enrolments) + len(manifest.probes)
+
+    def over(rows: Sequence[Row], work: Callable[[Signal], T], done: int) -> Iterator[tuple[Row, T]]:
+        results = on_every_core(lambda row: work(read(row.path)), rows)
+        for count, pair in enumerate(zip(rows, results, strict=True), done + 1):
+            progress(count, total)
+            yield pair
+
+    def enrol(signal: Signal) -> EnrolledRecording | None:
+        try:
+            (sample,) = enrolment_samples(recognizer, [signal], calibration)
+            stand_ins = recognizer.stand_ins(sample.features)
+        except Retry:
+            return None
+        return EnrolledRecording(sample.embedding, stand_ins, json.dumps(dict(sample.signal.notes)))
+
+    enrolled = {row: found for row, found in over(manifest.enrolments, enrol, 0) if found}
+    notes = {each.notes for each in enrolled.values()}
+
+    def look_at(signal: Signal) -> dict[str | None, ProbeLooks]:
+        shared = _looks(recognizer, signal, seconds, blank := _Unread())
+        if not (blank.consulted and notes):
+            return {None: shared}
+        return {each: _looks(recognizer, signal, seconds, json.loads(each)) for each in notes}
+
+    looks = dict(over(manifest.probes, look_at, len(manifest.enrolments)))
+    return EmbeddedManifest(manifest, enrolled, looks)
+
+
+def _looks(
+    recognizer: Recognizer, signal: Signal, seconds: float | None, prior: Mapping[str, Any]
+) -> ProbeLooks:
+    seen = list(observe(recognizer, Recording(signal), seconds, prior))
+    return ProbeLooks(
+        [each.sample.embedding for each in seen if each.sample],
+        [each.end for each in seen if each.sample],
+        seen[-1].end if seen else 0.0,
+    )
+
+
+class _Unread(Mapping[str, Any]):
+    """An empty prior that notices being consulted."""
+
+    consulted = False
+
+    def __getitem__(self, key: str) -> Any:
+        self.consulted = True
+        raise KeyError(key)
+
+    def __iter__(self) -> Iterator[str]:
+        self.consulted = True
+        return iter(())
+
+    def __len__(self) -> int:
+        self.consulted = True
+        return 0

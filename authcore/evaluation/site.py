@@ -1,0 +1,100 @@
+"""A manifest's enrolled people as one site, with the scores and thresholds that it would have."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from authcore.evaluation.embedding import EmbeddedManifest, ProbeLooks
+from authcore.evaluation.manifest import Row
+from authcore.recognition.calibration import Calibration
+from authcore.recognition.measurement import Comparison, Member, measure
+from authcore.recognition.recognizer import Embedding, Recognizer
+from authcore.recognition.scorer import Scorer
+from authcore.signal import FloatArray
+
+
+def id_of(person: str) -> bytes:
+    """As random as a store's ids, so that a large site is measured on a fair sample."""
+    return hashlib.sha256(person.encode()).digest()[:16]
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """Attempts' scores, and how much signal each took. A score is NaN if nothing was compared.
+
+    `best` is the highest over the looks until a clear mismatch, and `unstopped` over them all.
+    """
+
+    best: FloatArray
+    unstopped: FloatArray
+    seconds: FloatArray
+
+
+def outcomes(scores: FloatArray, looks: ProbeLooks, threshold: float, hopeless: float) -> Outcomes:
+    """What a door makes of `scores`, which are shaped (looks, references)."""
+    so_far = np.maximum.accumulate(scores)
+    lost = so_far[0] < hopeless  # The best so far never falls, so only the first look can be.
+    matched = np.append(looks.seconds, looks.last_s)[(so_far < threshold).sum(axis=0)]
+    return Outcomes(
+        np.where(lost, so_far[0], so_far[-1]), so_far[-1], np.where(lost, looks.seconds[0], matched)
+    )
+
+
+class ManifestSite:
+    """The site as it stands once each person has `learned` those days.
+
+    Without a calibration it has the matcher's own scores, and no attempt ends early. With
+    `measures` off, it keeps to the calibration.
+    """
+
+    def __init__(
+        self,
+        embedded: EmbeddedManifest,
+        recognizer: Recognizer,
+        calibration: Calibration | None,
+        learned: Mapping[str, Sequence[Embedding]] | None = None,
+        *,
+        measures: bool = True,
+    ) -> None:
+        self._embedded, self._width = embedded, len(embedded.manifest.references)
+        members: dict[int, Member] = {}
+        self._notes: dict[str | None, list[int]] = {}
+        for column, rows in enumerate(embedded.manifest.references):
+            if templates := embedded.templates(rows):
+                members[column] = Member.of(
+                    recognizer,
+                    id_of(rows[0].person),
+                    [template.embedding for template in templates],
+                    (learned or {}).get(rows[0].person, ()),
+                    templates[-1].stand_ins,
+                )
+                for notes in (None, templates[-1].notes):
+                    self._notes.setdefault(notes, []).append(len(members) - 1)
+        self._columns = np.array(list(members), dtype=np.intp)
+        self.scorer = Scorer(recognizer, calibration) if calibration else None
+        if calibration and measures:
+            firsts = {member.id: member for member in reversed(members.values())}
+            measured = measure(recognizer, calibration, list(firsts.values()))
+            self.scorer = measured.scorer(recognizer, calibration)
+        self._comparison = None
+        if members:
+            references = np.stack([member.reference for member in members.values()])
+            cohort, ids = self.scorer and self.scorer.cohort, [m.id for m in members.values()]
+            self._comparison = Comparison(recognizer, cohort or None, references, ids)
+
+    def attempts(self, probe: Row, fmr: float) -> Outcomes:
+        """That probe against every reference. To all but its own person's, it is a stranger."""
+        found = np.full((3, self._width), np.nan)
+        limits = (np.inf, -np.inf)
+        if self.scorer:
+            limits = self.scorer.threshold(fmr), self.scorer.hopeless(fmr)
+        for notes, looks in self._embedded.looks[probe].items():
+            if looks.embeddings and self._comparison and (rows := self._notes.get(notes)):
+                scores = self._comparison.scores(looks.embeddings, id_of(probe.person))[:, rows]
+                each = outcomes(scores, looks, *limits)
+                found[:, self._columns[rows]] = each.best, each.unstopped, each.seconds
+        return Outcomes(*found)

@@ -1,91 +1,75 @@
-"""Fitting the threshold to a site's own sensor and people."""
+"""Fitting the calibration to a site's own sensor and people, at an operator's request."""
 
 from __future__ import annotations
 
+import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from authcore.access.context import CALIBRATIONS, SiteContext
-from authcore.access.gallery import PersonReference
-from authcore.errors import InputError, Refused
+from authcore.access.context import SiteContext
+from authcore.access.measurements import Members
+from authcore.access.scoring import CALIBRATIONS, SiteScoring, ThresholdReport, calibration_of
+from authcore.errors import InputError
+from authcore.evaluation.trials import Trials
 from authcore.recognition.calibration import Calibration, builtin_calibration
-from authcore.recognition.profile import Profile
+from authcore.recognition.inheritance import earlier_digest, shipped_for_matcher
+from authcore.recognition.measurement import against_each_other
 from authcore.recognition.recognizer import Recognizer
+from authcore.recognition.scorer import Scorer
 from authcore.store import people
-from authcore.store.records import REFERENCES
+from authcore.store.joint import JointKey
 
 _MOST_PEOPLE = 2000  # Four million comparisons: enough for the strictest rate on offer.
 _RATES = np.logspace(-0.5, -14, 271).tolist()  # Down to the strictest search of a large site.
 
 
-def from_store(
-    context: SiteContext,
-    recognizer: Recognizer,
-    progress: Callable[[int, int], None] = lambda *_: None,
-) -> tuple[Calibration, float]:
-    """Try each person's latest template, cut to each look, against everyone else.
-
-    It gives the fit, and the highest score.
-    """
-    references, probes = [], []
-    with context.store.transaction("read") as tx:
-        # Ids are random, so the first few are a fair sample.
-        ids = sorted(REFERENCES.holders(tx, recognizer.profile.modality))[:_MOST_PEOPLE]
-        for done, account in enumerate(filter(None, (people.by_id(tx, id) for id in ids))):
-            progress(done, len(ids))
-            try:
-                enrolled = PersonReference.load(tx, account, recognizer)
-            except Refused:
-                continue
-            references.append(enrolled.reference)
-            probes.append(recognizer.stand_ins(enrolled.templates[-1].features))
-    scores: list[float] = []
-    matrix = np.array(references)
-    for row, looks in enumerate(probes):
-        best = np.max([recognizer.compare(look, matrix) for look in looks], axis=0)
-        scores += np.delete(best, row).tolist()
-    fitted = Calibration.fit(
-        scores, profile=recognizer.profile, source="the store", people=len(probes)
-    )
-    return fitted, max(scores)
-
-
 @dataclass(frozen=True)
 class Proposal:
-    """A calibration that could replace the `current` one, judged at the site's rate `fmr`.
+    """A calibration that could replace that of the `current` scorer, judged at the rate `fmr`.
 
-    `highest` is the best impostor score in its data.
+    `highest` is the best impostor score in its data. Without one, it is the calibration that ships.
     """
 
-    profile: Profile
     new: Calibration
-    current: Calibration | None
+    current: Scorer | None
     fmr: float
-    highest: float
+    highest: float | None = None
 
-    @classmethod
-    def of(
-        cls,
-        context: SiteContext,
-        profile: Profile,
-        new: Calibration | None = None,
-        highest: float = np.inf,
-    ) -> Proposal:
-        """For `new`, or without it for going back to the calibration that ships."""
-        if (new := new or builtin_calibration(profile)) is None:
-            raise InputError(
-                f"No calibration ships for {profile.path}, so there is none to go back to."
-            )
-        with context.store.transaction("read") as tx:
-            current = context.calibration(tx, profile)
-        return cls(profile, new, current, context.site.policy.fmr, highest)
+    @property
+    def before(self) -> float | None:
+        """The threshold in force."""
+        return self.current.threshold(self.fmr) if self.current else None
+
+    @property
+    def proposed(self) -> float:
+        """The threshold that it asks for."""
+        if self.current and self.highest is None:
+            return dataclasses.replace(self.current, calibration=self.new).threshold(self.fmr)
+        return self.new.threshold(self.fmr)
+
+    @property
+    def people_needed(self) -> int:
+        """However often a few people are compared, it takes this many to meet a rare look-alike."""
+        return math.ceil(0.5 + math.sqrt(0.25 + 1 / self.fmr))
 
     @property
     def too_small(self) -> bool:
         """Whether its data cannot show the site's rate."""
-        return self.new.extrapolates(self.fmr)
+        few = self.new.extrapolates(self.fmr) or self.new.people < self.people_needed
+        return few and self.highest is not None
+
+    @property
+    def loosens(self) -> bool:
+        """Whether it would let more through at the site's rate."""
+        return self.before is not None and self.proposed < self.before
+
+    @property
+    def refused(self) -> bool:
+        """Too little data never lowers a threshold, whoever confirms it."""
+        return self.too_small and self.loosens
 
     @property
     def inconclusive(self) -> bool:
@@ -94,32 +78,93 @@ class Proposal:
         From a few people that is a guess, and often one that lets none of them in. It is evidence
         only if one of their scores passes the current threshold.
         """
-        if self.current is None or not self.too_small:
+        if self.before is None or self.highest is None or not self.new.extrapolates(self.fmr):
             return False
-        return self.highest < self.current.threshold(self.fmr) < self.new.threshold(self.fmr)
+        return self.highest < self.before < self.proposed
 
-    @property
-    def loosens(self) -> bool:
-        """Whether it would let more through at the site's rate."""
-        return self.current is not None and self.new.threshold(self.fmr) < self.current.threshold(
-            self.fmr
-        )
-
-    def apply(self, context: SiteContext, *, confirmed: bool) -> Calibration:
-        """Make it the site's. Unless `confirmed`, no threshold goes down, or up on a guess."""
+    def outcome(self, *, confirmed: bool) -> Calibration | None:
+        """What to store, if anything. Unless `confirmed`, nothing goes down, or up on a guess."""
         new, current = self.new, self.current
-        if current and not confirmed:
-            if self.too_small and (self.inconclusive or self.loosens):
-                return current
+        if self.refused or (not confirmed and (self.inconclusive or self.loosens)):
+            return None
+        if current is None or self.highest is None or (confirmed and not self.too_small):
+            return new
+        if not confirmed:
             new = new.barring_only(self.highest, self.fmr)
-            lower = any(new.threshold(rate) < current.threshold(rate) for rate in _RATES)
-            new = new.no_looser_than(current) if lower else new
-        with context.store.transaction("exclusive") as tx:
-            id = self.profile.digest.encode()
-            if new == builtin_calibration(self.profile):
-                CALIBRATIONS.delete(tx, id)
+        lower = any(new.threshold(rate) < current.threshold(rate) for rate in _RATES)
+        return new.no_looser_than(current.thresholds) if lower else new
+
+
+class CalibrationAdmin:
+    """One profile's calibration at one site."""
+
+    def __init__(self, context: SiteContext, recognizer: Recognizer, scoring: SiteScoring) -> None:
+        self._context = context
+        self._recognizer = recognizer
+        self._profile = recognizer.profile
+        self._scoring = scoring
+
+    def in_force(self) -> Calibration | None:
+        """The site's own, or else the one that ships."""
+        with self._context.store.transaction("read") as tx:
+            return calibration_of(tx, self._profile)
+
+    def report(self) -> ThresholdReport | None:
+        """The threshold, the evidence for it, and who is easily mistaken for whom."""
+        return self._scoring.report()
+
+    def from_trials(self, trials: Trials) -> Proposal:
+        """Fitted to a manifest's trials."""
+        fitted = trials.calibration(self._profile)
+        return self.proposal(fitted, float(np.nanmax(trials.unstopped[trials.impostor])))
+
+    def from_store(self, progress: Callable[[int, int], None] = lambda *_: None) -> Proposal:
+        """Fitted to each person's latest template, cut to each look, against everyone else."""
+        members, scores = [], np.empty(0)
+        with self._context.store.transaction("read") as tx:
+            enrolments = JointKey.of_first(tx, self._profile.modality, _MOST_PEOPLE).enrolments
+            for member in Members(self._recognizer).read(tx, enrolments, {}, 0):
+                members.append(member)
+                progress(len(members), len(enrolments))
+        if members:
+            best = against_each_other(self._recognizer, members).max(axis=1)
+            scores = best[~np.eye(len(members), dtype=bool)]
+        fitted = Calibration.fit(scores, profile=self._profile, source="the store", people=len(members))
+        return self.proposal(fitted, float(scores.max()))
+
+    def shipped(self) -> Proposal:
+        """Going back to the calibration that ships."""
+        if (shipped := builtin_calibration(self._profile)) is None:
+            raise InputError(
+                f"No calibration ships for {self._profile.path}, so there is none to go back to."
+            )
+        return self.proposal(shipped)
+
+    def proposal(self, new: Calibration, highest: float | None = None) -> Proposal:
+        """`new`, beside what is in force."""
+        with self._context.store.transaction("read") as tx:
+            current, fmr = self._scoring.current(tx), self._context.policy(tx).fmr
+        return Proposal(new, current, fmr, highest)
+
+    def apply(self, proposal: Proposal, *, confirmed: bool) -> float:
+        """Make its outcome the site's, and give the threshold that is then in force."""
+        if new := proposal.outcome(confirmed=confirmed):
+            usual = shipped_for_matcher(self._profile)
+            if proposal.too_small and not proposal.current and usual and usual.doubt:
+                new = new.no_looser_than(usual.raised(usual.doubt))
+            self._store(new, proposal)
+        report = self.report()
+        return report.threshold if report else proposal.proposed
+
+    def _store(self, new: Calibration, proposal: Proposal) -> None:
+        profile, fmr = self._profile, proposal.fmr
+        with self._context.store.transaction("exclusive") as tx:
+            if proposal.highest is None:
+                for digest in filter(None, (profile.digest, earlier_digest(profile))):
+                    CALIBRATIONS.delete(tx, digest.encode())
             else:
-                CALIBRATIONS.put(tx, id, new)
-            reason = f"threshold {new.threshold(self.fmr):.3f} at FMR {self.fmr:g}"
-            context.log(tx, "calibrate", f"{self.profile.modality}: {reason}")
-        return new
+                CALIBRATIONS.put(tx, profile.digest.encode(), new)
+            people.next_revision(tx)  # So that running doors take it up.
+            reason = f"threshold {new.threshold(fmr):.3f} at FMR {fmr:g}"
+            self._context.log(tx, "calibrate", f"{profile.modality}: {reason}")
+        self._scoring.renew()

@@ -113,7 +113,7 @@ def _inherited(
         return earlier.made_for(profile)
     if earlier and _unchanged(profile.matcher):
         base, excess = earlier, 0.0
-    elif then and (today := shipped or _shipped_for(profile.matcher, profile.modality)):
+    elif then and (today := shipped or shipped_for_matcher(profile)):
         # A site that had found its sensor harder than the shipped one stays that much stricter.
         excess = (earlier.threshold(_FMR) - then.threshold) / then.slope if earlier else 0.0
         base = today
@@ -123,9 +123,12 @@ def _inherited(
     return msgspec.structs.replace(guess, inherited=True)
 
 
-def _shipped_for(matcher: Step, modality: str) -> Calibration | None:
-    """The calibration of that matcher behind the built-in steps."""
-    if modality not in builtin_profiles():
+def shipped_for_matcher(profile: Profile) -> Calibration | None:
+    """The calibration that ships for this profile's matcher, behind the built-in steps."""
+    matcher = profile.matcher
+    if not (matcher and matcher.name in _release().plugins and profile.modality in builtin_profiles()):
         return None
-    plain = Step(matcher.name, matcher.kind, type(matcher.plugin)())
-    return builtin_calibration(dataclasses.replace(load_profile(modality), matcher=plain))
+    usual = Step(matcher.name, matcher.kind, type(matcher.plugin)())
+    if usual.weights != matcher.weights:
+        return None
+    return builtin_calibration(dataclasses.replace(load_profile(profile.modality), matcher=usual))

@@ -45,12 +45,13 @@ class Scorer:
         return scores
 
     @functools.cached_property
-    def _thresholds(self) -> Calibration:
+    def thresholds(self) -> Calibration:
+        """The calibration, as the site's evidence has moved it."""
         return site_thresholds(self.calibration, self.evidence)
 
     def threshold(self, fmr: float) -> float:
         """The score that a share `fmr` of strangers' attempts reach."""
-        return self._thresholds.threshold(fmr)
+        return self.thresholds.threshold(fmr)
 
     def extrapolates(self, fmr: float) -> bool:
         """Whether `fmr` is smaller than either the calibration or the site could measure."""

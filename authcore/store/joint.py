@@ -1,0 +1,48 @@
+"""A key that several people hold together, for what is derived from them all."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from authcore.store.records import LEARNED, REFERENCES
+from authcore.store.sealing import Sealer, Tampered, keyed_hash
+from authcore.store.transaction import Transaction
+
+# Hiding `kind` from its index keeps to the primary key, which is in this order already.
+_FIRST = (
+    "SELECT records.person, number, person_keys.sealed FROM records JOIN person_keys USING (person) "
+    "WHERE kind || '' = ? AND modality = ? ORDER BY records.person LIMIT ?"
+)
+_LEARNED = (
+    "SELECT person, count(*), max(number) FROM records "
+    "WHERE kind || '' = ? AND modality = ? AND person <= ? GROUP BY person"
+)
+
+
+@dataclass(frozen=True)
+class JointKey:
+    """Made from the keys of the first few people who are enrolled, and their `enrolments`' numbers.
+
+    Ids are random, so those people are a fair sample. Once one of them is removed, nobody can make
+    this key again, and nothing that it sealed can be opened.
+    """
+
+    enrolments: dict[bytes, int]
+    sealer: Sealer
+
+    @classmethod
+    def of_first(cls, tx: Transaction, modality: str, count: int) -> JointKey:
+        """Someone whose key is damaged is passed over."""
+        enrolments, keys = {}, []
+        for person, number, wrapped in tx.connection.rows(_FIRST, REFERENCES.kind, modality, count):
+            try:
+                keys += [tx.keys.unwrap(person, wrapped), number]
+            except Tampered:
+                continue
+            enrolments[person] = number
+        return cls(enrolments, Sealer(keyed_hash(tx.keys.ring.site, "joint", *keys), tx.keys.store))
+
+    def learned(self, tx: Transaction, modality: str) -> dict[bytes, tuple[int, int]]:
+        """For each of them who has learned days, how many, and the number of the latest."""
+        rows = tx.connection.rows(_LEARNED, LEARNED.kind, modality, max(self.enrolments, default=b""))
+        return {person: (count, latest) for person, count, latest in rows}

@@ -1,28 +1,41 @@
 """Recognition error rates, beside NeuroKit2 and BioSPPy: python benchmarks/ecg_accuracy.py"""
 
+import contextlib
 import dataclasses
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import neurokit2
 import numpy as np
 from biosppy.signals import ecg as biosppy_ecg
-from ecg_trials import EcgId, all_pairs, cinc, mitdb_parts, read, resampled, share, threshold
+from ecg_trials import (
+    FMR,
+    EcgId,
+    all_pairs,
+    as_site,
+    cinc,
+    embedded,
+    mitdb_parts,
+    read,
+    resampled,
+    share,
+    shipped,
+)
 from running import table
 from scipy.signal import butter, sosfilt
 
 import authcore
 from authcore import Signal
+from authcore.evaluation.manifest import Row
 from authcore.evaluation.rates import Curve, summarize
-from authcore.evaluation.trials import run_trials
-from authcore.recognition.calibration import builtin_calibration
+from authcore.evaluation.trials import Trials
 from authcore.recognition.profile import Profile, configure
 from authcore.recognition.recognizer import Recognizer
+from authcore.recognition.scorer import Scorer
 from authcore.registry import builtin_registry
 from authcore.signal import FloatArray
 
 Rows = Iterator[list[str | float]]
-FMR = 1e-3
 
 
 def neurokit_beat(signal: Signal) -> FloatArray:
@@ -44,40 +57,66 @@ def with_matcher(name: str) -> Profile:
     return dataclasses.replace(authcore.load_profile("ecg"), matcher=matcher)
 
 
-def against_peers(ecgid: EcgId) -> Rows:
-    scores = {
-        name: all_pairs(with_matcher(name), ecgid.signals, ecgid.signals)
-        for name in ("ecg_embedding", "ecg_linear", "ecg_correlation")
-    }
-    for name, beat_of in (("NeuroKit2", neurokit_beat), ("BioSPPy", biosppy_beat)):
-        scores[f"{name}, median beat"] = np.corrcoef([beat_of(s) for s in ecgid.signals])
-    for name, found in scores.items():
-        at = ecgid.own_threshold(found, FMR)
+def at_the_threshold(profile: Profile) -> Rows:
+    fingers, two = (embedded("heartprint", profile, enroll_sessions=n) for n in (None, 2))
+    for name, recordings, learn in (
+        ("Heartprint", fingers, False),
+        ("Heartprint, `--learn`", fingers, True),
+        ("Heartprint, `--enroll-sessions 2`", two, False),
+        ("PTB-XL", embedded("ptbxl", profile), False),
+        ("ECG-ID", embedded("ecgid", profile), False),
+        ("ECG-ID, `--all-pairs`", embedded("ecgid", profile, all_pairs=True), False),
+    ):
+        trials = as_site(recordings, profile, learn=learn)
+        report = summarize(trials)
+        days, (low, high) = report["cross_session"], report["cross_session"]["fnmr_ci"]
+        passed = [
+            int((each[trials.genuine] >= trials.threshold).sum())
+            for each in (trials.unstopped, trials.best)
+        ]
         yield [
             name,
-            *ecgid.eers(found, ecgid.in_manifest),
-            *ecgid.eers(found),
-            *ecgid.fnmrs(found, at),
+            days["trials"],
+            f"{report['fmr']:.3%}",
+            days["eer"],
+            f"{days['fnmr']:.1%} ({low:.0%} to {high:.0%})",
+            days["fnmr_step_up"],
+            f"{days['median_seconds']:g} s, {report['impostor_median_seconds']:g} s",
+            f"{passed[0] - passed[1]} of {passed[0]}",
         ]
 
 
-def at_shipped_thresholds(ecgid: EcgId) -> Rows:
-    for name in ("ecg_embedding", "ecg_linear", "ecg_correlation"):
-        profile = with_matcher(name)
-        trials = run_trials(ecgid.manifest, Recognizer(profile), read, builtin_calibration(profile))
-        impostor = all_pairs(profile, ecgid.signals, ecgid.signals)[ecgid.impostor]
-        for fmr in (FMR, FMR / 10):
-            at = threshold(profile, fmr)
-            report = summarize(trials, at)
-            kinds = report["same_session"], report["cross_session"]
-            yield [
-                name,
-                f"{fmr:.2%}",
-                f"{report['fmr']:.3%}",
-                f"{share(impostor, at):.3%}",
-                *(kind["fnmr"] for kind in kinds),
-                ", ".join(f"{kind['median_seconds']} s" for kind in kinds),
-            ]
+def peer_trials(beat_of: Callable[[Signal], FloatArray], like: Trials) -> Trials:
+    """A peer's median beats of whole recordings, compared by correlation."""
+
+    def beats(rows: Sequence[Row]) -> dict[int, FloatArray]:
+        found = {}
+        for at, row in enumerate(rows):
+            with contextlib.suppress(ValueError, IndexError):  # It found too few beats.
+                if (beat := beat_of(read(row.path))).ndim == 1:
+                    found[at] = beat
+        return found
+
+    enrolled, probes = beats(like.manifest.enrolments), beats(like.manifest.probes)
+    scores = np.full(like.best.shape, np.nan)
+    correlations = np.corrcoef([*probes.values(), *enrolled.values()])
+    scores[np.ix_([*probes], [*enrolled])] = correlations[: len(probes), len(probes) :]
+    return dataclasses.replace(like, best=scores, unstopped=scores)
+
+
+def against_peers(name: str) -> Rows:
+    sides = {}
+    for matcher in ("ecg_embedding", "ecg_linear", "ecg_correlation"):
+        profile = with_matcher(matcher)
+        sides[f"`{matcher}`"] = ours = as_site(embedded(name, profile), profile)
+    for peer, beat_of in (("NeuroKit2", neurokit_beat), ("BioSPPy", biosppy_beat)):
+        sides[peer] = peer_trials(beat_of, ours)
+    for side, trials in sides.items():
+        impostor = trials.best[trials.impostor]
+        exact = float(np.quantile(np.nan_to_num(impostor, nan=-9), 1 - FMR))
+        days = summarize(dataclasses.replace(trials, threshold=exact))["cross_session"]
+        in_force = f"{share(impostor, trials.threshold):.3%}" if "`" in side else ""
+        yield [side, days["eer"], days["fnmr"], days["rank1"], in_force]
 
 
 def other_sensors(ecgid: EcgId, profile: Profile) -> Rows:
@@ -89,16 +128,15 @@ def other_sensors(ecgid: EcgId, profile: Profile) -> Rows:
 
     variants = {
         "as recorded, 500 Hz": ecgid.signals,
-        **{f"{hz} Hz": [resampled(s, hz) for s in ecgid.signals] for hz in (125, 130, 512.5, 1000)},
+        **{f"{hz} Hz": [resampled(s, hz) for s in ecgid.signals] for hz in (125, 1000)},
         "10-bit converter counts": changed(lambda x, _: np.rint(512 + 150 * x)),
         "electrodes swapped": changed(lambda x, _: -x),
         "1 mV of hum at 50.1 Hz": changed(lambda x, t: x + np.sin(2 * np.pi * 50.1 * t)),
-        "1 mV of hum at 59.9 Hz": changed(lambda x, t: x + np.sin(2 * np.pi * 59.9 * t)),
         "analogue 0.5 to 40 Hz band-pass": changed(
             lambda x, _: sosfilt(butter(2, (0.5, 40), "band", fs=500, output="sos"), x - x[0])
         ),
     }
-    at = threshold(profile, FMR)
+    at = Scorer(Recognizer(profile), shipped(profile)).threshold(FMR)
     for name, probes in variants.items():
         scores = all_pairs(profile, ecgid.signals, probes)
         fmr = f"{share(scores[ecgid.impostor], at):.3%}"
@@ -115,7 +153,7 @@ def other_people(profile: Profile) -> Rows:
         "held-out CinC 2017, one half against the other": (halves, np.arange(len(long)), False),
         "MIT-BIH, parts at least 200 s apart": ((flat, flat), record, True),
     }
-    at = threshold(profile, FMR)
+    at = Scorer(Recognizer(profile), shipped(profile)).threshold(FMR)
     for name, (signals, person, shared) in trials.items():
         scores = all_pairs(profile, *signals)
         if shared:
@@ -128,13 +166,21 @@ def other_people(profile: Profile) -> Rows:
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    ecgid, profile = EcgId(), authcore.load_profile("ecg")
-    eers, fnmrs = ["EER same day", "other days"], ["FNMR same day", "other days"]
-    at_fmr = ["all pairs: FNMR at FMR 0.1%, same day", "other days"]
-    table(["ECG-ID", *eers, f"all pairs: {eers[0]}", eers[1], *at_fmr], against_peers(ecgid))
-    header = ["shipped threshold", "FMR asked", "observed", "over all pairs", *fnmrs, "median time"]
-    table(header, at_shipped_thresholds(ecgid))
-    table(["probe, all pairs", *eers, *fnmrs, "FMR"], other_sensors(ecgid, profile))
+    profile = authcore.load_profile("ecg")
+    header = ["other days", "trials", "FMR", "EER", "FNMR", "with the PIN", "median accept, reject"]
+    table([*header, "accepts lost by stopping"], at_the_threshold(profile))
+    for name in ("heartprint", "ecgid"):
+        header = [name, "EER", "FNMR at a true 0.1%", "rank-1", "FMR at the threshold in force"]
+        table(header, against_peers(name))
+    header = [
+        "probe, all pairs",
+        "EER same day",
+        "other days",
+        "FNMR same day",
+        "other days",
+        "FMR",
+    ]
+    table(header, other_sensors(EcgId(), profile))
     table(["past the gate", "genuine trials", "EER", "FNMR", "FMR"], other_people(profile))
 
 

@@ -1,10 +1,12 @@
 """What the ECG benchmarks share: the recordings, and scoring all pairs of them."""
 
 import csv
+import dataclasses
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from running import data
@@ -13,13 +15,17 @@ from scipy.signal import resample_poly
 
 import authcore
 from authcore import Signal
+from authcore.evaluation.embedding import EmbeddedManifest, embed_manifest
 from authcore.evaluation.manifest import Manifest
 from authcore.evaluation.rates import Curve
-from authcore.recognition.calibration import builtin_calibration
+from authcore.evaluation.trials import Trials, site_trials
+from authcore.recognition.calibration import Calibration, builtin_calibration
 from authcore.recognition.looks import Recording, observe
 from authcore.recognition.profile import Profile
 from authcore.recognition.recognizer import Recognizer
 from authcore.signal import BoolArray, FloatArray
+
+FMR = 1e-3
 
 
 def read(path: Path) -> Signal:
@@ -55,11 +61,35 @@ def resampled(signal: Signal, rate_hz: float) -> Signal:
     return Signal(samples, rate_hz)
 
 
-def threshold(profile: Profile, fmr: float) -> float:
-    """The shipped threshold."""
+def shipped(profile: Profile) -> Calibration:
+    """The calibration that ships with it."""
     if (calibration := builtin_calibration(profile)) is None:
-        sys.exit("The profile has no calibration; run python training/calibrate_ecg.py.")
-    return calibration.threshold(fmr)
+        sys.exit("The profile has no calibration; run `make train`.")
+    return calibration
+
+
+def embedded(
+    name: str,
+    profile: Profile,
+    sensor: Callable[[Signal], Signal] = lambda signal: signal,
+    **options: Any,
+) -> EmbeddedManifest:
+    """A data set's manifest, with every recording put through `sensor`."""
+    manifest = Manifest.read(data() / name / "manifest.csv", **options)
+    return embed_manifest(
+        manifest, Recognizer(profile), lambda p: sensor(read(p)), shipped(profile)
+    )
+
+
+def as_site(
+    recordings: EmbeddedManifest, profile: Profile, only: Sequence[str] = (), *, learn: bool = False
+) -> Trials:
+    """What `evaluate` finds. Where `only` some people are enrolled, the others are strangers."""
+    if only:
+        enrolments = tuple(row for row in recordings.manifest.enrolments if row.person in only)
+        manifest = dataclasses.replace(recordings.manifest, enrolments=enrolments)
+        recordings = dataclasses.replace(recordings, manifest=manifest)
+    return site_trials(recordings, Recognizer(profile), shipped(profile), FMR, learn=learn)
 
 
 def all_pairs(
@@ -68,7 +98,7 @@ def all_pairs(
     """Each probe's best score over its looks against each enrolment. NaN is a retry."""
     recognizer = Recognizer(profile)
 
-    def embedded(signals: Iterable[Signal]) -> dict[int, FloatArray]:
+    def embeddings(signals: Iterable[Signal]) -> dict[int, FloatArray]:
         found = {}
         for index, signal in enumerate(signals):
             try:
@@ -77,7 +107,7 @@ def all_pairs(
                 continue
         return found  # type: ignore[return-value]
 
-    enrolled = embedded(enrolments)
+    enrolled = embeddings(enrolments)
     references = np.array(list(enrolled.values()), dtype=np.float32)
     scores = np.full((len(probes), len(enrolments)), np.nan)
     for row, probe in zip(scores, probes, strict=True):

@@ -86,7 +86,9 @@ class Members:
         self, tx: Transaction, enrolments: Mapping[bytes, int], learned: Learned, now: float
     ) -> Iterator[Member]:
         """Whoever is damaged, or of a matcher that stores other features, is passed over."""
-        self._embedded = {at: self._embedded[at] for at in enrolments.items() & self._embedded.keys()}
+        self._embedded = {
+            at: self._embedded[at] for at in enrolments.items() & self._embedded.keys()
+        }
         for id, number in enrolments.items():
             with contextlib.suppress(NotEnrolled, Tampered, PluginError, Retry):
                 yield self._member(tx, id, number, now if id in learned else None)

@@ -123,7 +123,13 @@ class SiteScoring:
         evidence, genuine = scorer.evidence, np.array(scorer.calibration.genuine)
         expected = float(np.mean(genuine < threshold)) if len(genuine) else None
         return ThresholdReport(
-            fmr, threshold, scorer.calibration, evidence.people, evidence.lowest_fmr, expected, tuple(alike)
+            fmr,
+            threshold,
+            scorer.calibration,
+            evidence.people,
+            evidence.lowest_fmr,
+            expected,
+            tuple(alike),
         )
 
     def _current(self, tx: Transaction) -> _State:

@@ -82,10 +82,15 @@ class Proposal:
             return False
         return self.highest < self.before < self.proposed
 
+    @property
+    def needs_confirming(self) -> bool:
+        """Whether only an operator's word would move the threshold."""
+        return not self.refused and (self.loosens or self.inconclusive)
+
     def outcome(self, *, confirmed: bool) -> Calibration | None:
         """What to store, if anything. Unless `confirmed`, nothing goes down, or up on a guess."""
         new, current = self.new, self.current
-        if self.refused or (not confirmed and (self.inconclusive or self.loosens)):
+        if self.refused or (self.needs_confirming and not confirmed):
             return None
         if current is None or self.highest is None or (confirmed and not self.too_small):
             return new
@@ -129,7 +134,9 @@ class CalibrationAdmin:
         if members:
             best = against_each_other(self._recognizer, members).max(axis=1)
             scores = best[~np.eye(len(members), dtype=bool)]
-        fitted = Calibration.fit(scores, profile=self._profile, source="the store", people=len(members))
+        fitted = Calibration.fit(
+            scores, profile=self._profile, source="the store", people=len(members)
+        )
         return self.proposal(fitted, float(scores.max()))
 
     def shipped(self) -> Proposal:

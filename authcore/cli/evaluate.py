@@ -2,15 +2,11 @@
 
 from __future__ import annotations
 
-import functools
-import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import click
-import numpy as np
 
-from authcore.admin.recalibration import Proposal, from_store
 from authcore.cli.context import (
     PATH,
     confirmed,
@@ -20,41 +16,53 @@ from authcore.cli.context import (
     refuse_to_overwrite,
     seconds_option,
     signal_options,
-    site_and_profile,
+    signal_options_with_profiles,
     yes_option,
 )
-from authcore.cli.display import percent, progress, report, save_figure, table, warn
+from authcore.cli.display import percent, progress, report, save_figure, warn
+from authcore.cli.error_rates import describe, side_by_side
 from authcore.errors import InputError, NoStore, StoreError
+from authcore.evaluation.evaluating import Evaluation, Experiment
 from authcore.evaluation.manifest import Manifest
-from authcore.evaluation.rates import CONFIDENCE, summarize
 from authcore.evaluation.scores import scores_csv
-from authcore.evaluation.trials import Trials, run_trials
 from authcore.files import writing_for_user
-from authcore.reading import read_with
-from authcore.recognition.calibration import Calibration, builtin_calibration, comparisons_needed
-from authcore.recognition.profile import Profile
-from authcore.recognition.recognizer import Recognizer
-from authcore.registry import Registry
+from authcore.recognition.calibration import comparisons_needed
+from authcore.recognition.inheritance import in_force
 from authcore.site.policy import MAX_FMR, MIN_FMR
 from authcore.text import counted
+
+if TYPE_CHECKING:
+    from authcore.admin.recalibration import Proposal
+    from authcore.engine import Engine
 
 
 @click.command()
 @click.argument("manifest", type=PATH)
+@click.option(
+    "--enroll-sessions",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Enrol each person's first N sessions, and try the later ones.",
+)
+@click.option("--all-pairs", is_flag=True, help="Try every recording against every other.")
+@click.option("--learn", is_flag=True, help="Play the sessions in order, and learn as a door does.")
 @click.option("--scores", type=PATH, metavar="CSV", help="Write every trial's score.")
 @click.option("--plot", type=PATH, metavar="PNG", help="Draw the DET curve and the scores.")
 @number_option(
     "--fmr", "RATE", "Such as 0.0001. Default: the site's.", type=click.FloatRange(MIN_FMR, MAX_FMR)
 )
-@signal_options
+@signal_options_with_profiles
 @seconds_option
 @json_option
 def evaluate(
     manifest: Path,
+    enroll_sessions: int | None,
+    all_pairs: bool,
+    learn: bool,
     scores: Path | None,
     plot: Path | None,
     fmr: float | None,
-    profile: str | None,
+    profile: tuple[str, ...],
     rate: float | None,
     channel: str | None,
     seconds: float | None,
@@ -62,97 +70,49 @@ def evaluate(
 ) -> None:
     """Measure error rates on MANIFEST, a CSV of path,person,session. Needs no store.
 
-    Each person's first row is enrolled, and every later row is tried against everyone.
+    Each person's first row is enrolled, or else the rows whose role is enroll. Together they are
+    one site, and every other row is tried against all of them.
     """
-    refuse_to_overwrite([manifest], scores, plot)
-    site, registry, loaded = site_and_profile(profile)
-    fmr, calibration = fmr or site.policy.fmr, _calibration_in_force(loaded)
-    trials = _trials(manifest, loaded, registry, calibration, rate, channel, seconds)
-    threshold = calibration.threshold(fmr) if calibration else _fitted_to(trials, loaded, fmr)
-    figures = {"target_fmr": fmr, "calibrated": bool(calibration), **summarize(trials, threshold)}
+    names = list(dict.fromkeys(profile))
+    engines = [open_engine(name) for name in names] or [open_engine()]
+    labels = [engine.profile.name for engine in engines]
+    rows = Manifest.read(manifest, enroll_sessions=enroll_sessions, all_pairs=all_pairs)
+    refuse_to_overwrite([manifest, *(r.path for r in rows.enrolments + rows.probes)], scores, plot)
+    experiment = Experiment(rows, engines[0].registry, rate, channel, seconds, learn)
+    results = [_evaluation(experiment, engine, fmr) for engine in engines]
+    labels = labels if len(set(labels)) == len(labels) else names
+    trials = [(label, result.trials) for label, result in zip(labels, results, strict=True)]
     if scores:
         with writing_for_user(scores) as file:
-            file.write(scores_csv(trials, threshold))
+            file.write(scores_csv(trials))
     if plot:
         from authcore.evaluation.plot import draw
 
-        save_figure(draw(trials, threshold, f"{manifest}, profile {loaded.name}"), plot)
-    warn(*filter(None, [loaded.notice]))
-    report(as_json, figures, _describe(figures))
+        save_figure(draw(trials, str(manifest)), plot)
+    figures = [r.to_json() | {"profile": label} for label, r in zip(labels, results, strict=True)]
+    if len(figures) == 1:
+        report(as_json, figures[0], describe(figures[0]))
+    else:
+        report(as_json, figures, side_by_side(figures))
 
 
-def _calibration_in_force(profile: Profile) -> Calibration | None:
+def _evaluation(experiment: Experiment, engine: Engine, fmr: float | None) -> Evaluation:
+    profile = engine.profile
     try:
-        context = open_engine().unlock()._context
-        with context.store.transaction("read") as tx:
-            return context.calibration(tx, profile)
+        calibration, policy = engine.calibration.in_force(), engine.policy.in_force()
     except StoreError as error:
         if not isinstance(error, NoStore):
             warn(f"The site's own calibration, if it has one, is not used. {error}")
-        return builtin_calibration(profile)
-
-
-def _fitted_to(trials: Trials, profile: Profile, fmr: float) -> float:
-    warn(
-        f"{profile.path} has no calibration, so the threshold for FMR {percent(fmr)} is fitted to "
-        "these same trials, which flatters it."
-    )
-    try:
-        return trials.calibration(profile).threshold(fmr)
-    except InputError:  # Too few trials for a fit: let none of the impostors pass.
-        impostor = trials.best[~trials.genuine]
-        return math.nextafter(max(impostor[np.isfinite(impostor)], default=0.0), math.inf)
-
-
-def _trials(
-    path: Path,
-    profile: Profile,
-    registry: Registry,
-    calibration: Calibration | None,
-    rate: float | None,
-    channel: str | None,
-    seconds: float | None = None,
-) -> Trials:
-    recognizer, manifest = Recognizer(profile), Manifest.read(path)
-    reader = functools.partial(
-        read_with, registry, rate=rate, channel=channel, modality=profile.modality
-    )
-    with progress("Scoring", len(manifest.enrolments) + len(manifest.probes)) as advance:
-        return run_trials(
-            manifest, recognizer, reader, calibration, seconds=seconds, advance=advance
+        calibration, policy = in_force(profile), engine.site.policy
+    with progress(f"Scoring with {profile.name}") as update:
+        result = experiment.run(profile, calibration, fmr or policy.fmr, update)
+    if calibration is None:
+        warn(
+            f"{profile.path} has no calibration, so the threshold for FMR "
+            f"{percent(result.target_fmr)} is fitted to these same trials, which flatters it."
         )
-
-
-def _describe(figures: dict[str, Any]) -> str:
-    def shown(kind: dict[str, Any], name: str, digits: int = 1) -> str | None:
-        if kind[name] is None:
-            return None
-        low, high = (f"{100 * end:.{digits}f}" for end in kind[f"{name}_ci"])
-        return f"{kind[name]:.{digits}%} ({low} to {high})"
-
-    def row(label: str, kind: dict[str, Any]) -> tuple[object, ...]:
-        time = kind["median_seconds"]
-        return (
-            label,
-            kind["trials"],
-            shown(kind, "eer"),
-            shown(kind, "fnmr"),
-            time and f"{time:.1f} s",
-        )
-
-    rows = (
-        row("same session", figures["same_session"]),
-        row("other sessions", figures["cross_session"]),
-    )
-    return (
-        f"{table(('', 'trials', 'EER', 'FNMR', 'median accept'), rows)}\n"
-        f"FMR {shown(figures, 'fmr', 3)} in {figures['impostor_trials']:,} impostor trials; "
-        f"{percent(figures['target_fmr'])} was asked for.\n"
-        f"A score of {figures['threshold']:.3f} or higher is a match.\n"
-        f"Unusable, and counted as rejections: {figures['failure_to_acquire']:.1%} of probes, "
-        f"{figures['failure_to_enrol']:.1%} of enrolments.\n"
-        f"In brackets: {CONFIDENCE:.0%} intervals, from resampling the {figures['people']} people."
-    )
+    warn(*filter(None, [profile.notice]))
+    return result
 
 
 @click.command()
@@ -172,52 +132,61 @@ def calibrate(
 ) -> None:
     """Fit the threshold to MANIFEST or, without one, to the people in the store.
 
-    A threshold goes down, or up on too little data, only if you confirm it.
+    A site raises its threshold by itself, so this is for an edited profile, or to lower it. That
+    takes enough data, and your confirmation.
     """
     if reset and manifest:
         raise InputError("--reset uses no manifest; pass one or the other.")
-    _, registry, loaded = site_and_profile(profile)
-    context, fitted, highest = open_engine().unlock()._context, None, math.inf
-    if manifest:
-        trials = _trials(manifest, loaded, registry, None, rate, channel)
-        fitted = trials.calibration(loaded)
-        highest = float(np.nanmax(trials.best[~trials.genuine]))
-    elif not reset:
-        with progress("Scoring") as update:
-            fitted, highest = from_store(context, Recognizer(loaded), update)
-    proposal = Proposal.of(context, loaded, fitted, highest)
+    engine = open_engine(profile)
+    admin = engine.calibration
+    engine.unlock()
+    with progress("Scoring") as update:
+        if manifest:
+            experiment = Experiment(Manifest.read(manifest), engine.registry, rate, channel)
+            proposal = admin.from_trials(experiment.matcher_trials(engine.profile, update))
+        else:
+            proposal = admin.shipped() if reset else admin.from_store(update)
     new, fmr = proposal.new, proposal.fmr
-    before = proposal.current.threshold(fmr) if proposal.current else None
     if proposal.too_small:
         warn(
             f"The data is too small for FMR {percent(fmr)}: that takes {comparisons_needed(fmr):,} "
-            f"comparisons, and it gives {new.comparisons:,}. The threshold is extrapolated."
+            f"comparisons among {proposal.people_needed} people, and it gives {new.comparisons:,} "
+            f"among {new.people}. The fitted threshold is a guess."
         )
-    doubtful = proposal.loosens or proposal.inconclusive
-    if doubtful and not yes:
-        yes = confirmed(f"Move the threshold from {before:.3f} to {new.threshold(fmr):.3f}?")
-    threshold = proposal.apply(context, confirmed=yes).threshold(fmr)
-    risk = "would loosen it" if proposal.loosens else "is a guess that could shut everyone out"
+    if proposal.needs_confirming and not yes:
+        yes = confirmed(f"Move the threshold from {proposal.before:.3f} to {proposal.proposed:.3f}?")
+    threshold = admin.apply(proposal, confirmed=yes)
     figures = {
         "target_fmr": fmr,
         "threshold": threshold,
-        "fitted_threshold": new.threshold(fmr),
-        "previous_threshold": before,
+        "fitted_threshold": proposal.proposed,
+        "previous_threshold": proposal.before,
         "people": new.people,
         "comparisons": new.comparisons,
-        "extrapolated": proposal.too_small,
+        "extrapolated": new.extrapolates(fmr),
     }
-    result = (
-        f"That {risk}, so it stays at {threshold:.3f}; confirm with --yes to move it."
-        if doubtful and not yes
-        else f"A score of {threshold:.3f} or higher is now a match"
-        + (f"; it was {before:.3f}." if before is not None else ".")
-    )
-    if not doubtful and threshold < new.threshold(fmr):
-        result += " That bars every impostor in the data; confirm with --yes to go all the way."
+    result = _result(proposal, threshold, yes)
+    if as_json and proposal.refused:
+        warn(result)
     report(
         as_json,
         figures,
         f"{new.comparisons:,} comparisons among {counted(new.people, 'person', 'people')} put the "
-        f"threshold for FMR {percent(fmr)} at {new.threshold(fmr):.3f}.\n{result}",
+        f"threshold for FMR {percent(fmr)} at {proposal.proposed:.3f}.\n{result}",
     )
+
+
+def _result(proposal: Proposal, threshold: float, yes: bool) -> str:
+    stays, before = f"it stays at {threshold:.3f}", proposal.before
+    if proposal.refused:
+        return f"Too little data never lowers the threshold, so {stays}; add more people."
+    if proposal.needs_confirming and not yes:
+        risk = "would loosen it" if proposal.loosens else "is a guess that could shut everyone out"
+        return f"That {risk}, so {stays}; confirm with --yes to move it."
+    result = f"A score of {threshold:.3f} or higher is now a match"
+    result += "." if before is None else f"; it was {before:.3f}."
+    if threshold < proposal.proposed - 1e-3:
+        return f"{result} That bars every impostor in the data; confirm with --yes to go all the way."
+    if threshold > proposal.proposed + 1e-3:
+        return f"{result} What else is known of this site and its matcher allows no lower."
+    return result

@@ -40,7 +40,9 @@ def by_time(trials: Trials) -> list[dict[str, Any]]:
         enrolled = [row.time for row in manifest.references[column] if row.time is not None]
         if enrolled and (time := manifest.probes[probe].time) is not None:
             days = min(abs(time // 86400 - each // 86400) for each in enrolled)
-            scores[list(_SPANS)[bisect.bisect_left(limits, days)]].append(trials.best[probe, column])
+            scores[list(_SPANS)[bisect.bisect_left(limits, days)]].append(
+                trials.best[probe, column]
+            )
     return [
         {
             "within": span,

@@ -9,7 +9,7 @@ import numpy as np
 
 from authcore.evaluation.embedding import EmbeddedManifest
 from authcore.evaluation.manifest import Row
-from authcore.evaluation.site import ManifestSite, Outcomes, id_of, outcomes
+from authcore.evaluation.site import Limits, ManifestSite, Outcomes, id_of
 from authcore.recognition import learning
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.learning import LearnedDay
@@ -74,14 +74,14 @@ class _LearningPerson:
         reference = learning.reference(recognizer, self._supervised, learned)[None]
         ids, threshold = [id_of(probe.person)], scorer.threshold(fmr)
         scores = np.array([scorer.scores(look, reference, ids) for look in looks.embeddings])
-        attempt = outcomes(scores - threshold, looks, 0, scorer.hopeless(fmr) - threshold)
+        attempt = Limits.of(scorer, fmr).outcomes(scores, looks)
         look = int((scores >= threshold).argmax())
         new = looks.embeddings[look]
         if (
-            attempt.best[0] >= 0
+            attempt.best[0] >= threshold
             and all(day.time // _DAY_S != now // _DAY_S for day in self.days)
             and learning.teaches(float(scores[look, 0]), scorer, fmr)
             and learning.admissible(recognizer, scorer, fmr, self._supervised, new)
         ):
             self.days = learning.kept([*self.days, LearnedDay(now, new)], now)
-        return attempt
+        return Outcomes(attempt.best - threshold, attempt.unstopped - threshold, attempt.seconds)

@@ -68,7 +68,9 @@ def embed_manifest(
     """Work through every recording. `progress` is told how many are done, and of how many."""
     total = len(manifest.enrolments) + len(manifest.probes)
 
-    def over(rows: Sequence[Row], work: Callable[[Signal], T], done: int) -> Iterator[tuple[Row, T]]:
+    def over(
+        rows: Sequence[Row], work: Callable[[Signal], T], done: int
+    ) -> Iterator[tuple[Row, T]]:
         results = on_every_core(lambda row: work(read(row.path)), rows)
         for count, pair in enumerate(zip(rows, results, strict=True), done + 1):
             progress(count, total)

@@ -15,7 +15,7 @@ from authcore.evaluation.breakdown import by_person, by_time
 from authcore.evaluation.embedding import EmbeddedManifest, Progress, embed_manifest
 from authcore.evaluation.manifest import Manifest
 from authcore.evaluation.rates import summarize
-from authcore.evaluation.trials import Trials, site_trials
+from authcore.evaluation.trials import Trials, matcher_trials, site_trials
 from authcore.reading import read_with
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.inheritance import in_force
@@ -23,7 +23,7 @@ from authcore.recognition.profile import Profile, load_profile_with
 from authcore.recognition.recognizer import Recognizer
 from authcore.registry import Registry
 from authcore.signal import FloatArray
-from authcore.site.settings import MAX_FMR, MIN_FMR
+from authcore.site.policy import MAX_FMR, MIN_FMR
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,11 +78,25 @@ class Experiment:
         self, profile: Profile, calibration: Calibration | None, progress: Progress
     ) -> EmbeddedManifest:
         """Every recording, through that profile."""
-        options = {"rate": self.rate, "channel": self.channel, "modality": profile.modality}
-        read = functools.partial(read_with, self.registry, **options)  # type: ignore[arg-type]
-        return embed_manifest(
-            self.manifest, Recognizer(profile), read, calibration, seconds=self.seconds, progress=progress
+        read = functools.partial(
+            read_with,
+            self.registry,
+            rate=self.rate,
+            channel=self.channel,
+            modality=profile.modality,
         )
+        return embed_manifest(
+            self.manifest,
+            Recognizer(profile),
+            read,
+            calibration,
+            seconds=self.seconds,
+            progress=progress,
+        )
+
+    def matcher_trials(self, profile: Profile, progress: Progress) -> Trials:
+        """The matcher's own scores, for a calibration."""
+        return matcher_trials(self.embedded(profile, None, progress), Recognizer(profile))
 
     def run(
         self,

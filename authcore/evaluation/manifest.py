@@ -135,7 +135,9 @@ def _firsts(rows: Sequence[Row], sessions: int | None) -> list[bool]:
     enrolled = []
     for row in rows:
         own = places.setdefault(row.person, {})
-        enrolled.append(own.setdefault(row.session if sessions else row, len(own)) < (sessions or 1))
+        enrolled.append(
+            own.setdefault(row.session if sessions else row, len(own)) < (sessions or 1)
+        )
     return enrolled
 
 

@@ -72,7 +72,9 @@ def summarize(trials: Trials, seed: int = 0) -> dict[str, Any]:
     cross = trials.cross_session
     for name, chosen in (("same_session", trials.genuine & ~cross), ("cross_session", cross)):
         own, owners = trials.best[chosen], probers[np.nonzero(chosen)[0]]
-        figures: dict[str, Any] = dict.fromkeys(("eer", "eer_ci", "fnmr", "fnmr_ci", "fnmr_step_up"))
+        figures: dict[str, Any] = dict.fromkeys(
+            ("eer", "eer_ci", "fnmr", "fnmr_ci", "fnmr_step_up")
+        )
         missed = ~(own >= trials.threshold)
         if count := len(own):
             curve = Curve(own, impostor)

@@ -16,6 +16,8 @@ from authcore.recognition.recognizer import Embedding, Recognizer
 from authcore.recognition.scorer import Scorer
 from authcore.signal import FloatArray
 
+STEP_UP_FMR = 0.05
+
 
 def id_of(person: str) -> bytes:
     """As random as a store's ids, so that a large site is measured on a fair sample."""
@@ -26,7 +28,8 @@ def id_of(person: str) -> bytes:
 class Outcomes:
     """Attempts' scores, and how much signal each took. A score is NaN if nothing was compared.
 
-    `best` is the highest over the looks until a clear mismatch, and `unstopped` over them all.
+    `unstopped` is the highest over all looks. So is `best`, unless a door would have ended the
+    attempt as a clear mismatch before it came near enough for a second chance.
     """
 
     best: FloatArray
@@ -34,14 +37,30 @@ class Outcomes:
     seconds: FloatArray
 
 
-def outcomes(scores: FloatArray, looks: ProbeLooks, threshold: float, hopeless: float) -> Outcomes:
-    """What a door makes of `scores`, which are shaped (looks, references)."""
-    so_far = np.maximum.accumulate(scores)
-    lost = so_far[0] < hopeless  # The best so far never falls, so only the first look can be.
-    matched = np.append(looks.seconds, looks.last_s)[(so_far < threshold).sum(axis=0)]
-    return Outcomes(
-        np.where(lost, so_far[0], so_far[-1]), so_far[-1], np.where(lost, looks.seconds[0], matched)
-    )
+@dataclass(frozen=True)
+class Limits:
+    """The scores of a match, of a second chance, and below which a mismatch is clear."""
+
+    threshold: float = np.inf
+    step_up: float = np.inf
+    hopeless: float = -np.inf
+
+    @classmethod
+    def of(cls, scorer: Scorer | None, fmr: float) -> Limits:
+        """Without a scorer, no attempt ends early."""
+        if scorer is None:
+            return cls()
+        step_up = scorer.threshold(max(fmr, STEP_UP_FMR))
+        return cls(scorer.threshold(fmr), step_up, scorer.hopeless(fmr))
+
+    def outcomes(self, scores: FloatArray, looks: ProbeLooks) -> Outcomes:
+        """What a door makes of `scores`, which are shaped (looks, references)."""
+        so_far = np.maximum.accumulate(scores)
+        first, highest = so_far[0], so_far[-1]
+        stopped = first < self.hopeless  # The best so far never falls, so no later look can.
+        ends = np.append(looks.seconds, looks.last_s)[(so_far < self.threshold).sum(axis=0)]
+        best = np.where(stopped & (highest >= self.step_up), first, highest)
+        return Outcomes(best, highest, np.where(stopped, looks.seconds[0], ends))
 
 
 class ManifestSite:
@@ -86,15 +105,12 @@ class ManifestSite:
             cohort, ids = self.scorer and self.scorer.cohort, [m.id for m in members.values()]
             self._comparison = Comparison(recognizer, cohort or None, references, ids)
 
-    def attempts(self, probe: Row, fmr: float) -> Outcomes:
+    def attempts(self, probe: Row, limits: Limits) -> Outcomes:
         """That probe against every reference. To all but its own person's, it is a stranger."""
         found = np.full((3, self._width), np.nan)
-        limits = (np.inf, -np.inf)
-        if self.scorer:
-            limits = self.scorer.threshold(fmr), self.scorer.hopeless(fmr)
         for notes, looks in self._embedded.looks[probe].items():
             if looks.embeddings and self._comparison and (rows := self._notes.get(notes)):
                 scores = self._comparison.scores(looks.embeddings, id_of(probe.person))[:, rows]
-                each = outcomes(scores, looks, *limits)
+                each = limits.outcomes(scores, looks)
                 found[:, self._columns[rows]] = each.best, each.unstopped, each.seconds
         return Outcomes(*found)

@@ -12,13 +12,11 @@ from authcore.errors import InputError
 from authcore.evaluation.days import play_sessions
 from authcore.evaluation.embedding import EmbeddedManifest
 from authcore.evaluation.manifest import Manifest
-from authcore.evaluation.site import ManifestSite
+from authcore.evaluation.site import Limits, ManifestSite
 from authcore.recognition.calibration import Calibration, just_above
 from authcore.recognition.profile import Profile
 from authcore.recognition.recognizer import Recognizer
 from authcore.signal import BoolArray, FloatArray
-
-STEP_UP_FMR = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +42,9 @@ class Trials:
     def owners(self) -> tuple[Sequence[int], Sequence[int]]:
         """Where in `people` the person of each probe is, and that of each reference."""
         at, manifest = {name: place for place, name in enumerate(self.people)}, self.manifest
-        return [at[r.person] for r in manifest.probes], [at[r[0].person] for r in manifest.references]
+        return [at[r.person] for r in manifest.probes], [
+            at[r[0].person] for r in manifest.references
+        ]
 
     @functools.cached_property
     def impostor(self) -> BoolArray:
@@ -62,9 +62,15 @@ class Trials:
     @functools.cached_property
     def cross_session(self) -> BoolArray:
         """Which genuine trials have their probe from a session that the reference does not hold."""
-        probes, references, cross = self.manifest.probes, self.manifest.references, self.genuine.copy()
+        probes, references, cross = (
+            self.manifest.probes,
+            self.manifest.references,
+            self.genuine.copy(),
+        )
         for probe, column in np.argwhere(cross):
-            cross[probe, column] = all(r.session != probes[probe].session for r in references[column])
+            cross[probe, column] = all(
+                r.session != probes[probe].session for r in references[column]
+            )
         return cross
 
     def calibration(self, profile: Profile) -> Calibration:
@@ -80,7 +86,7 @@ class Trials:
 
 def matcher_trials(embedded: EmbeddedManifest, recognizer: Recognizer) -> Trials:
     """With the matcher's own scores and no threshold, as calibration needs them."""
-    return _trials(embedded, ManifestSite(embedded, recognizer, None), STEP_UP_FMR)
+    return _trials(embedded, ManifestSite(embedded, recognizer, None), 1)
 
 
 def site_trials(
@@ -117,14 +123,13 @@ def _fitted(trials: Trials, profile: Profile) -> Calibration:
     except InputError:  # Too few trials for a fit: let no impostor pass, and stop nobody early.
         compared = np.isfinite(trials.best)
         top = just_above(max(trials.best[compared & trials.impostor], default=0.0))
-        thresholds = min(trials.best[compared], default=top) - 1e3 * max(1, abs(top)), top
-        return Calibration("", "", 0, 0, (0.25, 0.2), (float(thresholds[0]), top), 0.0)
+        bottom = float(min(trials.best[compared], default=top)) - 1
+        return Calibration("", "", 0, 0, (0.25, 0.2), (bottom, top), 0.0)
 
 
 def _trials(embedded: EmbeddedManifest, site: ManifestSite, fmr: float) -> Trials:
-    manifest = embedded.manifest
-    each = [site.attempts(probe, fmr) for probe in manifest.probes]
-    rates = (fmr, max(fmr, STEP_UP_FMR))
+    manifest, limits = embedded.manifest, Limits.of(site.scorer, fmr)
+    each = [site.attempts(probe, limits) for probe in manifest.probes]
     return Trials(
         manifest,
         np.array([outcome.best for outcome in each]),
@@ -132,5 +137,6 @@ def _trials(embedded: EmbeddedManifest, site: ManifestSite, fmr: float) -> Trial
         np.array([outcome.seconds for outcome in each]),
         np.array([bool(embedded.templates(rows)) for rows in manifest.references]),
         np.array([any(s.embeddings for s in embedded.looks[p].values()) for p in manifest.probes]),
-        *([site.scorer.threshold(rate) for rate in rates] if site.scorer else []),
+        limits.threshold,
+        limits.step_up,
     )

@@ -109,7 +109,9 @@ def _whitening(days: Sequence[Vectors]) -> Vectors | None:
         return None
     # Nobody's days, which an intruder may have taught, can bend the site's scores alone.
     usual = np.sqrt(np.mean(sizes**2))
-    changes = [each / max(usual, size / _MOST_CHANGE) for each, size in zip(changes, sizes, strict=True)]
+    changes = [
+        each / max(usual, size / _MOST_CHANGE) for each, size in zip(changes, sizes, strict=True)
+    ]
     stacked = np.concatenate(changes).astype(np.float64)
     strength = _WHITENING * stacked.shape[1] / (len(changes) + _HALF_WHITENING_PEOPLE)
     variances, axes = np.linalg.eigh(stacked.T @ stacked)

@@ -126,7 +126,9 @@ def _inherited(
 def shipped_for_matcher(profile: Profile) -> Calibration | None:
     """The calibration that ships for this profile's matcher, behind the built-in steps."""
     matcher = profile.matcher
-    if not (matcher and matcher.name in _release().plugins and profile.modality in builtin_profiles()):
+    if not (
+        matcher and matcher.name in _release().plugins and profile.modality in builtin_profiles()
+    ):
         return None
     usual = Step(matcher.name, matcher.kind, type(matcher.plugin)())
     if usual.weights != matcher.weights:

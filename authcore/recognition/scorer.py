@@ -14,7 +14,7 @@ from authcore.recognition.recognizer import Embedding, Recognizer
 from authcore.recognition.thresholds import Evidence, site_thresholds
 from authcore.signal import FloatArray
 
-_HOPELESS_FMR = 0.25
+_HOPELESS_FMR = 1 / 3
 _SHORTLIST = 16
 
 

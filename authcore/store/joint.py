@@ -44,5 +44,7 @@ class JointKey:
 
     def learned(self, tx: Transaction, modality: str) -> dict[bytes, tuple[int, int]]:
         """For each of them who has learned days, how many, and the number of the latest."""
-        rows = tx.connection.rows(_LEARNED, LEARNED.kind, modality, max(self.enrolments, default=b""))
+        rows = tx.connection.rows(
+            _LEARNED, LEARNED.kind, modality, max(self.enrolments, default=b"")
+        )
         return {person: (count, latest) for person, count, latest in rows}

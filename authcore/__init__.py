@@ -21,6 +21,7 @@ if TYPE_CHECKING:
         SensorError,
         StoreError,
     )
+    from authcore.evaluation.evaluating import evaluate
     from authcore.file_kinds import file_kind
     from authcore.hookspecs import Chunk, Features, Findings, ReadRequest, hookimpl
     from authcore.reading import read
@@ -50,6 +51,7 @@ __all__ = [
     "StoreError",
     "channel_kind",
     "channels_for",
+    "evaluate",
     "file_kind",
     "hookimpl",
     "inspect",
@@ -67,6 +69,7 @@ __all__ = [
 _MODULES = (
     "errors", "hookspecs", "decision", "channel_names", "registry", "workbook", "text", "signal",
     "reading", "recognition.profile", "recognition.inspection", "engine",
+    "evaluation.evaluating",
 )  # fmt: skip
 
 

@@ -16,13 +16,13 @@ from authcore.access import codes
 from authcore.access.attempt import Attempt
 from authcore.access.claim import Claim
 from authcore.access.codes import Invitation, Mode
-from authcore.access.context import Clock, SiteContext, Via, uncalibrated
+from authcore.access.context import Clock, SiteContext, Via
 from authcore.access.enrolment import Enroller, Enrolment, mode_of
 from authcore.access.gallery import Gallery
 from authcore.access.kiosk_status import PULSE_S, KioskReporter
 from authcore.access.ledger import Ledger
 from authcore.access.outputs import Outputs
-from authcore.access.scoring import SiteScoring
+from authcore.access.scoring import SiteScoring, uncalibrated
 from authcore.decision import Decision
 from authcore.errors import AuthcoreError, InputError, StoreError
 from authcore.reading import read_with
@@ -44,6 +44,7 @@ if TYPE_CHECKING:  # Each is imported where it is first used, so that `verify` s
     from authcore.admin.keys import KeyAdmin
     from authcore.admin.people import PeopleAdmin
     from authcore.admin.policy import PolicyAdmin
+    from authcore.admin.recalibration import CalibrationAdmin
     from authcore.admin.store import StoreAdmin
     from authcore.sensing.choice import ChosenSensor
 
@@ -284,8 +285,8 @@ class Engine:
             with contextlib.suppress(StoreError), self._ledger.writing(person) as entry:
                 entry.audit_failure(action, error)
             raise
-        if attempt.learned:
-            with contextlib.suppress(StoreError):  # The decision stands, and the next one renews.
+        if attempt.learned or self._ledger.scoring.unsaved:
+            with contextlib.suppress(AuthcoreError):  # The decision stands.
                 self._ledger.scoring.renew()
 
     def outputs(self) -> Outputs:
@@ -344,6 +345,13 @@ class Engine:
         from authcore.admin.store import StoreAdmin
 
         return StoreAdmin(self._context)
+
+    @property
+    def calibration(self) -> CalibrationAdmin:
+        """The threshold: the evidence for it, and fitting it anew."""
+        from authcore.admin.recalibration import CalibrationAdmin
+
+        return CalibrationAdmin(self._context, self._ledger.recognizer, self._ledger.scoring)
 
     @property
     def doctor(self) -> Doctor:

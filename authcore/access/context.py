@@ -6,14 +6,13 @@ import os
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal, Self
 
 from authcore.decision import Decision
-from authcore.errors import InputError, Refused, StoreError
+from authcore.errors import Refused, StoreError
 from authcore.files import make_folder, writing
-from authcore.recognition.calibration import Calibration, builtin_calibration
-from authcore.recognition.profile import Profile, config_folder
+from authcore.recognition.profile import config_folder
 from authcore.registry import Registry
 from authcore.site.person import normalize_name
 from authcore.site.policy import PolicySettings, SiteRules
@@ -28,7 +27,6 @@ from authcore.store.store import Passphrase, Store, Transaction
 Clock = Callable[[], float]
 Via = Literal["kiosk", "console", "cli", "api", "pam"]
 SITE_RULES = SiteRecords("rules", SiteRules)
-CALIBRATIONS = SiteRecords("calibration", Calibration)
 
 
 class _StoreOpener:
@@ -54,7 +52,6 @@ class SiteContext:
     clock: Clock = time.time
     via: Via = "api"
     operator: str | None = None
-    _shipped: dict[str, Calibration | None] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def unopened(
@@ -165,12 +162,6 @@ class SiteContext:
         with self.door_store.transaction("write") as tx:
             self.log(tx, action, reason, outcome=outcome)
 
-    def calibration(self, tx: Transaction, profile: Profile) -> Calibration | None:
-        """The site's own calibration for this profile, or else the one that ships with it."""
-        if profile.digest not in self._shipped:
-            self._shipped[profile.digest] = builtin_calibration(profile)
-        return CALIBRATIONS.get(tx, profile.digest.encode()) or self._shipped[profile.digest]
-
 
 def account_of(tx: Transaction, name: str) -> Account:
     """The person of that name, who must exist."""
@@ -182,14 +173,6 @@ def account_of(tx: Transaction, name: str) -> Account:
 def unknown(name: str) -> Refused:
     """The error for a name that is not in the store."""
     return Refused(f"Nobody is called {name}; the list of people shows who is.")
-
-
-def uncalibrated(profile: Profile) -> InputError:
-    """The error for deciding with an edited profile."""
-    return InputError(
-        f"No threshold is calibrated for the steps and matcher of {profile.path}; "
-        f"run `authcore calibrate MANIFEST --profile {profile.path}`."
-    )
 
 
 def write_site_file(site: Site) -> None:

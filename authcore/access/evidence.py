@@ -131,6 +131,7 @@ class Evidence:
         if not (by_pin or learning.teaches(self._best_score, scorer, self._fmr)):
             return None
         supervised = [embedding_of(recognizer, template) for template in enrolled.templates]
-        if not learning.admissible(recognizer, scorer, self._fmr, supervised, sample.embedding):
+        fmr = self._step_up_fmr if by_pin else self._fmr
+        if not learning.admissible(recognizer, scorer, fmr, supervised, sample.embedding):
             return None
         return dataclasses.replace(template_of(recognizer, sample, now, None), by_pin=by_pin)

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 from authcore.access import learned, replays
 from authcore.access.claim import Claim, ClaimRecord, Conditions, Counter, normalized
-from authcore.access.context import SiteContext, uncalibrated
+from authcore.access.context import SiteContext
 from authcore.access.gallery import Gallery, NotEnrolled, PersonReference, ReferenceMatrix
 from authcore.access.learned import LearnedDays
-from authcore.access.scoring import SiteScoring
+from authcore.access.scoring import SiteScoring, uncalibrated
 from authcore.decision import Decision
 from authcore.recognition.recognizer import Recognizer, Sample
 from authcore.site import refusals

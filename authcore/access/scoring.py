@@ -13,7 +13,7 @@ from authcore.access import measurements
 from authcore.access.context import SiteContext
 from authcore.access.measurements import Learned, Members
 from authcore.errors import InputError, StoreError
-from authcore.recognition.calibration import Calibration
+from authcore.recognition.calibration import Calibration, builtin_calibration
 from authcore.recognition.inheritance import in_force
 from authcore.recognition.measurement import MOST_PEOPLE, Measurement, measure
 from authcore.recognition.profile import Profile
@@ -52,7 +52,8 @@ class ThresholdReport:
 
     Its own `people` can show no rate below `evidence_fmr`. `expected_fnmr` is the share of the
     calibration's people that the threshold would turn away on another day, if that is known.
-    `alike` has the pairs of names that reach the threshold against each other.
+    `alike` has the pairs of names that reach the threshold against each other. With
+    `calibrated_others`, the site has calibrations of its own, but none for this profile as it is.
     """
 
     fmr: float
@@ -62,6 +63,7 @@ class ThresholdReport:
     evidence_fmr: float
     expected_fnmr: float | None
     alike: tuple[tuple[str, str], ...]
+    calibrated_others: bool
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,9 @@ class SiteScoring:
         store, profile = self._context.door_store, self._recognizer.profile
         with contextlib.suppress(StoreError):
             with store.transaction("read") as tx, self._lock:
-                state = self._state = self._read(tx, renewing=True)
+                state = self._state
+                if not (state and state.unsaved and state.version == _version(tx)):
+                    state = self._state = self._read(tx, renewing=True)
             if state.unsaved:
                 with store.transaction("write") as tx:
                     measurements.save(tx, state.unsaved, profile, state.measured, state.learned)
@@ -113,7 +117,7 @@ class SiteScoring:
             state, fmr = self._current(tx), self._context.policy(tx).fmr
             if (scorer := state.scorer) is None:
                 return None
-            threshold, alike = scorer.threshold(fmr), []
+            threshold, alike, own = scorer.threshold(fmr), [], CALIBRATIONS.all(tx)
             for pair in state.measured.alike:
                 with contextlib.suppress(Tampered):
                     one, other = (people.by_id(tx, id) for id in (pair.one, pair.other))
@@ -130,6 +134,7 @@ class SiteScoring:
             evidence.lowest_fmr,
             expected,
             tuple(alike),
+            bool(own) and scorer.calibration == builtin_calibration(self._recognizer.profile),
         )
 
     def _current(self, tx: Transaction) -> _State:

@@ -7,16 +7,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from authcore.access.context import CALIBRATIONS, SiteContext, uncalibrated
+from authcore.access.context import SiteContext
 from authcore.access.kiosk_status import KIOSK_STATUSES
 from authcore.access.ledger import LOCKOUTS, Ledger
 from authcore.access.outputs import configured_outputs
+from authcore.access.scoring import uncalibrated
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.backups import LAST_BACKUP
 from authcore.admin.device_findings import check_installation, check_sensor
 from authcore.admin.door_findings import kiosk_findings, policy_findings
 from authcore.admin.findings import Finding, age, guarded, named
 from authcore.admin.people import PeopleAdmin, PersonStatus
+from authcore.admin.threshold_findings import threshold_findings
 from authcore.errors import AuthcoreError, InputError, NoStore
 from authcore.site.policy import PolicySettings
 from authcore.site.refusals import CLOCK
@@ -109,7 +111,9 @@ class Doctor:
             backed_up, statuses = LAST_BACKUP.get(tx, b""), KIOSK_STATUSES.all(tx)
             typed_slots = any(slot.kind != "file" for slot in tx.keys.ring.slots)
         policy, now = rules.in_force(site.own_policy), moment.now
-        yield from guarded("threshold", lambda: self._threshold(policy))
+        yield from guarded(
+            "threshold", lambda: threshold_findings(self._ledger().scoring.report(), self._profile)
+        )
         yield from policy_findings(site, rules, statuses)
         if not typed_slots:
             detail = "there is no recovery key; make one in the console, or with `key add-recovery`"
@@ -131,18 +135,6 @@ class Doctor:
             yield Finding("audit", "ok", f"{entries}, chain intact")
         yield from guarded("people", self._damaged)
         yield from _people(everyone, policy)
-
-    def _threshold(self, policy: PolicySettings) -> Iterator[Finding]:
-        context, profile = self._context, self._profile
-        with context.store.transaction("read") as tx:
-            calibration, calibrated = context.calibration(tx, profile), CALIBRATIONS.all(tx)
-        if calibration is None:
-            raise uncalibrated(profile)
-        detail = f"FMR {policy.fmr * 100:g}%, calibrated on {calibration.source}"
-        yield Finding("threshold", "ok", detail)
-        if calibrated and profile.digest.encode() not in calibrated:
-            detail = "the site's calibration is for another profile; run `authcore calibrate`"
-            yield Finding("threshold", "note", detail)
 
     def _damaged(self) -> Iterator[Finding]:
         if ids := self._ledger().gallery.current().damaged:

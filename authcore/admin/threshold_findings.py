@@ -26,6 +26,9 @@ def threshold_findings(report: ThresholdReport | None, profile: Profile) -> Iter
             "on the strict side; `authcore calibrate MANIFEST` measures it afresh"
         )
         yield Finding("threshold", "note", detail)
+    if report.calibrated_others:
+        detail = "the site's own calibration is for another profile; run `authcore calibrate`"
+        yield Finding("threshold", "note", detail)
     yield _evidence(report, asked)
     if (fnmr := report.expected_fnmr) is not None:
         detail = (

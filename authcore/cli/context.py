@@ -49,14 +49,20 @@ def _complete_profile(_context: click.Context, _option: click.Parameter, typed: 
     return names or [CompletionItem(typed, type="file")]
 
 
+def _profile_option(*, multiple: bool = False) -> Callable[[F], F]:
+    help = "ecg, eeg, emg or a TOML file. Default: the site's."
+    return click.option(
+        "--profile",
+        metavar="NAME|PATH",
+        multiple=multiple,
+        shell_complete=_complete_profile,
+        help=f"{help} Repeat it to compare." if multiple else help,
+    )
+
+
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 yes_option = click.option("--yes", "-y", is_flag=True, help="Confirm without being asked.")
-profile_option = click.option(
-    "--profile",
-    metavar="NAME|PATH",
-    shell_complete=_complete_profile,
-    help="ecg, eeg, emg or a TOML file. Default: the site's.",
-)
+profile_option = _profile_option()
 sensor_option = click.option(
     "--sensor", metavar="NAME:ARG", help="Such as serial:/dev/ttyACM0. Default: the site's."
 )
@@ -65,9 +71,18 @@ seconds_option = number_option("--seconds", "N", "Use only the first N seconds."
 
 def signal_options(command: F) -> F:
     """`--profile`, `--rate` and `--channel`."""
+    return profile_option(_reading_options(command))
+
+
+def signal_options_with_profiles(command: F) -> F:
+    """The same, with `--profile` given any number of times."""
+    return _profile_option(multiple=True)(_reading_options(command))
+
+
+def _reading_options(command: F) -> F:
     channel = click.option("--channel", metavar="NAME|INDEX", help="The channel, counted from 0.")
     rate = number_option("--rate", "HZ", "The sampling rate, where it is not stated.")
-    return profile_option(rate(channel(command)))
+    return rate(channel(command))
 
 
 def current_site() -> Site:

@@ -21,8 +21,8 @@ def describe(figures: Figures) -> str:
     rows = [(label, *_cells(figures[kind])) for label, kind in _KINDS.items()]
     summary = (
         f"{table(('', *_COLUMNS), rows)}\n"
-        f"FMR {_with_interval(figures, 'fmr', 3)} in {figures['impostor_trials']:,} impostor trials; "
-        f"{percent(figures['target_fmr'])} was asked for.\n"
+        f"FMR {_with_interval(figures, 'fmr', 3)} in {figures['impostor_trials']:,} impostor "
+        f"trials; {percent(figures['target_fmr'])} was asked for.\n"
         f"A score of {figures['threshold']:.3f} or higher is a match. The median impostor is done "
         f"after {_seconds(figures['impostor_median_seconds']) or 'no usable look'}.\n"
         f"Unusable, and counted as rejections: {figures['failure_to_acquire']:.1%} of probes, "
@@ -70,8 +70,8 @@ def _breakdowns(figures: Figures) -> Iterator[str]:
 
 def _legend(figures: Figures) -> str:
     return (
-        f"In brackets: {CONFIDENCE:.0%} intervals, from resampling the {figures['people']} people.\n"
-        f"With PIN: still turned away at a step_up_fmr of {STEP_UP_FMR:.0%}. Accept: its median time."
+        f"In brackets: {CONFIDENCE:.0%} intervals, from resampling {figures['people']} people.\n"
+        f"With PIN: the FNMR at a step_up_fmr of {STEP_UP_FMR:.0%}. Accept: its median time."
     )
 
 

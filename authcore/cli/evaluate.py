@@ -154,7 +154,9 @@ def calibrate(
             f"among {new.people}. The fitted threshold is a guess."
         )
     if proposal.needs_confirming and not yes:
-        yes = confirmed(f"Move the threshold from {proposal.before:.3f} to {proposal.proposed:.3f}?")
+        yes = confirmed(
+            f"Move the threshold from {proposal.before:.3f} to {proposal.proposed:.3f}?"
+        )
     threshold = admin.apply(proposal, confirmed=yes)
     figures = {
         "target_fmr": fmr,
@@ -186,7 +188,9 @@ def _result(proposal: Proposal, threshold: float, yes: bool) -> str:
     result = f"A score of {threshold:.3f} or higher is now a match"
     result += "." if before is None else f"; it was {before:.3f}."
     if threshold < proposal.proposed - 1e-3:
-        return f"{result} That bars every impostor in the data; confirm with --yes to go all the way."
+        return (
+            f"{result} That bars every impostor in the data; confirm with --yes to go all the way."
+        )
     if threshold > proposal.proposed + 1e-3:
         return f"{result} What else is known of this site and its matcher allows no lower."
     return result

@@ -32,7 +32,7 @@ class Row:
 
     @property
     def time(self) -> float | None:
-        """Its session in seconds since the epoch, if that is an ISO date, with or without a time."""
+        """Its session in seconds since the epoch, if that is an ISO date or time."""
         try:
             moment = datetime.fromisoformat(self.session)
         except ValueError:

@@ -104,7 +104,7 @@ def _rank1(trials: Trials, chosen: BoolArray) -> float | None:
     own, others = (
         scores.max(axis=1, where=mask, initial=-np.inf) for mask in (chosen, trials.impostor)
     )
-    return float((own > others)[chosen.any(axis=1)].mean()) if chosen.any() else None
+    return float(np.mean(own > others, where=chosen.any(axis=1))) if chosen.any() else None
 
 
 def _median(seconds: FloatArray) -> float | None:

@@ -141,7 +141,7 @@ def _with_cohort(
 ) -> tuple[Cohort, FloatArray]:
     ids = [member.id for member in members]
     directions = recognizer.directions(np.stack([member.reference for member in members]))
-    rows = np.flatnonzero(distinct)
+    rows: list[int] = np.flatnonzero(distinct).tolist()
     several = [members[row].templates for row in rows if len(members[row].templates) > 1]
     days = [recognizer.directions(np.stack(templates)) for templates in several]
     cohort = Cohort.of([ids[row] for row in rows], directions[rows], days)

@@ -108,6 +108,7 @@ def _shifts(calibration: Calibration, evidence: Evidence) -> FloatArray:
         shifts = np.maximum(shifts - (2 * error) ** 2 / np.maximum(shifts, 1e-9), 0)
     shifts += _SPREAD * np.minimum(beyond, 2) * np.maximum(shifts, 0)
     if not calibration.doubt:
-        return trust * shifts
+        return np.asarray(trust * shifts)
     shifts = trust * (shifts + _MARGIN * error) + (1 - trust) * calibration.doubt
-    return np.maximum(shifts, np.where(evidence.lowest_fmr <= _RATES, -_MOST_EASING, 0))
+    lowest = np.where(evidence.lowest_fmr <= _RATES, -_MOST_EASING, 0)
+    return np.asarray(np.maximum(shifts, lowest))

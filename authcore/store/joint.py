@@ -10,7 +10,8 @@ from authcore.store.transaction import Transaction
 
 # Hiding `kind` from its index keeps to the primary key, which is in this order already.
 _FIRST = (
-    "SELECT records.person, number, person_keys.sealed FROM records JOIN person_keys USING (person) "
+    "SELECT records.person, number, person_keys.sealed "
+    "FROM records JOIN person_keys USING (person) "
     "WHERE kind || '' = ? AND modality = ? ORDER BY records.person LIMIT ?"
 )
 _LEARNED = (

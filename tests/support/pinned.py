@@ -19,8 +19,9 @@ from simulated import flat, heartbeat
 
 from authcore import Engine, load_profile
 from authcore.access import codes
-from authcore.access.context import CALIBRATIONS, SiteContext
+from authcore.access.context import SiteContext
 from authcore.access.kiosk_status import KIOSK_STATUSES, KioskStatus
+from authcore.access.scoring import CALIBRATIONS, calibration_of
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.keys import KeyAdmin
 from authcore.admin.people import PeopleAdmin
@@ -61,7 +62,7 @@ def live_through(context):
     with context.store.transaction("exclusive") as tx:
         KIOSK_STATUSES.put(tx, tx.head_file.read().device, KioskStatus("lab", NOW, None))
         edited = dataclasses.replace(profile, looks_s=(7.0,))  # So that it is never in force.
-        CALIBRATIONS.put(tx, edited.digest.encode(), context.calibration(tx, profile))
+        CALIBRATIONS.put(tx, edited.digest.encode(), calibration_of(tx, profile))
     return recovery_key
 
 

@@ -7,7 +7,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from authcore.access.context import CALIBRATIONS, SiteContext
+from authcore.access.context import SiteContext
+from authcore.access.scoring import CALIBRATIONS, calibration_of
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.people import PeopleAdmin
 from authcore.engine import Engine
@@ -92,7 +93,7 @@ class Bench:
         """An engine on an edited profile, which keeps the built-in thresholds."""
         profile = dataclasses.replace(self.profile, **changes)
         with self.context.store.transaction("exclusive") as tx:
-            calibration = self.context.calibration(tx, self.profile)
+            calibration = calibration_of(tx, self.profile).made_for(profile)
             CALIBRATIONS.put(tx, profile.digest.encode(), calibration)
         return Engine(self.context, profile)
 

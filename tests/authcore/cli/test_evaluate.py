@@ -1,8 +1,10 @@
+import contextlib
 import csv
 
 import pytest
 
-from authcore import Engine
+import authcore
+from authcore import Engine, Retry
 from authcore.recognition.profile import builtin_profiles
 from support.simulated import flat, write_csv
 
@@ -38,18 +40,24 @@ def test_figures_on_real_people_and_agreement_with_verify(cli, data, tmp_path):
     assert max(same["median_seconds"], cross["median_seconds"]) <= 8
     assert figures["fmr"] <= 0.002
 
+    assert figures["impostor_median_seconds"] <= 4
+
     trials = list(csv.DictReader((tmp_path / "s.csv").read_text().splitlines()))
-    compared = [trial for trial in trials if trial["score"] != "nan"]
+    genuine = [t for t in trials if t["bio_ref_subject_id"] == t["probe_subject_id"]]
+    compared = [trial for trial in genuine if trial["score"] != "nan"]
     closest = sorted(compared, key=lambda trial: abs(float(trial["score"]) - figures["threshold"]))
     cli("init")
-    (tmp_path / "home/authcore.toml").write_text("[policy]\nreplay_guard = false\n")
     with Engine.open(tmp_path / "home") as engine:
-        for number, trial in enumerate(closest[:30]):
-            first = engine.read(folder / trial["bio_ref_subject_id"] / "rec_1.hea")
-            engine.enroll(f"p{number}", first)
-            decision = engine.verify(f"p{number}", engine.read(folder / trial["probe_key"]))
+        for person in dict.fromkeys(trial["bio_ref_subject_id"] for trial in trials):
+            with contextlib.suppress(Retry):
+                engine.enroll(person, engine.read(folder / person / "rec_1.hea"))
+        for trial in closest[:20]:
+            name, probe = trial["probe_subject_id"], engine.read(folder / trial["probe_key"])
+            engine.roster.unlock(name)
+            decision = engine.verify(name, probe)
             assert decision.accepted == (trial["accepted"] == "1")
-    assert {trial["accepted"] for trial in closest[:30]} == {"0", "1"}
+            assert decision.threshold == pytest.approx(figures["threshold"], abs=1e-4)
+    assert {trial["accepted"] for trial in closest[:20]} == {"0", "1"}
 
 
 def test_failures_count_as_rejections(cli, manifest, tmp_path):
@@ -101,6 +109,9 @@ def test_calibrate_loosens_nothing_without_confirmation(site, manifest, tmp_path
     shipped = threshold()
     strict = site("calibrate", "alike.csv", "--json").json["threshold"]
     assert threshold() == strict > shipped
+    kept = site("calibrate", manifest, "--yes", "--json")
+    assert kept.json["fitted_threshold"] < kept.json["threshold"] == threshold() == strict
+    assert "Too little data never lowers" in kept.err
     assert "--yes" in site("calibrate", "--reset").out
     assert threshold() == strict
     site("calibrate", "--reset", "--yes")
@@ -114,3 +125,46 @@ def test_calibrate_from_the_stored_beats(site, recording):
     figures = site("calibrate", "--json").json
     assert (figures["people"], figures["comparisons"], figures["extrapolated"]) == (6, 30, True)
     assert figures["threshold"] == figures["previous_threshold"]  # Six people show too little.
+
+
+def test_python_gives_the_figures_of_the_command(cli, manifest, tmp_path):
+    evaluation = authcore.evaluate(tmp_path / manifest, enroll_sessions=1)
+    assert evaluation.to_json() == cli("evaluate", manifest, "--enroll-sessions", 1, "--json").json
+    assert (len(evaluation.genuine_scores), len(evaluation.impostor_scores)) == (5, 25)
+
+
+def test_all_pairs_of_two_profiles_side_by_side(cli, manifest, edited, tmp_path):
+    both = ("evaluate", manifest, "--all-pairs", "--profile", "ecg", *edited)
+    figures = cli(*both, "--scores", "s.csv", "--plot", "p.png", "--json").json
+    assert [(each["profile"], each["calibrated"]) for each in figures] == [
+        ("ecg", True),
+        ("edited", False),
+    ]
+    trials = list(csv.DictReader((tmp_path / "s.csv").read_text().splitlines()))
+    assert len(trials) == 2 * 18 * 17
+    assert not any(trial["probe_key"] == trial["bio_ref_key"] for trial in trials)
+    assert cli(*both).out.split()[:2] == ["ecg", "edited"]
+    assert cli(*both, "--learn").failed_with(2, "--all-pairs")
+
+
+def test_names_in_the_score_file_are_no_formulas(cli, recording, tmp_path):
+    rows = [f"{recording('a', 0)},=1+1,1", f"{recording('a', 1)},=1+1,2", f"{recording('b')},@b,1"]
+    (tmp_path / "m.csv").write_text("\n".join(["path,person,session", *rows]))
+    assert cli("evaluate", "m.csv", "--scores", "s.csv").code == 0
+    lines = (tmp_path / "s.csv").read_text().splitlines()[1:]
+    assert [line.split(",")[:2] for line in lines] == [["'=1+1", "'=1+1"], ["'@b", "'=1+1"]]
+    assert cli("evaluate", "m.csv", "--scores", "a1.csv").failed_with(2, "authcore reads")
+
+
+def test_learning_helps_only_the_attempts_that_come_after_it(recording, tmp_path):
+    rows = [f"{recording(n, day)},{n},2030-01-0{day + 1}" for n in "ab" for day in (0, 3, 2, 1)]
+    (tmp_path / "m.csv").write_text("\n".join(["path,person,session", *rows]))
+    runs = [authcore.evaluate(tmp_path / "m.csv", learn=learn) for learn in (False, True)]
+    plain, learned = ((r.genuine_scores - r.trials.threshold).reshape(2, 3) for r in runs)
+    assert learned[:, 2] == pytest.approx(plain[:, 2], abs=1e-2)
+    assert learned[:, :2].mean() > plain[:, :2].mean()
+
+
+def test_recording_that_a_worker_cannot_read_is_named(cli, manifest, tmp_path):
+    (tmp_path / "e2.csv").write_bytes(b"")
+    assert cli("evaluate", manifest, "--all-pairs").failed_with(2, "e2.csv")

@@ -6,12 +6,12 @@ from authcore.evaluation.manifest import Manifest
 
 @pytest.fixture
 def read(tmp_path):
-    for name in ("a1.hea", "a2.edf", "b1.edf"):
+    for name in ("a1.hea", "a2.edf", "a3.edf", "b1.edf"):
         (tmp_path / name).touch()
 
-    def write_and_read(text):
+    def write_and_read(text, **options):
         (tmp_path / "manifest.csv").write_bytes(text.encode("utf-16"))
-        return Manifest.read(tmp_path / "manifest.csv")
+        return Manifest.read(tmp_path / "manifest.csv", **options)
 
     return write_and_read
 
@@ -33,3 +33,35 @@ def test_one_blank_session_is_refused_since_it_would_count_as_another_day(read):
 def test_an_invisible_character_does_not_make_another_person(read, stray):
     with pytest.raises(InputError, match="line 4 has an invisible character in its person"):
         read(f"path,person,session\na1,A,1\nb1.edf,B,1\na2.edf,A{stray},1\n")
+
+
+ROLES = "path,person,session,role\na1,A,1,{}\na2.edf,A,1,{}\na3.edf,A,2,{}\nb1.edf,B,1,{}\n"
+
+
+@pytest.mark.parametrize(
+    ("roles", "options", "references"),
+    [
+        ("nurse nurse nurse cook", {}, ["a1", "b1.edf"]),
+        ("nurse nurse nurse cook", {"enroll_sessions": 1}, ["a1 a2.edf", "b1.edf"]),
+        ("probe Enroll enrol probe", {}, ["a2.edf a3.edf"]),
+        ("probe probe probe probe", {"all_pairs": True}, ["a1", "a2.edf", "a3.edf", "b1.edf"]),
+    ],
+)
+def test_what_is_enrolled(read, roles, options, references):
+    manifest = read(ROLES.format(*roles.split()), **options)
+    assert [" ".join(row.key for row in rows) for rows in manifest.references] == references
+
+
+@pytest.mark.parametrize(
+    ("roles", "options", "words"),
+    [
+        ("enroll prob probe enroll", {}, "line 3 has no known role"),
+        ("enroll probe probe enroll", {"enroll_sessions": 1}, "drop --enroll-sessions"),
+        ("probe probe probe probe", {}, "at least two people"),
+        ("a a a a", {"enroll_sessions": 2}, "a later session"),
+        ("a a a a", {"enroll_sessions": 1, "all_pairs": True}, "without --all-pairs"),
+    ],
+)
+def test_protocol_that_cannot_be_followed_is_explained(read, roles, options, words):
+    with pytest.raises(InputError, match=words):
+        read(ROLES.format(*roles.split()), **options)

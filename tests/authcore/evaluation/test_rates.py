@@ -2,8 +2,11 @@ import numpy as np
 import pytest
 from scipy.stats import binomtest, norm
 
+from authcore.evaluation.breakdown import by_person, by_time
+from authcore.evaluation.embedding import ProbeLooks
 from authcore.evaluation.manifest import Manifest, Row
 from authcore.evaluation.rates import Curve, summarize
+from authcore.evaluation.site import Limits
 from authcore.evaluation.trials import Trials
 
 NAN = np.nan
@@ -37,38 +40,53 @@ def manifest(tmp_path):
     return Manifest(tmp_path, rows("a1", "b1"), rows("a1", "a2", "b2", "b1"))
 
 
+def trials_of(manifest, scores, threshold, seconds=4.0):
+    scores = np.array(scores, dtype=float)
+    acquired, times = np.isfinite(scores).any(axis=1), scores * 0 + seconds
+    return Trials(manifest, scores, scores, times, np.ones(2, bool), acquired, threshold, 2)
+
+
 def test_a_few_trials_that_all_go_one_way_give_no_certainty(manifest):
-    scores = np.array([[[6.0, 0]], [[6, 0]], [[0, 6]], [[0, 6]]])
-    trials = Trials(manifest, scores, np.ones((4, 1)), np.ones(2, bool), np.ones(4, bool))
-    figures = summarize(trials, threshold=5)
+    scores = [[6, 0], [6, 0], [0, 6], [0, 6]]
+    figures = summarize(trials_of(manifest, scores, 5))
     assert figures["fmr_ci"] == pytest.approx(binomtest(0, 4).proportion_ci())
     for name in ("eer_ci", "fnmr_ci"):
         assert figures["same_session"][name] == pytest.approx(binomtest(0, 2).proportion_ci())
-    missed = summarize(trials, threshold=7)["same_session"]
+    missed = summarize(trials_of(manifest, scores, 7))["same_session"]
     assert missed["fnmr_ci"] == pytest.approx(binomtest(2, 2).proportion_ci())
 
 
 def test_summary_counts_by_hand(manifest):
-    scores = [  # For each probe and look, against a and b.
-        [[5, 0], [6, 0]],
-        [[0, 0], [5, 7]],
-        [[0, 1], [0, 2]],
-        [[NAN, NAN], [NAN, NAN]],
+    scores = [[6, 0], [5, 7], [0, 2], [NAN, NAN]]  # For each probe, against a and b.
+    trials = trials_of(manifest, scores, 5, np.array([[4, 3], [8, 9], [3, 20], [0, 0]]))
+    figures = summarize(trials)
+    names = ("fmr", "failure_to_acquire", "failure_to_enrol", "rank1", "impostor_median_seconds")
+    assert [figures[name] for name in names] == [0.25, 0.25, 0, 0.5, 3]
+    names = ("trials", "fnmr", "fnmr_ci", "fnmr_step_up", "median_seconds", "rank1")
+    assert [figures["same_session"][name] for name in names] == [2, 0.5, [0.5, 0.5], 0.5, 4, 0.5]
+    assert [figures["cross_session"][name] for name in names] == [2, 0.5, [0.5, 0.5], 0, 8, 0.5]
+    names = ("person", "trials", "false_non_matches", "false_matches", "matched_others")
+    people = [[each[name] for name in names] for each in by_person(trials)]
+    assert people == [["a", 2, 0, 0, 1], ["b", 2, 2, 1, 0]]
+
+
+def test_errors_are_counted_by_the_days_since_enrolment(tmp_path):
+    days = ("2030-01-01", "2030-01-01 17:00", "2030-01-08", "2030-01-09", "2032-01-01", "later")
+    own = [Row(day, tmp_path, "a", day) for day in days]
+    manifest = Manifest(tmp_path, (own[0], Row("", tmp_path, "b", "")), tuple(own[1:]))
+    spans = by_time(trials_of(manifest, [[6, 0], [6, 0], [3, 0], [1, 0], [1, 0]], 5))
+    assert [tuple(span.values()) for span in spans] == [
+        ("same day", 1, 0, 0),
+        ("a week", 1, 0, 0),
+        ("a month", 1, 1, 0),
+        ("longer", 1, 1, 1),
     ]
-    acquired = np.array([True, True, True, False])
-    trials = Trials(
-        manifest, np.array(scores), np.tile([4.0, 8.0], (4, 1)), np.ones(2, bool), acquired
-    )
-    figures = summarize(trials, threshold=5)
-    assert (figures["fmr"], figures["failure_to_acquire"], figures["failure_to_enrol"]) == (
-        0.25,
-        0.25,
-        0,
-    )
-    for kind, seconds in ("same_session", 4), ("cross_session", 8):
-        assert [figures[kind][name] for name in ("trials", "fnmr", "median_seconds")] == [
-            2,
-            0.5,
-            seconds,
-        ]
-        assert figures[kind]["fnmr_ci"] == [0.5, 0.5]
+
+
+def test_door_stops_at_a_match_or_a_clear_mismatch_and_holds_on_in_doubt():
+    scores = np.array([[6, -1, 1, 1, -1], [9, 1, 6, 1, 6], [9, 0, 0, 3, 0]], dtype=float)
+    looks = ProbeLooks([], [3, 4, 9], 12)
+    found = Limits(threshold=5, step_up=2, hopeless=0).outcomes(scores, looks)
+    assert found.seconds.tolist() == [3, 3, 4, 12, 3]
+    assert (found.best >= 5).tolist() == [True, False, True, False, False]
+    assert found.unstopped.tolist() == [9, 1, 6, 3, 6]

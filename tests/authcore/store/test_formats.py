@@ -10,9 +10,10 @@ import pytest
 
 from authcore import Engine, Signal, load_profile
 from authcore.access import codes
-from authcore.access.context import CALIBRATIONS, SiteContext, account_of
+from authcore.access.context import SiteContext, account_of
 from authcore.access.kiosk_status import KIOSK_STATUSES
 from authcore.access.ledger import LOCKOUTS
+from authcore.access.scoring import CALIBRATIONS
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.backups import LAST_BACKUP, Restore
 from authcore.admin.people import PeopleAdmin

@@ -1,0 +1,100 @@
+"""The site's measurement of itself, in the store."""
+
+import dataclasses
+
+import pytest
+
+from authcore import Engine
+from authcore.access import scoring
+from authcore.access.measurements import MEASUREMENTS, load
+from authcore.access.scoring import CALIBRATIONS
+from authcore.recognition.calibration import Calibration
+from authcore.recognition.inheritance import earlier_digest
+from authcore.store.joint import JointKey
+from support.simulated import heartbeat
+from support.sites import live
+
+PEOPLE = [f"p{number}" for number in range(14)]
+
+
+@pytest.fixture
+def measurings(monkeypatch):
+    """How many people each measurement was of."""
+    sizes, measure = [], scoring.measure
+
+    def counted(recognizer, calibration, members):
+        sizes.append(len(members))
+        return measure(recognizer, calibration, members)
+
+    monkeypatch.setattr(scoring, "measure", counted)
+    return sizes
+
+
+def findings(bench):
+    return {finding.check: finding for finding in bench.engine.doctor.store()}
+
+
+def test_enrolling_measures_the_site_once_for_every_later_program(bench, measurings):
+    bench.enroll(*PEOPLE[:3])
+    threshold = bench.engine.scorer().threshold(1e-3)
+    bench.engine.keys.rotate()
+    bench.reopen()
+    assert bench.visit("p0").threshold == threshold
+    assert measurings == [2, 3]
+
+
+def test_removed_person_leaves_the_cohort_even_if_nothing_renews_it(local, measurings):
+    local.enroll(*PEOPLE)
+    gone = local.id_of("p3")
+    assert gone in local.engine.scorer().cohort.ids
+    local.roster.remove("p3")  # As release 1.0 or a crash would leave it.
+    with local.context.store.transaction("read") as tx:
+        assert MEASUREMENTS.all(tx)
+        assert load(tx, JointKey.of_first(tx, "ecg", 400), local.profile) is None
+    assert local.visit("p0").accepted
+    local.reopen()
+    assert gone not in local.engine.scorer().cohort.ids
+    assert measurings[-2:] == [14, 13]
+
+
+def test_damaged_enrolment_or_measurement_holds_nobody_else_up(local):
+    local.enroll(*PEOPLE[:4])
+    with local.context.store.transaction("exclusive") as tx:
+        tx.connection.execute(
+            "UPDATE records SET sealed = ? WHERE person = ?", b"x", local.id_of("p1")
+        )
+        tx.connection.execute("UPDATE site_records SET sealed = ? WHERE kind = 'measurement'", b"x")
+    local.reopen()
+    assert local.visit("p0").accepted
+    assert local.engine.scorer().evidence.people == 3
+
+
+def test_site_is_measured_again_once_its_people_have_learned(local, measurings):
+    local.engine.policy.set(learn=True)
+    local.enroll(*PEOPLE)
+    assert local.engine.scorer().cohort.whitening is None
+    for name in PEOPLE[:3]:
+        assert local.engine.verify(name, sensor=live(local.fresh(name))).accepted
+    assert measurings.count(14) == 2
+    assert local.engine.scorer().cohort.whitening is not None
+
+
+def test_doctor_gives_the_evidence_and_names_lookalikes(local):
+    local.enroll(*PEOPLE[:5])
+    assert "look-alikes" not in findings(local)
+    local.engine.enroll("twin", heartbeat("p2", 1))
+    found = findings(local)
+    assert "p2 and twin" in found["look-alikes"].detail
+    assert "5 people here can show an FMR down to 30%" in found["evidence"].detail
+    assert local.visit("p2").accepted
+
+
+def test_profile_calibrated_by_release_1_keeps_deciding(local):
+    edited = dataclasses.replace(local.profile, looks_s=(6.0,))
+    earlier = Calibration(earlier_digest(edited), "then", 60, 3540, (0.1, 1e-3), (-0.5, 0.6), 0.55)
+    with local.context.store.transaction("exclusive") as tx:
+        CALIBRATIONS.put(tx, earlier.digest.encode(), earlier)
+    local.enroll("ada")
+    engine = Engine(local.context, edited)
+    assert engine.verify("ada", local.fresh("ada")).accepted
+    assert not engine.verify("ada", local.fresh("bob")).accepted

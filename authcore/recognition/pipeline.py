@@ -13,9 +13,11 @@ from authcore.errors import PluginError, Retry
 from authcore.hookspecs import Findings
 from authcore.recognition.profile import Step
 from authcore.registry import blamed_on
-from authcore.signal import Epochs, Signal, Span
+from authcore.signal import BoolArray, Epochs, FloatArray, Signal, Span
 
 INPUT = "input"
+_MOST_WILD = 8
+_WILD_RANGES = 3
 
 
 def stages(signal: Signal, steps: Sequence[Step]) -> Iterator[tuple[str, Signal]]:
@@ -37,17 +39,41 @@ def run(signal: Signal, steps: Sequence[Step]) -> Signal:
 
 
 def bridge_gaps(signal: Signal) -> Signal:
-    """Draw a line through missing samples, so that filters can run, and leave them out."""
-    missing = ~np.isfinite(signal.samples)
-    spans = list(signal.rejected)
-    if missing.any():
-        samples = np.where(missing, 0.0, signal.samples)
-        for row, holes in zip(samples, missing, strict=True):
-            if not holes.all():
-                row[holes] = np.interp(np.flatnonzero(holes), np.flatnonzero(~holes), row[~holes])
-        spans += Span.where(missing.any(axis=0) & signal.usable, signal.rate_hz, "missing")
-        signal = signal.replace(samples=samples)
-    return signal.replace(rejected=_signed(spans, INPUT)) if spans else signal
+    """Draw a line through missing and wild samples, so that filters can run, and leave them out."""
+    signal = _bridged(signal, ~np.isfinite(signal.samples), "missing")
+    if (wild := _wild(signal.samples)) is not None:
+        signal = _bridged(signal, wild, "wild sample")
+    return _attribute(signal, INPUT)
+
+
+def _bridged(signal: Signal, holes: BoolArray, reason: str) -> Signal:
+    if not holes.any():
+        return signal
+    samples = np.where(holes, 0.0, signal.samples)
+    for row, lost in zip(samples, holes, strict=True):
+        if lost.any() and not lost.all():
+            row[lost] = np.interp(np.flatnonzero(lost), np.flatnonzero(~lost), row[~lost])
+    spans = Span.where(holes.any(axis=0) & signal.usable, signal.rate_hz, reason)
+    return signal.replace(samples=samples, rejected=(*signal.rejected, *spans))
+
+
+def _wild(samples: FloatArray) -> BoolArray | None:
+    """The few samples, as from a garbled line, that lie far beyond all the others.
+
+    Every filter would ring with them, and every limit that follows the signal's range would fail.
+    """
+    count = samples.shape[1]
+    if count < 20 * _MOST_WILD:
+        return None
+    few = _MOST_WILD + count // 50_000
+    ordered = np.sort(samples)
+    low, high = ordered[:, few, None], ordered[:, -1 - few, None]
+    with np.errstate(over="ignore"):
+        reach = np.where(high > low, _WILD_RANGES * (high - low), np.inf)
+        low, high = low - reach, high + reach
+    if (ordered[:, :1] >= low).all() and (ordered[:, -1:] <= high).all():
+        return None
+    return np.asarray((samples < low) | (samples > high))
 
 
 def apply(step: Step, signal: Signal) -> Signal:

@@ -10,10 +10,11 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from msgspec import Meta
 
-from authcore import Findings, Signal
+from authcore import Findings, Signal, Span
 from authcore_artifacts import levels
 from authcore_artifacts.levels import RestingLevel
 from authcore_artifacts.runs import BoolArray, FloatArray, IntArray, mask_of, runs_of, spans_of
+from authcore_artifacts.silence import silences
 from authcore_artifacts.smoothing import highpass, middle
 from authcore_artifacts.ttd import Windows, activities, likeliest_edges
 
@@ -55,7 +56,8 @@ class Ttd:
     windows. The published `edges` are the `"outermost"`.
 
     With `keep = "rest"` it looks above 30 Hz for bursts that outlast a QRS complex, and so belongs
-    before any step that smooths.
+    before any step that smooths. It also leaves out the silence before or after the heartbeats of
+    a single channel, which would otherwise pass for rest, and they for one long burst.
     """
 
     keep: Literal["activity", "rest"] = "activity"
@@ -81,6 +83,9 @@ class Ttd:
 
     def __call__(self, signal: Signal) -> Findings:
         rate, count = signal.rate_hz, signal.samples.shape[1]
+        silent = self._silent(signal)
+        if silent:
+            signal = signal.replace(rejected=(*signal.rejected, *silent))
         threshold = self.threshold(signal)
         runs, active_windows = self.find(signal, threshold.over)
         log = {
@@ -93,8 +98,17 @@ class Ttd:
             "unit": signal.unit,
         }
         if self.keep == "rest":
-            return Findings(spans_of(runs, rate, "muscle burst"), {"ttd_bursts": log})
+            return Findings([*silent, *spans_of(runs, rate, "muscle burst")], {"ttd_bursts": log})
         return Findings(spans_of(runs_of(~mask_of(runs, count)), rate, "rest"), {"ttd": log})
+
+    def _silent(self, signal: Signal) -> list[Span]:
+        if self.keep != "rest" or len(signal.samples) > 1:
+            return []
+        usable = signal.usable
+        runs = silences(signal.samples[0], signal.rate_hz, usable)
+        if not len(runs):
+            return []
+        return spans_of(runs_of(mask_of(runs, len(usable)) & usable), signal.rate_hz, "silent")
 
     def find(self, signal: Signal, over: BoolArray) -> tuple[IntArray, int]:
         """The [start, end) of each activity, and how many wide windows were active."""
@@ -132,9 +146,8 @@ class Ttd:
             zeta = self.zeta
         elif self.zeta == "auto" and self.keep == "rest":
             # In a very clean ECG, noise many times the quietest is still too small to matter.
-            beats = levels.in_blocks(
-                amplitudes, min(math.ceil(_BEAT_S * signal.rate_hz), len(usable))
-            )
+            taken = amplitudes[usable] if usable.any() else amplitudes
+            beats = levels.in_blocks(taken, min(math.ceil(_BEAT_S * signal.rate_hz), len(taken)))
             zeta = max(zeta, _PEAK_SHARE * float(middle(beats.max(axis=1))))
         elif self.zeta == "auto":
             midway = levels.between_levels(amplitudes, usable, size, windows, noise)

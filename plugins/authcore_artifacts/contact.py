@@ -8,7 +8,8 @@ from typing import Annotated
 import numpy as np
 from msgspec import Meta
 
-from authcore import Retry, Signal, Span
+from authcore import Findings, Retry, Signal, Span
+from authcore_artifacts.rails import Rails
 from authcore_artifacts.runs import (
     FloatArray,
     IntArray,
@@ -25,8 +26,6 @@ Seconds = Annotated[float, Meta(gt=0, le=3600)]
 # Filters leave rounding error on a constant; a 24-bit converter's step is far above this.
 _ROUNDING = 1e-11
 _COARSE_STEPS = 32
-_RAIL_SHARE = 0.001
-_MIN_RAIL_SAMPLES = 3
 
 
 def flat_runs(samples: FloatArray, length: float) -> IntArray:
@@ -45,43 +44,28 @@ def flat_runs(samples: FloatArray, length: float) -> IntArray:
     return runs
 
 
-def clipped_runs(samples: FloatArray, length: float) -> IntArray:
-    """Where the signal stays at its highest or its lowest value for `length` samples or more.
-
-    An extreme at which it spends most of its time, in short stays, is the resting level of a
-    coarsely digitized signal, and no rail.
-    """
-    low, high = samples.min(), samples.max()
-    near = _RAIL_SHARE * (high - low)
-    found = []
-    for at_rail in (samples <= low + near, samples >= high - near):
-        runs = at_least(runs_of(at_rail), max(length, _MIN_RAIL_SAMPLES))
-        resting = len(runs) > 1 and 2 * np.count_nonzero(at_rail) > len(samples)
-        found.append(runs[:0] if resting else runs)
-    return np.concatenate(found)
-
-
 @dataclass(frozen=True)
 class Contact:
     """Leave out flat and clipped stretches. It belongs first, before any filter blurs them.
 
     A coarse converter holds one value between beats, and a high gain clips each R peak; the
-    default lengths are above both. `pad_s` is for the amplifier to settle. One dead channel among
-    live ones leaves nothing out.
+    default lengths are above both. Such peaks are only counted, in the note "contact", for a later
+    step to judge. `pad_s` is for the amplifier to settle. One dead channel among live ones leaves
+    nothing out.
     """
 
     flat_s: Seconds = 1.0
     clipped_s: Seconds = 0.15
     pad_s: Annotated[float, Meta(ge=0, le=60)] = 0.1
 
-    def __call__(self, signal: Signal) -> list[Span]:
+    def __call__(self, signal: Signal) -> list[Span] | Findings:
         rate, count = signal.rate_hz, signal.samples.shape[1]
-        flat, clipped = [], []
+        flat, rails, length = [], [], self.clipped_s * rate
         for row in signal.samples:
             still = flat_runs(row, self.flat_s * rate)
             if not len(at_least(still, count)):
                 flat.append(still)
-                clipped.append(clipped_runs(row, self.clipped_s * rate))
+                rails.append(Rails(row, rate))
         if not flat:
             whole = Span(0, signal.seconds, "flat")
             raise Retry(
@@ -89,8 +73,19 @@ class Contact:
                 "the signal is flat; touch the electrodes and check the leads",
                 signal=signal.replace(rejected=(*signal.rejected, whole)),
             )
+        clipped = [each.stays(length) for each in rails]
+        # Among several channels, one over a strong muscle may well reach its rails like this.
+        if len(rails) == 1:
+            clipped += [at_least(rails[0].swings(), length), rails[0].noisy_stays(length)]
+        spans = self._spans(signal, flat, clipped)
+        if (cut := min(each.cut_peaks() for each in rails)) > 1:
+            return Findings(spans, {"contact": {"clipped_peaks": cut}})
+        return spans
+
+    def _spans(self, signal: Signal, flat: list[IntArray], clipped: list[IntArray]) -> list[Span]:
         if not any(len(runs) for runs in flat + clipped):
             return []
+        rate, count = signal.rate_hz, signal.samples.shape[1]
         spans = []
         free = signal.usable
         for reason, found in (("flat", flat), ("clipped", clipped)):

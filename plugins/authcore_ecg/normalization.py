@@ -84,6 +84,7 @@ class BeatNormalization:
         # What filtering leaves of a constant is rounding error, which has peaks too.
         flat = np.abs(ecg).max() <= 1e-9 * np.abs(samples).max()
         at = find_qrs(envelope * (not flat), rate_hz)
+        at = at[_heard(at / rate_hz, signal)]
 
         peaks: Floats = at.astype(float)
         if len(at):
@@ -93,6 +94,8 @@ class BeatNormalization:
             ecg, wide = ecg * sign, wide * sign
             peaks = locate_r(ecg, at, typical * sign, rate_hz)
             peaks = np.minimum(np.maximum(peaks, 0), len(ecg) - 1)
+            heard = _heard(peaks / rate_hz, signal)
+            at, peaks = at[heard], peaks[heard]
         times, channels = peaks / rate_hz, signal.channels[:1]
         reasons = _misplaced(times, signal)
         starts, length = peaks - ideal.BEFORE_S * rate_hz, len(ideal.beat_times(rate_hz))
@@ -133,6 +136,15 @@ class BeatNormalization:
         likeness = ideal.similarity(beats, ideal.ideal_at(self.ideal_peaks, rate_hz))
         reasons[likeness < self.ideal_similarity] = "unlike a heartbeat"
         return reasons
+
+
+def _heard(times: Floats, signal: Signal) -> NDArray[np.bool_]:
+    """Which times have a signal at all. Filters ring into a gap, and noise has peaks too."""
+    heard = np.ones(len(times), dtype=bool)
+    for span in signal.rejected:
+        if span.reason in quality.NO_SIGNAL:
+            heard[times.searchsorted(span.start) : times.searchsorted(span.end)] = False
+    return heard
 
 
 def _misplaced(times: Floats, signal: Signal) -> NDArray[np.object_]:

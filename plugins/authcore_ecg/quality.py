@@ -27,7 +27,7 @@ _ADVICE = {
     "moving": "rest your arms, relax your hands and keep still",
     "not a heartbeat": "keep still, with both electrodes on the skin, and check that it is an ECG",
 }
-_NO_SIGNAL = {"flat", "clipped", "missing", "no contact"}
+NO_SIGNAL = {"flat", "clipped", "missing", "silent", "no contact"}
 
 
 class Evidence(NamedTuple):
@@ -65,7 +65,7 @@ def fault(signal: Signal, evidence: Evidence) -> str | None:
     seconds, count = len(between) / signal.rate_hz, int(kept.sum())
     if seconds < SHORTEST_S or (count < MIN_BEATS and seconds < signal.seconds / 2):
         lost = {span.reason for span in signal.rejected}
-        return "no contact" if lost & _NO_SIGNAL else "moving"
+        return "no contact" if lost & NO_SIGNAL else "moving"
     unlike = int(whole.sum()) - count
     if 0 < count < MIN_BEATS and not unlike and seconds < 2 * SHORTEST_S:
         return "too short"

@@ -16,7 +16,7 @@ from authcore.access import codes
 from authcore.access.attempt import Attempt
 from authcore.access.claim import Claim
 from authcore.access.codes import Invitation, Mode
-from authcore.access.context import Clock, SiteContext, Via
+from authcore.access.context import Actor, Clock, SiteContext, Via
 from authcore.access.enrolment import Enroller, Enrolment, mode_of
 from authcore.access.gallery import Gallery
 from authcore.access.kiosk_status import PULSE_S, KioskReporter
@@ -35,6 +35,7 @@ from authcore.signal import Signal
 from authcore.site.consent import BY_OPERATOR
 from authcore.site.person import normalize_badge, normalize_name, normalize_note
 from authcore.site.policy import Place
+from authcore.site.roles import Role
 from authcore.site.settings import Site
 from authcore.store.store import Passphrase
 
@@ -42,6 +43,7 @@ if TYPE_CHECKING:  # Each is imported where it is first used, so that `verify` s
     from authcore.admin.audit_log import AuditLog
     from authcore.admin.doctor import Doctor
     from authcore.admin.keys import KeyAdmin
+    from authcore.admin.operators import OperatorAdmin
     from authcore.admin.people import PeopleAdmin
     from authcore.admin.policy import PolicyAdmin
     from authcore.admin.recalibration import CalibrationAdmin
@@ -59,11 +61,12 @@ class Engine:
 
     Wherever no recording is given, the signal comes from `sensor`, which is named as `--sensor`
     names it, or else from the site file's sensor. The operator's work is under `roster`, `policy`,
-    `audit`, `keys`, `store`, `calibration` and `doctor`.
+    `audit`, `keys`, `operators`, `store`, `calibration` and `doctor`.
     """
 
     def __init__(self, context: SiteContext, profile: Profile | PathLike | None = None) -> None:
         self._context, self._wanted = context, profile
+        self._origin: Engine | None = None  # Whose profile and caches this one shares.
 
     @classmethod
     def open(
@@ -99,6 +102,19 @@ class Engine:
         """For a front end, named by `via`. The store and the profile are opened when needed."""
         return cls(SiteContext.unopened(site, passphrase, clock, via), profile)
 
+    def sign_in(self, operator: str, secret: str) -> Engine:
+        """This engine as that operator sees it: bound by their role, and named in the audit."""
+        return self._seen_by(self.operators.authenticate(operator, secret), self._context.via)
+
+    def acting_as(self, name: str, role: Role, *, via: Via | None = None) -> Engine:
+        """The same for someone whom a front end has identified itself, such as a token's holder."""
+        return self._seen_by(Actor(name, role), via or self._context.via)
+
+    def _seen_by(self, actor: Actor, via: Via) -> Engine:
+        engine = Engine(dataclasses.replace(self._context, actor=actor, via=via), self._wanted)
+        engine._origin = self._origin or self
+        return engine
+
     def unlock(self) -> Self:
         """Open the store now, or raise why it cannot be opened."""
         self._context.door_store  # noqa: B018
@@ -120,6 +136,11 @@ class Engine:
         return self._context.site
 
     @property
+    def actor(self) -> Actor | None:
+        """The `name` and `role` of whoever has signed in."""
+        return self._context.actor
+
+    @property
     def registry(self) -> Registry:
         """The plugins that the site file allows."""
         return self._context.registry
@@ -131,12 +152,16 @@ class Engine:
     @functools.cached_property
     def profile(self) -> Profile:
         """The steps and matcher that decide."""
+        if self._origin:
+            return self._origin.profile
         if isinstance(self._wanted, Profile):
             return self._wanted
         return load_profile_with(self.registry, self._wanted or self.site.profile)
 
     @functools.cached_property
     def _ledger(self) -> Ledger:
+        if self._origin:
+            return dataclasses.replace(self._origin._ledger, context=self._context)
         context, recognizer = self._context, Recognizer(self.profile)
         gallery = Gallery(context, recognizer)
         return Ledger(context, recognizer, gallery, SiteScoring(context, recognizer))
@@ -183,6 +208,7 @@ class Engine:
         day is added even if it is unlike the earlier ones, and the audit says so. `consent` is
         recorded with the time: it says how the person agreed.
         """
+        self._context.require("people")
         enroller = Enroller(self._ledger, normalize_name(person), mode_of(add, replace))
         _check(seconds, sensor, *recordings)
         if override and not add:
@@ -199,6 +225,7 @@ class Engine:
 
     def invite(self, person: str, *, add: bool = False, replace: bool = False) -> tuple[str, int]:
         """A code with which they enrol at a kiosk, and for how many seconds it works."""
+        self._context.require("people")
         name, mode = normalize_name(person), mode_of(add, replace)
         return codes.issue(self._context, name, self.profile.modality, mode), codes.LIFETIME_S
 
@@ -274,6 +301,7 @@ class Engine:
     @contextlib.contextmanager
     def attempt(self, claim: Claim, place: Place | None = None) -> Iterator[Attempt]:
         """One attempt, step by step. A failure within the block is audited, and raised again."""
+        self._context.require("decide")
         action = "identify" if claim.name is None and claim.typed is None else "verify"
         attempt = None
         try:
@@ -338,6 +366,13 @@ class Engine:
         from authcore.admin.keys import KeyAdmin
 
         return KeyAdmin(self._context)
+
+    @property
+    def operators(self) -> OperatorAdmin:
+        """Who may do this work."""
+        from authcore.admin.operators import OperatorAdmin
+
+        return OperatorAdmin(self._context)
 
     @property
     def store(self) -> StoreAdmin:

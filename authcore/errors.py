@@ -43,6 +43,10 @@ class Refused(AuthcoreError):
     exit_code = 4
 
 
+class Forbidden(Refused):
+    """Whoever is asking has not signed in, or their role does not allow it."""
+
+
 class StoreError(AuthcoreError):
     """The store or its key is missing, damaged, altered or out of reach."""
 

@@ -30,6 +30,8 @@ def _no_real_site(tmp_path_factory, monkeypatch):
     """Keep every test away from the store of whoever runs it."""
     monkeypatch.setenv("AUTHCORE_HOME", str(tmp_path_factory.getbasetemp() / "no-site"))
     monkeypatch.delenv("AUTHCORE_PASSPHRASE", raising=False)
+    monkeypatch.delenv("AUTHCORE_OPERATOR", raising=False)
+    monkeypatch.delenv("AUTHCORE_OPERATOR_SECRET", raising=False)
     monkeypatch.delenv("AUTHCORE_DEBUG", raising=False)
 
 

@@ -5,21 +5,23 @@ from __future__ import annotations
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal, Self
 
 from authcore.decision import Decision
-from authcore.errors import Refused, StoreError
+from authcore.errors import Forbidden, Refused, StoreError
 from authcore.files import make_folder, writing
 from authcore.recognition.profile import config_folder
 from authcore.registry import Registry
-from authcore.site.person import normalize_name
+from authcore.site.person import PinHash, normalize_name
 from authcore.site.policy import PolicySettings, SiteRules
+from authcore.site.roles import RIGHTS, Right, Role, holders
 from authcore.site.schedule import Moment
 from authcore.site.settings import PASSPHRASE_VARIABLE, SITE_FILE, Site
-from authcore.store import audit, people
+from authcore.store import audit, operators, people
 from authcore.store.database import Database
+from authcore.store.operators import OPERATORS
 from authcore.store.people import Account
 from authcore.store.site_records import SiteRecords
 from authcore.store.store import Passphrase, Store, Transaction
@@ -27,6 +29,15 @@ from authcore.store.store import Passphrase, Store, Transaction
 Clock = Callable[[], float]
 Via = Literal["kiosk", "console", "cli", "api", "pam"]
 SITE_RULES = SiteRecords("rules", SiteRules)
+
+
+@dataclass(frozen=True)
+class Actor:
+    """Who is asking: an operator who signed in with `secret`, or whoever a front end vouches for."""
+
+    name: str
+    role: Role
+    secret: PinHash | None = None
 
 
 class _StoreOpener:
@@ -44,14 +55,14 @@ class _StoreOpener:
 
 @dataclass
 class SiteContext:
-    """What every operation on the store needs. `via` and `operator` go into the audit."""
+    """What every operation on the store needs. `via` and `actor` go into the audit."""
 
     site: Site
     registry: Registry
     _opener: _StoreOpener
     clock: Clock = time.time
     via: Via = "api"
-    operator: str | None = None
+    actor: Actor | None = None
 
     @classmethod
     def unopened(
@@ -107,6 +118,28 @@ class SiteContext:
     def __exit__(self, *_: object) -> None:
         self.close()
 
+    def require(self, *rights: Right) -> None:
+        """Raise `Forbidden` unless the actor has one of these rights.
+
+        An operator's role is read afresh, so that a change applies to a console that is open.
+        """
+        actor = self.actor
+        role = actor.role if actor else "verifier"  # A key alone runs a door.
+        if actor and actor.secret:
+            with self.store.transaction("read") as tx:
+                found = OPERATORS.get(tx, operators.id_of(tx, actor.name))
+            if found is None or found.secret != actor.secret:
+                raise Forbidden(f"{actor.name} was removed, or has a new secret; sign in again.")
+            role = found.role
+        if RIGHTS[role].intersection(rights):
+            return
+        needs = f"That takes the role {holders(*rights)}"
+        if actor:
+            raise Forbidden(f"{needs}, and {actor.name}'s is {role}; ask an admin.")
+        with self.store.transaction("read") as tx:
+            if OPERATORS.all(tx):
+                raise Forbidden(f"{needs}; sign in, as in `authcore --operator NAME COMMAND`.")
+
     def moment(self, tx: Transaction) -> Moment:
         """The time, and whether the audit gives reason to doubt it."""
         latest = audit.latest_time(tx)
@@ -128,12 +161,16 @@ class SiteContext:
         *,
         outcome: str = "done",
         account: Account | None = None,
-        personal: audit.PersonalPart | None = None,
+        changes: Mapping[str, tuple[object, object]] | None = None,
     ) -> None:
-        """Audit something within its own transaction. `reason` must name no one."""
-        event = audit.AuditEvent(
-            action, outcome, reason, self.site.door.door, self.via, self.operator
-        )
+        """Audit something within its own transaction. `reason` must name no one.
+
+        `changes` gives the old and new value of each field. With an `account`, they are personal.
+        """
+        _values = {k: (_text(old), _text(new)) for k, (old, new) in (changes or {}).items()}
+        door, operator = self.site.door.door, self.actor.name if self.actor else None
+        event = audit.AuditEvent(action, outcome, reason, door, self.via, operator)
+        personal = audit.PersonalPart(account.person.name) if account else None
         audit.append(tx, self.clock(), event, account, personal)
 
     def log_decision(
@@ -146,7 +183,7 @@ class SiteContext:
             decision.reason,
             decision.door,
             self.via,
-            self.operator,
+            self.actor.name if self.actor else None,
             decision.code,
             decision.source,
             decision.retry_after_s,
@@ -161,6 +198,18 @@ class SiteContext:
         """Audit something that changes nothing else."""
         with self.door_store.transaction("write") as tx:
             self.log(tx, action, reason, outcome=outcome)
+
+
+def _text(value: object) -> str | None:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(str, value)) or None
+    return (
+        None
+        if value in (None, "")
+        else str(value).lower()
+        if isinstance(value, bool)
+        else str(value)
+    )
 
 
 def account_of(tx: Transaction, name: str) -> Account:

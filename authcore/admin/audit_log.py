@@ -13,7 +13,7 @@ from typing import IO, Any
 
 from authcore.access.context import SiteContext, account_of
 from authcore.errors import StoreError
-from authcore.site.audit_filter import AuditFilter, ExportFormat
+from authcore.site.audit_filter import AuditFilter, ExportFormat, changes_text
 from authcore.site.schedule import parse_time, show_time
 from authcore.store import audit, chains
 from authcore.store.audit import AuditEntry
@@ -24,7 +24,7 @@ from authcore.text import counted, inert
 FIELDS = (
     "time", "door", "action", "outcome", "person", "reason", "score", "threshold", "seconds",
     "person_removed", "device", "sequence", "code", "source", "retry_after_s", "via", "operator",
-    "opened",
+    "opened", "changes",
 )  # fmt: skip
 _MOST_NOTED = 10
 
@@ -51,8 +51,13 @@ def entry_to_json(entry: AuditEntry, zone: tzinfo | None) -> dict[str, Any]:
         event.via,
         event.operator,
         event.opened,
+        _changes({}),
     )
     return dict(zip(FIELDS, values, strict=True))
+
+
+def _changes(changes: dict[str, tuple[str | None, str | None]]) -> list[dict[str, str | None]]:
+    return [{"field": field, "from": old, "to": new} for field, (old, new) in changes.items()]
 
 
 class AuditLog:
@@ -66,17 +71,19 @@ class AuditLog:
 
     def latest(self, wanted: AuditFilter, limit: int | None) -> list[dict[str, Any]]:
         """The newest matching entries, oldest first."""
+        self._context.require("read")
         with contextlib.closing(self._entries(wanted, newest_first=True)) as entries:
             return list(itertools.islice(entries, limit))[::-1]
 
     def export(self, wanted: AuditFilter, file: IO[bytes], format: ExportFormat) -> int:
         """Write the matching entries, and count them."""
+        self._context.require("read")
         count = 0
         if format == "csv":
             file.write(_csv_line(FIELDS))
         for entry in self._entries(wanted, newest_first=False):
             if format == "csv":
-                file.write(_csv_line(entry.values()))
+                file.write(_csv_line({**entry, "changes": changes_text(entry)}.values()))
             else:
                 file.write(json.dumps(entry).encode() + b"\n")
             count += 1
@@ -84,6 +91,7 @@ class AuditLog:
 
     def verify(self) -> ChainReport:
         """Check every chain for an altered, removed or reordered entry, and for a cut tail."""
+        self._context.require("read")
         head = self._store.head_file.read()
         with self._store.transaction("read") as tx:
             return chains.verify(tx, head)
@@ -93,6 +101,7 @@ class AuditLog:
 
         It never hides a broken chain: that takes `force`, and the break is then written down.
         """
+        self._context.require("keys")
         time = parse_time(before, self._zone)
         problems = self.verify().problems  # Beforehand, since every door waits for the deletion.
         if problems and not force:

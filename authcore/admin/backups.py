@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from authcore.access.context import SiteContext, write_site_file
+from authcore.access.context import Actor, SiteContext, Via, write_site_file
 from authcore.errors import StoreError
 from authcore.site.settings import Site
 from authcore.store import backup, keyfile, migrations, people, rotation
@@ -35,6 +35,8 @@ class Restore:
     keys: Keys
     key_file: KeyFile | None
     passphrase: str | None
+    via: Via = "api"
+    actor: Actor | None = None
 
     @classmethod
     def check(
@@ -95,6 +97,7 @@ class Restore:
             )
         write_site_file(self.site)
         with SiteContext.open(self.site, self.passphrase, lambda: now) as context:
+            context.via, context.actor = self.via, self.actor
             context.store.empty_log("The backup is restored")
             with context.store.transaction("exclusive") as tx:
                 LAST_BACKUP.put(tx, b"", self.file.created)

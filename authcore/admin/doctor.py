@@ -19,7 +19,7 @@ from authcore.admin.door_findings import kiosk_findings, policy_findings
 from authcore.admin.findings import Finding, age, guarded, named
 from authcore.admin.people import PeopleAdmin, PersonStatus
 from authcore.admin.threshold_findings import threshold_findings
-from authcore.errors import AuthcoreError, InputError, NoStore
+from authcore.errors import AuthcoreError, Forbidden, InputError, NoStore
 from authcore.site.policy import PolicySettings
 from authcore.site.refusals import CLOCK
 from authcore.site.schedule import CLOCK_SLACK_S
@@ -75,6 +75,7 @@ class Doctor:
 
     def trust_clock(self) -> None:
         """Accept the clock as it now is, after it or another had been set forward by mistake."""
+        self._context.require("rules")
         context = self._context
         with context.store.transaction("exclusive") as tx:
             moment = context.moment(tx)
@@ -86,6 +87,7 @@ class Doctor:
 
     def forget_kiosk(self, door: str) -> None:
         """Stop expecting a kiosk that was taken out of service."""
+        self._context.require("rules")
         with self._context.store.transaction("exclusive") as tx:
             ids = [id for id, status in KIOSK_STATUSES.all(tx).items() if status.door == door]
             if not ids:
@@ -97,7 +99,14 @@ class Doctor:
     def _check_store(self) -> Iterator[Finding]:
         context, site = self._context, self._context.site
         try:
+            context.require("read")
             everyone = PeopleAdmin(context).everyone()
+        except Forbidden as error:
+            yield Finding("store", "note", f"it opens, but was not checked. {error}")
+            yield from (
+                Finding("clock", "problem", p) for p in filter(None, [self.clock_problem()])
+            )
+            return
         except NoStore as error:  # Before `init`, that is how it should be.
             yield Finding("store", "problem" if site.path.exists() else "note", str(error))
             return

@@ -23,6 +23,7 @@ class KeyAdmin:
 
     def slots(self) -> tuple[Slot, ...]:
         """Every way to open the store."""
+        self._context.require("read", "keys")
         with self._store.transaction("read") as tx:
             return tx.keys.ring.slots
 
@@ -36,6 +37,7 @@ class KeyAdmin:
 
         When `recovering`, the store was opened some other way, and the key file is made anew.
         """
+        self._context.require("keys")
         path, successor = self._store.key_file, None
         with self._store.transaction("exclusive") as tx:
             slots = list(tx.keys.ring.slots)
@@ -87,6 +89,7 @@ class KeyAdmin:
 
     def add_key_file(self, path: Path, label: str) -> Slot:
         """Write a key file for another device. It goes on working through rotations."""
+        self._context.require("keys")
         if os.path.lexists(path):
             raise InputError(f"{path} exists already; choose a new name for the key file.")
         key = KeyFile.new()
@@ -99,6 +102,7 @@ class KeyAdmin:
 
     def remove(self, slot_id: str) -> None:
         """Withdraw a slot, and replace the root that its holder could have learnt."""
+        self._context.require("keys")
         with self._store.transaction("exclusive") as tx:
             slots = tx.keys.ring.slots
             kept = [slot for slot in slots if slot.id.hex() != slot_id.lower()]
@@ -114,6 +118,7 @@ class KeyAdmin:
         self._store.empty_log("The slot is removed")
 
     def _add(self, secret: Secret, label: str) -> Slot:
+        self._context.require("keys")
         slot = Slot.new(secret, normalize_note(label, "The label"), self._context.clock())
         with self._store.transaction("exclusive") as tx:
             rotation.set_slots(tx, [*tx.keys.ring.slots, slot], new_root=False)

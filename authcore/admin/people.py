@@ -6,7 +6,7 @@ import dataclasses
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import tzinfo
 from pathlib import Path
@@ -115,11 +115,13 @@ class PeopleAdmin:
 
     def count(self) -> int:
         """How many people there are, without opening their records."""
+        self._context.require("read", "people")
         with self._store.transaction("read") as tx:
             return people.count(tx)
 
     def everyone(self) -> list[PersonStatus]:
         """Everyone, by name."""
+        self._context.require("read", "people")
         now = self._context.clock()
         with self._store.transaction("read") as tx:
             found = [PersonStatus(a.person, a.lockout, now) for a in people.everyone(tx)]
@@ -129,16 +131,21 @@ class PeopleAdmin:
 
     def get(self, name: str) -> PersonStatus:
         """One person."""
+        self._context.require("read", "people")
         with self._store.transaction("read") as tx:
             return self._listing(account_of(tx, name))
 
     def show(self, name: str) -> dict[str, Any]:
         """One person, with their templates, learned days, latest misses and the steps' notes."""
+        self._context.require("read", "people")
         with self._store.transaction("read") as tx:
             return self._described(tx, account_of(tx, name), with_features=False)
 
     def set(self, name: str, /, *, disabled: bool | None = None, **texts: str) -> PersonStatus:
         """Change `name`, `badge`, `pin`, `expires`, `doors`, `hours` or `exempt_until`, as text."""
+        self._context.require("people")
+        if "exempt_until" in texts:  # It sets the heartbeat aside.
+            self._context.require("rules")
         details = parse_details(texts, self.zone)
         if disabled is not None:
             details["disabled"] = disabled
@@ -162,10 +169,20 @@ class PeopleAdmin:
                 # Whoever had the old ones may have got in on a second chance.
                 count = learned.discard(tx, account, only_provisional=True)
                 changes += [f"{counted(count, 'learned day')} discarded"] if count else []
+            before, after = (self._values(each, details) for each in (account.person, person))
             people.save_details(tx, account, person)
             action = "exempt" if "exempt_until" in details else "set"
-            self._context.log(tx, action, ", ".join(changes), account=account)
+            values = {field: (before[field], after[field]) for field in details}
+            self._context.log(tx, action, ", ".join(changes), account=account, changes=values)
         return self._listing(account)
+
+    def _values(self, person: Person, fields: Iterable[str]) -> dict[str, object]:
+        def shown(value: object) -> object:
+            if isinstance(value, PinHash):
+                return "a PIN"
+            return show_time(value, self.zone) if isinstance(value, float) else value
+
+        return {field: shown(getattr(person, field)) for field in fields}
 
     def _change(self, field: str, value: Any) -> str:
         """For the audit, where it outlives the person: so of all values, only dates are shown."""
@@ -186,6 +203,7 @@ class PeopleAdmin:
 
     def unlock(self, name: str) -> PersonStatus:
         """Clear a person's failures, and so any lock that they caused."""
+        self._context.require("people")
         with self._store.transaction("exclusive") as tx:
             account = account_of(tx, name)
             people.save_lockout(tx, account, account.lockout.unlocked())
@@ -197,6 +215,7 @@ class PeopleAdmin:
 
         With `only_second_chances`, it is those days, and all that were learned through them.
         """
+        self._context.require("people")
         with self._store.transaction("exclusive") as tx:
             account = account_of(tx, name)
             count = learned.discard(tx, account, only_provisional=only_second_chances)
@@ -205,6 +224,7 @@ class PeopleAdmin:
 
     def confirm_learned(self, name: str) -> int:
         """Vouch that a person's second chances were their own, and count them."""
+        self._context.require("people")
         with self._store.transaction("exclusive") as tx:
             account = account_of(tx, name)
             count = learned.confirm(tx, account)
@@ -213,12 +233,14 @@ class PeopleAdmin:
 
     def import_file(self, path: str | os.PathLike[str]) -> tuple[int, list[str]]:
         """Add a spreadsheet's people, all or none. Gives their number, and the ignored columns."""
+        self._context.require("people")
         from authcore.admin.importing import import_people
 
         return import_people(self._context, Path(path))
 
     def remove(self, name: str) -> None:
         """Delete a person and destroy their key. Their audit entries stay, without a name."""
+        self._context.require("people")
         name = normalize_name(name)
         with self._store.transaction("exclusive") as tx:
             if (id := people.id_of(tx, name)) is None:
@@ -230,6 +252,7 @@ class PeopleAdmin:
 
     def export(self, name: str) -> dict[str, Any]:
         """All that is stored about a person, but for the hash of their PIN."""
+        self._context.require("people")
         with self._store.transaction("read") as tx:
             account = account_of(tx, name)
             data = self._described(tx, account, with_features=True)

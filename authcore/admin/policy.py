@@ -27,6 +27,7 @@ class PolicyAdmin:
 
     def show(self) -> dict[str, dict[str, Any]]:
         """The settings `in_force`, and those that the `store` and the `site_file` give."""
+        self._context.require("read", "people")
         own = self._context.site.own_policy
         with self._context.store.transaction("read") as tx:
             rules = self._context.rules(tx)
@@ -35,6 +36,7 @@ class PolicyAdmin:
 
     def set(self, *, unset: Iterable[str] = (), **settings: Any) -> PolicySettings:
         """Store `[policy]` settings, and drop those named in `unset`. Gives what is in force."""
+        self._context.require("rules")
         checked, unset = build(PolicySettings, settings, "The policy"), list(unset)
         for name in unset:
             if name not in SETTINGS:
@@ -48,15 +50,14 @@ class PolicyAdmin:
             given = {**rules.policy, **{name: getattr(checked, name) for name in settings}}
             stored = {k: v for k, v in given.items() if k not in unset and v is not None}
             SITE_RULES.put(tx, b"", dataclasses.replace(rules, policy=stored))
-            changes = (
-                f"{name} from {shown(rules.policy.get(name))} to {shown(stored.get(name))}"
-                for name in (*settings, *unset)
-            )
-            context.log(tx, "policy", ", ".join(changes))
+            changes = {k: (rules.policy.get(k), stored.get(k)) for k in (*settings, *unset)}
+            said = (f"{k} from {shown(old)} to {shown(new)}" for k, (old, new) in changes.items())
+            context.log(tx, "policy", ", ".join(said), changes=changes)
             return context.policy(tx)
 
     def set_on_device(self, name: str, value: Any) -> None:
         """Change one setting in this device's site file. A running kiosk must be restarted."""
+        self._context.require("rules")
         context, before = self._context, self._context.site.own_policy.get(name)
         build(PolicySettings, {name: value}, "The policy")
         context.site = context.site.edit("policy", name, value)

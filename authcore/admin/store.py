@@ -44,7 +44,11 @@ class StoreAdmin:
         self, path: Path, *, key_file: Path | None = None, passphrase: Passphrase = None
     ) -> Restore:
         """Check a backup to its last byte. Its `apply` then restores the store from it."""
-        return Restore.check(self._context.site, path, key_file=key_file, passphrase=passphrase)
+        context = self._context
+        with contextlib.suppress(StoreError):  # A store that does not open has no operators to ask.
+            context.require("keys")
+        found = Restore.check(context.site, path, key_file=key_file, passphrase=passphrase)
+        return dataclasses.replace(found, via=context.via, actor=context.actor)
 
     @property
     def name(self) -> str:
@@ -68,6 +72,7 @@ class StoreAdmin:
         A damaged store is refused: its backup would replace a good one, and fail when it is needed.
         `remark` is told if the backup is sound, but the store had no room to record it.
         """
+        self._context.require("keys")
         path, now = Path(path), self._context.clock()
         if self._context.site.owns(path):
             raise InputError(f"{path} is one of the store's own files; choose another name.")
@@ -92,6 +97,7 @@ class StoreAdmin:
 
     def check(self) -> int:
         """Open every sealed record outside the audit, and count them. Damage raises."""
+        self._context.require("read")
         with self._store.transaction("read") as tx:
             count = integrity.check(tx)
         self._store.empty_log("The records are sound")
@@ -103,6 +109,7 @@ class StoreAdmin:
         The old store is erased once the new one has been read back. Left in place, it would go on
         letting in people who are later removed.
         """
+        self._context.require("keys")
         site = self._context.site
         with contextlib.closing(Database(locate_database(url, site.path.parent))) as target:
             if target.has_store():
@@ -132,6 +139,7 @@ class StoreAdmin:
 
         From then on, an older authcore refuses the store, and its door stays shut.
         """
+        self._context.require("keys")
         with self._store.transaction("exclusive") as tx:
             old = tx.format
             if old < FORMAT_VERSION:
@@ -144,6 +152,7 @@ class StoreAdmin:
 
         It takes `force` if rules were set that an older authcore would ignore.
         """
+        self._context.require("keys")
         with self._store.transaction("exclusive") as tx:
             old = tx.format
             if old == 1:

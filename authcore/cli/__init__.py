@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from authcore.registry import Registry
 
 _INTERRUPTED = 130
+_GLOBAL = {"--home": "DIR", "--operator": "NAME"}
 _SECTIONS = {
     "Start here": {
         "demo": ("demo", "See it work on simulated people."),
@@ -43,6 +44,7 @@ _SECTIONS = {
     "Administer": {
         "people": ("people", "List, change, import, export and remove people."),
         "policy": ("policy", "Show and set what it takes to get in, for all doors."),
+        "operators": ("operators", "Name who runs the site, each with a role."),
         "audit": ("audit", "Read, check, export and prune the audit log."),
         "key": ("key", "Rotate the key; add passphrases and a recovery key."),
         "backup": ("store", "Write an encrypted backup."),
@@ -136,8 +138,14 @@ def _plugin_commands(ctx: click.Context) -> Mapping[str, click.Command]:
     is_eager=True,
     help="Keep the site file, store and key in DIR. Also AUTHCORE_HOME.",
 )
+@click.option(
+    "--operator",
+    metavar="NAME",
+    envvar="AUTHCORE_OPERATOR",
+    help="Sign in as NAME. Also AUTHCORE_OPERATOR, and AUTHCORE_OPERATOR_SECRET for the secret.",
+)
 @click.version_option(package_name="authcore-biometrics", message="%(prog)s %(version)s")
-def authcore(home: Path | None) -> None:
+def authcore(home: Path | None, operator: str | None) -> None:
     """Confirm who someone is from their heartbeat."""
 
 
@@ -172,8 +180,11 @@ def _usage_message(error: click.ClickException) -> str:
     context = getattr(error, "ctx", None)
     if context is None or isinstance(error, click.exceptions.NoArgsIsHelpError):
         return error.format_message()
-    if isinstance(error, click.NoSuchOption) and error.option_name == "--home":
-        return "--home goes before the command, as in `authcore --home DIR people list`."
+    if isinstance(error, click.NoSuchOption) and error.option_name in _GLOBAL:
+        flag = error.option_name
+        return (
+            f"{flag} goes before the command, as in `authcore {flag} {_GLOBAL[flag]} people list`."
+        )
     message = error.format_message().replace("\n\t", " ")  # Click lists choices a line each.
     ending = "" if message.endswith((".", "?", ")")) else "."
     return f"{message}{ending} See `{context.command_path} --help`."

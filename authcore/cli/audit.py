@@ -13,7 +13,7 @@ from authcore.cli.context import PATH, F, json_option, open_engine, refuse_to_ov
 from authcore.cli.display import report, say, table, warn
 from authcore.errors import StoreError
 from authcore.files import writing_for_user
-from authcore.site.audit_filter import OUTCOMES, AuditFilter, ExportFormat, format_of
+from authcore.site.audit_filter import OUTCOMES, AuditFilter, ExportFormat, changes_text, format_of
 from authcore.text import counted
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def list_(limit: int | None, as_json: bool, **given: str | None) -> None:
     """List entries, oldest first."""
     log = open_engine().audit
     entries = log.latest(_filter(given), limit or (None if as_json else _SHOWN))
-    header = ("time", "door", "via", "action", "outcome", "person", "reason")
+    header = ("time", "door", "by", "action", "outcome", "person", "reason")
     text = "" if as_json else table(header, map(_row, entries))
     report(as_json, entries, text if entries else "No entry matches.")
     if not (limit or as_json) and len(entries) == _SHOWN:
@@ -72,11 +72,11 @@ def _row(entry: dict[str, Any]) -> tuple[object, ...]:
     return (
         time,
         entry["door"],
-        entry["via"],
+        entry["operator"] or entry["via"],
         entry["action"],
         entry["outcome"],
         person,
-        entry["reason"],
+        changes_text(entry) if entry["action"] == "set" and entry["changes"] else entry["reason"],
     )
 
 

@@ -14,7 +14,7 @@ import click
 from click.shell_completion import CompletionItem
 
 from authcore.cli.display import progress
-from authcore.errors import InputError
+from authcore.errors import InputError, StoreError
 from authcore.recognition.profile import Profile, load_profile_with
 from authcore.registry import Registry
 from authcore.site.settings import PASSPHRASE_VARIABLE, Site
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+SECRET_VARIABLE = "AUTHCORE_OPERATOR_SECRET"
 PATH = click.Path(path_type=Path, readable=False)
 POSITIVE = click.FloatRange(min=0, min_open=True, max=1e9)
 
@@ -98,15 +99,24 @@ def site_and_profile(name: str | None) -> tuple[Site, Registry, Profile]:
 
 
 def open_engine(
-    profile: str | Profile | None = None, passphrase: str | None = None, via: Via = "cli"
+    profile: str | Profile | None = None,
+    passphrase: str | None = None,
+    via: Via = "cli",
+    *,
+    sign_in: bool = True,
 ) -> Engine:
-    """The engine, which closes when the command ends. It unlocks the store when it needs to."""
+    """The engine, as `--operator` sees it. It unlocks the store when it needs to."""
     from authcore.engine import Engine  # Commands without a store start sooner.
 
-    engine = Engine.at(
-        current_site(), profile, passphrase=passphrase or passphrase_prompt(), via=via
-    )
-    return click.get_current_context().with_resource(engine)
+    context, key = click.get_current_context(), passphrase or passphrase_prompt()
+    engine = context.with_resource(Engine.at(current_site(), profile, passphrase=key, via=via))
+    if (name := context.find_root().params["operator"]) and sign_in and via == "cli":
+        # Without a store, `init` and `restore` go on, and the others say what is wrong.
+        with contextlib.suppress(StoreError):
+            engine.unlock()
+            typed = os.environ.get(SECRET_VARIABLE) or secret(f"Secret of {printable(name)}")
+            return engine.sign_in(name, typed)
+    return engine
 
 
 def passphrase_prompt() -> Callable[[], str] | None:

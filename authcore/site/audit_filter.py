@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 OUTCOMES = ("accept", "reject", "retry", "refused", "error", "done")
 ExportFormat = Literal["csv", "jsonl"]
@@ -23,3 +24,11 @@ class AuditFilter:
 def format_of(path: Path | None) -> ExportFormat:
     """The export format that a file's name suggests."""
     return "jsonl" if path and path.suffix.lower() in (".jsonl", ".ndjson", ".json") else "csv"
+
+
+def changes_text(entry: Mapping[str, Any]) -> str:
+    """What an entry of `audit list --json` changed, in a line."""
+    return ", ".join(
+        f"{each['field']}: {each['from'] or 'none'} → {each['to'] or 'none'}"
+        for each in entry["changes"]
+    )

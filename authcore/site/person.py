@@ -40,8 +40,13 @@ class PinHash:
         """Hash a new PIN."""
         if not re.fullmatch(r"[0-9]{4,32}", pin):
             raise InputError("A PIN is 4 to 32 digits; choose another.")
+        return cls.of_any(pin)
+
+    @classmethod
+    def of_any(cls, secret: str) -> PinHash:
+        """Hash any text, such as an operator's secret."""
         blank = cls(os.urandom(16), b"")
-        return cls(blank.salt, blank._derive(pin))
+        return cls(blank.salt, blank._derive(secret))
 
     def matches(self, pin: str) -> bool:
         """Whether `pin` is this one."""

@@ -32,6 +32,7 @@ class DoorSettings:
     contact: str = "the site's operator"
     timezone: str | None = None
     profile: str = "ecg"
+    console_lock_s: Annotated[float, msgspec.Meta(gt=0, le=86400)] = 300.0
 
     def __post_init__(self) -> None:
         for name, text in (("door", self.door), ("contact", self.contact)):

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
+import os
+import time
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
+from textual import events
 from textual.app import SystemCommand
 from textual.binding import Binding, BindingType
 from textual.screen import Screen
@@ -14,6 +18,7 @@ from textual.theme import Theme
 from authcore.errors import AuthcoreError
 from authcore.tui.console.help import commands, help_notice
 from authcore.tui.console.session import ConsoleOptions, ConsoleSession
+from authcore.tui.console.sign_in import SignIn
 from authcore.tui.console.welcome import Welcome
 from authcore.tui.console.workspace import Workspace
 from authcore.tui.safe_app import SafeApp
@@ -43,6 +48,7 @@ class ConsoleApp(SafeApp):
     CSS_PATH: ClassVar = ["base.tcss", "dialogs.tcss", "live.tcss", "pages.tcss"]
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("f1", "help", "Help"),
+        Binding("ctrl+l", "lock", "Lock", show=False, priority=True),
         Binding("ctrl+q", "quit", "Quit", priority=True),
     ]
     HORIZONTAL_BREAKPOINTS = _WIDTHS
@@ -52,11 +58,13 @@ class ConsoleApp(SafeApp):
         super().__init__()
         self._setup = setup
         self.session: ConsoleSession | None = None
+        self._touched = time.monotonic()
         self.register_theme(THEME)
         self.theme = THEME.name
 
     def on_mount(self) -> None:
         self.run_worker(self._open())
+        self.set_interval(1, self._lock_if_idle)
 
     def on_unmount(self) -> None:
         if self.session:
@@ -66,15 +74,53 @@ class ConsoleApp(SafeApp):
         # Not Textual's own: its screenshot would leave names and waveforms in a file, unasked.
         yield from commands(self, screen)
         yield SystemCommand("Help", "f1", self.action_help)
+        yield SystemCommand("Lock", "^l", self.action_lock)
         yield SystemCommand("Theme", "Change the colours until you quit", self.action_change_theme)
         yield SystemCommand("Quit", "^q", self.action_quit)
 
     def action_help(self) -> None:
         self.push_screen(help_notice(self.screen))
 
+    async def on_event(self, event: events.Event) -> None:
+        if isinstance(event, events.Key | events.MouseDown | events.Paste):
+            self._touched = time.monotonic()
+        await super().on_event(event)
+
+    def action_lock(self) -> None:
+        """Close every screen, and ask who is there. With only a key file there is nothing to ask."""
+        if any(isinstance(screen, Workspace) for screen in self.screen_stack):
+            self.run_worker(self._lock(), group="lock")
+
+    def _lock_if_idle(self) -> None:
+        if time.monotonic() - self._touched > self._setup.site.door.console_lock_s:
+            self._touched = time.monotonic()
+            self.action_lock()
+
+    async def _lock(self) -> None:
+        if (session := self.session) is None:
+            return
+        named = session.engine.actor is not None
+        with contextlib.suppress(AuthcoreError):
+            named = named or await asyncio.to_thread(session.engine.operators.exist)
+        if not named and os.path.lexists(session.site.key_file):
+            return
+        self.clear_notifications()
+        while len(self.screen_stack) > 1:
+            await self.pop_screen()
+        if not named:
+            session.engine.close()
+            self.session = None
+        await self._open()
+
     async def _open(self) -> None:
         try:
-            self.session = await asyncio.to_thread(self._setup.open)
+            session = self.session or await asyncio.to_thread(self._setup.open)
         except AuthcoreError as obstacle:
-            self.session = await self.push_screen_wait(Welcome(self._setup, obstacle))
-        await self.push_screen(Workspace(self.session))
+            session = await self.push_screen_wait(Welcome(self._setup, obstacle))
+        self.session, last, named = session, session.engine.actor, True
+        with contextlib.suppress(AuthcoreError):  # Signing in then says what is wrong.
+            named = await asyncio.to_thread(session.engine.operators.exist)
+        if named:
+            session = await self.push_screen_wait(SignIn(session, last.name if last else ""))
+        self.session, self._touched = session, time.monotonic()
+        await self.push_screen(Workspace(session))

@@ -72,6 +72,12 @@ class ConsoleSession:
         self.folder = Path()
         self.source: str | None = self.own_sensor
 
+    def signed_in(self, name: str, secret: str) -> ConsoleSession:
+        """A session of that operator's, with the same signal source."""
+        session = ConsoleSession(self.setup, self.engine.sign_in(name, secret))
+        session.source, session.folder = self.source, self.folder
+        return session
+
     @property
     def site(self) -> Site:
         return self.engine.site

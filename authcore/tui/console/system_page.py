@@ -13,6 +13,7 @@ from textual.containers import Container, VerticalGroup, VerticalScroll
 from authcore.site.schedule import show_time
 from authcore.text import counted
 from authcore.tui.console.dialogs import Choice, Form, FormField, Menu, Notice
+from authcore.tui.console.operators import manage_operators
 from authcore.tui.console.overview import LEVELS, health, odds, overview
 from authcore.tui.console.page import Page
 from authcore.tui.console.picker import typed_path
@@ -38,6 +39,7 @@ class SystemPage(Page):
         Binding("b", "backup", "Back up", tooltip="Write an encrypted backup"),
         Binding("l", "level", "Level", tooltip="Change the security level"),
         Binding("k", "recovery", "Recovery key", show=False, tooltip="Make a spare key, to print"),
+        Binding("o", "operators", "Operators", show=False, tooltip="Who may run the site"),
         Binding("ctrl+r", "reload", "Reload", show=False, tooltip="Run the checks again"),
     ]
 
@@ -47,6 +49,7 @@ class SystemPage(Page):
             yield button("Back up", "backup")
             yield button("Security level", "level")
             yield button("Recovery key", "recovery")
+            yield button("Operators", "operators")
         with VerticalScroll(), Container(id="columns"):
             with VerticalGroup():
                 yield Facts("sensor-check", "Sensor")
@@ -77,6 +80,16 @@ class SystemPage(Page):
 
     def action_recovery(self) -> None:
         start(self, self._add_recovery_key)
+
+    def action_operators(self) -> None:
+        start(self, self._manage_operators)
+
+    async def _manage_operators(self) -> None:
+        if news := await manage_operators(self.app, self.session):
+            if self.session.engine.actor:
+                tell(self, news)
+            else:  # That was the first, who must now sign in.
+                await self.app.run_action("lock")
 
     def _report(
         self, panel: str, findings: Iterable[Finding], meanwhile: str = "", state: str = ""

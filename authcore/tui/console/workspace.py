@@ -67,7 +67,8 @@ class Workspace(Screen[None]):
         yield Footer()
 
     async def on_mount(self) -> None:
-        await self.action_go("enrol")
+        actor = self.session.engine.actor
+        await self.action_go("audit" if actor and actor.role == "auditor" else "enrol")
 
     def on_screen_resume(self) -> None:
         if self.page:

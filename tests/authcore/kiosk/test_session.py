@@ -7,7 +7,7 @@ from authcore.kiosk.session import MASK
 from authcore.sensing.touch import TouchSource
 from authcore.site.lockout import FAILURES_PER_LOCK
 from support.kiosks import ENROLMENT, GENUINE, IMPOSTOR
-from support.sites import NEAR, score_at
+from support.sites import FAR, NEAR, score_at
 
 BADGE, PIN = "412233", "8642"
 
@@ -190,3 +190,52 @@ def test_code_that_runs_out_at_the_consent_screen_enrols_nobody(doorway):
         doorway.bench.time += 16 * 60
         assert doorway.visit("1") == verdicts.SPENT
     assert doorway.bench.engine.people() == ["ada"]
+
+
+@pytest.mark.parametrize(
+    ("typed", "fmr", "pin", "opens"),
+    [
+        ("ada", NEAR, PIN, True),
+        ("ada", NEAR, "0000", False),
+        ("ada", FAR, PIN, False),
+        ("nobody", NEAR, PIN, False),
+        ("nobody", 1e-6, PIN, False),
+    ],
+)
+def test_pin_is_asked_for_after_every_miss_and_helps_only_a_near_one(
+    doorway, monkeypatch, typed, fmr, pin, opens
+):
+    doorway.bench.roster.set("ada", pin=PIN)
+    doorway.policy["step_up_fmr"] = 0.05
+    score_at(monkeypatch, fmr)
+    with doorway.running():
+        doorway.enter(typed)
+        assert doorway.reach("pin").second_chance
+        verdict = doorway.visit(pin)
+    assert verdict.kind == "granted" if opens else verdict == verdicts.DENIED
+    assert [decision["code"] for decision in doorway.sent] == ["step_up"] * opens
+    assert (len(doorway.attempts()), doorway.failures()) == (1, int(typed == "ada" and not opens))
+
+
+def test_second_chance_that_is_left_is_a_rejection_in_the_audit(doorway):
+    doorway.policy["step_up_fmr"] = 0.05
+    doorway.hands.play(IMPOSTOR)
+    with doorway.running() as kiosk:
+        doorway.enter("ada")
+        doorway.reach("pin")
+        kiosk.cancel()
+    assert [(each["code"], each["via"]) for each in doorway.attempts()] == [("no_match", "kiosk")]
+
+
+@pytest.mark.parametrize("fmr", [1e-6, NEAR, FAR])
+def test_neither_the_id_nor_the_pin_changes_when_measuring_stops(guarded, monkeypatch, fmr):
+    until, asked = TouchSource.until, collections.defaultdict(list)
+    monkeypatch.setattr(TouchSource, "until", lambda p, s: asked[p].append(s) or until(p, s))
+    score_at(monkeypatch, fmr)
+    with guarded.running():
+        for badge, pin in ((BADGE, PIN), (BADGE, "0000"), ("999999", PIN)):
+            guarded.enter(badge)
+            guarded.reach("pin")
+            guarded.visit(pin)
+    looks = list(guarded.bench.profile.looks_s)
+    assert list(asked.values()) == [looks if fmr == NEAR else looks[:1]] * 3

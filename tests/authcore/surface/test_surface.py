@@ -200,6 +200,12 @@ A_DAY = (
     ("plugins check notch", 0),
     ("doctor", 0),
     ("key recover", 0),
+    ("key add-recovery", 0),
+    ("operators recover root", 0),
+    ("operators add ann --role auditor", 0),
+    ("operators set ann --role enroller", 0),
+    ("operators list", 0),
+    ("operators remove ann", 0),
 )
 
 
@@ -218,7 +224,9 @@ def test_json_fields_and_exit_codes(cli, tmp_path):
         if line == "key recover":
             (tmp_path / "home/authcore.key").unlink()
         words = shlex.split(line.format(**last) if "{" in line else line)
-        ran = cli(*words, "--json", stdin="correct horse battery\n")
+        first = [last["recovery_key"]] if line == "operators recover root" else []
+        signed = ["--operator", "root"] if words[0] == "operators" else []
+        ran = cli(*signed, *words, "--json", stdin="\n".join(first + ["correct horse battery"] * 2))
         assert ran.code == code, (line, ran.err)
         name, last = next(name for name in names if f"{line} ".startswith(f"{name} ")), ran.json
         found += fields(f"{name} ", last)

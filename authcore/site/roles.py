@@ -1,0 +1,21 @@
+"""What each kind of operator, or token, may do."""
+
+from __future__ import annotations
+
+from typing import Literal, get_args
+
+Role = Literal["admin", "enroller", "auditor", "verifier"]
+Right = Literal["read", "people", "rules", "keys", "decide"]
+ROLES: tuple[Role, ...] = get_args(Role)
+
+RIGHTS: dict[Role, frozenset[Right]] = {
+    "admin": frozenset(get_args(Right)),
+    "enroller": frozenset({"people", "decide"}),  # An enrolment ends with a trial.
+    "auditor": frozenset({"read"}),
+    "verifier": frozenset({"decide"}),
+}
+
+
+def holders(*rights: Right) -> str:
+    """The roles that have any of these rights, in words."""
+    return " or ".join(role for role in ROLES if RIGHTS[role].intersection(rights))

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from authcore.errors import InputError
 from authcore.registry import KINDS
+from authcore.text import counted
 from authcore.tui.console.session import ConsoleSession
 
 if TYPE_CHECKING:
@@ -42,21 +42,30 @@ def odds(fmr: float) -> str:
 
 
 def _security(session: ConsoleSession) -> list[Fact]:
-    policy, threshold = session.current_policy(), "none; run `authcore calibrate`"
-    with contextlib.suppress(InputError):
-        scorer = session.engine.scorer()
-        guessed = ", extrapolated" if scorer.extrapolates(policy.fmr) else ""
-        threshold = f"{scorer.threshold(policy.fmr):.3f}{guessed}"
+    policy = session.current_policy()
     factors = [session.profile.modality.upper(), *policy.factors]
     return [
         ("Level", f"{LEVELS.get(policy.fmr, 'Custom')}: {odds(policy.fmr)}"),
-        ("Threshold", threshold),
+        *_threshold(session),
         ("Factors", " + ".join(factors).replace("pin", "PIN")),
         ("Replays", "refused" if policy.replay_guard else "not checked"),
         ("Learning", "on" if policy.learn else "off"),
         ("Near miss", f"by PIN: {odds(policy.step_up_fmr)}" if policy.step_up_fmr else "rejected"),
         ("Site file", str(session.site.path)),
     ]
+
+
+def _threshold(session: ConsoleSession) -> Iterator[Fact]:
+    if (report := session.engine.calibration.report()) is None:
+        yield "Threshold", "none; run `authcore calibrate`"
+        return
+    yield "Threshold", f"{report.threshold:.3f}"
+    shown = f"1 in {int(1 / report.evidence_fmr):,}" if report.evidence_fmr < 0.5 else "no rate"
+    yield "Evidence", f"{counted(report.people, 'person', 'people')} can show {shown}"
+    if report.expected_fnmr is not None:
+        yield "Rejections", f"roughly {report.expected_fnmr:.0%} on another day"
+    if pairs := [" and ".join(pair) for pair in report.alike]:
+        yield "Alike", ", ".join(pairs[:2]) + (f", and {len(pairs) - 2} more" if pairs[2:] else "")
 
 
 def _profile(session: ConsoleSession) -> list[Fact]:

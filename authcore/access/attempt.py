@@ -119,6 +119,8 @@ class Attempt:
         record, factors = self._record, self._policy.factors
         if not self._site.path.exists():
             return refusals.NO_SITE_FILE
+        if shut := record.conditions.shut:
+            return shut
         if "badge" in factors and record.badge is None:
             return refusals.BADGE_NEEDED
         if "pin" in factors and self._pin is None and not (self._stopped and self._claim.typed):
@@ -183,6 +185,8 @@ class Attempt:
         """The last checks, on the person as they are now: an operator may have changed them."""
         if (account := entry.account) is None:
             return refusals.UNKNOWN
+        if shut := entry.conditions.shut:
+            return shut
         record, moment, person = self._record, entry.conditions.moment, account.person
         counter = None if self._claim.is_search else record.failures_at
         if self._claim.is_search:  # Only now is there a person to charge.

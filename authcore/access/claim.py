@@ -42,11 +42,12 @@ class Claim:
 
 @dataclass(frozen=True)
 class Conditions:
-    """The site's rules and time, as one transaction found them."""
+    """The site's rules and time, as one transaction found them. `shut` refuses everyone."""
 
     rules: SiteRules
     policy: PolicySettings
     moment: Moment
+    shut: Refusal | None = None
 
 
 @dataclass

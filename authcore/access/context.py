@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import os
-import threading
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 from authcore.decision import Decision
 from authcore.errors import Forbidden, Refused, StoreError
@@ -21,10 +20,14 @@ from authcore.site.schedule import Moment
 from authcore.site.settings import PASSPHRASE_VARIABLE, SITE_FILE, Site
 from authcore.store import audit, operators, people
 from authcore.store.database import Database
+from authcore.store.opening import StoreOpener
 from authcore.store.operators import OPERATORS
 from authcore.store.people import Account
 from authcore.store.site_records import SiteRecords
 from authcore.store.store import Passphrase, Store, Transaction
+
+if TYPE_CHECKING:
+    from authcore.store.offline.door_store import DoorStore
 
 Clock = Callable[[], float]
 Via = Literal["kiosk", "console", "cli", "api", "pam"]
@@ -40,26 +43,13 @@ class Actor:
     secret: PinHash | None = None
 
 
-class _StoreOpener:
-    """Opens the store when it is first needed, and tries again if that failed."""
-
-    def __init__(self, site: Site, passphrase: Passphrase) -> None:
-        self.opened: Store | None = None
-        self._site, self._passphrase, self._opening = site, passphrase, threading.Lock()
-
-    def __call__(self) -> Store:
-        with self._opening:
-            self.opened = self.opened or Store.open(self._site, self._passphrase)
-            return self.opened
-
-
 @dataclass
 class SiteContext:
     """What every operation on the store needs. `via` and `actor` go into the audit."""
 
     site: Site
     registry: Registry
-    _opener: _StoreOpener
+    _opener: StoreOpener
     clock: Clock = time.time
     via: Via = "api"
     actor: Actor | None = None
@@ -71,7 +61,9 @@ class SiteContext:
         """With a store that is unlocked when it is first used."""
         if not isinstance(passphrase, str):
             passphrase = os.environ.get(PASSPHRASE_VARIABLE) or passphrase
-        return cls(site, Registry(site.allowed_plugins), _StoreOpener(site, passphrase), clock, via)
+        return cls(
+            site, Registry(site.allowed_plugins), StoreOpener(site, passphrase, clock), clock, via
+        )
 
     @classmethod
     def open(cls, site: Site, passphrase: Passphrase = None, clock: Clock = time.time) -> Self:
@@ -100,17 +92,21 @@ class SiteContext:
     @property
     def store(self) -> Store:
         """The site's store."""
-        return self._opener()
+        return self._opener()[0]
 
     @property
-    def door_store(self) -> Store:
+    def copy(self) -> DoorStore | None:
+        """This device's copy of it, if it has `offline_hours`."""
+        return self._opener()[1]
+
+    @property
+    def door_store(self) -> Store | DoorStore:
         """What decisions are read from and written to."""
-        return self.store
+        return self.copy or self.store
 
     def close(self) -> None:
         """Let go of the database."""
-        if store := self._opener.opened:
-            store.database.close()
+        self._opener.close()
 
     def __enter__(self) -> Self:
         return self
@@ -126,7 +122,7 @@ class SiteContext:
         actor = self.actor
         role = actor.role if actor else "verifier"  # A key alone runs a door.
         if actor and actor.secret:
-            with self.store.transaction("read") as tx:
+            with self.door_store.transaction("read") as tx:
                 found = OPERATORS.get(tx, operators.id_of(tx, actor.name))
             if found is None or found.secret != actor.secret:
                 raise Forbidden(f"{actor.name} was removed, or has a new secret; sign in again.")
@@ -136,7 +132,7 @@ class SiteContext:
         needs = f"That takes the role {holders(*rights)}"
         if actor:
             raise Forbidden(f"{needs}, and {actor.name}'s is {role}; ask an admin.")
-        with self.store.transaction("read") as tx:
+        with self.door_store.transaction("read") as tx:
             if OPERATORS.all(tx):
                 raise Forbidden(f"{needs}; sign in, as in `authcore --operator NAME COMMAND`.")
 

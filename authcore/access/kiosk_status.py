@@ -48,7 +48,8 @@ class KioskReporter:
 
     def _begin_run(self) -> bytes:
         store = self.context.door_store
-        device, path = store.head_file.read().device, store.head_file.path.with_suffix(".kiosk")
+        with store.transaction("read") as tx:
+            device, path = tx.head_file.read().device, tx.head_file.path.with_suffix(".kiosk")
         earlier = [device]  # As release 1.0 named it.
         with contextlib.suppress(OSError):
             earlier.append(path.read_bytes())

@@ -182,7 +182,7 @@ def save_notes(tx: Transaction, account: Account, modality: str, sample: Sample)
 
 def _conditions(context: SiteContext, tx: Transaction) -> Conditions:
     rules = context.rules(tx)
-    return Conditions(rules, rules.in_force(context.site.own_policy), context.moment(tx))
+    return Conditions(rules, rules.in_force(context.site.own_policy), context.moment(tx), tx.shut)
 
 
 def _lockout(

@@ -24,7 +24,7 @@ from authcore.text import counted, inert
 FIELDS = (
     "time", "door", "action", "outcome", "person", "reason", "score", "threshold", "seconds",
     "person_removed", "device", "sequence", "code", "source", "retry_after_s", "via", "operator",
-    "opened", "changes",
+    "opened", "changes", "offline",
 )  # fmt: skip
 _MOST_NOTED = 10
 
@@ -52,6 +52,7 @@ def entry_to_json(entry: AuditEntry, zone: tzinfo | None) -> dict[str, Any]:
         event.operator,
         event.opened,
         _changes({}),
+        event.offline,
     )
     return dict(zip(FIELDS, values, strict=True))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import shutil
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -18,12 +19,14 @@ from authcore.admin.device_findings import check_installation, check_sensor
 from authcore.admin.door_findings import kiosk_findings, policy_findings
 from authcore.admin.findings import Finding, age, guarded, named
 from authcore.admin.people import PeopleAdmin, PersonStatus
+from authcore.admin.store_findings import own_copy_findings, store_findings
 from authcore.admin.threshold_findings import threshold_findings
-from authcore.errors import AuthcoreError, Forbidden, InputError, NoStore
+from authcore.errors import AuthcoreError, Forbidden, InputError, NoStore, StoreError
 from authcore.site.policy import PolicySettings
 from authcore.site.refusals import CLOCK
 from authcore.site.schedule import CLOCK_SLACK_S
 from authcore.store import audit, people
+from authcore.store.offline.outbox import COPIES
 from authcore.text import counted
 
 if TYPE_CHECKING:
@@ -56,7 +59,10 @@ class Doctor:
 
     def store(self) -> list[Finding]:
         """The store, its threshold, policy, disk, clock, backup, kiosks, audit and people."""
-        return list(guarded("store", self._check_store))
+        findings = list(guarded("store", self._check_store))
+        with contextlib.suppress(StoreError):  # Why nothing opens has been said.
+            findings += own_copy_findings(self._context)
+        return findings
 
     def obstacle(self) -> AuthcoreError | None:
         """What keeps this device from deciding at all, if anything does."""
@@ -90,10 +96,13 @@ class Doctor:
         self._context.require("rules")
         with self._context.store.transaction("exclusive") as tx:
             ids = [id for id, status in KIOSK_STATUSES.all(tx).items() if status.door == door]
-            if not ids:
+            copies = [id for id, report in COPIES.all(tx).items() if report.door == door]
+            if not (ids or copies):
                 raise InputError(f"No kiosk is known at {door}; `authcore doctor` lists them.")
             for id in ids:
                 KIOSK_STATUSES.delete(tx, id)
+            for id in copies:
+                COPIES.delete(tx, id)
             self._context.log(tx, "forget", f"kiosk at {door}")
 
     def _check_store(self) -> Iterator[Finding]:
@@ -137,6 +146,7 @@ class Doctor:
         first = min((status.person.created for status in everyone), default=now)
         yield _backup(backed_up, first, now)
         yield from kiosk_findings(statuses, now)
+        yield from store_findings(context)
         report = AuditLog(context).verify()
         yield from (Finding("audit", "problem", problem) for problem in report.problems)
         if not report.problems:

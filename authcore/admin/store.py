@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import logging
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from authcore.access.context import SiteContext
@@ -21,6 +23,8 @@ from authcore.store.store import Passphrase, Store
 from authcore.store.transaction import NEEDS_FORMAT
 from authcore.text import counted
 
+_SYNC_EVERY_S = 1.0
+_log = logging.getLogger(__name__)
 _NEEDS = SiteRecords(NEEDS_FORMAT, tuple[int, str])
 
 
@@ -133,6 +137,47 @@ class StoreAdmin:
         with contextlib.closing(source):
             source.empty_log()
         return count
+
+    def sync(self) -> int:
+        """Refresh this device's copy, hand in what is queued, and count the audit entries in it."""
+        if (copy := self._context.copy) is None:
+            raise InputError(
+                "This device keeps no copy of the store; that takes PostgreSQL, and "
+                f"`offline_hours` under [store] in {self._context.site.path}."
+            )
+        return copy.sync(force=True)
+
+    @contextlib.contextmanager
+    def syncing(self) -> Iterator[None]:
+        """Within it, a thread does so every second, as at a kiosk. Without a copy, nothing."""
+        stop = threading.Event()
+        thread = threading.Thread(target=self._keep_syncing, args=[stop], name="sync", daemon=True)
+        if self._context.site.offline_hours:
+            thread.start()
+        try:
+            yield
+        finally:
+            stop.set()
+            if thread.is_alive():
+                thread.join(_SYNC_EVERY_S)
+
+    def _keep_syncing(self, stop: threading.Event) -> None:
+        failing = False
+        while not stop.is_set():
+            try:
+                if (copy := self._context.copy) is None:
+                    return
+                copy.sync()
+            except Exception as error:  # Nothing may end it: removals would stop arriving.
+                if not failing:
+                    why = error if isinstance(error, StoreError) else type(error).__name__
+                    _log.warning("The offline copy is not being refreshed: %s", why)
+                failing = True
+            else:
+                if failing:
+                    _log.warning("The offline copy is current again.")
+                failing = False
+            stop.wait(_SYNC_EVERY_S)
 
     def upgrade(self) -> int:
         """Bring the store to this version's format, and give the one that it had.

@@ -96,7 +96,7 @@ def restore(
 
 @click.group()
 def store() -> None:
-    """Check the store, move it to another database, or change its format."""
+    """Check, move or upgrade the store, or sync this device's copy of it."""
 
 
 @store.command()
@@ -122,6 +122,20 @@ def move(url: str, as_json: bool) -> None:
         count = engine.store.move(url)
     text = f"Moved {counted(count, 'person', 'people')}; {engine.site.path} now points there."
     report(as_json, {"people": count}, text)
+
+
+@store.command()
+@json_option
+def sync(as_json: bool) -> None:
+    """Refresh this device's offline copy, and hand in its queue. A kiosk does so by itself."""
+    engine = open_engine().unlock()
+    with progress("Syncing"):
+        entries = engine.store.sync()
+    text = (
+        f"The copy is current, and serves for {engine.site.offline_hours:g} h without the server. "
+        f"Handed in {counted(entries, 'audit entry', 'audit entries')}."
+    )
+    report(as_json, {"entries": entries}, text)
 
 
 @store.command()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Protocol
 
 from authcore.engine import Attempt, Claim, Engine
@@ -49,11 +50,14 @@ class Door:
         self._place: Place = "live-kiosk" if sensor.live else "kiosk"
         self._reporter = engine.kiosk_reporter()
         self._outputs = engine.outputs() if self.opens else None
+        self._running = contextlib.ExitStack()
+        self._running.enter_context(engine.store.syncing())
 
     def close(self) -> None:
         """Disconnect the outputs, which locks the door, and let go of the store."""
         if self._outputs:
             self._outputs.close()
+        self._running.close()
         self.engine.close()
 
     @property

@@ -42,6 +42,7 @@ _TOLD = {
         "closed", "You have no access at this time", "Come back within your hours."
     ),
     "clock": Verdict("fault", "This door's clock is wrong", OUT_OF_ORDER.next_step),
+    "offline": Verdict("fault", "This door has been offline too long", OUT_OF_ORDER.next_step),
     "no_site_file": OUT_OF_ORDER,
     "replayed": Verdict(
         "retry", "That signal was used before", "Try again for a fresh measurement."

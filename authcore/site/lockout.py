@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -123,6 +124,33 @@ class LockoutState:
     def counted(self, now: float) -> LockoutState:
         """With one more rate-limited event."""
         return replace(self, throttled=(*self._recent(now), now))
+
+    def merged(self, before: LockoutState, after: LockoutState) -> LockoutState:
+        """With the step from `before` to `after`, which a door took on a copy of this state.
+
+        Failures add up. An accept clears only those that its door knew of.
+        """
+        if self == before:
+            return after
+        added = after.failures - before.failures
+        failures = max(self.failures + added, 0)
+        lock = after if before.locked_until != after.locked_until > self.locked_until else self
+        outcomes = self.outcomes
+        if added > 0:
+            outcomes = (*outcomes, False)
+        elif after.outcomes != before.outcomes:
+            outcomes = (*outcomes[:-1], *after.outcomes[-1:])
+        gone = set(before.throttled) - set(after.throttled)
+        throttled = [time for time in self.throttled if time not in gone]
+        throttled += (Counter(after.throttled) - Counter(before.throttled)).elements()
+        misses = (*self.misses, *(miss for miss in after.misses if miss not in before.misses))
+        return replace(
+            lock if failures else LockoutState(),
+            failures=failures,
+            throttled=tuple(sorted(throttled)),
+            outcomes=outcomes[-_REMEMBERED:],
+            misses=misses[-_LATELY:],
+        )
 
     @property
     def rejections_rising(self) -> bool:

@@ -32,6 +32,11 @@ CLOCK = Refusal(
     "clock: it is behind the audit, so hours and dates cannot be checked; "
     "correct it, or run `authcore doctor --trust-clock`",
 )
+OFFLINE_CLOCK = Refusal(
+    "clock",
+    "clock: it has gone back, so the age of this door's offline copy is unknown; "
+    "correct it, or bring the server back",
+)
 NO_SITE_FILE = Refusal(
     "no_site_file", "no site file: this device's authcore.toml is missing; put it back"
 )
@@ -45,6 +50,15 @@ def not_enrolled(why: str) -> Refusal:
 def wrong_door(door: str) -> Refusal:
     """Their access is for other doors."""
     return Refusal("wrong_door", f"wrong door: they have no access at {door}")
+
+
+def offline_too_long(hours: float) -> Refusal:
+    """The door's copy is older than it may be."""
+    return Refusal(
+        "offline",
+        f"offline too long: the server has been out of reach for more than {hours:g} h "
+        "(offline_hours); bring it back",
+    )
 
 
 def failed_too_often(failures: int) -> Refusal:

@@ -50,10 +50,11 @@ class DoorSettings:
 
 @dataclass(frozen=True)
 class StoreSettings:
-    """`[store]`: where the database and the key file are."""
+    """`[store]`: where the database and the key file are, and how long a copy may stand in."""
 
     url: str | None = None
     key_file: str | None = None
+    offline_hours: Annotated[float, msgspec.Meta(ge=0, le=366 * 24)] = 0.0
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,7 @@ class Site:
     outputs: tuple[dict[str, Any], ...]
     allowed_plugins: tuple[str, ...]
     policy_given: frozenset[str] = frozenset()
+    offline_hours: float = 0.0
 
     @classmethod
     def load(cls, home: str | os.PathLike[str] | None = None) -> Site:
@@ -116,6 +118,7 @@ class Site:
             outputs=file.outputs,
             allowed_plugins=build(_PluginSettings, file.plugins, f"{path}, [plugins]").allow,
             policy_given=frozenset(file.policy),
+            offline_hours=store.offline_hours,
         )
 
     @functools.cached_property
@@ -141,9 +144,15 @@ class Site:
     def owns(self, path: Path) -> bool:
         """Whether writing to `path` would destroy the site file, store, key or audit head."""
         own = [self.path, self.key_file, *self.state_folder.glob("chain-*.head")]
-        if isinstance(self.database, Path):
-            own += [Path(f"{self.database.resolve()}{end}") for end in ("", "-wal", "-shm")]
+        for file in (self.database, self.copy_file):
+            if isinstance(file, Path):
+                own += [Path(f"{file.resolve()}{end}") for end in ("", "-wal", "-shm")]
         return os.path.realpath(path) in map(os.path.realpath, own)
+
+    @property
+    def copy_file(self) -> Path:
+        """This device's copy of the store, if it has `offline_hours`."""
+        return self.state_folder / "offline.db"
 
     @property
     def profile(self) -> str | Path:

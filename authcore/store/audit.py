@@ -33,6 +33,7 @@ class AuditEvent:
     source: str | None = None
     retry_after_s: int | None = None
     opened: bool = False
+    offline: bool = False
 
 
 DAMAGED = AuditEvent("damaged", "error", "this entry was altered; run `authcore audit verify`", "")
@@ -82,25 +83,32 @@ def append(
     event: AuditEvent,
     account: Account | None = None,
     personal: PersonalPart | None = None,
+    *,
+    removed: bytes | None = None,
 ) -> None:
-    """Add an entry to this device's chain. `personal` is kept only with an account's key."""
+    """Add an entry to this device's chain. `personal` is kept only with an account's key.
+
+    `removed` is the id of the person that it was about, if their key has been destroyed since.
+    """
+    if account and personal is None:
+        personal = PersonalPart(account.person.name)
+    if tx.queued is not None:
+        tx.queued.append((time, event, account, personal))
+        return
     device = tx.head_file.read().device
     chain = CHAINS.get(tx, device, lock=True) or Chain()
     head = tx.new_head or current_head(tx, tx.head_file.read())
     # Carry on from the head if the database has fallen behind it, so that the cut stays visible.
     last = head if head.sequence >= chain.sequence else chain
     sequence, time_ms = last.sequence + 1, round(time * 1000)
-    person = account.id if account else None
+    person = account.id if account else removed
     row = (
         device,
         sequence,
         time_ms,
         person,
         tx.keys.audit.seal(event, device, sequence, time_ms, person),
-        account
-        and account.sealer.seal(
-            personal or PersonalPart(account.person.name), "audit", device, sequence
-        ),
+        account and account.sealer.seal(personal, "audit", device, sequence),
     )
     link = link_after(tx, last.link, *row)
     tx.connection.insert("audit", [(*row, link)])

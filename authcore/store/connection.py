@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any, Literal
 
-from authcore.errors import StoreError
+from authcore.errors import StoreError, Unreachable
 
 Mode = Literal["read", "write", "exclusive"]
 """A reader sees one snapshot. Writers lock what they change. An exclusive writer is alone."""
 Row = tuple[Any, ...]
+
+PATIENCE_S: ContextVar[float | None] = ContextVar("patience", default=None)
+"""How long a server may be silent, for a thread that can do without it."""
 
 
 class Unreadable(StoreError):
@@ -19,6 +23,10 @@ class Unreadable(StoreError):
 
 class DiskFull(StoreError):
     """The database's disk has no room for this change."""
+
+
+class Silent(Unreachable):
+    """The server gave no answer at all, so asking again would take as long."""
 
 
 class Stale(StoreError):
@@ -91,7 +99,7 @@ class Connection(ABC):
         """Leave no trace of a table's deleted rows, where the database allows that."""
 
     @abstractmethod
-    def empty_log(self) -> bool:
+    def empty_log(self, *, wait: bool = True) -> bool:
         """Outside a transaction, empty the write-ahead log. False if a reader prevented it."""
 
     @abstractmethod

@@ -75,12 +75,12 @@ class Database:
             finally:
                 self._put_back(connection)
 
-    def empty_log(self) -> bool:
+    def empty_log(self, *, wait: bool = True) -> bool:
         """Empty SQLite's write-ahead log. False if another program's reading prevented it."""
         if not self.file:
             return True
         with self._between_transactions() as connection:
-            return connection.empty_log()
+            return connection.empty_log(wait=wait)
 
     def reclaim(self, table: str, deleted: int) -> None:
         """Give the disk back the space of that many rows, which were deleted from `table`."""

@@ -9,8 +9,10 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import re
+import threading
 import time
 from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import Future
 from typing import Any
 from urllib.parse import parse_qsl, unquote
 
@@ -19,7 +21,7 @@ from psycopg.pq import TransactionStatus
 
 from authcore.errors import InputError, StoreError, Unreachable
 from authcore.store import schema
-from authcore.store.connection import Connection, DiskFull, Mode, Row, Stale
+from authcore.store.connection import PATIENCE_S, Connection, DiskFull, Mode, Row, Silent, Stale
 
 _CONNECT_S = 3
 _ROWS_PER_FETCH = 500
@@ -57,6 +59,26 @@ class PostgreSQLServer:
 
     def connect(self) -> PostgreSQLConnection:
         """A new session."""
+        if (patience_s := PATIENCE_S.get()) is None:
+            return self._connect()
+        # libpq waits for at least 2 s, and for a name server without any limit.
+        outcome: Future[PostgreSQLConnection] = Future()
+        threading.Thread(target=self._connect_into, args=(outcome,), daemon=True).start()
+        try:
+            return outcome.result(patience_s)
+        except TimeoutError:
+            outcome.add_done_callback(
+                lambda late: None if late.exception() else late.result().close()
+            )
+            raise _NoAnswer(patience_s) from None
+
+    def _connect_into(self, outcome: Future[PostgreSQLConnection]) -> None:
+        try:
+            outcome.set_result(self._connect())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    def _connect(self) -> PostgreSQLConnection:
         raw = _ImpatientSession.connect(autocommit=True, prepare_threshold=None, **self._settings)
         return PostgreSQLConnection(raw, self.wait_s)
 
@@ -72,6 +94,8 @@ class PostgreSQLServer:
             kind, remedy = DiskFull, "free some disk space"
         elif error.sqlstate == _NOT_PERMITTED:
             remedy = "make that user the database's owner, or a member of the owner's role"
+        elif isinstance(error, _NoAnswer | psycopg.errors.ConnectionTimeout):
+            kind = Silent
         elif isinstance(error, psycopg.OperationalError) or error.sqlstate in _NOT_NOW:
             kind = Unreachable
         cause = str(error).strip().partition("\n")[0]
@@ -92,8 +116,9 @@ def _settings_in(url: re.Match[str]) -> dict[str, str]:
     return settings
 
 
-class _Silent(psycopg.OperationalError):
-    pass
+class _NoAnswer(psycopg.OperationalError):
+    def __init__(self, seconds: float) -> None:
+        super().__init__(f"no answer in {seconds:.2g} s")
 
 
 class _ImpatientSession(psycopg.Connection[Row]):
@@ -106,6 +131,7 @@ class _ImpatientSession(psycopg.Connection[Row]):
 
     def _until_silent(self, steps: Generator[Any, Any, Any]) -> Generator[Any, Any, Any]:
         heard, ready = time.monotonic(), None
+        patience_s = PATIENCE_S.get() or self.patience_s
         while True:
             try:
                 awaited = steps.send(ready)
@@ -113,9 +139,9 @@ class _ImpatientSession(psycopg.Connection[Row]):
                 return end.value
             if ready := (yield awaited):
                 heard = time.monotonic()
-            elif time.monotonic() - heard > self.patience_s:
+            elif time.monotonic() - heard > patience_s:
                 self.pgconn.finish()
-                raise _Silent(f"no answer in {self.patience_s:.2g} s")
+                raise _NoAnswer(patience_s)
 
 
 class PostgreSQLConnection(Connection):
@@ -148,7 +174,8 @@ class PostgreSQLConnection(Connection):
     def begin(self, mode: Mode) -> None:
         wait_ms = round(self._wait_s * 1000)
         # A kiosk that loses power in the middle of a decision must soon let go of that person.
-        idle_ms = max(wait_ms, 2000) if mode == "write" else 300_000
+        hurried = PATIENCE_S.get() is not None
+        idle_ms = 300_000 if mode != "write" else 3000 if hurried else max(wait_ms, 3000)
         settings = (
             f"SET LOCAL lock_timeout = {wait_ms}; SET LOCAL synchronous_commit = on; "
             f"SET LOCAL idle_in_transaction_session_timeout = {idle_ms}"
@@ -164,7 +191,7 @@ class PostgreSQLConnection(Connection):
         try:
             self.execute(begin)
         except psycopg.Error as error:
-            if self._used and self._raw.closed and not isinstance(error, _Silent):
+            if self._used and self._raw.closed and not isinstance(error, _NoAnswer):
                 raise Stale from None
             raise
         self._used = True
@@ -211,7 +238,7 @@ class PostgreSQLConnection(Connection):
     def scrub(self, table: str) -> None:
         """Dead rows stay until the server is vacuumed."""
 
-    def empty_log(self) -> bool:
+    def empty_log(self, *, wait: bool = True) -> bool:
         return True
 
     def reclaim(self, table: str, deleted: int) -> None:

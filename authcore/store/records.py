@@ -98,6 +98,11 @@ class Records(Generic[T]):
         opened = account.sealer.open
         return {n: opened(sealed, self.type, self.kind, modality, n) for n, sealed in rows}
 
+    def numbers(self, tx: Transaction, account: Account, modality: str) -> frozenset[int]:
+        """The numbers of a person's records, none of which is opened."""
+        query = f"SELECT number FROM records {_OF_PERSON}"
+        return frozenset(n for (n,) in tx.connection.rows(query, self.kind, modality, account.id))
+
     def add(self, tx: Transaction, account: Account, modality: str, number: int, value: T) -> None:
         """Store a record under a number that is free."""
         tx.connection.insert("records", [self.row(account, modality, number, value)])

@@ -187,9 +187,14 @@ class SQLiteConnection(Connection):
         self.execute(f"DELETE FROM {table}")
         self.insert(table, rows)
 
-    def empty_log(self) -> bool:
+    def empty_log(self, *, wait: bool = True) -> bool:
         self._take_turn()
-        return not self.value("PRAGMA wal_checkpoint(TRUNCATE)")
+        usual = self.value("PRAGMA busy_timeout")
+        self.rows(f"PRAGMA busy_timeout = {usual if wait else 50}")
+        try:
+            return not self.value("PRAGMA wal_checkpoint(TRUNCATE)")
+        finally:
+            self.rows(f"PRAGMA busy_timeout = {usual}")
 
     def reclaim(self, table: str, deleted: int) -> None:
         self._take_turn()

@@ -51,12 +51,15 @@ class Store:
     It carries on after a rotation, an upgrade, a restore or a move that another program made.
     """
 
-    def __init__(self, site: Site, passphrase: Passphrase = None) -> None:
-        self.database = Database(site.database)
+    def __init__(self, site: Site, passphrase: Passphrase = None, copy: Path | None = None) -> None:
+        """`copy` is a door's copy of the site's store, to open in its place."""
+        self.database = Database(copy or site.database)
         self.key_file = site.key_file
         self.slot = b""
-        self._site, self._passphrase = site, passphrase
-        self._location = Location(site)
+        self.on_change: Callable[[], None] | None = None
+        """Called after each of an operator's changes has been committed."""
+        self._site, self._passphrase, self._is_copy = site, passphrase, copy is not None
+        self._locate = (lambda: copy) if copy else Location(site).current
         self._unlocked: tuple[Meta, Keys, HeadFile] | None = None
 
     @classmethod
@@ -116,6 +119,8 @@ class Store:
             yield transaction
         if transaction.new_head:
             transaction.head_file.write(transaction.new_head)
+        if mode == "exclusive" and self.on_change:
+            self.on_change()
 
     def empty_log(self, done: str) -> None:
         """After keys were destroyed, erase their copies in SQLite's write-ahead log."""
@@ -139,7 +144,7 @@ class Store:
     def _begin(self, stack: contextlib.ExitStack, mode: Mode) -> tuple[Connection, Meta]:
         """A move edits the site file while writers wait for it, so look there again afterwards."""
         while True:
-            if (location := self._location.current()) != self.database.location:
+            if (location := self._locate()) != self.database.location:
                 self.database.close()
                 self.database = Database(location)
             database = self.database
@@ -147,13 +152,13 @@ class Store:
                 with contextlib.ExitStack() as attempt:
                     connection = attempt.enter_context(database.transaction(mode))
                     meta = self._meta(connection)
-                    if self._location.current() == location:
+                    if self._locate() == location:
                         stack.push(attempt.pop_all())
                         return connection, meta
             except (Unreachable, NewerFormat):
                 raise
             except StoreError:
-                if self._location.current() == location:
+                if self._locate() == location:
                     self._require_store(database)
                     raise
 
@@ -201,10 +206,13 @@ class Store:
         # The key file comes last as well: another process may promote its successor meanwhile.
         for path in (self.key_file, *keyfile.successors(self.key_file), self.key_file):
             try:
-                secret = KeyFile.read(path).secret
+                key = KeyFile.read(path)
             except StoreError:
                 continue
-            yield secret, None if path == self.key_file else path
+            if self._is_copy:  # It may not have heard of a rotation yet.
+                yield from ((secret, None) for secret in key.backup_secrets)
+            else:
+                yield key.secret, None if path == self.key_file else path
         typed_slots = any(slot.kind != "file" for slot in wrapped)
         if callable(self._passphrase) and typed_slots and not os.path.lexists(self.key_file):
             self._passphrase = self._passphrase()

@@ -2,12 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from authcore.errors import StoreError
 from authcore.store.connection import Connection, Mode
 from authcore.store.head import ChainHead, HeadFile
 from authcore.store.keyring import Keys
+
+if TYPE_CHECKING:
+    from authcore.site.refusals import Refusal
+    from authcore.store.audit import AuditEvent, PersonalPart
+    from authcore.store.people import Account
 
 NEEDS_FORMAT = "needs format"
 """The kind of the site records that say what has relied on which format."""
@@ -28,6 +35,11 @@ class Transaction:
     head_file: HeadFile
     new_head: ChainHead | None = None
     """Written to the head file once the transaction has committed."""
+    queued: list[tuple[float, AuditEvent, Account | None, PersonalPart | None]] | None = None
+    """On a door's copy, the audit entries that get their place in the chain when handed in."""
+    on_lock: Callable[[bytes], None] | None = None
+    shut: Refusal | None = None
+    """Why nobody may be let in: this is a door's copy, and it is too old to go by."""
 
     @property
     def format(self) -> int:
@@ -52,4 +64,4 @@ class Transaction:
 
     def lock(self, name: bytes) -> None:
         """Keep other writers from `name` until this transaction ends."""
-        self.connection.lock(name)
+        (self.on_lock or self.connection.lock)(name)

@@ -23,10 +23,18 @@ def find_pgbouncer():
     return shutil.which("pgbouncer") or shutil.which("pgbouncer", path="/usr/sbin")
 
 
+def _memory():
+    """Each test makes a database of 300 files, which is much quicker off the disk."""
+    roomy = os.access("/dev/shm", os.W_OK) and shutil.disk_usage("/dev/shm").free > 8 * 2**30
+    return "/dev/shm" if roomy else None
+
+
 class Server:
     def __init__(self, programs, *, durable=False):
         self._programs = programs
-        self._folder = Path(tempfile.mkdtemp(prefix="authcore-pg-"))
+        self._folder = Path(
+            tempfile.mkdtemp(prefix="authcore-pg-", dir=None if durable else _memory())
+        )
         self._user = "nobody" if os.geteuid() == 0 else None  # The server refuses to run as root.
         self._settings = f"-k {self._folder} -c listen_addresses= -c fsync={durable}"
         if self._user:

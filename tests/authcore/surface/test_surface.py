@@ -231,5 +231,15 @@ def test_json_fields_and_exit_codes(cli, tmp_path):
         name, last = next(name for name in names if f"{line} ".startswith(f"{name} ")), ran.json
         found += fields(f"{name} ", last)
         waiting.discard(name)
-    assert not waiting
+    assert waiting == {"store sync"}  # It needs a server.
     assert_pinned("json", found)
+
+
+def test_json_fields_that_need_a_server(cli, tmp_path, postgresql):
+    (tmp_path / "home").mkdir()
+    settings = f'[store]\nurl = "{postgresql.new_database()}"\noffline_hours = 1\n'
+    (tmp_path / "home/authcore.toml").write_text(settings)
+    assert cli("init").code == 0
+    assert_pinned(
+        "json_with_a_server", list(fields("store sync ", cli("store", "sync", "--json").json))
+    )

@@ -38,8 +38,8 @@ def threshold_findings(report: ThresholdReport | None, profile: Profile) -> Iter
         yield Finding("rejections", "note" if fnmr >= _MANY_REJECTIONS else "ok", detail)
     if pairs := [f"{one} and {other}" for one, other in report.alike]:
         detail = (
-            f"easily mistaken for each other: {named(pairs)}; check that each pair is two people, "
-            "and ask for a badge or PIN"
+            f"most easily mistaken for each other: {named(pairs)}; check that each pair is two "
+            "people, and ask for a badge or PIN"
         )
         yield Finding("look-alikes", "note", detail)
 

@@ -19,7 +19,7 @@ from authcore.signal import BoolArray, FloatArray
 
 MOST_PEOPLE = 400
 """A larger site is measured on this many, which bounds the time that it takes."""
-_MOST_PAIRS = 20
+_MOST_PAIRS = 10
 _ALIGNED_AT = 0.98
 _ONE_PERSON_DEVIATES = 4.0
 

@@ -65,7 +65,7 @@ def _threshold(session: ConsoleSession) -> Iterator[Fact]:
     if report.expected_fnmr is not None:
         yield "Rejections", f"roughly {report.expected_fnmr:.0%} on another day"
     if pairs := [" and ".join(pair) for pair in report.alike]:
-        yield "Alike", ", ".join(pairs[:2]) + (f", and {len(pairs) - 2} more" if pairs[2:] else "")
+        yield "Alike", ", ".join(pairs[:2]) + (", and more" if pairs[2:] else "")
 
 
 def _profile(session: ConsoleSession) -> list[Fact]:

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
+
+import numpy as np
 
 from authcore.access.gallery import NotEnrolled, PersonReference
 from authcore.access.learned import LearnedDays, embedding_of
@@ -16,6 +18,7 @@ from authcore.recognition.recognizer import Embedding, Recognizer
 from authcore.recognition.thresholds import Evidence
 from authcore.store import people
 from authcore.store.joint import JointKey
+from authcore.store.people import Account
 from authcore.store.records import Array
 from authcore.store.sealing import Tampered
 from authcore.store.site_records import SiteRecords
@@ -23,6 +26,8 @@ from authcore.store.store import Transaction
 
 MEASUREMENTS = SiteRecords("measurement", bytes)
 """One for each profile, sealed once more under the joint key of the people whom it is of."""
+_EMBEDDED = SiteRecords("measured people", dict[bytes, bytes])
+"""What it took longest to work out of each of those people, sealed under their own key."""
 _REVISION = 1  # Of how a site is measured. Another is measured again.
 
 Learned = dict[bytes, tuple[int, int]]
@@ -62,50 +67,64 @@ def load(tx: Transaction, key: JointKey, profile: Profile) -> tuple[Measurement,
     return Measurement(stored.evidence, cohort, stored.alike), stored.learned
 
 
-def save(
-    tx: Transaction, key: JointKey, profile: Profile, measured: Measurement, learned: Learned
-) -> None:
-    """Keep it, for every device that decides with this profile."""
-    kept = None
-    if cohort := measured.cohort:
-        whitening = None if cohort.whitening is None else Array.of(cohort.whitening)
-        kept = _StoredCohort(cohort.ids, Array.of(cohort.vectors), whitening, cohort.offset)
-    stored = _StoredMeasurement(measured.evidence, measured.alike, kept, learned)
-    tx.lock(MEASUREMENTS.kind.encode())
-    MEASUREMENTS.put(tx, profile.digest.encode(), key.sealer.seal(stored, *_place(profile)))
+@dataclass(frozen=True)
+class _EmbeddedPerson:
+    supervised: Array
+    looks: Array
 
 
 class Members:
-    """Reads the people of a measurement, and remembers the costly part for the next one."""
+    """Reads the people of a measurement. Only those who are new to it are embedded."""
 
-    def __init__(self, recognizer: Recognizer) -> None:
-        self._recognizer = recognizer
-        self._embedded: dict[tuple[bytes, int], tuple[list[Embedding], Sequence[Embedding]]] = {}
+    def __init__(self, recognizer: Recognizer, key: JointKey) -> None:
+        self._recognizer, self._key = recognizer, key
+        self._place = _place(recognizer.profile)
+        self._id = recognizer.profile.digest.encode()
+        self._sealed: dict[bytes, bytes] = {}
 
-    def read(
-        self, tx: Transaction, enrolments: Mapping[bytes, int], learned: Learned, now: float
-    ) -> Iterator[Member]:
+    def read(self, tx: Transaction, learned: Learned, now: float) -> Iterator[Member]:
         """Whoever is damaged, or of a matcher that stores other features, is passed over."""
-        self._embedded = {
-            at: self._embedded[at] for at in enrolments.items() & self._embedded.keys()
-        }
-        for id, number in enrolments.items():
+        earlier: dict[bytes, bytes] = {}
+        with contextlib.suppress(Tampered):
+            earlier = _EMBEDDED.get(tx, self._id) or {}
+        for id in self._key.enrolments:
             with contextlib.suppress(NotEnrolled, Tampered, PluginError, Retry):
-                yield self._member(tx, id, number, now if id in learned else None)
+                embedded = self._embedded(tx, id, earlier.get(id, b""))
+                days = self._learned(tx, id, now) if id in learned else []
+                supervised, looks = list(embedded.supervised.load()), list(embedded.looks.load())
+                yield Member.of(self._recognizer, id, supervised, days, looks)
 
-    def _member(self, tx: Transaction, id: bytes, number: int, now: float | None) -> Member:
-        recognizer, days = self._recognizer, []
-        if now is not None or (id, number) not in self._embedded:
-            if (account := people.by_id(tx, id)) is None:
-                raise Tampered
-            enrolled = PersonReference.load(tx, account, recognizer)
-            if (id, number) not in self._embedded:
-                self._embedded[id, number] = (
-                    [embedding_of(recognizer, template) for template in enrolled.templates],
-                    recognizer.stand_ins(enrolled.templates[-1].features),
-                )
-            if now is not None:
-                learned = LearnedDays.load(tx, account, recognizer, enrolled, now)
-                days = [embedding_of(recognizer, day) for day in learned.templates.values()]
-        supervised, looks = self._embedded[id, number]
-        return Member.of(recognizer, id, supervised, days, looks)
+    def save(self, tx: Transaction, measured: Measurement, learned: Learned) -> None:
+        """Keep the measurement of those who were read, for every device with this profile."""
+        kept = None
+        if cohort := measured.cohort:
+            whitening = None if cohort.whitening is None else Array.of(cohort.whitening)
+            kept = _StoredCohort(cohort.ids, Array.of(cohort.vectors), whitening, cohort.offset)
+        stored = _StoredMeasurement(measured.evidence, measured.alike, kept, learned)
+        tx.lock(MEASUREMENTS.kind.encode())
+        MEASUREMENTS.put(tx, self._id, self._key.sealer.seal(stored, *self._place))
+        _EMBEDDED.put(tx, self._id, self._sealed)
+
+    def _embedded(self, tx: Transaction, id: bytes, sealed: bytes) -> _EmbeddedPerson:
+        recognizer, sealer = self._recognizer, self._key.sealer_of(id)
+        try:
+            embedded = sealer.open(sealed, _EmbeddedPerson, *self._place)
+        except Tampered:
+            templates = self._enrolled(tx, id)[1].templates
+            embedded = _EmbeddedPerson(
+                Array.of(np.stack([embedding_of(recognizer, each) for each in templates])),
+                Array.of(np.stack(recognizer.stand_ins(templates[-1].features))),
+            )
+            sealed = sealer.seal(embedded, *self._place)
+        self._sealed[id] = sealed
+        return embedded
+
+    def _learned(self, tx: Transaction, id: bytes, now: float) -> list[Embedding]:
+        account, enrolled = self._enrolled(tx, id)
+        days = LearnedDays.load(tx, account, self._recognizer, enrolled, now).templates
+        return [embedding_of(self._recognizer, day) for day in days.values()]
+
+    def _enrolled(self, tx: Transaction, id: bytes) -> tuple[Account, PersonReference]:
+        if (account := people.by_id(tx, id)) is None:
+            raise Tampered
+        return account, PersonReference.load(tx, account, self._recognizer)

@@ -73,7 +73,7 @@ class _State:
     scorer: Scorer | None
     measured: Measurement
     learned: Learned
-    unsaved: JointKey | None = None
+    unsaved: Members | None = None
 
 
 class SiteScoring:
@@ -82,7 +82,6 @@ class SiteScoring:
     def __init__(self, context: SiteContext, recognizer: Recognizer) -> None:
         self._context = context
         self._recognizer = recognizer
-        self._members = Members(recognizer)
         self._lock = threading.Lock()
         self._state: _State | None = None
 
@@ -100,15 +99,15 @@ class SiteScoring:
 
         No transaction may be open. A store that fails is no error, as `current` does without.
         """
-        store, profile = self._context.door_store, self._recognizer.profile
         with contextlib.suppress(StoreError):
+            store = self._context.door_store
             with store.transaction("read") as tx, self._lock:
                 state = self._state
                 if not (state and state.unsaved and state.version == _version(tx)):
                     state = self._state = self._read(tx, renewing=True)
             if state.unsaved:
                 with store.transaction("write") as tx:
-                    measurements.save(tx, state.unsaved, profile, state.measured, state.learned)
+                    state.unsaved.save(tx, state.measured, state.learned)
                 self._state = None
 
     def report(self) -> ThresholdReport | None:
@@ -156,8 +155,9 @@ class SiteScoring:
         elif len(key.enrolments) < 2:
             measured = Measurement(Evidence(len(key.enrolments)))
         else:
-            members = self._members.read(tx, key.enrolments, learned, self._context.clock())
-            measured, unsaved = measure(recognizer, calibration, list(members)), key
+            unsaved = Members(recognizer, key)
+            members = list(unsaved.read(tx, learned, self._context.clock()))
+            measured = measure(recognizer, calibration, members)
         scorer = measured.scorer(recognizer, calibration)
         return _State(_version(tx), now, scorer, measured, learned, unsaved)
 

@@ -127,10 +127,10 @@ class CalibrationAdmin:
         """Fitted to each person's latest template, cut to each look, against everyone else."""
         members, scores = [], np.empty(0)
         with self._context.store.transaction("read") as tx:
-            enrolments = JointKey.of_first(tx, self._profile.modality, _MOST_PEOPLE).enrolments
-            for member in Members(self._recognizer).read(tx, enrolments, {}, 0):
+            key = JointKey.of_first(tx, self._profile.modality, _MOST_PEOPLE)
+            for member in Members(self._recognizer, key).read(tx, {}, 0):
                 members.append(member)
-                progress(len(members), len(enrolments))
+                progress(len(members), len(key.enrolments))
         if members:
             best = against_each_other(self._recognizer, members).max(axis=1)
             scores = best[~np.eye(len(members), dtype=bool)]

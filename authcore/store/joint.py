@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from authcore.store.records import LEARNED, REFERENCES
 from authcore.store.sealing import Sealer, Tampered, keyed_hash
@@ -30,18 +30,24 @@ class JointKey:
 
     enrolments: dict[bytes, int]
     sealer: Sealer
+    _keys: dict[bytes, bytes] = field(repr=False)
 
     @classmethod
     def of_first(cls, tx: Transaction, modality: str, count: int) -> JointKey:
         """Someone whose key is damaged is passed over."""
-        enrolments, keys = {}, []
+        enrolments, keys = {}, {}
         for person, number, wrapped in tx.connection.rows(_FIRST, REFERENCES.kind, modality, count):
             try:
-                keys += [tx.keys.unwrap(person, wrapped), number]
+                keys[person] = tx.keys.unwrap(person, wrapped)
             except Tampered:
                 continue
             enrolments[person] = number
-        return cls(enrolments, Sealer(keyed_hash(tx.keys.ring.site, "joint", *keys), tx.keys.store))
+        joint = keyed_hash(tx.keys.ring.site, "joint", *keys.values(), *enrolments.values())
+        return cls(enrolments, Sealer(joint, "joint"), keys)
+
+    def sealer_of(self, person: bytes) -> Sealer:
+        """For what is derived from one of them, as they are enrolled now."""
+        return Sealer(self._keys[person], "member", person, self.enrolments[person])
 
     def learned(self, tx: Transaction, modality: str) -> dict[bytes, tuple[int, int]]:
         """For each of them who has learned days, how many, and the number of the latest."""

@@ -10,6 +10,7 @@ from authcore.access.measurements import MEASUREMENTS, load
 from authcore.access.scoring import CALIBRATIONS
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.inheritance import earlier_digest
+from authcore.recognition.recognizer import Recognizer
 from authcore.store.joint import JointKey
 from support.simulated import heartbeat
 from support.sites import live
@@ -43,6 +44,15 @@ def test_enrolling_measures_the_site_once_for_every_later_program(bench, measuri
     assert measurings == [2, 3]
 
 
+def test_another_program_embeds_only_the_newcomer(local, monkeypatch):
+    local.enroll(*PEOPLE[:4])
+    local.reopen()
+    embedded, stand_ins = [], Recognizer.stand_ins
+    monkeypatch.setattr(Recognizer, "stand_ins", lambda *a: embedded.append(1) or stand_ins(*a))
+    local.enroll("newcomer")
+    assert (len(embedded), local.engine.scorer().evidence.people) == (1, 5)
+
+
 def test_removed_person_leaves_the_cohort_even_if_nothing_renews_it(local, measurings):
     local.enroll(*PEOPLE)
     gone = local.id_of("p3")
@@ -63,7 +73,7 @@ def test_damaged_enrolment_or_measurement_holds_nobody_else_up(local):
         tx.connection.execute(
             "UPDATE records SET sealed = ? WHERE person = ?", b"x", local.id_of("p1")
         )
-        tx.connection.execute("UPDATE site_records SET sealed = ? WHERE kind = 'measurement'", b"x")
+        tx.connection.execute("UPDATE site_records SET sealed = ? WHERE kind LIKE 'measure%'", b"x")
     local.reopen()
     assert local.visit("p0").accepted
     assert local.engine.scorer().evidence.people == 3

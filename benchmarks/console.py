@@ -23,8 +23,8 @@ from authcore.site.person import Person
 from authcore.site.settings import Site
 from authcore.store import people
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from support.console import Terminal
+sys.path.append(str(Path(__file__).parents[1]))
+from harness.terminal import Terminal
 
 Times = NDArray[np.float64]
 HEADING = "\n| | processor, ms | clock, ms |\n|---|---|---|"
@@ -35,26 +35,16 @@ CAN_SYNCHRONIZE, FRAME = "\x1b[?2026;2$y", b"\x1b[?2026h"
 BRAILLE = re.compile(rb"\xe2[\xa0-\xa3]")
 
 
-def cpu_s(terminal: Terminal) -> float:
-    return time.clock_gettime(~terminal.process.pid << 3 | 2)  # As clock_getcpuclockid makes it.
-
-
 def timed(terminal: Terminal, keys: str, then: str) -> Times:
     """The processor's and the clock's time from those keys until `then` is drawn."""
-    before = cpu_s(terminal)
+    before = terminal.cpu_s
     waited = terminal.send(keys, then)
-    return np.array([cpu_s(terminal) - before, waited])
+    return np.array([terminal.cpu_s - before, waited])
 
 
 def memory_mb(terminal: Terminal) -> int:
     status = Path(f"/proc/{terminal.process.pid}/status").read_text()
     return int(re.findall(r"VmHWM:\s+(\d+)", status)[0]) >> 10
-
-
-def watch(terminal: Terminal, seconds: float) -> None:
-    end = time.monotonic() + seconds
-    while (left := end - time.monotonic()) > 0:
-        terminal.read(left)
 
 
 def row(what: str, *times: Times) -> str:
@@ -75,23 +65,23 @@ def capture() -> Iterator[str]:
     for size in ((80, 24), (200, 50)):
         with tempfile.TemporaryDirectory() as home:
             SiteContext.create(Site.load(home)).close()
-            with Terminal(home, "--sensor", "simulated:Ada", size=size) as terminal:
-                terminal.send("", then="Who are you enrolling")
+            with Terminal(home, "tui", "--sensor", "simulated:Ada", size=size) as terminal:
+                terminal.wait_for("Who are you enrolling")
                 terminal.send(f"{CAN_SYNCHRONIZE}Ada", then="Ada")
                 record(terminal)
-                terminal.drawn.clear()
-                before = cpu_s(terminal)
-                watch(terminal, WATCHED_S)
-                share = (cpu_s(terminal) - before) / WATCHED_S
+                terminal.send("")
+                before = terminal.cpu_s
+                time.sleep(WATCHED_S)
+                share = (terminal.cpu_s - before) / WATCHED_S
                 frames = sum(bool(BRAILLE.search(frame)) for frame in terminal.drawn.split(FRAME))
                 helped, cancelled = [], [timed(terminal, "q", then="Who are you enrolling")]
                 for _ in range(5):
                     record(terminal)
                     for _ in range(4):
                         helped.append(timed(terminal, "\x1bOP", then="esc closes"))
-                        watch(terminal, 0.3)
+                        time.sleep(0.3)
                         terminal.send("\r", then="Cancel")
-                        watch(terminal, 0.3)
+                        time.sleep(0.3)
                     cancelled.append(timed(terminal, "q", then="Who are you enrolling"))
         rate = frames / WATCHED_S
         yield f"\nAt {size[0]}×{size[1]}: {rate:.1f} frames a second, on {share:.0%} of a core."
@@ -108,8 +98,8 @@ def crowd() -> Iterator[str]:
     with tempfile.TemporaryDirectory() as home:
         with SiteContext.create(Site.load(home)) as site, site.store.transaction("exclusive") as tx:
             people.add(tx, [Person(name, 0.0, badge=name[-6:].lstrip("0")) for name in names])
-        with Terminal(home, size=(120, 40)) as terminal:
-            terminal.send("", then="Who are you enrolling")
+        with Terminal(home, "tui", size=(120, 40)) as terminal:
+            terminal.wait_for("Who are you enrolling")
             opened = timed(terminal, "\x1bOS", then="Decrypting")
             found = timed(terminal, "\x1b[200~Person 054321\x1b[201~", then="▸.{0,80}Person 054321")
             listed = timed(terminal, "", then=f"1 of {PEOPLE:,} people")
@@ -120,12 +110,12 @@ def crowd() -> Iterator[str]:
             searched, moved = [], []
             for _ in range(10):
                 searched.append(timed(terminal, "7", then=f"of {PEOPLE:,} people"))
-                watch(terminal, 0.2)
+                time.sleep(0.2)
                 searched.append(timed(terminal, "\x7f", then=f"(?<!of) {PEOPLE:,} people"))
-                watch(terminal, 0.2)
+                time.sleep(0.2)
             for number in range(1, 21):
                 moved.append(timed(terminal, "\x1b[B", then=f"▸.{{0,80}}Person {number:06}"))
-                watch(terminal, 0.2)
+                time.sleep(0.2)
             yield row("a key narrows or widens the search", *searched)
             yield row("an arrow moves the cursor", *moved)
             memory = memory_mb(terminal)
@@ -147,7 +137,7 @@ async def peer(names: list[str]) -> Times:
         table.add_rows((name, "awaiting", name[-6:]) for name in names)
         await pilot.pause(0)
         await pilot.pause(0)
-        return np.array([time.process_time(), time.monotonic()]) - began
+        return np.asarray(np.array([time.process_time(), time.monotonic()]) - began, float)
 
 
 if __name__ == "__main__":

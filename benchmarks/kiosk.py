@@ -5,7 +5,6 @@ AUTHCORE_TEST_DATA=... python benchmarks/kiosk.py [touch] [screen] [soak]
 
 from __future__ import annotations
 
-import os
 import re
 import sys
 import tempfile
@@ -24,11 +23,10 @@ from authcore.recognition.profile import Step
 from authcore.sensing.capture import Capture
 from authcore.sensing.touch import TouchSource, touch_profile
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from support.devices import Arduino
-from support.kiosk_program import KioskProgram
-from support.kiosks import as_counts
-from support.simulated import heartbeat
+sys.path.append(str(Path(__file__).parents[1]))
+from harness.boards import Arduino, as_counts
+from harness.simulated import heartbeat
+from harness.terminal import Terminal
 
 ATTEMPTS, OTHERS = 2000, 100
 WATCH_S, KEYS = 8.0, 30
@@ -41,11 +39,6 @@ def make_site(home: Path, names: list[str], **tables: object) -> None:
         for name in names:
             engine.enroll(name, heartbeat(name))
     (home / "authcore.toml").write_text(tomlkit.dumps(tables))
-
-
-def cpu_seconds(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
 def resources(pid: int) -> str:
@@ -70,7 +63,7 @@ def soak(home: Path) -> Iterator[str]:
     )
     yield "| attempts | memory, MB | threads | open files |\n|---|---|---|---|"
     results: Counter[str] = Counter()
-    with KioskProgram(home) as kiosk:
+    with Terminal(home, "kiosk") as kiosk:
         kiosk.wait_for(IDLE)
         for number in range(1, ATTEMPTS + 1):
             other, unknown = others[number // 10 % OTHERS], f"nobody {number}"
@@ -84,18 +77,18 @@ def soak(home: Path) -> Iterator[str]:
     yield f"\n{dict(results)}"
 
 
-def watch(kiosk: KioskProgram) -> tuple[float, float]:
+def watch(kiosk: Terminal) -> tuple[float, float]:
     """Frames a second, and the share of a core. Each frame moves the cursor to the trace once."""
     kiosk.send(b"")
-    began, used = time.monotonic(), cpu_seconds(kiosk.process.pid)
+    began, used = time.monotonic(), kiosk.cpu_s
     time.sleep(WATCH_S)
-    moves = Counter(re.findall(rb"\x1b\[\d+;3H", kiosk.output))
+    moves = Counter(re.findall(rb"\x1b\[\d+;3H", bytes(kiosk.drawn)))
     seconds = time.monotonic() - began
     frames = max(moves.values(), default=0)
-    return frames / seconds, (cpu_seconds(kiosk.process.pid) - used) / seconds
+    return frames / seconds, (kiosk.cpu_s - used) / seconds
 
 
-def key_latencies_ms(kiosk: KioskProgram) -> list[float]:
+def key_latencies_ms(kiosk: Terminal) -> list[float]:
     """From writing a key to reading the screen that shows it."""
     pauses, found = np.random.default_rng(0).uniform(0.1, 0.3, KEYS), []
     for number, pause in enumerate(pauses):
@@ -119,7 +112,9 @@ def screen(home: Path) -> Iterator[str]:
     for term, size in (("xterm-256color", (80, 24)), ("linux", (80, 24)), ("linux", (240, 67))):
         with (
             Arduino(lines) as board,
-            KioskProgram(home, "--sensor", f"serial:{board.port}", size=size, term=term) as kiosk,
+            Terminal(
+                home, "kiosk", "--sensor", f"serial:{board.port}", size=size, term=term
+            ) as kiosk,
         ):
             kiosk.wait_for(IDLE)
             time.sleep(2)

@@ -13,15 +13,17 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-import methods_experiments as experiments
 import neurokit2
 import numpy as np
 import scipy.signal
-from methods_experiments import PUBLISHED_DTD, PUBLISHED_TTD, FloatArray, step, ttd
 
 import authcore
 from authcore import Signal
 from authcore.evaluation.rates import Curve
+
+sys.path.append(str(Path(__file__).parents[1]))
+from harness import experiments
+from harness.experiments import PUBLISHED_DTD, PUBLISHED_TTD, FloatArray, step, ttd
 
 Row = tuple[str, str, str]
 

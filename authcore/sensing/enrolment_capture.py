@@ -37,7 +37,7 @@ class EnrolmentCapture:
         self._lifts = (
             profile.modality == "ecg"
             and capture.live
-            and not getattr(capture, "worn", False)
+            and not capture.worn
             and rules.seconds * _SHARE_PER_TOUCH >= rules.min_seconds
         )
 

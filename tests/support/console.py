@@ -1,15 +1,9 @@
-"""An operator at the console: in this process by Textual's pilot, or at a pseudo-terminal."""
+"""An operator at the console, in this process, by Textual's pilot."""
 
 import asyncio
 import contextlib
-import os
 import re
-import select
-import subprocess
-import sys
-import termios
 import time
-from pathlib import Path
 
 from textual import events
 
@@ -94,47 +88,3 @@ async def operating(app, first="Who are you enrolling?", size=(80, 24)):
         operator = Operator(pilot)
         await operator.sees(first)
         yield operator
-
-
-class Terminal:
-    """The installed `authcore tui`. `drawn` is what it has written since the last `send`."""
-
-    def __init__(self, home, *arguments, size=(80, 24)):
-        self._master, slave = os.openpty()
-        termios.tcsetwinsize(slave, size[::-1])
-        self.modes_before = termios.tcgetattr(slave)
-        command = [Path(sys.executable).with_name("authcore"), "--home", home, "tui", *arguments]
-        kept = {k: v for k, v in os.environ.items() if k not in ("COLUMNS", "LINES", "NO_COLOR")}
-        environment = kept | {"TERM": "xterm-256color", "COLORTERM": "truecolor"}
-        self.process = subprocess.Popen(
-            command, stdin=slave, stdout=slave, stderr=slave, env=environment
-        )
-        self._slave, self.drawn = slave, bytearray()
-
-    def __enter__(self):
-        return self
-
-    def __exit__(self, *_):
-        self.process.kill()
-        self.process.wait()
-        os.close(self._master)
-        os.close(self._slave)
-
-    @property
-    def modes(self):
-        return termios.tcgetattr(self._slave)
-
-    def read(self, seconds):
-        """Take in what is drawn next, waiting at most that long for it."""
-        if select.select([self._master], [], [], seconds)[0]:
-            self.drawn += os.read(self._master, 1 << 20)
-
-    def send(self, keys, then):
-        """Type, and give the seconds until the pattern `then` is drawn."""
-        self.drawn.clear()
-        began, search = time.monotonic(), re.compile(then.encode()).search
-        os.write(self._master, keys.encode())
-        while not search(self.drawn):
-            assert time.monotonic() - began < PATIENCE_S, self.drawn[-2000:]
-            self.read(0.1)
-        return time.monotonic() - began

@@ -4,98 +4,23 @@ with Arduino(counts, rate_hz=500) as board:
     run("verify", "ada", "--sensor", f"serial:{board.port}")
 """
 
-import contextlib
-import itertools
-import os
-import select
 import shutil
 import subprocess
 import sys
-import tempfile
 import termios
-import threading
 import time
-import tty
-from pathlib import Path
 
 import pytest
 
 from authcore.recognition.profile import configure
 from authcore.registry import builtin_registry
+from harness.boards import Arduino as Arduino
+from harness.boards import SerialDevice
 
 
 def sensor(name, /, **options):
     """A built-in sensor, as Capture takes it."""
     return configure({"use": name, **options}, builtin_registry(), "test", "sensor")
-
-
-class SerialDevice:
-    """A device at `port`, a path that disappears when it is unplugged, as a USB port's does."""
-
-    def __enter__(self):
-        self._folder = tempfile.TemporaryDirectory()
-        self.port = str(Path(self._folder.name, "ttyUSB0"))
-        self._thread = None
-        self.plug_in()
-        return self
-
-    def __exit__(self, *exception):
-        self.unplug()
-        self._folder.cleanup()
-
-    def plug_in(self):
-        self._master, self._slave = os.openpty()
-        tty.setraw(self._slave)
-        os.set_blocking(self._master, False)
-        Path(self.port).symlink_to(os.ttyname(self._slave))
-        self._unplugged = threading.Event()
-        self._thread = threading.Thread(target=self._run, daemon=True)
-        self._thread.start()
-
-    def unplug(self):
-        if self._thread:
-            self._unplugged.set()
-            self._thread.join()
-            self._thread = None
-            Path(self.port).unlink()
-            os.close(self._master)
-            os.close(self._slave)
-
-    def send(self, data):
-        with contextlib.suppress(BlockingIOError):  # A full buffer loses bytes, as a UART's does.
-            os.write(self._master, data)
-
-    def _run(self):
-        self.power_on()
-        while not self._unplugged.wait(0.01):
-            if select.select([self._master], [], [], 0)[0]:
-                for byte in os.read(self._master, 64):
-                    self.obey(byte)
-            self.tick()
-
-
-class Arduino(SerialDevice):
-    """Prints `lines` (numbers, "!" or any text) at `rate_hz`, over and over, like the sketch."""
-
-    def __init__(self, lines, rate_hz=250):
-        self._rate_hz = rate_hz
-        self.play(lines)
-
-    def play(self, lines):
-        """Print these from now on. With none, fall silent."""
-        self._lines = itertools.cycle(lines)
-
-    def power_on(self):
-        self._began, self._sent = time.monotonic(), 0
-
-    def obey(self, byte):
-        """The sketch reads nothing."""
-
-    def tick(self):
-        due = int((time.monotonic() - self._began) * self._rate_hz)
-        lines = itertools.islice(self._lines, due - self._sent)
-        self.send("".join(f"{line}\r\n" for line in lines).encode())
-        self._sent = due
 
 
 class StockSketch(SerialDevice):
@@ -109,9 +34,6 @@ class StockSketch(SerialDevice):
 
     def power_on(self):
         self._began, self._printed, self._waiting = time.monotonic(), 0, b""
-
-    def obey(self, byte):
-        """The sketch reads nothing."""
 
     def tick(self):
         due = int((time.monotonic() - self._began) * 960)

@@ -30,11 +30,6 @@ def eventually(condition):
     return found
 
 
-def as_counts(signal):
-    """What a 10-bit converter at 250 Hz would print for a 500 Hz recording in mV."""
-    return np.rint(512 + 200 * signal.samples[0, ::2]).astype(int).tolist()
-
-
 def appending_to(path):
     """An output that adds each decision to a file."""
     return {"use": "command", "argv": ["tee", "-a", str(path)], "within_s": 50, "timeout_s": 60}

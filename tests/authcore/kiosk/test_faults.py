@@ -12,9 +12,10 @@ from authcore.kiosk.session import Kiosk
 from authcore.kiosk.start import open_door
 from authcore.kiosk.visit import Timing
 from authcore.sensing.choice import ChosenSensor
+from harness.boards import as_counts
 from support import postgres
 from support.devices import Arduino, sensor
-from support.kiosks import GENUINE, Doorway, as_counts, eventually
+from support.kiosks import GENUINE, Doorway, eventually
 from support.sites import Bench
 
 NO_STORE, NO_SENSOR = verdicts.fault(StoreError()), verdicts.fault(SensorError())

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from authcore import Retry, Signal, read
-from benchmarks.methods_experiments import step
+from harness.experiments import step
 
 TIME = np.arange(2500) / 250
 BEATS = np.exp(-(((TIME % 1.33 - 0.4) / 0.02) ** 2))

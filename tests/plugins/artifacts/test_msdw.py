@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from authcore import InputError, Signal
 from authcore_artifacts.msdw import msdw, spikes
-from benchmarks.methods_experiments import blink_f1, spans, step
+from harness.experiments import blink_f1, spans, step
 
 WALKS = st.lists(st.integers(-3, 3), min_size=1, max_size=80).map(lambda s: np.cumsum(s) * 1.0)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from authcore import Signal
-from benchmarks.methods_experiments import step
+from harness.experiments import step
 
 STEPS = [
     *((use, {}) for use in ("resample", "notch", "bandpass", "median", "dwt_morphology")),

@@ -10,8 +10,8 @@ from authcore import InputError, Signal
 from authcore_artifacts.activity import MAX_LOGGED
 from authcore_artifacts.runs import mask_of
 from authcore_artifacts.ttd import Windows, active_windows, activities, best_windows, tail
-from benchmarks import methods_experiments as experiments
-from benchmarks.methods_experiments import PUBLISHED_DTD, PUBLISHED_TTD, spans, step, ttd
+from harness import experiments
+from harness.experiments import PUBLISHED_DTD, PUBLISHED_TTD, spans, step, ttd
 
 
 @given(st.lists(st.booleans(), max_size=60), st.integers(1, 4), st.integers(1, 4), st.data())

@@ -41,6 +41,32 @@ def gpio_write(handle, gpio, level):
 def gpio_claim_output(handle, gpio, level=0, lFlags=0):
     gpio_write(handle, gpio, level)
 """
+# The registers of a Pi 4, for gpiozero's own driver. A pin drives its latch once it is an output.
+NATIVE = """
+import os, time
+from unittest.mock import MagicMock
+from gpiozero.pins import local, native
+
+class Registers(native.GPIOMemory):
+    def __init__(self, soc):
+        self.words, self.latch = {}, 0
+
+    def __getitem__(self, index):
+        return self.words.get(index, 0)
+
+    def __setitem__(self, index, value):
+        self.words[index] = value
+        if index in (self.GPSET_OFFSET, self.GPCLR_OFFSET) and value >> 17 & 1:
+            self.latch = int(index == self.GPSET_OFFSET)
+        if self[self.GPFSEL_OFFSET + 1] >> 21 & 7 == 1:
+            with open(os.environ["PIN_LOG"], "a") as log:
+                print(self.latch, time.monotonic(), os.getpid(), "GPIO17", file=log)
+
+local.get_pi_revision = lambda: 0xC03111
+native.GPIOMemory = Registers
+native.GPIOFS = lambda *_: MagicMock(path_edge=lambda pin: os.devnull)
+native.NativeDispatchThread = MagicMock()
+"""
 KIOSK = """
 import sys
 from authcore import Decision
@@ -85,11 +111,13 @@ def test_an_accept_gives_one_pulse(pin, accept, eventually, active, levels):
 
 
 @pytest.mark.parametrize(("active", "levels"), [("high", [0, 1, 0]), ("low", [1, 0, 1])])
-def test_on_lgpio_the_pin_is_locked_from_the_moment_it_is_claimed(
-    pin, accept, tmp_path, monkeypatch, active, levels
+@pytest.mark.parametrize("driver", ["lgpio", "native"])
+def test_the_pin_is_locked_from_the_moment_it_is_claimed(
+    pin, accept, tmp_path, monkeypatch, driver, active, levels
 ):
     (tmp_path / "lgpio.py").write_text(LGPIO)
-    monkeypatch.setenv("GPIOZERO_PIN_FACTORY", "lgpio")
+    (tmp_path / "sitecustomize.py").write_text(NATIVE if driver == "native" else "")
+    monkeypatch.setenv("GPIOZERO_PIN_FACTORY", driver)
     monkeypatch.chdir(tmp_path)
     with Gpio(17, active).connect() as act:
         assert pin.levels() == levels[:1]

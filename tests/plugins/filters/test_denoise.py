@@ -5,7 +5,7 @@ import scipy.ndimage
 
 from authcore import InputError, Signal
 from authcore_filters.denoise import shrink_decimated, shrink_invariant
-from benchmarks.methods_experiments import denoised_snr_db, step
+from harness.experiments import denoised_snr_db, step
 
 
 def pulses(rate, seconds=8):

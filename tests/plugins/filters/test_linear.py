@@ -4,7 +4,7 @@ import scipy.signal
 
 from authcore import InputError, Retry, Signal
 from authcore_filters.linear import bandpass, notch
-from benchmarks.methods_experiments import step
+from harness.experiments import step
 
 
 @pytest.mark.parametrize(("rate", "order"), [(250, 2), (512.5, 4), (2000, 1)])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from authcore import Retry, Signal
-from benchmarks.methods_experiments import step
+from harness.experiments import step
 
 
 def wave(time):

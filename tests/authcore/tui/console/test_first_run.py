@@ -2,7 +2,8 @@ import subprocess
 import sys
 
 from authcore import Engine
-from support.console import Terminal, console_at, operating
+from harness.terminal import Terminal
+from support.console import console_at, operating
 
 
 async def test_newcomer_makes_a_store_and_enrols_from_a_file_by_enter_alone(tmp_path, recordings):
@@ -52,15 +53,13 @@ def test_installed_program_enrols_on_a_real_terminal_and_leaves_it_as_it_was(tmp
     home = tmp_path / "home"
     home.mkdir()
     (home / "authcore.toml").write_text('[sensor]\nuse = "simulated"\nspeed = 20\nseed = 1\n')
-    with Terminal(home) as terminal:
-        terminal.send("", then="Make the store")
+    with Terminal(home, "tui") as terminal:
+        terminal.wait_for("Make the store")
         terminal.send("\r", then="(?s)Who are you enrolling.*Help")
         terminal.send("김민수\r", then="They agree")
         terminal.send("\r", then="김민수 is enrolled")
         terminal.send("\x11", then=r"\x1b\[\?1049l")
-        while terminal.process.poll() is None:
-            terminal.read(0.05)
-        assert terminal.process.returncode == 0
+        assert terminal.process.wait(60) == 0
         assert terminal.modes == terminal.modes_before
     with Engine.open(home) as engine:
         assert engine.people() == ["김민수"]

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 import authcore
 from authcore.tui.kiosk.driver import KeyReader, hold_num_lock
-from support.devices import Arduino
-from support.kiosk_program import KioskProgram
-from support.kiosks import ENROLMENT, GENUINE, appending_to, as_counts, eventually
+from harness.boards import Arduino, as_counts
+from harness.terminal import Terminal
+from support.kiosks import ENROLMENT, GENUINE, appending_to, eventually
 
 
 def keys(*reads):
@@ -75,7 +75,7 @@ def test_installed_kiosk_outlasts_any_key_and_opens_the_door_for_a_live_sensor(t
     with Arduino(["!"]) as board:
         site = {"sensor": {"use": "serial", "port": board.port}, "outputs": [appending_to(opened)]}
         (home / "authcore.toml").write_text(tomlkit.dumps(site))
-        with KioskProgram(home, term="linux") as kiosk:
+        with Terminal(home, "kiosk", term="linux") as kiosk:
             kiosk.wait_for("Present your badge")
             kiosk.send(b"x" * 2**20 + b"\x1b\x1bgrace")
             kiosk.wait_for("[ m]grace_")
@@ -88,9 +88,9 @@ def test_installed_kiosk_outlasts_any_key_and_opens_the_door_for_a_live_sensor(t
             board.play(heartbeat)
             kiosk.wait_for("Access granted, ada")
             # The console's default font is code page 437.
-            assert kiosk.output.decode(errors="ignore").replace("•", "").encode("cp437")
+            assert kiosk.drawn.decode(errors="ignore").replace("•", "").encode("cp437")
             eventually(lambda: opened.exists() and opened.read_text())
             kiosk.process.send_signal(signal.SIGTERM)
             assert kiosk.process.wait(60) == 0
+            assert kiosk.log == ""
     assert json.loads(opened.read_text()).items() >= {"outcome": "accept", "person": "ada"}.items()
-    assert kiosk.log.read_text() == ""

@@ -35,19 +35,22 @@ from authcore.signal import Signal
 from authcore.site.consent import BY_OPERATOR
 from authcore.site.person import normalize_badge, normalize_name, normalize_note
 from authcore.site.policy import Place
-from authcore.site.roles import Role
+from authcore.site.roles import Right, Role
 from authcore.site.settings import Site
 from authcore.store.store import Passphrase
 
 if TYPE_CHECKING:  # Each is imported where it is first used, so that `verify` starts sooner.
     from authcore.admin.audit_log import AuditLog
+    from authcore.admin.audit_pages import AuditPages
     from authcore.admin.doctor import Doctor
     from authcore.admin.keys import KeyAdmin
+    from authcore.admin.logins import LoginAdmin
     from authcore.admin.operators import OperatorAdmin
     from authcore.admin.people import PeopleAdmin
     from authcore.admin.policy import PolicyAdmin
     from authcore.admin.recalibration import CalibrationAdmin
     from authcore.admin.store import StoreAdmin
+    from authcore.admin.tokens import TokenAdmin
     from authcore.sensing.choice import ChosenSensor
 
 __all__ = ["PULSE_S", "Attempt", "Claim", "Engine", "Enrolment", "Invitation", "Mode", "mode_of"]
@@ -109,6 +112,10 @@ class Engine:
     def acting_as(self, name: str, role: Role, *, via: Via | None = None) -> Engine:
         """The same for someone whom a front end has identified itself, such as a token's holder."""
         return self._seen_by(Actor(name, role), via or self._context.via)
+
+    def require(self, *rights: Right) -> None:
+        """Raise `Forbidden` now, if work that takes one of these rights would."""
+        self._context.require(*rights)
 
     def _seen_by(self, actor: Actor, via: Via) -> Engine:
         engine = Engine(dataclasses.replace(self._context, actor=actor, via=via), self._wanted)
@@ -359,6 +366,27 @@ class Engine:
         from authcore.admin.audit_log import AuditLog
 
         return AuditLog(self._context)
+
+    @property
+    def audit_pages(self) -> AuditPages:
+        """Following the audit with a cursor."""
+        from authcore.admin.audit_pages import AuditPages
+
+        return AuditPages(self._context)
+
+    @property
+    def tokens(self) -> TokenAdmin:
+        """Which programs may call the service."""
+        from authcore.admin.tokens import TokenAdmin
+
+        return TokenAdmin(self._context)
+
+    @property
+    def logins(self) -> LoginAdmin:
+        """Whose heartbeat opens which of a computer's accounts."""
+        from authcore.admin.logins import LoginAdmin
+
+        return LoginAdmin(self._context)
 
     @property
     def keys(self) -> KeyAdmin:

@@ -47,6 +47,10 @@ class Forbidden(Refused):
     """Whoever is asking has not signed in, or their role does not allow it."""
 
 
+class NotFound(Refused):
+    """Nobody, or nothing, has that name."""
+
+
 class StoreError(AuthcoreError):
     """The store or its key is missing, damaged, altered or out of reach."""
 

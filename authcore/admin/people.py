@@ -12,8 +12,9 @@ from datetime import tzinfo
 from pathlib import Path
 from typing import Any
 
-from authcore.access import codes, learned
+from authcore.access import codes, learned, logins
 from authcore.access.context import SiteContext, account_of, unknown
+from authcore.access.ledger import LOCKOUTS
 from authcore.admin.audit_log import entry_to_json
 from authcore.errors import InputError, Refused
 from authcore.site.entry import is_exempt
@@ -202,11 +203,12 @@ class PeopleAdmin:
             raise InputError("That date has passed; give the last day of the exemption.")
 
     def unlock(self, name: str) -> PersonStatus:
-        """Clear a person's failures, and so any lock that they caused."""
+        """Clear a person's failures, at doors and at log-in, and so any lock that they caused."""
         self._context.require("people")
         with self._store.transaction("exclusive") as tx:
             account = account_of(tx, name)
             people.save_lockout(tx, account, account.lockout.unlocked())
+            LOCKOUTS.delete(tx, logins.counter_of(account.id))
             self._context.log(tx, "unlock", account=account)
         return self._listing(account)
 
@@ -246,6 +248,8 @@ class PeopleAdmin:
             if (id := people.id_of(tx, name)) is None:
                 raise unknown(name)
             codes.revoke(tx, name, self._context.clock())
+            logins.forget(tx, id)
+            LOCKOUTS.delete(tx, logins.counter_of(id))
             people.destroy(tx, id)
             self._context.log(tx, "remove")
         self._store.empty_log(f"{name} is removed")
@@ -256,6 +260,7 @@ class PeopleAdmin:
         with self._store.transaction("read") as tx:
             account = account_of(tx, name)
             data = self._described(tx, account, with_features=True)
+            data["logins"] = logins.accounts_of(tx, account)
             entries = audit.entries(tx, person=account.id)
             data["audit"] = [entry_to_json(entry, self.zone) for entry in entries]
         with self._store.transaction("write") as tx:

@@ -46,6 +46,13 @@ def touched_since(window: Signal, touch: Profile) -> float | None:
     return max((span.end for span in judged.rejected), default=0.0)
 
 
+def _is_untouched(window: Signal, touch: Profile) -> bool:
+    try:
+        return not pipeline.run(window, touch.steps).usable.any()
+    except Retry:
+        return True
+
+
 class TouchSource:
     """One person's signal, from their touch to their release: a `Source` for the engine.
 
@@ -100,6 +107,21 @@ class TouchSource:
     def watched_s(self) -> float:
         """How far into the capture the latest reading was."""
         return self._read / self._rate_hz
+
+    def wait_until_free(self, within_s: float) -> bool:
+        """Whether the sensor was plainly untouched within the next `within_s` of the capture.
+
+        A touch that follows is a fresh one. Signal with a gap, or a poor beat, is not untouched.
+        """
+        deadline = self.watched_s + within_s
+        while self.watched_s < deadline and (window := self._next(_STEP_S)):
+            last = window.crop(window.seconds - _SHORTEST_WINDOW_S, window.seconds)
+            dead = not last.usable.any() or last.samples.min() == last.samples.max()
+            if dead and window.seconds >= _SHORTEST_WINDOW_S:
+                return True
+            if window.seconds > _LONGEST_PAUSE_S and _is_untouched(window, self._touch):
+                return True
+        return False
 
     def wait_for_touch(self, within_s: float) -> bool:
         """Whether someone touched the sensor within the next `within_s` of the capture."""

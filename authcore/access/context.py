@@ -36,7 +36,7 @@ SITE_RULES = SiteRecords("rules", SiteRules)
 
 @dataclass(frozen=True)
 class Actor:
-    """Who is asking: an operator who signed in with `secret`, or whoever a front end vouches for."""
+    """Who is asking: an operator who signed in with `secret`, or one a front end vouches for."""
 
     name: str
     role: Role

@@ -87,7 +87,7 @@ class ConsoleApp(SafeApp):
         await super().on_event(event)
 
     def action_lock(self) -> None:
-        """Close every screen, and ask who is there. With only a key file there is nothing to ask."""
+        """Close every screen, and ask who is there. A key file alone leaves nothing to ask."""
         if any(isinstance(screen, Workspace) for screen in self.screen_stack):
             self.run_worker(self._lock(), group="lock")
 

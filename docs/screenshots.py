@@ -88,7 +88,7 @@ async def console(site: Bench) -> None:
         await save(operator, "people")
 
         await operator.press("f6", then="Open a recording")
-        await operator.press("enter", then="--rate")
+        await operator.press("enter", then="Rate, Hz")
         await operator.submit(str(shaken(site.home)), then="beats found")
         await save(operator, "inspect")
 

@@ -163,10 +163,12 @@ class SiteContext:
 
         `changes` gives the old and new value of each field. With an `account`, they are personal.
         """
-        _values = {k: (_text(old), _text(new)) for k, (old, new) in (changes or {}).items()}
+        values = {k: (_text(old), _text(new)) for k, (old, new) in (changes or {}).items()}
         door, operator = self.site.door.door, self.actor.name if self.actor else None
-        event = audit.AuditEvent(action, outcome, reason, door, self.via, operator)
-        personal = audit.PersonalPart(account.person.name) if account else None
+        event = audit.AuditEvent(
+            action, outcome, reason, door, self.via, operator, changes={} if account else values
+        )
+        personal = audit.PersonalPart(account.person.name, changes=values) if account else None
         audit.append(tx, self.clock(), event, account, personal)
 
     def log_decision(

@@ -51,7 +51,7 @@ def entry_to_json(entry: AuditEntry, zone: tzinfo | None) -> dict[str, Any]:
         event.via,
         event.operator,
         event.opened,
-        _changes({}),
+        _changes(personal.changes if personal else event.changes),
         event.offline,
     )
     return dict(zip(FIELDS, values, strict=True))

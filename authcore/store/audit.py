@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from authcore.store.connection import Row
@@ -34,6 +34,7 @@ class AuditEvent:
     retry_after_s: int | None = None
     opened: bool = False
     offline: bool = False
+    changes: dict[str, tuple[str | None, str | None]] = field(default_factory=dict)
 
 
 DAMAGED = AuditEvent("damaged", "error", "this entry was altered; run `authcore audit verify`", "")
@@ -48,6 +49,7 @@ class PersonalPart:
     score: float | None = None
     threshold: float | None = None
     seconds: float | None = None
+    changes: dict[str, tuple[str | None, str | None]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -74,10 +74,8 @@ async def pick_recording(app: App[None], session: ConsoleSession, why: str = "")
 
     setup = session.setup
     blanks = [
-        FormField(
-            "rate", "--rate", f"{setup.rate:g}" if setup.rate else "", "in Hz; from the file"
-        ),
-        FormField("channel", "--channel", setup.channel or "", "automatic"),
+        FormField("rate", "Rate, Hz", f"{setup.rate:g}" if setup.rate else "", "as --rate"),
+        FormField("channel", "Channel", setup.channel or "", "as --channel"),
     ]
     return await app.push_screen_wait(Picker("Open a recording", why, session.folder, read, blanks))
 

@@ -152,8 +152,9 @@ class SystemPage(Page):
             return
 
         def save(_: object) -> str:
-            policy.set(fmr=fmr)
-            if policy.show()["site_file"].get("fmr", fmr) < fmr:
+            if shared := self.session.engine.store.format() > 1:
+                policy.set(fmr=fmr)
+            if "fmr" in self.session.site.own_policy or not shared:
                 policy.set_on_device("fmr", fmr)
             return f"The level is {LEVELS[fmr]}."
 

@@ -1,6 +1,5 @@
 import re
 
-from authcore.access import codes
 from support.simulated import flat, write_csv
 
 
@@ -71,8 +70,7 @@ async def test_name_is_checked_and_a_code_for_the_kiosk_works(console, local):
         await operator.type("Bo")
         await operator.click("#invite", then="Code for the kiosk")
         code = re.search(r"\d{4}-\d{4}-\d{4}", operator.screen)[0]
-    with local.context.store.transaction("read") as tx:
-        assert codes.find(tx, code, local.time).name == "Bo"
+    assert local.engine.invitation(code).name == "Bo"
 
 
 async def test_trial_first_asks_for_the_pin_that_the_site_demands(console, playing, local):
@@ -86,3 +84,14 @@ async def test_trial_first_asks_for_the_pin_that_the_site_demands(console, playi
         await operator.submit("2468")
         await operator.submit("2468", then="let them type it")
         await operator.submit("2468", then="Accepted: Ada")
+
+
+async def test_day_that_is_unlike_the_earlier_ones_takes_an_override(console, playing, local, ada):
+    playing("other", speed=1000)
+    async with console() as operator:
+        await operator.submit("Ada", then="already enrolled")
+        await operator.press("1", then="The template learns")
+        await operator.press("enter", then="Is this Ada?")
+        assert local.roster.get("Ada").person.templates == {"ecg": 1}
+        await operator.press("down", "enter", then="Ada is enrolled")
+    assert "override" in local.entries(person="Ada")[-1]["reason"]

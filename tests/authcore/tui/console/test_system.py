@@ -23,7 +23,7 @@ async def test_findings_sensor_backup_level_and_recovery_key(console, playing, l
         await operator.press("enter", then="Write it down")
         key = re.search(r"(\w{4}-){7}\w{4}", operator.screen)[0]
     site = Site.load(local.home)
-    assert site.policy.fmr == 0.0001
+    assert local.engine.policy.show()["store"] == {"fmr": 0.0001}
     assert "policy" in [entry["action"] for entry in local.entries()]
     Restore.check(site, tmp_path / "authcore-2031-04-02.backup", key_file=None, passphrase=None)
     site.key_file.unlink()

@@ -1,3 +1,5 @@
+import re
+
 from support.simulated import flat, write_csv
 
 
@@ -27,7 +29,7 @@ async def test_empty_name_identifies(console, playing, ada):
         await operator.press("r", then="Rejected: nobody known")
 
 
-async def test_file_with_no_rate_asks_for_one_in_the_consoles_terms(
+async def test_file_with_no_rate_asks_for_one_beside_its_field(
     console, local, ada, recordings, tmp_path
 ):
     samples = local.engine.read(recordings["second"]).samples[0]
@@ -37,7 +39,7 @@ async def test_file_with_no_rate_asks_for_one_in_the_consoles_terms(
         await operator.submit("Ada", then="Where does the signal come from?")
         await operator.press(operator.key_of("Recording files"), then="bare.txt")
         await operator.submit("bare", then="sampling rate")
-        assert "--rate" not in operator.screen
+        assert re.search("Rate, Hz +as --rate", operator.screen)
         await operator.press("tab")
         await operator.submit("fast", then="fast is not a sampling rate")
         await operator.submit("500", then="Accepted: Ada")

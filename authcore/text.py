@@ -59,6 +59,9 @@ def decode_text(data: bytes) -> str:
         little_endian = head[1::2].count(0) > head[::2].count(0)
         text = data.decode("utf-16-le" if little_endian else "utf-16-be", errors="replace")
     else:
+        if len(data) > _MAX_LIST_BYTES:
+            # For one emoji, Python would spend four bytes on every character.
+            data = re.sub(rb"\xf0[\x90-\xbf][\x80-\xbf]{2}", b"?", data)
         try:
             text = data.decode("utf-8-sig")
         except UnicodeDecodeError:

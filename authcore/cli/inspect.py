@@ -27,6 +27,9 @@ from authcore.recognition.inspection import Inspection
 from authcore.signal import Signal
 from authcore.text import counted, inert
 
+_LONGEST_S = 7200
+_MOST_SAMPLES = 4_000_000
+
 
 @click.command()
 @click.argument("files", nargs=-1, required=True, type=PATH)
@@ -58,9 +61,9 @@ def inspect(
             warn(str(error))
             exit_code = error.exit_code
             continue
-        for warning in signal.warnings:
-            warn(warning)
-        found = inspection.inspect(signal.crop(0, seconds or signal.seconds), loaded)
+        signal = signal.crop(0, seconds) if seconds else _within_memory(file, signal)
+        warn(*signal.warnings)
+        found = inspection.inspect(signal, loaded)
         if out:
             _write_csv(found.result, out)
         if plot:
@@ -69,6 +72,18 @@ def inspect(
             save_figure(draw(found, str(file)), plot)
         report(as_json, {"path": str(file), **found.to_json()}, _describe(file, found))
     return exit_code
+
+
+def _within_memory(file: Path, signal: Signal) -> Signal:
+    """Every stage is kept, at some 30 kB for each second, so a very long recording is cropped."""
+    seconds = min(_LONGEST_S, _MOST_SAMPLES // len(signal.channels) / signal.rate_hz)
+    if signal.seconds <= seconds:
+        return signal
+    warning = (
+        f"{file} lasts {signal.seconds:,.0f} s, of which the first {seconds:,.0f} s are inspected; "
+        "pass --seconds for more."
+    )
+    return signal.crop(0, seconds).replace(warnings=(*signal.warnings, warning))
 
 
 def _describe(file: Path, found: Inspection) -> str:

@@ -26,7 +26,7 @@ _HEAD_BYTES = 512
 
 @dataclass(frozen=True)
 class ContentReader:
-    """Tables of text, Excel, MATLAB, NumPy's .npz, Kardia's .atc and the exports of health apps."""
+    """Tables of text, Excel, MATLAB, .npz, Kardia and the exports of health apps."""
 
     suffixes: ClassVar[tuple[str, ...]] = ("*",)
 

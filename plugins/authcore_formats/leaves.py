@@ -107,9 +107,10 @@ def _number(cell: Any) -> float:
 
 def _column(cells: Sequence[Any]) -> Floats | None:
     """The cells as numbers or as the seconds of clock times, if enough of them are either."""
-    probe = [cell for cell in cells[:: len(cells) // 50 + 1] if cell is not None and cell != ""]
-    if not probe or any(isinstance(c, dict | list) or np.size(c) != 1 for c in probe):
+    probe = cells[:: len(cells) // 50 + 1]
+    if any(isinstance(cell, dict | list) or np.size(cell) != 1 for cell in probe):
         return None
+    probe = [cell for cell in probe if cell is not None and cell != ""]
     cells = [c.item() if isinstance(c, np.ndarray) and c.size == 1 else c for c in cells]
     if 2 * sum(isinstance(c, str) and clock_seconds(c) >= 0 for c in probe) > len(probe):
         return unwrap_clock(np.array([clock_seconds(str(cell)) for cell in cells]))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import io
 import re
 from collections import Counter
 from collections.abc import Sequence
 
 from authcore_formats.channels import SIGNALS, kind_of, voltage_unit
 from authcore_formats.preamble import time_unit
+from authcore_formats.rows import each_line
 
 _FIELD = re.compile(
     r"((?:\d{4}-\d\d-\d\d[ T])?\d{1,2}:\d\d:\d\d(?:\.\d+)?"
@@ -37,17 +39,19 @@ def tabulated(text: str, probe: Sequence[str], modality: str) -> str:
         return modality in kinds, not kinds.isdisjoint(SIGNALS), logged[pattern]
 
     best = max(common, key=rank)
-    titles, rows = list[str](), list[str]()
-    for line in text.split("\n"):
+    names, table, started = _names(best), io.StringIO(), False
+    for line in each_line(text):
         pattern = _pattern(line) if len(line) < _LONGEST_LINE else ()
         if pattern == best:
-            rows.append(";".join(_FIELD.findall(line)) + ";")
-        elif not rows:
-            titles.append(line)
-        elif line.strip() and not (_is_log(pattern) and set(_names(pattern)) - set(_names(best))):
-            rows.append("nan;" * (len(best) - 1))  # A damaged sample, not a note on another thing.
-    names = _names(best)
-    return "\n".join([*titles, ";".join(names) + ";" if any(names) else "", *rows, ""])
+            if not started:
+                table.write(";".join(names) + ";\n" if any(names) else "\n")
+            started = True
+            table.write(";".join(_FIELD.findall(line)) + ";\n")
+        elif not started:
+            table.write(f"{line}\n")
+        elif line.strip() and not (_is_log(pattern) and set(_names(pattern)) - set(names)):
+            table.write("nan;" * len(names) + "\n")  # A damaged sample, not a note on another thing
+    return table.getvalue()
 
 
 def _pattern(line: str) -> Pattern:

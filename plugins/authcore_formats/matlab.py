@@ -33,7 +33,7 @@ _NAME_V4 = re.compile(rb"[A-Za-z]\w*\0")
 
 def is_matlab(head: bytes) -> bool:
     """Whether a file starts as one of any version does."""
-    return head.startswith(b"MATLAB 7.3") or _is_v5(head) or _header_v4(head, 0) is not None
+    return _is_hdf5(head) or _is_v5(head) or _header_v4(head, 0) is not None
 
 
 def read_matlab(request: ReadRequest) -> Signal:
@@ -42,7 +42,7 @@ def read_matlab(request: ReadRequest) -> Signal:
     with request.path.open("rb") as file:
         head = file.read(_HEADER_BYTES)
     cut, unread = False, ""
-    if head.startswith(b"MATLAB 7.3"):
+    if _is_hdf5(head):
         variables = load_hdf5(budget)
     elif _is_v5(head):
         parser = _ElementParser(budget, "<" if head.endswith(b"IM") else ">")
@@ -55,6 +55,10 @@ def read_matlab(request: ReadRequest) -> Signal:
     variables, doubt = _labchart_channels(variables)
     signal = warned(request, signal_among(request, variables, unread), doubt)
     return cut_short(request, signal) if cut else signal
+
+
+def _is_hdf5(head: bytes) -> bool:
+    return head.startswith(b"MATLAB 7.3") or head[124:128] == b"\0\x02IM"
 
 
 def _is_v5(head: bytes) -> bool:

@@ -24,7 +24,9 @@ def read_columns(text: str, layout: TableLayout, columns: Sequence[Column]) -> N
         text = text[: layout.start] + _BLANK_ROWS.sub(_as_missing, text[layout.start :])
     values = np.empty((len(columns), text.count("\n", layout.start) + 1))
     count = 0
-    for block in _blocks(text, layout.start, end_of_whole_rows(text, layout)):
+    for block in blocks(text, layout.start, end_of_whole_rows(text, layout)):
+        if block.isspace():
+            continue
         rows = _parse_regular(block, layout.separator, columns)
         if rows is None:
             rows = _parse_cells(block, layout, columns)
@@ -68,12 +70,19 @@ def end_of_whole_rows(text: str, layout: TableLayout) -> int:
     return len(text) - len(last) if len(sizes) > 2 and size(last) < min(sizes) else len(text)
 
 
-def _blocks(text: str, start: int, end: int) -> Iterator[str]:
+def blocks(text: str, start: int = 0, end: int | None = None) -> Iterator[str]:
+    """Runs of whole lines. A string for every line at once would take many times the memory."""
+    end = len(text) if end is None else end
     while start < end:
         stop = text.find("\n", start + _BLOCK_CHARACTERS, end) + 1 or end
-        if not (block := text[start:stop]).isspace():
-            yield block
+        yield text[start:stop]
         start = stop
+
+
+def each_line(text: str) -> Iterator[str]:
+    """The lines of `text`, without their ends."""
+    for block in blocks(text):
+        yield from block.removesuffix("\n").split("\n")
 
 
 def _parse_regular(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import itertools
 import re
 from collections import Counter
@@ -11,6 +12,7 @@ from authcore_formats.cells import is_value
 from authcore_formats.channels import kind_of
 from authcore_formats.layout import probe_lines
 from authcore_formats.logs import tabulated
+from authcore_formats.rows import blocks, each_line
 
 _TITLE_CHARACTERS = 2**16
 _MAIN_SHARE = 0.9
@@ -41,15 +43,19 @@ def _most(pattern: str, probe: Sequence[str]) -> bool:
 def _unwrapped(text: str, probe: Sequence[str]) -> str:
     """Undo a spreadsheet of another locale, which takes each whole line for one cell."""
     if _most(r'"?[^;"]*\.\d[^;"]*"?;+', probe) and _most(r".*\d,.*", probe):
-        text = re.sub(r"(?m)(?<!;);+$", "", text)
+        text = _replaced(r"(?m)(?<!;);+$", "", text)
     elif _most(r"[^;]*;.*[^,],+", probe):
-        text = re.sub(r"(?m)(?<!,),+$", "", text)
+        text = _replaced(r"(?m)(?<!,),+$", "", text)
     if _most(r'"[^"]*"[;,]*', probe) and 2 * sum(map(_is_one_number, probe)) < len(probe):
-        return re.sub(r'(?m)^"([^"\n]*)"$', r"\1", text)
+        return _replaced(r'(?m)^"([^"\n]*)"$', r"\1", text)
     # As the OpenBCI GUI writes where the decimal mark is a comma.
     if _most(r"[^;]*\d, [^;]*", probe) and _most(r"[^.]*\d,\d.*", probe):
         return text.replace(", ", ";")
     return text
+
+
+def _replaced(pattern: str, replacement: str, text: str) -> str:
+    return "".join(re.sub(pattern, replacement, block) for block in blocks(text))
 
 
 def _is_one_number(line: str) -> bool:
@@ -95,12 +101,13 @@ def _one_sensor(text: str, probe: Sequence[str], modality: str) -> str:
     if len(tags) < 2 or not named or 10 * tags.total() < 9 * len(probe):
         return text
     wanted = min(named, key=lambda tag: kind_of(tag) != modality)
-    lines = text.split("\n")
-    own = [_TAG.findall(line[:200])[:1] == [wanted] for line in lines]
+    own = [_TAG.findall(line[:200])[:1] == [wanted] for line in each_line(text)]
     stretches = sum(keep for keep, _ in itertools.groupby(own))
     if not stretches or sum(own) > _LONGEST_PACKET * stretches:
         return text  # Long stretches of one tag are the phases of an experiment.
-    titles = [
-        line for line in lines[: own.index(True)] if not re.search(r"[,;\t] *-?\d[^ ]*$", line)
-    ]
-    return "\n".join([*titles, *(line for line, keep in zip(lines, own, strict=True) if keep), ""])
+    above = itertools.islice(each_line(text), own.index(True))
+    titles = (line for line in above if not re.search(r"[,;\t] *-?\d[^ ]*$", line))
+    table = io.StringIO()
+    for line in itertools.chain(titles, itertools.compress(each_line(text), own)):
+        table.write(f"{line}\n")
+    return table.getvalue()

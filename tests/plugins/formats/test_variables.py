@@ -3,10 +3,14 @@
 import json
 import struct
 import zlib
+from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
+import scipy.io
 
+import authcore
 from authcore import InputError
 from support.recordings import COUNT, WAVE, mat, npy, npz
 
@@ -68,6 +72,14 @@ def test_eeglabs_channels_have_their_labels(read):
     content = mat(7, EEG={**fields, "chanlocs": places})
     assert_is_the_wave(read(content, ".set"))
     assert read(content, ".set", modality="eeg").channels == ("Fp1", "Fp2")
+
+
+def test_fieldtrips_cells_are_looked_into(read):
+    def cell(*items):
+        return np.array([*items, None], object)[:-1]
+
+    fields = {"label": cell("Resp", "ECG"), "trial": cell(BOTH.T), "time": cell(TIMES)}
+    assert_is_the_wave(read(mat(7, data=fields, notes=cell("a", np.ones(3))), "x.mat"))
 
 
 def test_labcharts_joined_channels_are_taken_apart(read):
@@ -136,3 +148,12 @@ def test_hdf5_that_points_into_another_file_is_not_followed(read, tmp_path):
         file.create_dataset("ecg", (COUNT,), float, external=str(tmp_path / "other"))
     with pytest.raises(InputError, match="no list of samples"):
         read((tmp_path / "r.mat").read_bytes(), "x.mat")
+
+
+@pytest.mark.parametrize("release", ["4.2c_SOL2", "6.1_SOL2", "6.5.1_GLNX86", "7.4_GLNX86"])
+def test_files_that_matlab_wrote_read_as_scipy_reads_them(release):
+    folder = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
+    path = folder / f"testdouble_{release}.mat"
+    with mock.patch("authcore_formats.variable_index.SHORTEST", 9):
+        signal = authcore.read(path, rate=250)
+    np.testing.assert_array_equal(signal.samples, scipy.io.loadmat(path)["testdouble"])

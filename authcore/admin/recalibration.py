@@ -116,6 +116,7 @@ class CalibrationAdmin:
 
     def report(self) -> ThresholdReport | None:
         """The threshold, the evidence for it, and who is easily mistaken for whom."""
+        self._context.require("read", "people")
         return self._scoring.report()
 
     def from_trials(self, trials: Trials) -> Proposal:
@@ -125,6 +126,7 @@ class CalibrationAdmin:
 
     def from_store(self, progress: Callable[[int, int], None] = lambda *_: None) -> Proposal:
         """Fitted to each person's latest template, cut to each look, against everyone else."""
+        self._context.require("rules")
         members, scores = [], np.empty(0)
         with self._context.store.transaction("read") as tx:
             key = JointKey.of_first(tx, self._profile.modality, _MOST_PEOPLE)
@@ -155,6 +157,7 @@ class CalibrationAdmin:
 
     def apply(self, proposal: Proposal, *, confirmed: bool) -> float:
         """Make its outcome the site's, and give the threshold that is then in force."""
+        self._context.require("rules")
         if new := proposal.outcome(confirmed=confirmed):
             usual = shipped_for_matcher(self._profile)
             if proposal.too_small and not proposal.current and usual and usual.doubt:

@@ -57,6 +57,8 @@ def _breakdowns(figures: Figures) -> Iterator[str]:
             (s["within"], s["trials"], _share(s["fnmr"]), _share(s["fnmr_step_up"])) for s in spans
         ]
         yield table(("since enrolment", "trials", "FNMR", "with PIN"), rows)
+    elif not spans and figures["cross_session"]["trials"]:
+        yield "For errors by time since enrolment, write sessions as dates such as 2030-01-31."
     errors = ("false_non_matches", "false_matches", "matched_others")
     people = sorted(figures["by_person"], key=lambda each: -sum(each[kind] for kind in errors))
     worst = [

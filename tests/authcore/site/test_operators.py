@@ -16,6 +16,7 @@ WORK = {
     "read the audit": lambda engine, _: engine.audit.latest(AuditFilter(), 1),
     "exempt": lambda engine, _: engine.roster.set("a", exempt_until=""),
     "set the policy": lambda engine, _: engine.policy.set(fmr=0.01),
+    "calibrate": lambda e, _: e.calibration.apply(e.calibration.shipped(), confirmed=True),
     "trust the clock": lambda engine, _: engine.doctor.trust_clock(),
     "prune": lambda engine, _: engine.audit.prune("2000-01-01"),
     "back up": lambda engine, folder: engine.store.back_up(folder / "backup"),

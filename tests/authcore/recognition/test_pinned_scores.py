@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from authcore import Signal, load_profile
 from authcore.recognition.profile import configure
@@ -34,12 +35,13 @@ def noise(seed, channels, count):
 
 def eeg():
     names = ("TP9", "AF7", "AF8", "TP10")
-    return [Signal(noise(seed, 4, 20 * 256), 256, names) for seed in range(3)]
+    falling = [lfilter([1], [1, -0.9], noise(seed, 4, 20 * 256)) for seed in range(3)]
+    return [Signal(samples, 256, names) for samples in falling]
 
 
 def emg():
     clenched = np.where(np.arange(4000) % 2000 > 1000, 15, 1)
-    return [Signal(noise(seed, 8, 4000) * clenched, 200) for seed in range(3)]
+    return [Signal(np.diff(noise(seed, 8, 4001)) * clenched, 200) for seed in range(3)]
 
 
 @pytest.mark.parametrize(

@@ -29,10 +29,12 @@ if TYPE_CHECKING:
     from authcore.recognition.profile import load_profile
     from authcore.registry import missing_extra
     from authcore.signal import Epochs, Signal, Span
+    from authcore.site.audit_filter import AuditFilter
     from authcore.text import read_rows, read_text
     from authcore.workbook import read_sheets
 
 __all__ = [
+    "AuditFilter",
     "AuthcoreError",
     "Chunk",
     "Decision",

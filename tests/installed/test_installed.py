@@ -19,7 +19,16 @@ from support.simulated import heartbeat, write_csv
 pytestmark = pytest.mark.installed
 
 ROOT = Path(__file__).parents[2]
-PAGES = ("getting-started.md", "operating.md", "backups.md", "upgrading.md", "commands.md")
+PAGES = (
+    "getting-started.md",
+    "operating.md",
+    "backups.md",
+    "upgrading.md",
+    "commands.md",
+    "policy.md",
+    "learning.md",
+    "python.md",
+)
 SHIPPED = ("authcore/", "plugins/", "config/")
 
 

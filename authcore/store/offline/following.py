@@ -56,6 +56,7 @@ class Update:
     rekeyed: bool = False
     replaced: bool = False
     restarted: bool = False
+    revised: bool = False
     erased: bool = False
     """Whether a step has destroyed a key, which must then leave the copy's log too."""
 
@@ -66,6 +67,7 @@ class Update:
         ((origin, started, snapshot),) = server.connection.rows(_WHERE_THE_SERVER_IS)
         update = cls(server, replace(old, origin=origin, server_started=started, snapshot=snapshot))
         update.replaced, update.restarted = origin != old.origin, started != old.server_started
+        update.revised = local.value("SELECT revision FROM meta") != server.revision
         keyring = "SELECT keyring FROM meta"
         update.rekeyed = local.value(keyring) != server.connection.value(keyring)
         if update.rekeyed and most is not None:
@@ -88,7 +90,7 @@ class Update:
     @property
     def is_empty(self) -> bool:
         """Whether the copy holds all that the server does."""
-        return not (self.stamps or self.handed_in or self.rekeyed or self.restarted)
+        return not (self.stamps or self.handed_in or self.rekeyed or self.restarted or self.revised)
 
     def steps(self) -> Iterator[Step]:
         """Each has been fetched when it is given, so the copy is never locked during a wait.

@@ -20,9 +20,10 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
 from support import postgres
 from support.programs import run_module
+from support.proxy import Cable
 from support.simulated import heartbeat, write_csv
 
-__all__ = ["heartbeat", "run_module", "write_csv"]
+__all__ = ["Cable", "heartbeat", "run_module", "write_csv"]
 
 _BATCH = 5000
 

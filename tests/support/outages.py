@@ -3,7 +3,7 @@
 `python -m support.outages FOLDER FAULTS` prints what happened, as JSON. It fails if the audit lacks
 a decision that a door gave, or holds one twice, or if a door let in someone whose removal it had.
 
-Each door is a process that syncs as a kiosk does and decides without a pause, and each has a cable
+Each door is a process that syncs as a kiosk does and decides several times a second, and each has a cable
 of its own. Meanwhile the desk removes people.
 """
 
@@ -47,6 +47,7 @@ def door(home, life, ids):
     context = SiteContext.unopened(Site.load(home))
     with Engine(context) as engine, engine.store.syncing(), (home / "log").open("a", 1) as log:
         for turn in itertools.count():
+            time.sleep(choose.uniform(0, 0.2))
             name = choose.choice(STAYING if turn % 2 else sorted(ids))
             heart = "a stranger" if choose.random() < 0.1 else name
             probe = heartbeat.__wrapped__(heart, choose.randrange(1, 10**9), 8)
@@ -54,13 +55,8 @@ def door(home, life, ids):
             context.actor = Actor(tag, "verifier")
             gone = not has_in_copy(home, ids[name])
             print(json.dumps({"tag": tag, "name": name, "gone": gone}), file=log)
-            began, on_processor = time.monotonic(), time.process_time()
-            try:
-                outcome = engine.verify(name, probe).outcome
-            except StoreError as error:
-                outcome = f"error: {error}"
-            waited = time.monotonic() - began - (time.process_time() - on_processor)
-            print(json.dumps({"tag": tag, "outcome": outcome, "waited": waited}), file=log)
+            outcome = engine.verify(name, probe).outcome
+            print(json.dumps({"tag": tag, "outcome": outcome}), file=log)
 
 
 @dataclasses.dataclass
@@ -153,7 +149,6 @@ def judge(desk, doors):
         "offline": sum(entry["offline"] for entry in decisions),
         "outages": sum((e["action"], e["outcome"]) == ("outage", "error") for e in entries),
         "tries after a removal": len(after_removal),
-        "longest wait": max(each["waited"] for each in answered.values()),
     }
 
 

@@ -48,7 +48,7 @@ class DoorStore:
     ) -> None:
         self._site, self._server, self._clock = site, server, clock
         self._copy = Store(site, passphrase, copy=site.copy_file)
-        self._follower = Follower(site, server, self._copy.database, clock)
+        self._follower = Follower(site, server, self._copy, clock)
         self._link = Link(server)
         self._reported: float | None = None
         self._unconfirmed = False

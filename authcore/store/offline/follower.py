@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterator
 from authcore.errors import StoreError, Unreachable
 from authcore.site.settings import Site
 from authcore.store.connection import Unreadable
-from authcore.store.database import Database
 from authcore.store.offline import copy, outbox
 from authcore.store.offline.copy import CopyState
 from authcore.store.offline.following import Step, TooFarBehind, Update
@@ -34,10 +33,9 @@ class _Dismissed(Exception):
 class Follower:
     """Threads and programs may each have one for the same copy."""
 
-    def __init__(
-        self, site: Site, server: Store, local: Database, clock: Callable[[], float]
-    ) -> None:
-        self._site, self._server, self._local, self._clock = site, server, local, clock
+    def __init__(self, site: Site, server: Store, own: Store, clock: Callable[[], float]) -> None:
+        self._site, self._server, self._copy, self._clock = site, server, own, clock
+        self._local = own.database
         self.handed_in = 0
         self._log_is_clean = False  # A program may have been killed just before it emptied it.
 
@@ -54,7 +52,10 @@ class Follower:
             except _Overtaken:
                 continue
             except _Dismissed as dismissed:
-                copy.empty(self._local)
+                with contextlib.suppress(StoreError):
+                    with self._copy.transaction("read"):
+                        pass  # A key that does not open the copy either is just a wrong key.
+                    copy.empty(self._local)
                 raise dismissed.why from None
             except Unreadable:
                 self._local.set_aside()

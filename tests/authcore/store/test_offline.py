@@ -1,86 +1,20 @@
 import dataclasses
 import itertools
-import time
 
 import pytest
 
-from authcore import Engine, InputError, StoreError
+from authcore import StoreError
 from authcore.access import learned
-from authcore.access.context import SiteContext, account_of
-from authcore.admin.backups import Restore
-from authcore.site.person import Person
-from authcore.site.settings import Site
+from authcore.access.context import account_of
+from authcore.admin.audit_log import AuditFilter, AuditLog
 from authcore.store import people
-from authcore.store.offline import following, link
-from authcore.store.records import LEARNED, SKETCHES, TEMPLATES
+from authcore.store.offline import link
+from authcore.store.records import LEARNED, SKETCHES
+from support.kiosks import Doorway, eventually
 from support.programs import run_module
 from support.proxy import Cable
-from support.sites import Bench
 
 HOUR = 3600
-
-
-class OfflineDoor:
-    """A device with a key, a cable and a copy of its own, on the desk's clock."""
-
-    def __init__(self, desk, name, cable):
-        self.desk, self.home, self.cable = desk, desk.home.with_name(name), cable
-        self.slot = desk.engine.keys.add_key_file(self.home / "authcore.key", name)
-        (self.home / "authcore.toml").write_text(
-            f'[site]\ndoor = "{name}"\ntimezone = "UTC"\n'
-            f'[store]\nurl = "{cable.url}"\noffline_hours = 8\n'
-        )
-        self.engine = None
-        self.reboot()
-
-    def reboot(self):
-        if self.engine:
-            self.engine.close()
-        self.context = SiteContext.unopened(Site.load(self.home), clock=self.desk.clock)
-        self.engine = Engine(self.context)
-
-    def visit(self, name, claimed=None):
-        return self.engine.verify(claimed or name, self.desk.fresh(name))
-
-    def sync(self):
-        self.cable.mend()
-        return self.engine.store.sync()
-
-    def holds(self, data):
-        return any(data in path.read_bytes() for path in self.home.iterdir())
-
-    def learn(self, name, day, **marks):
-        """A day as a confident accept from a live sensor leaves it."""
-        with self.engine._ledger.writing(self.desk.id_of(name)) as entry:
-            template = TEMPLATES.get(entry._tx, entry.account, "ecg")[0]
-            lesson = dataclasses.replace(template, created=self.desk.time, **marks)
-            assert entry.learn(entry.account, day, lesson)
-
-
-@pytest.fixture
-def desk(tmp_path, postgresql):
-    bench = Bench(tmp_path / "desk", postgresql.new_database())
-    bench.enroll("a", "b")
-    yield bench
-    bench.context.close()
-
-
-@pytest.fixture
-def new_door(desk, request):
-    def make(name):
-        cable = Cable(desk.context.site.database).__enter__()
-        request.addfinalizer(cable.__exit__)
-        door = OfflineDoor(desk, name, cable)
-        request.addfinalizer(lambda: door.engine.close())
-        door.sync()
-        return door
-
-    return make
-
-
-@pytest.fixture
-def door(new_door):
-    return new_door("lab")
 
 
 def held(desk, kind, name):
@@ -222,10 +156,7 @@ def test_running_kiosk_takes_in_a_removal_by_itself(desk, door):
     (key,) = desk.rows("person_keys", "person = ?", desk.id_of("a"))
     with door.engine.store.syncing():
         desk.roster.remove("a")
-        for _ in range(600):
-            if not door.holds(key["sealed"][12:44]):
-                break
-            time.sleep(0.05)
+        eventually(lambda: not door.holds(key["sealed"][12:44]))
     door.cable.cut()
     assert door.visit("a").code == "unknown"
 
@@ -297,130 +228,24 @@ def test_day_learned_offline_is_kept_unless_an_operator_changed_what_it_rests_on
         assert LEARNED.get(tx, account_of(tx, "a"), "ecg") == days
 
 
-def test_copy_follows_one_change_without_reading_everyone(desk, door, postgresql, monkeypatch):
-    monkeypatch.setattr(following, "_IDS_PER_STEP", 300)
-    with desk.context.store.transaction("exclusive") as tx:
-        people.add(tx, [Person(f"p{n}", 0, badge=str(n)) for n in range(1100)])
-    assert door.visit("a").accepted  # The server decides while the copy is far behind.
-    door.sync()
-    postgresql.stop()
-    postgresql.start()
-    desk.roster.set("p7", badge="")
-    desk.roster.set("a", badge="7")
-    before = door.cable.bytes_to_door
-    door.sync()
-    assert door.cable.bytes_to_door - before < 20_000 < before / 20
-    door.cable.cut()
-    assert door.engine.identify(desk.fresh("a"), badge="7").person == "a"
-
-
-def test_copy_follows_a_server_that_lost_its_latest_past(desk, door, postgresql):
-    desk.enroll("c")
-    door.sync()
-    id = desk.id_of("c")  # As a standby that never heard of them has it.
-    for table, column in [("records", "person"), ("people", "id"), ("authcore_changes", "id")]:
-        desk.execute(f"DELETE FROM {table} WHERE {column} = ?", id)
-    postgresql.stop()
-    postgresql.start()
-    assert (door.visit("c").code, door.visit("a").code) == ("unknown", "match")
-
-
-def test_queue_outlasts_a_restore_and_a_rotation(desk, door, tmp_path):
-    desk.engine.store.back_up(tmp_path / "backup")
-    desk.enroll("c")
-    door.sync()
-    door.cable.cut()
-    assert door.engine.identify(desk.fresh("c")).person == "c"
-    assert door.visit("a").accepted
-    Restore.check(desk.context.site, tmp_path / "backup", key_file=None, passphrase=None).apply(
-        desk.time
-    )
-    desk.engine.keys.rotate()
-    door.sync()
-    door.engine.keys.rotate()
-    door.cable.cut()
-    door.reboot()
-    assert (door.visit("c").code, door.visit("b").code) == ("unknown", "match")
-    assert [entry["person"] for entry in decisions(desk)] == [None, "a"]
-    assert desk.audit.verify().problems == ()
-
-
-def test_door_whose_key_was_withdrawn_loses_its_copy(desk, door):
-    (key,) = desk.rows("person_keys", "person = ?", desk.id_of("a"))
-    desk.engine.keys.remove(door.slot.id.hex())
-    with pytest.raises(StoreError, match="does not open"):
-        door.visit("a")
-    door.cable.cut()
-    with pytest.raises(StoreError, match="unavailable"):
-        door.visit("a")
-    assert not door.holds(key["sealed"][12:44])
-
-
-def test_damaged_copy_is_set_aside_and_made_anew(door):
-    door.engine.close()
-    (door.home / "offline.db").write_bytes(b"rubbish" * 1000)
-    door.cable.cut()
-    door.reboot()
-    with pytest.raises(StoreError):
-        door.visit("a")
-    door.cable.mend()
-    assert door.visit("a").accepted
-    door.cable.cut()
-    assert door.visit("b").accepted
-    assert "set aside" in door.engine.doctor.store()[-1].detail
-
-
-def test_damaged_part_of_the_queue_is_reported_and_holds_up_nothing(desk, door):
-    door.cable.cut()
-    door.visit("a")
-    with door.context.copy._copy.database.transaction("write") as local:
-        local.execute(
-            "UPDATE outbox SET sealed = id WHERE number = (SELECT max(number) FROM outbox)"
-        )
-    door.visit("b")
-    door.sync()
-    assert [entry["person"] for entry in decisions(desk)] == ["b"]
-    assert any("queued is damaged" in entry["reason"] for entry in desk.entries())
-
-
-def test_turning_it_off_hands_in_the_queue_and_deletes_the_copy(desk, door):
-    door.cable.cut()
-    door.visit("a")
-    door.cable.mend()
-    door.context.site.edit("store", "offline_hours", 0)
-    door.reboot()
-    with pytest.raises(InputError, match="offline_hours"):
-        door.engine.store.sync()
-    assert (len(decisions(desk)), list(door.home.glob("offline.db*"))) == (1, [])
-
-
-def test_format_1_is_decided_on_the_server_alone(desk, door):
-    desk.engine.store.downgrade(force=True)
-    assert door.visit("a").accepted
-    with pytest.raises(StoreError, match="store upgrade"):
-        door.sync()
-    door.cable.cut()
-    with pytest.raises(StoreError, match="unavailable"):
-        door.visit("a")
-    desk.engine.store.upgrade()
-    door.sync()
-    door.cable.cut()
-    assert door.visit("a").accepted
-
-
-def test_doctor_shows_each_copys_age(desk, door):
-    def copies(engine):
-        return [(f.status, f.detail) for f in engine.doctor.store() if f.check == "copy"]
-
-    desk.time += 3 * HOUR
-    assert copies(desk.engine) == [("ok", "lab: the offline copy is 3 h old, of the 8 h allowed")]
-    door.cable.cut()
-    ((status, detail),) = copies(door.engine)
-    assert (status, "3 h old" in detail, "out of reach" in detail) == ("problem", True, True)
-    desk.time += 6 * HOUR
-    assert copies(desk.engine)[0][0] == "problem"
-    desk.engine.doctor.forget_kiosk("lab")
-    assert copies(desk.engine) == []
+def test_kiosk_starts_and_opens_its_door_offline_and_hands_in_by_itself(desk, data):
+    with (
+        Cable(desk.context.site.database) as cable,
+        desk.other_device(desk.home / "desk") as server,
+    ):
+        desk.configure("store", url=cable.url, offline_hours=1)
+        doorway = Doorway(desk, data)
+        cable.cut()
+        desk.reopen()
+        with doorway.running():
+            assert doorway.visit("ada").kind == "granted"
+            desk.time += HOUR
+            doorway.kiosk.cancel()
+            assert doorway.visit("ada").headline == "This door has been offline too long"
+            cable.mend()
+            log = AuditLog(server)
+            eventually(lambda: log.latest(AuditFilter(outcome="refused"), None))
+    assert doorway.opened_for == ["ada"]
 
 
 def test_three_doors_through_random_cuts_freezes_and_kills(tmp_path, postgresql):

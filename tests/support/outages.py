@@ -3,8 +3,8 @@
 `python -m support.outages FOLDER FAULTS` prints what happened, as JSON. It fails if the audit lacks
 a decision that a door gave, or holds one twice, or if a door let in someone whose removal it had.
 
-Each door is a process that syncs as a kiosk does and decides several times a second, and each has a cable
-of its own. Meanwhile the desk removes people.
+Each door is a process that syncs as a kiosk does and decides several times a second, and each
+has a cable of its own. Meanwhile the desk removes people.
 """
 
 import collections
@@ -33,7 +33,17 @@ DOORS = ("north", "south", "lab")
 STAYING = ("ada", "bo", "cy", "di", "ed", "flo")
 FAULTS = {"cut": 8, "freeze": 6, "kill": 5, "server": 1}
 _PROCESSES = multiprocessing.get_context("forkserver")
-_PROCESSES.set_forkserver_preload(["support.outages", "psycopg", "scipy.signal"])
+_PROCESSES.set_forkserver_preload(
+    [
+        "support.outages",
+        "authcore.store.offline.door_store",
+        "authcore.store.postgresql",
+        "authcore_ecg.matchers",
+        "authcore_ecg.normalization",
+        "authcore_filters.denoise",
+        "numpy.ma",
+    ]
+)
 
 
 def has_in_copy(home, id):
@@ -81,9 +91,8 @@ class RunningDoor:
 
     def attempts(self):
         found = collections.defaultdict(dict)
-        with contextlib.suppress(FileNotFoundError):
-            for line in map(json.loads, (self.home / "log").read_text().splitlines()):
-                found[line["tag"]] |= line
+        for line in map(json.loads, (self.home / "log").read_text().splitlines()):
+            found[line["tag"]] |= line
         return found
 
 
@@ -99,9 +108,20 @@ def set_up(folder, url, leaving, cables):
         desk.keys.add_key_file(folder / name / "authcore.key", name)
         settings = f'[site]\ndoor = "{name}"\n[store]\nurl = "{cable.url}"\noffline_hours = 1\n'
         (folder / name / "authcore.toml").write_text(settings)
+        (folder / name / "log").touch()
         with Engine.open(folder / name) as engine:
             engine.store.sync()
     return desk, [RunningDoor(folder / n, c, ids) for n, c in zip(DOORS, cables, strict=True)]
+
+
+def await_decisions(doors, more):
+    def count():
+        return sum((door.home / "log").read_bytes().count(b"outcome") for door in doors)
+
+    enough = count() + more
+    while count() < enough:
+        assert all(door.process.is_alive() for door in doors), "a door failed by itself"
+        time.sleep(0.05)
 
 
 def torment(server, desk, doors, leaving, count, choose):
@@ -118,7 +138,8 @@ def torment(server, desk, doors, leaving, count, choose):
         else:  # In the middle of whatever it is saying to the server.
             victim.cable.mend()
             victim.cable.plan(getattr(victim.cable, fault), after=choose.randrange(200))
-        time.sleep(choose.uniform(0.1, 0.9))
+        await_decisions(doors, 3)  # However slow the machine, each fault meets doors at work.
+        time.sleep(choose.uniform(0, 0.1))
         if leaving and turn % 40 == 1:
             with contextlib.suppress(StoreError):  # A frozen door may be holding its lock.
                 desk.roster.remove(leaving.pop())
@@ -165,9 +186,7 @@ def run(folder, count, seed=0):
             for each in doors:
                 each.restart()
                 running.callback(each.kill)
-            while not all(len(each.attempts()) > 2 for each in doors):
-                assert all(each.process.is_alive() for each in doors)
-                time.sleep(0.1)
+            await_decisions(doors, 9)
             faults = torment(server, desk, doors, leaving, count, random.Random(seed))
         for each in doors:
             each.cable.mend()

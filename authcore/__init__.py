@@ -69,7 +69,8 @@ __all__ = [
 
 # Lightest first: a name is imported when it is first used, so `authcore --help` loads no NumPy.
 _MODULES = (
-    "errors", "hookspecs", "decision", "channel_names", "registry", "workbook", "text", "signal",
+    "errors", "hookspecs", "decision", "channel_names", "registry", "site.audit_filter",
+    "workbook", "text", "signal",
     "reading", "recognition.profile", "recognition.inspection", "engine",
     "evaluation.evaluating",
 )  # fmt: skip

@@ -16,7 +16,7 @@ _MAX_VALUES = MAX_ROWS
 _HEAD = 2**16
 _STARTS_AS_JSON = re.compile(r'\s*(\{\s*"|\[\s*([-\d{\["]|null|NaN))')
 _STRING_OR_BRACKET = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[][{}]')
-_LIST_OF_NUMBERS = re.compile(r'["\[\t]\s*(-?\d[\d.]{0,20}[,; ] {0,8}){8}')
+_LIST_OF_NUMBERS = re.compile(r'["\[\t;]\s*(-?\d[\d.]{0,20}[,; ] {0,8}){8}')
 _LOSES_AT_MOST = 1000
 
 
@@ -50,7 +50,9 @@ def read_listed(request: ReadRequest, text: str) -> Signal | None:
     """The recording in a table that has a list of samples in one cell. None for any other text."""
     lines = text[:_HEAD].split("\n")[:50]
     at = next((n for n, line in enumerate(lines) if _LIST_OF_NUMBERS.search(line)), 0)
-    header = next((line for line in reversed(lines[:at]) if line.strip(",;\t ")), "")
+    header = max(
+        lines[:at], key=lambda line: len(re.findall(r"[,;\t]\W?[^\W\d]", line)), default=""
+    )
     separator = max(",;\t", key=header.count)
     names = [name.strip() for name in _cells(header, separator)]
     row = _cells(lines[at], separator)
@@ -58,7 +60,7 @@ def read_listed(request: ReadRequest, text: str) -> Signal | None:
     if len(names) < 2 or not listed or not 1 < len(row) <= len(names):
         return None
     _check_size(request, text)
-    rows = [line for line in text.split("\n")[at:] if line.strip(",;\t ") and line != header]
+    rows = [line for line in text.split("\n")[at:] if re.search(r"\d", line) and line != header]
     cut = rows[-1].count('"') % 2 == 1
     if cut:
         rows[-1] = rows[-1].rstrip("-.0123456789")  # The last number may have lost digits.

@@ -68,6 +68,9 @@ def _plain(value: Any) -> Any:
     if isinstance(value, str):
         listed = _NUMBERS.match(value)
         return _column(_split(value)) if listed else value
+    quantity = isinstance(value, dict) and value.keys() == {"value", "unit"}
+    if quantity and type(value["value"]) in (int, float):
+        return f"{value['value']} {value['unit']}"
     if isinstance(value, dict) and len(value) >= SHORTEST and all(map(str.isdecimal, value)):
         value = list(value.values())  # As pandas writes a column.
     if isinstance(value, list) and value:

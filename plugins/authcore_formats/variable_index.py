@@ -27,6 +27,7 @@ _LABELS_KEY = re.compile(r"(?i)label|name|title|column|channel|lead|chan")
 _UNIT_KEY = re.compile(r"(?i)(\w+_|voltage|signal)?units?")
 _SENSORS = (*SIGNALS, "exg", "other", "aux")
 _MOST_ARRAYS = 300
+_MOST_LEADS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +85,8 @@ class VariableIndex:
         labels_, units = (
             self._texts(address, key.search, len(rows)) for key in (_LABELS_KEY, _UNIT_KEY)
         )
+        if kind == "ecg" and len(rows) > _MOST_LEADS:
+            kind = ""  # These are packets or beats, of which the first row is no recording.
         # Without labels, a column of times in a matrix named "ecg" is known by its values.
         names = labels_ or [
             "" if not kind or rises(as_floats(row)) else f"{name} {n}" for n, row in enumerate(rows)

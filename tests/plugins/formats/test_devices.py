@@ -69,7 +69,7 @@ def test_each_reported_file_has_its_rate_and_length(data):
     assert found == dict.fromkeys(found, (1, 1))
 
 
-@pytest.mark.parametrize("kind", ["layouts"])
+@pytest.mark.parametrize("kind", ["layouts", "reported"])
 def test_each_file_has_its_outcome_against_another_recording_of_its_person(data, tmp_path, kind):
     authcore.Engine.create(tmp_path).close()
     (tmp_path / "authcore.toml").write_text("[policy]\nreplay_guard = false\n")

@@ -56,6 +56,7 @@ DOCUMENTS = {
     "iso times": [{"time": f"{clock(t).isoformat()}Z", "value": str(v)} for t, v in PAIRS],
     "quantities": [{"time": t, "voltage": {"value": v, "unit": "mV"}} for t, v in PAIRS],
     "pairs": PAIRS,
+    "rate with a unit": {"sampleRate": {"value": 250, "unit": "Hz"}, "samples": VALUES},
     "split": {"columns": ["time", "ecg"], "data": PAIRS},
     "pandas": {"time": {n: t for n, (t, _) in enumerate(PAIRS)}, "ecg": dict(enumerate(VALUES))},
     "leads": {
@@ -75,6 +76,9 @@ TEXTS |= {
         for kind, size in [("ACC", 6), ("ECG", 20)]
     ),
     "withings csv": withings(VALUES),
+    "withings saved again": "frequency;signal;doctor\n-;-;\n250;"
+    + ",".join(map(str, VALUES))
+    + ";\n",
     "csv of packets": "time_ms,ecg\n" + "".join(f'{t},"{samples}"\n' for t, samples in PACKETS),
 }
 
@@ -108,6 +112,11 @@ def test_of_several_recordings_the_first_is_read_unless_another_is_named(read, k
     np.testing.assert_array_equal([first.samples[0], second.samples[0]], [WAVE, -WAVE])
     assert f"holds {count} recordings" in first.warnings[0]
     assert (second.unit, second.warnings) == ("uV", ())
+
+
+def test_a_matrix_of_beats_is_not_taken_for_leads(read):
+    with pytest.raises(InputError, match="--channel"):
+        read(json.dumps({"fs": 250, "ecg": WAVE.reshape(30, 50).tolist()}))
 
 
 def test_a_lost_packet_is_a_gap(read):

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, Self
 
 from authcore.decision import Decision
-from authcore.errors import Forbidden, Refused, StoreError
+from authcore.errors import Forbidden, NotFound, StoreError
 from authcore.files import make_folder, writing
 from authcore.recognition.profile import config_folder
 from authcore.registry import Registry
@@ -217,9 +217,9 @@ def account_of(tx: Transaction, name: str) -> Account:
     raise unknown(name)
 
 
-def unknown(name: str) -> Refused:
+def unknown(name: str) -> NotFound:
     """The error for a name that is not in the store."""
-    return Refused(f"Nobody is called {name}; the list of people shows who is.")
+    return NotFound(f"Nobody is called {name}; the list of people shows who is.")
 
 
 def write_site_file(site: Site) -> None:

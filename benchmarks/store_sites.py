@@ -16,12 +16,16 @@ from authcore.site.settings import Site
 from authcore.store import people
 from authcore.store.records import REFERENCES, TEMPLATES, Reference
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.extend(str(Path(__file__).parents[1] / folder) for folder in ("", "tests"))
 
+from harness.simulated import heartbeat, write_csv
 from support import postgres
 from support.programs import run_module
+<<<<<<< Updated upstream
 from support.proxy import Cable
 from support.simulated import heartbeat, write_csv
+=======
+>>>>>>> Stashed changes
 
 __all__ = ["Cable", "heartbeat", "run_module", "write_csv"]
 

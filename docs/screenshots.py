@@ -21,7 +21,7 @@ from authcore.sensing.choice import choose_sensor
 from authcore.tui.console.session import SIMULATOR
 from authcore.tui.kiosk.app import KioskApp
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.extend(str(Path(__file__).parents[1] / folder) for folder in ("", "tests"))
 from support.console import Operator, console_at, operating
 from support.simulated import heartbeat, write_csv
 from support.sites import Bench

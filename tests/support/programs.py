@@ -10,7 +10,7 @@ from pathlib import Path
 def run_module(name, *arguments, prefix=()):
     environment = {
         **os.environ,
-        "PYTHONPATH": str(Path(__file__).parents[1]),
+        "PYTHONPATH": os.pathsep.join(map(str, Path(__file__).parents[1:3])),
         "OPENBLAS_NUM_THREADS": "1",
     }
     command = [*prefix, sys.executable, "-m", f"support.{name}", *map(str, arguments)]

@@ -1,30 +1,12 @@
-"""Simulated people's recordings, made at once."""
-
-import functools
+"""Recordings that are made at once."""
 
 import numpy as np
 
 from authcore import Signal
-from authcore_sensors.simulated import Simulated
+from harness.simulated import heartbeat, write_csv
 
-
-@functools.cache
-def heartbeat(name, seed=0, seconds=20):
-    """One sitting of the person `name`. Another seed is another sitting."""
-    rows = []
-    for chunk in Simulated(name, speed=1000, seed=seed).stream():
-        rows.append(np.ravel(chunk.samples))
-        if sum(map(len, rows)) >= seconds * chunk.rate_hz:
-            return Signal(np.concatenate(rows), chunk.rate_hz, ("ecg",), "mV").crop(0, seconds)
-    raise AssertionError("the simulator ended")
+__all__ = ["flat", "heartbeat", "write_csv"]
 
 
 def flat():
     return Signal(np.zeros(5000), 250)
-
-
-def write_csv(path, signal):
-    times = np.arange(signal.samples.shape[1]) / signal.rate_hz
-    table = np.column_stack([times, signal.samples[0]])
-    np.savetxt(path, table, fmt="%.6f", delimiter=",", header="time,ecg", comments="")
-    return path

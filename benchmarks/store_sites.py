@@ -21,11 +21,7 @@ sys.path.extend(str(Path(__file__).parents[1] / folder) for folder in ("", "test
 from harness.simulated import heartbeat, write_csv
 from support import postgres
 from support.programs import run_module
-<<<<<<< Updated upstream
 from support.proxy import Cable
-from support.simulated import heartbeat, write_csv
-=======
->>>>>>> Stashed changes
 
 __all__ = ["Cable", "heartbeat", "run_module", "write_csv"]
 

@@ -26,7 +26,7 @@ def claim(pin: int, locked: bool) -> Callable[[bool], object]:
     factory.board_info.to_gpio(pin)  # The chip has further lines, which run the board itself.
     drivers = {kind.__name__ for kind in type(factory).__mro__}
     if "LGPIOFactory" in drivers:
-        import lgpio  # type: ignore[import-not-found]
+        import lgpio
 
         chip = lgpio.gpiochip_open(factory.chip)
         lgpio.gpio_claim_output(chip, pin, int(locked))

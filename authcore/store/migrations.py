@@ -17,7 +17,7 @@ from authcore.store.sqlite import SQLiteConnection
 
 @dataclass(frozen=True)
 class Migration:
-    """`down` undoes `up`, and does nothing where `up` never ran."""
+    """`down` undoes `up`, and is harmless where `up` never ran."""
 
     up: Callable[[Connection], None]
     down: Callable[[Connection], None]
@@ -83,13 +83,15 @@ def _note_changes(connection: Connection) -> None:
         )
 
 
-def _stop_noting_changes(connection: Connection) -> None:
+def _back_to_format_1(connection: Connection) -> None:
+    # Release 1.0 would leave learned days behind when it replaces an enrolment, a badge or a PIN.
+    connection.execute("DELETE FROM records WHERE kind = 'learned'")
     if not isinstance(connection, SQLiteConnection):
         connection.execute("DROP FUNCTION IF EXISTS authcore_note_change() CASCADE")
         connection.execute("DROP TABLE IF EXISTS authcore_changes")
 
 
-MIGRATIONS = {2: Migration(_note_changes, _stop_noting_changes)}
+MIGRATIONS = {2: Migration(_note_changes, _back_to_format_1)}
 """By the format that each leads to."""
 
 

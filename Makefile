@@ -5,7 +5,8 @@ BIN := $(VENV)/bin
 # The matrices are small, so further threads only get in each other's way.
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: install demo test lint check-wheel train train-spectral bench screenshots
+.PHONY: install demo test lint check-wheel bench screenshots
+.PHONY: fetch train install-model calibrate train-spectral
 
 install: $(VENV)/.installed-wfdb
 
@@ -25,13 +26,23 @@ lint: $(VENV)/.installed-dev
 check-wheel: $(VENV)/.installed-dev
 	$(BIN)/pytest -m installed -n auto --dist loadgroup tests/installed
 
-# `train`, `train-spectral` and `bench` read real recordings from AUTHCORE_TEST_DATA.
+# These targets and `bench` keep real recordings in AUTHCORE_TEST_DATA. See docs/training.md.
+RUN ?= build/training
+
+fetch: $(VENV)/.installed-train
+	$(BIN)/python -m training fetch "$${AUTHCORE_TEST_DATA:?name a folder for the recordings}"
+
 train: $(VENV)/.installed-train
-	$(BIN)/python training/train_ecg.py
-	$(BIN)/python training/calibrate_ecg.py
+	$(BIN)/python -m training train $(RUN)
+
+install-model: train
+	$(BIN)/python -m training install $(RUN)
+
+calibrate: $(VENV)/.installed-train
+	$(BIN)/python -m training calibrate $(RUN)
 
 train-spectral: install
-	$(BIN)/python training/spectral_train.py
+	$(BIN)/python -m training.spectral_train
 
 BENCHMARKS ?= $(shell grep -l '^if __name__ == "__main__"' benchmarks/*.py)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import difflib
 import math
+import os
 import re
 import tomllib
 import unicodedata
@@ -47,8 +48,26 @@ def _remedy(text: str, error: Exception) -> str:
     return "correct that line"
 
 
-def build(factory: Callable[..., T], options: Any, where: str, *, from_text: bool = False) -> T:
-    """An instance of the dataclass `factory`. With `from_text`, "250" passes for a number."""
+def build(
+    factory: Callable[..., T],
+    options: Any,
+    where: str,
+    *,
+    from_text: bool = False,
+    folder: Path = Path(),
+) -> T:
+    """An instance of the dataclass `factory`. With `from_text`, "250" passes for a number.
+
+    An option of type `Path` is relative to `folder`.
+    """
+
+    def decode(kind: type, value: Any) -> Any:
+        if kind is not Path:
+            raise NotImplementedError
+        if not isinstance(value, str) or not value.strip() or "\0" in value:
+            raise ValueError("Expected a file name in quotes")
+        return (folder / os.path.expanduser(value)).absolute()  # noqa: PTH111
+
     if not isinstance(options, Mapping):
         raise InputError(f"{where} must be a table of options.")
     is_dataclass = dataclasses.is_dataclass(factory)
@@ -64,7 +83,9 @@ def build(factory: Callable[..., T], options: Any, where: str, *, from_text: boo
     if not is_dataclass:
         return factory()
     try:
-        return cast(T, msgspec.convert(dict(options), factory, strict=not from_text))
+        return cast(
+            T, msgspec.convert(dict(options), factory, strict=not from_text, dec_hook=decode)
+        )
     except msgspec.ValidationError as error:
         problem, _, path = str(error).partition(" - at `$.")
         option = f", option {path.rstrip('`')}" if path else ""

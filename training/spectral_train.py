@@ -1,6 +1,6 @@
 """Train and calibrate the `eeg` and `emg` profiles, and print their error rates.
 
-    AUTHCORE_TEST_DATA=... python training/spectral_train.py [--dry-run] [--unseen]
+    AUTHCORE_TEST_DATA=... python -m training.spectral_train [--dry-run] [--unseen]
 
 Every figure and every calibration score comes from people whom the model that scored them had not
 seen. `--unseen` adds the false-match rates of people who had no part in the threshold either. The
@@ -12,6 +12,8 @@ from __future__ import annotations
 import argparse
 import contextlib
 import dataclasses
+import hashlib
+import io
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,7 +22,6 @@ from statistics import NormalDist
 
 import msgspec
 import numpy as np
-from spectral_fit import Example, fit_fallback, fit_montage
 
 import authcore
 from authcore import Features, Retry, Signal
@@ -29,8 +30,9 @@ from authcore.recognition.calibration import Calibration
 from authcore.recognition.profile import Profile
 from authcore.recognition.recognizer import Recognizer
 from authcore_spectral.matchers import fallback_name, model_name
-from authcore_spectral.model import SpectralModel, dump_models
+from authcore_spectral.model import SpectralModel, dump_models, load_models
 from authcore_spectral.spectra import FloatArray
+from training.spectral_fit import Example, fit_fallback, fit_montage
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA_SETS = {"eeg": ("eeg-mat", "eeg-muse"), "emg": ("emg-myo",)}
@@ -108,7 +110,9 @@ def with_models(profile: Profile, models: Mapping[str, SpectralModel]) -> Profil
     """The profile, with these in place of its matcher's shipped weights."""
     assert profile.matcher
     matcher = dataclasses.replace(profile.matcher.plugin)
-    vars(matcher)["weights"] = dump_models(models)
+    data = dump_models(models)
+    with np.load(io.BytesIO(data)) as arrays:
+        vars(matcher)["_trained"] = load_models(arrays), hashlib.sha256(data).hexdigest()
     return dataclasses.replace(
         profile, matcher=dataclasses.replace(profile.matcher, plugin=matcher)
     )

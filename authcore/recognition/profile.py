@@ -69,10 +69,15 @@ class Step:
     written: tuple[str, ...] = ()
 
     def options(self, *, defaults: bool = True) -> dict[str, Any]:
-        """Its options as plain data: all of them, or only those that are not at their default."""
+        """Its options as plain data: all of them, or only those that are not at their default.
+
+        Weights count by their digest, and not by where their file is.
+        """
         plugin = self.plugin
         fields = dataclasses.fields(plugin) if dataclasses.is_dataclass(plugin) else ()
         with blamed_on(self.name):
+            if self.weights:
+                fields = tuple(field for field in fields if not _names_file(plugin, field))
             values = {field: _plain(getattr(plugin, field.name)) for field in fields if field.init}
             return {
                 field.name: value
@@ -91,6 +96,10 @@ class Step:
         """What its author changes along with any code that changes a score. Empty at first."""
         with blamed_on(self.name):
             return str(getattr(self.plugin, "scoring_revision", 0) or "")
+
+
+def _names_file(plugin: Any, field: dataclasses.Field[Any]) -> bool:
+    return field.name == "weights" and isinstance(plugin.weights, Path | None)
 
 
 def _default(field: dataclasses.Field[Any]) -> Any:
@@ -180,17 +189,21 @@ def load_profile_with(registry: Registry, profile: str | os.PathLike[str]) -> Pr
     where = str(profile)
     file = build(_ProfileFile, read_toml(path), where)
     steps = tuple(
-        configure(table, registry, f"{where}, step {number}", *STEP_KINDS)
+        configure(table, registry, f"{where}, step {number}", *STEP_KINDS, folder=path.parent)
         for number, table in enumerate(file.steps, 1)
     )
     matcher = None
     if file.matcher is not None:
-        matcher = configure(file.matcher, registry, f"{where}, matcher", "matcher")
+        matcher = configure(
+            file.matcher, registry, f"{where}, matcher", "matcher", folder=path.parent
+        )
     rules = build(EnrolmentRules, file.enrolment, f"{where}, [enrolment]")
     return Profile(path.stem, path, file.modality, file.notice, file.looks_s, steps, matcher, rules)
 
 
-def configure(table: dict[str, Any], registry: Registry, where: str, *kinds: Kind) -> Step:
+def configure(
+    table: dict[str, Any], registry: Registry, where: str, *kinds: Kind, folder: Path = Path()
+) -> Step:
     """The plugin that a table names in `use`, with the rest of the table as its options."""
     options = dict(table)
     name = options.pop("use", None)
@@ -200,5 +213,5 @@ def configure(table: dict[str, Any], registry: Registry, where: str, *kinds: Kin
         )
     provided = registry.find(name, *kinds, where=where)
     with blamed_on(name):
-        plugin = build(provided.factory, options, f"{where} ({name})")
+        plugin = build(provided.factory, options, f"{where} ({name})", folder=folder)
     return Step(name, provided.kind, plugin, tuple(options))

@@ -9,9 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from authcore_ecg.features import RATE_HZ, TIMES
-from authcore_ecg.waves import Floats, read_at, unit
+from authcore_ecg.shape import low_pass
+from authcore_ecg.waves import Floats, detrended, read_at, unit
+
+COLUMNS = 150
+TREBLE_COLUMNS = 31
 
 _QRS = slice(46, 77)
+_AROUND_QRS = np.r_[10:46:2, 77:142:3]
+_BASS = low_pass(38.0, 12)
 _SOFTNESS = 0.1
 _SMALLEST = 0.01
 
@@ -38,16 +44,24 @@ _P = _wave(-0.23, -0.085, 0.022, np.linspace(-0.07, 0.07, 21))
 _T = _wave(0.16, 0.36, 0.04, np.linspace(-0.14, 0.112, 22))
 
 
-def describe(waves: Floats) -> Floats:
-    """A row of numbers for each standard wave, whatever its gain."""
-    qrs = waves[:, _QRS] - waves[:, _QRS].mean(axis=1, keepdims=True)
+def describe(waves: Floats, intervals: Floats) -> Floats:
+    """A row of `COLUMNS` numbers for each standard wave, whatever its gain.
+
+    The last `TREBLE_COLUMNS` are what the QRS complex has above 38 Hz. They stand apart because
+    many sensors lack them, as do the only recordings of real days that there are to train on.
+    """
+    bass = waves @ _BASS
+    qrs = bass[:, _QRS] - bass[:, _QRS].mean(axis=1, keepdims=True)
     scale = np.sqrt(np.vecdot(qrs, qrs))[:, None] + 1e-30
-    waves = waves / scale
-    p, p_size, p_time = _registered(waves, _P, waves @ _P.bumps)
-    t_match = waves @ _T.bumps
-    t, t_size, t_time = _registered(waves, _T, np.maximum(t_match, -0.7 * t_match))
+    treble, bass = (waves - bass)[:, _QRS] / scale, bass / scale
+    p, p_size, p_time = _registered(bass, _P, bass @ _P.bumps)
+    t_match = bass @ _T.bumps
+    t, t_size, t_time = _registered(bass, _T, np.maximum(t_match, -0.7 * t_match))
     shapes = [qrs / scale, p / p_size**0.5, 0.7 * t / t_size**0.7]
-    return np.hstack([*shapes, 0.2 * np.log(p_size), 0.2 * np.log(t_size), 5 * p_time, 5 * t_time])
+    sizes = [0.2 * np.log(p_size), 0.2 * np.log(t_size)]
+    pulse = 0.5 * np.log(np.minimum(np.maximum(intervals, 0.4), 1.5))[:, None]
+    around = detrended(bass)[:, _AROUND_QRS]
+    return np.hstack([*shapes, *sizes, 5 * p_time, 5 * t_time, pulse, around, treble])
 
 
 def _registered(waves: Floats, wave: _Wave, match: Floats) -> tuple[Floats, Floats, Floats]:

@@ -1,8 +1,10 @@
 """Three matchers over one stored format, so that a template outlives the model that made it."""
 
-from abc import ABC, abstractmethod
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 
@@ -31,7 +33,7 @@ class EcgCorrelation(_BeatMatcher):
     """Correlate mean heartbeats. It needs no training, and is the least accurate."""
 
     def embed(self, features: Features) -> Floats:
-        return np.asarray(shape.outline(shape.of(features))[0])
+        return np.asarray(shape.outline(shape.of(features)[0])[0])
 
     def combine(self, embeddings: Floats) -> Floats:
         return unit(embeddings.mean(axis=0))
@@ -40,20 +42,35 @@ class EcgCorrelation(_BeatMatcher):
         return references @ probe
 
 
-class _TrainedMatcher(_BeatMatcher, ABC):
-    @abstractmethod
-    def _load(self) -> models.Model: ...
+@dataclass(frozen=True)
+class _TrainedMatcher(_BeatMatcher):
+    weights: Path | None = None
+
+    scoring_revision: ClassVar[int] = 1
+    shipped: ClassVar[str]
+    has_networks: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        if self.weights:
+            _ = self._model  # A bad file is refused when the profile is read, not at the door.
+
+    @functools.cached_property
+    def _model(self) -> models.Model:
+        if self.weights:
+            return models.load(self.weights, networks=self.has_networks)
+        return models.shipped(self.shipped, networks=self.has_networks)
 
     @property
     def weights_digest(self) -> str:
-        return self._load().digest
+        return self._model.digest
 
     def embed(self, features: Features) -> Floats:
-        model = self._load()
-        return model.embedding(model.directions(anatomy.describe(shape.of(features)))[0])
+        return self._model.embedding(
+            self._model.directions(anatomy.describe(*shape.of(features)))[0]
+        )
 
     def combine(self, embeddings: Floats) -> Floats:
-        return self._load().combine(embeddings)
+        return self._model.embedding(unit(self.directions(embeddings).mean(axis=0)))
 
     def compare(self, probe: Floats, references: Floats) -> Floats:
         return models.compare(probe, references)
@@ -64,15 +81,15 @@ class _TrainedMatcher(_BeatMatcher, ABC):
 
 @dataclass(frozen=True)
 class EcgLinear(_TrainedMatcher):
-    """Compare heartbeats along trained linear discriminants."""
+    """Compare heartbeats along trained linear discriminants. `weights` names a file of your own."""
 
-    def _load(self) -> models.Model:
-        return models.load("linear")
+    shipped: ClassVar[str] = "linear.npz"
+    has_networks: ClassVar[bool] = False
 
 
 @dataclass(frozen=True)
 class EcgEmbedding(_TrainedMatcher):
-    """Compare heartbeats by three small networks and linear discriminants together."""
+    """Compare heartbeats by small networks and linear discriminants. `weights` names your own."""
 
-    def _load(self) -> models.Model:
-        return models.load("embedding")
+    shipped: ClassVar[str] = "embedding.npz"
+    has_networks: ClassVar[bool] = True

@@ -18,36 +18,44 @@ _QRS_END_S = 0.05
 _QT_EXPONENT = 0.35
 # How far each time moves as QT lengthens: the QRS not at all, and P a little.
 _PACE = 1.3 * np.maximum(TIMES - _QRS_END_S, 0) + 0.25 * np.minimum(TIMES + _QRS_END_S, 0)
-_BAND_HZ = 55.0
 
 
-def _low_pass() -> Floats:
-    """A matrix that leaves the band which a sensor at 125 Hz still has."""
+def low_pass(corner_hz: float, steepness: int) -> Floats:
+    """A matrix that filters the beats that it multiplies from the right."""
     mirrored = np.vstack([np.eye(len(TIMES)), np.eye(len(TIMES))[-2:0:-1]])
-    gain = 1 / (1 + (np.fft.rfftfreq(len(mirrored), 1 / RATE_HZ) / _BAND_HZ) ** 24)
+    gain = 1 / (1 + (np.fft.rfftfreq(len(mirrored), 1 / RATE_HZ) / corner_hz) ** steepness)
     return np.fft.irfft(np.fft.rfft(mirrored.T) * gain)[:, : len(TIMES)].copy()
 
 
-_LOW_PASS = _low_pass()
+# The band that a sensor at 125 Hz still has.
+_LOW_PASS = low_pass(55.0, 24)
+
+
+def beat_weights(shapes: Floats) -> Floats:
+    """How much each beat of unit length counts: less, the further it is from the median."""
+    residuals = shapes - median(shapes.T)
+    noise = np.vecdot(residuals, residuals)
+    return np.asarray(1 / (noise + median(noise) + 1e-9))
 
 
 def mean_beat(beats: Floats) -> Floats:
-    """The mean, in which a beat counts for less the further it is from the median."""
+    """The weighted mean, level and of unit length."""
     shapes = unit(detrended(beats.astype(np.float64)))
-    residuals = shapes - median(shapes.T)
-    noise = np.vecdot(residuals, residuals)
-    return np.asarray(unit(1 / (noise + median(noise) + 1e-9) @ shapes))
+    return unit(beat_weights(shapes) @ shapes)
 
 
-def at_rest(waves: Floats, intervals: Floats) -> Floats:
-    """Each wave, timed from the middle of its QRS, as at a resting heart rate.
+def qrs_middle(waves: Floats) -> Floats:
+    """The centre of the slopes' energy, in seconds, for waves shaped (beats, leads, samples).
 
-    The middle is the centre of the slopes' energy. Unlike the highest point, it does not jump
-    from R to S when a day changes their sizes.
+    Unlike the highest point, it does not jump from R to S when a day changes their sizes.
     """
-    slopes = waves[:, 2:] - waves[:, :-2]
-    energy = slopes * slopes * _QRS_WINDOW
-    middle = energy @ TIMES[1:-1] / (energy.sum(axis=1) + 1e-30)
+    slopes = waves[..., 2:] - waves[..., :-2]
+    energy = (slopes * slopes).sum(axis=1) * _QRS_WINDOW
+    return np.asarray(energy @ TIMES[1:-1] / (energy.sum(axis=1) + 1e-30))
+
+
+def at_rest(waves: Floats, intervals: Floats, middle: Floats) -> Floats:
+    """Each wave, timed from the `middle` of its QRS, as at a resting heart rate."""
     stretch = (np.minimum(np.maximum(intervals, 0.4), 1.3) / RESTING_INTERVAL_S) ** _QT_EXPONENT
     warped = middle[:, None] + TIMES + (stretch[:, None] - 1) * _PACE
     return read_at(waves, (np.minimum(warped, AFTER_S - 0.025) + BEFORE_S) * RATE_HZ)
@@ -55,13 +63,15 @@ def at_rest(waves: Floats, intervals: Floats) -> Floats:
 
 def standard(waves: Floats, intervals: Floats) -> Floats:
     """Each wave in the common band, at rest and upright."""
-    rested = at_rest(waves @ _LOW_PASS, intervals)
+    waves = waves @ _LOW_PASS
+    rested = at_rest(waves, intervals, qrs_middle(waves[:, None]))
     return np.where((rested[:, _OUTLINE] @ _UPRIGHT < 0)[:, None], -rested, rested)
 
 
-def of(features: Features) -> Floats:
-    """The `standard` wave of one stored recording, as a matrix of one row."""
-    return standard(mean_beat(features["beats"])[None], median(features["intervals"])[None])
+def of(features: Features) -> tuple[Floats, Floats]:
+    """The `standard` wave of one stored recording and its usual interval, each as one row."""
+    intervals = median(features["intervals"])[None]
+    return standard(mean_beat(features["beats"])[None], intervals), intervals
 
 
 def outline(waves: Floats) -> Floats:

@@ -7,14 +7,15 @@ import hashlib
 import re
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from importlib import resources
+from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
-from authcore import Features, Signal
+from authcore import Features, InputError, Signal
+from authcore.weights import read_weights
 from authcore_spectral.features import eeg_tables, emg_tables
 from authcore_spectral.model import SpectralModel, load_models, similarities, similarity, turned
 
@@ -44,27 +45,41 @@ class SpectralMatcher(ABC):
 
     weights_file: ClassVar[str]
     length: ClassVar[int]
+    table_rows: ClassVar[int]
+    weights: Path | None
 
     @abstractmethod
     def extract(self, signal: Signal) -> Features:
         """The tables, and a "montage" that names the channels they came from."""
 
+    def __post_init__(self) -> None:
+        if self.weights:
+            _ = self._trained  # A bad file is refused when the profile is read, not at the door.
+
     @functools.cached_property
-    def weights(self) -> bytes:
-        """The trained models, as `dump_models` wrote them."""
-        return resources.files(__package__).joinpath(self.weights_file).read_bytes()
+    def _trained(self) -> tuple[dict[str, SpectralModel], str]:
+        """The models by name, and the digest of their file."""
+        path = self.weights or Path(__file__).with_name(self.weights_file)
+        arrays, digest = read_weights(path)
+        try:
+            models = load_models(arrays)
+            sizes = {len(models[fallback_name(n)].rows["channel"].T) for n in (1, 2, 4)}
+        except (KeyError, TypeError, ValueError):
+            sizes = set()
+        if sizes != {self.table_rows}:
+            raise InputError(
+                f"{path} holds another matcher's weights; name a file like {self.weights_file}."
+            )
+        return models, digest
 
     @property
     def weights_digest(self) -> str:
-        return hashlib.sha256(self.weights).hexdigest()
-
-    @functools.cached_property
-    def _models(self) -> dict[str, SpectralModel]:
-        return load_models(self.weights)
+        return self._trained[1]
 
     def embed(self, features: Features) -> NDArray[Any]:
         fallback = fallback_name(features["channel"].shape[1])
-        model = self._models.get(model_name(features)) or self._models[fallback]
+        models, _ = self._trained
+        model = models.get(model_name(features)) or models[fallback]
         vector = model.project(features)
         embedding = np.zeros(_HEADER + self.length)
         # Sixteen bits at a time survive float32 exactly.
@@ -104,8 +119,10 @@ class EegSpectrum(SpectralMatcher):
 
     weights_file: ClassVar[str] = "eeg.npz"
     length: ClassVar[int] = 944
+    table_rows: ClassVar[int] = 22
 
     min_s: Seconds = 5.0
+    weights: Path | None = None
 
     def extract(self, signal: Signal) -> Features:
         names = [re.sub(r"^eeg[\s_-]+", "", name.strip().casefold()) for name in signal.channels]
@@ -123,8 +140,10 @@ class EmgPattern(SpectralMatcher):
 
     weights_file: ClassVar[str] = "emg.npz"
     length: ClassVar[int] = 288
+    table_rows: ClassVar[int] = 9
 
     min_s: Seconds = 2.0
+    weights: Path | None = None
 
     def extract(self, signal: Signal) -> Features:
         return {**emg_tables(signal, self.min_s), "montage": _montage(str(len(signal.channels)))}

@@ -126,16 +126,15 @@ def dump_models(models: Mapping[str, SpectralModel]) -> bytes:
     return file.getvalue()
 
 
-def load_models(data: bytes) -> dict[str, SpectralModel]:
-    """The reverse of `dump_models`."""
+def load_models(arrays: Mapping[str, NDArray[Any]]) -> dict[str, SpectralModel]:
+    """The models in the arrays of a file that `dump_models` wrote."""
     fields: dict[str, dict[str, Any]] = {}
-    with np.load(io.BytesIO(data), allow_pickle=False) as arrays:
-        for key in arrays.files:
-            name, field, *table = key.split("/")
-            model = fields.setdefault(name, {"rows": {}, "columns": {}})
-            value = arrays[key].astype(np.float64)
-            if table:
-                model[field][table[0]] = value
-            else:
-                model[field] = value if value.ndim else value.item()
+    for key, array in arrays.items():
+        name, field, *table = key.split("/")
+        model = fields.setdefault(name, {"rows": {}, "columns": {}})
+        value = array.astype(np.float64)
+        if table:
+            model[field][table[0]] = value
+        else:
+            model[field] = value if value.ndim else value.item()
     return {name: SpectralModel(**{**f, "turns": int(f["turns"])}) for name, f in fields.items()}

@@ -6,9 +6,6 @@ from scipy.signal import resample_poly
 
 import authcore
 from authcore import InputError, Retry, Signal, Span
-from authcore.evaluation.manifest import Manifest
-from authcore.evaluation.rates import summarize
-from authcore.evaluation.trials import run_trials
 from authcore.recognition.calibration import builtin_calibration
 from authcore.recognition.one_heart import enrolment_samples
 from authcore.recognition.pipeline import apply
@@ -32,7 +29,7 @@ def any_matcher(request, recognizer, tmp_path):
 
 
 def test_every_matcher_has_a_shipped_calibration(any_matcher):
-    assert builtin_calibration(any_matcher.profile), "run python training/calibrate_ecg.py"
+    assert builtin_calibration(any_matcher.profile), "run `make calibrate`"
 
 
 @pytest.mark.parametrize("any_matcher", ["ecg_embedding", "ecg_linear"], indirect=True)
@@ -94,8 +91,9 @@ def test_a_common_heartbeat_is_charged_more_than_a_rare_one():
         return models.compare(one, other[None])[0]
 
     assert score(0.3, 0.5) < score(1.3, 1.5)
-    # Two beats that are as far from each other as from the cohort.
-    assert score(2 * np.pi / 3, -2 * np.pi / 3) == pytest.approx(0, abs=1e-6)
+    # Both lie at the usual distance of 0.4 from the cohort, so their own is measured against that.
+    usual = np.arccos(1 - 0.4)
+    assert score(usual, -usual) == pytest.approx(-np.log((1 - np.cos(2 * usual)) / 0.4), abs=1e-6)
 
 
 def test_beats_dropped_after_the_gate_make_a_retry():
@@ -136,10 +134,8 @@ def test_two_people_spliced_cannot_enrol(recognizer, calibration, ecgid):
         enrolment_samples(recognizer, [Signal(spliced, 500)], calibration)
 
 
-def test_error_rates_on_people_never_trained_on(recognizer, calibration, data):
-    manifest = Manifest.read(data / "ecgid" / "manifest.csv")
-    trials = run_trials(manifest, recognizer, authcore.read, calibration)
-    report = summarize(trials, calibration.threshold(1e-3))
+def test_error_rates_on_people_never_trained_on(data):
+    report = authcore.evaluate(data / "ecgid" / "manifest.csv").to_json()
     assert report["failure_to_enrol"] == 0
     assert report["fmr"] <= 2e-3
     for kind, eer in (("same_session", 0.05), ("cross_session", 0.03)):

@@ -69,9 +69,14 @@ class Matcher(Protocol):
 
     `weights_digest: str`
         Names its trained weights. When it changes, stored features are embedded again, and a
-        calibration made for the old weights no longer applies.
+        calibration made for the old weights no longer applies. To let a profile name other
+        weights, add an option `weights: Path | None`, and read it with `authcore.read_weights`.
     `combine(embeddings) -> embedding`
         One reference from the rows of a person's embeddings. The default is their mean.
+    `directions(embeddings) -> unit rows`
+        Rows whose cosines are the likeness. With it, a site also measures distances against its
+        own people, and discounts how they change between days. `compare` must then be on the
+        scale of minus the logarithm of a distance.
     `shorten(features, seconds) -> features`
         What a probe of that length would have given, so that `calibrate` can use stored features.
     `sketch(signal) -> bytes` and `is_replay(sketch, history: Sequence[bytes]) -> bool`

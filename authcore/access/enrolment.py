@@ -27,6 +27,8 @@ from authcore.store.sealing import Tampered
 from authcore.store.store import Transaction
 
 MAX_TEMPLATES = 20
+LONGEST_S = 3600.0
+"""Of each recording. More would add nothing to a template, and take much memory."""
 
 
 @dataclass(frozen=True)
@@ -70,9 +72,9 @@ class Enroller:
         code: str | None = None,
         override: bool = False,
     ) -> Enrolment:
-        """Enrol from the first `seconds` of each recording, or from all of it. It spends `code`."""
+        """Enrol from the first `seconds` of each recording, or from its first hour. It spends `code`."""
         context, recognizer, modality = self._context, self._recognizer, self._profile.modality
-        limit = seconds or math.inf
+        limit = min(seconds or math.inf, LONGEST_S)
         signals = [whole.crop(0, limit) for whole in recordings]
         with context.store.transaction("read") as tx:
             scorer, fmr = self._ledger.scoring.current(tx), context.policy(tx).fmr
@@ -80,6 +82,8 @@ class Enroller:
             samples = enrolment_samples(recognizer, signals, scorer.calibration if scorer else None)
             embedding = recognizer.combine([sample.embedding for sample in samples])
             warnings = [*filter(None, [self._profile.notice]), *warnings]
+            if any(min(whole.seconds, seconds or math.inf) > limit for whole in recordings):
+                warnings.append("Only the first hour of a recording is enrolled.")
             warnings += self._lookalikes(embedding, scorer, fmr)
             each = [replays.sketches_of(recognizer, whole, 0, limit) for whole in recordings]
             templates = [

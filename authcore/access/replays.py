@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Sequence
 
 from authcore.recognition.recognizer import Recognizer
@@ -12,20 +14,28 @@ from authcore.store.store import Transaction
 
 HISTORY = 500
 _NEGLIGIBLE_S = 0.5
+_PIECE_S = 1800.0
 
 
 def sketches_of(recognizer: Recognizer, whole: Signal, start: float, end: float) -> list[bytes]:
-    """Sketches of the part of a recording that was used and then, if there is more, of it all."""
+    """Sketches of the part of a recording that was used and then, if there is more, of it all.
+
+    A long recording is sketched in pieces, which bounds the memory that it takes.
+    """
     if not recognizer.guards_replay:
         return []
-    parts = [whole.crop(start, end)] if whole.seconds > end - start + _NEGLIGIBLE_S else []
-    return [recognizer.sketch(signal) for signal in (*parts, whole)]
+    if whole.seconds <= min(end - start + _NEGLIGIBLE_S, _PIECE_S):
+        return [recognizer.sketch(whole)]
+    count = math.ceil(whole.seconds / _PIECE_S)
+    edges = [whole.seconds * number / count for number in range(count + 1)]
+    spans = [(start, min(end, start + _PIECE_S)), *itertools.pairwise(edges)]
+    return [recognizer.sketch(whole.crop(*span)) for span in spans]
 
 
 def to_remember(recognizer: Recognizer, sketches: Sequence[bytes]) -> list[bytes]:
     """The whole, and the part too if what surrounds it drowns its beats there."""
-    *parts, whole = sketches
-    return [*(part for part in parts if not recognizer.is_replay(part, [whole])), whole]
+    part, *whole = sketches
+    return whole if whole and recognizer.is_replay(part, whole) else list(sketches)
 
 
 def remember(

@@ -9,11 +9,7 @@ import authcore
 
 @authcore.hookimpl
 def authcore_readers() -> Mapping[str, Callable[..., object]]:
-    from authcore_formats.contents import ContentReader
-    from authcore_formats.edf import EdfReader
-    from authcore_formats.npy import NpyReader
-    from authcore_formats.physionet import WfdbReader
-    from authcore_formats.xdf import XdfReader
+    from authcore_formats.readers import ContentReader, EdfReader, NpyReader, WfdbReader, XdfReader
 
     return {
         "edf": EdfReader,

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,50 +21,42 @@ _LASTING_NOTE = re.compile(rb"([+-][\d.]{1,30})\x15([\d.]{1,30})(\x14[^\0]*)")
 _BAD = re.compile(rb"\x14bad(?!ge)", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
-class EdfReader:
+def read_edf(request: ReadRequest) -> Signal:
     """EDF, EDF+ and BDF, continuous or not."""
-
-    suffixes: ClassVar[tuple[str, ...]] = (".edf", ".bdf")
-
-    def __call__(self, request: ReadRequest) -> Signal:
-        with parsing(request.path, "EDF"):
-            layout = read_layout(request.path)
-            channels = layout.channels
-            chosen = [channels[i] for i in choose(request, [c.name for c in channels])]
-            per_record = max(channel.per_record for channel in chosen)
-            chosen = [channel for channel in chosen if channel.per_record == per_record]
-            check_size(request.path, held=layout.records * per_record * len(chosen))
-            stated_hz = round(per_record / layout.duration_s, 9) if layout.duration_s > 0 else None
-            shape = (layout.records, layout.record_bytes)
-            records = np.asarray(np.memmap(request.path, np.uint8, "r", layout.start, shape))
-            notes = np.hstack([records[:, part] for part in layout.annotations or [slice(0)]])
-            rate_hz = stated_hz or request.rate_hz or 1.0
-            positions, doubt = _positions(request.path, layout, notes, rate_hz, per_record)
-            rows = [_physical(records, channel, layout.sample_bytes) for channel in chosen]
-            if spans := _bad_spans(notes.tobytes()):
-                bad = _inside(np.array(spans) * rate_hz, positions, len(rows[0]))
-                for row in rows:
-                    row[bad] = np.nan
-            del records, notes
-            unscaled = [channel.name for channel in chosen if channel.scale is None]
-            signal = assemble(
-                request,
-                rows,
-                rate_hz=stated_hz,
-                names=[channel.name for channel in chosen],
-                unit="" if unscaled else chosen[0].unit,
-                positions=positions,
-                doubts=[
-                    doubt,
-                    layout.doubt,
-                    *(
-                        f"has no valid range for {name}, which is read unscaled."
-                        for name in unscaled
-                    ),
-                ],
-            )
-            return cut_short(request, signal) if layout.cut else signal
+    with parsing(request.path, "EDF"):
+        layout = read_layout(request.path)
+        channels = layout.channels
+        chosen = [channels[i] for i in choose(request, [c.name for c in channels])]
+        per_record = max(channel.per_record for channel in chosen)
+        chosen = [channel for channel in chosen if channel.per_record == per_record]
+        check_size(request.path, held=layout.records * per_record * len(chosen))
+        stated_hz = round(per_record / layout.duration_s, 9) if layout.duration_s > 0 else None
+        shape = (layout.records, layout.record_bytes)
+        records = np.asarray(np.memmap(request.path, np.uint8, "r", layout.start, shape))
+        notes = np.hstack([records[:, part] for part in layout.annotations or [slice(0)]])
+        rate_hz = stated_hz or request.rate_hz or 1.0
+        positions, doubt = _positions(request.path, layout, notes, rate_hz, per_record)
+        rows = [_physical(records, channel, layout.sample_bytes) for channel in chosen]
+        if spans := _bad_spans(notes.tobytes()):
+            bad = _inside(np.array(spans) * rate_hz, positions, len(rows[0]))
+            for row in rows:
+                row[bad] = np.nan
+        del records, notes
+        unscaled = [channel.name for channel in chosen if channel.scale is None]
+        signal = assemble(
+            request,
+            rows,
+            rate_hz=stated_hz,
+            names=[channel.name for channel in chosen],
+            unit="" if unscaled else chosen[0].unit,
+            positions=positions,
+            doubts=[
+                doubt,
+                layout.doubt,
+                *(f"has no valid range for {name}, which is read unscaled." for name in unscaled),
+            ],
+        )
+        return cut_short(request, signal) if layout.cut else signal
 
 
 def _physical(records: NDArray[np.uint8], channel: EdfChannel, width: int) -> NDArray[np.float64]:

@@ -6,9 +6,8 @@ import io
 import math
 import struct
 import zlib
-from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, ClassVar
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy_format
@@ -27,35 +26,30 @@ _SIZES_FOLLOW = 8
 _HEADER_BYTES = 2**14
 
 
-@dataclass(frozen=True)
-class NpyReader:
+def read_npy(request: ReadRequest) -> Signal:
     """NumPy arrays of numbers: one channel, a matrix either way round, or named fields."""
-
-    suffixes: ClassVar[tuple[str, ...]] = (".npy",)
-
-    def __call__(self, request: ReadRequest) -> Signal:
-        path = request.path
-        with parsing(path, "NumPy"):
-            with path.open("rb") as file:
-                if is_npz(head := file.read(_HEADER_BYTES)):
-                    return read_npz(request)
-                if not head.startswith(npy_format.MAGIC_PREFIX):
-                    raise misnamed(path, "NumPy")
-                file.seek(0)
-                shape, fortran, dtype = _header(file)
-                _check_recording(path, shape, dtype)
-                flat = np.fromfile(file, dtype, math.prod(shape))
-            if not len(flat):
-                raise damaged(path, "NumPy", "it is cut short")
-            array = whole_part(flat, shape, fortran=fortran).squeeze()
-            if array.dtype.names:
-                columns = [Series(as_floats(array[name]), name) for name in array.dtype.names]
-            else:
-                matrix = np.atleast_2d(array)
-                matrix = matrix.T if len(matrix) > matrix.shape[1] else matrix
-                columns = [Series(as_floats(row)) for row in matrix]
-            signal = signal_from(request, columns)
-            return cut_short(request, signal) if len(flat) < math.prod(shape) else signal
+    path = request.path
+    with parsing(path, "NumPy"):
+        with path.open("rb") as file:
+            if is_npz(head := file.read(_HEADER_BYTES)):
+                return read_npz(request)
+            if not head.startswith(npy_format.MAGIC_PREFIX):
+                raise misnamed(path, "NumPy")
+            file.seek(0)
+            shape, fortran, dtype = _header(file)
+            _check_recording(path, shape, dtype)
+            flat = np.fromfile(file, dtype, math.prod(shape))
+        if not len(flat):
+            raise damaged(path, "NumPy", "it is cut short")
+        array = whole_part(flat, shape, fortran=fortran).squeeze()
+        if array.dtype.names:
+            columns = [Series(as_floats(array[name]), name) for name in array.dtype.names]
+        else:
+            matrix = np.atleast_2d(array)
+            matrix = matrix.T if len(matrix) > matrix.shape[1] else matrix
+            columns = [Series(as_floats(row)) for row in matrix]
+        signal = signal_from(request, columns)
+        return cut_short(request, signal) if len(flat) < math.prod(shape) else signal
 
 
 def is_npz(head: bytes) -> bool:

@@ -9,13 +9,13 @@ import tempfile
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import authcore
 from authcore import InputError, ReadRequest, Signal
 from authcore_formats.assembly import assemble, cut_short
 from authcore_formats.channels import choose
-from authcore_formats.contents import ContentReader
+from authcore_formats.contents import read_by_content
 from authcore_formats.limits import MAX_BYTES, check_bytes, check_size, damaged, parsing
 
 _MAX_HEADER_BYTES = 2**20
@@ -47,48 +47,42 @@ class _SignalLine:
     name: str
 
 
-@dataclass(frozen=True)
-class WfdbReader:
+def read_wfdb(request: ReadRequest) -> Signal:
     """PhysioNet WFDB records, by their .hea file or the signal file beside it."""
-
-    suffixes: ClassVar[tuple[str, ...]] = (".hea", ".dat", ".mat")
-
-    def __call__(self, request: ReadRequest) -> Signal:
-        path = request.path if request.path.suffix == ".HEA" else request.path.with_suffix(".hea")
-        if not path.is_file():
-            if request.path.suffix.lower() != ".dat" or not _may_be_samples(request.path):
-                return ContentReader()(request)
-            raise InputError(
-                f"{request.path} has no WFDB header {path.name} beside it; "
-                "put the header there, or export the recording as EDF or CSV."
-            )
-        with parsing(path, "WFDB"):
-            frame_hz, claimed, lines = _read_header(path)
-            picked = choose(request, [line.name for line in lines])
-            first = lines[picked[0]]
-            picked = [index for index in picked if lines[index].per_frame == first.per_frame]
-            files = {lines[index].file: _signal_file(path, lines[index].file) for index in picked}
-            present = min(
-                _frames_in(path, file, [line for line in lines if line.file == name], claimed)
-                for name, file in files.items()
-            )
-            frames = min(present, claimed or present)
-            check_size(path, held=frames * first.per_frame * len(picked))
-            rows = _decode(lines, picked, files, frames)
-            for row, index in zip(rows, picked, strict=True):
-                row -= lines[index].baseline
-                row /= lines[index].gain
-        surplus = frame_hz and present - frames >= frame_hz
-        signal = assemble(
-            request,
-            rows,
-            rate_hz=frame_hz and frame_hz * first.per_frame,
-            names=[lines[index].name for index in picked],
-            unit=first.unit,
-            doubts=[f"has samples past the {claimed} that it claims, which were left."]
-            * bool(surplus),
+    path = request.path if request.path.suffix == ".HEA" else request.path.with_suffix(".hea")
+    if not path.is_file():
+        if request.path.suffix.lower() != ".dat" or not _may_be_samples(request.path):
+            return read_by_content(request)
+        raise InputError(
+            f"{request.path} has no WFDB header {path.name} beside it; "
+            "put the header there, or export the recording as EDF or CSV."
         )
-        return cut_short(request, signal) if present < claimed else signal
+    with parsing(path, "WFDB"):
+        frame_hz, claimed, lines = _read_header(path)
+        picked = choose(request, [line.name for line in lines])
+        first = lines[picked[0]]
+        picked = [index for index in picked if lines[index].per_frame == first.per_frame]
+        files = {lines[index].file: _signal_file(path, lines[index].file) for index in picked}
+        present = min(
+            _frames_in(path, file, [line for line in lines if line.file == name], claimed)
+            for name, file in files.items()
+        )
+        frames = min(present, claimed or present)
+        check_size(path, held=frames * first.per_frame * len(picked))
+        rows = _decode(lines, picked, files, frames)
+        for row, index in zip(rows, picked, strict=True):
+            row -= lines[index].baseline
+            row /= lines[index].gain
+    surplus = frame_hz and present - frames >= frame_hz
+    signal = assemble(
+        request,
+        rows,
+        rate_hz=frame_hz and frame_hz * first.per_frame,
+        names=[lines[index].name for index in picked],
+        unit=first.unit,
+        doubts=[f"has samples past the {claimed} that it claims, which were left."] * bool(surplus),
+    )
+    return cut_short(request, signal) if present < claimed else signal
 
 
 def _may_be_samples(path: Path) -> bool:

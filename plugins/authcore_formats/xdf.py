@@ -11,7 +11,7 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import authcore
 from authcore import InputError, ReadRequest, Signal
@@ -51,39 +51,34 @@ class _XdfChannel:
     unit: str
 
 
-@dataclass(frozen=True)
-class XdfReader:
+def read_xdf(request: ReadRequest) -> Signal:
     """XDF recordings of Lab Streaming Layer."""
-
-    suffixes: ClassVar[tuple[str, ...]] = (".xdf",)
-
-    def __call__(self, request: ReadRequest) -> Signal:
-        with parsing(request.path, "XDF"):
-            walk = _ChunkWalk(request.path)
-            channels = [channel for stream in walk.streams() for channel in _describe(stream)]
-            picked = choose(request, [c.name for c in channels], [c.kind for c in channels])
-            stream = channels[picked[0]].stream
-            chosen = [channels[index] for index in picked if channels[index].stream is stream]
-            times, values = _load(walk.sound_copy(stream))
-            doubts = ["is damaged in places; the samples there were left out."] * walk.damaged
-            if (order := arrival_order(times, values[:, chosen[0].index] * 1.0)) is not None:
-                times, values, doubts = times[order], values[order], [*doubts, RESORTED]
-            rate_hz, positions = _nominal_rate(stream) or None, None
-            if fit := fit_times(times):
-                measured_hz, positions = rounded_rate(fit.period), fit.positions
-                doubt = disagreement(rate_hz, measured_hz, used_hz=request.rate_hz or measured_hz)
-                rate_hz = measured_hz if doubt or not rate_hz else rate_hz
-                doubts += [fit.doubt, doubt]
-            signal = assemble(
-                request,
-                [values[:, channel.index] for channel in chosen],
-                rate_hz=rate_hz,
-                names=[channel.name for channel in chosen],
-                unit=chosen[0].unit,
-                positions=positions,
-                doubts=doubts,
-            )
-            return cut_short(request, signal) if walk.cut else signal
+    with parsing(request.path, "XDF"):
+        walk = _ChunkWalk(request.path)
+        channels = [channel for stream in walk.streams() for channel in _describe(stream)]
+        picked = choose(request, [c.name for c in channels], [c.kind for c in channels])
+        stream = channels[picked[0]].stream
+        chosen = [channels[index] for index in picked if channels[index].stream is stream]
+        times, values = _load(walk.sound_copy(stream))
+        doubts = ["is damaged in places; the samples there were left out."] * walk.damaged
+        if (order := arrival_order(times, values[:, chosen[0].index] * 1.0)) is not None:
+            times, values, doubts = times[order], values[order], [*doubts, RESORTED]
+        rate_hz, positions = _nominal_rate(stream) or None, None
+        if fit := fit_times(times):
+            measured_hz, positions = rounded_rate(fit.period), fit.positions
+            doubt = disagreement(rate_hz, measured_hz, used_hz=request.rate_hz or measured_hz)
+            rate_hz = measured_hz if doubt or not rate_hz else rate_hz
+            doubts += [fit.doubt, doubt]
+        signal = assemble(
+            request,
+            [values[:, channel.index] for channel in chosen],
+            rate_hz=rate_hz,
+            names=[channel.name for channel in chosen],
+            unit=chosen[0].unit,
+            positions=positions,
+            doubts=doubts,
+        )
+        return cut_short(request, signal) if walk.cut else signal
 
 
 def _load(file: io.BytesIO) -> tuple[Any, Any]:

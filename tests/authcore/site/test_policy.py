@@ -248,3 +248,13 @@ def test_recording_that_got_in_cannot_be_hidden_behind_someone_elses(local):
     padded = used.replace(samples=np.hstack([used.samples, padding.samples]))
     assert local.engine.verify("a", padded).accepted
     assert cause(local.engine.verify("a", used)) == ("refused", "replayed")
+
+
+def test_every_piece_of_a_long_recording_is_remembered(local, monkeypatch):
+    monkeypatch.setattr(replays, "_PIECE_S", 15)
+    monkeypatch.setattr("authcore.access.enrolment.LONGEST_S", 20)
+    enrolled, used = heartbeat("a", 0, 45), heartbeat("a", 1, 45)
+    assert local.engine.enroll("a", enrolled).seconds == 20
+    assert local.engine.verify("a", used).accepted
+    for recording in (enrolled, used):
+        assert local.engine.verify("a", recording.crop(33, 45)).code == "replayed"

@@ -25,15 +25,24 @@ class Retry(AuthcoreError):
 
     `reason` is a few words ("no contact"), and `advice` is what the person can do about it. A
     step may pass the `signal` as far as it got, so that `inspect` can show why it gave up.
+    With `unfit_sensor`, trying again will not help, and `doctor` reports a problem.
     """
 
     exit_code = 3
 
-    def __init__(self, reason: str, advice: str = "", *, signal: Signal | None = None) -> None:
+    def __init__(
+        self,
+        reason: str,
+        advice: str = "",
+        *,
+        signal: Signal | None = None,
+        unfit_sensor: bool = False,
+    ) -> None:
         super().__init__(f"{reason}: {advice}" if advice else reason)
         self.reason = reason
         self.advice = advice
         self.signal = signal
+        self.unfit_sensor = unfit_sensor
         self.step = ""
 
 

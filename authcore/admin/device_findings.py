@@ -65,7 +65,8 @@ def check_sensor(sensor: ChosenSensor, profile: Profile) -> Iterator[Finding]:
         yield from (Finding("sensor", "note", warning) for warning in capture.warnings)
     inspection = inspect(signal, profile)
     if inspection.retry:
-        yield Finding("quality", "note", str(inspection.retry))
+        unfit = inspection.retry.unfit_sensor
+        yield Finding("quality", "problem" if unfit else "note", str(inspection.retry))
     else:
         epochs = inspection.result.epochs
         kept = f", {epochs.kept.sum()} of {len(epochs.reasons)} kept" if epochs else ""

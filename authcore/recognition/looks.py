@@ -116,9 +116,11 @@ def observe(
         if start and start + length / 2 >= ends_at:
             continue
         seen = look(start, length)
-        if seen and (seen.sample or not start):
+        # An unfit sensor has a signal too, and must not get more tries at passing for a fit one.
+        found = seen and (seen.sample or (seen.retry and seen.retry.unfit_sensor))
+        if seen and (found or not start):
             yield seen
-        if seen and seen.sample:
+        if found:
             later = (look(start, longer) for longer in lengths if longer > length)
             yield from filter(None, later)
             return

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 from collections.abc import Sequence
 
@@ -9,6 +10,9 @@ from authcore.errors import Retry
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.recognizer import Embedding, Recognizer, Sample
 from authcore.signal import Signal
+
+_CLEAR_S = 0.2
+_SHORTEST_END_S = 2.5
 
 
 def enrolment_samples(
@@ -21,7 +25,12 @@ def enrolment_samples(
             samples.append(_sample(recognizer, signal, calibration))
         except Retry as retry:
             which = f" (recording {number})" if len(signals) > 1 else ""
-            raise Retry(retry.reason, retry.advice + which, signal=retry.signal) from None
+            raise Retry(
+                retry.reason,
+                retry.advice + which,
+                signal=retry.signal,
+                unfit_sensor=retry.unfit_sensor,
+            ) from None
     if not consistent(recognizer, [sample.embedding for sample in samples], calibration):
         raise Retry("inconsistent", "the recordings do not look like one person; check them")
     return samples
@@ -32,23 +41,56 @@ def _sample(recognizer: Recognizer, signal: Signal, calibration: Calibration | N
     needed = recognizer.profile.enrolment.min_seconds
     if signal.seconds < needed:
         raise Retry("too short", f"enrolment needs at least {needed:g} s")
-    middle = signal.seconds / 2
-    try:
-        halves = [recognizer.sample(signal.crop(at, at + middle)).embedding for at in (0, middle)]
-    except Retry:
-        return sample  # Half of it is unusable and was left out, so nothing can disagree.
-    if not consistent(recognizer, halves, calibration):
-        raise Retry("inconsistent", "the two halves do not look like one person; record again")
+    if calibration is None:
+        return sample
+    fmr = recognizer.profile.enrolment.consistency_fmr
+    sides = recognizer.split(sample.signal)
+    if sides is None:
+        middle = signal.seconds / 2
+        parts = _usable(recognizer, signal, [(0, middle), (middle, signal.seconds)])
+    else:
+        parts = [sample.embedding, *_usable(recognizer, signal, _unused_ends(sample.signal))]
+    # An abrupt change is evidence in itself, so its two sides must be more alike to outweigh it.
+    if not (
+        _alike(recognizer, parts, calibration.threshold(fmr))
+        and _alike(recognizer, sides or [], calibration.threshold(fmr**2))
+    ):
+        raise Retry("inconsistent", "its start and end do not look like one person; record again")
     return sample
+
+
+def _usable(
+    recognizer: Recognizer, signal: Signal, stretches: Sequence[tuple[float, float]]
+) -> list[Embedding]:
+    """The embedding of each stretch that is usable. Nothing of the others can be enrolled."""
+    embeddings = []
+    for start, end in stretches:
+        with contextlib.suppress(Retry):
+            embeddings.append(recognizer.sample(signal.crop(start, end)).embedding)
+    return embeddings
+
+
+def _unused_ends(processed: Signal) -> list[tuple[float, float]]:
+    """The time before the first epoch and after the last, where a fainter heart goes unnoticed."""
+    epochs = processed.epochs
+    if epochs is None or not epochs.kept.any():
+        return []
+    starts = epochs.starts[epochs.kept]
+    ends = [(0, starts[0] - _CLEAR_S), (starts[-1] + epochs.seconds + _CLEAR_S, processed.seconds)]
+    return [(start, end) for start, end in ends if end - start >= _SHORTEST_END_S]
 
 
 def consistent(
     recognizer: Recognizer, embeddings: Sequence[Embedding], calibration: Calibration | None
 ) -> bool:
     """Whether each resembles the others together. Without a calibration there is no telling."""
-    if calibration is None or len(embeddings) < 2:
+    fmr = recognizer.profile.enrolment.consistency_fmr
+    return calibration is None or _alike(recognizer, embeddings, calibration.threshold(fmr))
+
+
+def _alike(recognizer: Recognizer, embeddings: Sequence[Embedding], threshold: float) -> bool:
+    if len(embeddings) < 2:
         return True
-    threshold = calibration.threshold(recognizer.profile.enrolment.consistency_fmr)
     others = itertools.combinations(embeddings, len(embeddings) - 1)
     return all(
         recognizer.compare(one, recognizer.combine(rest)[None])[0] >= threshold

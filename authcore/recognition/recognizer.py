@@ -100,6 +100,13 @@ class Recognizer:
         self._require(bool(sound), "directions that are not one row of finite numbers for each")
         return found
 
+    def split(self, processed: Signal) -> list[Embedding] | None:
+        """Each side of an abrupt change in a recording, or None if the matcher cannot tell."""
+        if not hasattr(self._matcher, "split"):
+            return None
+        with blamed_on(self._name), np.errstate(all="ignore"):
+            return [self.embed(features) for features in self._matcher.split(processed)]
+
     @property
     def guards_replay(self) -> bool:
         """Whether the matcher can tell a recording that it has seen before."""

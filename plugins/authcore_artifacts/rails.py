@@ -64,7 +64,7 @@ class Rails:
         return max(counts)
 
     def swings(self) -> IntArray:
-        """Where it swings into a rail faster than any heart beats, as the hum of open leads does."""
+        """Where it swings into a rail faster than any heart beats, as open leads' hum does."""
         size = round(_HUM_BLOCK_S * self._rate_hz)
         if not 2 * _HUM_SWINGS < size <= len(self._samples):
             return _NONE
@@ -106,10 +106,9 @@ class Rails:
             around = inner.take(runs[:, :1] - np.arange(1, 9), mode="clip")
             beyond = inner.take(runs[:, 1:] + np.arange(8), mode="clip")
             sudden = np.minimum(around, beyond).min(axis=1, initial=rail) < rail - swing
-            still = [(outer - inner)[a:b].mean() < 0.6 * middle(tops - bottoms) for a, b in runs]
-            lasting = runs[:, 1] - runs[:, 0] >= _BLOCKS_PER_BEAT
-            beatless = [outer[a:b].max() - inner[a:b].min() < swing / 3 for a, b in runs]
-            found.append(
-                runs[sudden & (np.array(still, bool) | lasting & np.array(beatless, bool))]
-            )
+            for start, end in runs[sudden].tolist():
+                # A noisy rail may be noisier than the signal, but it has no beats.
+                still = (outer - inner)[start:end].mean() < 0.6 * middle(tops - bottoms)
+                if still or end - start >= _BLOCKS_PER_BEAT:
+                    found.append(np.array([[start, end]]))
         return np.concatenate(found) * size

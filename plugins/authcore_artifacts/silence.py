@@ -13,8 +13,8 @@ _SLOPE_S = 0.02
 _BLOCK_S = 0.25
 _BLOCKS_PER_BEAT = 6
 _SHORTEST_BLOCKS = 12
-# A peak over the mean. Noise reaches about 4.
-_PULSING = 5.0
+# A peak over the mean.
+_PULSING, _NOISE_LIKE = 5.0, 4.0
 _QUIETER, _FAR_QUIETER = 3.0, 30.0
 
 
@@ -39,8 +39,7 @@ def silences(samples: FloatArray, rate_hz: float, usable: BoolArray) -> IntArray
     found = [none]
     for start, end in at_least(runs_of(peaks < level / _QUIETER), _SHORTEST_BLOCKS).tolist():
         height = middle(in_blocks(peaks[start:end], _BLOCKS_PER_BEAT).max(axis=1))
-        if height < max(_PULSING * means[start:end].mean(), level / _FAR_QUIETER):
-            found.append(
-                np.array([[start * size, len(samples) if end == len(peaks) else end * size]])
-            )
+        if height < max(_NOISE_LIKE * means[start:end].mean(), level / _FAR_QUIETER):
+            last = len(samples) if end == len(peaks) else end * size
+            found.append(np.array([[start * size, last]]))
     return np.concatenate(found)

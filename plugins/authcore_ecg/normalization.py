@@ -43,7 +43,8 @@ class BeatNormalization:
     - The gate against the ideal beat is loose, because people differ from it, and a strict one
       compares each beat with the recording's own typical beat.
     - Only a beat's last 20 ms are bent to meet the next, because the parabola overwrites T.
-    - A recording without enough good beats is a retry.
+    - A recording without enough good beats is a retry, and with `sensor_check` so is one from a
+      sensor that is too narrow, smooths or clips.
     """
 
     low_hz: Annotated[float, Meta(ge=0, le=5)] = 0.7
@@ -55,6 +56,7 @@ class BeatNormalization:
     join: Literal["ramp", "parabola"] = "ramp"
     quality_gate: bool = True
     ideal_peaks: ideal.Peaks = ideal.PUBLISHED_PEAKS
+    sensor_check: bool = True
 
     def __post_init__(self) -> None:
         peaks = np.array(self.ideal_peaks)
@@ -67,6 +69,10 @@ class BeatNormalization:
 
     def __call__(self, signal: Signal) -> Signal:
         result, evidence = self.analyse(signal)
+        if self.quality_gate and self.sensor_check:
+            # The shape says nothing of the sensor where this step narrows the band itself.
+            wide = self.low_hz <= 1 and min(self.high_hz, self.judge_hz) >= 35 and not self.median_s
+            quality.check_sensor(result, evidence, by_shape=wide)
         if self.quality_gate:
             quality.check(result, evidence)
         return result
@@ -75,7 +81,11 @@ class BeatNormalization:
         """The signal with its beats, and what the quality gate judges it by."""
         rate_hz, samples = signal.rate_hz, signal.samples[0]
         if rate_hz < _LOWEST_RATE_HZ:
-            raise Retry("rate too low", f"{rate_hz:g} Hz cannot hold an ECG; record at 125 or more")
+            raise Retry(
+                "rate too low",
+                f"{rate_hz:g} Hz cannot hold an ECG; record at 125 or more",
+                unfit_sensor=True,
+            )
         spectrum = Spectrum(samples, rate_hz)
         wide = self._filtered(spectrum, self.high_hz, rate_hz)
         ecg = self._filtered(spectrum, min(self.judge_hz, self.high_hz), rate_hz)

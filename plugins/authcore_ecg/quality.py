@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from authcore import Retry, Signal
+from authcore_ecg import fitness
 from authcore_ecg.ideal import BEFORE_S
 from authcore_ecg.waves import Floats, median, unit
 
@@ -26,6 +27,13 @@ _ADVICE = {
     "no contact": "rest a finger of each hand on the electrodes, and moisten them if they are dry",
     "moving": "rest your arms, relax your hands and keep still",
     "not a heartbeat": "keep still, with both electrodes on the skin, and check that it is an ECG",
+}
+_SENSOR_ADVICE = {
+    "narrow band": "the sensor's high-pass filter has taken the slow waves, so hearts look alike; "
+    "use one that passes 0.5 to 40 Hz, and not a heart-rate board",
+    "smoothed": "a low-pass filter or an average has taken the detail, so hearts look alike; "
+    "turn off the smoothing, or use a sensor that passes 0.5 to 40 Hz",
+    "clipped": "the sensor's range cuts off the peaks, so hearts look alike; lower its gain",
 }
 NO_SIGNAL = {"flat", "clipped", "missing", "silent", "no contact"}
 
@@ -42,16 +50,40 @@ class Evidence(NamedTuple):
 
 
 def retry(reason: str, signal: Signal) -> Retry:
-    """The retry for one of the gate's four reasons."""
+    """The retry for one of the gate's reasons."""
+    if reason in _SENSOR_ADVICE:
+        return Retry(reason, _SENSOR_ADVICE[reason], signal=signal, unfit_sensor=True)
     return Retry(reason, _ADVICE[reason], signal=signal)
 
 
 def check(signal: Signal, evidence: Evidence) -> None:
     """Raise `Retry` unless the kept beats are enough, and are heartbeats."""
-    if reason := fault(signal, evidence):
+    if reason := _refusal(signal, evidence):
         raise retry(reason, signal)
-    if not _DISTURBANCE_WEIGHTS @ disturbances(signal, evidence) <= _MOST_DISTURBANCE:
-        raise retry("moving", signal)
+
+
+def _refusal(signal: Signal, evidence: Evidence) -> str | None:
+    if reason := fault(signal, evidence):
+        return reason
+    calm = _DISTURBANCE_WEIGHTS @ disturbances(signal, evidence) <= _MOST_DISTURBANCE
+    return None if calm else "moving"
+
+
+def check_sensor(signal: Signal, evidence: Evidence, by_shape: bool) -> None:
+    """Raise `Retry` if there is a heart, and the sensor is unfit to tell it from others."""
+    _, envelope, at, beats, whole, kept = evidence
+    railed = sum(span.reason == "clipped" and span.end - span.start < 1 for span in signal.rejected)
+    railed += signal.notes.get("contact", {}).get("clipped_peaks", 0)
+    if railed >= max(2, len(at) / 2, signal.seconds / 4):
+        raise retry("clipped", signal)
+    if not by_shape or kept.sum() < MIN_BEATS:
+        return
+    if not (reason := fitness.fault(beats[kept], signal.rate_hz)):
+        return
+    # A filter may leave so little that it passes for no heartbeat. A heart's rhythm remains.
+    clear = kept.sum() >= 0.8 * whole.sum() and median(envelope[at[kept]]) > 5 * median(envelope)
+    if (clear and 0.003 < _unevenness(signal) < 0.12) or not _refusal(signal, evidence):
+        raise retry(reason, signal)
 
 
 def fault(signal: Signal, evidence: Evidence) -> str | None:
@@ -78,9 +110,7 @@ def fault(signal: Signal, evidence: Evidence) -> str | None:
     if height < 3.3 * floor:
         return _kind_of_noise(ecg, signal.rate_hz)
     judged = beats[kept][:: -(-count // _MOST_JUDGED)]
-    times = signal.events["beats"]
-    intervals = times[1:] - times[:-1]
-    unevenness = float(median(np.abs(intervals[1:] - intervals[:-1])) / median(intervals))
+    unevenness = _unevenness(signal)
     if not _is_heartbeat(judged - median(judged)[:, None], signal.rate_hz, height, unevenness):
         return _kind_of_noise(ecg, signal.rate_hz)
     return None
@@ -100,6 +130,13 @@ def disturbances(signal: Signal, evidence: Evidence) -> Floats:
     busy = np.minimum(between, height).mean() / height
     interval = median((at[1:] - at[:-1]) / signal.rate_hz)
     return np.array([kept.sum() / whole.sum(), *np.log([swing, busy, interval])])
+
+
+def _unevenness(signal: Signal) -> float:
+    """How much one interval usually differs from the next, as a share of an interval."""
+    times = signal.events["beats"]
+    intervals = times[1:] - times[:-1]
+    return float(median(np.abs(intervals[1:] - intervals[:-1])) / median(intervals))
 
 
 def _swings(ecg: Floats, rate_hz: float) -> Floats:

@@ -43,6 +43,7 @@ def test_each_fault_has_its_own_reason(recognizer):
     [
         pytest.param(draw(rhythm(interval=0.65, spread=0.18), NORMAL[1:]), id="fibrillation"),
         pytest.param(draw(rhythm(spread=0)), id="paced"),
+        pytest.param(draw(rhythm(), noise=0), id="no noise at all"),
         pytest.param(draw(rhythm(interval=1.5)), id="40 a minute"),
         pytest.param(draw(rhythm(interval=0.45, spread=0.01)), id="133 a minute"),
         pytest.param(draw(rhythm(), noise=0.1), id="low voltage"),

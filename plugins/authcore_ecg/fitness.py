@@ -1,0 +1,99 @@
+"""Whether the sensor is fit: a narrow band, smoothing or clipping makes all hearts look alike.
+
+No single ratio tells these from a person. A small T wave looks like a high-pass filter, and a wide
+QRS complex like smoothing. What gives a filter away is the whole shape, such as the undershoot
+that follows each wave, and the noise, which passes through the same filter. So a small network
+judges the mean beat and the spectra. training/ecg_fitness.py fits it.
+"""
+
+import functools
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from authcore_ecg.ideal import beat_times
+from authcore_ecg.waves import Floats, detrended, median, read_at, unit
+
+FAULTS = ("narrow band", "smoothed", "clipped")
+WEIGHTS = Path(__file__).with_name("fitness.npz")
+
+_RATE_HZ = 200.0
+_MOST_BEATS = 60
+_NOISELESS = 5e-4
+_BLUNT_S = 0.018
+_FINE = np.arange(48, 72, 0.1)
+_TIMES = beat_times(_RATE_HZ)
+# Dense in the QRS complex, and clear of the ends.
+_OUTLINE = np.r_[6:44:2, 44:82, 82:144:2]
+_BASS_HZ, _TREBLE_HZ, _NOISE_HZ = np.arange(10.0), np.arange(10.0, 41, 2), np.arange(3.0, 41, 3)
+
+
+def _fourier(taper: Floats, hertz: Floats) -> Floats:
+    phase = 2 * np.pi * np.outer(_TIMES, hertz)
+    return np.asarray(taper[:, None] * np.hstack([np.cos(phase), np.sin(phase)]))
+
+
+_BASS = _fourier(np.minimum(np.hanning(len(_TIMES)) * 4, 1), _BASS_HZ)
+_TREBLE = _fourier(np.exp(-((_TIMES / 0.12) ** 4)), _TREBLE_HZ)
+_NOISE = _fourier(np.hanning(len(_TIMES)), _NOISE_HZ)
+
+
+def _log_power(waves: Floats, fourier: Floats, floor: float) -> Floats:
+    squares = np.square(waves @ fourier).reshape(2 * len(waves), -1)
+    return np.asarray(np.log10(squares.sum(axis=0) / len(waves) + floor))
+
+
+def standard(beats: Floats, rate_hz: float) -> Floats:
+    """Enough of the beats, at 200 Hz, level and of unit length."""
+    beats = beats[:: len(beats) // _MOST_BEATS + 1]
+    if rate_hz != _RATE_HZ:
+        positions = np.arange(len(_TIMES)) * (rate_hz / _RATE_HZ)
+        beats = read_at(beats, np.broadcast_to(positions, (len(beats), len(_TIMES))))
+    return unit(detrended(beats))
+
+
+def describe(beats: Floats) -> Floats:
+    """The mean beat's outline, slopes and spectrum, and the spectrum of what it leaves of each."""
+    mean = beats.mean(axis=0)
+    wave, noise = unit(mean), beats - mean
+    unsteady = np.square(noise[:, 49:75] - noise[:, 47:73]).mean(axis=0) + 1e-9
+    qrs = np.abs(np.interp(_FINE, np.arange(len(wave)), wave - median(wave)))
+    top_s = np.count_nonzero(qrs > 0.8 * qrs.max()) * 0.1 / _RATE_HZ
+    return np.concatenate(
+        [
+            np.arcsinh(20 * wave[_OUTLINE]),  # Enlarges P, T and the undershoots.
+            5 * unit(wave[46:80] - wave[44:78]),
+            _log_power(wave[None], _BASS, 1e-4),
+            _log_power(wave[None], _TREBLE, 1e-6),
+            _log_power(noise, _NOISE, 1e-7),
+            np.log10(unsteady / unsteady.mean()),  # A clipped top has no noise.
+            [top_s / _BLUNT_S],
+        ]
+    )
+
+
+def odds(rows: Floats, weights: Mapping[str, Floats]) -> Floats:
+    """For each row of `describe`, how far each of `FAULTS` is beyond its limit, in log odds."""
+    hidden = np.maximum(rows @ weights["first"] + weights["first_bias"], 0)
+    hidden = np.maximum(hidden @ weights["second"] + weights["second_bias"], 0)
+    beyond = np.asarray(hidden @ weights["last"] + weights["last_bias"])
+    # Steep flanks suggest clipping, but not under a sharp tip.
+    beyond[..., FAULTS.index("clipped")] -= 100 * (rows[..., -1] < 1)
+    return beyond
+
+
+@functools.cache
+def _shipped() -> Mapping[str, Floats]:
+    with np.load(WEIGHTS, allow_pickle=False) as file:
+        return {name: file[name].astype(np.float64) for name in file.files}
+
+
+def fault(beats: Floats, rate_hz: float) -> str | None:
+    """Which of `FAULTS` the sensor of these beats has, if any."""
+    beats = standard(beats, rate_hz)
+    # A generator's ECG has no noise at all, which would pass for the work of a filter.
+    if np.square(beats - beats.mean(axis=0)).sum() < _NOISELESS * len(beats):
+        beats = beats + np.random.default_rng(0).normal(0, 0.002, beats.shape)
+    beyond = odds(describe(beats), _shipped())
+    return None if (beyond <= 0).all() else FAULTS[beyond.argmax()]

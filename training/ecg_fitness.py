@@ -1,0 +1,116 @@
+"""Fit the network that names an unfit sensor: python training/ecg_fitness.py DATA OUT.npz
+
+It learns from PTB-XL and CinC 2017 through random sensors. The people of PTB-XL's manifest, and
+every third CinC recording, have no part in it.
+"""
+
+import csv
+import itertools
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import torch
+from ecg_faults import random_sensor, through
+
+import authcore
+from authcore import Signal
+from authcore.recognition import pipeline
+from authcore_ecg import fitness, quality
+from authcore_ecg.normalization import BeatNormalization
+from authcore_ecg.waves import Floats
+
+REFUSED_SHARES = (0.004, 0.008, 0.001)
+"""Of short looks through a fit sensor, for each fault."""
+
+_SETTLING_S = 1.0
+_MOST_READ, _LOOKS_EACH = 6000, 4
+_HIDDEN = 96
+
+
+def sources(data: Path) -> list[Path]:
+    """The recordings to learn from. CinC is the smaller set but the more like a door."""
+
+    def rows(name: str) -> list[dict[str, str]]:
+        with (data / name).open(newline="") as file:
+            return list(csv.DictReader(file))
+
+    left_out = {int(row["person"]) for row in rows("ptbxl/manifest.csv")}
+    ptbxl = [
+        data / "ptbxl" / f"{row['filename_lr']}.hea"
+        for row in rows("ptbxl/ptbxl_database.csv")
+        if int(float(row["patient_id"])) not in left_out
+    ]
+    cinc = [
+        data / "cinc2017" / row["path"]
+        for index, row in enumerate(rows("cinc2017/labels.csv"))
+        if index % 3 and row["label"] != "noisy"
+    ]
+    return [path for path in ptbxl + 2 * cinc if path.exists()]
+
+
+def examples(paths: Sequence[Path]) -> Iterator[tuple[Floats, list[float], int]]:
+    """The description of a short look through a random sensor, its faults, and its recording."""
+    steps, random = authcore.load_profile("ecg").steps, np.random.default_rng(0)
+    last = next(i for i, step in enumerate(steps) if isinstance(step.plugin, BeatNormalization))
+
+    def look(signal: Signal) -> Signal:
+        seconds = min(random.choice([3, 4, 6, 10]) + _SETTLING_S, signal.seconds)
+        start = random.uniform(0, signal.seconds - seconds)
+        return signal.crop(start, start + seconds)
+
+    numbers = {path: number for number, path in enumerate(paths)}
+    for path in (paths[at] for at in random.permutation(len(paths))[:_MOST_READ]):
+        signal = authcore.read(path, channel=0)
+        for stages, faults in (random_sensor(random) for _ in range(_LOOKS_EACH)):
+            sensed = through(look(signal), stages).crop(_SETTLING_S, np.inf)
+            try:
+                result, found = steps[last].plugin.analyse(pipeline.run(sensed, steps[:last]))
+            except authcore.Retry:
+                continue
+            if found.kept.sum() >= quality.MIN_BEATS:
+                beats = fitness.standard(found.beats[found.kept], result.rate_hz)
+                yield fitness.describe(beats), faults, numbers[path]
+
+
+def fit(rows: Floats, faults: Floats, recordings: Floats, steps: int = 4000) -> dict[str, Floats]:
+    """The weights. A fifth of the recordings are kept back, to set each fault's limit."""
+    torch.manual_seed(0)
+    back = recordings % 5 == 0
+    mean, spread = rows.mean(axis=0), rows.std(axis=0) + 0.2
+    inputs = torch.tensor((rows[~back] - mean) / spread, dtype=torch.float32)
+    targets = torch.tensor(faults[~back], dtype=torch.float32)
+    sizes = (rows.shape[1], _HIDDEN, _HIDDEN // 2, len(fitness.FAULTS))
+    layers = [torch.nn.Linear(a, b) for a, b in itertools.pairwise(sizes)]
+    network = torch.nn.Sequential(layers[0], torch.nn.ReLU(), layers[1], torch.nn.ReLU(), layers[2])
+    optimizer = torch.optim.AdamW(network.parameters(), weight_decay=0.2)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 4e-3, total_steps=steps)
+    for _ in range(steps):
+        batch = torch.randint(len(inputs), (256,))
+        odds = network(inputs[batch] + 0.15 * torch.randn(256, sizes[0]))
+        known = ~targets[batch].isnan()
+        loss = torch.nn.functional.binary_cross_entropy_with_logits
+        optimizer.zero_grad()
+        torch.autograd.backward(loss(odds[known], targets[batch][known]))
+        optimizer.step()
+        schedule.step()
+    weights: dict[str, Floats] = {}
+    for name, layer in zip(("first", "second", "last"), layers, strict=True):
+        weights[name] = layer.weight.detach().numpy().T.astype(np.float64)
+        weights[f"{name}_bias"] = layer.bias.detach().numpy().astype(np.float64)
+    weights["first"] /= spread[:, None]
+    weights["first_bias"] -= mean @ weights["first"]
+    sound = fitness.odds(rows[back & (faults == 0).all(axis=1)], weights)
+    weights["last_bias"] -= np.quantile(sound, 1 - np.array(REFUSED_SHARES), axis=0).diagonal()
+    return {name: array.astype(np.float32) for name, array in weights.items()}
+
+
+def train(data: Path, out: Path) -> None:
+    """Write the weights to `out`."""
+    rows, faults, recordings = map(np.array, zip(*examples(sources(data)), strict=True))
+    np.savez(out, allow_pickle=False, **fit(rows, faults, recordings))
+
+
+if __name__ == "__main__":
+    train(*map(Path, sys.argv[1:]))

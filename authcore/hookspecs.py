@@ -79,6 +79,9 @@ class Matcher(Protocol):
         scale of minus the logarithm of a distance.
     `shorten(features, seconds) -> features`
         What a probe of that length would have given, so that `calibrate` can use stored features.
+    `split(signal) -> Sequence[features]`
+        The two sides of an abrupt change in a processed recording, or none. An enrolment is turned
+        down unless they match. Without it, the two halves of the recording are compared.
     `sketch(signal) -> bytes` and `is_replay(sketch, history: Sequence[bytes]) -> bool`
         The replay guard: a fingerprint of one recording, and whether it repeats an earlier one.
         It is given the recording before any step, so that a history outlasts a change of profile.

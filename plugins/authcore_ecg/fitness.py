@@ -3,7 +3,7 @@
 No single ratio tells these from a person. A small T wave looks like a high-pass filter, and a wide
 QRS complex like smoothing. What gives a filter away is the whole shape, such as the undershoot
 that follows each wave, and the noise, which passes through the same filter. So a small network
-judges the mean beat and the spectra. training/ecg_fitness.py fits it.
+judges the mean beat and the spectra. training/fitness.py fits it.
 """
 
 import functools

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from authcore import Features, Signal
-from authcore_ecg import anatomy, models, replay, shape
+from authcore_ecg import anatomy, models, replay, shape, takeover
 from authcore_ecg import features as stored
 from authcore_ecg.waves import Floats, unit
 
@@ -20,6 +20,9 @@ class _BeatMatcher:
 
     def shorten(self, features: Features, seconds: float) -> Features:
         return stored.shorten(features, seconds)
+
+    def split(self, signal: Signal) -> list[Features]:
+        return takeover.split(signal)
 
     def sketch(self, signal: Signal) -> bytes:
         return replay.sketch(signal)

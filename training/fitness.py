@@ -1,4 +1,4 @@
-"""Fit the network that names an unfit sensor: python training/ecg_fitness.py DATA OUT.npz
+"""Fit the network that names an unfit sensor: python -m training.fitness DATA OUT.npz
 
 It learns from PTB-XL and CinC 2017 through random sensors. The people of PTB-XL's manifest, and
 every third CinC recording, have no part in it.
@@ -12,7 +12,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from ecg_faults import random_sensor, through
 
 import authcore
 from authcore import Signal
@@ -20,6 +19,7 @@ from authcore.recognition import pipeline
 from authcore_ecg import fitness, quality
 from authcore_ecg.normalization import BeatNormalization
 from authcore_ecg.waves import Floats
+from training.faults import random_sensor, through
 
 REFUSED_SHARES = (0.004, 0.008, 0.001)
 """Of short looks through a fit sensor, for each fault."""

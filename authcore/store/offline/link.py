@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import threading
+import time
 from collections.abc import Callable, Iterator
 
-from authcore.errors import StoreError
+from authcore.errors import StoreError, Unreachable
 from authcore.store.connection import PATIENCE_S, Silent
 from authcore.store.store import Store, Transaction
 
 DOOR_PATIENCE_S = 0.8
 _GLANCE_S = 0.03
+_SLOW_REFUSAL_S = 0.25
+_ASK_EVERY_S = 0.2
 
 
 class Link:
@@ -36,16 +39,21 @@ class Link:
     @contextlib.contextmanager
     def waiting(self, seconds: float) -> Iterator[None]:
         """Within it, a server that is silent for that long raises `Silent`."""
-        token = PATIENCE_S.set(seconds)
+        token, began = PATIENCE_S.set(seconds), time.monotonic()
         try:
             yield
-        except Silent as silence:
-            self._fell_silent(silence)
+        except Unreachable as error:
+            # A router that takes a while to say "no route" holds a person up as silence does.
+            if isinstance(error, Silent) or time.monotonic() - began > _SLOW_REFUSAL_S:
+                self._fell_silent(error)
             raise
+        else:
+            if self._listener:
+                self.close()
         finally:
             PATIENCE_S.reset(token)
 
-    def _fell_silent(self, silence: Silent) -> None:
+    def _fell_silent(self, silence: Unreachable) -> None:
         self._silence = str(silence)
         if not (self._listener and self._listener.is_alive()):
             listener = threading.Thread(
@@ -66,9 +74,9 @@ class Link:
             try:
                 with database.transaction("read"):
                     break
-            except Silent:
-                continue
-            except StoreError:  # A refusal takes no time, so doors may go and get their own.
+            except Unreachable:
+                closed.wait(_ASK_EVERY_S)
+            except StoreError:  # It answers, so doors may go and hear that for themselves.
                 break
         if closed.is_set():
             database.close()

@@ -8,13 +8,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from ecg_trials import all_pairs, read, threshold
+from ecg_trials import all_pairs, read, shipped
 from running import data, table
 
 import authcore
 from authcore import Signal
 from authcore.evaluation.manifest import Manifest
-from authcore.recognition.calibration import builtin_calibration
 from authcore.recognition.looks import Recording, observe
 from authcore.recognition.one_heart import enrolment_samples
 from authcore.recognition.recognizer import Recognizer
@@ -25,6 +24,7 @@ from training.faults import Clipping, Filter, MovingAverage, Stage, through
 Rows = Iterator[list[str | float]]
 PROFILE = authcore.load_profile("ecg")
 RECOGNIZER = Recognizer(PROFILE)
+CALIBRATION = shipped(PROFILE)
 DATA_SETS = ("heartprint", "ecgid", "ptbxl")
 MOST_PEOPLE = 100
 
@@ -61,7 +61,7 @@ def people(name: str) -> list[Signal]:
 
 def sensors() -> Rows:
     """Every person tries everyone else who could enrol, with all their looks."""
-    everyone, at = [people(name) for name in DATA_SETS], threshold(PROFILE, 1e-3)
+    everyone, at = [people(name) for name in DATA_SETS], CALIBRATION.threshold(1e-3)
     for name, stages in SENSORS.items():
         cells = []
         for signals in everyone:
@@ -95,7 +95,7 @@ def hum(count: int = 3000) -> Rows:
 
 def refusal(signals: list[Signal]) -> str | None:
     try:
-        enrolment_samples(RECOGNIZER, signals, builtin_calibration(PROFILE))
+        enrolment_samples(RECOGNIZER, signals, CALIBRATION)
     except authcore.Retry as retry:
         return retry.reason
     return None

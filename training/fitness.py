@@ -1,12 +1,6 @@
-"""Fit the network that names an unfit sensor: python -m training.fitness DATA OUT.npz
+"""Fitting the network that names an unfit sensor, to recordings through random sensors."""
 
-It learns from PTB-XL and CinC 2017 through random sensors. The people of PTB-XL's manifest, and
-every third CinC recording, have no part in it.
-"""
-
-import csv
 import itertools
-import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -19,7 +13,9 @@ from authcore.recognition import pipeline
 from authcore_ecg import fitness, quality
 from authcore_ecg.normalization import BeatNormalization
 from authcore_ecg.waves import Floats
+from training.corpus import Entry
 from training.faults import random_sensor, through
+from training.folder import save_arrays
 
 REFUSED_SHARES = (0.004, 0.008, 0.001)
 """Of short looks through a fit sensor, for each fault."""
@@ -27,27 +23,6 @@ REFUSED_SHARES = (0.004, 0.008, 0.001)
 _SETTLING_S = 1.0
 _MOST_READ, _LOOKS_EACH = 6000, 4
 _HIDDEN = 96
-
-
-def sources(data: Path) -> list[Path]:
-    """The recordings to learn from. CinC is the smaller set but the more like a door."""
-
-    def rows(name: str) -> list[dict[str, str]]:
-        with (data / name).open(newline="") as file:
-            return list(csv.DictReader(file))
-
-    left_out = {int(row["person"]) for row in rows("ptbxl/manifest.csv")}
-    ptbxl = [
-        data / "ptbxl" / f"{row['filename_lr']}.hea"
-        for row in rows("ptbxl/ptbxl_database.csv")
-        if int(float(row["patient_id"])) not in left_out
-    ]
-    cinc = [
-        data / "cinc2017" / row["path"]
-        for index, row in enumerate(rows("cinc2017/labels.csv"))
-        if index % 3 and row["label"] != "noisy"
-    ]
-    return [path for path in ptbxl + 2 * cinc if path.exists()]
 
 
 def examples(paths: Sequence[Path]) -> Iterator[tuple[Floats, list[float], int]]:
@@ -74,9 +49,10 @@ def examples(paths: Sequence[Path]) -> Iterator[tuple[Floats, list[float], int]]
                 yield fitness.describe(beats), faults, numbers[path]
 
 
-def fit(rows: Floats, faults: Floats, recordings: Floats, steps: int = 4000) -> dict[str, Floats]:
+def fit(rows: Floats, faults: Floats, recordings: Floats) -> dict[str, Floats]:
     """The weights. A fifth of the recordings are kept back, to set each fault's limit."""
     torch.manual_seed(0)
+    steps = len(rows) // 6
     back = recordings % 5 == 0
     mean, spread = rows.mean(axis=0), rows.std(axis=0) + 0.2
     inputs = torch.tensor((rows[~back] - mean) / spread, dtype=torch.float32)
@@ -106,11 +82,10 @@ def fit(rows: Floats, faults: Floats, recordings: Floats, steps: int = 4000) -> 
     return {name: array.astype(np.float32) for name, array in weights.items()}
 
 
-def train(data: Path, out: Path) -> None:
-    """Write the weights to `out`."""
-    rows, faults, recordings = map(np.array, zip(*examples(sources(data)), strict=True))
-    np.savez(out, allow_pickle=False, **fit(rows, faults, recordings))
-
-
-if __name__ == "__main__":
-    train(*map(Path, sys.argv[1:]))
+def train(entries: Sequence[Entry], path: Path) -> None:
+    """Write fitness.npz. CinC is the smaller set but the more like a door, so it counts twice."""
+    readable = [entry for entry in entries if entry.role == "training" and entry.label != "noisy"]
+    paths = [entry.path for entry in readable]
+    paths += [entry.path for entry in readable if entry.source == "cinc2017"]
+    rows, faults, recordings = map(np.array, zip(*examples(paths), strict=True))
+    save_arrays(path, fit(rows, faults, recordings))

@@ -18,14 +18,14 @@ from authcore.weights import read_weights
 from authcore_ecg import models
 from authcore_ecg.anatomy import COLUMNS
 from authcore_ecg.waves import Floats
-from training import beats, calibrating, corpus, fitting, gate, networks, report
+from training import beats, calibrating, corpus, fitness, fitting, gate, networks, report
 from training.days import Days
 from training.folder import ResultFolder, save_arrays
 from training.hearts import Hearts
 from training.settings import DaySettings, Settings
 
 STAGES = ("beats", "gate", "days", "networks", "weights", "calibrations and report")
-INSTALLED = ("embedding.npz", "linear.npz", "gate.json")
+INSTALLED = ("embedding.npz", "linear.npz", "gate.json", "fitness.npz")
 _PEOPLE_PER_COHORT_SITE = 50
 
 
@@ -95,6 +95,8 @@ class _Run:
             [self._beats, share],
             lambda path: path.write_text(gate.fit(beats.Beats.load(self._beats), share), "utf-8"),
         )
+        entries = corpus.ptbxl(self._data) + corpus.cinc(self._data)
+        self._folder.make("fitness.npz", [self._beats], functools.partial(fitness.train, entries))
 
     def days(self) -> None:
         for number, (name, member) in enumerate(self._settings.members.items()):

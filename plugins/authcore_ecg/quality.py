@@ -5,7 +5,9 @@ does, so the gate asks what only an ECG has. The limits lie just outside what th
 recordings of CinC 2017 show, and all are ratios, so that no unit or gain matters.
 """
 
+import json
 import math
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +21,10 @@ from authcore_ecg.waves import Floats, median, unit
 MIN_BEATS = 3
 SHORTEST_S = 2.5
 _MOST_JUDGED = 200
-# A logistic fit to CinC's label "noisy", which training/ecg_gate.py prints.
-_DISTURBANCE_WEIGHTS = np.array([-3.82, 7.37, 3.21, 2.79])
-_MOST_DISTURBANCE = -4.02
+# A logistic fit to CinC's label "noisy", by training/gate.py.
+_FITTED = json.loads(Path(__file__).with_name("gate.json").read_bytes())
+_DISTURBANCE_WEIGHTS = np.array(_FITTED["disturbance_weights"])
+_MOST_DISTURBANCE = _FITTED["most_disturbance"]
 _ADVICE = {
     "too short": "keep your fingers on the electrodes for a few seconds longer",
     "no contact": "rest a finger of each hand on the electrodes, and moisten them if they are dry",

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import Annotated, Literal
 
 import numpy as np
-import pywt
 from msgspec import Meta
 from numpy.typing import NDArray
 
@@ -23,6 +22,11 @@ Seconds = Annotated[float, Meta(ge=0, le=60)]
 MAX_LEVELS = 10
 _APPROXIMATION_HZ = 7.0
 _MEDIAN_OF_ABS_NORMAL = 0.6745
+# The default wavelet's low-pass filter, which spares each command the import of PyWavelets.
+_SYM4 = np.array([
+    -0.07576571478927333, -0.02963552764599851, 0.49761866763201545, 0.8037387518059161,
+    0.29785779560527736, -0.09921954357684722, -0.012603967262037833, 0.0322231006040427,
+])  # fmt: skip
 
 
 def levels_for(rate_hz: float) -> int:
@@ -32,7 +36,7 @@ def levels_for(rate_hz: float) -> int:
 
 def noise_level(samples: FloatArray, wavelet: str) -> float:
     """σ of the white noise, from the median absolute finest detail (Donoho and Johnstone)."""
-    detail = np.abs(np.convolve(samples, _wavelet(wavelet).dec_hi, "valid"))
+    detail = np.abs(np.convolve(samples, _taps(wavelet)[1], "valid"))
     return float(np.partition(detail, len(detail) // 2)[len(detail) // 2] / _MEDIAN_OF_ABS_NORMAL)
 
 
@@ -45,6 +49,8 @@ def shrink_decimated(samples: FloatArray, wavelet: str, levels: int, delta: floa
     """Stage 1 as published: details at or below `delta` become zero."""
     if not levels:
         return samples
+    import pywt
+
     # PyWavelets takes no read-only array.
     coarse, detail = pywt.dwt(samples.copy(), wavelet)
     coarse = shrink_decimated(coarse, wavelet, levels - 1, delta)
@@ -73,19 +79,25 @@ def shrink_invariant(
             result = without(details / (1 + pilot * pilot))
         return np.fft.irfft(result)
 
-    margin = _wavelet(wavelet).dec_len << levels
+    margin = len(_taps(wavelet)[0]) << levels
     return in_blocks(mirrored(samples, margin), margin, process)
 
 
 @functools.cache
-def _wavelet(name: str) -> pywt.Wavelet:
-    return pywt.Wavelet(name)
+def _taps(name: str) -> tuple[FloatArray, FloatArray]:
+    """The low-pass and the high-pass filter that take a signal apart."""
+    if name == "sym4":
+        return _SYM4, _SYM4[::-1] * (-1.0) ** np.arange(1, len(_SYM4) + 1)
+    import pywt
+
+    low, high = pywt.Wavelet(name).filter_bank[:2]
+    return np.array(low), np.array(high)
 
 
 @functools.lru_cache(maxsize=16)
 def _filter_bank(name: str, levels: int, size: int) -> tuple[ComplexArray, ComplexArray]:
     """The responses that give each level's undecimated details, and that put them back."""
-    low, high = (np.fft.fft(taps, size) for taps in _wavelet(name).filter_bank[:2])
+    low, high = (np.fft.fft(taps, size) for taps in _taps(name))
     coarse = np.ones(size // 2 + 1, dtype=np.complex128)
     analysis = np.empty((levels, len(coarse)), dtype=np.complex128)
     for level in range(levels):
@@ -123,9 +135,13 @@ class DwtMorphology:
     highpass_hz: Annotated[float, Meta(ge=0, le=5)] = 0.45
 
     def __post_init__(self) -> None:
+        if self.wavelet == "sym4":
+            return
+        import pywt
+
         if self.wavelet not in pywt.wavelist(kind="discrete"):
             raise ValueError(f"there is no wavelet {self.wavelet}; try sym4, db4, coif2 or haar")
-        if self.shrinkage != "hard" and not _wavelet(self.wavelet).orthogonal:
+        if self.shrinkage != "hard" and not pywt.Wavelet(self.wavelet).orthogonal:
             raise ValueError(f'{self.wavelet} is not orthogonal, so it needs shrinkage = "hard"')
 
     def __call__(self, signal: Signal) -> Signal:

@@ -11,9 +11,7 @@ def level(signal):
 
 @pytest.mark.parametrize("at_s", [3.5, 6, 14, 16.5])
 @pytest.mark.parametrize(("first", "second", "gain"), [(10, 24, 1), (52, 2, 1), (24, 52, 5)])
-def test_a_second_person_cannot_take_over(
-    recognizer, calibration, ecgid, at_s, first, second, gain
-):
+def test_nobody_can_take_over(recognizer, calibration, ecgid, at_s, first, second, gain):
     at = round(at_s * 500)
     both = np.append(level(ecgid(first, 1))[:at], gain * level(ecgid(second, 1))[at:])
     with pytest.raises(Retry):

@@ -28,6 +28,7 @@ from authcore.store.store import Transaction
 
 MAX_TEMPLATES = 20
 LONGEST_S = 3600.0
+_MOST_SAMPLES = 4_000_000
 """Of each recording. More would add nothing to a template, and take much memory."""
 
 
@@ -74,7 +75,8 @@ class Enroller:
     ) -> Enrolment:
         """Enrol from the first `seconds` of each recording, or from its first hour. It spends `code`."""
         context, recognizer, modality = self._context, self._recognizer, self._profile.modality
-        limit = min(seconds or math.inf, LONGEST_S)
+        held_s = (_MOST_SAMPLES / len(whole.channels) / whole.rate_hz for whole in recordings)
+        limit = min(seconds or math.inf, LONGEST_S, *held_s)
         signals = [whole.crop(0, limit) for whole in recordings]
         with context.store.transaction("read") as tx:
             scorer, fmr = self._ledger.scoring.current(tx), context.policy(tx).fmr
@@ -83,7 +85,8 @@ class Enroller:
             embedding = recognizer.combine([sample.embedding for sample in samples])
             warnings = [*filter(None, [self._profile.notice]), *warnings]
             if any(min(whole.seconds, seconds or math.inf) > limit for whole in recordings):
-                warnings.append("Only the first hour of a recording is enrolled.")
+                part = "hour" if limit == LONGEST_S else f"{limit:.0f} s"
+                warnings.append(f"Only the first {part} of a recording is enrolled.")
             warnings += self._lookalikes(embedding, scorer, fmr)
             each = [replays.sketches_of(recognizer, whole, 0, limit) for whole in recordings]
             templates = [

@@ -27,6 +27,7 @@ Indices = NDArray[np.intp]
 _VERSION = b"\x01"
 _RATE_HZ = 100.0
 _TIMES = beat_times(_RATE_HZ)
+_AMPLE_HZ = 1000.0
 _LOW_HZ, _HIGH_HZ = 0.7, 35.0
 # How much signal a beat needs before and after it.
 _CLEAR_S = (0.25, 0.38)
@@ -74,7 +75,11 @@ def sketch(signal: Signal) -> bytes:
     Each beat is timed by its own QRS complex, and none is judged, so that what surrounds a replayed
     part has little say in its records.
     """
-    spectrum = Spectrum(signal.samples[0], signal.rate_hz).narrowed(_HIGH_HZ, _RATE_HZ)
+    samples, rate_hz = signal.samples[0], signal.rate_hz
+    if 1 < (stride := int(rate_hz / _AMPLE_HZ)) <= len(samples):  # To bound the memory.
+        samples = samples[: len(samples) // stride * stride].reshape(-1, stride).mean(axis=1)
+        rate_hz /= stride
+    spectrum = Spectrum(samples, rate_hz).narrowed(_HIGH_HZ, _RATE_HZ)
     envelope = qrs_envelope(spectrum, _RATE_HZ)
     at = find_qrs(envelope, _RATE_HZ)
     ecg = spectrum.band(_LOW_HZ, _RATE_HZ)

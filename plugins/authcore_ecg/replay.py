@@ -157,7 +157,7 @@ def _repeats(pairs: Pairs, past: Pairs) -> bool:
     # A copy may be upside down.
     runs = np.abs(_running_mean(np.vecdot(stretched, past_pictures[other])))
     alike = (runs >= _NEEDED) & np.logical_and.accumulate(agree)[1:]
-    for start in alike.any(axis=0).nonzero()[0]:
+    for start in np.flatnonzero(alike.any(axis=0)):
         # Around ectopic beats the same change recurs, at other times too. A copy has the same time.
         elsewhere = np.abs(past_ticks[other[:, start], None] - past["ticks"]) > _TOLERANCE_TICKS
         likeness = np.abs(stretched[:, start] @ past_pictures.T) * elsewhere

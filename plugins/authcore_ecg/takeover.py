@@ -8,6 +8,7 @@ how each side differs within itself. Noise, or an ectopic beat, makes a side dif
 import dataclasses
 
 import numpy as np
+from numpy.typing import NDArray
 
 from authcore import Features, Signal
 from authcore_ecg import features, quality
@@ -62,7 +63,7 @@ def _change(beats: Floats) -> int | None:
     return int(cuts[best]) if abrupt else None
 
 
-def _distances(rows: Floats, cuts: Floats) -> tuple[Floats, Floats]:
+def _distances(rows: Floats, cuts: NDArray[np.intp]) -> tuple[Floats, Floats]:
     """For each cut, the usual squared distance of two rows across it, and of two on one side.
 
     The means are geometric, so that a few odd rows count for little.

@@ -9,6 +9,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from authcore.alert import Alert
     from authcore.channel_names import channel_kind, channels_for, name_words, voltage_unit
     from authcore.decision import Decision
     from authcore.engine import Engine
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from authcore.workbook import read_sheets
 
 __all__ = [
+    "Alert",
     "AuditFilter",
     "AuthcoreError",
     "Chunk",
@@ -69,7 +71,7 @@ __all__ = [
 
 # Lightest first: a name is imported when it is first used, so `authcore --help` loads no NumPy.
 _MODULES = (
-    "errors", "hookspecs", "decision", "channel_names", "registry", "site.audit_filter",
+    "errors", "hookspecs", "alert", "decision", "channel_names", "registry", "site.audit_filter",
     "workbook", "text", "signal",
     "reading", "recognition.profile", "recognition.inspection", "engine",
     "evaluation.evaluating",

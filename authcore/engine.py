@@ -13,6 +13,7 @@ from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Self
 
 from authcore.access import codes
+from authcore.access.alerts import Alerts, alerting
 from authcore.access.attempt import Attempt
 from authcore.access.claim import Claim
 from authcore.access.codes import Invitation, Mode
@@ -21,8 +22,10 @@ from authcore.access.enrolment import Enroller, Enrolment, mode_of
 from authcore.access.gallery import Gallery
 from authcore.access.kiosk_status import PULSE_S, KioskReporter
 from authcore.access.ledger import Ledger
-from authcore.access.outputs import Outputs
+from authcore.access.outputs import Outputs, audit_unopened
+from authcore.access.releases import ReleaseTaker
 from authcore.access.scoring import SiteScoring, uncalibrated
+from authcore.access.silence import SilenceWatch
 from authcore.decision import Decision
 from authcore.errors import AuthcoreError, InputError, StoreError
 from authcore.reading import read_with
@@ -43,6 +46,11 @@ if TYPE_CHECKING:  # Each is imported where it is first used, so that `verify` s
     from authcore.admin.audit_log import AuditLog
     from authcore.admin.audit_pages import AuditPages
     from authcore.admin.doctor import Doctor
+    from authcore.admin.doors import DoorAdmin
+    from authcore.admin.groups import GroupAdmin
+    from authcore.admin.holidays import HolidayAdmin
+    from authcore.admin.importing import StaffAdmin
+    from authcore.admin.invitations import InvitationAdmin
     from authcore.admin.keys import KeyAdmin
     from authcore.admin.logins import LoginAdmin
     from authcore.admin.operators import OperatorAdmin
@@ -53,7 +61,17 @@ if TYPE_CHECKING:  # Each is imported where it is first used, so that `verify` s
     from authcore.admin.tokens import TokenAdmin
     from authcore.sensing.choice import ChosenSensor
 
-__all__ = ["PULSE_S", "Attempt", "Claim", "Engine", "Enrolment", "Invitation", "Mode", "mode_of"]
+__all__ = [
+    "PULSE_S",
+    "Attempt",
+    "Claim",
+    "Engine",
+    "Enrolment",
+    "Invitation",
+    "Mode",
+    "Outputs",
+    "mode_of",
+]
 
 PathLike = str | os.PathLike[str]
 OpenSource = Callable[[], AbstractContextManager[Source]]
@@ -63,13 +81,15 @@ class Engine:
     """Get one from `open` or `create`, in a `with` block. Threads may share it.
 
     Wherever no recording is given, the signal comes from `sensor`, which is named as `--sensor`
-    names it, or else from the site file's sensor. The operator's work is under `roster`, `policy`,
-    `audit`, `keys`, `operators`, `store`, `calibration` and `doctor`.
+    names it, or else from the site file's sensor. The operator's work is under `roster`, `staff`,
+    `invitations`, `groups`, `holidays`, `doors`, `policy`, `audit`,
+    `keys`, `operators`, `store`, `calibration` and `doctor`.
     """
 
     def __init__(self, context: SiteContext, profile: Profile | PathLike | None = None) -> None:
         self._context, self._wanted = context, profile
         self._origin: Engine | None = None  # Whose profile and caches this one shares.
+        self.alerts = Alerts(lambda: self._context)
 
     @classmethod
     def open(
@@ -119,7 +139,7 @@ class Engine:
 
     def _seen_by(self, actor: Actor, via: Via) -> Engine:
         engine = Engine(dataclasses.replace(self._context, actor=actor, via=via), self._wanted)
-        engine._origin = self._origin or self
+        engine._origin, engine.alerts = self._origin or self, self.alerts
         return engine
 
     def unlock(self) -> Self:
@@ -128,7 +148,8 @@ class Engine:
         return self
 
     def close(self) -> None:
-        """Let go of the store."""
+        """Let go of the store, once any alert has been delivered."""
+        self.alerts.wait()
         self._context.close()
 
     def __enter__(self) -> Self:
@@ -230,11 +251,17 @@ class Engine:
                 warnings = warnings_of(source)
         return enroller.enroll(signals, consent, warnings, seconds=seconds, override=override)
 
-    def invite(self, person: str, *, add: bool = False, replace: bool = False) -> tuple[str, int]:
+    def invite(
+        self,
+        person: str,
+        *,
+        add: bool = False,
+        replace: bool = False,
+        valid_s: int = codes.LIFETIME_S,
+    ) -> tuple[str, int]:
         """A code with which they enrol at a kiosk, and for how many seconds it works."""
-        self._context.require("people")
         name, mode = normalize_name(person), mode_of(add, replace)
-        return codes.issue(self._context, name, self.profile.modality, mode), codes.LIFETIME_S
+        return self.invitations.for_name(name, mode, valid_s), valid_s
 
     def invitation(self, code: str) -> Invitation | None:
         """What `code` allows now, with this profile, if it is an enrolment code."""
@@ -312,7 +339,9 @@ class Engine:
         action = "identify" if claim.name is None and claim.typed is None else "verify"
         attempt = None
         try:
-            yield (attempt := Attempt(self._ledger, claim, action, place))
+            attempt = Attempt(self._ledger, claim, action, place)
+            with alerting(attempt, self._ledger, self.alerts):
+                yield attempt
         except StoreError:
             raise
         except AuthcoreError as error:
@@ -328,9 +357,13 @@ class Engine:
         """Connect the site file's outputs, which stay so until their `close`."""
         return Outputs(self.site, self.registry, lambda: self._context)
 
-    def withhold(self, reason: str) -> None:
+    def withhold(self, decision: Decision, reason: str) -> None:
         """Audit that an accept was not handed to the outputs after all."""
-        self._context.record("output", reason, outcome="error")
+        audit_unopened(self._context, decision, reason)
+
+    def door_watches(self) -> tuple[ReleaseTaker, SilenceWatch]:
+        """What a running kiosk polls: for a release of its door, and for others' silence."""
+        return ReleaseTaker(self._context), SilenceWatch(self._context, self.alerts)
 
     def kiosk_reporter(self) -> KioskReporter:
         """What a kiosk tells `doctor` through, every `PULSE_S`."""
@@ -352,6 +385,41 @@ class Engine:
         from authcore.admin.people import PeopleAdmin
 
         return PeopleAdmin(self._context)
+
+    @property
+    def staff(self) -> StaffAdmin:
+        """Importing and exporting the list of people."""
+        from authcore.admin.importing import StaffAdmin
+
+        return StaffAdmin(self._context)
+
+    @property
+    def invitations(self) -> InvitationAdmin:
+        """Enrolment codes in batches, and visitors' day passes."""
+        from authcore.admin.invitations import InvitationAdmin
+
+        return InvitationAdmin(self._context, self.profile.modality)
+
+    @property
+    def groups(self) -> GroupAdmin:
+        """Doors and hours that many people share."""
+        from authcore.admin.groups import GroupAdmin
+
+        return GroupAdmin(self._context)
+
+    @property
+    def holidays(self) -> HolidayAdmin:
+        """Days on which groups let nobody in."""
+        from authcore.admin.holidays import HolidayAdmin
+
+        return HolidayAdmin(self._context)
+
+    @property
+    def doors(self) -> DoorAdmin:
+        """Each door's state, the lockdown, and releasing one."""
+        from authcore.admin.doors import DoorAdmin
+
+        return DoorAdmin(self._context, self.alerts)
 
     @property
     def policy(self) -> PolicyAdmin:

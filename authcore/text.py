@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import codecs
 import csv
+import io
 import itertools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -232,6 +233,13 @@ def inert(value: object) -> object:
         return value
     parts = value.split(";")
     return ";".join(f"'{p}" if p.lstrip(' "').startswith(_FORMULA_STARTS) else p for p in parts)
+
+
+def csv_bytes(rows: Iterable[Iterable[object]]) -> bytes:
+    """`inert` cells, after the mark that tells Excel that they are UTF-8."""
+    text = io.StringIO()
+    csv.writer(text).writerows(map(inert, row) for row in rows)
+    return text.getvalue().encode("utf-8-sig")
 
 
 def printable(text: object) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hmac
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import datetime
 
 from authcore.access import replays
@@ -17,11 +17,11 @@ from authcore.errors import Retry
 from authcore.recognition.looks import Look, Source, observe
 from authcore.site import refusals
 from authcore.site.entry import is_exempt, no_entry
-from authcore.site.lockout import LockoutState
+from authcore.site.lockout import FAILURES_PER_LOCK, LockoutState
 from authcore.site.person import NO_PIN, Person, PinHash
 from authcore.site.policy import Place
 from authcore.site.refusals import Refusal
-from authcore.site.schedule import show_time
+from authcore.site.schedule import Moment, show_time
 from authcore.store.people import Account
 
 _ACCEPTS = {
@@ -29,6 +29,14 @@ _ACCEPTS = {
     "step_up": "step-up: a near miss, and the right PIN",
     "exempt": "exempt: badge and PIN, without a measurement",
 }
+
+
+@dataclass(frozen=True)
+class NewLockout:
+    """A lock that an attempt has caused. Without a `person`, it is on an ID that nobody has."""
+
+    person: str | None
+    failures: int
 
 
 class Attempt:
@@ -47,10 +55,12 @@ class Attempt:
         self._pin = claim.pin
         self._pin_fits: dict[PinHash, bool] = {}
         self._charged_at: float | None = None
-        self._stopped = self._barred(record.lockouts, self._began.now)
+        self._stopped = record.conditions.shut or self._barred(record.lockouts, self._began.now)
         self.claimed = record.account.id if record.account else None
         self.reaches_outputs = self._policy.opens_for(place)
         self.learned = False
+        self.lost_by = record.lost_by
+        self.lockout: NewLockout | None = None
 
     @property
     def wants_pin(self) -> bool:
@@ -127,7 +137,8 @@ class Attempt:
             return refusals.PIN_NEEDED
         if self._stopped or self._claim.discreet:
             return self._stopped
-        closed = record.account and no_entry(record.account.person, self._site.door, self._began)
+        account, rules = record.account, record.conditions.rules
+        closed = account and no_entry(account.person, rules, self._site.door, self._began)
         return closed or (None if self._exempt() else record.lacking)
 
     def _may_be_exempt(self) -> bool:
@@ -159,19 +170,25 @@ class Attempt:
             if self._claim.is_search:
                 state = state.search_charged(moment, policy.identify_misses_per_5_min)
             else:
-                state = state.charged(moment, wait_each=policy.nist)
+                state = self._charged(state, moment, account)
             entry.save_lockout(record.failures_at, state)
         self._charged_at = moment.now
         if account and not self._claim.discreet:
             self._stopped = self._wrong_factor(account.person)
         return self._stopped is None
 
+    def _charged(self, state: LockoutState, moment: Moment, whose: Account | None) -> LockoutState:
+        state = state.charged(moment, wait_each=self._policy.nist)
+        if not state.failures % FAILURES_PER_LOCK:
+            self.lockout = NewLockout(whose.person.name if whose else None, state.failures)
+        return state
+
     def _wrong_factor(self, person: Person) -> Refusal | None:
         badge, pin, hashed = self._record.badge, self._pin, person.pin or NO_PIN
         if pin is not None and hashed not in self._pin_fits:
             self._pin_fits[hashed] = hashed.matches(pin) and person.pin is not None
         if badge is not None and not hmac.compare_digest(badge, person.badge or ""):
-            return refusals.WRONG_BADGE
+            return refusals.LOST_BADGE if self.lost_by else refusals.WRONG_BADGE
         return refusals.WRONG_PIN if pin is not None and not self._pin_fits[hashed] else None
 
     def _way_in(self) -> str | None:
@@ -192,17 +209,19 @@ class Attempt:
         if self._claim.is_search:  # Only now is there a person to charge.
             state = entry.lockout(counter).seen_at(moment.now)
             barred = state.barred(moment.now, self._policy.retries_per_5_min)
-            charged = state if barred else state.charged(moment, wait_each=self._policy.nist)
+            charged = state if barred else self._charged(state, moment, account)
             entry.save_lockout(counter, charged)
             if barred:
                 return barred
-        if refusal := self._wrong_factor(person) or no_entry(person, self._site.door, moment):
+        closed = no_entry(person, entry.conditions.rules, self._site.door, moment)
+        if refusal := self._wrong_factor(person) or closed:
             return refusal
         if way_in == "exempt":
             refusal = None if is_exempt(person, moment) else refusals.CHANGED
         else:
             refusal = self._keep_sample(entry, account, sketches, by_pin=way_in == "step_up")
         if refusal is None:
+            self.lockout = None
             entry.save_lockout(counter, entry.lockout(counter).accepted())
             if self._claim.is_search and self._charged_at is not None:
                 searches = entry.lockout(record.failures_at).search_refunded(self._charged_at)

@@ -55,7 +55,8 @@ class ClaimRecord:
     """What the store had on a claim when the attempt began.
 
     Probes are compared with `candidates`: the person, everyone, or a decoy. `lacking` says why
-    the claim has no reference of its own. `badge` is the one that was presented.
+    the claim has no reference of its own. `badge` is the one that was presented, and
+    `lost_by` is whoever had lost it.
     """
 
     conditions: Conditions
@@ -69,6 +70,7 @@ class ClaimRecord:
     enrolled: PersonReference | None = None
     learned: LearnedDays | None = None
     lacking: Refusal | None = None
+    lost_by: Account | None = None
     prior: dict[str, object] | None = None
 
 

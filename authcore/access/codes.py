@@ -1,16 +1,17 @@
-"""Short-lived, single-use codes with which a person enrols at the kiosk."""
+"""Single-use codes with which a person enrols at the kiosk."""
 
 from __future__ import annotations
 
 import re
 import secrets
+from collections.abc import Mapping, Set
 from dataclasses import dataclass
 from typing import Literal
 
 from authcore.access.context import SiteContext
 from authcore.errors import Refused
 from authcore.site.refusals import CLOCK
-from authcore.site.schedule import CLOCK_SLACK_S, Moment
+from authcore.site.schedule import CLOCK_SLACK_S, Moment, show_time
 from authcore.store import people
 from authcore.store.people import Account
 from authcore.store.site_records import SiteRecords
@@ -44,18 +45,37 @@ def check_mode(account: Account | None, modality: str, mode: Mode) -> None:
         )
 
 
-def issue(context: SiteContext, name: str, modality: str, mode: Mode) -> str:
+def issue(
+    context: SiteContext, name: str, modality: str, mode: Mode, valid_s: int = LIFETIME_S
+) -> str:
     """A new code for this person, which replaces any earlier one."""
-    digits = f"{secrets.randbelow(10**_DIGITS):0{_DIGITS}}"
     with context.store.transaction("exclusive") as tx:
-        account = people.by_name(tx, name)
+        invited, now = {name: people.by_name(tx, name)}, context.clock()
+        return issue_to(context, tx, invited, modality, mode, now, now + valid_s)[name]
+
+
+def issue_to(
+    context: SiteContext,
+    tx: Transaction,
+    invited: Mapping[str, Account | None],
+    modality: str,
+    mode: Mode,
+    begins: float,
+    ends: float,
+) -> dict[str, str]:
+    """The same for many, by name."""
+    if not (moment := context.moment(tx)).trusted:
+        raise Refused(f"No code would work ({CLOCK.reason}).")
+    revoke(tx, invited.keys(), moment.now)
+    made, until = {}, show_time(ends, context.site.door.zone)
+    for name, account in invited.items():
         check_mode(account, modality, mode)
-        if not (moment := context.moment(tx)).trusted:
-            raise Refused(f"No code would work ({CLOCK.reason}).")
-        revoke(tx, name, now := moment.now)
-        _CODES.put(tx, _id(tx, digits), Invitation(name, modality, mode, now + LIFETIME_S, now))
-        context.log(tx, "invite", f"{mode}, {modality}", account=account)
-    return "-".join(re.findall("....", digits))
+        while _CODES.get(tx, _id(tx, digits := f"{secrets.randbelow(10**_DIGITS):0{_DIGITS}}")):
+            pass  # Someone else has it.
+        _CODES.put(tx, _id(tx, digits), Invitation(name, modality, mode, ends, begins))
+        context.log(tx, "invite", f"{mode}, {modality}, until {until}", account=account)
+        made[name] = "-".join(re.findall("....", digits))
+    return made
 
 
 def find(tx: Transaction, typed: str, moment: Moment) -> Invitation | None:
@@ -76,10 +96,10 @@ def spent() -> Refused:
     return Refused("That code has run out, or was used or withdrawn; ask for a new one.")
 
 
-def revoke(tx: Transaction, name: str, now: float) -> None:
-    """Delete this person's code, and every expired one, since each holds a name."""
+def revoke(tx: Transaction, names: Set[str], now: float) -> None:
+    """Delete these people's codes, and every expired one, since each holds a name."""
     for id, invitation in _CODES.all(tx).items():
-        if invitation.name == name or invitation.expires < now:
+        if invitation.name in names or invitation.expires < now:
             _CODES.delete(tx, id)
 
 

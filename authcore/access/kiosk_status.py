@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from dataclasses import dataclass, field
+from importlib.metadata import version
 from typing import Any
 
 from authcore.access.context import SiteContext
@@ -13,17 +14,23 @@ from authcore.store.site_records import SiteRecords
 
 PULSE_S = 60
 """How often a running kiosk reports."""
+SILENT_S = 5 * PULSE_S
 DEVICE_BYTES = 16
 
 
 @dataclass(frozen=True)
 class KioskStatus:
-    """When a kiosk last reported, what was wrong with it then, and its site file's `policy`."""
+    """When a kiosk last reported, what was wrong with it then, and its site file's `policy`.
+
+    It is `missed` once an alert has said that it is silent.
+    """
 
     door: str
     time: float
     problem: str | None
     policy: dict[str, Any] | None = None
+    version: str = "1.0.0"  # That release reported none.
+    missed: bool = False
 
 
 KIOSK_STATUSES = SiteRecords("pulse", KioskStatus)
@@ -36,6 +43,7 @@ class KioskReporter:
 
     context: SiteContext
     _id: bytes = field(default=b"", init=False)
+    _version: str = field(default_factory=lambda: version("authcore-biometrics"), init=False)
 
     def report(self, problem: str | None) -> None:
         """Tell the store that the kiosk is alive."""
@@ -43,7 +51,9 @@ class KioskReporter:
         self._id = self._id or self._begin_run()
         with context.door_store.transaction("write") as tx:
             KIOSK_STATUSES.get(tx, self._id, lock=True)
-            status = KioskStatus(site.door.door, context.clock(), problem, site.own_policy)
+            status = KioskStatus(
+                site.door.door, context.clock(), problem, site.own_policy, self._version
+            )
             KIOSK_STATUSES.put(tx, self._id, status)
 
     def _begin_run(self) -> bytes:

@@ -8,7 +8,7 @@ import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from authcore.access import learned, replays
+from authcore.access import learned, lost_badges, replays
 from authcore.access.claim import Claim, ClaimRecord, Conditions, Counter, normalized
 from authcore.access.context import SiteContext
 from authcore.access.gallery import Gallery, NotEnrolled, PersonReference, ReferenceMatrix
@@ -68,6 +68,7 @@ class Ledger:
 
     def _load_person(self, tx: Transaction, claim: Claim, record: ClaimRecord) -> None:
         modality, spelling = self.recognizer.profile.modality, _spelling(claim, record.conditions)
+        record.lost_by = _lost_by(tx, claim, record.account)
         if account := record.account:
             record.prior = json.loads(NOTES.get(tx, account, modality).get(0, b"{}"))
             try:
@@ -77,7 +78,7 @@ class Ledger:
             else:
                 record.candidates = ReferenceMatrix([account.id], record.learned.reference[None])
         else:
-            record.lacking = refusals.UNKNOWN
+            record.lacking = refusals.LOST_BADGE if record.lost_by else refusals.UNKNOWN
             if claim.discreet:
                 # Two bytes, so that typing made-up names cannot grow the store without bound.
                 record.failures_at = record.retries_at = tx.keys.lookup("decoy", spelling)[:2]
@@ -166,6 +167,11 @@ class LedgerEntry:
         """Write the decision down."""
         self._context.log_decision(self._tx, action, decision, self.account)
 
+    def audit_lost_badge(self) -> None:
+        """Write down that someone tried a badge which this person had lost."""
+        reason = "a lost badge of theirs was tried"
+        self._context.log(self._tx, "badge", reason, outcome="refused", account=self.account)
+
     def audit_failure(self, action: str, error: Exception) -> None:
         """Write down that the attempt broke. Not the message, which could name the person."""
         kind = type(error).__name__
@@ -182,7 +188,8 @@ def save_notes(tx: Transaction, account: Account, modality: str, sample: Sample)
 
 def _conditions(context: SiteContext, tx: Transaction) -> Conditions:
     rules = context.rules(tx)
-    return Conditions(rules, rules.in_force(context.site.own_policy), context.moment(tx), tx.shut)
+    shut = refusals.LOCKDOWN if rules.lockdown.covers(context.site.door.door) else tx.shut
+    return Conditions(rules, rules.in_force(context.site.own_policy), context.moment(tx), shut)
 
 
 def _lockout(
@@ -207,6 +214,15 @@ def _resolve(
     if "badge" in conditions.policy.factors:
         return None, ""  # It is answered like a badge that someone has.
     return people.by_name(tx, name) if name else None, None
+
+
+def _lost_by(tx: Transaction, claim: Claim, account: Account | None) -> Account | None:
+    badge = claim.badge
+    if claim.typed is not None and account is None:
+        badge = normalized(normalize_badge, claim.typed)
+    if badge is None or (account and badge == account.person.badge):
+        return None
+    return lost_badges.owner(tx, badge)
 
 
 def _spelling(claim: Claim, conditions: Conditions) -> str:

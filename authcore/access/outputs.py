@@ -10,17 +10,19 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, get_args
 
 import msgspec
 
 from authcore.access.context import SiteContext
+from authcore.alert import AlertKind
 from authcore.decision import Decision, Outcome
-from authcore.errors import AuthcoreError, Refused, StoreError
+from authcore.errors import AuthcoreError, InputError, Refused, StoreError
 from authcore.options import build
 from authcore.recognition.profile import Step, configure
 from authcore.registry import Registry, blamed_on
 from authcore.site.settings import Site
+from authcore.store import people
 
 _RECHECK_S = 2.0
 _STUCK = "It is still stuck on earlier work; restart the kiosk."
@@ -28,8 +30,12 @@ _STUCK = "It is still stuck on earlier work; restart the kiosk."
 
 @dataclass(frozen=True)
 class _Routing:
-    on: tuple[Outcome, ...] = ("accept",)
+    on: tuple[Literal[Outcome, AlertKind, "alert"], ...] = ("accept",)
     timeout_s: Annotated[float, msgspec.Meta(gt=0, le=60)] = 5.0
+
+    @property
+    def alerts(self) -> set[str]:
+        return {kind for kind in get_args(AlertKind) if kind in self.on or "alert" in self.on}
 
 
 @dataclass
@@ -46,10 +52,36 @@ def configured_outputs(site: Site, registry: Registry) -> list[tuple[Step, _Rout
     for number, table in enumerate(site.outputs, 1):
         where, options = f"{site.path}, output {number}", dict(table)
         routing = {key: options.pop(key) for key in ("on", "timeout_s") if key in options}
-        found.append(
-            (configure(options, registry, where, "output"), build(_Routing, routing, where))
-        )
+        step = configure(options, registry, where, "output")
+        found.append((step, _checked(build(_Routing, routing, where), step, where)))
     return found
+
+
+def _checked(routing: _Routing, step: Step, where: str) -> _Routing:
+    if routing.alerts and not callable(getattr(step.plugin, "send_alert", None)):
+        raise InputError(f"{where}: {step.name} takes no alerts; send them by mqtt or command.")
+    if routing.alerts and "accept" in routing.on:
+        raise InputError(
+            f"{where} acts on an accept, so an alert might open its door; "
+            "give alerts an [[outputs]] table of their own."
+        )
+    return routing
+
+
+def anonymous(text: str, *private: str | None) -> str:
+    """The audit's reasons outlive a person's removal, so they must not name one."""
+    for word in filter(None, private):
+        text = re.sub(rf"(?<!\w){re.escape(word)}(?!\w)", "…", text)
+    return text
+
+
+def audit_unopened(context: SiteContext, decision: Decision, reason: str) -> None:
+    """Write down that an output did not act on `decision`, under the same person."""
+    with context.door_store.transaction("write") as tx:
+        id = people.id_of(tx, decision.person) if decision.person else None
+        account = people.by_id(tx, id, lock=True) if id else None
+        reason = anonymous(reason, decision.person, decision.badge)
+        context.log(tx, "output", reason, outcome="error", account=account)
 
 
 class _Worker:
@@ -142,16 +174,19 @@ class Outputs:
         self._workers = [_Worker(*output) for output in configured_outputs(site, registry)]
         self._watchers: list[threading.Thread] = []
 
-    def send(self, decision: Decision, on_failure: Callable[[str], None]) -> None:
-        """Start acting on an audited decision. Each failure is audited, and reported later."""
-        self._watchers = [watcher for watcher in self._watchers if watcher.is_alive()]
+    def send(self, decision: Decision, on_failure: Callable[[str], None]) -> list[threading.Thread]:
+        """Start acting on an audited decision. Each failure is audited, and reported later.
+
+        Gives threads that end when the outputs have acted, or timed out.
+        """
+        started = []
         for worker in self._workers:
             if decision.outcome in worker.routing.on:
                 arguments = (worker, worker.submit(decision), on_failure)
-                self._watchers.append(
-                    threading.Thread(target=self._watch, args=arguments, daemon=True)
-                )
-                self._watchers[-1].start()
+                started.append(threading.Thread(target=self._watch, args=arguments, daemon=True))
+                started[-1].start()
+        self._watchers = [*filter(threading.Thread.is_alive, self._watchers), *started]
+        return started
 
     @property
     def problem(self) -> str | None:
@@ -176,10 +211,6 @@ class Outputs:
         problem = job.problem if finished else f"No answer in {worker.routing.timeout_s:g} s."
         if problem:
             message = f"The output {worker.step.name} failed. {problem}"
-            # The audit's reasons outlive a person's removal, so they must not name one.
-            anonymous = message
-            for private in filter(None, (job.decision.person, job.decision.badge)):
-                anonymous = re.sub(rf"(?<!\w){re.escape(private)}(?!\w)", "…", anonymous)
             with contextlib.suppress(StoreError):
-                self._context().record("output", anonymous, outcome="error")
+                audit_unopened(self._context(), job.decision, message)
             on_failure(message)

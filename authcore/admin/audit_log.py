@@ -1,4 +1,4 @@
-"""Reading, checking, exporting and pruning the audit log."""
+"""Reading, reporting from, checking, exporting and pruning the audit log."""
 
 from __future__ import annotations
 
@@ -8,13 +8,15 @@ import io
 import itertools
 import json
 from collections.abc import Generator
-from datetime import tzinfo
+from datetime import datetime, tzinfo
 from typing import IO, Any
 
 from authcore.access.context import SiteContext, account_of
-from authcore.errors import StoreError
+from authcore.admin.entry_report import LATEST_FAILURE_S, EntryReport, report_of
+from authcore.errors import InputError, StoreError
 from authcore.site.audit_filter import AuditFilter, ExportFormat, changes_text
-from authcore.site.schedule import parse_time, show_time
+from authcore.site.groups import is_among
+from authcore.site.schedule import parse_day, parse_time, show_time
 from authcore.store import audit, chains
 from authcore.store.audit import AuditEntry
 from authcore.store.chains import ChainReport
@@ -119,9 +121,35 @@ class AuditLog:
 
         return chains.prune(self._store, time, log)
 
+    def report(self, wanted: AuditFilter) -> EntryReport:
+        """Who came through which door. The period ends today, unless it is given an end."""
+        self._context.require("read")
+        since, until = wanted.since or wanted.until or "today", wanted.until or "today"
+        first, last = self._time(since), self._time(until, end_of_day=True)
+        if last < first:
+            raise InputError(f"{since} is after {until}; give the earlier day first.")
+        with contextlib.closing(self._opened(wanted, first, last + LATEST_FAILURE_S)) as entries:
+            return report_of(entries, first, last, self._zone)
+
+    def _time(self, text: str, *, end_of_day: bool = False) -> float:
+        today = datetime.fromtimestamp(self._context.clock(), self._zone).date()
+        return parse_time(parse_day(text, today), self._zone, end_of_day=end_of_day)
+
     def _entries(self, wanted: AuditFilter, newest_first: bool) -> Generator[dict[str, Any]]:
-        since = parse_time(wanted.since, self._zone) if wanted.since else None
-        until = parse_time(wanted.until, self._zone, end_of_day=True) if wanted.until else None
+        since = self._time(wanted.since) if wanted.since else None
+        until = self._time(wanted.until, end_of_day=True) if wanted.until else None
+        with contextlib.closing(self._opened(wanted, since, until, newest_first)) as entries:
+            for entry in entries:
+                if wanted.outcome in ("", entry.event.outcome):
+                    yield entry_to_json(entry, self._zone)
+
+    def _opened(
+        self,
+        wanted: AuditFilter,
+        since: float | None,
+        until: float | None,
+        newest_first: bool = False,
+    ) -> Generator[AuditEntry]:
         with self._store.transaction("read") as tx:
             person = account_of(tx, wanted.person).id if wanted.person else None
             found = audit.entries(
@@ -130,8 +158,8 @@ class AuditLog:
             with contextlib.closing(found):
                 for entry in found:
                     self.damaged += entry.event is audit.DAMAGED
-                    if wanted.outcome in ("", entry.event.outcome):
-                        yield entry_to_json(entry, self._zone)
+                    if not wanted.door or is_among(entry.event.door, [wanted.door]):
+                        yield entry
 
 
 def _csv_line(values: Any) -> bytes:

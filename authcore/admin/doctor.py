@@ -16,7 +16,7 @@ from authcore.access.scoring import uncalibrated
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.backups import LAST_BACKUP
 from authcore.admin.device_findings import check_installation, check_sensor
-from authcore.admin.door_findings import kiosk_findings, policy_findings
+from authcore.admin.door_findings import kiosk_findings, lockdown_findings, policy_findings
 from authcore.admin.findings import Finding, age, guarded, named
 from authcore.admin.people import PeopleAdmin, PersonStatus
 from authcore.admin.store_findings import own_copy_findings, store_findings
@@ -145,6 +145,7 @@ class Doctor:
             yield Finding("clock", "problem", detail)
         first = min((status.person.created for status in everyone), default=now)
         yield _backup(backed_up, first, now)
+        yield from lockdown_findings(rules)
         yield from kiosk_findings(statuses, now)
         yield from store_findings(context)
         report = AuditLog(context).verify()

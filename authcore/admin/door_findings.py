@@ -6,14 +6,14 @@ import collections
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from authcore.access.kiosk_status import DEVICE_BYTES, PULSE_S, KioskStatus
+from authcore.access.kiosk_status import DEVICE_BYTES, SILENT_S, KioskStatus
 from authcore.admin.findings import Finding, age
 from authcore.admin.policy import SETTINGS
+from authcore.site.groups import Lockdown
 from authcore.site.policy import PolicySettings, SiteRules, shown
 from authcore.site.schedule import CLOCK_SLACK_S
 from authcore.site.settings import Site
 
-SILENT_S = 5 * PULSE_S
 # A door's own file is the place for these, since they depend on where it stands.
 _OWN = ("doors_open_for", "identify_misses_per_5_min")
 
@@ -37,6 +37,12 @@ def kiosk_findings(statuses: Mapping[bytes, KioskStatus], now: float) -> Iterato
             "delete the file chain-*.head and restart the kiosk"
         )
         yield Finding("kiosk", "problem", detail)
+
+
+def lockdown_findings(rules: SiteRules) -> Iterator[Finding]:
+    """A lockdown, so that none is forgotten."""
+    if rules.lockdown != Lockdown():
+        yield Finding("doors", "note", f"locked down: {rules.lockdown}; `doors lift` ends that")
 
 
 def policy_findings(

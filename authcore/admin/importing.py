@@ -1,93 +1,252 @@
-"""Adding people from a spreadsheet, all or nothing."""
+"""Keeping the store in step with a staff list: all of it is applied, or nothing."""
 
 from __future__ import annotations
 
-import re
+import dataclasses
+import os
+from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from authcore.access import codes
 from authcore.access.context import SiteContext
-from authcore.admin.people import parse_details
-from authcore.errors import InputError
-from authcore.site.person import Person, normalize_name
+from authcore.admin.doors import unknown_doors
+from authcore.admin.findings import named
+from authcore.admin.import_plan import ImportPlan
+from authcore.admin.person_changes import log_change
+from authcore.admin.staff_list import COLUMNS, StaffList, read_staff_list, staff_list_csv
+from authcore.errors import InputError, Refused
+from authcore.site.details import detail_text, parse_detail
+from authcore.site.groups import NO_LIMIT
+from authcore.site.person import Person
+from authcore.site.widening import widened
 from authcore.store import people
-from authcore.text import counted, read_rows
+from authcore.store.people import Account
+from authcore.store.store import Transaction
+from authcore.text import counted
 
-_COLUMNS = {
-    "badge": "badge",
-    "badges": "badge",
-    "hours": "hours",
-    "doors": "doors",
-    "door": "doors",
-    "expires": "expires",
-    "expiry": "expires",
-}
-_SUMS = ("total", "totals", "subtotal", "grand total")
+_FEW_LEAVERS = 5
+_MOST_PROBLEMS = 1000
+_MOST_DOORS = 20
 
 
-def import_people(context: SiteContext, path: Path) -> tuple[int, list[str]]:
-    """How many people were added, to await enrolment, and which columns were ignored."""
-    problems: list[tuple[int, str]] = []
-    rows = read_rows(path, ["name"], on_bad_row=lambda *problem: problems.append(problem))
-    if not (rows or problems):
-        raise InputError(f"{path} has a header but no people; add a row for each.")
-    ignored = [
-        column
-        for _, row in rows[:1]
-        for column in row
-        if column != "name" and not _field_of(column)
-    ]
-    with context.store.transaction("exclusive") as tx:
-        existing = [account.person for account in people.everyone(tx)]
-        names = dict.fromkeys((person.name for person in existing), "in the store")
-        badges = {person.badge: f"{person.name}'s" for person in existing if person.badge}
-        persons = []
-        for line, row in rows:
-            person, found = _parse(row, context)
-            if person.name in names:
-                found.append(f"{person.name} is already {names[person.name]}.")
-            if person.badge in badges:
-                found.append(f"The badge {person.badge} is already {badges[person.badge]}.")
-            if person.name:
-                names.setdefault(person.name, f"on line {line}")
-            if person.badge:
-                badges.setdefault(person.badge, f"on line {line}")
-            persons.append(person)
-            problems += [(line, problem) for problem in found]
-        if problems:
-            heading = f"Nobody was imported; correct these rows of {path}:"
-            listed = (f"line {line}: {problem}" for line, problem in sorted(problems))
-            raise InputError("\n  ".join([heading, *listed]))
-        people.add(tx, persons)
-        context.log(tx, "import", counted(len(persons), "person", "people"))
-    return len(persons), ignored
+@dataclass(frozen=True)
+class PersonChange:
+    """Each field's old and new text, and those of them that allow more than before."""
+
+    name: str
+    fields: dict[str, tuple[str, str]]
+    wider: list[str]
+
+    def __str__(self) -> str:
+        return "; ".join(
+            f"{field.replace('_id', ' ID')} {old or '-'} → {new or '-'}"
+            + " (wider access)" * (field in self.wider)
+            for field, (old, new) in self.fields.items()
+        )
 
 
-def _field_of(column: str) -> str | None:
-    """The field that a heading such as "Badge no." or "Weekly hours" stands for."""
-    fields = {field for word, field in _COLUMNS.items() if word in re.split(r"[\W_]+", column)}
-    return fields.pop() if len(fields) == 1 else None
+@dataclass(frozen=True)
+class ImportReport:
+    """What was done or, in a `dry_run`, would be. `disabled` names those who left the list."""
+
+    dry_run: bool
+    added: list[str]
+    changed: list[PersonChange]
+    disabled: list[str]
+    unchanged: int
+    ignored_columns: list[str]
+    warnings: list[str]
+
+    def lines(self) -> list[str]:
+        """One for each person, with what most needs checking first."""
+        changed = sorted(self.changed, key=lambda change: not change.wider)
+        return [
+            *(f"change   {change.name}: {change}" for change in changed),
+            *(f"disable  {name}" for name in self.disabled),
+            *(f"add      {name}" for name in self.added),
+        ]
+
+    def summary(self) -> str:
+        """The counts, as a sentence."""
+        added, changed, disabled = len(self.added), len(self.changed), len(self.disabled)
+        form = (
+            "Would add {}, change {} and disable {}"
+            if self.dry_run
+            else "Added {}, changed {} and disabled {}"
+        )
+        counts = form.format(counted(added, "person", "people"), f"{changed:,}", f"{disabled:,}")
+        return f"{counts}; {self.unchanged:,} unchanged."
+
+    def to_json(self) -> dict[str, Any]:
+        """The fields of `people import --json`."""
+        changed = [
+            {
+                "name": change.name,
+                "changes": [
+                    {"field": f, "from": old or None, "to": new or None, "wider": f in change.wider}
+                    for f, (old, new) in change.fields.items()
+                ],
+            }
+            for change in self.changed
+        ]
+        return {"people": len(self.added), **vars(self), "changed": changed}
 
 
-def _parse(row: dict[str, str], context: SiteContext) -> tuple[Person, list[str]]:
-    name, problems = "", []
-    details: dict[str, Any] = {}
-    try:
-        name = normalize_name(" ".join(row["name"].split()))
-    except InputError as error:
-        problems.append(str(error))
-    if name.casefold().rstrip(":") in _SUMS or (name and not re.search(r"\w", name)):
-        problems.append(f"{name} is not a person; delete that row.")
-    if "\N{REPLACEMENT CHARACTER}" in name:
-        problems.append(f"{name} has lost a letter; save the file as UTF-8, or type it again.")
-    for column, text in row.items():
-        field = _field_of(column)
-        if field is None:
-            continue
-        if field in details:
-            problems.append(f"Two columns give the {field}; rename or delete {column}.")
-        try:
-            details |= parse_details({field: text}, context.site.door.zone)
-        except InputError as error:
-            problems.append(str(error))
-    return Person(name, context.clock(), **details), problems
+class StaffAdmin:
+    """Importing and exporting the list of people."""
+
+    def __init__(self, context: SiteContext) -> None:
+        self._context, self._zone = context, context.site.door.zone
+
+    def export(self) -> bytes:
+        """Everyone as CSV, which `import_file` reads back unchanged. It has no PIN or template."""
+        self._context.require("read", "people")
+        with self._context.store.transaction("read") as tx:
+            persons = [account.person for account in people.everyone(tx)]
+        return staff_list_csv(sorted(persons, key=lambda p: p.name.casefold()), self._zone)
+
+    def import_file(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        update: bool = False,
+        dry_run: bool = False,
+        disable_missing: bool = False,
+        groups: str = "",
+        force: bool = False,
+    ) -> ImportReport:
+        """Add a list's people, who are put in `groups` unless their row names some.
+
+        With `update`, it changes those who are known. With `disable_missing` too, it disables
+        whoever has an employee ID and is not listed; it takes `force` if that is most of them.
+        """
+        context = self._context
+        context.require("people")
+        if disable_missing and not update:
+            raise InputError("--disable-missing is part of an update; pass --update with it.")
+        with context.store.transaction("read") as tx:
+            has_groups = bool(context.rules(tx).groups)
+        today = datetime.fromtimestamp(context.clock(), self._zone).date()
+        staff = read_staff_list(Path(path), today, has_groups=has_groups)
+        with context.store.transaction("read" if dry_run else "exclusive") as tx:
+            rules, default = context.rules(tx), parse_detail("groups", groups, None)
+            plan = ImportPlan(rules, list(people.everyone(tx)), self._zone, context.clock())
+            plan.make(staff, update=update, groups=default and rules.spelt(default))
+            if plan.problems:
+                raise InputError(_problems(Path(path), plan.problems))
+            new = [row.person for row in plan.rows if row.account is None]
+            known = [(row.account, row.person) for row in plan.rows if row.account]
+            changed = [(account, after) for account, after in known if account.person != after]
+            gone = _leavers(plan, force or dry_run) if disable_missing else []
+            _require_format(tx, [*new, *(after for _, after in changed)], plan.now)
+            changes = [self._change(account.person, after, plan.now) for account, after in changed]
+            report = ImportReport(
+                dry_run,
+                [person.name for person in new],
+                changes,
+                [account.person.name for account in gone],
+                len(known) - len(changed),
+                staff.ignored,
+                self._warnings(tx, staff, plan, changes),
+            )
+            if not dry_run:
+                leaving = [(a, dataclasses.replace(a.person, disabled=True)) for a in gone]
+                self._apply(tx, new, [*changed, *leaving], report)
+        return report
+
+    def _change(self, before: Person, after: Person, now: float) -> PersonChange:
+        fields = {
+            field: (detail_text(before, field, self._zone), detail_text(after, field, self._zone))
+            for field in _differences(before, after)
+        }
+        return PersonChange(after.name, fields, widened(before, after, now))
+
+    def _apply(
+        self,
+        tx: Transaction,
+        new: list[Person],
+        changed: list[tuple[Account, Person]],
+        report: ImportReport,
+    ) -> None:
+        context, earlier = self._context, [account.person for account, _ in changed]
+        renamed = [
+            (a.person.name, after.name) for a, after in changed if a.person.name != after.name
+        ]
+        codes.revoke(tx, {name for both in renamed for name in both}, context.clock())
+        # Two people may swap names or badges, so each is let go before any is taken.
+        for account, after in changed:
+            if account.person.name != after.name or account.person.badge not in (None, after.badge):
+                parked = dataclasses.replace(after, name=f"\0{account.id.hex()}", badge=None)
+                people.save_details(tx, account, parked)
+        for (account, after), before in zip(changed, earlier, strict=True):
+            people.save_details(tx, account, after)
+            log_change(context, tx, account, before, _differences(before, after), "set")
+        people.add(tx, new)
+        parts = [counted(len(new), "person", "people")]
+        parts += [f"{len(report.changed):,} changed"] if report.changed else []
+        parts += [f"{len(report.disabled):,} disabled"] if report.disabled else []
+        context.log(tx, "import", ", ".join(parts))
+
+    def _warnings(
+        self, tx: Transaction, staff: StaffList, plan: ImportPlan, changes: list[PersonChange]
+    ) -> list[str]:
+        doors = dict.fromkeys(door for row in plan.rows for door in row.person.doors)
+        warnings = [*staff.warnings, *unknown_doors(self._context, tx, doors)[:_MOST_DOORS]]
+        if wider := [f"{c.name} ({', '.join(c.wider)})" for c in changes if c.wider]:
+            warnings.append(f"This widens the access of {named(wider)}.")
+        warnings += [
+            f"An empty cell lifts no limit, so {field} stays as it is for {named(names)}; "
+            f"write {NO_LIMIT} to lift it."
+            for field, names in plan.kept.items()
+        ]
+        if plan.lost:
+            warnings.append(f"The badge that {named(plan.lost)} lost is listed, and was left out.")
+        new = [row.person for row in plan.rows if row.account is None]
+        free = [p.name for p in new if not (p.disabled or _is_limited(p))]
+        if free and (plan.rules.groups or any(_is_limited(a.person) for a in plan.accounts)):
+            warnings.append(f"{named(free)} will have access to every door at any time.")
+        off = [
+            r.person.name for r in plan.rows if r.person.disabled and not r.texts.get("disabled")
+        ]
+        if off:
+            warnings.append(f"Listed, but still disabled: {named(off)}; see `people set --enable`.")
+        return warnings
+
+
+def _is_limited(person: Person) -> bool:
+    return person.groups is not None or bool(person.doors or person.hours)
+
+
+def _differences(before: Person, after: Person) -> list[str]:
+    return [field for field in COLUMNS if getattr(before, field) != getattr(after, field)]
+
+
+def _require_format(tx: Transaction, persons: list[Person], now: float) -> None:
+    if any(person.groups is not None for person in persons):
+        tx.require_format(2, "Making a group")
+    if any(person.starts is not None and person.starts > now for person in persons):
+        tx.require_format(2, "Setting a start date")
+
+
+def _leavers(plan: ImportPlan, force: bool) -> list[Account]:
+    """Visitors and others who were added by hand have no employee ID, and are left alone."""
+    if not any(row.person.employee_id for row in plan.rows):
+        raise InputError("--disable-missing goes by employee ID; add that column to the list.")
+    listed = {row.account.id for row in plan.rows if row.account}
+    staff = [a for a in plan.accounts if a.person.employee_id and not a.person.disabled]
+    gone = sorted((a for a in staff if a.id not in listed), key=lambda a: a.person.name)
+    if len(gone) > max(_FEW_LEAVERS, len(staff) / 2) and not force:
+        raise Refused(
+            f"That would disable {len(gone):,} of {len(staff):,} people, so nothing was changed; "
+            "check that the list is whole, or pass --force."
+        )
+    return gone
+
+
+def _problems(path: Path, problems: list[tuple[int, str]]) -> str:
+    listed = [f"line {line}: {problem}" for line, problem in sorted(problems)[:_MOST_PROBLEMS]]
+    if more := len(problems) - len(listed):
+        listed.append(f"and {more:,} more")
+    return "\n  ".join([f"Nobody was imported; correct these rows of {path}:", *listed])

@@ -3,27 +3,24 @@
 from __future__ import annotations
 
 import dataclasses
-import json
-import os
-import re
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import tzinfo
-from pathlib import Path
 from typing import Any
 
-from authcore.access import codes, learned, logins
+from authcore.access import codes, learned, logins, lost_badges
 from authcore.access.context import SiteContext, account_of, unknown
 from authcore.access.ledger import LOCKOUTS
 from authcore.admin.audit_log import entry_to_json
+from authcore.admin.person_changes import add_person, checked, save_person
+from authcore.admin.person_data import stored_data
 from authcore.errors import InputError, Refused
+from authcore.site.details import parse_detail, parse_details
 from authcore.site.entry import is_exempt
 from authcore.site.lockout import FAILURES_TO_DISABLE, LockoutState
-from authcore.site.person import Person, PinHash, normalize_badge, normalize_name, normalize_note
-from authcore.site.schedule import Moment, WeeklyHours, parse_time, show_time
+from authcore.site.person import Person, normalize_badge, normalize_name
+from authcore.site.schedule import Moment, show_time
 from authcore.store import audit, people
 from authcore.store.people import Account
-from authcore.store.records import LEARNED, NOTES, REFERENCES, SKETCHES, TEMPLATES, Template
 from authcore.store.store import Transaction
 from authcore.text import counted
 
@@ -49,8 +46,12 @@ class PersonStatus:
             return "disabled"
         if person.expires is not None and self.now > person.expires:
             return "expired"
+        if person.groups == ():
+            return "no group"
         if self.lock_left_s:
             return "locked"
+        if person.templates and person.starts is not None and self.now < person.starts:
+            return "not started"
         if is_exempt(person, Moment(self.now)):
             return "exempt"
         return "active" if person.templates else "awaiting enrolment"
@@ -69,41 +70,19 @@ class PersonStatus:
             "templates": person.templates,
             "created": shown(person.created),
             "consent": consent and {"time": shown(consent.time), "note": consent.note},
+            "employee_id": person.employee_id,
             "badge": person.badge,
+            "lost_badges": list(person.lost_badges),
             "has_pin": person.pin is not None,
+            "groups": None if person.groups is None else list(person.groups),
             "doors": list(person.doors),
             "hours": person.hours or None,
+            "starts": shown(person.starts),
             "expires": shown(person.expires),
             "exempt_until": shown(person.exempt_until),
             "failures": lockout.failures,
             "locked_until": shown(self.now + self.lock_left_s if self.lock_left_s else None),
         }
-
-
-def parse_details(texts: Mapping[str, str], zone: tzinfo | None) -> dict[str, Any]:
-    """Fields of a `Person`, from what an operator typed. Empty text clears a field."""
-    details: dict[str, Any] = {}
-    for name, typed in texts.items():
-        text = " ".join(typed.split())
-        if name == "name":
-            details[name] = normalize_name(typed)
-        elif name == "badge":
-            details[name] = normalize_badge(text) if text else None
-        elif name == "pin":
-            details[name] = PinHash.of(text) if text else None
-        elif name in ("expires", "exempt_until"):
-            details[name] = parse_time(text, zone, end_of_day=True) if text else None
-        elif name == "doors":
-            doors = re.split("[,;]", normalize_note(text, "The list of doors"))
-            details[name] = tuple(door.strip() for door in doors if door.strip())
-            if text and not details[name]:  # No door at all would mean every door.
-                raise InputError(f"{text!r} names no door; name some, or leave it empty for all.")
-        elif name == "hours":
-            WeeklyHours.parse(text)
-            details[name] = text
-        else:
-            raise KeyError(name)
-    return details
 
 
 class PeopleAdmin:
@@ -142,11 +121,25 @@ class PeopleAdmin:
         with self._store.transaction("read") as tx:
             return self._described(tx, account_of(tx, name), with_features=False)
 
-    def set(self, name: str, /, *, disabled: bool | None = None, **texts: str) -> PersonStatus:
-        """Change `name`, `badge`, `pin`, `expires`, `doors`, `hours` or `exempt_until`, as text."""
+    def add(self, name: str, /, **texts: str) -> PersonStatus:
+        """Add someone, to await enrolment, with any of the details that `set` takes."""
         self._context.require("people")
-        if "exempt_until" in texts:  # It sets the heartbeat aside.
+        if "exempt_until" in texts:
             self._context.require("rules")
+        details = parse_details({**texts, "name": name}, self.zone)
+        with self._store.transaction("exclusive") as tx:
+            return self._listing(add_person(self._context, tx, details))
+
+    def set(self, name: str, /, *, disabled: bool | None = None, **texts: str) -> PersonStatus:
+        """Change details, which are given as text.
+
+        They are `name`, `employee_id`, `badge`, `pin`, `groups`, `doors`, `hours`, `starts`,
+        `expires` and `exempt_until`.
+        """
+        context = self._context
+        context.require("people")
+        if "exempt_until" in texts:  # It sets the heartbeat aside.
+            context.require("rules")
         details = parse_details(texts, self.zone)
         if disabled is not None:
             details["disabled"] = disabled
@@ -155,52 +148,43 @@ class PeopleAdmin:
         with self._store.transaction("exclusive") as tx:
             account = account_of(tx, name)
             person = dataclasses.replace(account.person, **details)
-            holder = people.by_badge(tx, person.badge) if person.badge else None
-            if holder and holder.id != account.id:
-                raise Refused(f"That badge is {holder.person.name}'s; take it from them first.")
-            if person.name != account.person.name:
-                if people.id_of(tx, person.name):
-                    raise Refused(f"Someone is called {person.name} already; choose another name.")
-                for either in (account.person.name, person.name):
-                    codes.revoke(tx, either, self._context.clock())
-            if details.get("exempt_until") is not None:
-                self._check_exemption(person)
-            changes = [self._change(*change) for change in details.items()]
-            if (person.badge, person.pin) != (account.person.badge, account.person.pin):
-                # Whoever had the old ones may have got in on a second chance.
-                count = learned.discard(tx, account, only_provisional=True)
-                changes += [f"{counted(count, 'learned day')} discarded"] if count else []
-            before, after = (self._values(each, details) for each in (account.person, person))
-            people.save_details(tx, account, person)
+            person = checked(context, tx, person, details, account.id)
             action = "exempt" if "exempt_until" in details else "set"
-            values = {field: (before[field], after[field]) for field in details}
-            self._context.log(tx, action, ", ".join(changes), account=account, changes=values)
+            save_person(context, tx, account, person, details, action)
         return self._listing(account)
 
-    def _values(self, person: Person, fields: Iterable[str]) -> dict[str, object]:
-        def shown(value: object) -> object:
-            if isinstance(value, PinHash):
-                return "a PIN"
-            return show_time(value, self.zone) if isinstance(value, float) else value
+    def lose_badge(self, name: str, *, new: str = "") -> PersonStatus:
+        """Take a person's badge from them, and report whoever tries it. `new` is their next one."""
+        context = self._context
+        context.require("people")
+        with self._store.transaction("exclusive") as tx:
+            person = (account := account_of(tx, name)).person
+            if person.badge is None:
+                raise Refused(f"{person.name} has no badge to lose.")
+            if (badge := parse_detail("badge", new, None)) == person.badge:
+                raise InputError("That is the lost badge's own number; give the new badge's.")
+            lost_badges.add(tx, person.badge, account)
+            lost = (*person.lost_badges, person.badge)
+            person = dataclasses.replace(person, badge=badge, lost_badges=lost)
+            person = checked(context, tx, person, ["badge"], account.id)
+            save_person(context, tx, account, person, ["badge", "lost_badges"])
+        return self._listing(account)
 
-        return {field: shown(getattr(person, field)) for field in fields}
-
-    def _change(self, field: str, value: Any) -> str:
-        """For the audit, where it outlives the person: so of all values, only dates are shown."""
-        if field == "disabled":
-            return "disabled" if value else "enabled"
-        if isinstance(value, float):
-            return f"{field} {show_time(value, self.zone)}"
-        return f"{field} {'set' if value else 'cleared'}"
-
-    def _check_exemption(self, person: Person) -> None:
-        if not (person.badge and person.pin):
-            raise Refused(
-                f"{person.name} needs both a badge and a PIN to be exempt; "
-                "give them with `authcore people set`."
-            )
-        if not is_exempt(person, Moment(self._context.clock())):
-            raise InputError("That date has passed; give the last day of the exemption.")
+    def find_badge(self, badge: str) -> PersonStatus:
+        """Stop reporting a lost badge. Its owner gets it back, unless they have another."""
+        context, badge = self._context, normalize_badge(badge)
+        context.require("people")
+        with self._store.transaction("exclusive") as tx:
+            if (account := lost_badges.owner(tx, badge)) is None:
+                raise Refused(f"Nobody has lost the badge {badge}; `people show` lists a person's.")
+            lost_badges.forget(tx, badge)
+            person = account.person
+            lost = tuple(other for other in person.lost_badges if other != badge)
+            # A device of release 1.0 may have given the number to someone else.
+            back = person.badge or (None if people.by_badge(tx, badge) else badge)
+            person = dataclasses.replace(person, badge=back, lost_badges=lost)
+            save_person(context, tx, account, person, ["badge", "lost_badges"])
+        return self._listing(account)
 
     def unlock(self, name: str) -> PersonStatus:
         """Clear a person's failures, at doors and at log-in, and so any lock that they caused."""
@@ -233,13 +217,6 @@ class PeopleAdmin:
             self._context.log(tx, "learn", f"{counted(count, 'day')} confirmed", account=account)
         return count
 
-    def import_file(self, path: str | os.PathLike[str]) -> tuple[int, list[str]]:
-        """Add a spreadsheet's people, all or none. Gives their number, and the ignored columns."""
-        self._context.require("people")
-        from authcore.admin.importing import import_people
-
-        return import_people(self._context, Path(path))
-
     def remove(self, name: str) -> None:
         """Delete a person and destroy their key. Their audit entries stay, without a name."""
         self._context.require("people")
@@ -247,7 +224,8 @@ class PeopleAdmin:
         with self._store.transaction("exclusive") as tx:
             if (id := people.id_of(tx, name)) is None:
                 raise unknown(name)
-            codes.revoke(tx, name, self._context.clock())
+            codes.revoke(tx, {name}, self._context.clock())
+            lost_badges.forget_all_of(tx, id)
             logins.forget(tx, id)
             LOCKOUTS.delete(tx, logins.counter_of(id))
             people.destroy(tx, id)
@@ -271,37 +249,5 @@ class PeopleAdmin:
         return PersonStatus(account.person, account.lockout, self._context.clock())
 
     def _described(self, tx: Transaction, account: Account, with_features: bool) -> dict[str, Any]:
-        def described(templates: dict[int, Template]) -> list[dict[str, Any]]:
-            return [_template_json(each, self.zone, with_features) for each in templates.values()]
-
-        modalities = {}
-        for modality in account.person.templates:
-            modalities[modality] = {
-                "templates": described(TEMPLATES.get(tx, account, modality)),
-                "learned": described(LEARNED.get(tx, account, modality)),
-                "notes": json.loads(NOTES.get(tx, account, modality).get(0, b"{}")),
-            }
-            if with_features:
-                references = REFERENCES.get(tx, account, modality).values()
-                sketches = SKETCHES.get(tx, account, modality).values()
-                modalities[modality]["references"] = [r.embedding.tolist() for r in references]
-                modalities[modality]["replay_sketches"] = [sketch.hex() for sketch in sketches]
-        misses = [
-            {**vars(miss), "time": show_time(miss.time, self.zone)}
-            for miss in account.lockout.misses
-        ]
-        shown = self._listing(account).to_json(self.zone)
-        return {**shown, "modalities": modalities, "misses": misses}
-
-
-def _template_json(template: Template, zone: tzinfo | None, with_features: bool) -> dict[str, Any]:
-    made = {
-        "created": show_time(template.created, zone),
-        "model": template.model,
-        "heart_rate_bpm": template.heart_rate_bpm,
-        "quality": template.quality,
-        "second_chance": template.by_pin,
-    }
-    if not with_features:
-        return made
-    return {**made, "features": {name: a.tolist() for name, a in template.features.items()}}
+        stored = stored_data(tx, account, self.zone, with_features)
+        return {**self._listing(account).to_json(self.zone), **stored}

@@ -11,28 +11,31 @@ import click
 
 from authcore.cli.context import PATH, F, json_option, open_engine, refuse_to_overwrite
 from authcore.cli.display import report, say, table, warn
-from authcore.errors import StoreError
+from authcore.cli.staff import csv_option, write_csv
+from authcore.errors import InputError, StoreError
 from authcore.files import writing_for_user
-from authcore.site.audit_filter import OUTCOMES, AuditFilter, ExportFormat, changes_text, format_of
-from authcore.text import counted
+from authcore.site.audit_filter import OUTCOMES, AuditFilter, ExportFormat, format_of, summary
+from authcore.text import counted, csv_bytes
 
 if TYPE_CHECKING:
     from authcore.admin.audit_log import AuditLog
 
 _SHOWN = 50
+_BY_PERSON = ("day", "person", "first", "last", "entries", "doors")
 
 
 @click.group()
 def audit() -> None:
-    """Read, check, export and prune the audit log."""
+    """See who came in, and read, check, export and prune the audit log."""
 
 
 def _filter_options(command: F) -> F:
     person = click.option("--person", help="Only this person's entries.")
+    door = click.option("--door", metavar="NAME", help="Only this door's entries.")
     outcome = click.option("--outcome", type=click.Choice(OUTCOMES), help="Only this outcome.")
     since = click.option("--since", metavar="DATE", help="From this day on, as YYYY-MM-DD.")
     until = click.option("--until", metavar="DATE", help="Up to and including this day.")
-    return person(outcome(since(until(command))))
+    return person(door(outcome(since(until(command)))))
 
 
 def _filter(given: dict[str, str | None]) -> AuditFilter:
@@ -76,8 +79,44 @@ def _row(entry: dict[str, Any]) -> tuple[object, ...]:
         entry["action"],
         entry["outcome"],
         person,
-        changes_text(entry) if entry["action"] == "set" and entry["changes"] else entry["reason"],
+        summary(entry),
     )
+
+
+@audit.command("report")
+@click.option("--day", metavar="DATE", help="YYYY-MM-DD, yesterday, or a weekday. Default: today.")
+@click.option("--since", metavar="DATE", help="Instead of --day: from this day on.")
+@click.option("--until", metavar="DATE", help="Up to and including this day.")
+@click.option("--door", metavar="NAME", help="Only this door.")
+@click.option("--person", help="Only this person.")
+@click.option("--each", is_flag=True, help="List each entry, and not each person's first and last.")
+@csv_option("Write the table as CSV, to FILE or standard output.")
+@json_option
+def report_(
+    day: str | None, each: bool, csv_file: Path | None, as_json: bool, **given: str | None
+) -> None:
+    """Show who came through which door. Trials at the desk do not count."""
+    if day and (given["since"] or given["until"]):
+        raise InputError("--day is one day, and --since and --until are several; pass either.")
+    engine = open_engine()
+    log = engine.audit
+    found = log.report(_filter({**given, **({"since": day, "until": day} if day else {})}))
+    header = ("day", "time", "door", "person", "how") if each else _BY_PERSON
+    rows: list[tuple[object, ...]] = (
+        [(e.time[:10], e.time[11:19], e.door, e.who, e.code) for e in found.entries]
+        if each
+        else [
+            (p.day, p.person, p.first[11:19], p.last[11:19], p.entries, ", ".join(p.doors))
+            for p in found.people
+        ]
+    )
+    if csv_file:
+        write_csv(csv_file, lambda: csv_bytes([header, *rows]), as_json)
+    else:
+        nobody = f"Nobody came in {found.period}."
+        report(as_json, dataclasses.asdict(found), table(header, rows) if rows else nobody)
+    warn(*engine.doors.doubts(filter(None, [given["door"]])) if not rows else (), *found.caveats())
+    _fail_if_damaged(log)
 
 
 @audit.command()

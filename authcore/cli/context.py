@@ -86,6 +86,21 @@ def _reading_options(command: F) -> F:
     return rate(channel(command))
 
 
+def listing_group(described: Callable[[], None]) -> click.Group:
+    """A group of commands that, called by its name alone, runs its `list`."""
+
+    @click.group(described.__name__, help=described.__doc__, invoke_without_command=True)
+    @json_option
+    @click.pass_context
+    def group(context: click.Context, as_json: bool) -> None:
+        if context.invoked_subcommand is None:
+            context.invoke(group.commands["list"], as_json=as_json)
+        elif as_json:
+            raise click.UsageError("--json goes after the last word of the command.")
+
+    return group
+
+
 def current_site() -> Site:
     """The site that `--home` or the environment names."""
     return Site.load(click.get_current_context().find_root().params["home"])

@@ -13,6 +13,7 @@ from authcore.cli.inputs import Inputs, refuse_file_as_name
 from authcore.errors import InputError, Refused, Retry
 from authcore.site.consent import BY_OPERATOR
 from authcore.site.person import normalize_name
+from authcore.site.schedule import parse_duration, show_duration
 from authcore.text import counted
 
 
@@ -23,6 +24,9 @@ from authcore.text import counted
 @click.option("--replace", is_flag=True, help="Drop earlier templates.")
 @click.option("--override", is_flag=True, help="With --add: even if unlike their earlier days.")
 @click.option("--at-kiosk", is_flag=True, help="Print a code with which they enrol at the kiosk.")
+@click.option(
+    "--valid", metavar="TIME", help="With --at-kiosk: for how long, such as 2d. Default: 15m."
+)
 @click.option("--consent", default=BY_OPERATOR, metavar="NOTE", help="How they consented.")
 @sensor_option
 @signal_options
@@ -35,6 +39,7 @@ def enroll(
     replace: bool,
     override: bool,
     at_kiosk: bool,
+    valid: str | None,
     consent: str,
     sensor: str | None,
     profile: str | None,
@@ -53,10 +58,14 @@ def enroll(
         raise InputError("--at-kiosk uses the kiosk's own sensor; pass no file and no --sensor.")
     if at_kiosk and override:
         raise InputError("--override is for someone whom you see; it does not go with --at-kiosk.")
+    if valid and not at_kiosk:
+        raise InputError("--valid is how long a code works; pass --at-kiosk with it.")
     inputs = Inputs.open(profile, rate, channel, sensor)
     try:
         if at_kiosk:
-            _show_code(name, *inputs.engine.invite(name, add=add, replace=replace), as_json)
+            valid_s = parse_duration(valid or "15m")
+            code, _ = inputs.engine.invite(name, add=add, replace=replace, valid_s=valid_s)
+            _show_code(name, code, valid_s, as_json)
             return 0
         signals, source = inputs.take(files, seconds or inputs.engine.profile.enrolment.seconds)
         done = inputs.engine.enroll(
@@ -98,5 +107,5 @@ def _show_code(name: str, code: str, valid_s: int, as_json: bool) -> None:
             "valid_s": valid_s,
         },
         f"Enrolment code for {name}: {code}\n"
-        f"They type it at the kiosk. It works once, within {valid_s // 60} minutes.",
+        f"They type it at the kiosk. It works once, within {show_duration(valid_s)}.",
     )

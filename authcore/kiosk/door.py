@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import contextlib
+import threading
 from typing import Protocol
 
-from authcore.engine import Attempt, Claim, Engine
+from authcore.decision import Decision
+from authcore.engine import Attempt, Claim, Engine, Outputs
 from authcore.errors import Refused, Retry
 from authcore.kiosk.verdicts import LEFT, SPENT, Verdict, poor_signal, refusal
 from authcore.recognition.looks import Source
@@ -49,6 +51,7 @@ class Door:
         self.site, self.profile, self.policy = engine.site, engine.profile, policy
         self._place: Place = "live-kiosk" if sensor.live else "kiosk"
         self._reporter = engine.kiosk_reporter()
+        self._connecting = threading.Lock()
         self._outputs = engine.outputs() if self.opens else None
         self._running = contextlib.ExitStack()
         self._running.enter_context(engine.store.syncing())
@@ -109,11 +112,10 @@ class Door:
             decision, left = attempt.finish(), not visitor.still_there()
             if decision.accepted and left:
                 # A slow store can hold an accept back until someone else stands at the door.
-                self.engine.withhold("Not started, since the person had left.")
+                self.engine.withhold(decision, "Not started, since the person had left.")
                 return LEFT
             if attempt.reaches_outputs:
-                self._outputs = self._outputs or self.engine.outputs()
-                self._outputs.send(decision, visitor.output_failed)
+                self._connected().send(decision, visitor.output_failed)
         if decision.accepted:
             step = "Please go in." if decision.opened else "This is a trial, so no door opens."
             return Verdict("granted", "Access granted", step, decision.person)
@@ -121,6 +123,13 @@ class Door:
             return LEFT if left else poor_signal(retry.reason, retry.advice)
         verdict = refusal(decision, typed)
         return LEFT if left and verdict.kind in ("denied", "retry") else verdict
+
+    def release(self, decision: Decision) -> str | None:
+        """Hand an audited release to the outputs, and say what went wrong, if anything did."""
+        failures: list[str] = []
+        for watcher in self._connected().send(decision, failures.append):
+            watcher.join()
+        return " ".join(failures) or None
 
     def enroll(self, code: str, visitor: Visitor) -> Verdict:
         """Enrol an invited person who has consented. Only success uses the code up."""
@@ -134,6 +143,11 @@ class Door:
             return SPENT
         advice = "From now on, enter your badge or ID here."
         return Verdict("enrolled", "You are enrolled", advice, enrolment.person)
+
+    def _connected(self) -> Outputs:
+        with self._connecting:  # The policy may have turned a trial into a door.
+            self._outputs = self._outputs or self.engine.outputs()
+            return self._outputs
 
 
 def _ask_pin(attempt: Attempt, visitor: Visitor, *, second_chance: bool) -> bool:

@@ -15,8 +15,9 @@ from authcore.kiosk.door import Door
 from authcore.kiosk.entry import TypedLine
 from authcore.kiosk.health import Health
 from authcore.kiosk.sensor import KioskSensor
-from authcore.kiosk.verdicts import STALLED, UNOPENED, Verdict
+from authcore.kiosk.verdicts import LOCKED_DOWN, STALLED, UNOPENED, Verdict
 from authcore.kiosk.visit import AGREE, DECLINE, Stage, Timing, Visit
+from authcore.kiosk.watch import Watch
 from authcore.sensing.capture import Capture
 from authcore.sensing.enrolment_capture import Prompt
 from authcore.sensing.touch import touch_profile
@@ -88,6 +89,7 @@ class Kiosk:
         self._unopened: tuple[Visit, float] | None = None
         self._stalled: float | None = None
         self._sensor = KioskSensor(door.sensor, self._timing.recheck_s)
+        self._watch = Watch(door, self._sensor, self._timing)
         self._health = Health(door, self._sensor, self._timing, clock)
         self._visits: queue.SimpleQueue[Visit | None] = queue.SimpleQueue()
         self._worker = threading.Thread(target=self._serve, name="kiosk visits", daemon=True)
@@ -106,6 +108,7 @@ class Kiosk:
         self._visits.put(None)
         self._worker.join(_CLOSING_S)
         self._sensor.close()
+        self._watch.close()
         self._health.close()
         self._door.close()
 
@@ -142,9 +145,8 @@ class Kiosk:
             (stage != "consent" or len(typed) > 1) and self._door.hides(typed)
         )
         shown = MASK * len(typed) if secret else printable(typed)
-        idle = KioskView(
-            "idle", shown, self._health.trouble, outputs_failing=self._health.outputs_failing
-        )
+        shut = LOCKED_DOWN if self._watch.locked_down else self._health.trouble
+        idle = KioskView("idle", shown, shut, outputs_failing=self._health.outputs_failing)
         if visit is None or stage == "result":
             # The next person's first key clears the last one's result away.
             verdict = None if typed else self._result(now)

@@ -30,6 +30,7 @@ UNTOUCHED = Verdict("retry", "No touch was felt", "Start again, and then touch t
 DECLINED = Verdict("retry", "Nothing was recorded", "If you change your mind, use your code again.")
 SPENT = Verdict("closed", "That code is no longer valid", "Ask for a new one.")
 UNOPENED = Verdict("fault", "Recognised, but the door may not open", "If it stays shut, report it.")
+LOCKED_DOWN = Verdict("closed", "This door is locked down", "Nobody can enter for now.")
 _TRY_LATER = "The door stays shut. Try again in a moment."
 STALLED = Verdict("fault", "No answer in time", _TRY_LATER)
 OUT_OF_ORDER = Verdict("fault", "Out of order", "The door stays shut. Please report this.")
@@ -37,6 +38,10 @@ OUT_OF_ORDER = Verdict("fault", "Out of order", "The door stays shut. Please rep
 _TOLD = {
     "disabled": Verdict("closed", "Your access is turned off", "Ask for it to be restored."),
     "expired": Verdict("closed", "Your access has ended", "Ask for it to be renewed."),
+    "not_started": Verdict("closed", "Your access has not begun", "Come back on your first day."),
+    "no_group": Verdict("closed", "You have no access", "Ask for it to be set up."),
+    "holiday": Verdict("closed", "Closed for a holiday", "Come back on a working day."),
+    "lockdown": LOCKED_DOWN,
     "wrong_door": Verdict("closed", "Your access is for another door", "Use that door."),
     "outside_hours": Verdict(
         "closed", "You have no access at this time", "Come back within your hours."

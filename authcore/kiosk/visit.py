@@ -36,6 +36,7 @@ class Timing:
     result_s: float = 8.0
     pulse_s: float = PULSE_S
     recheck_s: float = 2.0
+    outage_s: float = 5.0
 
 
 class _Over(Exception):

@@ -19,6 +19,7 @@ class AuditFilter:
     outcome: str = ""
     since: str = ""
     until: str = ""
+    door: str = ""
 
 
 def format_of(path: Path | None) -> ExportFormat:
@@ -32,3 +33,10 @@ def changes_text(entry: Mapping[str, Any]) -> str:
         f"{each['field']}: {each['from'] or 'none'} → {each['to'] or 'none'}"
         for each in entry["changes"]
     )
+
+
+def summary(entry: Mapping[str, Any]) -> str:
+    """Its reason and its changes. A person's changes say all that the reason does."""
+    changes = changes_text(entry)
+    parts = [changes] if changes and entry["person"] else [entry["reason"], changes]
+    return "; ".join(filter(None, parts))

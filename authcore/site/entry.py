@@ -5,24 +5,56 @@ from __future__ import annotations
 from datetime import datetime
 
 from authcore.site import refusals
+from authcore.site.groups import Group, is_among
 from authcore.site.person import Person
+from authcore.site.policy import SiteRules
 from authcore.site.refusals import Refusal
 from authcore.site.schedule import Moment, WeeklyHours
 from authcore.site.settings import DoorSettings
 
 
-def no_entry(person: Person, door: DoorSettings, moment: Moment) -> Refusal | None:
-    """Why this person may not pass this door now, if they may not."""
+def no_entry(
+    person: Person, rules: SiteRules, door: DoorSettings, moment: Moment
+) -> Refusal | None:
+    """Why this person may not pass this door now, if they may not.
+
+    Their own limits always hold. If groups rule them, one of those must let them in as well.
+    """
     if person.disabled:
         return refusals.DISABLED
-    if person.doors and door.door.casefold() not in map(str.casefold, person.doors):
+    if person.doors and not is_among(door.door, person.doors):
         return refusals.wrong_door(door.door)
-    if not moment.trusted and (person.hours or person.expires is not None):
+    dated = person.starts is not None or person.expires is not None
+    if not moment.trusted and (person.hours or dated):
         return refusals.CLOCK
+    if person.starts is not None and moment.now < person.starts:
+        return refusals.NOT_STARTED
     if person.expires is not None and moment.now > person.expires:
         return refusals.EXPIRED
     local = datetime.fromtimestamp(moment.now, door.zone)
     if person.hours and not WeeklyHours.parse(person.hours).include(local):
+        return refusals.OUTSIDE_HOURS
+    if person.groups is None:
+        return None
+    if not (groups := rules.groups_of(person.groups)):
+        return refusals.NO_GROUP
+    closed = [
+        _closed(group, rules, local, moment.trusted)
+        for group in groups
+        if not group.doors or is_among(door.door, group.doors)
+    ]
+    if not closed:
+        return refusals.wrong_door(door.door)
+    return closed[0] if all(closed) else None
+
+
+def _closed(group: Group, rules: SiteRules, local: datetime, trusted: bool) -> Refusal | None:
+    holidays = () if group.on_holidays else rules.holidays
+    if not trusted and (group.hours or holidays):
+        return refusals.CLOCK
+    if any(holiday.covers(local.date()) for holiday in holidays):
+        return refusals.HOLIDAY
+    if group.hours and not WeeklyHours.parse(group.hours).include(local):
         return refusals.OUTSIDE_HOURS
     return None
 

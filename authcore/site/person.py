@@ -67,7 +67,8 @@ class Person:
     """The details that an operator sets. Times are seconds since the epoch.
 
     `templates` counts them by modality; with none, the person awaits enrolment. Empty `doors` or
-    `hours` mean every door, or any time.
+    `hours` mean every door, or any time. With `groups`, one of them must let the person in too, so
+    none at all means no access, and None that groups have no say.
     """
 
     name: str
@@ -81,6 +82,10 @@ class Person:
     doors: tuple[str, ...] = ()
     hours: str = ""
     exempt_until: float | None = None
+    starts: float | None = None
+    groups: tuple[str, ...] | None = None
+    employee_id: str | None = None
+    lost_badges: tuple[str, ...] = ()
 
 
 def normalize_name(name: str) -> str:

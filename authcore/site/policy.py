@@ -3,11 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, get_args
 
 import msgspec
+
+from authcore.errors import InputError
+from authcore.options import suggest
+from authcore.site.groups import Group, Holiday, Lockdown, is_among
+from authcore.site.person import normalize_name
 
 Positive = Annotated[int, msgspec.Meta(ge=1)]
 MIN_FMR, MAX_FMR = 1e-6, 0.1
@@ -59,6 +64,25 @@ class SiteRules:
 
     policy: dict[str, Any] = field(default_factory=dict)
     new_site: bool = False
+    groups: tuple[Group, ...] = ()
+    holidays: tuple[Holiday, ...] = ()
+    lockdown: Lockdown = field(default_factory=Lockdown)
+
+    def groups_of(self, names: Sequence[str]) -> list[Group]:
+        """Those of these groups that exist."""
+        return [group for group in self.groups if is_among(group.name, names)]
+
+    def group(self, name: str) -> Group:
+        """The group of that name, which must exist."""
+        if found := self.groups_of([normalize_name(name)]):
+            return found[0]
+        known = [group.name for group in self.groups]
+        hint = suggest(name, known) if known else "make it with `authcore groups add`."
+        raise InputError(f"There is no group called {name}; {hint}")
+
+    def spelt(self, names: Iterable[str]) -> tuple[str, ...]:
+        """These groups' names as they are stored, each once."""
+        return tuple(dict.fromkeys(self.group(name).name for name in names))
 
     def in_force(self, own: Mapping[str, Any]) -> PolicySettings:
         """With the settings that a device's file gives. Where both give one, the stricter wins."""

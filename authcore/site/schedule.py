@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import re
 from dataclasses import dataclass
-from datetime import datetime, timedelta, tzinfo
+from datetime import date, datetime, timedelta, tzinfo
 
 from authcore.errors import InputError
+from authcore.text import counted
 
 _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 CLOCK_SLACK_S = 120
 _DAY = 24 * 60
+_LONGEST_NIGHT = 16 * 60
+_UNITS_S = {"m": 60, "h": 3600, "d": 86400}
 # What spreadsheets write that can mean only one day. 01/02/2031 can mean two.
 _DATE_FORMS = (
     "%Y-%m-%d", "%Y/%m/%d", "%d.%m.%Y", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d, %Y",
@@ -28,8 +32,12 @@ class WeeklyHours:
     periods: tuple[tuple[int, int], ...]
 
     @classmethod
-    def parse(cls, text: str) -> WeeklyHours:
-        """From "Mon-Fri 08:00-18:00; Sat 22:00-06:00". A period may run past midnight."""
+    @functools.lru_cache(1024)
+    def parse(cls, text: str, *, new: bool = False) -> WeeklyHours:
+        """From "Mon-Fri 08:00-18:00; Sat 22:00-06:00". A period may run past midnight.
+
+        In `new` hours it may then last only as long as a night shift: 9:00-5:00 is a slip.
+        """
         problem = InputError(
             f"The hours {text!r} cannot be read; "
             "write them like Mon-Fri 08:00-18:00; Sat 09:00-12:00."
@@ -51,6 +59,8 @@ class WeeklyHours:
                 or start == end
             ):
                 raise problem
+            if new and 0 < end < start and end + _DAY - start > _LONGEST_NIGHT:
+                raise _all_night(start, end)
             periods += [(day * _DAY + start, (end - start) % _DAY or _DAY) for day in days]
             rest = rest[match.end() :]
         return cls(tuple(periods))
@@ -59,6 +69,19 @@ class WeeklyHours:
         """Whether that wall-clock time lies in a period."""
         minute = moment.weekday() * _DAY + moment.hour * 60 + moment.minute
         return any((minute - start) % (7 * _DAY) < length for start, length in self.periods)
+
+    def minutes(self) -> set[int]:
+        """Every minute of the week that lies in a period."""
+        return {(start + n) % (7 * _DAY) for start, length in self.periods for n in range(length)}
+
+
+def _all_night(start: int, end: int) -> InputError:
+    first, last, later = (f"{m // 60:02}:{m % 60:02}" for m in (start, end, end + _DAY // 2))
+    guess = f", as in {first}-{later}" if start < end + _DAY // 2 <= _DAY else ""
+    return InputError(
+        f"The hours {first}-{last} would run all night, for {(end + _DAY - start) / 60:.3g} hours; "
+        f"use the 24-hour clock{guess}. A night shift may last {_LONGEST_NIGHT // 60} hours."
+    )
 
 
 def _parse_days(text: str) -> list[int]:
@@ -96,6 +119,32 @@ def _midnight(text: str) -> datetime:
         with contextlib.suppress(ValueError):
             return datetime.strptime(text, form)
     raise ValueError
+
+
+def parse_day(text: str, today: date) -> str:
+    """`text`, with today, yesterday or a weekday turned into the latest such date."""
+    word = text.strip().casefold()
+    back = {"today": 0, "yesterday": 1}
+    back |= {
+        name: (today.weekday() - n) % 7 for n, day in enumerate(_DAYS) for name in (day, day[:3])
+    }
+    return (today - timedelta(back[word])).isoformat() if word in back else text
+
+
+def parse_duration(text: str) -> int:
+    """Seconds, from such as 30m, 8h or 7 days."""
+    match = re.fullmatch(r"(\d{1,6}) ?(m|mins?|minutes?|h|hours?|d|days?)", text.strip().lower())
+    if not match:
+        raise InputError(f"{text!r} is not a length of time; write it like 30m, 8h or 7d.")
+    return int(match[1]) * _UNITS_S[match[2][0]]
+
+
+def show_duration(seconds: float) -> str:
+    """In the largest unit that gives at least two, rounded down."""
+    for unit, length in (("day", 86400), ("hour", 3600)):
+        if seconds >= 2 * length:
+            return counted(int(seconds // length), unit)
+    return counted(int(seconds // 60), "minute")
 
 
 def show_time(seconds: float, zone: tzinfo | None) -> str:

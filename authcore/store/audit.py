@@ -62,6 +62,7 @@ class AuditEntry:
     event: AuditEvent
     personal: PersonalPart | None
     removed: bool
+    person: bytes | None = None
 
 
 @dataclass(frozen=True)
@@ -176,7 +177,7 @@ def _open(tx: Transaction, row: Row) -> AuditEntry:
         time_ms = time_ms if isinstance(time_ms, int) and 0 < time_ms < 2**47 else 0
         return AuditEntry(short_id(device), sequence, time_ms / 1000, DAMAGED, None, removed=False)
     removed = person is not None and personal is None
-    return AuditEntry(short_id(device), sequence, time_ms / 1000, event, personal, removed)
+    return AuditEntry(short_id(device), sequence, time_ms / 1000, event, personal, removed, person)
 
 
 def short_id(device: object) -> str:

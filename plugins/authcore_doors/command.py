@@ -14,7 +14,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from authcore import Decision, PluginError
+from authcore import Alert, Decision, PluginError
 
 # These can hold the store's passphrase and the database's password.
 _PRIVATE_VARIABLES = ("AUTHCORE_", "PGPASS")
@@ -22,7 +22,7 @@ _PRIVATE_VARIABLES = ("AUTHCORE_", "PGPASS")
 
 @dataclass(frozen=True)
 class Command:
-    """Run a program, with the decision as JSON on its standard input."""
+    """Run a program, with the decision or the alert as JSON on its standard input."""
 
     argv: Annotated[tuple[str, ...], Meta(min_length=1)]
     within_s: Annotated[float, Meta(gt=0, le=60)] = 4.0
@@ -32,11 +32,14 @@ class Command:
             raise self._unstartable("there is no such program")
         return nullcontext(self._run)
 
-    def _run(self, decision: Decision) -> None:
+    def send_alert(self, alert: Alert) -> None:
+        self._run(alert)
+
+    def _run(self, event: Decision | Alert) -> None:
         program = self.argv[0]
         with self._start() as process:
             try:
-                process.communicate(f"{json.dumps(decision.to_json())}\n".encode(), self.within_s)
+                process.communicate(f"{json.dumps(event.to_json())}\n".encode(), self.within_s)
             except subprocess.TimeoutExpired:
                 raise PluginError(
                     f"{program} was killed after {self.within_s:g} s; "

@@ -14,14 +14,14 @@ import struct
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 from msgspec import Meta
 
 import authcore
-from authcore import Decision, PluginError
+from authcore import Alert, Decision, PluginError
 from authcore_doors.action import CheckedAction
 from authcore_doors.secret import read_secret, require_absolute
 
@@ -47,10 +47,11 @@ class Mqtt:
     within_s: Annotated[float, Meta(gt=0, le=60)] = 2.0
     password_without_tls: bool = False
     needs_subscriber: bool = True
+    alert_topic: Annotated[str, Meta(min_length=1)] = "authcore/alerts"
 
     def __post_init__(self) -> None:
         require_absolute(ca_file=self.ca_file, password_file=self.password_file)
-        if set(self.topic) & set("+#\0"):
+        if set(self.topic + self.alert_topic) & set("+#\0"):
             raise ValueError("topic must not hold a wildcard (+ or #)")
         if self.password_file and not self.username:
             raise ValueError("password_file needs a username")
@@ -64,6 +65,23 @@ class Mqtt:
 
     @contextmanager
     def connect(self) -> Iterator[Callable[[Decision], None]]:
+        context, password = self._credentials()
+        due = 0.0
+
+        def check() -> None:
+            nonlocal due
+            if time.monotonic() >= due:
+                self._visit(context, password, None)
+                due = time.monotonic() + _CHECK_EVERY_S
+
+        yield CheckedAction(partial(self._visit, context, password), check)
+
+    def send_alert(self, alert: Alert) -> None:
+        if self.alert_topic == self.topic:  # Whatever listens there may open a door.
+            raise PluginError("Alerts need a topic of their own; change alert_topic.")
+        replace(self, topic=self.alert_topic)._visit(*self._credentials(), alert)
+
+    def _credentials(self) -> tuple[ssl.SSLContext | None, str | None]:
         try:
             import paho.mqtt.client  # noqa: F401
         except ImportError:
@@ -79,20 +97,12 @@ class Mqtt:
             # Since Python 3.13 a CA needs extensions that Mosquitto's recipe does not give it. The
             # chain, the dates and the host's name are checked all the same.
             context.verify_flags &= ~ssl.VERIFY_X509_STRICT
-        due = 0.0
-
-        def check() -> None:
-            nonlocal due
-            if time.monotonic() >= due:
-                self._visit(context, password, None)
-                due = time.monotonic() + _CHECK_EVERY_S
-
-        yield CheckedAction(partial(self._visit, context, password), check)
+        return context, password
 
     def _visit(
-        self, context: ssl.SSLContext | None, password: str | None, decision: Decision | None
+        self, context: ssl.SSLContext | None, password: str | None, event: Decision | Alert | None
     ) -> None:
-        """Log in to the broker, and publish the decision if there is one."""
+        """Log in to the broker, and publish the event if there is one."""
         from paho.mqtt.client import Client, MQTTv5
         from paho.mqtt.enums import CallbackAPIVersion
 
@@ -102,7 +112,7 @@ class Mqtt:
         if context:
             client.tls_set_context(context)
         try:
-            self._exchange(client, json.dumps(decision.to_json()) if decision else None)
+            self._exchange(client, None if event is None else json.dumps(event.to_json()))
         except ssl.SSLCertVerificationError as error:
             raise PluginError(
                 f"The certificate of {self.host} is not trusted ({error.verify_message}); "

@@ -126,7 +126,8 @@ def import_form(session: ConsoleSession) -> Form[str]:
     """Add the people of a spreadsheet, all or none."""
 
     def add(path: Path, _: object) -> str:
-        count, ignored = session.roster.import_file(path)
+        done = session.engine.staff.import_file(path)
+        count, ignored = len(done.added), done.ignored_columns
         session.folder = path.parent
         aside = f" Ignored columns: {', '.join(ignored)}." if ignored else ""
         return f"Imported {counted(count, 'person', 'people')}, to await enrolment.{aside}"

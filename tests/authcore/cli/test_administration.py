@@ -67,10 +67,8 @@ def test_imported_people_await_enrolment(site, recording, tmp_path):
         "Staff\r\nName;Badge no.;Hours;Team\r\nJosé;007;;x\r\nb;8;Mon-Sun 00:00-24:00;y\r\n;;;\r\n"
     )
     (tmp_path / "staff.csv").write_bytes(sheet.encode("cp1252"))
-    assert site("people", "import", "staff.csv", "--json").json == {
-        "people": 2,
-        "ignored_columns": ["team"],
-    }
+    done = site("people", "import", "staff.csv", "--json").json
+    assert (done["people"], done["ignored_columns"]) == (2, ["team"])
     assert site("people", "show", "José", "--json").json["status"] == "awaiting enrolment"
     assert site("verify", "b", recording("b")).code == 4
     assert site("enroll", "b", recording("b")).code == 0

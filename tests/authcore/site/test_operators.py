@@ -23,9 +23,20 @@ WORK = {
     "restore": lambda engine, folder: engine.store.check_backup(folder / "earlier"),
     "add a key": lambda engine, _: engine.keys.add_recovery_key(""),
     "add an operator": lambda engine, _: engine.operators.add("new", "admin", SECRET),
+    "add a person": lambda engine, _: engine.roster.add("d"),
+    "pass a visitor": lambda engine, _: engine.invitations.visitor("e"),
+    "invite many": lambda engine, _: engine.invitations.batch(None, 60),
+    "list staff": lambda engine, _: engine.staff.export(),
+    "list doors": lambda engine, _: engine.doors.all(),
+    "report": lambda engine, _: engine.audit.report(AuditFilter()),
+    "add a group": lambda engine, _: engine.groups.add("lab"),
+    "add a holiday": lambda engine, _: engine.holidays.add("2031-12-25"),
+    "lock down": lambda engine, _: engine.doors.lock_down(None),
+    "lift": lambda engine, _: engine.doors.lift(None),
     "remove": lambda engine, _: engine.remove("a"),
 }
 PEOPLE = {"verify", "list people", "set a badge", "enrol", "invite", "export", "remove"}
+PEOPLE |= {"add a person", "pass a visitor", "invite many", "list staff", "list doors"}
 
 
 @pytest.fixture
@@ -42,7 +53,7 @@ def root(local, tmp_path):
     [
         (None, {"verify"}),
         ("verifier", {"verify"}),
-        ("auditor", {"list people", "read the audit"}),
+        ("auditor", {"list people", "read the audit", "list staff", "list doors", "report"}),
         ("enroller", PEOPLE),
         ("admin", set(WORK)),
     ],

@@ -8,6 +8,7 @@ import dataclasses
 import inspect
 import os
 import shlex
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import MISSING
 from pathlib import Path
 
@@ -24,6 +25,7 @@ from authcore.recognition.inspection import Inspection
 from authcore.recognition.looks import Look
 from authcore.registry import KINDS, builtin_registry
 from authcore.site import settings
+from support.kiosks import eventually
 from support.simulated import flat, heartbeat, write_csv
 
 RETURNED = (Enrolment, Inspection, Look)
@@ -172,6 +174,30 @@ A_DAY = (
     ("people exempt a --end", 0),
     ("people unlock a", 0),
     ("people unlearn a", 0),
+    ("people import changes.csv --update --dry-run", 0),
+    ("people add d", 0),
+    ("people add e --visitor", 0),
+    ("people invite d", 0),
+    ("people lost-badge a", 0),
+    ("people found-badge 7", 0),
+    ("groups add lab", 0),
+    ("groups set lab --doors main", 0),
+    ("groups join lab d", 0),
+    ("groups leave lab d", 0),
+    ("groups", 0),
+    ("groups list", 0),
+    ("groups show lab", 0),
+    ("groups remove lab", 0),
+    ("holidays add 2001-01-01", 0),
+    ("holidays", 0),
+    ("holidays list", 0),
+    ("holidays remove 2001-01-01", 0),
+    ("doors", 0),
+    ("doors list", 0),
+    ("doors check", 0),
+    ("doors lockdown main", 0),
+    ("doors lift --all", 0),
+    ("audit report", 0),
     ("policy set --fmr 0.001", 0),
     ("policy show", 0),
     ("people list", 0),
@@ -218,8 +244,9 @@ def test_json_fields_and_exit_codes(cli, tmp_path):
     (tmp_path / "labels.csv").write_text("path,onset_s,duration_s\na0.csv,2,3")
     (tmp_path / "ttd.toml").write_text('modality = "ecg"\n[[steps]]\nuse = "ttd"')
     (tmp_path / "staff.csv").write_text("name\nc")
+    (tmp_path / "changes.csv").write_text("name,badge\nc,8")
     waiting = {name for name, c in commands() if any("--json" in p.opts for p in c.params)}
-    names, found, last = sorted(waiting), [], {}
+    names, found, last = sorted(waiting, reverse=True), [], {}
     for line, code in A_DAY:
         if line == "key recover":
             (tmp_path / "home/authcore.key").unlink()
@@ -231,8 +258,21 @@ def test_json_fields_and_exit_codes(cli, tmp_path):
         name, last = next(name for name in names if f"{line} ".startswith(f"{name} ")), ran.json
         found += fields(f"{name} ", last)
         waiting.discard(name)
-    assert waiting == {"store sync"}  # It needs a server.
+    assert waiting == {"store sync", "doors release"}  # They need a server, or a kiosk.
     assert_pinned("json", found)
+
+
+def test_json_fields_that_need_a_kiosk(cli, tmp_path):
+    assert cli("init").code == 0
+    with authcore.Engine.open(tmp_path / "home") as engine, ThreadPoolExecutor() as kiosk:
+        engine.kiosk_reporter().report(None)
+        (taker := engine.door_watches()[0]).poll(opened := [].append)
+        done = kiosk.submit(cli, "doors", "release", "main", "--json")
+        eventually(lambda: taker.poll(opened) or done.done())
+    found = [*fields("doors release ", done.result().json)]
+    found += fields("audit report ", cli("audit", "report", "--json").json)
+    found += fields("alert ", authcore.Alert("outage", "main", "", "").to_json())
+    assert_pinned("json_with_a_kiosk", found)
 
 
 def test_json_fields_that_need_a_server(cli, tmp_path, postgresql):

@@ -1,0 +1,98 @@
+"""Telling the outputs that have subscribed. Alerts never travel the way that decisions do."""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+import time
+from collections.abc import Callable, Iterator
+
+from authcore.access.attempt import Attempt
+from authcore.access.context import SiteContext
+from authcore.access.ledger import Ledger
+from authcore.access.outputs import anonymous, configured_outputs
+from authcore.alert import Alert, AlertKind
+from authcore.errors import AuthcoreError, StoreError
+from authcore.recognition.profile import Step
+from authcore.registry import blamed_on
+from authcore.site.schedule import show_time
+
+
+class Alerts:
+    """No call waits for an output or for the store, but `wait`. Threads may share it."""
+
+    def __init__(self, context: Callable[[], SiteContext]) -> None:
+        self._context = context
+        self._lasting: set[AlertKind] = set()
+        self._sending: list[tuple[threading.Thread, float]] = []
+        self._changing = threading.RLock()
+
+    def is_wanted(self, kind: AlertKind) -> bool:
+        """Whether an output of this device has subscribed to it."""
+        return bool(self._subscribers(kind))
+
+    def send(
+        self, kind: AlertKind, reason: str, *, person: str | None = None, door: str | None = None
+    ) -> None:
+        """Raise an alert for something that has just happened, at this door unless at `door`."""
+        context = self._context()
+        here = context.site.door
+        alert = Alert(
+            kind, door or here.door, show_time(context.clock(), here.zone), reason, person
+        )
+        for step, timeout_s in self._subscribers(kind):
+            thread = threading.Thread(target=self._deliver, args=(step, alert), daemon=True)
+            thread.start()
+            with self._changing:
+                self._sending = [each for each in self._sending if each[0].is_alive()]
+                self._sending.append((thread, time.monotonic() + timeout_s))
+
+    def note(self, kind: AlertKind, problem: str | None) -> None:
+        """Say, as often as you like, whether a problem is there. Only its beginning is sent."""
+        with self._changing:
+            if problem is None:
+                self._lasting.discard(kind)
+            elif kind not in self._lasting:
+                self._lasting.add(kind)
+                self.send(kind, problem)
+
+    def wait(self) -> None:
+        """Until every alert so far has been delivered, or has timed out."""
+        for thread, deadline in self._sending:
+            thread.join(max(deadline - time.monotonic(), 0))
+
+    def _subscribers(self, kind: AlertKind) -> list[tuple[Step, float]]:
+        context = self._context()
+        try:
+            outputs = configured_outputs(context.site, context.registry)
+        except AuthcoreError:  # A kiosk does not start so, and a decision at the desk must stand.
+            return []
+        return [(step, routing.timeout_s) for step, routing in outputs if kind in routing.alerts]
+
+    def _deliver(self, step: Step, alert: Alert) -> None:
+        try:
+            with blamed_on(step.name):
+                step.plugin.send_alert(alert)
+        except AuthcoreError as error:
+            problem = f"The output {step.name} failed on the alert {alert.kind}. {error}"
+            with contextlib.suppress(StoreError):
+                self._context().record("alert", anonymous(problem, alert.person), outcome="error")
+
+
+@contextlib.contextmanager
+def alerting(attempt: Attempt, ledger: Ledger, alerts: Alerts) -> Iterator[None]:
+    """Report an attempt's lost badge and its lockout, even if whoever made it walks away.
+
+    The badge is audited afterwards, since a delay at the start would give it away.
+    """
+    if loser := attempt.lost_by:
+        alerts.send("lost_badge", "Someone tried a lost badge.", person=loser.person.name)
+    try:
+        yield
+    finally:
+        if lock := attempt.lockout:
+            whom = "" if lock.person else ", for an ID that nobody has"
+            alerts.send("lockout", f"{lock.failures} failures in a row{whom}.", person=lock.person)
+        if loser:
+            with contextlib.suppress(StoreError), ledger.writing(loser.id) as entry:
+                entry.audit_lost_badge()

@@ -1,0 +1,169 @@
+"""`groups` and `holidays`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import click
+
+from authcore.cli.context import F, json_option, listing_group, open_engine
+from authcore.cli.display import report, table, warn
+from authcore.text import counted
+
+if TYPE_CHECKING:
+    from authcore.admin.groups import GroupStatus
+    from authcore.engine import Engine
+
+name_argument = click.argument("name")
+persons_argument = click.argument("persons", nargs=-1, required=True, metavar="PERSON...")
+
+
+@listing_group
+def groups() -> None:
+    """Give many people the same doors and hours.
+
+    A member gets in where and when any of their groups allows, within their own limits.
+    """
+
+
+@groups.command("list")
+@json_option
+def list_groups(as_json: bool) -> None:
+    """List the groups."""
+    found = open_engine().groups.all()
+    text = table(("group", "doors", "hours", "holidays", "members"), map(_row, found))
+    none = "There are no groups; make one with `authcore groups add`."
+    report(as_json, [status.to_json() for status in found], text if found else none)
+
+
+def _row(status: GroupStatus) -> tuple[object, ...]:
+    return (status.group.name, *status.group.described().values(), len(status.members))
+
+
+@groups.command()
+@name_argument
+@json_option
+def show(name: str, as_json: bool) -> None:
+    """Show a group, and its members."""
+    status = open_engine().groups.get(name)
+    rows = {"group": status.group.name, **status.group.described(), "members": status.members}
+    report(as_json, status.to_json(), table((), rows.items()))
+
+
+def _rule_options(command: F) -> F:
+    doors = click.option("--doors", metavar="A,B", help='Its doors. "" is all.')
+    hours = click.option("--hours", metavar="TEXT", help='Such as "Mon-Fri 08:00-18:00".')
+    holidays = click.option(
+        "--on-holidays/--not-on-holidays", default=None, help="Whether it is open on holidays."
+    )
+    return name_argument(doors(hours(holidays(json_option(command)))))
+
+
+@groups.command("add")
+@_rule_options
+def add_group(
+    name: str, doors: str | None, hours: str | None, on_holidays: bool | None, as_json: bool
+) -> None:
+    """Make a group. Without limits, it has every door at any time but on holidays."""
+    engine = open_engine()
+    made = engine.groups.add(
+        name, doors=doors or "", hours=hours or "", on_holidays=bool(on_holidays)
+    )
+    _saved(engine, made, "Added", as_json)
+
+
+@groups.command("set")
+@_rule_options
+def set_(
+    name: str, doors: str | None, hours: str | None, on_holidays: bool | None, as_json: bool
+) -> None:
+    """Change a group, for all its members at once."""
+    engine = open_engine()
+    changed = engine.groups.set(name, doors=doors, hours=hours, on_holidays=on_holidays)
+    _saved(engine, changed, "Changed", as_json)
+
+
+def _saved(engine: Engine, status: GroupStatus, verb: str, as_json: bool) -> None:
+    warn(*engine.doors.doubts(status.group.doors))
+    members = counted(len(status.members), "member")
+    rules = "doors: {doors}; hours: {hours}; {holidays} on holidays"
+    text = f"{verb} {status.group.name} ({rules.format(**status.group.described())}; {members})."
+    report(as_json, status.to_json(), text)
+
+
+@groups.command("remove")
+@name_argument
+@click.option("--force", is_flag=True, help="Even with members, who lose what it gave them.")
+@json_option
+def remove_group(name: str, force: bool, as_json: bool) -> None:
+    """Delete a group. Nobody gains access by that."""
+    gone = open_engine().groups.remove(name, force=force)
+    text = f"Removed {gone.group.name}, which had {counted(len(gone.members), 'member')}."
+    report(as_json, gone.to_json(), text)
+
+
+@groups.command()
+@name_argument
+@persons_argument
+@json_option
+def join(name: str, persons: tuple[str, ...], as_json: bool) -> None:
+    """Put people in a group. From then on, only their groups let them in."""
+    _moved(open_engine().groups.join(name, persons), "", as_json)
+
+
+@groups.command()
+@name_argument
+@persons_argument
+@json_option
+def leave(name: str, persons: tuple[str, ...], as_json: bool) -> None:
+    """Take people out of a group."""
+    note = " Whoever is left in no group has no access."
+    _moved(open_engine().groups.leave(name, persons), note, as_json)
+
+
+def _moved(status: GroupStatus, note: str, as_json: bool) -> None:
+    text = f"{status.group.name} now has {counted(len(status.members), 'member')}.{note}"
+    report(as_json, status.to_json(), text)
+
+
+@listing_group
+def holidays() -> None:
+    """Close the doors to groups on some days.
+
+    A group that is open --on-holidays still gets in, and so does anyone whom no group rules.
+    """
+
+
+@holidays.command("list")
+@json_option
+def list_holidays(as_json: bool) -> None:
+    """List the holidays."""
+    found = open_engine().holidays.all()
+    rows = ((h.first, h.last, "yes" if h.yearly else "no", h.name or None) for h in found)
+    none = "There are no holidays; add one with `authcore holidays add`."
+    text = table(("first", "last", "yearly", "name"), rows) if found else none
+    report(as_json, [holiday.to_json() for holiday in found], text)
+
+
+@holidays.command("add")
+@click.argument("day")
+@click.argument("name", default="")
+@click.option("--until", default="", metavar="DATE", help="Its last day, if it has several.")
+@click.option("--yearly", is_flag=True, help="On the same dates every year.")
+@json_option
+def add_holiday(day: str, name: str, until: str, yearly: bool, as_json: bool) -> None:
+    """Make DAY, as YYYY-MM-DD, a holiday."""
+    admin = open_engine().holidays
+    holiday = admin.add(day, until=until, name=name, yearly=yearly)
+    if count := admin.unaffected():
+        warn(f"Holidays apply to groups, so not to {counted(count, 'person', 'people')} in none.")
+    report(as_json, holiday.to_json(), f"Added the holiday {holiday}.")
+
+
+@holidays.command("remove")
+@click.argument("day")
+@json_option
+def remove_holiday(day: str, as_json: bool) -> None:
+    """Delete the holiday that begins on DAY."""
+    holiday = open_engine().holidays.remove(day)
+    report(as_json, holiday.to_json(), f"Removed the holiday {holiday}.")

@@ -1,0 +1,84 @@
+"""The rules that many people share: groups, holidays and the lockdown."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+NO_GROUP = "none"
+"""Written for someone who is ruled by groups and is in none, and so has no access."""
+NO_LIMIT = "any"
+"""Written in a staff list to lift a limit, which an empty cell never does."""
+
+
+@dataclass(frozen=True)
+class Group:
+    """Where and when its members may pass. Empty `doors` or `hours` mean all, or any time."""
+
+    name: str
+    doors: tuple[str, ...] = ()
+    hours: str = ""
+    on_holidays: bool = False
+
+    def described(self) -> dict[str, str]:
+        """Its rules, in words."""
+        return {
+            "doors": ", ".join(self.doors) or "all",
+            "hours": self.hours or "any time",
+            "holidays": "open" if self.on_holidays else "closed",
+        }
+
+
+@dataclass(frozen=True)
+class Holiday:
+    """Whole days, on which only a group that is open `on_holidays` lets anyone in."""
+
+    first: date
+    last: date
+    name: str = ""
+    yearly: bool = False
+
+    def covers(self, day: date) -> bool:
+        """Whether `day` is one of them."""
+        if not self.yearly:
+            return self.first <= day <= self.last
+        first, last, it = ((each.month, each.day) for each in (self.first, self.last, day))
+        return first <= it <= last if first <= last else it >= first or it <= last
+
+    def to_json(self) -> dict[str, Any]:
+        """The fields of `holidays list --json`."""
+        return {**vars(self), "first": self.first.isoformat(), "last": self.last.isoformat()}
+
+    def __str__(self) -> str:
+        days = f"{self.first} to {self.last}" if self.last > self.first else str(self.first)
+        return days + " and yearly" * self.yearly + (f" ({self.name})" if self.name else "")
+
+
+@dataclass(frozen=True)
+class Lockdown:
+    """It covers `doors` or, if it is `everywhere`, all doors but those."""
+
+    everywhere: bool = False
+    doors: tuple[str, ...] = ()
+
+    def covers(self, door: str) -> bool:
+        """Whether that door lets nobody in."""
+        return self.everywhere != is_among(door, self.doors)
+
+    def with_door(self, door: str, locked: bool) -> Lockdown:
+        """With that door locked down or not, and the others as they are."""
+        others = tuple(each for each in self.doors if not is_among(each, [door]))
+        return Lockdown(self.everywhere, others if locked == self.everywhere else (*others, door))
+
+    def __str__(self) -> str:
+        doors = ", ".join(self.doors)
+        if self.everywhere:
+            return f"all doors but {doors}" if doors else "all doors"
+        return doors or "no door"
+
+
+def is_among(name: str, names: Iterable[str]) -> bool:
+    """The names of doors and groups ignore case."""
+    return name.casefold() in map(str.casefold, names)

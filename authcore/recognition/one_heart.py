@@ -53,7 +53,7 @@ def _sample(recognizer: Recognizer, signal: Signal, calibration: Calibration | N
     # An abrupt change is evidence in itself, so its two sides must be more alike to outweigh it.
     if not (
         _alike(recognizer, parts, calibration.threshold(fmr))
-        and _alike(recognizer, sides or [], calibration.threshold(fmr**2))
+        and _alike(recognizer, sides or [], calibration.threshold(fmr / 2))
     ):
         raise Retry("inconsistent", "its start and end do not look like one person; record again")
     return sample

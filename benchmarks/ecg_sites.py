@@ -12,14 +12,13 @@ from scipy.signal import butter, sosfilt, sosfiltfilt
 
 import authcore
 from authcore import Signal
+from authcore.evaluation.comparison import Comparison
 from authcore.evaluation.embedding import EmbeddedManifest
 from authcore.evaluation.manifest import Row
 from authcore.evaluation.site import ManifestSite, id_of
 from authcore.recognition import learning
-from authcore.recognition.measurement import Comparison
 from authcore.recognition.profile import Profile
 from authcore.recognition.recognizer import Embedding, Recognizer
-from authcore.recognition.scorer import Scorer
 
 Rows = Iterator[list[str | float]]
 Sensor = Callable[[Signal], Signal]
@@ -105,8 +104,7 @@ def other_sensors(profile: Profile) -> Rows:
 def takeovers(fingers: EmbeddedManifest, profile: Profile) -> Rows:
     """The most alike strangers are taught as the owner, whether or not the rule would allow it."""
     recognizer, manifest, trials = Recognizer(profile), fingers.manifest, as_site(fingers, profile)
-    scorer = ManifestSite(fingers, recognizer, shipped(profile)).scorer
-    assert scorer
+    site = ManifestSite(fingers, recognizer, shipped(profile))
     scores = np.where(trials.impostor, np.nan_to_num(trials.best, nan=-np.inf), -np.inf)
     pairs: dict[tuple[str, tuple[Row, ...]], Row] = {}
     for at in np.argsort(scores, axis=None)[::-1]:
@@ -131,7 +129,7 @@ def takeovers(fingers: EmbeddedManifest, profile: Profile) -> Rows:
                 later = [
                     r for r in manifest.probes if r.person == person and r.session != day.session
                 ]
-                found += accepted(scorer, reference, rows[0].person, fingers, later)
+                found += accepted(site, reference, rows[0].person, fingers, later)
         yield [
             label,
             float(np.mean(owners)),
@@ -141,14 +139,16 @@ def takeovers(fingers: EmbeddedManifest, profile: Profile) -> Rows:
 
 
 def accepted(
-    scorer: Scorer,
+    site: ManifestSite,
     reference: Embedding,
     owner: str,
     fingers: EmbeddedManifest,
     probes: Sequence[Row],
 ) -> list[bool]:
     """Whether each probe passes as the owner, with its own person left out of the cohort."""
-    comparison = Comparison(scorer.recognizer, scorer.cohort, reference[None], [id_of(owner)])
+    scorer = site.scorer
+    assert scorer
+    comparison = Comparison(scorer.recognizer, site.measured, reference[None], [id_of(owner)])
     looks = [(probe, fingers.looks[probe][None].embeddings) for probe in probes]
     return [
         bool(each) and comparison.scores(each, id_of(probe.person)).max() >= scorer.threshold(FMR)

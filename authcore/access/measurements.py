@@ -11,7 +11,7 @@ import numpy as np
 from authcore.access.gallery import NotEnrolled, PersonReference
 from authcore.access.learned import LearnedDays, embedding_of
 from authcore.errors import PluginError, Retry
-from authcore.recognition.cohort import Cohort
+from authcore.recognition.cohort import Blend, Cohort
 from authcore.recognition.measurement import AlikePair, Measurement, Member
 from authcore.recognition.profile import Profile, digest_of
 from authcore.recognition.recognizer import Embedding, Recognizer
@@ -28,7 +28,7 @@ MEASUREMENTS = SiteRecords("measurement", bytes)
 """One for each profile, sealed once more under the joint key of the people whom it is of."""
 _EMBEDDED = SiteRecords("measured people", dict[bytes, bytes])
 """What it took longest to work out of each of those people, sealed under their own key."""
-_REVISION = 1  # Of how a site is measured. Another is measured again.
+_REVISION = 2  # Of how a site is measured. Another is measured again.
 
 Learned = dict[bytes, tuple[int, int]]
 
@@ -37,8 +37,9 @@ Learned = dict[bytes, tuple[int, int]]
 class _StoredCohort:
     ids: tuple[bytes, ...]
     vectors: Array
-    whitening: Array | None
-    offset: float
+    centre: Array
+    whitening: Array
+    blend: Blend
 
 
 @dataclass(frozen=True)
@@ -62,8 +63,8 @@ def load(tx: Transaction, key: JointKey, profile: Profile) -> tuple[Measurement,
         return None
     cohort = None
     if kept := stored.cohort:
-        whitening = kept.whitening.load() if kept.whitening else None
-        cohort = Cohort(kept.ids, kept.vectors.load(), whitening, kept.offset)
+        arrays = kept.vectors.load(), kept.centre.load(), kept.whitening.load()
+        cohort = Cohort(kept.ids, *arrays, kept.blend)
     return Measurement(stored.evidence, cohort, stored.alike), stored.learned
 
 
@@ -98,8 +99,8 @@ class Members:
         """Keep the measurement of those who were read, for every device with this profile."""
         kept = None
         if cohort := measured.cohort:
-            whitening = None if cohort.whitening is None else Array.of(cohort.whitening)
-            kept = _StoredCohort(cohort.ids, Array.of(cohort.vectors), whitening, cohort.offset)
+            arrays = Array.of(cohort.vectors), Array.of(cohort.centre), Array.of(cohort.whitening)
+            kept = _StoredCohort(cohort.ids, *arrays, cohort.blend)
         stored = _StoredMeasurement(measured.evidence, measured.alike, kept, learned)
         tx.lock(MEASUREMENTS.kind.encode())
         MEASUREMENTS.put(tx, self._id, self._key.sealer.seal(stored, *self._place))

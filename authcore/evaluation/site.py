@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from authcore.evaluation.comparison import Comparison
 from authcore.evaluation.embedding import EmbeddedManifest, ProbeLooks
 from authcore.evaluation.manifest import Row
 from authcore.recognition.calibration import Calibration
-from authcore.recognition.measurement import Comparison, Member, measure
+from authcore.recognition.measurement import Measurement, Member, measure
 from authcore.recognition.recognizer import Embedding, Recognizer
 from authcore.recognition.scorer import Scorer
 from authcore.signal import FloatArray
@@ -94,16 +95,16 @@ class ManifestSite:
                 for notes in (None, templates[-1].notes):
                     self._notes.setdefault(notes, []).append(len(members) - 1)
         self._columns = np.array(list(members), dtype=np.intp)
-        self.scorer = Scorer(recognizer, calibration) if calibration else None
+        self.measured = Measurement()
         if calibration and measures:
             firsts = {member.id: member for member in reversed(members.values())}
-            measured = measure(recognizer, calibration, list(firsts.values()))
-            self.scorer = measured.scorer(recognizer, calibration)
+            self.measured = measure(recognizer, calibration, list(firsts.values()))
+        self.scorer = self.measured.scorer(recognizer, calibration) if calibration else None
         self._comparison = None
         if members:
             references = np.stack([member.reference for member in members.values()])
-            cohort, ids = self.scorer and self.scorer.cohort, [m.id for m in members.values()]
-            self._comparison = Comparison(recognizer, cohort or None, references, ids)
+            ids = [member.id for member in members.values()]
+            self._comparison = Comparison(recognizer, self.measured, references, ids)
 
     def attempts(self, probe: Row, limits: Limits) -> Outcomes:
         """That probe against every reference. To all but its own person's, it is a stranger."""

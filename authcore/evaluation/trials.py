@@ -129,7 +129,9 @@ def _fitted(trials: Trials, profile: Profile) -> Calibration:
 
 def _trials(embedded: EmbeddedManifest, site: ManifestSite, fmr: float) -> Trials:
     manifest, limits = embedded.manifest, Limits.of(site.scorer, fmr)
-    each = [site.attempts(probe, limits) for probe in manifest.probes]
+    by_person = sorted(manifest.probes, key=lambda probe: probe.person)
+    attempts = {probe: site.attempts(probe, limits) for probe in by_person}
+    each = [attempts[probe] for probe in manifest.probes]
     return Trials(
         manifest,
         np.array([outcome.best for outcome in each]),

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from authcore.recognition import learning
 from authcore.recognition.calibration import Calibration
-from authcore.recognition.cohort import MIN_PEOPLE, Cohort, CohortView, blended
+from authcore.recognition.cohort import MIN_PEOPLE, Blend, Cohort, CohortView, Population
 from authcore.recognition.recognizer import Embedding, Recognizer
 from authcore.recognition.scorer import Scorer
 from authcore.recognition.thresholds import Evidence, in_deviates
@@ -20,7 +23,7 @@ from authcore.signal import BoolArray, FloatArray
 MOST_PEOPLE = 400
 """A larger site is measured on this many, which bounds the time that it takes."""
 _MOST_PAIRS = 10
-_ALIGNED_AT = 0.98
+_FOLDS = 10
 _ONE_PERSON_DEVIATES = 4.0
 
 
@@ -58,37 +61,19 @@ class AlikePair:
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """What a site knows about itself. `alike` has the most alike pairs first."""
+    """What a site knows about itself. `alike` has the most alike pairs first.
+
+    The `population` that the cohort was made of is not needed to decide, and is never stored.
+    """
 
     evidence: Evidence = Evidence()  # noqa: RUF009
     cohort: Cohort | None = None
     alike: tuple[AlikePair, ...] = ()
+    population: Population | None = None
 
     def scorer(self, recognizer: Recognizer, calibration: Calibration) -> Scorer:
         """The scores and thresholds that follow from it."""
         return Scorer(recognizer, calibration, self.evidence, self.cohort)
-
-
-class Comparison:
-    """Scores against a fixed set of references, with the probe's owner left out of the cohort."""
-
-    def __init__(
-        self,
-        recognizer: Recognizer,
-        cohort: Cohort | None,
-        references: Embedding,
-        ids: Sequence[bytes],
-    ) -> None:
-        self._recognizer, self._cohort, self._references = recognizer, cohort, references
-        self._view = cohort and CohortView(cohort, recognizer.directions(references), ids)
-
-    def scores(self, probes: Sequence[Embedding], owner: bytes | None) -> FloatArray:
-        """Shaped (probes, references)."""
-        scores = np.array([self._recognizer.compare(each, self._references) for each in probes])
-        if self._cohort and self._view:
-            ratios = self._view.ratios(self._recognizer.directions(np.stack(probes)), owner)
-            scores = blended(self._cohort, scores, ratios)
-        return np.asarray(scores, dtype=np.float64)
 
 
 def measure(
@@ -98,14 +83,23 @@ def measure(
     members = sorted(members, key=lambda member: member.id)[:MOST_PEOPLE]
     if len(members) < 2:
         return Measurement(Evidence(len(members)))
+    # In an order that ids do not set, so that the same people always give the same threshold.
+    members.sort(key=lambda member: member.reference.tolist())
     looks = against_each_other(recognizer, members)
     best = looks.max(axis=1)
     distinct = _distinct(calibration, members, best)
-    pairs = distinct[:, None] & distinct & ~np.eye(len(members), dtype=bool)
-    cohort = None
-    if recognizer.has_directions and distinct.sum() >= MIN_PEOPLE:
-        cohort, best = _with_cohort(recognizer, members, distinct, pairs, looks)
-    return Measurement(Evidence.of(best[pairs], int(distinct.sum())), cohort, _alike(members, best))
+    count, pairs = int(distinct.sum()), distinct[:, None] & distinct
+    if not recognizer.has_directions or count < MIN_PEOPLE:
+        evidence = Evidence.of(best[pairs & ~np.eye(len(members), dtype=bool)], count)
+        return Measurement(evidence, None, _alike(members, best))
+    population = _population(recognizer, list(itertools.compress(members, distinct)))
+    folds = np.cumsum(distinct) % _FOLDS
+    ratios = _as_strangers(recognizer, members, population, folds)
+    pairs &= folds[:, None] != folds
+    blend = Blend.fit(best[pairs], ratios.max(axis=1)[pairs], count)
+    cohort = dataclasses.replace(population.cohort(), blend=blend)
+    best = blend(looks, ratios).max(axis=1)
+    return Measurement(Evidence.of(best[pairs], count), cohort, _alike(members, best), population)
 
 
 def against_each_other(recognizer: Recognizer, members: Sequence[Member]) -> FloatArray:
@@ -132,26 +126,31 @@ def _distinct(calibration: Calibration, members: Sequence[Member], best: FloatAr
     return np.asarray(distinct & ~np.tril(deviates > limit + _ONE_PERSON_DEVIATES, -1).any(axis=1))
 
 
-def _with_cohort(
-    recognizer: Recognizer,
-    members: Sequence[Member],
-    distinct: BoolArray,
-    pairs: BoolArray,
-    looks: FloatArray,
-) -> tuple[Cohort, FloatArray]:
-    ids = [member.id for member in members]
+def _population(recognizer: Recognizer, members: Sequence[Member]) -> Population:
     directions = recognizer.directions(np.stack([member.reference for member in members]))
-    rows: list[int] = np.flatnonzero(distinct).tolist()
-    several = [members[row].templates for row in rows if len(members[row].templates) > 1]
-    days = [recognizer.directions(np.stack(templates)) for templates in several]
-    cohort = Cohort.of([ids[row] for row in rows], directions[rows], days)
-    view = CohortView(cohort, directions, ids)
-    ratios = np.array(
-        [view.ratios(recognizer.directions(np.stack(m.looks)), m.id) for m in members]
+    return Population(
+        {member.id: row for member, row in zip(members, directions, strict=True)},
+        {m.id: recognizer.directions(np.stack(m.templates)) for m in members if m.templates[1:]},
     )
-    own, theirs = (np.quantile(each.max(axis=1)[pairs], _ALIGNED_AT) for each in (looks, ratios))
-    cohort = dataclasses.replace(cohort, offset=float(own - theirs))
-    return cohort, np.asarray(blended(cohort, looks, ratios).max(axis=1), dtype=np.float64)
+
+
+def _as_strangers(
+    recognizer: Recognizer, members: Sequence[Member], population: Population, folds: NDArray[Any]
+) -> FloatArray:
+    """Everyone's ratios against everyone, each by a cohort that their own fold has no part in.
+
+    Someone in a cohort scores lower against the others than a stranger does, who is the danger.
+    """
+    ids = [member.id for member in members]
+    references = recognizer.directions(np.stack([member.reference for member in members]))
+    ratios = np.empty((len(members), len(members[0].looks), len(members)))
+    for fold in range(_FOLDS):
+        left_out = list(itertools.compress(members, folds == fold))
+        cohort = population.cohort(without={member.id for member in left_out})
+        probes = recognizer.directions(np.concatenate([member.looks for member in left_out]))
+        found = CohortView(cohort, references, ids).ratios(probes)
+        ratios[folds == fold] = found.reshape(len(left_out), -1, len(members))
+    return ratios
 
 
 def _alike(members: Sequence[Member], best: FloatArray) -> tuple[AlikePair, ...]:

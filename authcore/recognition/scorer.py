@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from authcore.recognition.calibration import Calibration
-from authcore.recognition.cohort import Cohort, CohortView, blended
+from authcore.recognition.cohort import Cohort, CohortView
 from authcore.recognition.recognizer import Embedding, Recognizer
 from authcore.recognition.thresholds import Evidence, site_thresholds
 from authcore.signal import FloatArray
@@ -39,7 +39,7 @@ class Scorer:
         rows = _highest(scores, _SHORTLIST)
         directions = self.recognizer.directions(np.vstack([probe, references[rows]]))
         view = CohortView(self.cohort, directions[1:], [ids[row] for row in rows])
-        likeliest = blended(self.cohort, scores[rows], view.ratios(directions[:1], None)[0])
+        likeliest = self.cohort.blend(scores[rows], view.ratios(directions[:1])[0])
         np.minimum(scores, likeliest.min() - 1e-6, out=scores)
         scores[rows] = likeliest
         return scores

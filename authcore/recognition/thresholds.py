@@ -19,14 +19,16 @@ from authcore.signal import FloatArray
 
 _RATES = 10 ** (-np.arange(1, 71) / 10)
 _DEVIATES = np.array([deviate(rate) for rate in _RATES])
-_DECADE = 10
+_REACH = 4  # Of these rates, on each side.
 _FIRST = 2  # A half. Lower scores say nothing of the highest.
 _FEWEST_SCORES = 4
 _HALF_TRUST_PEOPLE = 3
 # Where everyone scores more alike, their scores also spread more.
 _SPREAD = 0.2
-_MARGIN = 0.6
-_MOST_EASING = 0.3
+# An estimate that errs both ways still raises the mean rate, by as much as its variance.
+_MARGIN, _MOST_MARGIN = 4.0, 0.2
+# A threshold may fall below the calibration's where half a pair would pass at the rate.
+_MOST_EASING, _EASING_PAIRS = 0.4, 0.5
 
 
 @dataclass(frozen=True)
@@ -97,9 +99,9 @@ def _shifts(calibration: Calibration, evidence: Evidence) -> FloatArray:
     if last < 0:
         return np.full(len(_RATES), calibration.doubt)
     seen = in_deviates(calibration, evidence.quantiles) - _DEVIATES[: last + 1]
-    # A rate is judged by the decade above it, or by the last one that was measured.
-    ends = np.clip(np.arange(len(_RATES)), _FIRST, last) + 1
-    windows = [slice(max(end - _DECADE - 1, _FIRST), end) for end in ends]
+    # A rate is judged by the rates around it, or else by the last few that were measured.
+    ends = np.clip(np.arange(len(_RATES)) + _REACH, _FIRST, last) + 1
+    windows = [slice(max(end - 2 * _REACH - 1, _FIRST), end) for end in ends]
     shifts = np.array([seen[window].mean() for window in windows])
     beyond = np.maximum(_DEVIATES - [_DEVIATES[window].mean() for window in windows], 0)
     error, trust = people**-0.5, (people - 1) / (people - 1 + _HALF_TRUST_PEOPLE)
@@ -109,6 +111,6 @@ def _shifts(calibration: Calibration, evidence: Evidence) -> FloatArray:
     shifts += _SPREAD * np.minimum(beyond, 2) * np.maximum(shifts, 0)
     if not calibration.doubt:
         return np.asarray(trust * shifts)
-    shifts = trust * (shifts + _MARGIN * error) + (1 - trust) * calibration.doubt
-    lowest = np.where(evidence.lowest_fmr <= _RATES, -_MOST_EASING, 0)
+    shifts = trust * (shifts + min(_MARGIN * error**2, _MOST_MARGIN)) + (1 - trust) * calibration.doubt
+    lowest = np.where(evidence.pairs * _RATES >= _EASING_PAIRS, -_MOST_EASING, 0)
     return np.asarray(np.maximum(shifts, lowest))

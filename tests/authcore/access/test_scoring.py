@@ -15,7 +15,7 @@ from authcore.store.joint import JointKey
 from support.simulated import heartbeat
 from support.sites import live
 
-PEOPLE = [f"p{number}" for number in range(14)]
+PEOPLE = [f"p{number}" for number in range(15)]
 
 
 @pytest.fixture
@@ -64,7 +64,7 @@ def test_removed_person_leaves_the_cohort_even_if_nothing_renews_it(local, measu
     assert local.visit("p0").accepted
     local.reopen()
     assert gone not in local.engine.scorer().cohort.ids
-    assert measurings[-2:] == [14, 13]
+    assert measurings[-2:] == [15, 14]
 
 
 def test_damaged_enrolment_or_measurement_holds_nobody_else_up(local):
@@ -82,11 +82,11 @@ def test_damaged_enrolment_or_measurement_holds_nobody_else_up(local):
 def test_site_is_measured_again_once_its_people_have_learned(local, measurings):
     local.engine.policy.set(learn=True)
     local.enroll(*PEOPLE)
-    assert local.engine.scorer().cohort.whitening is None
+    before = local.engine.scorer().cohort.whitening
     for name in PEOPLE[:3]:
         assert local.engine.verify(name, sensor=live(local.fresh(name))).accepted
-    assert measurings.count(14) == 2
-    assert local.engine.scorer().cohort.whitening is not None
+    assert measurings.count(15) == 2
+    assert (local.engine.scorer().cohort.whitening != before).any()
 
 
 def test_doctor_gives_the_evidence_and_names_lookalikes(local):

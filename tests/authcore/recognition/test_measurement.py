@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 from authcore import load_profile
+from authcore.evaluation.comparison import Comparison
 from authcore.recognition import learning
 from authcore.recognition.calibration import OTHER_SENSORS, Calibration
 from authcore.recognition.learning import LearnedDay
-from authcore.recognition.measurement import MOST_PEOPLE, Comparison, Member, measure
+from authcore.recognition.measurement import MOST_PEOPLE, Measurement, Member, measure
 from authcore.recognition.profile import Step
 from authcore.recognition.recognizer import Recognizer
 
@@ -69,7 +70,8 @@ def site(matcher, people, doubt=OTHER_SENSORS, templates=None):
 
 def scores(scorer, people, probes):
     ids = [b"%d" % row for row in range(len(people))]
-    return Comparison(scorer.recognizer, scorer.cohort, people, ids).scores(list(probes), None)
+    comparison = Comparison(scorer.recognizer, Measurement(cohort=scorer.cohort), people, ids)
+    return comparison.scores(list(probes), b"a stranger")
 
 
 @pytest.mark.parametrize("matcher", [Plain(), WithDirections()])
@@ -98,7 +100,7 @@ def test_calibration_for_this_sensor_is_never_eased_and_moves_only_on_evidence()
         assert site(Plain(), people, doubt=0)[0].threshold(FMR) == calibration().threshold(FMR)
 
 
-@pytest.mark.parametrize("size", [1, 2, 3, 12, 13, 60])
+@pytest.mark.parametrize("size", [1, 2, 3, 13, 14, 60])
 def test_stricter_rate_never_has_a_lower_threshold(size):
     scorer, _ = site(WithDirections(), hearts(np.random.default_rng(size), size, 0.5))
     thresholds = [scorer.threshold(rate) for rate in np.logspace(-0.3, -12, 80)]
@@ -114,7 +116,7 @@ def test_one_person_under_many_names_is_named_and_still_gets_in(others):
     people = np.vstack([one, days_of(random, one), *[one] * 15, hearts(random, others)])
     scorer, measured = site(WithDirections(), people)
     assert measured.evidence.people == 1 + others
-    assert int(measured.alike[0].other) < 17
+    assert max(int(measured.alike[0].one), int(measured.alike[0].other)) < 17
     assert scorer.scores(days_of(random, one)[0], one, [b"0"])[0] >= scorer.threshold(FMR)
 
 
@@ -135,18 +137,25 @@ def test_search_finds_the_best_score_that_verifying_each_would():
         assert (found.argmax(), found.max()) == (row, pytest.approx(alone, abs=1e-4))
 
 
-def test_stranger_is_scored_as_if_never_enrolled():
+def test_enrolled_impostor_is_scored_as_the_stranger_that_they_stand_for():
     random = np.random.default_rng(7)
-    people = hearts(random, 40, 0.5)
-    scorer, ids = site(WithDirections(), people)[0], [b"%d" % row for row in range(40)]
-    probe, cohort = days_of(random, people[:1])[0], scorer.cohort
-    left_out = Comparison(scorer.recognizer, cohort, people, ids).scores([probe], b"0")[0, 1:]
-    moved = cohort.vectors.copy()
-    moved[cohort.row(b"0")] *= -1
-    elsewhere = dataclasses.replace(cohort, vectors=moved)
-    expected = Comparison(scorer.recognizer, elsewhere, people, ids).scores([probe], b"0")[0, 1:]
-    assert left_out == pytest.approx(expected)
-    assert left_out.mean() > scores(scorer, people, [probe])[0, 1:].mean()
+    people, ids = hearts(random, 60, 0.5), [b"%d" % row for row in range(60)]
+    scorer, measured = site(WithDirections(), people)
+    comparison = Comparison(scorer.recognizer, measured, people, ids)
+    left_out = np.array([comparison.scores([people[row]], ids[row])[0] for row in range(60)])
+    others, inside = ~np.eye(60, dtype=bool), scores(scorer, people, people)
+    strangers = np.quantile(scores(scorer, people, hearts(random, 300, 0.5)), 0.95)
+    assert np.quantile(left_out[others], 0.95) == pytest.approx(strangers, abs=0.02)
+    assert np.quantile(inside[others], 0.99) < np.quantile(left_out[others], 0.99)
+    assert left_out.diagonal() == pytest.approx(inside.diagonal(), abs=1e-2)
+
+
+def test_two_people_unlike_the_whole_site_do_not_match_for_that():
+    random = np.random.default_rng(11)
+    odd = hearts(random, 200, -0.7)
+    people = np.vstack([odd[:1], hearts(random, 80, 0.7)])
+    scorer, _ = site(WithDirections(), people)
+    assert np.mean(scores(scorer, people, odd[1:])[:, 0] >= scorer.threshold(FMR)) < 0.1
 
 
 def test_site_learns_how_its_people_change_between_days():

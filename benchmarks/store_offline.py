@@ -1,7 +1,7 @@
 """Doors that work offline: python benchmarks/store_offline.py [FAULTS [PEOPLE]]
 
 It stops with an error if an audit entry is ever lost or doubled, or if a door lets in someone whose
-removal it had received. `tests/support/outages.py` says how the faults are dealt.
+removal it had received. `harness/outages.py` says how the faults are dealt.
 """
 
 import itertools

@@ -1,4 +1,4 @@
-"""Throwaway sites for the store's benchmarks, built with the test suite's own helpers."""
+"""Throwaway sites for the store's benchmarks."""
 
 import contextlib
 import dataclasses
@@ -16,12 +16,12 @@ from authcore.site.settings import Site
 from authcore.store import people
 from authcore.store.records import REFERENCES, TEMPLATES, Reference
 
-sys.path.extend(str(Path(__file__).parents[1] / folder) for folder in ("", "tests"))
+sys.path.append(str(Path(__file__).parents[1]))
 
+from harness import postgres
+from harness.programs import run_module
+from harness.proxy import Cable
 from harness.simulated import heartbeat, write_csv
-from support import postgres
-from support.programs import run_module
-from support.proxy import Cable
 
 __all__ = ["Cable", "heartbeat", "run_module", "write_csv"]
 

@@ -5,7 +5,7 @@ import json
 import pytest
 
 from authcore.cli import run
-from support import postgres
+from harness import postgres
 from support.kiosks import Doorway
 from support.sites import Bench
 

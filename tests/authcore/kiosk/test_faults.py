@@ -12,8 +12,8 @@ from authcore.kiosk.session import Kiosk
 from authcore.kiosk.start import open_door
 from authcore.kiosk.visit import Timing
 from authcore.sensing.choice import ChosenSensor
+from harness import postgres
 from harness.boards import as_counts
-from support import postgres
 from support.devices import Arduino, sensor
 from support.kiosks import GENUINE, Doorway, eventually
 from support.sites import Bench

@@ -6,7 +6,7 @@ from authcore import Engine
 from authcore.access.context import SiteContext
 from authcore.site.settings import Site
 from authcore.store.records import TEMPLATES
-from support.proxy import Cable
+from harness.proxy import Cable
 from support.sites import Bench
 
 

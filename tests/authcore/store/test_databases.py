@@ -13,7 +13,7 @@ from authcore.admin.store import StoreAdmin
 from authcore.site.settings import Site
 from authcore.store import database, sqlite
 from authcore.store.postgresql import PostgreSQLServer
-from support import postgres
+from harness import postgres
 from support.simulated import heartbeat
 from support.sites import Bench
 

@@ -1,12 +1,13 @@
 import shutil
 import sqlite3
 import subprocess
+from pathlib import Path
 
 import pytest
 
 from authcore import StoreError
 from authcore.store import database
-from support.programs import run_module
+from harness.programs import run_module
 from support.sites import Bench
 
 
@@ -32,7 +33,7 @@ def test_pruning_gives_back_the_space_of_a_nearly_full_disk(on_a_small_disk, mad
 
 @pytest.mark.parametrize("state", ["full", "read-only", "read-only, after a crash"])
 def test_store_that_cannot_be_written_is_still_read_and_backed_up(on_a_small_disk, state):
-    result = on_a_small_disk("backing_up", state)
+    result = on_a_small_disk("backing_up", state, Path(__file__).parents[2] / "formats/1/home")
     assert [result[step][0] for step in ("list", "backup", "restore")] == [0, 0, 0], result
     assert "José" in result["list"][1]
     assert "is complete, but the audit does not show it" in result["backup"][1]

@@ -10,9 +10,9 @@ from authcore.admin.audit_log import AuditFilter, AuditLog
 from authcore.store import people
 from authcore.store.offline import link
 from authcore.store.records import LEARNED, SKETCHES
+from harness.programs import run_module
+from harness.proxy import Cable
 from support.kiosks import Doorway, eventually
-from support.programs import run_module
-from support.proxy import Cable
 
 HOUR = 3600
 

@@ -8,7 +8,7 @@ from authcore.site.person import Person
 from authcore.site.settings import Site
 from authcore.store import people
 from authcore.store.offline import following
-from support import postgres
+from harness import postgres
 
 HOUR = 3600
 

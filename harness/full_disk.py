@@ -1,6 +1,6 @@
 """A store on a disk with less and less room, or that is read-only. Needs a mount namespace.
 
-`python -m support.full_disk FOLDER TRIAL` prints what came of one of the trials below, as JSON.
+`python -m harness.full_disk FOLDER TRIAL` prints what came of one of the trials below, as JSON.
 """
 
 import collections
@@ -12,16 +12,17 @@ import sqlite3
 import subprocess
 import sys
 from pathlib import Path
+from typing import Any
 
 from authcore import AuthcoreError, Engine
 from authcore.access.context import SiteContext
 from authcore.cli import run
 from authcore.site.settings import Site
-from support.crashes import OPERATIONS, names_after, perform, prepare, sound_names
-from support.simulated import heartbeat
+from harness.crashes import OPERATIONS, names_after, perform, prepare, sound_names
+from harness.simulated import heartbeat
 
 
-def fill(path, leave):
+def fill(path: Path, leave: int) -> None:
     with path.open("wb", buffering=0) as file:
         try:
             while file.write(bytes(1 << 16)):
@@ -30,19 +31,20 @@ def fill(path, leave):
             file.truncate(max(0, file.tell() - leave))
 
 
-def mount(disk, options):
+def mount(disk: Path, options: str) -> None:
     subprocess.run(["mount", "-t", "tmpfs", "-o", options, "tmpfs", disk], check=True)
 
 
-def command(home, *arguments):
+def command(home: Path, *arguments: object) -> tuple[int, str]:
     """A command's exit code and all that it printed."""
     printed = io.StringIO()
     with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
         return run(["--home", str(home), *map(str, arguments)]), printed.getvalue()
 
 
-def changes(disk):
-    home, filler, tally = disk / "home", disk / "filler", collections.Counter()
+def changes(disk: Path) -> dict[str, Any]:
+    home, filler = disk / "home", disk / "filler"
+    tally: dict[str, Any] = collections.defaultdict(int)
     prepare(home)
     for leave in (0, 4096, 36864, 49152, 65536, 98304, 1 << 20):
         for operation in OPERATIONS:
@@ -71,7 +73,7 @@ def changes(disk):
     return tally
 
 
-def pruning(disk, made_in_format_1):
+def pruning(disk: Path, made_in_format_1: str) -> dict[str, Any]:
     home, file = disk / "home", disk / "home/authcore.db"
     prepare(home)
     if made_in_format_1 == "yes":
@@ -91,10 +93,10 @@ def pruning(disk, made_in_format_1):
     return {"code": code, "printed": printed, "shrunk to": file.stat().st_size / before}
 
 
-def backing_up(disk, state):
-    """Back up a format-1 store that cannot be written, and restore it elsewhere."""
+def backing_up(disk: Path, state: str, original: str) -> dict[str, Any]:
+    """Back up a copy of the site `original` that cannot be written, and restore it elsewhere."""
     home, elsewhere = disk / "home", disk.parent
-    shutil.copytree(Path(__file__).parents[1] / "formats/1/home", elsewhere / "live")
+    shutil.copytree(original, elsewhere / "live")
     with contextlib.closing(sqlite3.connect(elsewhere / "live/authcore.db")) as connection:
         if state == "read-only, after a crash":
             connection.executescript("UPDATE meta SET revision = 77")
@@ -103,7 +105,7 @@ def backing_up(disk, state):
         fill(disk / "filler", 0)
     else:
         mount(disk, "remount,ro")
-    results = {
+    results: dict[str, Any] = {
         "list": command(home, "people", "list"),
         "backup": command(home, "backup", elsewhere / "backup"),
     }

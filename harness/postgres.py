@@ -7,30 +7,32 @@ import subprocess
 import tempfile
 import time
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Self
 
 import psycopg
 
 
-def find_programs():
+def find_programs() -> Path | None:
     """The folder that holds the server's programs, or None."""
     on_path = shutil.which("initdb")
     debian = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb"))
     return Path(on_path).resolve().parent if on_path else debian[-1].parent if debian else None
 
 
-def find_pgbouncer():
+def find_pgbouncer() -> str | None:
     return shutil.which("pgbouncer") or shutil.which("pgbouncer", path="/usr/sbin")
 
 
-def _memory():
+def _memory() -> str | None:
     """Each test makes a database of 300 files, which is much quicker off the disk."""
     roomy = os.access("/dev/shm", os.W_OK) and shutil.disk_usage("/dev/shm").free > 8 * 2**30
     return "/dev/shm" if roomy else None
 
 
 class Server:
-    def __init__(self, programs, *, durable=False):
+    def __init__(self, programs: Path, *, durable: bool = False) -> None:
         self._programs = programs
         self._folder = Path(
             tempfile.mkdtemp(prefix="authcore-pg-", dir=None if durable else _memory())
@@ -40,22 +42,22 @@ class Server:
         if self._user:
             shutil.chown(self._folder, self._user)
 
-    def __enter__(self):
+    def __enter__(self) -> Self:
         self._run("initdb", "--no-sync", "--auth=trust", "--username=authcore")
         self.start()
         return self
 
-    def __exit__(self, *_):
+    def __exit__(self, *_: object) -> None:
         self.stop()
         shutil.rmtree(self._folder)
 
-    def start(self):
+    def start(self) -> None:
         self._run("pg_ctl", "start", "-w", "-l", self._folder / "log", "-o", self._settings)
 
-    def stop(self):
+    def stop(self) -> None:
         self._run("pg_ctl", "stop", "-w", "-m", "immediate")
 
-    def new_database(self):
+    def new_database(self) -> str:
         """The URL of an empty database."""
         name = f"t{uuid.uuid4().hex}"
         with psycopg.connect(self._url("postgres"), autocommit=True) as connection:
@@ -63,7 +65,7 @@ class Server:
         return self._url(name)
 
     @contextlib.contextmanager
-    def pooled(self, url, mode):
+    def pooled(self, url: str, mode: str) -> Iterator[str]:
         """The URL of that database through a real PgBouncer, which has two sessions to share."""
         folder = Path(tempfile.mkdtemp(dir=self._folder))
         (folder / "users").write_text('"authcore" ""\n')
@@ -74,7 +76,7 @@ class Server:
         )
         if self._user:
             shutil.chown(folder, self._user)
-        command = [find_pgbouncer(), "--quiet", folder / "pgbouncer.ini"]
+        command = [str(find_pgbouncer()), "--quiet", str(folder / "pgbouncer.ini")]
         with subprocess.Popen(command, user=self._user) as pooler:
             try:
                 while not (folder / ".s.PGSQL.5432").exists() and pooler.poll() is None:
@@ -83,9 +85,14 @@ class Server:
             finally:
                 pooler.kill()
 
-    def _url(self, name):
+    def _url(self, name: str) -> str:
         return f"postgresql://authcore@/{name}?host={self._folder}"
 
-    def _run(self, program, *arguments):
-        command = [self._programs / program, "-D", self._folder / "data", *arguments]
+    def _run(self, program: str, *arguments: str | Path) -> None:
+        command: list[str | Path] = [
+            self._programs / program,
+            "-D",
+            self._folder / "data",
+            *arguments,
+        ]
         subprocess.run(command, check=True, capture_output=True, user=self._user, cwd=self._folder)

@@ -3,19 +3,20 @@
 import json
 import multiprocessing
 import sys
+from typing import Any
 
 from authcore import Engine
-from support.simulated import heartbeat
+from harness.simulated import heartbeat
 
 
-def attempt(home, claimed, barrier, results):
+def attempt(home: str, claimed: str, barrier: Any, results: Any) -> None:
     with Engine.open(home) as engine:
         barrier.wait()
         decision = engine.verify(claimed, heartbeat("stranger", 0, 4))
     results.put((decision.outcome, decision.score is not None))
 
 
-def race(home, claimed, processes):
+def race(home: str, claimed: str, processes: int) -> list[tuple[str, bool]]:
     """Each process's outcome, and whether it got a comparison."""
     with Engine.open(home):
         heartbeat("stranger", 0, 4)

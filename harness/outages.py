@@ -1,6 +1,6 @@
 """Three doors on one PostgreSQL, through random cuts, freezes and kills.
 
-`python -m support.outages FOLDER FAULTS` prints what happened, as JSON. It fails if the audit lacks
+`python -m harness.outages FOLDER FAULTS` prints what happened, as JSON. It fails if the audit lacks
 a decision that a door gave, or holds one twice, or if a door let in someone whose removal it had.
 
 Each door is a process that syncs as a kiosk does and decides several times a second, and each
@@ -17,17 +17,19 @@ import random
 import sqlite3
 import sys
 import time
+from collections.abc import Sequence
+from multiprocessing.process import BaseProcess
 from pathlib import Path
+from typing import Any
 
 from authcore import Engine, StoreError
 from authcore.access.context import Actor, SiteContext, account_of
-from authcore.admin.audit_log import AuditFilter
+from authcore.site.audit_filter import AuditFilter
 from authcore.site.settings import Site
-from authcore.store import people
 from authcore.store.records import SKETCHES
-from support import postgres
-from support.proxy import Cable
-from support.simulated import heartbeat
+from harness import postgres
+from harness.proxy import Cable
+from harness.simulated import heartbeat
 
 DOORS = ("north", "south", "lab")
 STAYING = ("ada", "bo", "cy", "di", "ed", "flo")
@@ -35,7 +37,7 @@ FAULTS = {"cut": 8, "freeze": 6, "kill": 5, "server": 1}
 _PROCESSES = multiprocessing.get_context("forkserver")
 _PROCESSES.set_forkserver_preload(
     [
-        "support.outages",
+        "harness.outages",
         "authcore.store.offline.door_store",
         "authcore.store.postgresql",
         "authcore_ecg.matchers",
@@ -46,12 +48,12 @@ _PROCESSES.set_forkserver_preload(
 )
 
 
-def has_in_copy(home, id):
+def has_in_copy(home: Path, id: bytes) -> bool:
     with contextlib.closing(sqlite3.connect(home / "offline.db")) as copy:
-        return copy.execute("SELECT count(*) FROM person_keys WHERE person = ?", [id]).fetchone()[0]
+        return bool(copy.execute("SELECT 1 FROM person_keys WHERE person = ?", [id]).fetchall())
 
 
-def door(home, life, ids):
+def door(home: Path, life: int, ids: dict[str, bytes]) -> None:
     """Writes a line before each attempt, and another with its decision. `operator` tells which."""
     choose = random.Random(f"{home.name} {life}")
     context = SiteContext.unopened(Site.load(home))
@@ -73,37 +75,39 @@ def door(home, life, ids):
 class RunningDoor:
     home: Path
     cable: Cable
-    ids: dict
+    ids: dict[str, bytes]
     life: int = 0
-    process: object = None
+    process: BaseProcess | None = None
 
-    def restart(self):
+    def restart(self) -> None:
         self.kill()
         self.life += 1
         self.process = _PROCESSES.Process(target=door, args=(self.home, self.life, self.ids))
         self.process.start()
 
-    def kill(self):
+    def kill(self) -> None:
         if self.process:
             assert self.process.is_alive(), "a door failed by itself"
             self.process.kill()
             self.process.join()
 
-    def attempts(self):
-        found = collections.defaultdict(dict)
+    def attempts(self) -> dict[str, dict[str, Any]]:
+        found: dict[str, dict[str, Any]] = collections.defaultdict(dict)
         for line in map(json.loads, (self.home / "log").read_text().splitlines()):
             found[line["tag"]] |= line
         return found
 
 
-def set_up(folder, url, leaving, cables):
+def set_up(
+    folder: Path, url: str, leaving: list[str], cables: list[Cable]
+) -> tuple[Engine, list[RunningDoor]]:
     (folder / "desk").mkdir(parents=True)
     (folder / "desk/authcore.toml").write_text(f'[store]\nurl = "{url}"\n')
     desk = Engine.create(folder / "desk")
     for name in (*STAYING, *leaving):
         desk.enroll(name, heartbeat(name))
     with desk._context.store.transaction("read") as tx:
-        ids = {name: people.id_of(tx, name) for name in (*STAYING, *leaving)}
+        ids = {name: account_of(tx, name).id for name in (*STAYING, *leaving)}
     for name, cable in zip(DOORS, cables, strict=True):
         desk.keys.add_key_file(folder / name / "authcore.key", name)
         settings = f'[site]\ndoor = "{name}"\n[store]\nurl = "{cable.url}"\noffline_hours = 1\n'
@@ -114,19 +118,28 @@ def set_up(folder, url, leaving, cables):
     return desk, [RunningDoor(folder / n, c, ids) for n, c in zip(DOORS, cables, strict=True)]
 
 
-def await_decisions(doors, more):
-    def count():
+def await_decisions(doors: Sequence[RunningDoor], more: int) -> None:
+    def count() -> int:
         return sum((door.home / "log").read_bytes().count(b"outcome") for door in doors)
 
     enough = count() + more
     while count() < enough:
-        assert all(door.process.is_alive() for door in doors), "a door failed by itself"
+        assert all(door.process and door.process.is_alive() for door in doors), (
+            "a door failed by itself"
+        )
         time.sleep(0.05)
 
 
-def torment(server, desk, doors, leaving, count, choose):
-    faults = collections.Counter()
-    for turn, fault in enumerate(choose.choices(list(FAULTS), FAULTS.values(), k=count)):
+def torment(
+    server: postgres.Server,
+    desk: Engine,
+    doors: Sequence[RunningDoor],
+    leaving: list[str],
+    count: int,
+    choose: random.Random,
+) -> dict[str, int]:
+    faults = collections.Counter[str]()
+    for turn, fault in enumerate(choose.choices(list(FAULTS), list(FAULTS.values()), k=count)):
         faults[fault] += 1
         victim, other = choose.choice(doors), choose.choice(doors)
         other.cable.mend()
@@ -146,7 +159,7 @@ def torment(server, desk, doors, leaving, count, choose):
     return faults
 
 
-def judge(desk, doors):
+def judge(desk: Engine, doors: Sequence[RunningDoor]) -> dict[str, int]:
     attempts = {tag: each for door in doors for tag, each in door.attempts().items()}
     answered = {tag: each for tag, each in attempts.items() if "outcome" in each}
     entries = desk.audit.latest(AuditFilter(), None)
@@ -173,10 +186,11 @@ def judge(desk, doors):
     }
 
 
-def run(folder, count, seed=0):
+def run(folder: Path, count: int, seed: int = 0) -> dict[str, int]:
     leaving = [f"leaver {number}" for number in range(2 + count // 40)]
     with contextlib.ExitStack() as stack:
-        server = stack.enter_context(postgres.Server(postgres.find_programs()))
+        programs = postgres.find_programs() or sys.exit("This needs PostgreSQL's server.")
+        server = stack.enter_context(postgres.Server(programs))
         url = server.new_database()
         cables = [stack.enter_context(Cable(url)) for _ in DOORS]
         desk, doors = set_up(folder, url, leaving, cables)
@@ -197,6 +211,6 @@ def run(folder, count, seed=0):
 
 
 if __name__ == "__main__":
-    from support.outages import run as imported  # So that the doors' processes can find theirs.
+    from harness.outages import run as imported  # So that the doors' processes can find theirs.
 
     print(json.dumps(imported(Path(sys.argv[1]), *map(int, sys.argv[2:]))))

@@ -1,6 +1,6 @@
 """Killing a process in the middle of a change, and checking the store afterwards.
 
-`python -m support.crashes FOLDER KILLS [URL]` prints how the kills fell, as JSON, and fails if the
+`python -m harness.crashes FOLDER KILLS [URL]` prints how the kills fell, as JSON, and fails if the
 store ever does not open, is half changed, or has lost something that was acknowledged.
 """
 
@@ -13,7 +13,10 @@ import signal
 import sys
 import time
 import traceback
+from collections.abc import Callable
 from pathlib import Path
+from types import FrameType
+from typing import Any
 
 from authcore.access.context import SiteContext
 from authcore.admin import backups
@@ -25,7 +28,7 @@ from authcore.engine import Engine
 from authcore.recognition.profile import load_profile
 from authcore.site.settings import Site
 from authcore.store import integrity
-from support.simulated import heartbeat
+from harness.simulated import heartbeat
 
 OPERATIONS = ("enroll", "remove", "rotate", "restore", "downgrade")
 BACKED_UP = frozenset({"kept", "other"})
@@ -38,7 +41,7 @@ STORE_CODE = (
 )
 
 
-def prepare(home, url=None):
+def prepare(home: Path, url: str | None = None) -> None:
     home.mkdir()
     (home / "authcore.toml").write_text(f'[store]\nurl = "{url}"\n' if url else "")
     with SiteContext.create(Site.load(home)) as context:
@@ -47,7 +50,7 @@ def prepare(home, url=None):
         StoreAdmin(context).back_up(home / "backup")
 
 
-def perform(operation, home, name):
+def perform(operation: str, home: Path, name: str) -> None:
     site = Site.load(home)
     if operation == "restore":
         backups.Restore.check(site, home / "backup", key_file=None, passphrase=None).apply(
@@ -66,12 +69,12 @@ def perform(operation, home, name):
             KeyAdmin(context).rotate()
 
 
-def names_after(operation, names, name):
+def names_after(operation: str, names: frozenset[str], name: str) -> frozenset[str]:
     changed = {"enroll": names | {name}, "remove": names - {name}, "restore": BACKED_UP}
     return changed.get(operation, names)
 
 
-def sound_names(home):
+def sound_names(home: Path) -> frozenset[str]:
     """Everyone in the store, once all of it has been checked."""
     with SiteContext.open(Site.load(home)) as context:
         StoreAdmin(context).upgrade()
@@ -80,10 +83,12 @@ def sound_names(home):
         assert AuditLog(context).verify().problems == ()
         everyone = PeopleAdmin(context).everyone()
     assert all(listing.person.templates == {"ecg": 1} for listing in everyone)
-    return {listing.person.name for listing in everyone}
+    return frozenset(listing.person.name for listing in everyone)
 
 
-def in_child(action, *, lines=None, seconds=None):
+def in_child(
+    action: Callable[[], None], *, lines: int | None = None, seconds: float | None = None
+) -> int | None:
     """Run `action` in a process that is killed after that many of authcore's lines, or that time.
 
     Gives None if it was killed first, or else how many lines it ran.
@@ -93,7 +98,7 @@ def in_child(action, *, lines=None, seconds=None):
         try:
             counter = itertools.count()
 
-            def trace(frame, event, _):
+            def trace(frame: FrameType, event: str, _: object) -> Any:
                 if not frame.f_globals.get("__name__", "").startswith(STORE_CODE):
                     return None
                 if next(counter) == lines:
@@ -116,9 +121,10 @@ def in_child(action, *, lines=None, seconds=None):
     return int(acknowledged) if acknowledged else None
 
 
-def run(home, kills, url=None, seed=0):
+def run(home: Path, kills: int, url: str | None = None, seed: int = 0) -> dict[str, int]:
     prepare(home, url)
-    rng, tally, extent = random.Random(seed), collections.Counter(), {}
+    rng, tally = random.Random(seed), collections.Counter[tuple[str, str]]()
+    extent: dict[str, tuple[int, float]] = {}
     names = sound_names(home)
     heartbeat("newcomer", 0, 8)
     for turn, operation in enumerate(itertools.cycle(OPERATIONS)):
@@ -128,14 +134,15 @@ def run(home, kills, url=None, seed=0):
             continue
         name = f"p{turn}" if operation == "enroll" else max(names - {"kept"}, default="")
         after = names_after(operation, names, name)
-        point, started = {}, time.perf_counter()
+        point: dict[str, Any] = {}
+        started = time.perf_counter()
         if operation in extent:
             lines, seconds = extent[operation]
             point = rng.choice(
                 [{"lines": rng.randrange(lines)}, {"seconds": rng.uniform(1e-4, seconds)}]
             )
         ran = in_child(lambda: perform(operation, home, name), **point)  # noqa: B023
-        extent.setdefault(operation, (ran, time.perf_counter() - started))
+        extent.setdefault(operation, (ran or 0, time.perf_counter() - started))
         before, names = names, sound_names(home)
         assert names == after or (ran is None and names == before), (operation, point)
         tally[operation, "finished" if ran is not None else "killed"] += 1
@@ -147,4 +154,4 @@ def run(home, kills, url=None, seed=0):
 
 
 if __name__ == "__main__":
-    print(json.dumps(run(Path(sys.argv[1]), int(sys.argv[2]), *sys.argv[3:])))
+    print(json.dumps(run(Path(sys.argv[1]), int(sys.argv[2]), next(iter(sys.argv[3:]), None))))

@@ -26,6 +26,7 @@ class Claim:
     `typed` stands in for both where one line may be either, as at a kiosk. A `discreet` attempt
     gives nothing away: an unknown ID, a missing template and a wrong PIN are measured and locked
     out as a wrong person is, and why someone may not pass is held back until they have matched.
+    A `login` has a lockout count of its own.
     """
 
     name: str | None = None
@@ -33,6 +34,7 @@ class Claim:
     pin: str | None = field(default=None, repr=False)
     typed: str | None = field(default=None, repr=False)
     discreet: bool = False
+    login: bool = False
 
     @property
     def is_search(self) -> bool:

@@ -8,7 +8,7 @@ import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from authcore.access import learned, lost_badges, replays
+from authcore.access import learned, logins, lost_badges, replays
 from authcore.access.claim import Claim, ClaimRecord, Conditions, Counter, normalized
 from authcore.access.context import SiteContext
 from authcore.access.gallery import Gallery, NotEnrolled, PersonReference, ReferenceMatrix
@@ -70,6 +70,8 @@ class Ledger:
         modality, spelling = self.recognizer.profile.modality, _spelling(claim, record.conditions)
         record.lost_by = _lost_by(tx, claim, record.account)
         if account := record.account:
+            if claim.login:
+                record.failures_at = record.retries_at = logins.counter_of(account.id)
             record.prior = json.loads(NOTES.get(tx, account, modality).get(0, b"{}"))
             try:
                 record.enrolled, record.learned = self._reference(tx, account, record)

@@ -125,19 +125,20 @@ class AuditLog:
         """Who came through which door. The period ends today, unless it is given an end."""
         self._context.require("read")
         since, until = wanted.since or wanted.until or "today", wanted.until or "today"
-        first, last = self._time(since), self._time(until, end_of_day=True)
+        first, last = self.time_of(since), self.time_of(until, end_of_day=True)
         if last < first:
             raise InputError(f"{since} is after {until}; give the earlier day first.")
         with contextlib.closing(self._opened(wanted, first, last + LATEST_FAILURE_S)) as entries:
             return report_of(entries, first, last, self._zone)
 
-    def _time(self, text: str, *, end_of_day: bool = False) -> float:
+    def time_of(self, text: str, *, end_of_day: bool = False) -> float:
+        """A filter's date or time, in seconds since the epoch."""
         today = datetime.fromtimestamp(self._context.clock(), self._zone).date()
         return parse_time(parse_day(text, today), self._zone, end_of_day=end_of_day)
 
     def _entries(self, wanted: AuditFilter, newest_first: bool) -> Generator[dict[str, Any]]:
-        since = self._time(wanted.since) if wanted.since else None
-        until = self._time(wanted.until, end_of_day=True) if wanted.until else None
+        since = self.time_of(wanted.since) if wanted.since else None
+        until = self.time_of(wanted.until, end_of_day=True) if wanted.until else None
         with contextlib.closing(self._opened(wanted, since, until, newest_first)) as entries:
             for entry in entries:
                 if wanted.outcome in ("", entry.event.outcome):

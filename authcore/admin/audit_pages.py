@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from authcore.access.context import SiteContext, account_of
-from authcore.admin.audit_log import entry_to_json
+from authcore.admin.audit_log import AuditLog, entry_to_json
 from authcore.errors import InputError, Refused
 from authcore.site.audit_filter import AuditFilter
-from authcore.site.schedule import parse_time
+from authcore.site.groups import is_among
 from authcore.store import audit_pages
 from authcore.store.transaction import Transaction
 
@@ -44,7 +44,7 @@ class AuditPages:
         """The next matching entries."""
         self._context.require("read")
         entries: list[tuple[dict[str, Any], str]] = []
-        most, seen = max(limit + 1, _MOST_SKIMMED if wanted.outcome else 0), 0
+        most, seen = max(limit + 1, _MOST_SKIMMED if wanted.outcome or wanted.door else 0), 0
         with self._context.store.transaction("read") as tx:
             ends = audit_pages.ends(tx)
             places = _places(tx, after, ends)
@@ -53,7 +53,8 @@ class AuditPages:
                 if len(entries) == limit:
                     return AuditPage(entries, _cursor(tx, places), more=True)
                 places[device], seen = max(entry.sequence, places[device]), seen + 1
-                if wanted.outcome in ("", entry.event.outcome):
+                at_door = not wanted.door or is_among(entry.event.door, [wanted.door])
+                if at_door and wanted.outcome in ("", entry.event.outcome):
                     entries.append((entry_to_json(entry, self._zone), _cursor(tx, places)))
             if seen < most:  # Nothing else matches, so it need never be searched again.
                 places = {device: max(places[device], end) for device, end in ends.items()}
@@ -61,12 +62,13 @@ class AuditPages:
 
     def _conditions(self, tx: Transaction, wanted: AuditFilter) -> dict[str, object]:
         conditions: dict[str, object] = {}
+        time_of = AuditLog(self._context).time_of
         if wanted.person:
             conditions["audit.person = ?"] = account_of(tx, wanted.person).id
         if wanted.since:
-            conditions["time_ms >= ?"] = math.ceil(parse_time(wanted.since, self._zone) * 1000)
+            conditions["time_ms >= ?"] = math.ceil(time_of(wanted.since) * 1000)
         if wanted.until:
-            last = parse_time(wanted.until, self._zone, end_of_day=True)
+            last = time_of(wanted.until, end_of_day=True)
             conditions["time_ms < ?"] = math.ceil((last + 1) * 1000)
         return conditions
 

@@ -29,6 +29,7 @@ _SECTIONS = {
         "init": ("store", "Make the site file, the store and its key."),
         "tui": ("tui", "Open the operator's console."),
         "kiosk": ("kiosk", "Run the unattended screen at a door."),
+        "serve": ("serve", "Answer other programs over HTTP, and log-in through PAM."),
     },
     "Decide": {
         "enroll": ("enroll", "Enrol a person from recordings or a sensor."),
@@ -48,6 +49,8 @@ _SECTIONS = {
         "doors": ("doors", "See each door's state; lock down, or release one."),
         "policy": ("policy", "Show and set what it takes to get in, for all doors."),
         "operators": ("operators", "Name who runs the site, each with a role."),
+        "tokens": ("tokens", "Make and withdraw the tokens with which programs call the service."),
+        "logins": ("logins", "Say whose heartbeat opens which Linux account."),
         "audit": ("audit", "See who came in; read, check, export and prune the log."),
         "key": ("key", "Rotate the key; add passphrases and a recovery key."),
         "backup": ("store", "Write an encrypted backup."),

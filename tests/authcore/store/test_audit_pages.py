@@ -41,7 +41,7 @@ def test_no_entry_is_skipped_or_repeated_while_devices_write_into_the_past(bench
 
 @pytest.mark.parametrize(
     "wanted", [{}, {"person": "a"}, {"outcome": "error"}, {"since": "2031-03-03 14:00"},
-               {"until": "2031-03-03 14:00"}]
+               {"until": "2031-03-03 14:00"}, {"door": "MAIN", "since": "today"}]
 )  # fmt: skip
 def test_pages_hold_what_the_list_does(local, monkeypatch, wanted):
     monkeypatch.setattr("authcore.admin.audit_pages._MOST_SKIMMED", 3)

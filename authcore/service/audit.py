@@ -1,0 +1,121 @@
+"""The audit, a page at a time or as it is written."""
+
+from __future__ import annotations
+
+import asyncio
+import json
+from collections.abc import AsyncIterator
+from typing import TYPE_CHECKING, Annotated, Any
+
+from fastapi import APIRouter, Header, Query
+from fastapi.responses import StreamingResponse
+from pydantic import BaseModel, ConfigDict, Field
+
+from authcore.engine import Engine
+from authcore.service.problems import later, problem_of
+from authcore.service.shared import Caller, TokenHolder, needs
+from authcore.site.audit_filter import OUTCOMES, AuditFilter
+
+if TYPE_CHECKING:
+    from authcore.admin.audit_pages import AuditPage
+
+routes = APIRouter(prefix="/v1", tags=["audit"], dependencies=needs("read"))
+
+_POLL_S = 0.25
+_POLLS_PER_SIGN_OF_LIFE = 60
+_STREAMED_AT_ONCE = 200
+
+
+class AuditQuery(BaseModel):
+    """Which entries to take, as for `audit list`."""
+
+    # Or a misspelt filter would quietly give everything.
+    model_config = ConfigDict(extra="forbid")
+
+    after: str = Field("", description="A cursor: a page's `next`, or an event's id.")
+    person: str = ""
+    door: str = ""
+    outcome: str = Field("", pattern=f"^({'|'.join(OUTCOMES)})?$")
+    since: str = Field("", description="A date or an ISO time.")
+    until: str = Field("", description="A date or an ISO time, which is included.")
+
+    @property
+    def wanted(self) -> AuditFilter:
+        """As the engine takes it."""
+        return AuditFilter(**self.model_dump(exclude={"after", "limit"}))
+
+
+class PageQuery(AuditQuery):
+    """The same, and how many."""
+
+    limit: int = Field(100, ge=1, le=1000)
+
+
+class PageAnswer(BaseModel):
+    """Pass `next` as `after`. Once `more` is false, it gives what has been written since."""
+
+    entries: list[dict[str, Any]] = Field(description="As in `audit list --json`.")
+    next: str
+    more: bool
+
+
+@routes.get("/audit")
+async def page_audit(query: Annotated[PageQuery, Query()], caller: Caller) -> PageAnswer:
+    """Entries, oldest first. None is skipped or repeated, however many devices write."""
+    page = await caller.run(
+        lambda engine: engine.audit_pages.page(query.wanted, query.after, query.limit)
+    )
+    return PageAnswer(entries=[entry for entry, _ in page.entries], next=page.next, more=page.more)
+
+
+class EventStream(StreamingResponse):
+    """Server-sent events."""
+
+    media_type = "text/event-stream"
+
+
+@routes.get("/events", response_class=EventStream)
+async def stream_events(
+    query: Annotated[AuditQuery, Query()],
+    caller: Caller,
+    last_event_id: Annotated[str, Header()] = "",
+) -> EventStream:
+    """Each audit entry as it is written: from now on, or from a cursor or a date."""
+    service, wanted = caller.service, query.wanted
+
+    def first(engine: Engine) -> AuditPage:
+        pages = engine.audit_pages
+        cursor = last_event_id or query.after or ("" if wanted.since else pages.end())
+        return pages.page(wanted, cursor, _STREAMED_AT_ONCE)
+
+    page = await caller.run(first)
+    if service.streams[caller.name] >= service.limits.streams:
+        raise later(429, "too_many", f"A token may have {service.limits.streams} streams open.")
+    return EventStream(_events(caller, wanted, page))
+
+
+async def _events(caller: TokenHolder, wanted: AuditFilter, page: AuditPage) -> AsyncIterator[str]:
+    """It ends with its token. The store is polled, since other devices write there too."""
+    service, quiet = caller.service, 0
+
+    def following(engine: Engine) -> AuditPage | None:
+        if engine.tokens.find(caller.token) is None:
+            return None
+        return engine.audit_pages.page(wanted, page.next, _STREAMED_AT_ONCE)
+
+    service.streams[caller.name] += 1
+    try:
+        while not service.stopping:
+            for entry, cursor in page.entries:
+                yield f"id: {cursor}\ndata: {json.dumps(entry)}\n\n"
+            if quiet % _POLLS_PER_SIGN_OF_LIFE == 0:
+                yield f"id: {page.next}\n\n"  # No event, but a place to resume from.
+            quiet += 1
+            await asyncio.sleep(0 if page.more else _POLL_S)
+            if (found := await caller.run(following)) is None:
+                return
+            page = found
+    except Exception as error:
+        yield f"event: error\ndata: {bytes(problem_of(error).response().body).decode()}\n\n"
+    finally:
+        service.streams[caller.name] -= 1

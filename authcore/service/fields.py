@@ -1,0 +1,17 @@
+"""The kinds of field that several routes take."""
+
+from __future__ import annotations
+
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Text = Annotated[str, Field(max_length=1000)]
+ListedName = Annotated[str, Field(max_length=128, pattern=r"^\s*[^,;\s][^,;]*$")]
+"""A door or a group. A blank one, or one with a separator, would change what its list means."""
+
+
+class JsonBody(BaseModel):
+    """A misspelt field is refused, and not ignored."""
+
+    model_config = ConfigDict(extra="forbid", strict=True)

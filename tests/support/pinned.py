@@ -1,6 +1,6 @@
 """Writes a store, its key and its backup in today's format, for every later version to open.
 
-`python tests/support/pinned.py tests/formats/1` makes the folder for format 1. Once a format is
+`python -m tests.support.pinned tests/formats/2` makes the folder for format 2. Once a format is
 released its folder never changes: a new format adds a folder, and a migration.
 
 Everyone in it is simulated, and its key, passphrase and PIN guard nothing.
@@ -15,12 +15,12 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
-from simulated import flat, heartbeat
 
 from authcore import Engine, load_profile
-from authcore.access import codes
-from authcore.access.context import SiteContext
+from authcore.access import codes, learned
+from authcore.access.context import Actor, SiteContext, account_of
 from authcore.access.kiosk_status import KIOSK_STATUSES, KioskStatus
+from authcore.access.releases import RELEASES, Release, slot_of
 from authcore.access.scoring import CALIBRATIONS, calibration_of
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.keys import KeyAdmin
@@ -28,6 +28,9 @@ from authcore.admin.people import PeopleAdmin
 from authcore.admin.store import StoreAdmin
 from authcore.site.audit_filter import AuditFilter
 from authcore.site.settings import Site
+from authcore.store.offline.outbox import COPIES, CopyReport
+from authcore.store.records import TEMPLATES
+from harness.simulated import flat, heartbeat
 
 NOW = datetime(2026, 1, 5, 12, tzinfo=UTC).timestamp()
 PASSPHRASE = "this guards nothing"
@@ -57,12 +60,29 @@ def live_through(context):
     assert engine.verify("José", heartbeat("gone", 1, 12)).outcome == "reject"
     assert engine.verify("José", flat()).outcome == "retry"
     codes.issue(context, "newcomer", "ecg", "new")
+    engine.policy.set(retries_per_5_min=19)
+    engine.groups.add("night shift", doors="lab", hours="Mon-Fri 22:00-06:00")
+    engine.holidays.add("2026-05-17", name="a holiday", yearly=True)
+    engine.doors.lock_down(["main"], force=True)
+    roster.set("José", badge="1000")
+    roster.lose_badge("José", new="1001")
+    engine.logins.add("ada", "ada")
+    engine.tokens.add("monitor", "auditor")
     keys.add_passphrase(PASSPHRASE, "desk")
     _, recovery_key = keys.add_recovery_key("safe")
     with context.store.transaction("exclusive") as tx:
         KIOSK_STATUSES.put(tx, tx.head_file.read().device, KioskStatus("lab", NOW, None))
         edited = dataclasses.replace(profile, looks_s=(7.0,))  # So that it is never in force.
         CALIBRATIONS.put(tx, edited.digest.encode(), calibration_of(tx, profile))
+        COPIES.put(tx, bytes(16), CopyReport("main", NOW, 24, (bytes(12),)))
+        RELEASES.put(tx, slot_of(tx, "main"), Release(bytes(16), NOW, "cli", None))
+        ada = account_of(tx, "ada")
+        day = TEMPLATES.get(tx, ada, "ecg")[0]
+        learned.learn(
+            tx, ada, engine._ledger.recognizer, datetime.fromtimestamp(NOW, UTC).toordinal(), day
+        )
+    context.actor = Actor("root", "admin")
+    engine.operators.add("root", "admin", PASSPHRASE)
     return recovery_key
 
 

@@ -1,6 +1,8 @@
 """Every released format still opens. `tests/support/pinned.py` wrote each folder."""
 
+import importlib
 import json
+import pkgutil
 import shutil
 from datetime import UTC
 from pathlib import Path
@@ -9,18 +11,16 @@ import numpy as np
 import pytest
 
 from authcore import Engine, Signal, load_profile
-from authcore.access import codes
-from authcore.access.context import SiteContext, account_of
-from authcore.access.kiosk_status import KIOSK_STATUSES
-from authcore.access.ledger import LOCKOUTS
-from authcore.access.scoring import CALIBRATIONS
+from authcore.access.context import Actor, SiteContext, account_of
 from authcore.admin.audit_log import AuditLog
-from authcore.admin.backups import LAST_BACKUP, Restore
+from authcore.admin.backups import Restore
 from authcore.admin.people import PeopleAdmin
 from authcore.site.audit_filter import AuditFilter
 from authcore.site.settings import Site
-from authcore.store import integrity
-from authcore.store.records import REFERENCES, Reference
+from authcore.store import integrity, people
+from authcore.store.records import REFERENCES, Records, Reference
+from authcore.store.schema import FORMAT_VERSION
+from authcore.store.site_records import SiteRecords
 
 FORMATS = Path(__file__).parents[2] / "formats"
 
@@ -28,14 +28,16 @@ FORMATS = Path(__file__).parents[2] / "formats"
 class Pinned:
     """A copy of one format's folder, at the time when it was made."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, format):
+        self.format = format
         self.folder, self.home = folder, folder / "home"
         self.facts = json.loads((folder / "facts.json").read_text())
 
     def open(self, home=None, passphrase=None):
-        return SiteContext.open(
-            Site.load(home or self.home), passphrase, lambda: self.facts["time"]
-        )
+        site = Site.load(home or self.home)
+        context = SiteContext.open(site, passphrase, lambda: self.facts["time"])
+        context.actor = Actor("a test", "admin")
+        return context
 
     def verify(self, context, person, probe, **factors):
         with np.load(self.folder / "probes.npz") as probes:
@@ -43,11 +45,9 @@ class Pinned:
         return Engine(context, load_profile()).verify(person, signal, **factors)
 
 
-@pytest.fixture(
-    params=sorted(int(folder.name) for folder in FORMATS.iterdir()), ids="format {}".format
-)
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1), ids="format {}".format)
 def pinned(request, tmp_path):
-    return Pinned(shutil.copytree(FORMATS / str(request.param), tmp_path / "pinned"))
+    return Pinned(shutil.copytree(FORMATS / str(request.param), tmp_path / "pinned"), request.param)
 
 
 def within(recorded, found):
@@ -57,19 +57,39 @@ def within(recorded, found):
 
 def test_people_and_audit_read_as_they_were_written(pinned):
     with pinned.open() as context:
-        people = [listing.to_json(UTC) for listing in PeopleAdmin(context).everyone()]
+        listed = [listing.to_json(UTC) for listing in PeopleAdmin(context).everyone()]
         entries, chain = AuditLog(context).latest(AuditFilter(), None), AuditLog(context).verify()
         assert context.store.head_file.read().sequence == entries[-1]["sequence"]
-    assert within(pinned.facts["people"], people) == pinned.facts["people"]
+    assert within(pinned.facts["people"], listed) == pinned.facts["people"]
     assert within(pinned.facts["audit"], entries) == pinned.facts["audit"]
     assert (chain.entries, chain.devices, chain.problems) == (len(entries), 1, ())
 
 
-def test_every_kind_of_site_record_opens(pinned):
+def declared(sort):
+    """Every kind of record of that sort, wherever it is declared."""
+    names = [
+        module.name
+        for package in map(
+            importlib.import_module, ("authcore.access", "authcore.admin", "authcore.store")
+        )
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
+    ]
+    values = [value for name in names for value in vars(importlib.import_module(name)).values()]
+    return {value.kind: value for value in values if isinstance(value, sort)}
+
+
+def test_every_record_opens_as_its_kind_and_the_latest_format_pins_every_kind(pinned):
     with pinned.open() as context, context.store.transaction("read") as tx:
         integrity.check(tx)
-        kinds = (CALIBRATIONS, LAST_BACKUP, KIOSK_STATUSES, LOCKOUTS, codes._CODES)
-        assert [len(kind.all(tx)) for kind in kinds] == [1] * len(kinds)
+        accounts = list(people.everyone(tx))
+        opened = {name: len(kind.all(tx)) for name, kind in declared(SiteRecords).items()} | {
+            name: sum(len(kind.get(tx, account, "ecg")) for account in accounts)
+            for name, kind in declared(Records).items()
+        }
+        stored = "SELECT kind FROM site_records UNION ALL SELECT kind FROM records"
+        assert sum(opened.values()) == len(tx.connection.rows(stored))
+    if pinned.format == FORMAT_VERSION:
+        assert [name for name, count in opened.items() if not count] == []
 
 
 @pytest.mark.parametrize("model", ["as stored", "an earlier one"])

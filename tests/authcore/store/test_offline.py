@@ -161,6 +161,20 @@ def test_running_kiosk_takes_in_a_removal_by_itself(desk, door):
     assert door.visit("a").code == "unknown"
 
 
+def test_lockdown_groups_and_holidays_hold_offline(desk, door):
+    desk.engine.groups.add("day shift", hours="Mon-Fri 08:00-18:00")
+    desk.engine.groups.join("day shift", ["a"])
+    desk.engine.holidays.add("2031-03-03")
+    door.sync()
+    door.cable.cut()
+    assert (door.visit("a").outcome, door.visit("b").outcome) == ("refused", "accept")
+    desk.engine.doors.lock_down(None, force=True)
+    door.sync()
+    door.cable.cut()
+    door.reboot()
+    assert door.visit("b").code == "lockdown"
+
+
 def test_copy_and_queue_show_nothing_personal(desk, door):
     desk.engine.enroll("Unmistakable", desk.fresh("c"))
     desk.roster.set("Unmistakable", badge="8675309123")

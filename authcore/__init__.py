@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from authcore.signal import Epochs, Signal, Span
     from authcore.site.audit_filter import AuditFilter
     from authcore.text import read_rows, read_text
+    from authcore.weights import read_weights
     from authcore.workbook import read_sheets
 
 __all__ = [
@@ -66,13 +67,14 @@ __all__ = [
     "read_rows",
     "read_sheets",
     "read_text",
+    "read_weights",
     "voltage_unit",
 ]
 
 # Lightest first: a name is imported when it is first used, so `authcore --help` loads no NumPy.
 _MODULES = (
     "errors", "hookspecs", "alert", "decision", "channel_names", "registry", "site.audit_filter",
-    "workbook", "text", "signal",
+    "workbook", "text", "signal", "weights",
     "reading", "recognition.profile", "recognition.inspection", "engine",
     "evaluation.evaluating",
 )  # fmt: skip

@@ -99,8 +99,8 @@ def band_power_eer(manifest: Path, band_choices: Sequence[Sequence[int]]) -> flo
 
 def recognition(data: Path) -> Iterator[Row]:
     """The shipped weights have seen these people, so training's cross-validation gives ours."""
-    script = Path(__file__).resolve().parents[1] / "training/spectral_train.py"
-    table = subprocess.check_output([sys.executable, script, "--dry-run"], text=True)
+    command = [sys.executable, "-m", "training.spectral_train", "--dry-run"]
+    table = subprocess.check_output(command, text=True, cwd=Path(__file__).resolve().parents[1])
     ours = dict(line.strip("| ").split(" | ")[:2] for line in table.splitlines()[2:])
     for name, edges_hz in (("eeg-mat", EEG_HZ), ("eeg-muse", EEG_HZ), ("emg-myo", EMG_HZ)):
         peer = f"plain band powers {band_power_eer(data / name / 'manifest.csv', edges_hz):.1%}"

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from authcore.signal import BoolArray
 from authcore_ecg import anatomy, shape
 from authcore_ecg.features import RATE_HZ, TIMES
 from authcore_ecg.waves import Floats, detrended, read_at
@@ -75,7 +76,7 @@ class Days:
             rows.append(anatomy.describe(standard, interval * np.exp(self._normal(0.05)[:, 0])))
         return np.array(rows, np.float32)
 
-    def _real(self, invented: Floats) -> tuple[list[Floats], list[Floats]]:
+    def _real(self, invented: BoolArray) -> tuple[list[Floats], list[Floats]]:
         """Two days as they were recorded."""
         pairs, first = self._hearts.two_days, self._random.integers(2, size=self._count)
         donors = self._donors(len(pairs.waves), invented, pairs.chances)
@@ -83,7 +84,7 @@ class Days:
         days = [pairs.waves[donors, first, WHOLE], pairs.waves[donors, 1 - first, view]]
         return list(map(_joined, days)), [pairs.intervals[donors[2], d] for d in (first, 1 - first)]
 
-    def _borrowed(self, source: str, invented: Floats) -> tuple[list[Floats], list[Floats]]:
+    def _borrowed(self, source: str, invented: BoolArray) -> tuple[list[Floats], list[Floats]]:
         """Two halves of a sitting, set apart by how someone with a like wave really changed."""
         people, pairs, random = self._hearts.one_day(source), self._hearts.two_days, self._random
         donors = self._donors(len(people.waves), invented)
@@ -97,7 +98,7 @@ class Days:
         interval = people.intervals[donors[2]]
         return list(map(_joined, days)), [interval * pace, interval / pace]
 
-    def _donors(self, among: int, invented: Floats, chances: Floats | None = None) -> Indices:
+    def _donors(self, among: int, invented: BoolArray, chances: Floats | None = None) -> Indices:
         """Whose P, QRS and T each person has."""
         shape = (3, self._count)
         donors = self._random.choice(among, shape, replace=among < 3 * self._count, p=chances)

@@ -26,7 +26,7 @@ def untrained(whitening: Floats, settings: NetworkSettings, seed: Sequence[int])
     random, width, blocks = np.random.default_rng(seed), settings.width, settings.blocks
 
     def matrix(*shape: int) -> Floats:
-        return random.uniform(-1, 1, shape) / np.sqrt(shape[-2])
+        return np.asarray(random.uniform(-1, 1, shape) / np.sqrt(shape[-2]))
 
     return {
         "whitening": whitening,
@@ -89,6 +89,6 @@ def stacked(networks: Sequence[Arrays]) -> Arrays:
 def unstacked(arrays: Mapping[str, Floats]) -> list[Arrays]:
     """The reverse of `stacked`."""
     return [
-        {name: arrays[name].take(index, axis) for name, axis in _AXES.items()}
+        {name: np.asarray(arrays[name].take(index, axis)) for name, axis in _AXES.items()}
         for index in range(len(arrays["first"]))
     ]

@@ -21,7 +21,7 @@ def across_days(recognizers: Mapping[str, Recognizer], people: Mapping[str, Tria
                 rows.append([group, name, "0", "", ""])
                 continue
             missed = 1 - np.mean(genuine > np.nanquantile(impostor, 1 - FMR))
-            eer = Curve(genuine, impostor).eer()
+            eer = Curve(genuine.astype(float), impostor.astype(float)).eer()
             rows.append([group, name, str(len(genuine)), f"{eer:.1%}", f"{missed:.0%}"])
     header = ["people", "matcher", "genuine trials", "EER", f"FNMR at a true FMR of {FMR:.1%}"]
     return "## Other days, on people who were not trained on\n\n" + _table(header, rows)

@@ -66,7 +66,7 @@ def of_site(random: np.random.Generator, source: str, filtered: float) -> Respon
 def clipped(random: np.random.Generator, waves: Floats, level: float) -> Floats:
     """The waves, cut off at `level` of the usual peak. People's peaks differ in size."""
     rails = level * waves.max(axis=1, keepdims=True) * random.lognormal(0, 0.3, (len(waves), 1))
-    return np.minimum(waves, rails)
+    return np.asarray(np.minimum(waves, rails))
 
 
 def narrow(random: np.random.Generator, count: int) -> Response:
@@ -76,10 +76,11 @@ def narrow(random: np.random.Generator, count: int) -> Response:
 
 def analogue(random: np.random.Generator, count: int) -> Response:
     """A monitor's second-order Butterworth filters: a low-pass, and the phase of a high-pass."""
-    low = 1j * _HERTZ / random.uniform(35, 70, (count, 1))
-    high = 1j * _HERTZ / random.uniform(0.1, 0.6, (count, 1))
+    low = np.asarray(1j * _HERTZ / random.uniform(35, 70, (count, 1)), np.complex128)
+    high = np.asarray(1j * _HERTZ / random.uniform(0.1, 0.6, (count, 1)), np.complex128)
     undelayed = np.exp(2**0.5 * low) / _butterworth(low)
-    return np.asarray(undelayed * np.exp(1j * np.angle(high * high / _butterworth(high) + 1e-12)))
+    lead = high * high / _butterworth(high) + 1e-12
+    return np.asarray(undelayed * np.exp(1j * np.angle(np.asarray(lead))))
 
 
 def _butterworth(s: Response) -> Response:

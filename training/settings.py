@@ -18,7 +18,7 @@ Share = Annotated[float, Meta(ge=0, le=1)]
 Source = Literal["real_days", "ptbxl", "cinc2017"]
 
 
-class _Table(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+class _Table(msgspec.Struct, forbid_unknown_fields=True):
     """A table in which a misspelt key is an error."""
 
 

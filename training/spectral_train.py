@@ -29,6 +29,7 @@ from authcore.recognition import pipeline
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.profile import Profile
 from authcore.recognition.recognizer import Recognizer
+from authcore.signal import BoolArray
 from authcore_spectral.matchers import fallback_name, model_name
 from authcore_spectral.model import SpectralModel, dump_models, load_models
 from authcore_spectral.spectra import FloatArray
@@ -229,7 +230,7 @@ def unseen_fmrs(profile: Profile, sets: Sets) -> dict[str, FloatArray]:
     """Each set's false-match rate at `FMRS`, with training and calibration done on other people."""
     random = np.random.default_rng(1)
     people = {name: sorted({take.person for take in takes}) for name, takes in sets.items()}
-    passed: dict[str, list[FloatArray]] = {name: [] for name in sets}
+    passed: dict[str, list[BoolArray]] = {name: [] for name in sets}
     for _ in range(REPEATS):
         folds = [np.array_split(random.permutation(each), FOLDS) for each in people.values()]
         for fold in map(np.concatenate, zip(*folds, strict=True)):

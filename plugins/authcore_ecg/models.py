@@ -13,8 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from authcore import InputError
-from authcore.weights import read_weights
+from authcore import InputError, read_weights
 from authcore_ecg.anatomy import COLUMNS
 from authcore_ecg.waves import Floats, unit
 

@@ -14,8 +14,7 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
-from authcore import Features, InputError, Signal
-from authcore.weights import read_weights
+from authcore import Features, InputError, Signal, read_weights
 from authcore_spectral.features import eeg_tables, emg_tables
 from authcore_spectral.model import SpectralModel, load_models, similarities, similarity, turned
 

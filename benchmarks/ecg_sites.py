@@ -76,7 +76,6 @@ SENSORS = {
     "0.5–40 Hz": band(0.5, 40),
     "1–40 Hz": band(1, 40),
     "2–30 Hz": band(2, 30),
-    "0.5–20 Hz": band(0.5, 20),
     "7–24 Hz": band(7, 24),
     "20 ms moving average": averaged(0.02),
     "40 ms moving average": averaged(0.04),

@@ -15,8 +15,6 @@ from authcore.errors import InputError
 from authcore.recognition.profile import Profile, config_folder
 
 MIN_COMPARISONS = 20
-OTHER_SENSORS = 0.4
-"""The `doubt` of a calibration that will be used on sensors other than its own."""
 # With no false match in n comparisons, the rate is under 3/n with 95% confidence.
 RULE_OF_THREE = 3
 _STEPS_PER_DECADE = 10

@@ -10,13 +10,14 @@ import pytest
 from authcore import load_profile
 from authcore.evaluation.comparison import Comparison
 from authcore.recognition import learning
-from authcore.recognition.calibration import OTHER_SENSORS, Calibration
+from authcore.recognition.calibration import Calibration
 from authcore.recognition.learning import LearnedDay
 from authcore.recognition.measurement import MOST_PEOPLE, Measurement, Member, measure
 from authcore.recognition.profile import Step
 from authcore.recognition.recognizer import Recognizer
 
 FMR, SIZE, DAY = 1e-3, 24, 86400
+OTHER_SENSORS = 0.4
 
 
 def unit(rows):

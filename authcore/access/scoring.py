@@ -104,7 +104,7 @@ class SiteScoring:
             with store.transaction("read") as tx, self._lock:
                 state = self._state
                 if not (state and state.unsaved and state.version == _version(tx)):
-                    state = self._state = self._read(tx, renewing=True)
+                    state = self._state = self._read(tx)
             if state.unsaved:
                 with store.transaction("write") as tx:
                     state.unsaved.save(tx, state.measured, state.learned)
@@ -143,13 +143,13 @@ class SiteScoring:
                 state = self._state = self._read(tx)
             return state
 
-    def _read(self, tx: Transaction, *, renewing: bool = False) -> _State:
+    def _read(self, tx: Transaction) -> _State:
         recognizer, profile, now = self._recognizer, self._recognizer.profile, time.monotonic()
         if (calibration := calibration_of(tx, profile)) is None:
             return _State(_version(tx), now, None, Measurement(), {})
         key, unsaved = JointKey.of_first(tx, profile.modality, MOST_PEOPLE), None
         stored = measurements.load(tx, key, profile)
-        learned = key.learned(tx, profile.modality) if renewing or not stored else stored[1]
+        learned = key.learned(tx, profile.modality) if self._context.policy(tx).learn else {}
         if stored and not _outgrown(stored[1], learned, len(key.enrolments)):
             measured, learned = stored
         elif len(key.enrolments) < 2:

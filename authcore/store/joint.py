@@ -8,15 +8,15 @@ from authcore.store.records import LEARNED, REFERENCES
 from authcore.store.sealing import Sealer, Tampered, keyed_hash
 from authcore.store.transaction import Transaction
 
-# Hiding `kind` from its index keeps to the primary key, which is in this order already.
-_FIRST = (
-    "SELECT records.person, number, person_keys.sealed "
-    "FROM records JOIN person_keys USING (person) "
-    "WHERE kind || '' = ? AND modality = ? ORDER BY records.person LIMIT ?"
+# CROSS JOIN makes SQLite go by person, and so pass over their many other records.
+_OF_KIND = (
+    "FROM person_keys AS keys CROSS JOIN records "
+    "WHERE records.person = keys.person AND kind = ? AND modality = ?"
 )
+_FIRST = f"SELECT keys.person, number, keys.sealed {_OF_KIND} ORDER BY keys.person LIMIT ?"
 _LEARNED = (
-    "SELECT person, count(*), max(number) FROM records "
-    "WHERE kind || '' = ? AND modality = ? AND person <= ? GROUP BY person"
+    f"SELECT keys.person, count(*), max(number) {_OF_KIND} AND keys.person <= ? "
+    "GROUP BY keys.person"
 )
 
 

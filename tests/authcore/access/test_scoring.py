@@ -87,6 +87,9 @@ def test_site_is_measured_again_once_its_people_have_learned(local, measurings):
         assert local.engine.verify(name, sensor=live(local.fresh(name))).accepted
     assert measurings.count(15) == 2
     assert (local.engine.scorer().cohort.whitening != before).any()
+    local.engine.policy.set(learn=False)
+    local.reopen()
+    assert local.engine.scorer().cohort.whitening == pytest.approx(before)
 
 
 def test_doctor_gives_the_evidence_and_names_lookalikes(local):

@@ -183,7 +183,11 @@ class Sensor(Protocol):
 
 
 class Output(Protocol):
-    """Acts on a decision, for example by opening a door."""
+    """Acts on a decision, for example by opening a door.
+
+    One that can tell people may also have a method `send_alert(alert: Alert)`, which must never
+    open a door. It is called on a thread of its own, whether or not the output is connected.
+    """
 
     def connect(self) -> AbstractContextManager[Callable[[Decision], None]]:
         """Hold the device or connection, and give a function that acts on one decision.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import time
 from collections.abc import Iterable, Sequence
@@ -9,15 +10,16 @@ from dataclasses import dataclass
 from typing import Literal
 
 from authcore.access.alerts import Alerts
-from authcore.access.context import SITE_RULES, SiteContext
+from authcore.access.context import SITE_RULES, SiteContext, write_site_file
 from authcore.access.kiosk_status import KIOSK_STATUSES, SILENT_S, KioskStatus
 from authcore.access.releases import RELEASES, WITHIN_S, Release, slot_of
 from authcore.access.silence import report_silence
-from authcore.errors import AuthcoreError, PluginError, Refused
-from authcore.options import suggest
+from authcore.errors import AuthcoreError, InputError, NoStore, PluginError, Refused
+from authcore.options import build, suggest
 from authcore.site.groups import Lockdown, is_among
 from authcore.site.person import normalize_name
 from authcore.site.schedule import CLOCK_SLACK_S, show_time
+from authcore.site.settings import DoorSettings
 from authcore.store import audit
 from authcore.store.sealing import new_id
 from authcore.store.store import Transaction
@@ -83,6 +85,18 @@ class DoorAdmin:
                 each.state == "silent" or (each.state == "no kiosk" and is_among(each.door, named))
             )
         ]
+
+    def name_this_one(self, name: str) -> None:
+        """Write this device's door into its site file, before the store is made."""
+        context, name = self._context, normalize_name(name)
+        if set(name) & set(",;"):
+            raise InputError("Lists of doors are split at commas and semicolons; use neither.")
+        build(DoorSettings, {"door": name}, "The door's name")
+        with contextlib.suppress(NoStore):
+            context.require("rules")
+        if name != context.site.door.door:
+            write_site_file(context.site)
+            context.site = context.site.edit("site", "door", name)
 
     def is_locked_down(self) -> bool:
         """Whether this device's own door is."""

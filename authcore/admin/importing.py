@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
-from typing import Any
 
 from authcore.access import codes
 from authcore.access.context import SiteContext
 from authcore.admin.doors import unknown_doors
 from authcore.admin.findings import named
 from authcore.admin.import_plan import ImportPlan
+from authcore.admin.import_report import ImportReport, PersonChange
 from authcore.admin.person_changes import log_change
 from authcore.admin.staff_list import COLUMNS, StaffList, read_staff_list, staff_list_csv
 from authcore.errors import InputError, Refused
@@ -29,69 +28,6 @@ from authcore.text import counted
 _FEW_LEAVERS = 5
 _MOST_PROBLEMS = 1000
 _MOST_DOORS = 20
-
-
-@dataclass(frozen=True)
-class PersonChange:
-    """Each field's old and new text, and those of them that allow more than before."""
-
-    name: str
-    fields: dict[str, tuple[str, str]]
-    wider: list[str]
-
-    def __str__(self) -> str:
-        return "; ".join(
-            f"{field.replace('_id', ' ID')} {old or '-'} → {new or '-'}"
-            + " (wider access)" * (field in self.wider)
-            for field, (old, new) in self.fields.items()
-        )
-
-
-@dataclass(frozen=True)
-class ImportReport:
-    """What was done or, in a `dry_run`, would be. `disabled` names those who left the list."""
-
-    dry_run: bool
-    added: list[str]
-    changed: list[PersonChange]
-    disabled: list[str]
-    unchanged: int
-    ignored_columns: list[str]
-    warnings: list[str]
-
-    def lines(self) -> list[str]:
-        """One for each person, with what most needs checking first."""
-        changed = sorted(self.changed, key=lambda change: not change.wider)
-        return [
-            *(f"change   {change.name}: {change}" for change in changed),
-            *(f"disable  {name}" for name in self.disabled),
-            *(f"add      {name}" for name in self.added),
-        ]
-
-    def summary(self) -> str:
-        """The counts, as a sentence."""
-        added, changed, disabled = len(self.added), len(self.changed), len(self.disabled)
-        form = (
-            "Would add {}, change {} and disable {}"
-            if self.dry_run
-            else "Added {}, changed {} and disabled {}"
-        )
-        counts = form.format(counted(added, "person", "people"), f"{changed:,}", f"{disabled:,}")
-        return f"{counts}; {self.unchanged:,} unchanged."
-
-    def to_json(self) -> dict[str, Any]:
-        """The fields of `people import --json`."""
-        changed = [
-            {
-                "name": change.name,
-                "changes": [
-                    {"field": f, "from": old or None, "to": new or None, "wider": f in change.wider}
-                    for f, (old, new) in change.fields.items()
-                ],
-            }
-            for change in self.changed
-        ]
-        return {"people": len(self.added), **vars(self), "changed": changed}
 
 
 class StaffAdmin:
@@ -139,13 +75,17 @@ class StaffAdmin:
             new = [row.person for row in plan.rows if row.account is None]
             known = [(row.account, row.person) for row in plan.rows if row.account]
             changed = [(account, after) for account, after in known if account.person != after]
-            gone = _leavers(plan, force or dry_run) if disable_missing else []
+            missing = _missing(plan) if update else []
+            if disable_missing:
+                _check_leavers(plan, len(missing), force or dry_run)
+            gone = missing if disable_missing else []
             _require_format(tx, [*new, *(after for _, after in changed)], plan.now)
             changes = [self._change(account.person, after, plan.now) for account, after in changed]
             report = ImportReport(
                 dry_run,
                 [person.name for person in new],
                 changes,
+                [account.person.name for account in missing],
                 [account.person.name for account in gone],
                 len(known) - len(changed),
                 staff.ignored,
@@ -230,19 +170,24 @@ def _require_format(tx: Transaction, persons: list[Person], now: float) -> None:
         tx.require_format(2, "Setting a start date")
 
 
-def _leavers(plan: ImportPlan, force: bool) -> list[Account]:
+def _staff(plan: ImportPlan) -> list[Account]:
     """Visitors and others who were added by hand have no employee ID, and are left alone."""
-    if not any(row.person.employee_id for row in plan.rows):
-        raise InputError("--disable-missing goes by employee ID; add that column to the list.")
+    return [a for a in plan.accounts if a.person.employee_id and not a.person.disabled]
+
+
+def _missing(plan: ImportPlan) -> list[Account]:
     listed = {row.account.id for row in plan.rows if row.account}
-    staff = [a for a in plan.accounts if a.person.employee_id and not a.person.disabled]
-    gone = sorted((a for a in staff if a.id not in listed), key=lambda a: a.person.name)
-    if len(gone) > max(_FEW_LEAVERS, len(staff) / 2) and not force:
+    return sorted((a for a in _staff(plan) if a.id not in listed), key=lambda a: a.person.name)
+
+
+def _check_leavers(plan: ImportPlan, count: int, force: bool) -> None:
+    if not any(row.person.employee_id for row in plan.rows):
+        raise InputError("Disabling the missing goes by employee ID; add that column to the list.")
+    if count > max(_FEW_LEAVERS, (staff := len(_staff(plan))) / 2) and not force:
         raise Refused(
-            f"That would disable {len(gone):,} of {len(staff):,} people, so nothing was changed; "
+            f"That would disable {count:,} of {staff:,} people, so nothing was changed; "
             "check that the list is whole, or pass --force."
         )
-    return gone
 
 
 def _problems(path: Path, problems: list[tuple[int, str]]) -> str:

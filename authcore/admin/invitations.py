@@ -82,6 +82,9 @@ class InvitationAdmin:
         if starts > now:
             details["starts"] = starts
         with context.store.transaction("exclusive") as tx:
+            for factor in (each for each in context.policy(tx).factors if not details.get(each)):
+                what = factor.replace("pin", "PIN")
+                raise InputError(f"This site asks for a {what}, so give the visitor one.")
             account = add_person(context, tx, details)
             name, begins = account.person.name, max(starts, now)
             ends = min(details["expires"], begins + LONGEST_S)

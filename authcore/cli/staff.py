@@ -18,7 +18,7 @@ from authcore.site.schedule import parse_duration
 from authcore.text import counted, csv_bytes
 
 if TYPE_CHECKING:
-    from authcore.admin.importing import ImportReport
+    from authcore.admin.import_report import ImportReport
 
 _STANDARD_OUTPUT = Path("-")
 _MOST_SHOWN = 50
@@ -59,9 +59,10 @@ def import_(file: Path, groups: str, as_json: bool, **how: bool) -> None:
     badge, groups, doors, hours, starts, expires, disabled and status.
     """
     done = open_engine().staff.import_file(file, groups=groups, **how)
-    if done.ignored_columns:
-        warn(f"Ignored columns: {', '.join(done.ignored_columns)}.")
-    warn(*done.warnings)
+    warn(*done.notes())
+    if done.missing and not done.disabled:
+        count = counted(len(done.missing), "person", "people")
+        warn(f"The list lacks {count} with an employee ID; --disable-missing would disable them.")
     report(
         as_json, done.to_json() if as_json else None, "" if as_json else _text(done, how["update"])
     )
@@ -73,7 +74,7 @@ def _text(done: ImportReport, update: bool) -> str:
     lines = done.lines()
     if not done.dry_run and len(lines) > _MOST_SHOWN:
         lines[_MOST_SHOWN:] = [f"and {len(lines) - _MOST_SHOWN:,} more"]
-    return "\n".join([*lines, done.summary() + " Nothing was changed." * done.dry_run])
+    return "\n".join([*lines, done.summary() + " This was a dry run." * done.dry_run])
 
 
 @click.command()

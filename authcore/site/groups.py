@@ -53,7 +53,7 @@ class Holiday:
 
     def __str__(self) -> str:
         days = f"{self.first} to {self.last}" if self.last > self.first else str(self.first)
-        return days + " and yearly" * self.yearly + (f" ({self.name})" if self.name else "")
+        return days + ", every year" * self.yearly + (f" ({self.name})" if self.name else "")
 
 
 @dataclass(frozen=True)

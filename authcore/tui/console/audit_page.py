@@ -13,10 +13,11 @@ from textual.widgets import Select
 
 from authcore.errors import AuthcoreError
 from authcore.files import writing_for_user
-from authcore.site.audit_filter import OUTCOMES, AuditFilter, format_of
+from authcore.site.audit_filter import OUTCOMES, AuditFilter, format_of, summary
 from authcore.text import counted, sentence
 from authcore.tui.console.dialogs import Form, FormField
 from authcore.tui.console.directory import Names
+from authcore.tui.console.entries import EntriesDialog
 from authcore.tui.console.page import Page
 from authcore.tui.console.picker import typed_path
 from authcore.tui.console.rows import Cell, Rows, TableColumn, steering
@@ -34,13 +35,13 @@ def entry_rows(brief: bool = False) -> Rows[Entry]:
     """A table for audit entries. A `brief` one is about one person, so it does not name them."""
     never = 10**6
     columns = [
-        TableColumn("Time", 16 if brief else 19),
-        TableColumn("Door", 10, needs=100),
+        TableColumn("Time", 16),
+        TableColumn("Door", 8, stretch=1, needs=72),
         TableColumn("Action", 8),
         TableColumn("Outcome", 9),
         TableColumn("Person", 12, stretch=1, needs=never if brief else 0),
         TableColumn("Score", 6, needs=100),
-        TableColumn("Reason", 10, stretch=2, needs=52),
+        TableColumn("Reason", 8, stretch=3, needs=52),
     ]
 
     def cells(entry: Entry) -> list[Cell]:
@@ -48,7 +49,7 @@ def entry_rows(brief: bool = False) -> Rows[Entry]:
         person: Cell = ("(removed)", "muted") if entry["person_removed"] else entry["person"] or ""
         score = "" if entry["score"] is None else f"{entry['score']:.3f}"
         what = entry["door"], entry["action"], signed(entry["outcome"])
-        return [(time, "muted"), *what, person, score, entry["reason"]]
+        return [(time, "muted"), *what, person, score, summary(entry)]
 
     return Rows(columns, cells)
 
@@ -56,14 +57,22 @@ def entry_rows(brief: bool = False) -> Rows[Entry]:
 class AuditPage(Page):
     LABEL = "Audit"
     HELP = (
-        "Every decision and change, newest first. Filter by a whole name, an outcome, and a first "
-        "and last day; Enter applies them. The entries form a keyed chain, which shows if one was "
-        "altered or removed. Export writes all that the filters match."
+        "Every decision and change, newest first. Filter by a whole name, an outcome, a first and "
+        "last day (YYYY-MM-DD, today or a weekday), and a door; Enter applies them. The entries "
+        "form a keyed chain, which shows if one was altered or removed. Export writes all that "
+        "the filters match."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
         *steering("move"),
+        Binding("ctrl+t", "report", "Who came in", tooltip="First and last entry, by person"),
         Binding("ctrl+s", "export", "Export", tooltip="Write the matching entries to a file"),
-        Binding("ctrl+r", "reload", "Reload", tooltip="Read the log, and check its chain, again"),
+        Binding(
+            "ctrl+r",
+            "reload",
+            "Reload",
+            show=False,
+            tooltip="Read the log, and check its chain, again",
+        ),
         Binding("escape", "clear", "Clear", tooltip="Clear the filters"),
     ]
 
@@ -78,8 +87,9 @@ class AuditPage(Page):
         with HorizontalGroup(classes="toolbar"):
             yield Field("person", hint="any person", suggester=Names(self.session.directory))
             yield self._outcome
-            yield Field("since", hint="from YYYY-MM-DD")
-            yield Field("until", hint="to YYYY-MM-DD")
+            yield Field("since", hint="from date")
+            yield Field("until", hint="to date")
+            yield Field("door", hint="any door")
             yield Buttons(button("Export", "export"))
         yield Problem()
         yield self._rows.add_class("panel")
@@ -121,6 +131,9 @@ class AuditPage(Page):
         self._applied = None
         restart(self, self._list, "list")
         start(self, self._check_chain, "chain")
+
+    def action_report(self) -> None:
+        start(self, lambda: self.app.push_screen_wait(EntriesDialog(self.session, self._wanted())))
 
     def action_export(self) -> None:
         start(self, self._export)
@@ -185,9 +198,11 @@ class AuditPage(Page):
 
 
 def _described(entry: Entry) -> Content:
-    parts = [sentence(entry["reason"])] if entry["reason"] else []
+    parts = [sentence(said)] if (said := summary(entry)) else []
     if entry["score"] is not None:
         against = f"against {entry['threshold']:.3f} after {entry['seconds']:.1f} s"
         parts.append(f"Score {entry['score']:.3f} {against}.")
-    place = f"Door {entry['door']}, device {entry['device']}, entry {entry['sequence']}."
+    by = f"By {entry['operator']}. " if entry["operator"] else ""
+    where = f"door {entry['door']}, device {entry['device']}, entry {entry['sequence']}"
+    place = f"{by}At {entry['time'][11:19]}, {where}."
     return Content(" ").join([*map(toned, parts), toned(place, "muted")])

@@ -22,6 +22,8 @@ from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button, 
 from authcore.tui.console.words import toned
 
 T = TypeVar("T")
+_MOST_SPACED = 6
+"""More fields than this fit 24 lines only without a blank line after each."""
 
 
 class Dialog(ModalScreen[T | None]):
@@ -85,6 +87,7 @@ class Form(Dialog[T]):
         super().__init__(title, text)
         self._blanks, self._verb, self._act, self._danger = blanks, verb, act, danger
         self._acting = False
+        self.set_class(len(blanks) > _MOST_SPACED, "-long")
 
     def body(self) -> ComposeResult:
         for blank in self._blanks:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bisect
+import dataclasses
 import gc
 import unicodedata
 from typing import TYPE_CHECKING
@@ -54,7 +55,7 @@ class Directory:
         self._entries = entries
 
     def search(self, typed: str) -> list[PersonStatus]:
-        """Those whose name or badge holds every typed word, whatever its case and accents."""
+        """Those whose name, badges, ID or groups hold every typed word, in any case or accent."""
         entries = self._entries
         for word in _folded(typed).split():
             word = word.lstrip("0") or word  # A reader pads a badge with zeros.
@@ -89,9 +90,9 @@ def as_at(listing: PersonStatus, now: float) -> PersonStatus:
     """An earlier listing at the time `now`, by which a lock or someone's access may have ended."""
     person = listing.person
     if now > listing.now and (
-        listing.lockout.locked_until or person.expires or person.exempt_until
+        listing.lockout.locked_until or person.expires or person.exempt_until or person.starts
     ):
-        return PersonStatus(person, listing.lockout, now)
+        return dataclasses.replace(listing, now=now)
     return listing
 
 
@@ -100,7 +101,15 @@ def _order(name: str) -> tuple[str, str]:
 
 
 def _entry(listing: PersonStatus) -> tuple[str, PersonStatus]:
-    return _folded(f"{listing.person.name} {listing.person.badge or ''}"), listing
+    person = listing.person
+    words = (
+        person.name,
+        person.badge,
+        person.employee_id,
+        *person.lost_badges,
+        *(person.groups or ()),
+    )
+    return _folded(" ".join(filter(None, words))), listing
 
 
 def _folded(text: str) -> str:

@@ -20,6 +20,7 @@ from authcore.tui.console.workspace import Workspace
 _ABOUT = "authcore confirms who someone is from their heartbeat, offline."
 _EVERYWHERE = {
     "f2 … f7": "Enrol, Verify, People, Audit, Inspect, System",
+    "f9": "Doors, groups and holidays",
     "^n": "The next page",
     "f8": "Choose the signal's source: sensor, files or simulator",
     "tab": "The next field or button",

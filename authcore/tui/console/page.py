@@ -1,4 +1,4 @@
-"""What the console's six pages have in common."""
+"""What the console's pages have in common."""
 
 from __future__ import annotations
 

@@ -23,6 +23,7 @@ from authcore.tui.console.misses import review
 from authcore.tui.console.page import Page
 from authcore.tui.console.rows import Cell, Rows, TableColumn, steering
 from authcore.tui.console.session import ConsoleSession
+from authcore.tui.console.staff_forms import bring_in
 from authcore.tui.console.tasks import Task, restart, start, tell
 from authcore.tui.console.widgets import Buttons, Facts, Field, button
 from authcore.tui.console.words import signed
@@ -30,10 +31,13 @@ from authcore.tui.console.words import signed
 if TYPE_CHECKING:
     from authcore.admin.people import PersonStatus
 
-_STATUSES = ("active", "awaiting enrolment", "locked", "disabled", "expired", "exempt")
+_STATUSES = (
+    "active", "awaiting enrolment", "locked", "disabled", "expired", "exempt", "not started",
+    "no group",
+)  # fmt: skip
 _COLUMNS = (
     TableColumn("Name", 14, stretch=1),
-    TableColumn("Status", 10),
+    TableColumn("Status", 13),
     TableColumn("Badge", 10, needs=56),
     TableColumn("Templates", 9, needs=70),
     TableColumn("Expires", 10, needs=84),
@@ -42,6 +46,8 @@ _FORMS = {
     "edit": person_forms.edit_form,
     "exempt": person_forms.exempt_form,
     "clear_pin": person_forms.clear_pin_form,
+    "lost_badge": person_forms.lost_badge_form,
+    "found_badge": person_forms.found_badge_form,
     "disable": person_forms.disable_form,
     "export": person_forms.export_form,
     "remove": person_forms.remove_form,
@@ -60,21 +66,23 @@ class Search(Field):
 class PeoplePage(Page):
     LABEL = "People"
     HELP = (
-        "Type to search by name or badge, and move with the arrows. Enter lists all that can be "
-        "done about a person: edit, add a day, unlock, exempt, disable, export, remove. Five "
-        "failures in a row lock someone for a while. Changes apply at every door at once."
+        "Type to search by name, badge, ID or group, and move with the arrows. Enter lists all "
+        "that can be done about a person: edit, add a day, unlock, exempt, disable, export, "
+        "remove. Five failures in a row lock someone for a while. Changes apply at every door at "
+        "once."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
         *steering("move"),
         Binding("enter", "menu", "Actions", key_display="enter"),
-        Binding("ctrl+o", "import", "Import", tooltip="Add people from a spreadsheet"),
+        Binding("ctrl+t", "bring_in", "Add", tooltip="A person, a visitor, a list or codes"),
+        Binding("ctrl+o", "import", "Import", tooltip="Add or update from a staff list"),
         Binding("ctrl+r", "reload", "Reload", tooltip="Read everyone from the store again"),
         Binding("escape", "clear", "Clear the search", show=False),
     ]
 
     def __init__(self, session: ConsoleSession) -> None:
         super().__init__(session)
-        self._search = Search("search", hint="Search by name or badge")
+        self._search = Search("search", hint="Search by name, badge or group")
         self._rows = Rows(_COLUMNS, self._cells)
         self._history = entry_rows(brief=True)
         self._rows.can_focus = self._history.can_focus = self._history.marked = False
@@ -85,7 +93,7 @@ class PeoplePage(Page):
         with HorizontalGroup(classes="toolbar"):
             yield self._search
             yield self._status
-            yield Buttons(button("Import", "import"))
+            yield Buttons(button("Add", "bring_in"), button("Import", "import"))
         with Horizontal():
             yield self._rows.add_class("panel", "list")
             with Vertical(id="side"):
@@ -136,7 +144,10 @@ class PeoplePage(Page):
         start(self, lambda: self._load(always=True), "load")
 
     def action_import(self) -> None:
-        start(self, self._import)
+        start(self, lambda: self._bring_in("import"))
+
+    def action_bring_in(self) -> None:
+        start(self, self._bring_in)
 
     def action_menu(self) -> None:
         start(self, self._act)
@@ -167,10 +178,10 @@ class PeoplePage(Page):
             tell(self, news)
         await self._freshen()
 
-    async def _import(self) -> None:
-        if news := await self.app.push_screen_wait(person_forms.import_form(self.session)):
+    async def _bring_in(self, way: str | None = None) -> None:
+        if news := await bring_in(self.app, self.session, way):
             tell(self, news)
-            restart(self, self._load, "load")
+            restart(self, lambda: self._load(always=True), "load")
 
     async def _load(self, always: bool = False) -> None:
         self._rows.border_subtitle = "reading…"
@@ -259,7 +270,7 @@ class PeoplePage(Page):
         templates = str(sum(person.templates.values()) or "")
         return [
             person.name,
-            signed(status, status.split()[0]),
+            signed(status, status.removesuffix(" enrolment")),
             person.badge or "",
             templates,
             expires,

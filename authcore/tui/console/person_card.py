@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from textual.content import Content
 
+from authcore.site.details import detail_text
 from authcore.site.lockout import FAILURES_TO_DISABLE
 from authcore.text import counted
 from authcore.tui.console.dialogs import Choice
@@ -38,10 +39,15 @@ def facts(listing: PersonStatus, zone: tzinfo | None) -> Iterator[tuple[str, str
     yield "Lately", _outcomes(listing)
     yield "Templates", templates or _none("none")
     yield "Consent", moment(shown["consent"]["time"]) if shown["consent"] else _none("not yet")
-    yield "Badge", shown["badge"] or _none("none")
+    lost = toned(f" (lost: {', '.join(shown['lost_badges'])})" * bool(shown["lost_badges"]), "warn")
+    yield "ID", shown["employee_id"] or _none("none")
+    yield "Badge", (toned(shown["badge"]) if shown["badge"] else _none("none")) + lost
     yield "PIN", "set" if shown["has_pin"] else _none("none")
-    yield "Doors", ", ".join(shown["doors"]) or _none("all")
-    yield "Hours", shown["hours"] or _none("any time")
+    grouped = shown["groups"] is not None
+    yield "Groups", detail_text(listing.person, "groups", zone) or _none("not used")
+    yield "Doors", ", ".join(shown["doors"]) or _none("by group" if grouped else "all")
+    yield "Hours", shown["hours"] or _none("by group" if grouped else "any time")
+    yield "Starts", detail_text(listing.person, "starts", zone) or _none("at once")
     yield "Expires", moment(shown["expires"]) if shown["expires"] else _none("never")
 
 
@@ -63,7 +69,7 @@ def actions(listing: PersonStatus) -> list[Choice]:
     barred = lockout.failures or lockout.throttled
     offered = [
         (barred, "u", "unlock", f"Unlock, clearing {counted(lockout.failures, 'failure')}"),
-        (True, "e", "edit", "Edit badge, PIN, expiry, doors and hours"),
+        (True, "e", "edit", "Edit badge, PIN, groups, doors, hours and dates"),
         (True, "a", "add", "Add a day" if person.templates else "Enrol now"),
         (True, "k", "invite", "Give a code to enrol at the kiosk"),
         (person.templates, "v", "verify", "Verify"),
@@ -71,6 +77,8 @@ def actions(listing: PersonStatus) -> list[Choice]:
         (True, "l", "log", "Show their audit entries"),
         (True, "x", "exempt", "Exempt: badge and PIN alone, for a time"),
         (person.pin, "p", "clear_pin", "Clear their PIN"),
+        (person.badge, "b", "lost_badge", "Report their badge lost"),
+        (person.lost_badges, "f", "found_badge", "Their lost badge is found"),
         (True, "d", "disable", "Enable" if person.disabled else "Disable"),
         (True, "o", "export", "Export their data"),
         (True, "r", "remove", "Remove for good"),

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 import json
 import re
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from textual.widgets import Digits
 
 from authcore.errors import InputError
 from authcore.files import writing_for_user
-from authcore.text import counted
+from authcore.site.details import access_text, detail_text
+from authcore.site.schedule import show_duration
 from authcore.tui.console.dialogs import Form, FormField, Notice
-from authcore.tui.console.picker import Picker, typed_path
+from authcore.tui.console.picker import typed_path
 from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.widgets import Text
 from authcore.tui.console.words import moment
@@ -23,8 +24,9 @@ if TYPE_CHECKING:
 
 
 def edit_form(session: ConsoleSession, listing: PersonStatus, text: str = "") -> Form[str]:
-    """Badge, PIN, expiry, doors and hours. Only what was changed is saved."""
+    """A person's details. Only what was changed is saved."""
     shown, name = listing.to_json(session.roster.zone), listing.person.name
+    text_of = functools.partial(detail_text, listing.person, zone=session.roster.zone)
     pin_hint = "leave empty to keep it" if shown["has_pin"] else "none; 4 to 32 digits"
     blanks = [
         FormField("badge", "Badge", shown["badge"] or "", "none"),
@@ -33,14 +35,18 @@ def edit_form(session: ConsoleSession, listing: PersonStatus, text: str = "") ->
         FormField("expires", "Expires", moment(shown["expires"] or ""), "never; or YYYY-MM-DD"),
         FormField("doors", "Doors", ", ".join(shown["doors"]), "all; or main, lab"),
         FormField("hours", "Hours", shown["hours"] or "", "any time; or Mon-Fri 08:00-18:00"),
+        FormField("groups", "Groups", text_of("groups"), "not used; or staff, lab"),
+        FormField("starts", "Starts", text_of("starts"), "now; or YYYY-MM-DD"),
+        FormField("employee_id", "Employee ID", text_of("employee_id"), "none"),
     ]
 
     def save(typed: dict[str, str]) -> str:
         changed = {b.name: typed[b.name] for b in blanks if typed.get(b.name, "") != b.value}
         if not changed:
             return "Nothing was changed."
-        session.roster.set(name, disabled=None, **changed)
-        return f"Saved {name}. It applies at every door."
+        person = session.roster.set(name, disabled=None, **changed).person
+        news = f"Saved {name}. Access: {access_text(person, session.roster.zone)}."
+        return " ".join([news, *session.engine.doors.doubts(person.doors)])
 
     return Form(f"Edit {name}", text, blanks, "Save", save)
 
@@ -91,6 +97,30 @@ def clear_pin_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
     return Form(f"Clear the PIN of {name}?", text, [], "Clear", save, danger=True)
 
 
+def lost_badge_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
+    """Stop a person's badge."""
+    name = listing.person.name
+
+    def save(typed: dict[str, str]) -> str:
+        session.roster.lose_badge(name, new=typed["new"])
+        return f"Stopped the badge of {name}."
+
+    text = f"The badge {listing.person.badge} stops working, and whoever tries it is reported."
+    blank = FormField("new", "New badge", hint="none yet")
+    return Form(f"{name} lost their badge", text, [blank], "Stop it", save)
+
+
+def found_badge_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
+    """Stop reporting a badge that has turned up."""
+
+    def save(typed: dict[str, str]) -> str:
+        return f"Found the badge of {session.roster.find_badge(typed['badge']).person.name}."
+
+    text = "It is no longer reported. They get it back, unless they have another."
+    blank = FormField("badge", "Badge", listing.person.lost_badges[-1])
+    return Form("A lost badge is found", text, [blank], "Save", save)
+
+
 def remove_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
     """Delete a person for good."""
     name = listing.person.name
@@ -122,24 +152,10 @@ def export_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
     )
 
 
-def import_form(session: ConsoleSession) -> Form[str]:
-    """Add the people of a spreadsheet, all or none."""
-
-    def add(path: Path, _: object) -> str:
-        done = session.engine.staff.import_file(path)
-        count, ignored = len(done.added), done.ignored_columns
-        session.folder = path.parent
-        aside = f" Ignored columns: {', '.join(ignored)}." if ignored else ""
-        return f"Imported {counted(count, 'person', 'people')}, to await enrolment.{aside}"
-
-    text = "A CSV with a name column. It may have badge, hours, doors and expires."
-    return Picker("Import people", text, session.folder, add)
-
-
 def code_notice(name: str, code: str, valid_s: int) -> Notice:
     """The code with which a person enrols at a kiosk."""
     how = (
         f"{name} types {code} at the kiosk, gives consent there, and enrols on the door's own "
-        f"sensor. It works once, within {valid_s // 60} minutes."
+        f"sensor. It works once, within {show_duration(valid_s)}."
     )
     return Notice("Code for the kiosk", "", Digits(code), Text(how))

@@ -28,9 +28,9 @@ class Locked(StoreError):
     """The store has no key file, and no passphrase was typed."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class ConsoleOptions:
-    """What the command line said."""
+    """What the command line said. Only the first run changes the `site`, by naming its door."""
 
     site: Site
     profile: Profile
@@ -47,9 +47,12 @@ class ConsoleOptions:
             on_failure.pop_all()
         return session
 
-    def create(self, passphrase: str | None = None) -> ConsoleSession:
-        """Make the store as `authcore init` does."""
-        self._engine(passphrase).store.create(passphrase)
+    def create(self, door: str, passphrase: str | None = None) -> ConsoleSession:
+        """Name this device's door, and make the store as `authcore init` does."""
+        with self._engine(passphrase) as engine:
+            engine.doors.name_this_one(door)
+            self.site = engine.site
+            engine.store.create(passphrase)
         return self.open(passphrase)
 
     def _engine(self, passphrase: str | None) -> Engine:

@@ -12,7 +12,8 @@ from textual.containers import Container, VerticalGroup, VerticalScroll
 
 from authcore.site.schedule import show_time
 from authcore.text import counted
-from authcore.tui.console.dialogs import Choice, Form, FormField, Menu, Notice
+from authcore.tui.console.dialogs import Choice, Form, FormField, Menu
+from authcore.tui.console.first_run import offer_recovery_key
 from authcore.tui.console.operators import manage_operators
 from authcore.tui.console.overview import LEVELS, health, odds, overview
 from authcore.tui.console.page import Page
@@ -20,7 +21,7 @@ from authcore.tui.console.picker import typed_path
 from authcore.tui.console.session import FILES
 from authcore.tui.console.sources import choose_source
 from authcore.tui.console.tasks import restart, start, tell
-from authcore.tui.console.widgets import Buttons, Facts, Text, button
+from authcore.tui.console.widgets import Buttons, Facts, button
 from authcore.tui.console.words import signed, toned
 
 if TYPE_CHECKING:
@@ -165,13 +166,5 @@ class SystemPage(Page):
             self.action_reload()
 
     async def _add_recovery_key(self) -> None:
-        def add(_: object) -> str:
-            return self.session.engine.keys.add_recovery_key("recovery")[1]
-
-        text = "It opens the store, and later backups, if the key file or passphrase is lost."
-        if key := await self.app.push_screen_wait(
-            Form("Make a recovery key?", text, [], "Make", add)
-        ):
-            text = "Write it down, and lock it away. It cannot be shown again."
-            await self.app.push_screen_wait(Notice("Recovery key", text, Text(key, "secret")))
+        if await offer_recovery_key(self.app, self.session, "Make a recovery key?"):
             self.action_reload()

@@ -10,7 +10,7 @@ from textual.containers import VerticalGroup
 from textual.screen import Screen
 
 from authcore.errors import AuthcoreError, NoStore
-from authcore.tui.console.dialogs import Form, FormField
+from authcore.tui.console.first_run import first_run
 from authcore.tui.console.footer import Footer
 from authcore.tui.console.session import ConsoleOptions, ConsoleSession, Locked
 from authcore.tui.console.tasks import leave, start
@@ -76,10 +76,10 @@ class Welcome(Screen[ConsoleSession]):
         start(self, lambda: self._try(lambda: self._setup.open(typed)))
 
     def action_create(self) -> None:
-        start(self, lambda: self._try(self._setup.create))
+        start(self, self._create)
 
     def action_protect(self) -> None:
-        start(self, self._protect)
+        start(self, lambda: self._create(protected=True))
 
     async def _try(self, opening: Callable[[], ConsoleSession]) -> None:
         try:
@@ -96,15 +96,10 @@ class Welcome(Screen[ConsoleSession]):
         else:
             leave(self, session)
 
-    async def _protect(self) -> None:
-        def create(typed: dict[str, str]) -> ConsoleSession:
-            return self._setup.create(typed["passphrase"])
-
-        blanks = [
-            FormField("passphrase", "Passphrase", secret=True, needed=True),
-            FormField("repeated", "Again", secret=True, repeats="passphrase"),
-        ]
-        text = "No key file is made, so a kiosk cannot start until someone types the passphrase."
-        form = Form("Use a passphrase", text, blanks, "Make the store", create)
-        if session := await self.app.push_screen_wait(form):
+    async def _create(self, *, protected: bool = False) -> None:
+        (card := self.query_one(".card")).visible = False
+        if session := await first_run(self.app, self._setup, protected=protected):
             leave(self, session)
+        else:
+            card.visible = True
+            self.query_one("#create").focus()

@@ -36,3 +36,18 @@ async def test_older_entries_come_at_the_end_and_a_broken_chain_shows(console, l
         await operator.rests()
         local.execute("DELETE FROM audit WHERE sequence = 3")
         await operator.press("ctrl+r", then=["✗ The chain is BROKEN", "removed"])
+
+
+async def test_door_shows_filters_and_reports_who_came_in(console, local):
+    local.enroll("Ada", "Bo")
+    local.visit("Bo")
+    local.configure("site", door="cellar")
+    local.configure("policy", doors_open_for="any")
+    local.visit("Ada")
+    local.time += 86400
+    async with console() as operator:
+        await operator.press("f5", then=["─ 5 entries", "cellar  ", "main  "])
+        await operator.click("#door")
+        await operator.submit("Cellar", then="─ 1 entry")
+        await operator.press("ctrl+t", then="0 entries at Cellar on 2031-03-04")
+        await operator.press("left", then=["1 entry at Cellar on 2031-03-03", "12:00  12:00"])

@@ -9,7 +9,8 @@ from support.console import console_at, operating
 async def test_newcomer_makes_a_store_and_enrols_from_a_file_by_enter_alone(tmp_path, recordings):
     async with operating(console_at(tmp_path / "home"), "Welcome to authcore") as operator:
         assert not (tmp_path / "home").exists()
-        await operator.press("enter", then="Who are you enrolling?")
+        for question in ("1 of 3", "2 of 3", "3 of 3", "Write it down", "Who are you enrolling?"):
+            await operator.press("enter", then=question)
         await operator.submit("Ada", then="Does Ada agree?")
         await operator.press("enter", then=["Recording files", "The simulator"])
         await operator.press(operator.key_of("Recording files"), then="Open a recording")
@@ -24,9 +25,17 @@ async def test_passphrase_is_typed_twice_and_then_asked_for(tmp_path):
     home = tmp_path / "home"
     async with operating(console_at(home), "Welcome") as operator:
         await operator.press("right", "enter", then="No key file is made")
+        await operator.submit("lab")
         await operator.submit("correct horse")
         await operator.submit("correct house", then="differ")
-        await operator.submit("correct horse", then="Who are you enrolling?")
+        await operator.submit("correct horse", then="a second factor")
+        await operator.press(operator.key_of("A PIN"), then="recovery key?")
+        await operator.press("enter", then="Write it down")
+        recovery_key = str(operator.app.screen.query_one("#secret").content)
+        await operator.press("enter", then="Who are you enrolling?")
+    with Engine.open(home, passphrase=recovery_key) as engine:
+        assert engine.policy.in_force().factors == ("pin",)
+        assert [each.door for each in engine.doors.all()] == ["lab"]
     assert not (home / "authcore.key").exists()
     async with operating(console_at(home), "The store is locked") as operator:
         await operator.submit("battery staple", then="does not open the store")
@@ -55,6 +64,8 @@ def test_installed_program_enrols_on_a_real_terminal_and_leaves_it_as_it_was(tmp
     (home / "authcore.toml").write_text('[sensor]\nuse = "simulated"\nspeed = 20\nseed = 1\n')
     with Terminal(home, "tui") as terminal:
         terminal.wait_for("Make the store")
+        for question in ("1 of 3", "2 of 3", "3 of 3", "Write it down"):
+            terminal.send("\r", then=question)
         terminal.send("\r", then="(?s)Who are you enrolling.*Help")
         terminal.send("김민수\r", then="They agree")
         terminal.send("\r", then="김민수 is enrolled")

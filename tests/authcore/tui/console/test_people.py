@@ -106,11 +106,55 @@ async def test_import_lists_bad_rows_and_the_imported_can_be_enrolled(
         await operator.submit("staff", then=["line 3", "line 4"])
         assert local.engine.people() == []
         (tmp_path / "staff.csv").write_text("name,badge\nAda,1\nBo,2\n")
-        await operator.press("enter", then=["2 people", "awaiting enrolment"])
+        await operator.press("enter", then=["2 people added", "add      Bo"])
+        assert local.engine.people() == []
+        await operator.press("enter", then=["─ 2 people", "awaiting enrolment"])
         await operator.rests()
         await pick(operator, "a", then="Does Ada agree?")
         await operator.press("enter", then="Ada is enrolled")
     assert local.roster.get("Ada").person.badge == "1"
+
+
+async def test_update_that_widens_needs_more_than_enter(console, local, tmp_path):
+    for name, id in (("Ada", "1"), ("Bo", "2")):
+        local.roster.add(name, employee_id=id, doors="lab", expires="2032-01-01")
+    (tmp_path / "staff.csv").write_text("id,name,doors\n1,Ada,any\n")
+    async with console() as operator:
+        await operator.press("f4", then="▸ Ada")
+        local.time += 1  # The list is then older than the clock.
+        for keys in (["enter"], ["right", "right", "enter"]):
+            assert local.roster.get("Ada").person.doors == ("lab",)
+            await operator.press("ctrl+o", then="staff.csv")
+            await operator.submit("staff", then=["widens the access of Ada", "missing  Bo"])
+            await operator.press(*keys)
+            await operator.rests()
+    assert (local.roster.get("Ada").person.doors, local.roster.get("Bo").status) == ((), "disabled")
+
+
+async def test_visitor_codes_and_a_lost_badge(console, local, tmp_path):
+    async with console() as operator:
+        await operator.press("f4", then="Nobody yet")
+        await operator.press("ctrl+t", then="day pass")
+        await operator.press("v", then="ends with the day")
+        await operator.submit("Vi", then=["at the kiosk", "until 2031-03-03"])
+        await operator.press("enter")
+        await operator.is_told("visitor is added")
+        await operator.press("ctrl+t", then="day pass")
+        await operator.press("p", then="Employee ID")
+        await operator.type("Ada")
+        await operator.press("down", "down")
+        await operator.submit("4711")
+        await operator.is_told("Added Ada")
+        await operator.press("up", then="▸ Ada")
+        await pick(operator, "b", then="4711 stops working")
+        await operator.submit("4712", then="4712 (lost: 4711)")
+        await operator.rests()
+        await operator.press("ctrl+t", then="day pass")
+        await operator.press("c", then="Valid for")
+        await operator.press("enter")
+        await operator.is_told("codes.csv")
+    codes = [line.split(",")[1] for line in (tmp_path / "codes.csv").read_text().splitlines()[1:]]
+    assert [local.engine.invitation(code).name for code in codes] == ["Ada", "Vi"]
 
 
 async def test_hostile_name_is_text_on_every_screen(console, playing):

@@ -5,6 +5,7 @@ After a change that is meant, look at the report and run pytest with --snapshot-
 
 import dataclasses
 import threading
+from datetime import date
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -12,15 +13,19 @@ import numpy as np
 import pytest
 
 from authcore import Decision, Epochs, Retry, Signal, Span
+from authcore.access.context import SITE_RULES
 from authcore.access.enrolment import Enrolment
+from authcore.access.kiosk_status import KIOSK_STATUSES, KioskStatus
 from authcore.admin.findings import Finding
 from authcore.errors import NoStore
 from authcore.recognition.feedback import EnrolmentProgress, Feedback
 from authcore.recognition.inspection import Inspection
 from authcore.recognition.looks import Look
 from authcore.recognition.profile import EnrolmentRules
+from authcore.site.groups import Group, Holiday, Lockdown
 from authcore.site.lockout import LockoutState
 from authcore.site.person import Consent, Person
+from authcore.site.policy import SiteRules
 from authcore.store import audit, people
 from authcore.tui.console import picker, system_page
 from authcore.tui.console.app import ConsoleApp
@@ -94,12 +99,22 @@ def staff(local):
         Person("[/bold]", now, disabled=True, **enrolled),
         Person("김민수", now),
     ]
+    rules = SiteRules(
+        groups=(Group("staff", ("main", "lab"), "Mon-Fri 08:00-18:00"),),
+        holidays=(Holiday(date(2031, 12, 24), date(2031, 12, 26), "Christmas", yearly=True),),
+        lockdown=Lockdown(doors=("lab",)),
+        new_site=True,
+    )
     with context.store.transaction("exclusive") as tx:
+        SITE_RULES.put(tx, b"", rules)
+        KIOSK_STATUSES.put(tx, b"1", KioskStatus("lab", now, None, version="2.0.0"))
         ada, *_ = people.add(tx, persons)
         people.save_lockout(tx, ada, LockoutState(5, now + 25, (), (True,) * 3 + (False,) * 5))
         for outcome, reason, score in (("accept", "match", 0.62), ("reject", "no match", 0.31)):
             personal = audit.PersonalPart("Ada Lovelace", score, 0.5, 6.4)
-            context.log(tx, "verify", reason, outcome=outcome, account=ada, personal=personal)
+            audit.append(
+                tx, now, audit.AuditEvent("verify", outcome, reason, "main"), ada, personal
+            )
 
 
 def job(operator, run=None, **fields):
@@ -128,6 +143,8 @@ def test_welcome(snap, local, locked):
 
 
 KEYS = {
+    "doors": [("f9", "Christmas")],
+    "add": [("f4", "4 people"), ("ctrl+t", "day pass")],
     "enrol": [],
     "consent": [("A", "A"), ("enter", "They agree")],
     "source": [("f8", "Another sensor")],

@@ -34,7 +34,7 @@ async def test_findings_sensor_backup_level_and_recovery_key(console, playing, l
 async def test_tabs_help_and_palette_lead_everywhere_at_any_size(console):
     async with console() as operator:
         await operator.click("#to-people", then="Nobody yet")
-        await operator.press("f1", then=["Help: People", "Add people from a spreadsheet"])
+        await operator.press("f1", then=["Help: People", "Add or update from a staff list"])
         await operator.press("escape")
         await operator.rests()
         await operator.press("ctrl+p", then="Search for commands")
@@ -42,6 +42,6 @@ async def test_tabs_help_and_palette_lead_everywhere_at_any_size(console):
         await operator.until(lambda: operator.screen.count("Go to ") == 1)
         await operator.press("enter", then="The chain is intact")
         await operator.pilot.resize_terminal(12, 4)
-        await operator.press(*["ctrl+n"] * 6)
+        await operator.press(*["ctrl+n"] * 7)
         await operator.pilot.resize_terminal(200, 60)
         await operator.sees("Reason", "door main")

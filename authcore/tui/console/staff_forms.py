@@ -1,0 +1,172 @@
+"""The dialogs that bring people in: one, a visitor, or a whole staff list."""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from textual.app import App, ComposeResult
+from textual.containers import VerticalScroll
+from textual.content import Content
+from textual.widgets import Digits
+
+from authcore.files import writing_for_user
+from authcore.site.details import access_text
+from authcore.site.schedule import parse_duration
+from authcore.text import counted, csv_bytes
+from authcore.tui.console.dialogs import Choice, Dialog, Form, FormField, Menu, Notice
+from authcore.tui.console.picker import Picker, typed_path
+from authcore.tui.console.session import ConsoleSession
+from authcore.tui.console.tasks import leave
+from authcore.tui.console.widgets import Buttons, Text, button
+from authcore.tui.console.words import toned
+
+if TYPE_CHECKING:
+    from authcore.admin.import_report import ImportReport
+
+_LINES_SHOWN = 200
+_NAME = FormField("name", "Name", needed=True)
+_BADGE = FormField("badge", "Badge", hint="none")
+_GROUPS = FormField("groups", "Groups", hint="not used; or staff, lab")
+_DOORS = FormField("doors", "Doors", hint="all; or main, lab")
+_CHOICES = (
+    Choice("person", "Add a person, to enrol later", key="p"),
+    Choice("visitor", "Give a visitor a day pass", key="v"),
+    Choice("import", "Import a staff list, or update from one", key="i"),
+    Choice("export", "Export the staff list", key="e"),
+    Choice("codes", "Make codes for all who await enrolment", key="c"),
+)
+
+
+async def bring_in(app: App[None], session: ConsoleSession, way: str | None = None) -> str | None:
+    """Lead through one of the ways, which is asked for unless given, and say what was done."""
+    way = way or await app.push_screen_wait(Menu("Add people", "", _CHOICES))
+    if way == "import":
+        return await _import(app, session)
+    if way == "visitor":
+        if made := await app.push_screen_wait(_visitor_form(session)):
+            code, how = made
+            await app.push_screen_wait(Notice("Day pass", "", Digits(code), Text(how)))
+        return made and "The visitor is added."
+    forms = {"person": _person_form, "export": _export_form, "codes": _codes_form}
+    return await app.push_screen_wait(forms[way](session)) if way else None
+
+
+def _person_form(session: ConsoleSession) -> Form[str]:
+    def add(typed: dict[str, str]) -> str:
+        person = session.roster.add(typed.pop("name"), **typed).person
+        news = f"Added {person.name}: {access_text(person, session.roster.zone)}."
+        return " ".join([news, *session.engine.doors.doubts(person.doors)])
+
+    blanks = [
+        _NAME,
+        FormField("employee_id", "Employee ID", hint="none"),
+        _BADGE,
+        _GROUPS,
+        FormField("starts", "Starts", hint="now; or YYYY-MM-DD"),
+        FormField("expires", "Expires", hint="never; or YYYY-MM-DD"),
+    ]
+    return Form("Add a person", "Without a group, they may use every door.", blanks, "Add", add)
+
+
+def _visitor_form(session: ConsoleSession) -> Form[tuple[str, str]]:
+    def add(typed: dict[str, str]) -> tuple[str, str]:
+        status, issued = session.engine.invitations.visitor(typed.pop("name"), **typed)
+        how = (
+            f"{issued.person} types {issued.code} at the kiosk, and enrols there. "
+            f"Access: {access_text(status.person, session.roster.zone)}."
+        )
+        return issued.code, " ".join([how, *session.engine.doors.doubts(status.person.doors)])
+
+    blanks = [_NAME, FormField("day", "Day", hint="today; or YYYY-MM-DD"), _DOORS, _GROUPS, _BADGE]
+    if "pin" in session.policy.factors:
+        blanks.append(FormField("pin", "PIN", hint="4 to 32 digits", secret=True))
+    blanks = [replace(b, needed=True) if b.name in session.policy.factors else b for b in blanks]
+    return Form("A visitor's day pass", "Their access ends with the day.", blanks, "Add", add)
+
+
+def csv_form(
+    title: str, text: str, name: str, make: Callable[[dict[str, str]], bytes], *more: FormField
+) -> Form[str]:
+    """Write what `make` gives to a new file. It is called only once that could be opened."""
+
+    def write(typed: dict[str, str]) -> str:
+        with writing_for_user(path := typed_path(typed["file"]), overwrite=False) as file:
+            file.write(make(typed))
+        return f"Wrote {path}."
+
+    return Form(title, text, [*more, FormField("file", "File", name)], "Write", write)
+
+
+def _export_form(session: ConsoleSession) -> Form[str]:
+    text = "Everyone's name, ID, badge and rules, as CSV that can be edited and imported again."
+    return csv_form(
+        "Export the staff list", text, "staff.csv", lambda _: session.engine.staff.export()
+    )
+
+
+def _codes_form(session: ConsoleSession) -> Form[str]:
+    def codes(typed: dict[str, str]) -> bytes:
+        valid_s, group = parse_duration(typed["valid"]), typed["group"].strip()
+        made = session.engine.invitations.batch(None, valid_s, group=group)
+        return csv_bytes([("person", "code", "expires"), *(vars(each).values() for each in made)])
+
+    text = "Whoever types a code enrols as that person, so hand each one over in private."
+    valid = FormField("valid", "Valid for", "1d", "such as 8h or 7d")
+    group = FormField("group", "Group", hint="everyone")
+    return csv_form("Codes for the kiosk", text, "codes.csv", codes, valid, group)
+
+
+class ImportPreview(Dialog[bool]):
+    """What an import would do. Gives whether to disable the missing too, or None to stop."""
+
+    AUTO_FOCUS = "Button"
+
+    def __init__(self, report: ImportReport) -> None:
+        super().__init__("Import this?", report.summary())
+        self._report = report
+
+    def body(self) -> ComposeResult:
+        report, missing = self._report, self._report.missing
+        warnings = report.notes()
+        lines = [*(f"missing  {name}" for name in missing[:_LINES_SHOWN]), *report.lines()]
+        if more := len(lines[_LINES_SHOWN:]):
+            lines[_LINES_SHOWN:] = [f"and {more:,} more"]
+        said = [*(toned(f"! {text}", "warn") for text in warnings), *map(toned, lines)]
+        yield VerticalScroll(Text(Content("\n").join(said)), id="lines")
+        apply, cancel = button("Import", "apply", "primary"), button("Cancel", "cancel")
+        label = f"Import, and disable {counted(len(missing), 'missing person', 'missing people')}"
+        both = [button(label, "disable", "error")] if missing else []
+        # Where access widens, Enter alone must not do it.
+        wider = any(change.wider for change in report.changed)
+        yield Buttons(cancel, apply, *both) if wider else Buttons(apply, *both, cancel)
+
+    def action_apply(self) -> None:
+        leave(self, False)
+
+    def action_disable(self) -> None:
+        leave(self, True)
+
+
+async def _import(app: App[None], session: ConsoleSession) -> str | None:
+    staff = session.engine.staff
+
+    def preview(path: Path, typed: dict[str, str]) -> tuple[Path, str, ImportReport]:
+        session.folder, groups = path.parent, typed["groups"]
+        return path, groups, staff.import_file(path, update=True, dry_run=True, groups=groups)
+
+    text = "CSV or Excel. Known people are updated. You see every change before it is made."
+    groups = FormField("groups", "Groups", hint="for new people whose row names none")
+    picker = Picker("Import people", text, session.folder, preview, [groups])
+    if not (picked := await app.push_screen_wait(picker)):
+        return None
+    path, named, report = picked
+    if (disable := await app.push_screen_wait(ImportPreview(report))) is None:
+        return None
+    done = await asyncio.to_thread(
+        staff.import_file, path, update=True, groups=named, disable_missing=disable, force=True
+    )
+    return done.summary()

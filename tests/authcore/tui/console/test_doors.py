@@ -1,0 +1,30 @@
+async def test_group_holiday_and_lockdown_by_keys(console, local):
+    local.enroll("Ada")
+    async with console() as operator:
+        await operator.press("f9", then=["▸ main", "g makes one"])
+        await operator.press("g", then="New group")
+        await operator.type("Lab")
+        await operator.press("down", "down")
+        await operator.submit("Mon-Fri 9:00-5:00", then="all night")
+        await operator.submit("Mon-Fri 9:00-17:00")
+        await operator.is_told("Saved Lab")
+        await operator.press("tab", "enter", then="Nobody is in it yet")
+        await operator.press("p", then="Put people in Lab")
+        await operator.submit("Ada")
+        await operator.is_told("1 member")
+        await operator.press("h", then="New holiday")
+        await operator.submit("2031-03-03")
+        await operator.is_told("Added 2031-03-03")
+        assert local.visit("Ada").code == "holiday"
+        await operator.press("tab", "enter", then="Remove this holiday?")
+        await operator.press("right", "enter")
+        await operator.is_told("Removed")
+        await operator.press("l", then="Lock down all doors?")
+        await operator.press("right", "enter", then="■ locked down")
+        await operator.is_told("all doors")
+        assert local.visit("Ada").code == "lockdown"
+        await operator.click("DoorsPage Rows", offset=(5, 2), times=2, then="Release once")
+        await operator.press("u", then="Lift the lockdown of main?")
+        await operator.press("right", "enter")
+        await operator.is_told("all doors but main")
+    assert local.visit("Ada").accepted

@@ -14,7 +14,7 @@ from authcore.access.context import SITE_RULES, SiteContext, write_site_file
 from authcore.access.kiosk_status import KIOSK_STATUSES, SILENT_S, KioskStatus
 from authcore.access.releases import RELEASES, WITHIN_S, Release, slot_of
 from authcore.access.silence import report_silence
-from authcore.errors import AuthcoreError, InputError, NoStore, PluginError, Refused
+from authcore.errors import AuthcoreError, InputError, NoStore, NotFound, PluginError, Refused
 from authcore.options import build, suggest
 from authcore.site.groups import Lockdown, is_among
 from authcore.site.person import normalize_name
@@ -229,4 +229,4 @@ def _spelt(typed: str, known: list[str], missing: str) -> str:
     for name in known:
         if is_among(name, [typed, normalize_name(typed)]):
             return name
-    raise Refused(f"{missing} {typed}, so nothing was done; {suggest(typed, _distinct(known))}")
+    raise NotFound(f"{missing} {typed}, so nothing was done; {suggest(typed, _distinct(known))}")

@@ -6,7 +6,7 @@ import dataclasses
 from datetime import UTC, date, datetime
 
 from authcore.access.context import SITE_RULES, SiteContext
-from authcore.errors import InputError, Refused
+from authcore.errors import InputError, NotFound, Refused
 from authcore.site.groups import Holiday
 from authcore.site.person import normalize_note
 from authcore.site.schedule import parse_time
@@ -63,7 +63,7 @@ class HolidayAdmin:
         with context.store.transaction("exclusive") as tx:
             rules = context.rules(tx)
             if (gone := next((h for h in rules.holidays if h.first == first), None)) is None:
-                raise Refused(f"No holiday begins on {first}; `authcore holidays` lists them.")
+                raise NotFound(f"No holiday begins on {first}; `authcore holidays` lists them.")
             kept = tuple(holiday for holiday in rules.holidays if holiday is not gone)
             SITE_RULES.put(tx, b"", dataclasses.replace(rules, holidays=kept))
             context.log(tx, "holiday", "removed", changes={"holiday": (str(gone), None)})

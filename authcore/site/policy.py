@@ -9,7 +9,7 @@ from typing import Annotated, Any, Literal, get_args
 
 import msgspec
 
-from authcore.errors import InputError
+from authcore.errors import NotFound
 from authcore.options import suggest
 from authcore.site.groups import Group, Holiday, Lockdown, is_among
 from authcore.site.person import normalize_name
@@ -78,7 +78,7 @@ class SiteRules:
             return found[0]
         known = [group.name for group in self.groups]
         hint = suggest(name, known) if known else "make it with `authcore groups add`."
-        raise InputError(f"There is no group called {name}; {hint}")
+        raise NotFound(f"There is no group called {name}; {hint}")
 
     def spelt(self, names: Iterable[str]) -> tuple[str, ...]:
         """These groups' names as they are stored, each once."""

@@ -21,6 +21,8 @@ pytestmark = pytest.mark.installed
 ROOT = Path(__file__).parents[2]
 PAGES = (
     "getting-started.md",
+    "people.md",
+    "doors.md",
     "operating.md",
     "backups.md",
     "upgrading.md",

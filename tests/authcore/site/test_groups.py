@@ -95,7 +95,7 @@ def test_one_change_moves_every_member_and_deleting_the_group_shuts_them_out(ben
     groups = bench.engine.groups
     bench.enroll("a")
     groups.add("Lab", hours="Mon 08:00-10:00")
-    with pytest.raises(InputError, match="did you mean Lab"):
+    with pytest.raises(Refused, match="did you mean Lab"):
         bench.roster.set("a", groups="Labb")
     assert bench.roster.set("a", groups="lab").person.groups == ("Lab",)
     assert bench.visit("a").code == "outside_hours"

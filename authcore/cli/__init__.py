@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import gc
 import importlib
 import io
 import os
@@ -201,4 +202,8 @@ def main() -> NoReturn:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    sys.exit(run())
+    # Imports make many objects and no garbage. Searching them, then and at exit, is time lost.
+    gc.set_threshold(10_000)
+    code = run()
+    gc.freeze()
+    sys.exit(code)

@@ -30,7 +30,7 @@ from authcore.site.audit_filter import AuditFilter
 from authcore.site.settings import Site
 from authcore.store.offline.outbox import COPIES, CopyReport
 from authcore.store.records import TEMPLATES
-from harness.simulated import flat, heartbeat
+from tests.support.simulated import flat, heartbeat
 
 NOW = datetime(2026, 1, 5, 12, tzinfo=UTC).timestamp()
 PASSPHRASE = "this guards nothing"

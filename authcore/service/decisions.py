@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 import contextlib
-from typing import Annotated, Any
+from collections.abc import Callable
+from typing import Annotated, Any, TypeVar
 
-from fastapi import APIRouter, Form, UploadFile
-from pydantic import BaseModel, ConfigDict, Field
+from fastapi import APIRouter, Request
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from authcore.decision import Outcome, SourceKind
-from authcore.engine import Claim, Engine, Enrolment
+from authcore.engine import Claim, Enrolment
 from authcore.recognition.looks import kind_of
 from authcore.service.discretion import for_verifier, told_outcome
 from authcore.service.fields import Text
-from authcore.service.shared import Caller, TokenHolder, needs
+from authcore.service.forms import UploadField, described, parse_form
+from authcore.service.shared import TokenHolder
 from authcore.service.uploads import read_upload
 from authcore.site.consent import BY_OPERATOR
 from authcore.site.person import normalize_badge, normalize_name
+from authcore.site.roles import Right
 
 routes = APIRouter(prefix="/v1", tags=["decisions"])
 
-_MULTIPART = Form(media_type="multipart/form-data")
-_MOST_RECORDINGS = 20
 Positive = Annotated[float, Field(gt=0, le=1e9, allow_inf_nan=False)]
+Uploads = Annotated[list[UploadField], BeforeValidator(lambda v: v if type(v) is list else [v])]
 
 
 class SignalFields(BaseModel):
@@ -39,7 +41,7 @@ class SignalFields(BaseModel):
 class IdentifyForm(SignalFields):
     """Without a `recording`, the service's own sensor measures."""
 
-    recording: UploadFile | None = None
+    recording: UploadField | None = None
     badge: Text | None = None
     pin: Text | None = None
 
@@ -54,7 +56,7 @@ class EnrollForm(SignalFields):
     """Each `recording` gives a template. Without any, the service's own sensor measures."""
 
     person: Text
-    recording: list[UploadFile] = Field([], max_length=_MOST_RECORDINGS)
+    recording: Uploads = Field([], max_length=20)
     add: bool = Field(False, description="Keep their earlier templates.")
     replace: bool = Field(False, description="Drop their earlier templates.")
     override: bool = Field(False, description="With `add`: even if unlike their earlier days.")
@@ -81,52 +83,68 @@ class DecisionAnswer(BaseModel):
     warnings: list[str]
 
 
-@routes.post("/verify", response_model=DecisionAnswer, dependencies=needs("decide"))
-async def verify(form: Annotated[VerifyForm, _MULTIPART], caller: Caller) -> Any:
+@routes.post("/verify", response_model=DecisionAnswer, openapi_extra=described(VerifyForm))
+async def verify(request: Request) -> Any:
     """Decide whether this is `person`. Every decision is a 200, so read its `outcome`."""
-    return await _decide(caller, normalize_name(form.person), form)
+    return await _with_form(request, "decide", VerifyForm, _decide)
 
 
-@routes.post("/identify", response_model=DecisionAnswer, dependencies=needs("decide"))
-async def identify(form: Annotated[IdentifyForm, _MULTIPART], caller: Caller) -> Any:
+@routes.post("/identify", response_model=DecisionAnswer, openapi_extra=described(IdentifyForm))
+async def identify(request: Request) -> Any:
     """Decide who this is. A `reject` means nobody."""
-    return await _decide(caller, None, form)
+    return await _with_form(request, "decide", IdentifyForm, _decide)
 
 
-@routes.post("/enroll", dependencies=needs("people"))
-async def enroll(form: Annotated[EnrollForm, _MULTIPART], caller: Caller) -> Enrolment:
+@routes.post("/enroll", openapi_extra=described(EnrollForm))
+async def enroll(request: Request) -> Enrolment:
     """Enrol `person`. Sending this confirms that they have agreed."""
-    service = caller.service
-
-    def work(engine: Engine) -> Enrolment:
-        signals = [read_upload(engine, each, form.rate, form.channel) for each in form.recording]
-        return engine.enroll(
-            form.person,
-            *signals,
-            sensor=None if signals else service.capture,
-            **form.model_dump(include={"add", "replace", "override", "seconds", "consent"}),
-        )
-
-    return await caller.run(work, service.uploads if form.recording else service.devices)
+    return await _with_form(request, "people", EnrollForm, _enroll)
 
 
-async def _decide(caller: TokenHolder, name: str | None, form: IdentifyForm) -> dict[str, Any]:
-    service, discreet = caller.service, caller.role == "verifier"
+F = TypeVar("F", bound=IdentifyForm | EnrollForm)
+T = TypeVar("T")
+
+
+async def _with_form(
+    request: Request, right: Right, model: type[F], work: Callable[[TokenHolder, F], T]
+) -> T:
+    """An upload is parsed and decided in one go. A wait for the sensor moves to other threads."""
+    caller: TokenHolder = request.state.holder
+    caller.engine.require(right)
+    service, body = caller.service, await request.body()
+
+    def from_upload() -> tuple[F, T | None]:
+        form = parse_form(model, request.headers.get("content-type", ""), body)
+        return form, work(caller, form) if form.recording else None
+
+    form, done = await service.uploads.run(caller.name, from_upload)
+    return done or await service.devices.run(caller.name, lambda: work(caller, form))
+
+
+def _enroll(caller: TokenHolder, form: EnrollForm) -> Enrolment:
+    signals = [read_upload(caller.engine, each, form.rate, form.channel) for each in form.recording]
+    return caller.engine.enroll(
+        form.person,
+        *signals,
+        sensor=None if signals else caller.service.capture,
+        **form.model_dump(include={"add", "replace", "override", "seconds", "consent"}),
+    )
+
+
+def _decide(caller: TokenHolder, form: IdentifyForm) -> dict[str, Any]:
+    service, engine, discreet = caller.service, caller.engine, caller.role == "verifier"
+    name = normalize_name(form.person) if isinstance(form, VerifyForm) else None
     badge = None if form.badge is None else normalize_badge(form.badge)
     claim = Claim(name, badge, form.pin, discreet=discreet)
-
-    def work(engine: Engine) -> dict[str, Any]:
-        source: SourceKind = "file"
-        if form.recording:
-            probe = read_upload(engine, form.recording, form.rate, form.channel)
-            decision = engine.decide(claim, probe, seconds=form.seconds, place=None)
-            warnings = probe.warnings
-        else:
-            with service.capture() as capture:
-                held = contextlib.nullcontext(capture)
-                decision = engine.decide(claim, sensor=lambda: held, seconds=form.seconds)
-                source, warnings = kind_of(capture), capture.warnings
-        service.metrics.decisions.labels("api", told_outcome(decision)).inc()
-        return for_verifier(decision, name, source, warnings) if discreet else decision.to_json()
-
-    return await caller.run(work, service.uploads if form.recording else service.devices)
+    source: SourceKind = "file"
+    if form.recording:
+        probe = read_upload(engine, form.recording, form.rate, form.channel)
+        decision = engine.decide(claim, probe, seconds=form.seconds, place=None)
+        warnings = probe.warnings
+    else:
+        with service.capture() as capture:
+            held = contextlib.nullcontext(capture)
+            decision = engine.decide(claim, sensor=lambda: held, seconds=form.seconds)
+            source, warnings = kind_of(capture), capture.warnings
+    service.metrics.decisions.labels("api", told_outcome(decision)).inc()
+    return for_verifier(decision, name, source, warnings) if discreet else decision.to_json()

@@ -3,24 +3,20 @@
 from __future__ import annotations
 
 import os
-import shutil
 import tempfile
 from pathlib import Path
 
-from fastapi import UploadFile
-
 from authcore.engine import Engine
 from authcore.errors import InputError, StoreError
+from authcore.service.forms import Upload
 from authcore.signal import Signal
 
 _NAME = "recording"
 
 
-def read_upload(
-    engine: Engine, upload: UploadFile, rate: float | None, channel: str | None
-) -> Signal:
+def read_upload(engine: Engine, upload: Upload, rate: float | None, channel: str | None) -> Signal:
     """It is read alone in a private folder, under a name of ours, and then deleted."""
-    given = (upload.filename or "").lower()
+    given = upload.name.lower()
     if given.endswith(".hea"):  # The one format that names other files for its reader to open.
         raise InputError("A WFDB record is several files; export it as EDF or CSV, and send that.")
     readers = engine.registry.provided("reader").values()
@@ -29,8 +25,7 @@ def read_upload(
     try:
         with tempfile.TemporaryDirectory(prefix="authcore-") as folder:
             path = Path(folder, _NAME + ending)
-            with path.open("xb") as file:
-                shutil.copyfileobj(upload.file, file)
+            path.write_bytes(upload.content)
             try:
                 signal = engine.read(path, rate=rate, channel=channel)
             except InputError as error:

@@ -22,6 +22,9 @@ def test_enrolled_over_http_is_verified_identified_and_audited_under_the_token(l
     client = served.client("enroller")
     made = client.post("/v1/enroll", data={"person": "b"}, files=upload(heartbeat("b"))).json()
     assert (made["person"], made["templates"]) == ("b", 1)
+    days = [*upload(heartbeat("b", 101, 10)).items(), *upload(heartbeat("b", 102, 10)).items()]
+    added = client.post("/v1/enroll", data={"person": "b", "add": "true"}, files=days)
+    assert added.json()["templates"] == 3
     found = verify(client, "b", local.fresh("b"))
     assert (found["outcome"], found["source"]) == ("accept", "file")
     assert found["score"] >= found["threshold"]
@@ -29,7 +32,9 @@ def test_enrolled_over_http_is_verified_identified_and_audited_under_the_token(l
     assert client.post("/v1/identify", files=upload(local.fresh("a"))).json()["person"] == "a"
     assert verify(client, "nobody", local.fresh("a"))["code"] == "unknown"
     own = [(e["action"], e["via"]) for e in local.entries() if e["operator"] == "enroller-1"]
-    assert own == [(action, "api") for action in ("enroll", "verify", "identify", "verify")]
+    assert own == [
+        (action, "api") for action in ("enroll", "enroll", "verify", "identify", "verify")
+    ]
     again = client.post("/v1/enroll", data={"person": "b"}, files=upload(heartbeat("b")))
     unusable = client.post("/v1/enroll", data={"person": "c"}, files=upload(flat()))
     assert (again.status_code, unusable.json()["error"]) == (409, "unusable")
@@ -93,6 +98,11 @@ def test_own_sensor_enrols_and_is_not_shared_or_started_by_a_slip(local):
         assert client.post("/v1/enroll", data={"person": "b"}).json()["templates"] == 1
         slip = client.post("/v1/verify", data={"person": "b"}, files={"file": b"1\n2\n"})
         assert slip.status_code == 422
+        whole = client.build_request("POST", "/v1/identify", files=upload(flat()))
+        kind = {"Content-Type": whole.headers["Content-Type"]}
+        cut = client.post("/v1/identify", content=whole.read()[:-100], headers=kind)
+        assert cut.status_code == client.post("/v1/identify", json={}).status_code == 400
+        assert client.post("/v1/identify", data={"recording": ""}).status_code == 422
         with served.service.capture():
             assert client.post("/v1/identify", data={"seconds": 4}).json()["error"] == "busy"
 

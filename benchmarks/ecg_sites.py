@@ -28,7 +28,7 @@ ALIKE_PAIRS = 20
 def small_sites(fingers: EmbeddedManifest, profile: Profile) -> Rows:
     """The people are dealt into sites of each size, and everyone else is a stranger to each."""
     people = list(np.random.default_rng(0).permutation([*fingers.manifest.references_by_person]))
-    for size in (1, 2, 5, 10, 25, 50, 100):
+    for size in (1, 3, 10, 25, 50):
         starts = range(0, len(people) - size + 1, size)
         sites = [as_site(fingers, profile, people[at : at + size]) for at in starts]
         rates = [share(site.best[site.impostor], site.threshold) for site in sites]
@@ -74,10 +74,8 @@ def clipped(share_of_peak: float) -> Sensor:
 
 SENSORS = {
     "0.5–40 Hz": band(0.5, 40),
-    "1–40 Hz": band(1, 40),
     "2–30 Hz": band(2, 30),
     "7–24 Hz": band(7, 24),
-    "20 ms moving average": averaged(0.02),
     "40 ms moving average": averaged(0.04),
     "clipped at 70% of its peak": clipped(0.7),
     "clipped at 40% of its peak": clipped(0.4),

@@ -92,7 +92,7 @@ def summarize(trials: Trials, seed: int = 0) -> dict[str, Any]:
             "rank1": _rank1(trials, chosen),
             "median_seconds": _median(trials.seconds[chosen][~missed]),
             "impostor_median_seconds": _median(
-                trials.seconds[trials.impostor & chosen.any(axis=1)[:, None]]
+                trials.seconds[trials.impostor & chosen.any(axis=1, keepdims=True)]
             ),
         }
     return report

@@ -49,7 +49,7 @@ class Blend:
     def fit(cls, scores: Vectors, ratios: Vectors, people: int) -> Blend:
         """From both, for the same trials of strangers."""
         own, theirs = np.quantile(scores, _ALIGNED_AT), np.quantile(ratios, _ALIGNED_AT)
-        slope = float(np.clip(np.ptp(own) / max(np.ptp(theirs), _CLOSEST), *_SLOPES))
+        slope = float(np.clip(np.ptp(own) / (np.ptp(theirs) + _CLOSEST), *_SLOPES))
         weight = people / (people + _HALF_WEIGHT_PEOPLE)
         return cls(weight, slope, float(own[1] - slope * theirs[1]), float(own[1]))
 

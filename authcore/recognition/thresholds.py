@@ -25,8 +25,9 @@ _FEWEST_SCORES = 4
 _HALF_TRUST_PEOPLE = 3
 # Where everyone scores more alike, their scores also spread more.
 _SPREAD = 0.2
-# An estimate that errs both ways still raises the mean rate, by as much as its variance.
-_MARGIN, _MOST_MARGIN = 4.0, 0.2
+# An estimate that errs both ways still raises the mean rate, the more so the fewer pairs would
+# pass at that rate. This is the margin where one would.
+_MARGIN, _MOST_MARGIN = 0.08, 0.2
 # A threshold may fall below the calibration's where half a pair would pass at the rate.
 _MOST_EASING, _EASING_PAIRS = 0.4, 0.5
 
@@ -111,6 +112,7 @@ def _shifts(calibration: Calibration, evidence: Evidence) -> FloatArray:
     shifts += _SPREAD * np.minimum(beyond, 2) * np.maximum(shifts, 0)
     if not calibration.doubt:
         return np.asarray(trust * shifts)
-    shifts = trust * (shifts + min(_MARGIN * error**2, _MOST_MARGIN)) + (1 - trust) * calibration.doubt
+    margins = np.minimum(_MARGIN / (evidence.pairs * _RATES), _MOST_MARGIN)
+    shifts = trust * (shifts + margins) + (1 - trust) * calibration.doubt
     lowest = np.where(evidence.pairs * _RATES >= _EASING_PAIRS, -_MOST_EASING, 0)
     return np.asarray(np.maximum(shifts, lowest))

@@ -1,7 +1,7 @@
 """Merging a door's writes into a store that has moved on since the door last saw it.
 
 A row that is still as the door found it takes the door's value. Otherwise the server's stands,
-except that counts of failures add up, and no sketch is dropped.
+except that counts of failures add up, no sketch is dropped, and a kiosk knows its own status best.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from authcore.store.records import LEARNED, REFERENCES, SKETCHES
 from authcore.store.sealing import Sealer, Tampered
 from authcore.store.transaction import Transaction
 
-_LOCKOUT = "standing"
+_LOCKOUT, _KIOSK_STATUS = "standing", "pulse"
 
 
 @dataclass(frozen=True)
@@ -101,16 +101,14 @@ def _lockout(sealed: bytes | None, sealer: Sealer, *place: str | bytes) -> Locko
 
 def _site_record(tx: Transaction, write: Write) -> None:
     key = {"kind": write.kind, "id": write.id}
-    if write.kind != _LOCKOUT:
-        _swap(tx, "site_records", key, write.old, write.new)
-        return
-    place = tx.keys.site, write.kind, write.id
     query = "SELECT sealed FROM site_records WHERE kind = ? AND id = ?"
-    current = tx.connection.value(query, write.kind, write.id)
-    now, before, after = (_lockout(each, *place) for each in (current, write.old, write.new))
-    _swap(
-        tx, "site_records", key, current, tx.keys.site.seal(now.merged(before, after), *place[1:])
-    )
+    current, old, new = tx.connection.value(query, write.kind, write.id), write.old, write.new
+    if write.kind == _LOCKOUT:
+        place = write.kind, write.id
+        now, before, after = (_lockout(each, tx.keys.site, *place) for each in (current, old, new))
+        new = tx.keys.site.seal(now.merged(before, after), *place)
+    if current != new and (current == old or write.kind in (_LOCKOUT, _KIOSK_STATUS)):
+        _swap(tx, "site_records", key, current, new)
 
 
 def _record(tx: Transaction, account: Account, write: Write) -> None:

@@ -6,6 +6,7 @@ import pytest
 from authcore import StoreError
 from authcore.access import learned
 from authcore.access.context import account_of
+from authcore.access.kiosk_status import KIOSK_STATUSES
 from authcore.admin.audit_log import AuditFilter, AuditLog
 from authcore.store import people
 from authcore.store.offline import link
@@ -173,6 +174,19 @@ def test_lockdown_groups_and_holidays_hold_offline(desk, door):
     door.cable.cut()
     door.reboot()
     assert door.visit("b").code == "lockdown"
+
+
+def test_kiosk_that_restarts_offline_is_still_one_kiosk(desk, door):
+    door.engine.kiosk_reporter().report(None)
+    door.cable.cut()
+    with desk.context.store.transaction("exclusive") as tx:  # As whoever misses it does.
+        ((id, status),) = KIOSK_STATUSES.all(tx).items()
+        KIOSK_STATUSES.put(tx, id, dataclasses.replace(status, problem="silent"))
+    door.reboot()
+    door.engine.kiosk_reporter().report("restarted")
+    door.sync()
+    with desk.context.store.transaction("read") as tx:
+        assert [status.problem for status in KIOSK_STATUSES.all(tx).values()] == ["restarted"]
 
 
 def test_copy_and_queue_show_nothing_personal(desk, door):

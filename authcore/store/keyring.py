@@ -33,7 +33,8 @@ class Keys:
         self.root = root
         self.ring = ring
         self.site = Sealer(ring.site, store, "site")
-        self.audit = Sealer(keyed_hash(ring.audit, "seal"), store, "audit")
+        # An event just fills one block, so a second would show what kind it is.
+        self.audit = Sealer(keyed_hash(ring.audit, "seal"), store, "audit", blocks=2)
         self._root = Sealer(root, store)
 
     @classmethod

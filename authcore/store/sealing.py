@@ -57,15 +57,16 @@ def keyed_hash(key: bytes, *parts: Part) -> bytes:
 class Sealer:
     """AES-256-GCM under one key. `scope` and each call's `place` form the associated data."""
 
-    def __init__(self, key: bytes, *scope: Part) -> None:
+    def __init__(self, key: bytes, *scope: Part, blocks: int = 1) -> None:
         self._cipher = AESGCM(key)
         self._scope = scope
+        self._block_bytes = blocks * _BLOCK_BYTES
 
     def seal(self, value: object, *place: Part) -> bytes:
         """`value` as MessagePack, encrypted. Padding hides the length of a name or a reason."""
         nonce = os.urandom(_NONCE_BYTES)
         plain = msgspec.msgpack.encode(value) + b"\x80"
-        plain += bytes(-len(plain) % _BLOCK_BYTES)
+        plain += bytes(-len(plain) % self._block_bytes)
         return nonce + self._cipher.encrypt(nonce, plain, _bind(*self._scope, *place))
 
     def open(self, sealed: bytes, kind: type[T], *place: Part) -> T:

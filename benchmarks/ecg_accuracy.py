@@ -169,9 +169,8 @@ def main() -> None:
     profile = authcore.load_profile("ecg")
     header = ["other days", "trials", "FMR", "EER", "FNMR", "with the PIN", "median accept, reject"]
     table([*header, "accepts lost by stopping"], at_the_threshold(profile))
-    for name in ("heartprint", "ecgid"):
-        header = [name, "EER", "FNMR at a true 0.1%", "rank-1", "FMR at the threshold in force"]
-        table(header, against_peers(name))
+    header = ["Heartprint", "EER", "FNMR at a true 0.1%", "rank-1", "FMR at the threshold in force"]
+    table(header, against_peers("heartprint"))
     header = [
         "probe, all pairs",
         "EER same day",

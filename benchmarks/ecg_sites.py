@@ -118,7 +118,7 @@ def takeovers(fingers: EmbeddedManifest, profile: Profile) -> Rows:
             taught = fingers.looks[got_in][None].embeddings[-1]
             reference = learning.reference(recognizer, supervised, [taught] * days)
             own, theirs = recognizer.compare(reference, np.stack([supervised[0], taught]))
-            nearer += bool(own >= theirs - 1e-3)
+            nearer += bool(own > theirs)
             for person, day, found in (
                 (rows[0].person, rows[0], owners),
                 (stranger, got_in, strangers),

@@ -49,9 +49,9 @@ def admissible(
 def reference(
     recognizer: Recognizer, supervised: Sequence[Embedding], learned: Sequence[Embedding]
 ) -> Embedding:
-    """One reference, of which the supervised templates make up at least half.
+    """One reference, of which the supervised templates make up more than half.
 
-    A single learned day is a third of it, so someone who gets in once cannot take it over.
+    A single learned day is a quarter of it, so someone who gets in once cannot take it over.
     """
     anchor = recognizer.combine(supervised)
-    return recognizer.combine([*learned, *[anchor] * max(len(learned), 2)]) if learned else anchor
+    return recognizer.combine([*learned, *[anchor] * (len(learned) + 2)]) if learned else anchor

@@ -185,11 +185,11 @@ def test_only_a_confident_accept_teaches_even_at_a_lax_site():
 
 
 @pytest.mark.parametrize("days", [1, 2, learning.MAX_DAYS])
-def test_stranger_cannot_pull_a_reference_more_than_halfway(days):
+def test_stranger_cannot_pull_a_reference_even_halfway(days):
     owner, stranger = people = hearts(np.random.default_rng(10), 2)
     scorer, _ = site(Plain(), people[:1])
     reference = learning.reference(scorer.recognizer, [owner], [stranger] * days)
     own, theirs = Plain().compare(reference, people)
-    assert own >= theirs - 1e-5
+    assert own > theirs
     assert not learning.admissible(scorer.recognizer, scorer, FMR, [owner], -owner)
     assert learning.admissible(scorer.recognizer, scorer, FMR, [owner], reference)

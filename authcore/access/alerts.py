@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -62,12 +63,16 @@ class Alerts:
             thread.join(max(deadline - time.monotonic(), 0))
 
     def _subscribers(self, kind: AlertKind) -> list[tuple[Step, float]]:
+        return [(step, timeout_s) for step, kinds, timeout_s in self._outputs if kind in kinds]
+
+    @functools.cached_property
+    def _outputs(self) -> list[tuple[Step, set[str], float]]:
         context = self._context()
         try:
             outputs = configured_outputs(context.site, context.registry)
         except AuthcoreError:  # A kiosk does not start so, and a decision at the desk must stand.
             return []
-        return [(step, routing.timeout_s) for step, routing in outputs if kind in routing.alerts]
+        return [(step, routing.alerts, routing.timeout_s) for step, routing in outputs]
 
     def _deliver(self, step: Step, alert: Alert) -> None:
         try:

@@ -10,14 +10,13 @@ from pathlib import Path
 from authcore.access import codes
 from authcore.access.context import SiteContext
 from authcore.admin.doors import unknown_doors
-from authcore.admin.findings import named
 from authcore.admin.import_plan import ImportPlan
 from authcore.admin.import_report import ImportReport, PersonChange
+from authcore.admin.import_warnings import plan_warnings
 from authcore.admin.person_changes import log_change
-from authcore.admin.staff_list import COLUMNS, StaffList, read_staff_list, staff_list_csv
+from authcore.admin.staff_list import COLUMNS, read_staff_list, staff_list_csv
 from authcore.errors import InputError, Refused
 from authcore.site.details import detail_text, parse_detail
-from authcore.site.groups import NO_LIMIT
 from authcore.site.person import Person
 from authcore.site.widening import widened
 from authcore.store import people
@@ -89,7 +88,7 @@ class StaffAdmin:
                 [account.person.name for account in gone],
                 len(known) - len(changed),
                 staff.ignored,
-                self._warnings(tx, staff, plan, changes),
+                [*staff.warnings, *self._doubts(tx, plan), *plan_warnings(plan, changes)],
             )
             if not dry_run:
                 leaving = [(a, dataclasses.replace(a.person, disabled=True)) for a in gone]
@@ -129,34 +128,9 @@ class StaffAdmin:
         parts += [f"{len(report.disabled):,} disabled"] if report.disabled else []
         context.log(tx, "import", ", ".join(parts))
 
-    def _warnings(
-        self, tx: Transaction, staff: StaffList, plan: ImportPlan, changes: list[PersonChange]
-    ) -> list[str]:
+    def _doubts(self, tx: Transaction, plan: ImportPlan) -> list[str]:
         doors = dict.fromkeys(door for row in plan.rows for door in row.person.doors)
-        warnings = [*staff.warnings, *unknown_doors(self._context, tx, doors)[:_MOST_DOORS]]
-        if wider := [f"{c.name} ({', '.join(c.wider)})" for c in changes if c.wider]:
-            warnings.append(f"This widens the access of {named(wider)}.")
-        warnings += [
-            f"An empty cell lifts no limit, so {field} stays as it is for {named(names)}; "
-            f"write {NO_LIMIT} to lift it."
-            for field, names in plan.kept.items()
-        ]
-        if plan.lost:
-            warnings.append(f"The badge that {named(plan.lost)} lost is listed, and was left out.")
-        new = [row.person for row in plan.rows if row.account is None]
-        free = [p.name for p in new if not (p.disabled or _is_limited(p))]
-        if free and (plan.rules.groups or any(_is_limited(a.person) for a in plan.accounts)):
-            warnings.append(f"{named(free)} will have access to every door at any time.")
-        off = [
-            r.person.name for r in plan.rows if r.person.disabled and not r.texts.get("disabled")
-        ]
-        if off:
-            warnings.append(f"Listed, but still disabled: {named(off)}; see `people set --enable`.")
-        return warnings
-
-
-def _is_limited(person: Person) -> bool:
-    return person.groups is not None or bool(person.doors or person.hours)
+        return unknown_doors(self._context, tx, doors)[:_MOST_DOORS]
 
 
 def _differences(before: Person, after: Person) -> list[str]:

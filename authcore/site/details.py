@@ -72,7 +72,9 @@ def _employee_id(text: str) -> str:
 
 
 def employee_key(employee_id: str) -> str:
-    """An ID as it is compared: spreadsheets strip the zeros before a number."""
+    """An ID as it is compared: spreadsheets strip a number's zeros, and group its digits."""
+    if re.fullmatch(r"[0-9]{1,3}([,. '][0-9]{3})+", employee_id):
+        employee_id = re.sub("[^0-9]", "", employee_id)
     return employee_id.lstrip("0") or "0" if employee_id.isdecimal() else employee_id.casefold()
 
 

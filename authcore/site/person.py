@@ -102,6 +102,14 @@ def normalize_name(name: str) -> str:
     return name
 
 
+def folded(text: str) -> str:
+    """Without case and accents, as it is searched."""
+    if text.isascii():
+        return text.lower()
+    letters = unicodedata.normalize("NFKD", text.casefold())
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
 def normalize_note(note: str, what: str) -> str:
     """Free text that is stored, such as a label, as one line of a bounded length."""
     note = " ".join(note.split())

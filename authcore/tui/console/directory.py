@@ -5,10 +5,11 @@ from __future__ import annotations
 import bisect
 import dataclasses
 import gc
-import unicodedata
 from typing import TYPE_CHECKING
 
 from textual.suggester import Suggester
+
+from authcore.site.person import folded
 
 if TYPE_CHECKING:
     from authcore.admin.people import PeopleAdmin, PersonStatus
@@ -57,7 +58,7 @@ class Directory:
     def search(self, typed: str) -> list[PersonStatus]:
         """Those whose name, badges, ID or groups hold every typed word, in any case or accent."""
         entries = self._entries
-        for word in _folded(typed).split():
+        for word in folded(typed).split():
             word = word.lstrip("0") or word  # A reader pads a badge with zeros.
             entries = [entry for entry in entries if word in entry[0]]
         return [listing for _, listing in entries]
@@ -109,11 +110,4 @@ def _entry(listing: PersonStatus) -> tuple[str, PersonStatus]:
         *person.lost_badges,
         *(person.groups or ()),
     )
-    return _folded(" ".join(filter(None, words))), listing
-
-
-def _folded(text: str) -> str:
-    if text.isascii():
-        return text.lower()
-    letters = unicodedata.normalize("NFKD", text.casefold())
-    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return folded(" ".join(filter(None, words))), listing

@@ -132,6 +132,13 @@ def test_unknown_door_and_lost_badge_get_a_warning(local, load):
     assert local.roster.get("a").person.badge == "6"
 
 
+def test_a_name_that_may_be_someone_elses_gets_a_warning(local, load):
+    local.enroll("Anna O'Neil")
+    assert "(Anna O'Neil)" in load('name\n"O’NEIL, Ánna"\n', dry_run=True).warnings[0]
+    load("id,name\n1009,Anna O'Neil\n", update=True)
+    assert "renamed altogether" in load('id,name\n"1,009",Bo Berg\n', update=True).warnings[0]
+
+
 def test_export_is_inert_and_reads_back_unchanged(local, load):
     local.engine.groups.add("=lab")
     local.roster.add("=cmd|' /C calc'!A0", groups="=lab", doors="-1, @b", employee_id="007")

@@ -10,8 +10,9 @@ from authcore.admin import doors
 from authcore.engine import Engine
 from authcore.errors import Unreachable
 from authcore.site.audit_filter import AuditFilter
-from support.kiosks import IMPOSTOR, appending_to, eventually
-from support.sites import FAR, score_at
+from harness.proxy import Cable
+from support.kiosks import Doorway, appending_to, eventually
+from support.sites import FAR, Bench, score_at
 
 
 class Inbox:
@@ -132,7 +133,6 @@ def test_each_lock_is_one_alert_and_an_accept_at_the_fifth_try_is_none(local, in
 
 def test_lasting_problems_are_raised_once_each(doorway, inbox, monkeypatch):
     doorway.outputs.append(inbox.output)
-    doorway.hands.play(IMPOSTOR)
 
     def away(*_):
         raise Unreachable("The server is away.")
@@ -144,6 +144,34 @@ def test_lasting_problems_are_raised_once_each(doorway, inbox, monkeypatch):
         eventually(lambda: ("outage",) in inbox("kind"))
     assert sorted(inbox("kind")) == [("clock",), ("outage",), ("sensor",)]
     assert doorway.sent == []
+
+
+def test_offline_door_raises_its_outage_and_takes_no_late_release(
+    tmp_path, postgresql, data, inbox, monkeypatch
+):
+    url = postgresql.new_database()
+    with Cable(url) as cable:
+        doorway = Doorway(bench := Bench(tmp_path / "home", cable.url), data)
+        bench.configure("store", offline_hours=1)
+        doorway.outputs.append(inbox.output)
+        site = dataclasses.replace(bench.context.site, database=url, offline_hours=0)
+        site = dataclasses.replace(site, state_folder=tmp_path / "desk")
+        with Engine.at(site, clock=bench.clock) as desk, doorway.running(outage_s=1):
+            eventually(lambda: desk.doors.all()[0].state == "running")
+            desk.doors.release("main")
+            cable.freeze()
+            eventually(inbox)
+            with monkeypatch.context() as patch:
+                patch.setattr(doors, "WITHIN_S", 0.1)
+                with pytest.raises(AuthcoreError, match="stays shut"):
+                    desk.doors.release("main")
+            assert doorway.visit("ada").kind == "granted"
+            cable.mend()
+            eventually(lambda: len(desk.audit.report(AuditFilter()).entries) == 2)
+            desk.doors.release("main")
+            assert not desk.audit.verify().problems
+    assert [sent["code"] for sent in doorway.sent] == ["release", "match", "release"]
+    assert set(inbox("kind")) == {("outage",)}
 
 
 def test_silent_door_is_raised_once_for_the_site_and_not_for_an_outage(bench, inbox, tmp_path):

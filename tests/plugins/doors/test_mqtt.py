@@ -24,7 +24,7 @@ from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from authcore import PluginError
+from authcore import Alert, PluginError
 from authcore_doors.mqtt import Mqtt
 
 HOST = "127.0.0.1"
@@ -123,6 +123,16 @@ def send(output, decision):
 def assert_next_event_is_a_new_one(messages, output, decision):
     send(output, replace(decision, door="new"))
     assert json.loads(messages.get(timeout=30).payload)["door"] == "new"
+
+
+def test_an_alert_never_travels_on_the_topic_of_decisions(broker, output):
+    alert = Alert("outage", "lab", "", "The server is away.")
+    with broker.subscriber() as messages:
+        with pytest.raises(PluginError, match="alert_topic"):
+            replace(output, topic="authcore/alerts").send_alert(alert)
+        output.send_alert(alert)
+        message = messages.get(timeout=30)
+    assert (message.topic, json.loads(message.payload)["outcome"]) == ("authcore/alerts", "alert")
 
 
 def test_the_event_arrives_over_tls_without_the_badge(broker, output, accept):

@@ -41,7 +41,7 @@ class Admission:
             await send(message)
 
         try:
-            headers = Headers(scope=scope)
+            headers, scope["path"] = Headers(scope=scope), scope["raw_path"].decode()
             client = await self._client(scope, headers)
             most = 0 if scope["path"] in WITHOUT_TOKEN else self._limits.body_bytes
             async with self._body(client, headers, receive, most) as unread:

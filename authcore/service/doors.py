@@ -9,7 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from authcore.engine import Engine
 from authcore.errors import AuthcoreError, InputError, PluginError
-from authcore.service.fields import JsonBody, Text
+from authcore.service.fields import InPath, JsonBody, Text
 from authcore.service.problems import Problem
 from authcore.service.shared import Caller, needs
 
@@ -74,8 +74,8 @@ async def lift_lockdown(chosen: ChosenDoors, caller: Caller) -> Any:
     return await caller.run(_states)
 
 
-@routes.post("/{name:path}/release", status_code=204, dependencies=_RULES)
-async def release_door(name: str, caller: Caller, force: bool = False) -> None:
+@routes.post("/{name}/release", status_code=204, dependencies=_RULES)
+async def release_door(name: InPath, caller: Caller, force: bool = False) -> None:
     """Have its kiosk open it once, now. During a lockdown, that takes `force`."""
     try:
         await caller.run(lambda e: e.doors.release(name, force=force), caller.service.devices)

@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypeVar
 from urllib.parse import parse_qsl
 
 from fastapi.exceptions import RequestValidationError
-from pydantic import BaseModel, InstanceOf, ValidationError, WithJsonSchema
+from pydantic import BaseModel, PlainValidator, ValidationError, WithJsonSchema
 from python_multipart.multipart import Field, File, FormParser, parse_options_header
 
 from authcore.service.problems import Problem
@@ -27,7 +27,15 @@ class Upload:
     content: bytes
 
 
-UploadField = Annotated[InstanceOf[Upload], WithJsonSchema({"type": "string", "format": "binary"})]
+def _a_file(value: object) -> Upload:
+    if not isinstance(value, Upload):
+        raise ValueError("send one file, as `curl -F recording=@FILE` does")
+    return value
+
+
+UploadField = Annotated[
+    Upload, PlainValidator(_a_file), WithJsonSchema({"type": "string", "format": "binary"})
+]
 
 
 def described(model: type[BaseModel]) -> dict[str, Any]:

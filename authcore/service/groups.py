@@ -10,7 +10,7 @@ from pydantic import BaseModel, Field
 
 from authcore.engine import Engine
 from authcore.errors import NotFound
-from authcore.service.fields import JsonBody, ListedName, Text
+from authcore.service.fields import InPath, JsonBody, ListedName, Text
 from authcore.service.shared import Caller, needs
 from authcore.site.groups import is_among
 from authcore.site.person import normalize_name
@@ -91,35 +91,35 @@ async def add_group(group: NewGroup, caller: Caller) -> Any:
     return await caller.run(lambda engine: engine.groups.add(**group.as_typed()).to_json())
 
 
-@routes.post("/groups/{name:path}/join", response_model=GroupAnswer, dependencies=_PEOPLE)
-async def join_group(name: str, members: Members, caller: Caller) -> Any:
+@routes.post("/groups/{name}/join", response_model=GroupAnswer, dependencies=_PEOPLE)
+async def join_group(name: InPath, members: Members, caller: Caller) -> Any:
     """Put people in it. From then on, only their groups let them in."""
     found = await caller.run(lambda e: e.groups.join(_existing(e, name), members.people))
     return found.to_json()
 
 
-@routes.post("/groups/{name:path}/leave", response_model=GroupAnswer, dependencies=_PEOPLE)
-async def leave_group(name: str, members: Members, caller: Caller) -> Any:
+@routes.post("/groups/{name}/leave", response_model=GroupAnswer, dependencies=_PEOPLE)
+async def leave_group(name: InPath, members: Members, caller: Caller) -> Any:
     """Take people out of it. Whoever is then in none has no access."""
     found = await caller.run(lambda e: e.groups.leave(_existing(e, name), members.people))
     return found.to_json()
 
 
-@routes.get("/groups/{name:path}", response_model=GroupAnswer, dependencies=_READS)
-async def show_group(name: str, caller: Caller) -> Any:
+@routes.get("/groups/{name}", response_model=GroupAnswer, dependencies=_READS)
+async def show_group(name: InPath, caller: Caller) -> Any:
     """One group."""
     return await caller.run(lambda engine: engine.groups.get(_existing(engine, name)).to_json())
 
 
-@routes.patch("/groups/{name:path}", response_model=GroupAnswer, dependencies=_RULES)
-async def change_group(name: str, rules: GroupRules, caller: Caller) -> Any:
+@routes.patch("/groups/{name}", response_model=GroupAnswer, dependencies=_RULES)
+async def change_group(name: InPath, rules: GroupRules, caller: Caller) -> Any:
     """Change its doors or hours."""
     found = await caller.run(lambda e: e.groups.set(_existing(e, name), **rules.as_typed()))
     return found.to_json()
 
 
-@routes.delete("/groups/{name:path}", status_code=204, dependencies=_RULES)
-async def remove_group(name: str, caller: Caller, force: bool = False) -> None:
+@routes.delete("/groups/{name}", status_code=204, dependencies=_RULES)
+async def remove_group(name: InPath, caller: Caller, force: bool = False) -> None:
     """Delete it. That takes `force` if it has members, who lose what it gave them."""
     await caller.run(lambda engine: engine.groups.remove(_existing(engine, name), force=force))
 
@@ -140,6 +140,6 @@ async def add_holiday(new: NewHoliday, caller: Caller) -> Any:
 
 
 @routes.delete("/holidays/{first}", status_code=204, dependencies=_RULES)
-async def remove_holiday(first: str, caller: Caller) -> None:
+async def remove_holiday(first: InPath, caller: Caller) -> None:
     """Delete the holiday that begins on that day."""
     await caller.run(lambda engine: engine.holidays.remove(first))

@@ -1,4 +1,4 @@
-"""Looking after people. A name may hold a slash, so it takes the rest of the path."""
+"""Looking after people."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from fastapi import APIRouter, Query
 from pydantic import BaseModel, ConfigDict, Field
 
 from authcore.engine import Engine
-from authcore.service.fields import JsonBody, ListedName, Text
+from authcore.service.fields import InPath, JsonBody, ListedName, Text
 from authcore.service.shared import Caller, needs
 from authcore.site.groups import NO_GROUP
 
@@ -93,16 +93,16 @@ async def add_person(new: NewPerson, caller: Caller) -> Any:
     return found.to_json(caller.engine.site.door.zone)
 
 
-@routes.post("/{name:path}/unlock", response_model=PersonAnswer, dependencies=_CHANGES)
-async def unlock_person(name: str, caller: Caller) -> Any:
+@routes.post("/{name}/unlock", response_model=PersonAnswer, dependencies=_CHANGES)
+async def unlock_person(name: InPath, caller: Caller) -> Any:
     """Clear their failures, and so any lock."""
     found = await caller.run(lambda engine: engine.roster.unlock(name))
     return found.to_json(caller.engine.site.door.zone)
 
 
-@routes.post("/{name:path}/invite", dependencies=_CHANGES)
+@routes.post("/{name}/invite", dependencies=_CHANGES)
 async def invite_person(
-    name: str,
+    name: InPath,
     caller: Caller,
     add: Annotated[bool, Query(description="Keep their earlier templates.")] = False,
     replace: Annotated[bool, Query(description="Drop their earlier templates.")] = False,
@@ -112,20 +112,20 @@ async def invite_person(
     return InvitationAnswer(code=code, valid_s=valid_s)
 
 
-@routes.get("/{name:path}", response_model=PersonAnswer, dependencies=_READS)
-async def show_person(name: str, caller: Caller) -> Any:
+@routes.get("/{name}", response_model=PersonAnswer, dependencies=_READS)
+async def show_person(name: InPath, caller: Caller) -> Any:
     """One person."""
     return await caller.run(lambda engine: engine.roster.show(name))
 
 
-@routes.patch("/{name:path}", response_model=PersonAnswer, dependencies=_CHANGES)
-async def change_person(name: str, changes: PersonChanges, caller: Caller) -> Any:
+@routes.patch("/{name}", response_model=PersonAnswer, dependencies=_CHANGES)
+async def change_person(name: InPath, changes: PersonChanges, caller: Caller) -> Any:
     """Change their details."""
     found = await caller.run(lambda engine: engine.roster.set(name, **changes.as_typed()))
     return found.to_json(caller.engine.site.door.zone)
 
 
-@routes.delete("/{name:path}", status_code=204, dependencies=_CHANGES)
-async def remove_person(name: str, caller: Caller) -> None:
+@routes.delete("/{name}", status_code=204, dependencies=_CHANGES)
+async def remove_person(name: InPath, caller: Caller) -> None:
     """Delete them, and destroy their key."""
     await caller.run(lambda engine: engine.remove(name))

@@ -26,8 +26,15 @@ def test_schemathesis_finds_no_fault(local, tmp_path):
             *(sys.executable, "-m", "schemathesis.cli", "run", f"{served.url}/openapi.json"),
             *("--header", f"Authorization: Bearer {served.token('admin')}"),
             *("--seed", "1", "--generation-database", "none", "--no-shrink"),
-            *("--max-examples", os.environ.get("AUTHCORE_FUZZ_EXAMPLES", "8")),
-            *("--phases", "fuzzing", "--suppress-health-check", "all", "--max-redirects", "0"),
+            *("--max-examples", os.environ.get("AUTHCORE_FUZZ_EXAMPLES", "5")),
+            *(
+                "--phases",
+                "coverage,fuzzing",
+                "--suppress-health-check",
+                "all",
+                "--max-redirects",
+                "0",
+            ),
             *("--exclude-operation-id", "stream_events"),  # It never ends.
             # No schema can say which bytes are a recording, or which text is a date.
             *("--checks", "all", "--exclude-checks", "positive_data_acceptance"),

@@ -43,7 +43,7 @@ def test_every_route_takes_a_token_whose_role_allows_it(served):
 
 
 def test_person_is_changed_unlocked_and_removed_whatever_their_name(local, served):
-    client, name = served.client("enroller"), "Åse s/o Bo?/unlock"
+    client, name = served.client("enroller"), "Åse s/o Bo?%2F/unlock"
     changes = {"name": name, "badge": "007", "pin": "2468", "doors": ["main", "lab"]}
     changed = client.patch("/v1/people/a", json=changes).json()
     assert (changed["badge"], changed["has_pin"], changed["doors"]) == ("7", True, ["main", "lab"])

@@ -4,6 +4,8 @@ BIN := $(VENV)/bin
 
 # The matrices are small, so further threads only get in each other's way.
 export OPENBLAS_NUM_THREADS ?= 1
+# The tests start many programs, each of which would compile the source anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: install demo test lint check-wheel bench screenshots
 .PHONY: fetch train install-model calibrate train-spectral

@@ -5,7 +5,7 @@ import numpy as np
 from authcore.signal import BoolArray
 from authcore_ecg import anatomy, shape
 from authcore_ecg.features import RATE_HZ, TIMES
-from authcore_ecg.waves import Floats, detrended, read_at
+from authcore_ecg.waves import Floats, read_at
 from training import sensors
 from training.beats import WHOLE
 from training.hearts import QRS, WAVES, Hearts, Indices, P, T
@@ -48,8 +48,8 @@ class Days:
 
     def _batch(self) -> Floats:
         settings, random = self._settings, self._random
-        shares = np.array(list(settings.sources.values()))
-        source = str(random.choice(list(settings.sources), p=shares / shares.sum()))
+        shares = np.array([settings.real_days, settings.ptbxl, settings.cinc2017])
+        source = str(random.choice(["real_days", "ptbxl", "cinc2017"], p=shares / shares.sum()))
         invented = random.random((self._count, 1)) < settings.invented
         days, intervals = (
             self._real(invented) if source == "real_days" else self._borrowed(source, invented)
@@ -70,10 +70,9 @@ class Days:
             waves = self._recorded(self._changed(waves + detail, shift, gain), site, noise * share)
             if clips:
                 waves = sensors.clipped(random, waves, 0.75)
-            standard = shape.standard(
-                detrended(waves), np.full(len(waves), shape.RESTING_INTERVAL_S)
-            )
-            rows.append(anatomy.describe(standard, interval * np.exp(self._normal(0.05)[:, 0])))
+            standard = shape.standard(waves, np.full(len(waves), shape.RESTING_INTERVAL_S))
+            pace = np.exp(self._normal(settings.pulse_change)[:, 0])
+            rows.append(anatomy.describe(standard, interval * pace))
         return np.array(rows, np.float32)
 
     def _real(self, invented: BoolArray) -> tuple[list[Floats], list[Floats]]:

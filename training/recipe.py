@@ -1,12 +1,10 @@
 """The ECG recipe's stages, in order, and putting what they made into the package."""
 
 import functools
-import itertools
 import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import msgspec
 import numpy as np
 import tomlkit
 
@@ -26,7 +24,6 @@ from training.settings import DaySettings, Settings
 
 STAGES = ("beats", "gate", "days", "networks", "weights", "calibrations and report")
 INSTALLED = ("embedding.npz", "linear.npz", "gate.json", "fitness.npz")
-_PEOPLE_PER_COHORT_SITE = 50
 
 
 def train(folder: ResultFolder, data: Path, settings: Settings, until: int = len(STAGES)) -> None:
@@ -70,13 +67,6 @@ def write_profile(folder: Path, profile: Profile) -> None:
     (folder / "profile.toml").write_text(tomlkit.dumps(document), "utf-8")
 
 
-def strangers(hearts: Hearts, days: DaySettings, count: int, seed: list[int]) -> Floats:
-    """`count` people for a cohort, from many small sites."""
-    sites = -(-count // _PEOPLE_PER_COHORT_SITE)
-    small = msgspec.structs.replace(days, batches=sites, people=_PEOPLE_PER_COHORT_SITE)
-    return Days(hearts, small, seed).batches()[:, 0].reshape(-1, COLUMNS)[:count]
-
-
 class _Run:
     def __init__(self, folder: ResultFolder, data: Path, settings: Settings) -> None:
         self._folder, self._data, self._settings = folder, data, settings
@@ -118,7 +108,7 @@ class _Run:
 
     def weights(self) -> None:
         settings = self._settings
-        inputs = [self._days, settings.members, settings.model]
+        inputs = [self._days, settings.members, settings.model, settings.cohort]
         for name, parts in (("linear.npz", []), ("embedding.npz", self._networks)):
             self._folder.make(name, [inputs, parts], functools.partial(self._write_model, parts))
         write_profile(self._folder.path, self._profile)
@@ -151,16 +141,9 @@ class _Run:
 
     @functools.cached_property
     def _strangers(self) -> Floats:
-        """The cohort, through more sensors than training has: it is all that a new site has."""
-        model, members = self._settings.model, self._settings.members.values()
-        kinds = list(itertools.product(members, (False, True)))
-        rows = []
-        for number, (member, wide) in enumerate(kinds):
-            filtered = model.filtered_cohort if wide else member.days.filtered_sites
-            days = msgspec.structs.replace(member.days, filtered_sites=filtered)
-            count = -(-model.cohort // len(kinds))
-            rows.append(strangers(self._hearts, days, count, [self._settings.seed, number, 0, 1]))
-        return np.concatenate(rows)
+        kinds, seed = enumerate(self._settings.cohort.values()), self._settings.seed
+        sites = [Days(self._hearts, days, [seed, number, 0, 1]).batches() for number, days in kinds]
+        return np.concatenate([each[:, 0].reshape(-1, COLUMNS) for each in sites])
 
     def _write_days(self, days: DaySettings, seed: list[int], path: Path) -> None:
         np.save(path, Days(self._hearts, days, seed).batches())

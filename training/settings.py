@@ -1,7 +1,7 @@
 """The settings of the ECG recipe. ecg.toml holds their values, and says what each one does."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import msgspec
 from msgspec import Meta
@@ -15,7 +15,6 @@ Count = Annotated[int, Meta(ge=1)]
 Size = Annotated[float, Meta(ge=0, le=100)]
 Positive = Annotated[float, Meta(gt=0, le=100)]
 Share = Annotated[float, Meta(ge=0, le=1)]
-Source = Literal["real_days", "ptbxl", "cinc2017"]
 
 
 class _Table(msgspec.Struct, forbid_unknown_fields=True):
@@ -35,18 +34,25 @@ class HeartSettings(_Table):
 class DaySettings(_Table):
     batches: Count
     people: Annotated[int, Meta(ge=8)]
-    sources: dict[Source, Size]
+    real_days: Size
+    ptbxl: Size
+    cinc2017: Size
     invented: Share
     youth: Size
     spread: Size
     detail: Size
     borrowed_change: Size
     synthetic_change: Size
+    pulse_change: Size
     noise: Size
     filtered_sites: Share
     sensor_change: Size
     slow_sensors: Share
     analogue_sensors: Share
+
+    def __post_init__(self) -> None:
+        if not self.real_days + self.ptbxl + self.cinc2017:
+            raise ValueError("One of real_days, ptbxl and cinc2017 must be above 0")
 
 
 class MemberSettings(_Table):
@@ -72,8 +78,6 @@ class NetworkSettings(_Table):
 class ModelSettings(_Table):
     discriminants: Count
     dimensions: Count
-    cohort: Annotated[int, Meta(ge=30)]
-    filtered_cohort: Share
 
 
 class CalibrationSettings(_Table):
@@ -92,9 +96,11 @@ class Settings(_Table):
     seed: Annotated[int, Meta(ge=0)]
     gate: GateSettings
     hearts: HeartSettings
+    days: DaySettings
     members: Annotated[dict[str, MemberSettings], Meta(min_length=1)]
     network: NetworkSettings
     model: ModelSettings
+    cohort: dict[str, DaySettings]
     calibration: CalibrationSettings
     tuning: TuningSettings
 
@@ -103,7 +109,14 @@ def load(path: Path | None = None) -> Settings:
     """The shipped settings, with those in the file at `path` in their place."""
     tables = _overlaid(read_toml(DEFAULT), read_toml(path) if path else {})
     try:
+        for owner in (*tables["members"].values(), tables["tuning"]):
+            owner["days"] = {**tables["days"], **owner.get("days", {})}
+        tables["cohort"] = {
+            name: {**tables["days"], **own} for name, own in tables["cohort"].items()
+        }
         return msgspec.convert(tables, Settings)
+    except (AttributeError, TypeError):
+        raise InputError(f"{path} has a value in place of a table; see {DEFAULT}.") from None
     except msgspec.ValidationError as error:
         raise InputError(f"{path}: {error}; compare it with {DEFAULT}.") from None
 

@@ -24,7 +24,14 @@ from training.folder import ResultFolder
 
 Sensor = Callable[[Floats, float], Floats]
 
-_MATCHING_ONLY = {"embedding.npz", "linear.npz", "models.py", "matchers.py", "replay.py"}
+_MATCHING_ONLY = {
+    "embedding.npz",
+    "linear.npz",
+    "anatomy.py",
+    "models.py",
+    "matchers.py",
+    "replay.py",
+}
 
 
 def _filter(kind: str, hertz: object, order: int, *, causal: bool = True) -> Sensor:

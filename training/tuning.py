@@ -9,6 +9,7 @@ import authcore
 from authcore import InputError
 from authcore.recognition.recognizer import Recognizer
 from authcore_ecg import models
+from authcore_ecg.anatomy import COLUMNS
 from training import calibrating, corpus, fitting, networks, recipe, report
 from training.beats import Beats
 from training.days import Days
@@ -56,5 +57,5 @@ def _write(beats: Path, start: Path, settings: Settings, path: Path) -> None:
             for number, network in enumerate(networks.unstacked(arrays))
         ]
     )
-    cohort = recipe.strangers(hearts, tuning.days, settings.model.cohort, [seed, 1])
+    cohort = Days(hearts, tuning.days, [seed, 1]).batches()[:, 0].reshape(-1, COLUMNS)
     save_arrays(path, fitting.with_cohort(arrays, cohort))

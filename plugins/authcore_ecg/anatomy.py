@@ -50,6 +50,7 @@ def describe(waves: Floats, intervals: Floats) -> Floats:
     The last `TREBLE_COLUMNS` are what the QRS complex has above 38 Hz. They stand apart because
     many sensors lack them, as do the only recordings of real days that there are to train on.
     """
+    waves = detrended(waves)  # Stretching a beat to a resting heart rate tilts it.
     bass = waves @ _BASS
     qrs = bass[:, _QRS] - bass[:, _QRS].mean(axis=1, keepdims=True)
     scale = np.sqrt(np.vecdot(qrs, qrs))[:, None] + 1e-30
@@ -60,7 +61,7 @@ def describe(waves: Floats, intervals: Floats) -> Floats:
     shapes = [qrs / scale, p / p_size**0.5, 0.7 * t / t_size**0.7]
     sizes = [0.2 * np.log(p_size), 0.2 * np.log(t_size)]
     pulse = 0.5 * np.log(np.minimum(np.maximum(intervals, 0.4), 1.5))[:, None]
-    around = detrended(bass)[:, _AROUND_QRS]
+    around = bass[:, _AROUND_QRS]
     return np.hstack([*shapes, *sizes, 5 * p_time, 5 * t_time, pulse, around, treble])
 
 

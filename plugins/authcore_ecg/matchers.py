@@ -49,7 +49,7 @@ class EcgCorrelation(_BeatMatcher):
 class _TrainedMatcher(_BeatMatcher):
     weights: Path | None = None
 
-    scoring_revision: ClassVar[int] = 1
+    scoring_revision: ClassVar[int] = 2
     shipped: ClassVar[str]
     has_networks: ClassVar[bool]
 

@@ -21,7 +21,7 @@ FOLDER = Path(__file__).parent
 NEAREST = 30
 _CLOSEST = 1e-3
 # The cohort mixes many sensors, so it understates how much a crowd on one of them matters.
-_CROWDING_POWER = 1.3
+_CROWDING_POWER = 1.2
 _USUAL_RADIUS = 0.4
 
 # The axes of each array. A letter stands for one size throughout a file.

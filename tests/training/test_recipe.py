@@ -28,8 +28,10 @@ steps = 20
 days = { batches = 6, people = 64 }
 [network]
 width = 32
-[model]
-cohort = 200
+[cohort]
+healthy.batches = 3
+young.batches = 3
+detailed.batches = 2
 [calibration]
 people = 5
 [tuning]
@@ -161,7 +163,7 @@ def test_a_file_is_made_again_when_an_input_or_the_file_itself_has_changed(tmp_p
 
 @pytest.mark.parametrize(
     ("text", "problem"),
-    [("[network]\nwidht = 3", "widht"), ("seed = -1", "seed"), ("[model]\ncohort = 'a'", "cohort")],
+    [("[network]\nwidht = 3", "widht"), ("seed = -1", "seed"), ("cohort = 3", "table")],
 )
 def test_a_bad_setting_is_named(tmp_path, text, problem):
     (tmp_path / "mine.toml").write_text(text)

@@ -37,4 +37,4 @@ def test_signal_beyond_the_limit_is_not_sought(recognizer):
 
 def test_end_of_a_short_recording_stands_for_the_next_look(recognizer):
     looks = observe(recognizer, Recording(heartbeat("a", 1, 7)))
-    assert [seen.end for seen in looks] == [recognizer.profile.looks_s[0], 7]
+    assert [seen.end for seen in looks] == [3, 4, 7]

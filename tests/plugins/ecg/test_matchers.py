@@ -11,6 +11,7 @@ from authcore.recognition.one_heart import enrolment_samples
 from authcore.recognition.pipeline import apply
 from authcore.recognition.profile import Step
 from authcore.recognition.recognizer import Recognizer
+from authcore.recognition.thresholds import Evidence, site_thresholds
 from authcore_ecg import matchers, models
 from authcore_ecg.normalization import BeatNormalization
 from support.ecg import draw, rhythm
@@ -122,10 +123,13 @@ def test_a_profile_without_beat_normalization_is_told_so(recognizer):
     ],
 )
 @pytest.mark.parametrize("person", [10, 24, 52])
-def test_a_person_matches_on_any_sensor(recognizer, calibration, ecgid, person, rate, change):
+def test_a_site_of_one_accepts_its_owner_on_any_sensor(
+    recognizer, calibration, ecgid, person, rate, change
+):
     enrolled = recognizer.sample(ecgid(person, 1)).embedding
     probe = recognizer.sample(Signal(change(ecgid(person, 2).samples[0]), rate)).embedding
-    assert recognizer.compare(probe, enrolled[None])[0] > calibration.threshold(1e-3)
+    threshold = site_thresholds(calibration, Evidence(1)).threshold(1e-3)
+    assert recognizer.compare(probe, enrolled[None])[0] > threshold
 
 
 def test_two_people_spliced_cannot_enrol(recognizer, calibration, ecgid):

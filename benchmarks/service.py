@@ -24,7 +24,7 @@ from authcore.site.audit_filter import AuditFilter
 from harness.simulated import heartbeat, write_csv
 
 PEOPLE = [f"person {number}" for number in range(50)]
-PAIRS = 300
+PAIRS = 200
 EACH = 20
 BOUNDARY = "d41d8cd98f00b204e9800998ecf8427e"
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
 from fastapi import APIRouter, Request
+from fastapi.responses import JSONResponse
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from authcore.decision import Outcome, SourceKind
@@ -84,15 +85,15 @@ class DecisionAnswer(BaseModel):
 
 
 @routes.post("/verify", response_model=DecisionAnswer, openapi_extra=described(VerifyForm))
-async def verify(request: Request) -> Any:
+async def verify(request: Request) -> JSONResponse:
     """Decide whether this is `person`. Every decision is a 200, so read its `outcome`."""
-    return await _with_form(request, "decide", VerifyForm, _decide)
+    return JSONResponse(await _with_form(request, "decide", VerifyForm, _decide))
 
 
 @routes.post("/identify", response_model=DecisionAnswer, openapi_extra=described(IdentifyForm))
-async def identify(request: Request) -> Any:
+async def identify(request: Request) -> JSONResponse:
     """Decide who this is. A `reject` means nobody."""
-    return await _with_form(request, "decide", IdentifyForm, _decide)
+    return JSONResponse(await _with_form(request, "decide", IdentifyForm, _decide))
 
 
 @routes.post("/enroll", openapi_extra=described(EnrollForm))

@@ -12,6 +12,7 @@ from authcore.service.forms import Upload
 from authcore.signal import Signal
 
 _NAME = "recording"
+_MEMORY = "/dev/shm"
 
 
 def read_upload(engine: Engine, upload: Upload, rate: float | None, channel: str | None) -> Signal:
@@ -23,7 +24,7 @@ def read_upload(engine: Engine, upload: Upload, rate: float | None, channel: str
     known = (ending for reader in readers for ending in reader.factory.suffixes if ending != "*")
     ending = max(filter(given.endswith, known), key=len, default="")
     try:
-        with tempfile.TemporaryDirectory(prefix="authcore-") as folder:
+        with tempfile.TemporaryDirectory(prefix="authcore-", dir=_scratch()) as folder:
             path = Path(folder, _NAME + ending)
             path.write_bytes(upload.content)
             try:
@@ -35,6 +36,11 @@ def read_upload(engine: Engine, upload: Upload, rate: float | None, channel: str
     if signal.warnings:
         return signal.replace(warnings=tuple(_without(folder, each) for each in signal.warnings))
     return signal
+
+
+def _scratch() -> str | None:
+    """In memory where there is such a folder, so that no recording reaches a disk."""
+    return os.environ.get("TMPDIR") or (_MEMORY if os.access(_MEMORY, os.W_OK) else None)
 
 
 def _without(folder: str, text: str) -> str:

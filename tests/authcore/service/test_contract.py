@@ -20,16 +20,18 @@ MANUAL = Path(__file__).parents[3] / "docs/service.md"
 
 
 def test_schemathesis_finds_no_fault(local, tmp_path):
+    """Set AUTHCORE_FUZZ_EXAMPLES for a longer run, which also tries each field's boundaries."""
+    examples = os.environ.get("AUTHCORE_FUZZ_EXAMPLES")
     local.enroll("a")
     with serving(local.engine, requests_per_s=1e6) as served:
         command = [
             *(sys.executable, "-m", "schemathesis.cli", "run", f"{served.url}/openapi.json"),
             *("--header", f"Authorization: Bearer {served.token('admin')}"),
             *("--seed", "1", "--generation-database", "none", "--no-shrink"),
-            *("--max-examples", os.environ.get("AUTHCORE_FUZZ_EXAMPLES", "5")),
+            *("--max-examples", examples or "8"),
             *(
                 "--phases",
-                "coverage,fuzzing",
+                "coverage,fuzzing" if examples else "fuzzing",
                 "--suppress-health-check",
                 "all",
                 "--max-redirects",

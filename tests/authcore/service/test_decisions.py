@@ -1,6 +1,5 @@
 import dataclasses
 import json
-import tempfile
 
 import pytest
 
@@ -109,7 +108,7 @@ def test_own_sensor_enrols_and_is_not_shared_or_started_by_a_slip(local):
 
 def test_file_s_name_is_never_used_and_nothing_is_left(local, served, tmp_path, monkeypatch):
     (folder := tmp_path / "temporary").mkdir()
-    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    monkeypatch.setenv("TMPDIR", str(folder))
     client, kept = served.client("verifier"), tmp_path / "kept.csv"
     kept.write_text("kept")
     for name in (str(kept), "../../kept.csv", "x" * 300 + ".csv", "blob"):

@@ -21,6 +21,7 @@ WHITESPACE = " "
 _ONE_COLUMN = "\x1f"  # A separator that no line holds.
 _HEAD_CHARACTERS = 2**18
 _HEAD_LINES = 2000
+_NUMBERED, _WORDED = re.compile(r"\d|^!$"), re.compile(r"\W*[^\W\d]{2}")
 _PROBE_LINES = 200
 _PROBE_CHARACTERS = 4000
 _PROBE_PLACES = 8
@@ -140,8 +141,8 @@ def probe_lines(text: str, *, worded: bool = False) -> list[str]:
         places = range(len(text) // _PROBE_PLACES, len(text), len(text) // _PROBE_PLACES)
         spread = [text[at : at + _PROBE_CHARACTERS].split("\n")[1:-1] for at in places]
         lines = head[-_PROBE_LINES:] + list(itertools.chain(*spread))
-    rows = [line for line in lines if re.search(r"\d|^!$", line) and not line.startswith(COMMENTS)]
-    bare = [line for line in rows if not re.match(r"\W*[^\W\d]{2}", line)]
+    rows = [line for line in lines if _NUMBERED.search(line) and not line.startswith(COMMENTS)]
+    bare = [line for line in rows if not _WORDED.match(line)]
     rows = bare if bare and not (worded and len(rows) > _PROBE_LINES // 4) else rows
     return rows[:: len(rows) // _PROBE_LINES + 1]
 

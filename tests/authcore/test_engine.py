@@ -53,8 +53,11 @@ def test_decision_comes_early_for_a_clear_answer_and_listens_on_otherwise(local,
     local.enroll("a")
     looks = []
     accept = local.engine.verify("a", heartbeat("a", 1))
-    stranger = local.engine.verify("a", heartbeat("b"))
-    assert (stranger.outcome, stranger.seconds) == ("reject", local.profile.looks_s[0])
+    stranger = local.engine.verify("a", heartbeat("b"), on_look=looks.append)
+    first_usable = next(look.seconds for look in looks if not look.retry)
+    assert (stranger.outcome, stranger.seconds) == ("reject", first_usable)
+    assert first_usable <= 4
+    looks.clear()
     score_at(monkeypatch, NEAR)
     longest = min(20, local.profile.looks_s[-1])
     reject = local.engine.verify("a", heartbeat("b"), on_look=looks.append)
@@ -88,11 +91,11 @@ def test_identify_tightens_with_the_number_enrolled_and_follows_changes(bench):
     assert bench.engine.identify(bench.fresh("a")).outcome == "reject"
     bench.enroll("a")
     alone = bench.engine.identify(bench.fresh("a"))
+    assert alone.threshold == pytest.approx(bench.visit("a").threshold)
     bench.enroll("b", "c", "d")
     among_four = bench.engine.identify(bench.fresh("c"))
     assert (alone.person, among_four.person) == ("a", "c")
-    assert alone.threshold == pytest.approx(bench.visit("a").threshold)
-    assert among_four.threshold > alone.threshold
+    assert among_four.threshold > bench.visit("a").threshold
     bench.roster.remove("c")
     bench.engine.enroll("b", heartbeat("e"), replace=True)
     found = [bench.engine.identify(bench.fresh(name)).person for name in "abcde"]

@@ -8,6 +8,7 @@ deviates, so it means the same for any matcher, and is carried out to the rate t
 from __future__ import annotations
 
 import math
+import statistics
 from dataclasses import dataclass
 
 import msgspec
@@ -25,9 +26,9 @@ _FEWEST_SCORES = 4
 _HALF_TRUST_PEOPLE = 3
 # Where everyone scores more alike, their scores also spread more.
 _SPREAD = 0.2
-# An estimate that errs both ways still raises the mean rate, the more so the fewer pairs would
-# pass at that rate. This is the margin where one would.
-_MARGIN, _MOST_MARGIN = 0.08, 0.2
+# An estimate that errs both ways still raises the mean rate. The margin for that shrinks as more
+# pairs would pass at the rate, and is gone once they are enough to show it.
+_MARGIN, _MOST_MARGIN = 0.12, 0.2
 # A threshold may fall below the calibration's where half a pair would pass at the rate.
 _MOST_EASING, _EASING_PAIRS = 0.4, 0.5
 
@@ -103,8 +104,10 @@ def _shifts(calibration: Calibration, evidence: Evidence) -> FloatArray:
     # A rate is judged by the rates around it, or else by the last few that were measured.
     ends = np.clip(np.arange(len(_RATES)) + _REACH, _FIRST, last) + 1
     windows = [slice(max(end - 2 * _REACH - 1, _FIRST), end) for end in ends]
-    shifts = np.array([seen[window].mean() for window in windows])
-    beyond = np.maximum(_DEVIATES - [_DEVIATES[window].mean() for window in windows], 0)
+    # By their median, because one pair of look-alikes can make up the highest few.
+    shifts = np.array([statistics.median(seen[window]) for window in windows])
+    beyond = np.maximum(_DEVIATES - _DEVIATES[max(last - _REACH, _FIRST)], 0)
+    beyond[: last + 1] = 0
     error, trust = people**-0.5, (people - 1) / (people - 1 + _HALF_TRUST_PEOPLE)
     if not calibration.doubt:
         # It was made for this sensor, so only a rise beyond twice its standard error counts.
@@ -112,7 +115,8 @@ def _shifts(calibration: Calibration, evidence: Evidence) -> FloatArray:
     shifts += _SPREAD * np.minimum(beyond, 2) * np.maximum(shifts, 0)
     if not calibration.doubt:
         return np.asarray(trust * shifts)
-    margins = np.minimum(_MARGIN / (evidence.pairs * _RATES), _MOST_MARGIN)
+    lacking = 1 / (evidence.pairs * _RATES) - 1 / RULE_OF_THREE
+    margins = np.clip(_MARGIN * lacking, 0, _MOST_MARGIN)
     shifts = trust * (shifts + margins) + (1 - trust) * calibration.doubt
     lowest = np.where(evidence.pairs * _RATES >= _EASING_PAIRS, -_MOST_EASING, 0)
     return np.asarray(np.maximum(shifts, lowest))

@@ -111,10 +111,10 @@ def _shifts(calibration: Calibration, evidence: Evidence) -> FloatArray:
     error, trust = people**-0.5, (people - 1) / (people - 1 + _HALF_TRUST_PEOPLE)
     if not calibration.doubt:
         # It was made for this sensor, so only a rise beyond twice its standard error counts.
-        shifts = np.maximum(shifts - (2 * error) ** 2 / np.maximum(shifts, 1e-9), 0)
+        shifts *= np.clip(shifts / error - 2, 0, 1)
     shifts += _SPREAD * np.minimum(beyond, 2) * np.maximum(shifts, 0)
     if not calibration.doubt:
-        return np.asarray(trust * shifts)
+        return np.asarray(np.where(evidence.lowest_fmr <= _RATES, 1, trust) * shifts)
     lacking = 1 / (evidence.pairs * _RATES) - 1 / RULE_OF_THREE
     margins = np.clip(_MARGIN * lacking, 0, _MOST_MARGIN)
     shifts = trust * (shifts + margins) + (1 - trust) * calibration.doubt

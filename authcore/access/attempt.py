@@ -127,7 +127,7 @@ class Attempt:
 
     def _refused_outright(self) -> Refusal | None:
         record, factors = self._record, self._policy.factors
-        if not self._site.path.exists():
+        if self._site.lacks_file:
             return refusals.NO_SITE_FILE
         if shut := record.conditions.shut:
             return shut

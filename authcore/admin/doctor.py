@@ -71,8 +71,8 @@ class Doctor:
         with self._context.door_store.transaction("read") as tx:
             if self._ledger().scoring.current(tx) is None:
                 return uncalibrated(self._profile)
-        missing = f"{path} is missing, so this device decides nothing; put it back."
-        return None if path.exists() else InputError(missing)
+        missing = f"{path} is missing, so this device decides nothing; put it back, and restart."
+        return InputError(missing) if self._context.site.lacks_file else None
 
     def clock_problem(self) -> str | None:
         """Why the time cannot be trusted, if it cannot."""

@@ -43,7 +43,7 @@ OFFLINE_CLOCK = Refusal(
     "correct it, or bring the server back",
 )
 NO_SITE_FILE = Refusal(
-    "no_site_file", "no site file: this device's authcore.toml is missing; put it back"
+    "no_site_file", "no site file: this device's authcore.toml is missing; put it back, and restart"
 )
 
 

@@ -88,6 +88,7 @@ class Site:
     allowed_plugins: tuple[str, ...]
     policy_given: frozenset[str] = frozenset()
     offline_hours: float = 0.0
+    file_was_read: bool = True
 
     @classmethod
     def load(cls, home: str | os.PathLike[str] | None = None) -> Site:
@@ -103,7 +104,8 @@ class Site:
 
     @classmethod
     def _read(cls, path: Path, database: Path | str, key_file: Path, state: Path) -> Site:
-        file = build(_SiteFile, read_toml(path) if os.path.lexists(path) else {}, str(path))
+        found = os.path.lexists(path)
+        file = build(_SiteFile, read_toml(path) if found else {}, str(path))
         store = build(StoreSettings, file.store, f"{path}, [store]")
         key_file = path.parent / Path(store.key_file or key_file).expanduser()
         return cls(
@@ -119,7 +121,15 @@ class Site:
             allowed_plugins=build(_PluginSettings, file.plugins, f"{path}, [plugins]").allow,
             policy_given=frozenset(file.policy),
             offline_hours=store.offline_hours,
+            file_was_read=found,
         )
+
+    @property
+    def lacks_file(self) -> bool:
+        """Whether the file is gone, or came back with settings that this was loaded without."""
+        if not self.path.exists():
+            return True
+        return not self.file_was_read and any(read_toml(self.path).values())
 
     @functools.cached_property
     def own_policy(self) -> dict[str, Any]:

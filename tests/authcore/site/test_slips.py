@@ -82,6 +82,16 @@ def test_device_without_its_site_file_decides_nothing(local):
         assert restarted.identify(local.fresh("a")).code == "no_site_file"
 
 
+def test_program_that_started_without_the_site_file_never_decides_by_the_defaults(local):
+    local.enroll("a")
+    path = local.context.site.path
+    path.unlink()
+    with Engine.open(local.home) as running:
+        path.write_text('[policy]\nfactors = ["pin"]')
+        assert running.verify("a", local.fresh("a")).code == "no_site_file"
+        assert "restart" in str(running.doctor.obstacle())
+
+
 def test_stored_policy_binds_a_door_whose_file_is_silent(bench, tmp_path):
     bench.enroll("a")
     with second_door(bench, tmp_path / "second") as second:

@@ -13,7 +13,7 @@ from authcore.access.evidence import Evidence
 from authcore.access.gallery import PersonReference
 from authcore.access.ledger import Ledger, LedgerEntry
 from authcore.decision import Decision, Outcome
-from authcore.errors import Retry
+from authcore.errors import InputError, Retry
 from authcore.recognition.looks import Look, Source, observe
 from authcore.site import refusals
 from authcore.site.entry import is_exempt, no_entry
@@ -55,6 +55,7 @@ class Attempt:
         self._pin = claim.pin
         self._pin_fits: dict[PinHash, bool] = {}
         self._charged_at: float | None = None
+        self._finished = False
         self._stopped = record.conditions.shut or self._barred(record.lockouts, self._began.now)
         self.claimed = record.account.id if record.account else None
         self.reaches_outputs = self._policy.opens_for(place)
@@ -99,6 +100,9 @@ class Attempt:
 
     def finish(self) -> Decision:
         """The decision, which is in the audit by the time that it is returned."""
+        if self._finished:
+            raise InputError("This attempt has had its decision; begin another.")
+        self._finished = True
         evidence, claimed = self._evidence, self._record.account
         if self._exempt() and not self._refused_outright():
             self._charge()

@@ -17,9 +17,8 @@ from authcore.errors import Retry
 from authcore.recognition import learning
 from authcore.recognition.calibration import per_comparison
 from authcore.recognition.feedback import vitals
-from authcore.recognition.looks import Look, Observation, Source, kind_of, warnings_of
+from authcore.recognition.looks import Look, Observation, Recording, Source, kind_of, warnings_of
 from authcore.recognition.recognizer import Recognizer, Sample
-from authcore.signal import Signal
 from authcore.site.lockout import Miss
 from authcore.store.records import Template
 
@@ -39,7 +38,7 @@ class Evidence:
         self._step_up_fmr = 0.0 if search else policy.step_up_fmr
         self._decoy = record.lacking is not None
         self._best, self._best_score = Observation(0, 0, None, None), -math.inf
-        self._whole: Signal | None = None
+        self._whole: Source | None = None
         self.threshold = self._scorer.threshold(self._fmr)
         self.source: SourceKind | None = None
         self.seconds = 0.0
@@ -56,11 +55,11 @@ class Evidence:
     @contextlib.contextmanager
     def taken_from(self, source: Source) -> Iterator[Self]:
         """While the source is open. Afterwards, all that it gave is kept for the replay guard."""
-        self.source = kind_of(source)
+        self.source, self._whole = kind_of(source), source
         try:
             yield self
         finally:
-            self._whole = source.so_far()
+            self._whole = Recording(source.so_far())
             self.warnings += warnings_of(source)
 
     def add(self, seen: Observation) -> Look:
@@ -114,7 +113,8 @@ class Evidence:
         """Fingerprints of the best look and, last, of the whole."""
         if self._whole is None:
             return []
-        return replays.sketches_of(self._recognizer, self._whole, self._best.start, self._best.end)
+        whole = self._whole.so_far()
+        return replays.sketches_of(self._recognizer, whole, self._best.start, self._best.end)
 
     def miss(self, now: float) -> Miss | None:
         """What an operator may want to know of a rejection."""

@@ -5,6 +5,8 @@ import dataclasses
 import pytest
 
 from authcore import Engine, InputError, Refused, Retry
+from authcore.engine import Claim
+from authcore.recognition.looks import Recording
 from authcore.site.lockout import LockoutState
 from authcore.site.policy import SiteRules
 from authcore.site.schedule import Moment
@@ -232,3 +234,15 @@ def test_name_of_a_door_holds_no_control_character(tmp_path, name):
     (tmp_path / "authcore.toml").write_text(f'[site]\ndoor = "{name}"')
     with pytest.raises(InputError, match="control character"):
         Site.load(tmp_path)
+
+
+def test_attempt_that_is_finished_amid_its_looks_meets_the_replay_guard_and_decides_once(local):
+    local.enroll("a")
+    used = local.fresh("a")
+    assert local.engine.verify("a", used).accepted
+    with local.engine.attempt(Claim("a")) as attempt:
+        next(looks := attempt.measure(Recording(used)))
+        assert attempt.finish().code == "replayed"
+        looks.close()
+        with pytest.raises(InputError, match="begin another"):
+            attempt.finish()

@@ -36,7 +36,7 @@ from authcore.recognition.scorer import Scorer
 from authcore.registry import Registry
 from authcore.signal import Signal
 from authcore.site.consent import BY_OPERATOR
-from authcore.site.person import normalize_badge, normalize_name, normalize_note
+from authcore.site.person import normalize_name, normalize_note
 from authcore.site.policy import Place
 from authcore.site.roles import Right, Role
 from authcore.site.settings import Site
@@ -291,7 +291,7 @@ class Engine:
         `seconds` limits how much of the signal is compared. `on_look` is told of each look. Where
         the policy gives a second chance, the right `pin` makes up for a near miss.
         """
-        claim = Claim(normalize_name(person), _badge(badge), pin)
+        claim = Claim(normalize_name(person), badge, pin)  # None would make it a search.
         return self.decide(claim, probe, sensor=sensor, seconds=seconds, on_look=on_look)
 
     def identify(
@@ -305,7 +305,7 @@ class Engine:
         on_look: OnLook | None = None,
     ) -> Decision:
         """Decide who this is. A reject means nobody. With a `badge`, only its holder is tried."""
-        claim = Claim(None, _badge(badge), pin)
+        claim = Claim(None, badge, pin)
         return self.decide(claim, probe, sensor=sensor, seconds=seconds, on_look=on_look)
 
     def decide(
@@ -497,10 +497,6 @@ class Engine:
         if probe is not None:
             return contextlib.nullcontext(Recording(probe))
         return sensor() if callable(sensor) else self.sensor(sensor).capture()
-
-
-def _badge(badge: str | None) -> str | None:
-    return None if badge is None else normalize_badge(badge)
 
 
 def _check(seconds: float | None, sensor: object, *recordings: object) -> None:

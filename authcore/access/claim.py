@@ -10,6 +10,7 @@ from authcore.access.learned import LearnedDays
 from authcore.errors import InputError
 from authcore.recognition.scorer import Scorer
 from authcore.site.lockout import LockoutState
+from authcore.site.person import normalize_badge, normalize_name
 from authcore.site.policy import PolicySettings, SiteRules
 from authcore.site.refusals import Refusal
 from authcore.site.schedule import Moment
@@ -35,6 +36,11 @@ class Claim:
     typed: str | None = field(default=None, repr=False)
     discreet: bool = False
     login: bool = False
+
+    def __post_init__(self) -> None:
+        for part, normalize in (("name", normalize_name), ("badge", normalize_badge)):
+            if (given := getattr(self, part)) is not None:
+                object.__setattr__(self, part, normalize(given))
 
     @property
     def is_search(self) -> bool:

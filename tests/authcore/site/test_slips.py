@@ -246,3 +246,11 @@ def test_attempt_that_is_finished_amid_its_looks_meets_the_replay_guard_and_deci
         looks.close()
         with pytest.raises(InputError, match="begin another"):
             attempt.finish()
+
+
+def test_claim_is_read_as_verify_reads_it_so_an_empty_badge_is_nobodys(local):
+    assert Claim(" a ", "007") == Claim("a", "7")
+    local.enroll("a")
+    local.engine.policy.set(factors=["badge"])
+    with pytest.raises(InputError, match="not a badge"):
+        local.engine.decide(Claim("a", ""), local.fresh("a"))

@@ -170,6 +170,8 @@ class DoorAdmin:
     def _set_lockdown(self, doors: Iterable[str] | None, *, locked: bool, force: bool) -> Lockdown:
         context = self._context
         context.require("rules")
+        if doors is not None and not (doors := [doors] if isinstance(doors, str) else [*doors]):
+            raise InputError("No door was named; name some, or pass None for all of them.")
         with context.store.transaction("exclusive") as tx:
             rules = context.rules(tx)
             old, known = rules.lockdown, [*known_doors(context, tx), *rules.lockdown.doors]

@@ -254,3 +254,9 @@ def test_claim_is_read_as_verify_reads_it_so_an_empty_badge_is_nobodys(local):
     local.engine.policy.set(factors=["badge"])
     with pytest.raises(InputError, match="not a badge"):
         local.engine.decide(Claim("a", ""), local.fresh("a"))
+
+
+def test_lockdown_never_succeeds_without_locking_what_was_meant(local):
+    with pytest.raises(InputError, match="No door was named"):
+        local.engine.doors.lock_down([])
+    assert local.engine.doors.lock_down("main", force=True).doors == ("main",)

@@ -73,7 +73,9 @@ def restore(
     if key_file and passphrase:
         raise InputError("--key-file and --passphrase each open the backup; pass only one.")
     site, typed = current_site(), ask_passphrase() if passphrase else passphrase_prompt()
-    found = open_engine().store.check_backup(file, key_file=key_file, passphrase=typed)
+    # Where only the passphrase opens the store, its operators must still be asked.
+    engine = open_engine(passphrase=typed if isinstance(typed, str) else None)
+    found = engine.store.check_backup(file, key_file=key_file, passphrase=typed)
     made = show_time(found.file.created, site.door.zone)
     if check:
         report(as_json, {"created": made, "people": None}, f"The backup of {made} is sound.")

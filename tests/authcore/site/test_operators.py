@@ -140,3 +140,15 @@ def test_command_line_signs_in(root, cli, monkeypatch):
     monkeypatch.setenv("AUTHCORE_OPERATOR", "root")
     monkeypatch.setenv("AUTHCORE_OPERATOR_SECRET", SECRET)
     assert [person["name"] for person in cli("people", "list", "--json").json] == ["a"]
+
+
+def test_passphrase_alone_restores_nothing_over_a_site_with_operators(cli):
+    phrase = "a long enough passphrase"
+    assert cli("init", "--passphrase", stdin=phrase).code == 0
+    with pytest.MonkeyPatch.context() as environment:
+        environment.setenv("AUTHCORE_PASSPHRASE", phrase)
+        assert cli("backup", "earlier").code == 0
+        assert cli("operators", "add", "root", "--role", "admin", stdin=SECRET).code == 0
+    restore = ("restore", "earlier", "--passphrase", "--yes")
+    assert cli(*restore, stdin=phrase).failed_with(4, "sign in")
+    assert cli("--operator", "root", *restore, stdin=f"{phrase}\n{SECRET}").code == 0

@@ -21,6 +21,8 @@ from running import table
 
 from authcore import Engine
 from authcore.site.audit_filter import AuditFilter
+
+sys.path.append(str(Path(__file__).parents[1]))
 from harness.simulated import heartbeat, write_csv
 
 PEOPLE = [f"person {number}" for number in range(50)]

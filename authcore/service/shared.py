@@ -30,11 +30,11 @@ class Service:
     def __init__(self, engine: Engine, sensor: ChosenSensor | None, limits: Limits) -> None:
         self.engine, self.sensor, self.limits = engine, sensor, limits
         self.metrics = Metrics()
-        # Apart, so that no kind of work keeps another waiting. More threads would only queue for
-        # the interpreter, and five attempts under way at one person lock them out.
-        self.lookups = Workers("lookup", 2, limits)
+        # Apart, so that no kind of work keeps another waiting. More threads for uploads would
+        # only fight over the interpreter, and five attempts under way at one person lock them out.
+        self.lookups = Workers("lookup", 4, limits)
         self.uploads = Workers("upload", 2, limits)
-        self.records = Workers("records", 2, limits)
+        self.records = Workers("records", 4, limits)
         self.devices = Workers("device", 8, limits)
         self.streams = Counter[str]()
         self.stopping = False

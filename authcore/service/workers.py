@@ -22,20 +22,20 @@ class _Line:
 
 
 class Workers:
-    """Each client waits in a line of its own, so one with much to do holds up only itself.
+    """Each client waits in a line of its own, for half the threads, so it holds up only itself.
 
     Work that has begun is never abandoned: its decision is made, audited and answered.
     """
 
     def __init__(self, name: str, threads: int, limits: Limits) -> None:
-        self._threads, self._limits = threads, limits
+        self._share, self._limits = threads // 2, limits
         self._pool = ThreadPoolExecutor(threads, f"authcore-{name}")
         self._free = asyncio.Semaphore(threads)
         self._lines: dict[Hashable, _Line] = {}
 
     async def run(self, client: Hashable, work: Callable[[], T]) -> T:
         """What `work` gives, or a `Problem` if it could not begin in time."""
-        line = self._lines.setdefault(client, _Line(asyncio.Semaphore(self._threads)))
+        line = self._lines.setdefault(client, _Line(asyncio.Semaphore(self._share)))
         if line.length >= self._limits.waiting:
             raise later(429, "too_many", "Too many of your requests wait; send fewer at once.")
         line.length += 1

@@ -86,18 +86,23 @@ def test_bucket_holds_a_second_s_worth_and_refills_at_the_rate():
 def test_busy_client_holds_up_only_itself_and_refused_work_is_never_done():
     done, gate = [], threading.Event()
 
+    def work(client):
+        if client != "b":
+            gate.wait()
+        done.append(client)
+
     async def scenario(limits, clients, opens_after_s):
-        workers = Workers("test", 1, limits)
+        workers = Workers("test", 2, limits)
         asyncio.get_running_loop().call_later(opens_after_s, gate.set)
-        jobs = [workers.run(c, lambda c=c: gate.wait() and done.append(c)) for c in clients]
+        jobs = [workers.run(c, lambda c=c: work(c)) for c in clients]
         results = await asyncio.gather(*jobs, return_exceptions=True)
         return [each.status if isinstance(each, Problem) else 200 for each in results]
 
-    assert asyncio.run(scenario(Limits(waiting=3), "aaaab", 0)) == [200, 200, 200, 429, 200]
-    assert done == list("abaa")
+    assert asyncio.run(scenario(Limits(waiting=3), "aaaab", 0.2)) == [200, 200, 200, 429, 200]
+    assert done == list("baaa")
     gate.clear()
-    assert asyncio.run(scenario(Limits(queue_s=0.01), "cd", 0.2)) == [200, 503]
-    assert done == list("abaac")
+    assert asyncio.run(scenario(Limits(queue_s=0.01), "cc", 0.2)) == [200, 503]
+    assert done == list("baaac")
 
 
 @pytest.mark.parametrize("address", ["0.0.0.0:0", "[::]:0"])

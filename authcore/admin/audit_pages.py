@@ -20,7 +20,7 @@ _MOST_SKIMMED = 1000
 
 
 @dataclass(frozen=True)
-class AuditPage:
+class CursorPage:
     """Entries, each with the cursor just after it. A filter can leave a page short of `more`."""
 
     entries: list[tuple[dict[str, Any], str]]
@@ -40,7 +40,7 @@ class AuditPages:
         with self._context.store.transaction("read") as tx:
             return _cursor(tx, audit_pages.ends(tx))
 
-    def page(self, wanted: AuditFilter, after: str, limit: int) -> AuditPage:
+    def page(self, wanted: AuditFilter, after: str, limit: int) -> CursorPage:
         """The next matching entries."""
         self._context.require("read")
         entries: list[tuple[dict[str, Any], str]] = []
@@ -51,14 +51,14 @@ class AuditPages:
             found = audit_pages.entries_after(tx, places, most, self._conditions(tx, wanted))
             for device, entry in found:
                 if len(entries) == limit:
-                    return AuditPage(entries, _cursor(tx, places), more=True)
+                    return CursorPage(entries, _cursor(tx, places), more=True)
                 places[device], seen = max(entry.sequence, places[device]), seen + 1
                 at_door = not wanted.door or is_among(entry.event.door, [wanted.door])
                 if at_door and wanted.outcome in ("", entry.event.outcome):
                     entries.append((entry_to_json(entry, self._zone), _cursor(tx, places)))
             if seen < most:  # Nothing else matches, so it need never be searched again.
                 places = {device: max(places[device], end) for device, end in ends.items()}
-            return AuditPage(entries, _cursor(tx, places), more=seen == most)
+            return CursorPage(entries, _cursor(tx, places), more=seen == most)
 
     def _conditions(self, tx: Transaction, wanted: AuditFilter) -> dict[str, object]:
         conditions: dict[str, object] = {}

@@ -12,7 +12,7 @@ import click
 from authcore.cli.context import PATH, number_option, open_engine, sensor_option, signal_options
 from authcore.cli.display import warn
 from authcore.registry import missing_extra
-from authcore.service.limits import MB, Limits
+from authcore.service.limits import MB, ServiceLimits
 from authcore.service.listening import listen, tls_context
 
 _LIBRARIES = ("fastapi", "httptools", "prometheus_client", "python_multipart", "uvicorn")
@@ -34,11 +34,15 @@ _LIBRARIES = ("fastapi", "httptools", "prometheus_client", "python_multipart", "
     "--max-upload-mb",
     "N",
     "A request's size.",
-    default=Limits.body_bytes / MB,
+    default=ServiceLimits.body_bytes / MB,
     show_default=True,
 )
 @number_option(
-    "--requests-per-s", "N", "For each token.", default=Limits.requests_per_s, show_default=True
+    "--requests-per-s",
+    "N",
+    "For each token.",
+    default=ServiceLimits.requests_per_s,
+    show_default=True,
 )
 @sensor_option
 @signal_options
@@ -73,7 +77,7 @@ def serve(
 
         logging.basicConfig(format="%(message)s")
         logging.getLogger("python_multipart").setLevel(logging.CRITICAL)  # A client's mistakes.
-        limits = Limits(round(max_upload_mb * MB), requests_per_s)
+        limits = ServiceLimits(round(max_upload_mb * MB), requests_per_s)
         service = stack.enter_context(contextlib.closing(Service(engine, chosen, limits)))
         ready = [f"Listening on {listener.url}" for listener in listeners]
         HttpServer(service, listeners, lambda: warn(*ready)).run()

@@ -13,7 +13,7 @@ from starlette.requests import ClientDisconnect
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from authcore.service.limits import MB, RateLimiter
-from authcore.service.problems import Problem, later, problem_of
+from authcore.service.problems import HttpProblem, later, problem_of
 from authcore.service.shared import Service, TokenHolder
 
 WITHOUT_TOKEN = ("/health", "/metrics", "/openapi.json", "/login")
@@ -68,7 +68,7 @@ class Admission:
             found = await service.lookups.run(token, lambda: service.engine.tokens.find(token))
         if found is None:
             self._counted(peer)
-            raise Problem(
+            raise HttpProblem(
                 401,
                 "unauthorized",
                 "The token is missing, wrong, expired or withdrawn; get one from "
@@ -107,7 +107,7 @@ class Admission:
                             raise later(429, "too_many", "Send fewer large uploads at once.")
             except TimeoutError:
                 message_ = f"The request took more than {limits.transfer_s:g} s to arrive."
-                raise Problem(408, "too_slow", message_) from None
+                raise HttpProblem(408, "too_slow", message_) from None
             unread: list[Message] = [{"type": "http.request", "body": b"".join(chunks)}]
             chunks.clear()
             yield unread
@@ -117,12 +117,12 @@ class Admission:
                 del self._held[client]
 
 
-def _too_large(most: int) -> Problem:
+def _too_large(most: int) -> HttpProblem:
     limit = f"The limit is {most / MB:g} MB; send a shorter recording, or fewer channels."
-    return Problem(413, "too_large", limit if most else "This request takes no body.")
+    return HttpProblem(413, "too_large", limit if most else "This request takes no body.")
 
 
-async def _refuse(problem: Problem, receive: Receive, send: Send) -> None:
+async def _refuse(problem: HttpProblem, receive: Receive, send: Send) -> None:
     """Answer at once, but hear the client out: many read nothing until they have sent it all."""
     response = problem.response()
     headers = [*response.raw_headers, (b"connection", b"close")]

@@ -17,7 +17,7 @@ from authcore.errors import AuthcoreError, StoreError
 from authcore.registry import DISTRIBUTION
 from authcore.service import audit, decisions, doors, groups, login, people
 from authcore.service.admission import WITHOUT_TOKEN, Admission
-from authcore.service.problems import ErrorAnswer, Problem, problem_of
+from authcore.service.problems import ErrorAnswer, HttpProblem, problem_of
 from authcore.service.shared import Service
 
 _ERRORS: dict[int | str, dict[str, Any]] = {
@@ -26,7 +26,7 @@ _ERRORS: dict[int | str, dict[str, Any]] = {
 }
 
 
-class Health(BaseModel):
+class HealthAnswer(BaseModel):
     """The service can decide."""
 
     status: Literal["ok"] = "ok"
@@ -49,11 +49,11 @@ def make_app(service: Service) -> ASGIApp:
     app.state.service = service
 
     @app.get("/health")
-    async def health() -> Health:
+    async def health() -> HealthAnswer:
         """200 if the store can be read and the profile can decide, and 503 if not."""
         if obstacle := await service.lookups.run(None, lambda: service.engine.doctor.obstacle()):
             raise StoreError(str(obstacle))
-        return Health()
+        return HealthAnswer()
 
     @app.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
     async def metrics() -> Response:
@@ -73,7 +73,7 @@ def make_app(service: Service) -> ASGIApp:
                 response.headers["Allow"] = ", ".join(methods)
         return response
 
-    for kind in (Problem, AuthcoreError, HTTPException, RequestValidationError, Exception):
+    for kind in (HttpProblem, AuthcoreError, HTTPException, RequestValidationError, Exception):
         app.add_exception_handler(kind, answer)
     _describe_tokens(app.openapi())
     return Admission(app, service)

@@ -17,7 +17,7 @@ from authcore.service.shared import Caller, TokenHolder, needs
 from authcore.site.audit_filter import OUTCOMES, AuditFilter
 
 if TYPE_CHECKING:
-    from authcore.admin.audit_pages import AuditPage
+    from authcore.admin.audit_pages import CursorPage
 
 routes = APIRouter(prefix="/v1", tags=["audit"], dependencies=needs("read"))
 
@@ -83,7 +83,7 @@ async def stream_events(
     """Each audit entry as it is written: from now on, or from a cursor or a date."""
     service, wanted = caller.service, query.wanted
 
-    def first(engine: Engine) -> AuditPage:
+    def first(engine: Engine) -> CursorPage:
         pages = engine.audit_pages
         cursor = last_event_id or query.after or ("" if wanted.since else pages.end())
         return pages.page(wanted, cursor, _STREAMED_AT_ONCE)
@@ -94,11 +94,11 @@ async def stream_events(
     return EventStream(_events(caller, wanted, page))
 
 
-async def _events(caller: TokenHolder, wanted: AuditFilter, page: AuditPage) -> AsyncIterator[str]:
+async def _events(caller: TokenHolder, wanted: AuditFilter, page: CursorPage) -> AsyncIterator[str]:
     """It ends with its token. The store is polled, since other devices write there too."""
     service, quiet = caller.service, 0
 
-    def following(engine: Engine) -> AuditPage | None:
+    def following(engine: Engine) -> CursorPage | None:
         if engine.tokens.find(caller.token) is None:
             return None
         return engine.audit_pages.page(wanted, page.next, _STREAMED_AT_ONCE)

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from authcore.engine import Engine
 from authcore.errors import AuthcoreError, InputError, PluginError
 from authcore.service.fields import InPath, JsonBody, Text
-from authcore.service.problems import Problem
+from authcore.service.problems import HttpProblem
 from authcore.service.shared import Caller, needs
 
 routes = APIRouter(prefix="/v1/doors", tags=["doors"])
@@ -81,5 +81,5 @@ async def release_door(name: InPath, caller: Caller, force: bool = False) -> Non
         await caller.run(lambda e: e.doors.release(name, force=force), caller.service.devices)
     except AuthcoreError as error:
         if type(error) in (AuthcoreError, PluginError):
-            raise Problem(504, "door", str(error)) from None
+            raise HttpProblem(504, "door", str(error)) from None
         raise

@@ -11,7 +11,7 @@ from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, PlainValidator, ValidationError, WithJsonSchema
 from python_multipart.multipart import Field, File, FormParser, parse_options_header
 
-from authcore.service.problems import Problem
+from authcore.service.problems import HttpProblem
 
 M = TypeVar("M", bound=BaseModel)
 
@@ -50,7 +50,7 @@ def parse_form(model: type[M], content_type: str, body: bytes) -> M:
         parts = _parts(content_type, body)
     except ValueError:
         message = f"The body is no whole form of at most {_MOST_PARTS} fields; send {_MULTIPART}."
-        raise Problem(400, "malformed", message) from None
+        raise HttpProblem(400, "malformed", message) from None
     fields: dict[str, list[str | Upload]] = {}
     for name, value in parts:
         fields.setdefault(name, []).append(value)

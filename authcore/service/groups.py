@@ -49,7 +49,7 @@ class NewGroup(GroupRules):
     name: Text
 
 
-class Members(JsonBody):
+class PeopleNames(JsonBody):
     """People's names."""
 
     people: list[Text]
@@ -92,14 +92,14 @@ async def add_group(group: NewGroup, caller: Caller) -> Any:
 
 
 @routes.post("/groups/{name}/join", response_model=GroupAnswer, dependencies=_PEOPLE)
-async def join_group(name: InPath, members: Members, caller: Caller) -> Any:
+async def join_group(name: InPath, members: PeopleNames, caller: Caller) -> Any:
     """Put people in it. From then on, only their groups let them in."""
     found = await caller.run(lambda e: e.groups.join(_existing(e, name), members.people))
     return found.to_json()
 
 
 @routes.post("/groups/{name}/leave", response_model=GroupAnswer, dependencies=_PEOPLE)
-async def leave_group(name: InPath, members: Members, caller: Caller) -> Any:
+async def leave_group(name: InPath, members: PeopleNames, caller: Caller) -> Any:
     """Take people out of it. Whoever is then in none has no access."""
     found = await caller.run(lambda e: e.groups.leave(_existing(e, name), members.people))
     return found.to_json()

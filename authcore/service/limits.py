@@ -11,7 +11,7 @@ _MOST_BUCKETS = 10_000
 
 
 @dataclass(frozen=True)
-class Limits:
+class ServiceLimits:
     """Those from `requests_per_s` to `streams` are for each token."""
 
     body_bytes: int = 8 * MB

@@ -18,7 +18,7 @@ from authcore.engine import Attempt, Claim
 from authcore.errors import SensorError
 from authcore.sensing.touch import TouchSource, touch_profile
 from authcore.service.discretion import told_outcome
-from authcore.service.problems import Problem, log, problem_of
+from authcore.service.problems import HttpProblem, log, problem_of
 from authcore.service.shared import Service
 
 routes = APIRouter(include_in_schema=False)
@@ -36,16 +36,16 @@ async def login(
     service: Service = request.app.state.service
     uid = request.state.peer.uid
     if uid is None:
-        raise Problem(403, "forbidden", "Log-in is asked for over a Unix socket, on Linux.")
+        raise HttpProblem(403, "forbidden", "Log-in is asked for over a Unix socket, on Linux.")
 
     def mapped() -> str | None:
         if uid != _ROOT and uid != _uid_of(account):
             log.warning("User %d asked to log in to another's account.", uid)
-            raise Problem(403, "forbidden", "Only root may ask for another's account.")
+            raise HttpProblem(403, "forbidden", "Only root may ask for another's account.")
         return service.engine.logins.person_of(account)
 
     if (person := await service.lookups.run(uid, mapped)) is None:
-        raise Problem(404, "not_found", "Nobody logs in to that account by heartbeat.")
+        raise HttpProblem(404, "not_found", "Nobody logs in to that account by heartbeat.")
     return StreamingResponse(_conversation(service, uid, account, person), media_type="text/plain")
 
 

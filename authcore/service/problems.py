@@ -44,7 +44,7 @@ class ErrorAnswer(BaseModel):
     message: str
 
 
-class Problem(Exception):
+class HttpProblem(Exception):
     """Raise it anywhere in a request, and it is the answer."""
 
     def __init__(
@@ -58,28 +58,30 @@ class Problem(Exception):
         return JSONResponse(body, self.status, self.headers)
 
 
-def later(status: int, error: str, message: str, wait_s: float = 1) -> Problem:
+def later(status: int, error: str, message: str, wait_s: float = 1) -> HttpProblem:
     """A refusal that time mends."""
-    return Problem(status, error, message, {"Retry-After": str(math.ceil(wait_s))})
+    return HttpProblem(status, error, message, {"Retry-After": str(math.ceil(wait_s))})
 
 
-def problem_of(error: Exception) -> Problem:
+def problem_of(error: Exception) -> HttpProblem:
     """The answer to an error. What is wrong with the server goes to its log, and not to clients."""
-    if isinstance(error, Problem):
+    if isinstance(error, HttpProblem):
         return error
     if isinstance(error, RequestValidationError):
         # Not the values: one may be a PIN.
         faults = (f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors())
-        return Problem(422, "invalid", f"{'; '.join([*faults][:_MOST_LISTED])}. See /openapi.json.")
+        return HttpProblem(
+            422, "invalid", f"{'; '.join([*faults][:_MOST_LISTED])}. See /openapi.json."
+        )
     if isinstance(error, HTTPException):
         word, message = _ROUTING.get(error.status_code, "invalid"), error.detail.rstrip(".")
-        return Problem(error.status_code, word, f"{message}; see /openapi.json.", error.headers)
+        return HttpProblem(error.status_code, word, f"{message}; see /openapi.json.", error.headers)
     for kind, status, word in _CLIENTS:
         if isinstance(error, kind):
-            return Problem(status, word, str(error))
+            return HttpProblem(status, word, str(error))
     # An unforeseen error's message could quote a key or a template.
     log.error(printable(error if isinstance(error, AuthcoreError) else type(error).__name__))
     if isinstance(error, StoreError | SensorError):
         part = "store" if isinstance(error, StoreError) else "sensor"
         return later(503, part, f"The {part} cannot be used now; the service's log says why.")
-    return Problem(500, "failure", "The service failed; its log says why.")
+    return HttpProblem(500, "failure", "The service failed; its log says why.")

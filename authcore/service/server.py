@@ -16,7 +16,7 @@ import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from authcore.service.app import make_app
-from authcore.service.limits import Limits
+from authcore.service.limits import ServiceLimits
 from authcore.service.listening import Listener, peer_uid
 from authcore.service.shared import Service
 
@@ -80,7 +80,7 @@ class _Connection(HttpToolsProtocol):
     def waits_on_client(self) -> bool:
         return self.is_idle or self.cycle.more_body or self.flow.write_paused
 
-    def is_overdue(self, now: float, limits: Limits) -> bool:
+    def is_overdue(self, now: float, limits: ServiceLimits) -> bool:
         if self.flow.write_paused:
             return now - self.since > limits.transfer_s
         return self.is_idle and now - self.since > limits.head_s

@@ -14,9 +14,9 @@ from fastapi import Depends, Request
 from authcore.engine import Engine
 from authcore.sensing.capture import Capture
 from authcore.sensing.choice import ChosenSensor
-from authcore.service.limits import Limits
+from authcore.service.limits import ServiceLimits
 from authcore.service.metrics import Metrics
-from authcore.service.problems import Problem, later
+from authcore.service.problems import HttpProblem, later
 from authcore.service.workers import Workers
 from authcore.site.roles import Right, Role
 
@@ -27,7 +27,7 @@ _HANDOVER_S = 1.0
 class Service:
     """One engine, and the threads and the sensor through which requests use it."""
 
-    def __init__(self, engine: Engine, sensor: ChosenSensor | None, limits: Limits) -> None:
+    def __init__(self, engine: Engine, sensor: ChosenSensor | None, limits: ServiceLimits) -> None:
         self.engine, self.sensor, self.limits = engine, sensor, limits
         self.metrics = Metrics()
         # Apart, so that no kind of work keeps another waiting. More threads for uploads would
@@ -44,7 +44,7 @@ class Service:
     def capture(self) -> Iterator[Capture]:
         """The sensor, for one attempt. In between, other programs may have it."""
         if self.sensor is None:
-            raise Problem(422, "invalid", "This service has no sensor; send a `recording`.")
+            raise HttpProblem(422, "invalid", "This service has no sensor; send a `recording`.")
         if not self._sensor_free.acquire(timeout=_HANDOVER_S):
             raise later(503, "busy", "The sensor is measuring someone else; try again.", 5)
         try:

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TypeVar
 
-from authcore.service.limits import Limits
+from authcore.service.limits import ServiceLimits
 from authcore.service.problems import later
 
 T = TypeVar("T")
@@ -27,14 +27,14 @@ class Workers:
     Work that has begun is never abandoned: its decision is made, audited and answered.
     """
 
-    def __init__(self, name: str, threads: int, limits: Limits) -> None:
+    def __init__(self, name: str, threads: int, limits: ServiceLimits) -> None:
         self._share, self._limits = threads // 2, limits
         self._pool = ThreadPoolExecutor(threads, f"authcore-{name}")
         self._free = asyncio.Semaphore(threads)
         self._lines: dict[Hashable, _Line] = {}
 
     async def run(self, client: Hashable, work: Callable[[], T]) -> T:
-        """What `work` gives, or a `Problem` if it could not begin in time."""
+        """What `work` gives, or a `HttpProblem` if it could not begin in time."""
         line = self._lines.setdefault(client, _Line(asyncio.Semaphore(self._share)))
         if line.length >= self._limits.waiting:
             raise later(429, "too_many", "Too many of your requests wait; send fewer at once.")

@@ -11,7 +11,7 @@ import httpx
 
 from authcore.recognition.profile import Step
 from authcore.sensing.choice import ChosenSensor
-from authcore.service.limits import Limits
+from authcore.service.limits import ServiceLimits
 from authcore.service.listening import listen
 from authcore.service.server import HttpServer
 from authcore.service.shared import Service
@@ -59,7 +59,7 @@ def serving(engine, sensor=None, tls=None, **limits):
         addresses = (f"unix:{folder}/socket", "127.0.0.1:0")
         listeners = [stack.enter_context(listen(address, tls)) for address in addresses]
         chosen = sensor and ChosenSensor(Step("test", "sensor", sensor), None)
-        service = Service(engine, chosen, Limits(**limits))
+        service = Service(engine, chosen, ServiceLimits(**limits))
         stack.callback(service.close)
         ready = threading.Event()
         server = HttpServer(service, listeners, ready.set)

@@ -14,9 +14,9 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from authcore import InputError
-from authcore.service.limits import Limits, RateLimiter
+from authcore.service.limits import RateLimiter, ServiceLimits
 from authcore.service.listening import listen, tls_context
-from authcore.service.problems import Problem
+from authcore.service.problems import HttpProblem
 from authcore.service.workers import Workers
 from support.services import serving, upload
 
@@ -96,12 +96,18 @@ def test_busy_client_holds_up_only_itself_and_refused_work_is_never_done():
         asyncio.get_running_loop().call_later(opens_after_s, gate.set)
         jobs = [workers.run(c, lambda c=c: work(c)) for c in clients]
         results = await asyncio.gather(*jobs, return_exceptions=True)
-        return [each.status if isinstance(each, Problem) else 200 for each in results]
+        return [each.status if isinstance(each, HttpProblem) else 200 for each in results]
 
-    assert asyncio.run(scenario(Limits(waiting=3), "aaaab", 0.2)) == [200, 200, 200, 429, 200]
+    assert asyncio.run(scenario(ServiceLimits(waiting=3), "aaaab", 0.2)) == [
+        200,
+        200,
+        200,
+        429,
+        200,
+    ]
     assert done == list("baaa")
     gate.clear()
-    assert asyncio.run(scenario(Limits(queue_s=0.01), "cc", 0.2)) == [200, 503]
+    assert asyncio.run(scenario(ServiceLimits(queue_s=0.01), "cc", 0.2)) == [200, 503]
     assert done == list("baaac")
 
 

@@ -1,11 +1,13 @@
 import shutil
 import subprocess
+import sys
+from pathlib import Path
 
 import pytest
 
 from authcore.recognition.profile import config_folder
-from support.kiosk_program import PROGRAM
 
+PROGRAM = Path(sys.executable).with_name("authcore")
 SIMULATED = ("kiosk", "--sensor", "simulated:ada")
 
 

@@ -189,7 +189,9 @@ def test_picker(snap, monkeypatch):
 
 
 def test_code(snap):
-    assert snap(lambda operator: operator.app.push_screen(code_notice("Ada", "1234-5678-9012")))
+    assert snap(
+        lambda operator: operator.app.push_screen(code_notice("Ada", "1234-5678-9012", 900))
+    )
 
 
 @pytest.mark.parametrize("size", [SMALL, LARGE], ids=["small", "large"])
@@ -218,7 +220,9 @@ def test_attempt(snap, stage):
     }[stage]
 
     async def scene(operator):
-        await operator.app.push_screen(AttemptScreen(job(operator, stranger_score=0.0, **fields)))
+        await operator.app.push_screen(
+            AttemptScreen(job(operator, stranger_score=0.0, explanation=[], **fields))
+        )
         await operator.sees(then)
 
     assert snap(scene)

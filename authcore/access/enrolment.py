@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from authcore.access import codes, replays
 from authcore.access.codes import Mode, check_mode
+from authcore.access.context import SiteContext
 from authcore.access.gallery import NotEnrolled, reference_from
 from authcore.access.learned import template_of
 from authcore.access.ledger import Ledger, save_notes
@@ -51,6 +52,16 @@ def mode_of(add: bool, replace: bool) -> Mode:
     return "add" if add else "replace" if replace else "new"
 
 
+def newcomer_warnings(context: SiteContext, tx: Transaction, name: str) -> list[str]:
+    """A misspelt name makes a second person, whom the first one's groups do not bind."""
+    if not context.rules(tx).groups or people.id_of(tx, name):
+        return []
+    return [
+        f"{name} is a new name, in no group, and so has access to every door at any time; "
+        "check its spelling, or use `authcore people set --groups`."
+    ]
+
+
 class Enroller:
     """Checks one person's recordings, and stores them all or not at all."""
 
@@ -80,6 +91,7 @@ class Enroller:
         signals = [whole.crop(0, limit) for whole in recordings]
         with context.store.transaction("read") as tx:
             scorer, fmr = self._ledger.scoring.current(tx), context.policy(tx).fmr
+            warnings = [*warnings, *newcomer_warnings(context, tx, self._name)]
         with self._audited():
             samples = enrolment_samples(recognizer, signals, scorer.calibration if scorer else None)
             embedding = recognizer.combine([sample.embedding for sample in samples])

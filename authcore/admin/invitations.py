@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from authcore.access import codes
 from authcore.access.codes import Mode
 from authcore.access.context import SiteContext, account_of
+from authcore.access.enrolment import newcomer_warnings
 from authcore.admin.people import PersonStatus
 from authcore.admin.person_changes import add_person
 from authcore.errors import InputError
@@ -38,6 +39,12 @@ class InvitationAdmin:
         """A code for that normalized name, which need not be anyone's yet."""
         self._context.require("people")
         return codes.issue(self._context, name, self._modality, mode, _lifetime(valid_s))
+
+    def doubts(self, name: str) -> list[str]:
+        """A warning if a code for that normalized name would add someone outside all groups."""
+        self._context.require("people")
+        with self._context.store.transaction("read") as tx:
+            return newcomer_warnings(self._context, tx, name)
 
     def batch(
         self, names: Iterable[str] | None, valid_s: int, *, group: str = "", mode: Mode = "new"

@@ -260,3 +260,12 @@ def test_lockdown_never_succeeds_without_locking_what_was_meant(local):
     with pytest.raises(InputError, match="No door was named"):
         local.engine.doors.lock_down([])
     assert local.engine.doors.lock_down("main", force=True).doors == ("main",)
+
+
+def test_enrolling_a_new_name_at_a_site_with_groups_says_that_none_binds_it(local):
+    assert not local.engine.invitations.doubts("a")
+    local.engine.groups.add("lab", doors="lab")
+    local.roster.add("a", groups="lab")
+    for name, warned in (("a", False), ("misspelt", True)):
+        assert bool(local.engine.invitations.doubts(name)) == warned
+        assert ("every door" in str(local.engine.enroll(name, heartbeat(name)).warnings)) == warned

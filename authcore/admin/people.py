@@ -191,9 +191,10 @@ class PeopleAdmin:
         self._context.require("people")
         with self._store.transaction("exclusive") as tx:
             account = account_of(tx, name)
+            changes = {"failures": (account.lockout.failures, 0)}
             people.save_lockout(tx, account, account.lockout.unlocked())
             LOCKOUTS.delete(tx, logins.counter_of(account.id))
-            self._context.log(tx, "unlock", account=account)
+            self._context.log(tx, "unlock", account=account, changes=changes)
         return self._listing(account)
 
     def unlearn(self, name: str, *, only_second_chances: bool = False) -> int:

@@ -61,4 +61,6 @@ class PolicyAdmin:
         context, before = self._context, self._context.site.own_policy.get(name)
         build(PolicySettings, {name: value}, "The policy")
         context.site = context.site.edit("policy", name, value)
-        context.record("policy", f"site file: {name} from {shown(before)} to {shown(value)}")
+        reason = f"site file: {name} from {shown(before)} to {shown(value)}"
+        with context.door_store.transaction("write") as tx:
+            context.log(tx, "policy", reason, changes={name: (before, value)})

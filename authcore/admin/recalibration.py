@@ -175,6 +175,8 @@ class CalibrationAdmin:
             else:
                 CALIBRATIONS.put(tx, profile.digest.encode(), new)
             people.next_revision(tx)  # So that running doors take it up.
-            reason = f"threshold {new.threshold(fmr):.3f} at FMR {fmr:g}"
-            self._context.log(tx, "calibrate", f"{profile.modality}: {reason}")
+            old = None if proposal.before is None else f"{proposal.before:.3f}"
+            now = f"{new.threshold(fmr) if proposal.highest is not None else proposal.proposed:.3f}"
+            reason = f"{profile.modality}: threshold {now} at FMR {fmr:g}"
+            self._context.log(tx, "calibrate", reason, changes={"threshold": (old, now)})
         self._scoring.renew()

@@ -46,3 +46,10 @@ def test_one_lookalike_among_five_people_raises_the_threshold_only_past_their_sc
     assert proposed.proposed > before + 0.5
     local.engine.calibration.apply(proposed, confirmed=False)
     assert before + 0.05 < in_force(local) < before + 0.051
+
+
+def test_audit_has_the_threshold_before_and_after(local):
+    before = in_force(local)
+    after = local.engine.calibration.apply(proposal(local, 10_000, 100, 3), confirmed=True)
+    change = {"field": "threshold", "from": f"{before:.3f}", "to": f"{after:.3f}"}
+    assert local.entries()[-1]["changes"] == [change]

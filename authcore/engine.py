@@ -273,6 +273,8 @@ class Engine:
         """Enrol whoever `code` was made for. Only success uses it up."""
         if (found := self.invitation(code)) is None:
             raise codes.spent()
+        if not recordings:
+            raise InputError("There is no recording to enrol from; give at least one.")
         return Enroller(self._ledger, found.name, found.mode).enroll(recordings, consent, code=code)
 
     def verify(

@@ -8,12 +8,14 @@ from datetime import tzinfo
 from typing import Any
 
 from authcore.errors import InputError
+from authcore.options import suggest
 from authcore.site.groups import NO_GROUP
 from authcore.site.person import Person, PinHash, normalize_badge, normalize_name, normalize_note
 from authcore.site.schedule import WeeklyHours, parse_time, show_time
 
 LIMITS = ("groups", "doors", "hours", "starts", "expires")
 """The fields that say where and when someone may pass."""
+_DETAILS = ("name", "employee_id", "badge", "pin", *LIMITS, "exempt_until")
 _MAX_ID = 64
 _WHOLE_DAY = {"starts": "00:00:00", "expires": "23:59:59", "exempt_until": "23:59:59"}
 
@@ -25,6 +27,10 @@ def parse_details(texts: Mapping[str, str], zone: tzinfo | None) -> dict[str, An
 
 def parse_detail(field: str, typed: str, zone: tzinfo | None) -> Any:
     """One of them."""
+    if field not in _DETAILS:
+        raise InputError(f"A person has no detail called {field}; {suggest(field, _DETAILS)}")
+    if not isinstance(typed, str):
+        raise InputError(f'Give {field} as text, or "" to clear it.')
     text = " ".join(typed.split())
     if field == "name":
         return normalize_name(typed)
@@ -32,8 +38,6 @@ def parse_detail(field: str, typed: str, zone: tzinfo | None) -> Any:
         return parse_names(text, "door")
     if field == "hours":
         return checked_hours(text)
-    if field not in ("badge", "pin", "groups", "employee_id", *_WHOLE_DAY):
-        raise KeyError(field)
     if not text:
         return None
     if field == "badge":

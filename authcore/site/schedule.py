@@ -108,6 +108,9 @@ def parse_time(text: str, zone: tzinfo | None, *, end_of_day: bool = False) -> f
         seconds = (moment if moment.tzinfo else moment.replace(tzinfo=zone)).timestamp()
         show_time(seconds, zone)
     except (ValueError, OverflowError, OSError):
+        if end_of_day and text.startswith(("9999-12-31", "9999/12/31", "31.12.9999")):
+            # HR systems write it for no end, and west of Greenwich it ends in the year 10000.
+            return parse_time("9999-12-30", zone, end_of_day=True)
         raise InputError(
             f"{text!r} is not a date; write it as YYYY-MM-DD, or YYYY-MM-DD HH:MM."
         ) from None

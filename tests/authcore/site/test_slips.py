@@ -269,3 +269,19 @@ def test_enrolling_a_new_name_at_a_site_with_groups_says_that_none_binds_it(loca
     for name, warned in (("a", False), ("misspelt", True)):
         assert bool(local.engine.invitations.doubts(name)) == warned
         assert ("every door" in str(local.engine.enroll(name, heartbeat(name)).warnings)) == warned
+
+
+@pytest.mark.parametrize("zone", ["America/Los_Angeles", "UTC", "Pacific/Auckland"])
+def test_last_day_of_the_calendar_is_an_expiry_in_every_zone(local, zone):
+    local.configure("site", timezone=zone)
+    local.roster.add("a", expires="9999-12-31")
+    assert local.roster.show("a")["expires"].startswith("9999-12-3")
+
+
+def test_programs_slips_are_named(local):
+    with pytest.raises(InputError, match="groups"):
+        local.roster.add("a", group="lab")
+    with pytest.raises(InputError, match="as text"):
+        local.roster.add("a", badge=42)
+    with pytest.raises(InputError, match="no recording"):
+        local.engine.enroll_invited(local.engine.invite("a")[0], [], "agreed")

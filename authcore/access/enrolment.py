@@ -84,7 +84,7 @@ class Enroller:
         code: str | None = None,
         override: bool = False,
     ) -> Enrolment:
-        """Enrol from the first `seconds` of each recording, or from its first hour. It spends `code`."""
+        """Enrol from the first `seconds` of each recording, an hour at most. It spends `code`."""
         context, recognizer, modality = self._context, self._recognizer, self._profile.modality
         held_s = (_MOST_SAMPLES / len(whole.channels) / whole.rate_hz for whole in recordings)
         limit = min(seconds or math.inf, LONGEST_S, *held_s)

@@ -32,6 +32,7 @@ from authcore.tui.console.widgets import (
     labelled,
     steps,
 )
+from authcore.tui.console.words import safe
 
 _MODES: dict[str, Mode] = {"add": "add", "replace": "replace"}
 
@@ -148,6 +149,8 @@ async def invite(app: App[None], session: ConsoleSession, name: str) -> None:
     """Show a code with which that person enrols at a kiosk."""
     if mode := await _mode(app, session, name):
         add, replace = mode == "add", mode == "replace"
+        for doubt in await asyncio.to_thread(session.engine.invitations.doubts, name):
+            app.notify(safe(doubt), severity="warning", timeout=12, markup=False)
         code, valid_s = await asyncio.to_thread(
             session.engine.invite, name, add=add, replace=replace
         )

@@ -149,6 +149,10 @@ class Site:
         with writing_for_user(self.path) as file:
             inherit_access(file, self.path)
             file.write(tomlkit.dumps(document).encode())
+        return self.reloaded()
+
+    def reloaded(self) -> Site:
+        """With what the file gives now."""
         return self._read(self.path, self.database, self.key_file, self.state_folder)
 
     def owns(self, path: Path) -> bool:

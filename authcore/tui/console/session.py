@@ -30,7 +30,7 @@ class Locked(StoreError):
 
 @dataclass
 class ConsoleOptions:
-    """What the command line said. Only the first run changes the `site`, by naming its door."""
+    """What the command line said. The `site` is read again whenever the store is opened."""
 
     site: Site
     profile: Profile
@@ -41,6 +41,7 @@ class ConsoleOptions:
 
     def open(self, passphrase: str | None = None) -> ConsoleSession:
         """Unlock the store. Raises `NoStore` or `Locked` where the operator can see to that."""
+        self.site = self.site.reloaded()
         with contextlib.ExitStack() as on_failure:
             engine = on_failure.enter_context(self._engine(passphrase)).unlock()
             session = ConsoleSession(self, engine)
@@ -51,7 +52,6 @@ class ConsoleOptions:
         """Name this device's door, and make the store as `authcore init` does."""
         with self._engine(passphrase) as engine:
             engine.doors.name_this_one(door)
-            self.site = engine.site
             engine.store.create(passphrase)
         return self.open(passphrase)
 

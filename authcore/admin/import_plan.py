@@ -50,7 +50,7 @@ class ImportPlan:
         """`groups` are for new people whose row names none."""
         self.problems += staff.problems
         self._parsed = functools.lru_cache(4096)(self._parse)  # Most rows repeat another's rules.
-        self.rows = [self._identity(line, texts) for line, texts in staff.rows]
+        self.rows = [self._identity(line, dict(texts)) for line, texts in staff.rows]
         self._match(update)
         lost = {badge: a.person.name for a in self.accounts for badge in a.person.lost_badges}
         for row in self.rows:

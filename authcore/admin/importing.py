@@ -6,6 +6,7 @@ import dataclasses
 import os
 from datetime import datetime
 from pathlib import Path
+from typing import NamedTuple
 
 from authcore.access import codes
 from authcore.access.context import SiteContext
@@ -14,7 +15,7 @@ from authcore.admin.import_plan import ImportPlan
 from authcore.admin.import_report import ImportReport, PersonChange
 from authcore.admin.import_warnings import plan_warnings
 from authcore.admin.person_changes import log_change
-from authcore.admin.staff_list import COLUMNS, read_staff_list, staff_list_csv
+from authcore.admin.staff_list import COLUMNS, StaffList, read_staff_list, staff_list_csv
 from authcore.errors import InputError, Refused
 from authcore.site.details import detail_text, parse_detail
 from authcore.site.person import Person
@@ -27,6 +28,21 @@ from authcore.text import counted
 _FEW_LEAVERS = 5
 _MOST_PROBLEMS = 1000
 _MOST_DOORS = 20
+
+
+class _Options(NamedTuple):
+    path: Path
+    update: bool
+    dry_run: bool
+    disable_missing: bool
+    groups: str
+    force: bool
+
+
+class _Work(NamedTuple):
+    new: list[Person]
+    changed: list[tuple[Account, Person]]
+    report: ImportReport
 
 
 class StaffAdmin:
@@ -65,35 +81,45 @@ class StaffAdmin:
             has_groups = bool(context.rules(tx).groups)
         today = datetime.fromtimestamp(context.clock(), self._zone).date()
         staff = read_staff_list(Path(path), today, has_groups=has_groups)
-        with context.store.transaction("read" if dry_run else "exclusive") as tx:
-            rules, default = context.rules(tx), parse_detail("groups", groups, None)
-            plan = ImportPlan(rules, list(people.everyone(tx)), self._zone, context.clock())
-            plan.make(staff, update=update, groups=default and rules.spelt(default))
-            if plan.problems:
-                raise InputError(_problems(Path(path), plan.problems))
-            new = [row.person for row in plan.rows if row.account is None]
-            known = [(row.account, row.person) for row in plan.rows if row.account]
-            changed = [(account, after) for account, after in known if account.person != after]
-            missing = _missing(plan) if update else []
-            if disable_missing:
-                _check_leavers(plan, len(missing), force or dry_run)
-            gone = missing if disable_missing else []
-            _require_format(tx, [*new, *(after for _, after in changed)], plan.now)
-            changes = [self._change(account.person, after, plan.now) for account, after in changed]
-            report = ImportReport(
-                dry_run,
-                [person.name for person in new],
-                changes,
-                [account.person.name for account in missing],
-                [account.person.name for account in gone],
-                len(known) - len(changed),
-                staff.ignored,
-                [*staff.warnings, *self._doubts(tx, plan), *plan_warnings(plan, changes)],
-            )
-            if not dry_run:
-                leaving = [(a, dataclasses.replace(a.person, disabled=True)) for a in gone]
-                self._apply(tx, new, [*changed, *leaving], report)
-        return report
+        options = _Options(Path(path), update, dry_run, disable_missing, groups, force)
+        # Doors wait for an exclusive transaction, so the work is done beforehand, and checked.
+        with context.store.transaction("read") as tx:
+            basis = people.fingerprint(tx), context.rules(tx)
+            work = self._prepare(tx, staff, options)
+        if not dry_run:
+            with context.store.transaction("exclusive") as tx:
+                if basis != (people.fingerprint(tx), context.rules(tx)):
+                    work = self._prepare(tx, staff, options)
+                self._apply(tx, work)
+        return work.report
+
+    def _prepare(self, tx: Transaction, staff: StaffList, options: _Options) -> _Work:
+        rules, default = self._context.rules(tx), parse_detail("groups", options.groups, None)
+        plan = ImportPlan(rules, list(people.everyone(tx)), self._zone, self._context.clock())
+        plan.make(staff, update=options.update, groups=default and rules.spelt(default))
+        if plan.problems:
+            raise InputError(_problems(options.path, plan.problems))
+        new = [row.person for row in plan.rows if row.account is None]
+        known = [(row.account, row.person) for row in plan.rows if row.account]
+        changed = [(account, after) for account, after in known if account.person != after]
+        missing = _missing(plan) if options.update else []
+        gone = missing if options.disable_missing else []
+        if options.disable_missing:
+            _check_leavers(plan, len(gone), options.force or options.dry_run)
+        _require_format(tx, [*new, *(after for _, after in changed)], plan.now)
+        changes = [self._change(account.person, after, plan.now) for account, after in changed]
+        report = ImportReport(
+            options.dry_run,
+            [person.name for person in new],
+            changes,
+            [account.person.name for account in missing],
+            [account.person.name for account in gone],
+            len(known) - len(changed),
+            staff.ignored,
+            [*staff.warnings, *self._doubts(tx, plan), *plan_warnings(plan, changes)],
+        )
+        changed += [(each, dataclasses.replace(each.person, disabled=True)) for each in gone]
+        return _Work(new, changed, report)
 
     def _change(self, before: Person, after: Person, now: float) -> PersonChange:
         fields = {
@@ -102,13 +128,10 @@ class StaffAdmin:
         }
         return PersonChange(after.name, fields, widened(before, after, now))
 
-    def _apply(
-        self,
-        tx: Transaction,
-        new: list[Person],
-        changed: list[tuple[Account, Person]],
-        report: ImportReport,
-    ) -> None:
+    def _apply(self, tx: Transaction, work: _Work) -> None:
+        new, changed, report = work
+        # Again, since only an exclusive transaction remembers it for `store downgrade`.
+        _require_format(tx, [*new, *(after for _, after in changed)], self._context.clock())
         context, earlier = self._context, [account.person for account, _ in changed]
         renamed = [
             (a.person.name, after.name) for a, after in changed if a.person.name != after.name

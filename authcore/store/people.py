@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -56,6 +57,14 @@ def everyone(tx: Transaction) -> Iterator[Account]:
 def count(tx: Transaction) -> int:
     """How many people there are."""
     return int(tx.connection.value("SELECT count(*) FROM people"))
+
+
+def fingerprint(tx: Transaction) -> bytes:
+    """It changes whenever anyone is added, removed or has a detail changed. Nothing is opened."""
+    digest = hashlib.sha256()
+    for (details,) in tx.connection.stream("SELECT details FROM people ORDER BY id"):
+        digest.update(details if isinstance(details, bytes) else b"damaged")
+    return digest.digest()
 
 
 def add(tx: Transaction, persons: Sequence[Person]) -> list[Account]:

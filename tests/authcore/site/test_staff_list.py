@@ -139,6 +139,20 @@ def test_a_name_that_may_be_someone_elses_gets_a_warning(local, load):
     assert "renamed altogether" in load('id,name\n"1,009",Bo Berg\n', update=True).warnings[0]
 
 
+def test_update_keeps_a_change_that_was_made_while_it_was_prepared(local, load, monkeypatch):
+    load("id,name\n1,a\n")
+    transaction, meanwhile = local.context.store.transaction, [{"disabled": True}]
+
+    def interrupted(mode):
+        if mode == "exclusive" and meanwhile:
+            local.roster.set("a", **meanwhile.pop())
+        return transaction(mode)
+
+    monkeypatch.setattr(local.context.store, "transaction", interrupted)
+    load("id,name\n1,b\n", update=True)
+    assert everyone(local, "status") == {"b": ("disabled",)}
+
+
 def test_export_is_inert_and_reads_back_unchanged(local, load):
     local.engine.groups.add("=lab")
     local.roster.add("=cmd|' /C calc'!A0", groups="=lab", doors="-1, @b", employee_id="007")

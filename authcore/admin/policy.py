@@ -51,8 +51,7 @@ class PolicyAdmin:
             stored = {k: v for k, v in given.items() if k not in unset and v is not None}
             SITE_RULES.put(tx, b"", dataclasses.replace(rules, policy=stored))
             changes = {k: (rules.policy.get(k), stored.get(k)) for k in (*settings, *unset)}
-            said = (f"{k} from {shown(old)} to {shown(new)}" for k, (old, new) in changes.items())
-            context.log(tx, "policy", ", ".join(said), changes=changes)
+            context.log(tx, "policy", "in the store", changes=changes)
             return context.policy(tx)
 
     def set_on_device(self, name: str, value: Any) -> None:

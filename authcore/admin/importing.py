@@ -28,6 +28,8 @@ from authcore.text import counted
 _FEW_LEAVERS = 5
 _MOST_PROBLEMS = 1000
 _MOST_DOORS = 20
+_MOST_AUDITED = 1000
+"""More new people than this get one entry in all, since every door waits for an import."""
 
 
 class _Options(NamedTuple):
@@ -145,7 +147,10 @@ class StaffAdmin:
         for (account, after), before in zip(changed, earlier, strict=True):
             people.save_details(tx, account, after)
             log_change(context, tx, account, before, _differences(before, after), "set")
-        people.add(tx, new)
+        added = people.add(tx, new)
+        for account in added if len(added) <= _MOST_AUDITED else ():
+            blank = Person(account.person.name, account.person.created)
+            log_change(context, tx, account, blank, _differences(blank, account.person), "add")
         parts = [counted(len(new), "person", "people")]
         parts += [f"{len(report.changed):,} changed"] if report.changed else []
         parts += [f"{len(report.disabled):,} disabled"] if report.disabled else []

@@ -163,3 +163,11 @@ def test_unlocking_and_a_site_files_setting_are_audited_from_and_to(local):
         [{"field": "failures", "from": "1", "to": "0"}],
         [{"field": "fmr", "from": None, "to": "0.01"}],
     ]
+
+
+def test_audit_says_who_imported_a_person_and_with_what(local, tmp_path):
+    (staff := tmp_path / "staff.csv").write_text("name,badge\nWei Li,55\n")
+    local.engine.acting_as("desk", "enroller").staff.import_file(staff)
+    (entry,) = local.entries(person="Wei Li")
+    assert (entry["action"], entry["operator"]) == ("add", "desk")
+    assert entry["changes"] == [{"field": "badge", "from": None, "to": "55"}]

@@ -74,6 +74,8 @@ def clipped(share_of_peak: float) -> Sensor:
 
 SENSORS = {
     "0.5–40 Hz": band(0.5, 40),
+    "1–40 Hz": band(1, 40),
+    "0.5–25 Hz": band(0.5, 25),
     "2–30 Hz": band(2, 30),
     "7–24 Hz": band(7, 24),
     "40 ms moving average": averaged(0.04),

@@ -102,7 +102,7 @@ class Engine:
         """The store in `home`, else in `AUTHCORE_HOME`, else in the platform's usual folders."""
         with contextlib.ExitStack() as on_failure:
             engine = cls.at(Site.load(home), profile, passphrase=passphrase)
-            on_failure.enter_context(engine).unlock()._ledger  # noqa: B018
+            on_failure.enter_context(engine).connect()._ledger  # noqa: B018
             on_failure.pop_all()
         return engine
 
@@ -142,7 +142,7 @@ class Engine:
         engine._origin, engine.alerts = self._origin or self, self.alerts
         return engine
 
-    def unlock(self) -> Self:
+    def connect(self) -> Self:
         """Open the store now, or raise why it cannot be opened."""
         self._context.door_store  # noqa: B018
         return self

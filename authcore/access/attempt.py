@@ -9,7 +9,7 @@ from datetime import datetime
 
 from authcore.access import replays
 from authcore.access.claim import Claim, Counter
-from authcore.access.evidence import Evidence
+from authcore.access.evidence import AttemptEvidence
 from authcore.access.gallery import PersonReference
 from authcore.access.ledger import Ledger, LedgerEntry
 from authcore.decision import Decision, Outcome
@@ -51,7 +51,7 @@ class Attempt:
         self._site = ledger.context.site
         self._record = record = ledger.load(claim)
         self._policy, self._began = record.conditions.policy, record.conditions.moment
-        self._evidence = Evidence(ledger.recognizer, record, search=claim.is_search)
+        self._evidence = AttemptEvidence(ledger.recognizer, record, search=claim.is_search)
         self._pin = claim.pin
         self._pin_fits: dict[PinHash, bool] = {}
         self._charged_at: float | None = None
@@ -66,7 +66,7 @@ class Attempt:
     @property
     def wants_pin(self) -> bool:
         """Whether a PIN is needed, or could help. After a miss, that does not say how near."""
-        if self._pin is not None or self._stopped:
+        if self._pin is not None:
             return False
         if self._evidence.usable:
             return self._evidence.has_second_chance and not self._evidence.matched
@@ -137,7 +137,7 @@ class Attempt:
             return shut
         if "badge" in factors and record.badge is None:
             return refusals.BADGE_NEEDED
-        if "pin" in factors and self._pin is None and not (self._stopped and self._claim.typed):
+        if "pin" in factors and self._pin is None:
             return refusals.PIN_NEEDED
         if self._stopped or self._claim.discreet:
             return self._stopped

@@ -25,7 +25,7 @@ from authcore.store.records import Template
 _NEAR_FMR = 0.05
 
 
-class Evidence:
+class AttemptEvidence:
     """The best look so far, and whose reference it is `nearest`.
 
     A decoy's scores say when to stop, and nothing else: they never match, and are never shown.

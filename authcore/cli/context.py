@@ -128,7 +128,7 @@ def open_engine(
     if (name := context.find_root().params["operator"]) and sign_in and via == "cli":
         # Without a store, `init` and `restore` go on, and the others say what is wrong.
         with contextlib.suppress(StoreError):
-            engine.unlock()
+            engine.connect()
             typed = os.environ.get(SECRET_VARIABLE) or secret(f"Secret of {printable(name)}")
             return engine.sign_in(name, typed)
     return engine

@@ -48,7 +48,7 @@ def doctor(
         elif not no_sensor:
             findings += checks.sensor(lambda: engine.sensor(sensor, rate=rate, channel=channel))
     with contextlib.suppress(AuthcoreError):  # Any passphrase is asked for before the bar shows.
-        engine.unlock()
+        engine.connect()
     with progress("Checking the store"):
         findings += checks.store()
     healthy = all(finding.status != "problem" for finding in findings)

@@ -139,7 +139,7 @@ def calibrate(
         raise InputError("--reset uses no manifest; pass one or the other.")
     engine = open_engine(profile)
     admin = engine.calibration
-    engine.unlock()
+    engine.connect()
     with progress("Scoring") as update:
         if manifest:
             experiment = Experiment(Manifest.read(manifest), engine.registry, rate, channel)

@@ -37,7 +37,7 @@ class Inputs:
         cls, profile: str | None, rate: float | None, channel: str | None, sensor: str | None
     ) -> Inputs:
         """Unlock the store."""
-        return cls(open_engine(profile).unlock(), rate, channel, sensor)
+        return cls(open_engine(profile).connect(), rate, channel, sensor)
 
     def take(self, files: Sequence[Path], seconds: float) -> tuple[list[Signal], OpenSource | None]:
         """The files' recordings or, with no file, a sensor to be read for up to `seconds`."""

@@ -116,7 +116,7 @@ def add(person: str, pin: bool, visitor: bool, as_json: bool, **texts: str | Non
     With --visitor, their access ends with the day, and it prints a code with which they enrol at
     the kiosk.
     """
-    engine = open_engine().unlock()
+    engine = open_engine().connect()
     given = {name: text for name, text in texts.items() if text is not None}
     if pin:
         given["pin"] = secret("New PIN", new=True)
@@ -229,7 +229,7 @@ def _changed(
 @json_option
 def remove(person: str, yes: bool, as_json: bool) -> None:
     """Delete a person, and destroy their key. At a terminal, it asks first."""
-    engine = open_engine().unlock()
+    engine = open_engine().connect()
     if not yes and sys.stdin.isatty() and not confirmed(f"Remove {person} for good?"):
         raise click.Abort
     engine.remove(person)

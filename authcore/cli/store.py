@@ -47,7 +47,7 @@ def init(passphrase: bool, as_json: bool) -> None:
 @json_option
 def backup(file: Path, force: bool, as_json: bool) -> None:
     """Write an encrypted backup to FILE. Kiosks can go on running."""
-    engine = open_engine().unlock()
+    engine = open_engine().connect()
     remarks: list[str] = []
     with progress("Backing up"):
         count = engine.store.back_up(file, overwrite=force, remark=remarks.append)
@@ -105,7 +105,7 @@ def store() -> None:
 @json_option
 def check(as_json: bool) -> None:
     """Open every sealed record, to find damage early. `audit verify` checks the log."""
-    admin = open_engine().unlock().store
+    admin = open_engine().connect().store
     with progress("Checking"):
         count = admin.check()
     report(as_json, {"records": count}, f"The store is sound: {counted(count, 'record')} checked.")
@@ -119,7 +119,7 @@ def move(url: str, as_json: bool) -> None:
 
     The site file is pointed there, and the old store is erased. Kiosks on this machine follow.
     """
-    engine = open_engine().unlock()
+    engine = open_engine().connect()
     with progress("Moving"):
         count = engine.store.move(url)
     text = f"Moved {counted(count, 'person', 'people')}; {engine.site.path} now points there."
@@ -130,7 +130,7 @@ def move(url: str, as_json: bool) -> None:
 @json_option
 def sync(as_json: bool) -> None:
     """Refresh this device's offline copy, and hand in its queue. A kiosk does so by itself."""
-    engine = open_engine().unlock()
+    engine = open_engine().connect()
     with progress("Syncing"):
         entries = engine.store.sync()
     text = (
@@ -147,7 +147,7 @@ def upgrade(as_json: bool) -> None:
 
     A door that still runs an older authcore stays shut afterwards. SQLite needs no such command.
     """
-    admin = open_engine().unlock().store
+    admin = open_engine().connect().store
     old, new = admin.upgrade(), admin.format()
     text = f"Upgraded the store from format {old} to {new}."
     report(as_json, {"format": new}, text if old < new else f"The store has format {new}.")

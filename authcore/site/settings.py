@@ -35,9 +35,8 @@ class DoorSettings:
     console_lock_s: Annotated[float, msgspec.Meta(gt=0, le=86400)] = 300.0
 
     def __post_init__(self) -> None:
-        for name, text in (("door", self.door), ("contact", self.contact)):
-            if printable(text) != text or "\n" in text:
-                raise ValueError(f"{name} holds a control character or a line break; remove it")
+        if printable(self.door) != self.door or "\n" in self.door:
+            raise ValueError("door holds a control character or a line break; remove it")
         try:
             self.zone  # noqa: B018
         except (KeyError, ValueError, OSError):

@@ -77,7 +77,7 @@ class BeatNormalization:
             quality.check(result, evidence)
         return result
 
-    def analyse(self, signal: Signal) -> tuple[Signal, quality.Evidence]:
+    def analyse(self, signal: Signal) -> tuple[Signal, quality.BeatEvidence]:
         """The signal with its beats, and what the quality gate judges it by."""
         rate_hz, samples = signal.rate_hz, signal.samples[0]
         if rate_hz < _LOWEST_RATE_HZ:
@@ -124,7 +124,7 @@ class BeatNormalization:
         )
         events = {**signal.events, "beats": times}
         result = signal.replace(samples=wide, channels=channels, events=events, epochs=epochs)
-        return result, quality.Evidence(ecg, envelope, at, judged, whole, reasons == "")
+        return result, quality.BeatEvidence(ecg, envelope, at, judged, whole, reasons == "")
 
     def _filtered(self, spectrum: Spectrum, high_hz: float, rate_hz: float) -> Floats:
         ecg = spectrum.band(self.low_hz, high_hz)

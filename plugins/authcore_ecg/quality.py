@@ -41,7 +41,7 @@ _SENSOR_ADVICE = {
 NO_SIGNAL = {"flat", "clipped", "missing", "silent", "no contact"}
 
 
-class Evidence(NamedTuple):
+class BeatEvidence(NamedTuple):
     """The ECG, its QRS envelope, and each beat's sample there, its shape, and what became of it."""
 
     ecg: Floats
@@ -59,20 +59,20 @@ def retry(reason: str, signal: Signal) -> Retry:
     return Retry(reason, _ADVICE[reason], signal=signal)
 
 
-def check(signal: Signal, evidence: Evidence) -> None:
+def check(signal: Signal, evidence: BeatEvidence) -> None:
     """Raise `Retry` unless the kept beats are enough, and are heartbeats."""
     if reason := _refusal(signal, evidence):
         raise retry(reason, signal)
 
 
-def _refusal(signal: Signal, evidence: Evidence) -> str | None:
+def _refusal(signal: Signal, evidence: BeatEvidence) -> str | None:
     if reason := fault(signal, evidence):
         return reason
     calm = _DISTURBANCE_WEIGHTS @ disturbances(signal, evidence) <= _MOST_DISTURBANCE
     return None if calm else "moving"
 
 
-def check_sensor(signal: Signal, evidence: Evidence, by_shape: bool) -> None:
+def check_sensor(signal: Signal, evidence: BeatEvidence, by_shape: bool) -> None:
     """Raise `Retry` if there is a heart, and the sensor is unfit to tell it from others."""
     _, envelope, at, beats, whole, kept = evidence
     railed = sum(span.reason == "clipped" and span.end - span.start < 1 for span in signal.rejected)
@@ -89,7 +89,7 @@ def check_sensor(signal: Signal, evidence: Evidence, by_shape: bool) -> None:
         raise retry(reason, signal)
 
 
-def fault(signal: Signal, evidence: Evidence) -> str | None:
+def fault(signal: Signal, evidence: BeatEvidence) -> str | None:
     """The reason for a retry, if there are too few good beats or they are not a heart's."""
     ecg, envelope, at, beats, whole, kept = evidence
     if signal.seconds < SHORTEST_S:
@@ -119,7 +119,7 @@ def fault(signal: Signal, evidence: Evidence) -> str | None:
     return None
 
 
-def disturbances(signal: Signal, evidence: Evidence) -> Floats:
+def disturbances(signal: Signal, evidence: BeatEvidence) -> Floats:
     """What tells of movement, where some beats were kept.
 
     They are the share of beats kept, and the logarithms of each second's swing and of the activity

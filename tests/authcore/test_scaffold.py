@@ -15,7 +15,7 @@ from authcore.registry import KINDS, Registry
 from authcore.scaffold import write_package
 from authcore.testing.report import check_provided
 
-PAGE = Path(__file__).parents[3] / "docs" / "plugins.md"
+PAGE = Path(__file__).parents[2] / "docs" / "plugins.md"
 
 
 def run(*command, cwd, **environment):

@@ -23,9 +23,9 @@ from authcore.tui.console.gauges import Gauge
 from authcore.tui.console.measuring import (
     AttemptMeasurement,
     Cancelled,
+    ConsoleMeasurement,
     EnrolmentMeasurement,
     FinishedEnrolment,
-    Measurement,
 )
 from authcore.tui.console.tasks import leave, start
 from authcore.tui.console.widgets import Buttons, Text, TitleBar, button, steps
@@ -55,7 +55,9 @@ class LiveScreen(Screen[ScreenResult[T]]):
     AUTO_FOCUS = None
     GAUGE: ClassVar[str]
 
-    def __init__(self, job: Measurement, run: Callable[[], T], title: str, step: str = "") -> None:
+    def __init__(
+        self, job: ConsoleMeasurement, run: Callable[[], T], title: str, step: str = ""
+    ) -> None:
         super().__init__(classes="live")
         self._job, self._run, self._heading, self._step = job, run, title, step
         self._result: T | None = None

@@ -49,7 +49,7 @@ class Input:
     source: Signal | ChosenSensor
 
 
-class Measurement:
+class ConsoleMeasurement:
     """While a sensor is read there is a `capture`. Afterwards, `signal` is what was used."""
 
     def __init__(self, session: ConsoleSession, given: Input) -> None:
@@ -98,7 +98,7 @@ class FinishedEnrolment:
     warnings: tuple[str, ...]
 
 
-class EnrolmentMeasurement(Measurement):
+class EnrolmentMeasurement(ConsoleMeasurement):
     """Records until there is enough good signal, and only then stores anything."""
 
     def __init__(self, session: ConsoleSession, given: Input, name: str, mode: Mode) -> None:
@@ -157,7 +157,7 @@ def _joined(each: list[Epochs | None]) -> Epochs | None:
     )
 
 
-class AttemptMeasurement(Measurement):
+class AttemptMeasurement(ConsoleMeasurement):
     """Verifies `name` or, with None, identifies."""
 
     def __init__(
@@ -201,7 +201,7 @@ class _Watched:
     """A capture that gives feedback while the engine waits. Once cancelled it gives no signal,
     where a capture that was merely stopped would give a short one to be compared."""
 
-    def __init__(self, measurement: Measurement, capture: Capture) -> None:
+    def __init__(self, measurement: ConsoleMeasurement, capture: Capture) -> None:
         self._measurement, self._capture = measurement, capture
         self.live, self.simulated = capture.live, capture.simulated
 

@@ -43,7 +43,7 @@ class ConsoleOptions:
         """Unlock the store. Raises `NoStore` or `Locked` where the operator can see to that."""
         self.site = self.site.reloaded()
         with contextlib.ExitStack() as on_failure:
-            engine = on_failure.enter_context(self._engine(passphrase)).unlock()
+            engine = on_failure.enter_context(self._engine(passphrase)).connect()
             session = ConsoleSession(self, engine)
             on_failure.pop_all()
         return session

@@ -7,6 +7,7 @@ changing one breaks somebody's script, plugin or site file.
 import dataclasses
 import inspect
 import os
+import re
 import shlex
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import MISSING
@@ -30,6 +31,10 @@ from support.simulated import flat, heartbeat, write_csv
 
 RETURNED = (Enrolment, Inspection, Look)
 PROTOCOLS = ("Preprocessor", "Rejector", "Matcher", "Reader", "Sensor", "Output")
+AREAS = (
+    "roster", "staff", "invitations", "groups", "holidays", "doors", "policy", "audit",
+    "operators", "tokens", "logins", "keys", "store", "calibration", "doctor",
+)  # fmt: skip
 PLUGINS_OWN = {"features", "notes"}
 
 
@@ -53,12 +58,14 @@ def call(name, function):
     yield f"{name}({', '.join(required)})"
     for place, each in enumerate(parameters, 1):
         where = "by keyword" if each.kind is each.KEYWORD_ONLY else f"in place {place}"
-        yield f"{name} takes {each.replace(annotation=each.empty)} {where}"
+        bare = re.sub(" at 0x[0-9a-f]+", "", str(each.replace(annotation=each.empty)))
+        yield f"{name} takes {bare} {where}"
 
 
 def members(name, cls):
     if dataclasses.is_dataclass(cls):
-        yield from (f"{name}.{field.name}" for field in dataclasses.fields(cls))
+        names = (field.name for field in dataclasses.fields(cls))
+        yield from (f"{name}.{each}" for each in names if not each.startswith("_"))
     for attribute in vars(cls):
         if attribute in ("__call__", "__bool__", "__enter__") or not attribute.startswith("_"):
             value = getattr(cls, attribute)
@@ -66,7 +73,7 @@ def members(name, cls):
             yield from call(member, value) if callable(value) else [member]
 
 
-def python_names():
+def python_names(engine):
     for module in (authcore, authcore.testing):
         for attribute in module.__all__:
             name, value = f"{module.__name__}.{attribute}", getattr(module, attribute)
@@ -78,6 +85,8 @@ def python_names():
                     yield f"{name} is an {value.__base__.__name__} that exits {value.exit_code}"
     for cls in (*RETURNED, *(getattr(hookspecs, name) for name in PROTOCOLS)):
         yield from members(cls.__name__, cls)
+    for area in AREAS:
+        yield from members(f"Engine.{area}", type(getattr(engine, area)))
     yield from (f"hook {name}" for name in vars(hookspecs) if name.startswith("authcore_"))
 
 
@@ -112,8 +121,8 @@ def fields(prefix, value):
                 yield from fields(f"{prefix}.{key}", item)
 
 
-def test_python_names_and_signatures():
-    assert_pinned("python", python_names())
+def test_python_names_and_signatures(local):
+    assert_pinned("python", python_names(local.engine))
 
 
 def test_commands_and_flags():

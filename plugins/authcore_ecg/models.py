@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from authcore import InputError, read_weights
 from authcore_ecg.anatomy import COLUMNS
@@ -20,6 +21,7 @@ from authcore_ecg.waves import Floats, unit
 FOLDER = Path(__file__).parent
 NEAREST = 30
 _CLOSEST = 1e-3
+_MAIN_AXES, _SHORTLIST = 36, 500
 # The cohort mixes many sensors, so it understates how much a crowd on one of them matters.
 _CROWDING_POWER = 1.2
 _USUAL_RADIUS = 0.4
@@ -64,10 +66,24 @@ class Model:
         """
         if not direction.any():
             raise InputError("The matcher's weights give every beat zero; train them again.")
-        cosines = self.arrays["cohort"] @ direction.astype(np.float32)
+        cosines = self._cosines_to_nearest(direction.astype(np.float32))
         radius = max(1 - np.partition(cosines, -NEAREST)[-NEAREST:].mean(), _CLOSEST)
         radius = _USUAL_RADIUS * (radius / _USUAL_RADIUS) ** _CROWDING_POWER
         return np.asarray(np.append(direction, 1) / np.sqrt(radius))
+
+    def _cosines_to_nearest(self, direction: Floats) -> Floats:
+        """Reading the whole cohort from memory is slow, so its main axes make a shortlist first."""
+        cohort = self.arrays["cohort"]
+        if len(cohort) > 4 * _SHORTLIST and len(direction) > 2 * _MAIN_AXES:
+            axes, outline = self._outline
+            cohort = cohort[np.argpartition(direction[axes] @ outline, -_SHORTLIST)[-_SHORTLIST:]]
+        return np.asarray(cohort @ direction)
+
+    @functools.cached_property
+    def _outline(self) -> tuple[NDArray[np.intp], Floats]:
+        cohort = self.arrays["cohort"]
+        axes = np.square(cohort[::10]).sum(axis=0).argsort()[-_MAIN_AXES:]
+        return axes, np.ascontiguousarray(cohort[:, axes].T)
 
 
 def _silu(values: Floats) -> Floats:

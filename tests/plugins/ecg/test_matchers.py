@@ -146,3 +146,12 @@ def test_error_rates_on_people_never_trained_on(data):
         assert report[kind]["eer"] <= eer
         assert report[kind]["fnmr"] <= 0.2
         assert report[kind]["median_seconds"] <= 4
+
+
+def test_shortlist_holds_the_nearest_of_the_whole_cohort(recognizer, ecgid):
+    model = models.shipped("embedding.npz", networks=True)
+    for person in (10, 24, 52, 88):
+        direction = recognizer.directions(recognizer.sample(ecgid(person, 1)).embedding[None])[0]
+        found, everyone = model._cosines_to_nearest(direction), model.arrays["cohort"] @ direction
+        nearest = [np.sort(cosines)[-models.NEAREST :] for cosines in (found, everyone)]
+        assert nearest[0] == pytest.approx(nearest[1], abs=1e-5)

@@ -27,7 +27,7 @@ def recorded(name: str) -> Noise:
 
     def cut(random: np.random.Generator) -> FloatArray:
         part = samples[random.integers(len(samples) - COUNT) :][:COUNT]
-        return (part - part.mean()) / part.std()
+        return np.asarray((part - part.mean()) / part.std())
 
     return cut
 
@@ -35,7 +35,8 @@ def recorded(name: str) -> Noise:
 def pops(random: np.random.Generator) -> FloatArray:
     """One bump of 0.4 mV and 0.15 s every two seconds or so."""
     centres = random.uniform(0, 20, (10, 1))
-    return 0.4 * random.choice([-1, 1], 10) @ np.exp(-0.5 * ((TIMES - centres) / 0.035) ** 2)
+    bumps = np.exp(-0.5 * ((TIMES - centres) / 0.035) ** 2)
+    return np.asarray(0.4 * random.choice([-1, 1], 10) @ bumps)
 
 
 def bursts(random: np.random.Generator) -> FloatArray:

@@ -99,7 +99,7 @@ def peer_trials(beat_of: Callable[[Signal], FloatArray], like: Trials) -> Trials
 
     enrolled, probes = beats(like.manifest.enrolments), beats(like.manifest.probes)
     scores = np.full(like.best.shape, np.nan)
-    correlations = np.corrcoef([*probes.values(), *enrolled.values()])
+    correlations = np.asarray(np.corrcoef([*probes.values(), *enrolled.values()]))
     scores[np.ix_([*probes], [*enrolled])] = correlations[: len(probes), len(probes) :]
     return dataclasses.replace(like, best=scores, unstopped=scores)
 

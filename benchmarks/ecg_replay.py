@@ -61,7 +61,7 @@ def caught(others: list[bytes]) -> Rows:
         "the same, when only 3 s were heard": (3, at_another_speed),
         "3 s, again as it was": (3, lambda s: Signal(2 * s.crop(0, 3).samples, s.rate_hz)),
     }
-    heard = {
+    heard: dict[float, list[tuple[Signal, bytes]]] = {
         seconds: [(s, first) for s in signals if (first := sketch(s.crop(0, seconds)))]
         for seconds in (3, 4, 20)
     }

@@ -114,7 +114,9 @@ def takeovers(fingers: EmbeddedManifest, profile: Profile) -> Rows:
         if len(pairs) == ALIKE_PAIRS:
             break
     for label, days in (("none", 0), ("one", 1), (f"all {learning.MAX_DAYS}", learning.MAX_DAYS)):
-        owners, strangers, nearer = [], [], 0
+        owners: list[bool] = []
+        strangers: list[bool] = []
+        nearer = 0
         for (stranger, rows), got_in in pairs.items():
             supervised = [each.embedding for each in fingers.templates(rows)]
             taught = fingers.looks[got_in][None].embeddings[-1]

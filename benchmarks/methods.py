@@ -34,7 +34,7 @@ EMG_HZ = ((10, 30, 50, 70, 99), range(10, 100, 10))
 def neurokit_blinks(signal: Signal) -> FloatArray:
     cleaned = neurokit2.eog_clean(signal.samples[0], sampling_rate=signal.rate_hz)
     peaks = neurokit2.eog_findpeaks(cleaned, sampling_rate=signal.rate_hz, method="neurokit")
-    return np.column_stack([peaks, peaks]) / signal.rate_hz
+    return np.asarray(np.column_stack([peaks, peaks]) / signal.rate_hz)
 
 
 def neurokit_clean(signal: Signal) -> Signal:

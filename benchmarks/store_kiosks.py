@@ -20,7 +20,7 @@ import numpy as np
 from running import table
 from store_sites import heartbeat, make_site, scratch, server
 
-from authcore import Engine
+from authcore import Engine, inspect
 from authcore.access import replays
 from authcore.access.context import SiteContext
 from authcore.admin.audit_log import AuditLog
@@ -29,7 +29,9 @@ from authcore.recognition.profile import load_profile
 from authcore.site.audit_filter import AuditFilter
 from authcore.site.settings import Site
 
-VISITORS = [f"visitor {number}" for number in range(200)]
+_NAMES = (f"visitor {number}" for number in itertools.count())
+# The sensor check takes about one made-up heart in 200 for an unfit sensor's.
+VISITORS = list(itertools.islice((n for n in _NAMES if inspect(heartbeat(n)).usable), 200))
 DECISIONS = 200
 FORK = multiprocessing.get_context("fork")
 _DOORS = itertools.count(1)
@@ -49,7 +51,7 @@ def time_transactions(context: SiteContext) -> list[float]:
             yield tx
         spent.append(time.monotonic() - start)
 
-    context.store.transaction = timed
+    context.store.transaction = timed  # type: ignore[method-assign]
     return spent
 
 

@@ -134,4 +134,6 @@ class AttemptEvidence:
         fmr = self._step_up_fmr if by_pin else self._fmr
         if not learning.admissible(recognizer, scorer, fmr, supervised, sample.embedding):
             return None
-        return dataclasses.replace(template_of(recognizer, sample, now, None), by_pin=by_pin)
+        return dataclasses.replace(
+            template_of(recognizer, sample, now, None, learned=True), by_pin=by_pin
+        )

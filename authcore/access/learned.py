@@ -21,12 +21,17 @@ from authcore.store.store import Transaction
 
 
 def template_of(
-    recognizer: Recognizer, sample: Sample, now: float, sketch: bytes | None
+    recognizer: Recognizer,
+    sample: Sample,
+    now: float,
+    sketch: bytes | None,
+    *,
+    learned: bool = False,
 ) -> Template:
-    """What is stored of a sample."""
+    """What is stored of a sample. An enrolled one gets its vector only once `learn` needs it."""
     profile = recognizer.profile
     arrays = {name: Array.of(array) for name, array in sample.features.items()}
-    vector = sample.embedding.astype("<f4").tobytes()
+    vector = sample.embedding.astype("<f4").tobytes() if learned else b""
     return Template(
         now, profile.digest, profile.model, arrays, sketch, vector, *vitals(sample.signal)
     )

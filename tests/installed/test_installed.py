@@ -117,7 +117,7 @@ def test_version_is_the_project_s(shell, checkout):
 
 @pytest.mark.parametrize(
     ("typed", "offered"),
-    [("ver", "verify"), ("people unl", "unlock"), ("verify --se", "--sensor --seconds"),
+    [("ver", "verify"), ("people unlo", "unlock"), ("verify --se", "--sensor --seconds"),
      ("inspect --profile em", "emg")],
 )  # fmt: skip
 def test_bash_completes(shell, typed, offered):

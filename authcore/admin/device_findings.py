@@ -21,7 +21,7 @@ SENSOR_CHECK_S = 5.0
 _EXTRAS = {
     "wfdb": "wfdb", "xdf": "pyxdf", "serial": "serial", "lsl": "pylsl", "brainflow": "brainflow",
     "postgresql": "psycopg", "osdp": "osdp", "mqtt": "paho", "gpio": "gpiozero",
-    "polar": "bleak",
+    "polar": "bleak", "matlab": "h5py", "service": "fastapi",
 }  # fmt: skip
 
 

@@ -86,7 +86,7 @@ def _advice(policy: PolicySettings, given: Mapping[str, Any]) -> Iterator[Findin
     if not policy.learn and "learn" not in given:
         detail = (
             "learning is off; once people have consented to it, `authcore policy set --learn` "
-            "turns far fewer of them away"
+            "lets the doors follow how their heartbeats change"
         )
         yield Finding("policy", "note", detail)
     if policy.step_up_fmr:

@@ -214,7 +214,7 @@ def unknown_doors(context: SiteContext, tx: Transaction, doors: Iterable[str]) -
     """A warning for each of these names that no known door has."""
     known = known_doors(context, tx)
     return [
-        f"No door is called {name} yet; {suggest(name, known)}"
+        f"No door is called {name} yet. If that is a slip, {suggest(name, known)}"
         for name in _distinct(doors)
         if not is_among(name, known)
     ]

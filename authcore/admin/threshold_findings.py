@@ -48,10 +48,11 @@ def _evidence(report: ThresholdReport, asked: str) -> Finding:
     measured = counted(report.people, "person", "people")
     if report.evidence_fmr <= report.fmr:
         return Finding("evidence", "ok", f"measured on {measured} here, enough to show {asked}")
-    shown = f"an FMR down to {float(f'{report.evidence_fmr * 100:.2g}'):g}%"
-    rest = "errs on the strict side" if report.calibration.doubt else "rests on its calibration"
-    detail = (
-        f"{measured} here can show {shown if report.evidence_fmr < 1 else 'no FMR'}, "
-        f"so the threshold for {asked} {rest}"
-    )
+    if report.evidence_fmr < 1:
+        lowest = float(f"{report.evidence_fmr * 100:.2g}")
+        shown = f"with {measured}, this site can confirm an FMR only down to {lowest:g}%"
+    else:
+        shown = f"with {measured}, this site is too small to measure how often strangers pass"
+    rest = "keeps a safety margin" if report.calibration.doubt else "rests on its calibration"
+    detail = f"{shown}, so the threshold for {asked} {rest}"
     return Finding("evidence", "note", detail)

@@ -69,7 +69,7 @@ def list_(csv_file: Path | None, as_json: bool) -> None:
 @person_argument
 @json_option
 def show(person: str, as_json: bool) -> None:
-    """Show a person's details, standing and templates."""
+    """Show a person's details, failures and templates."""
     shown = open_engine().roster.show(person)
     consent = shown["consent"]
     rows = {

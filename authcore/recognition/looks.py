@@ -13,6 +13,7 @@ from authcore.errors import Retry
 from authcore.recognition.recognizer import Recognizer, Sample
 from authcore.signal import Signal
 
+_LAST_MOMENT_S = 0.5
 LATEST_START_S = 600.0
 """How far into a file its signal is sought. A sensor gets as long as the profile's last look."""
 
@@ -112,12 +113,25 @@ def observe(
             return Observation(start, whole.seconds, None, retry.with_traceback(None))
         return Observation(start, whole.seconds, sample, None)
 
+    def lasts(start: float, length: float) -> bool:
+        """Among many windows of noise, one passes by chance. A signal passes in the next too."""
+        if start + length >= ends_at - _LAST_MOMENT_S:
+            return True
+        whole = source.until(min(start + 1.5 * length, ends_at))
+        try:
+            recognizer.sample(whole.crop(whole.seconds - length, whole.seconds), prior)
+        except Retry:
+            return False
+        return True
+
     for _, length, start in _windows(lengths, latest):
         if start and start + length / 2 >= ends_at:
             continue
         seen = look(start, length)
         # An unfit sensor has a signal too, and must not get more tries at passing for a fit one.
         found = seen and (seen.sample or (seen.retry and seen.retry.unfit_sensor))
+        if seen and seen.sample and start and not lasts(start, length):
+            continue
         if seen and (found or not start):
             yield seen
         if found:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from authcore import Signal, load_profile
+from authcore import Retry, Signal, load_profile
 from authcore.recognition.looks import Recording, observe
 from authcore.recognition.recognizer import Recognizer
 from support.simulated import heartbeat
@@ -38,3 +38,19 @@ def test_signal_beyond_the_limit_is_not_sought(recognizer):
 def test_end_of_a_short_recording_stands_for_the_next_look(recognizer):
     looks = observe(recognizer, Recording(heartbeat("a", 1, 7)))
     assert [seen.end for seen in looks] == [3, 4, 7]
+
+
+def test_one_window_that_passes_amid_noise_is_no_start(recognizer, monkeypatch):
+    noise, sample = after(40, "noise").crop(0, 40), recognizer.sample(heartbeat("a"))
+    lucky = noise.crop(12, 12 + recognizer.profile.looks_s[0]).samples
+
+    def by_chance(signal, prior):
+        if not np.array_equal(signal.samples, lucky):
+            raise Retry("not a heartbeat")
+        passed.append(signal)
+        return sample
+
+    passed = []
+    monkeypatch.setattr(recognizer, "sample", by_chance)
+    assert not any(seen.sample for seen in observe(recognizer, Recording(noise)))
+    assert len(passed) == 1

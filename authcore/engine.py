@@ -38,7 +38,7 @@ from authcore.signal import Signal
 from authcore.site.consent import BY_OPERATOR
 from authcore.site.person import normalize_name, normalize_note
 from authcore.site.policy import Place
-from authcore.site.roles import Right, Role
+from authcore.site.roles import ROLES, Right, Role
 from authcore.site.settings import Site
 from authcore.store.store import Passphrase
 
@@ -131,6 +131,8 @@ class Engine:
 
     def acting_as(self, name: str, role: Role, *, via: Via | None = None) -> Engine:
         """The same for someone whom a front end has identified itself, such as a token's holder."""
+        if role not in ROLES:
+            raise InputError(f"There is no role {role}; choose from {', '.join(ROLES)}.")
         return self._seen_by(Actor(name, role), via or self._context.via)
 
     def require(self, *rights: Right) -> None:

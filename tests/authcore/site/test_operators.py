@@ -171,3 +171,8 @@ def test_audit_says_who_imported_a_person_and_with_what(local, tmp_path):
     (entry,) = local.entries(person="Wei Li")
     assert (entry["action"], entry["operator"]) == ("add", "desk")
     assert entry["changes"] == [{"field": "badge", "from": None, "to": "55"}]
+
+
+def test_unknown_role_is_named(local):
+    with pytest.raises(InputError, match="no role owner"):
+        local.engine.acting_as("ann", "owner")

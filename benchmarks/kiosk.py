@@ -25,11 +25,12 @@ from authcore.sensing.touch import TouchSource, touch_profile
 
 sys.path.append(str(Path(__file__).parents[1]))
 from harness.boards import Arduino, as_counts
-from harness.simulated import heartbeat
+from harness.simulated import enrollable, heartbeat
 from harness.terminal import Terminal
 
 ATTEMPTS, OTHERS = 2000, 100
-WATCH_S, KEYS = 8.0, 30
+# A visit is measured for 3 s, so each is watched briefly.
+VISITS, WATCH_S, KEYS = 5, 1.5, 6
 IDLE = "Present your badge"
 RESULT = "Access granted|Not recognised|Too many|used before|No clear|let go|Try again in a moment"
 
@@ -53,7 +54,7 @@ def resources(pid: int) -> str:
 
 def soak(home: Path) -> Iterator[str]:
     """Seven in ten attempts are genuine. The rest claim another person, or an unknown ID."""
-    others = [f"other {number}" for number in range(OTHERS)]
+    others = enrollable("other", OTHERS)
     make_site(
         home,
         ["ada", *others],
@@ -102,7 +103,7 @@ def key_latencies_ms(kiosk: Terminal) -> list[float]:
 
 
 def screen(home: Path) -> Iterator[str]:
-    """An unknown ID on a live serial sensor, which is measured and scored for the longest time."""
+    """An unknown ID on a live serial sensor."""
     make_site(home, [])
     lines = as_counts(authcore.read(recordings()[0], modality="ecg"))
     yield (
@@ -119,10 +120,15 @@ def screen(home: Path) -> Iterator[str]:
             kiosk.wait_for(IDLE)
             time.sleep(2)
             _, idle = watch(kiosk)
-            kiosk.send(f"nobody at {term} {size}\r".encode())
-            kiosk.wait_for("Measuring")
-            frames, busy = watch(kiosk)
-            keys = key_latencies_ms(kiosk)
+            watched, keys = [], []
+            for number in range(2 * VISITS):
+                kiosk.send(f"nobody {number} at {term} {size}\r".encode())
+                kiosk.wait_for("Measuring")
+                if number < VISITS:
+                    watched.append(watch(kiosk))
+                else:
+                    keys += key_latencies_ms(kiosk)
+            frames, busy = np.median(watched, axis=0)
         yield (
             f"| {term}, {size[0]}×{size[1]} | {frames:.1f} | {busy:.0%} | {idle:.0%} "
             f"| {np.median(keys):.0f} ms | {max(keys):.0f} ms |"

@@ -18,9 +18,9 @@ from typing import Any
 
 import numpy as np
 from running import table
-from store_sites import heartbeat, make_site, scratch, server
+from store_sites import enrollable, heartbeat, make_site, scratch, server
 
-from authcore import Engine, inspect
+from authcore import Engine
 from authcore.access import replays
 from authcore.access.context import SiteContext
 from authcore.admin.audit_log import AuditLog
@@ -29,9 +29,7 @@ from authcore.recognition.profile import load_profile
 from authcore.site.audit_filter import AuditFilter
 from authcore.site.settings import Site
 
-_NAMES = (f"visitor {number}" for number in itertools.count())
-# The sensor check takes about one made-up heart in 200 for an unfit sensor's.
-VISITORS = list(itertools.islice((n for n in _NAMES if inspect(heartbeat(n)).usable), 200))
+VISITORS = enrollable("visitor", 200)
 DECISIONS = 200
 FORK = multiprocessing.get_context("fork")
 _DOORS = itertools.count(1)

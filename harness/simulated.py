@@ -1,11 +1,12 @@
 """Simulated people's recordings, made at once."""
 
 import functools
+import itertools
 from pathlib import Path
 
 import numpy as np
 
-from authcore import Signal
+from authcore import Signal, inspect
 from authcore_sensors.simulated import Simulated
 
 
@@ -25,3 +26,9 @@ def write_csv(path: Path, signal: Signal) -> Path:
     table = np.column_stack([times, signal.samples[0]])
     np.savetxt(path, table, fmt="%.6f", delimiter=",", header="time,ecg", comments="")
     return path
+
+
+def enrollable(prefix: str, count: int) -> list[str]:
+    """That many names. The sensor check takes one made-up heart in 200 for an unfit sensor's."""
+    names = (f"{prefix} {number}" for number in itertools.count())
+    return list(itertools.islice((n for n in names if inspect(heartbeat(n)).usable), count))

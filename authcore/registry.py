@@ -18,12 +18,19 @@ import pluggy
 
 from authcore import hookspecs
 from authcore.errors import AuthcoreError, InputError, PluginError
+from authcore.options import suggest
 
 DISTRIBUTION = "authcore-biometrics"
 
 Kind = Literal["preprocessor", "rejector", "matcher", "reader", "sensor", "output", "command"]
 KINDS: tuple[Kind, ...] = get_args(Kind)
 STEP_KINDS: tuple[Kind, ...] = ("preprocessor", "rejector")
+
+
+def check_kind(kind: str) -> None:
+    """Raise unless plugins can be of that kind."""
+    if kind not in KINDS:
+        raise InputError(f"There is no kind of plugin named {kind}; {suggest(kind, KINDS)}")
 
 
 @dataclass

@@ -9,8 +9,7 @@ from pathlib import Path
 from string import Template
 
 from authcore.errors import InputError
-from authcore.options import suggest
-from authcore.registry import DISTRIBUTION, KINDS, Kind, builtin_registry
+from authcore.registry import DISTRIBUTION, Kind, builtin_registry, check_kind
 
 _NAME = re.compile(r"[a-z][a-z0-9]*([-_][a-z0-9]+)*")
 _LONGEST_NAME = 32
@@ -18,8 +17,7 @@ _LONGEST_NAME = 32
 
 def write_package(name: str, kind: Kind, parent: Path) -> Path:
     """Make the folder `parent / name`, and return it. Nothing is ever overwritten."""
-    if kind not in KINDS:
-        raise InputError(f"There is no kind of plugin named {kind}; {suggest(kind, KINDS)}")
+    check_kind(kind)
     _check_name(name, kind)
     folder = parent / name
     try:

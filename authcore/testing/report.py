@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from authcore.errors import InputError, SensorError
-from authcore.options import build, suggest
+from authcore.options import build
 from authcore.recognition.profile import Step
-from authcore.registry import KINDS, Kind, Provided, blamed_on
+from authcore.registry import Kind, Provided, blamed_on, check_kind
 from authcore.testing import connections, processing
 from authcore.testing.checks import Checks, describe, require
 
@@ -35,8 +35,7 @@ def assert_conforms(plugin: object, kind: Kind, *, examples: Sequence[Any] = ())
     (two of one person, then one of another), in place of the kit's own, or a reader's files.
     A sensor or an output is connected to, but an output is never given an accept.
     """
-    if kind not in KINDS:
-        raise InputError(f"There is no kind of plugin named {kind}; {suggest(kind, KINDS)}")
+    check_kind(kind)
     step = Step(type(plugin).__name__, kind, plugin)
     results = _run(_declaration(type(plugin), kind)) + _run(_behaviour(step, examples))
     if problems := [f"- {name}: {problem}" for name, problem in results if problem]:

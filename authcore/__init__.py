@@ -25,12 +25,12 @@ if TYPE_CHECKING:
     from authcore.evaluation.evaluating import evaluate
     from authcore.file_kinds import file_kind
     from authcore.hookspecs import Chunk, Features, Findings, ReadRequest, hookimpl
+    from authcore.policy.audit_filter import AuditFilter
     from authcore.reading import read
     from authcore.recognition.inspection import inspect
     from authcore.recognition.profile import load_profile
     from authcore.registry import missing_extra
     from authcore.signal import Epochs, Signal, Span
-    from authcore.site.audit_filter import AuditFilter
     from authcore.text import read_rows, read_text
     from authcore.weights import read_weights
     from authcore.workbook import read_sheets
@@ -73,7 +73,7 @@ __all__ = [
 
 # Lightest first: a name is imported when it is first used, so `authcore --help` loads no NumPy.
 _MODULES = (
-    "errors", "hookspecs", "alert", "decision", "channel_names", "registry", "site.audit_filter",
+    "errors", "hookspecs", "alert", "decision", "channel_names", "registry", "policy.audit_filter",
     "workbook", "text", "signal", "weights",
     "reading", "recognition.profile", "recognition.inspection", "engine",
     "evaluation.evaluating",

@@ -18,7 +18,7 @@ from authcore.access.attempt import Attempt
 from authcore.access.claim import Claim
 from authcore.access.codes import Invitation, Mode
 from authcore.access.context import Actor, Clock, SiteContext, Via
-from authcore.access.enrolment import Enroller, Enrolment, mode_of
+from authcore.access.enrollment import Enroller, Enrollment, mode_of
 from authcore.access.gallery import Gallery
 from authcore.access.kiosk_status import PULSE_S, KioskReporter
 from authcore.access.ledger import Ledger
@@ -28,6 +28,11 @@ from authcore.access.scoring import SiteScoring, uncalibrated
 from authcore.access.silence import SilenceWatch
 from authcore.decision import Decision
 from authcore.errors import AuthcoreError, InputError, StoreError
+from authcore.policy.consent import BY_OPERATOR
+from authcore.policy.person import normalize_name, normalize_note
+from authcore.policy.policy import Place
+from authcore.policy.roles import ROLES, Right, Role
+from authcore.policy.settings import Site
 from authcore.reading import read_with
 from authcore.recognition.looks import OnLook, Recording, Source, warnings_of
 from authcore.recognition.profile import Profile, load_profile_with
@@ -35,11 +40,6 @@ from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Scorer
 from authcore.registry import Registry
 from authcore.signal import Signal
-from authcore.site.consent import BY_OPERATOR
-from authcore.site.person import normalize_name, normalize_note
-from authcore.site.policy import Place
-from authcore.site.roles import ROLES, Right, Role
-from authcore.site.settings import Site
 from authcore.store.store import Passphrase
 
 if TYPE_CHECKING:  # Each is imported where it is first used, so that `verify` starts sooner.
@@ -66,7 +66,7 @@ __all__ = [
     "Attempt",
     "Claim",
     "Engine",
-    "Enrolment",
+    "Enrollment",
     "Invitation",
     "Mode",
     "Outputs",
@@ -231,7 +231,7 @@ class Engine:
         seconds: float | None = None,
         consent: str = BY_OPERATOR,
         override: bool = False,
-    ) -> Enrolment:
+    ) -> Enrollment:
         """Store one template for each recording, or raise `Retry` or `Refused` and store nothing.
 
         `add` keeps the person's earlier templates, and `replace` drops them. With `override`, a
@@ -271,7 +271,7 @@ class Engine:
             found = codes.find(tx, code, self._context.moment(tx))
         return found if found and found.modality == self.profile.modality else None
 
-    def enroll_invited(self, code: str, recordings: Sequence[Signal], consent: str) -> Enrolment:
+    def enroll_invited(self, code: str, recordings: Sequence[Signal], consent: str) -> Enrollment:
         """Enrol whoever `code` was made for. Only success uses it up."""
         if (found := self.invitation(code)) is None:
             raise codes.spent()

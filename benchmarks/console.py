@@ -19,8 +19,8 @@ from textual.app import App, ComposeResult
 from textual.widgets import DataTable
 
 from authcore.access.context import SiteContext
-from authcore.site.person import Person
-from authcore.site.settings import Site
+from authcore.policy.person import Person
+from authcore.policy.settings import Site
 from authcore.store import people
 
 sys.path.append(str(Path(__file__).parents[1]))

@@ -97,7 +97,7 @@ def peer_trials(beat_of: Callable[[Signal], FloatArray], like: Trials) -> Trials
                     found[at] = beat
         return found
 
-    enrolled, probes = beats(like.manifest.enrolments), beats(like.manifest.probes)
+    enrolled, probes = beats(like.manifest.enrollments), beats(like.manifest.probes)
     scores = np.full(like.best.shape, np.nan)
     correlations = np.asarray(np.corrcoef([*probes.values(), *enrolled.values()]))
     scores[np.ix_([*probes], [*enrolled])] = correlations[: len(probes), len(probes) :]

@@ -15,7 +15,7 @@ import authcore
 from authcore import Signal
 from authcore.evaluation.manifest import Manifest
 from authcore.recognition.looks import Recording, observe
-from authcore.recognition.one_heart import enrolment_samples
+from authcore.recognition.one_heart import enrollment_samples
 from authcore.recognition.recognizer import Recognizer
 
 sys.path.append(str(Path(__file__).parents[1]))
@@ -55,7 +55,7 @@ SENSORS: dict[str, list[Stage]] = {
 
 def people(name: str) -> list[Signal]:
     """One recording of each person."""
-    rows = {row.person: row for row in Manifest.read(data() / name / "manifest.csv").enrolments}
+    rows = {row.person: row for row in Manifest.read(data() / name / "manifest.csv").enrollments}
     return [read(row.path) for row in list(rows.values())[:MOST_PEOPLE]]
 
 
@@ -95,13 +95,13 @@ def hum(count: int = 3000) -> Rows:
 
 def refusal(signals: list[Signal]) -> str | None:
     try:
-        enrolment_samples(RECOGNIZER, signals, CALIBRATION)
+        enrollment_samples(RECOGNIZER, signals, CALIBRATION)
     except authcore.Retry as retry:
         return retry.reason
     return None
 
 
-def enrolments(count: int = 150) -> Rows:
+def enrollments(count: int = 150) -> Rows:
     random = np.random.default_rng(0)
 
     def taken_over(first: Signal, second: Signal, share: float) -> list[Signal]:
@@ -111,7 +111,7 @@ def enrolments(count: int = 150) -> Rows:
 
     for name in DATA_SETS[:2]:
         manifest = Manifest.read(data() / name / "manifest.csv")
-        rows = [*manifest.enrolments, *manifest.probes][:350]
+        rows = [*manifest.enrollments, *manifest.probes][:350]
         signals = [read(row.path) for row in rows]
         honest = [refusal([signal]) for signal in signals]
         usable = [at for at, why in enumerate(honest) if why is None]
@@ -142,7 +142,7 @@ def main() -> None:
     if "enrolments" in wanted:
         honest = ["honest, turned down", "as inconsistent", "two touches, as inconsistent"]
         stored = ["stored: taken over at 30%", "at 70%", "anywhere", "the second touch"]
-        table(["people", *honest, *stored], enrolments())
+        table(["people", *honest, *stored], enrollments())
 
 
 if __name__ == "__main__":

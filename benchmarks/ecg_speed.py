@@ -36,12 +36,12 @@ def one_round(engine: Engine, name: str, probe: Signal) -> tuple[str, list[float
 def main() -> None:
     warnings.simplefilter("ignore")
     manifest, rounds = EcgId().manifest, defaultdict(list)
-    names = [row.person for row in manifest.enrolments]
+    names = [row.person for row in manifest.enrollments]
     with scratch() as home, Engine.create(home) as engine:
-        for row in manifest.enrolments:
+        for row in manifest.enrollments:
             engine.enroll(row.person, read(row.path))
         attempts = [(row.person, row) for row in manifest.probes]
-        attempts += [(names[index - 1], row) for index, row in enumerate(manifest.enrolments)]
+        attempts += [(names[index - 1], row) for index, row in enumerate(manifest.enrollments)]
         for name, row in attempts:
             outcome, times = one_round(engine, name, read(row.path))
             rounds[outcome].append(times)

@@ -86,14 +86,14 @@ def as_site(
 ) -> Trials:
     """What `evaluate` finds. Where `only` some people are enrolled, the others are strangers."""
     if only:
-        enrolments = tuple(row for row in recordings.manifest.enrolments if row.person in only)
-        manifest = dataclasses.replace(recordings.manifest, enrolments=enrolments)
+        enrollments = tuple(row for row in recordings.manifest.enrollments if row.person in only)
+        manifest = dataclasses.replace(recordings.manifest, enrollments=enrollments)
         recordings = dataclasses.replace(recordings, manifest=manifest)
     return site_trials(recordings, Recognizer(profile), shipped(profile), FMR, learn=learn)
 
 
 def all_pairs(
-    profile: Profile, enrolments: Sequence[Signal], probes: Sequence[Signal]
+    profile: Profile, enrollments: Sequence[Signal], probes: Sequence[Signal]
 ) -> FloatArray:
     """Each probe's best score over its looks against each enrolment. NaN is a retry."""
     recognizer = Recognizer(profile)
@@ -107,9 +107,9 @@ def all_pairs(
                 continue
         return found  # type: ignore[return-value]
 
-    enrolled = embeddings(enrolments)
+    enrolled = embeddings(enrollments)
     references = np.array(list(enrolled.values()), dtype=np.float32)
-    scores = np.full((len(probes), len(enrolments)), np.nan)
+    scores = np.full((len(probes), len(enrollments)), np.nan)
     for row, probe in zip(scores, probes, strict=True):
         looks = [s.sample.embedding for s in observe(recognizer, Recording(probe)) if s.sample]
         if looks and enrolled:
@@ -123,14 +123,14 @@ class EcgId:
 
     def __init__(self) -> None:
         self.manifest = Manifest.read(data() / "ecgid" / "manifest.csv")
-        rows = [*self.manifest.enrolments, *self.manifest.probes]
+        rows = [*self.manifest.enrollments, *self.manifest.probes]
         self.signals = [read(row.path) for row in rows]
         person, day = np.array([(row.person, row.session) for row in rows]).T
         self.impostor: BoolArray = person[:, None] != person
         self.same_day: BoolArray = ~self.impostor & (day[:, None] == day)
         self.other_day: BoolArray = ~self.impostor & ~self.same_day
         np.fill_diagonal(self.same_day, False)
-        enrolled = np.arange(len(rows)) < len(self.manifest.enrolments)
+        enrolled = np.arange(len(rows)) < len(self.manifest.enrollments)
         self.in_manifest: BoolArray = ~enrolled[:, None] & enrolled
 
     def eers(self, scores: FloatArray, among: BoolArray | bool = True) -> list[float]:

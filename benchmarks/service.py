@@ -20,7 +20,7 @@ import numpy as np
 from running import table
 
 from authcore import Engine
-from authcore.site.audit_filter import AuditFilter
+from authcore.policy.audit_filter import AuditFilter
 
 sys.path.append(str(Path(__file__).parents[1]))
 from harness.simulated import heartbeat, write_csv

@@ -25,9 +25,9 @@ from authcore.access import replays
 from authcore.access.context import SiteContext
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.keys import KeyAdmin
+from authcore.policy.audit_filter import AuditFilter
+from authcore.policy.settings import Site
 from authcore.recognition.profile import load_profile
-from authcore.site.audit_filter import AuditFilter
-from authcore.site.settings import Site
 
 VISITORS = enrollable("visitor", 200)
 DECISIONS = 200

@@ -11,8 +11,8 @@ import numpy as np
 
 from authcore import Engine
 from authcore.access.context import SiteContext, account_of
+from authcore.policy.settings import Site
 from authcore.recognition.profile import load_profile
-from authcore.site.settings import Site
 from authcore.store import people
 from authcore.store.records import REFERENCES, TEMPLATES, Reference
 

@@ -25,8 +25,8 @@ from authcore.admin.keys import KeyAdmin
 from authcore.admin.people import PeopleAdmin
 from authcore.admin.store import StoreAdmin
 from authcore.engine import Engine
+from authcore.policy.settings import Site
 from authcore.recognition.profile import load_profile
-from authcore.site.settings import Site
 from authcore.store import integrity
 from harness.simulated import heartbeat
 

@@ -17,7 +17,7 @@ from typing import Any
 from authcore import AuthcoreError, Engine
 from authcore.access.context import SiteContext
 from authcore.cli import run
-from authcore.site.settings import Site
+from authcore.policy.settings import Site
 from harness.crashes import OPERATIONS, names_after, perform, prepare, sound_names
 from harness.simulated import heartbeat
 

@@ -24,8 +24,8 @@ from typing import Any
 
 from authcore import Engine, StoreError
 from authcore.access.context import Actor, SiteContext, account_of
-from authcore.site.audit_filter import AuditFilter
-from authcore.site.settings import Site
+from authcore.policy.audit_filter import AuditFilter
+from authcore.policy.settings import Site
 from authcore.store.records import SKETCHES
 from harness import postgres
 from harness.proxy import Cable

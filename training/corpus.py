@@ -89,7 +89,7 @@ def cinc(data: Path) -> list[Entry]:
 def own(manifest: Path) -> list[Entry]:
     """Recordings from someone's own sensor. A third of the people are kept to test on."""
     listed = Manifest.read(manifest)
-    rows = [*listed.enrolments, *listed.probes]
+    rows = [*listed.enrollments, *listed.probes]
     people = sorted({row.person for row in rows}, key=lambda name: zlib.crc32(name.encode()))
     tested = set(people[::OWN_HELD_OUT_EVERY])
     return [

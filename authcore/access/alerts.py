@@ -14,9 +14,9 @@ from authcore.access.ledger import Ledger
 from authcore.access.outputs import anonymous, configured_outputs
 from authcore.alert import Alert, AlertKind
 from authcore.errors import AuthcoreError, StoreError
+from authcore.policy.schedule import show_time
 from authcore.recognition.profile import Step
 from authcore.registry import blamed_on
-from authcore.site.schedule import show_time
 
 
 class Alerts:

@@ -14,14 +14,14 @@ from authcore.access.gallery import PersonReference
 from authcore.access.ledger import Ledger, LedgerEntry
 from authcore.decision import Decision, Outcome
 from authcore.errors import InputError, Retry
+from authcore.policy import refusals
+from authcore.policy.entry import is_exempt, no_entry
+from authcore.policy.lockout import FAILURES_PER_LOCK, LockoutState
+from authcore.policy.person import NO_PIN, Person, PinHash
+from authcore.policy.policy import Place
+from authcore.policy.refusals import Refusal
+from authcore.policy.schedule import Moment, show_time
 from authcore.recognition.looks import Look, Source, observe
-from authcore.site import refusals
-from authcore.site.entry import is_exempt, no_entry
-from authcore.site.lockout import FAILURES_PER_LOCK, LockoutState
-from authcore.site.person import NO_PIN, Person, PinHash
-from authcore.site.policy import Place
-from authcore.site.refusals import Refusal
-from authcore.site.schedule import Moment, show_time
 from authcore.store.people import Account
 
 _ACCEPTS = {

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 from authcore.access.gallery import NOBODY, PersonReference, ReferenceMatrix
 from authcore.access.learned import LearnedDays
 from authcore.errors import InputError
+from authcore.policy.lockout import LockoutState
+from authcore.policy.person import normalize_badge, normalize_name
+from authcore.policy.policy import PolicySettings, SiteRules
+from authcore.policy.refusals import Refusal
+from authcore.policy.schedule import Moment
 from authcore.recognition.scorer import Scorer
-from authcore.site.lockout import LockoutState
-from authcore.site.person import normalize_badge, normalize_name
-from authcore.site.policy import PolicySettings, SiteRules
-from authcore.site.refusals import Refusal
-from authcore.site.schedule import Moment
 from authcore.store.people import Account
 
 Counter = bytes | None

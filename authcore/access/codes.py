@@ -10,8 +10,8 @@ from typing import Literal
 
 from authcore.access.context import SiteContext
 from authcore.errors import Refused
-from authcore.site.refusals import CLOCK
-from authcore.site.schedule import CLOCK_SLACK_S, Moment, show_time
+from authcore.policy.refusals import CLOCK
+from authcore.policy.schedule import CLOCK_SLACK_S, Moment, show_time
 from authcore.store import people
 from authcore.store.people import Account
 from authcore.store.site_records import SiteRecords

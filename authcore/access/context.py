@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Literal, Self
 from authcore.decision import Decision
 from authcore.errors import Forbidden, NotFound, StoreError
 from authcore.files import make_folder, writing
+from authcore.policy.person import PinHash, normalize_name
+from authcore.policy.policy import PolicySettings, SiteRules
+from authcore.policy.roles import RIGHTS, Right, Role, holders
+from authcore.policy.schedule import Moment
+from authcore.policy.settings import PASSPHRASE_VARIABLE, SITE_FILE, Site
 from authcore.recognition.profile import config_folder
 from authcore.registry import Registry
-from authcore.site.person import PinHash, normalize_name
-from authcore.site.policy import PolicySettings, SiteRules
-from authcore.site.roles import RIGHTS, Right, Role, holders
-from authcore.site.schedule import Moment
-from authcore.site.settings import PASSPHRASE_VARIABLE, SITE_FILE, Site
 from authcore.store import audit, operators, people
 from authcore.store.database import Database
 from authcore.store.opening import StoreOpener

@@ -14,12 +14,12 @@ from authcore.access.gallery import PersonReference
 from authcore.access.learned import embedding_of, template_of
 from authcore.decision import SourceKind
 from authcore.errors import Retry
+from authcore.policy.lockout import Miss
 from authcore.recognition import learning
 from authcore.recognition.calibration import per_comparison
 from authcore.recognition.feedback import vitals
 from authcore.recognition.looks import Look, Observation, Recording, Source, kind_of, warnings_of
 from authcore.recognition.recognizer import Recognizer, Sample
-from authcore.site.lockout import Miss
 from authcore.store.records import Template
 
 _NEAR_FMR = 0.05

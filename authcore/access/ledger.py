@@ -15,10 +15,10 @@ from authcore.access.gallery import Gallery, NotEnrolled, PersonReference, Refer
 from authcore.access.learned import LearnedDays
 from authcore.access.scoring import SiteScoring, uncalibrated
 from authcore.decision import Decision
+from authcore.policy import refusals
+from authcore.policy.lockout import LockoutState
+from authcore.policy.person import normalize_badge, normalize_name
 from authcore.recognition.recognizer import Recognizer, Sample
-from authcore.site import refusals
-from authcore.site.lockout import LockoutState
-from authcore.site.person import normalize_badge, normalize_name
 from authcore.store import people
 from authcore.store.people import Account
 from authcore.store.records import NOTES, REFERENCES, SKETCHES, Template

@@ -88,7 +88,7 @@ class Members:
         earlier: dict[bytes, bytes] = {}
         with contextlib.suppress(Tampered):
             earlier = _EMBEDDED.get(tx, self._id) or {}
-        for id in self._key.enrolments:
+        for id in self._key.enrollments:
             with contextlib.suppress(NotEnrolled, Tampered, PluginError, Retry):
                 embedded = self._embedded(tx, id, earlier.get(id, b""))
                 days = self._learned(tx, id, now) if id in learned else []

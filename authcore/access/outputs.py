@@ -19,9 +19,9 @@ from authcore.alert import AlertKind
 from authcore.decision import Decision, Outcome
 from authcore.errors import AuthcoreError, InputError, Refused, StoreError
 from authcore.options import build
+from authcore.policy.settings import Site
 from authcore.recognition.profile import Step, configure
 from authcore.registry import Registry, blamed_on
-from authcore.site.settings import Site
 from authcore.store import people
 
 _RECHECK_S = 2.0

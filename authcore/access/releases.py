@@ -9,7 +9,7 @@ from typing import Literal
 
 from authcore.access.context import SiteContext
 from authcore.decision import Decision
-from authcore.site.schedule import CLOCK_SLACK_S, show_time
+from authcore.policy.schedule import CLOCK_SLACK_S, show_time
 from authcore.store import audit
 from authcore.store.site_records import SiteRecords
 from authcore.store.store import Transaction

@@ -150,10 +150,10 @@ class SiteScoring:
         key, unsaved = JointKey.of_first(tx, profile.modality, MOST_PEOPLE), None
         stored = measurements.load(tx, key, profile)
         learned = key.learned(tx, profile.modality) if self._context.policy(tx).learn else {}
-        if stored and not _outgrown(stored[1], learned, len(key.enrolments)):
+        if stored and not _outgrown(stored[1], learned, len(key.enrollments)):
             measured, learned = stored
-        elif len(key.enrolments) < 2:
-            measured = Measurement(Evidence(len(key.enrolments)))
+        elif len(key.enrollments) < 2:
+            measured = Measurement(Evidence(len(key.enrollments)))
         else:
             unsaved = Members(recognizer, key)
             members = list(unsaved.read(tx, learned, self._context.clock()))

@@ -7,7 +7,7 @@ import dataclasses
 from authcore.access.alerts import Alerts
 from authcore.access.context import SiteContext
 from authcore.access.kiosk_status import KIOSK_STATUSES, SILENT_S, KioskStatus
-from authcore.site.schedule import show_time
+from authcore.policy.schedule import show_time
 
 _EVERY_S = 10
 

@@ -14,9 +14,9 @@ from typing import IO, Any
 from authcore.access.context import SiteContext, account_of
 from authcore.admin.entry_report import LATEST_FAILURE_S, EntryReport, report_of
 from authcore.errors import InputError, StoreError
-from authcore.site.audit_filter import AuditFilter, ExportFormat, changes_text
-from authcore.site.groups import is_among
-from authcore.site.schedule import parse_day, parse_time, show_time
+from authcore.policy.audit_filter import AuditFilter, ExportFormat, changes_text
+from authcore.policy.groups import is_among
+from authcore.policy.schedule import parse_day, parse_time, show_time
 from authcore.store import audit, chains
 from authcore.store.audit import AuditEntry
 from authcore.store.chains import ChainReport

@@ -10,8 +10,8 @@ from typing import Any
 from authcore.access.context import SiteContext, account_of
 from authcore.admin.audit_log import AuditLog, entry_to_json
 from authcore.errors import InputError, Refused
-from authcore.site.audit_filter import AuditFilter
-from authcore.site.groups import is_among
+from authcore.policy.audit_filter import AuditFilter
+from authcore.policy.groups import is_among
 from authcore.store import audit_pages
 from authcore.store.transaction import Transaction
 

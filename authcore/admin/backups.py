@@ -11,7 +11,7 @@ from pathlib import Path
 
 from authcore.access.context import Actor, SiteContext, Via, write_site_file
 from authcore.errors import StoreError
-from authcore.site.settings import Site
+from authcore.policy.settings import Site
 from authcore.store import backup, keyfile, migrations, people, rotation
 from authcore.store.backup import Backup
 from authcore.store.database import Database, Unreadable

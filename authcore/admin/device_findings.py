@@ -10,12 +10,12 @@ from collections.abc import Iterator
 
 from authcore.access.outputs import configured_outputs
 from authcore.admin.findings import Finding
+from authcore.policy.settings import Site
 from authcore.recognition.inspection import inspect
 from authcore.recognition.profile import Profile
 from authcore.registry import Registry
 from authcore.sensing.choice import ChosenSensor
 from authcore.sensing.discovery import discover_sensors
-from authcore.site.settings import Site
 
 SENSOR_CHECK_S = 5.0
 _EXTRAS = {

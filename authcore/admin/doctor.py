@@ -22,9 +22,9 @@ from authcore.admin.people import PeopleAdmin, PersonStatus
 from authcore.admin.store_findings import own_copy_findings, store_findings
 from authcore.admin.threshold_findings import threshold_findings
 from authcore.errors import AuthcoreError, Forbidden, InputError, NoStore, StoreError
-from authcore.site.policy import PolicySettings
-from authcore.site.refusals import CLOCK
-from authcore.site.schedule import CLOCK_SLACK_S
+from authcore.policy.policy import PolicySettings
+from authcore.policy.refusals import CLOCK
+from authcore.policy.schedule import CLOCK_SLACK_S
 from authcore.store import audit, people
 from authcore.store.offline.outbox import COPIES
 from authcore.text import counted

@@ -9,10 +9,10 @@ from typing import Any
 from authcore.access.kiosk_status import DEVICE_BYTES, SILENT_S, KioskStatus
 from authcore.admin.findings import Finding, age
 from authcore.admin.policy import SETTINGS
-from authcore.site.groups import Lockdown
-from authcore.site.policy import PolicySettings, SiteRules, shown
-from authcore.site.schedule import CLOCK_SLACK_S
-from authcore.site.settings import Site
+from authcore.policy.groups import Lockdown
+from authcore.policy.policy import PolicySettings, SiteRules, shown
+from authcore.policy.schedule import CLOCK_SLACK_S
+from authcore.policy.settings import Site
 
 # A door's own file is the place for these, since they depend on where it stands.
 _OWN = ("doors_open_for", "identify_misses_per_5_min")

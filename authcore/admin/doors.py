@@ -16,10 +16,10 @@ from authcore.access.releases import RELEASES, WITHIN_S, Release, slot_of
 from authcore.access.silence import report_silence
 from authcore.errors import AuthcoreError, InputError, NoStore, NotFound, PluginError, Refused
 from authcore.options import build, suggest
-from authcore.site.groups import Lockdown, is_among
-from authcore.site.person import normalize_name
-from authcore.site.schedule import CLOCK_SLACK_S, show_time
-from authcore.site.settings import DoorSettings
+from authcore.policy.groups import Lockdown, is_among
+from authcore.policy.person import normalize_name
+from authcore.policy.schedule import CLOCK_SLACK_S, show_time
+from authcore.policy.settings import DoorSettings
 from authcore.store import audit
 from authcore.store.sealing import new_id
 from authcore.store.store import Transaction

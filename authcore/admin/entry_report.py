@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from datetime import tzinfo
 
 from authcore.admin.findings import named
-from authcore.site.schedule import show_time
+from authcore.policy.schedule import show_time
 from authcore.store.audit import AuditEntry
 from authcore.text import counted
 

@@ -10,10 +10,10 @@ from typing import Any
 from authcore.access.context import SITE_RULES, SiteContext, account_of
 from authcore.admin.person_changes import save_person
 from authcore.errors import InputError, Refused
-from authcore.site.details import checked_hours, parse_names
-from authcore.site.groups import NO_GROUP, NO_LIMIT, Group, is_among
-from authcore.site.person import normalize_name
-from authcore.site.policy import SiteRules
+from authcore.policy.details import checked_hours, parse_names
+from authcore.policy.groups import NO_GROUP, NO_LIMIT, Group, is_among
+from authcore.policy.person import normalize_name
+from authcore.policy.policy import SiteRules
 from authcore.store import people
 from authcore.store.people import Account
 from authcore.store.store import Transaction

@@ -7,9 +7,9 @@ from datetime import UTC, date, datetime
 
 from authcore.access.context import SITE_RULES, SiteContext
 from authcore.errors import InputError, NotFound, Refused
-from authcore.site.groups import Holiday
-from authcore.site.person import normalize_note
-from authcore.site.schedule import parse_time
+from authcore.policy.groups import Holiday
+from authcore.policy.person import normalize_note
+from authcore.policy.schedule import parse_time
 from authcore.store import people
 
 _MOST_DAYS = 365

@@ -13,10 +13,10 @@ from typing import Any
 
 from authcore.admin.staff_list import StaffList
 from authcore.errors import AuthcoreError, InputError
-from authcore.site.details import LIMITS, detail_text, employee_key, parse_detail
-from authcore.site.groups import NO_LIMIT
-from authcore.site.person import Person, normalize_name
-from authcore.site.policy import SiteRules
+from authcore.policy.details import LIMITS, detail_text, employee_key, parse_detail
+from authcore.policy.groups import NO_LIMIT
+from authcore.policy.person import Person, normalize_name
+from authcore.policy.policy import SiteRules
 from authcore.store.people import Account
 
 _SUMS = ("total", "totals", "subtotal", "grand total")

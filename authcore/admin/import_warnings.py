@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from authcore.admin.findings import named
 from authcore.admin.import_plan import ImportPlan
 from authcore.admin.import_report import PersonChange
-from authcore.site.groups import NO_LIMIT
-from authcore.site.person import Person, folded
+from authcore.policy.groups import NO_LIMIT
+from authcore.policy.person import Person, folded
 
 
 def plan_warnings(plan: ImportPlan, changes: list[PersonChange]) -> Iterator[str]:

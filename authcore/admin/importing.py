@@ -17,9 +17,9 @@ from authcore.admin.import_warnings import plan_warnings
 from authcore.admin.person_changes import log_change
 from authcore.admin.staff_list import COLUMNS, StaffList, read_staff_list, staff_list_csv
 from authcore.errors import InputError, Refused
-from authcore.site.details import detail_text, parse_detail
-from authcore.site.person import Person
-from authcore.site.widening import widened
+from authcore.policy.details import detail_text, parse_detail
+from authcore.policy.person import Person
+from authcore.policy.widening import widened
 from authcore.store import people
 from authcore.store.people import Account
 from authcore.store.store import Transaction

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from authcore.access import codes
 from authcore.access.codes import Mode
 from authcore.access.context import SiteContext, account_of
-from authcore.access.enrolment import newcomer_warnings
+from authcore.access.enrollment import newcomer_warnings
 from authcore.admin.people import PersonStatus
 from authcore.admin.person_changes import add_person
 from authcore.errors import InputError
-from authcore.site.details import parse_details
-from authcore.site.schedule import parse_time, show_time
+from authcore.policy.details import parse_details
+from authcore.policy.schedule import parse_time, show_time
 from authcore.store import people
 
 LONGEST_S = 30 * 86400

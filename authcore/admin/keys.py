@@ -7,7 +7,7 @@ from pathlib import Path
 
 from authcore.access.context import SiteContext
 from authcore.errors import AuthcoreError, InputError, Refused, StoreError
-from authcore.site.person import normalize_note
+from authcore.policy.person import normalize_note
 from authcore.store import keyfile, rotation
 from authcore.store.keyfile import KeyFile
 from authcore.store.slots import Secret, Slot

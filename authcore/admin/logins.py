@@ -10,7 +10,7 @@ from authcore.access.context import SiteContext, account_of
 from authcore.access.ledger import LOCKOUTS
 from authcore.access.logins import LOGINS, Login
 from authcore.errors import InputError, NotFound, Refused
-from authcore.site.lockout import LockoutState
+from authcore.policy.lockout import LockoutState
 from authcore.store import people
 from authcore.store.people import Account
 from authcore.store.transaction import Transaction

@@ -8,10 +8,10 @@ from typing import Any
 from authcore.access.context import Actor, SiteContext
 from authcore.errors import Forbidden, InputError, Refused
 from authcore.options import suggest
-from authcore.site.lockout import LockoutState
-from authcore.site.person import NO_PIN, PinHash, normalize_name
-from authcore.site.roles import ROLES, Role
-from authcore.site.schedule import show_time
+from authcore.policy.lockout import LockoutState
+from authcore.policy.person import NO_PIN, PinHash, normalize_name
+from authcore.policy.roles import ROLES, Role
+from authcore.policy.schedule import show_time
 from authcore.store.operators import OPERATORS, Operator, id_of
 from authcore.store.slots import Secret
 from authcore.store.transaction import Transaction

@@ -14,11 +14,11 @@ from authcore.admin.audit_log import entry_to_json
 from authcore.admin.person_changes import add_person, checked, save_person
 from authcore.admin.person_data import stored_data
 from authcore.errors import InputError, Refused
-from authcore.site.details import parse_detail, parse_details
-from authcore.site.entry import is_exempt
-from authcore.site.lockout import FAILURES_TO_DISABLE, LockoutState
-from authcore.site.person import Person, normalize_badge, normalize_name
-from authcore.site.schedule import Moment, show_time
+from authcore.policy.details import parse_detail, parse_details
+from authcore.policy.entry import is_exempt
+from authcore.policy.lockout import FAILURES_TO_DISABLE, LockoutState
+from authcore.policy.person import Person, normalize_badge, normalize_name
+from authcore.policy.schedule import Moment, show_time
 from authcore.store import audit, people
 from authcore.store.people import Account
 from authcore.store.store import Transaction

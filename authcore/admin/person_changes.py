@@ -9,10 +9,10 @@ from typing import Any
 from authcore.access import codes, learned, lost_badges
 from authcore.access.context import SiteContext
 from authcore.errors import InputError, Refused
-from authcore.site.details import detail_text, employee_key
-from authcore.site.entry import is_exempt
-from authcore.site.person import Person
-from authcore.site.schedule import Moment, show_time
+from authcore.policy.details import detail_text, employee_key
+from authcore.policy.entry import is_exempt
+from authcore.policy.person import Person
+from authcore.policy.schedule import Moment, show_time
 from authcore.store import people
 from authcore.store.people import Account
 from authcore.store.store import Transaction

@@ -6,7 +6,7 @@ import json
 from datetime import tzinfo
 from typing import Any
 
-from authcore.site.schedule import show_time
+from authcore.policy.schedule import show_time
 from authcore.store.people import Account
 from authcore.store.records import LEARNED, NOTES, REFERENCES, SKETCHES, TEMPLATES, Template
 from authcore.store.store import Transaction

@@ -9,7 +9,7 @@ from typing import Any
 from authcore.access.context import SITE_RULES, SiteContext
 from authcore.errors import InputError
 from authcore.options import build, suggest
-from authcore.site.policy import PolicySettings, shown
+from authcore.policy.policy import PolicySettings, shown
 
 SETTINGS = tuple(field.name for field in dataclasses.fields(PolicySettings))
 

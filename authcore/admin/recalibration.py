@@ -132,7 +132,7 @@ class CalibrationAdmin:
             key = JointKey.of_first(tx, self._profile.modality, _MOST_PEOPLE)
             for member in Members(self._recognizer, key).read(tx, {}, 0):
                 members.append(member)
-                progress(len(members), len(key.enrolments))
+                progress(len(members), len(key.enrollments))
         if members:
             best = against_each_other(self._recognizer, members).max(axis=1)
             scores = best[~np.eye(len(members), dtype=bool)]

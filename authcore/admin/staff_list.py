@@ -11,8 +11,8 @@ from pathlib import Path
 from authcore.admin import staff_columns
 from authcore.admin.findings import named
 from authcore.errors import InputError
-from authcore.site.details import detail_text
-from authcore.site.person import Person
+from authcore.policy.details import detail_text
+from authcore.policy.person import Person
 from authcore.text import csv_bytes, read_rows
 
 COLUMNS = (

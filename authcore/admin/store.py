@@ -14,7 +14,7 @@ from authcore.access.context import SiteContext
 from authcore.admin.backups import LAST_BACKUP, Restore
 from authcore.errors import InputError, Refused, StoreError
 from authcore.files import writing_for_user
-from authcore.site.settings import locate_database
+from authcore.policy.settings import locate_database
 from authcore.store import backup, integrity, migrations, people, rotation
 from authcore.store.database import Database
 from authcore.store.schema import FORMAT_VERSION

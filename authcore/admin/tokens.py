@@ -8,9 +8,9 @@ from typing import Any
 
 from authcore.access.context import SiteContext
 from authcore.errors import InputError, NotFound, Refused
-from authcore.site.person import normalize_name
-from authcore.site.roles import ROLES, Role
-from authcore.site.schedule import parse_time, show_time
+from authcore.policy.person import normalize_name
+from authcore.policy.roles import ROLES, Role
+from authcore.policy.schedule import parse_time, show_time
 from authcore.store import operators
 from authcore.store.site_records import SiteRecords
 from authcore.store.transaction import Transaction

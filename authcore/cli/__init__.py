@@ -121,8 +121,8 @@ def _hint(ctx: click.Context, name: str) -> str:
 
 
 def _registry(ctx: click.Context) -> Registry:
+    from authcore.policy.settings import Site
     from authcore.registry import Registry
-    from authcore.site.settings import Site
 
     return Registry(Site.load(ctx.params.get("home")).allowed_plugins)
 

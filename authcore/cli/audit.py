@@ -14,7 +14,7 @@ from authcore.cli.display import report, say, table, warn
 from authcore.cli.staff import csv_option, write_csv
 from authcore.errors import InputError, StoreError
 from authcore.files import writing_for_user
-from authcore.site.audit_filter import OUTCOMES, AuditFilter, ExportFormat, format_of, summary
+from authcore.policy.audit_filter import OUTCOMES, AuditFilter, ExportFormat, format_of, summary
 from authcore.text import counted, csv_bytes
 
 if TYPE_CHECKING:

@@ -15,9 +15,9 @@ from click.shell_completion import CompletionItem
 
 from authcore.cli.display import progress
 from authcore.errors import InputError, StoreError
+from authcore.policy.settings import PASSPHRASE_VARIABLE, Site
 from authcore.recognition.profile import Profile, load_profile_with
 from authcore.registry import Registry
-from authcore.site.settings import PASSPHRASE_VARIABLE, Site
 from authcore.text import printable
 
 if TYPE_CHECKING:

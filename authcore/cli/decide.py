@@ -20,7 +20,7 @@ from authcore.cli.display import report, warn
 from authcore.cli.inputs import Inputs, refuse_file_as_name
 from authcore.decision import Decision
 from authcore.errors import Refused, Retry
-from authcore.site.person import normalize_name
+from authcore.policy.person import normalize_name
 from authcore.text import sentence
 
 _EXIT_CODES = {"accept": 0, "reject": 1, "retry": Retry.exit_code, "refused": Refused.exit_code}

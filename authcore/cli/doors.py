@@ -13,7 +13,7 @@ from authcore.errors import AuthcoreError, InputError
 
 if TYPE_CHECKING:
     from authcore.admin.doors import DoorStatus
-    from authcore.site.groups import Lockdown
+    from authcore.policy.groups import Lockdown
 
 names_argument = click.argument("names", nargs=-1, metavar="[DOOR]...")
 all_option = click.option("--all", "everywhere", is_flag=True, help="Every door.")

@@ -11,9 +11,9 @@ from authcore.cli.context import PATH, json_option, seconds_option, sensor_optio
 from authcore.cli.display import report, warn
 from authcore.cli.inputs import Inputs, refuse_file_as_name
 from authcore.errors import InputError, Refused, Retry
-from authcore.site.consent import BY_OPERATOR
-from authcore.site.person import normalize_name
-from authcore.site.schedule import parse_duration, show_duration
+from authcore.policy.consent import BY_OPERATOR
+from authcore.policy.person import normalize_name
+from authcore.policy.schedule import parse_duration, show_duration
 from authcore.text import counted
 
 

@@ -26,9 +26,9 @@ from authcore.evaluation.evaluating import Evaluation, Experiment
 from authcore.evaluation.manifest import Manifest
 from authcore.evaluation.scores import scores_csv
 from authcore.files import writing_for_user
+from authcore.policy.policy import MAX_FMR, MIN_FMR
 from authcore.recognition.calibration import comparisons_needed
 from authcore.recognition.inheritance import in_force
-from authcore.site.policy import MAX_FMR, MIN_FMR
 from authcore.text import counted
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ def evaluate(
     engines = [open_engine(name) for name in names] or [open_engine()]
     labels = [engine.profile.name for engine in engines]
     rows = Manifest.read(manifest, enroll_sessions=enroll_sessions, all_pairs=all_pairs)
-    refuse_to_overwrite([manifest, *(r.path for r in rows.enrolments + rows.probes)], scores, plot)
+    refuse_to_overwrite([manifest, *(r.path for r in rows.enrollments + rows.probes)], scores, plot)
     experiment = Experiment(rows, engines[0].registry, rate, channel, seconds, learn)
     results = [_evaluation(experiment, engine, fmr) for engine in engines]
     labels = labels if len(set(labels)) == len(labels) else names

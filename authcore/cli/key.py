@@ -16,7 +16,7 @@ from authcore.cli.context import (
     secret,
 )
 from authcore.cli.display import report, table
-from authcore.site.schedule import show_time
+from authcore.policy.schedule import show_time
 
 if TYPE_CHECKING:
     from authcore.store.slots import Slot

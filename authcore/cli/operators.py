@@ -6,7 +6,7 @@ import click
 
 from authcore.cli.context import json_option, open_engine, secret
 from authcore.cli.display import report, table
-from authcore.site.roles import ROLES
+from authcore.policy.roles import ROLES
 
 name_argument = click.argument("name")
 _ROLE = click.Choice(ROLES, case_sensitive=False)

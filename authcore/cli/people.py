@@ -23,7 +23,7 @@ from authcore.cli.display import report, say, table, warn
 from authcore.cli.staff import csv_option, import_, invite, write_csv
 from authcore.errors import InputError
 from authcore.files import writing_for_user
-from authcore.site.details import LIMITS, access_text
+from authcore.policy.details import LIMITS, access_text
 from authcore.text import counted
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import click
 
 from authcore.cli.context import json_option, open_engine
 from authcore.cli.display import report, table
-from authcore.site.policy import Place, shown
+from authcore.policy.policy import Place, shown
 
 if TYPE_CHECKING:
     from authcore.engine import Engine

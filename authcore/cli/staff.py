@@ -14,7 +14,7 @@ from authcore.cli.context import PATH, F, json_option, open_engine, refuse_to_ov
 from authcore.cli.display import report, table, warn
 from authcore.errors import InputError
 from authcore.files import writing_for_user
-from authcore.site.schedule import parse_duration
+from authcore.policy.schedule import parse_duration
 from authcore.text import counted, csv_bytes
 
 if TYPE_CHECKING:

@@ -19,7 +19,7 @@ from authcore.cli.context import (
 )
 from authcore.cli.display import progress, report, table, warn
 from authcore.errors import InputError
-from authcore.site.schedule import show_time
+from authcore.policy.schedule import show_time
 from authcore.text import counted
 
 

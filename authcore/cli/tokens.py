@@ -6,7 +6,7 @@ import click
 
 from authcore.cli.context import json_option, open_engine
 from authcore.cli.display import report, table, warn
-from authcore.site.roles import ROLES, Role
+from authcore.policy.roles import ROLES, Role
 
 
 @click.group()

@@ -13,7 +13,7 @@ from authcore.evaluation.cores import on_every_core
 from authcore.evaluation.manifest import Manifest, Row
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.looks import Recording, observe
-from authcore.recognition.one_heart import enrolment_samples
+from authcore.recognition.one_heart import enrollment_samples
 from authcore.recognition.recognizer import Embedding, Recognizer
 from authcore.signal import Signal
 
@@ -66,7 +66,7 @@ def embed_manifest(
     progress: Progress = lambda *_: None,
 ) -> EmbeddedManifest:
     """Work through every recording. `progress` is told how many are done, and of how many."""
-    total = len(manifest.enrolments) + len(manifest.probes)
+    total = len(manifest.enrollments) + len(manifest.probes)
 
     def over(
         rows: Sequence[Row], work: Callable[[Signal], T], done: int
@@ -78,13 +78,13 @@ def embed_manifest(
 
     def enrol(signal: Signal) -> EnrolledRecording | None:
         try:
-            (sample,) = enrolment_samples(recognizer, [signal], calibration)
+            (sample,) = enrollment_samples(recognizer, [signal], calibration)
             stand_ins = recognizer.stand_ins(sample.features)
         except Retry:
             return None
         return EnrolledRecording(sample.embedding, stand_ins, json.dumps(dict(sample.signal.notes)))
 
-    enrolled = {row: found for row, found in over(manifest.enrolments, enrol, 0) if found}
+    enrolled = {row: found for row, found in over(manifest.enrollments, enrol, 0) if found}
     notes = {each.notes for each in enrolled.values()}
 
     def look_at(signal: Signal) -> dict[str | None, ProbeLooks]:
@@ -93,7 +93,7 @@ def embed_manifest(
             return {None: shared}
         return {each: _looks(recognizer, signal, seconds, json.loads(each)) for each in notes}
 
-    looks = dict(over(manifest.probes, look_at, len(manifest.enrolments)))
+    looks = dict(over(manifest.probes, look_at, len(manifest.enrollments)))
     return EmbeddedManifest(manifest, enrolled, looks)
 
 

@@ -16,6 +16,7 @@ from authcore.evaluation.embedding import EmbeddedManifest, Progress, embed_mani
 from authcore.evaluation.manifest import Manifest
 from authcore.evaluation.rates import summarize
 from authcore.evaluation.trials import Trials, matcher_trials, site_trials
+from authcore.policy.policy import MAX_FMR, MIN_FMR
 from authcore.reading import read_with
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.inheritance import in_force
@@ -23,7 +24,6 @@ from authcore.recognition.profile import Profile, load_profile_with
 from authcore.recognition.recognizer import Recognizer
 from authcore.registry import Registry
 from authcore.signal import FloatArray
-from authcore.site.policy import MAX_FMR, MIN_FMR
 
 
 @dataclass(frozen=True, eq=False)

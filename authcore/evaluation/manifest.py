@@ -48,7 +48,7 @@ class Manifest:
     """
 
     path: Path
-    enrolments: tuple[Row, ...]
+    enrollments: tuple[Row, ...]
     probes: tuple[Row, ...]
     all_pairs: bool = False
 
@@ -69,9 +69,9 @@ class Manifest:
             enough = len(rows) > len(manifest.references_by_person)
         else:
             roles = _roles(path, lines, enroll_sessions) or _firsts(rows, enroll_sessions)
-            enrolments = tuple(itertools.compress(rows, roles))
+            enrollments = tuple(itertools.compress(rows, roles))
             probes = tuple(itertools.compress(rows, map(operator.not_, roles)))
-            manifest, enough = cls(path, enrolments, probes), bool(enrolments and probes)
+            manifest, enough = cls(path, enrollments, probes), bool(enrollments and probes)
         if not enough or len({row.person for row in rows}) < 2:
             later = "a later session" if enroll_sessions else "a second recording"
             raise InputError(
@@ -83,7 +83,7 @@ class Manifest:
     def references_by_person(self) -> dict[str, tuple[Row, ...]]:
         """The enrolled rows of each person."""
         grouped: dict[str, list[Row]] = {}
-        for row in self.enrolments:
+        for row in self.enrollments:
             grouped.setdefault(row.person, []).append(row)
         return {person: tuple(rows) for person, rows in grouped.items()}
 
@@ -91,7 +91,7 @@ class Manifest:
     def references(self) -> tuple[tuple[Row, ...], ...]:
         """The rows that make up each reference."""
         if self.all_pairs:
-            return tuple((row,) for row in self.enrolments)
+            return tuple((row,) for row in self.enrollments)
         return tuple(self.references_by_person.values())
 
 

@@ -35,7 +35,7 @@ class Trials:
     @functools.cached_property
     def people(self) -> list[str]:
         """Everyone in the manifest, the enrolled first."""
-        rows = (*self.manifest.enrolments, *self.manifest.probes)
+        rows = (*self.manifest.enrollments, *self.manifest.probes)
         return list(dict.fromkeys(row.person for row in rows))
 
     @functools.cached_property

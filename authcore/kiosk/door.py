@@ -10,11 +10,11 @@ from authcore.decision import Decision
 from authcore.engine import Attempt, Claim, Engine, Outputs
 from authcore.errors import Refused, Retry
 from authcore.kiosk.verdicts import LEFT, SPENT, Verdict, poor_signal, refusal
+from authcore.policy.consent import AT_KIOSK
+from authcore.policy.policy import Place, PolicySettings
 from authcore.recognition.looks import Source
 from authcore.sensing.choice import ChosenSensor
 from authcore.signal import Signal
-from authcore.site.consent import AT_KIOSK
-from authcore.site.policy import Place, PolicySettings
 
 
 class Visitor(Protocol):

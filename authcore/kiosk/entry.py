@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 
-from authcore.site.person import MAX_NAME
+from authcore.policy.person import MAX_NAME
 
 _READER_GAP_S = 0.05
 _PAUSE_S = 1.0

@@ -19,7 +19,7 @@ from authcore.kiosk.verdicts import LOCKED_DOWN, STALLED, UNOPENED, Verdict
 from authcore.kiosk.visit import AGREE, DECLINE, Stage, Timing, Visit
 from authcore.kiosk.watch import Watch
 from authcore.sensing.capture import Capture
-from authcore.sensing.enrolment_capture import Prompt
+from authcore.sensing.enrollment_capture import Prompt
 from authcore.sensing.touch import touch_profile
 from authcore.text import printable
 

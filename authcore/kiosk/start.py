@@ -8,8 +8,8 @@ import os
 from authcore.engine import Engine
 from authcore.errors import Unreachable
 from authcore.kiosk.door import Door
+from authcore.policy.settings import PASSPHRASE_VARIABLE
 from authcore.sensing.choice import ChosenSensor
-from authcore.site.settings import PASSPHRASE_VARIABLE
 
 
 def open_door(engine: Engine, sensor: ChosenSensor) -> Door:

@@ -15,7 +15,7 @@ from authcore.kiosk.door import Door
 from authcore.kiosk.sensor import KioskSensor
 from authcore.kiosk.verdicts import DECLINED, UNTOUCHED, Verdict, advice_line, fault
 from authcore.recognition.profile import Profile
-from authcore.sensing.enrolment_capture import EnrolmentCapture
+from authcore.sensing.enrollment_capture import EnrollmentCapture
 from authcore.sensing.touch import TouchSource
 from authcore.signal import Signal
 
@@ -67,7 +67,7 @@ class Visit:
         self.began = self.since = clock()
         self.invited: str | None = None
         self.presence: TouchSource | None = None
-        self.enrolment: EnrolmentCapture | None = None
+        self.enrolment: EnrollmentCapture | None = None
         self.second_chance = False
         self.advice = ""
         self.verdict: Verdict | None = None
@@ -114,7 +114,7 @@ class Visit:
 
     def record(self) -> list[Signal]:
         presence = self._watch_sensor()
-        self.enrolment = EnrolmentCapture(presence, self._door.profile, self._timing.touch_s)
+        self.enrolment = EnrollmentCapture(presence, self._door.profile, self._timing.touch_s)
         return self.enrolment.record()
 
     def advise(self, retry: Retry | None) -> None:

@@ -108,7 +108,7 @@ def warm_up(profile: Profile) -> None:
 
 
 @dataclass(frozen=True)
-class EnrolmentProgress:
+class EnrollmentProgress:
     """How far an enrolment at a sensor has come: `good` of the `wanted` beats, or seconds.
 
     The goal is what a clean recording of the profile's length would hold. In beats, it is set by
@@ -127,7 +127,7 @@ class EnrolmentProgress:
         profile: Profile,
         goal_s: float | None = None,
         earlier: tuple[int, float] = (0, 0.0),
-    ) -> EnrolmentProgress:
+    ) -> EnrollmentProgress:
         """The progress once `feedback` is known. It is `enough`, too, when it takes too long.
 
         `earlier` is the good count and the seconds of the touches before this one.
@@ -147,14 +147,14 @@ class EnrolmentProgress:
         # Each touch loses a beat at either end, which must not make it take longer.
         needed = wanted * _NEARLY if seconds >= goal_s else wanted
         reached = feedback.usable and 0 < needed <= good and feedback.seconds >= rules.min_seconds
-        enough = reached or seconds >= longest_enrolment_s(profile)
+        enough = reached or seconds >= longest_enrollment_s(profile)
         unit = unit if feedback.usable else self.unit
-        return EnrolmentProgress(
+        return EnrollmentProgress(
             wanted if reached else min(good, wanted), wanted, unit, enough, per_s
         )
 
 
-def longest_enrolment_s(profile: Profile) -> float:
+def longest_enrollment_s(profile: Profile) -> float:
     """After this long, an enrolment makes do with what it has."""
     return _PATIENCE * profile.enrolment.seconds
 

@@ -15,7 +15,7 @@ _CLEAR_S = 0.2
 _SHORTEST_END_S = 2.5
 
 
-def enrolment_samples(
+def enrollment_samples(
     recognizer: Recognizer, signals: Sequence[Signal], calibration: Calibration | None
 ) -> list[Sample]:
     """A sample of each whole recording. Raises `Retry` unless they can be enrolled together."""

@@ -31,7 +31,7 @@ def config_folder() -> Path:
 
 
 @dataclass(frozen=True)
-class EnrolmentRules:
+class EnrollmentRules:
     """A profile's `[enrolment]` table.
 
     A sensor is read for `seconds`, and a file must hold `min_seconds`. The parts of an enrolment
@@ -119,7 +119,7 @@ class Profile:
     looks_s: tuple[float, ...]
     steps: tuple[Step, ...]
     matcher: Step | None
-    enrolment: EnrolmentRules
+    enrolment: EnrollmentRules
 
     @property
     def parts(self) -> tuple[Step, ...]:
@@ -197,7 +197,7 @@ def load_profile_with(registry: Registry, profile: str | os.PathLike[str]) -> Pr
         matcher = configure(
             file.matcher, registry, f"{where}, matcher", "matcher", folder=path.parent
         )
-    rules = build(EnrolmentRules, file.enrolment, f"{where}, [enrolment]")
+    rules = build(EnrollmentRules, file.enrolment, f"{where}, [enrolment]")
     return Profile(path.stem, path, file.modality, file.notice, file.looks_s, steps, matcher, rules)
 
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from authcore.errors import InputError
 from authcore.options import build
+from authcore.policy.settings import Site
 from authcore.recognition.profile import Step
 from authcore.registry import Registry, blamed_on
 from authcore.sensing.capture import Capture
-from authcore.site.settings import Site
 
 
 @dataclasses.dataclass(frozen=True)

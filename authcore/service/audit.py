@@ -12,9 +12,9 @@ from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, ConfigDict, Field
 
 from authcore.engine import Engine
+from authcore.policy.audit_filter import OUTCOMES, AuditFilter
 from authcore.service.problems import later, problem_of
 from authcore.service.shared import Caller, TokenHolder, needs
-from authcore.site.audit_filter import OUTCOMES, AuditFilter
 
 if TYPE_CHECKING:
     from authcore.admin.audit_pages import CursorPage

@@ -11,16 +11,16 @@ from fastapi.responses import JSONResponse
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from authcore.decision import Outcome, SourceKind
-from authcore.engine import Claim, Enrolment
+from authcore.engine import Claim, Enrollment
+from authcore.policy.consent import BY_OPERATOR
+from authcore.policy.person import normalize_badge, normalize_name
+from authcore.policy.roles import Right
 from authcore.recognition.looks import kind_of
 from authcore.service.discretion import for_verifier, told_outcome
 from authcore.service.fields import Text
 from authcore.service.forms import UploadField, described, parse_form
 from authcore.service.shared import TokenHolder
 from authcore.service.uploads import read_upload
-from authcore.site.consent import BY_OPERATOR
-from authcore.site.person import normalize_badge, normalize_name
-from authcore.site.roles import Right
 
 routes = APIRouter(prefix="/v1", tags=["decisions"])
 
@@ -97,7 +97,7 @@ async def identify(request: Request) -> JSONResponse:
 
 
 @routes.post("/enroll", openapi_extra=described(EnrollForm))
-async def enroll(request: Request) -> Enrolment:
+async def enroll(request: Request) -> Enrollment:
     """Enrol `person`. Sending this confirms that they have agreed."""
     return await _with_form(request, "people", EnrollForm, _enroll)
 
@@ -122,7 +122,7 @@ async def _with_form(
     return done or await service.devices.run(caller.name, lambda: work(caller, form))
 
 
-def _enroll(caller: TokenHolder, form: EnrollForm) -> Enrolment:
+def _enroll(caller: TokenHolder, form: EnrollForm) -> Enrollment:
     signals = [read_upload(caller.engine, each, form.rate, form.channel) for each in form.recording]
     return caller.engine.enroll(
         form.person,

@@ -10,10 +10,10 @@ from pydantic import BaseModel, Field
 
 from authcore.engine import Engine
 from authcore.errors import NotFound
+from authcore.policy.groups import is_among
+from authcore.policy.person import normalize_name
 from authcore.service.fields import InPath, JsonBody, ListedName, Text
 from authcore.service.shared import Caller, needs
-from authcore.site.groups import is_among
-from authcore.site.person import normalize_name
 
 routes = APIRouter(prefix="/v1", tags=["groups"])
 

@@ -8,9 +8,9 @@ from fastapi import APIRouter, Query
 from pydantic import BaseModel, ConfigDict, Field
 
 from authcore.engine import Engine
+from authcore.policy.groups import NO_GROUP
 from authcore.service.fields import InPath, JsonBody, ListedName, Text
 from authcore.service.shared import Caller, needs
-from authcore.site.groups import NO_GROUP
 
 routes = APIRouter(prefix="/v1/people", tags=["people"])
 

@@ -12,13 +12,13 @@ from typing import Annotated, Any, TypeVar
 from fastapi import Depends, Request
 
 from authcore.engine import Engine
+from authcore.policy.roles import Right, Role
 from authcore.sensing.capture import Capture
 from authcore.sensing.choice import ChosenSensor
 from authcore.service.limits import ServiceLimits
 from authcore.service.metrics import Metrics
 from authcore.service.problems import HttpProblem, later
 from authcore.service.workers import Workers
-from authcore.site.roles import Right, Role
 
 T = TypeVar("T")
 _HANDOVER_S = 1.0

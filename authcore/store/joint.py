@@ -28,30 +28,30 @@ class JointKey:
     this key again, and nothing that it sealed can be opened.
     """
 
-    enrolments: dict[bytes, int]
+    enrollments: dict[bytes, int]
     sealer: Sealer
     _keys: dict[bytes, bytes] = field(repr=False)
 
     @classmethod
     def of_first(cls, tx: Transaction, modality: str, count: int) -> JointKey:
         """Someone whose key is damaged is passed over."""
-        enrolments, keys = {}, {}
+        enrollments, keys = {}, {}
         for person, number, wrapped in tx.connection.rows(_FIRST, REFERENCES.kind, modality, count):
             try:
                 keys[person] = tx.keys.unwrap(person, wrapped)
             except Tampered:
                 continue
-            enrolments[person] = number
-        joint = keyed_hash(tx.keys.ring.site, "joint", *keys.values(), *enrolments.values())
-        return cls(enrolments, Sealer(joint, "joint"), keys)
+            enrollments[person] = number
+        joint = keyed_hash(tx.keys.ring.site, "joint", *keys.values(), *enrollments.values())
+        return cls(enrollments, Sealer(joint, "joint"), keys)
 
     def sealer_of(self, person: bytes) -> Sealer:
         """For what is derived from one of them, as they are enrolled now."""
-        return Sealer(self._keys[person], "member", person, self.enrolments[person])
+        return Sealer(self._keys[person], "member", person, self.enrollments[person])
 
     def learned(self, tx: Transaction, modality: str) -> dict[bytes, tuple[int, int]]:
         """For each of them who has learned days, how many, and the number of the latest."""
         rows = tx.connection.rows(
-            _LEARNED, LEARNED.kind, modality, max(self.enrolments, default=b"")
+            _LEARNED, LEARNED.kind, modality, max(self.enrollments, default=b"")
         )
         return {person: (count, latest) for person, count, latest in rows}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from authcore.errors import InputError
 from authcore.options import read_toml
-from authcore.site.settings import Site, locate_database
+from authcore.policy.settings import Site, locate_database
 
 
 class Location:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from authcore.errors import StoreError
-from authcore.site.settings import Site
+from authcore.policy.settings import Site
 from authcore.store.store import Passphrase, Store
 
 if TYPE_CHECKING:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from authcore.site.lockout import LockoutState
-from authcore.site.person import PinHash
-from authcore.site.roles import Role
+from authcore.policy.lockout import LockoutState
+from authcore.policy.person import PinHash
+from authcore.policy.roles import Role
 from authcore.store.site_records import SiteRecords
 from authcore.store.transaction import Transaction
 

@@ -6,8 +6,8 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from authcore.site.lockout import LockoutState
-from authcore.site.person import Person
+from authcore.policy.lockout import LockoutState
+from authcore.policy.person import Person
 from authcore.store.connection import Row
 from authcore.store.sealing import Sealer, Tampered, new_id, new_key
 from authcore.store.site_records import SiteRecords

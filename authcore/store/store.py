@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from authcore.errors import InputError, NoStore, StoreError, Unreachable
-from authcore.site.settings import Site
+from authcore.policy.settings import Site
 from authcore.store import keyfile, migrations, rotation, schema
 from authcore.store.connection import Connection, Mode
 from authcore.store.database import Database

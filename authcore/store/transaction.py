@@ -12,7 +12,7 @@ from authcore.store.head import ChainHead, HeadFile
 from authcore.store.keyring import Keys
 
 if TYPE_CHECKING:
-    from authcore.site.refusals import Refusal
+    from authcore.policy.refusals import Refusal
     from authcore.store.audit import AuditEvent, PersonalPart
     from authcore.store.people import Account
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from authcore.recognition import pipeline
-from authcore.recognition.profile import EnrolmentRules, Profile, Step
+from authcore.recognition.profile import EnrollmentRules, Profile, Step
 from authcore.recognition.recognizer import Recognizer
 from authcore.signal import Signal
 from authcore.testing.checks import Checks, declines, require, snapshot
@@ -25,7 +25,7 @@ def step_checks(step: Step, examples: Sequence[Signal]) -> Checks:
 
 def matcher_checks(step: Step, examples: Sequence[Signal]) -> Checks:
     """`examples`, if given, start with two takes of one person and one of another."""
-    profile = Profile(step.name, Path(), "", "", _LOOKS_S, (), step, EnrolmentRules())
+    profile = Profile(step.name, Path(), "", "", _LOOKS_S, (), step, EnrollmentRules())
     recognizer = Recognizer(profile)
     sets: list[Sequence[Signal]] = []
 

@@ -117,7 +117,7 @@ def test_enrolling_twice_needs_add_or_replace(bench):
     assert (bench.visit("a").outcome, bench.visit("b", "a").outcome) == ("reject", "accept")
 
 
-def test_enrolment_must_be_one_person(local):
+def test_enrollment_must_be_one_person(local):
     local.enroll("a")
     spliced = Signal(
         np.hstack([heartbeat(name, 0, 10).samples for name in "bc"]), heartbeat("b").rate_hz
@@ -134,7 +134,7 @@ def test_enrolment_must_be_one_person(local):
     ]
 
 
-def test_enrolment_warns_of_a_lookalike_and_records_consent(local):
+def test_enrollment_warns_of_a_lookalike_and_records_consent(local):
     assert local.engine.enroll("a", heartbeat("a")).warnings == ()
     (warning,) = local.engine.enroll("alias", heartbeat("a", 1), consent="form 12").warnings
     assert "alias matches a," in warning
@@ -169,7 +169,7 @@ def test_template_never_meets_a_probe_of_another_modality(local):
     )
 
 
-def test_notes_come_back_after_enrolment_and_accepts_only(local):
+def test_notes_come_back_after_enrollment_and_accepts_only(local):
     seen = []
 
     def count(signal):
@@ -186,7 +186,7 @@ def test_notes_come_back_after_enrolment_and_accepts_only(local):
     assert first_seen == [1, 2, 2]
 
 
-def test_edited_profile_enrols_but_does_not_decide(local):
+def test_edited_profile_enrolls_but_does_not_decide(local):
     engine = authcore.Engine(local.context, dataclasses.replace(local.profile, looks_s=(5.0,)))
     assert "calibrate" in engine.enroll("a", heartbeat("a")).warnings[0]
     with pytest.raises(InputError, match="authcore calibrate"):

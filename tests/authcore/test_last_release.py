@@ -82,9 +82,9 @@ def test_store_backup_profile_plugin_and_program_all_work(python, tmp_path):
     for name, seed in [*((name, 0) for name in PEOPLE), ("p0", 1), ("p0", 2), ("p0", 3)]:
         write_csv(tmp_path / f"{name}-{seed}.csv", heartbeat(name, seed, 12))
     write_csv(tmp_path / "stranger.csv", heartbeat("stranger", 0, 12))
-    enrolments = (f"enroll {name} {name}-0.csv --profile mine.toml" for name in PEOPLE)
+    enrollments = (f"enroll {name} {name}-0.csv --profile mine.toml" for name in PEOPLE)
     setting_up = ("people set p0 --badge 7", "calibrate --profile mine.toml --yes", "backup backup")
-    python(*commands("init", "plugins enable gain", *enrolments, *setting_up), then=True)
+    python(*commands("init", "plugins enable gain", *enrollments, *setting_up), then=True)
     before = json.loads(python("program.py", "home", "p0-1.csv", then=True))
     (tmp_path / "new").mkdir()
     (tmp_path / "new/authcore.toml").write_bytes((tmp_path / "home/authcore.toml").read_bytes())

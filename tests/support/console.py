@@ -7,8 +7,8 @@ import time
 
 from textual import events
 
+from authcore.policy.settings import Site
 from authcore.recognition.profile import load_profile
-from authcore.site.settings import Site
 from authcore.tui.console.app import ConsoleApp
 from authcore.tui.console.session import ConsoleOptions
 

@@ -16,7 +16,7 @@ from authcore.recognition.profile import Step
 from authcore.sensing.choice import ChosenSensor
 from authcore_sensors.replay import Replay
 
-ENROLMENT, GENUINE = "Person_10/rec_1.hea", "Person_10/rec_2.hea"
+ENROLLMENT, GENUINE = "Person_10/rec_1.hea", "Person_10/rec_2.hea"
 IMPOSTOR = "Person_12/rec_1.hea"
 PATIENCE_S = 60
 
@@ -76,7 +76,7 @@ class Doorway:
     def read(self, file):
         return authcore.read(self.recordings / file, modality="ecg")
 
-    def enroll(self, name, file=ENROLMENT):
+    def enroll(self, name, file=ENROLLMENT):
         self.bench.engine.enroll(name, self.read(file))
 
     def invite(self, name):

@@ -26,8 +26,8 @@ from authcore.admin.audit_log import AuditLog
 from authcore.admin.keys import KeyAdmin
 from authcore.admin.people import PeopleAdmin
 from authcore.admin.store import StoreAdmin
-from authcore.site.audit_filter import AuditFilter
-from authcore.site.settings import Site
+from authcore.policy.audit_filter import AuditFilter
+from authcore.policy.settings import Site
 from authcore.store.offline.outbox import COPIES, CopyReport
 from authcore.store.records import TEMPLATES
 from tests.support.simulated import flat, heartbeat

@@ -12,10 +12,10 @@ from authcore.access.scoring import CALIBRATIONS, calibration_of
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.people import PeopleAdmin
 from authcore.engine import Engine
+from authcore.policy.audit_filter import AuditFilter
+from authcore.policy.settings import Site
 from authcore.recognition.profile import load_profile
 from authcore.recognition.scorer import Scorer
-from authcore.site.audit_filter import AuditFilter
-from authcore.site.settings import Site
 from authcore.store import people, schema
 from support.simulated import heartbeat
 

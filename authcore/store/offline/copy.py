@@ -6,9 +6,9 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from authcore.site import refusals
-from authcore.site.refusals import Refusal
-from authcore.site.schedule import Moment
+from authcore.policy import refusals
+from authcore.policy.refusals import Refusal
+from authcore.policy.schedule import Moment
 from authcore.store import migrations, schema
 from authcore.store.connection import Connection
 from authcore.store.database import Database

@@ -14,8 +14,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from authcore.errors import StoreError, Unreachable
-from authcore.site.schedule import Moment
-from authcore.site.settings import Site
+from authcore.policy.schedule import Moment
+from authcore.policy.settings import Site
 from authcore.store import audit
 from authcore.store.connection import Mode
 from authcore.store.offline import copy, outbox

@@ -6,7 +6,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 
 from authcore.errors import StoreError, Unreachable
-from authcore.site.settings import Site
+from authcore.policy.settings import Site
 from authcore.store.connection import Unreadable
 from authcore.store.offline import copy, outbox
 from authcore.store.offline.copy import CopyState

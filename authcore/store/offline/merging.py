@@ -10,8 +10,8 @@ import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from authcore.site.lockout import LockoutState
-from authcore.site.person import PinHash
+from authcore.policy.lockout import LockoutState
+from authcore.policy.person import PinHash
 from authcore.store import people
 from authcore.store.connection import marks
 from authcore.store.people import Account
@@ -50,7 +50,7 @@ class Enrolled:
     latest_day: int | None
 
 
-def enrolments(tx: Transaction, writes: Sequence[Write]) -> dict[bytes, Enrolled]:
+def enrollments(tx: Transaction, writes: Sequence[Write]) -> dict[bytes, Enrolled]:
     """For each person of whom `writes` learn a day."""
     found = {}
     for write in writes:

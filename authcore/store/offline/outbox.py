@@ -71,7 +71,7 @@ def queue(tx: Transaction, *, offline: bool) -> None:
     ]
     if writes or entries:
         id = os.urandom(12)
-        batch = _Batch(writes, entries, merging.enrolments(tx, writes))
+        batch = _Batch(writes, entries, merging.enrollments(tx, writes))
         insert = "INSERT INTO outbox (id, sealed) VALUES (?, ?)"
         local.execute(insert, id, tx.keys.site.seal(batch, "outbox", id))
 

@@ -7,7 +7,7 @@ import asyncio
 from textual.app import App
 
 from authcore.decision import Decision
-from authcore.site.person import normalize_badge
+from authcore.policy.person import normalize_badge
 from authcore.tui.console.dialogs import Form, FormField
 from authcore.tui.console.live import AttemptScreen
 from authcore.tui.console.measuring import AttemptMeasurement

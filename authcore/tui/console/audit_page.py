@@ -13,7 +13,7 @@ from textual.widgets import Select
 
 from authcore.errors import AuthcoreError
 from authcore.files import writing_for_user
-from authcore.site.audit_filter import OUTCOMES, AuditFilter, format_of, summary
+from authcore.policy.audit_filter import OUTCOMES, AuditFilter, format_of, summary
 from authcore.text import counted, sentence
 from authcore.tui.console.dialogs import Form, FormField
 from authcore.tui.console.directory import Names

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 from textual.suggester import Suggester
 
-from authcore.site.person import folded
+from authcore.policy.person import folded
 
 if TYPE_CHECKING:
     from authcore.admin.people import PeopleAdmin, PersonStatus

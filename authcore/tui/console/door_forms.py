@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from authcore.errors import InputError
-from authcore.site.groups import Group, Holiday
+from authcore.policy.groups import Group, Holiday
 from authcore.text import counted
 from authcore.tui.console.dialogs import Form, FormField
 from authcore.tui.console.session import ConsoleSession

@@ -10,7 +10,7 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from authcore.errors import AuthcoreError
-from authcore.site.groups import Holiday
+from authcore.policy.groups import Holiday
 from authcore.tui.console import door_forms
 from authcore.tui.console.dialogs import Choice, Form, Menu
 from authcore.tui.console.page import Page

@@ -13,7 +13,7 @@ from textual.screen import Screen
 from authcore.text import counted
 from authcore.tui.console.attempts import attempt
 from authcore.tui.console.footer import Footer
-from authcore.tui.console.measuring import FinishedEnrolment
+from authcore.tui.console.measuring import FinishedEnrollment
 from authcore.tui.console.overlay import Overlay
 from authcore.tui.console.person_forms import edit_form
 from authcore.tui.console.session import ConsoleSession
@@ -32,7 +32,7 @@ class EnrolledScreen(Screen[None]):
     ]
     AUTO_FOCUS = "#test"
 
-    def __init__(self, session: ConsoleSession, enrolled: FinishedEnrolment) -> None:
+    def __init__(self, session: ConsoleSession, enrolled: FinishedEnrollment) -> None:
         super().__init__(classes="live -over -accept")
         self._session, self._enrolled = session, enrolled
         self._person = enrolled.enrolment.person

@@ -11,7 +11,7 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from authcore.errors import AuthcoreError
-from authcore.site.audit_filter import AuditFilter
+from authcore.policy.audit_filter import AuditFilter
 from authcore.text import counted
 from authcore.tui.console.dialogs import Dialog
 from authcore.tui.console.rows import Cell, Rows, TableColumn

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from textual.content import Content
 from textual.widget import Widget
 
-from authcore.recognition.feedback import EnrolmentProgress, Feedback
+from authcore.recognition.feedback import EnrollmentProgress, Feedback
 from authcore.recognition.looks import Look
 from authcore.tui.console.words import STYLES, Tone, toned
 
@@ -41,7 +41,7 @@ def quality(feedback: Feedback) -> list[Content]:
     return [bars, Content(), toned(feedback.grade if known else "waiting", tone, bold=True)]
 
 
-def progress(reached: EnrolmentProgress, width: int) -> list[Content]:
+def progress(reached: EnrollmentProgress, width: int) -> list[Content]:
     """A mark for each good beat that is wanted, filled as they come."""
     if not reached.wanted:
         return [

@@ -24,8 +24,8 @@ from authcore.tui.console.measuring import (
     AttemptMeasurement,
     Cancelled,
     ConsoleMeasurement,
-    EnrolmentMeasurement,
-    FinishedEnrolment,
+    EnrollmentMeasurement,
+    FinishedEnrollment,
 )
 from authcore.tui.console.tasks import leave, start
 from authcore.tui.console.widgets import Buttons, Text, TitleBar, button, steps
@@ -166,19 +166,19 @@ class LiveScreen(Screen[ScreenResult[T]]):
         self._advice.draw(advice)
 
 
-class RecordScreen(LiveScreen[FinishedEnrolment]):
+class RecordScreen(LiveScreen[FinishedEnrollment]):
     """An enrolment's recording. It closes by itself once that is stored."""
 
     GAUGE = "Progress"
 
-    def __init__(self, job: EnrolmentMeasurement) -> None:
+    def __init__(self, job: EnrollmentMeasurement) -> None:
         super().__init__(job, job.run, f"Enrolling {job.name}", "Record")
         self.job = job
 
     def draw_gauge(self, gauge: Gauge) -> None:
         gauge.draw(*gauges.progress(self.job.progress, gauge.size.width))
 
-    def finished(self, result: FinishedEnrolment) -> None:
+    def finished(self, result: FinishedEnrollment) -> None:
         self.action_done()
 
     def failed(self, error: AuthcoreError) -> ResultText:
@@ -189,7 +189,7 @@ class RecordScreen(LiveScreen[FinishedEnrolment]):
         return ResultText(outcome, "Not enrolled; nothing was stored", sentence(str(error)))
 
     async def _offer_override(self) -> None:
-        def add(_: object) -> FinishedEnrolment:
+        def add(_: object) -> FinishedEnrollment:
             return self.job.store(override=True)
 
         name = self.job.name

@@ -12,14 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from authcore.decision import Decision
-from authcore.engine import Enrolment, Mode
+from authcore.engine import Enrollment, Mode
 from authcore.errors import AuthcoreError
-from authcore.recognition.feedback import EnrolmentProgress, Feedback, assess
+from authcore.recognition.feedback import EnrollmentProgress, Feedback, assess
 from authcore.recognition.inspection import inspect
 from authcore.recognition.looks import Look, warnings_of
 from authcore.sensing.capture import Capture
 from authcore.sensing.choice import ChosenSensor
-from authcore.sensing.enrolment_capture import EnrolmentCapture
+from authcore.sensing.enrollment_capture import EnrollmentCapture
 from authcore.sensing.touch import TouchSource, contact_profile, touch_profile
 from authcore.signal import Epochs, Signal
 from authcore.tui.console.misses import why_rejected
@@ -90,29 +90,29 @@ class ConsoleMeasurement:
 
 
 @dataclass(frozen=True)
-class FinishedEnrolment:
+class FinishedEnrollment:
     """A stored enrolment, with the beats that it was made from."""
 
-    enrolment: Enrolment
+    enrolment: Enrollment
     epochs: Epochs | None
     warnings: tuple[str, ...]
 
 
-class EnrolmentMeasurement(ConsoleMeasurement):
+class EnrollmentMeasurement(ConsoleMeasurement):
     """Records until there is enough good signal, and only then stores anything."""
 
     def __init__(self, session: ConsoleSession, given: Input, name: str, mode: Mode) -> None:
         super().__init__(session, given)
         self.name, self.mode = name, mode
-        self._recorder: EnrolmentCapture | None = None
+        self._recorder: EnrollmentCapture | None = None
         self._touches: list[Signal] = []
         self._warnings: list[str] = []
 
     @property
-    def progress(self) -> EnrolmentProgress:
-        return self._recorder.progress if self._recorder else EnrolmentProgress()
+    def progress(self) -> EnrollmentProgress:
+        return self._recorder.progress if self._recorder else EnrollmentProgress()
 
-    def run(self) -> FinishedEnrolment:
+    def run(self) -> FinishedEnrollment:
         source = self.given.source
         try:
             self._touches = [source] if isinstance(source, Signal) else self._record(source)
@@ -122,21 +122,21 @@ class EnrolmentMeasurement(ConsoleMeasurement):
                 raise Cancelled
         return self.store()
 
-    def store(self, *, override: bool = False) -> FinishedEnrolment:
+    def store(self, *, override: bool = False) -> FinishedEnrollment:
         """Enrol from what was recorded."""
         add, replace = self.mode == "add", self.mode == "replace"
         enrolment = self.session.engine.enroll(
             self.name, *self._touches, add=add, replace=replace, override=override
         )
         each = [inspect(touch, self.session.profile).result.epochs for touch in self._touches]
-        return FinishedEnrolment(enrolment, _joined(each), (*enrolment.warnings, *self._warnings))
+        return FinishedEnrollment(enrolment, _joined(each), (*enrolment.warnings, *self._warnings))
 
     def _record(self, sensor: ChosenSensor) -> list[Signal]:
         profile = self.session.profile
         touch = touch_profile("ecg") if profile.modality == "ecg" else contact_profile()
         with self._connected(sensor) as capture:
             source = TouchSource(capture, touch, self._cancelled, self._follow)
-            self._recorder = EnrolmentCapture(source, profile, _TOUCH_WITHIN_S)
+            self._recorder = EnrollmentCapture(source, profile, _TOUCH_WITHIN_S)
             touches, self._warnings = self._recorder.record(), warnings_of(capture)
         return touches
 

@@ -11,14 +11,14 @@ from textual.containers import Horizontal, HorizontalGroup, Vertical, VerticalSc
 from textual.widgets import Select
 
 from authcore.errors import AuthcoreError, InputError
-from authcore.site.audit_filter import AuditFilter
-from authcore.site.schedule import show_time
+from authcore.policy.audit_filter import AuditFilter
+from authcore.policy.schedule import show_time
 from authcore.text import counted
 from authcore.tui.console import person_card, person_forms
 from authcore.tui.console.audit_page import entry_rows
 from authcore.tui.console.dialogs import Menu
 from authcore.tui.console.directory import alike, as_at
-from authcore.tui.console.enrol_page import invite
+from authcore.tui.console.enroll_page import invite
 from authcore.tui.console.misses import review
 from authcore.tui.console.page import Page
 from authcore.tui.console.rows import Cell, Rows, TableColumn, steering

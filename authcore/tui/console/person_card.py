@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 from textual.content import Content
 
-from authcore.site.details import detail_text
-from authcore.site.lockout import FAILURES_TO_DISABLE
+from authcore.policy.details import detail_text
+from authcore.policy.lockout import FAILURES_TO_DISABLE
 from authcore.text import counted
 from authcore.tui.console.dialogs import Choice
 from authcore.tui.console.misses import ADVICE

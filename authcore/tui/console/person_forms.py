@@ -11,8 +11,8 @@ from textual.widgets import Digits
 
 from authcore.errors import InputError
 from authcore.files import writing_for_user
-from authcore.site.details import access_text, detail_text
-from authcore.site.schedule import show_duration
+from authcore.policy.details import access_text, detail_text
+from authcore.policy.schedule import show_duration
 from authcore.tui.console.dialogs import Form, FormField, Notice
 from authcore.tui.console.picker import typed_path
 from authcore.tui.console.session import ConsoleSession

@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, NoReturn
 
 from authcore.engine import Engine
 from authcore.errors import Refused, StoreError
+from authcore.policy.policy import PolicySettings
+from authcore.policy.settings import Site
 from authcore.recognition.profile import Profile
 from authcore.sensing.choice import ChosenSensor
 from authcore.sensing.discovery import discover_sensors
-from authcore.site.policy import PolicySettings
-from authcore.site.settings import Site
 from authcore.tui.console.directory import Directory
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ from textual.content import Content
 from textual.widgets import Digits
 
 from authcore.files import writing_for_user
-from authcore.site.details import access_text
-from authcore.site.schedule import parse_duration
+from authcore.policy.details import access_text
+from authcore.policy.schedule import parse_duration
 from authcore.text import counted, csv_bytes
 from authcore.tui.console.dialogs import Choice, Dialog, Form, FormField, Menu, Notice
 from authcore.tui.console.picker import Picker, typed_path

@@ -10,7 +10,7 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Container, VerticalGroup, VerticalScroll
 
-from authcore.site.schedule import show_time
+from authcore.policy.schedule import show_time
 from authcore.text import counted
 from authcore.tui.console.dialogs import Choice, Form, FormField, Menu
 from authcore.tui.console.first_run import offer_recovery_key

@@ -17,7 +17,7 @@ from textual.widgets.button import ButtonVariant
 from authcore.tui.console.words import toned
 
 BRAND = Content.assemble(("♥ ", "$accent"), ("authcore", "bold"))
-_ENROLMENT = ("Name", "Consent", "Record", "Test")
+_ENROLLMENT = ("Name", "Consent", "Record", "Test")
 _NO_CONTROLS = r"[^\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]*"
 
 
@@ -127,14 +127,14 @@ class TitleBar(Horizontal):
 
 def steps(current: str) -> Content:
     """Where an enrolment has got to. Any other word than a step's means that all are done."""
-    at = _ENROLMENT.index(current) if current in _ENROLMENT else len(_ENROLMENT)
+    at = _ENROLLMENT.index(current) if current in _ENROLLMENT else len(_ENROLLMENT)
     parts = [
         toned(f"✓ {step}", "good")
         if number < at
         else Content.styled(f"● {step}", "bold $text-primary")
         if number == at
         else toned(f"○ {step}", "muted")
-        for number, step in enumerate(_ENROLMENT)
+        for number, step in enumerate(_ENROLLMENT)
     ]
     return toned(" ─── ", "muted").join(parts)
 

@@ -11,7 +11,7 @@ from textual.screen import Screen
 
 from authcore.tui.console.audit_page import AuditPage
 from authcore.tui.console.doors_page import DoorsPage
-from authcore.tui.console.enrol_page import EnrolPage
+from authcore.tui.console.enroll_page import EnrollPage
 from authcore.tui.console.footer import Footer
 from authcore.tui.console.inspect_page import InspectPage
 from authcore.tui.console.page import Page
@@ -23,7 +23,7 @@ from authcore.tui.console.tasks import start
 from authcore.tui.console.verify_page import VerifyPage
 from authcore.tui.console.widgets import BRAND, Text
 
-_KINDS = (EnrolPage, VerifyPage, PeoplePage, AuditPage, InspectPage, SystemPage, DoorsPage)
+_KINDS = (EnrollPage, VerifyPage, PeoplePage, AuditPage, InspectPage, SystemPage, DoorsPage)
 PAGES: dict[str, type[Page]] = {kind.LABEL.lower(): kind for kind in _KINDS}
 _KEYS = dict(zip(PAGES, ("f2", "f3", "f4", "f5", "f6", "f7", "f9"), strict=True))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from authcore.kiosk.session import KioskLabels, KioskView
 from authcore.kiosk.verdicts import Verdict
-from authcore.site import consent
+from authcore.policy import consent
 
 _LOOKS = {
     "granted": ("tick", "WELCOME"),

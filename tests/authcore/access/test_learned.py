@@ -60,7 +60,7 @@ def test_only_a_live_verification_teaches(site):
     assert days(site) == []
 
 
-def test_learned_days_are_bounded_and_never_evict_the_enrolment(site):
+def test_learned_days_are_bounded_and_never_evict_the_enrollment(site):
     for _ in range(learning.MAX_DAYS + 2):
         site.time += DAY
         touch(site)

@@ -67,7 +67,7 @@ def test_removed_person_leaves_the_cohort_even_if_nothing_renews_it(local, measu
     assert measurings[-2:] == [15, 14]
 
 
-def test_damaged_enrolment_or_measurement_holds_nobody_else_up(local):
+def test_damaged_enrollment_or_measurement_holds_nobody_else_up(local):
     local.enroll(*PEOPLE[:4])
     with local.context.store.transaction("exclusive") as tx:
         tx.connection.execute(

@@ -10,7 +10,7 @@ from authcore.access.context import SiteContext
 from authcore.access.kiosk_status import KIOSK_STATUSES, KioskStatus
 from authcore.admin import doctor
 from authcore.admin.store import StoreAdmin
-from authcore.site.settings import Site
+from authcore.policy.settings import Site
 
 DAY = 86400
 
@@ -62,7 +62,7 @@ def test_export_gives_a_person_their_data_and_no_one_elses(site, recording):
     assert '"other"' not in ran.out
 
 
-def test_imported_people_await_enrolment(site, recording, tmp_path):
+def test_imported_people_await_enrollment(site, recording, tmp_path):
     sheet = (
         "Staff\r\nName;Badge no.;Hours;Team\r\nJosé;007;;x\r\nb;8;Mon-Sun 00:00-24:00;y\r\n;;;\r\n"
     )
@@ -200,7 +200,7 @@ def test_clock_that_was_set_forward_by_mistake_can_be_trusted_again(local):
     assert local.visit("a").accepted
 
 
-def test_renamed_person_keeps_their_enrolment(site, recording):
+def test_renamed_person_keeps_their_enrollment(site, recording):
     site("enroll", "b", recording("b"))
     assert site("people", "set", "a", "--name", "b").failed_with(4, "already")
     assert site("people", "set", "a", "--name", "Ada L", "--json").json["name"] == "Ada L"

@@ -18,7 +18,7 @@ def read(tmp_path):
 
 def test_a_spreadsheets_manifest_may_name_a_record_without_its_ending(read):
     manifest = read("Study 1\r\n;;\r\nPerson;Path;Session\r\nA;a1;1\r\nB;.\\b1.edf;1\r\nA;a2.edf;2")
-    assert [row.path.name for row in manifest.enrolments] == ["a1.hea", "b1.edf"]
+    assert [row.path.name for row in manifest.enrollments] == ["a1.hea", "b1.edf"]
     assert [(row.person, row.session) for row in manifest.probes] == [("A", "2")]
 
 

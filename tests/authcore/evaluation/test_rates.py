@@ -70,7 +70,7 @@ def test_summary_counts_by_hand(manifest):
     assert people == [["a", 2, 0, 0, 1], ["b", 2, 2, 1, 0]]
 
 
-def test_errors_are_counted_by_the_days_since_enrolment(tmp_path):
+def test_errors_are_counted_by_the_days_since_enrollment(tmp_path):
     days = ("2030-01-01", "2030-01-01 17:00", "2030-01-08", "2030-01-09", "2032-01-01", "later")
     own = [Row(day, tmp_path, "a", day) for day in days]
     manifest = Manifest(tmp_path, (own[0], Row("", tmp_path, "b", "")), tuple(own[1:]))

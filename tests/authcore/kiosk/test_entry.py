@@ -1,5 +1,5 @@
 from authcore.kiosk.entry import TypedLine
-from authcore.site.person import MAX_NAME
+from authcore.policy.person import MAX_NAME
 
 
 def typed(entry, text, start, gap):

@@ -4,9 +4,9 @@ import pytest
 
 from authcore.kiosk import verdicts
 from authcore.kiosk.session import MASK
+from authcore.policy.lockout import FAILURES_PER_LOCK
 from authcore.sensing.touch import TouchSource
-from authcore.site.lockout import FAILURES_PER_LOCK
-from support.kiosks import ENROLMENT, GENUINE, IMPOSTOR
+from support.kiosks import ENROLLMENT, GENUINE, IMPOSTOR
 from support.sites import FAR, NEAR, score_at
 
 BADGE, PIN = "412233", "8642"
@@ -176,14 +176,14 @@ def test_code_outlasts_a_refusal_and_a_failure_but_works_only_once(doorway):
         doorway.hands.play(IMPOSTOR, touching=(0, 6))
         assert doorway.visit(code, "1").kind == "retry"
         assert doorway.bench.engine.people() == ["ada"]
-        doorway.hands.play(ENROLMENT)
+        doorway.hands.play(ENROLLMENT)
         assert doorway.visit(code.replace("-", ""), "1").kind == "enrolled"
         assert doorway.visit(code).kind == "denied"
     assert doorway.bench.roster.get("bob").person.consent.note == "given at the kiosk"
     assert doorway.opened_for == []
 
 
-def test_code_that_runs_out_at_the_consent_screen_enrols_nobody(doorway):
+def test_code_that_runs_out_at_the_consent_screen_enrolls_nobody(doorway):
     with doorway.running():
         doorway.enter(doorway.invite("bob"))
         doorway.reach("consent")

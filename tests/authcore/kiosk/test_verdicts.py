@@ -2,8 +2,8 @@ import pytest
 
 from authcore import Decision
 from authcore.kiosk import verdicts
-from authcore.site.lockout import LockoutState
-from authcore.site.refusals import UNKNOWN, Refusal
+from authcore.policy.lockout import LockoutState
+from authcore.policy.refusals import UNKNOWN, Refusal
 
 
 def told(refusal, typed="ada"):

@@ -9,7 +9,7 @@ from authcore.access.releases import RELEASES, WITHIN_S, Release, slot_of
 from authcore.admin import doors
 from authcore.engine import Engine
 from authcore.errors import Unreachable
-from authcore.site.audit_filter import AuditFilter
+from authcore.policy.audit_filter import AuditFilter
 from harness.proxy import Cable
 from support.kiosks import Doorway, appending_to, eventually
 from support.sites import FAR, Bench, score_at

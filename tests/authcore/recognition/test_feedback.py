@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 
 from authcore import Signal
-from authcore.recognition.feedback import EnrolmentProgress, Feedback, assess
-from authcore.recognition.profile import EnrolmentRules, load_profile
+from authcore.recognition.feedback import EnrollmentProgress, Feedback, assess
+from authcore.recognition.profile import EnrollmentRules, load_profile
 from authcore_sensors.simulated import Heart
 from support.simulated import flat, heartbeat
 
 
 @pytest.fixture(scope="module")
 def profile():
-    return dataclasses.replace(load_profile("ecg"), enrolment=EnrolmentRules(20.0, 5.0))
+    return dataclasses.replace(load_profile("ecg"), enrolment=EnrollmentRules(20.0, 5.0))
 
 
 def test_clean_signal_is_good_and_gives_its_pulse(profile):
@@ -28,7 +28,7 @@ def test_no_signal_earns_no_progress_and_gets_advice(profile, signal):
     feedback = assess(signal, profile)
     assert (feedback.usable, feedback.grade, feedback.heart_rate_bpm) == (False, "poor", None)
     assert feedback.advice
-    assert EnrolmentProgress().after(feedback, profile) == EnrolmentProgress()
+    assert EnrollmentProgress().after(feedback, profile) == EnrollmentProgress()
 
 
 def beats(seconds, good, bpm):
@@ -36,18 +36,18 @@ def beats(seconds, good, bpm):
 
 
 def test_goal_is_the_beats_of_a_clean_recording_and_does_not_move(profile):
-    progress = EnrolmentProgress().after(beats(4, 3, 75), profile)
-    assert progress == EnrolmentProgress(3, 25)
-    assert progress.after(beats(19, 24, 100), profile) == EnrolmentProgress(24, 25)
-    assert progress.after(beats(30, 19, 100), profile) == EnrolmentProgress(19, 25)
+    progress = EnrollmentProgress().after(beats(4, 3, 75), profile)
+    assert progress == EnrollmentProgress(3, 25)
+    assert progress.after(beats(19, 24, 100), profile) == EnrollmentProgress(24, 25)
+    assert progress.after(beats(30, 19, 100), profile) == EnrollmentProgress(19, 25)
     assert progress.after(beats(20, 23, 100), profile).enough
-    assert progress.after(beats(31, 26, 100), profile) == EnrolmentProgress(25, 25, enough=True)
+    assert progress.after(beats(31, 26, 100), profile) == EnrollmentProgress(25, 25, enough=True)
 
 
-def test_enrolment_that_never_reaches_its_goal_ends_all_the_same(profile):
-    assert EnrolmentProgress(9, 25).after(beats(60, 9, 75), profile).enough
+def test_enrollment_that_never_reaches_its_goal_ends_all_the_same(profile):
+    assert EnrollmentProgress(9, 25).after(beats(60, 9, 75), profile).enough
 
 
 def test_signal_without_beats_counts_seconds(profile):
-    progress = EnrolmentProgress().after(Feedback(9, True, 1.0, good_seconds=7.5), profile)
-    assert progress == EnrolmentProgress(7, 20, "second")
+    progress = EnrollmentProgress().after(Feedback(9, True, 1.0, good_seconds=7.5), profile)
+    assert progress == EnrollmentProgress(7, 20, "second")

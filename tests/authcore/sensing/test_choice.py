@@ -1,10 +1,10 @@
 import pytest
 
 from authcore import Chunk, InputError
+from authcore.policy.settings import Site
 from authcore.recognition.profile import Step
 from authcore.registry import builtin_registry
 from authcore.sensing.choice import ChosenSensor, choose_sensor
-from authcore.site.settings import Site
 
 
 @pytest.mark.parametrize(

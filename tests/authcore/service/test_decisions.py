@@ -91,7 +91,7 @@ def test_upload_opens_no_door_and_teaches_nothing_whatever_the_policy(local, tmp
         assert json.loads((tmp_path / "door").read_text())["person"] == "a"
 
 
-def test_own_sensor_enrols_and_is_not_shared_or_started_by_a_slip(local):
+def test_own_sensor_enrolls_and_is_not_shared_or_started_by_a_slip(local):
     with serving(local.engine, Simulated("b", speed=100, seed=1)) as served:
         client = served.client("enroller")
         assert client.post("/v1/enroll", data={"person": "b"}).json()["templates"] == 1

@@ -4,7 +4,7 @@ import pytest
 
 from authcore import Engine
 from authcore.access.context import SiteContext
-from authcore.site.settings import Site
+from authcore.policy.settings import Site
 from authcore.store.records import TEMPLATES
 from harness.proxy import Cable
 from support.sites import Bench

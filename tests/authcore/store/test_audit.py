@@ -5,7 +5,7 @@ import json
 import pytest
 
 from authcore import Engine, StoreError
-from authcore.site.audit_filter import AuditFilter
+from authcore.policy.audit_filter import AuditFilter
 from support.simulated import flat, heartbeat
 
 DAY = 86400

@@ -8,7 +8,7 @@ from authcore.admin.audit_log import AuditLog
 from authcore.admin.backups import Restore
 from authcore.admin.keys import KeyAdmin
 from authcore.admin.store import StoreAdmin
-from authcore.site.settings import Site
+from authcore.policy.settings import Site
 from authcore.store import integrity
 from authcore.store.backup import MAGIC, Backup
 from authcore.store.keyfile import KeyFile

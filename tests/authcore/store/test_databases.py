@@ -10,7 +10,7 @@ from authcore.access.context import SiteContext
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.backups import Restore
 from authcore.admin.store import StoreAdmin
-from authcore.site.settings import Site
+from authcore.policy.settings import Site
 from authcore.store import database, sqlite
 from authcore.store.postgresql import PostgreSQLServer
 from harness import postgres

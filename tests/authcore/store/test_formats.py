@@ -15,8 +15,8 @@ from authcore.access.context import Actor, SiteContext, account_of
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.backups import Restore
 from authcore.admin.people import PeopleAdmin
-from authcore.site.audit_filter import AuditFilter
-from authcore.site.settings import Site
+from authcore.policy.audit_filter import AuditFilter
+from authcore.policy.settings import Site
 from authcore.store import integrity, people
 from authcore.store.records import REFERENCES, Records, Reference
 from authcore.store.schema import FORMAT_VERSION

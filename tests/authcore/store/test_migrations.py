@@ -7,7 +7,7 @@ import pytest
 from authcore import Engine, Refused, StoreError
 from authcore.admin.backups import Restore
 from authcore.admin.store import StoreAdmin
-from authcore.site.settings import Site
+from authcore.policy.settings import Site
 from authcore.store import migrations
 from authcore.store.schema import FORMAT_VERSION
 from authcore.store.sealing import Tampered

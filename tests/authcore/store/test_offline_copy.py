@@ -4,8 +4,8 @@ import pytest
 
 from authcore import Engine, InputError, StoreError
 from authcore.admin.backups import Restore
-from authcore.site.person import Person
-from authcore.site.settings import Site
+from authcore.policy.person import Person
+from authcore.policy.settings import Site
 from authcore.store import people
 from authcore.store.offline import following
 from harness import postgres

@@ -5,7 +5,7 @@ import pytest
 from authcore import StoreError
 from authcore.access import codes
 from authcore.access.context import account_of
-from authcore.site.person import Person
+from authcore.policy.person import Person
 from authcore.store import integrity, schema
 from authcore.store import people as stored_people
 from authcore.store.keyfile import KeyFile
@@ -165,7 +165,7 @@ def test_padding_comes_off_whatever_a_value_ends_with(value):
 
 
 @pytest.mark.parametrize("damage", ["DELETE FROM records", "UPDATE records SET sealed = person"])
-def test_check_names_whose_enrolment_is_damaged(bench, damage):
+def test_check_names_whose_enrollment_is_damaged(bench, damage):
     bench.enroll("ada", "bo")
     bench.execute(f"{damage} WHERE person = ? AND kind = 'template'", bench.id_of("bo"))
     with (

@@ -7,7 +7,7 @@ from scipy.signal import resample_poly
 import authcore
 from authcore import InputError, Retry, Signal, Span
 from authcore.recognition.calibration import builtin_calibration
-from authcore.recognition.one_heart import enrolment_samples
+from authcore.recognition.one_heart import enrollment_samples
 from authcore.recognition.pipeline import apply
 from authcore.recognition.profile import Step
 from authcore.recognition.recognizer import Recognizer
@@ -132,10 +132,10 @@ def test_a_site_of_one_accepts_its_owner_on_any_sensor(
     assert recognizer.compare(probe, enrolled[None])[0] > threshold
 
 
-def test_two_people_spliced_cannot_enrol(recognizer, calibration, ecgid):
+def test_two_people_spliced_cannot_enroll(recognizer, calibration, ecgid):
     spliced = np.append(ecgid(10, 1).samples[0, :5000], ecgid(24, 1).samples[0, :5000])
     with pytest.raises(Retry, match="inconsistent"):
-        enrolment_samples(recognizer, [Signal(spliced, 500)], calibration)
+        enrollment_samples(recognizer, [Signal(spliced, 500)], calibration)
 
 
 def test_error_rates_on_people_never_trained_on(data):

@@ -4,7 +4,7 @@ import pytest
 import authcore
 from authcore import Signal
 from authcore.recognition.looks import Recording, observe
-from authcore.recognition.one_heart import enrolment_samples
+from authcore.recognition.one_heart import enrollment_samples
 from support.ecg import NORMAL, draw, pretenders, rhythm
 
 ECG = draw(rhythm())
@@ -50,8 +50,8 @@ def test_each_fault_has_its_own_reason(recognizer):
         pytest.param(draw(rhythm(), (*NORMAL[:4], (0.25, 0.045, 1.8))), id="T taller than R"),
     ],
 )
-def test_an_unusual_heart_can_enrol(recognizer, calibration, signal):
-    (sample,) = enrolment_samples(recognizer, [signal], calibration)
+def test_an_unusual_heart_can_enroll(recognizer, calibration, signal):
+    (sample,) = enrollment_samples(recognizer, [signal], calibration)
     assert len(sample.features["beats"]) >= 10
 
 

@@ -6,7 +6,7 @@ from harness.terminal import Terminal
 from support.console import console_at, operating
 
 
-async def test_newcomer_makes_a_store_and_enrols_from_a_file_by_enter_alone(tmp_path, recordings):
+async def test_newcomer_makes_a_store_and_enrolls_from_a_file_by_enter_alone(tmp_path, recordings):
     async with operating(console_at(tmp_path / "home"), "Welcome to authcore") as operator:
         assert not (tmp_path / "home").exists()
         for question in ("1 of 3", "2 of 3", "3 of 3", "Write it down", "Who are you enrolling?"):
@@ -58,7 +58,7 @@ def test_without_a_terminal_it_says_so_and_makes_nothing(cli, tmp_path):
     assert not (tmp_path / "home").exists()
 
 
-def test_installed_program_enrols_on_a_real_terminal_and_leaves_it_as_it_was(tmp_path):
+def test_installed_program_enrolls_on_a_real_terminal_and_leaves_it_as_it_was(tmp_path):
     home = tmp_path / "home"
     home.mkdir()
     (home / "authcore.toml").write_text('[sensor]\nuse = "simulated"\nspeed = 20\nseed = 1\n')

@@ -16,7 +16,7 @@ from authcore.tui.console import gauges
 from authcore.tui.console.measuring import (
     AttemptMeasurement,
     Cancelled,
-    EnrolmentMeasurement,
+    EnrollmentMeasurement,
     Input,
 )
 from authcore.tui.console.session import ConsoleOptions
@@ -50,7 +50,7 @@ def test_cancelling_stores_nothing_even_with_enough_signal_for_a_template(sessio
         job.cancel()
         yield from idling(lambda: False)
 
-    job = EnrolmentMeasurement(session, sensor(stream), "Ada", "new")
+    job = EnrollmentMeasurement(session, sensor(stream), "Ada", "new")
     with pytest.raises(Cancelled):
         job.run()
     assert 0 < job.progress.good < job.progress.wanted
@@ -58,13 +58,13 @@ def test_cancelling_stores_nothing_even_with_enough_signal_for_a_template(sessio
     assert local.engine.enroll("Ada", enough).templates == 1
 
 
-def test_a_long_wait_before_the_touch_does_not_spoil_the_enrolment(session, local):
+def test_a_long_wait_before_the_touch_does_not_spoil_the_enrollment(session, local):
     def stream():
         yield Chunk(np.zeros(250 * 50), 250, lead_off=np.ones(250 * 50, bool))
         yield Chunk(heartbeat("Ada", seconds=40).samples, 250)
         yield from idling(lambda: False)
 
-    job = EnrolmentMeasurement(session, sensor(stream), "Ada", "new")
+    job = EnrollmentMeasurement(session, sensor(stream), "Ada", "new")
     assert job.run().enrolment.seconds < 50
     assert local.visit("Ada").accepted
 

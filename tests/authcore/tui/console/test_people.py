@@ -2,7 +2,7 @@ import json
 
 from textual import events
 
-from authcore.site.person import Person
+from authcore.policy.person import Person
 from authcore.store import people
 
 

@@ -14,24 +14,24 @@ import pytest
 
 from authcore import Decision, Epochs, Retry, Signal, Span
 from authcore.access.context import SITE_RULES
-from authcore.access.enrolment import Enrolment
+from authcore.access.enrollment import Enrollment
 from authcore.access.kiosk_status import KIOSK_STATUSES, KioskStatus
 from authcore.admin.findings import Finding
 from authcore.errors import NoStore
-from authcore.recognition.feedback import EnrolmentProgress, Feedback
+from authcore.policy.groups import Group, Holiday, Lockdown
+from authcore.policy.lockout import LockoutState
+from authcore.policy.person import Consent, Person
+from authcore.policy.policy import SiteRules
+from authcore.recognition.feedback import EnrollmentProgress, Feedback
 from authcore.recognition.inspection import Inspection
 from authcore.recognition.looks import Look
-from authcore.recognition.profile import EnrolmentRules
-from authcore.site.groups import Group, Holiday, Lockdown
-from authcore.site.lockout import LockoutState
-from authcore.site.person import Consent, Person
-from authcore.site.policy import SiteRules
+from authcore.recognition.profile import EnrollmentRules
 from authcore.store import audit, people
 from authcore.tui.console import picker, system_page
 from authcore.tui.console.app import ConsoleApp
 from authcore.tui.console.enrolled import EnrolledScreen
 from authcore.tui.console.live import AttemptScreen, RecordScreen
-from authcore.tui.console.measuring import FinishedEnrolment
+from authcore.tui.console.measuring import FinishedEnrollment
 from authcore.tui.console.overview import Overview
 from authcore.tui.console.person_forms import code_notice
 from authcore.tui.console.session import ConsoleOptions, ConsoleSession, Locked
@@ -67,7 +67,7 @@ CAPTURE = SimpleNamespace(seconds=6.4, tail=lambda s: RAW.crop(6.4 - min(s, 6.4)
 def snap(snap_compare, local, monkeypatch):
     """Compares the screen that `scene` leads to."""
     monkeypatch.setattr(ConsoleSession, "plugged_in", lambda _: ["serial:/dev/ttyACM0"])
-    pinned = {"steps": (), "looks_s": (2.0, 4.0, 6.4, 12.0), "enrolment": EnrolmentRules(20.0)}
+    pinned = {"steps": (), "looks_s": (2.0, 4.0, 6.4, 12.0), "enrolment": EnrollmentRules(20.0)}
     profile = dataclasses.replace(local.profile, **pinned)
 
     def compare(scene, size=SMALL):
@@ -197,7 +197,7 @@ def test_code(snap):
 @pytest.mark.parametrize("size", [SMALL, LARGE], ids=["small", "large"])
 def test_recording(snap, size):
     async def scene(operator):
-        screen = RecordScreen(job(operator, progress=EnrolmentProgress(7, 25)))
+        screen = RecordScreen(job(operator, progress=EnrollmentProgress(7, 25)))
         await operator.app.push_screen(screen)
         await operator.sees("7 of 25 good beats")
 
@@ -205,7 +205,7 @@ def test_recording(snap, size):
 
 
 def test_enrolled(snap):
-    enrolled = FinishedEnrolment(Enrolment("Ada Lovelace", "ecg", 1, 7, 20.0, ()), EPOCHS, ())
+    enrolled = FinishedEnrollment(Enrollment("Ada Lovelace", "ecg", 1, 7, 20.0, ()), EPOCHS, ())
     assert snap(lambda op: op.app.push_screen(EnrolledScreen(op.app.session, enrolled)))
 
 

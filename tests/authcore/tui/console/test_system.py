@@ -2,7 +2,7 @@ import re
 
 from authcore import Engine
 from authcore.admin.backups import Restore
-from authcore.site.settings import Site
+from authcore.policy.settings import Site
 
 
 async def test_findings_sensor_backup_level_and_recovery_key(console, playing, local, tmp_path):

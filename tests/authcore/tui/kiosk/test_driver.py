@@ -11,7 +11,7 @@ import authcore
 from authcore.tui.kiosk.driver import KeyReader, hold_num_lock
 from harness.boards import Arduino, as_counts
 from harness.terminal import Terminal
-from support.kiosks import ENROLMENT, GENUINE, appending_to, eventually
+from support.kiosks import ENROLLMENT, GENUINE, appending_to, eventually
 
 
 def keys(*reads):
@@ -70,7 +70,7 @@ def test_num_lock_is_switched_on_and_caps_lock_is_left(monkeypatch):
 def test_installed_kiosk_outlasts_any_key_and_opens_the_door_for_a_live_sensor(tmp_path, data):
     home, opened = tmp_path / "home", tmp_path / "opened"
     with authcore.Engine.create(home) as engine:
-        engine.enroll("ada", engine.read(data / "ecgid" / ENROLMENT))
+        engine.enroll("ada", engine.read(data / "ecgid" / ENROLLMENT))
         heartbeat = as_counts(engine.read(data / "ecgid" / GENUINE))
     with Arduino(["!"]) as board:
         site = {"sensor": {"use": "serial", "port": board.port}, "outputs": [appending_to(opened)]}

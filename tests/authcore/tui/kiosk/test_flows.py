@@ -6,12 +6,12 @@ import pytest
 from textual import events
 from textual.keys import Keys
 
-from authcore.site.lockout import FAILURES_PER_LOCK
-from authcore.site.person import normalize_name
+from authcore.policy.lockout import FAILURES_PER_LOCK
+from authcore.policy.person import normalize_name
 from authcore.tui.kiosk.app import KioskApp
 from support.console import screen_text
 from support.devices import sensor
-from support.kiosks import ENROLMENT, GENUINE, IMPOSTOR, PATIENCE_S
+from support.kiosks import ENROLLMENT, GENUINE, IMPOSTOR, PATIENCE_S
 
 IDLE = "Present your badge"
 
@@ -109,7 +109,7 @@ async def test_touch_starts_the_trace_which_survives_resizes_and_goes_with_escap
     [
         (GENUINE, (0, 0), "No touch was felt"),
         (IMPOSTOR, (0, 2), "You let go too soon"),
-        (ENROLMENT, (0, 20), "That signal was used before"),
+        (ENROLLMENT, (0, 20), "That signal was used before"),
     ],
 )
 async def test_attempt_to_repeat_says_why(doorway, recording, touching, words):
@@ -164,9 +164,9 @@ async def test_failed_output_is_shown_to_that_person_and_the_next(doorway):
 
 
 @pytest.mark.parametrize("name", ["[/bold]", "Jose\u0301 김민수"])
-async def test_any_name_enrols_by_code_and_is_shown_as_text(doorway, name):
+async def test_any_name_enrolls_by_code_and_is_shown_as_text(doorway, name):
     shown = normalize_name(name)
-    doorway.hands.play(ENROLMENT)
+    doorway.hands.play(ENROLLMENT)
     async with at(doorway) as newcomer:
         newcomer.enter(doorway.invite(shown))
         await newcomer.sees(f"Enrol as {shown}?", "health data")

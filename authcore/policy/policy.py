@@ -11,8 +11,8 @@ import msgspec
 
 from authcore.errors import NotFound
 from authcore.options import suggest
-from authcore.site.groups import Group, Holiday, Lockdown, is_among
-from authcore.site.person import normalize_name
+from authcore.policy.groups import Group, Holiday, Lockdown, is_among
+from authcore.policy.person import normalize_name
 
 Positive = Annotated[int, msgspec.Meta(ge=1)]
 MIN_FMR, MAX_FMR = 1e-6, 0.1

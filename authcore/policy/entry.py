@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from datetime import datetime
 
-from authcore.site import refusals
-from authcore.site.groups import Group, is_among
-from authcore.site.person import Person
-from authcore.site.policy import SiteRules
-from authcore.site.refusals import Refusal
-from authcore.site.schedule import Moment, WeeklyHours
-from authcore.site.settings import DoorSettings
+from authcore.policy import refusals
+from authcore.policy.groups import Group, is_among
+from authcore.policy.person import Person
+from authcore.policy.policy import SiteRules
+from authcore.policy.refusals import Refusal
+from authcore.policy.schedule import Moment, WeeklyHours
+from authcore.policy.settings import DoorSettings
 
 
 def no_entry(

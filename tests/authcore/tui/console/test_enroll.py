@@ -8,7 +8,7 @@ async def start_recording(operator, name, then):
     await operator.press("enter", then=then)
 
 
-async def test_enrolment_ends_on_the_beats_and_a_trial(console, playing, local):
+async def test_enrollment_ends_on_the_beats_and_a_trial(console, playing, local):
     playing("first", speed=20)
     async with console() as operator:
         await start_recording(operator, "Ada", then="Ada is enrolled")

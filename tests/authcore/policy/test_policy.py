@@ -4,8 +4,8 @@ import pytest
 from authcore import Engine, InputError, Refused, SensorError
 from authcore.access import replays
 from authcore.access.context import account_of
-from authcore.site.lockout import LockoutState
-from authcore.site.schedule import Moment
+from authcore.policy.lockout import LockoutState
+from authcore.policy.schedule import Moment
 from authcore.store.records import SKETCHES
 from support.simulated import flat, heartbeat
 
@@ -187,7 +187,7 @@ def test_recording_that_enrolled_or_got_in_is_refused(bench):
     assert bench.engine.verify("a", used).accepted
 
 
-def test_replaced_enrolment_stays_in_the_replay_history(local):
+def test_replaced_enrollment_stays_in_the_replay_history(local):
     local.enroll("a")
     local.engine.enroll("a", heartbeat("a", 1), replace=True)
     assert cause(local.engine.verify("a", heartbeat("a"))) == ("refused", "replayed")
@@ -236,7 +236,7 @@ def test_wrong_pin_counts_against_the_person_that_identify_finds(bench):
     assert causes == ["wrong PIN"] * 5 + ["locked"]
 
 
-def test_part_of_a_file_that_enrolment_did_not_use_is_a_replay_too(local):
+def test_part_of_a_file_that_enrollment_did_not_use_is_a_replay_too(local):
     recording = heartbeat("a", 0, 30)
     local.engine.enroll("a", recording, seconds=15)
     assert cause(local.engine.verify("a", recording.crop(18, 30))) == ("refused", "replayed")
@@ -252,7 +252,7 @@ def test_recording_that_got_in_cannot_be_hidden_behind_someone_elses(local):
 
 def test_every_piece_of_a_long_recording_is_remembered(local, monkeypatch):
     monkeypatch.setattr(replays, "_PIECE_S", 15)
-    monkeypatch.setattr("authcore.access.enrolment.LONGEST_S", 20)
+    monkeypatch.setattr("authcore.access.enrollment.LONGEST_S", 20)
     enrolled, used = heartbeat("a", 0, 45), heartbeat("a", 1, 45)
     assert local.engine.enroll("a", enrolled).seconds == 20
     assert local.engine.verify("a", used).accepted

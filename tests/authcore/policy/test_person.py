@@ -4,8 +4,8 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from authcore import InputError
-from authcore.site.person import PinHash, normalize_badge, normalize_name
-from authcore.site.schedule import WeeklyHours, parse_time
+from authcore.policy.person import PinHash, normalize_badge, normalize_name
+from authcore.policy.schedule import WeeklyHours, parse_time
 
 
 @pytest.mark.parametrize(

@@ -5,13 +5,13 @@ import pytest
 
 from authcore import InputError, Refused, StoreError
 from authcore.engine import Claim
+from authcore.policy.entry import no_entry
+from authcore.policy.groups import Group, Holiday, Lockdown
+from authcore.policy.person import Person
+from authcore.policy.policy import SiteRules
+from authcore.policy.schedule import Moment, WeeklyHours
+from authcore.policy.settings import DoorSettings
 from authcore.recognition.looks import Recording
-from authcore.site.entry import no_entry
-from authcore.site.groups import Group, Holiday, Lockdown
-from authcore.site.person import Person
-from authcore.site.policy import SiteRules
-from authcore.site.schedule import Moment, WeeklyHours
-from authcore.site.settings import DoorSettings
 from support.sites import MONDAY_NOON, NEAR, score_at
 
 DAY = 86400

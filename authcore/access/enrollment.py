@@ -15,12 +15,12 @@ from authcore.access.gallery import NotEnrolled, reference_from
 from authcore.access.learned import template_of
 from authcore.access.ledger import Ledger, save_notes
 from authcore.errors import InputError, Refused, Retry, UnlikeEarlierDays
+from authcore.policy.person import Consent, Person
 from authcore.recognition.calibration import per_comparison
-from authcore.recognition.one_heart import consistent, enrolment_samples
+from authcore.recognition.one_heart import consistent, enrollment_samples
 from authcore.recognition.recognizer import Embedding
 from authcore.recognition.scorer import Scorer
 from authcore.signal import Signal
-from authcore.site.person import Consent, Person
 from authcore.store import people
 from authcore.store.people import Account
 from authcore.store.records import LEARNED, REFERENCES, TEMPLATES, Reference, Template
@@ -34,7 +34,7 @@ _MOST_SAMPLES = 4_000_000
 
 
 @dataclass(frozen=True)
-class Enrolment:
+class Enrollment:
     """What was stored. `epochs` counts the beats, or other cuts, that were kept."""
 
     person: str
@@ -83,7 +83,7 @@ class Enroller:
         seconds: float | None = None,
         code: str | None = None,
         override: bool = False,
-    ) -> Enrolment:
+    ) -> Enrollment:
         """Enrol from the first `seconds` of each recording, an hour at most. It spends `code`."""
         context, recognizer, modality = self._context, self._recognizer, self._profile.modality
         held_s = (_MOST_SAMPLES / len(whole.channels) / whole.rate_hz for whole in recordings)
@@ -93,7 +93,8 @@ class Enroller:
             scorer, fmr = self._ledger.scoring.current(tx), context.policy(tx).fmr
             warnings = [*warnings, *newcomer_warnings(context, tx, self._name)]
         with self._audited():
-            samples = enrolment_samples(recognizer, signals, scorer.calibration if scorer else None)
+            calibration = scorer.calibration if scorer else None
+            samples = enrollment_samples(recognizer, signals, calibration)
             embedding = recognizer.combine([sample.embedding for sample in samples])
             warnings = [*filter(None, [self._profile.notice]), *warnings]
             if any(min(whole.seconds, seconds or math.inf) > limit for whole in recordings):
@@ -126,7 +127,7 @@ class Enroller:
         self._ledger.scoring.renew()
         epochs = sum(int(s.signal.epochs.kept.sum()) for s in samples if s.signal.epochs)
         used = sum(signal.seconds for signal in signals)
-        return Enrolment(self._name, modality, len(kept), epochs, used, tuple(warnings))
+        return Enrollment(self._name, modality, len(kept), epochs, used, tuple(warnings))
 
     @contextlib.contextmanager
     def _audited(self) -> Iterator[None]:

@@ -6,11 +6,11 @@ import pytest
 
 from authcore import Engine, InputError, Refused, Retry
 from authcore.engine import Claim
+from authcore.policy.lockout import LockoutState
+from authcore.policy.policy import SiteRules
+from authcore.policy.schedule import Moment
+from authcore.policy.settings import Site
 from authcore.recognition.looks import Recording
-from authcore.site.lockout import LockoutState
-from authcore.site.policy import SiteRules
-from authcore.site.schedule import Moment
-from authcore.site.settings import Site
 from support.simulated import heartbeat
 from support.sites import flipped, live
 
@@ -208,7 +208,7 @@ def test_kiosks_from_one_cloned_disk_both_show_and_are_reported(local, tmp_path)
     assert (len(running), status, "cloning" in detail) == (2, "problem", True)
 
 
-def test_refused_enrolment_and_an_override_are_audited(local):
+def test_refused_enrollment_and_an_override_are_audited(local):
     local.enroll("a")
     with pytest.raises(Retry, match="--override"):
         local.engine.enroll("a", heartbeat("b"), add=True)

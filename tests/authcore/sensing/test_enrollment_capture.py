@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from authcore import Retry, Signal, load_profile
-from authcore.sensing.enrolment_capture import EnrolmentCapture
+from authcore.sensing.enrollment_capture import EnrollmentCapture
 from authcore.sensing.touch import TouchSource, touch_profile
 from support.simulated import heartbeat
 
@@ -22,7 +22,7 @@ def record(*parts, worn=False):
     source = TouchSource(
         capture, touch_profile("ecg"), threading.Event(), lambda: prompts.setdefault(it.prompt)
     )
-    it = EnrolmentCapture(source, load_profile(), patience_s=15)
+    it = EnrollmentCapture(source, load_profile(), patience_s=15)
     return it.record(), list(prompts), source.watched_s
 
 

@@ -2,7 +2,7 @@ import pytest
 
 from authcore import InputError, Refused
 from authcore.errors import Forbidden
-from authcore.site.audit_filter import AuditFilter
+from authcore.policy.audit_filter import AuditFilter
 from support.simulated import heartbeat
 
 SECRET = "correct horse"

@@ -5,9 +5,9 @@ from __future__ import annotations
 import functools
 import math
 
-from authcore.site.groups import is_among
-from authcore.site.person import Person
-from authcore.site.schedule import WeeklyHours
+from authcore.policy.groups import is_among
+from authcore.policy.person import Person
+from authcore.policy.schedule import WeeklyHours
 
 
 def widened(before: Person, after: Person, now: float) -> list[str]:

@@ -6,9 +6,9 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from authcore.site import refusals
-from authcore.site.refusals import Refusal
-from authcore.site.schedule import Moment
+from authcore.policy import refusals
+from authcore.policy.refusals import Refusal
+from authcore.policy.schedule import Moment
 
 FAILURES_PER_LOCK = 5
 FIRST_LOCK_S = 30

@@ -9,9 +9,9 @@ from typing import Any
 
 from authcore.errors import InputError
 from authcore.options import suggest
-from authcore.site.groups import NO_GROUP
-from authcore.site.person import Person, PinHash, normalize_badge, normalize_name, normalize_note
-from authcore.site.schedule import WeeklyHours, parse_time, show_time
+from authcore.policy.groups import NO_GROUP
+from authcore.policy.person import Person, PinHash, normalize_badge, normalize_name, normalize_note
+from authcore.policy.schedule import WeeklyHours, parse_time, show_time
 
 LIMITS = ("groups", "doors", "hours", "starts", "expires")
 """The fields that say where and when someone may pass."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Literal
 
 from authcore.errors import Retry
-from authcore.recognition.feedback import EnrolmentProgress, Feedback, assess, longest_enrolment_s
+from authcore.recognition.feedback import EnrollmentProgress, Feedback, assess, longest_enrollment_s
 from authcore.recognition.profile import Profile
 from authcore.sensing.touch import TouchSource
 from authcore.signal import Signal
@@ -17,7 +17,7 @@ _ASSESSMENTS = 40
 _HOPELESS_S = 8.0
 
 
-class EnrolmentCapture:
+class EnrollmentCapture:
     """Takes two short touches, since the fingers never land the same way twice.
 
     Someone who does not lift their hands, or cannot, gives one long touch. Another thread may read
@@ -28,7 +28,7 @@ class EnrolmentCapture:
         self.source = source
         self.prompt: Prompt = "touch"
         self.feedback = Feedback()
-        self.progress = EnrolmentProgress()
+        self.progress = EnrollmentProgress()
         self._profile, self._patience_s = profile, patience_s
         self._touches: list[Signal] = []
         self._banked = 0
@@ -43,7 +43,7 @@ class EnrolmentCapture:
 
     def record(self) -> list[Signal]:
         """Each touch's signal. An unusable one comes back too, so that enrolling says why."""
-        source, longest_s = self.source, longest_enrolment_s(self._profile)
+        source, longest_s = self.source, longest_enrollment_s(self._profile)
         began_s = None
         while source.wait_for_touch(self._patience_s):
             began_s = source.start_s if began_s is None else began_s

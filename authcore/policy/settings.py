@@ -17,7 +17,7 @@ import platformdirs
 from authcore.errors import InputError
 from authcore.files import inherit_access, writing_for_user
 from authcore.options import build, read_toml
-from authcore.site.policy import PolicySettings
+from authcore.policy.policy import PolicySettings
 from authcore.text import printable, read_text
 
 SITE_FILE = "authcore.toml"

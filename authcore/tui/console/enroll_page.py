@@ -11,12 +11,12 @@ from textual.containers import VerticalGroup
 
 from authcore.engine import Mode
 from authcore.errors import InputError
-from authcore.site.consent import signal_name, terms
-from authcore.site.person import normalize_name
+from authcore.policy.consent import signal_name, terms
+from authcore.policy.person import normalize_name
 from authcore.tui.console.dialogs import Choice, Menu
 from authcore.tui.console.enrolled import EnrolledScreen
 from authcore.tui.console.live import RecordScreen
-from authcore.tui.console.measuring import EnrolmentMeasurement
+from authcore.tui.console.measuring import EnrollmentMeasurement
 from authcore.tui.console.page import Page
 from authcore.tui.console.person_forms import code_notice
 from authcore.tui.console.session import ConsoleSession
@@ -37,7 +37,7 @@ from authcore.tui.console.words import safe
 _MODES: dict[str, Mode] = {"add": "add", "replace": "replace"}
 
 
-class EnrolPage(Page):
+class EnrollPage(Page):
     LABEL = "Enrol"
     HELP = (
         "Type a name, get the person's consent, and record until there are enough good beats. "
@@ -131,7 +131,7 @@ class EnrolPage(Page):
         app, session = self.app, self.session
         while given := await obtain(app, session, name, f"Pick a recording of {name} at rest."):
             ended = await app.push_screen_wait(
-                RecordScreen(EnrolmentMeasurement(session, given, name, mode))
+                RecordScreen(EnrollmentMeasurement(session, given, name, mode))
             )
             if ended.again:
                 continue

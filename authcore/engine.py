@@ -16,7 +16,6 @@ from authcore.access import codes
 from authcore.access.alerts import Alerts, alerting
 from authcore.access.attempt import Attempt
 from authcore.access.claim import Claim
-from authcore.access.codes import Invitation, Mode
 from authcore.access.context import Actor, Clock, SiteContext, Via
 from authcore.access.enrollment import Enroller, Enrollment, mode_of
 from authcore.access.gallery import Gallery
@@ -40,6 +39,7 @@ from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Scorer
 from authcore.registry import Registry
 from authcore.signal import Signal
+from authcore.store.kinds import Invitation, Mode
 from authcore.store.store import Passphrase
 
 if TYPE_CHECKING:  # Each is imported where it is first used, so that `verify` starts sooner.

@@ -5,35 +5,18 @@ from __future__ import annotations
 import re
 import secrets
 from collections.abc import Mapping, Set
-from dataclasses import dataclass
-from typing import Literal
 
 from authcore.access.context import SiteContext
 from authcore.errors import Refused
 from authcore.policy.refusals import CLOCK
 from authcore.policy.schedule import CLOCK_SLACK_S, Moment, show_time
 from authcore.store import people
+from authcore.store.kinds import CODES, Invitation, Mode
 from authcore.store.people import Account
-from authcore.store.site_records import SiteRecords
 from authcore.store.store import Transaction
 
-Mode = Literal["new", "add", "replace"]
 LIFETIME_S = 15 * 60
 _DIGITS = 12
-
-
-@dataclass(frozen=True)
-class Invitation:
-    """What a code allows."""
-
-    name: str
-    modality: str
-    mode: Mode
-    expires: float
-    issued: float = 0.0
-
-
-_CODES = SiteRecords("code", Invitation)
 
 
 def check_mode(account: Account | None, modality: str, mode: Mode) -> None:
@@ -70,9 +53,9 @@ def issue_to(
     made, until = {}, show_time(ends, context.site.door.zone)
     for name, account in invited.items():
         check_mode(account, modality, mode)
-        while _CODES.get(tx, _id(tx, digits := f"{secrets.randbelow(10**_DIGITS):0{_DIGITS}}")):
+        while CODES.get(tx, _id(tx, digits := f"{secrets.randbelow(10**_DIGITS):0{_DIGITS}}")):
             pass  # Someone else has it.
-        _CODES.put(tx, _id(tx, digits), Invitation(name, modality, mode, ends, begins))
+        CODES.put(tx, _id(tx, digits), Invitation(name, modality, mode, ends, begins))
         context.log(tx, "invite", f"{mode}, {modality}, until {until}", account=account)
         made[name] = "-".join(re.findall("....", digits))
     return made
@@ -80,14 +63,14 @@ def issue_to(
 
 def find(tx: Transaction, typed: str, moment: Moment) -> Invitation | None:
     """What `typed` allows now, if it is a code."""
-    found = _CODES.get(tx, _id(tx, typed))
+    found = CODES.get(tx, _id(tx, typed))
     in_time = found and found.issued - CLOCK_SLACK_S <= moment.now <= found.expires
     return found if in_time and moment.trusted else None
 
 
 def spend(tx: Transaction, typed: str) -> None:
     """Use a code up."""
-    if not _CODES.delete(tx, _id(tx, typed)):
+    if not CODES.delete(tx, _id(tx, typed)):
         raise spent()
 
 
@@ -98,9 +81,9 @@ def spent() -> Refused:
 
 def revoke(tx: Transaction, names: Set[str], now: float) -> None:
     """Delete these people's codes, and every expired one, since each holds a name."""
-    for id, invitation in _CODES.all(tx).items():
+    for id, invitation in CODES.all(tx).items():
         if invitation.name in names or invitation.expires < now:
-            _CODES.delete(tx, id)
+            CODES.delete(tx, id)
 
 
 def _id(tx: Transaction, typed: str) -> bytes:

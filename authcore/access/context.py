@@ -20,10 +20,9 @@ from authcore.recognition.profile import config_folder
 from authcore.registry import Registry
 from authcore.store import audit, operators, people
 from authcore.store.database import Database
+from authcore.store.kinds import OPERATORS, SITE_RULES
 from authcore.store.opening import StoreOpener
-from authcore.store.operators import OPERATORS
 from authcore.store.people import Account
-from authcore.store.site_records import SiteRecords
 from authcore.store.store import Passphrase, Store, Transaction
 
 if TYPE_CHECKING:
@@ -31,7 +30,6 @@ if TYPE_CHECKING:
 
 Clock = Callable[[], float]
 Via = Literal["kiosk", "console", "cli", "api", "pam"]
-SITE_RULES = SiteRecords("rules", SiteRules)
 
 
 @dataclass(frozen=True)

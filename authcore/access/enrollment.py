@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from authcore.access import codes, replays
-from authcore.access.codes import Mode, check_mode
+from authcore.access.codes import check_mode
 from authcore.access.context import SiteContext
 from authcore.access.gallery import NotEnrolled, reference_from
 from authcore.access.learned import template_of
@@ -22,6 +22,7 @@ from authcore.recognition.recognizer import Embedding
 from authcore.recognition.scorer import Scorer
 from authcore.signal import Signal
 from authcore.store import people
+from authcore.store.kinds import Mode
 from authcore.store.people import Account
 from authcore.store.records import LEARNED, REFERENCES, TEMPLATES, Reference, Template
 from authcore.store.sealing import Tampered

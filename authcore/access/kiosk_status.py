@@ -5,36 +5,16 @@ from __future__ import annotations
 import contextlib
 from dataclasses import dataclass, field
 from importlib.metadata import version
-from typing import Any
 
 from authcore.access.context import SiteContext
 from authcore.files import writing
+from authcore.store.kinds import KIOSK_STATUSES, KioskStatus
 from authcore.store.sealing import new_id
-from authcore.store.site_records import SiteRecords
 
 PULSE_S = 60
 """How often a running kiosk reports."""
 SILENT_S = 5 * PULSE_S
 DEVICE_BYTES = 16
-
-
-@dataclass(frozen=True)
-class KioskStatus:
-    """When a kiosk last reported, what was wrong with it then, and its site file's `policy`.
-
-    It is `missed` once an alert has said that it is silent.
-    """
-
-    door: str
-    time: float
-    problem: str | None
-    policy: dict[str, Any] | None = None
-    version: str = "1.0.0"  # That release reported none.
-    missed: bool = False
-
-
-KIOSK_STATUSES = SiteRecords("pulse", KioskStatus)
-"""By the device's id and then the run's. Two runs of one device are copies of one disk."""
 
 
 @dataclass

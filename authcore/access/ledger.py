@@ -20,14 +20,11 @@ from authcore.policy.lockout import LockoutState
 from authcore.policy.person import normalize_badge, normalize_name
 from authcore.recognition.recognizer import Recognizer, Sample
 from authcore.store import people
+from authcore.store.kinds import LOCKOUTS
 from authcore.store.people import Account
 from authcore.store.records import NOTES, REFERENCES, SKETCHES, Template
 from authcore.store.sealing import Tampered
-from authcore.store.site_records import SiteRecords
 from authcore.store.store import Transaction
-
-LOCKOUTS = SiteRecords("standing", LockoutState)
-"""The counts that belong to no person: a device's searches, and unknown IDs."""
 
 
 @dataclass(frozen=True)

@@ -2,22 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
+from authcore.store.kinds import LOGINS
 from authcore.store.people import Account
-from authcore.store.site_records import SiteRecords
 from authcore.store.transaction import Transaction
-
-
-@dataclass(frozen=True)
-class Login:
-    """`person` is an id, so it follows a rename. The account's name is under that person's key."""
-
-    person: bytes
-    sealed_name: bytes
-
-
-LOGINS = SiteRecords("login", Login)
 
 
 def counter_of(person: bytes) -> bytes:

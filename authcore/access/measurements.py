@@ -18,16 +18,12 @@ from authcore.recognition.recognizer import Embedding, Recognizer
 from authcore.recognition.thresholds import Evidence
 from authcore.store import people
 from authcore.store.joint import JointKey
+from authcore.store.kinds import MEASURED_PEOPLE, MEASUREMENTS
 from authcore.store.people import Account
 from authcore.store.records import Array
 from authcore.store.sealing import Tampered
-from authcore.store.site_records import SiteRecords
 from authcore.store.store import Transaction
 
-MEASUREMENTS = SiteRecords("measurement", bytes)
-"""One for each profile, sealed once more under the joint key of the people whom it is of."""
-_EMBEDDED = SiteRecords("measured people", dict[bytes, bytes])
-"""What it took longest to work out of each of those people, sealed under their own key."""
 _REVISION = 2  # Of how a site is measured. Another is measured again.
 
 Learned = dict[bytes, tuple[int, int]]
@@ -87,7 +83,7 @@ class Members:
         """Whoever is damaged, or of a matcher that stores other features, is passed over."""
         earlier: dict[bytes, bytes] = {}
         with contextlib.suppress(Tampered):
-            earlier = _EMBEDDED.get(tx, self._id) or {}
+            earlier = MEASURED_PEOPLE.get(tx, self._id) or {}
         for id in self._key.enrollments:
             with contextlib.suppress(NotEnrolled, Tampered, PluginError, Retry):
                 embedded = self._embedded(tx, id, earlier.get(id, b""))
@@ -104,7 +100,7 @@ class Members:
         stored = _StoredMeasurement(measured.evidence, measured.alike, kept, learned)
         tx.lock(MEASUREMENTS.kind.encode())
         MEASUREMENTS.put(tx, self._id, self._key.sealer.seal(stored, *self._place))
-        _EMBEDDED.put(tx, self._id, self._sealed)
+        MEASURED_PEOPLE.put(tx, self._id, self._sealed)
 
     def _embedded(self, tx: Transaction, id: bytes, sealed: bytes) -> _EmbeddedPerson:
         recognizer, sealer = self._recognizer, self._key.sealer_of(id)

@@ -4,34 +4,17 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Literal
 
 from authcore.access.context import SiteContext
 from authcore.decision import Decision
 from authcore.policy.schedule import CLOCK_SLACK_S, show_time
 from authcore.store import audit
-from authcore.store.site_records import SiteRecords
+from authcore.store.kinds import RELEASES, Release
 from authcore.store.store import Transaction
 
 WITHIN_S = 8.0
 """How soon after it was asked for a release must happen, or not at all."""
-
-
-@dataclass(frozen=True)
-class Release:
-    """One request. A kiosk moves its `state` on, and the operator's program then deletes it."""
-
-    id: bytes
-    time: float
-    via: str
-    operator: str | None
-    despite_lockdown: bool = False
-    state: Literal["asked", "taken", "opened", "failed"] = "asked"
-    problem: str = ""
-
-
-RELEASES = SiteRecords("release", Release)
 
 
 def slot_of(tx: Transaction, door: str) -> bytes:

@@ -22,12 +22,10 @@ from authcore.recognition.scorer import Scorer
 from authcore.recognition.thresholds import Evidence
 from authcore.store import people
 from authcore.store.joint import JointKey
+from authcore.store.calibrations import CALIBRATIONS
 from authcore.store.sealing import Tampered
-from authcore.store.site_records import SiteRecords
 from authcore.store.store import Transaction
 
-CALIBRATIONS = SiteRecords("calibration", Calibration)
-"""What `calibrate` stored, by the profile's digest."""
 # Learning changes no revision, so this is how soon a door sees another's new measurement.
 _REREAD_S = 600
 _LEARNED_SHARE = 0.1

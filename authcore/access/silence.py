@@ -6,8 +6,9 @@ import dataclasses
 
 from authcore.access.alerts import Alerts
 from authcore.access.context import SiteContext
-from authcore.access.kiosk_status import KIOSK_STATUSES, SILENT_S, KioskStatus
+from authcore.access.kiosk_status import SILENT_S
 from authcore.policy.schedule import show_time
+from authcore.store.kinds import KIOSK_STATUSES, KioskStatus
 
 _EVERY_S = 10
 

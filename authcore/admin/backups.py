@@ -18,12 +18,10 @@ from authcore.store.database import Database, Unreadable
 from authcore.store.head import HeadFile
 from authcore.store.keyfile import KeyFile
 from authcore.store.keyring import Keys
+from authcore.store.kinds import LAST_BACKUP
 from authcore.store.sealing import new_key
-from authcore.store.site_records import SiteRecords
 from authcore.store.slots import Secret, Slot
 from authcore.store.store import NewerFormat, Passphrase, Store
-
-LAST_BACKUP = SiteRecords("backup", float)
 
 
 @dataclass(frozen=True)

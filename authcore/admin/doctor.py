@@ -9,12 +9,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from authcore.access.context import SiteContext
-from authcore.access.kiosk_status import KIOSK_STATUSES
-from authcore.access.ledger import LOCKOUTS, Ledger
+from authcore.access.ledger import Ledger
 from authcore.access.outputs import configured_outputs
 from authcore.access.scoring import uncalibrated
 from authcore.admin.audit_log import AuditLog
-from authcore.admin.backups import LAST_BACKUP
 from authcore.admin.device_findings import check_installation, check_sensor
 from authcore.admin.door_findings import kiosk_findings, lockdown_findings, policy_findings
 from authcore.admin.findings import Finding, age, guarded, named
@@ -26,6 +24,7 @@ from authcore.policy.policy import PolicySettings
 from authcore.policy.refusals import CLOCK
 from authcore.policy.schedule import CLOCK_SLACK_S
 from authcore.store import audit, people
+from authcore.store.kinds import KIOSK_STATUSES, LAST_BACKUP, LOCKOUTS
 from authcore.store.offline.outbox import COPIES
 from authcore.text import counted
 

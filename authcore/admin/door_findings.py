@@ -6,13 +6,14 @@ import collections
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from authcore.access.kiosk_status import DEVICE_BYTES, SILENT_S, KioskStatus
+from authcore.access.kiosk_status import DEVICE_BYTES, SILENT_S
 from authcore.admin.findings import Finding, age
 from authcore.admin.policy import SETTINGS
 from authcore.policy.groups import Lockdown
 from authcore.policy.policy import PolicySettings, SiteRules, shown
 from authcore.policy.schedule import CLOCK_SLACK_S
 from authcore.policy.settings import Site
+from authcore.store.kinds import KioskStatus
 
 # A door's own file is the place for these, since they depend on where it stands.
 _OWN = ("doors_open_for", "identify_misses_per_5_min")

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from typing import Literal
 
 from authcore.access.alerts import Alerts
-from authcore.access.context import SITE_RULES, SiteContext, write_site_file
-from authcore.access.kiosk_status import KIOSK_STATUSES, SILENT_S, KioskStatus
-from authcore.access.releases import RELEASES, WITHIN_S, Release, slot_of
+from authcore.access.context import SiteContext, write_site_file
+from authcore.access.kiosk_status import SILENT_S
+from authcore.access.releases import WITHIN_S, slot_of
 from authcore.access.silence import report_silence
 from authcore.errors import AuthcoreError, InputError, NoStore, NotFound, PluginError, Refused
 from authcore.options import build, suggest
@@ -21,6 +21,7 @@ from authcore.policy.person import normalize_name
 from authcore.policy.schedule import CLOCK_SLACK_S, show_time
 from authcore.policy.settings import DoorSettings
 from authcore.store import audit
+from authcore.store.kinds import KIOSK_STATUSES, RELEASES, SITE_RULES, KioskStatus, Release
 from authcore.store.sealing import new_id
 from authcore.store.store import Transaction
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from authcore.access.context import SITE_RULES, SiteContext, account_of
+from authcore.access.context import SiteContext, account_of
 from authcore.admin.person_changes import save_person
 from authcore.errors import InputError, Refused
 from authcore.policy.details import checked_hours, parse_names
@@ -15,6 +15,7 @@ from authcore.policy.groups import NO_GROUP, NO_LIMIT, Group, is_among
 from authcore.policy.person import normalize_name
 from authcore.policy.policy import SiteRules
 from authcore.store import people
+from authcore.store.kinds import SITE_RULES
 from authcore.store.people import Account
 from authcore.store.store import Transaction
 from authcore.text import counted

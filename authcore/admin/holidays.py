@@ -5,12 +5,13 @@ from __future__ import annotations
 import dataclasses
 from datetime import UTC, date, datetime
 
-from authcore.access.context import SITE_RULES, SiteContext
+from authcore.access.context import SiteContext
 from authcore.errors import InputError, NotFound, Refused
 from authcore.policy.groups import Holiday
 from authcore.policy.person import normalize_note
 from authcore.policy.schedule import parse_time
 from authcore.store import people
+from authcore.store.kinds import SITE_RULES
 
 _MOST_DAYS = 365
 

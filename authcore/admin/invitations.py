@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from authcore.access import codes
-from authcore.access.codes import Mode
 from authcore.access.context import SiteContext, account_of
 from authcore.access.enrollment import newcomer_warnings
 from authcore.admin.people import PersonStatus
@@ -15,6 +14,7 @@ from authcore.errors import InputError
 from authcore.policy.details import parse_details
 from authcore.policy.schedule import parse_time, show_time
 from authcore.store import people
+from authcore.store.kinds import Mode
 
 LONGEST_S = 30 * 86400
 

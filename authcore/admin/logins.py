@@ -7,11 +7,10 @@ from typing import Any
 
 from authcore.access import logins
 from authcore.access.context import SiteContext, account_of
-from authcore.access.ledger import LOCKOUTS
-from authcore.access.logins import LOGINS, Login
 from authcore.errors import InputError, NotFound, Refused
 from authcore.policy.lockout import LockoutState
 from authcore.store import people
+from authcore.store.kinds import LOCKOUTS, LOGINS, Login
 from authcore.store.people import Account
 from authcore.store.transaction import Transaction
 

@@ -12,7 +12,8 @@ from authcore.policy.lockout import LockoutState
 from authcore.policy.person import NO_PIN, PinHash, normalize_name
 from authcore.policy.roles import ROLES, Role
 from authcore.policy.schedule import show_time
-from authcore.store.operators import OPERATORS, Operator, id_of
+from authcore.store.kinds import OPERATORS, Operator
+from authcore.store.operators import id_of
 from authcore.store.slots import Secret
 from authcore.store.transaction import Transaction
 

@@ -9,7 +9,6 @@ from typing import Any
 
 from authcore.access import codes, learned, logins, lost_badges
 from authcore.access.context import SiteContext, account_of, unknown
-from authcore.access.ledger import LOCKOUTS
 from authcore.admin.audit_log import entry_to_json
 from authcore.admin.person_changes import add_person, checked, save_person
 from authcore.admin.person_data import stored_data
@@ -20,6 +19,7 @@ from authcore.policy.lockout import FAILURES_TO_DISABLE, LockoutState
 from authcore.policy.person import Person, normalize_badge, normalize_name
 from authcore.policy.schedule import Moment, show_time
 from authcore.store import audit, people
+from authcore.store.kinds import LOCKOUTS
 from authcore.store.people import Account
 from authcore.store.store import Transaction
 from authcore.text import counted

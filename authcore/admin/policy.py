@@ -6,10 +6,11 @@ import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
-from authcore.access.context import SITE_RULES, SiteContext
+from authcore.access.context import SiteContext
 from authcore.errors import InputError
 from authcore.options import build, suggest
 from authcore.policy.policy import PolicySettings, shown
+from authcore.store.kinds import SITE_RULES
 
 SETTINGS = tuple(field.name for field in dataclasses.fields(PolicySettings))
 

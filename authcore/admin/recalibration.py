@@ -11,7 +11,7 @@ import numpy as np
 
 from authcore.access.context import SiteContext
 from authcore.access.measurements import Members
-from authcore.access.scoring import CALIBRATIONS, SiteScoring, ThresholdReport, calibration_of
+from authcore.access.scoring import SiteScoring, ThresholdReport, calibration_of
 from authcore.errors import InputError
 from authcore.evaluation.trials import Trials
 from authcore.recognition.calibration import Calibration, builtin_calibration
@@ -21,6 +21,7 @@ from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Scorer
 from authcore.store import people
 from authcore.store.joint import JointKey
+from authcore.store.calibrations import CALIBRATIONS
 
 _MOST_PEOPLE = 2000  # Four million comparisons: enough for the strictest rate on offer.
 _RATES = np.logspace(-0.5, -14, 271).tolist()  # Down to the strictest search of a large site.

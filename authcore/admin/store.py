@@ -11,21 +11,19 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from authcore.access.context import SiteContext
-from authcore.admin.backups import LAST_BACKUP, Restore
+from authcore.admin.backups import Restore
 from authcore.errors import InputError, Refused, StoreError
 from authcore.files import writing_for_user
 from authcore.policy.settings import locate_database
 from authcore.store import backup, integrity, migrations, people, rotation
 from authcore.store.database import Database
+from authcore.store.kinds import LAST_BACKUP, NEEDS
 from authcore.store.schema import FORMAT_VERSION
-from authcore.store.site_records import SiteRecords
 from authcore.store.store import Passphrase, Store
-from authcore.store.transaction import NEEDS_FORMAT
 from authcore.text import counted
 
 _SYNC_EVERY_S = 1.0
 _log = logging.getLogger(__name__)
-_NEEDS = SiteRecords(NEEDS_FORMAT, tuple[int, str])
 
 
 class StoreAdmin:
@@ -202,7 +200,7 @@ class StoreAdmin:
             old = tx.format
             if old == 1:
                 raise InputError("The store has format 1, which every authcore reads already.")
-            ignored = sorted(what for format, what in _NEEDS.all(tx).values() if format >= old)
+            ignored = sorted(what for format, what in NEEDS.all(tx).values() if format >= old)
             if ignored and not force:
                 raise Refused(
                     "An older authcore would ignore what came of these, and may let in people "

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import secrets
-from dataclasses import dataclass
 from typing import Any
 
 from authcore.access.context import SiteContext
@@ -12,23 +11,10 @@ from authcore.policy.person import normalize_name
 from authcore.policy.roles import ROLES, Role
 from authcore.policy.schedule import parse_time, show_time
 from authcore.store import operators
-from authcore.store.site_records import SiteRecords
+from authcore.store.kinds import OPERATORS, TOKENS, Token
 from authcore.store.transaction import Transaction
 
 _PREFIX = "authcore_"  # So that a scanner for leaked secrets can tell one.
-
-
-@dataclass(frozen=True)
-class Token:
-    """What a token allows. It is found by a keyed hash of its secret, which is kept nowhere."""
-
-    name: str
-    role: Role
-    created: float
-    expires: float | None = None
-
-
-_TOKENS = SiteRecords("token", Token)
 
 
 class TokenAdmin:
@@ -50,9 +36,9 @@ class TokenAdmin:
             tx.require_format(2, "Making tokens")
             if end is not None and end < token.created:
                 raise InputError("That date has passed; give the token's last day.")
-            if _named(tx, name) or operators.OPERATORS.get(tx, operators.id_of(tx, token.name)):
+            if _named(tx, name) or OPERATORS.get(tx, operators.id_of(tx, token.name)):
                 raise Refused(f"A token or operator is called {token.name}; choose another name.")
-            _TOKENS.put(tx, _id(tx, secret), token)
+            TOKENS.put(tx, _id(tx, secret), token)
             shown = self._shown(tx, token)
             until = f", until {shown['expires']}" if end else ""
             context.log(tx, "token", f"added {token.name}, as {role}{until}")
@@ -62,7 +48,7 @@ class TokenAdmin:
         """The fields of `tokens list --json`."""
         self._context.require("read")
         with self._context.store.transaction("read") as tx:
-            found = sorted(_TOKENS.all(tx).values(), key=lambda token: token.name)
+            found = sorted(TOKENS.all(tx).values(), key=lambda token: token.name)
             return [self._shown(tx, token) for token in found]
 
     def remove(self, name: str) -> None:
@@ -71,13 +57,13 @@ class TokenAdmin:
         with self._context.store.transaction("exclusive") as tx:
             if (id := _named(tx, name)) is None:
                 raise NotFound(f"No token is called {name}; `authcore tokens list` shows them.")
-            _TOKENS.delete(tx, id)
+            TOKENS.delete(tx, id)
             self._context.log(tx, "token", f"withdrew {normalize_name(name)}")
 
     def find(self, secret: str) -> Token | None:
         """The token with that secret, if it is good now. Knowing the secret is the only right."""
         with self._context.store.transaction("read") as tx:
-            token = _TOKENS.get(tx, _id(tx, secret))
+            token = TOKENS.get(tx, _id(tx, secret))
             return token if token and not self._has_expired(tx, token) else None
 
     def _has_expired(self, tx: Transaction, token: Token) -> bool:
@@ -103,4 +89,4 @@ def _id(tx: Transaction, secret: str) -> bytes:
 
 def _named(tx: Transaction, name: str) -> bytes | None:
     wanted = normalize_name(name).casefold()
-    return next((id for id, t in _TOKENS.all(tx).items() if t.name.casefold() == wanted), None)
+    return next((id for id, t in TOKENS.all(tx).items() if t.name.casefold() == wanted), None)

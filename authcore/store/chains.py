@@ -13,7 +13,7 @@ from authcore.store import schema
 from authcore.store.audit import CHAINS, Chain, current_head, link_after, short_id
 from authcore.store.connection import DiskFull
 from authcore.store.head import ChainHead
-from authcore.store.people import REMOVED
+from authcore.store.kinds import REMOVED
 from authcore.store.store import Store, Transaction
 
 _MOST_PER_COMMIT = 20_000

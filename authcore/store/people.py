@@ -9,17 +9,14 @@ from dataclasses import dataclass
 from authcore.policy.lockout import LockoutState
 from authcore.policy.person import Person
 from authcore.store.connection import Row
+from authcore.store.kinds import REMOVED
 from authcore.store.sealing import Sealer, Tampered, new_id, new_key
-from authcore.store.site_records import SiteRecords
 from authcore.store.transaction import Transaction
 
 _ALL = (
     "SELECT id, name_hash, badge_hash, details, standing, sealed "
     "FROM people LEFT JOIN person_keys ON person = id"
 )
-
-REMOVED = SiteRecords("removed", bool)
-"""The ids whose keys were destroyed on purpose, which tells that from a deletion by an intruder."""
 
 
 @dataclass

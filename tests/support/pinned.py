@@ -19,15 +19,16 @@ import numpy as np
 from authcore import Engine, load_profile
 from authcore.access import codes, learned
 from authcore.access.context import Actor, SiteContext, account_of
-from authcore.access.kiosk_status import KIOSK_STATUSES, KioskStatus
-from authcore.access.releases import RELEASES, Release, slot_of
-from authcore.access.scoring import CALIBRATIONS, calibration_of
+from authcore.access.releases import slot_of
+from authcore.access.scoring import calibration_of
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.keys import KeyAdmin
 from authcore.admin.people import PeopleAdmin
 from authcore.admin.store import StoreAdmin
 from authcore.policy.audit_filter import AuditFilter
 from authcore.policy.settings import Site
+from authcore.store.calibrations import CALIBRATIONS
+from authcore.store.kinds import KIOSK_STATUSES, RELEASES, KioskStatus, Release
 from authcore.store.offline.outbox import COPIES, CopyReport
 from authcore.store.records import TEMPLATES
 from tests.support.simulated import flat, heartbeat

@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from authcore.access.context import SiteContext
-from authcore.access.scoring import CALIBRATIONS, calibration_of
+from authcore.access.scoring import calibration_of
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.people import PeopleAdmin
 from authcore.engine import Engine
@@ -17,6 +17,7 @@ from authcore.policy.settings import Site
 from authcore.recognition.profile import load_profile
 from authcore.recognition.scorer import Scorer
 from authcore.store import people, schema
+from authcore.store.calibrations import CALIBRATIONS
 from support.simulated import heartbeat
 
 MONDAY_NOON = datetime(2031, 3, 3, 12, tzinfo=UTC).timestamp()

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from authcore.store import audit, people
 from authcore.store.audit import AuditEvent, PersonalPart
 from authcore.store.connection import Connection
+from authcore.store.kinds import REMOVED
 from authcore.store.offline import merging
 from authcore.store.offline.merging import Enrolled, Write
 from authcore.store.sealing import Tampered
@@ -128,7 +129,7 @@ def _append(server: Transaction, entry: QueuedEntry) -> None:
     try:
         if entry.person and (account := people.by_id(server, entry.person)):
             personal = account.sealer.open(entry.personal or b"", PersonalPart, "queued")
-        elif entry.person and people.REMOVED.get(server, entry.person):
+        elif entry.person and REMOVED.get(server, entry.person):
             removed = entry.person
     except Tampered:  # One damaged person must not hold up everything behind them.
         account = None

@@ -6,12 +6,13 @@ import pytest
 
 from authcore import Engine
 from authcore.access import scoring
-from authcore.access.measurements import MEASUREMENTS, load
-from authcore.access.scoring import CALIBRATIONS
+from authcore.access.measurements import load
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.inheritance import earlier_digest
 from authcore.recognition.recognizer import Recognizer
 from authcore.store.joint import JointKey
+from authcore.store.calibrations import CALIBRATIONS
+from authcore.store.kinds import MEASUREMENTS
 from support.simulated import heartbeat
 from support.sites import live
 

@@ -7,10 +7,10 @@ import time
 import pytest
 
 from authcore.access.context import SiteContext
-from authcore.access.kiosk_status import KIOSK_STATUSES, KioskStatus
 from authcore.admin import doctor
 from authcore.admin.store import StoreAdmin
 from authcore.policy.settings import Site
+from authcore.store.kinds import KIOSK_STATUSES, KioskStatus
 
 DAY = 86400
 

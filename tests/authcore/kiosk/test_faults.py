@@ -4,7 +4,6 @@ import threading
 
 import pytest
 
-from authcore.access.kiosk_status import KIOSK_STATUSES
 from authcore.engine import Attempt, Engine
 from authcore.errors import SensorError, StoreError
 from authcore.kiosk import verdicts
@@ -12,6 +11,7 @@ from authcore.kiosk.session import Kiosk
 from authcore.kiosk.start import open_door
 from authcore.kiosk.visit import Timing
 from authcore.sensing.choice import ChosenSensor
+from authcore.store.kinds import KIOSK_STATUSES
 from harness import postgres
 from harness.boards import as_counts
 from support.devices import Arduino, sensor

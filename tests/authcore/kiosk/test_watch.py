@@ -5,11 +5,12 @@ import pytest
 
 from authcore import AuthcoreError, InputError, PluginError, Refused, SensorError
 from authcore.access.kiosk_status import SILENT_S
-from authcore.access.releases import RELEASES, WITHIN_S, Release, slot_of
+from authcore.access.releases import WITHIN_S, slot_of
 from authcore.admin import doors
 from authcore.engine import Engine
 from authcore.errors import Unreachable
 from authcore.policy.audit_filter import AuditFilter
+from authcore.store.kinds import RELEASES, Release
 from harness.proxy import Cable
 from support.kiosks import Doorway, appending_to, eventually
 from support.sites import FAR, Bench, score_at

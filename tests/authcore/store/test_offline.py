@@ -6,9 +6,9 @@ import pytest
 from authcore import StoreError
 from authcore.access import learned
 from authcore.access.context import account_of
-from authcore.access.kiosk_status import KIOSK_STATUSES
 from authcore.admin.audit_log import AuditFilter, AuditLog
 from authcore.store import people
+from authcore.store.kinds import KIOSK_STATUSES
 from authcore.store.offline import link
 from authcore.store.records import LEARNED, SKETCHES
 from harness.programs import run_module

@@ -13,9 +13,7 @@ import numpy as np
 import pytest
 
 from authcore import Decision, Epochs, Retry, Signal, Span
-from authcore.access.context import SITE_RULES
 from authcore.access.enrollment import Enrollment
-from authcore.access.kiosk_status import KIOSK_STATUSES, KioskStatus
 from authcore.admin.findings import Finding
 from authcore.errors import NoStore
 from authcore.policy.groups import Group, Holiday, Lockdown
@@ -27,6 +25,7 @@ from authcore.recognition.inspection import Inspection
 from authcore.recognition.looks import Look
 from authcore.recognition.profile import EnrollmentRules
 from authcore.store import audit, people
+from authcore.store.kinds import KIOSK_STATUSES, SITE_RULES, KioskStatus
 from authcore.tui.console import picker, system_page
 from authcore.tui.console.app import ConsoleApp
 from authcore.tui.console.enrolled import EnrolledScreen

@@ -153,10 +153,8 @@ class LedgerEntry:
         save_notes(self._tx, account, modality, sample)
 
     def learn(self, account: Account, day: int, template: Template) -> bool:
-        """Add a day. Not in format 1, whose programs would leave it behind on `--replace`."""
-        if self._tx.format < 2 or not learned.learn(
-            self._tx, account, self._recognizer, day, template
-        ):
+        """Add a day."""
+        if not learned.learn(self._tx, account, self._recognizer, day, template):
             return False
         how = "a second chance, for review" if template.by_pin else "a confident accept"
         self._context.log(self._tx, "learn", f"a day, from {how}", account=account)

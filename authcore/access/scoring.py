@@ -21,8 +21,8 @@ from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Scorer
 from authcore.recognition.thresholds import Evidence
 from authcore.store import people
-from authcore.store.joint import JointKey
 from authcore.store.calibrations import CALIBRATIONS
+from authcore.store.joint import JointKey
 from authcore.store.sealing import Tampered
 from authcore.store.store import Transaction
 

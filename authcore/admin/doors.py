@@ -183,8 +183,6 @@ class DoorAdmin:
                     typed, [*known, *[normalize_name(typed)] * force], "No door is called"
                 )
                 new = new.with_door(name, locked)
-            if locked:
-                tx.require_format(2, "Locking a door down")
             SITE_RULES.put(tx, b"", dataclasses.replace(rules, lockdown=new))
             changes = {"locked down": (str(old), str(new))}
             context.log(tx, "lockdown", "begun" if locked else "lifted", changes=changes)

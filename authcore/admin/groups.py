@@ -147,7 +147,6 @@ class GroupAdmin:
     def _save(
         self, tx: Transaction, rules: SiteRules, old: Group | None, new: Group | None
     ) -> None:
-        tx.require_format(2, "Making a group")
         groups = [group for group in (*rules.groups, new) if group and group is not old]
         groups.sort(key=lambda group: group.name.casefold())
         SITE_RULES.put(tx, b"", dataclasses.replace(rules, groups=tuple(groups)))

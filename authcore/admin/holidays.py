@@ -48,7 +48,6 @@ class HolidayAdmin:
             )
         holiday = Holiday(first, last, normalize_note(name, "The holiday's name"), yearly)
         with context.store.transaction("exclusive") as tx:
-            tx.require_format(2, "Adding a holiday")
             rules = context.rules(tx)
             if any(other.first == first for other in rules.holidays):
                 raise Refused(f"A holiday begins on {first} already; remove it to change it.")

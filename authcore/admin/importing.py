@@ -108,7 +108,6 @@ class StaffAdmin:
         gone = missing if options.disable_missing else []
         if options.disable_missing:
             _check_leavers(plan, len(gone), options.force or options.dry_run)
-        _require_format(tx, [*new, *(after for _, after in changed)], plan.now)
         changes = [self._change(account.person, after, plan.now) for account, after in changed]
         report = ImportReport(
             options.dry_run,
@@ -132,8 +131,6 @@ class StaffAdmin:
 
     def _apply(self, tx: Transaction, work: _Work) -> None:
         new, changed, report = work
-        # Again, since only an exclusive transaction remembers it for `store downgrade`.
-        _require_format(tx, [*new, *(after for _, after in changed)], self._context.clock())
         context, earlier = self._context, [account.person for account, _ in changed]
         renamed = [
             (a.person.name, after.name) for a, after in changed if a.person.name != after.name
@@ -163,13 +160,6 @@ class StaffAdmin:
 
 def _differences(before: Person, after: Person) -> list[str]:
     return [field for field in COLUMNS if getattr(before, field) != getattr(after, field)]
-
-
-def _require_format(tx: Transaction, persons: list[Person], now: float) -> None:
-    if any(person.groups is not None for person in persons):
-        tx.require_format(2, "Making a group")
-    if any(person.starts is not None and person.starts > now for person in persons):
-        tx.require_format(2, "Setting a start date")
 
 
 def _staff(plan: ImportPlan) -> list[Account]:

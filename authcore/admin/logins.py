@@ -27,7 +27,6 @@ class LoginAdmin:
         if not (re.fullmatch(r"[^\s:/][^:/]{0,255}", account) and account.isprintable()):
             raise InputError(f"{account!a} is not an account's name; write it as `id -un` does.")
         with self._context.store.transaction("exclusive") as tx:
-            tx.require_format(2, "Mapping log-in accounts")
             owner, id = account_of(tx, person), _id(tx, account)
             if (other := _owner(tx, account)) and other.id != owner.id:
                 raise Refused(

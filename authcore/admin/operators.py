@@ -46,7 +46,6 @@ class OperatorAdmin:
         context.require("keys")
         new = Operator(normalize_name(name), _role(role), _hashed(secret), context.clock())
         with context.store.transaction("exclusive") as tx:
-            tx.require_format(2, "Naming operators")
             if OPERATORS.get(tx, id_of(tx, new.name)):
                 raise Refused(
                     f"There is an operator called {new.name} already; choose another name."
@@ -91,7 +90,6 @@ class OperatorAdmin:
             dataclasses.replace(context, actor=Actor("recovery key", "admin"))
         )
         with context.store.transaction("exclusive") as tx:
-            tx.require_format(2, "Naming operators")
             new = Operator(name, "admin", hashed, context.clock())
             recovering._save(tx, OPERATORS.get(tx, id_of(tx, name)), new)
         return self._shown(new)

@@ -50,19 +50,18 @@ def checked(
         if not is_exempt(person, Moment(context.clock())):
             raise InputError("That date has passed; give the last day of the exemption.")
     if "starts" in fields:
-        _check_start(context, tx, person)
+        _check_start(context, person)
     if "groups" in fields and person.groups is not None:
-        tx.require_format(2, "Making a group")
         return dataclasses.replace(person, groups=context.rules(tx).spelt(person.groups))
     return person
 
 
-def _check_start(context: SiteContext, tx: Transaction, person: Person) -> None:
-    """Refuse a start that an older door would ignore, or that comes after the end."""
-    if person.starts is not None and person.starts > context.clock():
-        tx.require_format(2, "Setting a start date")
-        if person.expires is not None and person.expires < person.starts:
-            raise InputError(f"{person.name}'s access would end before it starts; correct a date.")
+def _check_start(context: SiteContext, person: Person) -> None:
+    """Refuse a start that comes after the end."""
+    if person.starts is None or person.expires is None:
+        return
+    if person.starts > max(context.clock(), person.expires):
+        raise InputError(f"{person.name}'s access would end before it starts; correct a date.")
 
 
 def add_person(context: SiteContext, tx: Transaction, details: Mapping[str, Any]) -> Account:

@@ -46,7 +46,6 @@ class PolicyAdmin:
             raise InputError("There is nothing to change; pass at least one setting.")
         context = self._context
         with context.store.transaction("exclusive") as tx:
-            tx.require_format(2, "Storing a policy")
             rules = context.rules(tx)
             given = {**rules.policy, **{name: getattr(checked, name) for name in settings}}
             stored = {k: v for k, v in given.items() if k not in unset and v is not None}

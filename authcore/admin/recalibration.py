@@ -20,8 +20,8 @@ from authcore.recognition.measurement import against_each_other
 from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Scorer
 from authcore.store import people
-from authcore.store.joint import JointKey
 from authcore.store.calibrations import CALIBRATIONS
+from authcore.store.joint import JointKey
 
 _MOST_PEOPLE = 2000  # Four million comparisons: enough for the strictest rate on offer.
 _RATES = np.logspace(-0.5, -14, 271).tolist()  # Down to the strictest search of a large site.

@@ -33,7 +33,6 @@ class TokenAdmin:
         end = None if expires is None else parse_time(expires, zone, end_of_day=True)
         token = Token(normalize_name(name), role, context.clock(), end)
         with context.store.transaction("exclusive") as tx:
-            tx.require_format(2, "Making tokens")
             if end is not None and end < token.created:
                 raise InputError("That date has passed; give the token's last day.")
             if _named(tx, name) or OPERATORS.get(tx, operators.id_of(tx, token.name)):

@@ -10,8 +10,8 @@ from authcore.access.measurements import load
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.inheritance import earlier_digest
 from authcore.recognition.recognizer import Recognizer
-from authcore.store.joint import JointKey
 from authcore.store.calibrations import CALIBRATIONS
+from authcore.store.joint import JointKey
 from authcore.store.kinds import MEASUREMENTS
 from support.simulated import heartbeat
 from support.sites import live

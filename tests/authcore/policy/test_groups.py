@@ -3,7 +3,7 @@ from datetime import UTC, date, datetime
 
 import pytest
 
-from authcore import InputError, Refused, StoreError
+from authcore import InputError, Refused
 from authcore.engine import Claim
 from authcore.policy.entry import no_entry
 from authcore.policy.groups import Group, Holiday, Lockdown
@@ -143,22 +143,6 @@ def test_misspelt_door_is_not_locked_down_in_silence(local):
     with pytest.raises(Refused, match="did you mean main"):
         local.engine.doors.lock_down(["mian"])
     assert not local.engine.doors.is_locked_down()
-
-
-def test_what_an_older_door_would_ignore_needs_the_newer_format(local):
-    engine = local.engine
-    local.roster.add("a")
-    engine.store.downgrade()
-    for change in (
-        lambda: engine.groups.add("lab"),
-        lambda: engine.holidays.add("2031-12-25"),
-        lambda: engine.doors.lock_down(None),
-        lambda: local.roster.set("a", starts="2032-01-01"),
-        lambda: local.roster.set("a", groups="none"),
-        lambda: engine.invitations.visitor("b", "2032-01-01"),
-    ):
-        with pytest.raises(StoreError, match="store upgrade"):
-            change()
 
 
 def test_visitor_and_their_code_last_for_their_day(local):

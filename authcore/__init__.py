@@ -10,7 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from authcore.alert import Alert
-    from authcore.channel_names import channel_kind, channels_for, name_words, voltage_unit
+    from authcore.channel_names import (
+        channel_kind,
+        channels_for,
+        name_words,
+        select_channels,
+        voltage_unit,
+    )
     from authcore.decision import Decision
     from authcore.engine import Engine
     from authcore.errors import (
@@ -68,6 +74,7 @@ __all__ = [
     "read_sheets",
     "read_text",
     "read_weights",
+    "select_channels",
     "voltage_unit",
 ]
 

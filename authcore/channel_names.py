@@ -6,7 +6,21 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-_LEAD_I = re.compile(r"(^|\b(ecg|ekg|lead|ableitung|derivation|derivacion) |^d ?)i\b|\bla ra\b")
+from authcore.errors import InputError
+
+ChannelChoice = str | int | Sequence[str | int] | None
+
+_LEAD_WORD = r"\b(lead|ableitung|derivation|derivacion) ?"
+_BEFORE_LEAD = rf"(^|^d ?|\bml ?|\b(ecg|ekg) ?|{_LEAD_WORD})"
+# A limb lead is also named by its electrodes: left arm, right arm and left leg.
+_STANDARD_NAMES = {
+    "i": rf"{_BEFORE_LEAD}i\b|{_LEAD_WORD}1$|\bla ra\b",
+    "ii": rf"{_BEFORE_LEAD}ii\b|{_LEAD_WORD}2$|\bll ra\b",
+    "iii": rf"{_BEFORE_LEAD}iii\b|{_LEAD_WORD}3$|\bll la\b",
+    **{f"av{limb}": rf"{_BEFORE_LEAD}a ?v ?{limb}\b" for limb in "rlf"},
+    **{f"v{place}": rf"{_BEFORE_LEAD}v {place}\b" for place in range(1, 7)},
+    "ppg": r"\b(ppg|bvp|(photo)?pleth\w*)\b",
+}
 _LEAD = r"(ml ?)?(i|ii|iii)|a ?v ?[rlf]|m?v ?[1-6]|mcl ?1|d ?i{1,3}"
 _ELECTRODE = r"(fp|af|f|ft|fc|t|c|tp|cp|p|po|o) ?(z|10|[1-9])"
 # The first match wins, so that "ECG status" and "ECG time" are not taken for an ECG.
@@ -21,7 +35,7 @@ _KINDS = {
     r"|ibi|heart ?rate|pulse?|quality|leads? ?off|lo|contact|impedance|rssi|peaks?|rate"
     r"|gain|interpolated|cq|hsi)\b",
     "ecg": rf"\b(ecg|ekg|экг|екг|(ele[ck]tro)[ck]ardio\w*)|心電|心电|심전도"
-    rf"|^((lead|ableitung|derivation|derivacion) (\d+|{_LEAD})|{_LEAD})$",
+    rf"|^({_LEAD_WORD}(\d+|{_LEAD})|{_LEAD})$",
     "eeg": rf"\b(eeg|ээг)|^(raw )?{_ELECTRODE}( (ref|le|avg|[am] [12]|{_ELECTRODE}))?$",
     "emg": r"\b(s?emg|эмг)",
     "exg": r"\bexg\b",
@@ -31,6 +45,7 @@ _KINDS = {
 _PATTERNS = {kind: re.compile(pattern) for kind, pattern in _KINDS.items()}
 _TIME_UNIT = re.compile(r"(?<!per )\b((milli|micro|nano)?(secs?|seconds?|sekunden?)|[mμun]?s)$")
 _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]")
+_COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^()\[\]]*[)\]])")
 _VOLTS = {"v": "V", "mv": "mV", "uv": "uV", "μv": "uV", "nv": "nV", "мв": "mV", "мкв": "uV"}
 _VOLTS |= {"volts": "V", "millivolts": "mV", "mvolts": "mV", "microvolts": "uV"}
 _VOLTS |= {"mcv": "uV", "volt": "V", "millivolt": "mV", "microvolt": "uV"}
@@ -76,10 +91,135 @@ def channels_for(
     def of(*wanted: str) -> list[int]:
         return [index for index, kind in enumerate(kinds) if kind in wanted]
 
-    if named := of(modality):
+    named = of(modality)
+    if named and modality == "ecg":
         # Lead I runs between the hands, as a sensor at a door does.
-        lead_i = [index for index in named if _LEAD_I.search(" ".join(name_words(names[index])))]
-        return (lead_i or named)[:1] if modality == "ecg" else named, True
-    if recognised := of("exg") or of("eeg") or of("emg"):
+        lead_i = [index for index in named if _standard_name(names[index]) == "i"]
+        return (lead_i or named)[:1], True
+    recognised = named or of("exg") or of("eeg") or of("emg")
+    if recognised:
         return recognised, True
     return of("") or of("ecg") or of("other"), False
+
+
+def wanted_channels(
+    channel: ChannelChoice, needed: Sequence[str | int] = ()
+) -> tuple[str | int, ...]:
+    """The channels to take: those of `channel`, such as "I,II", or else a profile's `needed`.
+
+    Raises `InputError` if both are given and differ in number.
+    """
+    if channel is None:
+        return tuple(needed)
+    wanted: tuple[str | int, ...]
+    if isinstance(channel, str):
+        wanted = tuple(part.strip() for part in _COMMA_OUTSIDE_BRACKETS.split(channel))
+    elif isinstance(channel, Sequence):
+        wanted = tuple(channel)
+    else:
+        wanted = (channel,)
+    if not wanted or "" in wanted:
+        raise InputError("--channel has an empty name; write it as in --channel I,II.")
+    if needed and len(wanted) != len(needed):
+        raise InputError(
+            f"The profile needs the channels {', '.join(map(str, needed))}, but --channel names "
+            f"{', '.join(map(str, wanted))}; name one for each, in that order."
+        )
+    return wanted
+
+
+def select_channels(
+    names: Sequence[str],
+    channel: ChannelChoice = None,
+    *,
+    needed: Sequence[str | int] = (),
+    modality: str | None = None,
+    kinds: Sequence[str] | None = None,
+    source: str = "The sensor",
+) -> list[int]:
+    """The indices of the channels to take from a file or a sensor, in the order asked for.
+
+    Args:
+        names: The channels that there are.
+        channel: The user's choice: a name, an index from 0, a list of them, or text such as
+            "I,II". A name matches however a device spells it: "II" finds "Lead II" and "MLII".
+        needed: The profile's channels, which are taken if there is no `channel`.
+        modality: Chooses by the names if neither is given. Without it, all are taken.
+        kinds: What each channel holds, where that is known better than from `channel_kind`.
+        source: What has the channels, to start an error message.
+
+    Raises:
+        InputError: A channel is missing or asked for twice, or the names do not settle the choice.
+    """
+    kinds = kinds or [channel_kind(name) for name in names]
+    listed = ", ".join(f"{index} ({name})" for index, name in enumerate(names))
+    wanted = wanted_channels(channel, needed)
+    if not wanted:
+        if modality is None or len(names) == 1:
+            return list(range(len(names)))
+        rows, named = channels_for(modality, names, kinds)
+        other_kinds = not named and all(kinds[row] for row in rows)
+        if not rows or (other_kinds and len(rows) > 1 and modality == "ecg"):
+            raise InputError(
+                f"{source} does not say which channel is the {modality.upper()}; "
+                f"pass --channel with one of: {listed}."
+            )
+        return rows
+
+    signals = [index for index, kind in enumerate(kinds) if kind not in ("time", "counter", "aux")]
+    nameless = all(re.fullmatch(r"(ch\d+)?", names[index]) for index in signals)
+    by_profile = channel is None or len(wanted) > 1
+    known = all(isinstance(name, str) and channel_kind(name) for name in wanted)
+    if nameless and by_profile and known and len(signals) == len(wanted):
+        return signals
+
+    rows = []
+    for name in wanted:
+        row = _find(name, names, kinds)
+        if row is None:
+            choice = "one" if len(wanted) == 1 else len(wanted)
+            raise InputError(
+                f"{source} has no channel {name}; pass --channel with {choice} of: {listed}."
+            )
+        if row in rows:
+            raise InputError(
+                f"{source} has one channel, {names[row]}, for both {wanted[rows.index(row)]} and "
+                f"{name}; pass --channel with different ones of: {listed}."
+            )
+        rows.append(row)
+    return rows
+
+
+def _find(wanted: str | int, names: Sequence[str], kinds: Sequence[str]) -> int | None:
+    """The channel that has this name, index or standard name, tried in that order."""
+    text = str(wanted).strip().casefold()
+    folded = [name.strip().casefold() for name in names]
+    if isinstance(wanted, str) and text in folded:
+        return folded.index(text)
+    if re.fullmatch(r"-?\d{1,9}", text):
+        return int(text) if 0 <= int(text) < len(names) else None
+    for spell in (_words_without_unit, _standard_name):
+        for index, name in enumerate(names):
+            if spell(name) and spell(name) == spell(text):
+                return index
+    if text in kinds:
+        return channels_for(text, names, kinds)[0][0]
+    # OpenSignals names a channel for its sensor and port, as in "ECG A2". Either word will do.
+    matches = [index for index, name in enumerate(folded) if text in name.split()]
+    return matches[0] if len(matches) == 1 else None
+
+
+def _words_without_unit(name: str) -> str:
+    words = name_words(name)
+    if len(words) > 1 and words[-1] in _VOLTS:
+        words.pop()
+    return " ".join(words)
+
+
+def _standard_name(name: str) -> str:
+    """One spelling for an ECG lead or a PPG, such as "ii" for "Lead II". Otherwise ""."""
+    words = _words_without_unit(name)
+    for standard, spelling in _STANDARD_NAMES.items():
+        if re.search(spelling, words):
+            return standard
+    return ""

@@ -21,7 +21,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeAlias, runtime_checkable
 
 import pluggy
 
@@ -105,12 +105,14 @@ class ReadRequest:
     `rate_hz` is from `--rate`, and overrides the file's own. `channel` is from `--channel`; if the
     reader returns several channels regardless, the engine picks it. `modality` is the profile's,
     such as "ecg", for choosing among the channels of a file that holds several kinds.
+    `channels` is set in place of `channel` for a `MultichannelReader` only.
     """
 
     path: Path
     rate_hz: float | None = None
     channel: str | int | None = None
     modality: str | None = None
+    channels: tuple[str | int, ...] = ()
 
 
 class Reader(Protocol):
@@ -120,6 +122,16 @@ class Reader(Protocol):
     """Lower-case endings such as ".edf". "*" takes every file that no other reader claims."""
 
     def __call__(self, request: ReadRequest) -> Signal: ...
+
+
+@runtime_checkable
+class MultichannelReader(Protocol):
+    """A reader that returns exactly `request.channels`, in order: see `authcore.select_channels`.
+
+    Any other reader is asked for several channels one at a time, as `request.channel`.
+    """
+
+    multichannel: ClassVar[bool]
 
 
 @dataclass(frozen=True, eq=False)

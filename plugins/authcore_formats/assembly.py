@@ -38,6 +38,8 @@ def assemble(
     if given and rate_hz and abs(rate_hz / given - 1) > RATES_AGREE_WITHIN:
         doubts = [*doubts, f"gives a rate of {rate_hz:g} Hz, but is read at {given:g} Hz as asked."]
     rate_hz = _rate(request, rate_hz)
+    if len(rows) < len(request.channels):
+        raise InputError(f"{request.path} has those channels at different rates; export it again.")
     count = len(rows[0])
     if not count:
         raise InputError(f"{request.path} holds no samples; record or export it again.")

@@ -26,8 +26,11 @@ def choose(
     """The indices of the channels to return. `kinds` defaults to what the names say."""
     if not names:
         raise InputError(f"{request.path} holds no signal channel; export it again with one.")
+    source = str(request.path)
     if request.channel is not None:
-        return [_find(request, names)]
+        return authcore.select_channels(names, [request.channel], kinds=kinds, source=source)
+    if request.channels:
+        return authcore.select_channels(names, needed=request.channels, kinds=kinds, source=source)
     modality = request.modality or "ecg"
     candidates, named = authcore.channels_for(modality, names, kinds)
     if not candidates or (not named and request.modality == "ecg" and len(candidates) > 1):
@@ -36,24 +39,6 @@ def choose(
             f"pass --channel with one of: {_listed(names, candidates)}."
         )
     return candidates
-
-
-def _find(request: ReadRequest, names: Sequence[str]) -> int:
-    wanted = str(request.channel).strip()
-    if isinstance(request.channel, str):
-        for spell in (str.casefold, lambda name: words_of(without_unit(name))):
-            matches = [index for index, name in enumerate(names) if spell(name) == spell(wanted)]
-            if matches and not wanted.startswith("-"):
-                return matches[0]
-        # OpenSignals channels are named for sensor and port, as "ECG A2": either word will do.
-        matches = [i for i, name in enumerate(names) if wanted.upper() in name.upper().split()]
-        if len(matches) == 1 and not wanted.isdecimal():
-            return matches[0]
-    if wanted.isdecimal() and len(wanted) < 9 and int(wanted) < len(names):
-        return int(wanted)
-    raise InputError(
-        f"{request.path} has no channel {wanted}; pass --channel with one of: {_listed(names, [])}."
-    )
 
 
 def _listed(names: Sequence[str], indices: Sequence[int]) -> str:

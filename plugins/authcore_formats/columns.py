@@ -59,7 +59,7 @@ def signal_from(
     if any(kind_of(column.name) == "time" and rises(-column.values) for column in columns):
         columns = [replace(column, values=column.values[::-1]) for column in columns]
     kinds = _kinds(columns)
-    if request.channel is None and request.modality == "ecg":
+    if request.channel is None and not request.channels and request.modality == "ecg":
         kinds = _without_idle_inputs(columns, kinds)
     # Signal columns come first, so that --channel counts them and can still name the others.
     order = sorted(range(len(columns)), key=lambda index: kinds[index] in HOUSEKEEPING)

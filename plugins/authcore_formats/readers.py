@@ -11,6 +11,7 @@ class EdfReader:
     """EDF, EDF+ and BDF, continuous or not."""
 
     suffixes: ClassVar[tuple[str, ...]] = (".edf", ".bdf")
+    multichannel: ClassVar[bool] = True
 
     def __call__(self, request: ReadRequest) -> Signal:
         from authcore_formats.edf import read_edf
@@ -23,6 +24,7 @@ class NpyReader:
     """NumPy arrays of numbers: one channel, a matrix either way round, or named fields."""
 
     suffixes: ClassVar[tuple[str, ...]] = (".npy",)
+    multichannel: ClassVar[bool] = True
 
     def __call__(self, request: ReadRequest) -> Signal:
         from authcore_formats.npy import read_npy
@@ -35,6 +37,7 @@ class WfdbReader:
     """PhysioNet WFDB records, by their .hea file or the signal file beside it."""
 
     suffixes: ClassVar[tuple[str, ...]] = (".hea", ".dat", ".mat")
+    multichannel: ClassVar[bool] = True
 
     def __call__(self, request: ReadRequest) -> Signal:
         from authcore_formats.physionet import read_wfdb
@@ -47,6 +50,7 @@ class XdfReader:
     """XDF recordings of Lab Streaming Layer."""
 
     suffixes: ClassVar[tuple[str, ...]] = (".xdf",)
+    multichannel: ClassVar[bool] = True
 
     def __call__(self, request: ReadRequest) -> Signal:
         from authcore_formats.xdf import read_xdf
@@ -59,6 +63,7 @@ class ContentReader:
     """Tables of text, Excel, MATLAB, .npz, Kardia and the exports of health apps."""
 
     suffixes: ClassVar[tuple[str, ...]] = ("*",)
+    multichannel: ClassVar[bool] = True
 
     def __call__(self, request: ReadRequest) -> Signal:
         from authcore_formats.contents import read_by_content

@@ -114,7 +114,7 @@ def _read_needed(request: ReadRequest, text: str, layout: TableLayout) -> list[S
     check_size(request.path, held=rows * len(layout.columns), rows=rows)
     numbers = [column for column in layout.columns if not column.notation.clock]
     has_signal = any(kind_of(column.name) not in HOUSEKEEPING for column in numbers)
-    if request.channel is None and has_signal:
+    if request.channel is None and not request.channels and has_signal:
         # Columns such as a heart rate are often ragged, which would take the slow parser.
         numbers = [c for c in numbers if kind_of(c.name) != "aux" or names_rate(c.name)]
     series = _read_series(text, layout, numbers)

@@ -16,11 +16,9 @@ from textual.screen import Screen
 from textual.theme import Theme
 
 from authcore.errors import AuthcoreError
-from authcore.tui.console.help import commands, help_notice
 from authcore.tui.console.session import ConsoleOptions, ConsoleSession
-from authcore.tui.console.sign_in import SignIn
-from authcore.tui.console.welcome import Welcome
-from authcore.tui.console.workspace import Workspace
+from authcore.tui.console.welcome import SignIn, Welcome
+from authcore.tui.console.workspace import Workspace, commands, help_notice
 from authcore.tui.safe_app import SafeApp
 
 _WIDTHS = [(0, "-narrow"), (110, "-wide")]

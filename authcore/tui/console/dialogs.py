@@ -17,7 +17,7 @@ from textual.widget import Widget
 from textual.widgets import OptionList
 
 from authcore.errors import AuthcoreError
-from authcore.tui.console.tasks import leave, start
+from authcore.tui.console.page import leave, start
 from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button, labelled
 from authcore.tui.console.words import toned
 
@@ -78,21 +78,21 @@ class Form(Dialog[T]):
         self,
         title: str,
         text: str,
-        blanks: Sequence[FormField],
+        fields: Sequence[FormField],
         verb: str,
         act: Callable[[dict[str, str]], T],
         *,
         danger: bool = False,
     ) -> None:
         super().__init__(title, text)
-        self._blanks, self._verb, self._act, self._danger = blanks, verb, act, danger
+        self._fields, self._verb, self._act, self._danger = fields, verb, act, danger
         self._acting = False
-        self.set_class(len(blanks) > _MOST_SPACED, "-long")
+        self.set_class(len(fields) > _MOST_SPACED, "-long")
 
     def body(self) -> ComposeResult:
-        for blank in self._blanks:
-            field = Field(blank.name, blank.value, blank.hint, secret=blank.secret)
-            yield labelled(blank.label, field)
+        for field in self._fields:
+            widget = Field(field.name, field.value, field.hint, secret=field.secret)
+            yield labelled(field.label, widget)
         yield Problem()
         submit = button(self._verb, "submit", "error" if self._danger else "primary")
         cancel = button("Cancel", "cancel")
@@ -101,8 +101,9 @@ class Form(Dialog[T]):
 
     def on_input_submitted(self, event: Field.Submitted) -> None:
         typed = self._typed()
-        needed = (b.name for b in self._blanks if b.needed or typed.get(b.repeats))
-        if waiting := [name for name in needed if not typed[name] and name != event.input.id]:
+        needed = [field.name for field in self._fields if field.needed or typed.get(field.repeats)]
+        waiting = [name for name in needed if not typed[name] and name != event.input.id]
+        if waiting:
             self.set_focus(self.query_one(f"#{waiting[0]}"))
         else:
             self.action_submit()
@@ -119,9 +120,10 @@ class Form(Dialog[T]):
 
     async def _submit(self) -> None:
         typed, box = self._typed(), self.query_one("#box")
-        if any(b.repeats and typed.pop(b.name) != typed[b.repeats] for b in self._blanks):
-            self.query_one(Problem).show("The two entries differ; type the same in both fields.")
-            return
+        for field in self._fields:
+            if field.repeats and typed.pop(field.name) != typed[field.repeats]:
+                self.query_one(Problem).show("The two entries differ; type the same in both.")
+                return
         self._acting, box.border_subtitle = True, "working…"
         try:
             leave(self, await asyncio.to_thread(self._act, typed))

@@ -43,17 +43,17 @@ def _door_form(setup: ConsoleOptions, protected: bool) -> Form[ConsoleSession]:
     def create(typed: dict[str, str]) -> ConsoleSession:
         return setup.create(typed["door"], typed.get("passphrase"))
 
-    blanks = [FormField("door", "Door", setup.site.door.door, "such as main or lab")]
+    fields = [FormField("door", "Door", setup.site.door.door, "such as main or lab")]
     text = "Groups, reports and the audit know this device by its door's name."
     if protected:
-        blanks += [
+        fields += [
             FormField("passphrase", "Passphrase", secret=True, needed=True),
             FormField("repeated", "Again", secret=True, repeats="passphrase"),
         ]
         text += (
             "\n\nNo key file is made, so a kiosk cannot start until someone types the passphrase."
         )
-    return Form("1 of 3: name this door", text, blanks, "Make the store", create)
+    return Form("1 of 3: name this door", text, fields, "Make the store", create)
 
 
 async def offer_recovery_key(app: App[None], session: ConsoleSession, title: str) -> bool:

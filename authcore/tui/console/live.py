@@ -1,25 +1,26 @@
-"""The screens that show a measurement as it happens."""
+"""The screens that show a measurement as it happens, and their gauges."""
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Generic, TypeVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, Vertical, VerticalGroup
+from textual.content import Content
 from textual.screen import Screen
-from textual.widgets import Digits
+from textual.widget import Widget
+from textual.widgets import Digits, Footer
 
 from authcore.decision import Decision
 from authcore.errors import AuthcoreError, Retry, UnlikeEarlierDays
+from authcore.recognition.feedback import EnrollmentProgress, Feedback
+from authcore.recognition.looks import Look
 from authcore.text import sentence
-from authcore.tui.console import gauges
 from authcore.tui.console.dialogs import Form
-from authcore.tui.console.footer import Footer
-from authcore.tui.console.gauges import Gauge
 from authcore.tui.console.measuring import (
     AttemptMeasurement,
     Cancelled,
@@ -27,13 +28,90 @@ from authcore.tui.console.measuring import (
     EnrollmentMeasurement,
     FinishedEnrollment,
 )
-from authcore.tui.console.tasks import leave, start
+from authcore.tui.console.page import leave, start
 from authcore.tui.console.widgets import Buttons, Text, TitleBar, button, steps
-from authcore.tui.console.words import ResultText, toned
+from authcore.tui.console.words import STYLES, ResultText, Tone, toned
 from authcore.tui.trace import BEAT, DROPPED, FRAME_S, HATCH, Trace
 
+_GRADES: dict[str, Tone] = {"good": "good", "fair": "warn", "poor": "bad"}
+_RAMP = "▁▂▃▄▅▆▇█"
+_THRESHOLD_AT = 0.7
+_LABELS = len("25.0 s ") + len(" ✓ -0.000")
 T = TypeVar("T")
 LEGEND = f"{BEAT} beat  {DROPPED} dropped  {HATCH} left out"
+
+
+class Gauge(Widget):
+    """Content that is drawn again only when it has changed."""
+
+    ALLOW_SELECT = False
+    _shown = Content()
+
+    def draw(self, *lines: Content) -> None:
+        """Show these lines."""
+        if not self._shown.is_same(content := Content("\n").join(lines)):
+            self._shown = content
+            self.refresh()
+
+    def render(self) -> Content:
+        return self._shown
+
+
+def quality_lines(feedback: Feedback) -> list[Content]:
+    """Rising bars, as for a phone's reception, with the grade in a word."""
+    known = feedback.usable or bool(feedback.beats or feedback.rejected)
+    lit, tone = round(feedback.quality * len(_RAMP)), _GRADES[feedback.grade] if known else "muted"
+    bars = toned(_RAMP[:lit], tone) + toned("·" * (len(_RAMP) - lit), "muted")
+    return [bars, Content(), toned(feedback.grade if known else "waiting", tone, bold=True)]
+
+
+def progress_lines(reached: EnrollmentProgress, width: int) -> list[Content]:
+    """A mark for each good beat that is wanted, filled as they come."""
+    if not reached.wanted:
+        return [
+            toned("· " * (width // 2), "muted"),
+            Content(),
+            toned("waiting for a signal", "muted"),
+        ]
+    marks = min(reached.wanted, width // 2)
+    full = marks * reached.good // reached.wanted
+    mark = "♥ " if reached.unit == "beat" else "● "
+    row = Content.styled(mark * full, "$accent") + toned("· " * (marks - full), "muted")
+    return [row, Content(), toned(f"{reached.good} of {reached.wanted} good {reached.unit}s")]
+
+
+def evidence_lines(
+    looks: Sequence[Look],
+    due_s: Sequence[float],
+    stranger: float | None,
+    width: int,
+    over: bool = False,
+) -> list[Content]:
+    """A bar for each look, from a typical stranger's score past the threshold, then those due."""
+    room = max(width - _LABELS, 4)
+    mark = round(room * _THRESHOLD_AT)
+    lines = [_look(look, stranger, mark, room) for look in looks]
+    waiting = "not taken" if over else ""
+    return lines + [toned(f"{s:4.1f} s {waiting:{mark}}│", "muted") for s in due_s]
+
+
+def _look(look: Look, stranger: float | None, mark: int, room: int) -> Content:
+    when = toned(f"{look.seconds:4.1f} s ")
+    if look.score is None:
+        why = f"↻ {look.retry.reason}" if look.retry else "nobody to compare with"
+        return when + toned(why, "warn")
+    matched = look.score >= look.threshold
+    span = look.threshold - stranger if stranger is not None else 0.0
+    share = 1 + (look.score - look.threshold) / (span if span > 0 else 1.0)
+    # However near it is, a bar crosses the line only for a match.
+    low, high = (mark + 2, room) if matched else (1, mark)
+    length = min(max(round(share * mark), low), high)
+    bar = ("━" * length).ljust(room, "·")
+    tone: Tone = "good" if matched else "warn"
+    drawn = Content(f"{bar[:mark]}{'┿' if matched else '│'}{bar[mark + 1 :]}")
+    drawn = drawn.stylize(STYLES["muted"]).stylize("$success" if matched else "$warning", 0, length)
+    score = toned(f" {'✓' if matched else ' '} {look.score:.3f}", tone)
+    return when + drawn.stylize("bold $foreground", mark, mark + 1) + score
 
 
 @dataclass(frozen=True)
@@ -87,7 +165,7 @@ class LiveScreen(Screen[ScreenResult[T]]):
         with VerticalGroup(id="outcome"), VerticalGroup(id="result"):
             yield Text(id="verdict")
             yield Buttons(button("Done", "done"), button("Again", "again"))
-        yield Footer()
+        yield Footer(compact=True)
 
     def on_mount(self) -> None:
         self._frames = self.set_interval(FRAME_S, self._frame)
@@ -157,7 +235,7 @@ class LiveScreen(Screen[ScreenResult[T]]):
         pulse = f"{feedback.heart_rate_bpm:.0f}" if feedback.heart_rate_bpm else "--"
         if pulse != self._pulse.value:
             self._pulse.update(pulse)
-        self._quality.draw(*gauges.quality(feedback))
+        self._quality.draw(*quality_lines(feedback))
         self.draw_gauge(self._gauge)
         if capture and capture.seconds:
             advice = toned(feedback.advice, "good" if feedback.grade == "good" else "", bold=True)
@@ -176,7 +254,7 @@ class RecordScreen(LiveScreen[FinishedEnrollment]):
         self.job = job
 
     def draw_gauge(self, gauge: Gauge) -> None:
-        gauge.draw(*gauges.progress(self.job.progress, gauge.size.width))
+        gauge.draw(*progress_lines(self.job.progress, gauge.size.width))
 
     def finished(self, result: FinishedEnrollment) -> None:
         self.action_done()
@@ -215,7 +293,7 @@ class AttemptScreen(LiveScreen[Decision]):
     def draw_gauge(self, gauge: Gauge) -> None:
         looks, (width, height) = self.job.looks.copy(), gauge.size
         due = self.job.session.profile.looks_s[len(looks) :]
-        lines = gauges.evidence(looks, due, self.job.stranger_score, width, self.over)
+        lines = evidence_lines(looks, due, self.job.stranger_score, width, self.over)
         first = max(0, min(len(looks) + (not self.over), len(lines)) - height)
         gauge.draw(*lines[first : first + height])
         scale = f"threshold {looks[0].threshold:.3f}" if looks else ""

@@ -22,7 +22,7 @@ from authcore.sensing.choice import ChosenSensor
 from authcore.sensing.enrollment_capture import EnrollmentCapture
 from authcore.sensing.touch import TouchSource, contact_profile, touch_profile
 from authcore.signal import Epochs, Signal
-from authcore.tui.console.misses import why_rejected
+from authcore.tui.console.person_card import why_rejected
 from authcore.tui.console.session import ConsoleSession
 
 _POLL_S = 0.04

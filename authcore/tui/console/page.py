@@ -1,13 +1,21 @@
-"""What the console's pages have in common."""
+"""What the console's screens share: pages, and slow work that runs beside them."""
 
 from __future__ import annotations
 
-from typing import ClassVar
+from collections.abc import Awaitable, Callable
+from typing import ClassVar, TypeVar
 
 from textual.containers import Vertical
 from textual.message import Message
+from textual.screen import Screen
+from textual.widget import Widget
 
+from authcore.errors import AuthcoreError
 from authcore.tui.console.session import ConsoleSession
+from authcore.tui.console.words import safe
+
+T = TypeVar("T")
+Task = Callable[[], Awaitable[object]]
 
 
 class Page(Vertical):
@@ -33,3 +41,34 @@ class Page(Vertical):
 
     def resume(self) -> None:
         """A dialog or a measurement has closed over this page."""
+
+
+def start(owner: Widget, task: Task, group: str = "flow") -> None:
+    """Run `task`, unless one of its group is under way, as after a key that was pressed twice."""
+    if not any(w.node is owner and w.group == group and not w.is_finished for w in owner.workers):
+        restart(owner, task, group)
+
+
+def restart(owner: Widget, task: Task, group: str) -> None:
+    """Run `task` in place of any other of its group. An error of the engine's becomes a notice."""
+
+    async def reported() -> None:
+        try:
+            await task()
+        except AuthcoreError as error:
+            owner.notify(f"✗ {safe(error)}", severity="error", timeout=12, markup=False)
+
+    owner.run_worker(reported, group=group, exclusive=True)  # type: ignore[arg-type]
+
+
+def tell(owner: Widget, news: str) -> None:
+    """Say briefly that something was done."""
+    owner.notify(f"✓ {safe(news)}", markup=False)
+
+
+def leave(screen: Screen[T], result: T) -> None:
+    """Dismiss a screen, once. If help or the palette is open over it, that is when they close."""
+    if screen.is_active:
+        screen.dismiss(result)
+    elif screen in screen.app.screen_stack:
+        screen.set_timer(0.05, lambda: leave(screen, result))

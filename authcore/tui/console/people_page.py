@@ -19,12 +19,11 @@ from authcore.tui.console.audit_page import entry_rows
 from authcore.tui.console.dialogs import Menu
 from authcore.tui.console.directory import alike, as_at
 from authcore.tui.console.enroll_page import invite
-from authcore.tui.console.misses import review
-from authcore.tui.console.page import Page
+from authcore.tui.console.page import Page, Task, restart, start, tell
+from authcore.tui.console.person_card import review
 from authcore.tui.console.rows import Cell, Rows, TableColumn, steering
 from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.staff_forms import bring_in
-from authcore.tui.console.tasks import Task, restart, start, tell
 from authcore.tui.console.widgets import Buttons, Facts, Field, button
 from authcore.tui.console.words import signed
 

@@ -1,25 +1,30 @@
-"""One person's details, and what can be done about them."""
+"""One person: their details, why they are rejected, and what can be done about them."""
 
 from __future__ import annotations
 
+import asyncio
 import math
+import statistics
 from collections.abc import Iterator
 from datetime import tzinfo
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+from textual.app import App
 from textual.content import Content
 
 from authcore.policy.details import detail_text
 from authcore.policy.lockout import FAILURES_TO_DISABLE
 from authcore.text import counted
-from authcore.tui.console.dialogs import Choice
-from authcore.tui.console.misses import ADVICE
+from authcore.tui.console.dialogs import Choice, Menu
+from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.words import moment, signed, toned
 
 if TYPE_CHECKING:
     from authcore.admin.people import PersonStatus
 
 _RECENT = 12
+ADVICE = {"near": "near misses: add a day", "far": "far off: someone else may have this badge"}
+_MOST_LISTED = 3
 
 
 def facts(listing: PersonStatus, zone: tzinfo | None) -> Iterator[tuple[str, str | Content]]:
@@ -84,3 +89,52 @@ def actions(listing: PersonStatus) -> list[Choice]:
         (True, "r", "remove", "Remove for good"),
     ]
     return [Choice(action, label, key=key) for applies, key, action, label in offered if applies]
+
+
+def why_rejected(shown: dict[str, Any], modality: str) -> list[str]:
+    """The latest miss of a person as `people show` gives them, against their enrolment."""
+    if not shown["misses"]:
+        return []
+    miss, templates = (
+        shown["misses"][-1],
+        shown["modalities"].get(modality, {}).get("templates", []),
+    )
+
+    def compared(label: str, field: str, form: str) -> list[str]:
+        known = [template[field] for template in templates if template[field] is not None]
+        enrolled = f" ({form.format(statistics.median(known))} at enrolment)" if known else ""
+        return [] if miss[field] is None else [f"{label} {form.format(miss[field])}{enrolled}"]
+
+    facts = compared("Heart rate", "heart_rate_bpm", "{:.0f}") + compared(
+        "Quality", "quality", "{:.0%}"
+    )
+    kind = (
+        "A near miss: add a day." if miss["near"] else "Far off: someone else may have this badge."
+    )
+    return [kind, ". ".join(facts) + "."]
+
+
+async def review(app: App[None], session: ConsoleSession, name: str) -> str | None:
+    """Show a person's latest miss and learned days, and act on them. Gives what was done."""
+    roster, modality = session.roster, session.profile.modality
+    shown = await asyncio.to_thread(roster.show, name)
+    days = shown["modalities"].get(modality, {}).get("learned", [])
+    by_pin = [moment(day["created"]) for day in days if day["second_chance"]]
+    lines = [f"Doors have learned {counted(len(days), 'day')}."]
+    choices = [Choice("", "Change nothing")]
+    if by_pin:
+        more = f", and {len(by_pin) - _MOST_LISTED} earlier" if by_pin[_MOST_LISTED:] else ""
+        lines.append(f"To review, let in by PIN: {', '.join(by_pin[-_MOST_LISTED:])}{more}.")
+        choices.append(Choice("confirm", "That was them: keep those days"))
+        choices.append(Choice("doubt", "Discard those, and what was learned through them"))
+    if days:
+        choices.append(Choice("all", "Discard all learned days"))
+    if why := why_rejected(shown, modality):
+        lines += ["", f"Latest rejection, {moment(shown['misses'][-1]['time'])}:", *why]
+    chosen = await app.push_screen_wait(Menu(name, "\n".join(lines), choices))
+    if chosen == "confirm":
+        return f"Confirmed {counted(await asyncio.to_thread(roster.confirm_learned, name), 'day')}."
+    if chosen:
+        count = await asyncio.to_thread(roster.unlearn, name, only_second_chances=chosen == "doubt")
+        return f"Discarded {counted(count, 'learned day')}."
+    return None

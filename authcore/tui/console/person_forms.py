@@ -28,7 +28,7 @@ def edit_form(session: ConsoleSession, listing: PersonStatus, text: str = "") ->
     shown, name = listing.to_json(session.roster.zone), listing.person.name
     text_of = functools.partial(detail_text, listing.person, zone=session.roster.zone)
     pin_hint = "leave empty to keep it" if shown["has_pin"] else "none; 4 to 32 digits"
-    blanks = [
+    fields = [
         FormField("badge", "Badge", shown["badge"] or "", "none"),
         FormField("pin", "New PIN", hint=pin_hint, secret=True),
         FormField("repeated", "PIN again", secret=True, repeats="pin"),
@@ -41,14 +41,14 @@ def edit_form(session: ConsoleSession, listing: PersonStatus, text: str = "") ->
     ]
 
     def save(typed: dict[str, str]) -> str:
-        changed = {b.name: typed[b.name] for b in blanks if typed.get(b.name, "") != b.value}
+        changed = {b.name: typed[b.name] for b in fields if typed.get(b.name, "") != b.value}
         if not changed:
             return "Nothing was changed."
         person = session.roster.set(name, disabled=None, **changed).person
         news = f"Saved {name}. Access: {access_text(person, session.roster.zone)}."
         return " ".join([news, *session.engine.doors.doubts(person.doors)])
 
-    return Form(f"Edit {name}", text, blanks, "Save", save)
+    return Form(f"Edit {name}", text, fields, "Save", save)
 
 
 def exempt_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
@@ -106,8 +106,8 @@ def lost_badge_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]
         return f"Stopped the badge of {name}."
 
     text = f"The badge {listing.person.badge} stops working, and whoever tries it is reported."
-    blank = FormField("new", "New badge", hint="none yet")
-    return Form(f"{name} lost their badge", text, [blank], "Stop it", save)
+    field = FormField("new", "New badge", hint="none yet")
+    return Form(f"{name} lost their badge", text, [field], "Stop it", save)
 
 
 def found_badge_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
@@ -117,8 +117,8 @@ def found_badge_form(session: ConsoleSession, listing: PersonStatus) -> Form[str
         return f"Found the badge of {session.roster.find_badge(typed['badge']).person.name}."
 
     text = "It is no longer reported. They get it back, unless they have another."
-    blank = FormField("badge", "Badge", listing.person.lost_badges[-1])
-    return Form("A lost badge is found", text, [blank], "Save", save)
+    field = FormField("badge", "Badge", listing.person.lost_badges[-1])
+    return Form("A lost badge is found", text, [field], "Save", save)
 
 
 def remove_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:

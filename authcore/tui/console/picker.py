@@ -15,8 +15,8 @@ from textual.containers import HorizontalGroup
 
 from authcore.errors import InputError
 from authcore.tui.console.dialogs import Form, FormField
+from authcore.tui.console.page import restart, start
 from authcore.tui.console.rows import Cell, Rows, TableColumn, steering
-from authcore.tui.console.tasks import restart, start
 from authcore.tui.console.widgets import Buttons, Field, Problem, button, labelled
 
 T = TypeVar("T")
@@ -30,7 +30,7 @@ class _Entry:
 
 
 class Picker(Form[T]):
-    """`act` is given the file's path, and what was typed in the `blanks` beside it."""
+    """`act` is given the file's path, and what was typed in the `fields` beside it."""
 
     BINDINGS: ClassVar[list[BindingType]] = steering("move")
 
@@ -40,9 +40,9 @@ class Picker(Form[T]):
         text: str,
         folder: Path,
         act: Callable[[Path, dict[str, str]], T],
-        blanks: Sequence[FormField] = (),
+        fields: Sequence[FormField] = (),
     ) -> None:
-        super().__init__(title, text, blanks, "Open", lambda typed: act(self._picked, typed))
+        super().__init__(title, text, fields, "Open", lambda typed: act(self._picked, typed))
         self._folder = self._picked = folder.absolute()
         self._rows = Rows([TableColumn("", 10, stretch=1)], _cells)
         self._rows.can_focus = False
@@ -51,7 +51,7 @@ class Picker(Form[T]):
     def body(self) -> ComposeResult:
         yield labelled("File", Field("path", hint="type a path, or pick with ↑ ↓ and Enter"))
         yield self._rows
-        fields = (labelled(b.label, Field(b.name, b.value, b.hint)) for b in self._blanks)
+        fields = (labelled(b.label, Field(b.name, b.value, b.hint)) for b in self._fields)
         yield HorizontalGroup(*fields, id="options")
         yield Problem()
         yield Buttons(button("Open", "submit", "primary"), button("Cancel", "cancel"))

@@ -47,8 +47,8 @@ def _sensor_form(session: ConsoleSession) -> Form[str]:
 
     installed = ", ".join(sorted(session.engine.registry.provided("sensor")))
     text = f"Installed: {installed}.\nTo keep a sensor, set [sensor] in the site file."
-    blank = FormField("sensor", "Sensor", hint="such as serial:/dev/ttyACM0")
-    return Form("Another sensor", text, [blank], "Use it", checked)
+    field = FormField("sensor", "Sensor", hint="such as serial:/dev/ttyACM0")
+    return Form("Another sensor", text, [field], "Use it", checked)
 
 
 async def obtain(app: App[None], session: ConsoleSession, simulated: str, why: str) -> Input | None:
@@ -73,11 +73,11 @@ async def pick_recording(app: App[None], session: ConsoleSession, why: str = "")
         return Input(path.name, signal)
 
     setup = session.setup
-    blanks = [
+    fields = [
         FormField("rate", "Rate, Hz", f"{setup.rate:g}" if setup.rate else "", "as --rate"),
         FormField("channel", "Channel", setup.channel or "", "as --channel"),
     ]
-    return await app.push_screen_wait(Picker("Open a recording", why, session.folder, read, blanks))
+    return await app.push_screen_wait(Picker("Open a recording", why, session.folder, read, fields))
 
 
 def _rate(typed: str) -> float | None:

@@ -18,9 +18,9 @@ from authcore.policy.details import access_text
 from authcore.policy.schedule import parse_duration
 from authcore.text import counted, csv_bytes
 from authcore.tui.console.dialogs import Choice, Dialog, Form, FormField, Menu, Notice
+from authcore.tui.console.page import leave
 from authcore.tui.console.picker import Picker, typed_path
 from authcore.tui.console.session import ConsoleSession
-from authcore.tui.console.tasks import leave
 from authcore.tui.console.widgets import Buttons, Text, button
 from authcore.tui.console.words import toned
 
@@ -61,7 +61,7 @@ def _person_form(session: ConsoleSession) -> Form[str]:
         news = f"Added {person.name}: {access_text(person, session.roster.zone)}."
         return " ".join([news, *session.engine.doors.doubts(person.doors)])
 
-    blanks = [
+    fields = [
         _NAME,
         FormField("employee_id", "Employee ID", hint="none"),
         _BADGE,
@@ -69,7 +69,7 @@ def _person_form(session: ConsoleSession) -> Form[str]:
         FormField("starts", "Starts", hint="now; or YYYY-MM-DD"),
         FormField("expires", "Expires", hint="never; or YYYY-MM-DD"),
     ]
-    return Form("Add a person", "Without a group, they may use every door.", blanks, "Add", add)
+    return Form("Add a person", "Without a group, they may use every door.", fields, "Add", add)
 
 
 def _visitor_form(session: ConsoleSession) -> Form[tuple[str, str]]:
@@ -81,11 +81,11 @@ def _visitor_form(session: ConsoleSession) -> Form[tuple[str, str]]:
         )
         return issued.code, " ".join([how, *session.engine.doors.doubts(status.person.doors)])
 
-    blanks = [_NAME, FormField("day", "Day", hint="today; or YYYY-MM-DD"), _DOORS, _GROUPS, _BADGE]
+    fields = [_NAME, FormField("day", "Day", hint="today; or YYYY-MM-DD"), _DOORS, _GROUPS, _BADGE]
     if "pin" in session.policy.factors:
-        blanks.append(FormField("pin", "PIN", hint="4 to 32 digits", secret=True))
-    blanks = [replace(b, needed=True) if b.name in session.policy.factors else b for b in blanks]
-    return Form("A visitor's day pass", "Their access ends with the day.", blanks, "Add", add)
+        fields.append(FormField("pin", "PIN", hint="4 to 32 digits", secret=True))
+    fields = [replace(b, needed=True) if b.name in session.policy.factors else b for b in fields]
+    return Form("A visitor's day pass", "Their access ends with the day.", fields, "Add", add)
 
 
 def csv_form(

@@ -1,31 +1,47 @@
-"""System: health, sensor, security level, profile and plugins."""
+"""System: health, sensor, policy, operators, profile and plugins."""
 
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
 
-from textual.app import ComposeResult
+from textual.app import App, ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Container, VerticalGroup, VerticalScroll
 
 from authcore.policy.schedule import show_time
+from authcore.registry import KINDS
 from authcore.text import counted
 from authcore.tui.console.dialogs import Choice, Form, FormField, Menu
 from authcore.tui.console.first_run import offer_recovery_key
-from authcore.tui.console.operators import manage_operators
-from authcore.tui.console.overview import LEVELS, health, odds, overview
-from authcore.tui.console.page import Page
+from authcore.tui.console.page import Page, restart, start, tell
 from authcore.tui.console.picker import typed_path
-from authcore.tui.console.session import FILES
+from authcore.tui.console.session import FILES, ConsoleSession
 from authcore.tui.console.sources import choose_source
-from authcore.tui.console.tasks import restart, start, tell
 from authcore.tui.console.widgets import Buttons, Facts, button
 from authcore.tui.console.words import signed, toned
 
 if TYPE_CHECKING:
     from authcore.admin.findings import Finding
+
+LEVELS = {0.01: "Lenient", 0.001: "Standard", 0.0001: "Strict"}
+Fact = tuple[str, str]
+_URGENCY = ("problem", "note", "ok")
+_ROLES = [
+    Choice("admin", "Admin", "Everything."),
+    Choice("enroller", "Enroller", "People, but no rules or keys."),
+    Choice("auditor", "Auditor", "Reads people and the audit, and changes nothing."),
+]
+_SECRET = [
+    FormField("secret", "Secret", hint="8 characters or more", secret=True, needed=True),
+    FormField("repeated", "Again", secret=True, repeats="secret"),
+]
+_FIRST = (
+    "There are none, so whoever has the key may do anything. Once there is an admin, everyone "
+    "signs in. Make a recovery key first: only that helps if every admin's secret is lost."
+)
 
 
 class SystemPage(Page):
@@ -137,9 +153,9 @@ class SystemPage(Page):
             "The backup is encrypted, and kiosks can go on running. Restoring it takes the key "
             "file, a passphrase or a recovery key; keep one of them apart from it."
         )
-        blank = FormField("file", "File", f"authcore-{today}.backup")
+        field = FormField("file", "File", f"authcore-{today}.backup")
         if news := await self.app.push_screen_wait(
-            Form("Back up", text, [blank], "Back up", write)
+            Form("Back up", text, [field], "Back up", write)
         ):
             tell(self, news)
             self.action_reload()
@@ -168,3 +184,135 @@ class SystemPage(Page):
     async def _add_recovery_key(self) -> None:
         if await offer_recovery_key(self.app, self.session, "Make a recovery key?"):
             self.action_reload()
+
+
+@dataclass(frozen=True)
+class Overview:
+    security: list[Fact]
+    profile: list[Fact]
+    plugins: list[Fact]
+
+
+def overview(session: ConsoleSession) -> Overview:
+    """The policy, the profile and the plugins."""
+    return Overview(_security(session), _profile(session), _plugins(session))
+
+
+def health(session: ConsoleSession) -> list[Finding]:
+    """What `doctor` finds without touching the sensor, the worst first."""
+    findings = [*session.engine.doctor.store(), *session.engine.doctor.installation()]
+    return sorted(findings, key=lambda finding: _URGENCY.index(finding.status))
+
+
+def odds(fmr: float) -> str:
+    """A false-match rate in plain words."""
+    return f"1 impostor attempt in {round(1 / fmr):,} passes"
+
+
+def _security(session: ConsoleSession) -> list[Fact]:
+    policy = session.current_policy()
+    factors = [session.profile.modality.upper(), *policy.factors]
+    return [
+        ("Level", f"{LEVELS.get(policy.fmr, 'Custom')}: {odds(policy.fmr)}"),
+        *_threshold(session),
+        ("Factors", " + ".join(factors).replace("pin", "PIN")),
+        ("Replays", "refused" if policy.replay_guard else "not checked"),
+        ("Learning", "on" if policy.learn else "off"),
+        ("Near miss", f"by PIN: {odds(policy.step_up_fmr)}" if policy.step_up_fmr else "rejected"),
+        ("Site file", str(session.site.path)),
+    ]
+
+
+def _threshold(session: ConsoleSession) -> Iterator[Fact]:
+    if (report := session.engine.calibration.report()) is None:
+        yield "Threshold", "none; run `authcore calibrate`"
+        return
+    yield "Threshold", f"{report.threshold:.3f}"
+    shown = f"1 in {int(1 / report.evidence_fmr):,}" if report.evidence_fmr < 0.5 else "no rate"
+    yield "Evidence", f"{counted(report.people, 'person', 'people')} can show {shown}"
+    if report.expected_fnmr is not None:
+        yield "Rejections", f"roughly {report.expected_fnmr:.0%} on another day"
+    if pairs := [" and ".join(pair) for pair in report.alike]:
+        yield "Alike", ", ".join(pairs[:2]) + (", and more" if pairs[2:] else "")
+
+
+def _profile(session: ConsoleSession) -> list[Fact]:
+    profile = session.profile
+    return [
+        ("Name", profile.name),
+        ("Steps", " → ".join(step.name for step in profile.steps) or "none"),
+        ("Matcher", profile.matcher.name if profile.matcher else "none"),
+        ("Looks", f"after {', '.join(f'{seconds:g}' for seconds in profile.looks_s)} s"),
+        *([("Notice", profile.notice)] if profile.notice else []),
+    ]
+
+
+def _plugins(session: ConsoleSession) -> list[Fact]:
+    registry = session.engine.registry
+    provided = [found for kind in KINDS for found in registry.provided(kind).values()]
+    facts = []
+    for plugin in registry.plugins:
+        state = ", ".join(found.name for found in provided if found.plugin == plugin.name)
+        if plugin.error:
+            state = f"✗ failed to load: {plugin.error}"
+        elif not plugin.enabled:
+            state = f"not enabled; see `authcore plugins enable {plugin.name}`"
+        elif not plugin.builtin:
+            state = f"{state} (from {plugin.distribution} {plugin.version})"
+        facts.append((plugin.name, state))
+    return facts
+
+
+async def manage_operators(app: App[None], session: ConsoleSession) -> str | None:
+    """Gives what was done, if anything."""
+    everyone = await asyncio.to_thread(session.engine.operators.everyone)
+    choices = [Choice("", "Add an operator", key="a")]
+    choices += [Choice(each["name"], f"{each['name']}, {each['role']}") for each in everyone]
+    chosen = await app.push_screen_wait(Menu("Operators", "" if everyone else _FIRST, choices))
+    if chosen is None:
+        return None
+    if chosen:
+        return await _change(app, session, next(o for o in everyone if o["name"] == chosen))
+    role = await app.push_screen_wait(Menu("Their role", "", _ROLES)) if everyone else "admin"
+
+    def add(typed: dict[str, str]) -> str:
+        added = session.engine.operators.add(typed["name"], str(role), typed["secret"])
+        return f"Added {added['name']}, as {role}."
+
+    fields = [FormField("name", "Name", needed=True), *_SECRET]
+    form = Form(f"Add an {role}", "Let them type their own secret.", fields, "Add", add)
+    return await app.push_screen_wait(form) if role else None
+
+
+async def _change(app: App[None], session: ConsoleSession, operator: dict[str, Any]) -> str | None:
+    admin, name = session.engine.operators, operator["name"]
+
+    def set_secret(typed: dict[str, str]) -> str:
+        admin.set(name, secret=typed["secret"])
+        return f"{name} has a new secret."
+
+    def remove(_: object) -> str:
+        admin.remove(name)
+        return f"Removed the operator {name}."
+
+    choices = [
+        Choice("role", "Change their role"),
+        Choice("secret", "Give them a new secret, and end any lock"),
+        Choice("remove", "Remove them"),
+    ]
+    action = await app.push_screen_wait(Menu(name, "", choices))
+    if action == "secret":
+        return await app.push_screen_wait(
+            Form(f"A new secret for {name}", "", _SECRET, "Save", set_secret)
+        )
+    if action == "remove":
+        text = "They can no longer sign in. The audit keeps their name."
+        return await app.push_screen_wait(
+            Form(f"Remove {name}?", text, [], "Remove", remove, danger=True)
+        )
+    if action and (
+        role := await app.push_screen_wait(Menu("Their role", "", _ROLES, operator["role"]))
+    ):
+        await asyncio.to_thread(admin.set, name, role=role)
+        return f"{name} is now an {role}."
+    return None

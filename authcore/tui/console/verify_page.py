@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import asyncio
 
-from textual.app import ComposeResult
+from textual.app import App, ComposeResult
 from textual.containers import VerticalGroup
 
+from authcore.decision import Decision
 from authcore.errors import AuthcoreError
-from authcore.tui.console.attempts import attempt
+from authcore.policy.person import normalize_badge
+from authcore.tui.console.dialogs import Form, FormField
 from authcore.tui.console.directory import Names
-from authcore.tui.console.page import Page
-from authcore.tui.console.session import SIMULATOR
-from authcore.tui.console.sources import choose_source
-from authcore.tui.console.tasks import start
+from authcore.tui.console.live import AttemptScreen
+from authcore.tui.console.measuring import AttemptMeasurement
+from authcore.tui.console.page import Page, start
+from authcore.tui.console.session import SIMULATOR, ConsoleSession
+from authcore.tui.console.sources import choose_source, obtain
 from authcore.tui.console.widgets import (
     Buttons,
     Field,
@@ -24,6 +27,11 @@ from authcore.tui.console.widgets import (
     labelled,
 )
 from authcore.tui.console.words import ResultText
+
+_FACTOR_FIELDS = {
+    "badge": FormField("badge", "Badge", hint="present it, or type its number", needed=True),
+    "pin": FormField("pin", "PIN", hint="let them type it", secret=True, needed=True),
+}
 
 
 class VerifyPage(Page):
@@ -102,3 +110,46 @@ class VerifyPage(Page):
             self.query_one("#name", Field).select_all()
             if person := decision.person:
                 session.directory.note(person, await asyncio.to_thread(session.find, person))
+
+
+async def attempt(
+    app: App[None], session: ConsoleSession, name: str | None, simulated: str, step: str = ""
+) -> Decision | None:
+    """Verify `name`, or identify, as often as the operator likes. Gives the last decision."""
+    decision = None
+    why = "Pick a recording that has not been used: one that has is refused as a replay."
+    while (factors := await _factors(app, session, name)) is not None:
+        given = await obtain(app, session, simulated, why)
+        if given is None:
+            break
+        screen = AttemptScreen(AttemptMeasurement(session, given, name, factors), step)
+        ended = await app.push_screen_wait(screen)
+        decision = decision if ended.result is None else ended.result
+        if not ended.again:
+            break
+    return decision
+
+
+async def _factors(
+    app: App[None], session: ConsoleSession, name: str | None
+) -> dict[str, str] | None:
+    asked: tuple[str, ...] = (await asyncio.to_thread(session.current_policy)).factors
+    text = "This site asks for more than a measurement."
+    listing = await asyncio.to_thread(session.find, name) if name else None
+    if listing and listing.status == "exempt":
+        asked, text = (
+            tuple(_FACTOR_FIELDS),
+            f"{name} is exempt: with badge and PIN, nothing is measured.",
+        )
+    if not asked:
+        return {}
+    fields = [entry for factor, entry in _FACTOR_FIELDS.items() if factor in asked]
+    title = " and ".join(entry.label for entry in fields)
+    return await app.push_screen_wait(Form(title, text, fields, "Continue", _presented))
+
+
+def _presented(typed: dict[str, str]) -> dict[str, str]:
+    factors = {factor: text for factor, text in typed.items() if text}
+    if "badge" in factors:
+        normalize_badge(factors["badge"])
+    return factors

@@ -1,4 +1,4 @@
-"""Before the store is open: making it, unlocking it, or saying why neither can be done."""
+"""Before the pages: making the store, unlocking it, and signing in."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ from collections.abc import Callable
 from textual.app import ComposeResult
 from textual.containers import VerticalGroup
 from textual.screen import Screen
+from textual.widgets import Footer
 
 from authcore.errors import AuthcoreError, NoStore
 from authcore.tui.console.first_run import first_run
-from authcore.tui.console.footer import Footer
+from authcore.tui.console.page import leave, start
 from authcore.tui.console.session import ConsoleOptions, ConsoleSession, Locked
-from authcore.tui.console.tasks import leave, start
 from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button, labelled
 
 _PULSE = """\
@@ -41,7 +41,7 @@ class Welcome(Screen[ConsoleSession]):
             yield Text(_PULSE, "logo")
             with VerticalGroup(classes="card"):
                 yield from self._card()
-        yield Footer()
+        yield Footer(compact=True)
 
     def _card(self) -> ComposeResult:
         stop = button("Quit", "quit")
@@ -103,3 +103,41 @@ class Welcome(Screen[ConsoleSession]):
         else:
             card.visible = True
             self.query_one("#create").focus()
+
+
+class SignIn(Screen[ConsoleSession]):
+    """Gives the session as that operator sees it. `name` is who was here last."""
+
+    def __init__(self, session: ConsoleSession, name: str = "") -> None:
+        super().__init__()
+        self._session, self._last = session, name
+
+    def compose(self) -> ComposeResult:
+        with VerticalGroup(id="middle"), VerticalGroup(classes="card"):
+            yield Text("The console is locked", classes="heading")
+            yield Text("Sign in as one of this site's operators.", "lead")
+            yield labelled("Name", Field("name", self._last))
+            yield labelled("Secret", Field("secret", secret=True))
+            yield Problem()
+            yield Buttons(button("Sign in", "sign_in", "primary"), button("Quit", "quit"))
+        yield Footer(compact=True)
+
+    def on_mount(self) -> None:
+        self.query_one("#secret" if self._last else "#name").focus()
+
+    def on_input_submitted(self, event: Field.Submitted) -> None:
+        if event.input.id == "name":
+            self.query_one("#secret").focus()
+        else:
+            self.action_sign_in()
+
+    def action_sign_in(self) -> None:
+        start(self, self._sign_in)
+
+    async def _sign_in(self) -> None:
+        name, secret = (self.query_one(f"#{id}", Field) for id in ("name", "secret"))
+        try:
+            leave(self, await asyncio.to_thread(self._session.signed_in, name.value, secret.value))
+        except AuthcoreError as error:
+            self.query_one(Problem).show(error)
+            secret.clear()

@@ -1,31 +1,46 @@
-"""The main screen: a bar of tabs, one page, and the footer."""
+"""The main screen: a bar of tabs and one page, with help and commands for its keys."""
 
 from __future__ import annotations
 
-from typing import ClassVar
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, ClassVar
 
-from textual.app import ComposeResult
+from textual.app import App, ComposeResult, SystemCommand
 from textual.binding import Binding, BindingType
 from textual.containers import Container, Horizontal
+from textual.content import Content
+from textual.dom import DOMNode
 from textual.screen import Screen
+from textual.widgets import Footer
 
 from authcore.tui.console.audit_page import AuditPage
+from authcore.tui.console.dialogs import Notice
 from authcore.tui.console.doors_page import DoorsPage
 from authcore.tui.console.enroll_page import EnrollPage
-from authcore.tui.console.footer import Footer
 from authcore.tui.console.inspect_page import InspectPage
-from authcore.tui.console.page import Page
+from authcore.tui.console.page import Page, start
 from authcore.tui.console.people_page import PeoplePage
 from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.sources import choose_source
 from authcore.tui.console.system_page import SystemPage
-from authcore.tui.console.tasks import start
 from authcore.tui.console.verify_page import VerifyPage
 from authcore.tui.console.widgets import BRAND, Text
+from authcore.tui.console.words import toned
 
 _KINDS = (EnrollPage, VerifyPage, PeoplePage, AuditPage, InspectPage, SystemPage, DoorsPage)
 PAGES: dict[str, type[Page]] = {kind.LABEL.lower(): kind for kind in _KINDS}
 _KEYS = dict(zip(PAGES, ("f2", "f3", "f4", "f5", "f6", "f7", "f9"), strict=True))
+_ABOUT = "authcore confirms who someone is from their heartbeat, offline."
+_EVERYWHERE = {
+    "f2 … f7": "Enrol, Verify, People, Audit, Inspect, System",
+    "f9": "Doors, groups and holidays",
+    "^n": "The next page",
+    "f8": "Choose the signal's source: sensor, files or simulator",
+    "tab": "The next field or button",
+    "^p": "Search every command",
+    "^q": "Quit",
+}
 
 
 class Tab(Text):
@@ -65,7 +80,7 @@ class Workspace(Screen[None]):
             yield from map(Tab, PAGES)
             yield Text(f"door {self.session.site.door.door} · {self.session.profile.name}", "place")
         yield Container(id="pages")
-        yield Footer()
+        yield Footer(compact=True)
 
     async def on_mount(self) -> None:
         actor = self.session.engine.actor
@@ -101,3 +116,34 @@ class Workspace(Screen[None]):
     async def _choose_source(self) -> None:
         await choose_source(self.app, self.session)
         self.on_screen_resume()
+
+
+def help_notice(screen: Screen[Any]) -> Notice:
+    """What this page or screen is for, its keys, and those that work on every page."""
+    page = screen.page if isinstance(screen, Workspace) else None
+    keys = {
+        screen.app.get_key_display(binding): binding.tooltip or binding.description
+        for binding in _bindings(page or screen)
+    }
+    keys |= _EVERYWHERE if page else {"^q": _EVERYWHERE["^q"]}
+    lines = (Content.styled(f"{key:<9}", "bold $primary") + toned(use) for key, use in keys.items())
+    title = f"Help: {page.LABEL}" if page else "Help"
+    about = getattr(page or screen, "HELP", _ABOUT)
+    return Notice(title, about, Text(Content("\n").join(lines)))
+
+
+def commands(app: App[None], screen: Screen[Any]) -> Iterator[SystemCommand]:
+    """A command for each key of this screen, and of its page."""
+    page = screen.page if isinstance(screen, Workspace) else None
+    for node in (page, screen) if page else (screen,):
+        for binding in _bindings(node):
+            key = app.get_key_display(binding)
+            about = f"{binding.tooltip} ({key})" if binding.tooltip else key
+            run = partial(app.run_action, binding.action, node)
+            yield SystemCommand(binding.description, about, run)
+
+
+def _bindings(node: DOMNode) -> Iterator[Binding]:
+    for binding in (b for b in node.BINDINGS if isinstance(b, Binding)):
+        if binding.description and node.check_action(binding.action.partition("(")[0], ()):
+            yield binding

@@ -1,7 +1,7 @@
 import pytest
 from textual import events
 
-from authcore.tui.console.scope import Scope
+from authcore.tui.console.inspect_page import Scope
 
 
 async def test_steps_zoom_and_pan(console, local, recordings, tmp_path):

@@ -12,7 +12,7 @@ from authcore import Chunk
 from authcore.recognition.looks import Look
 from authcore.recognition.profile import Step
 from authcore.sensing.choice import ChosenSensor
-from authcore.tui.console import gauges
+from authcore.tui.console import live
 from authcore.tui.console.measuring import (
     AttemptMeasurement,
     Cancelled,
@@ -91,7 +91,7 @@ def test_cancelled_attempt_compares_nothing_and_costs_nothing(session, local):
 def test_bar_crosses_the_threshold_only_for_a_match(width, stranger):
     look = Look(3.0, 0.5, None, None)
     for score in (-1e6, 0.0, 0.499999, 0.5, 0.6, 1e6):
-        (line,) = gauges.evidence([dataclasses.replace(look, score=score)], [], stranger, width)
+        (line,) = live.evidence_lines([dataclasses.replace(look, score=score)], [], stranger, width)
         assert ("┿" in line.plain) == ("✓" in line.plain) == (score >= 0.5)
         assert "│━" not in line.plain
 

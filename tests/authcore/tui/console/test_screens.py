@@ -28,12 +28,12 @@ from authcore.store import audit, people
 from authcore.store.kinds import KIOSK_STATUSES, SITE_RULES, KioskStatus
 from authcore.tui.console import picker, system_page
 from authcore.tui.console.app import ConsoleApp
-from authcore.tui.console.enrolled import EnrolledScreen
+from authcore.tui.console.enroll_page import EnrolledScreen
 from authcore.tui.console.live import AttemptScreen, RecordScreen
 from authcore.tui.console.measuring import FinishedEnrollment
-from authcore.tui.console.overview import Overview
 from authcore.tui.console.person_forms import code_notice
 from authcore.tui.console.session import ConsoleOptions, ConsoleSession, Locked
+from authcore.tui.console.system_page import Overview
 from authcore.tui.console.welcome import Welcome
 from support.console import Operator
 

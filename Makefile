@@ -7,7 +7,7 @@ export OPENBLAS_NUM_THREADS ?= 1
 # The tests start many programs, each of which would compile the source anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test lint check-wheel bench screenshots
+.PHONY: install demo test test-training lint check-wheel bench screenshots
 .PHONY: fetch train install-model calibrate train-spectral
 
 install: $(VENV)/.installed-wfdb
@@ -17,6 +17,10 @@ demo: install
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto
+
+# Apart from `test`, because PyTorch is several gigabytes.
+test-training: $(VENV)/.installed-dev $(VENV)/.installed-train
+	$(BIN)/pytest tests/training
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

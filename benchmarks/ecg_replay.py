@@ -24,7 +24,7 @@ def sketch(signal: Signal) -> bytes:
         RECOGNIZER.sample(signal)
     except authcore.Retry:
         return b""
-    return RECOGNIZER.sketch(signal)
+    return RECOGNIZER.fingerprint(signal)
 
 
 def sketches(signals: Iterable[Signal]) -> list[bytes]:

@@ -65,8 +65,7 @@ class LearnedDays:
             stored = LEARNED.get(tx, account, recognizer.profile.modality)
             if days := _kept(recognizer, stored, now):
                 supervised = [embedding_of(recognizer, t) for t in enrolled.templates]
-                learned = [day.embedding for day in days.values()]
-                reference = learning.reference(recognizer, supervised, learned)
+                reference = learning.reference(recognizer, supervised, list(days.values()))
                 return cls({number: stored[number] for number in days}, reference)
         except (Tampered, PluginError, Retry):
             pass
@@ -136,5 +135,7 @@ def confirm(tx: Transaction, account: Account) -> int:
 def _kept(
     recognizer: Recognizer, stored: Mapping[int, Template], now: float
 ) -> dict[int, LearnedDay]:
-    numbers = {LearnedDay(t.created, embedding_of(recognizer, t)): n for n, t in stored.items()}
+    numbers = {
+        LearnedDay(t.created, embedding_of(recognizer, t), t.by_pin): n for n, t in stored.items()
+    }
     return {numbers[day]: day for day in learning.kept(list(numbers), now)}

@@ -12,9 +12,10 @@ from authcore.access.gallery import NotEnrolled, PersonReference
 from authcore.access.learned import LearnedDays, embedding_of
 from authcore.errors import PluginError, Retry
 from authcore.recognition.cohort import Blend, Cohort
+from authcore.recognition.learning import LearnedDay
 from authcore.recognition.measurement import AlikePair, Measurement, Member
 from authcore.recognition.profile import Profile, digest_of
-from authcore.recognition.recognizer import Embedding, Recognizer
+from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.thresholds import Evidence
 from authcore.store import people
 from authcore.store.joint import JointKey
@@ -110,16 +111,19 @@ class Members:
             templates = self._enrolled(tx, id)[1].templates
             embedded = _EmbeddedPerson(
                 Array.of(np.stack([embedding_of(recognizer, each) for each in templates])),
-                Array.of(np.stack(recognizer.stand_ins(templates[-1].features))),
+                Array.of(np.stack(recognizer.truncated_probe_embeddings(templates[-1].features))),
             )
             sealed = sealer.seal(embedded, *self._place)
         self._sealed[id] = sealed
         return embedded
 
-    def _learned(self, tx: Transaction, id: bytes, now: float) -> list[Embedding]:
+    def _learned(self, tx: Transaction, id: bytes, now: float) -> list[LearnedDay]:
         account, enrolled = self._enrolled(tx, id)
         days = LearnedDays.load(tx, account, self._recognizer, enrolled, now).templates
-        return [embedding_of(self._recognizer, day) for day in days.values()]
+        return [
+            LearnedDay(t.created, embedding_of(self._recognizer, t), t.by_pin)
+            for t in days.values()
+        ]
 
     def _enrolled(self, tx: Transaction, id: bytes) -> tuple[Account, PersonReference]:
         if (account := people.by_id(tx, id)) is None:

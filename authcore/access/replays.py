@@ -25,11 +25,11 @@ def sketches_of(recognizer: Recognizer, whole: Signal, start: float, end: float)
     if not recognizer.guards_replay:
         return []
     if whole.seconds <= min(end - start + _NEGLIGIBLE_S, _PIECE_S):
-        return [recognizer.sketch(whole)]
+        return [recognizer.fingerprint(whole)]
     count = math.ceil(whole.seconds / _PIECE_S)
     edges = [whole.seconds * number / count for number in range(count + 1)]
     spans = [(start, min(end, start + _PIECE_S)), *itertools.pairwise(edges)]
-    return [recognizer.sketch(whole.crop(*span)) for span in spans]
+    return [recognizer.fingerprint(whole.crop(*span)) for span in spans]
 
 
 def to_remember(recognizer: Recognizer, sketches: Sequence[bytes]) -> list[bytes]:

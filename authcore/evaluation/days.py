@@ -15,6 +15,7 @@ from authcore.recognition.calibration import Calibration
 from authcore.recognition.learning import LearnedDay
 from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Scorer
+from authcore.recognition.stopping import StoppingRule
 
 _DAY_S = 86400.0
 
@@ -36,7 +37,7 @@ def play_sessions(
         sessions.get(probe.person, {}).setdefault(probe.session, []).append(probe)
 
     def site() -> ManifestSite:
-        learned = {name: [day.embedding for day in each.days] for name, each in people.items()}
+        learned = {name: each.days for name, each in people.items()}
         return ManifestSite(embedded, recognizer, calibration, learned)
 
     attempts: dict[Row, Outcomes] = {}
@@ -70,8 +71,7 @@ class _LearningPerson:
         if not (looks := by_notes.get(None) or by_notes[self._notes]).embeddings:
             return None
         self.days = learning.kept(self.days, now)
-        learned = [day.embedding for day in self.days]
-        reference = learning.reference(recognizer, self._supervised, learned)[None]
+        reference = learning.reference(recognizer, self._supervised, self.days)[None]
         ids, threshold = [id_of(probe.person)], scorer.threshold(fmr)
         scores = np.array([scorer.scores(look, reference, ids) for look in looks.embeddings])
         attempt = Limits.of(scorer, fmr).outcomes(scores, looks)
@@ -80,8 +80,14 @@ class _LearningPerson:
         if (
             attempt.best[0] >= threshold
             and all(day.time // _DAY_S != now // _DAY_S for day in self.days)
-            and learning.teaches(float(scores[look, 0]), scorer, fmr)
-            and learning.admissible(recognizer, scorer, fmr, self._supervised, new)
+            and learning.should_learn(
+                scorer,
+                StoppingRule.of(scorer, fmr),
+                self._supervised,
+                new,
+                float(scores[look, 0]),
+                by_pin=False,
+            )
         ):
             self.days = learning.kept([*self.days, LearnedDay(now, new)], now)
         return Outcomes(attempt.best - threshold, attempt.unstopped - threshold, attempt.seconds)

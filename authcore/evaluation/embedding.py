@@ -79,7 +79,7 @@ def embed_manifest(
     def enrol(signal: Signal) -> EnrolledRecording | None:
         try:
             (sample,) = enrollment_samples(recognizer, [signal], calibration)
-            stand_ins = recognizer.stand_ins(sample.features)
+            stand_ins = recognizer.truncated_probe_embeddings(sample.features)
         except Retry:
             return None
         return EnrolledRecording(sample.embedding, stand_ins, json.dumps(dict(sample.signal.notes)))

@@ -12,8 +12,9 @@ from authcore.evaluation.comparison import Comparison
 from authcore.evaluation.embedding import EmbeddedManifest, ProbeLooks
 from authcore.evaluation.manifest import Row
 from authcore.recognition.calibration import Calibration
+from authcore.recognition.learning import LearnedDay
 from authcore.recognition.measurement import Measurement, Member, measure
-from authcore.recognition.recognizer import Embedding, Recognizer
+from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Scorer
 from authcore.signal import FloatArray
 
@@ -76,7 +77,7 @@ class ManifestSite:
         embedded: EmbeddedManifest,
         recognizer: Recognizer,
         calibration: Calibration | None,
-        learned: Mapping[str, Sequence[Embedding]] | None = None,
+        learned: Mapping[str, Sequence[LearnedDay]] | None = None,
         *,
         measures: bool = True,
     ) -> None:

@@ -42,12 +42,12 @@ class Member:
         recognizer: Recognizer,
         id: bytes,
         supervised: Sequence[Embedding],
-        learned: Sequence[Embedding],
+        learned: Sequence[learning.LearnedDay],
         looks: Sequence[Embedding],
     ) -> Member:
         """With the reference that a verification would use."""
         reference = learning.reference(recognizer, supervised, learned)
-        return cls(id, reference, looks, [*supervised, *learned])
+        return cls(id, reference, looks, [*supervised, *(day.embedding for day in learned)])
 
 
 @dataclass(frozen=True)

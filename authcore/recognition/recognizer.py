@@ -80,7 +80,7 @@ class Recognizer:
         self._require(bool(np.isfinite(scores).all()), "a score that is NaN or infinite")
         return scores
 
-    def stand_ins(self, features: Features) -> list[Embedding]:
+    def truncated_probe_embeddings(self, features: Features) -> list[Embedding]:
         """What each look at a stored sample would have given, as far as the matcher can tell."""
         if not hasattr(self._matcher, "shorten"):
             return [self.embed(features)]
@@ -112,7 +112,7 @@ class Recognizer:
         """Whether the matcher can tell a recording that it has seen before."""
         return hasattr(self._matcher, "sketch") and hasattr(self._matcher, "is_replay")
 
-    def sketch(self, recording: Signal) -> bytes:
+    def fingerprint(self, recording: Signal) -> bytes:
         """The fingerprint of one recording, as it came in."""
         with blamed_on(self._name), np.errstate(all="ignore"):
             sketch = self._matcher.sketch(pipeline.bridge_gaps(recording))

@@ -27,7 +27,13 @@ class Scorer:
     evidence: Evidence = Evidence()  # noqa: RUF009
     cohort: Cohort | None = None
 
-    def scores(self, probe: Embedding, references: Embedding, ids: Sequence[bytes]) -> FloatArray:
+    def scores(
+        self,
+        probe: Embedding,
+        references: Embedding,
+        ids: Sequence[bytes],
+        seconds: float | None = None,
+    ) -> FloatArray:
         """One score for each row of `references`, which belongs to the person of that id.
 
         In a search, only the likeliest few are measured against the cohort, and the rest rank

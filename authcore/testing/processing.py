@@ -115,7 +115,7 @@ def _keeps_arrays(recognizer: Recognizer, signals: Sequence[Signal]) -> None:
     before = snapshot([features, probe, references])
     for call in (
         partial(recognizer.embed, features),
-        partial(recognizer.stand_ins, features),
+        partial(recognizer.truncated_probe_embeddings, features),
         partial(recognizer.compare, probe, references),
     ):
         call()
@@ -126,13 +126,13 @@ def _optional_methods(recognizer: Recognizer, signals: Sequence[Signal]) -> None
     embeddings = _embeddings(recognizer, signals)
     derived = [
         recognizer.combine(embeddings[:2]),
-        *recognizer.stand_ins(recognizer.extract(signals[0])),
+        *recognizer.truncated_probe_embeddings(recognizer.extract(signals[0])),
     ]
     require(
         all(len(embedding) == len(embeddings[0]) for embedding in derived),
         "combine or shorten changes the length of the embedding",
     )
     if recognizer.guards_replay:
-        sketch = recognizer.sketch(signals[0])
+        sketch = recognizer.fingerprint(signals[0])
         require(not recognizer.is_replay(sketch, []), "a recording is a replay with no history")
         require(recognizer.is_replay(sketch, [sketch]), "a recording is no replay of itself")

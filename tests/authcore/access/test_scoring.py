@@ -48,8 +48,10 @@ def test_enrolling_measures_the_site_once_for_every_later_program(bench, measuri
 def test_another_program_embeds_only_the_newcomer(local, monkeypatch):
     local.enroll(*PEOPLE[:4])
     local.reopen()
-    embedded, stand_ins = [], Recognizer.stand_ins
-    monkeypatch.setattr(Recognizer, "stand_ins", lambda *a: embedded.append(1) or stand_ins(*a))
+    embedded, stand_ins = [], Recognizer.truncated_probe_embeddings
+    monkeypatch.setattr(
+        Recognizer, "truncated_probe_embeddings", lambda *a: embedded.append(1) or stand_ins(*a)
+    )
     local.enroll("newcomer")
     assert (len(embedded), local.engine.scorer().evidence.people) == (1, 5)
 

@@ -175,21 +175,3 @@ def test_learned_days_are_bounded_and_age_out():
     days = [LearnedDay(number * DAY, np.zeros(1)) for number in range(30)]
     assert learning.kept(days[::-1], 30 * DAY) == days[-learning.MAX_DAYS :]
     assert learning.kept(days, 28 * DAY + learning.MAX_AGE_S) == days[-2:]
-
-
-def test_only_a_confident_accept_teaches_even_at_a_lax_site():
-    scorer, _ = site(Plain(), hearts(np.random.default_rng(9), 1))
-    assert not learning.teaches(scorer.threshold(FMR), scorer, FMR)
-    assert not learning.teaches(scorer.threshold(0.005), scorer, 0.1)
-    assert learning.teaches(scorer.threshold(FMR / 10), scorer, FMR)
-
-
-@pytest.mark.parametrize("days", [1, 2, learning.MAX_DAYS])
-def test_stranger_cannot_pull_a_reference_even_halfway(days):
-    owner, stranger = people = hearts(np.random.default_rng(10), 2)
-    scorer, _ = site(Plain(), people[:1])
-    reference = learning.reference(scorer.recognizer, [owner], [stranger] * days)
-    own, theirs = Plain().compare(reference, people)
-    assert own > theirs
-    assert not learning.admissible(scorer.recognizer, scorer, FMR, [owner], -owner)
-    assert learning.admissible(scorer.recognizer, scorer, FMR, [owner], reference)

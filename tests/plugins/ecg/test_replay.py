@@ -64,7 +64,7 @@ def test_foreign_and_damaged_sketches_are_skipped(recognizer, sketch):
 
 @pytest.mark.parametrize("seconds", [0.004, 0.3, 1.2, 2])
 def test_too_few_beats_give_a_sketch_that_matches_nothing(recognizer, seconds):
-    few = recognizer.sketch(draw(rhythm()).crop(0, seconds))
+    few = recognizer.fingerprint(draw(rhythm()).crop(0, seconds))
     assert not recognizer.is_replay(few, [few])
 
 

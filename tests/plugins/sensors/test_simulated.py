@@ -31,7 +31,9 @@ def test_the_default_profile_accepts_the_same_name_and_rejects_the_others(recogn
 
 
 def test_another_sitting_is_no_replay_but_the_same_seed_is(recognizer):
-    first, again, other = (recognizer.sketch(record("ada", 13, seed=seed)) for seed in (1, 1, 2))
+    first, again, other = (
+        recognizer.fingerprint(record("ada", 13, seed=seed)) for seed in (1, 1, 2)
+    )
     assert recognizer.is_replay(again, [first])
     assert not recognizer.is_replay(other, [first])
 

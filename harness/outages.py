@@ -42,7 +42,7 @@ _PROCESSES.set_forkserver_preload(
         "authcore.store.postgresql",
         "authcore_ecg.matchers",
         "authcore_ecg.normalization",
-        "authcore_filters.denoise",
+        "authcore_filters.dwt_morphology",
         "numpy.ma",
     ]
 )

@@ -8,10 +8,10 @@ import authcore
 
 @authcore.hookimpl
 def authcore_rejectors() -> Mapping[str, Callable[..., Any]]:
-    from authcore_artifacts.activity import Ttd
     from authcore_artifacts.contact import Contact
-    from authcore_artifacts.spikes import Msdw
+    from authcore_artifacts.msdw import Msdw
     from authcore_artifacts.touch import Touch
+    from authcore_artifacts.ttd import Ttd
 
     return {"contact": Contact, "msdw": Msdw, "touch": Touch, "ttd": Ttd}
 

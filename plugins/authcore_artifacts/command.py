@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 if TYPE_CHECKING:
-    from authcore_artifacts.feedback import TuningPoint
+    from authcore_artifacts.tuning import TuningPoint
 
 _PLOT_COLUMNS, _PLOT_ROWS = 50, 10
 
@@ -54,7 +54,7 @@ def tune_ttd(
     paths relative to it. The r1 and m1 whose detection rate most exceeds their false-alarm rate
     go into the profile.
     """
-    from authcore_artifacts.feedback import Tuning
+    from authcore_artifacts.tuning import Tuning
 
     tuning = Tuning.of(profile, rate, channel)
     target = tuning.target(out)

@@ -8,11 +8,19 @@ from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
+import scipy
 from msgspec import Meta
 
 from authcore import Signal, Span
-from authcore_artifacts.runs import BoolArray, FloatArray, IntArray, mask_of, runs_of, spans_of
-from authcore_artifacts.smoothing import middle
+from authcore_artifacts.arrays import (
+    NO_RUNS,
+    BoolArray,
+    FloatArray,
+    IntArray,
+    mask_of,
+    runs_of,
+    spans_of,
+)
 from authcore_artifacts.ttd import Windows, activities
 
 # Between drift and the mains, and between the mains and its first harmonic.
@@ -35,10 +43,9 @@ _RAILED_SHARE = 0.2
 
 @functools.lru_cache(maxsize=8)
 def _band_filter(rate_hz: int, low_hz: float, high_hz: float) -> FloatArray:
-    half = round(_FILTER_S * rate_hz / 2)
-    time = np.arange(-half, half + 1) / rate_hz
-    window = np.kaiser(len(time), 7)
-    taps = window * (high_hz * np.sinc(2 * high_hz * time) - low_hz * np.sinc(2 * low_hz * time))
+    count, shape = 2 * round(_FILTER_S * rate_hz / 2) + 1, ("kaiser", 7)
+    taps = scipy.signal.firwin(count, [low_hz, high_hz], window=shape, pass_zero=False, fs=rate_hz)
+    window = scipy.signal.get_window(shape, count, fftbins=False)
     taps -= window * taps.sum() / window.sum()
     # At unit energy, white noise is as large in every band as it is unfiltered.
     return np.asarray(taps / np.linalg.norm(taps))
@@ -69,7 +76,7 @@ def _floor_and_hum(samples: FloatArray, rate_hz: float) -> tuple[float, FloatArr
     aliases = np.abs(harmonics - rate_hz * np.round(harmonics / rate_hz))
     near = np.abs(hertz - aliases[:, :1]) < _LINE_HZ
     humming = near @ power > power[hertz > _BANDS_HZ[0][0]].sum() / 2
-    floor = math.sqrt(float(middle(power)) / math.log(2) / (window @ window))
+    floor = math.sqrt(float(np.median(power)) / math.log(2) / (window @ window))
     return floor, np.unique(aliases[humming])
 
 
@@ -82,18 +89,17 @@ def body_activity(
     the time between beats, and brain or muscle activity from the other frequencies, so ζ is
     `sigmas` times the lowest of those levels. What lasts a second need not be as large.
     """
-    none = np.empty((0, 2), dtype=np.intp)
     taken = samples[usable]
     if len(taken) < 2 * _FILTER_S * rate_hz + 2 or taken.min() == taken.max():
-        return none
+        return NO_RUNS
     railed = [np.mean(taken == rail) > _RAILED_SHARE for rail in (taken.min(), taken.max())]
     if all(railed):
-        return none
+        return NO_RUNS
     centred = samples - taken.mean()
     level, hum = _floor_and_hum(centred[usable], rate_hz)
     bands = []
     for low_hz, high_hz in _BANDS_HZ:
-        if high_hz >= rate_hz / 2:
+        if high_hz >= round(rate_hz) / 2:
             break
         taps = _band_filter(round(rate_hz), low_hz, high_hz)
         clear = np.convolve(~usable, np.ones(len(taps)), "valid") == 0
@@ -102,7 +108,7 @@ def body_activity(
         lines = hum[(hum > low_hz - _SKIRT_HZ) & (hum < high_hz + _SKIRT_HZ)]
         band = _without_lines(np.convolve(centred, taps, "valid") * clear, rate_hz, lines)
         band = np.abs(band) * clear
-        level = min(level, _SIGMAS_PER_MEDIAN * float(middle(band[clear])))
+        level = min(level, _SIGMAS_PER_MEDIAN * float(np.median(band[clear])))
         leak = _HUM_LEAK * np.ptp(taken) * math.sqrt(rate_hz / 2 / (high_hz - low_hz))
         bands.append(np.pad(band * (band > leak), len(taps) // 2))
     # Rounding to the converter's step is noise too, even where the last bit seldom flickers.
@@ -111,7 +117,7 @@ def body_activity(
     m1 = max(round(_LASTING_S * rate_hz / stride / 2), 1)
     tests = ((zeta, _BRIEF), (_LASTING_SHARE * zeta, Windows(2, 1, m1, m1 // 2 + 1)))
     found = [activities(b[::stride] > z, windows)[0] for b in bands for z, windows in tests]
-    return np.concatenate([none, *found]) * stride
+    return np.concatenate([NO_RUNS, *found]) * stride
 
 
 def move_together(samples: FloatArray) -> bool:

@@ -1,23 +1,49 @@
-"""Triple-threshold detection (KR 10-2009-0056692), on arrays, and its probabilities."""
+"""Triple-threshold detection (KR 10-2009-0056692): contractions, and bursts of muscle noise."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Annotated, Any, Literal
 
 import numpy as np
+import scipy
+from msgspec import Meta
 from numpy.typing import NDArray
 
-from authcore_artifacts.runs import BoolArray, IntArray, mask_of, merged, runs_of
+from authcore import Findings, Signal, Span
+from authcore_artifacts import levels
+from authcore_artifacts.arrays import (
+    ROUNDING,
+    BoolArray,
+    FloatArray,
+    IntArray,
+    highpass,
+    in_blocks,
+    mask_of,
+    merged,
+    runs_of,
+    spans_of,
+)
+from authcore_artifacts.levels import RestingLevel, silences
+
+Count = Annotated[int, Meta(ge=1, le=10_000)]
+Positive = Annotated[float, Meta(gt=0)]
+
+MAX_LOGGED = 32
+_WIDE_S = 0.5
+_WIDE_SHARE = 0.125
+_ACTIVITY_SIGMAS = 1.3
+_BURST_SIGMAS = 3.0
+_BURST_HZ = 30.0
+_BEAT_S = 1.5
+_PEAK_SHARE = 0.15
 
 
 def tail(n: int, r: int, p: float) -> float:
     """The chance of at least `r` successes in `n` trials that each succeed with chance `p`."""
-    if not 0 < p < 1:
-        return float(p >= 1)
-    ways = (math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(n - k + 1) for k in range(n + 1))
-    odds = (w + k * math.log(p) + (n - k) * math.log1p(-p) for k, w in enumerate(ways) if k >= r)
-    return min(math.fsum(map(math.exp, odds)), 1.0)
+    return float(scipy.special.bdtrc(r - 1, n, p))
 
 
 @dataclass(frozen=True)
@@ -43,11 +69,8 @@ class Windows:
 
     def p_zeta_for(self, false_alarm: float) -> float:
         """The reverse of `false_alarm`."""
-        low, high = 0.0, 1.0
-        for _ in range(40):
-            guess = (low + high) / 2
-            low, high = (guess, high) if self.false_alarm(guess) <= false_alarm else (low, guess)
-        return low
+        p_local = scipy.special.betaincinv(self.r1, self.m1 - self.r1 + 1, false_alarm)
+        return float(scipy.special.betaincinv(self.r0, self.m - self.r0 + 1, p_local))
 
 
 def best_windows(m: int, m1: int, false_alarm: float, snr_db: float) -> Windows:
@@ -114,3 +137,153 @@ def likeliest_edges(runs: IntArray, over: BoolArray, reach: int) -> IntArray:
         first = early + drift[early : min(start + reach, centre) + 1].argmin()
         moved.append((first, late + drift[late : end + reach + 1].argmax()))
     return merged(np.array(moved, dtype=np.intp))
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """Which samples are `over` ζ, and the `noise` of each channel that it was set against."""
+
+    over: BoolArray
+    zeta: float
+    noise: FloatArray
+
+
+@dataclass(frozen=True)
+class Ttd:
+    """Find activity by three thresholds, and keep either it or the rest.
+
+    `m` counts samples and `m1` local windows, as published. Unless they are set, a wide window
+    lasts half a second, or an eighth of a short recording, and `r0` and `r1` are majorities.
+
+    Rest is the first `rest_s` seconds, or else the quietest fifth of the recording. The published
+    ζ is its `"maximum"`, which grows with the length of the rest and follows a single twitch. So
+    the default, `"auto"`, is `zeta_sigmas` times the noise, raised to midway between rest and
+    activity, because a muscle is slow to fall silent. `"noise"` leaves out that raise, a number is
+    ζ in the signal's unit, and `false_alarm` takes the ζ at which rest fills that share of wide
+    windows. The published `edges` are the `"outermost"`.
+
+    With `keep = "rest"` it looks above 30 Hz for bursts that outlast a QRS complex, and so belongs
+    before any step that smooths. It also leaves out the silence before or after the heartbeats of
+    a single channel, which would otherwise pass for rest, and they for one long burst.
+    """
+
+    keep: Literal["activity", "rest"] = "activity"
+    m: Count = 5
+    r0: Count | None = None
+    m1: Count | None = None
+    r1: Count | None = None
+    zeta: Positive | Literal["auto", "noise", "maximum"] = "auto"
+    zeta_sigmas: Positive | None = None
+    false_alarm: Annotated[float, Meta(gt=0, lt=1)] | None = None
+    rest_s: Annotated[float, Meta(ge=0, le=3600)] = 0.0
+    edges: Literal["likeliest", "outermost"] = "likeliest"
+
+    def __post_init__(self) -> None:
+        if self.r0 and self.r0 > self.m:
+            raise ValueError("r0 must not exceed m")
+        if self.r1 and self.r1 > (self.m1 or 0):
+            raise ValueError("r1 needs an m1 that is at least as large")
+        if self.false_alarm and (self.zeta != "auto" or self.zeta_sigmas):
+            raise ValueError("false_alarm sets ζ, so leave out zeta and zeta_sigmas")
+        if self.zeta_sigmas and self.zeta not in ("auto", "noise"):
+            raise ValueError('zeta_sigmas goes with zeta = "auto" or "noise" only')
+
+    def __call__(self, signal: Signal) -> Findings:
+        rate, count = signal.rate_hz, signal.samples.shape[1]
+        silent = self._silent(signal)
+        if silent:
+            signal = signal.replace(rejected=(*signal.rejected, *silent))
+        threshold = self.threshold(signal)
+        runs, active_windows = self.find(signal, threshold.over)
+        log = {
+            "start": 0.0,
+            "end": signal.seconds,
+            "activities": (runs[-MAX_LOGGED:] / rate).round(3).tolist(),
+            "active_windows": active_windows,
+            "zeta": threshold.zeta,
+            "noise": threshold.noise.tolist(),
+            "unit": signal.unit,
+        }
+        if self.keep == "rest":
+            return Findings([*silent, *spans_of(runs, rate, "muscle burst")], {"ttd_bursts": log})
+        return Findings(spans_of(runs_of(~mask_of(runs, count)), rate, "rest"), {"ttd": log})
+
+    def _silent(self, signal: Signal) -> list[Span]:
+        if self.keep != "rest" or len(signal.samples) > 1:
+            return []
+        usable = signal.usable
+        runs = silences(signal.samples[0], signal.rate_hz, usable)
+        if not len(runs):
+            return []
+        return spans_of(runs_of(mask_of(runs, len(usable)) & usable), signal.rate_hz, "silent")
+
+    def find(self, signal: Signal, over: BoolArray) -> tuple[IntArray, int]:
+        """The [start, end) of each activity, and how many wide windows were active."""
+        windows = self._windows(signal)
+        runs, active_windows = activities(over, windows)
+        if self.edges == "likeliest" and windows.m1 > 1:
+            runs = likeliest_edges(runs, over, windows.m * windows.m1)
+        return runs, active_windows
+
+    def _windows(self, signal: Signal) -> Windows:
+        samples = min(_WIDE_S * signal.rate_hz, _WIDE_SHARE * signal.samples.shape[1])
+        if self.keep == "rest":
+            samples = _WIDE_S * signal.rate_hz
+        m1 = self.m1 or int(samples / self.m / 2) * 2 + 1
+        return Windows(self.m, self.r0 or self.m // 2 + 1, m1, self.r1 or m1 // 2 + 1)
+
+    def threshold(self, signal: Signal) -> Threshold:
+        """The first threshold, applied. No sample that is already left out is over it."""
+        samples, usable, windows = signal.samples, signal.usable, self._windows(signal)
+        floor = ROUNDING * float(np.abs(samples).max())
+        if self.keep == "rest":
+            samples = np.array([highpass(row, signal.rate_hz, _BURST_HZ) for row in samples])
+        size = levels.block_size(signal.rate_hz, len(usable))
+        rest = self._rest(signal, samples, usable, size)
+        amplitudes = levels.amplitude(samples, rest.centre, rest.noise)
+        noise = math.sqrt(float(rest.noise @ rest.noise) / max(int((rest.noise > 0).sum()), 1))
+        sigmas = self.zeta_sigmas or (_BURST_SIGMAS if self.keep == "rest" else _ACTIVITY_SIGMAS)
+        zeta = sigmas * noise
+        if self.false_alarm:
+            share = 1 - windows.p_zeta_for(self.false_alarm)
+            zeta = float(np.quantile(amplitudes[rest.during], share))
+        elif self.zeta == "maximum":
+            zeta = float(amplitudes[rest.during].max())
+        elif not isinstance(self.zeta, str):
+            zeta = self.zeta
+        elif self.zeta == "auto" and self.keep == "rest":
+            # In a very clean ECG, noise many times the quietest is still too small to matter.
+            taken = amplitudes[usable] if usable.any() else amplitudes
+            beats = in_blocks(taken, min(math.ceil(_BEAT_S * signal.rate_hz), len(taken)))
+            zeta = max(zeta, _PEAK_SHARE * float(np.median(beats.max(axis=1))))
+        elif self.zeta == "auto":
+            midway = levels.between_levels(amplitudes, usable, size, windows.m, windows.r0, noise)
+            if midway is None and not self.rest_s and (logged := _logged(signal)):
+                zeta, noises = logged
+                amplitudes = levels.amplitude(samples, rest.centre, noises)
+                return Threshold((amplitudes > zeta) & usable, zeta, noises)
+            zeta = max(zeta, midway or 0.0)
+        zeta = max(zeta, floor)
+        return Threshold((amplitudes > zeta) & usable, zeta, rest.noise)
+
+    def _rest(
+        self, signal: Signal, samples: FloatArray, usable: BoolArray, size: int
+    ) -> RestingLevel:
+        if self.rest_s:
+            before = usable & (np.arange(len(usable)) < self.rest_s * signal.rate_hz)
+            if before.any():
+                return RestingLevel.of(samples, before)
+        return RestingLevel.of(samples, levels.quietest(samples, usable, size))
+
+
+def _logged(signal: Signal) -> tuple[float, FloatArray] | None:
+    """ζ and the noise from the person's last measurement, if it was made with such a sensor."""
+    log: Any = signal.prior.get("ttd")
+    if not isinstance(log, Mapping) or log.get("unit") != signal.unit:
+        return None
+    try:
+        zeta, noise = float(log["zeta"]), np.array(log["noise"], dtype=np.float64)
+    except (KeyError, TypeError, ValueError):
+        return None
+    sound = noise.shape == (len(signal.channels),) and np.isfinite(noise).all()
+    return (zeta, noise) if sound and 0 < zeta < math.inf and log.get("active_windows") else None

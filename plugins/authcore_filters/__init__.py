@@ -1,4 +1,8 @@
-"""Filters for any biosignal: resampling, mains notch, band-pass, median, and the DWT denoiser."""
+"""Filters for any biosignal: resampling, mains notch, band-pass, median, and the DWT denoiser.
+
+The modules import `scipy` alone, which loads `scipy.signal` on first use. That takes a second,
+which loading a profile should not.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -8,10 +12,8 @@ import authcore
 
 @authcore.hookimpl
 def authcore_preprocessors() -> Mapping[str, Callable[..., Any]]:
-    from authcore_filters.denoise import DwtMorphology
-    from authcore_filters.linear import Bandpass, Notch
-    from authcore_filters.rank import Median
-    from authcore_filters.resample import Resample
+    from authcore_filters.dwt_morphology import DwtMorphology
+    from authcore_filters.filters import Bandpass, Median, Notch, Resample
 
     return {
         "bandpass": Bandpass,

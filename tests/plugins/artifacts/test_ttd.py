@@ -7,9 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from authcore import InputError, Signal
-from authcore_artifacts.activity import MAX_LOGGED
-from authcore_artifacts.runs import mask_of
-from authcore_artifacts.ttd import Windows, active_windows, activities, best_windows, tail
+from authcore_artifacts.arrays import mask_of
+from authcore_artifacts.ttd import (
+    MAX_LOGGED,
+    Windows,
+    active_windows,
+    activities,
+    best_windows,
+    tail,
+)
 from harness import experiments
 from harness.experiments import PUBLISHED_DTD, PUBLISHED_TTD, spans, step, ttd
 

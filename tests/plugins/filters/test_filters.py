@@ -3,7 +3,7 @@ import pytest
 import scipy.signal
 
 from authcore import InputError, Retry, Signal
-from authcore_filters.linear import bandpass, notch
+from authcore_filters.filters import bandpass, notch
 from harness.experiments import step
 
 
@@ -54,3 +54,9 @@ def test_strong_hum_is_gone_up_to_the_first_and_last_sample(rate, mains_hz):
 def test_mains_that_would_alias_into_the_signal_is_not_notched():
     wave = np.sin(2 * np.pi * 4 * np.arange(640) / 64)
     assert np.array_equal(notch(wave, 64, (60,), 2), wave)
+
+
+def test_median_removes_a_click_and_keeps_an_edge():
+    edge = np.repeat([0.0, 1.0], 50)
+    clicked = edge + 9 * (np.arange(100) == 20)
+    assert np.array_equal(step("median", window_s=0.03)(Signal(clicked, 100)).samples[0], edge)

@@ -1,8 +1,12 @@
-"""Runs of true values, as arrays of [start, end) indices."""
+"""What the detectors share: runs of true values as [start, end) indices, blocks and smoothing."""
 
 from __future__ import annotations
 
+import functools
+from typing import Any
+
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from authcore import Span
@@ -10,6 +14,10 @@ from authcore import Span
 FloatArray = NDArray[np.float64]
 BoolArray = NDArray[np.bool_]
 IntArray = NDArray[np.intp]
+
+NO_RUNS = np.empty((0, 2), dtype=np.intp)
+ROUNDING = 1e-9
+"""Differences below this share of a signal's size are rounding error."""
 
 
 def runs_of(mask: BoolArray) -> IntArray:
@@ -50,3 +58,28 @@ def mask_of(runs: IntArray, count: int) -> BoolArray:
 def spans_of(runs: IntArray, rate_hz: float, reason: str) -> list[Span]:
     """The runs in seconds."""
     return [Span(start, end, reason) for start, end in (runs / rate_hz).tolist()]
+
+
+def in_blocks(values: NDArray[Any], size: int) -> NDArray[Any]:
+    """The last axis cut into rows of `size`, without the remainder."""
+    count = values.shape[-1] // size
+    return values[..., : count * size].reshape(*values.shape[:-1], count, size)
+
+
+def lowpass(samples: FloatArray, rate_hz: float, cutoff_hz: float) -> FloatArray:
+    """Smooth the last axis with a Hann window that halves `cutoff_hz`, without delay or ringing."""
+    half = round(min(rate_hz / cutoff_hz / 2, samples.shape[-1])) - 1
+    if half < 1:
+        return samples
+    return np.asarray(scipy.ndimage.convolve1d(samples, _hann(half), mode="mirror"))
+
+
+def highpass(samples: FloatArray, rate_hz: float, cutoff_hz: float) -> FloatArray:
+    """What `lowpass` takes away, with the cut-off held to a quarter of the rate."""
+    return samples - lowpass(samples, rate_hz, min(cutoff_hz, rate_hz / 4))
+
+
+@functools.lru_cache(maxsize=16)
+def _hann(half: int) -> FloatArray:
+    window = scipy.signal.windows.hann(2 * half + 3)[1:-1]
+    return np.asarray(window / window.sum())

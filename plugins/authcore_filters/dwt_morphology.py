@@ -2,31 +2,24 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
 import numpy as np
+import pywt
+import scipy
 from msgspec import Meta
 from numpy.typing import NDArray
 
 from authcore import Signal
-from authcore_filters.blocks import FloatArray, in_blocks, mirrored
-from authcore_filters.linear import bandpass
-from authcore_filters.rank import closing, odd_size, opening
+from authcore_filters.filters import FloatArray, bandpass, mirrored, odd_size
 
-ComplexArray = NDArray[np.complex128]
 Seconds = Annotated[float, Meta(ge=0, le=60)]
 
 MAX_LEVELS = 10
 _APPROXIMATION_HZ = 7.0
 _MEDIAN_OF_ABS_NORMAL = 0.6745
-# The default wavelet's low-pass filter, which spares each command the import of PyWavelets.
-_SYM4 = np.array([
-    -0.07576571478927333, -0.02963552764599851, 0.49761866763201545, 0.8037387518059161,
-    0.29785779560527736, -0.09921954357684722, -0.012603967262037833, 0.0322231006040427,
-])  # fmt: skip
 
 
 def levels_for(rate_hz: float) -> int:
@@ -36,8 +29,8 @@ def levels_for(rate_hz: float) -> int:
 
 def noise_level(samples: FloatArray, wavelet: str) -> float:
     """σ of the white noise, from the median absolute finest detail (Donoho and Johnstone)."""
-    detail = np.abs(np.convolve(samples, _taps(wavelet)[1], "valid"))
-    return float(np.partition(detail, len(detail) // 2)[len(detail) // 2] / _MEDIAN_OF_ABS_NORMAL)
+    detail = np.convolve(samples, pywt.Wavelet(wavelet).dec_hi, "valid")
+    return float(np.median(np.abs(detail)) / _MEDIAN_OF_ABS_NORMAL)
 
 
 def offset_threshold(count: int, offset: float) -> float:
@@ -47,64 +40,42 @@ def offset_threshold(count: int, offset: float) -> float:
 
 def shrink_decimated(samples: FloatArray, wavelet: str, levels: int, delta: float) -> FloatArray:
     """Stage 1 as published: details at or below `delta` become zero."""
-    if not levels:
-        return samples
-    import pywt
-
-    # PyWavelets takes no read-only array.
-    coarse, detail = pywt.dwt(samples.copy(), wavelet)
-    coarse = shrink_decimated(coarse, wavelet, levels - 1, delta)
-    return np.asarray(pywt.idwt(coarse, detail * (np.abs(detail) > delta), wavelet)[: len(samples)])
+    levels = min(levels, pywt.dwt_max_level(len(samples), wavelet))
+    coarse, *details = pywt.wavedec(samples, wavelet, level=levels)
+    kept = [detail * (np.abs(detail) > delta) for detail in details]
+    return np.asarray(pywt.waverec([coarse, *kept], wavelet)[: len(samples)])
 
 
 def shrink_invariant(
     samples: FloatArray, wavelet: str, levels: int, delta: float, wiener_sigma: float = 0.0
 ) -> FloatArray:
-    """The mean of `shrink_decimated` over every shift of the signal, so that no shift rings.
+    """The mean of `shrink_decimated` over every shift, by the stationary wavelet transform.
 
     With a `wiener_sigma`, that result is only a pilot: each original detail is scaled by
     p² / (p² + σ²), where p is the pilot's detail (Ghael, Sayeed and Baraniuk 1997).
     """
-
-    def process(spectrum: ComplexArray, size: int) -> FloatArray:
-        analysis, synthesis = _filter_bank(wavelet, levels, size)
-
-        def without(removed: FloatArray) -> ComplexArray:
-            return np.asarray(spectrum - (np.fft.rfft(removed) * synthesis).sum(axis=0))
-
-        details = np.fft.irfft(spectrum * analysis)
-        result = without(details * (np.abs(details) <= delta))
-        if wiener_sigma:
-            pilot = np.fft.irfft(result * analysis) / wiener_sigma
-            result = without(details / (1 + pilot * pilot))
-        return np.fft.irfft(result)
-
-    margin = len(_taps(wavelet)[0]) << levels
-    return in_blocks(mirrored(samples, margin), margin, process)
+    # The transform is periodic, and needs a length that 2^levels divides.
+    margin = pywt.Wavelet(wavelet).dec_len * 2**levels
+    padded = mirrored(samples, margin, margin + -len(samples) % 2**levels)
+    coarse, *details = pywt.swt(padded, wavelet, levels, trim_approx=True)
+    result = pywt.iswt([coarse, *(d * (np.abs(d) > delta) for d in details)], wavelet)
+    if wiener_sigma:
+        pilot = np.array(pywt.swt(result, wavelet, levels, trim_approx=True)[1:]) / wiener_sigma
+        gains = 1 - 1 / (1 + pilot**2)
+        result = pywt.iswt([coarse, *(gains * details)], wavelet)
+    return np.asarray(result[margin : margin + len(samples)])
 
 
-@functools.cache
-def _taps(name: str) -> tuple[FloatArray, FloatArray]:
-    """The low-pass and the high-pass filter that take a signal apart."""
-    if name == "sym4":
-        return _SYM4, _SYM4[::-1] * (-1.0) ** np.arange(1, len(_SYM4) + 1)
-    import pywt
-
-    low, high = pywt.Wavelet(name).filter_bank[:2]
-    return np.array(low), np.array(high)
+def baseline(samples: FloatArray, opening: int, closing: int) -> FloatArray:
+    """Stage 2: the drift, by a grey-scale opening and then a closing, sized in samples."""
+    opened = scipy.ndimage.grey_opening(samples, opening, mode="mirror")
+    return np.asarray(scipy.ndimage.grey_closing(opened, closing, mode="mirror"))
 
 
-@functools.lru_cache(maxsize=16)
-def _filter_bank(name: str, levels: int, size: int) -> tuple[ComplexArray, ComplexArray]:
-    """The responses that give each level's undecimated details, and that put them back."""
-    low, high = (np.fft.fft(taps, size) for taps in _taps(name))
-    coarse = np.ones(size // 2 + 1, dtype=np.complex128)
-    analysis = np.empty((levels, len(coarse)), dtype=np.complex128)
-    for level in range(levels):
-        bins = (np.arange(len(coarse)) << level) % size
-        analysis[level] = coarse * high[bins]
-        coarse = coarse * low[bins]
-    return analysis, analysis.conj() / 2.0 ** np.arange(1, levels + 1)[:, None]
+def peaks_point_down(samples: FloatArray, lag: int) -> bool:
+    """Whether the second difference over `lag` samples is skewed downwards."""
+    peaks = 2 * samples[lag:-lag] - samples[: -2 * lag] - samples[2 * lag :]
+    return bool((peaks * peaks) @ peaks < 0)
 
 
 @dataclass(frozen=True)
@@ -135,41 +106,32 @@ class DwtMorphology:
     highpass_hz: Annotated[float, Meta(ge=0, le=5)] = 0.45
 
     def __post_init__(self) -> None:
-        if self.wavelet == "sym4":
-            return
-        import pywt
-
         if self.wavelet not in pywt.wavelist(kind="discrete"):
             raise ValueError(f"there is no wavelet {self.wavelet}; try sym4, db4, coif2 or haar")
         if self.shrinkage != "hard" and not pywt.Wavelet(self.wavelet).orthogonal:
             raise ValueError(f'{self.wavelet} is not orthogonal, so it needs shrinkage = "hard"')
 
     def __call__(self, signal: Signal) -> Signal:
-        usable = signal.usable
+        rate, usable = signal.rate_hz, signal.usable
         measured = usable if usable.any() else ~usable
-        rows = [self._clean(row, measured, signal.rate_hz) for row in signal.samples]
-        return signal.replace(samples=np.array(rows))
-
-    def _clean(self, raw: FloatArray, measured: NDArray[np.bool_], rate_hz: float) -> FloatArray:
-        samples = self._without_noise(raw, measured, rate_hz)
+        samples = np.array([self._without_noise(row, measured, rate) for row in signal.samples])
         if self.opening_s or self.closing_s:
-            sizes = [odd_size(s, rate_hz, len(raw)) for s in (self.opening_s, self.closing_s)]
-            signs = self._signs(samples, sizes[0])
-            ways = [s * closing(opening(s * samples, sizes[0]), sizes[1]) for s in signs]
-            baseline = (ways[0] + ways[-1]) / 2
+            drift = np.array([self._baseline(row, rate) for row in samples])
             if self.baseline_hz:
-                baseline = bandpass(baseline, rate_hz, 0, self.baseline_hz)
-            samples = samples - baseline
-        if 0 < self.highpass_hz < rate_hz / 2:
-            samples = bandpass(samples, rate_hz, self.highpass_hz, rate_hz, order=4)
-        return samples
+                drift = bandpass(drift, rate, 0, self.baseline_hz)
+            samples -= drift
+        if 0 < self.highpass_hz < rate / 2:
+            samples = bandpass(samples, rate, self.highpass_hz, rate, order=4)
+        return signal.replace(samples=samples)
 
-    def _signs(self, samples: FloatArray, size: int) -> tuple[float, ...]:
-        if self.polarity != "auto":
-            return (1.0, -1.0) if self.polarity == "both" else (1.0,)
-        lag = size // 4 + 1
-        peaks = 2 * samples[lag:-lag] - samples[: -2 * lag] - samples[2 * lag :]
-        return (-1.0,) if (peaks * peaks) @ peaks < 0 else (1.0,)
+    def _baseline(self, samples: FloatArray, rate_hz: float) -> FloatArray:
+        opening = odd_size(self.opening_s, rate_hz, len(samples))
+        closing = odd_size(self.closing_s, rate_hz, len(samples))
+        if self.polarity == "both":
+            return (baseline(samples, opening, closing) - baseline(-samples, opening, closing)) / 2
+        if self.polarity == "auto" and peaks_point_down(samples, opening // 4 + 1):
+            return -baseline(-samples, opening, closing)
+        return baseline(samples, opening, closing)
 
     def _without_noise(
         self, raw: FloatArray, measured: NDArray[np.bool_], rate_hz: float

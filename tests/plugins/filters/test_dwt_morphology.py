@@ -4,7 +4,7 @@ import pywt
 import scipy.ndimage
 
 from authcore import InputError, Signal
-from authcore_filters.denoise import shrink_decimated, shrink_invariant
+from authcore_filters.dwt_morphology import shrink_decimated, shrink_invariant
 from harness.experiments import denoised_snr_db, step
 
 

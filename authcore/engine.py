@@ -10,6 +10,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from datetime import tzinfo
 from typing import TYPE_CHECKING, Self
 
 from authcore.access import codes
@@ -159,6 +160,11 @@ class Engine:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    @property
+    def zone(self) -> tzinfo | None:
+        """The time zone of this door's hours, dates and reports. None is the machine's."""
+        return self._context.zone
 
     @property
     def site(self) -> Site:

@@ -39,6 +39,7 @@ def make_site(home: Path, names: list[str], **tables: object) -> None:
     with authcore.Engine.create(home) as engine:
         for name in names:
             engine.enroll(name, heartbeat(name))
+        engine.policy.set(factors=[], **tables.pop("policy", {}))
     (home / "authcore.toml").write_text(tomlkit.dumps(tables))
 
 

@@ -23,7 +23,7 @@ from authcore.recognition.recognizer import Recognizer
 VISITORS = [f"visitor {number}" for number in range(10)]
 ROUNDS = 100
 AUTHCORE = Path(sysconfig.get_path("scripts")) / "authcore"
-LENIENT = "[policy]\nfmr = 0.1\nidentify_misses_per_5_min = 1000\n"  # So that searches accept.
+LENIENT = {"fmr": 0.1, "identify_misses_per_5_min": 1000}  # So that searches accept.
 Rows = Iterator[list[object]]
 _SITTINGS = itertools.count(1)
 
@@ -110,7 +110,8 @@ def main(total: int = 100_000) -> None:
         make_site(small, VISITORS)
         make_site(large, VISITORS, total)
         for home in (small, large):
-            (home / "authcore.toml").write_text(LENIENT)
+            with Engine.open(home) as engine:
+                engine.policy.set(**LENIENT)
         # An installed program has its bytecode, whatever this environment says.
         os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
         os.environ["PYTHONPYCACHEPREFIX"] = str(folder / "bytecode")

@@ -44,7 +44,7 @@ def server() -> postgres.Server:
 def make_site(home: Path, names: Sequence[str], total: int = 0, url: str | None = None) -> None:
     """A store with those simulated people enrolled, and stand-ins up to `total`."""
     home.mkdir()
-    (home / "authcore.toml").write_text(f'[store]\nurl = "{url}"\n' if url else "")
+    (home / "authcore.toml").write_text(f'[store]\nurl = "{url}"\n' if url else "[site]")
     with SiteContext.create(Site.load(home)) as context:
         engine = Engine(context, load_profile())
         for name in names:

@@ -43,7 +43,7 @@ STORE_CODE = (
 
 def prepare(home: Path, url: str | None = None) -> None:
     home.mkdir()
-    (home / "authcore.toml").write_text(f'[store]\nurl = "{url}"\n' if url else "")
+    (home / "authcore.toml").write_text(f'[store]\nurl = "{url}"\n' if url else "[site]")
     with SiteContext.create(Site.load(home)) as context:
         for name in sorted(BACKED_UP):
             Engine(context, load_profile()).enroll(name, heartbeat(name))

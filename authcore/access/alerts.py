@@ -14,6 +14,7 @@ from authcore.access.ledger import Ledger
 from authcore.access.outputs import anonymous, configured_outputs
 from authcore.alert import Alert, AlertKind
 from authcore.errors import AuthcoreError, StoreError
+from authcore.policy.policy import SiteRules
 from authcore.policy.schedule import show_time
 from authcore.recognition.profile import Step
 from authcore.registry import blamed_on
@@ -38,9 +39,8 @@ class Alerts:
         """Raise an alert for something that has just happened, at this door unless at `door`."""
         context = self._context()
         here = context.site.door
-        alert = Alert(
-            kind, door or here.door, show_time(context.clock(), here.zone), reason, person
-        )
+        zone = (context.latest_rules or SiteRules()).zone_at(here)  # The store may be away.
+        alert = Alert(kind, door or here.door, show_time(context.clock(), zone), reason, person)
         for step, timeout_s in self._subscribers(kind):
             thread = threading.Thread(target=self._deliver, args=(step, alert), daemon=True)
             thread.start()

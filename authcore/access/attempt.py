@@ -70,7 +70,7 @@ class Attempt:
             return False
         if self._evidence.usable:
             return self._evidence.has_second_chance and not self._evidence.matched
-        return "pin" in self._policy.factors or self._may_be_exempt()
+        return "pin" in self._policy.required_factors or self._may_be_exempt()
 
     def give_pin(self, pin: str) -> None:
         """Take the PIN. There is one try."""
@@ -130,7 +130,7 @@ class Attempt:
         return replace(decision, person=None) if nobody else decision
 
     def _refused_outright(self) -> Refusal | None:
-        record, factors = self._record, self._policy.factors
+        record, factors = self._record, self._policy.required_factors
         if self._site.lacks_file:
             return refusals.NO_SITE_FILE
         if shut := record.conditions.shut:
@@ -252,7 +252,7 @@ class Attempt:
         self, entry: LedgerEntry, account: Account, enrolled: PersonReference, by_pin: bool
     ) -> None:
         known, moment = self._record.learned, entry.conditions.moment
-        day = datetime.fromtimestamp(moment.now, self._site.door.zone).toordinal()
+        day = datetime.fromtimestamp(moment.now, self._ledger.context.zone).toordinal()
         due = known is not None and day not in known.templates and moment.trusted
         if due and entry.conditions.policy.learn:
             lesson = self._evidence.lesson(enrolled, moment.now, by_pin=by_pin)
@@ -285,7 +285,7 @@ class Attempt:
             threshold=None if evidence.score is None else evidence.threshold,
             seconds=evidence.seconds,
             door=door.door,
-            time=show_time(self._ledger.context.clock(), door.zone),
+            time=show_time(self._ledger.context.clock(), self._ledger.context.zone),
             badge=account.person.badge if account and accepted else None,
             warnings=tuple(evidence.warnings),
             code=code,

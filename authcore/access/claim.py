@@ -10,7 +10,7 @@ from authcore.access.learned import LearnedDays
 from authcore.errors import InputError
 from authcore.policy.lockout import LockoutState
 from authcore.policy.person import normalize_badge, normalize_name
-from authcore.policy.policy import PolicySettings, SiteRules
+from authcore.policy.policy import Policy, SiteRules
 from authcore.policy.refusals import Refusal
 from authcore.policy.schedule import Moment
 from authcore.recognition.scorer import Scorer
@@ -53,7 +53,7 @@ class Conditions:
     """The site's rules and time, as one transaction found them. `shut` refuses everyone."""
 
     rules: SiteRules
-    policy: PolicySettings
+    policy: Policy
     moment: Moment
     shut: Refusal | None = None
 

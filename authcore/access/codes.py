@@ -50,7 +50,7 @@ def issue_to(
     if not (moment := context.moment(tx)).trusted:
         raise Refused(f"No code would work ({CLOCK.reason}).")
     revoke(tx, invited.keys(), moment.now)
-    made, until = {}, show_time(ends, context.site.door.zone)
+    made, until = {}, show_time(ends, context.zone)
     for name, account in invited.items():
         check_mode(account, modality, mode)
         while CODES.get(tx, _id(tx, digits := f"{secrets.randbelow(10**_DIGITS):0{_DIGITS}}")):

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from datetime import tzinfo
 from typing import TYPE_CHECKING, Literal, Self
 
 from authcore.decision import Decision
 from authcore.errors import Forbidden, NotFound, StoreError
 from authcore.files import make_folder, writing
 from authcore.policy.person import PinHash, normalize_name
-from authcore.policy.policy import PolicySettings, SiteRules
+from authcore.policy.policy import Policy, SiteRules, ignored_warning
 from authcore.policy.roles import RIGHTS, Right, Role, holders
 from authcore.policy.schedule import Moment
 from authcore.policy.settings import PASSPHRASE_VARIABLE, SITE_FILE, Site
@@ -27,6 +29,8 @@ from authcore.store.store import Passphrase, Store, Transaction
 
 if TYPE_CHECKING:
     from authcore.store.offline.door_store import DoorStore
+
+_log = logging.getLogger(__name__)
 
 Clock = Callable[[], float]
 Via = Literal["kiosk", "console", "cli", "api", "pam"]
@@ -51,6 +55,7 @@ class SiteContext:
     clock: Clock = time.time
     via: Via = "api"
     actor: Actor | None = None
+    latest_rules: SiteRules | None = None
 
     @classmethod
     def unopened(
@@ -83,7 +88,7 @@ class SiteContext:
         write_site_file(site)
         context = cls.unopened(site, passphrase, clock, via)
         with context.store.transaction("exclusive") as tx:
-            SITE_RULES.put(tx, b"", SiteRules(new_site=True))
+            SITE_RULES.put(tx, b"", SiteRules.for_new_site(site.device_timezone()))
             context.log(tx, "init")
         return context
 
@@ -141,9 +146,22 @@ class SiteContext:
 
     def rules(self, tx: Transaction) -> SiteRules:
         """What the store holds for all doors."""
-        return SITE_RULES.get(tx, b"") or SiteRules()
+        rules = SITE_RULES.get(tx, b"") or SiteRules()
+        if self.latest_rules is None and (ignored := rules.ignored(self.site.own_policy)):
+            _log.warning(ignored_warning(str(self.site.path), ignored))
+        self.latest_rules = rules
+        return rules
 
-    def policy(self, tx: Transaction) -> PolicySettings:
+    @property
+    def zone(self) -> tzinfo | None:
+        """This door's time zone, by the rules as they were last read. None is the machine's."""
+        rules = self.latest_rules
+        if rules is None:
+            with self.door_store.transaction("read") as tx:
+                rules = self.rules(tx)
+        return rules.zone_at(self.site.door)
+
+    def policy(self, tx: Transaction) -> Policy:
         """What this device applies."""
         return self.rules(tx).in_force(self.site.own_policy)
 

@@ -35,7 +35,7 @@ class AttemptEvidence:
         policy, candidates = record.conditions.policy, record.candidates
         self._recognizer, self._scorer, self._candidates = recognizer, record.scorer, candidates
         self._fmr = per_comparison(policy.fmr, len(candidates.ids)) if search else policy.fmr
-        self._step_up_fmr = 0.0 if search else policy.step_up_fmr
+        self._step_up_fmr = 0.0 if search else policy.step_up_rate(at_kiosk=False, with_badge=False)
         self._decoy = record.lacking is not None
         self._best, self._best_score = Observation(0, 0, None, None), -math.inf
         self._whole: Source | None = None

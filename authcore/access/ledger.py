@@ -208,7 +208,7 @@ def _resolve(
     badge, name = normalized(normalize_badge, claim.typed), normalized(normalize_name, claim.typed)
     if badge and (holder := people.by_badge(tx, badge)):
         return holder, badge
-    if "badge" in conditions.policy.factors:
+    if "badge" in conditions.policy.required_factors:
         return None, ""  # It is answered like a badge that someone has.
     return people.by_name(tx, name) if name else None, None
 
@@ -229,6 +229,8 @@ def _spelling(claim: Claim, conditions: Conditions) -> str:
     """
     if claim.typed is None:
         return claim.name or claim.badge or ""
-    likely_badge = "badge" in conditions.policy.factors or any(map(str.isdigit, claim.typed))
+    likely_badge = "badge" in conditions.policy.required_factors or any(
+        map(str.isdigit, claim.typed)
+    )
     as_badge = likely_badge and normalized(normalize_badge, claim.typed)
     return as_badge or normalized(normalize_name, claim.typed) or ""

@@ -59,7 +59,7 @@ class ReleaseTaker:
             )
             audit.append(tx, context.clock(), dataclasses.replace(event, opened=True))
         if in_time():
-            time = show_time(context.clock(), door.zone)
+            time = show_time(context.clock(), context.zone)
             problem = open_door(
                 Decision(
                     "accept", None, reason, door=door.door, time=time, code="release", opened=True

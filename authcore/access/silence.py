@@ -52,5 +52,5 @@ def report_silence(context: SiteContext, alerts: Alerts, id: bytes, status: Kios
         if KIOSK_STATUSES.get(tx, id, lock=True) != status:
             return
         KIOSK_STATUSES.put(tx, id, dataclasses.replace(status, missed=True))
-    since = show_time(status.time, context.site.door.zone)
+    since = show_time(status.time, context.zone)
     alerts.send("silent_door", f"Its kiosk has not reported since {since}.", door=status.door)

@@ -69,7 +69,7 @@ class AuditLog:
     def __init__(self, context: SiteContext) -> None:
         self._context = context
         self._store = context.store
-        self._zone = context.site.door.zone
+        self._zone = context.zone
         self.damaged = 0
 
     def latest(self, wanted: AuditFilter, limit: int | None) -> list[dict[str, Any]]:

@@ -32,7 +32,7 @@ class AuditPages:
     """Following cursors gives every entry once. The empty cursor is the start."""
 
     def __init__(self, context: SiteContext) -> None:
-        self._context, self._zone = context, context.site.door.zone
+        self._context, self._zone = context, context.zone
 
     def end(self) -> str:
         """The cursor after all that is written."""

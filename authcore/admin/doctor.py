@@ -20,7 +20,7 @@ from authcore.admin.people import PeopleAdmin, PersonStatus
 from authcore.admin.store_findings import own_copy_findings, store_findings
 from authcore.admin.threshold_findings import threshold_findings
 from authcore.errors import AuthcoreError, Forbidden, InputError, NoStore, StoreError
-from authcore.policy.policy import PolicySettings
+from authcore.policy.policy import Policy
 from authcore.policy.refusals import CLOCK
 from authcore.policy.schedule import CLOCK_SLACK_S
 from authcore.store import audit, people
@@ -163,7 +163,7 @@ class Doctor:
             yield Finding("people", "problem", detail)
 
 
-def _people(everyone: list[PersonStatus], policy: PolicySettings) -> Iterator[Finding]:
+def _people(everyone: list[PersonStatus], policy: Policy) -> Iterator[Finding]:
     advice = {
         "near": "rejections are rising for {}, by near misses; add a day to their enrolment",
         "far": "the latest tries for {} were far from a match; someone else may have that badge",
@@ -172,7 +172,7 @@ def _people(everyone: list[PersonStatus], policy: PolicySettings) -> Iterator[Fi
         if names := [each.person.name for each in everyone if each.lockout.trouble == trouble]:
             yield Finding("people", "note", text.format(named(names)))
     enrolled = [each.person for each in everyone if each.person.templates]
-    for factor in dict.fromkeys(policy.factors):
+    for factor in dict.fromkeys(policy.required_factors):
         if lacking := [person.name for person in enrolled if getattr(person, factor) is None]:
             detail = (
                 f"{named(lacking)} cannot get in without a {factor.replace('pin', 'PIN')}; "

@@ -8,15 +8,11 @@ from typing import Any
 
 from authcore.access.kiosk_status import DEVICE_BYTES, SILENT_S
 from authcore.admin.findings import Finding, age
-from authcore.admin.policy import SETTINGS
 from authcore.policy.groups import Lockdown
-from authcore.policy.policy import PolicySettings, SiteRules, shown
+from authcore.policy.policy import Policy, SiteRules, ignored_warning
 from authcore.policy.schedule import CLOCK_SLACK_S
 from authcore.policy.settings import Site
 from authcore.store.kinds import KioskStatus
-
-# A door's own file is the place for these, since they depend on where it stands.
-_OWN = ("doors_open_for", "identify_misses_per_5_min")
 
 
 def kiosk_findings(statuses: Mapping[bytes, KioskStatus], now: float) -> Iterator[Finding]:
@@ -50,40 +46,15 @@ def policy_findings(
     site: Site, rules: SiteRules, statuses: Mapping[bytes, KioskStatus]
 ) -> Iterator[Finding]:
     """Doors that differ from the store or from each other, and what this one's policy means."""
-    files = [(s.door, s.policy) for s in statuses.values() if s.policy is not None]
-    files.append((site.door.door, site.own_policy))
-    for name in SETTINGS:
-        yield from _differences(name, rules, files)
+    files = {status.door: status.policy or {} for status in statuses.values()}
+    files[site.door.door] = site.own_policy
+    for door, own in files.items():
+        if ignored := rules.ignored(own):
+            yield Finding("policy", "problem", ignored_warning(f"{door}'s site file", ignored))
     yield from _advice(rules.in_force(site.own_policy), {**rules.policy, **site.own_policy})
 
 
-def _differences(
-    name: str, rules: SiteRules, files: list[tuple[str, dict[str, Any]]]
-) -> Iterator[Finding]:
-    def value(own: Mapping[str, Any]) -> str:
-        found = getattr(rules.in_force(own), name)
-        return shown(sorted(set(found)) if name == "factors" else found)
-
-    if name in rules.policy:
-        stored = shown(rules.policy[name])
-        for door, given in sorted({(door, shown(own[name])) for door, own in files if name in own}):
-            if given != stored:
-                detail = (
-                    f"{door} differs from the site: its site file has {name} = {given}, and the "
-                    f"store has {stored}; the stricter applies"
-                )
-                yield Finding("policy", "note", detail)
-        return
-    applied = sorted({(door, value(own)) for door, own in files})
-    if len({setting for _, setting in applied}) > 1 and name not in _OWN:
-        each = ", ".join(f"{setting} at {door}" for door, setting in applied)
-        detail = (
-            f"doors differ in {name}: {each}; say what the site asks with `authcore policy set`"
-        )
-        yield Finding("policy", "problem", detail)
-
-
-def _advice(policy: PolicySettings, given: Mapping[str, Any]) -> Iterator[Finding]:
+def _advice(policy: Policy, given: Mapping[str, Any]) -> Iterator[Finding]:
     if not policy.learn and "learn" not in given:
         detail = (
             "learning is off; once people have consented to it, `authcore policy set --learn` "

@@ -197,7 +197,7 @@ class DoorAdmin:
             "silent" if quiet_s > SILENT_S else "failing" if problem else "running",
             locked_down,
             kiosk.version,
-            show_time(kiosk.time, self._context.site.door.zone),
+            show_time(kiosk.time, self._context.zone),
             problem,
         )
 

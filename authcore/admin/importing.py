@@ -51,7 +51,7 @@ class StaffAdmin:
     """Importing and exporting the list of people."""
 
     def __init__(self, context: SiteContext) -> None:
-        self._context, self._zone = context, context.site.door.zone
+        self._context, self._zone = context, context.zone
 
     def export(self) -> bytes:
         """Everyone as CSV, which `import_file` reads back unchanged. It has no PIN or template."""

@@ -33,7 +33,7 @@ class InvitationAdmin:
 
     def __init__(self, context: SiteContext, modality: str) -> None:
         self._context, self._modality = context, modality
-        self._zone = context.site.door.zone
+        self._zone = context.zone
 
     def for_name(self, name: str, mode: Mode, valid_s: int) -> str:
         """A code for that normalized name, which need not be anyone's yet."""
@@ -89,7 +89,9 @@ class InvitationAdmin:
         if starts > now:
             details["starts"] = starts
         with context.store.transaction("exclusive") as tx:
-            for factor in (each for each in context.policy(tx).factors if not details.get(each)):
+            for factor in (
+                each for each in context.policy(tx).required_factors if not details.get(each)
+            ):
                 what = factor.replace("pin", "PIN")
                 raise InputError(f"This site asks for a {what}, so give the visitor one.")
             account = add_person(context, tx, details)

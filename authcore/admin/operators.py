@@ -145,7 +145,7 @@ class OperatorAdmin:
         return {
             "name": operator.name,
             "role": operator.role,
-            "created": show_time(operator.created, context.site.door.zone),
+            "created": show_time(operator.created, context.zone),
             "locked": operator.lockout.barred(context.clock(), _NO_RATE_LIMIT) is not None,
         }
 

@@ -91,7 +91,7 @@ class PeopleAdmin:
     def __init__(self, context: SiteContext) -> None:
         self._context = context
         self._store = context.store
-        self.zone = context.site.door.zone
+        self.zone = context.zone
 
     def count(self) -> int:
         """How many people there are, without opening their records."""

@@ -100,7 +100,7 @@ def log_change(
     action: str,
 ) -> None:
     """Audit what has been stored, and drop what was learned through a badge or PIN that it ends."""
-    after, zone = account.person, context.site.door.zone
+    after, zone = account.person, context.zone
     changes = {f: (detail_text(before, f, zone), detail_text(after, f, zone)) for f in fields}
     # The reason outlives the person, so of all values it shows only dates.
     parts = []

@@ -9,10 +9,8 @@ from typing import Any
 from authcore.access.context import SiteContext
 from authcore.errors import InputError
 from authcore.options import build, suggest
-from authcore.policy.policy import PolicySettings, shown
+from authcore.policy.policy import SETTINGS, Policy, PolicySettings, shown
 from authcore.store.kinds import SITE_RULES
-
-SETTINGS = tuple(field.name for field in dataclasses.fields(PolicySettings))
 
 
 class PolicyAdmin:
@@ -21,7 +19,7 @@ class PolicyAdmin:
     def __init__(self, context: SiteContext) -> None:
         self._context = context
 
-    def in_force(self) -> PolicySettings:
+    def in_force(self) -> Policy:
         """What this device applies: of the store's setting and its own file's, the stricter."""
         with self._context.door_store.transaction("read") as tx:
             return self._context.policy(tx)
@@ -32,10 +30,11 @@ class PolicyAdmin:
         own = self._context.site.own_policy
         with self._context.store.transaction("read") as tx:
             rules = self._context.rules(tx)
-        in_force = dataclasses.asdict(rules.in_force(own))
+        policy = rules.in_force(own)
+        in_force = {name: getattr(policy, name) for name in SETTINGS}
         return {"in_force": in_force, "store": rules.policy, "site_file": own}
 
-    def set(self, *, unset: Iterable[str] = (), **settings: Any) -> PolicySettings:
+    def set(self, *, unset: Iterable[str] = (), **settings: Any) -> Policy:
         """Store `[policy]` settings, and drop those named in `unset`. Gives what is in force."""
         self._context.require("rules")
         checked, unset = build(PolicySettings, settings, "The policy"), list(unset)

@@ -29,7 +29,7 @@ class TokenAdmin:
         context.require("keys")
         if role not in ROLES:
             raise InputError(f"{role!r} is no role; choose from {', '.join(ROLES)}.")
-        zone, secret = context.site.door.zone, _PREFIX + secrets.token_urlsafe(32)
+        zone, secret = context.zone, _PREFIX + secrets.token_urlsafe(32)
         end = None if expires is None else parse_time(expires, zone, end_of_day=True)
         token = Token(normalize_name(name), role, context.clock(), end)
         with context.store.transaction("exclusive") as tx:
@@ -72,7 +72,7 @@ class TokenAdmin:
         return not moment.trusted or max(moment.now, moment.latest) > token.expires
 
     def _shown(self, tx: Transaction, token: Token) -> dict[str, Any]:
-        zone = self._context.site.door.zone
+        zone = self._context.zone
         return {
             "name": token.name,
             "role": token.role,

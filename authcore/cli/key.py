@@ -30,7 +30,7 @@ def key() -> None:
 
 
 def _slot_json(slot: Slot) -> dict[str, Any]:
-    created = show_time(slot.created, current_site().door.zone)
+    created = show_time(slot.created, None)
     return {"slot": slot.id.hex(), "kind": slot.kind, "label": slot.label, "created": created}
 
 

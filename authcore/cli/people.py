@@ -51,7 +51,7 @@ def list_(csv_file: Path | None, as_json: bool) -> None:
     if csv_file:
         write_csv(csv_file, engine.staff.export, as_json)
         return
-    everyone, zone = engine.roster.everyone(), engine.site.door.zone
+    everyone, zone = engine.roster.everyone(), engine.zone
     if as_json:
         report(as_json, [listing.to_json(zone) for listing in everyone], "")
     elif everyone:
@@ -125,7 +125,7 @@ def add(person: str, pin: bool, visitor: bool, as_json: bool, **texts: str | Non
         return
     listing, issued = engine.invitations.visitor(person, given.pop("starts", ""), **given)
     warn(*engine.doors.doubts(listing.person.doors))
-    zone = engine.site.door.zone
+    zone = engine.zone
     report(
         as_json,
         {**listing.to_json(zone), "code": issued.code},
@@ -215,7 +215,7 @@ def _changed(
 ) -> None:
     text, zone = (
         f"{verb} {listing.person.name}; their status is {listing.status}.",
-        engine.site.door.zone,
+        engine.zone,
     )
     if rules:
         warn(*engine.doors.doubts(listing.person.doors))

@@ -49,7 +49,8 @@ def set_(from_site_file: bool, unset: tuple[str, ...], as_json: bool, **options:
     engine = open_engine()
     given = {name: value for name, value in options.items() if value is not None}
     if "factors" in given:
-        given["factors"] = re.findall(r"[^\s,+]+", given["factors"].lower())
+        words = re.findall(r"[^\s,+]+", given["factors"].lower())
+        given["factors"] = [] if words == ["none"] else words
     settings = {**(engine.site.own_policy if from_site_file else {}), **given}
     engine.policy.set(unset=[name.replace("-", "_") for name in unset], **settings)
     _report(engine, as_json)

@@ -72,11 +72,11 @@ def restore(
     """Check the backup FILE to its last byte, and then restore the store from it."""
     if key_file and passphrase:
         raise InputError("--key-file and --passphrase each open the backup; pass only one.")
-    site, typed = current_site(), ask_passphrase() if passphrase else passphrase_prompt()
+    typed = ask_passphrase() if passphrase else passphrase_prompt()
     # Where only the passphrase opens the store, its operators must still be asked.
     engine = open_engine(passphrase=typed if isinstance(typed, str) else None)
     found = engine.store.check_backup(file, key_file=key_file, passphrase=typed)
-    made = show_time(found.file.created, site.door.zone)
+    made = show_time(found.file.created, None)
     if check:
         report(as_json, {"created": made, "people": None}, f"The backup of {made} is sound.")
         return

@@ -11,7 +11,7 @@ from authcore.engine import Attempt, Claim, Engine, Outputs
 from authcore.errors import Refused, Retry
 from authcore.kiosk.verdicts import LEFT, SPENT, Verdict, poor_signal, refusal
 from authcore.policy.consent import AT_KIOSK
-from authcore.policy.policy import Place, PolicySettings
+from authcore.policy.policy import Place, Policy
 from authcore.recognition.looks import Source
 from authcore.sensing.choice import ChosenSensor
 from authcore.signal import Signal
@@ -46,7 +46,7 @@ class Door:
     the one in force at the latest `pulse`, for the screen: each attempt reads its own.
     """
 
-    def __init__(self, engine: Engine, sensor: ChosenSensor, policy: PolicySettings) -> None:
+    def __init__(self, engine: Engine, sensor: ChosenSensor, policy: Policy) -> None:
         self.engine, self.sensor = engine, sensor
         self.site, self.profile, self.policy = engine.site, engine.profile, policy
         self._place: Place = "live-kiosk" if sensor.live else "kiosk"
@@ -75,7 +75,7 @@ class Door:
 
     def hides(self, typed: str) -> bool:
         """Whether this is likelier a badge or a code than a name, and so not for bystanders."""
-        return "badge" in self.policy.factors or any(map(str.isdigit, typed))
+        return "badge" in self.policy.required_factors or any(map(str.isdigit, typed))
 
     def pulse(self, problem: str | None = None) -> None:
         """Check that the door can decide, and tell `doctor` that it is alive.

@@ -259,7 +259,7 @@ def _setting(door: Door) -> KioskLabels:
     return KioskLabels(
         site.door.door,
         site.door.contact,
-        "badge" in door.policy.factors,
+        "badge" in door.policy.required_factors,
         door.profile.modality,
         " ".join(filter(None, notices)),
         None if door.opens else os.getpid(),

@@ -31,7 +31,7 @@ def no_entry(
         return refusals.NOT_STARTED
     if person.expires is not None and moment.now > person.expires:
         return refusals.EXPIRED
-    local = datetime.fromtimestamp(moment.now, door.zone)
+    local = datetime.fromtimestamp(moment.now, rules.zone_at(door))
     if person.hours and not WeeklyHours.parse(person.hours).include(local):
         return refusals.OUTSIDE_HOURS
     if person.groups is None:

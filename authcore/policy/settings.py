@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import functools
 import os
 import re
 from dataclasses import dataclass, field
-from datetime import tzinfo
+from datetime import datetime
 from pathlib import Path
 from typing import Annotated, Any
 from zoneinfo import ZoneInfo
@@ -17,7 +16,7 @@ import platformdirs
 from authcore.errors import InputError
 from authcore.files import inherit_access, writing_for_user
 from authcore.options import build, read_toml
-from authcore.policy.policy import PolicySettings
+from authcore.policy.policy import Policy, PolicySettings, SiteRules
 from authcore.text import printable, read_text
 
 SITE_FILE = "authcore.toml"
@@ -26,7 +25,7 @@ PASSPHRASE_VARIABLE = "AUTHCORE_PASSPHRASE"
 
 @dataclass(frozen=True)
 class DoorSettings:
-    """`[site]`: this door. Without a `timezone`, the machine's own is used."""
+    """`[site]`: this door. It needs a `timezone` only if that is not the site's."""
 
     door: Annotated[str, msgspec.Meta(min_length=1, max_length=64)] = "main"
     contact: str = "the site's operator"
@@ -37,14 +36,16 @@ class DoorSettings:
     def __post_init__(self) -> None:
         if printable(self.door) != self.door or "\n" in self.door:
             raise ValueError("door holds a control character or a line break; remove it")
-        try:
-            self.zone  # noqa: B018
-        except (KeyError, ValueError, OSError):
-            raise ValueError(f"{self.timezone} is no time zone; use one like Europe/Oslo") from None
+        if self.timezone:
+            check_timezone(self.timezone)
 
-    @property
-    def zone(self) -> tzinfo | None:
-        return ZoneInfo(self.timezone) if self.timezone else None
+
+def check_timezone(name: str) -> None:
+    """Raise `ValueError` unless this is the name of a time zone."""
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError(f"{name} is no time zone; use one like Europe/Oslo") from None
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class _SiteFile:
 
 @dataclass(frozen=True)
 class Site:
-    """One installation's settings. A missing site file gives the defaults, but no decision."""
+    """One device's settings. A missing or empty site file gives the defaults, but no decision."""
 
     path: Path
     database: Path | str
@@ -81,11 +82,11 @@ class Site:
     key_file: Path
     state_folder: Path
     door: DoorSettings
-    policy: PolicySettings
+    own_policy: dict[str, Any]
+    """Only the `[policy]` settings that the file gives."""
     sensor: dict[str, Any]
     outputs: tuple[dict[str, Any], ...]
     allowed_plugins: tuple[str, ...]
-    policy_given: frozenset[str] = frozenset()
     offline_hours: float = 0.0
     file_was_read: bool = True
 
@@ -103,8 +104,9 @@ class Site:
 
     @classmethod
     def _read(cls, path: Path, database: Path | str, key_file: Path, state: Path) -> Site:
-        found = os.path.lexists(path)
-        file = build(_SiteFile, read_toml(path) if found else {}, str(path))
+        tables = read_toml(path) if os.path.lexists(path) else {}
+        file = build(_SiteFile, tables, str(path))
+        policy = build(PolicySettings, file.policy, f"{path}, [policy]")
         store = build(StoreSettings, file.store, f"{path}, [store]")
         key_file = path.parent / Path(store.key_file or key_file).expanduser()
         return cls(
@@ -114,28 +116,43 @@ class Site:
             key_file=Path(os.path.realpath(key_file)) if os.path.islink(key_file) else key_file,  # noqa: PTH114
             state_folder=state,
             door=build(DoorSettings, file.site, f"{path}, [site]"),
-            policy=build(PolicySettings, file.policy, f"{path}, [policy]"),
+            own_policy={name: getattr(policy, name) for name in file.policy},
             sensor=file.sensor,
             outputs=file.outputs,
             allowed_plugins=build(_PluginSettings, file.plugins, f"{path}, [plugins]").allow,
-            policy_given=frozenset(file.policy),
             offline_hours=store.offline_hours,
-            file_was_read=found,
+            file_was_read=bool(tables),
         )
 
     @property
     def lacks_file(self) -> bool:
-        """Whether the file is gone, or came back with settings that this was loaded without."""
-        if not self.path.exists():
+        """Whether the file is gone or empty, or has settings that this was loaded without."""
+        try:
+            if self.file_was_read:
+                return not self.path.read_bytes().strip()
+            tables = read_toml(self.path)
+        except (OSError, InputError):
             return True
-        return not self.file_was_read and any(read_toml(self.path).values())
+        return not tables or any(tables.values())
 
-    @functools.cached_property
-    def own_policy(self) -> dict[str, Any]:
-        """Only the `[policy]` settings that the file gives. The store may give others."""
-        default = vars(PolicySettings())
-        values = vars(self.policy).items()
-        return {k: v for k, v in values if k in self.policy_given or v != default[k]}
+    @property
+    def policy(self) -> Policy:
+        """What the file alone asks for, where there is no store to ask. It decides no attempt."""
+        return SiteRules(policy=self.own_policy).in_force({})
+
+    def device_timezone(self) -> str | None:
+        """The name of this device's time zone: its file's, or else the machine's if it has one."""
+        import tzlocal
+
+        if self.door.timezone:
+            return self.door.timezone
+        try:
+            tzlocal.reload_localzone()
+            name = tzlocal.get_localzone_name()
+            offset = datetime.now(ZoneInfo(name)).utcoffset()
+        except (LookupError, ValueError, TypeError, OSError):
+            return None
+        return name if offset == datetime.now().astimezone().utcoffset() else None
 
     def edit(self, table: str, key: str, value: Any) -> Site:
         """Change one setting in the file, keeping its comments, and give the site as it now is."""

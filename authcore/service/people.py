@@ -80,7 +80,7 @@ async def list_people(caller: Caller) -> Any:
     """Everyone, by name."""
 
     def work(engine: Engine) -> list[dict[str, Any]]:
-        return [each.to_json(engine.site.door.zone) for each in engine.roster.everyone()]
+        return [each.to_json(engine.zone) for each in engine.roster.everyone()]
 
     return await caller.run(work)
 
@@ -90,14 +90,14 @@ async def add_person(new: NewPerson, caller: Caller) -> Any:
     """Add someone, to await enrolment."""
     details = new.as_typed()
     found = await caller.run(lambda engine: engine.roster.add(details.pop("name"), **details))
-    return found.to_json(caller.engine.site.door.zone)
+    return found.to_json(caller.engine.zone)
 
 
 @routes.post("/{name}/unlock", response_model=PersonAnswer, dependencies=_CHANGES)
 async def unlock_person(name: InPath, caller: Caller) -> Any:
     """Clear their failures, and so any lock."""
     found = await caller.run(lambda engine: engine.roster.unlock(name))
-    return found.to_json(caller.engine.site.door.zone)
+    return found.to_json(caller.engine.zone)
 
 
 @routes.post("/{name}/invite", dependencies=_CHANGES)
@@ -122,7 +122,7 @@ async def show_person(name: InPath, caller: Caller) -> Any:
 async def change_person(name: InPath, changes: PersonChanges, caller: Caller) -> Any:
     """Change their details."""
     found = await caller.run(lambda engine: engine.roster.set(name, **changes.as_typed()))
-    return found.to_json(caller.engine.site.door.zone)
+    return found.to_json(caller.engine.zone)
 
 
 @routes.delete("/{name}", status_code=204, dependencies=_CHANGES)

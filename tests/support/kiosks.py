@@ -84,13 +84,10 @@ class Doorway:
 
     def door(self):
         context = self.bench.context
-        site = dataclasses.replace(
-            context.site,
-            policy=dataclasses.replace(context.site.policy, **self.policy),
-            outputs=tuple(self.outputs),
-        )
+        policy = self.bench.engine.policy.set(**{"doors_open_for": "live-kiosk", **self.policy})
+        site = dataclasses.replace(context.site, outputs=tuple(self.outputs))
         engine = Engine(dataclasses.replace(context, site=site, via="kiosk"), self.bench.profile)
-        return Door(engine, ChosenSensor(self.sensor, None), site.policy)
+        return Door(engine, ChosenSensor(self.sensor, None), policy)
 
     @contextlib.contextmanager
     def running(self, **timing):

@@ -68,8 +68,11 @@ class Bench:
         self._adopt(SiteContext.open(Site.load(self.home), passphrase, self.clock))
 
     def configure(self, table, **settings):
-        for key, value in settings.items():
-            self.context.site.edit(table, key, value)
+        if table == "policy":
+            self.engine.policy.set(**settings)
+        else:
+            for key, value in settings.items():
+                self.context.site.edit(table, key, value)
         self.reopen()
 
     def other_device(self, home, key_file=None):

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NoReturn
 
 from authcore.engine import Engine
 from authcore.errors import Refused, StoreError
-from authcore.policy.policy import PolicySettings
+from authcore.policy.policy import Policy
 from authcore.policy.settings import Site
 from authcore.recognition.profile import Profile
 from authcore.sensing.choice import ChosenSensor
@@ -110,7 +110,7 @@ class ConsoleSession:
         except Refused:
             return None
 
-    def current_policy(self) -> PolicySettings:
+    def current_policy(self) -> Policy:
         """Read `policy` again, since another device may have changed it."""
         self.policy = self.engine.policy.in_force()
         return self.policy

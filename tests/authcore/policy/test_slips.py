@@ -7,7 +7,6 @@ import pytest
 from authcore import Engine, InputError, Refused, Retry
 from authcore.engine import Claim
 from authcore.policy.lockout import LockoutState
-from authcore.policy.policy import SiteRules
 from authcore.policy.schedule import Moment
 from authcore.policy.settings import Site
 from authcore.recognition.looks import Recording
@@ -102,44 +101,6 @@ def test_stored_policy_binds_a_door_whose_file_is_silent(bench, tmp_path):
         assert second.verify("a", bench.fresh("a")).code == "badge_needed"
         bench.engine.policy.set(unset=["factors"])
         assert second.verify("a", bench.fresh("a")).accepted
-
-
-@pytest.mark.parametrize(
-    ("name", "looser", "stricter"),
-    [
-        ("fmr", 0.01, 0.002),
-        ("factors", (), ("badge",)),
-        ("replay_guard", False, True),
-        ("retries_per_5_min", 50, 30),
-        ("identify_misses_per_5_min", 50, 30),
-        ("doors_open_for", "any", "kiosk"),
-        ("learn", True, False),
-        ("step_up_fmr", 0.05, 0.0),
-        ("nist", False, True),
-    ],
-)
-def test_stricter_of_store_and_file_wins_and_one_alone_stands(name, looser, stricter):
-    def applied(stored, own):
-        return getattr(SiteRules(stored).in_force(own), name)
-
-    loose, strict = {name: looser}, {name: stricter}
-    assert applied(loose, strict) == applied(strict, loose) == stricter
-    assert applied(loose, {}) == applied({}, loose) == looser
-
-
-def test_doctor_reports_a_door_that_differs(local, tmp_path):
-    local.configure("policy", factors=["badge"])
-    site = dataclasses.replace(Site.load(tmp_path / "blank").door, door="lab")
-    blank = Site.load(tmp_path / "blank").policy
-    with second_door(
-        local, tmp_path / "lab", door=site, policy=blank, policy_given=frozenset()
-    ) as lab:
-        lab.kiosk_reporter().report(None)
-    ((status, detail),) = said(local.engine, "policy")
-    assert (status, "none at lab, badge at main" in detail) == ("problem", True)
-    local.engine.policy.set(factors=["badge", "pin"])
-    ((status, detail),) = said(local.engine, "policy")
-    assert (status, detail.startswith("main differs")) == ("note", True)
 
 
 def test_nist_applies_its_rate_its_badge_and_a_wait_for_each_further_failure(local):

@@ -72,9 +72,9 @@ def test_each_reported_file_has_its_rate_and_length(data):
 @pytest.mark.parametrize("kind", ["layouts", "reported"])
 def test_each_file_has_its_outcome_against_another_recording_of_its_person(data, tmp_path, kind):
     authcore.Engine.create(tmp_path).close()
-    (tmp_path / "authcore.toml").write_text("[policy]\nreplay_guard = false\n")
     files = list(layouts(data, kind))
     with authcore.Engine.open(tmp_path) as engine:
+        engine.policy.set(replay_guard=False)
         engine.enroll("p10", authcore.read(data / "ecgid" / "Person_10" / "rec_1.hea"))
         outcomes = {row["path"]: engine.verify("p10", s).outcome for row, s in files}
     assert outcomes

@@ -103,8 +103,8 @@ class _Worker:
         problem = self._problem or (_STUCK if time.monotonic() > self._busy_until else None)
         return problem and f"The output {self.step.name} failed. {problem}"
 
-    def submit(self, decision: Decision) -> _Job:
-        job = _Job(decision, time.monotonic() + self.routing.timeout_s)
+    def submit(self, decision: Decision, since: float) -> _Job:
+        job = _Job(decision, since + self.routing.timeout_s)
         if time.monotonic() > self._busy_until:
             job.problem = _STUCK
             job.done.set()
@@ -174,15 +174,20 @@ class Outputs:
         self._workers = [_Worker(*output) for output in configured_outputs(site, registry)]
         self._watchers: list[threading.Thread] = []
 
-    def send(self, decision: Decision, on_failure: Callable[[str], None]) -> list[threading.Thread]:
+    def send(
+        self, decision: Decision, on_failure: Callable[[str], None], since: float | None = None
+    ) -> list[threading.Thread]:
         """Start acting on an audited decision. Each failure is audited, and reported later.
 
+        Each output's `timeout_s` counts from `since`, a `time.monotonic()`, or else from now.
         Gives threads that end when the outputs have acted, or timed out.
         """
+        if since is None:
+            since = time.monotonic()
         started = []
         for worker in self._workers:
             if decision.outcome in worker.routing.on:
-                arguments = (worker, worker.submit(decision), on_failure)
+                arguments = (worker, worker.submit(decision, since), on_failure)
                 started.append(threading.Thread(target=self._watch, args=arguments, daemon=True))
                 started[-1].start()
         self._watchers = [*filter(threading.Thread.is_alive, self._watchers), *started]

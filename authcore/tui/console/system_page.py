@@ -148,7 +148,7 @@ class SystemPage(Page):
             count = engine.store.back_up(path := typed_path(typed["file"]))
             return f"Backed up {counted(count, 'person', 'people')} to {path}."
 
-        today = show_time(engine.now(), engine.site.door.zone)[:10]
+        today = show_time(engine.now(), engine.zone)[:10]
         text = (
             "The backup is encrypted, and kiosks can go on running. Restoring it takes the key "
             "file, a passphrase or a recovery key; keep one of them apart from it."
@@ -211,7 +211,7 @@ def odds(fmr: float) -> str:
 
 def _security(session: ConsoleSession) -> list[Fact]:
     policy = session.current_policy()
-    factors = [session.profile.modality.upper(), *policy.factors]
+    factors = [session.profile.modality.upper(), *policy.required_factors]
     return [
         ("Level", f"{LEVELS.get(policy.fmr, 'Custom')}: {odds(policy.fmr)}"),
         *_threshold(session),

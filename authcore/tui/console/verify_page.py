@@ -133,7 +133,7 @@ async def attempt(
 async def _factors(
     app: App[None], session: ConsoleSession, name: str | None
 ) -> dict[str, str] | None:
-    asked: tuple[str, ...] = (await asyncio.to_thread(session.current_policy)).factors
+    asked: tuple[str, ...] = (await asyncio.to_thread(session.current_policy)).required_factors
     text = "This site asks for more than a measurement."
     listing = await asyncio.to_thread(session.find, name) if name else None
     if listing and listing.status == "exempt":

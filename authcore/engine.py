@@ -48,8 +48,7 @@ if TYPE_CHECKING:  # Each is imported where it is first used, so that `verify` s
     from authcore.admin.audit_pages import AuditPages
     from authcore.admin.doctor import Doctor
     from authcore.admin.doors import DoorAdmin
-    from authcore.admin.groups import GroupAdmin
-    from authcore.admin.holidays import HolidayAdmin
+    from authcore.admin.groups import GroupAdmin, HolidayAdmin
     from authcore.admin.importing import StaffAdmin
     from authcore.admin.invitations import InvitationAdmin
     from authcore.admin.keys import KeyAdmin
@@ -268,8 +267,8 @@ class Engine:
         valid_s: int = codes.LIFETIME_S,
     ) -> tuple[str, int]:
         """A code with which they enrol at a kiosk, and for how many seconds it works."""
-        name, mode = normalize_name(person), mode_of(add, replace)
-        return self.invitations.for_name(name, mode, valid_s), valid_s
+        (issued,) = self.invitations.for_name(person, valid_s, add=add, replace=replace)
+        return issued.code, valid_s
 
     def invitation(self, code: str) -> Invitation | None:
         """What `code` allows now, with this profile, if it is an enrolment code."""
@@ -420,7 +419,7 @@ class Engine:
     @property
     def holidays(self) -> HolidayAdmin:
         """Days on which groups let nobody in."""
-        from authcore.admin.holidays import HolidayAdmin
+        from authcore.admin.groups import HolidayAdmin
 
         return HolidayAdmin(self._context)
 

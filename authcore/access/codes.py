@@ -6,6 +6,7 @@ import re
 import secrets
 from collections.abc import Mapping, Set
 
+from authcore.access import grants
 from authcore.access.context import SiteContext
 from authcore.errors import Refused
 from authcore.policy.refusals import CLOCK
@@ -51,11 +52,13 @@ def issue_to(
         raise Refused(f"No code would work ({CLOCK.reason}).")
     revoke(tx, invited.keys(), moment.now)
     made, until = {}, show_time(ends, context.zone)
+    by_admin = grants.is_admin(context)
     for name, account in invited.items():
+        grants.check_credential_change(context, tx, account)
         check_mode(account, modality, mode)
         while CODES.get(tx, _id(tx, digits := f"{secrets.randbelow(10**_DIGITS):0{_DIGITS}}")):
             pass  # Someone else has it.
-        CODES.put(tx, _id(tx, digits), Invitation(name, modality, mode, ends, begins))
+        CODES.put(tx, _id(tx, digits), Invitation(name, modality, mode, ends, begins, by_admin))
         context.log(tx, "invite", f"{mode}, {modality}, until {until}", account=account)
         made[name] = "-".join(re.findall("....", digits))
     return made
@@ -65,12 +68,17 @@ def find(tx: Transaction, typed: str, moment: Moment) -> Invitation | None:
     """What `typed` allows now, if it is a code."""
     found = CODES.get(tx, _id(tx, typed))
     in_time = found and found.issued - CLOCK_SLACK_S <= moment.now <= found.expires
-    return found if in_time and moment.trusted else None
+    if not (found and in_time and moment.trusted):
+        return None
+    # An enroller's code stops working once an admin grants its person a log-in or an exemption.
+    if not found.by_admin and grants.grant_of(tx, people.by_name(tx, found.name), moment.now):
+        return None
+    return found
 
 
-def spend(tx: Transaction, typed: str) -> None:
+def spend(tx: Transaction, typed: str, moment: Moment) -> None:
     """Use a code up."""
-    if not CODES.delete(tx, _id(tx, typed)):
+    if not find(tx, typed, moment) or not CODES.delete(tx, _id(tx, typed)):
         raise spent()
 
 

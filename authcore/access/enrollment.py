@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from authcore.access import codes, replays
+from authcore.access import codes, grants, replays
 from authcore.access.codes import check_mode
 from authcore.access.context import SiteContext
 from authcore.access.gallery import NotEnrolled, reference_from
@@ -73,7 +73,9 @@ class Enroller:
     def check(self) -> None:
         """Refuse now what would be refused after the recording."""
         with self._audited(), self._context.store.transaction("read") as tx:
-            check_mode(people.by_name(tx, self._name), self._profile.modality, self._mode)
+            account = people.by_name(tx, self._name)
+            grants.check_credential_change(self._context, tx, account)
+            check_mode(account, self._profile.modality, self._mode)
 
     def enroll(
         self,
@@ -108,9 +110,11 @@ class Enroller:
                 for sample, sketches in zip(samples, each, strict=True)
             ]
             with context.store.transaction("exclusive") as tx:
-                if code is not None:
-                    codes.spend(tx, code)
                 account = people.by_name(tx, self._name)
+                if code is None:
+                    grants.check_credential_change(context, tx, account)
+                else:
+                    codes.spend(tx, code, context.moment(tx))
                 check_mode(account, modality, self._mode)
                 account = account or people.add(tx, [Person(self._name, context.clock())])[0]
                 earlier = self._earlier(tx, account)

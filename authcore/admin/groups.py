@@ -1,19 +1,21 @@
-"""Groups: doors and weekly hours that many people share."""
+"""Groups, which give many people the same doors and hours, and the holidays that close them."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from datetime import UTC, date, datetime
 from typing import Any
 
 from authcore.access.context import SiteContext, account_of
-from authcore.admin.person_changes import save_person
-from authcore.errors import InputError, Refused
-from authcore.policy.details import checked_hours, parse_names
-from authcore.policy.groups import NO_GROUP, NO_LIMIT, Group, is_among
-from authcore.policy.person import normalize_name
-from authcore.policy.policy import SiteRules
+from authcore.admin.doors import unknown_doors
+from authcore.admin.person_changes import change_person
+from authcore.errors import InputError, NotFound, Refused
+from authcore.policy.details import Names, checked_hours, parse_names
+from authcore.policy.groups import NO_GROUP, NO_LIMIT, Group, Holiday, is_among
+from authcore.policy.person import normalize_name, normalize_note
+from authcore.policy.schedule import When, parse_time
 from authcore.store import people
 from authcore.store.kinds import SITE_RULES
 from authcore.store.people import Account
@@ -23,10 +25,11 @@ from authcore.text import counted
 
 @dataclass(frozen=True)
 class GroupStatus:
-    """A group, with the names of its members."""
+    """A group, with the names of its members and any `warnings` about a change to it."""
 
     group: Group
     members: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
 
     def to_json(self) -> dict[str, Any]:
         """The fields of `groups list --json`."""
@@ -37,17 +40,21 @@ class GroupStatus:
             "hours": group.hours or None,
             "on_holidays": group.on_holidays,
             "members": list(self.members),
+            "warnings": list(self.warnings),
         }
 
 
 class GroupAdmin:
-    """A change is audited, and applies at every door's next attempt."""
+    """A change is audited, and applies at every door's next attempt.
+
+    An unknown group or person raises `NotFound`. Doors are a list, or text with commas.
+    """
 
     def __init__(self, context: SiteContext) -> None:
         self._context = context
 
     def names(self) -> list[str]:
-        """Without opening anyone's record."""
+        """The groups' names, without opening anyone's record."""
         self._context.require("read", "people")
         with self._context.store.transaction("read") as tx:
             return [group.name for group in self._context.rules(tx).groups]
@@ -65,54 +72,54 @@ class GroupAdmin:
             return _statuses(tx, [self._context.rules(tx).group(name)])[0]
 
     def add(
-        self, name: str, *, doors: str = "", hours: str = "", on_holidays: bool = False
+        self, name: str, *, doors: Names = "", hours: str = "", on_holidays: bool = False
     ) -> GroupStatus:
-        """Make a group, with nobody in it. Empty `doors` or `hours` set no limit."""
+        """Make a group with no members. Empty `doors` or `hours` set no limit."""
         self._context.require("rules")
         group = Group(_name(name), parse_names(doors, "door"), checked_hours(hours), on_holidays)
         with self._context.store.transaction("exclusive") as tx:
-            rules = self._context.rules(tx)
-            if rules.groups_of([group.name]):
+            if self._context.rules(tx).groups_of([group.name]):
                 raise Refused(f"There is a group {group.name}; change it with `groups set`.")
-            self._save(tx, rules, None, group)
-        return GroupStatus(group, ())
+            self._save(tx, group.name, None, group)
+            return GroupStatus(group, (), tuple(unknown_doors(self._context, tx, group.doors)))
 
     def set(
         self,
         name: str,
         *,
-        doors: str | None = None,
+        doors: Names | None = None,
         hours: str | None = None,
         on_holidays: bool | None = None,
     ) -> GroupStatus:
-        """Change what is given. Empty text lifts that limit."""
+        """Change what is not None. Empty `doors` or `hours` lift that limit."""
         self._context.require("rules")
         if (doors, hours, on_holidays) == (None, None, None):
             raise InputError("There is nothing to change; pass at least one option.")
         with self._context.store.transaction("exclusive") as tx:
-            old = (rules := self._context.rules(tx)).group(name)
+            old = self._context.rules(tx).group(name)
             new = Group(
                 old.name,
                 old.doors if doors is None else parse_names(doors, "door"),
                 old.hours if hours is None else checked_hours(hours),
                 old.on_holidays if on_holidays is None else on_holidays,
             )
-            self._save(tx, rules, old, new)
-        return self.get(name)
+            self._save(tx, old.name, old, new)
+            warnings = tuple(unknown_doors(self._context, tx, new.doors))
+        return dataclasses.replace(self.get(name), warnings=warnings)
 
     def remove(self, name: str, *, force: bool = False) -> GroupStatus:
         """Delete a group. It takes `force` if it has members, who lose what it gave them."""
         self._context.require("rules")
         with self._context.store.transaction("exclusive") as tx:
-            group = (rules := self._context.rules(tx)).group(name)
+            group = self._context.rules(tx).group(name)
             members = [a for a in people.everyone(tx) if group.name in (a.person.groups or ())]
             if members and not force:
                 raise Refused(
                     f"{group.name} has {counted(len(members), 'member')}, who would lose the "
                     "access that it gives; move them to another group, or pass --force."
                 )
-            self._move(tx, members, group, join=False)
-            self._save(tx, rules, group, None)
+            self._move(tx, members, group.name, join=False)
+            self._save(tx, group.name, group, None)
         return GroupStatus(group, tuple(sorted(account.person.name for account in members)))
 
     def join(self, name: str, persons: Iterable[str]) -> GroupStatus:
@@ -131,24 +138,22 @@ class GroupAdmin:
             for person in (account.person for account in accounts.values()):
                 if not join and group.name not in (person.groups or ()):
                     raise Refused(f"{person.name} is not in {group.name}, so nothing was changed.")
-            self._move(tx, accounts.values(), group, join=join)
+            self._move(tx, accounts.values(), group.name, join=join)
         return self.get(name)
 
-    def _move(
-        self, tx: Transaction, accounts: Iterable[Account], group: Group, *, join: bool
-    ) -> None:
+    def _move(self, tx: Transaction, accounts: Iterable[Account], name: str, *, join: bool) -> None:
         for account in accounts:
-            now = account.person.groups or ()
-            if join != (group.name in now):
-                groups = (*now, group.name) if join else tuple(n for n in now if n != group.name)
-                changed = dataclasses.replace(account.person, groups=groups)
-                save_person(self._context, tx, account, changed, ["groups"])
+            before = account.person.groups or ()
+            others = tuple(group for group in before if group != name)
+            if join != (name in before):
+                after = (*others, name) if join else others
+                change_person(self._context, tx, account, {"groups": after})
 
-    def _save(
-        self, tx: Transaction, rules: SiteRules, old: Group | None, new: Group | None
-    ) -> None:
-        groups = [group for group in (*rules.groups, new) if group and group is not old]
-        groups.sort(key=lambda group: group.name.casefold())
+    def _save(self, tx: Transaction, name: str, old: Group | None, new: Group | None) -> None:
+        rules = self._context.rules(tx)
+        groups = [group for group in rules.groups if group.name != name]
+        if new:
+            groups = sorted([*groups, new], key=lambda group: group.name.casefold())
         SITE_RULES.put(tx, b"", dataclasses.replace(rules, groups=tuple(groups)))
         before, after = (group.described() if group else {} for group in (old, new))
         changes = {
@@ -156,9 +161,79 @@ class GroupAdmin:
             for field in ("doors", "hours", "holidays")
             if before.get(field) != after.get(field)
         }
-        name = next(group.name for group in (old, new) if group)
-        done = "changed" if old and new else "added" if new else "removed"
-        self._context.log(tx, "group", f"{name} {done}", changes=changes)
+        verb = "changed" if old else "added"
+        self._context.log(tx, "group", f"{name} {verb if new else 'removed'}", changes=changes)
+
+
+@dataclass(frozen=True)
+class HolidayStatus(Holiday):
+    """A holiday, with any `warnings` about adding it."""
+
+    warnings: tuple[str, ...] = dataclasses.field(default=(), compare=False)
+
+    def to_json(self) -> dict[str, Any]:
+        """The fields of `holidays list --json`."""
+        days = {"first": self.first.isoformat(), "last": self.last.isoformat()}
+        return {**vars(self), **days, "warnings": list(self.warnings)}
+
+
+class HolidayAdmin:
+    """Days on which groups let nobody in. A day is a `date`, or text."""
+
+    def __init__(self, context: SiteContext) -> None:
+        self._context = context
+
+    def all(self) -> list[HolidayStatus]:
+        """Every holiday, by its first day."""
+        self._context.require("read", "people")
+        with self._context.store.transaction("read") as tx:
+            return [HolidayStatus(**vars(each)) for each in self._context.rules(tx).holidays]
+
+    def add(
+        self, day: When, *, until: When | None = None, name: str = "", yearly: bool = False
+    ) -> HolidayStatus:
+        """Close that day, or the days from it `until` another. Two cannot begin on one day."""
+        context = self._context
+        context.require("rules")
+        first, last = _day(day), _day(str(until or "").strip() or day)
+        if not 0 <= (last - first).days < 365:
+            raise InputError(
+                f"A holiday cannot last from {first} to {last}; give a last day within a year "
+                "after the first."
+            )
+        holiday = Holiday(first, last, normalize_note(name, "The holiday's name"), yearly)
+        with context.store.transaction("exclusive") as tx:
+            rules = context.rules(tx)
+            if any(other.first == first for other in rules.holidays):
+                raise Refused(f"A holiday begins on {first} already; remove it to change it.")
+            holidays = sorted([*rules.holidays, holiday], key=lambda each: each.first)
+            SITE_RULES.put(tx, b"", dataclasses.replace(rules, holidays=tuple(holidays)))
+            context.log(tx, "holiday", "added", changes={"holiday": (None, str(holiday))})
+        with context.store.transaction("read") as tx:
+            persons = (account.person for account in people.everyone(tx))
+            count = sum(person.groups is None and not person.disabled for person in persons)
+        warning = f"It does not stop {counted(count, 'person', 'people')} in no group."
+        return HolidayStatus(**vars(holiday), warnings=(warning,) if count else ())
+
+    def remove(self, day: When) -> HolidayStatus:
+        """Delete the holiday that begins on that day, or raise `NotFound`."""
+        context, first = self._context, _day(day)
+        context.require("rules")
+        with context.store.transaction("exclusive") as tx:
+            rules = context.rules(tx)
+            gone = next((holiday for holiday in rules.holidays if holiday.first == first), None)
+            if gone is None:
+                raise NotFound(f"No holiday begins on {first}; `authcore holidays` lists them.")
+            kept = tuple(holiday for holiday in rules.holidays if holiday is not gone)
+            SITE_RULES.put(tx, b"", dataclasses.replace(rules, holidays=kept))
+            context.log(tx, "holiday", "removed", changes={"holiday": (str(gone), None)})
+        return HolidayStatus(**vars(gone))
+
+
+def _day(day: When) -> date:
+    if ":" in str(day):
+        raise InputError(f"A holiday is whole days; write {day} as YYYY-MM-DD.")
+    return datetime.fromtimestamp(parse_time(day, UTC), UTC).date()
 
 
 def _name(typed: str) -> str:

@@ -14,12 +14,11 @@ from authcore.admin.doors import unknown_doors
 from authcore.admin.import_plan import ImportPlan
 from authcore.admin.import_report import ImportReport, PersonChange
 from authcore.admin.import_warnings import plan_warnings
-from authcore.admin.person_changes import log_change
+from authcore.admin.person_changes import check_role, log_change
 from authcore.admin.staff_list import COLUMNS, StaffList, read_staff_list, staff_list_csv
 from authcore.errors import InputError, Refused
-from authcore.policy.details import detail_text, parse_detail
+from authcore.policy.details import detail_text, parse_detail, widened
 from authcore.policy.person import Person
-from authcore.policy.widening import widened
 from authcore.store import people
 from authcore.store.people import Account
 from authcore.store.store import Transaction
@@ -108,6 +107,8 @@ class StaffAdmin:
         gone = missing if options.disable_missing else []
         if options.disable_missing:
             _check_leavers(plan, len(gone), options.force or options.dry_run)
+        for account, after in changed:
+            check_role(self._context, tx, account, after)
         changes = [self._change(account.person, after, plan.now) for account, after in changed]
         report = ImportReport(
             options.dry_run,
@@ -131,6 +132,8 @@ class StaffAdmin:
 
     def _apply(self, tx: Transaction, work: _Work) -> None:
         new, changed, report = work
+        for account, after in changed:  # A log-in may have been granted meanwhile.
+            check_role(self._context, tx, account, after)
         context, earlier = self._context, [account.person for account, _ in changed]
         renamed = [
             (a.person.name, after.name) for a, after in changed if a.person.name != after.name

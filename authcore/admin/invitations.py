@@ -4,19 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import timedelta
 
-from authcore.access import codes
+from authcore.access import codes, grants
 from authcore.access.context import SiteContext, account_of
-from authcore.access.enrollment import newcomer_warnings
+from authcore.access.enrollment import mode_of, newcomer_warnings
+from authcore.admin.doors import unknown_doors
+from authcore.admin.findings import named
 from authcore.admin.people import PersonStatus
 from authcore.admin.person_changes import add_person
 from authcore.errors import InputError
 from authcore.policy.details import parse_details
-from authcore.policy.schedule import parse_time, show_time
+from authcore.policy.person import normalize_name
+from authcore.policy.schedule import When, parse_duration, show_time
 from authcore.store import people
 from authcore.store.kinds import Mode
+from authcore.store.people import Account
+from authcore.store.store import Transaction
 
 LONGEST_S = 30 * 86400
+Lifetime = float | timedelta | str
 
 
 @dataclass(frozen=True)
@@ -28,81 +35,109 @@ class IssuedCode:
     expires: str
 
 
+class IssuedCodes(list[IssuedCode]):
+    """Codes in the order of their people's names, and the warnings about making them."""
+
+    warnings: tuple[str, ...] = ()
+
+
 class InvitationAdmin:
-    """Each code works once, at any kiosk of this modality, and replaces the person's last one."""
+    """Each code works once, at any kiosk of this modality, and replaces the person's last one.
+
+    A lifetime is in seconds, a `timedelta`, or text such as "8h". One that is under a minute or
+    over 30 days raises `InputError`.
+    """
 
     def __init__(self, context: SiteContext, modality: str) -> None:
         self._context, self._modality = context, modality
         self._zone = context.zone
 
-    def for_name(self, name: str, mode: Mode, valid_s: int) -> str:
-        """A code for that normalized name, which need not be anyone's yet."""
+    def for_name(
+        self, name: str, valid_s: Lifetime = codes.LIFETIME_S, *, add: bool, replace: bool
+    ) -> IssuedCodes:
+        """One code, for a name that need not be anyone's yet. See `Engine.enroll` for the modes."""
         self._context.require("people")
-        return codes.issue(self._context, name, self._modality, mode, _lifetime(valid_s))
-
-    def doubts(self, name: str) -> list[str]:
-        """A warning if a code for that normalized name would add someone outside all groups."""
-        self._context.require("people")
-        with self._context.store.transaction("read") as tx:
-            return newcomer_warnings(self._context, tx, name)
+        name, mode = normalize_name(name), mode_of(add, replace)
+        with self._context.store.transaction("exclusive") as tx:
+            issued = self._issue(tx, {name: people.by_name(tx, name)}, mode, valid_s)
+            issued.warnings = tuple(newcomer_warnings(self._context, tx, name))
+        return issued
 
     def batch(
-        self, names: Iterable[str] | None, valid_s: int, *, group: str = "", mode: Mode = "new"
-    ) -> list[IssuedCode]:
+        self, names: Iterable[str] | None, valid_s: Lifetime, *, group: str = "", mode: Mode = "new"
+    ) -> IssuedCodes:
         """A code for each of `names` or, with None, for all who await enrolment, in `group`."""
-        context, lifetime = self._context, _lifetime(valid_s)
-        context.require("people")
-        with context.store.transaction("exclusive") as tx:
-            now = context.clock()
+        self._context.require("people")
+        with self._context.store.transaction("exclusive") as tx:
             if names is None:
-                group = group and context.rules(tx).group(group).name
-                accounts = [
-                    account
-                    for account in people.everyone(tx)
-                    if self._modality not in (person := account.person).templates
-                    and PersonStatus(person, account.lockout, now).status
-                    not in ("disabled", "expired")
-                    and (not group or group in (person.groups or ()))
-                ]
+                accounts, skipped = self._awaiting(tx, group)
             else:
-                accounts = [account_of(tx, name) for name in names]
+                accounts, skipped = [account_of(tx, name) for name in names], []
             accounts.sort(key=lambda account: account.person.name.casefold())
-            invited = {account.person.name: account for account in accounts}
-            made = codes.issue_to(context, tx, invited, self._modality, mode, now, now + lifetime)
-        expires = show_time(now + lifetime, self._zone)
-        return [IssuedCode(name, code, expires) for name, code in made.items()]
+            issued = self._issue(tx, {each.person.name: each for each in accounts}, mode, valid_s)
+        if skipped:
+            issued.warnings = (
+                f"Only an admin can invite someone with a log-in or exemption: {named(skipped)}.",
+            )
+        return issued
 
-    def visitor(self, name: str, /, day: str = "", **texts: str) -> tuple[PersonStatus, IssuedCode]:
+    def visitor(
+        self, name: str, /, day: When | None = None, **details: object
+    ) -> tuple[PersonStatus, IssuedCode]:
         """Add someone for today or another `day`, with a code that works on that day.
 
-        `texts` are further details, as `roster.add` takes them. `expires` makes the stay longer.
+        `details` are as `roster.add` takes them. `expires` makes the stay longer.
         """
         context, now = self._context, self._context.clock()
         context.require("people")
-        if "exempt_until" in texts:
+        if "exempt_until" in details:
             context.require("rules")
-        starts = parse_time(day, self._zone) if day.strip() else now
-        last = texts.pop("expires", "").strip() or show_time(starts, self._zone)[:10]
-        details = parse_details({**texts, "name": name, "expires": last}, self._zone)
-        if details["expires"] < now:
-            raise InputError(f"{last} has passed; give the day of the visit.")
+        starts = parse_details({"starts": day}, self._zone)["starts"] or now
+        last_day = details.get("expires")
+        if not str(last_day or "").strip():
+            last_day = show_time(starts, self._zone)[:10]
+        parsed = parse_details({**details, "name": name, "expires": last_day}, self._zone)
+        if parsed["expires"] < now:
+            raise InputError(f"{last_day} has passed; give the day of the visit.")
         if starts > now:
-            details["starts"] = starts
+            parsed["starts"] = starts
         with context.store.transaction("exclusive") as tx:
-            for factor in (
-                each for each in context.policy(tx).required_factors if not details.get(each)
-            ):
-                what = factor.replace("pin", "PIN")
-                raise InputError(f"This site asks for a {what}, so give the visitor one.")
-            account = add_person(context, tx, details)
+            for factor in context.policy(tx).required_factors:
+                if not parsed.get(factor):
+                    what = factor.replace("pin", "PIN")
+                    raise InputError(f"This site asks for a {what}, so give the visitor one.")
+            account = add_person(context, tx, parsed)
             name, begins = account.person.name, max(starts, now)
-            ends = min(details["expires"], begins + LONGEST_S)
+            ends = min(parsed["expires"], begins + LONGEST_S)
             made = codes.issue_to(context, tx, {name: account}, self._modality, "new", begins, ends)
+            warnings = tuple(unknown_doors(context, tx, account.person.doors))
         code = IssuedCode(name, made[name], show_time(ends, self._zone))
-        return PersonStatus(account.person, account.lockout, now), code
+        return PersonStatus(account.person, account.lockout, now, warnings), code
 
+    def _awaiting(self, tx: Transaction, group: str) -> tuple[list[Account], list[str]]:
+        """Who awaits enrolment, and apart from them the names of those who need an admin."""
+        now, is_admin = self._context.clock(), grants.is_admin(self._context)
+        group = group and self._context.rules(tx).group(group).name
+        accounts, skipped = [], []
+        for account in list(people.everyone(tx)):
+            person = account.person
+            status = PersonStatus(person, account.lockout, now).status
+            if self._modality in person.templates or status in ("disabled", "expired"):
+                continue
+            if group and group not in (person.groups or ()):
+                continue
+            if is_admin or not grants.grant_of(tx, account, now):
+                accounts.append(account)
+            else:
+                skipped.append(person.name)
+        return accounts, sorted(skipped)
 
-def _lifetime(valid_s: int) -> int:
-    if not 60 <= valid_s <= LONGEST_S:
-        raise InputError(f"A code works for 1 minute to {LONGEST_S // 86400} days; choose again.")
-    return valid_s
+    def _issue(
+        self, tx: Transaction, invited: dict[str, Account | None], mode: Mode, lifetime: Lifetime
+    ) -> IssuedCodes:
+        now, valid_s = self._context.clock(), parse_duration(lifetime)
+        if not 60 <= valid_s <= LONGEST_S:
+            raise InputError("A code works for 1 minute to 30 days; choose a time in that range.")
+        made = codes.issue_to(self._context, tx, invited, self._modality, mode, now, now + valid_s)
+        expires = show_time(now + valid_s, self._zone)
+        return IssuedCodes(IssuedCode(name, code, expires) for name, code in made.items())

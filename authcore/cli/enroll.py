@@ -64,9 +64,9 @@ def enroll(
     try:
         if at_kiosk:
             valid_s = parse_duration(valid or "15m")
-            code, _ = inputs.engine.invite(name, add=add, replace=replace, valid_s=valid_s)
-            warn(*inputs.engine.invitations.doubts(name))
-            _show_code(name, code, valid_s, as_json)
+            issued = inputs.engine.invitations.for_name(name, valid_s, add=add, replace=replace)
+            warn(*issued.warnings)
+            _show_code(name, issued[0].code, valid_s, as_json)
             return 0
         signals, source = inputs.take(files, seconds or inputs.engine.profile.enrolment.seconds)
         done = inputs.engine.enroll(

@@ -84,7 +84,7 @@ def set_(
 
 
 def _saved(engine: Engine, status: GroupStatus, verb: str, as_json: bool) -> None:
-    warn(*engine.doors.doubts(status.group.doors))
+    warn(*status.warnings)
     members = counted(len(status.members), "member")
     rules = "doors: {doors}; hours: {hours}; {holidays} on holidays"
     text = f"{verb} {status.group.name} ({rules.format(**status.group.described())}; {members})."
@@ -153,10 +153,8 @@ def list_holidays(as_json: bool) -> None:
 @json_option
 def add_holiday(day: str, name: str, until: str, yearly: bool, as_json: bool) -> None:
     """Make DAY, as YYYY-MM-DD, a holiday."""
-    admin = open_engine().holidays
-    holiday = admin.add(day, until=until, name=name, yearly=yearly)
-    if count := admin.unaffected():
-        warn(f"Holidays apply to groups, so not to {counted(count, 'person', 'people')} in none.")
+    holiday = open_engine().holidays.add(day, until=until, name=name, yearly=yearly)
+    warn(*holiday.warnings)
     report(as_json, holiday.to_json(), f"Added the holiday {holiday}.")
 
 

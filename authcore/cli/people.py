@@ -79,6 +79,7 @@ def show(person: str, as_json: bool) -> None:
         "doors": shown["doors"] or ("all" if shown["groups"] is None else "their groups'"),
         "hours": shown["hours"] or ("any time" if shown["groups"] is None else "their groups'"),
     }
+    del rows["warnings"]
     for modality, stored in rows.pop("modalities").items():
         rows[f"{modality} enrolled"] = [template["created"] for template in stored["templates"]]
         rows[f"{modality} learned"] = [
@@ -124,7 +125,7 @@ def add(person: str, pin: bool, visitor: bool, as_json: bool, **texts: str | Non
         _changed(engine, engine.roster.add(person, **given), "Added", as_json, rules=True)
         return
     listing, issued = engine.invitations.visitor(person, given.pop("starts", ""), **given)
-    warn(*engine.doors.doubts(listing.person.doors))
+    warn(*listing.warnings)
     zone = engine.zone
     report(
         as_json,
@@ -218,7 +219,7 @@ def _changed(
         engine.zone,
     )
     if rules:
-        warn(*engine.doors.doubts(listing.person.doors))
+        warn(*listing.warnings)
         text += f"\nAccess: {access_text(listing.person, zone)}."
     report(as_json, listing.to_json(zone), text)
 

@@ -102,6 +102,7 @@ def invite(
 
     def issue() -> list[dict[str, str]]:
         made = invitations.batch(persons or None, valid_s, group=group)
+        warn(*made.warnings)
         return [dataclasses.asdict(each) for each in made]
 
     header = ("person", "code", "expires")

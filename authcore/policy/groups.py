@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
 
 NO_GROUP = "none"
 """Written for someone who is ruled by groups and is in none, and so has no access."""
@@ -46,10 +45,6 @@ class Holiday:
             return self.first <= day <= self.last
         first, last, it = ((each.month, each.day) for each in (self.first, self.last, day))
         return first <= it <= last if first <= last else it >= first or it <= last
-
-    def to_json(self) -> dict[str, Any]:
-        """The fields of `holidays list --json`."""
-        return {**vars(self), "first": self.first.isoformat(), "last": self.last.isoformat()}
 
     def __str__(self) -> str:
         days = f"{self.first} to {self.last}" if self.last > self.first else str(self.first)

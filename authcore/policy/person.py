@@ -16,6 +16,14 @@ from authcore.text import printable
 MAX_NAME = 128
 MAX_NOTE = 1000
 _JOINERS = "\u200c\u200d"  # Part of ordinary spelling in Persian and in Indic scripts.
+# What the keys 1 to 0 type without Shift.
+_DIGIT_ROWS = {
+    "French": "&é\"'(-è_çà",
+    "Belgian French": "&é\"'(§è!çà",
+    "French BÉPO": '"«»()@+-/*',
+    "Czech or Slovak": "+ěľščřťžýáíé",
+    "Lithuanian": "ąčęėįšųū90",
+}
 
 
 @dataclass(frozen=True)
@@ -125,13 +133,47 @@ def _without_joiners(text: str) -> str:
 
 
 def normalize_badge(badge: str) -> str:
-    """A badge as it is compared: readers pad a number with zeros, and spreadsheets strip them."""
-    badge = unicodedata.normalize("NFKC", badge).strip().upper()
-    badge = re.sub(r"^([0-9]+)\.0$", r"\1", badge)
+    """The canonical form of a badge, in which it is stored, compared and sent to outputs.
+
+    Readers pad numbers with zeros, and spreadsheets strip them. A `0x` number becomes decimal, and
+    a facility code is followed by a colon, because a panel receives the same bits either way.
+
+    Raises:
+        InputError: It is not a badge number, or it was typed on the wrong keyboard layout.
+    """
+    text = unicodedata.normalize("NFKC", badge).strip().upper()
+    text = re.sub(r"^([0-9]+)\.0$", r"\1", text)
     # A placeholder such as NONE would be a badge that anyone can type.
-    is_word = not re.search(r"[0-9]|^[A-F:-]+$", badge)
-    if is_word or not re.fullmatch(r"[0-9A-Z][0-9A-Z:_-]{0,63}", badge):
+    is_word = not re.search(r"[0-9]|^[A-F:-]+$", text)
+    if is_word or not re.fullmatch(r"[0-9A-Z][0-9A-Z:_-]{0,63}", text):
         raise InputError(
-            f"{badge[:70]!a} is not a badge number; write it out in full, in digits and letters."
+            keyboard_layout_problem(badge)
+            or f"{text[:70]!a} is not a badge number; write it out in full, in digits and letters."
         )
-    return badge.lstrip("0") or "0" if badge.isdecimal() else badge
+    card = re.fullmatch(r"(?:([0-9]+)[:-])?([0-9]+|0X0*[0-9A-F]{1,32})", text)
+    if card:
+        facility, digits = card.groups()
+        number = int(digits, 16 if "X" in digits else 10)
+        return f"{int(facility)}:{number}" if facility else str(number)
+    if re.fullmatch(r"[0-9A-F]+(:[0-9A-F]+)?", text):
+        return ":".join(part.lstrip("0") or "0" for part in text.split(":"))
+    return text
+
+
+def keyboard_layout_problem(typed: str) -> str | None:
+    """A message for the operator, if `typed` is a badge number garbled by the keyboard layout.
+
+    A USB reader presses the keys of a US keyboard. The message does not reveal the number.
+    """
+    text = unicodedata.normalize("NFC", typed).strip().lower()
+    if len(text) < 3 or re.fullmatch(r"[-+*a-z0-9_]+", text):
+        return None
+    for layout, digit_row in _DIGIT_ROWS.items():
+        others = [character for character in text if character not in digit_row]
+        # A French layout also turns the hexadecimal digit A into Q, and a colon into M.
+        if 2 * len(others) < len(text) and set(others) <= set("abcdefqm"):
+            return (
+                f"The badge reader typed symbols for digits, as it does on a {layout} keyboard "
+                "layout; set the reader to that layout, or give this computer the US layout."
+            )
+    return None

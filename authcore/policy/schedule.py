@@ -6,11 +6,13 @@ import contextlib
 import functools
 import re
 from dataclasses import dataclass
-from datetime import date, datetime, timedelta, tzinfo
+from datetime import UTC, date, datetime, timedelta, tzinfo
 
 from authcore.errors import InputError
 from authcore.text import counted
 
+When = str | date | float
+"""A day or a time: text, a `date` or `datetime`, or seconds since the epoch."""
 _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 CLOCK_SLACK_S = 120
 _DAY = 24 * 60
@@ -97,11 +99,16 @@ def _parse_days(text: str) -> list[int]:
     return days
 
 
-def parse_time(text: str, zone: tzinfo | None, *, end_of_day: bool = False) -> float:
-    """A date or an ISO time as seconds since the epoch. A bare date means its start, or its end."""
-    text = text.strip()
+def parse_time(when: When, zone: tzinfo | None, *, end_of_day: bool = False) -> float:
+    """Seconds since the epoch. A bare date means its start or, with `end_of_day`, its end.
+
+    A time without an offset is in `zone`. What is not a date raises `InputError`.
+    """
+    text = str(when).strip()
     try:
-        if re.match(r"\d{4}-\d\d-\d\d[T ]", text):
+        if isinstance(when, float):
+            moment = datetime.fromtimestamp(when, UTC)
+        elif re.match(r"\d{4}-\d\d-\d\d[T ]", text):
             moment = datetime.fromisoformat(text)
         else:
             moment = _midnight(text) + timedelta(seconds=86399 if end_of_day else 0)
@@ -134,8 +141,12 @@ def parse_day(text: str, today: date) -> str:
     return (today - timedelta(back[word])).isoformat() if word in back else text
 
 
-def parse_duration(text: str) -> int:
-    """Seconds, from such as 30m, 8h or 7 days."""
+def parse_duration(text: str | float | timedelta) -> int:
+    """Seconds, from a number, a `timedelta`, or text such as 30m, 8h or 7 days."""
+    if isinstance(text, timedelta):
+        return int(text.total_seconds())
+    if not isinstance(text, str):
+        return int(text)
     match = re.fullmatch(r"(\d{1,6}) ?(m|mins?|minutes?|h|hours?|d|days?)", text.strip().lower())
     if not match:
         raise InputError(f"{text!r} is not a length of time; write it like 30m, 8h or 7d.")

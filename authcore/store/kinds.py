@@ -57,6 +57,7 @@ class Invitation:
     mode: Mode
     expires: float
     issued: float = 0.0
+    by_admin: bool = False
 
 
 @dataclass(frozen=True)

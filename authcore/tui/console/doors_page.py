@@ -250,7 +250,7 @@ def group_form(session: ConsoleSession, group: Group | None) -> Form[str]:
         saved = (engine.groups.set if group else engine.groups.add)(
             name, doors=typed["doors"], hours=typed["hours"], on_holidays=open
         )
-        return " ".join([f"Saved {saved.group.name}.", *engine.doors.doubts(saved.group.doors)])
+        return " ".join([f"Saved {saved.group.name}.", *saved.warnings])
 
     if group:
         return Form(
@@ -297,11 +297,7 @@ def holiday_form(session: ConsoleSession) -> Form[str]:
     def add(typed: dict[str, str]) -> str:
         yearly = _yes(typed["yearly"], "Every year")
         added = holidays.add(typed["first"], until=typed["last"], name=typed["name"], yearly=yearly)
-        if count := holidays.unaffected():
-            return (
-                f"Added {added}. It does not stop {counted(count, 'person', 'people')} in no group."
-            )
-        return f"Added {added}."
+        return " ".join([f"Added {added}.", *added.warnings])
 
     fields = [
         FormField("first", "First day", hint="YYYY-MM-DD", needed=True),

@@ -154,12 +154,13 @@ async def invite(app: App[None], session: ConsoleSession, name: str) -> None:
     """Show a code with which that person enrols at a kiosk."""
     if mode := await _mode(app, session, name):
         add, replace = mode == "add", mode == "replace"
-        for doubt in await asyncio.to_thread(session.engine.invitations.doubts, name):
-            app.notify(safe(doubt), severity="warning", timeout=12, markup=False)
-        code, valid_s = await asyncio.to_thread(
-            session.engine.invite, name, add=add, replace=replace
+        invitations, valid_s = session.engine.invitations, 15 * 60
+        issued = await asyncio.to_thread(
+            invitations.for_name, name, valid_s, add=add, replace=replace
         )
-        await app.push_screen_wait(code_notice(name, code, valid_s))
+        for warning in issued.warnings:
+            app.notify(safe(warning), severity="warning", timeout=12, markup=False)
+        await app.push_screen_wait(code_notice(name, issued[0].code, valid_s))
 
 
 async def _mode(

@@ -44,9 +44,10 @@ def edit_form(session: ConsoleSession, listing: PersonStatus, text: str = "") ->
         changed = {b.name: typed[b.name] for b in fields if typed.get(b.name, "") != b.value}
         if not changed:
             return "Nothing was changed."
-        person = session.roster.set(name, disabled=None, **changed).person
+        saved = session.roster.set(name, disabled=None, **changed)
+        person = saved.person
         news = f"Saved {name}. Access: {access_text(person, session.roster.zone)}."
-        return " ".join([news, *session.engine.doors.doubts(person.doors)])
+        return " ".join([news, *saved.warnings])
 
     return Form(f"Edit {name}", text, fields, "Save", save)
 

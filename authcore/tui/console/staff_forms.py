@@ -57,9 +57,10 @@ async def bring_in(app: App[None], session: ConsoleSession, way: str | None = No
 
 def _person_form(session: ConsoleSession) -> Form[str]:
     def add(typed: dict[str, str]) -> str:
-        person = session.roster.add(typed.pop("name"), **typed).person
+        added = session.roster.add(typed.pop("name"), **typed)
+        person = added.person
         news = f"Added {person.name}: {access_text(person, session.roster.zone)}."
-        return " ".join([news, *session.engine.doors.doubts(person.doors)])
+        return " ".join([news, *added.warnings])
 
     fields = [
         _NAME,
@@ -79,7 +80,7 @@ def _visitor_form(session: ConsoleSession) -> Form[tuple[str, str]]:
             f"{issued.person} types {issued.code} at the kiosk, and enrols there. "
             f"Access: {access_text(status.person, session.roster.zone)}."
         )
-        return issued.code, " ".join([how, *session.engine.doors.doubts(status.person.doors)])
+        return issued.code, " ".join([how, *status.warnings])
 
     fields = [_NAME, FormField("day", "Day", hint="today; or YYYY-MM-DD"), _DOORS, _GROUPS, _BADGE]
     if "pin" in session.policy.factors:

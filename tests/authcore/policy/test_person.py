@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from authcore import InputError
-from authcore.policy.person import PinHash, normalize_badge, normalize_name
+from authcore.policy.person import PinHash, keyboard_layout_problem, normalize_badge, normalize_name
 from authcore.policy.schedule import WeeklyHours, parse_time
 
 
@@ -33,11 +33,39 @@ def test_unfit_names_are_refused(typed):
 
 
 def test_badge_ignores_padding_but_not_a_spreadsheets_rounding():
-    assert [normalize_badge(b) for b in ("00120", "000", " 0a1f ")] == ["120", "0", "0A1F"]
+    assert [normalize_badge(b) for b in ("00120", "000", " 0a1f ")] == ["120", "0", "A1F"]
     assert [normalize_badge(b) for b in ("120.0", "１２０", "de:ad")] == ["120", "120", "DE:AD"]
     for unfit in ("1.23E+09", "1.000", "NaN", "none", "-"):
         with pytest.raises(InputError, match="in full"):
             normalize_badge(unfit)
+
+
+@pytest.mark.parametrize(
+    ("canonical", "spellings"),
+    [
+        ("1:11572", ["001:11572", "1:011572", "001-11572", "1:0x2d34"]),
+        ("0:5", ["000:00005"]),
+        ("16", ["0x10", "0X000010", "016"]),
+        ("4A20B1C", ["04a20b1c", "0004A20B1C"]),
+        ("B-0042", ["b-0042"]),
+    ],
+)
+def test_spellings_of_one_card_have_one_form(canonical, spellings):
+    assert {normalize_badge(each) for each in [canonical, *spellings]} == {canonical}
+
+
+@pytest.mark.parametrize(
+    ("typed", "layout"),
+    [("'è&&", "French"), ("ààà'È&&", "French"), ("&é§!", "Belgian"), ("čý++", "Czech")],
+)
+def test_reader_on_another_keyboard_layout_is_named(typed, layout):
+    with pytest.raises(InputError, match=f"{layout}.* keyboard layout"):
+        normalize_badge(typed)
+
+
+@pytest.mark.parametrize("typed", ["4711", "909090", "Bébé", "Éé", "---", "D'Arcy", "Čížek"])
+def test_names_and_numbers_are_not_blamed_on_the_keyboard(typed):
+    assert keyboard_layout_problem(typed) is None
 
 
 def test_pin_is_salted():

@@ -224,11 +224,14 @@ def test_lockdown_never_succeeds_without_locking_what_was_meant(local):
 
 
 def test_enrolling_a_new_name_at_a_site_with_groups_says_that_none_binds_it(local):
-    assert not local.engine.invitations.doubts("a")
+    def code_warnings(name):
+        return local.engine.invitations.for_name(name, add=False, replace=False).warnings
+
+    assert not code_warnings("a")
     local.engine.groups.add("lab", doors="lab")
     local.roster.add("a", groups="lab")
     for name, warned in (("a", False), ("misspelt", True)):
-        assert bool(local.engine.invitations.doubts(name)) == warned
+        assert bool(code_warnings(name)) == warned
         assert ("every door" in str(local.engine.enroll(name, heartbeat(name)).warnings)) == warned
 
 
@@ -243,6 +246,6 @@ def test_programs_slips_are_named(local):
     with pytest.raises(InputError, match="groups"):
         local.roster.add("a", group="lab")
     with pytest.raises(InputError, match="as text"):
-        local.roster.add("a", badge=42)
+        local.roster.add("a", badge=4.2)
     with pytest.raises(InputError, match="no recording"):
         local.engine.enroll_invited(local.engine.invite("a")[0], [], "agreed")

@@ -7,17 +7,15 @@ its options; they are checked against their annotations when a profile or site f
 by `plugins list`. The fields of a step and a matcher are part of a profile's digest, so changing
 one calls for a new calibration.
 
-A threshold holds only for the scores that it was fitted to. When you change the code of a step or
-a matcher so that scores change, raise its `scoring_revision: ClassVar[int]` (0 if it has none).
-Profiles that use it then need calibrating again, as they do when you change a default. A new option
-whose default does what the plugin did before needs neither.
+The optional parts of a plugin are the protocols marked `runtime_checkable`. A plugin has one by
+having its members, and inherits from nothing.
 
 Import heavy libraries inside the function that needs them: the module is imported on every run.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -29,6 +27,7 @@ if TYPE_CHECKING:
     import click
     from numpy.typing import ArrayLike, NDArray
 
+    from authcore.alert import Alert
     from authcore.decision import Decision
     from authcore.signal import Signal, Span
 
@@ -57,36 +56,52 @@ class Findings:
 
 
 class Rejector(Protocol):
-    """A step that finds spans to leave out. The engine drops the epochs that they overlap."""
+    """A step that finds spans to leave out. The engine drops the epochs that they overlap.
+
+    It may raise `Retry`, or `Refused` for a signal that must not be accepted, such as one that
+    fails a liveness check. A refusal ends the attempt, and is audited and counted as a failure.
+    """
 
     def __call__(self, signal: Signal) -> Sequence[Span] | Findings: ...
 
 
-class Matcher(Protocol):
-    """Turns a signal into something that can be stored and compared.
+@runtime_checkable
+class OnlyRefuses(Protocol):
+    """A rejector that raises `Refused` or `Retry`, or else returns nothing.
 
-    A matcher may also have any of these:
-
-    `weights_digest: str`
-        Names its trained weights. When it changes, stored features are embedded again, and a
-        calibration made for the old weights no longer applies. To let a profile name other
-        weights, add an option `weights: Path | None`, and read it with `authcore.read_weights`.
-    `combine(embeddings) -> embedding`
-        One reference from the rows of a person's embeddings. The default is their mean.
-    `directions(embeddings) -> unit rows`
-        Rows whose cosines are the likeness. With it, a site also measures distances against its
-        own people, and discounts how they change between days. `compare` must then be on the
-        scale of minus the logarithm of a distance.
-    `shorten(features, seconds) -> features`
-        What a probe of that length would have given, so that `calibrate` can use stored features.
-    `split(signal) -> Sequence[features]`
-        The two sides of an abrupt change in a processed recording, or none. An enrolment is turned
-        down unless they match. Without it, the two halves of the recording are compared.
-    `sketch(signal) -> bytes` and `is_replay(sketch, history: Sequence[bytes]) -> bool`
-        The replay guard: a fingerprint of one recording, and whether it repeats an earlier one.
-        It is given the recording before any step, so that a history outlasts a change of profile.
-        The history may hold another matcher's sketches, which it passes over.
+    It cannot change a score, so adding it to a profile keeps that profile's threshold.
     """
+
+    only_refuses: ClassVar[bool]
+
+
+@runtime_checkable
+class HasRevision(Protocol):
+    """A step or matcher whose author raises `scoring_revision` whenever new code changes scores.
+
+    A threshold holds only for the scores that it was fitted to, so profiles that use the plugin
+    then need calibrating again, as they do when a default changes. A new option whose default does
+    what the plugin did before needs neither.
+    """
+
+    scoring_revision: ClassVar[int]
+
+
+@runtime_checkable
+class HasWeights(Protocol):
+    """A step or matcher with trained weights.
+
+    To let a profile name other weights, add an option `weights: Path | None`, and read that file
+    with `authcore.read_weights`.
+    """
+
+    @property
+    def weights_digest(self) -> str:
+        """When it changes, stored features are embedded again, and old calibrations lapse."""
+
+
+class Matcher(Protocol):
+    """Turns a signal into something that can be stored and compared."""
 
     def extract(self, signal: Signal) -> Features:
         """What to store, from the signal after the last step. May raise `Retry`."""
@@ -96,6 +111,56 @@ class Matcher(Protocol):
 
     def compare(self, probe: NDArray[Any], references: NDArray[Any]) -> NDArray[Any]:
         """One score for each row of `references`. Higher is more alike."""
+
+
+@runtime_checkable
+class Combines(Protocol):
+    """A matcher with its own way to make one reference of several. The default is their mean."""
+
+    def combine(self, embeddings: NDArray[Any]) -> NDArray[Any]:
+        """One embedding from the rows of a person's embeddings."""
+
+
+@runtime_checkable
+class HasCohort(Protocol):
+    """A matcher whose embeddings are compared by cosine, and normalized against a cohort.
+
+    Its `compare` then only ranks the candidates of a search. See docs/thresholds.md.
+    """
+
+    @property
+    def cohort_embeddings(self) -> NDArray[Any]:
+        """Unit rows, for a few hundred or more people who will never be enrolled."""
+
+
+@runtime_checkable
+class Shortens(Protocol):
+    """A matcher that lets `calibrate` use stored features in place of recordings."""
+
+    def shorten(self, features: Features, seconds: float) -> Features:
+        """What a probe of that length would have given."""
+
+
+@runtime_checkable
+class Splits(Protocol):
+    """A matcher that can find where a second person took over an enrolment.
+
+    An enrolment is turned down unless its parts match. The default parts are its two halves.
+    """
+
+    def split(self, signal: Signal) -> Sequence[Features]:
+        """The two sides of an abrupt change in a processed recording, or none."""
+
+
+@runtime_checkable
+class GuardsReplay(Protocol):
+    """A matcher that can recognize a recording that it has seen before."""
+
+    def sketch(self, signal: Signal) -> bytes:
+        """A fingerprint of the recording before any step, so it outlasts a change of profile."""
+
+    def is_replay(self, sketch: bytes, history: Sequence[bytes]) -> bool:
+        """Whether it repeats one in `history`, which may also hold other matchers' fingerprints."""
 
 
 @dataclass(frozen=True)
@@ -161,29 +226,9 @@ class Sensor(Protocol):
     and calls it again only after a failure; it calls any other sensor's for each visit. The engine
     owns flushing and timeouts.
 
-    A sensor may also have any of these:
-
-    `live = True`
-        It measures a person now, and delivers samples as they are taken. By default only such a
-        sensor opens a door.
-    `simulated = True`
-        It is labelled so wherever it is used, and is never live.
-    `worn = True`
-        It stays on the body, so its signal does not show that the wearer means to be let in.
-    `connect_s: float`
-        How long its first sample may take. The default is 5.
-    `silence_s: float`
-        How long it may then go without one, as while it reconnects by itself. The default is 3.
-    a field `rate_hz`
-        Is given `--rate`.
-    a field `modality`
-        Is given the profile's, such as "ecg".
-    a field `channel`
-        Is given `--channel`. Without the field, the engine picks that channel from the chunks.
-        Without `--channel`, it picks by their names, as for a file.
-    a static `discover() -> Iterable[str]`
-        The ARG of each device in reach, for `doctor` and the console. It connects to none, prints
-        nothing, and returns within seconds: at once where there is nothing to search with.
+    Three fields are filled in by the engine, if the sensor has them: `rate_hz` with `--rate`,
+    `modality` with the profile's, and `channel` with `--channel`. Without a `channel` field, the
+    engine picks channels from the chunks by their names, as for a file.
     """
 
     def stream(self) -> Iterator[Chunk]:
@@ -194,12 +239,74 @@ class Sensor(Protocol):
         """
 
 
-class Output(Protocol):
-    """Acts on a decision, for example by opening a door.
+@runtime_checkable
+class MultichannelSensor(Protocol):
+    """A sensor whose `channel` field takes a list, as in "I,II", and that yields just those.
 
-    One that can tell people may also have a method `send_alert(alert: Alert)`, which must never
-    open a door. It is called on a thread of its own, whether or not the output is connected.
+    It is given the profile's `channels` if there is no `--channel`. See `authcore.select_channels`.
     """
+
+    multichannel: ClassVar[bool]
+
+
+@runtime_checkable
+class Live(Protocol):
+    """A sensor or source that may be live. By default, only a live one opens a door."""
+
+    @property
+    def live(self) -> bool:
+        """True if it measures a person now, and delivers samples as they are taken."""
+
+
+@runtime_checkable
+class Simulated(Protocol):
+    """A sensor or source that may be simulated."""
+
+    @property
+    def simulated(self) -> bool:
+        """If true, it is labelled so wherever it is used, and is never live."""
+
+
+@runtime_checkable
+class Worn(Protocol):
+    """A sensor that may stay on the body."""
+
+    @property
+    def worn(self) -> bool:
+        """If true, its signal does not show that the wearer means to be let in."""
+
+
+@runtime_checkable
+class SlowToConnect(Protocol):
+    """A sensor whose first sample may take other than 5 s."""
+
+    @property
+    def connect_s(self) -> float: ...
+
+
+@runtime_checkable
+class MayFallSilent(Protocol):
+    """A sensor that may go without a sample for other than 3 s, as while it reconnects."""
+
+    @property
+    def silence_s(self) -> float: ...
+
+
+@runtime_checkable
+class Discovers(Protocol):
+    """A sensor class that can list its devices, for `doctor` and the console."""
+
+    @staticmethod
+    def discover() -> Iterable[str]:
+        """The ARG of each device in reach.
+
+        It connects to none, prints nothing, and returns within seconds: at once where there is
+        nothing to search with.
+        """
+
+
+class Output(Protocol):
+    """Acts on a decision, for example by opening a door."""
 
     def connect(self) -> AbstractContextManager[Callable[[Decision], None]]:
         """Hold the device or connection, and give a function that acts on one decision.
@@ -208,11 +315,27 @@ class Output(Protocol):
         after the function has raised. `Refused` is the exception: it says that this one decision
         cannot be acted on, and that the connection is sound. Leaving the context
         must leave the door locked.
-
-        The function may have a method `check()`, which a kiosk calls every two seconds between
-        decisions. It raises if a decision would not get through now, and the kiosk and `doctor`
-        show why. As above, any error but `Refused` makes the engine reconnect.
         """
+
+
+@runtime_checkable
+class Checks(Protocol):
+    """The function that an output's `connect` gives, if it can test its connection."""
+
+    def check(self) -> None:
+        """Raise if a decision would not get through now. The kiosk and `doctor` show why.
+
+        A kiosk calls it every two seconds between decisions, and reconnects after any error but
+        `Refused`.
+        """
+
+
+@runtime_checkable
+class SendsAlerts(Protocol):
+    """An output that can tell people of an alert."""
+
+    def send_alert(self, alert: Alert) -> None:
+        """Must never open a door. It runs on its own thread, even while not connected."""
 
 
 @hookspec

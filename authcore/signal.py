@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from authcore.channel_names import select_channels
 from authcore.errors import InputError
 
 FloatArray = NDArray[np.float64]
@@ -86,6 +87,8 @@ class Signal:
     `events` are named times (the R peaks are "beats"). `notes` are JSON values that are sealed
     with the person at enrolment and on an accept, and come back as `prior` in their next attempt.
     `warnings` are a reader's sentences for the user, such as that the end of the file was cut off.
+    `auxiliary` names the channels of another kind that a profile carries along, such as a PPG
+    beside an ECG. The built-in steps and matchers judge only the others, which are `main`.
     """
 
     samples: FloatArray
@@ -98,6 +101,7 @@ class Signal:
     notes: Mapping[str, Any] = field(default_factory=dict)
     prior: Mapping[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    auxiliary: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         samples = np.atleast_2d(_frozen(self.samples))
@@ -115,6 +119,7 @@ class Signal:
             ("channels", channels),
             ("rejected", tuple(self.rejected)),
             ("warnings", tuple(self.warnings)),
+            ("auxiliary", tuple(name for name in self.auxiliary if name in channels)),
             ("events", MappingProxyType(events)),
             ("notes", MappingProxyType(dict(self.notes))),
         ):
@@ -135,6 +140,14 @@ class Signal:
             mask[max(0, round(span.start * self.rate_hz)) : round(span.end * self.rate_hz)] = False
         return mask
 
+    @property
+    def main(self) -> Signal:
+        """The signal without its auxiliary channels."""
+        rows = [row for row, name in enumerate(self.channels) if name not in self.auxiliary]
+        if len(rows) in (0, len(self.channels)):
+            return self
+        return self.replace(samples=self.samples[rows], channels=[self.channels[r] for r in rows])
+
     def replace(self, **changes: Any) -> Signal:
         """A copy with these fields changed."""
         return dataclasses.replace(self, **changes)
@@ -146,21 +159,13 @@ class Signal:
         first = max(0, round(start * self.rate_hz))
         samples = self.samples[:, first : round(min(end, self.seconds) * self.rate_hz)]
         spans = _clip(self.rejected, first / self.rate_hz, samples.shape[1] / self.rate_hz)
-        return Signal(
-            samples, self.rate_hz, self.channels, self.unit, spans, warnings=self.warnings
+        return self.replace(
+            samples=samples, rejected=spans, events={}, epochs=None, notes={}, prior={}
         )
 
     def pick(self, channel: str | int) -> Signal:
-        """One channel, by its name or by its index from 0."""
-        names = [name.casefold() for name in self.channels]
-        wanted = str(channel).strip().casefold()
-        if isinstance(channel, str) and wanted in names:
-            index = names.index(wanted)
-        elif wanted.isdecimal() and int(wanted) < len(names):
-            index = int(wanted)
-        else:
-            known = ", ".join(f"{index} ({name})" for index, name in enumerate(self.channels))
-            raise InputError(f"There is no channel {channel}; pass --channel with one of: {known}.")
+        """One channel, by its name or its index from 0. Raises `InputError` if there is none."""
+        (index,) = select_channels(self.channels, [channel], source="The signal")
         return self.replace(samples=self.samples[index], channels=(self.channels[index],))
 
 

@@ -56,7 +56,14 @@ def inspect(
     exit_code = 0
     for file in files:
         try:
-            signal = read_with(registry, file, rate=rate, channel=channel, modality=loaded.modality)
+            signal = read_with(
+                registry,
+                file,
+                rate=rate,
+                channel=channel,
+                modality=loaded.modality,
+                channels=loaded.channels,
+            )
         except InputError as error:
             warn(str(error))
             exit_code = error.exit_code

@@ -46,7 +46,13 @@ def record(
         raise InputError(f"A capture is saved as EDF; name it {file.with_suffix('.edf')}.")
     site, registry, loaded = site_and_profile(profile)
     chosen = choose_sensor(
-        site, registry, sensor, rate=rate, channel=channel, modality=loaded.modality
+        site,
+        registry,
+        sensor,
+        rate=rate,
+        channel=channel,
+        modality=loaded.modality,
+        channels=loaded.channels,
     )
     seconds = seconds or loaded.enrolment.seconds
     with writing_for_user(file, overwrite=False) as stream:

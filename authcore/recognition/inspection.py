@@ -6,7 +6,7 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from authcore.errors import Retry
+from authcore.errors import Refused, Retry
 from authcore.recognition import pipeline
 from authcore.recognition.profile import Profile, load_profile
 from authcore.recognition.recognizer import Recognizer
@@ -55,14 +55,24 @@ class Inspection:
 
 
 def inspect(signal: Signal, profile: Profile | str | os.PathLike[str] = "ecg") -> Inspection:
-    """Run the profile on the whole recording, keeping every stage. It needs no store."""
+    """Run the profile on the whole recording, keeping every stage. It needs no store.
+
+    Args:
+        signal: The recording.
+        profile: A loaded profile, the name of a built-in one, or a path.
+
+    Raises:
+        InputError: The profile is wrong, or the signal lacks one of its channels.
+    """
     if not isinstance(profile, Profile):
         profile = load_profile(profile)
     stages: list[tuple[str, Signal]] = []
     try:
-        stages.extend(pipeline.stages(signal, profile.steps))
+        stages.extend(pipeline.stages(profile.select(signal), profile.steps))
         if profile.matcher is not None:
             Recognizer(profile).extract(stages[-1][1])
+    except Refused as refusal:
+        return Inspection(tuple(stages), Retry("refused", str(refusal)))
     except Retry as retry:
         if retry.step and retry.signal is not None:
             stages.append((retry.step, retry.signal))

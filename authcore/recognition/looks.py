@@ -6,10 +6,11 @@ import heapq
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from authcore.decision import SourceKind
 from authcore.errors import Retry
+from authcore.hookspecs import Live, Simulated
 from authcore.recognition.recognizer import Recognizer, Sample
 from authcore.signal import Signal
 
@@ -19,13 +20,21 @@ LATEST_START_S = 600.0
 
 
 class Source(Protocol):
-    """A signal that may still be growing. It may also have `live`, `simulated` and `warnings`."""
+    """A signal that may still be growing. It may also be `Live`, `Simulated` or `HasWarnings`."""
 
     def until(self, seconds: float) -> Signal:
         """Wait for the first `seconds` of signal. Less comes back only if the source has ended."""
 
     def so_far(self) -> Signal:
         """All the signal that there is, without waiting."""
+
+
+@runtime_checkable
+class HasWarnings(Protocol):
+    """A source with sentences for the user, such as that its rate was corrected."""
+
+    @property
+    def warnings(self) -> tuple[str, ...]: ...
 
 
 @dataclass(frozen=True)
@@ -42,22 +51,26 @@ class Recording:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return getattr(self.signal, "warnings", ())
+        return self.signal.warnings if isinstance(self.signal, Signal) else ()
 
 
 def kind_of(source: Source) -> SourceKind:
     """Where a signal comes from. A sensor that does not say that it is live is a replay."""
     if isinstance(source, Recording):
         return "file"
-    if getattr(source, "simulated", False):
+    if isinstance(source, Simulated) and source.simulated:
         return "simulated"
-    return "live" if getattr(source, "live", False) is True else "replay"
+    if isinstance(source, Live) and source.live is True:
+        return "live"
+    return "replay"
 
 
 def warnings_of(source: Source) -> list[str]:
     """What a person should know about where a signal came from."""
-    simulated = ["The signal is simulated."] if kind_of(source) == "simulated" else []
-    return [*simulated, *getattr(source, "warnings", ())]
+    warnings = ["The signal is simulated."] if kind_of(source) == "simulated" else []
+    if isinstance(source, HasWarnings):
+        warnings += source.warnings
+    return warnings
 
 
 @dataclass(frozen=True)

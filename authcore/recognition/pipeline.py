@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import importlib
 import json
 import math
 from collections.abc import Iterator, Sequence
@@ -18,6 +19,12 @@ from authcore.signal import BoolArray, Epochs, FloatArray, Signal, Span
 INPUT = "input"
 _MOST_WILD = 8
 _WILD_RANGES = 3
+
+
+def load_libraries() -> None:
+    """Import what the steps use. It takes a second, which is best spent while signal arrives."""
+    for name in ("scipy.signal", "scipy.ndimage", "pywt"):
+        importlib.import_module(name)
 
 
 def stages(signal: Signal, steps: Sequence[Step]) -> Iterator[tuple[str, Signal]]:
@@ -41,7 +48,9 @@ def run(signal: Signal, steps: Sequence[Step]) -> Signal:
 def bridge_gaps(signal: Signal) -> Signal:
     """Draw a line through missing and wild samples, so that filters can run, and leave them out."""
     signal = _bridged(signal, ~np.isfinite(signal.samples), "missing")
-    if (wild := _wild(signal.samples)) is not None:
+    wild = _wild(signal.samples)
+    if wild is not None:
+        wild[[name in signal.auxiliary for name in signal.channels]] = False
         signal = _bridged(signal, wild, "wild sample")
     return _attribute(signal, INPUT)
 
@@ -77,7 +86,10 @@ def _wild(samples: FloatArray) -> BoolArray | None:
 
 
 def apply(step: Step, signal: Signal) -> Signal:
-    """One step's result. A step that raises or breaks its contract is a `PluginError`."""
+    """One step's result.
+
+    Raises its `Retry` or `Refused`, and `PluginError` if it fails or breaks its contract.
+    """
     # Overflow and the like need no warning: what they produce is caught just below.
     with blamed_on(step.name), np.errstate(all="ignore"):
         try:
@@ -86,9 +98,17 @@ def apply(step: Step, signal: Signal) -> Signal:
             retry.signal = _attribute(retry.signal or signal, step.name)
             retry.step = step.name
             raise
+        if step.only_refuses:
+            if result:
+                raise PluginError(
+                    f"The step {step.name} says that it only refuses, but returned findings; "
+                    "report this to its author."
+                )
+            return signal
         if step.kind == "rejector":
             result = _with_findings(signal, result)
-        if problem := _breach(signal, result):
+        problem = _breach(signal, result)
+        if problem:
             raise PluginError(f"The step {step.name} {problem}; report this to its author.")
         return _attribute(result, step.name)
 
@@ -138,14 +158,9 @@ def _breach(before: Signal, after: object) -> str | None:
     return None
 
 
-def _signed(spans: Sequence[Span], step: str) -> tuple[Span, ...]:
-    return tuple(
-        span if span.step else Span(float(span.start), float(span.end), span.reason, step)
-        for span in spans
-    )
-
-
 def _attribute(signal: Signal, step: str) -> Signal:
+    """Put the name of `step` on the spans that have none."""
     if all(span.step for span in signal.rejected):
         return signal
-    return signal.replace(rejected=_signed(signal.rejected, step))
+    spans = [Span(float(s.start), float(s.end), s.reason, s.step or step) for s in signal.rejected]
+    return signal.replace(rejected=spans)

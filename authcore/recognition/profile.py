@@ -8,16 +8,22 @@ import hashlib
 import itertools
 import os
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib import resources
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import msgspec
 
+from authcore.channel_names import channel_kind, select_channels
 from authcore.errors import InputError
+from authcore.hookspecs import HasRevision, HasWeights, OnlyRefuses
 from authcore.options import build, read_toml, suggest
 from authcore.registry import STEP_KINDS, Kind, Registry, blamed_on, builtin_registry
+
+if TYPE_CHECKING:
+    from authcore.signal import Signal
 
 Seconds = Annotated[float, msgspec.Meta(gt=0, le=3600)]
 
@@ -47,6 +53,7 @@ class EnrollmentRules:
 class _ProfileFile:
     modality: str
     notice: str = ""
+    channels: tuple[str, ...] = ()
     looks_s: tuple[Seconds, ...] = (3.0, 5.0, 8.0, 12.0, 20.0, 30.0)
     steps: tuple[dict[str, Any], ...] = ()
     matcher: dict[str, Any] | None = None
@@ -57,6 +64,18 @@ class _ProfileFile:
             raise ValueError('modality must be one short word in lower case, such as "ecg"')
         if not self.looks_s or any(a >= b for a, b in itertools.pairwise(self.looks_s)):
             raise ValueError("looks_s must be a rising list of seconds, such as [4, 8, 20]")
+        names = {name.strip().casefold() for name in self.channels}
+        if len(names - {""}) != len(self.channels) or any("," in name for name in names):
+            raise ValueError('channels must be a list of different names, such as ["I", "II"]')
+
+
+def auxiliary_channels(modality: str, channels: Sequence[str]) -> tuple[str, ...]:
+    """Those of a profile's `channels` that are not its modality, such as a PPG beside an ECG."""
+    kinds = [channel_kind(name) for name in channels]
+    main = {modality} if modality in kinds else set(kinds[:1])
+    if modality != "ecg":  # Only ECG leads have standard names.
+        main.add("")
+    return tuple(name for name, kind in zip(channels, kinds, strict=True) if kind not in main)
 
 
 @dataclass(frozen=True)
@@ -89,13 +108,22 @@ class Step:
     def weights(self) -> str:
         """Names its trained weights, if it has any."""
         with blamed_on(self.name):
-            return str(getattr(self.plugin, "weights_digest", ""))
+            return str(self.plugin.weights_digest) if isinstance(self.plugin, HasWeights) else ""
 
     @property
     def revision(self) -> str:
         """What its author changes along with any code that changes a score. Empty at first."""
         with blamed_on(self.name):
-            return str(getattr(self.plugin, "scoring_revision", 0) or "")
+            if isinstance(self.plugin, HasRevision) and self.plugin.scoring_revision:
+                return str(self.plugin.scoring_revision)
+        return ""
+
+    @functools.cached_property
+    def only_refuses(self) -> bool:
+        """Whether it is a rejector that leaves nothing out, and so cannot change a score."""
+        with blamed_on(self.name):
+            declares = self.kind == "rejector" and isinstance(self.plugin, OnlyRefuses)
+            return declares and self.plugin.only_refuses is True
 
 
 def _names_file(plugin: Any, field: dataclasses.Field[Any]) -> bool:
@@ -110,7 +138,11 @@ def _default(field: dataclasses.Field[Any]) -> Any:
 
 @dataclass(frozen=True)
 class Profile:
-    """A validated profile. `notice` is shown wherever it decides."""
+    """A validated profile. `notice` is shown wherever it decides.
+
+    `channels` are those that it needs, with the auxiliary ones last. If it names none, they are
+    chosen by the modality.
+    """
 
     name: str
     path: Path
@@ -120,34 +152,67 @@ class Profile:
     steps: tuple[Step, ...]
     matcher: Step | None
     enrolment: EnrollmentRules
+    channels: tuple[str, ...] = ()
+
+    @functools.cached_property
+    def auxiliary(self) -> tuple[str, ...]:
+        """The channels that it carries along for a plugin, and that the built-in steps ignore."""
+        return auxiliary_channels(self.modality, self.channels)
+
+    @functools.cached_property
+    def template_key(self) -> str:
+        """What its templates are stored under. A probe meets only those with its own key."""
+        main = [name for name in self.channels if name not in self.auxiliary]
+        return f"{self.modality}:{'+'.join(main)}" if len(main) > 1 else self.modality
+
+    def select(self, signal: Signal) -> Signal:
+        """Its `channels` of `signal`, in its order and under its names.
+
+        Raises `InputError` if one is missing.
+        """
+        if not self.channels:
+            return signal
+        if signal.channels != self.channels:
+            rows = select_channels(signal.channels, needed=self.channels, source="The recording")
+            signal = signal.replace(samples=signal.samples[rows], channels=self.channels)
+        return signal.replace(auxiliary=self.auxiliary)
 
     @property
     def parts(self) -> tuple[Step, ...]:
         """The steps, and then the matcher."""
         return (*self.steps, self.matcher) if self.matcher else self.steps
 
+    @property
+    def scoring_parts(self) -> tuple[Step, ...]:
+        """The parts that can change a score."""
+        return tuple(part for part in self.parts if not part.only_refuses)
+
     @functools.cached_property
     def digest(self) -> str:
-        """Names what makes the scores: looks, plugins, chosen options, weights and revisions.
+        """Names what makes the scores: leads, looks, plugins, options, weights and revisions.
 
         An option at its default is left out, so that a plugin may gain one.
         """
-        parts = [[p.name, p.options(defaults=False), p.weights, p.revision] for p in self.parts]
-        return digest_of([SCORING_REVISION, self.modality, self.looks_s, parts])
+        parts = [
+            [part.name, part.options(defaults=False), part.weights, part.revision]
+            for part in self.scoring_parts
+        ]
+        return digest_of([SCORING_REVISION, self.template_key, self.looks_s, parts])
 
     @functools.cached_property
     def options(self) -> dict[str, Any]:
         """Every option in effect. A calibration keeps these, and so notices a changed default."""
         return {
             f"{number}.{part.name}.{name}": value
-            for number, part in enumerate(self.parts, 1)
+            for number, part in enumerate(self.scoring_parts, 1)
             for name, value in part.options().items()
         }
 
     @functools.cached_property
     def model(self) -> str:
         """Names what made an embedding. When it changes, stored features are embedded again."""
-        if not (matcher := self.matcher):
+        matcher = self.matcher
+        if matcher is None:
             return ""
         identity = [matcher.name, matcher.options(), matcher.weights]
         return f"{matcher.name}:{digest_of([*identity, *filter(None, [matcher.revision])])}"
@@ -176,7 +241,10 @@ def builtin_profiles() -> dict[str, Path]:
 
 
 def load_profile(profile: str | os.PathLike[str] = "ecg") -> Profile:
-    """A built-in profile by name, or a TOML file by path, with every option checked."""
+    """A built-in profile by name, or a TOML file by path, with every option checked.
+
+    Raises `InputError` if there is no such profile, or a step or an option in it is wrong.
+    """
     return load_profile_with(builtin_registry(), profile)
 
 
@@ -198,7 +266,11 @@ def load_profile_with(registry: Registry, profile: str | os.PathLike[str]) -> Pr
             file.matcher, registry, f"{where}, matcher", "matcher", folder=path.parent
         )
     rules = build(EnrollmentRules, file.enrolment, f"{where}, [enrolment]")
-    return Profile(path.stem, path, file.modality, file.notice, file.looks_s, steps, matcher, rules)
+    auxiliary = auxiliary_channels(file.modality, file.channels)
+    channels = tuple(sorted(file.channels, key=auxiliary.__contains__))
+    return Profile(
+        path.stem, path, file.modality, file.notice, file.looks_s, steps, matcher, rules, channels
+    )
 
 
 def configure(

@@ -7,7 +7,8 @@ import math
 import numpy as np
 
 from authcore.errors import InputError, SensorError
-from authcore.sensing.buffer import Block, SampleBuffer, StreamLayout, check_chunk
+from authcore.recognition.profile import auxiliary_channels
+from authcore.sensing.buffer import Block, ChannelRequest, SampleBuffer, StreamLayout, check_chunk
 from authcore.sensing.clock import ArrivalTimes, DeviceClock, RateWatch
 from authcore.signal import BoolArray, FloatArray, Signal, Span
 
@@ -30,13 +31,13 @@ class SampleAssembler:
     each was taken, and those taken before the first one arrived are dropped.
     """
 
-    def __init__(
-        self, name: str, *, live: bool, channel: str | int | None, modality: str | None = None
-    ) -> None:
-        self._name, self._live, self._channel, self._modality = name, live, channel, modality
+    def __init__(self, name: str, *, live: bool, request: ChannelRequest) -> None:
+        self._name, self._live, self._request = name, live, request
+        self._channels = request.needed
+        self._auxiliary = auxiliary_channels(request.modality or "", request.needed)
         self._layout: StreamLayout | None = None
         self._rows: list[int] = []
-        self._buffer = SampleBuffer(1)
+        self._buffer = SampleBuffer(len(request.needed) or 1)
         self._device = DeviceClock()
         self._arrivals = ArrivalTimes()
         self._began = self._fitted = 0.0
@@ -106,7 +107,7 @@ class SampleAssembler:
         return bool(present.any())
 
     def _begin(self, layout: StreamLayout, now: float) -> None:
-        self._rows = layout.rows_for(self._channel, self._modality)
+        self._rows, self._channels = self._request.select(layout.channels)
         self._buffer = SampleBuffer(len(self._rows))
         self._layout, self._began, self._pending_lost = layout, now, 0
 
@@ -229,7 +230,6 @@ class SampleAssembler:
     def _signal(self, first: int, end: int) -> Signal:
         samples, lead_off = self._buffer.copy(first, end)
         samples.flags.writeable = False  # It is our own copy, so Signal need not make another.
-        layout = self._layout or StreamLayout(self.rate_hz, "", ())
+        unit = self._layout.unit if self._layout else ""
         spans = tuple(Span.where(lead_off, self.rate_hz, "no contact"))
-        channels = tuple(layout.channels[row] for row in self._rows)
-        return Signal(samples, self.rate_hz, channels, layout.unit, spans)
+        return Signal(samples, self.rate_hz, self._channels, unit, spans, auxiliary=self._auxiliary)

@@ -8,10 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from authcore.channel_names import channel_kind, channels_for
-from authcore.errors import InputError
+from authcore.channel_names import ChannelChoice, select_channels
 from authcore.hookspecs import Chunk
-from authcore.signal import BoolArray, FloatArray, Signal
+from authcore.signal import BoolArray, FloatArray
 
 MAX_VALUES = 2**23
 MAX_CHANNELS = 256
@@ -29,24 +28,27 @@ class StreamLayout:
     unit: str
     channels: tuple[str, ...]
 
-    def rows_for(self, channel: str | int | None, modality: str | None) -> list[int]:
-        """The channel that was asked for, or else those whose names suit the modality."""
-        rows = list(range(len(self.channels)))
-        if len(rows) == 1:
-            return rows
-        if channel is not None:
-            numbered = Signal(np.array(rows, float)[:, None], self.rate_hz, self.channels)
-            return [int(numbered.pick(channel).samples[0, 0])]
-        if modality is None:
-            return rows
-        rows, named = channels_for(modality, self.channels)
-        unlike = not named and all(channel_kind(self.channels[row]) for row in rows)
-        if not rows or (unlike and len(rows) > 1 and modality == "ecg"):
-            raise InputError(
-                f"The sensor does not say which channel is the {modality.upper()}; "
-                f"pass --channel with one of: {', '.join(self.channels)}."
-            )
-        return rows
+
+@dataclass(frozen=True)
+class ChannelRequest:
+    """Which of a sensor's channels to keep.
+
+    `channel` is the user's choice, and `needed` are the profile's channels, whose names the kept
+    ones get. With `picked`, the sensor was told of these and yields nothing else.
+    """
+
+    channel: ChannelChoice = None
+    needed: tuple[str, ...] = ()
+    modality: str | None = None
+    picked: bool = False
+
+    def select(self, names: tuple[str, ...]) -> tuple[list[int], tuple[str, ...]]:
+        """The rows to keep, and their names. Raises `InputError` if a channel is missing."""
+        if self.picked and len(names) == len(self.needed or names):
+            rows = list(range(len(names)))
+        else:
+            rows = select_channels(names, self.channel, needed=self.needed, modality=self.modality)
+        return rows, self.needed or tuple(names[row] for row in rows)
 
 
 @dataclass(frozen=True, eq=False)

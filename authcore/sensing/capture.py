@@ -7,13 +7,16 @@ import math
 import threading
 import time
 from collections.abc import Callable
-from typing import Self
+from dataclasses import dataclass
+from typing import Protocol, Self, runtime_checkable
 
 from authcore.errors import AuthcoreError, PluginError, SensorError
+from authcore.hookspecs import Live, MayFallSilent, Simulated, SlowToConnect, Worn
+from authcore.recognition.pipeline import load_libraries
 from authcore.recognition.profile import Step
 from authcore.registry import blamed_on
 from authcore.sensing.assembler import SampleAssembler
-from authcore.sensing.buffer import BadChunk
+from authcore.sensing.buffer import BadChunk, ChannelRequest
 from authcore.sensing.termination import unwinding_first
 from authcore.signal import Signal
 
@@ -23,6 +26,35 @@ _RELEASE_S = 2.0
 _POLL_S = 0.05
 _READ_AHEAD_S = 120.0
 _MOST_ABANDONED = 4
+
+
+@runtime_checkable
+class Closes(Protocol):
+    """A stream that can release its device, as every generator can."""
+
+    def close(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class SensorTraits:
+    """What a sensor declares of itself by the protocols in `hookspecs`, or else the defaults."""
+
+    live: bool
+    simulated: bool
+    worn: bool
+    connect_s: float
+    silence_s: float
+
+    @classmethod
+    def of(cls, sensor: object) -> SensorTraits:
+        simulated = isinstance(sensor, Simulated) and bool(sensor.simulated)
+        return cls(
+            live=isinstance(sensor, Live) and sensor.live is True and not simulated,
+            simulated=simulated,
+            worn=isinstance(sensor, Worn) and bool(sensor.worn),
+            connect_s=float(sensor.connect_s) if isinstance(sensor, SlowToConnect) else CONNECT_S,
+            silence_s=float(sensor.silence_s) if isinstance(sensor, MayFallSilent) else SILENCE_S,
+        )
 
 
 class Capture:
@@ -35,20 +67,17 @@ class Capture:
     def __init__(
         self,
         sensor: Step,
+        request: ChannelRequest | None = None,
         *,
-        channel: str | int | None = None,
-        modality: str | None = None,
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self._name, self._sensor, self._clock = sensor.name, sensor.plugin, clock
         with blamed_on(self._name):
-            self.simulated = bool(getattr(self._sensor, "simulated", False))
-            self.live = getattr(self._sensor, "live", False) is True and not self.simulated
-            self.worn = bool(getattr(self._sensor, "worn", False))
-            self._silence_s = float(getattr(self._sensor, "silence_s", SILENCE_S))
-            self._patience_s = float(getattr(self._sensor, "connect_s", CONNECT_S))
+            traits = SensorTraits.of(self._sensor)
+        self.live, self.simulated, self.worn = traits.live, traits.simulated, traits.worn
+        self._silence_s, self._patience_s = traits.silence_s, traits.connect_s
         self._intake = SampleAssembler(
-            self._name, live=self.live, channel=channel, modality=modality
+            self._name, live=self.live, request=request or ChannelRequest()
         )
         self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._read, name="authcore-capture", daemon=True)
@@ -127,10 +156,22 @@ class Capture:
             return self._failure
 
     def until(self, seconds: float) -> Signal:
-        """Wait for the first `seconds`. Less comes back only after the end, or after `stop`."""
+        """Wait for the first `seconds`. Less comes back only after the end, or after `stop`.
+
+        Raises the sensor's `SensorError`, `PluginError` or `InputError`.
+        """
+        if self.live and seconds > 0:
+            # The libraries load while signal arrives, but only once its rate has been measured,
+            # since loading delays the thread that times it.
+            self._wait_for(0)
+            load_libraries()
+        return self._wait_for(seconds)
+
+    def _wait_for(self, seconds: float) -> Signal:
         with self._changed:
             while True:
-                if failure := self.failure:
+                failure = self.failure
+                if failure:
                     raise failure
                 if self._intake.stuck and not self._stopped:
                     raise SensorError(
@@ -180,7 +221,7 @@ class Capture:
                 if all(self._take(chunk) for chunk in stream):
                     self._finish()
             finally:
-                if hasattr(stream, "close"):
+                if isinstance(stream, Closes):
                     stream.close()
         except BadChunk as problem:
             raise PluginError(

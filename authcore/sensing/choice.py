@@ -6,11 +6,14 @@ import dataclasses
 import re
 from typing import Any
 
+from authcore.channel_names import ChannelChoice, wanted_channels
 from authcore.errors import InputError
+from authcore.hookspecs import MultichannelSensor
 from authcore.options import build
 from authcore.policy.settings import Site
 from authcore.recognition.profile import Step
 from authcore.registry import Registry, blamed_on
+from authcore.sensing.buffer import ChannelRequest
 from authcore.sensing.capture import Capture
 
 
@@ -19,8 +22,7 @@ class ChosenSensor:
     """A configured sensor. Nothing is connected until a `capture` is entered."""
 
     step: Step
-    channel: str | int | None
-    modality: str | None = None
+    request: ChannelRequest | None = None
 
     @property
     def live(self) -> bool:
@@ -29,7 +31,7 @@ class ChosenSensor:
 
     def capture(self) -> Capture:
         """A new connection, for one attempt."""
-        return Capture(self.step, channel=self.channel, modality=self.modality)
+        return Capture(self.step, self.request)
 
 
 def choose_sensor(
@@ -38,10 +40,15 @@ def choose_sensor(
     spec: str | None = None,
     *,
     rate: float | None = None,
-    channel: str | int | None = None,
+    channel: ChannelChoice = None,
     modality: str | None = None,
+    channels: tuple[str, ...] = (),
 ) -> ChosenSensor:
-    """The sensor that `spec` names, or the site's. The site's options apply to its own sensor."""
+    """The sensor that `spec` names, or the site's. The site's options apply to its own sensor.
+
+    `rate` and `channel` are the user's, and `modality` and `channels` are the profile's.
+    Raises `InputError` if there is no such sensor, or an option is wrong.
+    """
     options: dict[str, Any] = dict(site.sensor)
     default = options.pop("use", None)
     where = "--sensor" if spec else f"{site.path}, [sensor]"
@@ -72,14 +79,22 @@ def choose_sensor(
         options["rate_hz"] = rate
     if modality and "modality" in fields:
         options.setdefault("modality", modality)
-    if "channel" not in fields:
-        from_site = options.pop("channel", None)
-        channel = from_site if channel is None else channel
-    elif channel is not None:
-        options["channel"], channel = str(channel), None
+    from_site = options.pop("channel", None)
+    if channel is None:
+        channel = from_site
+    wanted = wanted_channels(channel, channels)
+    if isinstance(factory, MultichannelSensor):
+        picked = bool(wanted)
+    else:
+        picked = "channel" in fields and channel is not None and len(wanted) == 1
+    if picked and isinstance(channel, int) and channel is from_site:
+        options["channel"] = channel
+    elif picked:
+        options["channel"] = ",".join(map(str, wanted))
     with blamed_on(name):
         plugin = build(factory, options, f"{where} ({name})", from_text=True)
-    return ChosenSensor(Step(name, "sensor", plugin), channel, modality)
+    request = ChannelRequest(channel, channels, modality, picked)
+    return ChosenSensor(Step(name, "sensor", plugin), request)
 
 
 def _is_required(factory: Any) -> bool:

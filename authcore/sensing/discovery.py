@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from authcore.errors import AuthcoreError
+from authcore.hookspecs import Discovers
 from authcore.registry import Registry, blamed_on
 
 
@@ -26,10 +27,10 @@ def discover_sensors(registry: Registry) -> list[Discovery]:
     """Ask each sensor that has a `discover`. One that fails does not hide the others' devices."""
     found = []
     for sensor in registry.provided("sensor").values():
-        if discover := getattr(sensor.factory, "discover", None):
+        if isinstance(sensor.factory, Discovers):
             try:
                 with blamed_on(sensor.name):
-                    devices = tuple(f"{sensor.name}:{argument}" for argument in discover())
+                    devices = tuple(f"{sensor.name}:{arg}" for arg in sensor.factory.discover())
             except AuthcoreError as error:
                 found.append(Discovery(sensor.name, error=str(error)))
             else:

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from authcore import Span
+from authcore import Signal, Span, channel_kind
 
 FloatArray = NDArray[np.float64]
 BoolArray = NDArray[np.bool_]
@@ -18,6 +18,11 @@ IntArray = NDArray[np.intp]
 NO_RUNS = np.empty((0, 2), dtype=np.intp)
 ROUNDING = 1e-9
 """Differences below this share of a signal's size are rounding error."""
+
+
+def is_one_source(signal: Signal) -> bool:
+    """Whether it is one channel or leads of one heart, and not an array of EEG or EMG channels."""
+    return len(signal.channels) == 1 or all(channel_kind(n) == "ecg" for n in signal.channels)
 
 
 def runs_of(mask: BoolArray) -> IntArray:

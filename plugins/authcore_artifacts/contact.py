@@ -16,6 +16,7 @@ from authcore_artifacts.arrays import (
     IntArray,
     at_least,
     in_blocks,
+    is_one_source,
     mask_of,
     merged,
     runs_of,
@@ -92,7 +93,8 @@ class Rails:
         for rail, stays in zip((self._low, self._high), self._stays, strict=True):
             # Hum breaks a stay into one for each of its cycles.
             runs = merged(stays, _HUM_CYCLE_S * self._rate_hz)
-            if len(runs := at_least(runs, _CUT_PEAK_S * self._rate_hz)):
+            runs = at_least(runs, _CUT_PEAK_S * self._rate_hz)
+            if len(runs):
                 shoulders = self._samples.take(runs + np.array([-reach, reach - 1]), mode="clip")
                 steep = np.abs(shoulders - rail) > _SHOULDER_SHARE * self._range
                 counts.append(int(steep.all(axis=1).sum()))
@@ -166,7 +168,7 @@ class Contact:
     def __call__(self, signal: Signal) -> list[Span] | Findings:
         rate, count = signal.rate_hz, signal.samples.shape[1]
         flat, rails, length = [], [], self.clipped_s * rate
-        for row in signal.samples:
+        for row in signal.main.samples:
             still = flat_runs(row, self.flat_s * rate)
             if not len(at_least(still, count)):
                 flat.append(still)
@@ -180,10 +182,12 @@ class Contact:
             )
         clipped = [each.stays(length) for each in rails]
         # Among several channels, one over a strong muscle may well reach its rails like this.
-        if len(rails) == 1:
-            clipped += [at_least(rails[0].swings(), length), rails[0].noisy_stays(length)]
+        if len(rails) == 1 or is_one_source(signal.main):
+            for each in rails:
+                clipped += [at_least(each.swings(), length), each.noisy_stays(length)]
         spans = self._spans(signal, flat, clipped)
-        if (cut := min(each.cut_peaks() for each in rails)) > 1:
+        cut = min(each.cut_peaks() for each in rails)
+        if cut > 1:
             return Findings(spans, {"contact": {"clipped_peaks": cut}})
         return spans
 

@@ -160,7 +160,7 @@ class Msdw:
         stride = max(stride, 1)
         rate, usable = signal.rate_hz / stride, signal.usable[::stride]
         found = [NO_RUNS]
-        for row in [signal.pick(name).samples[0] for name in self.channels] or signal.samples:
+        for row in self._rows(signal):
             if self.lowpass_hz:
                 row = lowpass(row, signal.rate_hz, self.lowpass_hz)[::stride]
             floor = ROUNDING * np.abs(row).max()
@@ -175,6 +175,11 @@ class Msdw:
             return []
         runs = widened(merged(runs), round(self.pad_s * signal.rate_hz), signal.samples.shape[1])
         return spans_of(runs, signal.rate_hz, "spike")
+
+    def _rows(self, signal: Signal) -> list[FloatArray]:
+        if self.channels:
+            return [signal.pick(name).samples[0] for name in self.channels]
+        return list(signal.main.samples)
 
     def _spikes(
         self, samples: FloatArray, rate_hz: float, usable: BoolArray, floor: float

@@ -17,6 +17,7 @@ from authcore_artifacts.arrays import (
     BoolArray,
     FloatArray,
     IntArray,
+    is_one_source,
     mask_of,
     runs_of,
     spans_of,
@@ -146,12 +147,15 @@ class Touch:
     hold_s: Annotated[float, Meta(ge=0, le=60)] = 1.6
 
     def __call__(self, signal: Signal) -> list[Span]:
+        signal = signal.main
         rate, usable = signal.rate_hz, signal.usable
         touched = np.zeros(len(usable), dtype=bool)
         for row in signal.samples:
             runs = body_activity(row, rate, usable, self.zeta_sigmas)
             runs[:, 1] += round(self.hold_s * rate)
             touched |= mask_of(runs, len(usable))
-        if not touched.all() and move_together(signal.samples[:, usable]):
+        # ECG leads share an electrode, and so its noise.
+        several = not is_one_source(signal)
+        if several and not touched.all() and move_together(signal.samples[:, usable]):
             return []
         return spans_of(runs_of(usable & ~touched), rate, "untouched")

@@ -21,6 +21,7 @@ from authcore_artifacts.arrays import (
     IntArray,
     highpass,
     in_blocks,
+    is_one_source,
     mask_of,
     merged,
     runs_of,
@@ -164,7 +165,7 @@ class Ttd:
 
     With `keep = "rest"` it looks above 30 Hz for bursts that outlast a QRS complex, and so belongs
     before any step that smooths. It also leaves out the silence before or after the heartbeats of
-    a single channel, which would otherwise pass for rest, and they for one long burst.
+    an ECG, which would otherwise pass for rest, and they for one long burst.
     """
 
     keep: Literal["activity", "rest"] = "activity"
@@ -189,6 +190,7 @@ class Ttd:
             raise ValueError('zeta_sigmas goes with zeta = "auto" or "noise" only')
 
     def __call__(self, signal: Signal) -> Findings:
+        signal = signal.main
         rate, count = signal.rate_hz, signal.samples.shape[1]
         silent = self._silent(signal)
         if silent:
@@ -209,7 +211,7 @@ class Ttd:
         return Findings(spans_of(runs_of(~mask_of(runs, count)), rate, "rest"), {"ttd": log})
 
     def _silent(self, signal: Signal) -> list[Span]:
-        if self.keep != "rest" or len(signal.samples) > 1:
+        if self.keep != "rest" or not is_one_source(signal):
             return []
         usable = signal.usable
         runs = silences(signal.samples[0], signal.rate_hz, usable)
@@ -237,7 +239,7 @@ class Ttd:
         samples, usable, windows = signal.samples, signal.usable, self._windows(signal)
         floor = ROUNDING * float(np.abs(samples).max())
         if self.keep == "rest":
-            samples = np.array([highpass(row, signal.rate_hz, _BURST_HZ) for row in samples])
+            samples = highpass(samples, signal.rate_hz, _BURST_HZ)
         size = levels.block_size(signal.rate_hz, len(usable))
         rest = self._rest(signal, samples, usable, size)
         amplitudes = levels.amplitude(samples, rest.centre, rest.noise)
@@ -258,7 +260,8 @@ class Ttd:
             zeta = max(zeta, _PEAK_SHARE * float(np.median(beats.max(axis=1))))
         elif self.zeta == "auto":
             midway = levels.between_levels(amplitudes, usable, size, windows.m, windows.r0, noise)
-            if midway is None and not self.rest_s and (logged := _logged(signal)):
+            logged = _logged(signal)
+            if midway is None and not self.rest_s and logged:
                 zeta, noises = logged
                 amplitudes = levels.amplitude(samples, rest.centre, noises)
                 return Threshold((amplitudes > zeta) & usable, zeta, noises)

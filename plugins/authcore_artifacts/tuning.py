@@ -159,16 +159,18 @@ class Tuning:
 
     def _prepared(self, path: Path) -> Signal:
         """A recording as the steps before `ttd` leave it."""
+        channel = self.channel or self.profile.channels or None
         signal = authcore.read(
-            path, rate=self.rate_hz, channel=self.channel, modality=self.profile.modality
+            path, rate=self.rate_hz, channel=channel, modality=self.profile.modality
         )
+        signal = signal.replace(channels=self.profile.channels or signal.channels)
         steps = self.profile.steps[: self.index]
         seen = authcore.inspect(
             signal, dataclasses.replace(self.profile, steps=steps, matcher=None)
         )
         if seen.retry:
             raise InputError(f"{path} is unusable ({seen.retry}); leave it out.")
-        return seen.result
+        return seen.result.main
 
     def _settings(self, rate_hz: float) -> list[Ttd]:
         sizes = {min(int(s * rate_hz / self.ttd.m / 2) * 2 + 1, _MAX_M1) for s in _WIDE_S}

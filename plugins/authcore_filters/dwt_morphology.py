@@ -112,6 +112,11 @@ class DwtMorphology:
             raise ValueError(f'{self.wavelet} is not orthogonal, so it needs shrinkage = "hard"')
 
     def __call__(self, signal: Signal) -> Signal:
+        main, samples = signal.main, signal.samples.copy()
+        samples[[name in main.channels for name in signal.channels]] = self._clean(main)
+        return signal.replace(samples=samples)
+
+    def _clean(self, signal: Signal) -> FloatArray:
         rate, usable = signal.rate_hz, signal.usable
         measured = usable if usable.any() else ~usable
         samples = np.array([self._without_noise(row, measured, rate) for row in signal.samples])
@@ -122,7 +127,7 @@ class DwtMorphology:
             samples -= drift
         if 0 < self.highpass_hz < rate / 2:
             samples = bandpass(samples, rate, self.highpass_hz, rate, order=4)
-        return signal.replace(samples=samples)
+        return samples
 
     def _baseline(self, samples: FloatArray, rate_hz: float) -> FloatArray:
         opening = odd_size(self.opening_s, rate_hz, len(samples))

@@ -166,9 +166,15 @@ class BrainFlow:
     def _channels(self, about: dict[str, Any]) -> tuple[list[int], tuple[str, ...]]:
         kinds = (self.modality,) if self.modality else ("ecg", "eeg", "emg")
         for kind in kinds:
-            if rows := about.get(f"{kind}_channels"):
-                names = tuple(about.get("eeg_names", "").split(","))
-                return rows, names if kind == "eeg" and len(names) == len(rows) > 1 else ()
+            rows = about.get(f"{kind}_channels")
+            if not rows:
+                continue
+            names = about.get("eeg_names", "").split(",")
+            if kind != "eeg" or not len(names) == len(rows) > 1:
+                names = [f"ch{index}" for index in range(len(rows))]
+            if kind == "ecg" and about.get("ppg_channels"):
+                return [*rows, about["ppg_channels"][0]], (*names, "PPG")
+            return rows, tuple(names)
         raise InputError(
             f"The board {self.board} has no {' or '.join(kinds)} channel; use another --profile."
         )

@@ -13,6 +13,7 @@ from collections.abc import Generator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from authcore import Chunk
 from authcore_sensors.ports import receive
@@ -86,20 +87,18 @@ class ByteClock:
 
     def __init__(self, bytes_a_sample: float) -> None:
         self._step = bytes_a_sample
-        self._last = np.empty((3, 0))
+        self._last: list[NDArray[np.float64]] = []
 
     def feed(
-        self, starts: Sequence[int], samples: Sequence[float], lead_off: Sequence[bool]
-    ) -> tuple[list[float], list[bool]]:
+        self, starts: Sequence[int], samples: NDArray[np.float64], lead_off: Sequence[bool]
+    ) -> tuple[NDArray[np.float64], list[bool]]:
         """`starts` counts the bytes before each line. What lies beside a gap is part of it."""
-        known = np.hstack([self._last, np.array([starts, samples, lead_off], float)])
-        self._last = known[:, -1:]
+        known = np.hstack([*self._last, np.vstack([starts, lead_off, samples])])
+        self._last = [known[:, -1:]]
         if known.shape[1] < 2:
-            return [], []
-        places, values, off = known
+            return samples[:, :0], []
+        places, off, *rows = known
         first, end = np.ceil(places[[0, -1]] / self._step)
         wanted = np.arange(first, end) * self._step
-        return (
-            np.interp(wanted, places, values).tolist(),
-            (np.interp(wanted, places, off) > 0).tolist(),
-        )
+        even = np.array([np.interp(wanted, places, row) for row in rows])
+        return even, (np.interp(wanted, places, off) > 0).tolist()

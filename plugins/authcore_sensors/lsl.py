@@ -15,7 +15,7 @@ import msgspec
 import numpy as np
 
 import authcore
-from authcore import Chunk, InputError, SensorError, Signal
+from authcore import Chunk, InputError, SensorError
 from authcore_sensors.losses import LossFinder
 
 _LOOK_S = 0.4
@@ -78,6 +78,7 @@ class Lsl:
     modality: str | None = None
     worn: bool = True
 
+    multichannel: ClassVar[bool] = True
     live: ClassVar[bool] = True
 
     def stream(self) -> Iterator[Chunk]:
@@ -114,12 +115,17 @@ class Lsl:
     def _channels(self, info: Any) -> tuple[list[int], tuple[str, ...]]:
         """Which of the stream's channels to take, and their names."""
         rows, labels = list(range(info.channel_count())), _described(info, "label")
-        numbered = Signal(np.array(rows)[:, None], 1, tuple(labels))
+        names = labels or [f"ch{row}" for row in rows]
+        types = _described(info, "type")
         if self.channel is not None:
-            rows = [int(numbered.pick(self.channel).samples[0, 0])]
+            # An unlabelled channel of the type "PPG" is found under that name.
+            distinct = types if len(set(types)) > 1 else []
+            rows = authcore.select_channels(
+                labels or distinct or names, self.channel, source=f"The stream {self.name}"
+            )
         elif self.modality:
-            rows = rows_for(self.modality, labels, _described(info, "type")) or rows
-        return rows, tuple(numbered.channels[row] for row in rows)
+            rows = rows_for(self.modality, labels, types) or rows
+        return rows, tuple(names[row] for row in rows)
 
     def _find(self, pylsl: Any) -> Generator[Chunk, None, Any]:
         for _ in range(_LOOKS):

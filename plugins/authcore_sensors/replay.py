@@ -24,6 +24,7 @@ class Replay:
     modality: str | None = None
     speed: Speed = 1.0
 
+    multichannel: ClassVar[bool] = True
     connect_s: ClassVar[float] = 60.0  # A long file takes a while to read.
 
     def stream(self) -> Iterator[Chunk]:

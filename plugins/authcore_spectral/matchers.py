@@ -124,6 +124,7 @@ class EegSpectrum(SpectralMatcher):
     weights: Path | None = None
 
     def extract(self, signal: Signal) -> Features:
+        signal = signal.main
         names = [re.sub(r"^eeg[\s_-]+", "", name.strip().casefold()) for name in signal.channels]
         order = np.argsort(names, kind="stable")
         ordered = Signal(signal.samples[order], signal.rate_hz, rejected=signal.rejected)
@@ -145,4 +146,5 @@ class EmgPattern(SpectralMatcher):
     weights: Path | None = None
 
     def extract(self, signal: Signal) -> Features:
+        signal = signal.main
         return {**emg_tables(signal, self.min_s), "montage": _montage(str(len(signal.channels)))}

@@ -205,8 +205,10 @@ class Engine:
         self, path: PathLike, *, rate: float | None = None, channel: str | int | None = None
     ) -> Signal:
         """`authcore.read`, with this site's plugins and this profile's modality."""
-        modality = self.profile.modality
-        return read_with(self.registry, path, rate=rate, channel=channel, modality=modality)
+        modality, channels = self.profile.modality, self.profile.channels
+        return read_with(
+            self.registry, path, rate=rate, channel=channel, modality=modality, channels=channels
+        )
 
     def sensor(
         self, spec: str | None = None, *, rate: float | None = None, channel: str | None = None
@@ -214,9 +216,15 @@ class Engine:
         """The sensor that `spec` names as `--sensor` does, or else the site file's."""
         from authcore.sensing.choice import choose_sensor
 
-        site, modality = self.site, self.profile.modality
+        site, modality, channels = self.site, self.profile.modality, self.profile.channels
         return choose_sensor(
-            site, self.registry, spec, rate=rate, channel=channel, modality=modality
+            site,
+            self.registry,
+            spec,
+            rate=rate,
+            channel=channel,
+            modality=modality,
+            channels=channels,
         )
 
     def scorer(self) -> Scorer:

@@ -84,6 +84,7 @@ class Experiment:
             rate=self.rate,
             channel=self.channel,
             modality=profile.modality,
+            channels=profile.channels,
         )
         return embed_manifest(
             self.manifest,

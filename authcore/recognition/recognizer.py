@@ -44,7 +44,7 @@ class Recognizer:
         """Run the steps and the matcher. Raises `Retry` if the signal is unusable."""
         if prior is not None:
             signal = signal.replace(prior=prior)
-        processed = pipeline.run(signal, self.profile.steps)
+        processed = pipeline.run(self.profile.select(signal), self.profile.steps)
         features = self.extract(processed)
         return Sample(processed, features, self.embed(features))
 
@@ -115,7 +115,7 @@ class Recognizer:
     def fingerprint(self, recording: Signal) -> bytes:
         """The fingerprint of one recording, as it came in."""
         with blamed_on(self._name), np.errstate(all="ignore"):
-            sketch = self._matcher.sketch(pipeline.bridge_gaps(recording))
+            sketch = self._matcher.sketch(pipeline.bridge_gaps(self.profile.select(recording).main))
         self._require(isinstance(sketch, bytes), "a sketch that is not bytes")
         return bytes(sketch)
 

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from authcore.errors import InputError, Retry
+from authcore.errors import InputError, Refused, Retry
 
 T = TypeVar("T")
 
@@ -41,10 +41,10 @@ def describe(error: BaseException) -> str:
 
 
 def declines(action: Callable[[], object], given: str) -> bool:
-    """Whether `action` turns its input down in one of the two proper ways. A crash is a breach."""
+    """Whether `action` turns its input down in a proper way. A crash is a breach."""
     try:
         action()
-    except (Retry, InputError):
+    except (Retry, Refused, InputError):
         return True
     except Exception as error:
         raise Breach(f"on {given}: {describe(error)}") from error

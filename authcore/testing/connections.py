@@ -16,10 +16,10 @@ import click
 from click.testing import CliRunner
 
 from authcore.decision import Decision
-from authcore.hookspecs import ReadRequest
+from authcore.hookspecs import Live, ReadRequest, Simulated
 from authcore.recognition.profile import Step
 from authcore.sensing.buffer import BadChunk, Block, check_chunk
-from authcore.sensing.capture import CONNECT_S, Capture
+from authcore.sensing.capture import Capture, Closes, SensorTraits
 from authcore.signal import Signal
 from authcore.testing.checks import (
     Breach,
@@ -75,7 +75,7 @@ def reader_checks(step: Step, examples: Sequence[Path]) -> Checks:
             for example in examples:
                 read(example)
 
-    suffixes = getattr(reader, "suffixes", None)
+    suffixes = reader.suffixes
     sound = isinstance(suffixes, tuple) and all(
         suffix == "*" or (suffix.startswith(".") and suffix == suffix.lower())
         for suffix in suffixes
@@ -92,11 +92,12 @@ def reader_checks(step: Step, examples: Sequence[Path]) -> Checks:
 def sensor_checks(step: Step) -> Checks:
     """These connect to the device, three times."""
     sensor = step.plugin
-    limit = float(getattr(sensor, "connect_s", CONNECT_S)) + _PATIENCE_S
+    limit = SensorTraits.of(sensor).connect_s + _PATIENCE_S
     blocks: list[Block] = []
 
     def labels() -> None:
-        live, simulated = getattr(sensor, "live", False), getattr(sensor, "simulated", False)
+        live = isinstance(sensor, Live) and sensor.live
+        simulated = isinstance(sensor, Simulated) and sensor.simulated
         require(isinstance(live, bool) and isinstance(simulated, bool), "they must be booleans")
         require(not (live and simulated), "a simulated sensor cannot be live")
 
@@ -127,7 +128,7 @@ def sensor_checks(step: Step) -> Checks:
 
 def _first_blocks(sensor: Any, limit: float) -> list[Block]:
     stream = sensor.stream()
-    require(hasattr(stream, "close"), "stream must be a generator, so that it can be closed")
+    require(isinstance(stream, Closes), "stream must be a generator, so that it can be closed")
     blocks: list[Block] = []
     deadline, last = time.monotonic() + limit - _PATIENCE_S, math.inf
     try:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from authcore.channel_names import select_channels
 from authcore.errors import AuthcoreError, InputError
 from authcore.recognition import pipeline
 from authcore.recognition.profile import builtin_profiles, load_profile
@@ -24,30 +27,53 @@ _BEAT = np.array(
         (0.25, 0.3, 0.045),
     ]
 )
+_PULSE = np.array([(0.32, 1, 0.07), (0.56, 0.35, 0.09)])
+_HEART_CHANNELS = ("I", "II", "PPG")
 
 
 def example_signal(
-    modality: str = "ecg", *, person: int = 0, take: int = 0, seconds: float = 12.0
+    modality: str = "ecg",
+    *,
+    person: int = 0,
+    take: int = 0,
+    seconds: float = 12.0,
+    channels: Sequence[str] = ("ECG",),
 ) -> Signal:
-    """A synthetic "ecg", "eeg" or "emg" at 250 Hz. Takes of one person resemble each other."""
+    """A synthetic signal at 250 Hz.
+
+    Args:
+        modality: "ecg", "eeg" or "emg".
+        person: Takes of one person resemble each other.
+        take: Which of that person's recordings.
+        seconds: The length.
+        channels: For an ECG, any of "ECG", "I", "II" and "PPG".
+
+    Raises:
+        InputError: There is no example of that modality or channel.
+    """
     if modality not in _MODALITIES:
         raise InputError(f"There is no example of {modality}; choose from ecg, eeg and emg.")
     body, day = np.random.default_rng([person, 0]), np.random.default_rng([person, take + 1])
     times = np.arange(round(seconds * _RATE_HZ)) / _RATE_HZ
     if modality == "ecg":
-        return Signal(_ecg(times, body, day), _RATE_HZ, ("ECG",), "mV")
+        rows = select_channels(_HEART_CHANNELS, channels, source="The example")
+        return Signal(_heart(times, body, day)[rows], _RATE_HZ, tuple(channels), "mV")
     if modality == "eeg":
         return Signal(_eeg(times, body, day), _RATE_HZ, ("Fp1", "Fp2", "O1", "O2"), "uV")
     return Signal(_emg(times, body, day), _RATE_HZ, unit="uV")
 
 
-def _ecg(times: FloatArray, body: np.random.Generator, day: np.random.Generator) -> FloatArray:
-    waves = _BEAT * (1 + body.uniform(-1, 1, _BEAT.shape) * (0.2, 0.6, 0.3))
-    samples = day.normal(0, 0.01, len(times)) + 0.05 * np.sin(1.5 * times)
+def _heart(times: FloatArray, body: np.random.Generator, day: np.random.Generator) -> FloatArray:
+    """A row for each of `_HEART_CHANNELS`."""
+    lead_i = _BEAT * (1 + body.uniform(-1, 1, _BEAT.shape) * (0.2, 0.6, 0.3))
+    lead_ii = lead_i * (1 + body.uniform(-1, 1, _BEAT.shape) * (0.2, 0.8, 0.3))
+    noise = day.normal(0, 0.01, len(times)) + 0.05 * np.sin(1.5 * times)
     intervals = day.normal(0.85, 0.03, round(len(times) / _RATE_HZ * 1.5) + 1)
-    for peak, (centre, height, width) in itertools.product(np.cumsum(intervals) - 0.4, waves):
-        samples += height * np.exp(-0.5 * ((times - peak - centre) / width) ** 2)
-    return samples
+    rows = np.vstack([noise, day.normal(0, 0.01, (2, len(times)))])
+    for row, waves in zip(rows, (lead_i, lead_ii, _PULSE), strict=True):
+        for peak, (centre, height, width) in itertools.product(np.cumsum(intervals) - 0.4, waves):
+            row += height * np.exp(-0.5 * ((times - peak - centre) / width) ** 2)
+    return rows
 
 
 def _eeg(times: FloatArray, body: np.random.Generator, day: np.random.Generator) -> FloatArray:
@@ -71,23 +97,21 @@ def example_sets(plugin: object) -> Iterator[Sequence[Signal]]:
 
     A set is two takes of one person, of different lengths, and one take of another.
     """
-    sets = {
-        modality: [
-            example_signal(modality),
-            example_signal(modality, take=1, seconds=9),
-            example_signal(modality, person=1),
-        ]
-        for modality in _MODALITIES
-    }
-    yield from sets.values()
-    for profile in map(load_profile, builtin_profiles()):
-        if profile.modality not in sets:
-            continue
+
+    def takes(modality: str, channels: Sequence[str] = ()) -> list[Signal]:
+        example = functools.partial(example_signal, modality, channels=channels or ("ECG",))
+        return [example(), example(take=1, seconds=9), example(person=1)]
+
+    yield from map(takes, _MODALITIES)
+    profiles = [load_profile(name) for name in builtin_profiles()]
+    profiles.append(dataclasses.replace(load_profile("ecg"), channels=("ECG", "PPG")))
+    for profile in profiles:
         earlier = list(
             itertools.takewhile(lambda step: type(step.plugin) is not type(plugin), profile.steps)
         )
         try:
-            yield [pipeline.run(signal, earlier) for signal in sets[profile.modality]]
+            signals = takes(profile.modality, profile.channels)
+            yield [pipeline.run(profile.select(signal), earlier) for signal in signals]
         except AuthcoreError:
             continue  # That profile finds nothing in made-up signals; the others remain.
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from authcore.errors import InputError, SensorError
+from authcore.hookspecs import Discovers, Live
 from authcore.options import build
 from authcore.recognition.profile import Step
 from authcore.registry import Kind, Provided, blamed_on, check_kind
@@ -22,7 +23,7 @@ _METHODS: Mapping[Kind, tuple[str, ...]] = {
     "preprocessor": ("__call__",),
     "rejector": ("__call__",),
     "matcher": ("extract", "embed", "compare"),
-    "reader": ("__call__",),
+    "reader": ("__call__", "suffixes"),
     "sensor": ("stream",),
     "output": ("connect",),
 }
@@ -37,8 +38,11 @@ def assert_conforms(plugin: object, kind: Kind, *, examples: Sequence[Any] = ())
     """
     check_kind(kind)
     step = Step(type(plugin).__name__, kind, plugin)
-    results = _run(_declaration(type(plugin), kind)) + _run(_behaviour(step, examples))
-    if problems := [f"- {name}: {problem}" for name, problem in results if problem]:
+    results = _run(_declaration(type(plugin), kind))
+    if all(member in dir(plugin) for member in _METHODS.get(kind, ())):
+        results += _run(_behaviour(step, examples))
+    problems = [f"- {name}: {problem}" for name, problem in results if problem]
+    if problems:
         raise AssertionError("\n".join([f"{step.name} fails these checks:", *problems]))
 
 
@@ -73,12 +77,12 @@ def check_provided(provided: Provided, options: Mapping[str, Any]) -> Results:
 
 
 def _finds_no_device(sensor: Provided) -> bool:
-    discover = getattr(sensor.factory, "discover", None)
-    if discover is None or getattr(sensor.factory, "live", False) is not True:
+    factory: object = sensor.factory
+    if not (isinstance(factory, Live) and factory.live is True and isinstance(factory, Discovers)):
         return False
     try:
         with blamed_on(sensor.name):
-            return not list(discover())
+            return not list(factory.discover())
     except (InputError, SensorError):  # Its library is not installed, or its radio is off.
         return True
 
@@ -92,7 +96,7 @@ def _declaration(factory: Any, kind: Kind) -> Checks:
         written = not (inspect.getdoc(factory) or "").startswith(f"{factory.__name__}(")
         require(written, "it has no docstring for `plugins list` to show")
         absent = [method for method in _METHODS[kind] if method not in dir(factory)]
-        require(not absent, f"it has no {' or '.join(absent)} method")
+        require(not absent, f"it has no {' or '.join(absent)}")
 
     if kind != "command":
         yield f"is declared as a documented, frozen {kind}", declared

@@ -137,13 +137,15 @@ def resample(samples: FloatArray, rate_hz: float, new_rate_hz: float) -> FloatAr
         up, down = down, up
     level = samples.mean(axis=-1, keepdims=True)
     if math.isclose(ratio, factor, rel_tol=1e-12):
-        return _polyphase(samples - level, Fraction(up, down), max(up, down))[..., :count] + level
+        result = _polyphase(samples - level, Fraction(up, down), max(up, down))
+        return np.asarray(result[..., :count] + level)
     # A measured rate is no simple fraction, and the nearest one would let the times drift. So
     # resample to about twice the new rate, and read a cubic spline at the exact times.
     fine_ratio = Fraction(2 * up, down)
     fine = _polyphase(samples - level, fine_ratio, max(up, down) * fine_ratio.numerator / up)
     at = [np.arange(count) * float(fine_ratio) * rate_hz / new_rate_hz]
-    return np.apply_along_axis(scipy.ndimage.map_coordinates, -1, fine, at, mode="mirror") + level
+    result = np.apply_along_axis(scipy.ndimage.map_coordinates, -1, fine, at, mode="mirror")
+    return np.asarray(result + level)
 
 
 def _polyphase(samples: FloatArray, ratio: Fraction, stretch: float) -> FloatArray:

@@ -45,7 +45,9 @@ def _columns(
     if len(names) != count:
         names = [f"ch{index}" for index in range(count)]
     if channel is not None:
-        return authcore.select_channels(names, channel, source=f"The board on {port}")
+        return authcore.select_channels(
+            names, needed=channel.split(","), source=f"The board on {port}"
+        )
     if count == 1:
         return [0]
     columns, named = authcore.channels_for(modality or "", names)

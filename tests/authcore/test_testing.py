@@ -80,7 +80,7 @@ def test_a_span_that_runs_backwards_is_caught():
 
 def test_a_plugin_that_is_no_frozen_dataclass_is_caught():
     fails(lambda signal: signal, "preprocessor", "frozen=True")
-    fails(plugin(), "sensor", "no stream method")
+    fails(plugin(), "sensor", "has no stream")
 
 
 SOUND_MATCHER = {

@@ -10,6 +10,7 @@ import pytest
 from authcore import Chunk, InputError, PluginError, SensorError, Span
 from authcore.recognition.profile import Step
 from authcore.sensing import capture as capture_module
+from authcore.sensing.buffer import ChannelRequest
 from authcore.sensing.capture import Capture
 
 
@@ -94,10 +95,13 @@ def test_lead_off_is_left_out_as_no_contact():
 
 def test_a_channel_is_picked_by_name_and_an_unknown_one_is_a_usage_error():
     sensor = source([Chunk([[1, 2], [3, 4]], 10, channels=("left", "right"))])
-    with Capture(sensor, channel="Right") as capture:
+    with Capture(sensor, ChannelRequest("Right")) as capture:
         signal = capture.until(1)
     assert (signal.channels, signal.samples.tolist()) == (("right",), [[3, 4]])
-    with Capture(sensor, channel=2) as capture, pytest.raises(InputError, match="no channel 2"):
+    with (
+        Capture(sensor, ChannelRequest(2)) as capture,
+        pytest.raises(InputError, match="no channel 2"),
+    ):
         capture.until(1)
 
 

@@ -6,10 +6,11 @@ import pytest
 from authcore import Chunk, InputError, SensorError
 from authcore.sensing import buffer as sensor_buffer
 from authcore.sensing.assembler import SampleAssembler
+from authcore.sensing.buffer import ChannelRequest
 
 
 def live():
-    return SampleAssembler("fake", live=True, channel=None)
+    return SampleAssembler("fake", live=True, request=ChannelRequest())
 
 
 def deliver(
@@ -107,7 +108,7 @@ def test_an_unannounced_dropout_is_a_gap_and_not_a_slower_rate(at_s, dropout_s):
 
 
 def recorded(*chunks):
-    intake = SampleAssembler("fake", live=False, channel=None)
+    intake = SampleAssembler("fake", live=False, request=ChannelRequest())
     for chunk in chunks:
         intake.add(chunk, 0.0)
     return intake

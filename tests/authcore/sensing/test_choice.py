@@ -4,6 +4,7 @@ from authcore import Chunk, InputError
 from authcore.policy.settings import Site
 from authcore.recognition.profile import Step
 from authcore.registry import builtin_registry
+from authcore.sensing.buffer import ChannelRequest
 from authcore.sensing.choice import ChosenSensor, choose_sensor
 
 
@@ -28,7 +29,7 @@ class Board:
 
 def taken(names, modality, channel=None):
     with ChosenSensor(
-        Step("board", "sensor", Board(names)), channel, modality
+        Step("board", "sensor", Board(names)), ChannelRequest(channel, modality=modality)
     ).capture() as capture:
         signal = capture.until(1)
     assert signal.channels == tuple(names[int(row)] for row in signal.samples[:, 0])
@@ -52,6 +53,6 @@ def test_channels_are_chosen_by_name(names, modality, expected):
 
 @pytest.mark.parametrize("names", [("PPG", "EDA"), ("nSeq", "battery")])
 def test_a_sensor_that_names_no_likely_channel_needs_one_to_be_asked_for(names):
-    with pytest.raises(InputError, match=f"--channel with one of: {', '.join(names)}"):
+    with pytest.raises(InputError, match=f"--channel with one of: 0 .{names[0]}., 1"):
         taken(names, "ecg")
     assert taken(names, "ecg", channel=1) == names[1:]

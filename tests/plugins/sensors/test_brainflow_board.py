@@ -5,6 +5,7 @@ import pytest
 from brainflow import board_shim
 
 from authcore import InputError, SensorError
+from authcore.sensing.buffer import ChannelRequest
 from authcore.sensing.capture import Capture
 from authcore.testing import assert_conforms
 from authcore_sensors.brainflow_board import BrainFlow, PacketCounter
@@ -24,7 +25,9 @@ def test_the_synthetic_board_conforms():
 
 
 def test_channels_follow_the_modality():
-    with Capture(sensor("brainflow", board="synthetic", modality="eeg"), channel="Cz") as capture:
+    with Capture(
+        sensor("brainflow", board="synthetic", modality="eeg"), ChannelRequest("Cz")
+    ) as capture:
         signal = capture.until(0.2)
     assert (signal.channels, signal.rate_hz, signal.unit) == (("Cz",), 250, "uV")
     assert (capture.live, capture.simulated) == (False, True)
@@ -51,7 +54,7 @@ def test_playback_gives_the_file_with_a_gap_for_dropped_packets(
     numbers = np.r_[0:100, 160:180, 181:200]
     file = recorded(tmp_path, numbers, 1e9 + numbers / rate_hz, columns, time_column)
     options = {"file": file, "master_board": board}
-    with Capture(sensor("brainflow", board="playback", **options), channel=0) as capture:
+    with Capture(sensor("brainflow", board="playback", **options), ChannelRequest(0)) as capture:
         signal = capture.until(60)
     expected = np.where(np.isin(np.arange(200), numbers), np.arange(200), np.nan)
     np.testing.assert_array_equal(signal.samples[0], expected)

@@ -23,7 +23,7 @@ from support.devices import Arduino, StockSketch, sensor
 
 def decode(*pieces, column=None):
     decoder = LineDecoder("PORT", column)
-    return [sample for piece in pieces for sample in decoder.feed(piece)[0]]
+    return [sample for piece in pieces for sample in decoder.feed(piece)[0][0]]
 
 
 def test_the_first_line_is_dropped_since_it_may_be_cut_in_half():
@@ -32,19 +32,32 @@ def test_the_first_line_is_dropped_since_it_may_be_cut_in_half():
 
 def test_a_bang_is_lead_off_and_a_damaged_line_is_a_missing_sample():
     samples, lead_off = LineDecoder("PORT", None).feed(b"\n1\n!\r\n5\xff2\ninf\n-2.5\n")
-    np.testing.assert_array_equal(samples, [1, np.nan, np.nan, np.nan, -2.5])
+    np.testing.assert_array_equal(samples, [[1, np.nan, np.nan, np.nan, -2.5]])
     assert lead_off == [False, True, False, False, False]
 
 
 def test_a_column_is_chosen_with_channel_and_never_guessed():
-    assert decode(b"\n10,512\nms:14\tecg:513\n", column=1) == [512, 513]
+    assert decode(b"\n10,512\nms:14\tecg:513\n", column="1") == [512, 513]
     assert decode(b"\n>ecg:511\nECG Value = 512\n") == [511, 512]
     with pytest.raises(InputError, match=r"2 numbers each.*--channel"):
         decode(b"10,512\n" * 500)
 
 
 def test_a_labelled_column_is_chosen_by_its_name():
-    assert LineDecoder("PORT", None, "ecg").feed(b"\nppg:7,ecg:512\n")[0] == [512]
+    assert LineDecoder("PORT", None, "ecg").feed(b"\nppg:7,ecg:512\n")[0].tolist() == [[512]]
+
+
+@pytest.mark.parametrize(
+    ("line", "channel"), [(b"1,2", "I,II"), (b"II:2 t:9 I:1", "I,II"), (b"9\t1\t2", "1,2")]
+)
+def test_two_leads_come_from_one_line_and_a_cut_line_gives_neither(line, channel):
+    samples, _ = LineDecoder("PORT", channel).feed(b"\n" + line + b"\n7\n!\n")
+    np.testing.assert_array_equal(samples, [[1, np.nan, np.nan], [2, np.nan, np.nan]])
+
+
+def test_a_board_with_one_lead_is_told_that_it_lacks_the_second():
+    with pytest.raises(InputError, match="no channel II"):
+        LineDecoder("PORT", "I,II").feed(b"I:512\n" * 500)
 
 
 @pytest.mark.parametrize("idle", ["!", 0, 1023])
@@ -75,8 +88,10 @@ def test_only_a_line_with_no_room_left_is_full_however_late_some_reads_are(bytes
 
 
 def test_timing_by_bytes_never_joins_over_a_gap():
-    samples, lead_off = ByteClock(2).feed([0, 4, 8, 12], [0, 4, np.nan, 12], [0, 0, 1, 0])
-    np.testing.assert_array_equal(samples, [0, 2, 4, np.nan, np.nan, np.nan])
+    samples, lead_off = ByteClock(2).feed(
+        [0, 4, 8, 12], np.array([[0, 4, np.nan, 12]]), [0, 0, 1, 0]
+    )
+    np.testing.assert_array_equal(samples, [[0, 2, 4, np.nan, np.nan, np.nan]])
     assert lead_off == [False, False, False, True, True, True]
 
 
@@ -206,7 +221,7 @@ def test_the_sketch_prints_what_the_sensor_reads_at_the_rate_that_it_expects(tmp
     compile_it = ["g++", "-x", "c++", "-", "-I", str(sketch), "-o", program]
     subprocess.run(compile_it, input=ARDUINO_STUB.encode(), check=True)
     output = subprocess.run([program], capture_output=True, check=True).stdout
-    samples, lead_off = LineDecoder("PORT", None).feed(b"\n" + output)
+    (samples,), lead_off = LineDecoder("PORT", None).feed(b"\n" + output)
     assert len(samples) == 2.1 * SerialLines("PORT").rate_hz
     assert sum(lead_off) == 250
     assert samples[0] == samples[-1] == 512

@@ -30,7 +30,7 @@ class Polar:
 
     live: ClassVar[bool] = True
     worn: ClassVar[bool] = True
-    connect_s: ClassVar[float] = 25.0  # It is searched for, connected to, and started.
+    connect_s: ClassVar[float] = 35.0  # It is searched for, connected to, paired and started.
     silence_s: ClassVar[float] = 9.0  # Time to reconnect.
 
     @staticmethod

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import re
 from collections.abc import AsyncIterator, Callable
 from typing import NoReturn
 
@@ -31,11 +32,18 @@ _LISTEN_S = 2.0
 _SEARCH_S = 8.0
 _CONNECT_S = 10.0
 _ANSWER_S = 3.0
+_PAIR_S = 10.0
 _STOP_S = 1.0
 _POLL_S = 0.05
 _ATTEMPTS = 3
 # D-Bus ends a connection with EOFError, and TimeoutError is an OSError.
 _LINK_ERRORS = (BleakError, OSError, EOFError)
+# How Windows, macOS and BlueZ each word a strap's refusal to talk unpaired. bleak has no one type.
+_NEEDS_PAIRING = re.compile(
+    r"insufficient (auth|encr)|(authentication|encryption) is insufficient"
+    r"|not paired|NotAuthorized|Error\.Authentication|ATT error: 0x0[5cf]",
+    re.IGNORECASE,
+)
 
 
 class NoBluetooth(SensorError):
@@ -64,12 +72,28 @@ async def follow(wanted: str, on_frame: Callable[[bytes], None]) -> NoReturn:
         except BleakCharacteristicNotFoundError:
             raise SensorError(f"{device.name} offers no ECG; update its firmware.") from None
         except _LINK_ERRORS as error:
-            if (failures := failures + 1) == _ATTEMPTS:
+            if _NEEDS_PAIRING.search(str(error)):
+                raise _not_paired(device, error) from None
+            failures += 1
+            if failures == _ATTEMPTS:
                 raise SensorError(
-                    f"{device.name} does not stay connected ({str(error) or 'no answer'}); "
-                    "come closer, and close any app that is using it."
+                    f"{device.name} does not stay connected ({str(error) or 'no answer'}). Keep it "
+                    f"near, and close any app that is using it. {_how_to_pair(device)}"
                 ) from None
         device = await _find(device.address)  # BlueZ forgets a device that was out of range.
+
+
+def _not_paired(device: BLEDevice, error: Exception) -> SensorError:
+    cause = str(error) or "no answer"
+    return SensorError(f"{device.name} could not be paired ({cause}). {_how_to_pair(device)}")
+
+
+def _how_to_pair(device: BLEDevice) -> str:
+    return (
+        "Recent firmware must be paired once: wear the strap, and pair it in this computer's "
+        f"Bluetooth settings, or run `bluetoothctl`, then `scan on` and `pair {device.address}`. "
+        "If it is listed as paired already, remove it there first."
+    )
 
 
 @contextlib.asynccontextmanager
@@ -106,15 +130,24 @@ async def _find(wanted: str) -> BLEDevice:
         if not wanted.strip() and seen():
             await asyncio.sleep(_LISTEN_S)  # The first to be heard may be somebody else's.
         straps = seen()
-    if len(matches := list(filter(suits, straps))) == 1:
+    matches = list(filter(suits, straps))
+    if len(matches) == 1:
         return matches[0]
     choices = " or ".join(sorted(f"polar:{device_id(strap)}" for strap in straps))
     if matches:
         raise SensorError(f"{len(matches)} Polar straps are in reach; name one: {choices}.")
-    raise SensorError(
-        f"No {f'{_NAME} {wanted}'.strip()} is in reach; wet its electrodes, put it on, and close "
-        f"any app that is using it{f', or use {choices}' if choices else ''}."
-    )
+    name = f"{_NAME} {wanted}".strip()
+    remedy = "wet its electrodes, put it on, and close any app that is using it"
+    if choices:
+        remedy += f", or use {choices}"
+    raise SensorError(f"No {name} is in reach; {remedy}.")
+
+
+async def _pair(client: bleak.BleakClient, device: BLEDevice) -> None:
+    try:
+        await asyncio.wait_for(client.pair(), _PAIR_S)
+    except (*_LINK_ERRORS, NotImplementedError) as error:  # macOS pairs only by its own dialog.
+        raise _not_paired(device, error) from None
 
 
 async def _session(device: BLEDevice, on_frame: Callable[[bytes], None]) -> None:
@@ -134,12 +167,27 @@ async def _session(device: BLEDevice, on_frame: Callable[[bytes], None]) -> None
                 pass
             return reply[3]
 
+    async def start() -> int:
+        for uuid in handlers.keys() - subscribed:
+            await client.start_notify(uuid, handlers[uuid])
+            subscribed.add(uuid)
+        return await status_of(_START)
+
+    def on_data(_: object, frame: bytearray) -> None:
+        on_frame(bytes(frame))
+
+    handlers, subscribed = {_CONTROL: on_control, _DATA: on_data}, set[str]()
     client = bleak.BleakClient(device, lambda _: over.set(), timeout=_CONNECT_S)
     try:
         await client.connect()
-        await client.start_notify(_CONTROL, on_control)
-        await client.start_notify(_DATA, lambda _, frame: on_frame(bytes(frame)))
-        if (status := await status_of(_START)) == _ALREADY_STARTED:  # By a program that crashed.
+        try:
+            status = await start()
+        except BleakError as error:
+            if not _NEEDS_PAIRING.search(str(error)):
+                raise
+            await _pair(client, device)
+            status = await start()
+        if status == _ALREADY_STARTED:  # By a program that crashed.
             await status_of(_STOP)
             over.clear()
             status = await status_of(_START)

@@ -15,8 +15,10 @@ from bleak.backends.characteristic import BleakGATTCharacteristic
 from bleak.backends.client import BaseBleakClient
 from bleak.backends.scanner import AdvertisementData, BaseBleakScanner
 from bleak.backends.service import BleakGATTService, BleakGATTServiceCollection
+from bleak.exc import BleakError, BleakGATTProtocolError
+from bumble.att import ATT_INSUFFICIENT_AUTHENTICATION_ERROR, ATT_Error
 from bumble.controller import Controller
-from bumble.core import AdvertisingData
+from bumble.core import AdvertisingData, ProtocolError
 from bumble.device import Device, Peer
 from bumble.gatt import Characteristic, CharacteristicValue, Service
 from bumble.hci import Address
@@ -37,6 +39,8 @@ def ecg_frame(end_s, samples):
 
 class Strap:
     """It measures `microvolts` over and over, and never sends the frames numbered in `lose`."""
+
+    needs_pairing = False
 
     def __init__(self, air, device, microvolts, rate_hz, lose):
         self._air, self._device = air, device
@@ -63,6 +67,8 @@ class Strap:
         connection.on("disconnection", lambda _: setattr(self, "connection", None))
 
     def _obey(self, connection, command):
+        if self.needs_pairing and not connection.is_encrypted:
+            raise ATT_Error(ATT_INSUFFICIENT_AUTHENTICATION_ERROR)
         self.commands.append(command)
         status = 0 if command in (START, STOP) else 5
         if command == START:
@@ -88,7 +94,7 @@ class Air:
     """A radio on a thread of its own, which bleak uses in place of the machine's."""
 
     def __init__(self, monkeypatch, mtu=232):
-        self.mtu = mtu
+        self.mtu, self.has_agent = mtu, True
         self._loop, self._tasks = asyncio.new_event_loop(), []
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         for name, backend in ("BleakScanner", _Scanner), ("BleakClient", _Client):
@@ -167,7 +173,7 @@ class _Scanner(BaseBleakScanner):
 class _Client(BaseBleakClient):
     is_connected = False
     mtu_size = property(lambda self: self.air.mtu)
-    pair = unpair = stop_notify = None
+    unpair = stop_notify = None
     read_gatt_char = read_gatt_descriptor = write_gatt_descriptor = None
 
     async def connect(self, pair, **_):
@@ -189,6 +195,11 @@ class _Client(BaseBleakClient):
                     BleakGATTCharacteristic(each, each.handle, uuid, [], lambda: 20, service)
                 )
 
+    async def pair(self):
+        if not self.air.has_agent:
+            raise BleakError("[org.bluez.Error.AuthenticationFailed] Authentication Failed")
+        await self.air.call(self._connection.pair())
+
     def _gone(self, _reason):
         self.is_connected = False
         self._loop.call_soon_threadsafe(self._disconnected_callback)
@@ -202,4 +213,7 @@ class _Client(BaseBleakClient):
         await self.air.call(characteristic.obj.subscribe(lambda value: tell(bytearray(value))))
 
     async def write_gatt_char(self, characteristic, data, response):
-        await self.air.call(characteristic.obj.write_value(bytes(data), response))
+        try:
+            await self.air.call(characteristic.obj.write_value(bytes(data), response))
+        except ProtocolError as error:
+            raise BleakGATTProtocolError(error.error_code) from None

@@ -110,6 +110,18 @@ def test_an_absent_strap_and_a_small_mtu_are_explained(air, monkeypatch):
     assert strap.connection is None
 
 
+def test_a_strap_that_wants_pairing_is_paired(air):
+    strap = air.add_strap([7])
+    strap.needs_pairing = True
+    assert first_samples(Polar("A1B2C3D4")).samples[0] == 7
+
+
+def test_where_pairing_fails_the_error_says_how_to_pair(air):
+    air.add_strap([7]).needs_pairing, air.has_agent = True, False
+    with pytest.raises(SensorError, match=r"could not be paired.*bluetoothctl.*pair F0:F1"):
+        first_samples(Polar("A1B2C3D4"))
+
+
 def test_without_bluetooth_nothing_is_found_and_nothing_is_printed(capfd):
     assert Polar.discover() == []
     assert capfd.readouterr() == ("", "")

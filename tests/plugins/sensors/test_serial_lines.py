@@ -105,7 +105,7 @@ def test_the_sketch_s_baud_is_one_that_the_board_can_make(clock_hz):
     sketch = resources.files("authcore_sensors") / "arduino" / "ad8232" / "ad8232.ino"
     baud = int(re.search(r"BAUD = (\d+)", sketch.read_text())[1])
     assert clock_hz / 8 / round(clock_hz / 8 / baud) == pytest.approx(baud, rel=0.005)
-    assert len("1023\r\n") * 10 * 250 < baud / 2
+    assert len("1023,1023\r\n") * 10 * 250 < 0.75 * baud
 
 
 def test_the_wrong_baud_rate_is_named():
@@ -198,14 +198,16 @@ def test_without_pyserial_the_error_names_the_extra(monkeypatch):
 
 ARDUINO_STUB = """
 #include <cstdio>
-enum { INPUT, HIGH, A0 };
+enum { INPUT, HIGH, A0, A1 };
 unsigned long now = -500000UL;  // micros() wraps after half a second.
 unsigned long micros() { return now; }
 void pinMode(int, int) {}
 int digitalRead(int pin) { return pin == 11 && now < 1000000 ? HIGH : 0; }
-int analogRead(int) { return 512; }
+int analogRead(int pin) { return pin == A0 ? 512 : 300; }
 struct {
   void begin(unsigned long) {}
+  void print(char text) { std::printf("%c", text); }
+  void print(int number) { std::printf("%d", number); }
   void println(char text) { std::printf("%c\\r\\n", text); }
   void println(int number) { std::printf("%d\\r\\n", number); }
 } Serial;
@@ -215,13 +217,16 @@ int main() { setup(); for (int tick = 0; tick < 30000; tick++) { now += 70; loop
 
 
 @pytest.mark.skipif(not shutil.which("g++"), reason="needs g++ to compile the sketch")
-def test_the_sketch_prints_what_the_sensor_reads_at_the_rate_that_it_expects(tmp_path):
-    sketch = resources.files("authcore_sensors") / "arduino" / "ad8232"
+@pytest.mark.parametrize(("channel", "values"), [(None, [512]), ("I,II", [512, 300])])
+def test_the_sketch_prints_what_the_sensor_reads_at_its_rate(tmp_path, channel, values):
+    sketch = resources.files("authcore_sensors") / "arduino" / "ad8232" / "ad8232.ino"
+    source = sketch.read_text().replace("LEADS = 1", f"LEADS = {len(values)}")
+    (tmp_path / "ad8232.ino").write_text(source)
     program = tmp_path / "sketch"
-    compile_it = ["g++", "-x", "c++", "-", "-I", str(sketch), "-o", program]
+    compile_it = ["g++", "-x", "c++", "-", "-I", tmp_path, "-o", program]
     subprocess.run(compile_it, input=ARDUINO_STUB.encode(), check=True)
     output = subprocess.run([program], capture_output=True, check=True).stdout
-    (samples,), lead_off = LineDecoder("PORT", None).feed(b"\n" + output)
-    assert len(samples) == 2.1 * SerialLines("PORT").rate_hz
+    samples, lead_off = LineDecoder("PORT", channel).feed(b"\n" + output)
+    assert len(lead_off) == 2.1 * SerialLines("PORT").rate_hz
     assert sum(lead_off) == 250
-    assert samples[0] == samples[-1] == 512
+    assert samples[:, 0].tolist() == samples[:, -1].tolist() == values

@@ -20,6 +20,14 @@ class InputError(AuthcoreError):
     exit_code = 2
 
 
+class UnclearStaffList(InputError):
+    """A staff list has unknown columns (`headings`) or `statuses` that could keep a leaver in."""
+
+    def __init__(self, message: str, headings: list[str], statuses: list[str]) -> None:
+        super().__init__(message)
+        self.headings, self.statuses = headings, statuses
+
+
 class Retry(AuthcoreError):
     """The signal is unusable, so nothing was compared.
 

@@ -6,7 +6,7 @@ import dataclasses
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -14,11 +14,12 @@ from authcore.cli.context import PATH, F, json_option, open_engine, refuse_to_ov
 from authcore.cli.display import report, table, warn
 from authcore.errors import InputError
 from authcore.files import writing_for_user
+from authcore.policy.details import STAFF_FIELDS
 from authcore.policy.schedule import parse_duration
 from authcore.text import counted, csv_bytes
 
 if TYPE_CHECKING:
-    from authcore.admin.import_report import ImportReport
+    from authcore.admin.importing import ImportReport
 
 _STANDARD_OUTPUT = Path("-")
 _MOST_SHOWN = 50
@@ -44,6 +45,12 @@ def write_csv(file: Path, make: Callable[[], bytes], as_json: bool) -> None:
         sys.stdout.buffer.write(make())
 
 
+def _pairs(_: click.Context, option: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
+    if not all("=" in each for each in given):
+        raise click.BadParameter(f"write it as {option.metavar}.")
+    return dict(each.rsplit("=", 1) for each in given)
+
+
 @click.command("import")
 @click.argument("file", type=PATH)
 @click.option("--update", is_flag=True, help="Also change known people, found by employee ID.")
@@ -51,14 +58,34 @@ def write_csv(file: Path, make: Callable[[], bytes], as_json: bool) -> None:
 @click.option("--groups", default="", metavar="A,B", help="For new people whose row names none.")
 @click.option("--dry-run", is_flag=True, help="Show what would change, and change nothing.")
 @click.option("--force", is_flag=True, help="Disable the missing even if they are most people.")
+@click.option(
+    "--column",
+    "columns",
+    metavar="HEADING=FIELD",
+    multiple=True,
+    callback=_pairs,
+    help=f"Say what a column gives: {', '.join(STAFF_FIELDS)}.",
+)
+@click.option(
+    "--ignore-column", "ignore_columns", metavar="HEADING", multiple=True, help="Do not read it."
+)
+@click.option(
+    "--status",
+    "statuses",
+    metavar="WORD=active|disabled",
+    multiple=True,
+    callback=_pairs,
+    help="Say what a status word means.",
+)
 @json_option
-def import_(file: Path, groups: str, as_json: bool, **how: bool) -> None:
+def import_(file: Path, as_json: bool, **how: Any) -> None:
     """Add or update people from a staff list in CSV or Excel, all or nothing.
 
     It needs a column for the name, or two for first and last name. It may have an employee ID,
-    badge, groups, doors, hours, starts, expires, disabled and status.
+    badge, groups, doors, hours, starts, expires, disabled and status. An unknown column or status
+    that could keep a leaver in stops the import, and the message names the flag that settles it.
     """
-    done = open_engine().staff.import_file(file, groups=groups, **how)
+    done = open_engine().staff.import_file(file, **how)
     warn(*done.notes())
     if done.missing and not done.disabled:
         count = counted(len(done.missing), "person", "people")

@@ -17,6 +17,11 @@ from authcore.policy.schedule import WeeklyHours, parse_time, show_time
 
 LIMITS = ("groups", "doors", "hours", "starts", "expires")
 """The fields that say where and when someone may pass."""
+STAFF_FIELDS = (
+    "name", "first_name", "last_name", "employee_id", "badge", *LIMITS,
+    "disabled", "status", "left",
+)  # fmt: skip
+"""What a column of a staff list may give."""
 Names = str | Iterable[str]
 """Doors or groups: a list, or text with commas between them."""
 _DETAILS = ("name", "employee_id", "badge", "pin", *LIMITS, "exempt_until", "disabled")

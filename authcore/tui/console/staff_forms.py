@@ -25,7 +25,7 @@ from authcore.tui.console.widgets import Buttons, Text, button
 from authcore.tui.console.words import toned
 
 if TYPE_CHECKING:
-    from authcore.admin.import_report import ImportReport
+    from authcore.admin.importing import ImportReport
 
 _LINES_SHOWN = 200
 _NAME = FormField("name", "Name", needed=True)

@@ -13,6 +13,8 @@ having its members, and inherits from nothing.
 Import heavy libraries inside the function that needs them: the module is imported on every run.
 """
 
+# mypy: disable-error-code="empty-body"
+
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -170,7 +172,7 @@ class ReadRequest:
     `rate_hz` is from `--rate`, and overrides the file's own. `channel` is from `--channel`; if the
     reader returns several channels regardless, the engine picks it. `modality` is the profile's,
     such as "ecg", for choosing among the channels of a file that holds several kinds.
-    `channels` is set in place of `channel` for a `MultichannelReader` only.
+    `channels` is set in place of `channel` for a `Multichannel` only.
     """
 
     path: Path
@@ -190,10 +192,11 @@ class Reader(Protocol):
 
 
 @runtime_checkable
-class MultichannelReader(Protocol):
-    """A reader that returns exactly `request.channels`, in order: see `authcore.select_channels`.
+class Multichannel(Protocol):
+    """A reader or sensor that picks several channels itself, as by `authcore.select_channels`.
 
-    Any other reader is asked for several channels one at a time, as `request.channel`.
+    It gives exactly those, in order. A reader finds them in `request.channels`, and a sensor in its
+    `channel` field, as "I,II". Any other reader is asked for one channel at a time.
     """
 
     multichannel: ClassVar[bool]
@@ -240,56 +243,41 @@ class Sensor(Protocol):
 
 
 @runtime_checkable
-class MultichannelSensor(Protocol):
-    """A sensor whose `channel` field takes a list, as in "I,II", and that yields just those.
+class Live(Protocol):
+    """A sensor that measures a person now, and delivers samples as they are taken.
 
-    It is given the profile's `channels` if there is no `--channel`. See `authcore.select_channels`.
+    By default, only such a sensor opens a door. Like those below, the member may be a property.
     """
 
-    multichannel: ClassVar[bool]
-
-
-@runtime_checkable
-class Live(Protocol):
-    """A sensor or source that may be live. By default, only a live one opens a door."""
-
-    @property
-    def live(self) -> bool:
-        """True if it measures a person now, and delivers samples as they are taken."""
+    live: bool
 
 
 @runtime_checkable
 class Simulated(Protocol):
-    """A sensor or source that may be simulated."""
+    """A sensor that is labelled as simulated wherever it is used, and is never live."""
 
-    @property
-    def simulated(self) -> bool:
-        """If true, it is labelled so wherever it is used, and is never live."""
+    simulated: bool
 
 
 @runtime_checkable
 class Worn(Protocol):
-    """A sensor that may stay on the body."""
+    """A sensor on the body, whose signal does not show that the wearer means to be let in."""
 
-    @property
-    def worn(self) -> bool:
-        """If true, its signal does not show that the wearer means to be let in."""
+    worn: bool
 
 
 @runtime_checkable
 class SlowToConnect(Protocol):
-    """A sensor whose first sample may take other than 5 s."""
+    """A sensor that says how long its first sample may take. The default is 5 s."""
 
-    @property
-    def connect_s(self) -> float: ...
+    connect_s: float
 
 
 @runtime_checkable
 class MayFallSilent(Protocol):
-    """A sensor that may go without a sample for other than 3 s, as while it reconnects."""
+    """A sensor that says how long it may then go without a sample. The default is 3 s."""
 
-    @property
-    def silence_s(self) -> float: ...
+    silence_s: float
 
 
 @runtime_checkable
@@ -341,40 +329,33 @@ class SendsAlerts(Protocol):
 @hookspec
 def authcore_preprocessors() -> Mapping[str, Callable[..., Preprocessor]]:
     """Steps for a profile's `[[steps]]` that turn a Signal into a Signal."""
-    raise NotImplementedError
 
 
 @hookspec
 def authcore_rejectors() -> Mapping[str, Callable[..., Rejector]]:
     """Steps for a profile's `[[steps]]` that find spans to leave out."""
-    raise NotImplementedError
 
 
 @hookspec
 def authcore_matchers() -> Mapping[str, Callable[..., Matcher]]:
     """Matchers for a profile's `[matcher]`."""
-    raise NotImplementedError
 
 
 @hookspec
 def authcore_readers() -> Mapping[str, Callable[..., Reader]]:
     """File readers. They take no options."""
-    raise NotImplementedError
 
 
 @hookspec
 def authcore_sensors() -> Mapping[str, Callable[..., Sensor]]:
     """Sensors for `--sensor` and the site file's `[sensor]`."""
-    raise NotImplementedError
 
 
 @hookspec
 def authcore_outputs() -> Mapping[str, Callable[..., Output]]:
     """Outputs for the site file's `[[outputs]]`."""
-    raise NotImplementedError
 
 
 @hookspec
 def authcore_commands() -> Mapping[str, click.Command]:
     """Subcommands of `authcore`. One may raise any `AuthcoreError` to exit with its code."""
-    raise NotImplementedError

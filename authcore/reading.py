@@ -12,7 +12,7 @@ import numpy as np
 
 from authcore.channel_names import ChannelChoice, select_channels, wanted_channels
 from authcore.errors import InputError, PluginError
-from authcore.hookspecs import MultichannelReader, ReadRequest
+from authcore.hookspecs import Multichannel, ReadRequest
 from authcore.registry import Provided, Registry, blamed_on, builtin_registry
 from authcore.signal import Signal
 from authcore.text import check_file
@@ -111,7 +111,7 @@ def _read_one(reader: Provided, request: ReadRequest, channel: str | int) -> Sig
 
 def _read_several(reader: Provided, request: ReadRequest) -> Signal:
     """The request's `channels`. A reader that cannot pick several is asked for each in turn."""
-    if isinstance(reader.factory, MultichannelReader):
+    if isinstance(reader.factory, Multichannel):
         return _call(reader, request)
     first, *others = parts = [_read_one(reader, request, name) for name in request.channels]
     for name, part in zip(request.channels[1:], others, strict=True):

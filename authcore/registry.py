@@ -103,9 +103,8 @@ class Registry:
             self.plugins.append(plugin)
 
     def _load(self, plugin: Plugin, entry: metadata.EntryPoint) -> None:
-        if twins := [
-            other for other in self.plugins if other.name == plugin.name and other.enabled
-        ]:
+        twins = [other for other in self.plugins if other.name == plugin.name and other.enabled]
+        if twins:
             raise PluginError(
                 f"{twins[0].distribution} and {plugin.distribution} both install a plugin named "
                 f"{plugin.name}; uninstall one of them."
@@ -143,8 +142,6 @@ class Registry:
 
     def find(self, name: str, *kinds: Kind, where: str) -> Provided:
         """The factory called `name` among those kinds, or an error that names what there is."""
-        from authcore.options import suggest  # `authcore --help` does without it.
-
         matches = [self.provided(kind)[name] for kind in kinds if name in self.provided(kind)]
         if len(matches) > 1:
             raise _clash(matches[0], matches[1].plugin)
@@ -152,14 +149,16 @@ class Registry:
             return matches[0]
         missing = f"{where}: there is no {' or '.join(kinds)} named {name}"
         known = suggest(name, [known for kind in kinds for known in self.provided(kind)])
-        if broken := [plugin for plugin in self.plugins if plugin.error]:
+        broken = [plugin for plugin in self.plugins if plugin.error]
+        if broken:
             raise PluginError(
                 f"{missing}, and the plugin {broken[0].name} failed to load ({broken[0].error}); "
                 f"repair it, or {known}"
             )
-        if idle := [plugin.name for plugin in self.plugins if not plugin.enabled]:
+        disabled = [plugin.name for plugin in self.plugins if not plugin.enabled]
+        if disabled:
             raise InputError(
-                f"{missing}; if it comes from {' or '.join(idle)}, allow that with "
+                f"{missing}; if it comes from {' or '.join(disabled)}, allow that with "
                 f"`authcore plugins enable NAME`, or else {known}"
             )
         raise InputError(f"{missing}; {known}")

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from authcore import Features
+from authcore_spectral.features import FloatArray
 from authcore_spectral.model import SpectralModel
-from authcore_spectral.spectra import FloatArray
 
 AXIS_RIDGE = 0.15
 RIDGE = 1.0

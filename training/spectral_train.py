@@ -30,9 +30,9 @@ from authcore.recognition.calibration import Calibration
 from authcore.recognition.profile import Profile
 from authcore.recognition.recognizer import Recognizer
 from authcore.signal import BoolArray
+from authcore_spectral.features import FloatArray
 from authcore_spectral.matchers import fallback_name, model_name
 from authcore_spectral.model import SpectralModel, dump_models, load_models
-from authcore_spectral.spectra import FloatArray
 from training.spectral_fit import Example, fit_fallback, fit_montage
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -28,8 +28,9 @@ def _everything(registry: Registry) -> list[Provided]:
 
 
 def _summary(provided: Provided) -> str:
-    text = getattr(provided.factory, "help", None) if provided.kind == "command" else None
-    return str(text or provided.factory.__doc__ or "").strip().partition("\n")[0]
+    factory = provided.factory
+    text = factory.help if isinstance(factory, click.Command) else factory.__doc__
+    return (text or "").strip().partition("\n")[0]
 
 
 def _state(plugin: Plugin) -> str:
@@ -63,9 +64,8 @@ def new(name: str, kind: Kind, as_json: bool) -> None:
     """Write an installable package, with a working example and tests, into the folder NAME."""
     from authcore.scaffold import write_package
 
-    if kind == "command" and name in authcore.list_commands(
-        click.get_current_context().find_root()
-    ):
+    root = click.get_current_context().find_root()
+    if kind == "command" and name in authcore.list_commands(root):
         raise InputError(f"authcore has a command named {name} already; choose another name.")
     site = current_site()
     folder = write_package(name, kind, Path())
@@ -93,14 +93,15 @@ def _installed(registry: Registry, name: str) -> Plugin:
     return found[0]
 
 
-def _with(allowed: tuple[str, ...], name: str) -> list[Provided]:
+def _provided_if_allowed(allowed: tuple[str, ...], name: str) -> list[Provided]:
     """What that plugin would provide if it were allowed too."""
     registry = Registry((*allowed, name))
     own = [provided for provided in _everything(registry) if provided.plugin == name]
     for provided in own:  # A name that clashes would stop every decision from now on.
         kinds = STEP_KINDS if provided.kind in STEP_KINDS else (provided.kind,)
         registry.find(provided.name, *kinds, where=name)
-    if error := _installed(registry, name).error:
+    error = _installed(registry, name).error
+    if error:
         raise PluginError(f"The plugin {name} failed to load ({error}); repair or reinstall it.")
     return own
 
@@ -112,7 +113,7 @@ def enable(name: str, as_json: bool) -> None:
     """Allow an installed plugin to load. Its code can then change who gets in."""
     site = current_site()
     plugin = _installed(Registry(), name)
-    own = _with(site.allowed_plugins, plugin.name)
+    own = _provided_if_allowed(site.allowed_plugins, plugin.name)
     if not plugin.builtin and plugin.name not in site.allowed_plugins:
         site.edit("plugins", "allow", [*site.allowed_plugins, plugin.name])
     provides = ", ".join(f"the {provided.kind} {provided.name}" for provided in own) or "nothing"
@@ -128,13 +129,13 @@ def check(name: str, options: tuple[str, ...], as_json: bool) -> int:
 
     This imports the plugin, whether or not it is enabled.
     """
-    from authcore.testing.report import check_provided
+    from authcore.testing.conformance import check_provided
 
     allowed = current_site().allowed_plugins
     registry = Registry(allowed)
     subjects = [provided for provided in _everything(registry) if provided.name == name]
     if not subjects or any(plugin.name == name for plugin in registry.plugins):
-        subjects = _with(allowed, _installed(registry, name).name)
+        subjects = _provided_if_allowed(allowed, _installed(registry, name).name)
     given = dict(map(_option, options))
     results = [
         {"kind": provided.kind, "name": provided.name, "check": title, "problem": problem}

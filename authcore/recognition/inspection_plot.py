@@ -15,9 +15,9 @@ from matplotlib.figure import Figure
 from authcore.recognition.inspection import Inspection
 from authcore.signal import Epochs, FloatArray, Signal, Span
 
-_COLUMNS = 3000
 _MOST_EPOCHS = 300
 _MOST_CHANNELS = 16
+_MOST_LEADS = 3
 _STRETCH_S = 1.5
 _REACH = 3
 _TITLE: dict[str, Any] = {"loc": "left", "fontsize": 10, "pad": 2, "parse_math": False}
@@ -28,13 +28,14 @@ _LEGEND = {"loc": "upper left", "bbox_to_anchor": (1.005, 1), "frameon": False, 
 
 def draw(inspection: Inspection, title: str) -> Figure:
     """A row for each stage that did something, then every channel, then the epochs."""
-    stages, result = _telling(inspection.stages), inspection.result
+    stages, result = _changed_stages(inspection.stages), inspection.result
     epochs = result.epochs if result.epochs and result.epochs.reasons else None
     heights = [1.0] * len(stages)
     if len(result.channels) > 1:
         heights.append(0.6 + 0.22 * min(len(result.channels), _MOST_CHANNELS))
     timed = len(heights)
-    heights += [2.2] if epochs else []
+    if epochs:
+        heights += [2.2] * min(len(epochs.channels), _MOST_LEADS)
     figure = Figure(figsize=(13, 0.9 + 1.25 * sum(heights)), layout="constrained")
     verdict = "usable" if inspection.usable else f"not usable ({inspection.retry})"
     figure.suptitle(textwrap.fill(f"{title}: {verdict}", 130), parse_math=False)
@@ -53,11 +54,12 @@ def draw(inspection: Inspection, title: str) -> Figure:
             axes.legend(**_LEGEND)
     rows[timed - 1].set_xlabel("seconds")
     if epochs:
-        _epochs(rows[-1], epochs, "beat" if "beats" in result.events else "epoch")
+        for channel, axes in enumerate(rows[timed:]):
+            _epochs(axes, epochs, channel, "beat" if "beats" in result.events else "epoch")
     return figure
 
 
-def _telling(stages: Sequence[tuple[str, Signal]]) -> list[tuple[str, Signal]]:
+def _changed_stages(stages: Sequence[tuple[str, Signal]]) -> list[tuple[str, Signal]]:
     """The stages with their titles. One that changed nothing is only named, in the row above."""
     name, first = stages[0]
     rows = [(f"{name} ({first.channels[0]})", first)]
@@ -124,10 +126,6 @@ def _trace(
     axes: Axes, values: FloatArray, rate_hz: float, *, color: str = "tab:blue", label: str = ""
 ) -> None:
     times = np.arange(len(values)) / rate_hz
-    if len(values) > 8 * _COLUMNS:  # Each column's extremes, so that no spike is lost.
-        starts = np.linspace(0, len(values), _COLUMNS, endpoint=False).astype(int)
-        extremes = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
-        times, values = times[starts].repeat(2), np.column_stack(extremes).ravel()
     axes.plot(times, values, color=color, linewidth=0.7, label=label)
 
 
@@ -148,16 +146,17 @@ def _spans(axes: Axes, spans: tuple[Span, ...], first: int = 0) -> None:
         )
 
 
-def _epochs(axes: Axes, epochs: Epochs, noun: str) -> None:
+def _epochs(axes: Axes, epochs: Epochs, channel: int, noun: str) -> None:
     times = np.arange(epochs.samples.shape[2]) / epochs.rate_hz
     looks = zip(itertools.cycle(colour for colour, _ in _MARKS), itertools.cycle(_DASHES))
     for reason in [*dict.fromkeys(filter(None, epochs.reasons)), None]:
-        chosen = epochs.samples[[why == reason for why in epochs.reasons], 0]
+        chosen = epochs.samples[[why == reason for why in epochs.reasons], channel]
         colour, dashes = next(looks) if reason else ("tab:blue", "-")
         lines = [
             np.column_stack([times, cut]) for cut in chosen[:: len(chosen) // _MOST_EPOCHS + 1]
         ]
-        label = f"{f'dropped: {reason}' if reason else 'kept'} ({len(chosen)})"
+        verdict = f"dropped: {reason}" if reason else "kept"
+        label = f"{verdict} ({len(chosen)})"
         axes.add_collection(
             LineCollection(
                 lines, linewidths=0.8, alpha=0.6, label=label, colors=colour, linestyles=dashes
@@ -165,11 +164,11 @@ def _epochs(axes: Axes, epochs: Epochs, noun: str) -> None:
         )
     axes.autoscale()
     if epochs.kept.any():  # One huge artifact must not squash the rest.
-        kept = epochs.samples[epochs.kept, 0]
+        kept = epochs.samples[epochs.kept, channel]
         margin = 0.5 * float(np.ptp(kept)) or 1.0
         low, high = axes.get_ylim()
         axes.set_ylim(max(low, kept.min() - margin), min(high, kept.max() + margin))
-    axes.set_title(f"{noun}s, overlaid", **_TITLE)
+    axes.set_title(f"{noun}s of {epochs.channels[channel]}, overlaid", **_TITLE)
     axes.set_xlabel(f"seconds within the {noun}")
     axes.tick_params(labelsize=8)
     axes.legend(**_LEGEND)

@@ -127,7 +127,7 @@ def observe(
         return Observation(start, whole.seconds, sample, None)
 
     def lasts(start: float, length: float) -> bool:
-        """Among many windows of noise, one passes by chance. A signal passes in the next too."""
+        """Check the next window too, since among many windows of noise one passes by chance."""
         if start + length >= ends_at - _LAST_MOMENT_S:
             return True
         whole = source.until(min(start + 1.5 * length, ends_at))
@@ -141,7 +141,7 @@ def observe(
         if start and start + length / 2 >= ends_at:
             continue
         seen = look(start, length)
-        # An unfit sensor has a signal too, and must not get more tries at passing for a fit one.
+        # Stop searching at an unfit sensor too, or it would get more chances to pass.
         found = seen and (seen.sample or (seen.retry and seen.retry.unfit_sensor))
         if seen and seen.sample and start and not lasts(start, length):
             continue

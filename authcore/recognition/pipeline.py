@@ -17,8 +17,8 @@ from authcore.registry import blamed_on
 from authcore.signal import BoolArray, Epochs, FloatArray, Signal, Span
 
 INPUT = "input"
-_MOST_WILD = 8
-_WILD_RANGES = 3
+_MOST_OUTLIERS = 8
+_OUTLIER_RANGES = 3
 
 
 def load_libraries() -> None:
@@ -48,7 +48,7 @@ def run(signal: Signal, steps: Sequence[Step]) -> Signal:
 def bridge_gaps(signal: Signal) -> Signal:
     """Draw a line through missing and wild samples, so that filters can run, and leave them out."""
     signal = _bridged(signal, ~np.isfinite(signal.samples), "missing")
-    wild = _wild(signal.samples)
+    wild = _outliers(signal.samples)
     if wild is not None:
         wild[[name in signal.auxiliary for name in signal.channels]] = False
         signal = _bridged(signal, wild, "wild sample")
@@ -66,19 +66,19 @@ def _bridged(signal: Signal, holes: BoolArray, reason: str) -> Signal:
     return signal.replace(samples=samples, rejected=(*signal.rejected, *spans))
 
 
-def _wild(samples: FloatArray) -> BoolArray | None:
+def _outliers(samples: FloatArray) -> BoolArray | None:
     """The few samples, as from a garbled line, that lie far beyond all the others.
 
     Every filter would ring with them, and every limit that follows the signal's range would fail.
     """
     count = samples.shape[1]
-    if count < 20 * _MOST_WILD:
+    if count < 20 * _MOST_OUTLIERS:
         return None
-    few = _MOST_WILD + count // 50_000
+    few = _MOST_OUTLIERS + count // 50_000
     ordered = np.sort(samples)
     low, high = ordered[:, few, None], ordered[:, -1 - few, None]
     with np.errstate(over="ignore"):
-        reach = np.where(high > low, _WILD_RANGES * (high - low), np.inf)
+        reach = np.where(high > low, _OUTLIER_RANGES * (high - low), np.inf)
         low, high = low - reach, high + reach
     if (ordered[:, :1] >= low).all() and (ordered[:, -1:] <= high).all():
         return None
@@ -107,7 +107,7 @@ def apply(step: Step, signal: Signal) -> Signal:
             return signal
         if step.kind == "rejector":
             result = _with_findings(signal, result)
-        problem = _breach(signal, result)
+        problem = _contract_problem(signal, result)
         if problem:
             raise PluginError(f"The step {step.name} {problem}; report this to its author.")
         return _attribute(result, step.name)
@@ -134,7 +134,7 @@ def _drop_overlapped(epochs: Epochs, spans: Sequence[Span]) -> Epochs:
     return dataclasses.replace(epochs, reasons=tuple(reasons))
 
 
-def _breach(before: Signal, after: object) -> str | None:
+def _contract_problem(before: Signal, after: object) -> str | None:
     if not isinstance(after, Signal):
         return f"returned {type(after).__name__}, not a Signal"
     if after is before:

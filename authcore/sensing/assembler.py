@@ -1,17 +1,22 @@
-"""From a sensor's chunks to one recording: gaps marked, backlog dropped, rate measured."""
+"""From a sensor's chunks to one recording: checked, gaps marked, backlog dropped, rate measured."""
 
 from __future__ import annotations
 
 import math
+import numbers
+from dataclasses import dataclass
 
 import numpy as np
 
+from authcore.channel_names import ChannelChoice, select_channels
 from authcore.errors import InputError, SensorError
+from authcore.hookspecs import Chunk
 from authcore.recognition.profile import auxiliary_channels
-from authcore.sensing.buffer import Block, ChannelRequest, SampleBuffer, StreamLayout, check_chunk
-from authcore.sensing.clock import ArrivalTimes, DeviceClock, RateWatch
+from authcore.sensing.clock import ArrivalTimes, DeviceClock, RateFit
 from authcore.signal import BoolArray, FloatArray, Signal, Span
 
+MAX_VALUES = 2**23
+MAX_CHANNELS = 256
 RATE_TOLERANCE = 0.01
 STUCK_S = 2.5
 _LONGEST_GAP_S = 10.0
@@ -22,6 +27,121 @@ _FRESH_MARGIN_S = 0.15
 _REFIT_S = 0.25
 _CLEARLY_FASTER = 1.25
 _IMPLAUSIBLY_FASTER = 10.0
+
+
+class BadChunk(ValueError):
+    """A chunk breaks the contract. The message completes "The sensor ..."."""
+
+
+@dataclass(frozen=True)
+class ChannelRequest:
+    """Which of a sensor's channels to keep.
+
+    `channel` is the user's choice, and `needed` are the profile's channels, whose names the kept
+    ones get. With `picked`, the sensor was told of these and yields nothing else.
+    """
+
+    channel: ChannelChoice = None
+    needed: tuple[str, ...] = ()
+    modality: str | None = None
+    picked: bool = False
+
+    def select(self, names: tuple[str, ...]) -> tuple[list[int], tuple[str, ...]]:
+        """The rows to keep, and their names. Raises `InputError` if a channel is missing."""
+        if self.picked and len(names) == len(self.needed or names):
+            rows = list(range(len(names)))
+        else:
+            rows = select_channels(names, self.channel, needed=self.needed, modality=self.modality)
+        return rows, self.needed or tuple(names[row] for row in rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A chunk in one known form: `samples` is (channels, n), and infinity has become NaN."""
+
+    rate_hz: float
+    unit: str
+    channels: tuple[str, ...]
+    samples: FloatArray
+    lead_off: BoolArray
+    timestamps: FloatArray | None
+    lost: int
+
+
+def check_chunk(chunk: object, first: Block | None) -> Block:
+    """`chunk` as a Block, or `BadChunk`. It must be like the stream's `first`, if there is one."""
+    if not isinstance(chunk, Chunk):
+        raise BadChunk(f"yielded {type(chunk).__name__}, not a Chunk")
+    try:
+        samples = np.array(chunk.samples, dtype=np.float64, ndmin=2)
+        rate_hz = float(chunk.rate_hz)
+        times = None if chunk.timestamps is None else np.array(chunk.timestamps, float, ndmin=1)
+        off = None if chunk.lead_off is None else np.array(chunk.lead_off, bool, ndmin=1)
+        names = tuple(str(name) for name in chunk.channels)
+    except (TypeError, ValueError, OverflowError):
+        raise BadChunk("yielded a chunk that is not made of numbers") from None
+    if not (math.isfinite(rate_hz) and rate_hz > 0):
+        raise BadChunk(f"declared a rate of {rate_hz} Hz")
+    if not isinstance(chunk.lost, numbers.Integral) or chunk.lost < 0:
+        raise BadChunk(f"reported {chunk.lost} lost samples")
+    unit, lost = str(chunk.unit), int(chunk.lost)
+    if not samples.size:
+        return Block(rate_hz, unit, (), np.empty((1, 0)), np.empty(0, bool), None, lost)
+    if samples.ndim != 2 or len(samples) > MAX_CHANNELS or samples.size > MAX_VALUES // 2:
+        raise BadChunk(f"yielded samples shaped {samples.shape}, not a chunk of (channels, n)")
+    rows, count = samples.shape
+    if names and len(names) != rows:
+        raise BadChunk(f"yielded {rows} channels with {len(names)} names")
+    if off is not None and off.shape != (count,):
+        raise BadChunk("did not give one lead_off flag for each sample")
+    if times is not None and (times.shape != (count,) or not np.isfinite(times).all()):
+        raise BadChunk("did not give one finite timestamp for each sample")
+    names = names or tuple(f"ch{row}" for row in range(rows))
+    if first and (rate_hz, unit, names) != (first.rate_hz, first.unit, first.channels):
+        raise BadChunk("changed its rate, unit or channels in mid-stream")
+    samples[np.isinf(samples)] = np.nan
+    if off is None:
+        off = np.zeros(count, bool)
+    return Block(rate_hz, unit, names, samples, off, times, lost)
+
+
+class SampleBuffer:
+    """The latest samples, numbered from the first ever added. When full it drops the older half."""
+
+    def __init__(self, channels: int) -> None:
+        self.capacity = MAX_VALUES // channels
+        self.first = self.end = 0
+        self._samples = np.empty((channels, 0))
+        self._lead_off = np.empty(0, bool)
+
+    def add(self, samples: FloatArray, lead_off: BoolArray) -> None:
+        """Append at most half the capacity."""
+        count = len(lead_off)
+        if self.end - self.first + count > self.capacity:
+            self.forget_before(self.end - self.capacity // 2)
+        held = self.end - self.first
+        if held + count > len(self._lead_off):
+            room = min(self.capacity, 2 * (held + count)) - len(self._lead_off)
+            self._samples = np.pad(self._samples, ((0, 0), (0, room)))
+            self._lead_off = np.pad(self._lead_off, (0, room))
+        self._samples[:, held : held + count] = samples
+        self._lead_off[held : held + count] = lead_off
+        self.end += count
+
+    def copy(self, first: int, end: int) -> tuple[FloatArray, BoolArray]:
+        """Samples and lead-off flags from number `first` up to `end`, as far as they are held."""
+        part = slice(max(0, first - self.first), max(0, min(end, self.end) - self.first))
+        return self._samples[:, part].copy(), self._lead_off[part].copy()
+
+    def blank(self, part: slice) -> None:
+        """Mark the samples with these numbers as missing."""
+        self._samples[:, max(0, part.start - self.first) : max(0, part.stop - self.first)] = np.nan
+
+    def forget_before(self, number: int) -> None:
+        """Let go of earlier samples."""
+        number = min(max(number, self.first), self.end)
+        self._samples, self._lead_off = self.copy(number, self.end)
+        self.first = number
 
 
 class SampleAssembler:
@@ -35,22 +155,22 @@ class SampleAssembler:
         self._name, self._live, self._request = name, live, request
         self._channels = request.needed
         self._auxiliary = auxiliary_channels(request.modality or "", request.needed)
-        self._layout: StreamLayout | None = None
+        self._first_block: Block | None = None
         self._rows: list[int] = []
         self._buffer = SampleBuffer(len(request.needed) or 1)
         self._device = DeviceClock()
         self._arrivals = ArrivalTimes()
         self._began = self._fitted = 0.0
-        self._opening_hz: float | None = None
-        self._pace: RateWatch | None = None
-        self._corrected = self._off = self._ever_off = self._dropped_out = False
+        self._initial_hz: float | None = None
+        self._pace: RateFit | None = None
+        self._rate_corrected = self._lead_off = self._had_lead_off = self._dropped_out = False
         self._start = self._pending_lost = self._lost = self._repeats = 0
         self._last_value: FloatArray | None = None
 
     @property
     def ready(self) -> bool:
-        """Whether samples count yet."""
-        return self._layout is not None and (self._pace is not None or not self._live)
+        """Whether the recording has begun. A live sensor must be timed first."""
+        return self._first_block is not None and (self._pace is not None or not self._live)
 
     @property
     def measured_rate_hz(self) -> float | None:
@@ -60,13 +180,13 @@ class SampleAssembler:
     @property
     def rate_hz(self) -> float:
         """The declared rate, unless the measured one clearly differs."""
-        if self._pace and self._corrected:
+        if self._pace and self._rate_corrected:
             return self._pace.rate_hz
-        return self._layout.rate_hz if self._layout else 1.0
+        return self._first_block.rate_hz if self._first_block else 1.0
 
     @property
     def count(self) -> int:
-        """How many samples count."""
+        """How many samples the recording has so far."""
         return self._buffer.end - self._start if self.ready else 0
 
     @property
@@ -78,9 +198,9 @@ class SampleAssembler:
     def warnings(self) -> tuple[str, ...]:
         """What was corrected or is missing."""
         found = []
-        if self._corrected and self._layout:
+        if self._rate_corrected and self._first_block:
             found.append(
-                f"declared {self._layout.rate_hz:g} Hz, measured {self.rate_hz:.0f} Hz; "
+                f"declared {self._first_block.rate_hz:g} Hz, measured {self.rate_hz:.0f} Hz; "
                 "using the measured rate"
             )
         if self._lost:
@@ -91,31 +211,31 @@ class SampleAssembler:
 
     def add(self, chunk: object, now: float) -> bool:
         """Take a chunk that arrived at `now`, and tell whether it shows the sensor at work."""
-        block = check_chunk(chunk, self._layout)
+        block = check_chunk(chunk, self._first_block)
         self._pending_lost += block.lost
         if not block.samples.size:
             return False
-        if self._layout is None:
-            self._begin(block.layout, now)
+        if self._first_block is None:
+            self._begin(block, now)
         samples, lead_off = self._with_gaps(block)
         self._buffer.add(samples, lead_off)
         if not self._live:
             return True
         present = ~np.isnan(samples).all(axis=0) | lead_off
         self._count_repeats(samples[:, present], lead_off[present])
-        self._time(block, now)
+        self._track_arrival(block, now)
         return bool(present.any())
 
-    def _begin(self, layout: StreamLayout, now: float) -> None:
-        self._rows, self._channels = self._request.select(layout.channels)
+    def _begin(self, block: Block, now: float) -> None:
+        self._rows, self._channels = self._request.select(block.channels)
         self._buffer = SampleBuffer(len(self._rows))
-        self._layout, self._began, self._pending_lost = layout, now, 0
+        self._first_block, self._began, self._pending_lost = block, now, 0
 
     def _with_gaps(self, block: Block) -> tuple[FloatArray, BoolArray]:
         samples = block.samples[self._rows]
         missing = np.zeros(samples.shape[1])
         if block.timestamps is not None:
-            missing = self._device.skipped(block.timestamps, block.layout.rate_hz)
+            missing = self._device.skipped(block.timestamps, block.rate_hz)
         missing[0] = max(missing[0], min(self._pending_lost, self._buffer.capacity))
         self._pending_lost = 0
         if not missing.any():
@@ -144,36 +264,39 @@ class SampleAssembler:
         self._repeats = len(lead_off) + (-int(changes[-1]) if len(changes) else self._repeats)
         self._last_value = values[:, -1:]
 
-    def _time(self, block: Block, now: float) -> None:
+    def _track_arrival(self, block: Block, now: float) -> None:
         # A board that prints as fast as its line allows sends "!" faster than numbers, so the
         # pace with an electrode off says nothing about the pace with it on.
         off = bool(block.lead_off.all())
-        if off != self._off and self.ready:
+        if off != self._lead_off and self.ready:
             self._arrivals = ArrivalTimes()
-        self._off = off
-        self._ever_off |= off
+        self._lead_off = off
+        self._had_lead_off |= off
         self._arrivals.add(self._buffer.end, now)
         if self._pace is None:
-            self._settle(block.layout.rate_hz, now)
+            self._settle(block.rate_hz, now)
         elif not off and now - self._fitted >= _REFIT_S:
             self._fitted = now
-            if dropout := self._arrivals.take_dropout(self._pace):
+            dropout = self._arrivals.take_dropout(self._pace)
+            if dropout:
                 self._buffer.blank(dropout)
                 self._dropped_out |= dropout.stop > self._start
-            if pace := self._arrivals.pace(_SETTLE_S):
-                self._refit(pace, block.layout.rate_hz)
+            pace = self._arrivals.pace(_SETTLE_S)
+            if pace:
+                self._refit(pace, block.rate_hz)
 
     def _settle(self, declared_hz: float, now: float) -> None:
+        """Once the pace is steady, drop the samples that were taken before the capture began."""
         pace = self._arrivals.pace(_SETTLE_S)
         if pace and pace.rate_hz > _CLEARLY_FASTER * declared_hz:
-            # It is a faster device or a backlog that is still draining, and only time can tell.
+            # Wait longer, to tell a faster device from a backlog that is still draining.
             pace = self._arrivals.pace(_SETTLE_FAST_S)
         device_hz = self._device.rate_hz
         fastest = _CLEARLY_FASTER * device_hz if device_hz else _IMPLAUSIBLY_FASTER * declared_hz
         if pace and pace.rate_hz <= fastest:
             fresh = math.ceil((self._began + _FRESH_MARGIN_S - pace.origin) * pace.rate_hz)
             self._buffer.forget_before(max(fresh, pace.since))
-            self._start, self._opening_hz = self._buffer.first, pace.rate_hz
+            self._start, self._initial_hz = self._buffer.first, pace.rate_hz
             self._refit(pace, declared_hz)
         elif now - self._began > _SETTLE_WITHIN_S:
             raise SensorError(
@@ -181,25 +304,25 @@ class SampleAssembler:
                 "ones cannot be told from new; check its connection and its rate."
             )
 
-    def _refit(self, pace: RateWatch, declared_hz: float) -> None:
+    def _refit(self, pace: RateFit, declared_hz: float) -> None:
         known = self._pace
         # A line fitted across a dropout is both looser and slower, by up to three times its error.
         # So a looser line counts only if it differs by more, or if it bears out the declared rate.
         if (
             known
             and pace.error >= known.error
-            and not (self._corrected and abs(pace.rate_hz / declared_hz - 1) < RATE_TOLERANCE)
+            and not (self._rate_corrected and abs(pace.rate_hz / declared_hz - 1) < RATE_TOLERANCE)
             and not pace.differs_from(known.rate_hz, known.error + 3 * pace.error)
         ):
             return
-        slowed = (self._opening_hz or 0) > _CLEARLY_FASTER * pace.rate_hz * (1 + pace.error)
-        if slowed and not self._ever_off:
+        slowed = (self._initial_hz or 0) > _CLEARLY_FASTER * pace.rate_hz * (1 + pace.error)
+        if slowed and not self._had_lead_off:
             raise SensorError(
-                f"The sensor {self._name} slowed from {self._opening_hz:.0f} Hz to "
+                f"The sensor {self._name} slowed from {self._initial_hz:.0f} Hz to "
                 f"{pace.rate_hz:.0f} Hz, so its samples cannot be timed; check its connection."
             )
         self._pace = pace
-        self._corrected = pace.differs_from(declared_hz, RATE_TOLERANCE)
+        self._rate_corrected = pace.differs_from(declared_hz, RATE_TOLERANCE)
 
     def restart(self, keep_s: float) -> None:
         """Forget all but the last `keep_s`, and count from there."""
@@ -230,6 +353,6 @@ class SampleAssembler:
     def _signal(self, first: int, end: int) -> Signal:
         samples, lead_off = self._buffer.copy(first, end)
         samples.flags.writeable = False  # It is our own copy, so Signal need not make another.
-        unit = self._layout.unit if self._layout else ""
+        unit = self._first_block.unit if self._first_block else ""
         spans = tuple(Span.where(lead_off, self.rate_hz, "no contact"))
         return Signal(samples, self.rate_hz, self._channels, unit, spans, auxiliary=self._auxiliary)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import math
+import signal
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Protocol, Self, runtime_checkable
 
@@ -15,17 +16,43 @@ from authcore.hookspecs import Live, MayFallSilent, Simulated, SlowToConnect, Wo
 from authcore.recognition.pipeline import load_libraries
 from authcore.recognition.profile import Step
 from authcore.registry import blamed_on
-from authcore.sensing.assembler import SampleAssembler
-from authcore.sensing.buffer import BadChunk, ChannelRequest
-from authcore.sensing.termination import unwinding_first
+from authcore.sensing.assembler import BadChunk, ChannelRequest, SampleAssembler
 from authcore.signal import Signal
 
+_ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
 CONNECT_S = 5.0
 SILENCE_S = 3.0
 _RELEASE_S = 2.0
 _POLL_S = 0.05
 _READ_AHEAD_S = 120.0
 _MOST_ABANDONED = 4
+
+
+@contextlib.contextmanager
+def releasing_on_termination() -> Iterator[None]:
+    """Delay SIGTERM and SIGHUP until this block has been left, so no device is left running.
+
+    It does nothing where the program has its own handler, or on any thread but the main one.
+    """
+    received: list[int] = []
+
+    def unwind(number: int, _: object) -> None:
+        received.append(number)
+        if len(received) == 1:
+            raise SystemExit(128 + number)
+
+    on_main = threading.current_thread() is threading.main_thread()
+    taken = [n for n in _ENDINGS if on_main and signal.getsignal(n) == signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, unwind)
+    try:
+        yield
+    finally:
+        for number in taken:
+            with contextlib.suppress(ValueError):  # The block was left on another thread.
+                signal.signal(number, signal.SIG_DFL)
+        if received:
+            signal.raise_signal(received[0])
 
 
 @runtime_checkable
@@ -75,15 +102,15 @@ class Capture:
         with blamed_on(self._name):
             traits = SensorTraits.of(self._sensor)
         self.live, self.simulated, self.worn = traits.live, traits.simulated, traits.worn
-        self._silence_s, self._patience_s = traits.silence_s, traits.connect_s
-        self._intake = SampleAssembler(
+        self._silence_s, self._timeout_s = traits.silence_s, traits.connect_s
+        self._assembler = SampleAssembler(
             self._name, live=self.live, request=request or ChannelRequest()
         )
         self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._read, name="authcore-capture", daemon=True)
         self._failure: AuthcoreError | None = None
         self._stopped = self._ended = self._paused = False
-        self._heard = self._restarted = clock()
+        self._last_sample_at = self._restarted = clock()
         self._wanted_s = 0.0
         self._signals = contextlib.ExitStack()
 
@@ -94,10 +121,10 @@ class Capture:
             raise SensorError(
                 f"The sensor {self._name} no longer answers; plug it in again, or restart authcore."
             )
-        self._heard = self._restarted = self._clock()
+        self._last_sample_at = self._restarted = self._clock()
         self._thread.start()
         if self.live:
-            self._signals.enter_context(unwinding_first())
+            self._signals.enter_context(releasing_on_termination())
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -114,19 +141,19 @@ class Capture:
     def seconds(self) -> float:
         """How much has been captured. A live sensor's first second shows once it is timed."""
         with self._changed:
-            return self._intake.count / self._intake.rate_hz
+            return self._assembler.count / self._assembler.rate_hz
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """A corrected rate and lost samples, in words."""
         with self._changed:
-            return self._intake.warnings
+            return self._assembler.warnings
 
     @property
     def measured_rate_hz(self) -> float | None:
         """The rate at which a live sensor's samples arrive, once that is known."""
         with self._changed:
-            return self._intake.measured_rate_hz
+            return self._assembler.measured_rate_hz
 
     @property
     def ended(self) -> bool:
@@ -141,16 +168,16 @@ class Capture:
         no `failure` and passes when the signal moves; it is an error only when `until` meets it.
         """
         with self._changed:
-            return self._intake.stuck
+            return self._assembler.stuck
 
     @property
     def failure(self) -> AuthcoreError | None:
         """Why nothing more will come, for a caller that watches `tail` and does not wait."""
         with self._changed:
             running = not (self._stopped or self._ended or self._paused or self._failure)
-            if running and self._clock() - self._heard > self._patience_s:
+            if running and self._clock() - self._last_sample_at > self._timeout_s:
                 self._failure = SensorError(
-                    f"The sensor {self._name} sent nothing for {self._patience_s:g} s; "
+                    f"The sensor {self._name} sent nothing for {self._timeout_s:g} s; "
                     "check that it is plugged in and switched on."
                 )
             return self._failure
@@ -173,13 +200,13 @@ class Capture:
                 failure = self.failure
                 if failure:
                     raise failure
-                if self._intake.stuck and not self._stopped:
+                if self._assembler.stuck and not self._stopped:
                     raise SensorError(
                         f"The sensor {self._name} is stuck at one value; check that the "
                         "electrodes touch the skin, then check its wiring and power."
                     )
-                if self._stopped or self._ended or self._intake.has(seconds):
-                    return self._intake.first(seconds)
+                if self._stopped or self._ended or self._assembler.has(seconds):
+                    return self._assembler.first(seconds)
                 self._wanted_s = max(self._wanted_s, seconds)
                 self._changed.wait(_POLL_S)
 
@@ -190,12 +217,12 @@ class Capture:
     def tail(self, seconds: float) -> Signal:
         """The last `seconds`, as a recording that starts at 0."""
         with self._changed:
-            return self._intake.last(seconds)
+            return self._assembler.last(seconds)
 
     def restart(self, keep_s: float = 0) -> None:
         """Forget all but the last `keep_s`. Time starts again from 0."""
         with self._changed:
-            self._intake.restart(keep_s)
+            self._assembler.restart(keep_s)
             self._restarted, self._wanted_s = self._clock(), 0.0
 
     def stop(self) -> None:
@@ -238,13 +265,13 @@ class Capture:
         with self._changed:
             if self._stopped or self.failure:
                 return False
-            if self._intake.add(chunk, now):
-                self._heard, self._patience_s = now, self._silence_s
+            if self._assembler.add(chunk, now):
+                self._last_sample_at, self._timeout_s = now, self._silence_s
                 self._changed.notify_all()
             while not self._stopped and self._far_ahead():
                 self._paused = True
                 self._changed.wait(_POLL_S)
-                self._paused, self._heard = False, self._clock()
+                self._paused, self._last_sample_at = False, self._clock()
             return not self._stopped
 
     def _far_ahead(self) -> bool:
@@ -254,7 +281,7 @@ class Capture:
 
     def _finish(self) -> None:
         with self._changed:
-            if self.live or not self._intake.ready:
+            if self.live or not self._assembler.ready:
                 raise SensorError(
                     f"The sensor {self._name} stopped sending; check that it is plugged in and "
                     "switched on."

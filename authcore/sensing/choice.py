@@ -8,12 +8,12 @@ from typing import Any
 
 from authcore.channel_names import ChannelChoice, wanted_channels
 from authcore.errors import InputError
-from authcore.hookspecs import MultichannelSensor
+from authcore.hookspecs import Multichannel
 from authcore.options import build
 from authcore.policy.settings import Site
 from authcore.recognition.profile import Step
 from authcore.registry import Registry, blamed_on
-from authcore.sensing.buffer import ChannelRequest
+from authcore.sensing.assembler import ChannelRequest
 from authcore.sensing.capture import Capture
 
 
@@ -83,7 +83,7 @@ def choose_sensor(
     if channel is None:
         channel = from_site
     wanted = wanted_channels(channel, channels)
-    if isinstance(factory, MultichannelSensor):
+    if isinstance(factory, Multichannel):
         picked = bool(wanted)
     else:
         picked = "channel" in fields and channel is not None and len(wanted) == 1

@@ -21,7 +21,7 @@ _REMEMBERED_STEPS = 512
 
 
 @dataclass(frozen=True)
-class RateWatch:
+class RateFit:
     """A line through arrivals: sample n, had nothing delayed it, comes at `origin + n / rate_hz`.
 
     `error` bounds the rate's relative error. The line holds from sample number `since` on.
@@ -37,7 +37,7 @@ class RateWatch:
         return abs(self.rate_hz / rate_hz - 1) > margin + self.error
 
 
-def fit_pace(counts: FloatArray, times: FloatArray) -> RateWatch | None:
+def fit_pace(counts: FloatArray, times: FloatArray) -> RateFit | None:
     """The line that runs under every arrival and closest to them, or None if they fit no line.
 
     USB, Bluetooth and a busy machine can only ever delay a sample, so the earliest arrivals tell
@@ -62,7 +62,7 @@ def fit_pace(counts: FloatArray, times: FloatArray) -> RateWatch | None:
     # When the latest arrivals have left the line, it belongs to a backlog that has just run out.
     if error > _LOOSEST_FIT or delays[-2:].min() > 2 * usual_delay + _SAME_BURST_S:
         return None
-    return RateWatch(1 / period, origin, error, int(counts[0]))
+    return RateFit(1 / period, origin, error, int(counts[0]))
 
 
 class ArrivalTimes:
@@ -84,7 +84,7 @@ class ArrivalTimes:
         while now - self._bursts[0][1] > _LONGEST_WINDOW_S:
             self._bursts.popleft()
 
-    def pace(self, at_least_s: float) -> RateWatch | None:
+    def pace(self, at_least_s: float) -> RateFit | None:
         """The fit to the latest two thirds, or else to the last `at_least_s`, if either fits."""
         counts, times = self._whole_bursts()
         if len(times) < _FEWEST_BURSTS or times[-1] - times[0] < at_least_s:
@@ -92,11 +92,12 @@ class ArrivalTimes:
         for window_s in (max(at_least_s, (times[-1] - self._first) * 2 / 3), at_least_s):
             first = int(np.searchsorted(times, times[-1] - window_s, side="right")) - 1
             first = max(0, min(first, len(times) - _FEWEST_BURSTS))
-            if pace := fit_pace(counts[first:], times[first:]):
+            pace = fit_pace(counts[first:], times[first:])
+            if pace:
                 return pace
         return None
 
-    def take_dropout(self, known: RateWatch) -> slice | None:
+    def take_dropout(self, known: RateFit) -> slice | None:
         """The burst in or before which samples vanished unannounced. Earlier ones are forgotten.
 
         Arrivals catch up after a delay. After a dropout they stay late, and go on at the same pace.
@@ -134,7 +135,9 @@ class DeviceClock:
         previous = timestamps[0] - 1 / declared_hz if self._last is None else self._last
         steps = np.diff(timestamps, prepend=previous)
         reset = steps < -1.0
-        known = steps[~reset][self._last is None :]
+        known = steps[~reset]
+        if self._last is None:
+            known = known[1:]  # The first step was assumed.
         self._last = float(timestamps[-1])
         self._steps = np.concatenate([self._steps[-_REMEMBERED_STEPS:], known])
         step = float(np.median(self._steps)) if len(self._steps) > 2 else 0.0

@@ -14,7 +14,7 @@ Prompt = Literal["touch", "hold", "lift", "touch again"]
 # Two touches of this share, and the lift between them, take as long as one long touch.
 _SHARE_PER_TOUCH = 0.4
 _ASSESSMENTS = 40
-_HOPELESS_S = 8.0
+_GIVE_UP_S = 8.0
 
 
 class EnrollmentCapture:
@@ -31,10 +31,10 @@ class EnrollmentCapture:
         self.progress = EnrollmentProgress()
         self._profile, self._patience_s = profile, patience_s
         self._touches: list[Signal] = []
-        self._banked = 0
-        self._hopeless: Signal | None = None
+        self._earlier_good = 0
+        self._unusable: Signal | None = None
         rules, capture = profile.enrolment, source.capture
-        self._lifts = (
+        self._asks_to_lift = (
             profile.modality == "ecg"
             and capture.live
             and not capture.worn
@@ -46,14 +46,15 @@ class EnrollmentCapture:
         source, longest_s = self.source, longest_enrollment_s(self._profile)
         began_s = None
         while source.wait_for_touch(self._patience_s):
-            began_s = source.start_s if began_s is None else began_s
+            if began_s is None:
+                began_s = source.start_s
             if self._hold():
                 return self._touches
             if source.watched_s - began_s > longest_s:
                 break
             self.prompt = "touch again"
-        if self._hopeless and not source.cancelled:
-            return [self._hopeless]
+        if self._unusable and not source.cancelled:
+            return [self._unusable]
         if began_s is None:
             raise Retry("no contact", "touch the sensor, and hold still")
         raise Retry("too short", "hold on until you are told to let go")
@@ -70,17 +71,19 @@ class EnrollmentCapture:
             feedback = assess(signal, self._profile)
             self.feedback = feedback.later_by(source.start_s)
             self.progress = self.progress.after(
-                feedback, self._profile, goal_s, earlier=(self._banked, earlier_s)
+                feedback, self._profile, goal_s, earlier=(self._earlier_good, earlier_s)
             )
             if not feedback.usable:
-                if signal.seconds - usable_at > _HOPELESS_S and kept is None:
-                    self._hopeless = signal
+                if signal.seconds - usable_at > _GIVE_UP_S and kept is None:
+                    self._unusable = signal
                     return False
             elif self.prompt == "hold" and signal.seconds >= rules.min_seconds:
                 kept, kept_good = signal, self.progress.good
                 due = signal.seconds >= rules.seconds * _SHARE_PER_TOUCH
-                self.prompt = "lift" if due and self._lifts and not self._touches else "hold"
-            usable_at = signal.seconds if feedback.usable else usable_at
+                if due and self._asks_to_lift and not self._touches:
+                    self.prompt = "lift"
+            if feedback.usable:
+                usable_at = signal.seconds
             if self.progress.enough:
                 break
         if not source.released:  # It is enough, or a recording has come to its end.
@@ -88,5 +91,5 @@ class EnrollmentCapture:
             return True
         if kept:
             self._touches.append(kept)
-            self._banked, self._hopeless = kept_good, None
+            self._earlier_good, self._unusable = kept_good, None
         return False

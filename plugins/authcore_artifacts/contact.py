@@ -37,6 +37,8 @@ _SHOULDER_S, _SHOULDER_SHARE = 0.012, 0.08
 _HUM_BLOCK_S = 0.5
 _HUM_CYCLE_S = 0.02
 _HUM_SWINGS = 5
+# Shares of a block that mark it as railed: on one rail, near each rail, and near either.
+_ON_RAIL, _NEAR_EACH_RAIL, _NEAR_EITHER_RAIL = 0.08, 0.04, 0.35
 _STILL_BLOCK_S = 0.05
 _BLOCKS_PER_BEAT = 30
 
@@ -74,7 +76,7 @@ class Rails:
         near = share * self._range
         return self._samples <= self._low + near, self._samples >= self._high - near
 
-    def stays(self, length: float) -> IntArray:
+    def saturated(self, length: float) -> IntArray:
         """Where the signal stays on a rail for `length` samples or more.
 
         An extreme at which it spends most of its time, in short stays, is the resting level of a
@@ -87,7 +89,7 @@ class Rails:
                 found.append(runs)
         return np.concatenate(found)
 
-    def cut_peaks(self) -> int:
+    def clipped_peaks(self) -> int:
         """How many steep peaks have their tops cut off, at the rail that cuts off more."""
         reach, counts = max(round(_SHOULDER_S * self._rate_hz), 1), [0]
         for rail, stays in zip((self._low, self._high), self._stays, strict=True):
@@ -100,16 +102,17 @@ class Rails:
                 counts.append(int(steep.all(axis=1).sum()))
         return max(counts)
 
-    def swings(self) -> IntArray:
+    def railing_hum(self) -> IntArray:
         """Where it swings into a rail faster than any heart beats, as open leads' hum does."""
         size = round(_HUM_BLOCK_S * self._rate_hz)
         if not 2 * _HUM_SWINGS < size <= len(self._samples):
             return NO_RUNS
         low, high = (in_blocks(at, size).mean(axis=1) for at in self._within(_NOISY))
-        if max(low.max(), high.max()) < 0.08:
+        if max(low.max(), high.max()) < _ON_RAIL:
             return NO_RUNS
         exact = np.maximum(*(in_blocks(at, size).mean(axis=1) for at in self._at))
-        railed = (exact > 0.08) | ((np.minimum(low, high) > 0.04) & (low + high > 0.35))
+        near_both = (np.minimum(low, high) > _NEAR_EACH_RAIL) & (low + high > _NEAR_EITHER_RAIL)
+        railed = (exact > _ON_RAIL) | near_both
         if not railed.any():
             return NO_RUNS
         upper = in_blocks(self._samples > self._low + self._range / 2, size)
@@ -118,7 +121,7 @@ class Rails:
         runs[runs == len(fast) * size] = len(self._samples)
         return runs
 
-    def noisy_stays(self, length: float) -> IntArray:
+    def saturated_with_noise(self, length: float) -> IntArray:
         """Where it jumps far from its usual level, and lies still but for the converter's noise.
 
         Such a rail need not be the extreme: a converter may wrap around beyond it.
@@ -180,13 +183,13 @@ class Contact:
                 "the signal is flat; touch the electrodes and check the leads",
                 signal=signal.replace(rejected=(*signal.rejected, whole)),
             )
-        clipped = [each.stays(length) for each in rails]
+        clipped = [each.saturated(length) for each in rails]
         # Among several channels, one over a strong muscle may well reach its rails like this.
         if len(rails) == 1 or is_one_source(signal.main):
             for each in rails:
-                clipped += [at_least(each.swings(), length), each.noisy_stays(length)]
+                clipped += [at_least(each.railing_hum(), length), each.saturated_with_noise(length)]
         spans = self._spans(signal, flat, clipped)
-        cut = min(each.cut_peaks() for each in rails)
+        cut = min(each.clipped_peaks() for each in rails)
         if cut > 1:
             return Findings(spans, {"contact": {"clipped_peaks": cut}})
         return spans

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from authcore import Signal
 from authcore_artifacts.arrays import (
     NO_RUNS,
     ROUNDING,
@@ -28,7 +29,7 @@ _QRS_HZ = 25.0
 _SLOPE_S = 0.02
 _BLOCKS_PER_BEAT = 6
 _SHORTEST_BLOCKS = 12
-# A peak over the mean.
+# The ratio of the peak slope to the mean slope, for heartbeats and for noise.
 _PULSING, _NOISE_LIKE = 5.0, 4.0
 _QUIETER, _FAR_QUIETER = 3.0, 30.0
 
@@ -46,6 +47,11 @@ class RestingLevel:
         quiet = samples[:, during]
         return cls(quiet.mean(axis=1), quiet.std(axis=1), during)
 
+    @property
+    def overall_noise(self) -> float:
+        """The root mean square of the noise, over the channels that have any."""
+        return float(np.sqrt(self.noise @ self.noise / max(int(np.count_nonzero(self.noise)), 1)))
+
 
 def amplitude(samples: FloatArray, centre: FloatArray, noise: FloatArray) -> FloatArray:
     """The distance from rest: for several channels, the root mean square over them.
@@ -58,28 +64,29 @@ def amplitude(samples: FloatArray, centre: FloatArray, noise: FloatArray) -> Flo
     weights = np.ones(len(noise))
     if live.any():
         weights = live * np.mean(noise[live] ** 2) / np.where(live, noise, 1) ** 2
-    power = np.zeros(samples.shape[1])
-    for row, level, weight in zip(samples, centre, weights, strict=True):
-        power += weight * (row - level) ** 2
-    return np.sqrt(power / np.count_nonzero(weights))
+    power = weights @ (samples - centre[:, None]) ** 2
+    return np.asarray(np.sqrt(power / np.count_nonzero(weights)))
 
 
-def block_size(rate_hz: float, count: int) -> int:
+def block_size(signal: Signal) -> int:
     """How many samples a level is measured over."""
-    return max(min(round(_BLOCK_S * rate_hz), count // _MIN_BLOCKS), 1)
+    return max(min(round(_BLOCK_S * signal.rate_hz), signal.samples.shape[1] // _MIN_BLOCKS), 1)
 
 
 def quietest(samples: FloatArray, usable: BoolArray, size: int) -> BoolArray:
-    """The samples of the quietest fifth of the blocks. A dropout is silent, but it is no rest."""
+    """The samples of the quietest fifth of the blocks. Dropouts are not counted as rest."""
     blocks = in_blocks(samples, size)
     centred = blocks - np.median(blocks.mean(axis=2), axis=1)[:, None, None]
     power = np.einsum("cbs,cbs->b", centred, centred)
     whole = in_blocks(usable, size).all(axis=1)
     varies = np.concatenate([[True], (blocks != blocks[..., :1]).any(axis=(0, 2)), [True]])
     moving = whole & varies[:-2] & varies[1:-1] & varies[2:]
-    # Without any noise, though, silence is all the rest that there is.
-    noisy = moving.any() and power[moving].max() > _MIN_CONTRAST**4 * power[moving].min()
-    eligible = np.flatnonzero(moving if noisy else whole) if whole.any() else np.arange(len(power))
+    if moving.any() and power[moving].max() > _MIN_CONTRAST**4 * power[moving].min():
+        eligible = np.flatnonzero(moving)
+    elif whole.any():  # The signal has no noise, so its flat blocks are its rest.
+        eligible = np.flatnonzero(whole)
+    else:
+        eligible = np.arange(len(power))
     chosen = np.zeros(len(power), dtype=bool)
     chosen[eligible[np.argsort(power[eligible])[: int(_REST_SHARE * len(eligible)) + 1]]] = True
     return np.concatenate([chosen.repeat(size), np.zeros(len(usable) % size, dtype=bool)])
@@ -114,7 +121,7 @@ def between_levels(
 def silences(samples: FloatArray, rate_hz: float, usable: BoolArray) -> IntArray:
     """Stretches of 3 s or more without beats, that are much quieter than the beats elsewhere.
 
-    Loudness alone cannot tell: heartbeats are quiet too, beside a long artifact.
+    Amplitude alone is not enough, since heartbeats are also quiet beside a long artifact.
     """
     size, lag = max(round(_BLOCK_S * rate_hz), 1), max(round(_SLOPE_S * rate_hz), 1)
     if len(samples) < size * (_SHORTEST_BLOCKS + 3 * _BLOCKS_PER_BEAT) + lag:

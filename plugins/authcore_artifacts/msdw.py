@@ -32,7 +32,7 @@ Positive = Annotated[float, Meta(gt=0)]
 _SAMPLES_PER_CYCLE = 10
 _BEAT_BEFORE_S, _BEAT_AFTER_S = 0.3, 0.45
 _MIN_BEATS = 3
-# What is left of a beat is never nothing: its size moves with each breath.
+# Subtracting the median beat leaves a residue, since beats change size with each breath.
 _BEAT_SHARE = 0.5
 _BLOCK_CELLS = 2**16
 
@@ -153,11 +153,10 @@ class Msdw:
             raise InputError(
                 "msdw has no beats to subtract; put it after beat_normalization in the profile."
             )
-        # After the low-pass, a few samples in each of its cycles tell everything.
-        stride = (
-            int(signal.rate_hz / self.lowpass_hz / _SAMPLES_PER_CYCLE) if self.lowpass_hz else 1
-        )
-        stride = max(stride, 1)
+        # After the low-pass, ten samples for each cycle are enough.
+        stride = 1
+        if self.lowpass_hz:
+            stride = max(int(signal.rate_hz / self.lowpass_hz / _SAMPLES_PER_CYCLE), 1)
         rate, usable = signal.rate_hz / stride, signal.usable[::stride]
         found = [NO_RUNS]
         for row in self._rows(signal):

@@ -74,23 +74,17 @@ class Windows:
         return float(scipy.special.betaincinv(self.r0, self.m - self.r0 + 1, p_local))
 
 
-def best_windows(m: int, m1: int, false_alarm: float, snr_db: float) -> Windows:
-    """The r0 and r1 that detect the most at `snr_db`, each with the ζ that gives `false_alarm`."""
-    choices = (Windows(m, r0, m1, r1) for r0 in range(1, m + 1) for r1 in range(1, m1 + 1))
-    return max(choices, key=lambda choice: choice.detection(choice.p_zeta_for(false_alarm), snr_db))
-
-
 def active_windows(over: BoolArray, windows: Windows) -> tuple[BoolArray, BoolArray]:
     """Whether the local window, and the wide window, that starts at each sample is active.
 
     The local windows of one wide window lie end to end, as the independent trials of the formulas.
     Wide windows start at every sample, so that where an activity falls on a grid does not matter.
     """
-    local = _sums(over, windows.m, 1) >= windows.r0
-    return local, _sums(local, windows.m1, windows.m) >= windows.r1
+    local = _strided_counts(over, windows.m, 1) >= windows.r0
+    return local, _strided_counts(local, windows.m1, windows.m) >= windows.r1
 
 
-def _sums(marks: BoolArray, terms: int, stride: int) -> NDArray[np.int32]:
+def _strided_counts(marks: BoolArray, terms: int, stride: int) -> NDArray[np.int32]:
     """How many of `terms` marks, `stride` apart, are set, from each start where they all fit."""
     padded = np.zeros((len(marks) // stride + 2) * stride, dtype=np.int32)
     padded[stride : stride + len(marks)] = marks
@@ -165,7 +159,7 @@ class Ttd:
 
     With `keep = "rest"` it looks above 30 Hz for bursts that outlast a QRS complex, and so belongs
     before any step that smooths. It also leaves out the silence before or after the heartbeats of
-    an ECG, which would otherwise pass for rest, and they for one long burst.
+    an ECG. Otherwise that silence would be taken for rest, and the heartbeats for a burst.
     """
 
     keep: Literal["activity", "rest"] = "activity"
@@ -215,8 +209,6 @@ class Ttd:
             return []
         usable = signal.usable
         runs = silences(signal.samples[0], signal.rate_hz, usable)
-        if not len(runs):
-            return []
         return spans_of(runs_of(mask_of(runs, len(usable)) & usable), signal.rate_hz, "silent")
 
     def find(self, signal: Signal, over: BoolArray) -> tuple[IntArray, int]:
@@ -236,47 +228,51 @@ class Ttd:
 
     def threshold(self, signal: Signal) -> Threshold:
         """The first threshold, applied. No sample that is already left out is over it."""
-        samples, usable, windows = signal.samples, signal.usable, self._windows(signal)
+        samples, usable = signal.samples, signal.usable
         floor = ROUNDING * float(np.abs(samples).max())
         if self.keep == "rest":
             samples = highpass(samples, signal.rate_hz, _BURST_HZ)
-        size = levels.block_size(signal.rate_hz, len(usable))
-        rest = self._rest(signal, samples, usable, size)
+        rest = self._rest(signal, samples, usable)
         amplitudes = levels.amplitude(samples, rest.centre, rest.noise)
-        noise = math.sqrt(float(rest.noise @ rest.noise) / max(int((rest.noise > 0).sum()), 1))
-        sigmas = self.zeta_sigmas or (_BURST_SIGMAS if self.keep == "rest" else _ACTIVITY_SIGMAS)
-        zeta = sigmas * noise
-        if self.false_alarm:
-            share = 1 - windows.p_zeta_for(self.false_alarm)
-            zeta = float(np.quantile(amplitudes[rest.during], share))
-        elif self.zeta == "maximum":
-            zeta = float(amplitudes[rest.during].max())
-        elif not isinstance(self.zeta, str):
-            zeta = self.zeta
-        elif self.zeta == "auto" and self.keep == "rest":
-            # In a very clean ECG, noise many times the quietest is still too small to matter.
-            taken = amplitudes[usable] if usable.any() else amplitudes
-            beats = in_blocks(taken, min(math.ceil(_BEAT_S * signal.rate_hz), len(taken)))
-            zeta = max(zeta, _PEAK_SHARE * float(np.median(beats.max(axis=1))))
-        elif self.zeta == "auto":
-            midway = levels.between_levels(amplitudes, usable, size, windows.m, windows.r0, noise)
+        zeta = self._zeta(signal, amplitudes, rest)
+        if self.zeta == "auto" and self.keep == "activity" and not self.false_alarm:
+            windows, size = self._windows(signal), levels.block_size(signal)
+            midway = levels.between_levels(
+                amplitudes, usable, size, windows.m, windows.r0, rest.overall_noise
+            )
             logged = _logged(signal)
             if midway is None and not self.rest_s and logged:
-                zeta, noises = logged
-                amplitudes = levels.amplitude(samples, rest.centre, noises)
-                return Threshold((amplitudes > zeta) & usable, zeta, noises)
+                zeta, noise = logged
+                amplitudes = levels.amplitude(samples, rest.centre, noise)
+                return Threshold((amplitudes > zeta) & usable, zeta, noise)
             zeta = max(zeta, midway or 0.0)
         zeta = max(zeta, floor)
         return Threshold((amplitudes > zeta) & usable, zeta, rest.noise)
 
-    def _rest(
-        self, signal: Signal, samples: FloatArray, usable: BoolArray, size: int
-    ) -> RestingLevel:
+    def _zeta(self, signal: Signal, amplitudes: FloatArray, rest: RestingLevel) -> float:
+        if self.false_alarm:
+            share = 1 - self._windows(signal).p_zeta_for(self.false_alarm)
+            return float(np.quantile(amplitudes[rest.during], share))
+        if self.zeta == "maximum":
+            return float(amplitudes[rest.during].max())
+        if not isinstance(self.zeta, str):
+            return self.zeta
+        if self.keep == "activity":
+            return (self.zeta_sigmas or _ACTIVITY_SIGMAS) * rest.overall_noise
+        zeta = (self.zeta_sigmas or _BURST_SIGMAS) * rest.overall_noise
+        if self.zeta == "noise":
+            return zeta
+        # In a very clean ECG, even many times the noise is too small to matter beside the beats.
+        taken = amplitudes[signal.usable] if signal.usable.any() else amplitudes
+        beats = in_blocks(taken, min(math.ceil(_BEAT_S * signal.rate_hz), len(taken)))
+        return max(zeta, _PEAK_SHARE * float(np.median(beats.max(axis=1))))
+
+    def _rest(self, signal: Signal, samples: FloatArray, usable: BoolArray) -> RestingLevel:
         if self.rest_s:
             before = usable & (np.arange(len(usable)) < self.rest_s * signal.rate_hz)
             if before.any():
                 return RestingLevel.of(samples, before)
-        return RestingLevel.of(samples, levels.quietest(samples, usable, size))
+        return RestingLevel.of(samples, levels.quietest(samples, usable, levels.block_size(signal)))
 
 
 def _logged(signal: Signal) -> tuple[float, FloatArray] | None:

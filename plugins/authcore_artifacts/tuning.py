@@ -115,7 +115,8 @@ class Tuning:
         totals = np.zeros(2)
         for path, events in read_events(labels).items():
             signal = self._prepared(path)
-            if late := next((event for event in events if event.start >= signal.seconds), None):
+            late = next((event for event in events if event.start >= signal.seconds), None)
+            if late:
                 raise InputError(
                     f"{labels}, line {late.line} starts after the {signal.seconds:g} s of {path}; "
                     "give onsets in seconds from the start of the recording."

@@ -45,7 +45,7 @@ def _import_brainflow() -> Any:
     return board_shim
 
 
-def _plain(board: str | int) -> str:
+def _board_name(board: str | int) -> str:
     """`cyton` for `CYTON_BOARD`, and `synthetic` for -1."""
     name = str(board).strip().lower()
     name = str(int(name)) if name.removeprefix("-").isdecimal() else name.replace("-", "_")
@@ -54,11 +54,11 @@ def _plain(board: str | int) -> str:
 
 
 def _find_board(shim: Any, board: str | int) -> Any:
-    known = {_plain(found.name): found for found in shim.BoardIds if found.name != "NO_BOARD"}
+    known = {_board_name(found.name): found for found in shim.BoardIds if found.name != "NO_BOARD"}
     for name, found in known.items():
-        if _plain(board) in (name, str(found.value)):
+        if _board_name(board) in (name, str(found.value)):
             return found
-    close = difflib.get_close_matches(_plain(board), known) or ["cyton", "muse_2", "synthetic"]
+    close = difflib.get_close_matches(_board_name(board), known) or ["cyton", "muse_2", "synthetic"]
     raise InputError(f"BrainFlow has no board {board}; try {' or '.join(close)}.")
 
 
@@ -101,11 +101,11 @@ class BrainFlow:
 
     @property
     def live(self) -> bool:
-        return _plain(self.board) not in _VIRTUAL.values()
+        return _board_name(self.board) not in _VIRTUAL.values()
 
     @property
     def simulated(self) -> bool:
-        return "synthetic" in (_plain(self.board), _plain(self.master_board or ""))
+        return "synthetic" in (_board_name(self.board), _board_name(self.master_board or ""))
 
     def stream(self) -> Iterator[Chunk]:
         shim = _import_brainflow()
@@ -116,11 +116,11 @@ class BrainFlow:
             length = self._length()
             session.prepare_session()
             try:
-                if _plain(self.board) == "playback_file":
+                if _board_name(self.board) == "playback_file":
                     # Otherwise it stamps samples as it plays them, and a late one looks lost.
                     session.config_board("old_timestamps")
                 session.start_stream(_BUFFER_S * about["sampling_rate"])
-                for lost, run in self._runs(session, _plain(source.name), about, rows, length):
+                for lost, run in self._runs(session, _board_name(source.name), about, rows, length):
                     yield Chunk(run, about["sampling_rate"], "uV", names, lost=lost)
             finally:
                 session.release_session()
@@ -141,19 +141,13 @@ class BrainFlow:
         board = source = _find_board(shim, self.board)
         settings = shim.BrainFlowInputParams()
         settings.timeout = _SEARCH_S
-        for name in (
-            "serial_port",
-            "mac_address",
-            "serial_number",
-            "ip_address",
-            "ip_port",
-            "file",
-        ):
-            setattr(settings, name, getattr(self, name))
+        settings.serial_port, settings.serial_number = self.serial_port, self.serial_number
+        settings.ip_address, settings.ip_port = self.ip_address, self.ip_port
+        settings.mac_address, settings.file = self.mac_address, self.file
         # Left to itself, BrainFlow decodes every Ganglion as if it had the newer firmware.
-        ganglion = _plain(board.name) in ("ganglion", "ganglion_native")
+        ganglion = _board_name(board.name) in ("ganglion", "ganglion_native")
         settings.other_info = self.other_info or ("fw:auto" if ganglion else "")
-        if _plain(self.board) in ("playback_file", "streaming"):
+        if _board_name(self.board) in ("playback_file", "streaming"):
             if self.master_board is None:
                 raise InputError(
                     f"The board {self.board} passes on another's data; "
@@ -181,7 +175,7 @@ class BrainFlow:
 
     def _length(self) -> float:
         """How many samples will come. The playback board does not say when its file has ended."""
-        if _plain(self.board) != "playback_file":
+        if _board_name(self.board) != "playback_file":
             return float("inf")
         if not self.file:
             raise InputError("The playback board needs `file` in the site file's [sensor].")

@@ -142,7 +142,7 @@ class Lsl:
                 return matches[0]
         wanted = f"{self.name} from {self.source_id}" if self.source_id else self.name
         others = " or ".join(sorted({info.name() for info in seen} - {self.name}))
-        raise SensorError(
-            f"There is no stream named {wanted}; start the program that sends it"
-            + (f", or use {others}." if others else ".")
-        )
+        remedy = "start the program that sends it"
+        if others:
+            remedy += f", or use {others}"
+        raise SensorError(f"There is no stream named {wanted}; {remedy}.")

@@ -64,7 +64,7 @@ def receive(port: Serial) -> bytes:
 
 
 def _why_not(name: str, error: Exception) -> str:
-    code = getattr(error, "errno", None)
+    code = error.errno if isinstance(error, OSError) else None
     if code in (errno.EBUSY, errno.EAGAIN):
         return f"{name} is held by another program; close it (a serial monitor, or a kiosk)."
     if code == errno.EACCES:

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from authcore import Chunk, InputError
-from authcore_sensors.pacing import Speed, paced
+from authcore_sensors.replay import Speed, paced
 
 FloatArray = NDArray[np.float64]
 

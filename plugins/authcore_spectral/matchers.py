@@ -105,7 +105,7 @@ class SpectralMatcher(ABC):
             ]
         )
         mean = vectors.mean(axis=0)
-        # A mean is shorter than its parts, and so nearer to everybody, unless it is drawn out.
+        # Rescale the mean: it is shorter than its parts, and so would be nearer to everybody.
         mean *= np.linalg.norm(vectors, axis=1).mean() / (np.linalg.norm(mean) or 1)
         combined = np.concatenate([last[:_HEADER], mean])
         combined[_OFFSET] = rows[:, _OFFSET].mean()

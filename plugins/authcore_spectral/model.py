@@ -1,4 +1,4 @@
-"""What training has learned of one montage: which differences are the sitting, not the person."""
+"""The trained model of one montage, which discounts how a person varies between sessions."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from authcore import Features
-from authcore_spectral.spectra import FloatArray
+from authcore_spectral.features import FloatArray
 
 # Turning or flipping the band must make a match this much better before it is believed.
 _TURN_PENALTY = 0.15
@@ -114,11 +114,9 @@ def dump_models(models: Mapping[str, SpectralModel]) -> bytes:
     for name, model in models.items():
         for field in dataclasses.fields(model):
             value = getattr(model, field.name)
-            parts = (
-                {f"/{k}": v for k, v in value.items()}
-                if isinstance(value, Mapping)
-                else {"": value}
-            )
+            parts = {"": value}
+            if isinstance(value, Mapping):
+                parts = {f"/{table}": part for table, part in value.items()}
             for suffix, part in parts.items():
                 arrays[f"{name}/{field.name}{suffix}"] = np.asarray(part, dtype=np.float32)
     file = io.BytesIO()

@@ -13,7 +13,7 @@ import pytest
 from authcore import InputError
 from authcore.registry import KINDS, Registry
 from authcore.scaffold import write_package
-from authcore.testing.report import check_provided
+from authcore.testing.conformance import check_provided
 
 PAGE = Path(__file__).parents[2] / "docs" / "plugins.md"
 

@@ -10,7 +10,7 @@ import pytest
 from authcore import Chunk, InputError, PluginError, SensorError, Span
 from authcore.recognition.profile import Step
 from authcore.sensing import capture as capture_module
-from authcore.sensing.buffer import ChannelRequest
+from authcore.sensing.assembler import ChannelRequest
 from authcore.sensing.capture import Capture
 
 

@@ -5,8 +5,7 @@ import pytest
 
 from authcore import Chunk, InputError, SensorError
 from authcore.sensing import buffer as sensor_buffer
-from authcore.sensing.assembler import SampleAssembler
-from authcore.sensing.buffer import ChannelRequest
+from authcore.sensing.assembler import ChannelRequest, SampleAssembler
 
 
 def live():

@@ -4,7 +4,7 @@ from authcore import Chunk, InputError
 from authcore.policy.settings import Site
 from authcore.recognition.profile import Step
 from authcore.registry import builtin_registry
-from authcore.sensing.buffer import ChannelRequest
+from authcore.sensing.assembler import ChannelRequest
 from authcore.sensing.choice import ChosenSensor, choose_sensor
 
 

@@ -13,7 +13,6 @@ from authcore_artifacts.ttd import (
     Windows,
     active_windows,
     activities,
-    best_windows,
     tail,
 )
 from harness import experiments
@@ -50,11 +49,9 @@ def test_formulas_agree_with_simulation(windows):
     assert detections.mean() == pytest.approx(windows.detection(0.5, snr_db=3), rel=0.01)
 
 
-def test_best_windows_hold_the_false_alarm_rate_and_detect_more_than_the_published():
-    best, published = best_windows(5, 5, 0.001, snr_db=3), Windows(5, 4, 5, 3)
-    assert best.false_alarm(best.p_zeta_for(0.001)) == pytest.approx(0.001)
-    detected = [w.detection(w.p_zeta_for(0.001), 3) for w in (best, published)]
-    assert detected[0] > detected[1]
+def test_the_threshold_for_a_false_alarm_rate_gives_that_rate():
+    windows = Windows(5, 4, 5, 3)
+    assert windows.false_alarm(windows.p_zeta_for(0.001)) == pytest.approx(0.001)
 
 
 def test_wanted_false_alarm_rate_is_met_on_noise():

@@ -5,7 +5,7 @@ import pytest
 from brainflow import board_shim
 
 from authcore import InputError, SensorError
-from authcore.sensing.buffer import ChannelRequest
+from authcore.sensing.assembler import ChannelRequest
 from authcore.sensing.capture import Capture
 from authcore.testing import assert_conforms
 from authcore_sensors.brainflow_board import BrainFlow, PacketCounter

@@ -9,8 +9,7 @@ from authcore.sensing.capture import Capture
 from authcore.sensing.discovery import discover_sensors
 from authcore.testing import assert_conforms
 from authcore_sensors import polar_link
-from authcore_sensors.polar import Polar
-from authcore_sensors.polar_frames import EcgFrames
+from authcore_sensors.polar import EcgFrames, Polar
 from support.devices import sensor
 from support.kiosks import eventually
 from support.polar import FRAME, START, STOP, Air, ecg_frame

@@ -16,8 +16,7 @@ from hypothesis import strategies as st
 from authcore import InputError, SensorError
 from authcore.sensing.capture import Capture
 from authcore.testing import assert_conforms
-from authcore_sensors.line_timing import ByteClock, is_full
-from authcore_sensors.serial_lines import LineDecoder, SerialLines
+from authcore_sensors.serial_lines import ByteClock, LineDecoder, SerialLines, is_full
 from support.devices import Arduino, StockSketch, sensor
 
 

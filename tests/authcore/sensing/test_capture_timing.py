@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from authcore import Chunk, InputError, SensorError
-from authcore.sensing import buffer as sensor_buffer
+from authcore.sensing import assembler
 from authcore.sensing.assembler import ChannelRequest, SampleAssembler
 
 
@@ -152,7 +152,7 @@ def test_a_huge_gap_is_a_failure_and_takes_no_memory():
 
 
 def test_memory_is_bounded_and_the_latest_samples_are_kept(monkeypatch):
-    monkeypatch.setattr(sensor_buffer, "MAX_VALUES", 1000)
+    monkeypatch.setattr(assembler, "MAX_VALUES", 1000)
     intake = recorded(*(Chunk(part, 100) for part in np.arange(5000).reshape(-1, 50)))
     held = intake.last(np.inf).samples[0]
     assert 500 <= len(held) <= 1000

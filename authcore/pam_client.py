@@ -30,13 +30,17 @@ def is_remote(root: Path = Path("/")) -> bool:
 
 def _remote_by_logind(root: Path) -> bool:
     group, sessions = _text(root / "proc/self/cgroup"), root / "run/systemd/sessions"
-    if own := re.search(r"/session-(\w+)\.scope", group):
+    own = re.search(r"/session-(\w+)\.scope", group)
+    if own:
         return "REMOTE=0" not in _text(sessions / own[1]).splitlines()
     # A desktop's terminals belong to no session, and nor does `systemd-run --user` over SSH.
-    if not (user := re.search(r"/user-(\d+)\.slice", group)):
+    user = re.search(r"/user-(\d+)\.slice", group)
+    if not user:
         return False
-    states = (_text(file).splitlines() for file in sessions.glob("*") if file.is_file())
-    return any({f"UID={user[1]}", "REMOTE=1"} <= set(state) for state in states)
+    states = (set(_text(file).splitlines()) for file in sessions.glob("*") if file.is_file())
+    # After a log-out, a leftover process such as tmux keeps its session in the state "closing".
+    open_now = (state for state in states if "STATE=closing" not in state)
+    return any({f"UID={user[1]}", "REMOTE=1"} <= state for state in open_now)
 
 
 def _remote_by_ancestry(processes: Path) -> bool:
@@ -96,7 +100,8 @@ def main() -> int:
         signal.setitimer(signal.ITIMER_REAL, max(options.timeout, 0.001))
         if os.environ.get("PAM_TYPE") != "auth" or not account:
             return 1
-        if os.environ.get("PAM_RHOST") or is_remote():
+        # Linux-PAM defines localhost as local, and some screen lockers set it.
+        if os.environ.get("PAM_RHOST", "") not in ("", "localhost") or is_remote():
             return 1
         return 0 if ask(options.socket, options.service_user, account) else 1
     except (Exception, KeyboardInterrupt):

@@ -34,13 +34,13 @@ def is_admin(context: SiteContext) -> bool:
 
 
 def check_credential_change(context: SiteContext, tx: Transaction, account: Account | None) -> None:
-    """Raise `Forbidden` unless the caller may set this person's templates, badge or PIN.
+    """Raise `Forbidden` unless the caller may set this person's name, templates, badge or PIN.
 
     Call it in the transaction that writes the change. `account` is None for someone new.
     """
     grant = grant_of(tx, account, context.clock())
     if account and grant and not is_admin(context):
         raise Forbidden(
-            f"{account.person.name} has {grant}, so changing their enrolment, badge or PIN takes "
-            "the role admin; ask an admin."
+            f"{account.person.name} has {grant}, so changing their name, enrolment, badge or PIN "
+            "takes the role admin; ask an admin."
         )

@@ -49,7 +49,9 @@ def check_role(context: SiteContext, tx: Transaction, account: Account, after: P
     before = account.person
     # Anyone who looks after people may stop a lost badge, which must not wait for an admin.
     only_lost = after.badge is None and before.badge in after.lost_badges
-    if after.pin != before.pin or (after.badge != before.badge and not only_lost):
+    new_badge = after.badge != before.badge and not only_lost
+    # A log-in is decided by name, so a well-timed swap of names would hand it to someone else.
+    if new_badge or after.pin != before.pin or after.name != before.name:
         grants.check_credential_change(context, tx, account)
     if before.groups is not None and after.groups is None and not grants.is_admin(context):
         raise Forbidden(

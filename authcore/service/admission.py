@@ -4,20 +4,44 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import functools
 import time
 from collections import Counter
-from collections.abc import AsyncIterator, Hashable
+from collections.abc import Callable, Hashable
 
 from starlette.datastructures import Headers
-from starlette.requests import ClientDisconnect
+from starlette.exceptions import HTTPException
+from starlette.middleware.body_limit import MAX_BODY_SIZE_SCOPE_KEY, RequestBodyLimitMiddleware
+from starlette.requests import ClientDisconnect, Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from authcore.service.limits import MB, RateLimiter
-from authcore.service.problems import HttpProblem, later, problem_of
+from authcore.service.limits import MB
+from authcore.service.problems import HttpProblem, later, problem_of, unauthorized
 from authcore.service.shared import Service, TokenHolder
 
 WITHOUT_TOKEN = ("/health", "/metrics", "/openapi.json", "/login")
 _LINGER_S = 2.0
+_MOST_BUCKETS = 10_000
+
+
+class RateLimiter:
+    """A token bucket for each client, which holds one second's worth."""
+
+    def __init__(self, per_s: float, clock: Callable[[], float] = time.monotonic) -> None:
+        self._interval, self._clock = 1 / per_s, clock
+        self._burst_s = max(1.0, self._interval)
+        self._full_at: dict[Hashable, float] = {}
+
+    def wait_s(self, client: Hashable) -> float:
+        """0 if the client may go ahead, which is then counted. Otherwise, how long until it may."""
+        now = self._clock()
+        if len(self._full_at) > _MOST_BUCKETS:
+            self._full_at = {key: at for key, at in self._full_at.items() if at > now}
+        owed_s = max(self._full_at.get(client, now) - now, 0.0) + self._interval
+        if owed_s > self._burst_s + 1e-9:
+            return owed_s - self._burst_s
+        self._full_at[client] = now + owed_s
+        return 0.0
 
 
 class Admission:
@@ -26,30 +50,26 @@ class Admission:
     def __init__(self, app: ASGIApp, service: Service) -> None:
         self._app, self._service, self._limits = app, service, service.limits
         self._rate = RateLimiter(service.limits.requests_per_s)
-        self._held = Counter[Hashable]()
+        self._bytes_held = Counter[Hashable]()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        began, metrics, answered = time.monotonic(), self._service.metrics, False
+        began, service, answered = time.monotonic(), self._service, False
 
         async def sending(message: Message) -> None:
             nonlocal answered
             if message["type"] == "http.response.start":
                 answered, route = True, getattr(scope.get("route"), "name", "none")
-                metrics.requests.labels(route, message["status"]).inc()
-                metrics.seconds.labels(route).observe(time.monotonic() - began)
+                service.request_counts.labels(route, message["status"]).inc()
+                service.request_seconds.labels(route).observe(time.monotonic() - began)
                 message["headers"] = [*message["headers"], (b"cache-control", b"no-store")]
             await send(message)
 
         try:
-            headers, scope["path"] = Headers(scope=scope), scope["raw_path"].decode()
-            client = await self._client(scope, headers)
+            scope["path"] = scope["raw_path"].decode()
+            client = await self._client(scope)
             most = 0 if scope["path"] in WITHOUT_TOKEN else self._limits.body_bytes
-            async with self._body(client, headers, receive, most) as unread:
-
-                async def replay() -> Message:
-                    return unread.pop() if unread else await receive()
-
-                await self._app(scope, replay, sending)
+            app = RequestBodyLimitMiddleware(functools.partial(self._call_with_body, client), most)
+            await app(scope, receive, sending)
         except ClientDisconnect:
             pass
         except Exception as error:
@@ -57,73 +77,61 @@ class Admission:
             if not answered:
                 await _refuse(problem, receive, sending)
 
-    async def _client(self, scope: Scope, headers: Headers) -> Hashable:
+    async def _client(self, scope: Scope) -> Hashable:
         """Who this counts against: a token, or else an address or a local user."""
         service, peer = self._service, scope["state"]["peer"]
         if scope["path"] in WITHOUT_TOKEN:
             return self._counted((peer, scope["path"]))
-        scheme, _, token = headers.get("authorization", "").partition(" ")
+        scheme, _, token = Headers(scope=scope).get("authorization", "").partition(" ")
         token, found = token.strip(), None
         if scheme.lower() == "bearer" and token:
             found = await service.lookups.run(token, lambda: service.engine.tokens.find(token))
         if found is None:
             self._counted(peer)
-            raise HttpProblem(
-                401,
-                "unauthorized",
-                "The token is missing, wrong, expired or withdrawn; get one from "
-                "`authcore tokens add`, and send it as `Authorization: Bearer TOKEN`.",
-                {"WWW-Authenticate": "Bearer"},
-            )
+            raise unauthorized()
         engine = service.engine.acting_as(found.name, found.role, via="api")
         scope["state"]["holder"] = TokenHolder(service, engine, found.name, found.role, token)
         return self._counted(found.name)
 
     def _counted(self, client: Hashable) -> Hashable:
-        if wait_s := self._rate.wait_s(client):
+        wait_s = self._rate.wait_s(client)
+        if wait_s:
             most = self._limits.requests_per_s
             raise later(429, "too_many", f"The limit is {most:g} requests a second.", wait_s)
         return client
 
-    @contextlib.asynccontextmanager
-    async def _body(
-        self, client: Hashable, headers: Headers, receive: Receive, most: int
-    ) -> AsyncIterator[list[Message]]:
-        limits, chunks, size, more = self._limits, [], 0, True
-        if int(headers.get("content-length", "0").partition(",")[0]) > most:
-            raise _too_large(most)
+    async def _call_with_body(
+        self, client: Hashable, scope: Scope, receive: Receive, send: Send
+    ) -> None:
+        limits, chunks, size = self._limits, [], 0
         try:
             try:
                 async with asyncio.timeout(limits.transfer_s):
-                    while more:
-                        if (message := await receive())["type"] != "http.request":
-                            raise ClientDisconnect
-                        chunks.append(message["body"])
-                        size, more = size + len(chunks[-1]), message["more_body"]
-                        self._held[client] += len(chunks[-1])
-                        if size > most:
-                            raise _too_large(most)
-                        if self._held[client] > limits.bodies_in_memory * limits.body_bytes:
+                    async for chunk in Request(scope, receive).stream():
+                        chunks.append(chunk)
+                        size += len(chunk)
+                        self._bytes_held[client] += len(chunk)
+                        if self._bytes_held[client] > limits.bodies_in_memory * limits.body_bytes:
                             raise later(429, "too_many", "Send fewer large uploads at once.")
             except TimeoutError:
-                message_ = f"The request took more than {limits.transfer_s:g} s to arrive."
-                raise HttpProblem(408, "too_slow", message_) from None
+                message = f"The request took more than {limits.transfer_s:g} s to arrive."
+                raise HttpProblem(408, "too_slow", message) from None
+            except HTTPException:  # Starlette's own answer would not be JSON.
+                message = f"The limit is {scope[MAX_BODY_SIZE_SCOPE_KEY] / MB:g} MB; send less."
+                raise HttpProblem(413, "too_large", message) from None
             unread: list[Message] = [{"type": "http.request", "body": b"".join(chunks)}]
             chunks.clear()
-            yield unread
+
+            async def replay() -> Message:
+                return unread.pop() if unread else await receive()
+
+            await self._app(scope, replay, send)
         finally:
-            self._held[client] -= size
-            if not self._held[client]:
-                del self._held[client]
-
-
-def _too_large(most: int) -> HttpProblem:
-    limit = f"The limit is {most / MB:g} MB; send a shorter recording, or fewer channels."
-    return HttpProblem(413, "too_large", limit if most else "This request takes no body.")
+            self._bytes_held -= Counter({client: size})
 
 
 async def _refuse(problem: HttpProblem, receive: Receive, send: Send) -> None:
-    """Answer at once, but hear the client out: many read nothing until they have sent it all."""
+    """Answer at once, then drain the body: many clients read nothing until they have sent it."""
     response = problem.response()
     headers = [*response.raw_headers, (b"connection", b"close")]
     await send({"type": "http.response.start", "status": problem.status, "headers": headers})

@@ -7,17 +7,19 @@ from typing import Any, Literal
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
-from prometheus_client import CONTENT_TYPE_LATEST
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException
+from starlette.formparsers import MultiPartParser
 from starlette.routing import Match
 from starlette.types import ASGIApp
 
 from authcore.errors import AuthcoreError, StoreError
 from authcore.registry import DISTRIBUTION
-from authcore.service import audit, decisions, doors, groups, login, people
+from authcore.service import audit, decisions, login
 from authcore.service.admission import WITHOUT_TOKEN, Admission
 from authcore.service.problems import ErrorAnswer, HttpProblem, problem_of
+from authcore.service.records import doors, groups, people
 from authcore.service.shared import Service
 
 _ERRORS: dict[int | str, dict[str, Any]] = {
@@ -47,20 +49,22 @@ def make_app(service: Service) -> ASGIApp:
         telemetry={"tracing": False, "metrics": False, "logs": False, "auto_configure": False},
     )
     app.state.service = service
+    MultiPartParser.spool_max_size = 0  # No limit, so that no recording is spooled to a disk.
 
     @app.get("/health")
     async def health() -> HealthAnswer:
         """200 if the store can be read and the profile can decide, and 503 if not."""
-        if obstacle := await service.lookups.run(None, lambda: service.engine.doctor.obstacle()):
+        obstacle = await service.lookups.run(None, lambda: service.engine.doctor.obstacle())
+        if obstacle:
             raise StoreError(str(obstacle))
         return HealthAnswer()
 
     @app.get("/metrics", response_class=Response, responses={200: {"content": {"text/plain": {}}}})
     async def metrics() -> Response:
         """Counts and times for Prometheus. Nothing in them is personal."""
-        return Response(service.metrics.text(), media_type=CONTENT_TYPE_LATEST)
+        return Response(generate_latest(service.metrics), media_type=CONTENT_TYPE_LATEST)
 
-    routers = [each.routes for each in (decisions, people, groups, doors, audit, login)]
+    routers = [decisions.routes, people, groups, doors, audit.routes, login.routes]
     for router in routers:
         app.include_router(router)
 
@@ -69,7 +73,8 @@ def make_app(service: Service) -> ASGIApp:
         if response.status_code == 405:  # Starlette names the first route's methods alone.
             routes: list[Any] = [route for router in routers for route in router.routes]
             here = (route for route in routes if route.matches(request.scope)[0] != Match.NONE)
-            if methods := sorted({method for route in here for method in route.methods}):
+            methods = sorted({method for route in here for method in route.methods})
+            if methods:
                 response.headers["Allow"] = ", ".join(methods)
         return response
 
@@ -82,5 +87,6 @@ def make_app(service: Service) -> ASGIApp:
 def _describe_tokens(schema: dict[str, Any]) -> None:
     schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     for path, operations in schema["paths"].items():
-        for operation in () if path in WITHOUT_TOKEN else operations.values():
-            operation["security"] = [{"token": []}]
+        if path not in WITHOUT_TOKEN:
+            for operation in operations.values():
+                operation["security"] = [{"token": []}]

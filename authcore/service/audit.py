@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 routes = APIRouter(prefix="/v1", tags=["audit"], dependencies=needs("read"))
 
 _POLL_S = 0.25
-_POLLS_PER_SIGN_OF_LIFE = 60
+_POLLS_PER_KEEPALIVE = 60
 _STREAMED_AT_ONCE = 200
 
 
@@ -96,11 +96,9 @@ async def stream_events(
 
 async def _events(caller: TokenHolder, wanted: AuditFilter, page: CursorPage) -> AsyncIterator[str]:
     """It ends with its token. The store is polled, since other devices write there too."""
-    service, quiet = caller.service, 0
+    service, polls = caller.service, 0
 
-    def following(engine: Engine) -> CursorPage | None:
-        if engine.tokens.find(caller.token) is None:
-            return None
+    def following(engine: Engine) -> CursorPage:
         return engine.audit_pages.page(wanted, page.next, _STREAMED_AT_ONCE)
 
     service.streams[caller.name] += 1
@@ -108,14 +106,14 @@ async def _events(caller: TokenHolder, wanted: AuditFilter, page: CursorPage) ->
         while not service.stopping:
             for entry, cursor in page.entries:
                 yield f"id: {cursor}\ndata: {json.dumps(entry)}\n\n"
-            if quiet % _POLLS_PER_SIGN_OF_LIFE == 0:
+            if polls % _POLLS_PER_KEEPALIVE == 0:
                 yield f"id: {page.next}\n\n"  # No event, but a place to resume from.
-            quiet += 1
+            polls += 1
             await asyncio.sleep(0 if page.more else _POLL_S)
-            if (found := await caller.run(following)) is None:
-                return
-            page = found
+            page = await caller.run(following)
     except Exception as error:
-        yield f"event: error\ndata: {bytes(problem_of(error).response().body).decode()}\n\n"
+        problem = problem_of(error)
+        if problem.error != "unauthorized":
+            yield f"event: error\ndata: {bytes(problem.response().body).decode()}\n\n"
     finally:
         service.streams[caller.name] -= 1

@@ -3,29 +3,36 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, TypeVar
 
-from fastapi import APIRouter, Request
+from fastapi import APIRouter, Request, UploadFile
+from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
-from authcore.decision import Outcome, SourceKind
+from authcore.decision import Decision, Outcome, SourceKind
 from authcore.engine import Claim, Enrollment
 from authcore.policy.consent import BY_OPERATOR
 from authcore.policy.person import normalize_badge, normalize_name
 from authcore.policy.roles import Right
 from authcore.recognition.looks import kind_of
-from authcore.service.discretion import for_verifier, told_outcome
-from authcore.service.fields import Text
-from authcore.service.forms import UploadField, described, parse_form
-from authcore.service.shared import TokenHolder
-from authcore.service.uploads import read_upload
+from authcore.service.problems import HttpProblem
+from authcore.service.shared import Text, TokenHolder
+from authcore.signal import Signal
 
 routes = APIRouter(prefix="/v1", tags=["decisions"])
 
+_MULTIPART = "multipart/form-data"
+_MOST_FIELDS = 20
+# A discreet attempt gives each of these either for any name, or only after a match.
+_HARMLESS = frozenset({
+    "unusable", "locked", "rate_limited", "pin_needed", "badge_needed", "no_site_file",
+    "disabled", "expired", "wrong_door", "outside_hours", "clock", "replayed", "not_started",
+    "no_group", "holiday", "lockdown", "offline",
+})  # fmt: skip
 Positive = Annotated[float, Field(gt=0, le=1e9, allow_inf_nan=False)]
-Uploads = Annotated[list[UploadField], BeforeValidator(lambda v: v if type(v) is list else [v])]
+Uploads = Annotated[list[UploadFile], BeforeValidator(lambda v: v if type(v) is list else [v])]
 
 
 class SignalFields(BaseModel):
@@ -35,14 +42,14 @@ class SignalFields(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
     rate: Positive | None = Field(None, description="In Hz, for a file that does not state it.")
-    channel: Text | None = Field(None, description="A file's channel: its name, or index from 0.")
+    channel: Text | None = Field(None, description="Names, or indices from 0, as in I,II.")
     seconds: Positive | None = Field(None, description="Use only this much of the signal.")
 
 
 class IdentifyForm(SignalFields):
     """Without a `recording`, the service's own sensor measures."""
 
-    recording: UploadField | None = None
+    recording: UploadFile | None = None
     badge: Text | None = None
     pin: Text | None = None
 
@@ -84,46 +91,61 @@ class DecisionAnswer(BaseModel):
     warnings: list[str]
 
 
-@routes.post("/verify", response_model=DecisionAnswer, openapi_extra=described(VerifyForm))
+F = TypeVar("F", bound=IdentifyForm | EnrollForm)
+T = TypeVar("T")
+
+
+def _described(model: type[BaseModel]) -> dict[str, Any]:
+    content = {_MULTIPART: {"schema": model.model_json_schema()}}
+    return {"requestBody": {"required": True, "content": content}}
+
+
+@routes.post("/verify", response_model=DecisionAnswer, openapi_extra=_described(VerifyForm))
 async def verify(request: Request) -> JSONResponse:
     """Decide whether this is `person`. Every decision is a 200, so read its `outcome`."""
     return JSONResponse(await _with_form(request, "decide", VerifyForm, _decide))
 
 
-@routes.post("/identify", response_model=DecisionAnswer, openapi_extra=described(IdentifyForm))
+@routes.post("/identify", response_model=DecisionAnswer, openapi_extra=_described(IdentifyForm))
 async def identify(request: Request) -> JSONResponse:
     """Decide who this is. A `reject` means nobody."""
     return JSONResponse(await _with_form(request, "decide", IdentifyForm, _decide))
 
 
-@routes.post("/enroll", openapi_extra=described(EnrollForm))
+@routes.post("/enroll", openapi_extra=_described(EnrollForm))
 async def enroll(request: Request) -> Enrollment:
     """Enrol `person`. Sending this confirms that they have agreed."""
     return await _with_form(request, "people", EnrollForm, _enroll)
 
 
-F = TypeVar("F", bound=IdentifyForm | EnrollForm)
-T = TypeVar("T")
-
-
 async def _with_form(
     request: Request, right: Right, model: type[F], work: Callable[[TokenHolder, F], T]
 ) -> T:
-    """An upload is parsed and decided in one go. A wait for the sensor moves to other threads."""
+    """Check the role and the form, and do the work on the threads for uploads or for the sensor."""
     caller: TokenHolder = request.state.holder
     caller.engine.require(right)
-    service, body = caller.service, await request.body()
+    # Starlette takes another kind of body, or a form that was cut short, for a form with fewer
+    # fields. Without its recording, that would start the sensor.
+    kind, body = request.headers.get("content-type", "").lower(), await request.body()
+    is_whole = kind.startswith(_MULTIPART) and body.rstrip().endswith(b"--")
+    if body and not is_whole and not kind.startswith("application/x-www-form-urlencoded"):
+        raise HttpProblem(400, "malformed", f"The body is not a whole form; send {_MULTIPART}.")
+    async with request.form(max_files=_MOST_FIELDS, max_fields=_MOST_FIELDS) as sent:
+        lists = {name: sent.getlist(name) for name in sent}
+        try:
+            form: F = model.model_validate({k: v if len(v) > 1 else v[0] for k, v in lists.items()})
+        except ValidationError as error:
+            raise RequestValidationError(error.errors()) from None
+        workers = caller.service.uploads if form.recording else caller.service.devices
+        return await caller.run(lambda _: work(caller, form), workers)
 
-    def from_upload() -> tuple[F, T | None]:
-        form = parse_form(model, request.headers.get("content-type", ""), body)
-        return form, work(caller, form) if form.recording else None
 
-    form, done = await service.uploads.run(caller.name, from_upload)
-    return done or await service.devices.run(caller.name, lambda: work(caller, form))
+def _read(caller: TokenHolder, upload: UploadFile, form: SignalFields) -> Signal:
+    return caller.service.upload_reader.read(caller.engine, upload, form.rate, form.channel)
 
 
 def _enroll(caller: TokenHolder, form: EnrollForm) -> Enrollment:
-    signals = [read_upload(caller.engine, each, form.rate, form.channel) for each in form.recording]
+    signals = [_read(caller, each, form) for each in form.recording]
     return caller.engine.enroll(
         form.person,
         *signals,
@@ -139,7 +161,7 @@ def _decide(caller: TokenHolder, form: IdentifyForm) -> dict[str, Any]:
     claim = Claim(name, badge, form.pin, discreet=discreet)
     source: SourceKind = "file"
     if form.recording:
-        probe = read_upload(engine, form.recording, form.rate, form.channel)
+        probe = _read(caller, form.recording, form)
         decision = engine.decide(claim, probe, seconds=form.seconds, place=None)
         warnings = probe.warnings
     else:
@@ -147,5 +169,25 @@ def _decide(caller: TokenHolder, form: IdentifyForm) -> dict[str, Any]:
             held = contextlib.nullcontext(capture)
             decision = engine.decide(claim, sensor=lambda: held, seconds=form.seconds)
             source, warnings = kind_of(capture), capture.warnings
-    service.metrics.decisions.labels("api", told_outcome(decision)).inc()
-    return for_verifier(decision, name, source, warnings) if discreet else decision.to_json()
+    service.decision_counts.labels("api", told_outcome(decision)).inc()
+    return _for_verifier(decision, name, source, warnings) if discreet else decision.to_json()
+
+
+def told_outcome(decision: Decision) -> str:
+    """What a verifier is told, and the metrics count. A refusal that could leak is a reject."""
+    return decision.outcome if decision.accepted or decision.code in _HARMLESS else "reject"
+
+
+def _for_verifier(
+    decision: Decision, claimed: str | None, source: SourceKind, warnings: Sequence[str]
+) -> dict[str, Any]:
+    """The fields of `verify --json`. `source` and `warnings` are what the caller itself gave."""
+    told = {**decision.to_json(), "score": None, "threshold": None, "warnings": list(warnings)}
+    if decision.accepted:
+        return told
+    # A clear miss ends sooner than a near one, so even the seconds tell of the score.
+    told |= {"person": claimed, "seconds": None, "source": source}
+    if told_outcome(decision) == "reject":
+        told |= {"outcome": "reject", "code": "no_match", "reason": "no match"}
+        told |= {"retry_after_s": None}
+    return told

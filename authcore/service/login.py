@@ -17,7 +17,7 @@ from authcore.decision import Decision
 from authcore.engine import Attempt, Claim
 from authcore.errors import SensorError
 from authcore.sensing.touch import TouchSource, touch_profile
-from authcore.service.discretion import told_outcome
+from authcore.service.decisions import told_outcome
 from authcore.service.problems import HttpProblem, log, problem_of
 from authcore.service.shared import Service
 
@@ -70,7 +70,7 @@ async def _conversation(
         decision = _attempt(service, uid, person, say, left)
         if decision is None:
             return False
-        service.metrics.decisions.labels("pam", told_outcome(decision)).inc()
+        service.decision_counts.labels("pam", told_outcome(decision)).inc()
         if not decision.accepted:
             say(_in_words(decision))
         # Measuring takes time, in which an admin may have taken the account away.

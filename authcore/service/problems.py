@@ -25,7 +25,7 @@ from authcore.text import printable
 
 log = logging.getLogger("authcore.service")
 
-_CLIENTS = (
+_CLIENT_ERRORS = (
     (Forbidden, 403, "forbidden"),
     (NotFound, 404, "not_found"),
     (Refused, 409, "refused"),
@@ -59,8 +59,17 @@ class HttpProblem(Exception):
 
 
 def later(status: int, error: str, message: str, wait_s: float = 1) -> HttpProblem:
-    """A refusal that time mends."""
+    """A refusal that tells the client when to try again."""
     return HttpProblem(status, error, message, {"Retry-After": str(math.ceil(wait_s))})
+
+
+def unauthorized() -> HttpProblem:
+    """The answer to a token that is not good, or no longer."""
+    message = (
+        "The token is missing, wrong, expired or withdrawn; get one from `authcore tokens add`, "
+        "and send it as `Authorization: Bearer TOKEN`."
+    )
+    return HttpProblem(401, "unauthorized", message, {"WWW-Authenticate": "Bearer"})
 
 
 def problem_of(error: Exception) -> HttpProblem:
@@ -76,7 +85,7 @@ def problem_of(error: Exception) -> HttpProblem:
     if isinstance(error, HTTPException):
         word, message = _ROUTING.get(error.status_code, "invalid"), error.detail.rstrip(".")
         return HttpProblem(error.status_code, word, f"{message}; see /openapi.json.", error.headers)
-    for kind, status, word in _CLIENTS:
+    for kind, status, word in _CLIENT_ERRORS:
         if isinstance(error, kind):
             return HttpProblem(status, word, str(error))
     # An unforeseen error's message could quote a key or a template.

@@ -1,47 +1,68 @@
-"""Reading an uploaded recording, of which nothing is trusted."""
+"""Handing an uploaded recording to a reader, which needs a file. None of it is trusted."""
 
 from __future__ import annotations
 
 import os
+import secrets
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
+from starlette.datastructures import UploadFile
+
 from authcore.engine import Engine
 from authcore.errors import InputError, StoreError
-from authcore.service.forms import Upload
 from authcore.signal import Signal
 
-_NAME = "recording"
-_MEMORY = "/dev/shm"
+_IN_MEMORY = "/dev/shm"
+# Its standard input closes when the service ends, however that happens.
+_CLEANER = """
+import glob, shutil, signal, sys
+signal.signal(signal.SIGTERM, signal.SIG_IGN)
+sys.stdin.read()
+for folder in glob.glob(glob.escape(sys.argv[1]) + "*"):
+    shutil.rmtree(folder, ignore_errors=True)
+"""
 
 
-def read_upload(engine: Engine, upload: Upload, rate: float | None, channel: str | None) -> Signal:
-    """It is read alone in a private folder, under a name of ours, and then deleted."""
-    given = upload.name.lower()
-    if given.endswith(".hea"):  # The one format that names other files for its reader to open.
-        raise InputError("A WFDB record is several files; export it as EDF or CSV, and send that.")
-    readers = engine.registry.provided("reader").values()
-    known = (ending for reader in readers for ending in reader.factory.suffixes if ending != "*")
-    ending = max(filter(given.endswith, known), key=len, default="")
-    try:
-        with tempfile.TemporaryDirectory(prefix="authcore-", dir=_scratch()) as folder:
-            path = Path(folder, _NAME + ending)
-            path.write_bytes(upload.content)
-            try:
+class UploadReader:
+    """Each upload is read alone in a private folder, in memory where possible, and then deleted.
+
+    If the service is killed meanwhile, a small process of its own deletes the folder.
+    """
+
+    def __init__(self) -> None:
+        usual = _IN_MEMORY if os.access(_IN_MEMORY, os.W_OK) else tempfile.gettempdir()
+        self._parent = Path(os.environ.get("TMPDIR") or usual).resolve()
+        self._prefix = f"authcore-{secrets.token_hex(8)}-"
+        self._cleaner = subprocess.Popen(
+            [sys.executable, "-I", "-S", "-c", _CLEANER, self._parent / self._prefix],
+            stdin=subprocess.PIPE,
+            start_new_session=True,
+        )
+
+    def read(
+        self, engine: Engine, upload: UploadFile, rate: float | None, channel: str | None
+    ) -> Signal:
+        """`Engine.read`. Of the client's name for the file, only a known ending is used."""
+        name = (upload.filename or "").lower()
+        if name.endswith(".hea"):  # The one format that names other files for its reader to open.
+            raise InputError("A WFDB record is several files; send it as EDF or CSV instead.")
+        readers = engine.registry.provided("reader").values()
+        known = (ending for each in readers for ending in each.factory.suffixes if ending != "*")
+        ending = max(filter(name.endswith, known), key=len, default="")
+        try:
+            with tempfile.TemporaryDirectory(prefix=self._prefix, dir=self._parent) as folder:
+                path, hidden = Path(folder, "recording" + ending), folder + os.sep
+                path.write_bytes(upload.file.read())
                 signal = engine.read(path, rate=rate, channel=channel)
-            except InputError as error:
-                raise InputError(_without(folder, str(error))) from None
-    except OSError as error:
-        raise StoreError(f"An upload cannot be kept ({error.strerror}); check TMPDIR.") from None
-    if signal.warnings:
-        return signal.replace(warnings=tuple(_without(folder, each) for each in signal.warnings))
-    return signal
+        except InputError as error:
+            raise InputError(str(error).replace(hidden, "")) from None
+        except OSError as error:
+            raise StoreError(f"No upload can be read ({error.strerror}); check TMPDIR.") from None
+        return signal.replace(warnings=tuple(each.replace(hidden, "") for each in signal.warnings))
 
-
-def _scratch() -> str | None:
-    """In memory where there is such a folder, so that no recording reaches a disk."""
-    return os.environ.get("TMPDIR") or (_MEMORY if os.access(_MEMORY, os.W_OK) else None)
-
-
-def _without(folder: str, text: str) -> str:
-    return text.replace(folder + os.sep, "")
+    def close(self) -> None:
+        """End the cleaning process."""
+        self._cleaner.communicate()

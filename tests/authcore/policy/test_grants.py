@@ -18,6 +18,7 @@ TAKEOVERS = {
     "codes": lambda desk, _: desk.invitations.batch(["boss"], 60, mode="replace"),
     "badge": lambda desk, _: desk.roster.set("boss", badge="2"),
     "pin": lambda desk, _: desk.roster.set("boss", pin="9999"),
+    "name": lambda desk, _: desk.roster.set("boss", name="other"),
     "lost": lambda desk, _: desk.roster.lose_badge("boss", new="2"),
     "learned": lambda desk, _: desk.roster.confirm_learned("boss"),
     "import": lambda desk, site: desk.staff.import_file(
@@ -77,7 +78,7 @@ def test_enrollers_batch_leaves_out_someone_with_a_grant_and_says_so(local, desk
 
 def test_log_in_follows_the_person_and_not_the_name(local, desk):
     grant(local, "log-in")
-    desk.roster.set("boss", name="former")
+    local.roster.set("boss", name="former")
     desk.roster.add("boss")
     assert local.engine.logins.person_of("root") == "former"
     desk.remove("former")

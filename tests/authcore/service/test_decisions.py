@@ -106,10 +106,10 @@ def test_own_sensor_enrolls_and_is_not_shared_or_started_by_a_slip(local):
             assert client.post("/v1/identify", data={"seconds": 4}).json()["error"] == "busy"
 
 
-def test_file_s_name_is_never_used_and_nothing_is_left(local, served, tmp_path, monkeypatch):
+def test_file_s_name_is_never_used_and_nothing_is_left(local, request, tmp_path, monkeypatch):
     (folder := tmp_path / "temporary").mkdir()
     monkeypatch.setenv("TMPDIR", str(folder))
-    client, kept = served.client("verifier"), tmp_path / "kept.csv"
+    client, kept = request.getfixturevalue("served").client("verifier"), tmp_path / "kept.csv"
     kept.write_text("kept")
     for name in (str(kept), "../../kept.csv", "x" * 300 + ".csv", "blob"):
         files = upload(local.fresh("a"), name)

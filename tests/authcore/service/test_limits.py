@@ -1,23 +1,29 @@
 import asyncio
 import datetime
+import io
 import ipaddress
+import signal
 import socket
 import ssl
+import subprocess
+import sys
 import threading
 import urllib.error
 import urllib.request
 
 import httpx
+import numpy as np
 import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from authcore import InputError
-from authcore.service.limits import RateLimiter, ServiceLimits
+from authcore.service.admission import RateLimiter
+from authcore.service.limits import ServiceLimits
 from authcore.service.listening import listen, tls_context
 from authcore.service.problems import HttpProblem
-from authcore.service.workers import Workers
+from authcore.service.shared import Workers
 from support.services import serving, upload
 
 
@@ -44,6 +50,50 @@ def test_large_body_is_refused_to_a_client_that_sends_it_all_or_in_chunks(local)
         request = urllib.request.Request(f"{served.url}/v1/verify", bytes(10**7), headers)
         with pytest.raises(urllib.error.HTTPError, match="413"):
             urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request)
+
+
+def test_token_that_is_withdrawn_while_its_request_arrives_does_nothing(local, served):
+    body = '{"name": "intruder"}'
+    start = head(served.token("admin"), len(body)).replace("verify", "people")[:-2]
+    connection = served.raw(
+        f"{start}Content-Type: application/json\r\nExpect: 100-continue\r\n\r\n"
+    )
+    assert connection.recv(1000).startswith(b"HTTP/1.1 100")  # The token has been accepted.
+    local.engine.tokens.remove("admin-1")
+    connection.sendall(body.encode())
+    assert connection.recv(12) == b"HTTP/1.1 401"
+    assert "intruder" not in local.engine.people()
+
+
+def test_killed_service_leaves_no_upload(tmp_path):
+    script = """
+import io, os, signal, types
+from starlette.datastructures import UploadFile
+from authcore.service.uploads import UploadReader
+
+def killed(path, **_):
+    print(path.read_text(), flush=True)
+    os.killpg(0, signal.SIGKILL)
+
+engine = types.SimpleNamespace(registry=types.SimpleNamespace(provided=lambda _: {}), read=killed)
+UploadReader().read(engine, UploadFile(io.BytesIO(b"heartbeat")), None, None)
+"""
+    # The output ends only when the process that cleans up has ended too.
+    done = subprocess.run(
+        [sys.executable, "-c", script],
+        env={"TMPDIR": str(tmp_path)},
+        capture_output=True,
+        start_new_session=True,
+    )
+    assert (done.returncode, done.stdout) == (-signal.SIGKILL, b"heartbeat\n")
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_upload_that_claims_an_absurd_rate_is_refused(served):
+    np.savez_compressed(file := io.BytesIO(), ecg=np.zeros(10**6), fs=10**6)
+    files = {"recording": ("probe.npz", file.getvalue())}
+    answer = served.client("verifier").post("/v1/verify", data={"person": "a"}, files=files)
+    assert (answer.status_code, "limit" in answer.json()["message"]) == (422, True)
 
 
 def test_slow_clients_are_dropped_in_time(local):

@@ -152,6 +152,12 @@ def test_second_factor_needs_both(desk, pam):
         assert outcome(pam("authcore-second-factor", desk.served.path, password)) == (passes, True)
 
 
+def test_screen_locker_that_names_localhost_is_local(desk, pam):
+    desk.touch("a")
+    locker = pam("authcore-second-factor", desk.served.path, "right", "-I", "rhost=localhost")
+    assert outcome(locker) == (True, True)
+
+
 @pytest.mark.parametrize("claims", [{"worn": True}, {"live": False}])
 def test_worn_strap_or_a_replay_approves_nothing(local, desk, claims):
     desk.touch("a", **claims)
@@ -250,6 +256,8 @@ DESKTOP = "0::/user.slice/user-1000.slice/user@1000.service/app.slice/terminal.s
         ),
         ({"proc/self/cgroup": SESSION, "7": "UID=1000\nREMOTE=1"}, True),
         ({"proc/self/cgroup": SESSION}, True),
+        ({"proc/self/cgroup": SESSION, "7": "UID=1000\nREMOTE=1\nSTATE=closing"}, True),
+        ({"proc/self/cgroup": DESKTOP, "8": "UID=1000\nREMOTE=1\nSTATE=closing"}, False),
         ({"proc/self/cgroup": DESKTOP, "7": "UID=1000\nREMOTE=0", "8": "UID=1\nREMOTE=1"}, False),
         ({"proc/self/cgroup": DESKTOP, "7": "UID=1000\nREMOTE=0", "8": "UID=1000\nREMOTE=1"}, True),
     ],

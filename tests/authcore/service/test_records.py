@@ -92,6 +92,19 @@ def test_groups_holidays_and_lockdown_rule_the_next_decision(local, served):
     assert [admin.delete(f"/v1/groups/{x}").status_code for x in removals] == [409, 204, 404]
 
 
+def test_changes_answer_with_their_warnings(served):
+    admin = served.client("admin")
+
+    def warning(method, path, **body):
+        (only,) = admin.request(method, f"/v1/{path}", json=body or None).json()["warnings"]
+        return only
+
+    assert "did you mean main?" in warning("PATCH", "people/a", doors=["mian"])
+    assert "did you mean main?" in warning("POST", "groups", name="lab", doors=["mian"])
+    assert "1 person in no group" in warning("POST", "holidays", first="2031-12-25")
+    assert "every door" in warning("POST", "people/new/invite")
+
+
 def test_audit_is_paged_to_its_end(local, served):
     client, found, page = served.client("auditor"), [], {"next": "", "more": True}
     while page["more"]:

@@ -91,7 +91,7 @@ class DecisionAnswer(BaseModel):
     warnings: list[str]
 
 
-F = TypeVar("F", bound=IdentifyForm | EnrollForm)
+F = TypeVar("F", IdentifyForm, EnrollForm)
 T = TypeVar("T")
 
 
@@ -133,7 +133,7 @@ async def _with_form(
     async with request.form(max_files=_MOST_FIELDS, max_fields=_MOST_FIELDS) as sent:
         lists = {name: sent.getlist(name) for name in sent}
         try:
-            form: F = model.model_validate({k: v if len(v) > 1 else v[0] for k, v in lists.items()})
+            form = model.model_validate({k: v if len(v) > 1 else v[0] for k, v in lists.items()})
         except ValidationError as error:
             raise RequestValidationError(error.errors()) from None
         workers = caller.service.uploads if form.recording else caller.service.devices

@@ -93,7 +93,7 @@ def test_upload_that_claims_an_absurd_rate_is_refused(served):
     np.savez_compressed(file := io.BytesIO(), ecg=np.zeros(10**6), fs=10**6)
     files = {"recording": ("probe.npz", file.getvalue())}
     answer = served.client("verifier").post("/v1/verify", data={"person": "a"}, files=files)
-    assert (answer.status_code, "limit" in answer.json()["message"]) == (422, True)
+    assert (answer.status_code, "sampling rate" in answer.json()["message"]) == (422, True)
 
 
 def test_slow_clients_are_dropped_in_time(local):

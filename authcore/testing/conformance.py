@@ -13,9 +13,10 @@ import threading
 import time
 import typing
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import click
 import numpy as np
@@ -35,14 +36,12 @@ from authcore.signal import Signal
 from authcore.testing.examples import example_sets, odd_signals
 
 T = TypeVar("T")
-Checks: TypeAlias = Iterator[tuple[str, Callable[[], object]]]
-"""Named checks. Each passes unless it raises, and is run before the next one is asked for."""
+
 _WIND_DOWN_S = 2.0
 _LOOKS_S = (3.0, 5.0)
-_PATIENCE_S = 10.0
+_TIMEOUT_S = 10.0
 _CHUNKS = 5
 _LONGEST_PAUSE_S = 1.5  # The contract says half a second; the rest is for a busy machine.
-Results = list[tuple[str, str | None]]
 _METHODS: Mapping[Kind, tuple[str, ...]] = {
     "preprocessor": ("__call__",),
     "rejector": ("__call__",),
@@ -51,10 +50,36 @@ _METHODS: Mapping[Kind, tuple[str, ...]] = {
     "sensor": ("stream",),
     "output": ("connect",),
 }
+_DAMAGED_FILES = {
+    "random bytes": random.Random(0).randbytes(4096),
+    "a file of zeros": bytes(4096),
+    "one byte": b"1",
+    "blank lines": b"\n\n",
+    "words": b"not a recording\nat all\n",
+    "NaN and infinity": b"nan\ninf\n",
+}
 
 
 class ContractError(Exception):
     """A plugin broke the contract."""
+
+
+class Report(list[tuple[str, str | None]]):
+    """Each check's name, and its problem or None."""
+
+    @contextlib.contextmanager
+    def check(self, name: str) -> Iterator[None]:
+        """Run the block as one check, which passes unless it raises."""
+        try:
+            yield
+        except (Exception, SystemExit) as error:
+            self.append((name, describe(error)))
+        else:
+            self.append((name, None))
+
+    @property
+    def last_failed(self) -> bool:
+        return self[-1][1] is not None
 
 
 def require(condition: object, problem: str) -> None:
@@ -72,7 +97,7 @@ def describe(error: BaseException) -> str:
 
 
 def declines(action: Callable[[], object], given: str) -> bool:
-    """Whether `action` turns its input down in a proper way. A crash is a breach."""
+    """Whether `action` turns its input down in a proper way. A crash fails the check."""
     try:
         action()
     except (Retry, Refused, InputError):
@@ -97,22 +122,19 @@ def snapshot(value: Any) -> Any:
 
 def within(seconds: float, action: Callable[[], T]) -> T:
     """The result of `action`, run on a thread as the engine would, unless it takes too long."""
-    results: list[T] = []
-    errors: list[BaseException] = []
+    result: Future[T] = Future()
 
     def run() -> None:
         try:
-            results.append(action())
+            result.set_result(action())
         except BaseException as error:
-            errors.append(error)
+            result.set_exception(error)
 
-    thread = threading.Thread(target=run, daemon=True)
+    thread = threading.Thread(target=run, daemon=True)  # An executor's would block the exit.
     thread.start()
     thread.join(seconds)
-    if errors:
-        raise errors[0]
-    require(results, f"it blocked for more than {seconds:g} s")
-    return results[0]
+    require(result.done(), f"it blocked for more than {seconds:g} s")
+    return result.result()
 
 
 @contextlib.contextmanager
@@ -131,145 +153,98 @@ def _open_files() -> int:
     return sum(1 for _ in Path("/dev/fd").iterdir()) if Path("/dev/fd").is_dir() else 0
 
 
-def step_checks(step: Step, examples: Sequence[Signal]) -> Checks:
-    """A step is held to the contract by the pipeline itself, so these run it through that."""
-    yield from _signal_checks(step, partial(pipeline.apply, step), examples, [])
-
-
-def matcher_checks(step: Step, examples: Sequence[Signal]) -> Checks:
-    """`examples`, if given, start with two takes of one person and one of another."""
-    profile = Profile(step.name, Path(), "", "", _LOOKS_S, (), step, EnrollmentRules())
-    recognizer = Recognizer(profile)
+def _check_signals(
+    report: Report, step: Step, run: Callable[[Signal], object], examples: Sequence[Signal]
+) -> list[Sequence[Signal]]:
+    """Check a step or a matcher, and return the sets of examples that it accepts."""
     sets: list[Sequence[Signal]] = []
-
-    def sample(signal: Signal) -> object:
-        made = recognizer.sample(signal)
-        return made.features, made.embedding
-
-    yield from _signal_checks(step, sample, examples, sets)
-    if sets:
-        yield "embeds to one length", lambda: _one_length(recognizer, sets)
-        yield "scores each row on its own", lambda: _scores_rows(recognizer, sets[0])
-        yield "leaves features and embeddings alone", lambda: _keeps_arrays(recognizer, sets[0])
-        yield "has sound optional methods", lambda: _optional_methods(recognizer, sets[0])
-
-
-def _signal_checks(
-    step: Step,
-    run: Callable[[Signal], object],
-    examples: Sequence[Signal],
-    sets: list[Sequence[Signal]],
-) -> Checks:
-    """The checks on anything that takes a signal. `sets` is filled with those that it accepts."""
-
-    def ordinary() -> None:
+    with report.check("returns finite values of the right shape"):
         given = [[pipeline.bridge_gaps(signal) for signal in examples]]
-        accepted = [
-            signals
-            for signals in (given if examples else example_sets(step.plugin))
-            if not any(declines(partial(run, signal), "an ordinary signal") for signal in signals)
-        ]
-        require(accepted, "it declined every example; pass your own to assert_conforms")
-        sets.extend(accepted)
-
-    def odd() -> None:
-        for name, signal in odd_signals(sets[0][0]).items():
+        for signals in given if examples else example_sets(step.plugin):
+            if not any(declines(partial(run, signal), "an ordinary signal") for signal in signals):
+                sets.append(signals)
+        require(sets, "it declined every example; pass your own to assert_conforms")
+    if report.last_failed:
+        return []
+    first, *others = sets[0]
+    with report.check("survives flat, short and missing signals"):
+        for name, signal in odd_signals(first).items():
             declines(partial(run, signal), name)
-
-    def unchanged() -> None:
-        signal = sets[0][0].replace(notes={"check": [1]}, prior={"check": [1]})
+    with report.check("leaves its input alone"):
+        signal = first.replace(notes={"check": [1]}, prior={"check": [1]})
         before = snapshot(signal)
         run(signal)
         require(snapshot(signal) == before, "it changed the signal that it was given")
-
-    def repeatable(between: Sequence[Signal], problem: str) -> None:
-        first = snapshot(run(sets[0][0]))
-        for signal in between:
+    with report.check("is deterministic"):
+        require(snapshot(run(first)) == snapshot(run(first)), "the same signal gave two results")
+    with report.check("keeps no state between chunks"):
+        before = snapshot(run(first))
+        for signal in [*others, *(first.crop(0, seconds) for seconds in _LOOKS_S)]:
             declines(partial(run, signal), "the start of a signal")
-        require(snapshot(run(sets[0][0])) == first, problem)
+        problem = "its result depends on the signals before, but the engine reruns it at each look"
+        require(snapshot(run(first)) == before, problem)
+    return sets
 
-    yield "returns finite values of the right shape", ordinary
+
+def _check_matcher(report: Report, step: Step, examples: Sequence[Signal]) -> None:
+    """`examples`, if given, start with two takes of one person and one of another."""
+    profile = Profile(step.name, Path(), "", "", _LOOKS_S, (), step, EnrollmentRules())
+    recognizer = Recognizer(profile)
+
+    def embeddings(signals: Sequence[Signal]) -> list[np.ndarray]:
+        return [recognizer.sample(signal).embedding for signal in signals]
+
+    sets = _check_signals(report, step, recognizer.sample, examples)
     if not sets:
         return
-    yield "survives flat, short and missing signals", odd
-    yield "leaves its input alone", unchanged
-    yield "is deterministic", partial(repeatable, [], "the same signal gave two results")
-    looks = [*sets[0][1:], *(sets[0][0].crop(0, seconds) for seconds in _LOOKS_S)]
-    problem = "its result depends on the signals before, but the engine reruns it at each look"
-    yield "keeps no state between chunks", partial(repeatable, looks, problem)
+    with report.check("embeds to one length"):
+        for signals in sets:
+            lengths = sorted(set(map(len, embeddings(signals))))
+            require(len(lengths) == 1, f"one kind of signal gave embeddings of lengths {lengths}")
+    if report.last_failed:
+        return
+    signal, references = sets[0][0], np.stack(embeddings(sets[0]))
+    with report.check("scores each row on its own"):
+        together = recognizer.compare(references[0], references)
+        apart = [recognizer.compare(references[0], row[None])[0] for row in references]
+        same = np.allclose(together, apart, atol=1e-4 * float(np.abs(together).max()))
+        require(same, "a score depends on who else is enrolled")
+        require(
+            len(together) < 3 or together[0] > together[2],
+            "a recording scores no higher against itself than against another person",
+        )
+    with report.check("leaves features and embeddings alone"):
+        features = {name: array.copy() for name, array in recognizer.extract(signal).items()}
+        probe = references[0].copy()
+        before = snapshot([features, probe, references])
+        for call in (
+            partial(recognizer.embed, features),
+            partial(recognizer.truncated_probe_embeddings, features),
+            partial(recognizer.compare, probe, references),
+        ):
+            call()
+            require(snapshot([features, probe, references]) == before, "it changed one in place")
+    with report.check("has sound optional methods"):
+        shortened = recognizer.truncated_probe_embeddings(recognizer.extract(signal))
+        derived = [recognizer.combine(list(references[:2])), *shortened]
+        same = set(map(len, derived)) == {references.shape[1]}
+        require(same, "combine or shorten changes the length of the embedding")
+        if recognizer.guards_replay:
+            own = recognizer.fingerprint(signal)
+            require(not recognizer.is_replay(own, []), "a recording is a replay with no history")
+            require(recognizer.is_replay(own, [own]), "a recording is no replay of itself")
 
 
-def _embeddings(recognizer: Recognizer, signals: Sequence[Signal]) -> list[np.ndarray]:
-    return [recognizer.sample(signal).embedding for signal in signals]
-
-
-def _one_length(recognizer: Recognizer, sets: Sequence[Sequence[Signal]]) -> None:
-    for signals in sets:
-        lengths = sorted({len(embedding) for embedding in _embeddings(recognizer, signals)})
-        require(len(lengths) == 1, f"recordings of one kind gave embeddings of lengths {lengths}")
-
-
-def _scores_rows(recognizer: Recognizer, signals: Sequence[Signal]) -> None:
-    references = np.stack(_embeddings(recognizer, signals))
-    together = recognizer.compare(references[0], references)
-    apart = [recognizer.compare(references[0], row[None])[0] for row in references]
-    tolerance = 1e-4 * float(np.abs(together).max())
-    require(np.allclose(together, apart, atol=tolerance), "a score depends on who else is enrolled")
-    require(
-        len(together) < 3 or together[0] > together[2],
-        "a recording scores no higher against itself than against another person",
-    )
-
-
-def _keeps_arrays(recognizer: Recognizer, signals: Sequence[Signal]) -> None:
-    features = {name: array.copy() for name, array in recognizer.extract(signals[0]).items()}
-    references = np.stack(_embeddings(recognizer, signals))
-    probe = references[0].copy()
-    before = snapshot([features, probe, references])
-    for call in (
-        partial(recognizer.embed, features),
-        partial(recognizer.truncated_probe_embeddings, features),
-        partial(recognizer.compare, probe, references),
-    ):
-        call()
-        require(snapshot([features, probe, references]) == before, "it changed an array in place")
-
-
-def _optional_methods(recognizer: Recognizer, signals: Sequence[Signal]) -> None:
-    embeddings = _embeddings(recognizer, signals)
-    derived = [
-        recognizer.combine(embeddings[:2]),
-        *recognizer.truncated_probe_embeddings(recognizer.extract(signals[0])),
-    ]
-    require(
-        all(len(embedding) == len(embeddings[0]) for embedding in derived),
-        "combine or shorten changes the length of the embedding",
-    )
-    if recognizer.guards_replay:
-        sketch = recognizer.fingerprint(signals[0])
-        require(not recognizer.is_replay(sketch, []), "a recording is a replay with no history")
-        require(recognizer.is_replay(sketch, [sketch]), "a recording is no replay of itself")
-
-
-def reader_checks(step: Step, examples: Sequence[Path]) -> Checks:
+def _check_reader(report: Report, reader: Any, examples: Sequence[Path]) -> None:
     """`examples` are good files. They are also cut short, to stand for damaged ones."""
-    reader = step.plugin
 
     def read(path: Path, rate_hz: float | None = None) -> Signal:
-        signal = reader(ReadRequest(path, rate_hz))
-        if not isinstance(signal, Signal):
-            raise ContractError(f"it returned {type(signal).__name__}, not a Signal")
+        signal: Signal = reader(ReadRequest(path, rate_hz))
+        require(isinstance(signal, Signal), f"it returned {type(signal).__name__}, not a Signal")
         return signal
 
-    def damaged() -> None:
-        contents = {
-            "random bytes": random.Random(0).randbytes(4096),
-            "a file of zeros": bytes(4096),
-            "one byte": b"1",
-            "blank lines": b"\n\n",
-            "words": b"not a recording\nat all\n",
-            "NaN and infinity": b"nan\ninf\n",
-        }
+    def read_damaged() -> None:
+        contents = dict(_DAMAGED_FILES)
         for example in examples:
             whole = example.read_bytes()
             contents[f"half of {example.name}"] = whole[: len(whole) // 2]
@@ -280,72 +255,55 @@ def reader_checks(step: Step, examples: Sequence[Path]) -> Checks:
                 declines(partial(read, path), name)
                 require(path.read_bytes() == content, "it changed the file")
 
-    def good(path: Path) -> None:
-        require(snapshot(read(path)) == snapshot(read(path)), "two readings differ")
-        require(read(path, 123.0).rate_hz == 123.0, "it ignores request.rate_hz")
-
-    def closes() -> None:
-        with leaving_nothing_open():
-            damaged()
-            for example in examples:
-                read(example)
-
-    suffixes = reader.suffixes
-    sound = isinstance(suffixes, tuple) and all(
-        suffix == "*" or (suffix.startswith(".") and suffix == suffix.lower())
-        for suffix in suffixes
-    )
-    problem = 'suffixes must be a tuple of lower-case endings, such as (".edf",)'
-    yield "names its suffixes", partial(require, sound and suffixes, problem)
-    if sound:
-        yield "refuses damaged files with an InputError", damaged
-        for example in examples:
-            yield f"reads {example.name}", partial(good, example)
-        yield "closes its files", closes
+    with report.check("names its suffixes"):
+        problem = 'suffixes must be a tuple of lower-case endings, such as (".edf",)'
+        require(isinstance(reader.suffixes, tuple) and reader.suffixes, problem)
+        for suffix in reader.suffixes:
+            require(suffix == "*" or (suffix.startswith(".") and suffix == suffix.lower()), problem)
+    if report.last_failed:
+        return
+    with report.check("refuses damaged files with an InputError"):
+        read_damaged()
+    for path in examples:
+        with report.check(f"reads {path.name}"):
+            require(snapshot(read(path)) == snapshot(read(path)), "two readings differ")
+            require(read(path, 123.0).rate_hz == 123.0, "it ignores request.rate_hz")
+    with report.check("closes its files"), leaving_nothing_open():
+        read_damaged()
+        for path in examples:
+            read(path)
 
 
-def sensor_checks(step: Step) -> Checks:
-    """These connect to the device, three times."""
+def _check_sensor(report: Report, step: Step) -> None:
+    """This connects to the device, three times."""
     sensor = step.plugin
-    limit = SensorTraits.of(sensor).connect_s + _PATIENCE_S
-    blocks: list[Block] = []
-
-    def labels() -> None:
+    with report.check("says whether it is live or simulated"):
         live = isinstance(sensor, Live) and sensor.live
         simulated = isinstance(sensor, Simulated) and sensor.simulated
         require(isinstance(live, bool) and isinstance(simulated, bool), "they must be booleans")
         require(not (live and simulated), "a simulated sensor cannot be live")
-
-    def boundaries() -> None:
+    with report.check("yields chunks of one shape and rate, twice a second"):
+        connect_s = SensorTraits.of(sensor).connect_s
+        connect = partial(within, connect_s + _TIMEOUT_S, partial(_first_blocks, sensor, connect_s))
+        blocks: list[Block] = connect()
+    if report.last_failed:
+        return
+    with report.check("continues across chunk boundaries"):
         stamped = [block.timestamps for block in blocks if block.timestamps is not None]
         require(len(stamped) in (0, len(blocks)), "only some chunks have timestamps")
         for earlier, later in itertools.pairwise(stamped):
             require(later[0] > earlier[-1], "a chunk's timestamps overlap those before it")
-
-    def closes() -> None:
-        with leaving_nothing_open():
-            within(limit, partial(_first_blocks, sensor, limit))
-
-    def captures() -> None:
-        with Capture(step) as capture:
-            require(capture.until(1.0).seconds, "it ended with no samples")
-
-    yield "says whether it is live or simulated", labels
-    yield (
-        "yields chunks of one shape and rate, twice a second",
-        lambda: blocks.extend(within(limit, partial(_first_blocks, sensor, limit))),
-    )
-    if blocks:
-        yield "continues across chunk boundaries", boundaries
-        yield "releases the device, and connects again", closes
-        yield "gives the engine a signal", captures
+    with report.check("releases the device, and connects again"), leaving_nothing_open():
+        connect()
+    with report.check("gives the engine a signal"), Capture(step) as capture:
+        require(capture.until(1.0).seconds, "it ended with no samples")
 
 
-def _first_blocks(sensor: Any, limit: float) -> list[Block]:
+def _first_blocks(sensor: Any, connect_s: float) -> list[Block]:
     stream = sensor.stream()
     require(isinstance(stream, Closes), "stream must be a generator, so that it can be closed")
     blocks: list[Block] = []
-    deadline, last = time.monotonic() + limit - _PATIENCE_S, math.inf
+    deadline, last = time.monotonic() + connect_s, math.inf
     try:
         for chunk in stream:
             now = time.monotonic()
@@ -365,33 +323,54 @@ def _first_blocks(sensor: Any, limit: float) -> list[Block]:
     return blocks
 
 
-def output_checks(step: Step) -> Checks:
-    """These connect, but never pass on an accept: it might open a real door."""
+def _check_output(report: Report, output: Any) -> None:
+    """This connects, but never passes on an accept: it might open a real door."""
 
     def session() -> None:
-        with step.plugin.connect() as act:
+        with output.connect() as act:
             act(Decision("reject", "check", "no match", 0.1, 0.5, 3.0))
             act(Decision("retry", "check", "no contact"))
             act(Decision("refused", None, "unknown"))
 
-    def closes() -> None:
-        with leaving_nothing_open():
-            within(_PATIENCE_S, session)
-
-    yield "takes decisions that open nothing", partial(within, _PATIENCE_S, session)
-    yield "releases the device, and connects again", closes
+    with report.check("takes decisions that open nothing"):
+        within(_TIMEOUT_S, session)
+    with report.check("releases the device, and connects again"), leaving_nothing_open():
+        within(_TIMEOUT_S, session)
 
 
-def command_checks(command: object) -> Checks:
-    """The command is asked for its help, and is not run."""
+def _check_declaration(factory: Any, kind: Kind) -> Report:
+    report = Report()
+    if kind == "command":
+        with report.check("is a Click command with help"):
+            is_command = isinstance(factory, click.Command)
+            require(is_command, f"it is a {type(factory).__name__}, not a click.Command")
+            require(factory.help, "it has no docstring for --help to show")
+            require(CliRunner().invoke(factory, ["--help"]).exit_code == 0, "--help fails")
+        return report
+    with report.check(f"is declared as a documented, frozen {kind}"):
+        frozen = "__dataclass_params__" in dir(factory) and factory.__dataclass_params__.frozen
+        require(frozen, "it must be a @dataclass(frozen=True), whose fields are its options")
+        typing.get_type_hints(factory)
+        # A dataclass with no docstring is given its signature as one.
+        written = not (inspect.getdoc(factory) or "").startswith(f"{factory.__name__}(")
+        require(written, "it has no docstring for `plugins list` to show")
+        absent = [method for method in _METHODS[kind] if method not in dir(factory)]
+        require(not absent, f"it has no {' or '.join(absent)}")
+    return report
 
-    def has_help() -> None:
-        if not isinstance(command, click.Command):
-            raise ContractError(f"it is a {type(command).__name__}, not a click.Command")
-        require(command.help, "it has no docstring for --help to show")
-        require(CliRunner().invoke(command, ["--help"]).exit_code == 0, "--help fails")
 
-    yield "is a Click command with help", has_help
+def _check_behaviour(report: Report, step: Step, examples: Sequence[Any]) -> None:
+    match step.kind:
+        case "preprocessor" | "rejector":  # The pipeline itself holds a step to its contract.
+            _check_signals(report, step, partial(pipeline.apply, step), examples)
+        case "matcher":
+            _check_matcher(report, step, examples)
+        case "reader":
+            _check_reader(report, step.plugin, [Path(example) for example in examples])
+        case "sensor":
+            _check_sensor(report, step)
+        case "output":
+            _check_output(report, step.plugin)
 
 
 def assert_conforms(plugin: object, kind: Kind, *, examples: Sequence[Any] = ()) -> None:
@@ -404,15 +383,15 @@ def assert_conforms(plugin: object, kind: Kind, *, examples: Sequence[Any] = ())
     """
     check_kind(kind)
     step = Step(type(plugin).__name__, kind, plugin)
-    results = _run(_declaration(type(plugin), kind))
-    if all(member in dir(plugin) for member in _METHODS.get(kind, ())):
-        results += _run(_behaviour(step, examples))
-    problems = [f"- {name}: {problem}" for name, problem in results if problem]
+    report = _check_declaration(plugin if kind == "command" else type(plugin), kind)
+    if not report.last_failed:
+        _check_behaviour(report, step, examples)
+    problems = [f"- {name}: {problem}" for name, problem in report if problem]
     if problems:
         raise AssertionError("\n".join([f"{step.name} fails these checks:", *problems]))
 
 
-def check_provided(provided: Provided, options: Mapping[str, Any]) -> Results:
+def check_provided(provided: Provided, options: Mapping[str, Any]) -> Report:
     """Each check's name, and its problem or None. Options that do not fit are an `InputError`.
 
     An output is never connected to, and nor is a plugin that lacks a required option, or a
@@ -420,11 +399,9 @@ def check_provided(provided: Provided, options: Mapping[str, Any]) -> Results:
     checks say so.
     """
     name, kind, factory = provided.name, provided.kind, provided.factory
-    if kind == "command":
-        return _run(command_checks(factory))
-    results = _run(_declaration(factory, kind))
-    if any(problem for _, problem in results):
-        return results
+    report = _check_declaration(factory, kind)
+    if kind == "command" or report.last_failed:
+        return report
     missing = [
         field.name
         for field in dataclasses.fields(factory)
@@ -433,18 +410,19 @@ def check_provided(provided: Provided, options: Mapping[str, Any]) -> Results:
         and field.default is field.default_factory is dataclasses.MISSING
     ]
     if kind == "output":
-        return _not_run(results, "it could work a door")
+        return _not_run(report, "it could work a door")
     if missing:
-        return _not_run(results, f"it needs {' and '.join(missing)}")
+        return _not_run(report, f"it needs {' and '.join(missing)}")
     if kind == "sensor" and not options and _finds_no_device(provided):
-        return _not_run(results, "it needs a device")
+        return _not_run(report, "it needs a device")
     with blamed_on(name):
         plugin = build(factory, options, name, from_text=True)
-    return results + _run(_behaviour(Step(name, kind, plugin), ()))
+    _check_behaviour(report, Step(name, kind, plugin), ())
+    return report
 
 
-def _not_run(results: Results, why: str) -> Results:
-    return [(f"{check} (not run: {why})", problem) for check, problem in results]
+def _not_run(report: Report, why: str) -> Report:
+    return Report((f"{check} (not run: {why})", problem) for check, problem in report)
 
 
 def _finds_no_device(sensor: Provided) -> bool:
@@ -456,46 +434,3 @@ def _finds_no_device(sensor: Provided) -> bool:
             return not list(factory.discover())
     except (InputError, SensorError):  # Its library is not installed, or its radio is off.
         return True
-
-
-def _declaration(factory: Any, kind: Kind) -> Checks:
-    def declared() -> None:
-        frozen = dataclasses.is_dataclass(factory) and factory.__dataclass_params__.frozen  # type: ignore[union-attr]
-        require(frozen, "it must be a @dataclass(frozen=True), whose fields are its options")
-        typing.get_type_hints(factory)
-        # A dataclass with no docstring is given its signature as one.
-        written = not (inspect.getdoc(factory) or "").startswith(f"{factory.__name__}(")
-        require(written, "it has no docstring for `plugins list` to show")
-        absent = [method for method in _METHODS[kind] if method not in dir(factory)]
-        require(not absent, f"it has no {' or '.join(absent)}")
-
-    if kind != "command":
-        yield f"is declared as a documented, frozen {kind}", declared
-
-
-def _behaviour(step: Step, examples: Sequence[Any]) -> Checks:
-    match step.kind:
-        case "preprocessor" | "rejector":
-            return step_checks(step, examples)
-        case "matcher":
-            return matcher_checks(step, examples)
-        case "reader":
-            return reader_checks(step, [Path(example) for example in examples])
-        case "sensor":
-            return sensor_checks(step)
-        case "output":
-            return output_checks(step)
-        case "command":
-            return command_checks(step.plugin)
-
-
-def _run(checks: Checks) -> Results:
-    results: Results = []
-    for name, check in checks:
-        try:
-            check()
-        except (Exception, SystemExit) as error:
-            results.append((name, describe(error)))
-        else:
-            results.append((name, None))
-    return results

@@ -17,7 +17,6 @@ from authcore_artifacts.arrays import (
     BoolArray,
     FloatArray,
     IntArray,
-    is_one_source,
     mask_of,
     runs_of,
     spans_of,
@@ -34,11 +33,10 @@ _STEP_S = 0.004
 _LINE_HZ = 2.0
 _BRIEF = Windows(m=2, r0=1, m1=2, r1=2)
 _LASTING_S, _LASTING_SHARE = 1.0, 0.4
-# It would be 1.48, but the median of a narrow band is uncertain, and one too low is a false touch.
+# Above the Gaussian 1.48, since the median of a narrow band is uncertain, and may be too low.
 _SIGMAS_PER_MEDIAN = 2.0
 _STEP_NOISE = 0.4
 _HUM_LEAK = 0.002
-_MIN_CORRELATED = 100
 _RAILED_SHARE = 0.2
 
 
@@ -121,21 +119,6 @@ def body_activity(
     return np.concatenate([NO_RUNS, *found]) * stride
 
 
-def move_together(samples: FloatArray) -> bool:
-    """Whether neighbouring channels share a signal other than hum, as they do over a muscle.
-
-    EMG that is sampled slowly is as white as converter noise, so no one channel can tell.
-    """
-    if len(samples) < 2 or samples.shape[1] < _MIN_CORRELATED:
-        return False
-    spectra = np.fft.rfft(np.diff(samples) * np.hanning(samples.shape[1] - 1))
-    # By phase alone, the few lines of hum weigh no more than any other frequency.
-    agreement = np.cos(np.diff(np.angle(spectra), axis=0)).mean(axis=1)
-    noisy = np.median(np.abs(spectra), axis=1) > _HUM_LEAK * np.abs(spectra).max(axis=1)
-    pairs = noisy[1:] & noisy[:-1]
-    return bool((np.abs(agreement[pairs]) > 5 / math.sqrt(samples.shape[1] / 2)).any())
-
-
 @dataclass(frozen=True)
 class Touch:
     """Leave out the time when nobody touches the sensor: it is flat, or holds only noise and hum.
@@ -147,15 +130,10 @@ class Touch:
     hold_s: Annotated[float, Meta(ge=0, le=60)] = 1.6
 
     def __call__(self, signal: Signal) -> list[Span]:
-        signal = signal.main
         rate, usable = signal.rate_hz, signal.usable
         touched = np.zeros(len(usable), dtype=bool)
-        for row in signal.samples:
+        for row in signal.main.samples:
             runs = body_activity(row, rate, usable, self.zeta_sigmas)
             runs[:, 1] += round(self.hold_s * rate)
             touched |= mask_of(runs, len(usable))
-        # ECG leads share an electrode, and so its noise.
-        several = not is_one_source(signal)
-        if several and not touched.all() and move_together(signal.samples[:, usable]):
-            return []
         return spans_of(runs_of(usable & ~touched), rate, "untouched")

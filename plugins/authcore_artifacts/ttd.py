@@ -240,8 +240,7 @@ class Ttd:
             midway = levels.between_levels(
                 amplitudes, usable, size, windows.m, windows.r0, rest.overall_noise
             )
-            logged = _logged(signal)
-            if midway is None and not self.rest_s and logged:
+            if midway is None and not self.rest_s and (logged := _logged(signal)):
                 zeta, noise = logged
                 amplitudes = levels.amplitude(samples, rest.centre, noise)
                 return Threshold((amplitudes > zeta) & usable, zeta, noise)

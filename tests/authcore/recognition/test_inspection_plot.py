@@ -34,7 +34,10 @@ def test_a_huge_artifact_leaves_the_beats_visible_and_is_shown_as_dropped(drawn)
     samples[1000:1100] += 100 * height * np.sin(np.arange(100) / 5)
     rows = drawn(Signal(samples, clean.rate_hz, ("I",)), "beat_normalization")
     assert np.ptp(rows["input (I)"].get_ylim()) < 12 * height
-    assert {entry.split()[0] for entry in legend(rows["beats, overlaid"])} == {"dropped:", "kept"}
+    assert {entry.split()[0] for entry in legend(rows["beats of I, overlaid"])} == {
+        "dropped:",
+        "kept",
+    }
 
 
 def test_every_channel_is_drawn_with_every_span_and_its_reason(drawn):

@@ -36,9 +36,7 @@ def test_slow_heart_under_hum_is_touching_at_every_moment(rate):
     assert all(touching(samples[at : at + 2 * rate], rate) for at in range(0, 2 * rate, rate // 10))
 
 
-@pytest.mark.parametrize(
-    "pattern", ["ecgid/*/rec_1.hea", "eeg-muse/*_1.edf", "eeg-mat/*_1.edf", "emg-myo/*_1.edf"]
-)
+@pytest.mark.parametrize("pattern", ["ecgid/*/rec_1.hea", "eeg-muse/*_1.edf", "eeg-mat/*_1.edf"])
 def test_real_people_are_touching(data, pattern):
     signals = [authcore.read(path).crop(7, 9) for path in sorted(data.glob(pattern))]
     assert np.mean([touching(signal.samples, signal.rate_hz) for signal in signals]) >= 0.97

@@ -53,12 +53,6 @@ class GroupAdmin:
     def __init__(self, context: SiteContext) -> None:
         self._context = context
 
-    def names(self) -> list[str]:
-        """The groups' names, without opening anyone's record."""
-        self._context.require("read", "people")
-        with self._context.store.transaction("read") as tx:
-            return [group.name for group in self._context.rules(tx).groups]
-
     def all(self) -> list[GroupStatus]:
         """Every group, by name."""
         self._context.require("read", "people")

@@ -22,13 +22,14 @@ class LoginAdmin:
         self._context = context
 
     def add(self, account: str, person: str) -> dict[str, Any]:
-        """Let `person` log in to `account`."""
+        """Let `person` log in to `account`. It raises `Refused` if someone else does."""
         self._context.require("keys")
         if not (re.fullmatch(r"[^\s:/][^:/]{0,255}", account) and account.isprintable()):
             raise InputError(f"{account!a} is not an account's name; write it as `id -un` does.")
         with self._context.store.transaction("exclusive") as tx:
             owner, id = account_of(tx, person), _id(tx, account)
-            if (other := _owner(tx, account)) and other.id != owner.id:
+            other = _owner(tx, account)
+            if other and other.id != owner.id:
                 raise Refused(
                     f"{other.person.name} logs in to {account}; "
                     f"run `authcore logins remove {account}` first."
@@ -42,12 +43,13 @@ class LoginAdmin:
         """The fields of `logins list --json`."""
         self._context.require("read")
         with self._context.store.transaction("read") as tx:
-            owners = (people.by_id(tx, id) for id in {x.person for x in LOGINS.all(tx).values()})
-            found = {a: o for o in owners if o for a in logins.accounts_of(tx, o)}
+            ids = {login.person for login in LOGINS.all(tx).values()}
+            owners = filter(None, (people.by_id(tx, id) for id in ids))
+            found = {name: owner for owner in owners for name in logins.accounts_of(tx, owner)}
             return [self._shown(tx, account, found[account]) for account in sorted(found)]
 
     def remove(self, account: str) -> None:
-        """Leave `account` to its password."""
+        """Let nobody log in to `account` by heartbeat. It raises `NotFound` if nobody does."""
         self._context.require("keys")
         with self._context.store.transaction("exclusive") as tx:
             owner = _owner(tx, account)
@@ -60,7 +62,8 @@ class LoginAdmin:
         """Whose heartbeat opens `account`, if anyone's."""
         self._context.require("decide")
         with self._context.store.transaction("read") as tx:
-            return owner.person.name if (owner := _owner(tx, account)) else None
+            owner = _owner(tx, account)
+        return owner.person.name if owner else None
 
     def _shown(self, tx: Transaction, account: str, owner: Account) -> dict[str, Any]:
         state = LOCKOUTS.get(tx, logins.counter_of(owner.id)) or LockoutState()

@@ -9,7 +9,7 @@ from authcore.access.context import SiteContext
 from authcore.errors import InputError, NotFound, Refused
 from authcore.policy.person import normalize_name
 from authcore.policy.roles import ROLES, Role
-from authcore.policy.schedule import parse_time, show_time
+from authcore.policy.schedule import When, parse_time, show_time
 from authcore.store import operators
 from authcore.store.kinds import OPERATORS, TOKENS, Token
 from authcore.store.transaction import Transaction
@@ -23,8 +23,11 @@ class TokenAdmin:
     def __init__(self, context: SiteContext) -> None:
         self._context = context
 
-    def add(self, name: str, role: Role, expires: str | None = None) -> dict[str, Any]:
-        """The fields of `tokens add --json`. `expires` is the last day, or a time."""
+    def add(self, name: str, role: Role, expires: When | None = None) -> dict[str, Any]:
+        """Make a token that works until the day or time `expires`.
+
+        It gives the fields of `tokens add --json`, or raises `Refused` if the name is taken.
+        """
         context = self._context
         context.require("keys")
         if role not in ROLES:
@@ -54,13 +57,14 @@ class TokenAdmin:
         """Withdraw a token. The audit keeps its name."""
         self._context.require("keys")
         with self._context.store.transaction("exclusive") as tx:
-            if (id := _named(tx, name)) is None:
+            id = _named(tx, name)
+            if id is None:
                 raise NotFound(f"No token is called {name}; `authcore tokens list` shows them.")
             TOKENS.delete(tx, id)
             self._context.log(tx, "token", f"withdrew {normalize_name(name)}")
 
     def find(self, secret: str) -> Token | None:
-        """The token with that secret, if it is good now. Knowing the secret is the only right."""
+        """The token with that secret, if it is valid now. It takes no role."""
         with self._context.store.transaction("read") as tx:
             token = TOKENS.get(tx, _id(tx, secret))
             return token if token and not self._has_expired(tx, token) else None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -12,7 +12,6 @@ from authcore.text import counted
 
 if TYPE_CHECKING:
     from authcore.admin.groups import GroupStatus
-    from authcore.engine import Engine
 
 name_argument = click.argument("name")
 persons_argument = click.argument("persons", nargs=-1, required=True, metavar="PERSON...")
@@ -31,13 +30,10 @@ def groups() -> None:
 def list_groups(as_json: bool) -> None:
     """List the groups."""
     found = open_engine().groups.all()
-    text = table(("group", "doors", "hours", "holidays", "members"), map(_row, found))
+    rows = ((s.group.name, *s.group.described().values(), len(s.members)) for s in found)
+    text = table(("group", "doors", "hours", "holidays", "members"), rows)
     none = "There are no groups; make one with `authcore groups add`."
     report(as_json, [status.to_json() for status in found], text if found else none)
-
-
-def _row(status: GroupStatus) -> tuple[object, ...]:
-    return (status.group.name, *status.group.described().values(), len(status.members))
 
 
 @groups.command()
@@ -61,29 +57,20 @@ def _rule_options(command: F) -> F:
 
 @groups.command("add")
 @_rule_options
-def add_group(
-    name: str, doors: str | None, hours: str | None, on_holidays: bool | None, as_json: bool
-) -> None:
+def add_group(name: str, as_json: bool, **rules: Any) -> None:
     """Make a group. Without limits, it has every door at any time but on holidays."""
-    engine = open_engine()
-    made = engine.groups.add(
-        name, doors=doors or "", hours=hours or "", on_holidays=bool(on_holidays)
-    )
-    _saved(engine, made, "Added", as_json)
+    given = {field: value for field, value in rules.items() if value is not None}
+    _report_saved(open_engine().groups.add(name, **given), "Added", as_json)
 
 
 @groups.command("set")
 @_rule_options
-def set_(
-    name: str, doors: str | None, hours: str | None, on_holidays: bool | None, as_json: bool
-) -> None:
+def set_(name: str, as_json: bool, **rules: Any) -> None:
     """Change a group, for all its members at once."""
-    engine = open_engine()
-    changed = engine.groups.set(name, doors=doors, hours=hours, on_holidays=on_holidays)
-    _saved(engine, changed, "Changed", as_json)
+    _report_saved(open_engine().groups.set(name, **rules), "Changed", as_json)
 
 
-def _saved(engine: Engine, status: GroupStatus, verb: str, as_json: bool) -> None:
+def _report_saved(status: GroupStatus, verb: str, as_json: bool) -> None:
     warn(*status.warnings)
     members = counted(len(status.members), "member")
     rules = "doors: {doors}; hours: {hours}; {holidays} on holidays"
@@ -108,7 +95,7 @@ def remove_group(name: str, force: bool, as_json: bool) -> None:
 @json_option
 def join(name: str, persons: tuple[str, ...], as_json: bool) -> None:
     """Put people in a group. From then on, only their groups let them in."""
-    _moved(open_engine().groups.join(name, persons), "", as_json)
+    _report_members(open_engine().groups.join(name, persons), "", as_json)
 
 
 @groups.command()
@@ -118,10 +105,10 @@ def join(name: str, persons: tuple[str, ...], as_json: bool) -> None:
 def leave(name: str, persons: tuple[str, ...], as_json: bool) -> None:
     """Take people out of a group."""
     note = " Whoever is left in no group has no access."
-    _moved(open_engine().groups.leave(name, persons), note, as_json)
+    _report_members(open_engine().groups.leave(name, persons), note, as_json)
 
 
-def _moved(status: GroupStatus, note: str, as_json: bool) -> None:
+def _report_members(status: GroupStatus, note: str, as_json: bool) -> None:
     text = f"{status.group.name} now has {counted(len(status.members), 'member')}.{note}"
     report(as_json, status.to_json(), text)
 
@@ -130,7 +117,7 @@ def _moved(status: GroupStatus, note: str, as_json: bool) -> None:
 def holidays() -> None:
     """Close the doors to groups on some days.
 
-    A group that is open --on-holidays still gets in, and so does anyone whom no group rules.
+    A group that is open --on-holidays still gets in, as does anyone who has never had a group.
     """
 
 

@@ -99,7 +99,8 @@ def limit_in(heading: str, cells: Collection[str]) -> str | None:
         return "dates"
     if _DATE_HEADING.search(heading) and any(value[0].isdigit() for value in filled):
         return "dates"  # Such as a spreadsheet's day numbers.
-    if any(_LEFT.fullmatch(value) or _ACTIVE.fullmatch(value) for value in filled):
+    words = filled - {"separated"}  # It is a marital status too.
+    if any(_LEFT.fullmatch(word) or _ACTIVE.fullmatch(word) for word in words):
         return "status words"
     answers = filled.intersection(YES + NO)
     is_ticked = "" in values and filled <= {"x", "✓", "✔"}
@@ -206,21 +207,20 @@ def _best(field: str, ranked: list[tuple[int, str]]) -> list[str]:
 
 def _unclear(columns: dict[str, str], statuses: dict[str, list[str]]) -> UnclearStaffList:
     lines = ["Nobody was imported, because this could keep a leaver in:"]
-    for heading, holds in columns.items():
-        field = {"dates": "expires", "hours": "hours"}.get(holds, "status")
-        meaning = " (yes is active; with =left, yes is a leaver)" if holds == "yes and no" else ""
+    lines += [f"The unknown column {each!r} holds {holds}." for each, holds in columns.items()]
+    if columns:
+        ignoring = " ".join(f"--ignore-column {shlex.quote(each)}" for each in columns)
         lines.append(
-            f"The unknown column {heading!r} holds {holds}. If it limits access, say how, as in "
-            f"--column {shlex.quote(f'{heading}={field}')}{meaning}. "
-            f"If not, pass --ignore-column {shlex.quote(heading)}."
+            "For one that limits access, pass --column HEADING=FIELD. FIELD is starts, expires, "
+            f"hours, status (yes is active) or left (yes is a leaver). If none does: {ignoring}"
         )
     for heading, words in statuses.items():
-        quoted = shlex.quote(heading)
         if words:
+            example, quoted = shlex.quote(f"{words[0][:40]}=disabled"), shlex.quote(heading)
             lines.append(
                 f"The column {heading!r} has unknown statuses: {named([w[:40] for w in words])}. "
-                f"Say what each means, as in --status {shlex.quote(f'{words[0][:40]}=disabled')} "
-                f"or =active. If it is not about access, pass --ignore-column {quoted}."
+                f"Say what each means, as in --status {example} or =active. "
+                f"If it is not about access, pass --ignore-column {quoted}."
             )
     unknown_words = sorted({word for words in statuses.values() for word in words})
     return UnclearStaffList("\n  ".join(lines), list(columns), unknown_words)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import date
 
 NO_GROUP = "none"
-"""Written for someone who is ruled by groups and is in none, and so has no access."""
+"""Written for someone who has left their last group, and so has no access."""
 NO_LIMIT = "any"
 """Written in a staff list to lift a limit, which an empty cell never does."""
 
@@ -48,7 +48,9 @@ class Holiday:
 
     def __str__(self) -> str:
         days = f"{self.first} to {self.last}" if self.last > self.first else str(self.first)
-        return days + ", every year" * self.yearly + (f" ({self.name})" if self.name else "")
+        if self.yearly:
+            days += ", every year"
+        return f"{days} ({self.name})" if self.name else days
 
 
 @dataclass(frozen=True)

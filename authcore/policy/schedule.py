@@ -38,7 +38,7 @@ class WeeklyHours:
     def parse(cls, text: str, *, new: bool = False) -> WeeklyHours:
         """From "Mon-Fri 08:00-18:00; Sat 22:00-06:00". A period may run past midnight.
 
-        In `new` hours it may then last only as long as a night shift: 9:00-5:00 is a slip.
+        In `new` hours such a period may last only a night shift, since 9:00-5:00 is a mistake.
         """
         problem = InputError(
             f"The hours {text!r} cannot be read; "
@@ -48,18 +48,14 @@ class WeeklyHours:
         periods: list[tuple[int, int]] = []
         days = list(range(7))
         while rest:
-            if not (match := _PERIOD.match(rest)):
+            match = _PERIOD.match(rest)
+            if not match:
                 raise problem
             hour, minute, end_hour, end_minute = map(int, match.groups()[1:])
             start, end = hour * 60 + minute, end_hour * 60 + end_minute
             days = _parse_days(match[1]) if match[1] else days
-            if (
-                not days
-                or max(minute, end_minute) > 59
-                or start >= _DAY
-                or end > _DAY
-                or start == end
-            ):
+            in_range = max(minute, end_minute) < 60 and start < _DAY and end <= _DAY
+            if not days or not in_range or start == end:
                 raise problem
             if new and 0 < end < start and end + _DAY - start > _LONGEST_NIGHT:
                 raise _all_night(start, end)
@@ -118,8 +114,9 @@ def parse_time(when: When, zone: tzinfo | None, *, end_of_day: bool = False) -> 
         if end_of_day and text.startswith(("9999-12-31", "9999/12/31", "31.12.9999")):
             # HR systems write it for no end, and west of Greenwich it ends in the year 10000.
             return parse_time("9999-12-30", zone, end_of_day=True)
+        what = "a date with one meaning" if re.match(r"\d\d?[/-]\d\d?[/-]", text) else "a date"
         raise InputError(
-            f"{text!r} is not a date; write it as YYYY-MM-DD, or YYYY-MM-DD HH:MM."
+            f"{text!r} is not {what}; write it as YYYY-MM-DD, or YYYY-MM-DD HH:MM."
         ) from None
     return seconds
 
@@ -180,5 +177,5 @@ class Moment:
 
     @property
     def trusted(self) -> bool:
-        """If not, this clock is wrong or an earlier one was, and nothing here can tell which."""
+        """Whether the clock agrees with the audit. If not, it is wrong, or an earlier one was."""
         return self.behind_s <= CLOCK_SLACK_S

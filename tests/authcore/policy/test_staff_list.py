@@ -221,7 +221,7 @@ def test_unknown_column_that_could_limit_access_stops_until_it_is_settled(
     local, load, staying, gone, field
 ):
     text = f"Name,Zed  Col,Team,Floor\nAna,{staying},Sales,1\nBo,{gone},Lab,2\n"
-    with pytest.raises(UnclearStaffList, match=r"--column 'zed.*--ignore-column 'zed") as error:
+    with pytest.raises(UnclearStaffList, match=r"--column .*--ignore-column 'zed") as error:
         load(text)
     assert (error.value.headings, local.engine.people()) == (["zed  col"], [])
     assert load(text, ignore_columns=["Zed col"], dry_run=True).added == ["Ana", "Bo"]

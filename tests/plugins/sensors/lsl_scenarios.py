@@ -46,8 +46,8 @@ def outlet(name, *, real_hz=250, declared_hz=250, source_id="one", dropped=lambd
         thread.join()
 
 
-def read(name, seconds=0.2, **options):
-    with Capture(Step("lsl", "sensor", lsl.Lsl(name, channel="I", **options))) as capture:
+def read(name, seconds=0.2, channel="I", **options):
+    with Capture(Step("lsl", "sensor", lsl.Lsl(name, channel=channel, **options))) as capture:
         return capture.until(seconds)
 
 
@@ -73,7 +73,11 @@ def gone():
         with pytest.raises(SensorError, match="has gone"):
             capture.until(60)
     with outlet("gone"):
-        assert read("gone").seconds > 0
+        both = read("gone", channel="II,I")
+        assert both.channels == ("II", "I")
+        assert both.samples[0, -1] == 0 < both.samples[1, -1]
+        with pytest.raises(InputError, match="no channel V1"):
+            read("gone", channel="I,V1")
 
 
 def absent():

@@ -8,29 +8,30 @@ import functools
 import math
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from datetime import tzinfo
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, get_args
 
-from authcore.access import codes
-from authcore.access.alerts import Alerts, alerting
-from authcore.access.attempt import Attempt
-from authcore.access.claim import Claim
+from authcore.access import codes, enroll
+from authcore.access.alerts import Alerts
+from authcore.access.authenticate import authenticate
 from authcore.access.context import Actor, Clock, SiteContext, Via
-from authcore.access.enrollment import Enroller, Enrollment, mode_of
+from authcore.access.enroll import Enrollee, Enrollment, mode_of
 from authcore.access.gallery import Gallery
+from authcore.access.identify import identify
 from authcore.access.kiosk_status import PULSE_S, KioskReporter
-from authcore.access.ledger import Ledger
-from authcore.access.outputs import Outputs, audit_unopened
+from authcore.access.matching import OpenSource, Prompts
+from authcore.access.outputs import Outputs
 from authcore.access.releases import ReleaseTaker
 from authcore.access.scoring import SiteScoring, uncalibrated
 from authcore.access.silence import SilenceWatch
+from authcore.access.subject import Claim, Station, known_badge
 from authcore.decision import Decision
-from authcore.errors import AuthcoreError, InputError, StoreError
+from authcore.errors import InputError
 from authcore.policy.consent import BY_OPERATOR
-from authcore.policy.person import normalize_name, normalize_note
-from authcore.policy.policy import Place
+from authcore.policy.person import PinHash, normalize_name, normalize_note
+from authcore.policy.policy import Factor, Place
 from authcore.policy.roles import ROLES, Right, Role
 from authcore.policy.settings import Site
 from authcore.reading import read_with
@@ -40,6 +41,7 @@ from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Scorer
 from authcore.registry import Registry
 from authcore.signal import Signal
+from authcore.store import people
 from authcore.store.kinds import Invitation, Mode
 from authcore.store.store import Passphrase
 
@@ -63,18 +65,18 @@ if TYPE_CHECKING:  # Each is imported where it is first used, so that `verify` s
 
 __all__ = [
     "PULSE_S",
-    "Attempt",
     "Claim",
     "Engine",
     "Enrollment",
     "Invitation",
     "Mode",
+    "OpenSource",
     "Outputs",
+    "Prompts",
     "mode_of",
 ]
 
 PathLike = str | os.PathLike[str]
-OpenSource = Callable[[], AbstractContextManager[Source]]
 
 
 class Engine:
@@ -102,7 +104,7 @@ class Engine:
         """The store in `home`, else in `AUTHCORE_HOME`, else in the platform's usual folders."""
         with contextlib.ExitStack() as on_failure:
             engine = cls.at(Site.load(home), profile, passphrase=passphrase)
-            on_failure.enter_context(engine).connect()._ledger  # noqa: B018
+            on_failure.enter_context(engine).connect()._station  # noqa: B018
             on_failure.pop_all()
         return engine
 
@@ -194,12 +196,12 @@ class Engine:
         return load_profile_with(self.registry, self._wanted or self.site.profile)
 
     @functools.cached_property
-    def _ledger(self) -> Ledger:
+    def _station(self) -> Station:
         if self._origin:
-            return dataclasses.replace(self._origin._ledger, context=self._context)
+            return dataclasses.replace(self._origin._station, context=self._context)
         context, recognizer = self._context, Recognizer(self.profile)
         gallery = Gallery(context, recognizer)
-        return Ledger(context, recognizer, gallery, SiteScoring(context, recognizer))
+        return Station(context, recognizer, gallery, SiteScoring(context, recognizer), self.alerts)
 
     def read(
         self, path: PathLike, *, rate: float | None = None, channel: str | int | None = None
@@ -230,7 +232,7 @@ class Engine:
     def scorer(self) -> Scorer:
         """The scores and thresholds in force. A profile without a calibration raises."""
         with self._context.door_store.transaction("read") as tx:
-            if (scorer := self._ledger.scoring.current(tx)) is None:
+            if (scorer := self._station.scoring.current(tx)) is None:
                 raise uncalibrated(self.profile)
         return scorer
 
@@ -244,27 +246,39 @@ class Engine:
         seconds: float | None = None,
         consent: str = BY_OPERATOR,
         override: bool = False,
+        pin: str | None = None,
     ) -> Enrollment:
-        """Store one template for each recording, or raise `Retry` or `Refused` and store nothing.
+        """Store one template for each recording or, with none, for one from the sensor.
 
-        `add` keeps the person's earlier templates, and `replace` drops them. With `override`, a
-        day is added even if it is unlike the earlier ones, and the audit says so. `consent` is
-        recorded with the time: it says how the person agreed.
+        Args:
+            add: Keep the person's earlier templates.
+            replace: Drop them.
+            seconds: Use only this much of each recording.
+            consent: How the person agreed. It is recorded with the time.
+            override: Add a day even if it is unlike the earlier ones. The audit says so.
+            pin: A PIN that the person has chosen, to be stored with the templates.
+
+        Raises:
+            Retry: A signal is unusable, or not all of one person. Nothing is stored.
+            Refused: They are enrolled already, or the caller may not change them.
         """
         self._context.require("people")
-        enroller = Enroller(self._ledger, normalize_name(person), mode_of(add, replace))
-        _check(seconds, sensor, *recordings)
+        name, mode = normalize_name(person), mode_of(add, replace)
+        _check_input(seconds, sensor, recordings)
         if override and not add:
             raise InputError("--override is for adding a day; pass --add with it.")
-        if not (consent := normalize_note(consent, "The note of consent")):
+        consent = normalize_note(consent, "The note of consent")
+        if not consent:
             raise InputError("The note of consent is empty; say how the person agreed.")
-        enroller.check()
-        signals, warnings = list(recordings), [w for signal in recordings for w in signal.warnings]
-        if not signals:
-            with self._opened(None, sensor) as source:
-                signals = [source.until(seconds or self.profile.enrolment.seconds)]
+        enrollee = Enrollee(name, mode, consent, _hashed(pin), override=override)
+        enroll.check(self._station, enrollee)
+        warnings = [warning for signal in recordings for warning in signal.warnings]
+        if not recordings:
+            with self._signal(None, sensor) as source:
+                recordings = (source.until(seconds or self.profile.enrolment.seconds),)
                 warnings = warnings_of(source)
-        return enroller.enroll(signals, consent, warnings, seconds=seconds, override=override)
+        done = enroll.enroll(self._station, enrollee, recordings, seconds)
+        return dataclasses.replace(done, warnings=(*warnings, *done.warnings))
 
     def invite(
         self,
@@ -282,15 +296,26 @@ class Engine:
         """What `code` allows now, with this profile, if it is an enrolment code."""
         with self._context.door_store.transaction("read") as tx:
             found = codes.find(tx, code, self._context.moment(tx))
-        return found if found and found.modality == self.profile.modality else None
+        return found if found and found.modality == self.profile.template_key else None
 
-    def enroll_invited(self, code: str, recordings: Sequence[Signal], consent: str) -> Enrollment:
-        """Enrol whoever `code` was made for. Only success uses it up."""
-        if (found := self.invitation(code)) is None:
+    def factors_of(self, invited: Invitation) -> set[Factor]:
+        """Which of a badge and a PIN an invited person has already."""
+        with self._context.door_store.transaction("read") as tx:
+            account = people.by_name(tx, invited.name)
+        held = {"badge": account.person.badge, "pin": account.person.pin} if account else {}
+        return {factor for factor in get_args(Factor) if held.get(factor)}
+
+    def enroll_invited(
+        self, code: str, recordings: Sequence[Signal], consent: str, pin: str | None = None
+    ) -> Enrollment:
+        """Enrol whoever `code` was made for, as `enroll` does. Only success uses the code up."""
+        found = self.invitation(code)
+        if found is None:
             raise codes.spent()
         if not recordings:
             raise InputError("There is no recording to enrol from; give at least one.")
-        return Enroller(self._ledger, found.name, found.mode).enroll(recordings, consent, code=code)
+        enrollee = Enrollee(found.name, found.mode, consent, _hashed(pin), code)
+        return enroll.enroll(self._station, enrollee, recordings)
 
     def verify(
         self,
@@ -303,10 +328,17 @@ class Engine:
         seconds: float | None = None,
         on_look: OnLook | None = None,
     ) -> Decision:
-        """Decide whether this is `person`. Only a failure, such as the store's, raises.
+        """Decide whether `probe` or, without one, the signal from the sensor is `person`'s.
 
-        `seconds` limits how much of the signal is compared. `on_look` is told of each look. Where
-        the policy gives a second chance, the right `pin` makes up for a near miss.
+        Args:
+            badge: The badge that was presented.
+            pin: The PIN that was typed. With `step_up_fmr` set, it makes up for a near miss.
+            seconds: Compare only this much of the signal.
+            on_look: Called after each look.
+
+        Raises:
+            AuthcoreError: Bad input, or the store, the sensor or a plugin failed. A retry and a
+                refusal are decisions, not errors.
         """
         claim = Claim(normalize_name(person), badge, pin)  # None would make it a search.
         return self.decide(claim, probe, sensor=sensor, seconds=seconds, on_look=on_look)
@@ -321,7 +353,7 @@ class Engine:
         seconds: float | None = None,
         on_look: OnLook | None = None,
     ) -> Decision:
-        """Decide who this is. A reject means nobody. With a `badge`, only its holder is tried."""
+        """As `verify`, but among everyone or, with a `badge`, for its holder alone."""
         claim = Claim(None, badge, pin)
         return self.decide(claim, probe, sensor=sensor, seconds=seconds, on_look=on_look)
 
@@ -335,48 +367,38 @@ class Engine:
         on_look: OnLook | None = None,
         place: Place | None = "any",
     ) -> Decision:
-        """A whole `attempt` in one call, and then the outputs if the policy opens for `place`."""
-        _check(seconds, sensor, *([] if probe is None else [probe]))
-        with self.attempt(claim, place) as attempt:
-            if attempt.wants_signal:
-                with self._opened(probe, sensor) as source:
-                    for look in attempt.measure(source, seconds):
-                        if on_look:
-                            on_look(look)
-            decision, failures = attempt.finish(), list[str]()
-            if attempt.reaches_outputs:
-                with contextlib.closing(self.outputs()) as outputs:
-                    outputs.send(decision, failures.append)
+        """An `attempt` that asks nobody anything. An output's failure becomes a warning."""
+        _check_input(seconds, sensor, [] if probe is None else [probe])
+        failures: list[str] = []
+
+        def to_outputs(decision: Decision) -> None:
+            with contextlib.closing(self.outputs()) as outputs:
+                outputs.send(decision, failures.append)
+
+        prompts = Prompts(
+            touch=lambda: self._signal(probe, sensor),
+            on_look=on_look or Prompts.on_look,
+            to_outputs=to_outputs,
+            seconds=seconds,
+        )
+        decision = self.attempt(claim, prompts, place)
         return dataclasses.replace(decision, warnings=(*decision.warnings, *failures))
 
-    @contextlib.contextmanager
-    def attempt(self, claim: Claim, place: Place | None = None) -> Iterator[Attempt]:
-        """One attempt, step by step. A failure within the block is audited, and raised again."""
+    def attempt(self, claim: Claim, prompts: Prompts, place: Place | None = None) -> Decision:
+        """Decide and audit with a front end's `prompts`. The policy says if `place` opens doors."""
         self._context.require("decide")
-        action = "identify" if claim.name is None and claim.typed is None else "verify"
-        attempt = None
-        try:
-            attempt = Attempt(self._ledger, claim, action, place)
-            with alerting(attempt, self._ledger, self.alerts):
-                yield attempt
-        except StoreError:
-            raise
-        except AuthcoreError as error:
-            person = attempt.claimed if attempt else None
-            with contextlib.suppress(StoreError), self._ledger.writing(person) as entry:
-                entry.audit_failure(action, error)
-            raise
-        if attempt.learned or self._ledger.scoring.unsaved:
-            with contextlib.suppress(AuthcoreError):  # The decision stands.
-                self._ledger.scoring.renew()
+        if claim.is_search:
+            return identify(self._station, claim, prompts, place)
+        return authenticate(self._station, claim, prompts, place)
+
+    def knows_badge(self, typed: str) -> bool:
+        """Whether this is anyone's badge, or a lost one. A kiosk tells a swipe from a PIN by it."""
+        with self._context.door_store.transaction("read") as tx:
+            return known_badge(tx, typed)
 
     def outputs(self) -> Outputs:
         """Connect the site file's outputs, which stay so until their `close`."""
         return Outputs(self.site, self.registry, lambda: self._context)
-
-    def withhold(self, decision: Decision, reason: str) -> None:
-        """Audit that an accept was not handed to the outputs after all."""
-        audit_unopened(self._context, decision, reason)
 
     def door_watches(self) -> tuple[ReleaseTaker, SilenceWatch]:
         """What a running kiosk polls: for a release of its door, and for others' silence."""
@@ -391,10 +413,8 @@ class Engine:
         return [entry.person.name for entry in self.roster.everyone()]
 
     def remove(self, person: str) -> None:
-        """Delete a person, and destroy their key."""
+        """Short for `roster.remove`."""
         self.roster.remove(person)
-        with contextlib.suppress(AuthcoreError):  # A broken profile must not hold up a removal.
-            self._ledger.scoring.renew()
 
     @property
     def roster(self) -> PeopleAdmin:
@@ -415,7 +435,7 @@ class Engine:
         """Enrolment codes in batches, and visitors' day passes."""
         from authcore.admin.invitations import InvitationAdmin
 
-        return InvitationAdmin(self._context, self.profile.modality)
+        return InvitationAdmin(self._context, self.profile.template_key)
 
     @property
     def groups(self) -> GroupAdmin:
@@ -499,16 +519,16 @@ class Engine:
         """The threshold: the evidence for it, and fitting it anew."""
         from authcore.admin.recalibration import CalibrationAdmin
 
-        return CalibrationAdmin(self._context, self._ledger.recognizer, self._ledger.scoring)
+        return CalibrationAdmin(self._context, self._station.recognizer, self._station.scoring)
 
     @property
     def doctor(self) -> Doctor:
         """What needs care."""
         from authcore.admin.doctor import Doctor
 
-        return Doctor(self._context, self.profile, lambda: self._ledger)
+        return Doctor(self._context, self.profile, lambda: self._station)
 
-    def _opened(
+    def _signal(
         self, probe: Signal | None, sensor: str | OpenSource | None
     ) -> AbstractContextManager[Source]:
         if probe is not None:
@@ -516,7 +536,11 @@ class Engine:
         return sensor() if callable(sensor) else self.sensor(sensor).capture()
 
 
-def _check(seconds: float | None, sensor: object, *recordings: object) -> None:
+def _hashed(pin: str | None) -> PinHash | None:
+    return None if pin is None else PinHash.of(pin)
+
+
+def _check_input(seconds: float | None, sensor: object, recordings: Sequence[object]) -> None:
     if seconds is not None and not 0 < seconds < math.inf:
         raise InputError(f"{seconds} is not a length of time; pass a positive number of seconds.")
     if recordings and sensor is not None:

@@ -15,8 +15,8 @@ from pathlib import Path
 import numpy as np
 from rich.cells import cell_len
 
+from authcore.kiosk.door import open_door
 from authcore.kiosk.session import Kiosk
-from authcore.kiosk.start import open_door
 from authcore.sensing.choice import choose_sensor
 from authcore.tui.console.session import SIMULATOR
 from authcore.tui.kiosk.app import KioskApp

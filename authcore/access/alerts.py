@@ -6,11 +6,9 @@ import contextlib
 import functools
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
-from authcore.access.attempt import Attempt
 from authcore.access.context import SiteContext
-from authcore.access.ledger import Ledger
 from authcore.access.outputs import anonymous, configured_outputs
 from authcore.alert import Alert, AlertKind
 from authcore.errors import AuthcoreError, StoreError
@@ -82,22 +80,3 @@ class Alerts:
             problem = f"The output {step.name} failed on the alert {alert.kind}. {error}"
             with contextlib.suppress(StoreError):
                 self._context().record("alert", anonymous(problem, alert.person), outcome="error")
-
-
-@contextlib.contextmanager
-def alerting(attempt: Attempt, ledger: Ledger, alerts: Alerts) -> Iterator[None]:
-    """Report an attempt's lost badge and its lockout, even if whoever made it walks away.
-
-    The badge is audited afterwards, since a delay at the start would give it away.
-    """
-    if loser := attempt.lost_by:
-        alerts.send("lost_badge", "Someone tried a lost badge.", person=loser.person.name)
-    try:
-        yield
-    finally:
-        if lock := attempt.lockout:
-            whom = "" if lock.person else ", for an ID that nobody has"
-            alerts.send("lockout", f"{lock.failures} failures in a row{whom}.", person=lock.person)
-        if loser:
-            with contextlib.suppress(StoreError), ledger.writing(loser.id) as entry:
-                entry.audit_lost_badge()

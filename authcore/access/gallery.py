@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 import threading
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,15 +12,15 @@ import numpy as np
 
 from authcore.access.context import SiteContext
 from authcore.errors import PluginError, Refused, Retry
-from authcore.recognition.recognizer import Embedding, Recognizer
+from authcore.recognition.recognizer import Embedding, Recognizer, Sample
 from authcore.store import people
 from authcore.store.people import Account
-from authcore.store.records import REFERENCES, TEMPLATES, Reference, Template
+from authcore.store.records import NOTES, REFERENCES, TEMPLATES, Reference, Template
 from authcore.store.sealing import Tampered
 from authcore.store.store import Transaction
 from authcore.text import counted
 
-_UPGRADES_PER_COMMIT = 200
+_SAVED_PER_COMMIT = 200
 
 
 class NotEnrolled(Refused):
@@ -48,28 +49,28 @@ class PersonReference:
     @classmethod
     def load(cls, tx: Transaction, account: Account, recognizer: Recognizer) -> PersonReference:
         """Every template is opened, so that damage to one shows at once."""
-        modality = recognizer.profile.modality
-        if modality not in account.person.templates:
-            raise NotEnrolled(f"they have no {modality} template; enroll them first")
-        templates = list(TEMPLATES.get(tx, account, modality).values())
-        references = REFERENCES.get(tx, account, modality)
-        if len(templates) != account.person.templates[modality] or len(references) != 1:
+        key = recognizer.profile.template_key
+        if key not in account.person.templates:
+            raise NotEnrolled(f"they have no {key} template; enroll them first")
+        templates = list(TEMPLATES.get(tx, account, key).values())
+        references = REFERENCES.get(tx, account, key)
+        if len(templates) != account.person.templates[key] or len(references) != 1:
             raise Tampered
         ((number, reference),) = references.items()
         if reference.model == recognizer.profile.model:
             return cls(templates, reference.embedding, number, stale=False)
         return cls(templates, reference_from(recognizer, templates), number, stale=True)
 
-    def is_current(self, tx: Transaction, account: Account, modality: str) -> bool:
+    def is_current(self, tx: Transaction, account: Account, key: str) -> bool:
         """Whether the person has not been enrolled again since this was loaded."""
-        return self.number in REFERENCES.get(tx, account, modality)
+        return self.number in REFERENCES.get(tx, account, key)
 
     def save(self, tx: Transaction, account: Account, recognizer: Recognizer) -> None:
         """Keep a recomputed reference, unless the person has been enrolled again meanwhile."""
         if self.stale:
             profile = recognizer.profile
             reference = Reference.of(profile.model, self.reference)
-            REFERENCES.update(tx, account, profile.modality, self.number, reference)
+            REFERENCES.update(tx, account, profile.template_key, self.number, reference)
 
 
 @dataclass(frozen=True)
@@ -101,48 +102,37 @@ NOBODY = ReferenceMatrix([], np.empty((0, 0), dtype=np.float32))
 
 
 class Gallery:
-    """Keeps the `ReferenceMatrix` in memory, reading only what has changed since it last looked."""
+    """Keeps the `ReferenceMatrix` in memory, and reads only what has changed since it was made."""
 
     def __init__(self, context: SiteContext, recognizer: Recognizer) -> None:
-        self._context = context
-        self._recognizer = recognizer
+        self._context, self._recognizer = context, recognizer
         self._lock = threading.Lock()
         self._matrix = NOBODY
-        self._unusable: set[bytes] = set()
+        self._vectors: dict[bytes, bytes] = {}
+        self._unusable: dict[bytes, Exception] = {}
         self._restored = self._revision = -1
 
     def current(self) -> ReferenceMatrix:
-        """The matrix as the store has it now."""
+        """The matrix as the store has it now. References of an earlier model are saved anew."""
+        store, stale = self._context.door_store, []
         with self._lock:
-            with self._context.door_store.transaction("read") as tx:
-                upgraded = self._refresh(tx)
-            for start in range(0, len(upgraded), _UPGRADES_PER_COMMIT):
-                with self._context.door_store.transaction("write") as tx:
-                    for account, enrolled in upgraded[start : start + _UPGRADES_PER_COMMIT]:
+            with store.transaction("read") as tx:
+                if (tx.keys.ring.restored, tx.revision) != (self._restored, self._revision):
+                    stale = self._refresh(tx)
+            for start in range(0, len(stale), _SAVED_PER_COMMIT):
+                with store.transaction("write") as tx:
+                    for account, enrolled in stale[start : start + _SAVED_PER_COMMIT]:
                         enrolled.save(tx, account, self._recognizer)
             return self._matrix
 
-    def unchanged(self, tx: Transaction) -> ReferenceMatrix | None:
-        """The matrix, if `tx` shows that `current` has nothing to read."""
-        with self._lock:
-            return self._matrix if self._is_at(tx) else None
-
-    def _is_at(self, tx: Transaction) -> bool:
-        return (tx.keys.ring.restored, tx.revision) == (self._restored, self._revision)
-
     def _refresh(self, tx: Transaction) -> list[tuple[Account, PersonReference]]:
-        if self._is_at(tx):
-            return []
-        restored = tx.keys.ring.restored
-        profile = self._recognizer.profile
-        everything = restored != self._restored or tx.revision < self._revision
-        changed = dict(
-            REFERENCES.of_everyone(tx, profile.modality, -1 if everything else self._revision)
-        )
-        unusable = set() if everything else self._unusable - changed.keys()
-        damaged = set() if everything else set(self._matrix.damaged - changed.keys())
-        vectors, upgraded = {}, []
-        for id, reference in changed.items():
+        profile, stale = self._recognizer.profile, []
+        if tx.keys.ring.restored != self._restored or tx.revision < self._revision:
+            self._vectors, self._unusable, self._revision = {}, {}, -1
+        vectors, unusable, key = self._vectors, self._unusable, profile.template_key
+        for id, reference in REFERENCES.of_everyone(tx, key, self._revision):
+            vectors.pop(id, None)
+            unusable.pop(id, None)
             try:
                 if reference is None:
                     raise Tampered
@@ -151,31 +141,27 @@ class Gallery:
                 elif account := people.by_id(tx, id):
                     enrolled = PersonReference.load(tx, account, self._recognizer)
                     vectors[id] = Reference.of(profile.model, enrolled.reference).vector
-                    upgraded.append((account, dataclasses.replace(enrolled, templates=[])))
+                    stale.append((account, dataclasses.replace(enrolled, templates=[])))
             except (NotEnrolled, Tampered) as error:
-                unusable.add(id)
-                damaged |= {id} if isinstance(error, Tampered) else set()
-        ids = self._matrix.ids
-        kept = [] if everything else [row for row, id in enumerate(ids) if id not in changed]
-        if len(kept) + len(vectors) + len(unusable) != REFERENCES.count(tx, profile.modality):
-            present = REFERENCES.holders(tx, profile.modality)
-            kept, unusable = [row for row in kept if ids[row] in present], unusable & present
-        joined = _joined(self._matrix, kept, vectors)
-        self._matrix = dataclasses.replace(joined, damaged=frozenset(damaged & unusable))
-        self._unusable, self._restored, self._revision = unusable, restored, tx.revision
-        return upgraded
+                unusable[id] = error.with_traceback(None)
+        if len(vectors) + len(unusable) != REFERENCES.count(tx, key):  # Someone was removed.
+            for id in {*vectors, *unusable} - REFERENCES.holders(tx, key):
+                vectors.pop(id, None)
+                unusable.pop(id, None)
+        lengths = {len(vector) // 4 for vector in vectors.values()}
+        if len(lengths) > 1:
+            raise PluginError("The matcher's embeddings differ in length; tell its author.")
+        references = np.frombuffer(b"".join(vectors.values()), dtype="<f4")
+        references = references.reshape(len(vectors), max(lengths, default=0))
+        damaged = frozenset(id for id, error in unusable.items() if isinstance(error, Tampered))
+        self._matrix = ReferenceMatrix(list(vectors), references, damaged)
+        self._restored, self._revision = tx.keys.ring.restored, tx.revision
+        return stale
 
 
-def _joined(old: ReferenceMatrix, kept: list[int], vectors: dict[bytes, bytes]) -> ReferenceMatrix:
-    parts = [old.references[kept]] if kept else []
-    if vectors:
-        if len({len(v) for v in vectors.values()} | {part[0].nbytes for part in parts}) > 1:
-            raise PluginError(
-                "The matcher's embeddings differ in length; report this to its author."
-            )
-        parts.append(
-            np.frombuffer(b"".join(vectors.values()), dtype="<f4").reshape(len(vectors), -1)
-        )
-    references = np.concatenate(parts) if parts else old.references[:0]
-    references.flags.writeable = False
-    return ReferenceMatrix([*(old.ids[row] for row in kept), *vectors], references)
+def save_notes(tx: Transaction, account: Account, recognizer: Recognizer, sample: Sample) -> None:
+    """Seal the steps' notes for the person's next attempt."""
+    if sample.signal.notes:
+        key, notes = recognizer.profile.template_key, json.dumps(dict(sample.signal.notes)).encode()
+        if not NOTES.update(tx, account, key, 0, notes):
+            NOTES.add(tx, account, key, 0, notes)

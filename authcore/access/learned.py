@@ -24,7 +24,7 @@ def template_of(
     recognizer: Recognizer,
     sample: Sample,
     now: float,
-    sketch: bytes | None,
+    fingerprint: bytes | None,
     *,
     learned: bool = False,
 ) -> Template:
@@ -33,7 +33,7 @@ def template_of(
     arrays = {name: Array.of(array) for name, array in sample.features.items()}
     vector = sample.embedding.astype("<f4").tobytes() if learned else b""
     return Template(
-        now, profile.digest, profile.model, arrays, sketch, vector, *vitals(sample.signal)
+        now, profile.digest, profile.model, arrays, fingerprint, vector, *vitals(sample.signal)
     )
 
 
@@ -62,7 +62,7 @@ class LearnedDays:
     ) -> LearnedDays:
         """If they are damaged or of another matcher, the supervised templates serve alone."""
         try:
-            stored = LEARNED.get(tx, account, recognizer.profile.modality)
+            stored = LEARNED.get(tx, account, recognizer.profile.template_key)
             if days := _kept(recognizer, stored, now):
                 supervised = [embedding_of(recognizer, t) for t in enrolled.templates]
                 reference = learning.reference(recognizer, supervised, list(days.values()))
@@ -71,52 +71,52 @@ class LearnedDays:
             pass
         return cls({}, enrolled.reference)
 
-    def is_current(self, tx: Transaction, account: Account, modality: str) -> bool:
+    def is_current(self, tx: Transaction, account: Account, key: str) -> bool:
         """Whether no operator has discarded the latest of them since they were loaded."""
-        return not self.templates or max(self.templates) in LEARNED.get(tx, account, modality)
+        return not self.templates or max(self.templates) in LEARNED.get(tx, account, key)
 
 
 def learn(
     tx: Transaction, account: Account, recognizer: Recognizer, day: int, template: Template
 ) -> bool:
     """Add a day, unless there is one already, and drop those that no longer count."""
-    modality = recognizer.profile.modality
+    key = recognizer.profile.template_key
     try:
-        stored = LEARNED.get(tx, account, modality)
+        stored = LEARNED.get(tx, account, key)
         if day in stored:
             return False
         kept = _kept(recognizer, {**stored, day: template}, template.created)
     except (Tampered, PluginError, Retry):
         stored, kept = {}, _kept(recognizer, {day: template}, template.created)
-        LEARNED.delete(tx, account, modality)
+        LEARNED.delete(tx, account, key)
     provisional = template.by_pin or any(earlier.provisional for earlier in stored.values())
-    LEARNED.add(tx, account, modality, day, dataclasses.replace(template, provisional=provisional))
+    LEARNED.add(tx, account, key, day, dataclasses.replace(template, provisional=provisional))
     for number in {*stored, day} - kept.keys():
-        LEARNED.remove(tx, account, modality, number)
+        LEARNED.remove(tx, account, key, number)
     # After a change of model, every verification would otherwise embed them all again.
     model = recognizer.profile.model
     counting = {number: stored[number] for number in kept.keys() & stored}
-    for records, held in ((TEMPLATES, TEMPLATES.get(tx, account, modality)), (LEARNED, counting)):
+    for records, held in ((TEMPLATES, TEMPLATES.get(tx, account, key)), (LEARNED, counting)):
         for number, old in held.items():
             if not old.vector or old.model != model:
                 vector = embedding_of(recognizer, old).astype("<f4").tobytes()
                 renewed = dataclasses.replace(old, model=model, vector=vector)
-                records.update(tx, account, modality, number, renewed)
+                records.update(tx, account, key, number, renewed)
     return True
 
 
 def discard(tx: Transaction, account: Account, *, only_provisional: bool = False) -> int:
     """Delete a person's learned days, in every modality, and count them."""
     count = 0
-    for modality in account.person.templates:
+    for key in account.person.templates:
         try:
-            stored = LEARNED.get(tx, account, modality)
+            stored = LEARNED.get(tx, account, key)
         except Tampered:
-            LEARNED.delete(tx, account, modality)
+            LEARNED.delete(tx, account, key)
             continue
         for number, template in stored.items():
             if template.provisional or not only_provisional:
-                LEARNED.remove(tx, account, modality, number)
+                LEARNED.remove(tx, account, key, number)
                 count += 1
     return count
 
@@ -124,18 +124,22 @@ def discard(tx: Transaction, account: Account, *, only_provisional: bool = False
 def confirm(tx: Transaction, account: Account) -> int:
     """Clear the marks that second chances left, and count those days."""
     count = 0
-    for modality in account.person.templates:
-        for number, template in LEARNED.get(tx, account, modality).items():
+    for key in account.person.templates:
+        for number, template in LEARNED.get(tx, account, key).items():
             count += template.by_pin
-            cleared = dataclasses.replace(template, by_pin=False, provisional=False)
-            LEARNED.update(tx, account, modality, number, cleared)
+            with_pin = template.with_pin or template.by_pin
+            cleared = dataclasses.replace(
+                template, with_pin=with_pin, by_pin=False, provisional=False
+            )
+            LEARNED.update(tx, account, key, number, cleared)
     return count
 
 
 def _kept(
     recognizer: Recognizer, stored: Mapping[int, Template], now: float
 ) -> dict[int, LearnedDay]:
-    numbers = {
-        LearnedDay(t.created, embedding_of(recognizer, t), t.by_pin): n for n, t in stored.items()
-    }
+    numbers = {}
+    for number, template in stored.items():
+        with_pin = template.with_pin or template.by_pin
+        numbers[LearnedDay(template.created, embedding_of(recognizer, template), with_pin)] = number
     return {numbers[day]: day for day in learning.kept(list(numbers), now)}

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from authcore.recognition.recognizer import Recognizer
 from authcore.signal import Signal
 from authcore.store.people import Account
-from authcore.store.records import SKETCHES
+from authcore.store.records import SKETCHES, Template
 from authcore.store.store import Transaction
 
 HISTORY = 500
@@ -17,10 +17,10 @@ _NEGLIGIBLE_S = 0.5
 _PIECE_S = 1800.0
 
 
-def sketches_of(recognizer: Recognizer, whole: Signal, start: float, end: float) -> list[bytes]:
-    """Sketches of the part of a recording that was used and then, if there is more, of it all.
+def fingerprints_of(recognizer: Recognizer, whole: Signal, start: float, end: float) -> list[bytes]:
+    """A fingerprint of the part of a recording that was used and then, if there is more, of it all.
 
-    A long recording is sketched in pieces, which bounds the memory that it takes.
+    A long recording is fingerprinted in pieces, which bounds the memory that it takes.
     """
     if not recognizer.guards_replay:
         return []
@@ -32,23 +32,34 @@ def sketches_of(recognizer: Recognizer, whole: Signal, start: float, end: float)
     return [recognizer.fingerprint(whole.crop(*span)) for span in spans]
 
 
-def to_remember(recognizer: Recognizer, sketches: Sequence[bytes]) -> list[bytes]:
-    """The whole, and the part too if what surrounds it drowns its beats there."""
-    part, *whole = sketches
-    return whole if whole and recognizer.is_replay(part, whole) else list(sketches)
-
-
-def remember(
+def use(
     tx: Transaction,
     account: Account,
-    modality: str,
-    sketches: Sequence[bytes],
-    last: int | None = None,
-) -> None:
-    """Add to a person's history. `last` is the highest number in it, if that has been read."""
-    if last is None:
-        last = max(SKETCHES.get(tx, account, modality), default=0) if sketches else 0
-    for number, sketch in enumerate(sketches, last + 1):
-        SKETCHES.add(tx, account, modality, number, sketch)
-    if (oldest := last + len(sketches) - HISTORY) > 0:
-        SKETCHES.delete(tx, account, modality, through=oldest)
+    recognizer: Recognizer,
+    enrolled: Sequence[Template],
+    fingerprints: Sequence[bytes],
+) -> bool:
+    """Remember a probe by its `fingerprints_of`. False if it is a replay, which is not stored."""
+    if not fingerprints:
+        return True
+    key = recognizer.profile.template_key
+    used = SKETCHES.get(tx, account, key)
+    history = [*(template.sketch for template in enrolled if template.sketch), *used.values()]
+    if any(recognizer.is_replay(fingerprint, history) for fingerprint in fingerprints):
+        return False
+    part, *whole = fingerprints
+    # The part needs a fingerprint of its own only where the rest of the recording drowns it out.
+    if whole and recognizer.is_replay(part, whole):
+        fingerprints = whole
+    remember(tx, account, key, fingerprints)
+    return True
+
+
+def remember(tx: Transaction, account: Account, key: str, fingerprints: Sequence[bytes]) -> None:
+    """Add to a person's history under a profile's `template_key`, and drop the oldest."""
+    last = max(SKETCHES.numbers(tx, account, key), default=0)
+    for number, fingerprint in enumerate(fingerprints, last + 1):
+        SKETCHES.add(tx, account, key, number, fingerprint)
+    oldest = last + len(fingerprints) - HISTORY
+    if oldest > 0:
+        SKETCHES.delete(tx, account, key, through=oldest)

@@ -8,7 +8,7 @@ from datetime import timedelta
 
 from authcore.access import codes, grants
 from authcore.access.context import SiteContext, account_of
-from authcore.access.enrollment import mode_of, newcomer_warnings
+from authcore.access.enroll import mode_of, newcomer_warnings
 from authcore.admin.doors import unknown_doors
 from authcore.admin.findings import named
 from authcore.admin.people import PersonStatus

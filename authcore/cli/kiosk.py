@@ -21,8 +21,8 @@ def kiosk(sensor: str | None, profile: str | None, rate: float | None, channel: 
     No key ends it: stop its service, or send it SIGTERM from another terminal. Only a live sensor
     opens the door, unless the site file says otherwise.
     """
+    from authcore.kiosk.door import open_door
     from authcore.kiosk.session import Kiosk
-    from authcore.kiosk.start import open_door
 
     engine = open_engine(profile, via="kiosk")
     site = engine.site

@@ -11,7 +11,7 @@ from authcore.errors import AuthcoreError, SensorError, StoreError
 from authcore.kiosk.door import Door
 from authcore.kiosk.sensor import KioskSensor
 from authcore.kiosk.verdicts import Verdict, fault
-from authcore.kiosk.visit import Timing
+from authcore.kiosk.visit import Timing, Visit
 
 _REMEMBERED_S = 5 * 60
 _CLOSING_S = 2.0
@@ -27,7 +27,7 @@ class Health:
         self._door, self._sensor, self._timing, self._clock = door, sensor, timing, clock
         self._trouble: Verdict | None = None
         self._incident: tuple[str, float] | None = None
-        self._output_failed = -float("inf")
+        self.last_let_in: Visit | None = None
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, name="kiosk pulse", daemon=True)
         self._thread.start()
@@ -46,12 +46,9 @@ class Health:
     @property
     def outputs_failing(self) -> bool:
         """Whether an output is not connected, or failed for the latest person to be let in."""
-        lately = self._clock() - self._output_failed < _REMEMBERED_S
+        failed = self.last_let_in.output_failed if self.last_let_in else None
+        lately = failed is not None and self._clock() - failed < _REMEMBERED_S
         return lately or self._door.output_problem is not None
-
-    def note_output(self, failed: bool) -> None:
-        """Record that an output failed, or that the outputs have another chance."""
-        self._output_failed = self._clock() if failed else -float("inf")
 
     def note_error(self, error: Exception) -> None:
         """Record what ended a visit."""

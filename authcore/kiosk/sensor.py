@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from authcore.errors import AuthcoreError, SensorError
 from authcore.sensing.capture import Capture
 from authcore.sensing.choice import ChosenSensor
+from authcore.sensing.touch import touch_profile
 
 _CHECK_S = 0.2
 
@@ -21,7 +22,8 @@ class KioskSensor:
     for each visit, so that a recording plays from its beginning.
     """
 
-    def __init__(self, sensor: ChosenSensor, reconnect_s: float) -> None:
+    def __init__(self, sensor: ChosenSensor, modality: str, reconnect_s: float) -> None:
+        self.touch = touch_profile(modality)
         self.problem: SensorError | None = None
         self._sensor = sensor
         self._live = sensor.live

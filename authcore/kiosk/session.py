@@ -12,15 +12,16 @@ from typing import Self
 
 from authcore.errors import AuthcoreError
 from authcore.kiosk.door import Door
-from authcore.kiosk.entry import TypedLine
+from authcore.kiosk.entry import Line, TypedLine
 from authcore.kiosk.health import Health
 from authcore.kiosk.sensor import KioskSensor
-from authcore.kiosk.verdicts import LOCKED_DOWN, STALLED, UNOPENED, Verdict
-from authcore.kiosk.visit import AGREE, DECLINE, Stage, Timing, Visit
+from authcore.kiosk.verdicts import LOCKED_DOWN, STALLED, UNOPENED, Verdict, advice_line
+from authcore.kiosk.visit import AGREE, DECLINE, PinPrompt, Stage, Timing, Visit
 from authcore.kiosk.watch import Watch
+from authcore.policy.entry import looks_like_badge
+from authcore.recognition.stopping import STEP_UP_HOLD_S
 from authcore.sensing.capture import Capture
 from authcore.sensing.enrollment_capture import Prompt
-from authcore.sensing.touch import touch_profile
 from authcore.text import printable
 
 MASK = "•"
@@ -61,7 +62,7 @@ class KioskView:
     invited: str | None = None
     advice: str = ""
     outputs_failing: bool = False
-    second_chance: bool = False
+    pin_prompt: PinPrompt = "first"
     prompt: Prompt | None = None
     progress: float = field(default=0.0, compare=False)
     capture: Capture | None = field(default=None, compare=False)
@@ -81,14 +82,12 @@ class Kiosk:
     ) -> None:
         self._labels = door.policy, _setting(door)
         self._door, self._timing, self._clock = door, timing or Timing(), clock
-        self._touch = touch_profile(door.profile.modality)
         self._entry = TypedLine(self._timing.typing_s)
         self._visit: Visit | None = None
-        self._ahead: str | None = None
+        self._ahead: Line | None = None
         self._last_key = 0.0
-        self._unopened: tuple[Visit, float] | None = None
         self._stalled: float | None = None
-        self._sensor = KioskSensor(door.sensor, self._timing.recheck_s)
+        self._sensor = KioskSensor(door.sensor, door.profile.modality, self._timing.recheck_s)
         self._watch = Watch(door, self._sensor, self._timing)
         self._health = Health(door, self._sensor, self._timing, clock)
         self._visits: queue.SimpleQueue[Visit | None] = queue.SimpleQueue()
@@ -128,12 +127,13 @@ class Kiosk:
 
     def enter(self) -> None:
         """Enter, from a person or a reader."""
-        if line := self._entry.take(self._key()):
+        line = self._entry.take(self._key())
+        if line.text:
             self._submit(line)
 
     def cancel(self) -> None:
         """Escape: forget the typing and the visit."""
-        self._entry.clear()
+        self._entry.text = ""
         self._leave()
 
     def view(self) -> KioskView:
@@ -142,7 +142,7 @@ class Kiosk:
         typed, visit = self._entry.text, self._visit
         stage = visit.stage if visit else "idle"
         secret = stage in ("checking", "pin") or (
-            (stage != "consent" or len(typed) > 1) and self._door.hides(typed)
+            (stage != "consent" or len(typed) > 1) and looks_like_badge(typed, self._door.policy)
         )
         shown = MASK * len(typed) if secret else printable(typed)
         shut = LOCKED_DOWN if self._watch.locked_down else self._health.trouble
@@ -152,20 +152,27 @@ class Kiosk:
             verdict = None if typed else self._result(now)
             return replace(idle, stage="result", verdict=verdict) if verdict else idle
         view = replace(idle, stage=stage, verdict=None, invited=visit.invited, advice=visit.advice)
-        if enrolment := visit.enrolment:
-            prompt, reached, feedback = enrolment.prompt, enrolment.progress, enrolment.feedback
+        if enrollment := visit.enrollment:
+            prompt, reached, feedback = enrollment.prompt, enrollment.progress, enrollment.feedback
             return replace(
                 view,
                 stage="measuring" if prompt in ("hold", "lift") else "touch",
                 prompt=prompt,
-                advice="" if feedback.usable or feedback.seconds < 4 else feedback.advice,
+                advice=""
+                if feedback.usable or feedback.seconds < 4
+                else advice_line(feedback.advice),
                 progress=reached.good / (reached.wanted or 1),
-                capture=enrolment.source.capture if prompt in ("hold", "lift") else None,
+                capture=enrollment.source.capture if prompt in ("hold", "lift") else None,
             )
         if stage == "measuring" and (presence := visit.presence):
-            progress = min(1.0, presence.seconds / self._door.profile.looks_s[-1])
+            progress = min(1.0, presence.seconds / self._longest_hold_s)
             return replace(view, progress=progress, capture=presence.capture)
-        return replace(view, second_chance=visit.second_chance)
+        return replace(view, pin_prompt=visit.pin_prompt)
+
+    @property
+    def _longest_hold_s(self) -> float:
+        longest_s = self._door.profile.looks_s[-1]
+        return min(longest_s, STEP_UP_HOLD_S) if self._door.policy.step_up_fmr else longest_s
 
     def _result(self, now: float) -> Verdict | None:
         visit = self._visit
@@ -173,8 +180,8 @@ class Kiosk:
             verdict, since = STALLED, self._stalled
         elif visit is None or visit.verdict is None:
             return None
-        elif visit.verdict.kind == "granted" and self._unopened and self._unopened[0] is visit:
-            verdict, since = UNOPENED, self._unopened[1]
+        elif visit.verdict.kind == "granted" and visit.output_failed is not None:
+            verdict, since = UNOPENED, visit.output_failed
         else:
             verdict, since = visit.verdict, visit.since
         dwell_s = self._timing.granted_s if verdict.kind == "granted" else self._timing.result_s
@@ -190,11 +197,15 @@ class Kiosk:
         if visit is None:
             return now
         stage, timing = visit.stage, self._timing
-        if self._ahead and stage != "checking":
+        if visit.next_visitor:
+            ahead = self._ahead
+            self._begin(visit.next_visitor)
+            self._ahead = ahead
+        elif self._ahead and stage != "checking":
             line, self._ahead = self._ahead, None
             self._submit(line)
         elif stage in ("pin", "consent"):
-            patience_s = timing.pin_s if stage == "pin" else timing.consent_s
+            patience_s = timing.consent_s if visit.invited else timing.pin_s
             if now - max(visit.since, self._last_key) > patience_s:
                 self.cancel()
         elif stage != "result" and now - visit.since > timing.stalled_s:
@@ -204,32 +215,25 @@ class Kiosk:
             self._health.note_error(AuthcoreError(_NO_ANSWER.format(timing.stalled_s)))
         return now
 
-    def _submit(self, line: str) -> None:
+    def _submit(self, line: Line) -> None:
         visit = self._visit
-        stage = visit.stage if visit else "idle"
-        if visit and line == visit.typed and stage != "result":
-            # Readers often send a badge twice. Only later could it be a PIN that is the same.
-            may_be_pin = stage == "pin" and self._clock() - visit.began >= _DOUBLE_SWIPE_S
-            if not may_be_pin:
-                return
-            if visit.second_chance:  # They are trying again, and not typing a PIN.
-                stage = "idle"
+        if visit is None or visit.stage == "result":
+            self._begin(line)
+            return
+        stage, just_began = visit.stage, self._clock() - visit.began < _DOUBLE_SWIPE_S
+        if line.text == visit.typed and (just_began or stage != "pin"):
+            return  # Readers often send a badge twice.
         if stage == "checking":
             self._ahead = line  # It may be a PIN or the next person: the visit cannot tell yet.
-        elif visit and (stage == "pin" or (stage == "consent" and line.lower() in AGREE + DECLINE)):
+        elif stage == "pin" or (stage == "consent" and line.text.lower() in AGREE + DECLINE):
             visit.answer(line)
         else:
-            self._leave()
-            self._visit = Visit(
-                line,
-                self._door,
-                self._sensor,
-                self._touch,
-                self._timing,
-                self._clock,
-                self._output_failed,
-            )
-            self._visits.put(self._visit)
+            self._begin(line)
+
+    def _begin(self, line: Line) -> None:
+        self._leave()
+        self._visit = Visit(line.text, self._door, self._sensor, self._timing, self._clock)
+        self._visits.put(self._visit)
 
     def _leave(self) -> None:
         if self._visit:
@@ -240,11 +244,7 @@ class Kiosk:
         while visit := self._visits.get():
             visit.run(self._health.note_error)
             if visit.verdict and visit.verdict.kind == "granted":
-                self._health.note_output(bool(self._unopened and self._unopened[0] is visit))
-
-    def _output_failed(self, visit: Visit) -> None:
-        self._unopened = visit, self._clock()
-        self._health.note_output(True)
+                self._health.last_let_in = visit
 
 
 def _setting(door: Door) -> KioskLabels:

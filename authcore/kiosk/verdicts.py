@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from authcore.decision import Decision
-from authcore.errors import SensorError, StoreError
-from authcore.text import sentence
+from authcore.errors import Retry, SensorError, StoreError
+from authcore.policy.lockout import LockoutState
+from authcore.policy.policy import Policy
+from authcore.text import counted, sentence
 
 Kind = Literal["granted", "denied", "retry", "wait", "closed", "enrolled", "fault"]
 
@@ -24,11 +26,13 @@ class Verdict:
     person: str | None = None
 
 
-DENIED = Verdict("denied", "Not recognised", "Check what you entered, relax and try again.")
 LEFT = Verdict("retry", "You let go too soon", "Try again, and hold on until the answer shows.")
 UNTOUCHED = Verdict("retry", "No touch was felt", "Start again, and then touch the sensor.")
 DECLINED = Verdict("retry", "Nothing was recorded", "If you change your mind, use your code again.")
 SPENT = Verdict("closed", "That code is no longer valid", "Ask for a new one.")
+NOT_ENROLLED = Verdict(
+    "closed", "That could not be enrolled", "Try your code again, or ask for help."
+)
 UNOPENED = Verdict("fault", "Recognised, but the door may not open", "If it stays shut, report it.")
 LOCKED_DOWN = Verdict("closed", "This door is locked down", "Nobody can enter for now.")
 _TRY_LATER = "The door stays shut. Try again in a moment."
@@ -48,13 +52,21 @@ _TOLD = {
     ),
     "clock": Verdict("fault", "This door's clock is wrong", OUT_OF_ORDER.next_step),
     "offline": Verdict("fault", "This door has been offline too long", OUT_OF_ORDER.next_step),
+    "keyboard_layout": Verdict(
+        "fault", "The badge reader is set up wrongly", "Please report this."
+    ),
     "no_site_file": OUT_OF_ORDER,
+    "renamed_door": OUT_OF_ORDER,
+    "door_taken": OUT_OF_ORDER,
     "replayed": Verdict(
         "retry", "That signal was used before", "Try again for a fresh measurement."
     ),
 }
 _TOO_MANY = {"locked": "Too many failed attempts", "rate_limited": "Too many tries"}
-_CODE = re.compile(r"\d{4}([ -]?\d{4}){2}")
+_ENROLLMENT_CODE = re.compile(r"\d{4}([ -]?\d{4}){2}")
+# A step's advice may be meant for whoever set the sensor up, or has a file to mend.
+_FOR_AN_OPERATOR = re.compile(r"\b(check|record|recordings?|samples|sensor's|filter|Hz|ECG)\b|--")
+_WARNED_TRIES = 2
 
 
 def fault(error: Exception) -> Verdict:
@@ -66,32 +78,75 @@ def fault(error: Exception) -> Verdict:
     return OUT_OF_ORDER
 
 
-def poor_signal(reason: str, advice: str) -> Verdict:
+def granted(decision: Decision) -> Verdict:
+    """The verdict for an accept."""
+    step = "Please go in." if decision.opened else "This is a trial, so no door opens."
+    return Verdict("granted", "Access granted", step, decision.person)
+
+
+def told(decision: Decision) -> Verdict | None:
+    """Why `decision` lets nobody in, if its code is known to give nothing away."""
+    if decision.code in _TOO_MANY:
+        when = _when(decision.retry_after_s or 0)
+        return Verdict("wait", _TOO_MANY[decision.code], f"Try again {when}.")
+    return _TOLD.get(decision.code)
+
+
+def denied(typed: str, *, badge: bool, pin: bool) -> Verdict:
+    """The one verdict for a wrong person, ID or PIN. It rests only on what they entered."""
+    if _ENROLLMENT_CODE.fullmatch(typed):
+        step = "Try again. If that was an enrolment code, ask for a new one."
+    elif badge and not pin:
+        step = "Relax your arms, and try again."
+    elif badge:
+        step = "Check your PIN, relax and try again."
+    else:
+        step = f"Check your ID{' and PIN' if pin else ''}, relax and try again."
+    return Verdict("denied", "Not recognised", step)
+
+
+def with_warning(verdict: Verdict, lockout: LockoutState | None, now: float) -> Verdict:
+    """Say that a lock is near, or has begun. `lockout` is None if the attempt did not count."""
+    if lockout is None:
+        return verdict
+    step = verdict.next_step
+    if verdict == LEFT:
+        step = "That counts as a failed try. Hold on until the answer shows."
+    if wait_s := lockout.lock_left_s(now):
+        step += f" After so many failures, you can try again {_when(math.ceil(wait_s))}."
+    elif lockout.tries_left <= _WARNED_TRIES:
+        step += f" You have {counted(lockout.tries_left, 'try', 'tries')} before a wait."
+    return replace(verdict, next_step=step)
+
+
+def poor_signal(retry: Retry, then: str = "") -> Verdict:
     """The verdict for a signal that was not compared."""
-    return Verdict("retry", f"No clear reading ({reason})", advice_line(advice))
+    step = advice_line(retry.advice)
+    if retry.unfit_sensor:
+        step = "The sensor may be at fault. If this happens again, please report it."
+    return Verdict("retry", f"No clear reading ({retry.reason})", f"{step} {then}".strip())
 
 
 def advice_line(advice: str) -> str:
-    """A step's advice as the screen shows it."""
-    return sentence(advice.rstrip(".") or "touch the sensor, and hold still")
+    """A step's advice, if it is something that a person at a door can do."""
+    if not advice or _FOR_AN_OPERATOR.search(advice):
+        return "Keep still, with your skin firmly on the sensor."
+    return sentence(advice)
 
 
-def refusal(decision: Decision, typed: str) -> Verdict:
-    """Why `decision` lets nobody in. A code that is not known to be harmless is not given away."""
-    if decision.code in _TOO_MANY:
-        when = _when(decision.retry_after_s)
-        return Verdict("wait", _TOO_MANY[decision.code], f"Try again {when}.")
-    if decision.code in _TOLD:
-        return _TOLD[decision.code]
-    if _CODE.fullmatch(typed):
-        step = "Try again. If that was an enrolment code, ask for a new one."
-        return Verdict("denied", DENIED.headline, step)
-    return DENIED
+def enrolled(name: str, policy: Policy, *, badge: bool, pin: bool) -> Verdict:
+    """The verdict for an enrollment, with how they get in, given the factors that they have."""
+    required = policy.required_factors
+    if "badge" in required and not badge:
+        step = "Ask for a badge: you need one to get in."
+    elif not pin and ("pin" in required or (policy.factors is None and not badge)):
+        step = "Ask for a PIN: you need one to get in."
+    else:
+        step = f"From now on, {'present your badge' if badge else 'type your ID'} here."
+    return Verdict("enrolled", "You are enrolled", step, name)
 
 
-def _when(seconds: int | None) -> str:
-    if seconds is None:
-        return "later"
+def _when(seconds: int) -> str:
     if seconds > 90:
         return f"in {math.ceil(seconds / 60)} minutes"
     return f"in {seconds} seconds" if seconds > 1 else "now"

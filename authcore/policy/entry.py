@@ -2,15 +2,54 @@
 
 from __future__ import annotations
 
+import hmac
 from datetime import datetime
 
 from authcore.policy import refusals
 from authcore.policy.groups import Group, is_among
-from authcore.policy.person import Person
-from authcore.policy.policy import SiteRules
+from authcore.policy.person import NO_PIN, Person
+from authcore.policy.policy import Place, Policy, SiteRules
 from authcore.policy.refusals import Refusal
 from authcore.policy.schedule import Moment, WeeklyHours
 from authcore.policy.settings import DoorSettings
+
+
+def missing_factor(
+    policy: Policy, place: Place | None, *, badge: bool = False, pin: str | None = None
+) -> Refusal | None:
+    """What an attempt at `place` needs beside the heartbeat and has not brought, if anything."""
+    if "badge" in policy.required_factors and not badge:
+        return refusals.BADGE_NEEDED
+    if "pin" in policy.required_factors and pin is None:
+        return refusals.PIN_NEEDED
+    if policy.needs_badge_or_pin(place) and not badge and pin is None:
+        return refusals.BADGE_OR_PIN_NEEDED
+    return None
+
+
+def wrong_factor(person: Person, badge: str | None, pin: str | None) -> Refusal | None:
+    """Whether a presented badge or PIN is not this person's. It takes as long if they have none."""
+    wrong_pin = pin is not None and not (person.pin or NO_PIN).matches(pin)
+    if badge is not None and not hmac.compare_digest(badge, person.badge or ""):
+        return refusals.WRONG_BADGE
+    return refusals.WRONG_PIN if wrong_pin else None
+
+
+def fallback_fmr(policy: Policy, place: Place | None, *, badge: bool) -> float:
+    """The rate at which the right PIN makes up for a near miss in this attempt, or 0."""
+    if policy.needs_badge_or_pin(place) and not badge:
+        return 0.0  # The PIN stands in for the badge, and cannot count twice.
+    return policy.step_up_rate(at_kiosk=place in ("kiosk", "live-kiosk"), with_badge=badge)
+
+
+def uses_pins(policy: Policy) -> bool:
+    """Whether a PIN can let anyone in, so that people should choose one when they enrol."""
+    return policy.factors is None or "pin" in policy.factors or policy.step_up_fmr > 0
+
+
+def looks_like_badge(typed: str, policy: Policy) -> bool:
+    """Whether a line at a kiosk is likelier a badge than a name, by the look of it alone."""
+    return "badge" in policy.required_factors or any(map(str.isdigit, typed))
 
 
 def no_entry(

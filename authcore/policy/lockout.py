@@ -15,6 +15,7 @@ FIRST_LOCK_S = 30
 LONGEST_LOCK_S = 15 * 60
 FAILURES_TO_DISABLE = 50
 WINDOW_S = 5 * 60
+NEAR_MISS_FMR = 0.05
 _SEARCHES_FORGOTTEN_S = 3600
 _REMEMBERED = 30
 _LATELY = 10
@@ -23,7 +24,7 @@ _TELLING = 3
 
 @dataclass(frozen=True)
 class Miss:
-    """A rejected attempt. A `near` one would have passed at a false-match rate of 5%."""
+    """A rejected attempt. A `near` one would have passed at `NEAR_MISS_FMR`."""
 
     time: float
     near: bool
@@ -66,6 +67,11 @@ class LockoutState:
         if left > self.lock_s:
             left = self.lock_s - (0 if self.lock_seen is None else max(0, now - self.lock_seen))
         return max(left, 0.0)
+
+    @property
+    def tries_left(self) -> int:
+        """How many more failures it takes to set off the next lock."""
+        return FAILURES_PER_LOCK - self.failures % FAILURES_PER_LOCK
 
     def barred(self, now: float, limit: int) -> Refusal | None:
         """Why no attempt at this person may start now, if none may."""

@@ -46,7 +46,7 @@ class PinHash:
     @classmethod
     def of(cls, pin: str) -> PinHash:
         """Hash a new PIN."""
-        if not re.fullmatch(r"[0-9]{4,32}", pin):
+        if not is_pin(pin):
             raise InputError("A PIN is 4 to 32 digits; choose another.")
         return cls.of_any(pin)
 
@@ -94,6 +94,11 @@ class Person:
     groups: tuple[str, ...] | None = None
     employee_id: str | None = None
     lost_badges: tuple[str, ...] = ()
+
+
+def is_pin(text: str) -> bool:
+    """Whether `text` may be chosen as a PIN."""
+    return re.fullmatch(r"[0-9]{4,32}", text) is not None
 
 
 def normalize_name(name: str) -> str:

@@ -1,23 +1,39 @@
-"""Every reason for which an attempt is refused: a stable code, and the same in words."""
+"""Every way in which an attempt can end, most of them refusals: a stable code, and its words."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
 
+from authcore.decision import Outcome
+from authcore.text import printable
+
+_LONGEST_MESSAGE = 200
+
 
 @dataclass(frozen=True)
-class Refusal:
+class Result:
     """`reason` goes into the audit, where it outlives a person's removal, so it names nobody."""
 
     code: str
     reason: str
     retry_after_s: int | None = None
+    outcome: Outcome = "refused"
 
+
+Refusal = Result
+"""A result whose outcome is `refused`."""
+
+MATCH = Result("match", "match", outcome="accept")
+STEP_UP = Result("step_up", "step-up: a near miss, and the right PIN", outcome="accept")
+EXEMPT = Result("exempt", "exempt: badge and PIN, without a measurement", outcome="accept")
+NO_MATCH = Result("no_match", "no match", outcome="reject")
+NOBODY_ENROLLED = Result("no_match", "nobody is enrolled", outcome="reject")
 
 UNKNOWN = Refusal("unknown", "unknown: nobody has that name or badge")
 BADGE_NEEDED = Refusal("badge_needed", "badge needed: this site asks for a badge as well")
 PIN_NEEDED = Refusal("pin_needed", "PIN needed: this site asks for a PIN as well")
+BADGE_OR_PIN_NEEDED = Refusal("pin_needed", "badge or PIN needed: a heartbeat alone opens no door")
 WRONG_BADGE = Refusal("wrong_badge", "wrong badge: it is not this person's")
 WRONG_PIN = Refusal("wrong_pin", "wrong PIN: it is not this person's")
 DISABLED = Refusal("disabled", "disabled: an operator turned their access off")
@@ -45,6 +61,22 @@ OFFLINE_CLOCK = Refusal(
 NO_SITE_FILE = Refusal(
     "no_site_file", "no site file: this device's authcore.toml is missing; put it back, and restart"
 )
+
+
+def unusable(why: str) -> Result:
+    """Nothing was compared."""
+    return Result("unusable", why, outcome="retry")
+
+
+def signal_refused(message: str) -> Refusal:
+    """One of the profile's steps, such as a liveness check, raised `Refused`."""
+    why = printable(" ".join(message.split()))[:_LONGEST_MESSAGE]
+    return Refusal("signal_refused", f"signal refused: {why or 'a step would not accept it'}")
+
+
+def keyboard_layout(problem: str) -> Refusal:
+    """The badge reader's digits arrived as symbols."""
+    return Refusal("keyboard_layout", f"keyboard layout: {problem}")
 
 
 def not_enrolled(why: str) -> Refusal:

@@ -29,7 +29,7 @@ _MOST_FIELDS = 20
 _HARMLESS = frozenset({
     "unusable", "locked", "rate_limited", "pin_needed", "badge_needed", "no_site_file",
     "disabled", "expired", "wrong_door", "outside_hours", "clock", "replayed", "not_started",
-    "no_group", "holiday", "lockdown", "offline",
+    "no_group", "holiday", "lockdown", "offline", "signal_refused",
 })  # fmt: skip
 Positive = Annotated[float, Field(gt=0, le=1e9, allow_inf_nan=False)]
 Uploads = Annotated[list[UploadFile], BeforeValidator(lambda v: v if type(v) is list else [v])]

@@ -6,15 +6,16 @@ The answer is lines of text: `say WORDS` for the user, and at the end `accept` o
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import threading
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request
 from fastapi.responses import StreamingResponse
 
 from authcore.decision import Decision
-from authcore.engine import Attempt, Claim
+from authcore.engine import Claim, Prompts
 from authcore.errors import SensorError
 from authcore.sensing.touch import TouchSource, touch_profile
 from authcore.service.decisions import told_outcome
@@ -98,13 +99,20 @@ def _attempt(
 ) -> Decision | None:
     """None if nobody touched the sensor, which counts against no one."""
     engine = service.engine.acting_as(f"uid {uid}", "verifier", via="pam")
-    with engine.attempt(Claim(person, login=True), place=None) as attempt:
-        if attempt.wants_signal and not _measure(service, attempt, say, left):
-            return None
-        return attempt.finish()
+    prompts = Prompts(touch=lambda: _fresh_touch(service, say, left))
+    try:
+        return engine.attempt(Claim(person, login=True), prompts)
+    except _Untouched:
+        say("No fresh touch was felt.")
+        return None
 
 
-def _measure(service: Service, attempt: Attempt, say: Say, left: threading.Event) -> bool:
+class _Untouched(Exception):
+    """Nobody touched the sensor in time."""
+
+
+@contextlib.contextmanager
+def _fresh_touch(service: Service, say: Say, left: threading.Event) -> Iterator[TouchSource]:
     kind = service.sensor and service.sensor.capture()
     if not kind or not kind.live or kind.worn:
         raise SensorError("Log-in needs a live sensor that is not worn; see [sensor].")
@@ -117,11 +125,8 @@ def _measure(service: Service, attempt: Attempt, say: Say, left: threading.Event
         if free:
             say("Touch the sensor, and hold still.")
         if not (free and presence.wait_for_touch(within_s - presence.watched_s)):
-            say("No fresh touch was felt.")
-            return False
-        for _ in attempt.measure(presence):
-            pass
-    return True
+            raise _Untouched
+        yield presence
 
 
 def _in_words(decision: Decision) -> str:

@@ -46,7 +46,7 @@ class Template:
 
     `vector` is its embedding by `model`, kept to save time. Of learned templates, one that is
     `by_pin` got in on a second chance, and one that is `provisional` is such a day or was
-    learned while the reference held one.
+    learned while the reference held one. One that came `with_pin` weighs more.
     """
 
     created: float
@@ -59,6 +59,7 @@ class Template:
     quality: float | None = None
     by_pin: bool = False
     provisional: bool = False
+    with_pin: bool = False
 
     @property
     def features(self) -> Features:

@@ -60,7 +60,8 @@ class Hands:
 
 
 class Doorway:
-    """A `Bench` with ada enrolled. Its replays open the door, unless the test sets otherwise."""
+    """A `Bench` with ada enrolled. Unless the test's `policy` says otherwise, replays open the
+    door on a heartbeat alone. A setting of None there is left unset."""
 
     def __init__(self, bench, data):
         self.bench = bench
@@ -84,7 +85,8 @@ class Doorway:
 
     def door(self):
         context = self.bench.context
-        policy = self.bench.engine.policy.set(**{"doors_open_for": "live-kiosk", **self.policy})
+        settings = {"doors_open_for": "live-kiosk", "factors": [], **self.policy}
+        policy = self.bench.engine.policy.set(**{k: v for k, v in settings.items() if v is not None})
         site = dataclasses.replace(context.site, outputs=tuple(self.outputs))
         engine = Engine(dataclasses.replace(context, site=site, via="kiosk"), self.bench.profile)
         return Door(engine, ChosenSensor(self.sensor, None), policy)
@@ -94,8 +96,10 @@ class Doorway:
         with Kiosk(self.door(), Timing(recheck_s=0.05, **timing), lambda: self.now) as self.kiosk:
             yield self.kiosk
 
-    def enter(self, line):
+    def enter(self, line, key_s=0):
+        """All at once, as a reader does, or with `key_s` between the keys."""
         for character in line:
+            self.now += key_s
             self.kiosk.type(character)
         self.kiosk.enter()
 

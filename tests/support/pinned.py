@@ -80,7 +80,7 @@ def live_through(context):
         ada = account_of(tx, "ada")
         day = TEMPLATES.get(tx, ada, "ecg")[0]
         learned.learn(
-            tx, ada, engine._ledger.recognizer, datetime.fromtimestamp(NOW, UTC).toordinal(), day
+            tx, ada, engine._station.recognizer, datetime.fromtimestamp(NOW, UTC).toordinal(), day
         )
     context.actor = Actor("root", "admin")
     engine.operators.add("root", "admin", PASSPHRASE)

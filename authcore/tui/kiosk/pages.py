@@ -17,6 +17,16 @@ _LOOKS = {
     "closed": ("barrier", "NO ENTRY"),
     "fault": ("warning", "FAULT"),
 }
+_CHOOSE = "Choose a PIN, then press Enter"
+_PIN_PROMPTS = {
+    "first": ("Type your PIN, then press Enter", ""),
+    "after": ("Type your PIN, then press Enter", "Your heartbeat alone was not enough this time."),
+    "choose": (_CHOOSE, "Four to six digits that only you know. For no PIN, type 0."),
+    "change": (_CHOOSE, "Four to six digits that only you know. To keep your PIN, type 0."),
+    "repeat": ("Type the same PIN again", ""),
+    "too short": (_CHOOSE, "A PIN has at least four digits, and nothing else."),
+    "differ": (_CHOOSE, "Those two were not the same, so start again."),
+}
 _CANCEL = "Esc: cancel"
 _MEANWHILE = dict.fromkeys(("ecg", "eeg"), "Hold still, and breathe as usual.")
 
@@ -41,8 +51,7 @@ def page_for(view: KioskView, setting: KioskLabels) -> KioskPage:
     if view.verdict:
         return _verdict_page(view.verdict)
     if view.stage == "pin":
-        headline = "Type your PIN, then press Enter"
-        why = "Not recognised this time. Your PIN may help." if view.second_chance else ""
+        headline, why = _PIN_PROMPTS[view.pin_prompt]
         return KioskPage("asking", "keypad", "PIN", headline, why, prompt=True, keys=_CANCEL)
     if view.stage == "consent":
         terms = "\n\n".join(consent.terms(setting.modality, setting.contact, learns=setting.learns))

@@ -16,8 +16,8 @@ def site(local):
     return local
 
 
-def touch(site, name="a", **factors):
-    return site.engine.verify("a", sensor=live(site.fresh(name)), **factors)
+def touch(site, badge="42", pin=None):
+    return site.engine.verify("a", sensor=live(site.fresh("a")), badge=badge, pin=pin)
 
 
 def days(site):
@@ -33,6 +33,7 @@ def second_chance(site, monkeypatch):
 
 def test_live_accept_teaches_once_a_day_and_can_be_undone(bench):
     bench.enroll("a")
+    bench.roster.set("a", badge="42")
     probe = heartbeat("a", 99, 4)
     bench.configure("policy", replay_guard=False)
     before = bench.engine.verify("a", probe).score
@@ -50,14 +51,22 @@ def test_live_accept_teaches_once_a_day_and_can_be_undone(bench):
 
 
 def test_only_a_live_verification_teaches(site):
-    assert site.visit("a").accepted
+    assert site.visit("a", badge="42").accepted
     for claims, source in (({"live": False}, "replay"), ({"simulated": True}, "simulated")):
-        decision = site.engine.verify("a", sensor=live(site.fresh("a"), **claims))
+        decision = site.engine.verify("a", sensor=live(site.fresh("a"), **claims), pin=PIN)
         assert (decision.accepted, decision.source) == (True, source)
-    assert site.engine.identify(sensor=live(site.fresh("a"))).accepted
+    assert site.engine.identify(sensor=live(site.fresh("a")), pin=PIN).accepted
     site.time -= 2 * DAY
     assert touch(site).accepted
     assert days(site) == []
+
+
+@pytest.mark.parametrize(
+    ("badge", "pin", "count"), [(None, None, 0), ("42", None, 1), (None, PIN, 1)]
+)
+def test_only_an_attempt_with_the_badge_or_pin_teaches(site, badge, pin, count):
+    assert touch(site, badge, pin).accepted
+    assert len(days(site)) == count
 
 
 def test_learned_days_are_bounded_and_never_evict_the_enrollment(site):
@@ -125,7 +134,10 @@ def test_new_badge_or_pin_discards_a_second_chance_and_what_followed(site, monke
 
 def test_confirmed_second_chance_outlasts_a_new_pin(site, monkeypatch):
     second_chance(site, monkeypatch)
+    probe = heartbeat("stranger", 0, 4)
+    before = site.engine.verify("a", probe).score
     assert site.roster.confirm_learned("a") == 1
+    assert site.engine.verify("a", probe).score == pytest.approx(before)  # It keeps its weight.
     site.roster.set("a", pin="1357")
     assert days(site) == [False]
 

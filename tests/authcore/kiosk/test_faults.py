@@ -4,11 +4,12 @@ import threading
 
 import pytest
 
-from authcore.engine import Attempt, Engine
+from authcore.access import authenticate
+from authcore.engine import Engine
 from authcore.errors import SensorError, StoreError
 from authcore.kiosk import verdicts
+from authcore.kiosk.door import open_door
 from authcore.kiosk.session import Kiosk
-from authcore.kiosk.start import open_door
 from authcore.kiosk.visit import Timing
 from authcore.sensing.choice import ChosenSensor
 from authcore.store.kinds import KIOSK_STATUSES
@@ -103,30 +104,32 @@ def test_postgresql_may_be_down_at_the_start_or_go_down_later(tmp_path, data):
 
 
 def test_accept_that_comes_after_the_kiosk_gave_up_opens_nothing(doorway, monkeypatch):
-    decide, decided, answer = Attempt.finish, threading.Event(), threading.Event()
+    decide, decided, answer = authenticate._decide, threading.Event(), threading.Event()
 
-    def slow(attempt):
-        decision = decide(attempt)
+    def slow(*arguments):
+        result = decide(*arguments)
         decided.set()
         answer.wait()
-        return decision
+        return result
 
-    monkeypatch.setattr(Attempt, "finish", slow)
+    monkeypatch.setattr(authenticate, "_decide", slow)
     with doorway.running() as kiosk:
         doorway.enter("ada")
         eventually(decided.is_set)
         doorway.now += Timing.stalled_s + 1
         assert kiosk.view().verdict == verdicts.STALLED
         answer.set()
-        eventually(lambda: doorway.audited("output"))
+        eventually(doorway.attempts)
         assert kiosk.view().verdict == verdicts.STALLED
-    assert ([a["outcome"] for a in doorway.attempts()], doorway.opened_for) == (["accept"], [])
+    (entry,) = doorway.attempts()
+    assert (entry["outcome"], entry["opened"], doorway.opened_for) == ("accept", False, [])
+    assert doorway.audited("output") == []
 
 
 def test_bug_in_a_visit_shuts_the_door_and_quotes_nothing(doorway, monkeypatch, caplog):
     with doorway.running():
         with monkeypatch.context() as patched:
-            patched.setattr(Attempt, "finish", lambda _: int("the root key"))
+            patched.setattr(authenticate, "_decide", lambda *_: int("the root key"))
             assert doorway.visit("ada").headline == "Out of order"
         [problem] = eventually(lambda: list(filter(None, pulses(doorway))))
         assert doorway.visit("ada").kind == "granted"
@@ -140,7 +143,7 @@ def test_hanging_output_blocks_neither_the_kiosk_nor_the_other_output(doorway):
     with doorway.running() as kiosk:
         doorway.enter("ada")
         eventually(lambda: kiosk.view().verdict == verdicts.UNOPENED and doorway.opened_for)
-        assert doorway.visit("nobody") == verdicts.DENIED
+        assert doorway.visit("nobody").kind == "denied"
         assert kiosk.view().outputs_failing
     assert [entry["outcome"] for entry in doorway.audited("output")] == ["error"]
 

@@ -53,7 +53,7 @@ def test_every_wrong_claim_is_measured_as_long_and_answered_alike(guarded, monke
             guarded.hands.play(recording)
             guarded.enter(badge)
             guarded.reach("pin")
-            assert guarded.visit(pin) == verdicts.DENIED, claim
+            assert guarded.visit(pin).next_step == "Check your PIN, relax and try again.", claim
     first, *others = asked.values()
     assert others == [first] * (len(claims) - 1)
     assert (guarded.hands.opened, guarded.opened_for) == (len(claims), [])
@@ -86,12 +86,14 @@ def test_exemption_needs_the_right_pin_and_ends(doorway):
     roster.set("ada", badge=BADGE, pin=PIN, exempt_until="2031-03-04")
     doorway.hands.play(IMPOSTOR)
     with doorway.running():
-        assert doorway.visit(BADGE, "0000") == verdicts.DENIED
+        assert doorway.visit(BADGE, "0000").kind == "denied"
         assert doorway.visit(BADGE, PIN).kind == "granted"
         assert doorway.hands.opened == 0
-        assert doorway.visit("ada") == verdicts.DENIED
+        assert doorway.visit("ada").kind == "denied"
         doorway.bench.time += 3 * 86400
-        assert doorway.visit(BADGE) == verdicts.DENIED
+        doorway.enter(BADGE)
+        doorway.reach("pin")
+        assert doorway.visit(PIN).kind == "denied"
     assert doorway.attempts()[1]["reason"].startswith("exempt")
     assert doorway.opened_for == ["ada"]
 
@@ -116,7 +118,7 @@ def test_change_to_a_person_applies_at_once_and_is_told_to_them(doorway, change,
 def test_removed_person_is_a_stranger_without_a_restart(doorway):
     with doorway.running():
         doorway.bench.roster.remove("ada")
-        assert doorway.visit("ada") == verdicts.DENIED
+        assert doorway.visit("ada").kind == "denied"
 
 
 def test_next_badge_ends_the_visit_before_it(doorway):
@@ -125,7 +127,7 @@ def test_next_badge_ends_the_visit_before_it(doorway):
         doorway.enter("ada")
         doorway.reach("touch")
         doorway.hands.play(GENUINE)
-        assert doorway.visit("bob") == verdicts.DENIED
+        assert doorway.visit("bob").kind == "denied"
     assert (doorway.opened_for, doorway.failures()) == ([], 0)
 
 
@@ -136,16 +138,20 @@ def test_next_person_is_measured_from_nothing(doorway):
         doorway.hands.play(GENUINE, touching=(0, 0))
         assert doorway.visit("ada") == verdicts.UNTOUCHED
         doorway.hands.play(IMPOSTOR)
-        assert doorway.visit("ada") == verdicts.DENIED
+        assert doorway.visit("ada").kind == "denied"
     assert doorway.opened_for == ["ada"]
 
 
-def test_letting_go_after_a_comparison_does_not_undo_the_failure(doorway, monkeypatch):
+def test_letting_go_after_a_comparison_counts_and_warns_of_the_lock(doorway, monkeypatch):
     score_at(monkeypatch, NEAR)
-    doorway.hands.play(IMPOSTOR, touching=(0, 15))
+    doorway.hands.play(IMPOSTOR, touching=(0, 5))
     with doorway.running():
-        assert doorway.visit("ada") == verdicts.LEFT
-    assert doorway.failures() == 1
+        told = [doorway.visit("ada") for _ in range(FAILURES_PER_LOCK)]
+    assert {verdict.headline for verdict in told} == {verdicts.LEFT.headline}
+    assert "counts as a failed try" in told[0].next_step
+    assert "1 try before a wait" in told[3].next_step
+    assert "try again in 30 seconds" in told[4].next_step
+    assert doorway.failures() == FAILURES_PER_LOCK
 
 
 def test_abandoned_pin_and_consent_return_to_idle(guarded):
@@ -169,7 +175,7 @@ def test_digits_are_masked_and_a_name_is_not(doorway):
 
 
 def test_code_outlasts_a_refusal_and_a_failure_but_works_only_once(doorway):
-    code = doorway.invite("bob")
+    code, doorway.policy["step_up_fmr"] = doorway.invite("bob"), 0
     with doorway.running():
         assert doorway.visit(code, "0") == verdicts.DECLINED
         assert doorway.hands.opened == 0
@@ -210,9 +216,9 @@ def test_pin_is_asked_for_after_every_miss_and_helps_only_a_near_one(
     score_at(monkeypatch, fmr)
     with doorway.running():
         doorway.enter(typed)
-        assert doorway.reach("pin").second_chance
+        assert doorway.reach("pin").pin_prompt == "after"
         verdict = doorway.visit(pin)
-    assert verdict.kind == "granted" if opens else verdict == verdicts.DENIED
+    assert verdict.kind == "granted" if opens else verdict.kind == "denied"
     assert [decision["code"] for decision in doorway.sent] == ["step_up"] * opens
     assert (len(doorway.attempts()), doorway.failures()) == (1, int(typed == "ada" and not opens))
 

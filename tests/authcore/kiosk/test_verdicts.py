@@ -1,14 +1,13 @@
 import pytest
 
-from authcore import Decision
+from authcore import Decision, Retry
 from authcore.kiosk import verdicts
 from authcore.policy.lockout import LockoutState
-from authcore.policy.refusals import UNKNOWN, Refusal
+from authcore.policy.refusals import Refusal
 
 
-def told(refusal, typed="ada"):
-    decision = Decision("refused", "ada", score=0.123, **vars(refusal))
-    return verdicts.refusal(decision, typed)
+def told(refusal):
+    return verdicts.told(Decision(person="ada", score=0.123, **vars(refusal)))
 
 
 @pytest.mark.parametrize(
@@ -24,11 +23,26 @@ def test_rate_limit_says_when_to_come_back():
 
 
 def test_reason_that_is_new_to_the_kiosk_is_not_shown():
-    assert told(Refusal("new_rule", "locked: ada is not on the list")) == verdicts.DENIED
+    assert told(Refusal("new_rule", "locked: ada is not on the list")) is None
 
 
 def test_what_looks_like_a_code_is_told_that_codes_run_out():
-    assert "enrolment code" in told(UNKNOWN, typed="1234-5678-9012").next_step
+    assert "enrolment code" in verdicts.denied("1234-5678-9012", badge=True, pin=False).next_step
+
+
+def test_badge_holder_is_not_told_to_check_what_they_entered():
+    assert "Check" not in verdicts.denied("412233", badge=True, pin=False).next_step
+
+
+@pytest.mark.parametrize(
+    "retry",
+    [
+        Retry("not a heartbeat", "keep still, and check that it is an ECG"),
+        Retry("smoothed", "turn off the smoothing", unfit_sensor=True),
+    ],
+)
+def test_advice_for_an_operator_is_not_shown_at_a_door(retry):
+    assert retry.advice[-9:] not in verdicts.poor_signal(retry).next_step
 
 
 def test_fault_never_quotes_the_error():

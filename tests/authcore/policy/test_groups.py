@@ -1,10 +1,11 @@
+import contextlib
 import random
 from datetime import UTC, date, datetime
 
 import pytest
 
 from authcore import InputError, Refused
-from authcore.engine import Claim
+from authcore.engine import Claim, Prompts
 from authcore.policy.entry import no_entry
 from authcore.policy.groups import Group, Holiday, Lockdown
 from authcore.policy.person import Person
@@ -127,10 +128,9 @@ def test_lockdown_stops_an_attempt_that_is_under_way(local, monkeypatch, way_in)
         score_at(monkeypatch, NEAR)
 
     def attempt(meanwhile):
-        with engine.attempt(Claim("a", "7", "2468")) as under_way:
-            list(under_way.measure(Recording(local.fresh("a"))))
-            meanwhile()
-            return under_way.finish().code
+        probe = contextlib.nullcontext(Recording(local.fresh("a")))
+        prompts = Prompts(touch=lambda: probe, on_charge=lambda _: meanwhile())
+        return engine.attempt(Claim("a", "7", "2468"), prompts).code
 
     assert attempt(lambda: None) == way_in
     assert attempt(lambda: engine.doors.lock_down(["MAIN"])) == "lockdown"

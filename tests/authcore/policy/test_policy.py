@@ -252,7 +252,7 @@ def test_recording_that_got_in_cannot_be_hidden_behind_someone_elses(local):
 
 def test_every_piece_of_a_long_recording_is_remembered(local, monkeypatch):
     monkeypatch.setattr(replays, "_PIECE_S", 15)
-    monkeypatch.setattr("authcore.access.enrollment.LONGEST_S", 20)
+    monkeypatch.setattr("authcore.access.enroll.LONGEST_S", 20)
     enrolled, used = heartbeat("a", 0, 45), heartbeat("a", 1, 45)
     assert local.engine.enroll("a", enrolled).seconds == 20
     assert local.engine.verify("a", used).accepted

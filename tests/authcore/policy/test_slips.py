@@ -9,7 +9,6 @@ from authcore.engine import Claim
 from authcore.policy.lockout import LockoutState
 from authcore.policy.schedule import Moment
 from authcore.policy.settings import Site
-from authcore.recognition.looks import Recording
 from support.simulated import heartbeat
 from support.sites import flipped, live
 
@@ -195,18 +194,6 @@ def test_name_of_a_door_holds_no_control_character(tmp_path, name):
     (tmp_path / "authcore.toml").write_text(f'[site]\ndoor = "{name}"')
     with pytest.raises(InputError, match="control character"):
         Site.load(tmp_path)
-
-
-def test_attempt_that_is_finished_amid_its_looks_meets_the_replay_guard_and_decides_once(local):
-    local.enroll("a")
-    used = local.fresh("a")
-    assert local.engine.verify("a", used).accepted
-    with local.engine.attempt(Claim("a")) as attempt:
-        next(looks := attempt.measure(Recording(used)))
-        assert attempt.finish().code == "replayed"
-        looks.close()
-        with pytest.raises(InputError, match="begin another"):
-            attempt.finish()
 
 
 def test_claim_is_read_as_verify_reads_it_so_an_empty_badge_is_nobodys(local):

@@ -3,6 +3,7 @@ import dataclasses
 import pytest
 
 from authcore import Engine
+from authcore.access import learned
 from authcore.access.context import SiteContext
 from authcore.policy.settings import Site
 from authcore.store.records import TEMPLATES
@@ -41,10 +42,12 @@ class OfflineDoor:
 
     def learn(self, name, day, **marks):
         """A day as a confident accept from a live sensor leaves it."""
-        with self.engine._ledger.writing(self.desk.id_of(name)) as entry:
-            template = TEMPLATES.get(entry._tx, entry.account, "ecg")[0]
+        station = self.engine._station
+        with station.writing(self.desk.id_of(name)) as (tx, account):
+            template = TEMPLATES.get(tx, account, "ecg")[0]
             lesson = dataclasses.replace(template, created=self.desk.time, **marks)
-            assert entry.learn(entry.account, day, lesson)
+            assert learned.learn(tx, account, station.recognizer, day, lesson)
+            station.context.log(tx, "learn", account=account)
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ import click
 import authcore
 import authcore.testing
 from authcore import hookspecs
-from authcore.access.enrollment import Enrollment
+from authcore.access.enroll import Enrollment
 from authcore.access.outputs import _Routing
 from authcore.cli import authcore as root
 from authcore.policy import settings

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from authcore import Decision, Epochs, Retry, Signal, Span
-from authcore.access.enrollment import Enrollment
+from authcore.access.enroll import Enrollment
 from authcore.admin.findings import Finding
 from authcore.errors import NoStore
 from authcore.policy.groups import Group, Holiday, Lockdown

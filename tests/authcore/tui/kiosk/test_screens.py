@@ -32,7 +32,7 @@ VIEWS = {
     "measuring": KioskView("measuring", progress=0.25),
     "granted": result(Verdict("granted", "Access granted", "Please go in.", "José")),
     "enrolled": result(Verdict("enrolled", "You are enrolled", "Use your badge.", "José")),
-    "denied": result(verdicts.DENIED),
+    "denied": result(verdicts.denied("ada", badge=False, pin=True)),
     "retry": result(verdicts.LEFT),
     "wait": result(Verdict("wait", "Too many failed attempts", "Try again in 30 seconds.")),
     "closed": result(verdicts.SPENT),

@@ -1,0 +1,110 @@
+"""A search among everyone. Until it finds someone, its failures count against the device."""
+
+from __future__ import annotations
+
+import dataclasses
+
+from authcore.access.authenticate import admit, audit, fingerprints_of, open_door, reporting
+from authcore.access.matching import Match, Prompts, measure
+from authcore.access.subject import (
+    Claim,
+    Conditions,
+    Station,
+    Subject,
+    begin,
+    read_lockout,
+    save_lockout,
+)
+from authcore.decision import Decision
+from authcore.policy import entry, refusals
+from authcore.policy.policy import Place
+from authcore.policy.refusals import Refusal, Result
+from authcore.recognition.calibration import per_comparison
+from authcore.recognition.stopping import StoppingRule
+from authcore.store.store import Transaction
+
+
+def identify(station: Station, claim: Claim, prompts: Prompts, place: Place | None) -> Decision:
+    """Decide who this is, and open the door if `place` has one. There is no PIN fallback.
+
+    Raises:
+        AuthcoreError: The store, the sensor or a plugin failed. No door opens.
+    """
+    with station.context.door_store.transaction("read") as tx:
+        subject = begin(station, tx, claim, place)
+        policy, moment = subject.policy, subject.conditions.moment
+        device = tx.head_file.read().device
+        misses, retries = b"misses" + device, b"retries" + device
+        limits = {misses: policy.identify_misses_per_5_min, retries: policy.retries_per_5_min}
+        refusal = subject.conditions.shut or entry.missing_factor(policy, place, pin=claim.pin)
+        for counter, limit in limits.items():
+            refusal = refusal or read_lockout(tx, None, counter).search_barred(moment.now, limit)
+    subject.candidates = station.gallery.current()
+
+    def charge() -> Refusal | None:
+        nonlocal moment
+        with station.writing(None) as (tx, _):
+            moment = dataclasses.replace(moment, now=station.context.clock())
+            state = read_lockout(tx, None, misses, lock=True).seen_at(moment.now)
+            if barred := state.search_barred(moment.now, limits[misses]):
+                return barred
+            save_lockout(tx, None, misses, state.search_charged(moment, limits[misses]))
+        return None
+
+    with reporting(station, subject):
+        match = Match(refusal=refusal)
+        if not refusal:
+            fmr = per_comparison(policy.fmr, len(subject.candidates.ids))
+            match = measure(subject, prompts, fmr, StoppingRule.of(subject.scorer, fmr), charge)
+        result = _decide(subject, match)
+        found = result.outcome == "accept"
+        fingerprints = fingerprints_of(subject, match) if found else []
+        with station.writing(match.nearest if found else None) as (tx, subject.account):
+            if found:
+                result = _admit_found(station, tx, subject, match, fingerprints) or result
+            for counter in limits:
+                state = before = read_lockout(tx, None, counter, lock=True)
+                if result.outcome == "accept" and counter == misses:
+                    state = state.search_refunded(moment.now)
+                elif result.outcome == "retry" and counter == retries:
+                    state = state.counted(station.context.clock())
+                elif result.retry_after_s:
+                    state = state.seen_at(station.context.clock())
+                if state != before:
+                    save_lockout(tx, None, counter, state)
+            decision = audit(station, tx, subject.account, subject, match, result, prompts)
+        open_door(subject, decision, prompts)
+    return decision
+
+
+def _decide(subject: Subject, match: Match) -> Result:
+    if match.refusal:
+        return match.refusal
+    if not match.usable:
+        return refusals.unusable(str(match.retry or "no signal"))
+    if match.matched:
+        return refusals.MATCH
+    return refusals.NO_MATCH if subject.candidates.ids else refusals.NOBODY_ENROLLED
+
+
+def _admit_found(
+    station: Station, tx: Transaction, subject: Subject, match: Match, fingerprints: list[bytes]
+) -> Refusal | None:
+    """Only now is there a person to lock out, and a PIN to check."""
+    account, pin = subject.account, subject.claim.pin
+    if account is None:
+        return refusals.UNKNOWN
+    conditions = Conditions.read(station.context, tx)
+    state = account.lockout.seen_at(conditions.moment.now)
+    refusal = state.barred(conditions.moment.now, subject.policy.retries_per_5_min)
+    if not refusal:
+        refusal = entry.wrong_factor(account.person, None, pin) or admit(
+            station, tx, account, conditions, subject, match, pin, fingerprints
+        )
+        state = state.charged(conditions.moment, wait_each=subject.policy.nist)
+        if refusal:
+            subject.charged = state
+        else:
+            state = state.accepted()
+    save_lockout(tx, account, None, state)
+    return refusal

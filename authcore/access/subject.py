@@ -1,0 +1,268 @@
+"""Who someone claims to be, and what the store knows of that claim when their attempt begins."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+from authcore.access import logins, lost_badges
+from authcore.access.alerts import Alerts
+from authcore.access.context import SiteContext
+from authcore.access.gallery import NOBODY, Gallery, NotEnrolled, PersonReference, ReferenceMatrix
+from authcore.access.learned import LearnedDays
+from authcore.access.scoring import SiteScoring, uncalibrated
+from authcore.errors import InputError
+from authcore.policy import refusals
+from authcore.policy.entry import looks_like_badge
+from authcore.policy.lockout import LockoutState
+from authcore.policy.person import keyboard_layout_problem, normalize_badge, normalize_name
+from authcore.policy.policy import Place, Policy, SiteRules
+from authcore.policy.refusals import Refusal
+from authcore.policy.schedule import Moment
+from authcore.recognition.recognizer import Recognizer
+from authcore.recognition.scorer import Scorer
+from authcore.store import people
+from authcore.store.kinds import LOCKOUTS
+from authcore.store.people import Account
+from authcore.store.records import NOTES, REFERENCES
+from authcore.store.sealing import Tampered
+from authcore.store.store import Transaction
+
+Counter = bytes | None
+"""Where failures are counted: in the site record of that id or, with None, with the person."""
+
+
+@dataclass(frozen=True)
+class Station:
+    """One device with one profile: all that an attempt or an enrollment works with."""
+
+    context: SiteContext
+    recognizer: Recognizer
+    gallery: Gallery
+    scoring: SiteScoring
+    alerts: Alerts
+
+    @contextlib.contextmanager
+    def writing(self, person: bytes | None) -> Iterator[tuple[Transaction, Account | None]]:
+        """One synced commit, and that person as they are now. Locking first avoids deadlock."""
+        with self.context.door_store.transaction("write") as tx:
+            yield tx, people.by_id(tx, person, lock=True) if person else None
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A name, a badge or both. With neither, it is a search among everyone.
+
+    Attributes:
+        typed: One line that may be either a name or a badge, as at a kiosk.
+        discreet: Give nothing away. An unknown ID, a missing template and a wrong PIN are measured
+            and locked out like an impostor, and a person's limits show only after a match.
+        login: Count failures apart from those at doors.
+    """
+
+    name: str | None = None
+    badge: str | None = field(default=None, repr=False)
+    pin: str | None = field(default=None, repr=False)
+    typed: str | None = field(default=None, repr=False)
+    discreet: bool = False
+    login: bool = False
+
+    def __post_init__(self) -> None:
+        if self.name is not None:
+            object.__setattr__(self, "name", normalize_name(self.name))
+        if self.badge is not None:
+            object.__setattr__(self, "badge", normalize_badge(self.badge))
+
+    @property
+    def is_search(self) -> bool:
+        """Whether it says nothing of who this is."""
+        return self.name is None and self.badge is None and self.typed is None
+
+    @property
+    def action(self) -> str:
+        """What the audit calls it."""
+        return "identify" if self.name is None and self.typed is None else "verify"
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """The site's rules and time, as one transaction found them. `shut` refuses everyone."""
+
+    rules: SiteRules
+    policy: Policy
+    moment: Moment
+    shut: Refusal | None
+
+    @classmethod
+    def read(cls, context: SiteContext, tx: Transaction) -> Conditions:
+        """As they are at this device now."""
+        rules, shut = context.rules(tx), tx.shut
+        if context.site.lacks_file:
+            shut = refusals.NO_SITE_FILE
+        elif rules.lockdown.covers(context.site.door.door):
+            shut = refusals.LOCKDOWN
+        return cls(rules, rules.in_force(context.site.own_policy), context.moment(tx), shut)
+
+
+@dataclass
+class Subject:
+    """The subject of one attempt.
+
+    Attributes:
+        badge: The badge that was presented, if it is anyone's or was given as one.
+        seems_badge: Whether an onlooker would take the claim for a badge. The prompts and the
+            timing follow this, so that they do not show which IDs exist.
+        candidates: The references to compare with: the person's, everyone's, or a decoy.
+        no_reference: Why the claim has no reference of its own.
+        lost_by: Whoever had lost the badge that was presented.
+        notes: What the profile's steps noted when the person last enrolled or got in.
+        charged: The failure count, once it includes this attempt. An accept resets it to None.
+    """
+
+    claim: Claim
+    place: Place | None
+    conditions: Conditions
+    scorer: Scorer
+    account: Account | None = None
+    badge: str | None = None
+    seems_badge: bool = False
+    counter: Counter = None
+    lockout: LockoutState = field(default_factory=LockoutState)
+    candidates: ReferenceMatrix = NOBODY
+    enrolled: PersonReference | None = None
+    learned: LearnedDays | None = None
+    no_reference: Refusal | None = None
+    lost_by: Account | None = None
+    notes: dict[str, object] | None = None
+    charged: LockoutState | None = None
+    has_learned: bool = False
+
+    @property
+    def person_id(self) -> bytes | None:
+        """The id of the person who is claimed, if there is one."""
+        return self.account.id if self.account else None
+
+    @property
+    def policy(self) -> Policy:
+        """The policy when the attempt began."""
+        return self.conditions.policy
+
+
+def begin(station: Station, tx: Transaction, claim: Claim, place: Place | None) -> Subject:
+    """A subject who is nobody yet. Raises `InputError` if the profile has no calibration."""
+    scorer = station.scoring.current(tx)
+    if scorer is None:
+        raise uncalibrated(station.recognizer.profile)
+    return Subject(claim, place, Conditions.read(station.context, tx), scorer)
+
+
+def load(station: Station, claim: Claim, place: Place | None) -> Subject:
+    """All that is needed until the first comparison, from one snapshot of the store."""
+    with station.context.door_store.transaction("read") as tx:
+        subject = begin(station, tx, claim, place)
+        claimed_id = _find_person(tx, subject)
+        if subject.account:
+            _load_person(station, tx, subject, subject.account)
+        else:
+            subject.no_reference = refusals.LOST_BADGE if subject.lost_by else refusals.UNKNOWN
+            if problem := keyboard_layout_problem(claim.typed or ""):
+                subject.no_reference = refusals.keyboard_layout(problem)
+            if claim.discreet:
+                # Two bytes, so that typing made-up names cannot grow the store without bound.
+                subject.counter = tx.keys.lookup("decoy", claimed_id)[:2]
+        if subject.no_reference and claim.discreet:
+            subject.candidates = _decoy(station, tx, subject, claimed_id)
+        subject.lockout = read_lockout(tx, subject.account, subject.counter)
+    return subject
+
+
+def read_lockout(
+    tx: Transaction, account: Account | None, counter: Counter, *, lock: bool = False
+) -> LockoutState:
+    """That count of failures. With `lock`, no other writer changes it until `tx` ends."""
+    if counter is not None:
+        return LOCKOUTS.get(tx, counter, lock=lock) or LockoutState()
+    return account.lockout if account else LockoutState()
+
+
+def save_lockout(
+    tx: Transaction, account: Account | None, counter: Counter, state: LockoutState
+) -> None:
+    """Replace that count."""
+    if counter is not None:
+        LOCKOUTS.put(tx, counter, state)
+    elif account:
+        people.save_lockout(tx, account, state)
+
+
+def known_badge(tx: Transaction, typed: str) -> bool:
+    """Whether `typed` is a badge that someone holds or has lost."""
+    badge = _normalized(normalize_badge, typed)
+    return bool(badge and (people.by_badge(tx, badge) or lost_badges.owner(tx, badge)))
+
+
+def _find_person(tx: Transaction, subject: Subject) -> str:
+    """Look the claim up. Gives the ID in the one form that all its spellings share."""
+    claim = subject.claim
+    name, badge = claim.name, claim.badge
+    if claim.typed is not None:
+        badge = _normalized(normalize_badge, claim.typed)
+        if "badge" not in subject.policy.required_factors:
+            name = _normalized(normalize_name, claim.typed)
+    holder = people.by_badge(tx, badge) if badge else None
+    if holder and claim.name is None:
+        subject.account = holder
+    elif name:
+        subject.account = people.by_name(tx, name)
+    if holder or claim.typed is None:
+        subject.badge = badge
+    if badge and not holder and (subject.badge or not subject.account):
+        subject.lost_by = lost_badges.owner(tx, badge)
+    seems_typed_badge = claim.typed is not None and looks_like_badge(claim.typed, subject.policy)
+    subject.seems_badge = subject.badge is not None or seems_typed_badge
+    if seems_typed_badge and badge:
+        return badge
+    return name or badge or ""
+
+
+def _load_person(station: Station, tx: Transaction, subject: Subject, account: Account) -> None:
+    if subject.claim.login:
+        subject.counter = logins.counter_of(account.id)
+    notes = NOTES.get(tx, account, station.recognizer.profile.template_key)
+    subject.notes = json.loads(notes.get(0, b"{}"))
+    try:
+        subject.enrolled, subject.learned = _reference(station, tx, subject, account)
+    except NotEnrolled as problem:
+        subject.no_reference = refusals.not_enrolled(str(problem))
+    else:
+        subject.candidates = ReferenceMatrix([account.id], subject.learned.reference[None])
+
+
+def _decoy(station: Station, tx: Transaction, subject: Subject, claimed_id: str) -> ReferenceMatrix:
+    """Score an unknown ID against a fixed enrolled person, so that timing does not reveal it."""
+    start = tx.keys.lookup("stand-in", claimed_id)[:16]
+    decoy = REFERENCES.holder_from(tx, station.recognizer.profile.template_key, start)
+    with contextlib.suppress(NotEnrolled, Tampered):
+        if decoy and (account := people.by_id(tx, decoy)):
+            _, learned = _reference(station, tx, subject, account)
+            return ReferenceMatrix([decoy], learned.reference[None])
+    return NOBODY
+
+
+def _reference(
+    station: Station, tx: Transaction, subject: Subject, account: Account
+) -> tuple[PersonReference, LearnedDays]:
+    enrolled = PersonReference.load(tx, account, station.recognizer)
+    if not subject.policy.learn:
+        return enrolled, LearnedDays({}, enrolled.reference)
+    now = subject.conditions.moment.now
+    return enrolled, LearnedDays.load(tx, account, station.recognizer, enrolled, now)
+
+
+def _normalized(normalize: Callable[[str], str], typed: str) -> str | None:
+    try:
+        return normalize(typed)
+    except InputError:
+        return None

@@ -1,0 +1,176 @@
+"""A visit to a door that has a new site's defaults."""
+
+import pytest
+
+from authcore.kiosk import verdicts
+from authcore.sensing.touch import TouchSource
+from support.kiosks import ENROLLMENT, GENUINE, IMPOSTOR, eventually
+from support.sites import FAR, NEAR, score_at
+
+BADGE, PIN, BOBS_BADGE = "412233", "8642", "4711"
+BY_HAND_S = 0.3
+MATCH = 1e-6
+
+
+@pytest.fixture
+def door(doorway):
+    doorway.policy["factors"] = None
+    doorway.bench.roster.set("ada", badge=BADGE, pin=PIN)
+    doorway.bench.roster.add("bob", badge=BOBS_BADGE)
+    return doorway
+
+
+def asked(door, prompt):
+    eventually(lambda: (view := door.kiosk.view()).stage == "pin" and view.pin_prompt == prompt)
+
+
+def test_badge_and_heartbeat_open_the_door_without_a_pin(door):
+    with door.running():
+        assert door.visit(BADGE).kind == "granted"
+    assert door.opened_for == ["ada"]
+
+
+@pytest.mark.parametrize(("pin", "opened"), [(PIN, ["ada"]), ("0000", [])])
+def test_typed_name_needs_the_pin(door, pin, opened):
+    with door.running():
+        door.enter("ada")
+        asked(door, "first")
+        door.visit(pin)
+    assert door.opened_for == opened
+
+
+def test_name_that_looks_like_a_badge_needs_the_pin_after_its_match(door):
+    door.bench.roster.set("ada", name="1001")
+    with door.running() as kiosk:
+        door.enter("1001")
+        asked(door, "after")
+        kiosk.cancel()
+        door.enter("1001")
+        asked(door, "after")
+        assert door.visit(PIN).kind == "granted"
+    assert [each["code"] for each in door.attempts()] == ["pin_needed", "match"]
+
+
+def test_lost_badge_opens_nothing_even_with_heartbeat_and_pin(door):
+    door.bench.roster.lose_badge("ada")
+    with door.running():
+        door.enter(BADGE)
+        asked(door, "after")
+        assert door.visit(PIN).kind == "denied"
+    assert door.opened_for == []
+
+
+@pytest.mark.parametrize(
+    ("name", "typed", "fmr", "opens"),
+    [
+        ("ada", BADGE, NEAR, True),
+        ("ada", BADGE, FAR, False),
+        ("ada", "ada", NEAR, False),
+        ("1001", "1001", NEAR, False),
+    ],
+)
+def test_pin_makes_up_for_a_near_miss_only_with_the_badge(
+    door, monkeypatch, name, typed, fmr, opens
+):
+    door.bench.roster.set("ada", name=name)
+    score_at(monkeypatch, fmr)
+    with door.running():
+        door.enter(typed)
+        door.reach("pin")
+        door.visit(PIN)
+    assert [each["code"] for each in door.sent] == ["step_up"] * opens
+
+
+def test_hold_is_short_and_shows_neither_an_id_nor_its_pin(door, monkeypatch):
+    until, held = TouchSource.until, {}
+    monkeypatch.setattr(TouchSource, "until", lambda p, s: held.update({p: s}) or until(p, s))
+    door.enroll("bob", IMPOSTOR)
+    score_at(monkeypatch, NEAR)
+    with door.running():
+        for typed in (BADGE, BOBS_BADGE, "999999", "ada"):
+            door.enter(typed)
+            door.reach("pin")
+            assert door.visit("0000").kind == "denied"
+    *badges, name = held.values()
+    assert len(set(badges)) == 1
+    assert max(*badges, name) < 10
+
+
+@pytest.mark.parametrize("swiped", [BOBS_BADGE, "0012345678"])
+@pytest.mark.parametrize(("first", "failures"), [("ada", 0), (BADGE, 1)])
+def test_swipe_at_a_pin_prompt_starts_the_new_visit(door, monkeypatch, first, failures, swiped):
+    door.enroll("bob", IMPOSTOR)
+    score_at(monkeypatch, NEAR)
+    with door.running():
+        door.enter(first)
+        door.reach("pin")
+        score_at(monkeypatch, MATCH)
+        door.hands.play(GENUINE)
+        door.enter(swiped)
+        if swiped == BOBS_BADGE:
+            assert door.reach("result").verdict.person == "bob"
+        else:
+            eventually(lambda: door.kiosk.view() and door.hands.opened == failures + 1)
+    assert door.failures() == failures
+    assert "wrong_pin" not in [each["code"] for each in door.attempts()]
+
+
+@pytest.mark.parametrize("pin", [BOBS_BADGE, "1234567890"])
+def test_pin_that_could_be_a_badge_works_when_typed_by_hand(door, pin):
+    door.bench.roster.set("ada", pin=pin)
+    with door.running():
+        door.enter("ada")
+        door.reach("pin")
+        door.enter(pin, BY_HAND_S)
+        assert door.reach("result").verdict.kind == "granted"
+
+
+def test_reader_on_a_french_layout_is_reported_to_the_operator(door, caplog):
+    with door.running():
+        assert "badge reader" in door.visit("'è&&").headline
+    (entry,) = door.attempts()
+    assert (entry["code"], door.hands.opened) == ("keyboard_layout", 0)
+    assert "French" in entry["reason"]
+    assert "French" in caplog.text
+
+
+def test_person_chooses_their_pin_when_they_enroll(door):
+    door.hands.play(IMPOSTOR)
+    with door.running():
+        door.enter(door.invite("cy"))
+        door.reach("consent")
+        steps = [("1", "choose"), ("12", "too short"), ("1357", "repeat"), ("1358", "differ")]
+        for line, prompt in [*steps, ("2468", "repeat")]:
+            door.enter(line)
+            asked(door, prompt)
+        assert "type your ID" in door.visit("2468").next_step
+    assert door.bench.roster.get("cy").person.pin.matches("2468")
+
+
+def test_person_who_chooses_no_pin_is_told_that_they_need_one(door):
+    door.hands.play(IMPOSTOR)
+    with door.running():
+        door.enter(door.invite("cy"))
+        door.reach("consent")
+        door.enter("1")
+        asked(door, "choose")
+        assert "Ask for a PIN" in door.visit("0").next_step
+
+
+def test_code_for_another_day_cannot_change_the_pin(door):
+    door.hands.play(ENROLLMENT)
+    with door.running():
+        assert door.visit(door.bench.engine.invite("ada", add=True)[0], "1").kind == "enrolled"
+    assert door.bench.roster.get("ada").person.pin.matches(PIN)
+
+
+def test_pin_is_not_stored_if_the_recording_fails(door):
+    door.hands.play(IMPOSTOR, touching=(0, 0))
+    with door.running():
+        door.enter(door.invite("bob"))
+        door.reach("consent")
+        for line, prompt in (("1", "choose"), ("2468", "repeat")):
+            door.enter(line)
+            asked(door, prompt)
+        assert door.visit("2468") != verdicts.SPENT
+    assert door.bench.roster.get("bob").person.pin is None

@@ -92,7 +92,7 @@ def test_file_opens_no_door_unless_the_site_file_says_so(local, tmp_path):
     local.enroll("a")
     assert local.visit("a").accepted
     assert not opened.exists()
-    local.configure("policy", doors_open_for="any")
+    local.configure("policy", doors_open_for="any", factors=[])
     assert local.visit("a").warnings == ()
     assert json.loads(opened.read_text())["person"] == "a"
 

@@ -76,7 +76,7 @@ def test_verifier_is_told_a_name_only_on_an_accept_and_never_a_score(local, serv
 
 def test_upload_opens_no_door_and_teaches_nothing_whatever_the_policy(local, tmp_path):
     local.enroll("a")
-    local.engine.policy.set(doors_open_for="any", learn=True)
+    local.engine.policy.set(doors_open_for="any", factors=[], learn=True)
     local.time += 86400
     site = dataclasses.replace(local.context.site, outputs=(appending_to(tmp_path / "door"),))
     engine = Engine(dataclasses.replace(local.context, site=site), local.profile)

@@ -116,7 +116,7 @@ def outcome(tester):
 def test_touch_at_a_serial_sensor_logs_in_with_no_password_and_no_door(local, pam):
     local.enroll("a")
     local.engine.logins.add(ME, "a")
-    local.engine.policy.set(doors_open_for="any")
+    local.engine.policy.set(doors_open_for="any", factors=[])
     counts = np.rint(512 + 200 * local.fresh("a").samples[0]).astype(int).tolist()
     with Arduino(["!"]) as board:
         port = sensor("serial", port=board.port, rate_hz=RATE).plugin

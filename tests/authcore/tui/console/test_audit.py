@@ -42,7 +42,7 @@ async def test_door_shows_filters_and_reports_who_came_in(console, local):
     local.enroll("Ada", "Bo")
     local.visit("Bo")
     local.configure("site", door="cellar")
-    local.configure("policy", doors_open_for="any")
+    local.configure("policy", doors_open_for="any", factors=[])
     local.visit("Ada")
     local.time += 86400
     async with console() as operator:

@@ -1,130 +1,171 @@
-"""The thresholds that ship: those of a site that has no evidence of its own yet."""
+"""The calibrations that ship, fitted to held-out PTB-XL patients.
 
+The patients are dealt into sites, and everyone outside a site is an impostor at it.
+`python -m training.calibrating DATA` makes them again for the installed weights.
+"""
+
+import contextlib
 import dataclasses
-from collections.abc import Collection, Mapping
+import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import msgspec
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from authcore.recognition.calibration import Calibration, deviate
-from authcore.recognition.profile import Profile, configure
+import authcore
+from authcore import Features
+from authcore.evaluation.cores import on_every_core
+from authcore.recognition.calibration import Calibration
+from authcore.recognition.looks import Recording, observe
+from authcore.recognition.measurement import Member, adapted
+from authcore.recognition.profile import Profile, builtin_profiles, config_folder, configure
 from authcore.recognition.recognizer import Recognizer
-from authcore.recognition.thresholds import in_deviates
 from authcore.registry import builtin_registry
-from authcore.signal import BoolArray
-from authcore_ecg.waves import Floats
+from authcore.signal import BoolArray, FloatArray
+from authcore.text import read_rows
 from training import corpus
-from training.folder import ResultFolder
-from training.trials import DISTORTING, ORDINARY, SENSORS, Trials, measured
+from training.corpus import Entry
 
-SOURCE = "held-out PTB-XL and CinC 2017 recordings"
 FMR = 1e-3
-_LEAST_DOUBT = 0.2
-DEFAULT_MATCHER = "ecg_embedding"
-WEIGHTS = {"ecg_embedding": "embedding.npz", "ecg_linear": "linear.npz", "ecg_correlation": None}
-
-Site = tuple[str, str]
-"""A data set, and the sensor that it was put through."""
+SITE_SIZE = 50
+UNKNOWN_SENSOR_MARGIN = 0.6
+"""In standard deviates. It was chosen with Heartprint at hand, and is the only number that was."""
+# For each built-in profile: its matchers, the first being its own, and the files of their weights.
+MATCHERS = {
+    "ecg": {"ecg_embedding": "embedding.npz", "ecg_linear": "linear.npz", "ecg_correlation": ""},
+    "ecg_two_lead": {"ecg_two_lead": "two_lead.npz"},
+}
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """A matcher's calibration, and the impostors' scores on each data set and sensor."""
+class Recorded:
+    """One recording's features as an enrolment, if it is usable, and at each look by its length."""
 
-    calibration: Calibration
-    impostors: Mapping[Site, Floats]
+    entry: Entry
+    whole: Features | None
+    looks: dict[float, Features]
 
 
-def file_name(matcher: str) -> str:
-    """The name under which a matcher's calibration ships."""
-    return f"{'ecg' if matcher == DEFAULT_MATCHER else matcher}.calibration.json"
+def calibrate_all(data: Path, weights: Path | None, into: Path, people: int = 600) -> str:
+    """Write a calibration for each ECG matcher, and return a Markdown table of them.
+
+    Args:
+        data: The folder that holds `ptbxl`.
+        weights: A folder of newly trained weights, or None for the installed ones.
+        into: Where the `*.calibration.json` files go.
+        people: How many patients to use at most.
+    """
+    healthy = [entry for entry in corpus.ptbxl(data) if entry.label == "normal"]
+    held_out = list({e.person: e for e in healthy if e.role == "calibration"}.values())[:people]
+    returning = [entry for entry in healthy if entry.role == "validation"][:people]
+    strangers = _surely_two_people(data, held_out)
+    lines = [
+        "| matcher | comparisons | threshold for 0.1% | FNMR on other days |",
+        "|---" * 4 + "|",
+    ]
+    for name in sorted(MATCHERS.keys() & builtin_profiles().keys()):
+        recognizers = {
+            matcher: Recognizer(with_matcher(authcore.load_profile(name), matcher, weights))
+            for matcher in MATCHERS[name]
+        }
+        first = next(iter(recognizers.values()))
+        impostors, visits = _recorded(first, held_out), _recorded(first, returning)
+        for matcher, recognizer in recognizers.items():
+            genuine = _genuine_scores(recognizer, visits)
+            fitted = _fit(recognizer, _impostor_scores(recognizer, impostors), strangers, genuine)
+            stem = name if recognizer is first else matcher
+            (into / f"{stem}.calibration.json").write_bytes(fitted.to_json())
+            threshold = fitted.threshold(FMR)
+            fnmr = np.mean(~(genuine >= threshold))
+            lines.append(f"| `{matcher}` | {fitted.comparisons:,} | {threshold:.3f} | {fnmr:.1%} |")
+    return "\n".join(lines) + "\n"
 
 
 def with_matcher(profile: Profile, name: str, weights: Path | None) -> Profile:
     """The profile with another matcher, whose weights are in the folder `weights` or else ship."""
     table = {"use": name}
-    if weights and (file := WEIGHTS[name]):
+    file = next(files[name] for files in MATCHERS.values() if name in files)
+    if weights and file:
         table["weights"] = str(weights / file)
-    return dataclasses.replace(
-        profile, matcher=configure(table, builtin_registry(), name, "matcher")
+    matcher = configure(table, builtin_registry(), name, "matcher")
+    return dataclasses.replace(profile, matcher=matcher)
+
+
+def _fit(
+    recognizer: Recognizer, scores: FloatArray, strangers: BoolArray, genuine: FloatArray
+) -> Calibration:
+    profile, source = recognizer.profile, "held-out PTB-XL patients"
+    fitted = Calibration.fit(
+        scores[strangers], profile=profile, source=source, people=len(scores), genuine=genuine
+    )
+    without_first_look = dataclasses.replace(profile, looks_s=profile.looks_s[1:])
+    return msgspec.structs.replace(
+        fitted, unknown_sensor_margin=UNKNOWN_SENSOR_MARGIN, also_fits=(without_first_look.digest,)
     )
 
 
-def returning(folder: ResultFolder, data: Path, role: str, profile: Profile) -> Trials:
-    """The PTB-XL patients of that role, who have a normal ECG on several days."""
-    entries = [e for e in corpus.ptbxl(data) if e.role == role and e.label == "normal"]
-    return measured(folder, role, entries, profile)
+def _surely_two_people(data: Path, entries: Sequence[Entry]) -> BoolArray:
+    """Some patients have two ids, so pairs of one sex and about one year of birth are left out."""
+    columns, patients = ("patient_id", "sex", "age", "recording_date"), {}
+    for _, row in read_rows(data / "ptbxl/ptbxl_database.csv", columns):
+        born = int(row["recording_date"][:4]) - float(row["age"] or 0)
+        patients[str(int(float(row["patient_id"])))] = float(row["sex"]), born
+    sex, born = np.array([patients[entry.person] for entry in entries]).T
+    return np.asarray((sex[:, None] != sex) | (np.abs(born[:, None] - born) > 1))
 
 
-def calibrate(
-    folder: ResultFolder, data: Path, profile: Profile, weights: Path | None, people: int
-) -> dict[str, Fitted]:
-    """Fit each matcher to sites of `people`, one for each data set through each sensor.
-
-    The ordinary sensors give the thresholds, and the distorting ones the margin that a site keeps
-    until it has measured its own. All have healthy hearts, which are the harder impostors.
-    """
-    sites = _sites(folder, data, profile, people)
-    validation = returning(folder, data, "validation", profile)
-    count = len(
-        {e.person for (_, by), site in sites.items() if by in ORDINARY for e in site.entries}
-    )
-    fitted: dict[str, Fitted] = {}
-    strangers: dict[Site, BoolArray] = {}
-    for matcher in WEIGHTS:
-        recognizer = Recognizer(with_matcher(profile, matcher, weights))
-        scores = {name: site.scores(recognizer) for name, site in sites.items()}
-        # The best matcher comes first, and it says for all who is a stranger.
-        strangers = strangers or {name: _strangers(sites[name], scores[name]) for name in sites}
-        impostors = {name: scores[name][strangers[name]] for name in sites}
-        calibration = Calibration.fit(
-            _pooled(impostors, ORDINARY),
-            profile=recognizer.profile,
-            source=SOURCE,
-            people=count,
-            genuine=validation.across_days(recognizer)[0],
+def _recorded(recognizer: Recognizer, entries: Sequence[Entry]) -> list[Recorded]:
+    def record(entry: Entry) -> Recorded:
+        signal, whole = authcore.read(entry.path, channel=recognizer.profile.channels or 0), None
+        with contextlib.suppress(authcore.Retry):
+            whole = recognizer.sample(signal).features
+        seen = observe(recognizer, Recording(signal))
+        return Recorded(
+            entry, whole, {s.end - s.start: s.sample.features for s in seen if s.sample}
         )
-        doubt = _doubt(calibration, _pooled(impostors, DISTORTING))
-        fitted[matcher] = Fitted(msgspec.structs.replace(calibration, doubt=doubt), impostors)
-    return fitted
+
+    return list(on_every_core(record, entries))
 
 
-def _pooled(impostors: Mapping[Site, Floats], sensors: Collection[str]) -> Floats:
-    return np.concatenate([each for (_, sensor), each in impostors.items() if sensor in sensors])
+def _best_scores(
+    recognizer: Recognizer, probes: Sequence[Recorded], sites: Sequence[Sequence[Recorded]]
+) -> FloatArray:
+    """Each probe's best score against each member of each site. NaN where either is unusable."""
+    looks = [recognizer.embed(features) for probe in probes for features in probe.looks.values()]
+    lengths = [length for probe in probes for length in probe.looks]
+    owners = [row for row, probe in enumerate(probes) for _ in probe.looks]
+    blocks = []
+    for site in sites:
+        enrolled = {at: recognizer.embed(each.whole) for at, each in enumerate(site) if each.whole}
+        members = [Member(b"", each, [each], [each]) for each in enrolled.values()]
+        best = np.full((len(probes), len(site)), np.nan)
+        if members:
+            references, normalization = np.stack([*enrolled.values()]), adapted(recognizer, members)
+            scores = recognizer.scores(looks, lengths, references, normalization)
+            np.fmax.at(best, np.ix_(owners, list(enrolled)), scores)
+        blocks.append(best)
+    return np.hstack(blocks)
 
 
-def _doubt(calibration: Calibration, distorted: Floats) -> float:
-    """How many deviates stricter it must be to hold the usual rate on the distorting sensors."""
-    needed = float(in_deviates(calibration, np.quantile(distorted, 1 - FMR))) - deviate(FMR)
-    return round(max(needed, _LEAST_DOUBT), 3)
+def _impostor_scores(recognizer: Recognizer, recordings: Sequence[Recorded]) -> FloatArray:
+    size = min(SITE_SIZE, len(recordings) // 2)
+    sites = [recordings[start : start + size] for start in range(0, len(recordings), size)]
+    site_of = np.arange(len(recordings)) // size
+    scores = _best_scores(recognizer, recordings, sites)
+    return np.where(site_of[:, None] == site_of, np.nan, scores)
 
 
-def _sites(folder: ResultFolder, data: Path, profile: Profile, people: int) -> dict[Site, Trials]:
-    sites = {}
-    for source, entries in (("ptbxl", corpus.ptbxl(data)), ("cinc2017", corpus.cinc(data))):
-        held_out = {e.person: e for e in entries if e.role == "calibration" and e.label == "normal"}
-        for number, sensor in enumerate(SENSORS):
-            order = np.random.default_rng(number).permutation(sorted(held_out))
-            chosen = [held_out[person] for person in order[:people]]
-            trials = measured(folder, f"{source}-{number}", chosen, profile, sensor)
-            sites[source, sensor] = trials
-    return sites
+def _genuine_scores(recognizer: Recognizer, recordings: Sequence[Recorded]) -> FloatArray:
+    """Of other days against the first. They set no threshold: `doctor` estimates from them."""
+    firsts = {each.entry.person: each for each in reversed(recordings)}
+    later = [each for each in recordings if each.entry.day != firsts[each.entry.person].entry.day]
+    if not later:
+        return np.empty(0)
+    scores = _best_scores(recognizer, later, [list(firsts.values())])
+    return np.asarray(scores[np.equal.outer([each.entry.person for each in later], list(firsts))])
 
 
-def _strangers(site: Trials, scores: Floats) -> BoolArray:
-    """Which compared pairs are two people. CinC names nobody, and a few people are in it twice.
-
-    By Chauvenet's rule, they are the pairs beyond the score that a normal tail gives less than one
-    pair of strangers. Any that it misses can only raise a threshold.
-    """
-    compared = np.isfinite(scores) & ~np.eye(len(scores), dtype=bool)
-    others = scores[compared]
-    if len(others) < 2000 or site.entries[0].source != "cinc2017":
-        return np.asarray(compared)
-    line = np.polyfit([deviate(0.1), deviate(1e-3)], np.quantile(others, [0.9, 1 - 1e-3]), 1)
-    alike = scores > np.polyval(line, deviate(0.5 / len(others)))
-    _, person = connected_components(alike, directed=False)
-    return np.asarray(compared & (person[:, None] != person))
+if __name__ == "__main__":
+    print(calibrate_all(Path(sys.argv[1]), None, config_folder()))

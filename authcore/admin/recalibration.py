@@ -7,37 +7,44 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 
 from authcore.access.context import SiteContext
-from authcore.access.measurements import Members
-from authcore.access.scoring import SiteScoring, ThresholdReport, calibration_of
+from authcore.access.scoring import MeasuredPeople, SiteScoring, ThresholdReport, calibration_of
 from authcore.errors import InputError
-from authcore.evaluation.trials import Trials
-from authcore.recognition.calibration import Calibration, builtin_calibration
-from authcore.recognition.inheritance import earlier_digest, shipped_for_matcher
+from authcore.evaluation.embedding import EmbeddedManifest
+from authcore.evaluation.trials import unstopped_trials
+from authcore.recognition.calibration import (
+    RULE_OF_THREE,
+    Calibration,
+    builtin_calibration,
+    deviate,
+    just_above,
+    shipped_for_matcher,
+)
 from authcore.recognition.measurement import against_each_other
 from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Scorer
 from authcore.store import people
 from authcore.store.calibrations import CALIBRATIONS
-from authcore.store.joint import JointKey
 
 _MOST_PEOPLE = 2000  # Four million comparisons: enough for the strictest rate on offer.
-_RATES = np.logspace(-0.5, -14, 271).tolist()  # Down to the strictest search of a large site.
 
 
 @dataclass(frozen=True)
 class Proposal:
     """A calibration that could replace that of the `current` scorer, judged at the rate `fmr`.
 
-    `highest` is the best impostor score in its data. Without one, it is the calibration that ships.
+    `highest` is the best impostor score in its data; without one, it is the calibration that ships.
+    `best_genuine` is the highest score that anyone in that data reached against themselves.
     """
 
     new: Calibration
     current: Scorer | None
     fmr: float
     highest: float | None = None
+    best_genuine: float = math.inf
 
     @property
     def before(self) -> float | None:
@@ -63,6 +70,15 @@ class Proposal:
         return few and self.highest is not None
 
     @property
+    def data_needed(self) -> str:
+        """How much data the rate takes, beside how much there is."""
+        return (
+            f"FMR {self.fmr * 100:g}%, which takes {math.ceil(RULE_OF_THREE / self.fmr):,} "
+            f"comparisons among at least {self.people_needed} people; it gives "
+            f"{self.new.comparisons:,} among {self.new.people}"
+        )
+
+    @property
     def loosens(self) -> bool:
         """Whether it would let more through at the site's rate."""
         return self.before is not None and self.proposed < self.before
@@ -73,32 +89,51 @@ class Proposal:
         return self.too_small and self.loosens
 
     @property
-    def inconclusive(self) -> bool:
-        """Whether it would raise the threshold on an extrapolation alone.
-
-        From a few people that is a guess, and often one that lets none of them in. It is evidence
-        only if one of their scores passes the current threshold.
-        """
-        if self.before is None or self.highest is None or not self.new.extrapolates(self.fmr):
-            return False
-        return self.highest < self.before < self.proposed
-
-    @property
     def needs_confirming(self) -> bool:
-        """Whether only an operator's word would move the threshold."""
-        return not self.refused and (self.loosens or self.inconclusive)
+        """Whether it lowers the threshold, or raises it though no impostor in the data passes."""
+        if self.refused or self.before is None:
+            return False
+        if self.highest is not None and self.new.extrapolates(self.fmr) and not self.loosens:
+            return self.highest < self.before < self.proposed
+        return self.loosens
 
     def outcome(self, *, confirmed: bool) -> Calibration | None:
-        """What to store, if anything. Unless `confirmed`, nothing goes down, or up on a guess."""
-        new, current = self.new, self.current
+        """What to store, if anything. Unless `confirmed`, nothing goes down, or up on a guess.
+
+        Raises `InputError` if nobody in the data could reach the new threshold.
+        """
         if self.refused or (self.needs_confirming and not confirmed):
             return None
-        if current is None or self.highest is None or (confirmed and not self.too_small):
-            return new
-        if not confirmed:
-            new = new.barring_only(self.highest, self.fmr)
-        lower = any(new.threshold(rate) < current.threshold(rate) for rate in _RATES)
-        return new.no_looser_than(current.thresholds) if lower else new
+        new = self.new
+        if self.current and self.highest is not None and not confirmed:
+            new = _extrapolated_only_past(new, self.highest, self.fmr)
+        self.check_reachable(new)
+        if self.current and self.highest is not None and (self.too_small or not confirmed):
+            return new.no_looser_than(self.current.as_calibration())
+        return new
+
+    def check_reachable(self, new: Calibration) -> None:
+        """Raise `InputError` if nobody in the data reaches the threshold of `new`."""
+        threshold = new.threshold(self.fmr)
+        if threshold <= self.best_genuine:
+            return
+        remedy = "Check that each name is one person, or use a better matcher"
+        if self.too_small:
+            remedy = f"The data is too small for {self.data_needed}. Add more people"
+        raise InputError(
+            f"The fitted threshold of {threshold:.3f} would let nobody in, so it was not set: the "
+            f"best score of anyone against themselves is {self.best_genuine:.3f}. {remedy}, or "
+            "ask for a higher rate with `authcore policy set --fmr`."
+        )
+
+
+def _extrapolated_only_past(calibration: Calibration, score: float, fmr: float) -> Calibration:
+    """The calibration, extrapolated to `fmr` no further than it takes to reject `score`."""
+    if not calibration.extrapolates(fmr):
+        return calibration
+    rise = just_above(score) - calibration.thresholds[-1]
+    slope = rise / (deviate(fmr) - deviate(calibration.rates[-1]))
+    return msgspec.structs.replace(calibration, slope=min(calibration.slope, slope))
 
 
 class CalibrationAdmin:
@@ -120,64 +155,81 @@ class CalibrationAdmin:
         self._context.require("read", "people")
         return self._scoring.report()
 
-    def from_trials(self, trials: Trials) -> Proposal:
-        """Fitted to a manifest's trials."""
+    def from_recordings(self, embedded: EmbeddedManifest) -> Proposal:
+        """Fitted to a manifest's trials. Raises `InputError` if they are too few."""
+        trials = unstopped_trials(embedded)
         fitted = trials.calibration(self._profile)
-        return self.proposal(fitted, float(np.nanmax(trials.unstopped[trials.impostor])))
+        enrolled = [each.embedding for each in embedded.enrolled.values()]
+        best_possible = max(float(self._recognizer.compare(e, e[None])[0]) for e in enrolled)
+        highest = float(np.nanmax(trials.unstopped[trials.impostor]))
+        genuine = trials.unstopped[trials.genuine & np.isfinite(trials.unstopped)].tolist()
+        return self.proposal(fitted, highest, max(genuine, default=best_possible))
 
     def from_store(self, progress: Callable[[int, int], None] = lambda *_: None) -> Proposal:
-        """Fitted to each person's latest template, cut to each look, against everyone else."""
+        """Fitted to each person's latest template, cut to each look, against everyone else.
+
+        `progress` is told how many people are read, and of how many. Raises `InputError` if they
+        are too few, and `Refused` if the operator may not change the rules.
+        """
         self._context.require("rules")
-        members, scores = [], np.empty(0)
+        members = []
         with self._context.store.transaction("read") as tx:
-            key = JointKey.of_first(tx, self._profile.modality, _MOST_PEOPLE)
-            for member in Members(self._recognizer, key).read(tx, {}, 0):
+            site = MeasuredPeople(tx, self._recognizer, _MOST_PEOPLE)
+            for member in site.members(tx, {}, 0):
                 members.append(member)
-                progress(len(members), len(key.enrollments))
-        if members:
-            best = against_each_other(self._recognizer, members).max(axis=1)
-            scores = best[~np.eye(len(members), dtype=bool)]
+                progress(len(members), len(site.key.enrollments))
+        scores = against_each_other(self._recognizer, members) if members else np.empty((0, 0))
+        impostors = scores[~np.eye(len(members), dtype=bool)]
         fitted = Calibration.fit(
-            scores, profile=self._profile, source="the store", people=len(members)
+            impostors, profile=self._profile, source="the store", people=len(members)
         )
-        return self.proposal(fitted, float(scores.max()))
+        return self.proposal(fitted, float(impostors.max()), float(scores.diagonal().max()))
 
     def shipped(self) -> Proposal:
-        """Going back to the calibration that ships."""
-        if (shipped := builtin_calibration(self._profile)) is None:
+        """Going back to the calibration that ships. Raises `InputError` if none does."""
+        shipped = builtin_calibration(self._profile)
+        if shipped is None:
             raise InputError(
                 f"No calibration ships for {self._profile.path}, so there is none to go back to."
             )
         return self.proposal(shipped)
 
-    def proposal(self, new: Calibration, highest: float | None = None) -> Proposal:
+    def proposal(
+        self, new: Calibration, highest: float | None = None, best_genuine: float = math.inf
+    ) -> Proposal:
         """`new`, beside what is in force."""
         with self._context.store.transaction("read") as tx:
             current, fmr = self._scoring.current(tx), self._context.policy(tx).fmr
-        return Proposal(new, current, fmr, highest)
+        return Proposal(new, current, fmr, highest, best_genuine)
 
     def apply(self, proposal: Proposal, *, confirmed: bool) -> float:
-        """Make its outcome the site's, and give the threshold that is then in force."""
+        """Make the proposal's outcome the site's, and give the threshold that is then in force.
+
+        `confirmed` allows a lower threshold, or a higher one that is only extrapolated. Raises
+        `InputError` for a threshold that nobody could reach, and `Refused` if the operator may not
+        change the rules.
+        """
         self._context.require("rules")
-        if new := proposal.outcome(confirmed=confirmed):
-            usual = shipped_for_matcher(self._profile)
-            if proposal.too_small and not proposal.current and usual and usual.doubt:
-                new = new.no_looser_than(usual.raised(usual.doubt))
+        new, usual = proposal.outcome(confirmed=confirmed), shipped_for_matcher(self._profile)
+        if new:
+            first_guess = proposal.too_small and not proposal.current
+            if first_guess and usual and usual.unknown_sensor_margin:
+                new = new.no_looser_than(usual.raised(usual.unknown_sensor_margin))
             self._store(new, proposal)
         report = self.report()
         return report.threshold if report else proposal.proposed
 
     def _store(self, new: Calibration, proposal: Proposal) -> None:
-        profile, fmr = self._profile, proposal.fmr
+        profile, fmr, id = self._profile, proposal.fmr, self._profile.digest.encode()
         with self._context.store.transaction("exclusive") as tx:
-            if proposal.highest is None:
-                for digest in filter(None, (profile.digest, earlier_digest(profile))):
-                    CALIBRATIONS.delete(tx, digest.encode())
-            else:
-                CALIBRATIONS.put(tx, profile.digest.encode(), new)
+            CALIBRATIONS.delete(tx, id)
+            # A reset needs a copy only to override an outdated one, which another profile may use.
+            if calibration_of(tx, profile) is not new:
+                CALIBRATIONS.put(tx, id, new.made_for(profile))
             people.next_revision(tx)  # So that running doors take it up.
             old = None if proposal.before is None else f"{proposal.before:.3f}"
-            now = f"{new.threshold(fmr) if proposal.highest is not None else proposal.proposed:.3f}"
-            reason = f"{profile.modality}: threshold {now} at FMR {fmr:g}"
-            self._context.log(tx, "calibrate", reason, changes={"threshold": (old, now)})
+            threshold = proposal.proposed if proposal.highest is None else new.threshold(fmr)
+            reason = f"{profile.modality}: threshold {threshold:.3f} at FMR {fmr:g}"
+            changes = {"threshold": (old, f"{threshold:.3f}")}
+            self._context.log(tx, "calibrate", reason, changes=changes)
         self._scoring.renew()

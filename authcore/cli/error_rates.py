@@ -7,12 +7,11 @@ from typing import Any
 
 from authcore.cli.display import percent, table
 from authcore.evaluation.rates import CONFIDENCE
-from authcore.evaluation.site import STEP_UP_FMR
 
 Figures = dict[str, Any]
 
 _KINDS = {"same session": "same_session", "other sessions": "cross_session"}
-_COLUMNS = ("trials", "EER", "FNMR", "with PIN", "rank-1", "accept")
+_COLUMNS = ("trials", "EER", "FNMR", "with PIN", "rank-1", "accept", "hold")
 _MOST_PEOPLE = 5
 
 
@@ -22,7 +21,8 @@ def describe(figures: Figures) -> str:
     summary = (
         f"{table(('', *_COLUMNS), rows)}\n"
         f"FMR {_with_interval(figures, 'fmr', 3)} in {figures['impostor_trials']:,} impostor "
-        f"trials; {percent(figures['target_fmr'])} was asked for.\n"
+        f"trials; {percent(figures['target_fmr'])} was asked for. With the PIN too, "
+        f"{_share(figures['fmr_step_up'])} get in.\n"
         f"A score of {figures['threshold']:.3f} or higher is a match. The median impostor is done "
         f"after {_seconds(figures['impostor_median_seconds']) or 'no usable look'}.\n"
         f"Unusable, and counted as rejections: {figures['failure_to_acquire']:.1%} of probes, "
@@ -73,7 +73,8 @@ def _breakdowns(figures: Figures) -> Iterator[str]:
 def _legend(figures: Figures) -> str:
     return (
         f"In brackets: {CONFIDENCE:.0%} intervals, from resampling {figures['people']} people.\n"
-        f"With PIN: the FNMR at a step_up_fmr of {STEP_UP_FMR:.0%}. Accept: its median time."
+        f"With PIN: the FNMR at a step_up_fmr of {percent(figures['step_up_fmr'])}.\n"
+        "Accept: the median time of an accept. Hold: the mean time of all genuine attempts."
     )
 
 
@@ -85,6 +86,7 @@ def _cells(kind: Figures) -> tuple[object, ...]:
         _share(kind["fnmr_step_up"]),
         _share(kind["rank1"]),
         _seconds(kind["median_seconds"]),
+        _seconds(kind["mean_seconds"]),
     )
 
 

@@ -27,8 +27,7 @@ from authcore.evaluation.manifest import Manifest
 from authcore.evaluation.scores import scores_csv
 from authcore.files import writing_for_user
 from authcore.policy.policy import MAX_FMR, MIN_FMR
-from authcore.recognition.calibration import comparisons_needed
-from authcore.recognition.inheritance import in_force
+from authcore.recognition.calibration import in_force
 from authcore.text import counted
 
 if TYPE_CHECKING:
@@ -46,6 +45,7 @@ if TYPE_CHECKING:
 )
 @click.option("--all-pairs", is_flag=True, help="Try every recording against every other.")
 @click.option("--learn", is_flag=True, help="Play the sessions in order, and learn as a door does.")
+@click.option("--step-up", is_flag=True, help="Play a kiosk where everyone has a badge and a PIN.")
 @click.option("--scores", type=PATH, metavar="CSV", help="Write every trial's score.")
 @click.option("--plot", type=PATH, metavar="PNG", help="Draw the DET curve and the scores.")
 @number_option(
@@ -59,6 +59,7 @@ def evaluate(
     enroll_sessions: int | None,
     all_pairs: bool,
     learn: bool,
+    step_up: bool,
     scores: Path | None,
     plot: Path | None,
     fmr: float | None,
@@ -78,7 +79,7 @@ def evaluate(
     labels = [engine.profile.name for engine in engines]
     rows = Manifest.read(manifest, enroll_sessions=enroll_sessions, all_pairs=all_pairs)
     refuse_to_overwrite([manifest, *(r.path for r in rows.enrollments + rows.probes)], scores, plot)
-    experiment = Experiment(rows, engines[0].registry, rate, channel, seconds, learn)
+    experiment = Experiment(rows, engines[0].registry, rate, channel, seconds, learn, step_up)
     results = [_evaluation(experiment, engine, fmr) for engine in engines]
     labels = labels if len(set(labels)) == len(labels) else names
     trials = [(label, result.trials) for label, result in zip(labels, results, strict=True)]
@@ -105,7 +106,7 @@ def _evaluation(experiment: Experiment, engine: Engine, fmr: float | None) -> Ev
             warn(f"The site's own calibration, if it has one, is not used. {error}")
         calibration, policy = in_force(profile), engine.site.policy
     with progress(f"Scoring with {profile.name}") as update:
-        result = experiment.run(profile, calibration, fmr or policy.fmr, update)
+        result = experiment.run(profile, calibration, fmr or policy.fmr, policy.step_up_fmr, update)
     if calibration is None:
         warn(
             f"{profile.path} has no calibration, so the threshold for FMR "
@@ -143,16 +144,14 @@ def calibrate(
     with progress("Scoring") as update:
         if manifest:
             experiment = Experiment(Manifest.read(manifest), engine.registry, rate, channel)
-            proposal = admin.from_trials(experiment.matcher_trials(engine.profile, update))
+            proposal = admin.from_recordings(experiment.embedded(engine.profile, None, update))
         else:
             proposal = admin.shipped() if reset else admin.from_store(update)
     new, fmr = proposal.new, proposal.fmr
+    if proposal.needs_confirming and not proposal.loosens:
+        proposal.check_reachable(new)
     if proposal.too_small:
-        warn(
-            f"The data is too small for FMR {percent(fmr)}: that takes {comparisons_needed(fmr):,} "
-            f"comparisons among {proposal.people_needed} people, and it gives {new.comparisons:,} "
-            f"among {new.people}. The fitted threshold is a guess."
-        )
+        warn(f"The data is too small for {proposal.data_needed}. The fitted threshold is a guess.")
     if proposal.needs_confirming and not yes:
         yes = confirmed(
             f"Move the threshold from {proposal.before:.3f} to {proposal.proposed:.3f}?"
@@ -188,9 +187,10 @@ def _result(proposal: Proposal, threshold: float, yes: bool) -> str:
     result = f"A score of {threshold:.3f} or higher is now a match"
     result += "." if before is None else f"; it was {before:.3f}."
     if threshold < proposal.proposed - 1e-3:
-        return (
-            f"{result} That bars every impostor in the data; confirm with --yes to go all the way."
-        )
+        return f"{result} That rejects every impostor in the data; pass --yes for the fitted one."
     if threshold > proposal.proposed + 1e-3:
-        return f"{result} What else is known of this site and its matcher allows no lower."
+        return (
+            f"{result} That is above the fitted one, because the matcher's built-in calibration or "
+            "the scores among the people enrolled here call for more."
+        )
     return result

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from authcore.errors import Retry
+from authcore.errors import Refused, Retry
 from authcore.evaluation.cores import on_every_core
 from authcore.evaluation.manifest import Manifest, Row
 from authcore.recognition.calibration import Calibration
@@ -26,16 +27,17 @@ class EnrolledRecording:
     """Its embedding, what each look at it would have given, and the steps' notes as JSON."""
 
     embedding: Embedding
-    stand_ins: Sequence[Embedding]
+    truncated: Sequence[Embedding]
     notes: str
 
 
 @dataclass(frozen=True, eq=False)
 class ProbeLooks:
-    """The usable looks at a probe, and when each ended. The last of all ended at `last_s`."""
+    """A probe's usable looks, with their lengths and ends. The last of all ended at `last_s`."""
 
     embeddings: Sequence[Embedding]
-    seconds: Sequence[float]
+    lengths: Sequence[float]
+    ends: Sequence[float]
     last_s: float
 
 
@@ -48,6 +50,7 @@ class EmbeddedManifest:
     """
 
     manifest: Manifest
+    recognizer: Recognizer
     enrolled: Mapping[Row, EnrolledRecording]
     looks: Mapping[Row, Mapping[str | None, ProbeLooks]]
 
@@ -76,33 +79,38 @@ def embed_manifest(
             progress(count, total)
             yield pair
 
-    def enrol(signal: Signal) -> EnrolledRecording | None:
+    def enroll(signal: Signal) -> EnrolledRecording | None:
         try:
             (sample,) = enrollment_samples(recognizer, [signal], calibration)
-            stand_ins = recognizer.truncated_probe_embeddings(sample.features)
-        except Retry:
+            truncated = recognizer.truncated_probe_embeddings(sample.features)
+        except (Retry, Refused):
             return None
-        return EnrolledRecording(sample.embedding, stand_ins, json.dumps(dict(sample.signal.notes)))
+        return EnrolledRecording(sample.embedding, truncated, json.dumps(dict(sample.signal.notes)))
 
-    enrolled = {row: found for row, found in over(manifest.enrollments, enrol, 0) if found}
+    enrolled = {row: found for row, found in over(manifest.enrollments, enroll, 0) if found}
     notes = {each.notes for each in enrolled.values()}
 
     def look_at(signal: Signal) -> dict[str | None, ProbeLooks]:
-        shared = _looks(recognizer, signal, seconds, blank := _Unread())
+        blank = _Unread()
+        shared = _looks(recognizer, signal, seconds, blank)
         if not (blank.consulted and notes):
             return {None: shared}
         return {each: _looks(recognizer, signal, seconds, json.loads(each)) for each in notes}
 
     looks = dict(over(manifest.probes, look_at, len(manifest.enrollments)))
-    return EmbeddedManifest(manifest, enrolled, looks)
+    return EmbeddedManifest(manifest, recognizer, enrolled, looks)
 
 
 def _looks(
     recognizer: Recognizer, signal: Signal, seconds: float | None, prior: Mapping[str, Any]
 ) -> ProbeLooks:
-    seen = list(observe(recognizer, Recording(signal), seconds, prior))
+    seen = []
+    with contextlib.suppress(Refused):  # A step's refusal ends the attempt, as at a door.
+        for look in observe(recognizer, Recording(signal), seconds, prior):
+            seen.append(look)
     return ProbeLooks(
         [each.sample.embedding for each in seen if each.sample],
+        [each.end - each.start for each in seen if each.sample],
         [each.end for each in seen if each.sample],
         seen[-1].end if seen else 0.0,
     )

@@ -79,7 +79,7 @@ class Manifest:
             )
         return manifest
 
-    @property
+    @functools.cached_property
     def references_by_person(self) -> dict[str, tuple[Row, ...]]:
         """The enrolled rows of each person."""
         grouped: dict[str, list[Row]] = {}

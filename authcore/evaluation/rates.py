@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,7 @@ def summarize(trials: Trials, seed: int = 0) -> dict[str, Any]:
         return np.asarray(np.outer(draw[probers], draw[claimed])[trials.impostor])
 
     draws = draws[[pair_weights(draw).any() for draw in draws]]
+    held = np.where(np.isfinite(trials.best), trials.seconds, np.nan)
     false_match = impostor >= trials.threshold
     report: dict[str, Any] = {
         "people": len(set(claimed.tolist())),
@@ -67,7 +69,8 @@ def summarize(trials: Trials, seed: int = 0) -> dict[str, Any]:
         "failure_to_acquire": float((~trials.acquired).mean()),
         "failure_to_enrol": float((~trials.enrolled).mean()),
         "rank1": _rank1(trials, trials.genuine),
-        "impostor_median_seconds": _median(trials.seconds[trials.impostor]),
+        "fmr_step_up": float((impostor >= trials.step_up_threshold).mean()),
+        "impostor_median_seconds": _seconds(np.median, held[trials.impostor]),
     }
     cross = trials.cross_session
     for name, chosen in (("same_session", trials.genuine & ~cross), ("cross_session", cross)):
@@ -76,9 +79,10 @@ def summarize(trials: Trials, seed: int = 0) -> dict[str, Any]:
             ("eer", "eer_ci", "fnmr", "fnmr_ci", "fnmr_step_up")
         )
         missed = ~(own >= trials.threshold)
-        if count := len(own):
+        count = len(own)
+        if count:
             curve = Curve(own, impostor)
-            weighted = [(w, draw) for draw in draws if (w := draw[owners]).any()]
+            weighted = [(draw[owners], draw) for draw in draws if draw[owners].any()]
             figures = {
                 "eer": curve.eer(),
                 "eer_ci": _interval([curve.eer(w, pair_weights(d)) for w, d in weighted], count),
@@ -90,9 +94,10 @@ def summarize(trials: Trials, seed: int = 0) -> dict[str, Any]:
             "trials": count,
             **figures,
             "rank1": _rank1(trials, chosen),
-            "median_seconds": _median(trials.seconds[chosen][~missed]),
-            "impostor_median_seconds": _median(
-                trials.seconds[trials.impostor & chosen.any(axis=1, keepdims=True)]
+            "median_seconds": _seconds(np.median, held[chosen][~missed]),
+            "mean_seconds": _seconds(np.mean, trials.seconds[chosen]),
+            "impostor_median_seconds": _seconds(
+                np.median, held[trials.impostor & chosen.any(axis=1, keepdims=True)]
             ),
         }
     return report
@@ -107,9 +112,9 @@ def _rank1(trials: Trials, chosen: BoolArray) -> float | None:
     return float(np.mean(own > others, where=chosen.any(axis=1))) if chosen.any() else None
 
 
-def _median(seconds: FloatArray) -> float | None:
+def _seconds(average: Callable[[FloatArray], Any], seconds: FloatArray) -> float | None:
     compared = seconds[np.isfinite(seconds)]
-    return round(float(np.median(compared)), 3) if len(compared) else None
+    return round(float(average(compared)), 3) if len(compared) else None
 
 
 def _interval(values: list[Any], trials: int) -> list[float]:

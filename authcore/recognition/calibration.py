@@ -1,9 +1,10 @@
-"""From a false-match rate to a threshold, by way of impostor scores."""
+"""Calibrations, which turn a false-match rate into a threshold, and which one is in force."""
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable
 from statistics import NormalDist
 from typing import Any
 
@@ -12,13 +13,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from authcore.errors import InputError
-from authcore.recognition.profile import Profile, config_folder
+from authcore.recognition.profile import Profile, config_folder, digest_of
+from authcore.signal import FloatArray
 
 MIN_COMPARISONS = 20
 # With no false match in n comparisons, the rate is under 3/n with 95% confidence.
 RULE_OF_THREE = 3
 _STEPS_PER_DECADE = 10
 _GENUINE_QUANTILES = (np.arange(50) + 0.5) / 50
+_DEVIATES = np.linspace(-1, 40, 821)
+_INHERITED_MARGIN = 0.2  # In deviates: about half the rate.
+_USUAL_FMR = 1e-3
 
 
 def deviate(rate: float) -> float:
@@ -32,14 +37,18 @@ def just_above(score: float) -> float:
 
 
 class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
-    """The thresholds of one profile, named by its `digest`, at falling false-match `rates`.
+    """One profile's `thresholds` at falling false-match `rates`. It is stored: rename no field.
 
-    Below the last measured rate the scores are taken to fall off as a normal tail does, by `slope`
-    for each standard deviate. No threshold is lower than that of `floor`. `options` are those that
-    were in effect. An `inherited` one was not measured with today's scores, and errs strict.
-
-    `doubt` is how many deviates stricter a site must be until it has measured its own sensor.
-    `genuine` holds evenly spaced quantiles of people's scores against themselves on other days.
+    Attributes:
+        digest, options, model: Those of the profile that it was made for.
+        slope: How thresholds rise for each standard deviate below the last measured rate.
+        floor: A calibration that no threshold falls below.
+        inherited: Whether it was carried over from an outdated one, on the strict side.
+        unknown_sensor_margin: How many deviates stricter a site is until it has its own evidence.
+        genuine: Evenly spaced quantiles of people's scores against themselves on other days.
+        recipe: Names the profile, apart from its matcher's weights and revision.
+        also_fits: The digests of profiles that only lack a look, which cannot raise a rate.
+        possible_models: Where `model` was not recorded, those that the site's people had.
     """
 
     digest: str
@@ -52,8 +61,12 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
     floor: Calibration | None = None
     options: dict[str, Any] = {}
     inherited: bool = False
-    doubt: float = 0.0
+    unknown_sensor_margin: float = 0.0
     genuine: tuple[float, ...] = ()
+    model: str = ""
+    recipe: str = ""
+    also_fits: tuple[str, ...] = ()
+    possible_models: tuple[str, ...] = ()
 
     @classmethod
     def fit(
@@ -64,14 +77,13 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
         source: str,
         people: int,
         genuine: ArrayLike = (),
-        doubt: float = 0.0,
     ) -> Calibration:
         """Fit to each impostor attempt's best score over all looks.
 
         An attempt that was never compared (NaN) is left out, which can only raise a threshold.
+        Raises `InputError` if fewer than `MIN_COMPARISONS` remain.
         """
-        scores = np.asarray(impostor_scores, dtype=np.float64).ravel()
-        scores = np.sort(scores[np.isfinite(scores)])[::-1]
+        scores = np.sort(_finite(impostor_scores))[::-1]
         count = len(scores)
         if count < MIN_COMPARISONS:
             raise InputError(
@@ -80,65 +92,65 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
             )
         lowest = RULE_OF_THREE / count
         steps = range(1, math.floor(-math.log10(lowest) * _STEPS_PER_DECADE) + 1)
-        rates = sorted(
-            {10 ** (-step / _STEPS_PER_DECADE) for step in steps} | {lowest}, reverse=True
-        )
-        thresholds = np.array([just_above(scores[int(rate * count + 1e-9)]) for rate in rates])
-        tail = min(len(rates), 2 * _STEPS_PER_DECADE)
-        slope = np.polyfit([deviate(rate) for rate in rates[-tail:]], thresholds[-tail:], 1)[0]
-        fitted = cls(
-            "", source, people, count, tuple(rates), tuple(thresholds.tolist()), float(slope)
-        )
-        own = np.asarray(genuine, dtype=np.float64).ravel()
-        if len(own := own[np.isfinite(own)]):
-            own = np.quantile(own, _GENUINE_QUANTILES)
-        fitted = msgspec.structs.replace(fitted, doubt=doubt, genuine=tuple(own.tolist()))
-        return fitted.made_for(profile)
+        rates = sorted({10 ** (-step / _STEPS_PER_DECADE) for step in steps} | {lowest})[::-1]
+        thresholds = [just_above(scores[int(rate * count + 1e-9)]) for rate in rates]
+        tail = slice(-2 * _STEPS_PER_DECADE, None)
+        slope = float(np.polyfit([deviate(rate) for rate in rates[tail]], thresholds[tail], 1)[0])
+        own = _finite(genuine)
+        quantiles = tuple(np.quantile(own, _GENUINE_QUANTILES).tolist()) if len(own) else ()
+        fitted = cls("", source, people, count, tuple(rates), tuple(thresholds), slope)
+        return msgspec.structs.replace(fitted, genuine=quantiles).made_for(profile)
+
+    @property
+    def doubt(self) -> float:
+        """The same as `unknown_sensor_margin`."""
+        return self.unknown_sensor_margin
 
     def made_for(self, profile: Profile) -> Calibration:
         """These thresholds, as those of `profile`."""
-        return msgspec.structs.replace(self, digest=profile.digest, options=profile.options)
+        identity = {"digest": profile.digest, "options": profile.options, "model": profile.model}
+        return msgspec.structs.replace(self, **identity, recipe=_recipe(profile), also_fits=())
 
     def fits(self, profile: Profile) -> bool:
         """Whether `profile` still scores as it did. A plugin may have gained options since."""
-        now = profile.options
-        unchanged = all(now.get(name, value) == value for name, value in self.options.items())
-        return self.digest == profile.digest and unchanged
-
-    def raised(self, deviates: float) -> Calibration:
-        """This calibration, with every threshold higher by that many standard deviates."""
-        return msgspec.structs.replace(
-            self,
-            thresholds=tuple(each + deviates * self.slope for each in self.thresholds),
-            floor=self.floor and self.floor.raised(deviates),
-        )
+        return profile.digest in (self.digest, *self.also_fits) and _same_options(self, profile)
 
     def threshold(self, fmr: float) -> float:
         """The score that a share `fmr` of impostor attempts reach."""
-        if self.extrapolates(fmr):
-            own = self.thresholds[-1] + self.slope * (deviate(fmr) - deviate(self.rates[-1]))
-        else:
-            own = float(np.interp(-math.log(fmr), -np.log(self.rates), self.thresholds))
-        return max(own, self.floor.threshold(fmr)) if self.floor else own
+        return self.score_at(deviate(fmr))
+
+    def score_at(self, deviates: float) -> float:
+        """The score that is as rare among impostors as so many standard deviates are."""
+        return float(self._scores_at(np.array(deviates)))
+
+    def deviates_of(self, scores: ArrayLike) -> FloatArray:
+        """The inverse of `score_at`."""
+        return np.asarray(np.interp(np.asarray(scores), self._scores_at(_DEVIATES), _DEVIATES))
+
+    def _scores_at(self, deviates: FloatArray) -> FloatArray:
+        measured = [deviate(rate) for rate in self.rates]
+        scores = np.interp(deviates, measured, self.thresholds)
+        scores += self.slope * np.maximum(deviates - measured[-1], 0)
+        if self.floor:
+            scores = np.maximum(scores, self.floor._scores_at(deviates))
+        return np.asarray(scores)
+
+    def raised(self, deviates: float) -> Calibration:
+        """This calibration, stricter at every rate by that many standard deviates."""
+        thresholds = tuple(self.score_at(deviate(rate) + deviates) for rate in self.rates)
+        return msgspec.structs.replace(self, thresholds=thresholds)
 
     def no_looser_than(self, other: Calibration) -> Calibration:
         """This calibration, but for the rates at which `other` is stricter."""
-        return msgspec.structs.replace(self, floor=other)
-
-    def barring_only(self, score: float, fmr: float) -> Calibration:
-        """This calibration, extrapolated to `fmr` no further than it takes to bar `score`."""
-        if not self.extrapolates(fmr):
-            return self
-        rise = just_above(score) - self.thresholds[-1]
-        slope = rise / (deviate(fmr) - deviate(self.rates[-1]))
-        return msgspec.structs.replace(self, slope=min(self.slope, slope))
+        floor = self.floor.no_looser_than(other) if self.floor else other
+        return msgspec.structs.replace(self, floor=floor)
 
     def extrapolates(self, fmr: float) -> bool:
         """Whether `fmr` is smaller than these comparisons can show."""
         return fmr < self.rates[-1] * (1 - 1e-9)
 
     def to_json(self) -> bytes:
-        """The form in which a calibration is shipped and stored."""
+        """The form in which a calibration is shipped."""
         return msgspec.json.format(msgspec.json.encode(self), indent=1) + b"\n"
 
     @classmethod
@@ -147,22 +159,79 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
         return msgspec.json.decode(data, type=cls)
 
 
-def comparisons_needed(fmr: float) -> int:
-    """How many impostor comparisons it takes to measure `fmr`."""
-    return math.ceil(RULE_OF_THREE / fmr)
-
-
 def per_comparison(fmr: float, people: int) -> float:
     """The rate for each of `people` comparisons that keeps a whole search at `fmr`."""
     return -math.expm1(math.log1p(-fmr) / max(people, 1))
 
 
-def shipped_calibrations() -> Iterator[Calibration]:
+@functools.cache
+def shipped_calibrations() -> tuple[Calibration, ...]:
     """Every calibration that ships with authcore."""
-    for path in sorted(config_folder().glob("*.calibration.json")):
-        yield Calibration.from_json(path.read_bytes())
+    paths = sorted(config_folder().glob("*.calibration.json"))
+    return tuple(Calibration.from_json(path.read_bytes()) for path in paths)
 
 
 def builtin_calibration(profile: Profile) -> Calibration | None:
     """The shipped calibration that was made for exactly this profile, under any file name."""
     return next((each for each in shipped_calibrations() if each.fits(profile)), None)
+
+
+def shipped_for_matcher(profile: Profile) -> Calibration | None:
+    """The calibration that ships for this profile's matcher and weights, after the usual steps."""
+    return next((each for each in shipped_calibrations() if each.model == profile.model), None)
+
+
+def in_force(profile: Profile, stored: Iterable[Calibration] = ()) -> Calibration | None:
+    """The calibration by which `profile` decides at a site that has `stored` these, if any.
+
+    It is the site's own, or else the one that ships. If an upgrade has outdated the site's own,
+    that is kept as a floor, under a stricter copy of the one that ships for the matcher.
+    """
+    outdated = []
+    for calibration in stored:
+        if calibration.fits(profile):
+            return calibration
+        if _is_outdated_for(calibration, profile):
+            outdated.append(calibration)
+    if not outdated:
+        return builtin_calibration(profile)
+    inherited = (shipped_for_matcher(profile) or outdated[0]).raised(_INHERITED_MARGIN)
+    inherited = functools.reduce(Calibration.no_looser_than, outdated, inherited)
+    return msgspec.structs.replace(inherited.made_for(profile), inherited=True)
+
+
+def _is_outdated_for(calibration: Calibration, profile: Profile) -> bool:
+    """Whether it may have been made for this profile, by all that it has on record."""
+    if calibration.recipe not in ("", _recipe(profile)) or not _same_options(calibration, profile):
+        return False
+    if calibration.options and _parts(calibration.options) != _parts(profile.options):
+        return False
+    shipped = shipped_for_matcher(profile)
+    if shipped is None:
+        # Only an unchanged matcher still scores on the scale of the stored thresholds.
+        return profile.model in (calibration.model, *calibration.possible_models)
+    if calibration.model:
+        return calibration.model.partition(":")[0] == profile.model.partition(":")[0]
+    # A threshold that none of this matcher's genuine scores reach was another matcher's.
+    return calibration.threshold(_USUAL_FMR) < max(shipped.genuine, default=math.inf)
+
+
+def _recipe(profile: Profile) -> str:
+    *steps, matcher = profile.scoring_parts
+    identities = [[s.name, s.options(defaults=False), s.weights, s.revision] for s in steps]
+    own_weights = shipped_for_matcher(profile) is None
+    return digest_of([profile.template_key, profile.looks_s, identities, matcher.name, own_weights])
+
+
+def _same_options(calibration: Calibration, profile: Profile) -> bool:
+    return all(profile.options.get(name, old) == old for name, old in calibration.options.items())
+
+
+def _parts(options: Iterable[str]) -> set[str]:
+    """The numbered steps and matcher that these options belong to."""
+    return {name.rpartition(".")[0] for name in options}
+
+
+def _finite(scores: ArrayLike) -> FloatArray:
+    flat = np.asarray(scores, dtype=np.float64).ravel()
+    return flat[np.isfinite(flat)]

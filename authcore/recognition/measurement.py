@@ -1,30 +1,27 @@
-"""A site measures itself: each of its people is tried, as a stranger, against all the others."""
+"""Measuring a site: each enrolled person is scored, as an impostor, against all the others."""
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from authcore.recognition import learning
 from authcore.recognition.calibration import Calibration
-from authcore.recognition.cohort import MIN_PEOPLE, Blend, Cohort, CohortView, Population
+from authcore.recognition.learning import LearnedDay
+from authcore.recognition.normalization import Normalization
 from authcore.recognition.recognizer import Embedding, Recognizer
-from authcore.recognition.scorer import Scorer
-from authcore.recognition.thresholds import Evidence, in_deviates
+from authcore.recognition.scorer import Evidence, Scorer
 from authcore.signal import BoolArray, FloatArray
 
 MOST_PEOPLE = 400
 """A larger site is measured on this many, which bounds the time that it takes."""
-_MOST_PAIRS = 10
+_MOST_ALIKE_PAIRS = 10
 _FOLDS = 10
-_ONE_PERSON_DEVIATES = 4.0
+_SAME_PERSON_DEVIATES = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +31,7 @@ class Member:
     id: bytes
     reference: Embedding
     looks: Sequence[Embedding]
-    templates: Sequence[Embedding] = ()
+    templates: Sequence[Embedding]
 
     @classmethod
     def of(
@@ -42,12 +39,12 @@ class Member:
         recognizer: Recognizer,
         id: bytes,
         supervised: Sequence[Embedding],
-        learned: Sequence[learning.LearnedDay],
+        days: Sequence[LearnedDay],
         looks: Sequence[Embedding],
     ) -> Member:
         """With the reference that a verification would use."""
-        reference = learning.reference(recognizer, supervised, learned)
-        return cls(id, reference, looks, [*supervised, *(day.embedding for day in learned)])
+        reference = learning.reference(recognizer, supervised, days)
+        return cls(id, reference, looks, [*supervised, *(day.embedding for day in days)])
 
 
 @dataclass(frozen=True)
@@ -61,102 +58,99 @@ class AlikePair:
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """What a site knows about itself. `alike` has the most alike pairs first.
+    """What is known of a site from its people. `alike` has the most alike pairs first.
 
-    The `population` that the cohort was made of is not needed to decide, and is never stored.
+    The `members` that it rests on are not needed to decide, and are never stored.
     """
 
     evidence: Evidence = Evidence()  # noqa: RUF009
-    cohort: Cohort | None = None
+    normalization: Normalization | None = None
     alike: tuple[AlikePair, ...] = ()
-    population: Population | None = None
+    members: Sequence[Member] = ()
 
     def scorer(self, recognizer: Recognizer, calibration: Calibration) -> Scorer:
         """The scores and thresholds that follow from it."""
-        return Scorer(recognizer, calibration, self.evidence, self.cohort)
+        return Scorer(recognizer, calibration, self.evidence, self.normalization)
 
 
 def measure(
-    recognizer: Recognizer, calibration: Calibration, members: Sequence[Member]
+    recognizer: Recognizer, calibration: Calibration | None, members: Sequence[Member]
 ) -> Measurement:
     """Measure the site of these people, of whom the first `MOST_PEOPLE` by id count."""
     members = sorted(members, key=lambda member: member.id)[:MOST_PEOPLE]
     if len(members) < 2:
-        return Measurement(Evidence(len(members)))
+        return Measurement(Evidence(len(members)), adapted(recognizer, members), (), members)
     # In an order that ids do not set, so that the same people always give the same threshold.
     members.sort(key=lambda member: member.reference.tolist())
-    looks = against_each_other(recognizer, members)
-    best = looks.max(axis=1)
-    distinct = _distinct(calibration, members, best)
-    count, pairs = int(distinct.sum()), distinct[:, None] & distinct
-    if not recognizer.has_directions or count < MIN_PEOPLE:
-        evidence = Evidence.of(best[pairs & ~np.eye(len(members), dtype=bool)], count)
-        return Measurement(evidence, None, _alike(members, best))
-    population = _population(recognizer, list(itertools.compress(members, distinct)))
-    folds = np.cumsum(distinct) % _FOLDS
-    ratios = _as_strangers(recognizer, members, population, folds)
-    pairs &= folds[:, None] != folds
-    blend = Blend.fit(best[pairs], ratios.max(axis=1)[pairs], count)
-    cohort = dataclasses.replace(population.cohort(), blend=blend)
-    best = blend(looks, ratios).max(axis=1)
-    return Measurement(Evidence.of(best[pairs], count), cohort, _alike(members, best), population)
+    # For no site at first, because one person under many names would distort a normalization.
+    scores = _best_scores(recognizer, members, members, None)
+    is_distinct = _distinct(calibration, members, scores)
+    distinct = list(itertools.compress(members, is_distinct))
+    among = against_each_other(recognizer, distinct)
+    scores[np.ix_(is_distinct, is_distinct)] = among
+    evidence = Evidence.of(among[~np.eye(len(distinct), dtype=bool)], len(distinct))
+    alike = _most_alike(members, scores)
+    return Measurement(evidence, adapted(recognizer, distinct), alike, distinct)
+
+
+def adapted(recognizer: Recognizer, members: Sequence[Member]) -> Normalization | None:
+    """The normalization for a site of these people, if the matcher has a cohort."""
+    if recognizer.cohort is None or not members:
+        return None
+    references = np.stack([member.reference for member in members])
+    return recognizer.cohort.adapted(references, [np.stack(each.templates) for each in members])
 
 
 def against_each_other(recognizer: Recognizer, members: Sequence[Member]) -> FloatArray:
-    """The matcher's own scores, shaped (probes, looks, references)."""
-    references = np.stack([member.reference for member in members])
-    return np.array(
-        [[recognizer.compare(look, references) for look in member.looks] for member in members]
-    )
+    """Each member's best score over their looks against each reference, one member to a row.
+
+    They are left out of the normalization in turn, a tenth at a time. Someone who is part of it
+    scores lower against the others than a stranger would.
+    """
+    scores = np.empty((len(members), len(members)))
+    for fold in range(min(_FOLDS, len(members))):
+        site = adapted(recognizer, [m for row, m in enumerate(members) if row % _FOLDS != fold])
+        scores[fold::_FOLDS] = _best_scores(recognizer, members[fold::_FOLDS], members, site)
+    return scores
 
 
-def _distinct(calibration: Calibration, members: Sequence[Member], best: FloatArray) -> BoolArray:
+def _best_scores(
+    recognizer: Recognizer,
+    impostors: Sequence[Member],
+    claimed: Sequence[Member],
+    site: Normalization | None,
+) -> FloatArray:
+    seconds = recognizer.profile.looks_s if len(impostors[0].looks) > 1 else (math.inf,)
+    probes = [look for member in impostors for look in member.looks]
+    references = np.stack([member.reference for member in claimed])
+    scores = recognizer.scores(probes, seconds * len(impostors), references, site)
+    return np.asarray(scores.reshape(len(impostors), len(seconds), -1).max(axis=1))
+
+
+def _distinct(
+    calibration: Calibration | None, members: Sequence[Member], scores: FloatArray
+) -> BoolArray:
     """Who is not an earlier member under another name, which would pass for a false match.
 
-    Those are the same reference, or lie further out than any of so many pairs of strangers would.
+    Such a pair has the same reference, or scores further out than so many strangers would.
     """
-    first = {member.reference.tobytes(): row for row, member in reversed([*enumerate(members)])}
-    distinct = np.isin(np.arange(len(members)), list(first.values()))
-    if (count := int(distinct.sum())) < 2:
+    references = np.stack([member.reference for member in members])
+    firsts = np.unique(references, axis=0, return_index=True)[1]
+    distinct, count = np.isin(np.arange(len(members)), firsts), len(firsts)
+    if count < 2 or calibration is None:
         return distinct
-    deviates = in_deviates(calibration, np.maximum(best, best.T))
-    usual = np.median(deviates[np.triu(distinct[:, None] & distinct, 1)])
+    deviates = calibration.deviates_of(np.maximum(scores, scores.T))
+    usual = float(np.median(deviates[np.triu(distinct[:, None] & distinct, 1)]))
     # Among very few people, the usual score may itself be that of one person.
-    limit = max(usual, 0) * min((count - 2) / 6, 1) + math.log10(math.comb(count, 2)) / 2
-    return np.asarray(distinct & ~np.tril(deviates > limit + _ONE_PERSON_DEVIATES, -1).any(axis=1))
+    usual = max(usual, 0) * min((count - 2) / 6, 1)
+    limit = usual + math.log10(math.comb(count, 2)) / 2 + _SAME_PERSON_DEVIATES
+    return np.asarray(distinct & ~np.tril(deviates > limit, -1).any(axis=1))
 
 
-def _population(recognizer: Recognizer, members: Sequence[Member]) -> Population:
-    directions = recognizer.directions(np.stack([member.reference for member in members]))
-    return Population(
-        {member.id: row for member, row in zip(members, directions, strict=True)},
-        {m.id: recognizer.directions(np.stack(m.templates)) for m in members if m.templates[1:]},
-    )
-
-
-def _as_strangers(
-    recognizer: Recognizer, members: Sequence[Member], population: Population, folds: NDArray[Any]
-) -> FloatArray:
-    """Everyone's ratios against everyone, each by a cohort that their own fold has no part in.
-
-    Someone in a cohort scores lower against the others than a stranger does, who is the danger.
-    """
-    ids = [member.id for member in members]
-    references = recognizer.directions(np.stack([member.reference for member in members]))
-    ratios = np.empty((len(members), len(members[0].looks), len(members)))
-    for fold in range(_FOLDS):
-        left_out = list(itertools.compress(members, folds == fold))
-        cohort = population.cohort(without={member.id for member in left_out})
-        probes = recognizer.directions(np.concatenate([member.looks for member in left_out]))
-        found = CohortView(cohort, references, ids).ratios(probes)
-        ratios[folds == fold] = found.reshape(len(left_out), -1, len(members))
-    return ratios
-
-
-def _alike(members: Sequence[Member], best: FloatArray) -> tuple[AlikePair, ...]:
+def _most_alike(members: Sequence[Member], scores: FloatArray) -> tuple[AlikePair, ...]:
     ones, others = np.triu_indices(len(members), 1)
-    scores = np.maximum(best, best.T)[ones, others]
+    higher = np.maximum(scores, scores.T)[ones, others]
     return tuple(
-        AlikePair(members[ones[at]].id, members[others[at]].id, float(scores[at]))
-        for at in np.argsort(scores)[: -_MOST_PAIRS - 1 : -1]
+        AlikePair(members[ones[pair]].id, members[others[pair]].id, float(higher[pair]))
+        for pair in np.argsort(-higher)[:_MOST_ALIKE_PAIRS]
     )

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from authcore.errors import InputError, PluginError
-from authcore.hookspecs import Features
+from authcore.hookspecs import Combines, Features, GuardsReplay, HasCohort, Shortens, Splits
 from authcore.recognition import pipeline
+from authcore.recognition.normalization import NEAREST, Cohort, Normalization
 from authcore.recognition.profile import Profile
 from authcore.registry import blamed_on
-from authcore.signal import Signal
+from authcore.signal import FloatArray, Signal
 
 Embedding = NDArray[np.float32]
 
@@ -59,19 +62,53 @@ class Recognizer:
 
     def embed(self, features: Features) -> Embedding:
         """The vector that is compared."""
-        return self._vector("embed", features)
+        return self._vector(lambda: self._matcher.embed(features))
 
     def combine(self, embeddings: Sequence[Embedding]) -> Embedding:
         """One reference for a person, so that more templates give an impostor no more chances."""
         if len(embeddings) == 1:
             return embeddings[0]
         self._require(len({len(e) for e in embeddings}) == 1, "embeddings of different lengths")
-        if hasattr(self._matcher, "combine"):
-            return self._vector("combine", np.stack(embeddings))
+        if isinstance(self._matcher, Combines):
+            return self._vector(lambda: self._matcher.combine(np.stack(embeddings)))
         return np.asarray(np.mean(embeddings, axis=0), dtype=np.float32)
 
-    def compare(self, probe: Embedding, references: Embedding) -> NDArray[np.floating[Any]]:
-        """One score for each row of `references`."""
+    @functools.cached_property
+    def cohort(self) -> Cohort | None:
+        """The strangers that scores are normalized against, if the matcher has them."""
+        with blamed_on(self._name):
+            if not isinstance(self._matcher, HasCohort):
+                return None
+            rows = np.asarray(self._matcher.cohort_embeddings, dtype=np.float32)
+        sound = rows.ndim == 2 and len(rows) > NEAREST and bool(np.isfinite(rows).all())
+        self._require(sound, f"a cohort that is not more than {NEAREST} rows of finite numbers")
+        return Cohort(rows)
+
+    def scores(
+        self,
+        probes: Sequence[Embedding],
+        seconds: Sequence[float],
+        references: Embedding,
+        site: Normalization | None = None,
+    ) -> FloatArray:
+        """The scores of probes that lasted so many `seconds`, shaped (probes, references).
+
+        They are normalized for the `site` if the matcher has a cohort, and otherwise its own.
+        """
+        if self.cohort is None:
+            return np.array([self.raw_scores(probe, references) for probe in probes], np.float64)
+        site = site or self.cohort.without_site
+        lengths = {len(site.centre), references.shape[1], *map(len, probes)}
+        self._require(len(lengths) == 1, "embeddings of another length than its cohort's")
+        scores = self.cohort.scores(np.stack(probes), np.array(seconds), references, site)
+        return np.asarray(scores, dtype=np.float64)
+
+    def compare(self, probe: Embedding, references: Embedding) -> FloatArray:
+        """One score for each row of `references`, of a whole recording and for no site."""
+        return np.asarray(self.scores([probe], [math.inf], references)[0])
+
+    def raw_scores(self, probe: Embedding, references: Embedding) -> NDArray[np.floating[Any]]:
+        """The matcher's own score for each row of `references`."""
         with blamed_on(self._name), np.errstate(all="ignore"):
             scores = np.asarray(self._matcher.compare(probe, references))
             if scores.dtype.kind != "f":
@@ -82,27 +119,14 @@ class Recognizer:
 
     def truncated_probe_embeddings(self, features: Features) -> list[Embedding]:
         """What each look at a stored sample would have given, as far as the matcher can tell."""
-        if not hasattr(self._matcher, "shorten"):
+        if not isinstance(self._matcher, Shortens):
             return [self.embed(features)]
         with blamed_on(self._name):
             return [self.embed(self._matcher.shorten(features, s)) for s in self.profile.looks_s]
 
-    @property
-    def has_directions(self) -> bool:
-        """Whether the matcher lets a site measure its scores against the site's own people."""
-        return hasattr(self._matcher, "directions")
-
-    def directions(self, embeddings: Embedding) -> Embedding:
-        """A unit vector for each row, whose cosines are the likeness."""
-        with blamed_on(self._name), np.errstate(all="ignore"):
-            found = np.asarray(self._matcher.directions(embeddings), dtype=np.float32)
-        sound = found.ndim == 2 and len(found) == len(embeddings) and np.isfinite(found).all()
-        self._require(bool(sound), "directions that are not one row of finite numbers for each")
-        return found
-
     def split(self, processed: Signal) -> list[Embedding] | None:
         """Each side of an abrupt change in a recording, or None if the matcher cannot tell."""
-        if not hasattr(self._matcher, "split"):
+        if not isinstance(self._matcher, Splits):
             return None
         with blamed_on(self._name), np.errstate(all="ignore"):
             return [self.embed(features) for features in self._matcher.split(processed)]
@@ -110,23 +134,23 @@ class Recognizer:
     @property
     def guards_replay(self) -> bool:
         """Whether the matcher can tell a recording that it has seen before."""
-        return hasattr(self._matcher, "sketch") and hasattr(self._matcher, "is_replay")
+        return isinstance(self._matcher, GuardsReplay)
 
     def fingerprint(self, recording: Signal) -> bytes:
         """The fingerprint of one recording, as it came in."""
         with blamed_on(self._name), np.errstate(all="ignore"):
-            sketch = self._matcher.sketch(pipeline.bridge_gaps(self.profile.select(recording).main))
-        self._require(isinstance(sketch, bytes), "a sketch that is not bytes")
-        return bytes(sketch)
+            found = self._matcher.sketch(pipeline.bridge_gaps(self.profile.select(recording).main))
+        self._require(isinstance(found, bytes), "a sketch that is not bytes")
+        return bytes(found)
 
-    def is_replay(self, sketch: bytes, history: Sequence[bytes]) -> bool:
-        """Whether `sketch` repeats a recording in `history`."""
+    def is_replay(self, fingerprint: bytes, history: Sequence[bytes]) -> bool:
+        """Whether `fingerprint` repeats a recording in `history`."""
         with blamed_on(self._name), np.errstate(all="ignore"):
-            return bool(self._matcher.is_replay(sketch, history))
+            return bool(self._matcher.is_replay(fingerprint, history))
 
-    def _vector(self, method: str, argument: object) -> Embedding:
+    def _vector(self, compute: Callable[[], object]) -> Embedding:
         with blamed_on(self._name), np.errstate(all="ignore"):
-            vector = np.array(getattr(self._matcher, method)(argument), dtype=np.float32)
+            vector = np.array(compute(), dtype=np.float32)
         sound = vector.ndim == 1 and vector.size > 0 and bool(np.isfinite(vector).all())
         self._require(sound, "an embedding that is not one vector of finite numbers")
         vector.flags.writeable = False

@@ -5,11 +5,19 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from authcore.recognition.scorer import Scorer
+import numpy as np
 
-STEP_UP_HOLD_S = 9.0
-"""With the PIN fallback. It leaves a second to notice the touch, within a hold of 10 s."""
+from authcore.recognition.profile import Profile
+from authcore.recognition.scorer import Scorer
+from authcore.signal import BoolArray, FloatArray
+
+_STEP_UP_HOLD_S = 9.0  # It leaves a second to notice the touch, within a hold of 10 s.
 _EARLY_REJECT_FMR = 1 / 3
+
+
+def longest_hold_s(profile: Profile) -> float:
+    """How much signal an attempt may take where there is a PIN fallback."""
+    return max(_STEP_UP_HOLD_S, profile.looks_s[0])
 
 
 @dataclass(frozen=True)
@@ -35,11 +43,14 @@ class StoppingRule:
         early_reject = scorer.threshold(max(fmr, step_up_fmr, _EARLY_REJECT_FMR))
         if not step_up_fmr:
             return cls(threshold, early_reject_threshold=early_reject)
-        max_seconds = max(STEP_UP_HOLD_S, scorer.recognizer.profile.looks_s[0])
+        max_seconds = longest_hold_s(scorer.recognizer.profile)
         return cls(threshold, scorer.threshold(step_up_fmr), early_reject, max_seconds)
 
     def stops(self, best_score: float, seconds: float) -> bool:
         """Whether to stop after a look of `seconds`, given the best score of all looks so far."""
-        if seconds >= self.max_seconds:
-            return True
-        return not self.early_reject_threshold <= best_score < self.threshold
+        return not self.continues(np.array(best_score), seconds)
+
+    def continues(self, best_scores: FloatArray, seconds: float) -> BoolArray:
+        """The opposite of `stops`, for many attempts at once."""
+        in_doubt = (best_scores >= self.early_reject_threshold) & (best_scores < self.threshold)
+        return np.asarray(in_doubt & (seconds < self.max_seconds))

@@ -6,12 +6,9 @@ import pytest
 
 from authcore import Engine
 from authcore.access import scoring
-from authcore.access.measurements import load
 from authcore.recognition.calibration import Calibration
-from authcore.recognition.inheritance import earlier_digest
 from authcore.recognition.recognizer import Recognizer
 from authcore.store.calibrations import CALIBRATIONS
-from authcore.store.joint import JointKey
 from authcore.store.kinds import MEASUREMENTS
 from support.simulated import heartbeat
 from support.sites import live
@@ -42,7 +39,7 @@ def test_enrolling_measures_the_site_once_for_every_later_program(bench, measuri
     bench.engine.keys.rotate()
     bench.reopen()
     assert bench.visit("p0").threshold == threshold
-    assert measurings == [2, 3]
+    assert measurings == [0, 1, 2, 3]
 
 
 def test_another_program_embeds_only_the_newcomer(local, monkeypatch):
@@ -56,17 +53,15 @@ def test_another_program_embeds_only_the_newcomer(local, monkeypatch):
     assert (len(embedded), local.engine.scorer().evidence.people) == (1, 5)
 
 
-def test_removed_person_leaves_the_cohort_even_if_nothing_renews_it(local, measurings):
+def test_removed_person_leaves_the_measurement_even_if_nothing_renews_it(local, measurings):
     local.enroll(*PEOPLE)
-    gone = local.id_of("p3")
-    assert gone in local.engine.scorer().cohort.ids
-    local.roster.remove("p3")  # As release 1.0 or a crash would leave it.
+    local.roster.remove("p3")  # As a crash would leave it.
     with local.context.store.transaction("read") as tx:
         assert MEASUREMENTS.all(tx)
-        assert load(tx, JointKey.of_first(tx, "ecg", 400), local.profile) is None
+        assert scoring.MeasuredPeople(tx, Recognizer(local.profile)).load(tx) is None
     assert local.visit("p0").accepted
     local.reopen()
-    assert gone not in local.engine.scorer().cohort.ids
+    assert local.engine.scorer().evidence.people == 14
     assert measurings[-2:] == [15, 14]
 
 
@@ -85,14 +80,14 @@ def test_damaged_enrollment_or_measurement_holds_nobody_else_up(local):
 def test_site_is_measured_again_once_its_people_have_learned(local, measurings):
     local.engine.policy.set(learn=True)
     local.enroll(*PEOPLE)
-    before = local.engine.scorer().cohort.whitening
+    before = local.engine.scorer().normalization.whitening
     for name in PEOPLE[:3]:
         assert local.engine.verify(name, sensor=live(local.fresh(name))).accepted
     assert measurings.count(15) == 2
-    assert (local.engine.scorer().cohort.whitening != before).any()
+    assert (local.engine.scorer().normalization.whitening != before).any()
     local.engine.policy.set(learn=False)
     local.reopen()
-    assert local.engine.scorer().cohort.whitening == pytest.approx(before)
+    assert local.engine.scorer().normalization.whitening == pytest.approx(before)
 
 
 def test_doctor_gives_the_evidence_and_names_lookalikes(local):
@@ -105,9 +100,9 @@ def test_doctor_gives_the_evidence_and_names_lookalikes(local):
     assert local.visit("p2").accepted
 
 
-def test_profile_calibrated_by_release_1_keeps_deciding(local):
+def test_profile_with_an_outdated_calibration_keeps_deciding(local):
     edited = dataclasses.replace(local.profile, looks_s=(6.0,))
-    earlier = Calibration(earlier_digest(edited), "then", 60, 3540, (0.1, 1e-3), (-0.5, 0.6), 0.55)
+    earlier = Calibration("gone", "then", 60, 3540, (0.1, 1e-3), (-0.5, 0.6), 0.55)
     with local.context.store.transaction("exclusive") as tx:
         CALIBRATIONS.put(tx, earlier.digest.encode(), earlier)
     local.enroll("ada")

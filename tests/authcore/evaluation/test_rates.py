@@ -6,8 +6,8 @@ from authcore.evaluation.breakdown import by_person, by_time
 from authcore.evaluation.embedding import ProbeLooks
 from authcore.evaluation.manifest import Manifest, Row
 from authcore.evaluation.rates import Curve, summarize
-from authcore.evaluation.site import Limits
-from authcore.evaluation.trials import Trials
+from authcore.evaluation.trials import Trials, outcomes
+from authcore.recognition.stopping import StoppingRule
 
 NAN = np.nan
 
@@ -85,8 +85,8 @@ def test_errors_are_counted_by_the_days_since_enrollment(tmp_path):
 
 def test_door_stops_at_a_match_or_a_clear_mismatch_and_holds_on_in_doubt():
     scores = np.array([[6, -1, 1, 1, -1], [9, 1, 6, 1, 6], [9, 0, 0, 3, 0]], dtype=float)
-    looks = ProbeLooks([], [3, 4, 9], 12)
-    found = Limits(threshold=5, step_up=2, hopeless=0).outcomes(scores, looks)
-    assert found.seconds.tolist() == [3, 3, 4, 12, 3]
-    assert (found.best >= 5).tolist() == [True, False, True, False, False]
-    assert found.unstopped.tolist() == [9, 1, 6, 3, 6]
+    looks = ProbeLooks([], [3, 4, 9], [3, 4, 9], 12)
+    best, unstopped, seconds = outcomes(StoppingRule(5, 2, 0), scores, looks)
+    assert seconds.tolist() == [3, 3, 4, 12, 3]
+    assert (best >= 5).tolist() == [True, False, True, False, False]
+    assert unstopped.tolist() == [9, 1, 6, 3, 6]

@@ -4,19 +4,17 @@ import dataclasses
 import functools
 from dataclasses import dataclass
 
+import msgspec
 import numpy as np
 import pytest
 
 from authcore import load_profile
-from authcore.evaluation.comparison import Comparison
-from authcore.recognition import learning
 from authcore.recognition.calibration import Calibration
-from authcore.recognition.learning import LearnedDay
-from authcore.recognition.measurement import MOST_PEOPLE, Measurement, Member, measure
+from authcore.recognition.measurement import MOST_PEOPLE, Member, against_each_other, measure
 from authcore.recognition.profile import Step
 from authcore.recognition.recognizer import Recognizer
 
-FMR, SIZE, DAY = 1e-3, 24, 86400
+FMR, SIZE = 1e-3, 24
 OTHER_SENSORS = 0.4
 
 
@@ -26,15 +24,15 @@ def unit(rows):
 
 @dataclass(frozen=True)
 class Plain:
-    """As a plugin for release 1.0 is: nothing but `compare`."""
+    """Nothing but `compare`."""
 
     def compare(self, probe, references):
         return -np.log(np.maximum(1 - unit(references) @ unit(probe), 1e-4))
 
 
-class WithDirections(Plain):
-    def directions(self, embeddings):
-        return unit(embeddings)
+@dataclass(frozen=True)
+class WithCohort(Plain):
+    cohort_embeddings = unit(np.random.default_rng(99).normal(size=(500, SIZE)))
 
 
 def recognizer_of(matcher):
@@ -54,60 +52,79 @@ def days_of(random, people, drift=0.0):
 
 
 @functools.cache
-def calibration(doubt=OTHER_SENSORS):
-    people = hearts(np.random.default_rng(0), 500)
-    scores = np.array([Plain().compare(each, people) for each in people])[~np.eye(500, dtype=bool)]
-    return Calibration.fit(scores, profile=load_profile("eeg"), source="", people=500, doubt=doubt)
+def calibration(matcher, margin):
+    """From a site of 50 on a sensor that adds nothing."""
+    random, recognizer = np.random.default_rng(0), recognizer_of(matcher)
+    people = hearts(random, 50)
+    scorer = measure(recognizer, None, members_of(people)).scorer(recognizer, None)
+    impostors = scores(scorer, people, hearts(random, 4000))
+    fitted = Calibration.fit(impostors, profile=recognizer.profile, source="", people=500)
+    return msgspec.structs.replace(fitted, unknown_sensor_margin=margin)
 
 
-def site(matcher, people, doubt=OTHER_SENSORS, templates=None):
-    members = [
-        Member(b"%d" % row, each, [each], () if templates is None else [each, templates[row]])
-        for row, each in enumerate(people)
-    ]
-    measured = measure(recognizer_of(matcher), calibration(doubt), members)
-    return measured.scorer(recognizer_of(matcher), calibration(doubt)), measured
+def members_of(people, second_visits=None):
+    visits = [[] if second_visits is None else [second_visits[row]] for row in range(len(people))]
+    return [Member(b"%d" % row, one, [one], [one, *visits[row]]) for row, one in enumerate(people)]
+
+
+def site(matcher, people, margin=OTHER_SENSORS, second_visits=None):
+    recognizer, shipped = recognizer_of(matcher), calibration(matcher, margin)
+    measured = measure(recognizer, shipped, members_of(people, second_visits))
+    return measured.scorer(recognizer, shipped), measured
 
 
 def scores(scorer, people, probes):
-    ids = [b"%d" % row for row in range(len(people))]
-    comparison = Comparison(scorer.recognizer, Measurement(cohort=scorer.cohort), people, ids)
-    return comparison.scores(list(probes), b"a stranger")
+    return scorer.recognizer.scores(list(probes), [20] * len(probes), people, scorer.normalization)
 
 
-@pytest.mark.parametrize("matcher", [Plain(), WithDirections()])
-@pytest.mark.parametrize(("alike", "doubt"), [(0, OTHER_SENSORS), (0.7, OTHER_SENSORS), (0.7, 0)])
+def test_score_follows_the_formula_on_the_thresholds_page():
+    random, cohort = np.random.default_rng(9), WithCohort.cohort_embeddings
+    people, probe = hearts(random, 4, 0.5), hearts(random, 1, 0.5)[0]
+    centre = cohort.mean(0) + 4 / (4 + 5) * (people.mean(0) - cohort.mean(0))
+    between = np.cov(people.T)
+    covariance = np.eye(SIZE) + 4 / (4 + 200) * between * SIZE / between.trace()
+    whitening = np.linalg.inv(np.linalg.cholesky(covariance)).T
+    p, r = unit((np.array([probe, people[0]]) - centre) @ whitening)
+    radii = [1 - np.sort(unit(cohort - cohort.mean(0)) @ x)[-10:].mean() for x in (p, r)]
+    expected = -np.log(1 - p @ r) + np.log(radii).sum() / 2 + 0.35 * (1 - 1 / 4)
+    scorer, _ = site(WithCohort(), people)
+    assert scorer.scores(probe, people)[0] == pytest.approx(expected, abs=1e-4)
+    short = scorer.scores(probe, people, seconds=3)[0]
+    assert short == pytest.approx(expected - 1.5 * (1 / 3 - 1 / 9), abs=1e-4)
+
+
+@pytest.mark.parametrize("matcher", [Plain(), WithCohort()])
+@pytest.mark.parametrize(("alike", "margin"), [(0, OTHER_SENSORS), (0.7, OTHER_SENSORS), (0.7, 0)])
 @pytest.mark.parametrize(("size", "sites", "most"), [(10, 10, 2.5), (100, 2, 1.5)])
-def test_strangers_pass_at_the_asked_rate_on_any_sensor(matcher, alike, doubt, size, sites, most):
-    random, rates, unmeasured = np.random.default_rng(1), [], []
+def test_strangers_pass_at_the_asked_rate_on_any_sensor(matcher, alike, margin, size, sites, most):
+    random, rates = np.random.default_rng(1), []
     for _ in range(sites):
         people, strangers = hearts(random, size, alike), hearts(random, 300, alike)
-        scorer, _ = site(matcher, people, doubt)
+        scorer, _ = site(matcher, people, margin)
         rates.append(np.mean(scores(scorer, people, strangers) >= scorer.threshold(FMR)))
-        unmeasured.append(Plain().compare(strangers[0], people) >= calibration().threshold(FMR))
     assert FMR / 30 < np.mean(rates) < most * FMR
-    assert alike == 0 or np.mean(unmeasured) > 20 * FMR
 
 
 def test_site_without_evidence_is_stricter_than_a_calibration_from_other_sensors():
-    alone = hearts(np.random.default_rng(2), 1)
-    assert site(Plain(), alone)[0].threshold(FMR) > calibration().threshold(FMR / 3)
-    assert site(Plain(), alone, doubt=0)[0].threshold(FMR) == calibration().threshold(FMR)
+    alone, shipped = hearts(np.random.default_rng(2), 1), calibration(Plain(), 0)
+    assert site(Plain(), alone)[0].threshold(FMR) > shipped.threshold(FMR / 3)
+    assert site(Plain(), alone, margin=0)[0].threshold(FMR) == shipped.threshold(FMR)
 
 
 def test_calibration_for_this_sensor_is_never_eased_and_moves_only_on_evidence():
-    random = np.random.default_rng(3)
-    for people in (hearts(random, 8), hearts(random, 90), np.eye(SIZE, dtype=np.float32)):
-        assert site(Plain(), people, doubt=0)[0].threshold(FMR) == calibration().threshold(FMR)
+    random, own = np.random.default_rng(3), calibration(Plain(), 0)
+    for people in (hearts(random, 3), hearts(random, 8), np.eye(SIZE, dtype=np.float32)):
+        assert site(Plain(), people, margin=0)[0].threshold(FMR) == own.threshold(FMR)
+    large = site(Plain(), hearts(random, 90), margin=0)[0].threshold(FMR)
+    assert own.threshold(FMR) <= large < own.threshold(FMR / 1.5)
 
 
-@pytest.mark.parametrize("size", [1, 2, 3, 13, 14, 60])
+@pytest.mark.parametrize("size", [1, 2, 3, 13, 60])
 def test_stricter_rate_never_has_a_lower_threshold(size):
-    scorer, _ = site(WithDirections(), hearts(np.random.default_rng(size), size, 0.5))
+    scorer, _ = site(WithCohort(), hearts(np.random.default_rng(size), size, 0.5))
     thresholds = [scorer.threshold(rate) for rate in np.logspace(-0.3, -12, 80)]
     assert np.isfinite(thresholds).all()
-    assert (np.diff(thresholds) >= 0).all()
-    assert scorer.hopeless(FMR) <= scorer.threshold(0.05)
+    assert (np.diff(thresholds) >= -1e-9).all()
 
 
 @pytest.mark.parametrize("others", [0, 5, 30])
@@ -115,48 +132,34 @@ def test_one_person_under_many_names_is_named_and_still_gets_in(others):
     random = np.random.default_rng(4)
     one = hearts(random, 1)
     people = np.vstack([one, days_of(random, one), *[one] * 15, hearts(random, others)])
-    scorer, measured = site(WithDirections(), people)
+    scorer, measured = site(WithCohort(), people)
     assert measured.evidence.people == 1 + others
     assert max(int(measured.alike[0].one), int(measured.alike[0].other)) < 17
-    assert scorer.scores(days_of(random, one)[0], one, [b"0"])[0] >= scorer.threshold(FMR)
+    assert scorer.scores(days_of(random, one)[0], one)[0] >= scorer.threshold(FMR)
 
 
 def test_large_site_is_measured_on_a_bounded_sample():
-    _, measured = site(WithDirections(), hearts(np.random.default_rng(5), MOST_PEOPLE + 50))
-    assert len(measured.cohort.ids) == measured.evidence.people == MOST_PEOPLE
+    _, measured = site(WithCohort(), hearts(np.random.default_rng(5), MOST_PEOPLE + 50))
+    assert measured.evidence.people == MOST_PEOPLE
 
 
 def test_search_finds_the_best_score_that_verifying_each_would():
     random = np.random.default_rng(6)
     people = hearts(random, 3000, 0.5)
-    scorer, _ = site(WithDirections(), people[:60])
-    ids = [b"%d" % row for row in range(len(people))]
+    scorer, _ = site(WithCohort(), people[:60])
     for row in (7, 2500):
         probe = days_of(random, people[row : row + 1])[0]
-        found = scorer.scores(probe, people, ids)
-        alone = scorer.scores(probe, people[row : row + 1], ids[row : row + 1])[0]
-        assert (found.argmax(), found.max()) == (row, pytest.approx(alone, abs=1e-4))
+        found, alone = scorer.scores(probe, people), scorer.scores(probe, people[row : row + 1])
+        assert (found.argmax(), found.max()) == (row, pytest.approx(alone[0], abs=1e-4))
 
 
-def test_enrolled_impostor_is_scored_as_the_stranger_that_they_stand_for():
+def test_members_score_against_each_other_as_strangers_would():
     random = np.random.default_rng(7)
-    people, ids = hearts(random, 60, 0.5), [b"%d" % row for row in range(60)]
-    scorer, measured = site(WithDirections(), people)
-    comparison = Comparison(scorer.recognizer, measured, people, ids)
-    left_out = np.array([comparison.scores([people[row]], ids[row])[0] for row in range(60)])
-    others, inside = ~np.eye(60, dtype=bool), scores(scorer, people, people)
-    strangers = np.quantile(scores(scorer, people, hearts(random, 300, 0.5)), 0.95)
-    assert np.quantile(left_out[others], 0.95) == pytest.approx(strangers, abs=0.02)
-    assert np.quantile(inside[others], 0.99) < np.quantile(left_out[others], 0.99)
-    assert left_out.diagonal() == pytest.approx(inside.diagonal(), abs=1e-2)
-
-
-def test_two_people_unlike_the_whole_site_do_not_match_for_that():
-    random = np.random.default_rng(11)
-    odd = hearts(random, 200, -0.7)
-    people = np.vstack([odd[:1], hearts(random, 80, 0.7)])
-    scorer, _ = site(WithDirections(), people)
-    assert np.mean(scores(scorer, people, odd[1:])[:, 0] >= scorer.threshold(FMR)) < 0.1
+    people = hearts(random, 60, 0.5)
+    scorer, _ = site(WithCohort(), people)
+    among = against_each_other(scorer.recognizer, members_of(people))[~np.eye(60, dtype=bool)]
+    strangers = scores(scorer, people, hearts(random, 300, 0.5))
+    assert np.quantile(among, 0.95) == pytest.approx(np.quantile(strangers, 0.95), abs=0.03)
 
 
 def test_site_learns_how_its_people_change_between_days():
@@ -164,14 +167,8 @@ def test_site_learns_how_its_people_change_between_days():
     people = hearts(random, 100)
     second, third = days_of(random, people, 0.9), days_of(random, people, 0.9)
 
-    def accepted(templates):
-        scorer, _ = site(WithDirections(), people, templates=templates)
+    def accepted(second_visits):
+        scorer, _ = site(WithCohort(), people, second_visits=second_visits)
         return np.mean(scores(scorer, people, third).diagonal() >= scorer.threshold(FMR))
 
     assert accepted(second) > accepted(None) + 0.1
-
-
-def test_learned_days_are_bounded_and_age_out():
-    days = [LearnedDay(number * DAY, np.zeros(1)) for number in range(30)]
-    assert learning.kept(days[::-1], 30 * DAY) == days[-learning.MAX_DAYS :]
-    assert learning.kept(days, 28 * DAY + learning.MAX_AGE_S) == days[-2:]

@@ -11,7 +11,7 @@ from authcore.recognition.one_heart import enrollment_samples
 from authcore.recognition.pipeline import apply
 from authcore.recognition.profile import Step
 from authcore.recognition.recognizer import Recognizer
-from authcore.recognition.thresholds import Evidence, site_thresholds
+from authcore.recognition.scorer import Scorer
 from authcore_ecg import matchers, models
 from authcore_ecg.normalization import BeatNormalization
 from support.ecg import draw, rhythm
@@ -128,7 +128,7 @@ def test_a_site_of_one_accepts_its_owner_on_any_sensor(
 ):
     enrolled = recognizer.sample(ecgid(person, 1)).embedding
     probe = recognizer.sample(Signal(change(ecgid(person, 2).samples[0]), rate)).embedding
-    threshold = site_thresholds(calibration, Evidence(1)).threshold(1e-3)
+    threshold = Scorer(recognizer, calibration).threshold(1e-3)
     assert recognizer.compare(probe, enrolled[None])[0] > threshold
 
 
@@ -146,12 +146,3 @@ def test_error_rates_on_people_never_trained_on(data):
         assert report[kind]["eer"] <= eer
         assert report[kind]["fnmr"] <= 0.2
         assert report[kind]["median_seconds"] <= 4
-
-
-def test_shortlist_holds_the_nearest_of_the_whole_cohort(recognizer, ecgid):
-    model = models.shipped("embedding.npz", networks=True)
-    for person in (10, 24, 52, 88):
-        direction = recognizer.directions(recognizer.sample(ecgid(person, 1)).embedding[None])[0]
-        found, everyone = model._cosines_to_nearest(direction), model.arrays["cohort"] @ direction
-        nearest = [np.sort(cosines)[-models.NEAREST :] for cosines in (found, everyone)]
-        assert nearest[0] == pytest.approx(nearest[1], abs=1e-5)

@@ -8,12 +8,11 @@ import numpy as np
 import pytest
 
 from authcore import load_profile
-from authcore.recognition.calibration import Calibration, builtin_calibration
-from authcore.recognition.inheritance import earlier_digest, in_force
+from authcore.recognition.calibration import Calibration, builtin_calibration, in_force
 from authcore.recognition.profile import Step
 
 FMR = 1e-3
-ECG_OF_1_0 = """\
+WITHOUT_FIRST_LOOK = """\
 modality = "ecg"
 looks_s = [4, 9, 20]
 steps = [
@@ -23,9 +22,6 @@ steps = [
 ]
 matcher = {use = "ecg_embedding"}
 """
-# As release 1.0 printed them, and its threshold for the first.
-BUILT_IN, THRESHOLD = "6865e8b3c3e9be22e9ab7fe0", 0.5845
-EDITED = "527698ce0dc1eeb19c37bad4"
 
 
 @pytest.fixture
@@ -48,9 +44,10 @@ def fitted(profile):
     return Calibration.fit(scores, profile=profile, source="a test", people=70)
 
 
-def of_release_1(digest, threshold):
+def outdated(threshold, **recorded):
+    """A stored calibration whose digest no profile has any longer."""
     rates, thresholds = (0.1, FMR), (threshold - 1, threshold)
-    return {digest: Calibration(digest, "their manifest", 60, 3540, rates, thresholds, 0.55)}.get
+    return Calibration("gone", "their manifest", 60, 3540, rates, thresholds, 0.55, **recorded)
 
 
 @dataclass(frozen=True)
@@ -85,7 +82,7 @@ class SmoothRewritten(Smooth):
 )
 def test_threshold_is_kept_exactly_while_a_plugin_scores_the_same(kind, later, kept):
     calibration = Calibration.from_json(fitted(with_plugin(Smooth(), kind)).to_json())
-    found = in_force(with_plugin(later, kind), {calibration.digest: calibration}.get)
+    found = in_force(with_plugin(later, kind), [calibration])
     assert found == (calibration if kept else None)
 
 
@@ -99,41 +96,46 @@ def test_matcher_that_scores_differently_embeds_its_templates_again(later):
     assert with_plugin(later, "matcher").model != with_plugin(Smooth(), "matcher").model
 
 
-def test_names_of_release_1_are_made_again(load):
-    assert earlier_digest(load_profile("ecg")) == earlier_digest(load(ECG_OF_1_0)) == BUILT_IN
-    assert earlier_digest(load(ECG_OF_1_0.replace("40}", "30}"))) == EDITED
+@pytest.fixture
+def edited(load):
+    return load(WITHOUT_FIRST_LOOK.replace("40}", "30}"))
 
 
-def test_copy_of_the_profile_of_release_1_keeps_deciding(load):
-    shipped = builtin_calibration(load_profile("ecg"))
-    assert in_force(load(ECG_OF_1_0)).threshold(FMR) >= shipped.threshold(FMR)
+def test_copy_of_the_builtin_profile_without_its_first_look_keeps_the_threshold(load):
+    assert in_force(load(WITHOUT_FIRST_LOOK)) is builtin_calibration(load_profile("ecg"))
 
 
-def test_edited_profile_decides_only_if_it_had_been_calibrated(load):
-    edited = load(ECG_OF_1_0.replace("40}", "30}"))
-    assert in_force(edited, of_release_1(BUILT_IN, THRESHOLD)) is None
-    assert in_force(edited, of_release_1(EDITED, THRESHOLD)).fits(edited)
+def test_edited_profile_decides_only_if_it_had_been_calibrated(edited):
+    assert in_force(edited) is None
+    assert in_force(edited, [outdated(0.6, options=load_profile("ecg").options)]) is None
+    assert in_force(edited, [outdated(0.6, options=edited.options)]).fits(edited)
 
 
-def test_changed_scores_get_a_threshold_stricter_than_any_that_was_known(load, monkeypatch):
-    from authcore.recognition import inheritance
-
-    release = inheritance._release()
-    retrained = msgspec.structs.replace(release.plugins["ecg_embedding"], weights="earlier")
-    monkeypatch.setitem(release.plugins, "ecg_embedding", retrained)
-    edited = load(ECG_OF_1_0.replace("40}", "30}"))
-    loose, usual, strict = (
-        in_force(edited, of_release_1(earlier_digest(edited), THRESHOLD + excess))
-        for excess in (-0.5, 0, 0.5)
-    )
-    shipped = builtin_calibration(load_profile("ecg")).threshold(FMR)
-    assert shipped < loose.threshold(FMR) == usual.threshold(FMR) < strict.threshold(FMR) - 0.3
-    assert usual.inherited
+def test_new_weights_keep_a_calibrated_profile_deciding_and_an_edit_does_not(edited):
+    stored = msgspec.structs.replace(fitted(edited), digest="gone", model="ecg_embedding:gone")
+    assert in_force(edited, [stored]).inherited
+    assert in_force(dataclasses.replace(edited, looks_s=(6.0,)), [stored]) is None
 
 
-def test_unchanged_plugin_of_a_third_party_keeps_its_threshold():
+@pytest.mark.parametrize("fmr", [0.05, FMR, 1e-6])
+@pytest.mark.parametrize("threshold", [-0.5, 1.5])
+def test_outdated_calibration_gives_a_threshold_above_its_own_and_the_shipped(edited, threshold, fmr):
+    stored, shipped = outdated(threshold), builtin_calibration(load_profile("ecg"))
+    found = in_force(edited, [stored]).threshold(fmr)
+    assert found >= stored.threshold(fmr)
+    assert found > shipped.threshold(fmr)
+
+
+@pytest.mark.parametrize("stored", [outdated(0.9, model="theirs:1"), outdated(9.0)])
+def test_outdated_calibration_of_another_matcher_is_not_used(edited, stored):
+    assert in_force(edited, [stored]) is None
+    assert not in_force(load_profile("ecg"), [stored]).inherited
+
+
+def test_third_party_matcher_keeps_deciding_only_while_it_is_unchanged():
     profile = with_plugin(Smooth(), "matcher")
-    stored = of_release_1(earlier_digest(profile), 7.0)
-    assert in_force(profile, stored).threshold(FMR) == pytest.approx(7.0)
-    for later in (SmoothWithNewDefault(), SmoothRewritten()):
-        assert in_force(with_plugin(later, "matcher"), stored) is None
+    for stored in (outdated(7, model=profile.model), outdated(7, possible_models=(profile.model,))):
+        assert 7 <= in_force(profile, [stored]).threshold(FMR) < 7.2
+        for later in (SmoothWithNewDefault(), SmoothRewritten()):
+            assert in_force(with_plugin(later, "matcher"), [stored]) is None
+    assert in_force(profile, [outdated(7)]) is None

@@ -11,13 +11,13 @@ from authcore.recognition.profile import Profile
 from authcore.recognition.scorer import Scorer
 from authcore.signal import BoolArray, FloatArray
 
-_STEP_UP_HOLD_S = 9.0  # It leaves a second to notice the touch, within a hold of 10 s.
+STEP_UP_HOLD_S = 9.0  # It leaves a second to notice the touch, within a hold of 10 s.
 _EARLY_REJECT_FMR = 1 / 3
 
 
 def longest_hold_s(profile: Profile) -> float:
     """How much signal an attempt may take where there is a PIN fallback."""
-    return max(_STEP_UP_HOLD_S, profile.looks_s[0])
+    return max(STEP_UP_HOLD_S, profile.looks_s[0])
 
 
 @dataclass(frozen=True)

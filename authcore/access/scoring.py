@@ -152,7 +152,7 @@ class MeasuredPeople:
         account, enrolled = self._enrolled(tx, id)
         days = LearnedDays.load(tx, account, self._recognizer, enrolled, now).templates
         return [
-            LearnedDay(day.created, embedding_of(self._recognizer, day), day.by_pin)
+            LearnedDay(day.created, embedding_of(self._recognizer, day), day.with_pin or day.by_pin)
             for day in days.values()
         ]
 

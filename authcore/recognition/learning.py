@@ -50,8 +50,7 @@ def should_learn(
     if not by_pin and score < max(rule.threshold, scorer.threshold(_CONFIDENT_FMR)):
         return False
     # Against the enrolled templates alone, so that learned days cannot lead the reference away.
-    recognizer = scorer.recognizer
-    likeness = recognizer.compare(probe, recognizer.combine(supervised)[None])[0]
+    likeness = scorer.scores(probe, scorer.recognizer.combine(supervised)[None])[0]
     needed = min(scorer.threshold(_DRIFT_FMR), rule.threshold, rule.step_up_threshold)
     return bool(likeness >= needed)
 
@@ -81,20 +80,3 @@ def reference(
     if not any(day.by_pin for day in days):
         anchor_weight += _VISIT_WEIGHT - 1
     return recognizer.combine([*learned, *[anchor] * anchor_weight])
-
-
-def teaches(score: float, scorer: Scorer, fmr: float) -> bool:
-    """Whether an accept with this score is confident enough to learn from."""
-    return score >= scorer.threshold(min(fmr / 2, _CONFIDENT_FMR))
-
-
-def admissible(
-    recognizer: Recognizer,
-    scorer: Scorer,
-    fmr: float,
-    supervised: Sequence[Embedding],
-    new: Embedding,
-) -> bool:
-    """Whether `new` resembles the supervised templates alone, whatever was learned since."""
-    score = recognizer.compare(new, recognizer.combine(supervised)[None])[0]
-    return bool(score >= scorer.threshold(max(fmr, _DRIFT_FMR)))

@@ -123,7 +123,3 @@ class Scorer:
         seen = self.calibration.deviates_of(self.evidence.quantiles) - _DEVIATES[:count]
         ends = np.minimum(np.arange(len(_RATES)) + _PER_DECADE // 2 + 1, count)
         return np.array([seen[max(end - _PER_DECADE - 1, 0) : end].mean() for end in ends])
-
-    def hopeless(self, fmr: float) -> float:
-        """An attempt whose best score so far is below this is a clear mismatch."""
-        return self.threshold(max(fmr, 1 / 3))

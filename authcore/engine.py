@@ -20,12 +20,10 @@ from authcore.access.context import Actor, Clock, SiteContext, Via
 from authcore.access.enroll import Enrollee, Enrollment, mode_of
 from authcore.access.gallery import Gallery
 from authcore.access.identify import identify
-from authcore.access.kiosk_status import PULSE_S, KioskReporter
+from authcore.access.kiosks import PULSE_S, KioskReporter, ReleaseTaker, SilenceWatch
 from authcore.access.matching import OpenSource, Prompts
 from authcore.access.outputs import Outputs
-from authcore.access.releases import ReleaseTaker
 from authcore.access.scoring import SiteScoring, uncalibrated
-from authcore.access.silence import SilenceWatch
 from authcore.access.subject import Claim, Station, known_badge
 from authcore.decision import Decision
 from authcore.errors import InputError
@@ -48,6 +46,7 @@ from authcore.store.store import Passphrase
 if TYPE_CHECKING:  # Each is imported where it is first used, so that `verify` starts sooner.
     from authcore.admin.audit_log import AuditLog
     from authcore.admin.audit_pages import AuditPages
+    from authcore.admin.device import DeviceAdmin
     from authcore.admin.doctor import Doctor
     from authcore.admin.doors import DoorAdmin
     from authcore.admin.groups import GroupAdmin, HolidayAdmin
@@ -152,8 +151,8 @@ class Engine:
         return self
 
     def close(self) -> None:
-        """Let go of the store, once any alert has been delivered."""
-        self.alerts.wait()
+        """Let go of the store, once each alert has had its try."""
+        self.alerts.close()
         self._context.close()
 
     def __enter__(self) -> Self:
@@ -387,6 +386,7 @@ class Engine:
     def attempt(self, claim: Claim, prompts: Prompts, place: Place | None = None) -> Decision:
         """Decide and audit with a front end's `prompts`. The policy says if `place` opens doors."""
         self._context.require("decide")
+        self.alerts.resume()
         if claim.is_search:
             return identify(self._station, claim, prompts, place)
         return authenticate(self._station, claim, prompts, place)
@@ -406,7 +406,7 @@ class Engine:
 
     def kiosk_reporter(self) -> KioskReporter:
         """What a kiosk tells `doctor` through, every `PULSE_S`."""
-        return KioskReporter(self._context)
+        return KioskReporter(self._context, self.alerts)
 
     def people(self) -> list[str]:
         """Everyone's name, in order."""
@@ -457,6 +457,13 @@ class Engine:
         from authcore.admin.doors import DoorAdmin
 
         return DoorAdmin(self._context, self.alerts)
+
+    @property
+    def device(self) -> DeviceAdmin:
+        """This device's door, sensor and outputs."""
+        from authcore.admin.device import DeviceAdmin
+
+        return DeviceAdmin(self._context)
 
     @property
     def policy(self) -> PolicyAdmin:
@@ -526,7 +533,7 @@ class Engine:
         """What needs care."""
         from authcore.admin.doctor import Doctor
 
-        return Doctor(self._context, self.profile, lambda: self._station)
+        return Doctor(self._context, self.profile, lambda: self._station, self.alerts)
 
     def _signal(
         self, probe: Signal | None, sensor: str | OpenSource | None

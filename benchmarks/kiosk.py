@@ -13,6 +13,7 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tomlkit
@@ -35,7 +36,7 @@ IDLE = "Present your badge"
 RESULT = "Access granted|Not recognised|Too many|used before|No clear|let go|Try again in a moment"
 
 
-def make_site(home: Path, names: list[str], **tables: object) -> None:
+def make_site(home: Path, names: list[str], **tables: Any) -> None:
     with authcore.Engine.create(home) as engine:
         for name in names:
             engine.enroll(name, heartbeat(name))

@@ -23,7 +23,6 @@ from authcore.recognition.recognizer import Recognizer
 VISITORS = [f"visitor {number}" for number in range(10)]
 ROUNDS = 100
 AUTHCORE = Path(sysconfig.get_path("scripts")) / "authcore"
-LENIENT = {"fmr": 0.1, "identify_misses_per_5_min": 1000}  # So that searches accept.
 Rows = Iterator[list[object]]
 _SITTINGS = itertools.count(1)
 
@@ -111,7 +110,7 @@ def main(total: int = 100_000) -> None:
         make_site(large, VISITORS, total)
         for home in (small, large):
             with Engine.open(home) as engine:
-                engine.policy.set(**LENIENT)
+                engine.policy.set(fmr=0.1, identify_misses_per_5_min=1000)  # So searches accept.
         # An installed program has its bytecode, whatever this environment says.
         os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
         os.environ["PYTHONPYCACHEPREFIX"] = str(folder / "bytecode")

@@ -175,7 +175,7 @@ def _commit(
     fingerprints = fingerprints_of(subject, match) if result.outcome == "accept" else []
     has_learned = False
     with station.writing(subject.person_id) as (tx, account):
-        conditions = Conditions.read(station.context, tx)
+        conditions = Conditions.read(station.context, tx, subject.place)
         if result.outcome == "accept":
             result = (
                 admit(station, tx, account, conditions, subject, match, pin, fingerprints) or result

@@ -239,10 +239,11 @@ def unknown(name: str) -> NotFound:
 
 
 def write_site_file(site: Site) -> None:
-    """Write the commented site file, unless there is one."""
+    """Write the commented site file, unless there is one that is not empty."""
     try:
+        is_empty = site.path.is_file() and not site.path.read_bytes().strip()
         make_folder(site.path.parent)
-        with writing(site.path, overwrite=False) as file:
+        with writing(site.path, overwrite=is_empty) as file:
             file.write((config_folder() / SITE_FILE).read_bytes())
     except FileExistsError:
         pass

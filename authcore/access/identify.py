@@ -94,7 +94,7 @@ def _admit_found(
     account, pin = subject.account, subject.claim.pin
     if account is None:
         return refusals.UNKNOWN
-    conditions = Conditions.read(station.context, tx)
+    conditions = Conditions.read(station.context, tx, subject.place)
     state = account.lockout.seen_at(conditions.moment.now)
     refusal = state.barred(conditions.moment.now, subject.policy.retries_per_5_min)
     if not refusal:

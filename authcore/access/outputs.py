@@ -18,6 +18,7 @@ from authcore.access.context import SiteContext
 from authcore.alert import AlertKind
 from authcore.decision import Decision, Outcome
 from authcore.errors import AuthcoreError, InputError, Refused, StoreError
+from authcore.hookspecs import Checks, SendsAlerts
 from authcore.options import build
 from authcore.policy.settings import Site
 from authcore.recognition.profile import Step, configure
@@ -58,7 +59,7 @@ def configured_outputs(site: Site, registry: Registry) -> list[tuple[Step, _Rout
 
 
 def _checked(routing: _Routing, step: Step, where: str) -> _Routing:
-    if routing.alerts and not callable(getattr(step.plugin, "send_alert", None)):
+    if routing.alerts and not isinstance(step.plugin, SendsAlerts):
         raise InputError(f"{where}: {step.name} takes no alerts; send them by mqtt or command.")
     if routing.alerts and "accept" in routing.on:
         raise InputError(
@@ -136,8 +137,8 @@ class _Worker:
             job.done.set()
 
     def _check(self) -> None:
-        if check := getattr(self._act, "check", None):
-            check()
+        if isinstance(self._act, Checks):
+            self._act.check()
 
     def _act_on(self, job: _Job) -> None:
         # Late is worse than never: the door would open for whoever stands there by then.

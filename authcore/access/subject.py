@@ -11,6 +11,7 @@ from authcore.access import logins, lost_badges
 from authcore.access.alerts import Alerts
 from authcore.access.context import SiteContext
 from authcore.access.gallery import NOBODY, Gallery, NotEnrolled, PersonReference, ReferenceMatrix
+from authcore.access.kiosks import door_refusal
 from authcore.access.learned import LearnedDays
 from authcore.access.scoring import SiteScoring, uncalibrated
 from authcore.errors import InputError
@@ -96,14 +97,13 @@ class Conditions:
     shut: Refusal | None
 
     @classmethod
-    def read(cls, context: SiteContext, tx: Transaction) -> Conditions:
-        """As they are at this device now."""
-        rules, shut = context.rules(tx), tx.shut
-        if context.site.lacks_file:
-            shut = refusals.NO_SITE_FILE
-        elif rules.lockdown.covers(context.site.door.door):
-            shut = refusals.LOCKDOWN
-        return cls(rules, rules.in_force(context.site.own_policy), context.moment(tx), shut)
+    def read(cls, context: SiteContext, tx: Transaction, place: Place | None) -> Conditions:
+        """As they are at this device now, for an attempt at `place`."""
+        rules = context.rules(tx)
+        policy = rules.in_force(context.site.own_policy)
+        opens_at_kiosk = place != "any" and policy.opens_for(place)
+        shut = door_refusal(context, tx, rules, opens_at_kiosk)
+        return cls(rules, policy, context.moment(tx), shut)
 
 
 @dataclass
@@ -155,7 +155,7 @@ def begin(station: Station, tx: Transaction, claim: Claim, place: Place | None) 
     scorer = station.scoring.current(tx)
     if scorer is None:
         raise uncalibrated(station.recognizer.profile)
-    return Subject(claim, place, Conditions.read(station.context, tx), scorer)
+    return Subject(claim, place, Conditions.read(station.context, tx, place), scorer)
 
 
 def load(station: Station, claim: Claim, place: Place | None) -> Subject:

@@ -8,23 +8,26 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from authcore.access.alerts import Alerts
 from authcore.access.context import SiteContext
-from authcore.access.ledger import Ledger
+from authcore.access.kiosks import this_device
 from authcore.access.outputs import configured_outputs
 from authcore.access.scoring import uncalibrated
+from authcore.access.subject import Station
+from authcore.admin import device_findings
 from authcore.admin.audit_log import AuditLog
-from authcore.admin.device_findings import check_installation, check_sensor
-from authcore.admin.door_findings import kiosk_findings, lockdown_findings, policy_findings
+from authcore.admin.doors import status_of
 from authcore.admin.findings import Finding, age, guarded, named
 from authcore.admin.people import PeopleAdmin, PersonStatus
 from authcore.admin.store_findings import own_copy_findings, store_findings
-from authcore.admin.threshold_findings import threshold_findings
 from authcore.errors import AuthcoreError, Forbidden, InputError, NoStore, StoreError
-from authcore.policy.policy import Policy
+from authcore.policy.groups import Lockdown, is_among
+from authcore.policy.person import Person
+from authcore.policy.policy import DEFAULT_STEP_UP_FMR, Policy, SiteRules, ignored_warning
 from authcore.policy.refusals import CLOCK
 from authcore.policy.schedule import CLOCK_SLACK_S
 from authcore.store import audit, people
-from authcore.store.kinds import KIOSK_STATUSES, LAST_BACKUP, LOCKOUTS
+from authcore.store.kinds import KIOSK_STATUSES, LAST_BACKUP, LOCKOUTS, SITE_RULES, KioskStatus
 from authcore.store.offline.outbox import COPIES
 from authcore.text import counted
 
@@ -32,6 +35,7 @@ if TYPE_CHECKING:
     from authcore.recognition.profile import Profile
     from authcore.sensing.choice import ChosenSensor
 
+_MOST_LISTED = 200
 STALE_BACKUP_S = 7 * 86400
 LOW_DISK_BYTES = 200 * 2**20
 
@@ -42,19 +46,22 @@ class Doctor:
 
     _context: SiteContext
     _profile: Profile
-    _ledger: Callable[[], Ledger]
+    _station: Callable[[], Station]
+    _alerts: Alerts
 
     def installation(self) -> list[Finding]:
-        """Plugins, optional libraries, outputs' settings and what is plugged in."""
+        """Plugins, outputs' settings, undelivered alerts and what is plugged in."""
         site, registry = self._context.site, self._context.registry
-        return list(guarded("outputs", lambda: check_installation(site, registry)))
+        findings = guarded("outputs", lambda: device_findings.check_installation(site, registry))
+        return [*findings, *device_findings.check_alerts(self._alerts)]
 
     def sensor(self, choose: Callable[[], ChosenSensor] | None) -> list[Finding]:
         """Read a sensor for a few seconds: its measured rate, and the quality of what it sends."""
         if choose is None:
-            detail = f"none is set; pass --sensor, or see [sensor] in {self._context.site.path}"
+            detail = "none is set; save one with `authcore doors setup --sensor NAME:ARG`"
             return [Finding("sensor", "note", detail)]
-        return list(guarded("sensor", lambda: check_sensor(choose(), self._profile)))
+        profile = self._profile
+        return list(guarded("sensor", lambda: device_findings.check_sensor(choose(), profile)))
 
     def store(self) -> list[Finding]:
         """The store, its threshold, policy, disk, clock, backup, kiosks, audit and people."""
@@ -68,10 +75,14 @@ class Doctor:
         path = self._context.site.path
         configured_outputs(self._context.site, self._context.registry)
         with self._context.door_store.transaction("read") as tx:
-            if self._ledger().scoring.current(tx) is None:
+            if self._station().scoring.current(tx) is None:
                 return uncalibrated(self._profile)
-        missing = f"{path} is missing, so this device decides nothing; put it back, and restart."
-        return InputError(missing) if self._context.site.lacks_file else None
+        if self._context.site.lacks_file:
+            return InputError(
+                f"{path} is missing or empty, so this device decides nothing; "
+                "put it back, and restart."
+            )
+        return None
 
     def clock_problem(self) -> str | None:
         """Why the time cannot be trusted, if it cannot."""
@@ -91,17 +102,21 @@ class Doctor:
             audit.forget_times_after(tx, context.clock())
 
     def forget_kiosk(self, door: str) -> None:
-        """Stop expecting a kiosk that was taken out of service."""
+        """Stop expecting a door's kiosk, and let another computer take its place.
+
+        A door that has none raises `InputError`.
+        """
         self._context.require("rules")
         with self._context.store.transaction("exclusive") as tx:
-            ids = [id for id, status in KIOSK_STATUSES.all(tx).items() if status.door == door]
-            copies = [id for id, report in COPIES.all(tx).items() if report.door == door]
-            if not (ids or copies):
-                raise InputError(f"No kiosk is known at {door}; `authcore doctor` lists them.")
-            for id in ids:
-                KIOSK_STATUSES.delete(tx, id)
-            for id in copies:
-                COPIES.delete(tx, id)
+            rules = self._context.rules(tx)
+            known = rules.kiosk_of(door) is not None
+            for kind in (KIOSK_STATUSES, COPIES):
+                for id, record in kind.all(tx).items():
+                    if is_among(record.door, [door]):
+                        known = kind.delete(tx, id)
+            if not known:
+                raise InputError(f"No kiosk is known at {door}; `authcore doors` lists them.")
+            SITE_RULES.put(tx, b"", rules.without_kiosk(door))
             self._context.log(tx, "forget", f"kiosk at {door}")
 
     def _check_store(self) -> Iterator[Finding]:
@@ -111,27 +126,29 @@ class Doctor:
             everyone = PeopleAdmin(context).everyone()
         except Forbidden as error:
             yield Finding("store", "note", f"it opens, but was not checked. {error}")
-            yield from (
-                Finding("clock", "problem", p) for p in filter(None, [self.clock_problem()])
-            )
+            if problem := self.clock_problem():
+                yield Finding("clock", "problem", problem)
             return
         except NoStore as error:  # Before `init`, that is how it should be.
             yield Finding("store", "problem" if site.path.exists() else "note", str(error))
             return
         name = context.store.database.name
         yield Finding("store", "ok", f"{name}, {len(everyone)} enrolled or awaiting")
-        if not site.path.exists():
-            detail = f"{site.path} is missing, so this device decides nothing; put it back"
+        if site.lacks_file:
+            detail = f"{site.path} is missing or empty, so this device decides nothing; put it back"
             yield Finding("files", "problem", detail)
         with context.store.transaction("read") as tx:
             rules, moment = context.rules(tx), context.moment(tx)
-            backed_up, statuses = LAST_BACKUP.get(tx, b""), KIOSK_STATUSES.all(tx)
+            backed_up, kiosks = LAST_BACKUP.get(tx, b""), list(KIOSK_STATUSES.all(tx).values())
             typed_slots = any(slot.kind != "file" for slot in tx.keys.ring.slots)
+            renamed = rules.kiosk_conflict(this_device(context, tx), opens_at_kiosk=False)
         policy, now = rules.in_force(site.own_policy), moment.now
-        yield from guarded(
-            "threshold", lambda: threshold_findings(self._ledger().scoring.report(), self._profile)
-        )
-        yield from policy_findings(site, rules, statuses)
+        if renamed:
+            yield Finding("kiosk", "problem", renamed.reason)
+        yield from _doors(context, rules, kiosks)
+        yield from _credentials([each.person for each in everyone], policy)
+        yield from _rejections(everyone)
+        yield from _policy(rules, policy)
         if not typed_slots:
             detail = "there is no recovery key; make one in the console, or with `key add-recovery`"
             yield Finding("key", "note", detail)
@@ -144,8 +161,7 @@ class Doctor:
             yield Finding("clock", "problem", detail)
         first = min((status.person.created for status in everyone), default=now)
         yield _backup(backed_up, first, now)
-        yield from lockdown_findings(rules)
-        yield from kiosk_findings(statuses, now)
+        yield from guarded("threshold", lambda: self._threshold(policy))
         yield from store_findings(context)
         report = AuditLog(context).verify()
         yield from (Finding("audit", "problem", problem) for problem in report.problems)
@@ -153,32 +169,111 @@ class Doctor:
             entries = counted(report.entries, "entry", "entries")
             yield Finding("audit", "ok", f"{entries}, chain intact")
         yield from guarded("people", self._damaged)
-        yield from _people(everyone, policy)
+
+    def _threshold(self, policy: Policy) -> Iterator[Finding]:
+        report = self._station().scoring.report()
+        return device_findings.check_threshold(report, self._profile, policy)
 
     def _damaged(self) -> Iterator[Finding]:
-        if ids := self._ledger().gallery.current().damaged:
+        if ids := self._station().gallery.current().damaged:
             with self._context.store.transaction("read") as tx:
                 names = sorted(a.person.name for id in ids if (a := people.by_id(tx, id)))
             detail = f"the enrolment of {named(names)} is damaged; enrol them again with --replace"
             yield Finding("people", "problem", detail)
 
 
-def _people(everyone: list[PersonStatus], policy: Policy) -> Iterator[Finding]:
+def _doors(context: SiteContext, rules: SiteRules, kiosks: list[KioskStatus]) -> Iterator[Finding]:
+    """The lockdown, each kiosk's state, and site files that try to loosen the policy."""
+    if rules.lockdown != Lockdown():
+        yield Finding("doors", "note", f"locked down: {rules.lockdown}; `doors lift` ends that")
+    for kiosk in sorted(kiosks, key=lambda each: each.door):
+        status = status_of(context, kiosk, locked_down=False)
+        problem = status.problem
+        if status.state == "silent":
+            problem = f"silent for {age(context.clock() - kiosk.time)}; check it"
+        if problem:
+            yield Finding("kiosk", "problem", f"{kiosk.door}: {problem}")
+        else:
+            yield Finding("kiosk", "ok", f"{kiosk.door}: running")
+        if kiosk.undelivered_alerts and kiosk.door != context.site.door.door:
+            waiting = counted(kiosk.undelivered_alerts, "alert")
+            detail = f"{kiosk.door}: {waiting} not delivered yet; run `authcore doctor` there"
+            yield Finding("alerts", "problem", detail)
+    files = {kiosk.door: kiosk.policy or {} for kiosk in kiosks}
+    files[context.site.door.door] = context.site.own_policy
+    for door, own in files.items():
+        if ignored := rules.ignored(own):
+            yield Finding("policy", "problem", ignored_warning(f"{door}'s site file", ignored))
+
+
+def _credentials(everyone: list[Person], policy: Policy) -> Iterator[Finding]:
+    """Who lacks a badge or PIN that the policy needs, or that its PIN fallback does."""
+    lacking: dict[str, list[str]] = {}
+    for person in everyone:
+        advice = _missing_credential(person, policy)
+        if advice and person.templates and not person.disabled:
+            lacking.setdefault(advice, []).append(person.name)
+    for advice, names in sorted(lacking.items()):
+        yield Finding("credentials", "note", f"{named(names, _MOST_LISTED)}: {advice}")
+
+
+def _missing_credential(person: Person, policy: Policy) -> str | None:
+    if policy.factors is None and not (person.badge or person.pin):
+        return "cannot open a door, with neither badge nor PIN; use `people set --badge` or `--pin`"
+    if "badge" in policy.required_factors and not person.badge:
+        return "cannot get in without a badge; use `people set --badge`"
+    if "pin" in policy.required_factors and not person.pin:
+        return "cannot get in without a PIN; use `people set --pin`"
+    if policy.step_up_fmr and not person.pin:
+        return "no PIN to fall back on after a near miss; use `people set --pin`"
+    if policy.step_up_fmr and policy.step_up_is_default and not person.badge:
+        return "no badge, which the fallback after a near miss needs; use `people set --badge`"
+    return None
+
+
+def _rejections(everyone: list[PersonStatus]) -> Iterator[Finding]:
     advice = {
-        "near": "rejections are rising for {}, by near misses; add a day to their enrolment",
-        "far": "the latest tries for {} were far from a match; someone else may have that badge",
+        "near": "rejections are rising for {}, by near misses; add a day with `enroll --add`",
+        "far": (
+            "the latest tries for {} were unlike their enrolment; if it was them, add a day with "
+            "`enroll --add`, and if not, replace their badge and PIN"
+        ),
     }
     for trouble, text in advice.items():
         if names := [each.person.name for each in everyone if each.lockout.trouble == trouble]:
             yield Finding("people", "note", text.format(named(names)))
-    enrolled = [each.person for each in everyone if each.person.templates]
-    for factor in dict.fromkeys(policy.required_factors):
-        if lacking := [person.name for person in enrolled if getattr(person, factor) is None]:
-            detail = (
-                f"{named(lacking)} cannot get in without a {factor.replace('pin', 'PIN')}; "
-                f"use `people set --{factor}`"
-            )
-            yield Finding("people", "note", detail)
+
+
+def _policy(rules: SiteRules, policy: Policy) -> Iterator[Finding]:
+    """What an upgraded site has yet to turn on, and what the site's choices cost."""
+    could_fall_back = not (policy.nist or "pin" in policy.required_factors)
+    if could_fall_back and not rules.pin_fallback and "step_up_fmr" not in rules.policy:
+        detail = (
+            "the PIN fallback is off, so a near miss turns people away; `authcore policy set "
+            f"--step-up-fmr {DEFAULT_STEP_UP_FMR}` lets their PIN make up for it"
+        )
+        yield Finding("policy", "note", detail)
+    if not rules.new_site and "learn" not in rules.policy:
+        detail = (
+            "learning is off; once people have consented to it, `authcore policy set --learn` "
+            "lets the doors follow how their heartbeats change"
+        )
+        yield Finding("policy", "note", detail)
+    if policy.factors == ():
+        detail = (
+            "a heartbeat alone opens a door, and a heartbeat can be copied; "
+            "`authcore policy set --unset factors` asks for the badge or the PIN too"
+        )
+        yield Finding("policy", "note", detail)
+    if not rules.timezone:
+        detail = "the site has no time zone; store one with `authcore policy set --timezone ZONE`"
+        yield Finding("policy", "note", detail)
+    if policy.step_up_fmr:
+        detail = (
+            "the PIN fallback is on: an impostor with both a person's badge and their PIN gets in "
+            f"on {policy.step_up_fmr * 100:g}% of tries"
+        )
+        yield Finding("policy", "ok", detail)
 
 
 def _disk(context: SiteContext) -> Finding:

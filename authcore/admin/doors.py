@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
+import os
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Literal
+from pathlib import Path
+from typing import Any, Literal
 
 from authcore.access.alerts import Alerts
-from authcore.access.context import SiteContext, write_site_file
-from authcore.access.kiosk_status import SILENT_S
-from authcore.access.releases import WITHIN_S, slot_of
-from authcore.access.silence import report_silence
-from authcore.errors import AuthcoreError, InputError, NoStore, NotFound, PluginError, Refused
+from authcore.access.context import SiteContext
+from authcore.access.kiosks import RELEASE_WITHIN_S, SILENT_S, door_id, report_silence
+from authcore.admin.findings import age
+from authcore.admin.keys import KeyAdmin
+from authcore.errors import AuthcoreError, InputError, NotFound, PluginError, Refused
+from authcore.files import make_folder, writing_for_user
 from authcore.options import build, suggest
 from authcore.policy.groups import Lockdown, is_among
 from authcore.policy.person import normalize_name
+from authcore.policy.policy import KioskDevice
 from authcore.policy.schedule import CLOCK_SLACK_S, show_time
-from authcore.policy.settings import DoorSettings
+from authcore.policy.settings import SITE_FILE, DoorSettings
 from authcore.store import audit
 from authcore.store.kinds import KIOSK_STATUSES, RELEASES, SITE_RULES, KioskStatus, Release
 from authcore.store.sealing import new_id
@@ -41,8 +44,25 @@ class DoorStatus:
     problem: str | None = None
 
 
+@dataclass(frozen=True)
+class AddedDoor:
+    """The fields of `doors add --json`."""
+
+    door: str
+    site_file: str
+    key_file: str
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class LockdownResult(Lockdown):
+    """The lockdown, with a warning for each door that may not have heard of it."""
+
+    warnings: tuple[str, ...] = ()
+
+
 class DoorAdmin:
-    """A door is known from when its kiosk has run, or something was audited there."""
+    """A door is known once it was added, its kiosk has run, or something was audited there."""
 
     def __init__(self, context: SiteContext, alerts: Alerts) -> None:
         self._context, self._alerts = context, alerts
@@ -54,68 +74,114 @@ class DoorAdmin:
         with context.store.transaction("read") as tx:
             lockdown, kiosks = context.rules(tx).lockdown, KIOSK_STATUSES.all(tx).values()
             names = _distinct([*known_doors(context, tx), *lockdown.doors])
-        found = [self._status(kiosk, lockdown.covers(kiosk.door)) for kiosk in kiosks]
+        found = [status_of(context, kiosk, lockdown.covers(kiosk.door)) for kiosk in kiosks]
         unmanned = [name for name in names if not is_among(name, (k.door for k in kiosks))]
         found += [DoorStatus(name, "no kiosk", lockdown.covers(name)) for name in unmanned]
         return sorted(found, key=lambda status: (status.door.casefold(), status.last_seen or ""))
 
     def check(self) -> list[DoorStatus]:
-        """The kiosks that are failing or silent. It raises the alert for one newly silent."""
+        """The kiosks that are failing or silent. It raises the alert for one newly silent.
+
+        It also tries this device's undelivered alerts again.
+        """
         context = self._context
         context.require("read", "decide")  # A timer runs it, with a key alone.
+        self._alerts.retry()
         with context.store.transaction("read") as tx:
             lockdown, kiosks = context.rules(tx).lockdown, KIOSK_STATUSES.all(tx)
-        found = {id: self._status(k, lockdown.covers(k.door)) for id, k in kiosks.items()}
+        found = {id: status_of(context, k, lockdown.covers(k.door)) for id, k in kiosks.items()}
         for id in (id for id, status in found.items() if status.state == "silent"):
             report_silence(context, self._alerts, id, kiosks[id])
         return sorted((s for s in found.values() if s.state != "running"), key=lambda s: s.door)
 
-    def doubts(self, doors: Iterable[str]) -> list[str]:
+    def unknown_door_warnings(self, doors: Iterable[str]) -> list[str]:
         """A warning for each of these names that no known door has."""
         self._context.require("read", "people")
         with self._context.store.transaction("read") as tx:
             return unknown_doors(self._context, tx, doors)
 
-    def out_of_reach(self, named: Sequence[str] = ()) -> list[str]:
-        """A warning for each locked-down door that is silent, or is `named` and has no kiosk."""
-        return [
-            f"No kiosk has reported from {each.door} lately; check that the lockdown holds there."
-            for each in self.all()
-            if each.locked_down
-            and (
-                each.state == "silent" or (each.state == "no kiosk" and is_among(each.door, named))
-            )
-        ]
+    def add(self, name: str, folder: str | os.PathLike[str]) -> AddedDoor:
+        """Write a further door's own key and its site file into `folder`, which is made if need be.
 
-    def name_this_one(self, name: str) -> None:
-        """Write this device's door into its site file, before the store is made."""
-        context, name = self._context, normalize_name(name)
-        if set(name) & set(",;"):
-            raise InputError("Lists of doors are split at commas and semicolons; use neither.")
-        build(DoorSettings, {"door": name}, "The door's name")
-        with contextlib.suppress(NoStore):
-            context.require("rules")
-        if name != context.site.door.door:
-            write_site_file(context.site)
-            context.site = context.site.edit("site", "door", name)
+        A name that a door has already is `Refused`. Nothing is overwritten.
+        """
+        import tomlkit
+
+        context, name = self._context, checked_door_name(name)
+        context.require("keys")
+        folder = Path(folder).expanduser().absolute()
+        site_file, key_file = folder / SITE_FILE, folder / "authcore.key"
+        with context.store.transaction("read") as tx:
+            if context.rules(tx).kiosk_of(name) or is_among(name, [context.site.door.door]):
+                raise Refused(
+                    f"There is a door called {name} already; choose another name or, to replace "
+                    f"its computer, first run `authcore doctor --forget-kiosk {name}`."
+                )
+        if os.path.lexists(site_file) or os.path.lexists(key_file):
+            raise InputError(f"{folder} has a site file or a key already; name a new folder.")
+        try:
+            make_folder(folder)
+        except OSError as error:
+            raise InputError(f"{folder} cannot be made ({error.strerror}); name another.") from None
+        tables, warnings = self._settings_for(name)
+        with writing_for_user(site_file, overwrite=False) as file:
+            file.write(tomlkit.dumps(tables).encode())
+            KeyAdmin(context).add_key_file(key_file, name)
+        with context.store.transaction("exclusive") as tx:
+            rules = context.rules(tx)
+            SITE_RULES.put(tx, b"", rules.with_kiosk(rules.kiosk_of(name) or KioskDevice(name)))
+            context.log(tx, "door", f"added {name}")
+        return AddedDoor(name, str(site_file), str(key_file), tuple(warnings))
+
+    def _settings_for(self, name: str) -> tuple[dict[str, Any], list[str]]:
+        """A further door shares this device's store, profile and plugins, but not its hardware."""
+        site, warnings = self._context.site, []
+        door = {"door": name, "contact": site.door.contact, "profile": str(site.profile)}
+        location = self._context.store.database.location
+        if isinstance(location, Path):
+            store: dict[str, Any] = {"url": f"sqlite:///{location}"}
+            warnings.append(
+                "The store is a SQLite file, so this door must run on this computer. For another "
+                "computer, first move the store to PostgreSQL with `authcore store move`."
+            )
+        else:
+            store = {"url": location, "offline_hours": site.offline_hours}
+            if isinstance(site.profile, Path):
+                warnings.append(f"Copy the profile {site.profile} to the same path at that door.")
+        plugins = {"allow": list(site.allowed_plugins)}
+        return {"site": door, "store": store, "plugins": plugins}, warnings
 
     def is_locked_down(self) -> bool:
         """Whether this device's own door is."""
         with self._context.door_store.transaction("read") as tx:
             return self._context.rules(tx).lockdown.covers(self._context.site.door.door)
 
-    def lock_down(self, doors: Iterable[str] | None, *, force: bool = False) -> Lockdown:
-        """Let nobody through these doors or, with None, any. An unknown name takes `force`."""
-        return self._set_lockdown(doors, locked=True, force=force)
+    def lock_down(self, doors: Iterable[str] | None, *, force: bool = False) -> LockdownResult:
+        """Let nobody through these doors or, with None, any.
+
+        An unknown name raises `NotFound`, unless `force` is given.
+        """
+        named = _listed(doors)
+        lockdown = self._set_lockdown(named, locked=True, force=force)
+        warnings = []
+        for each in self.all():
+            named_in_vain = each.state == "no kiosk" and is_among(each.door, named or ())
+            if each.locked_down and (each.state == "silent" or named_in_vain):
+                warnings.append(
+                    f"No kiosk has reported from {each.door} lately; "
+                    "check that the lockdown holds there."
+                )
+        return LockdownResult(lockdown.everywhere, lockdown.doors, tuple(warnings))
 
     def lift(self, doors: Iterable[str] | None) -> Lockdown:
         """End the lockdown at these doors or, with None, at all."""
-        return self._set_lockdown(doors, locked=False, force=False)
+        return self._set_lockdown(_listed(doors), locked=False, force=False)
 
     def release(self, door: str, *, force: bool = False) -> str:
-        """Have a door's kiosk open it once, now, and give the door's name. Or else raise.
+        """Have a door's kiosk open it once, now, and give the door's name.
 
-        A door that is locked down takes `force`.
+        Raises `Refused` for a door that has no kiosk, or is locked down and `force` is not given,
+        and another `AuthcoreError` if the kiosk does not answer or its output fails.
         """
         context = self._context
         context.require("rules")
@@ -125,17 +191,17 @@ class DoorAdmin:
             door = _spelt(door, running, "No kiosk has run at")
             if context.rules(tx).lockdown.covers(door) and not force:
                 raise Refused(f"{door} is locked down; lift that, or pass --force.")
-            asked, slot = (
-                Release(new_id(), context.clock(), context.via, actor, force),
-                slot_of(tx, door),
-            )
+            asked = Release(new_id(), context.clock(), context.via, actor, force)
+            slot = door_id(tx, door)
             earlier = RELEASES.get(tx, slot)
-            if earlier and earlier.state == "asked" and abs(asked.time - earlier.time) < WITHIN_S:
+            is_recent = earlier and abs(asked.time - earlier.time) < RELEASE_WITHIN_S
+            if earlier and earlier.state == "asked" and is_recent:
                 raise Refused(f"{door} is being released already.")
             RELEASES.put(tx, slot, asked)
-            context.log(tx, "release", f"{door} asked for{', despite a lockdown' * force}")
+            despite = ", despite a lockdown" if force else ""
+            context.log(tx, "release", f"{door} asked for{despite}")
         try:
-            self._wait_for(slot, asked, "asked", WITHIN_S)
+            self._wait_for(slot, asked, "asked", RELEASE_WITHIN_S)
             self._wait_for(slot, asked, "taken", _OUTPUT_S)
         finally:
             ended = self._withdraw(slot, asked, door)
@@ -143,8 +209,8 @@ class DoorAdmin:
             raise AuthcoreError(f"{door} may or may not have opened; see `authcore audit list`.")
         if ended.state == "asked":
             raise AuthcoreError(
-                f"The kiosk at {door} did not answer in {WITHIN_S:g} s, so the door stays shut; "
-                "check that it runs, and that its clock is right."
+                f"The kiosk at {door} did not answer in {RELEASE_WITHIN_S:g} s, so the door stays "
+                "shut; check that it runs, and that its clock is right."
             )
         if ended.state == "failed":
             raise PluginError(f"{door} may not have opened. {ended.problem}")
@@ -168,44 +234,49 @@ class DoorAdmin:
                 self._context.log(tx, "release", f"{door} did not take it", outcome="error")
         return found
 
-    def _set_lockdown(self, doors: Iterable[str] | None, *, locked: bool, force: bool) -> Lockdown:
+    def _set_lockdown(self, doors: list[str] | None, *, locked: bool, force: bool) -> Lockdown:
         context = self._context
         context.require("rules")
-        if doors is not None and not (doors := [doors] if isinstance(doors, str) else [*doors]):
-            raise InputError("No door was named; name some, or pass None for all of them.")
         with context.store.transaction("exclusive") as tx:
             rules = context.rules(tx)
             old, known = rules.lockdown, [*known_doors(context, tx), *rules.lockdown.doors]
             new = Lockdown(everywhere=locked) if doors is None else old
             for typed in doors or ():
+                if force:
+                    known.append(normalize_name(typed))
                 # A slip of the finger must not leave the real door open.
-                name = _spelt(
-                    typed, [*known, *[normalize_name(typed)] * force], "No door is called"
-                )
-                new = new.with_door(name, locked)
+                new = new.with_door(_spelt(typed, known, "No door is called"), locked)
             SITE_RULES.put(tx, b"", dataclasses.replace(rules, lockdown=new))
             changes = {"locked down": (str(old), str(new))}
             context.log(tx, "lockdown", "begun" if locked else "lifted", changes=changes)
         return new
 
-    def _status(self, kiosk: KioskStatus, locked_down: bool) -> DoorStatus:
-        quiet_s, problem = self._context.clock() - kiosk.time, kiosk.problem
-        if quiet_s < -CLOCK_SLACK_S:
-            problem = "Its clock is ahead of this one; correct that."
-        return DoorStatus(
-            kiosk.door,
-            "silent" if quiet_s > SILENT_S else "failing" if problem else "running",
-            locked_down,
-            kiosk.version,
-            show_time(kiosk.time, self._context.zone),
-            problem,
-        )
+
+def status_of(context: SiteContext, kiosk: KioskStatus, locked_down: bool) -> DoorStatus:
+    """A kiosk's state, from its latest report."""
+    quiet_s, problem = context.clock() - kiosk.time, kiosk.problem
+    if quiet_s < -CLOCK_SLACK_S:
+        problem = f"Its clock is {age(-quiet_s)} ahead of this one; correct that."
+    state: Literal["running", "failing", "silent"] = "failing" if problem else "running"
+    if quiet_s > SILENT_S:
+        state = "silent"
+    last_seen = show_time(kiosk.time, context.zone)
+    return DoorStatus(kiosk.door, state, locked_down, kiosk.version, last_seen, problem)
+
+
+def checked_door_name(name: str) -> str:
+    """The name as it is stored. One that a list of doors could not hold raises `InputError`."""
+    name = normalize_name(name)
+    if set(name) & set(",;"):
+        raise InputError("Lists of doors are split at commas and semicolons; use neither.")
+    return build(DoorSettings, {"door": name}, "The door's name").door
 
 
 def known_doors(context: SiteContext, tx: Transaction) -> list[str]:
     """The names that devices give themselves, and not those in rules, which may be misspelt."""
     kiosks, chains = KIOSK_STATUSES.all(tx).values(), audit.CHAINS.all(tx).values()
-    names = [*(kiosk.door for kiosk in kiosks), *(chain.door for chain in chains)]
+    names = [each.door for each in context.rules(tx).kiosks]
+    names += [*(kiosk.door for kiosk in kiosks), *(chain.door for chain in chains)]
     return _distinct([context.site.door.door, *filter(None, names)])
 
 
@@ -217,6 +288,15 @@ def unknown_doors(context: SiteContext, tx: Transaction, doors: Iterable[str]) -
         for name in _distinct(doors)
         if not is_among(name, known)
     ]
+
+
+def _listed(doors: Iterable[str] | None) -> list[str] | None:
+    if doors is None:
+        return None
+    names = [doors] if isinstance(doors, str) else list(doors)
+    if not names:
+        raise InputError("No door was named; name some, or pass None for all of them.")
+    return names
 
 
 def _distinct(names: Iterable[str]) -> list[str]:

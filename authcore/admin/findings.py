@@ -8,16 +8,19 @@ from typing import Literal
 
 from authcore.errors import AuthcoreError
 
-_MOST_NAMED = 10
-
 
 @dataclass(frozen=True)
 class Finding:
-    """One check's result. Only a "problem" makes `doctor` fail."""
+    """One check's result. A "note" is something to do, and a "problem" makes `doctor` fail."""
 
     check: str
     status: Literal["ok", "note", "problem"]
     detail: str
+
+
+def by_urgency(findings: Iterable[Finding]) -> list[Finding]:
+    """Problems first, then notes, and last what is well."""
+    return sorted(findings, key=lambda each: ("problem", "note", "ok").index(each.status))
 
 
 def guarded(check: str, findings: Callable[[], Iterable[Finding]]) -> Iterator[Finding]:
@@ -28,10 +31,11 @@ def guarded(check: str, findings: Callable[[], Iterable[Finding]]) -> Iterator[F
         yield Finding(check, "problem", str(error))
 
 
-def named(names: Sequence[str]) -> str:
+def named(names: Sequence[str], most: int = 10) -> str:
     """The first few, and how many more there are."""
-    more = f" and {len(names) - _MOST_NAMED} more" if names[_MOST_NAMED:] else ""
-    return ", ".join(names[:_MOST_NAMED]) + more
+    if len(names) <= most:
+        return ", ".join(names)
+    return f"{', '.join(names[:most])} and {len(names) - most} more"
 
 
 def age(seconds: float) -> str:

@@ -115,7 +115,10 @@ def report_(
     else:
         nobody = f"Nobody came in {found.period}."
         report(as_json, dataclasses.asdict(found), table(header, rows) if rows else nobody)
-    warn(*engine.doors.doubts(filter(None, [given["door"]])) if not rows else (), *found.caveats())
+    warn(
+        *engine.doors.unknown_door_warnings(filter(None, [given["door"]])) if not rows else (),
+        *found.caveats(),
+    )
     _fail_if_damaged(log)
 
 

@@ -72,15 +72,16 @@ seconds_option = number_option("--seconds", "N", "Use only the first N seconds."
 
 def signal_options(command: F) -> F:
     """`--profile`, `--rate` and `--channel`."""
-    return profile_option(_reading_options(command))
+    return profile_option(reading_options(command))
 
 
 def signal_options_with_profiles(command: F) -> F:
     """The same, with `--profile` given any number of times."""
-    return _profile_option(multiple=True)(_reading_options(command))
+    return _profile_option(multiple=True)(reading_options(command))
 
 
-def _reading_options(command: F) -> F:
+def reading_options(command: F) -> F:
+    """`--rate` and `--channel`."""
     channel = click.option("--channel", metavar="NAME|INDEX", help="The channel, counted from 0.")
     rate = number_option("--rate", "HZ", "The sampling rate, where it is not stated.")
     return rate(channel(command))

@@ -7,6 +7,7 @@ import dataclasses
 
 import click
 
+from authcore.admin.findings import Finding, by_urgency
 from authcore.cli.context import (
     json_option,
     open_engine,
@@ -21,7 +22,7 @@ from authcore.errors import AuthcoreError
 @sensor_option
 @click.option("--no-sensor", is_flag=True, help="Leave the sensor alone, as when a kiosk has it.")
 @click.option("--trust-clock", is_flag=True, help="Accept a clock that is behind the audit.")
-@click.option("--forget-kiosk", metavar="DOOR", help="Stop expecting the kiosk at that door.")
+@click.option("--forget-kiosk", metavar="DOOR", help="Free that door for another computer.")
 @signal_options
 @json_option
 def doctor(
@@ -34,7 +35,7 @@ def doctor(
     channel: str | None,
     as_json: bool,
 ) -> int:
-    """Say what is plugged in, what is missing, and what needs care. Exits 5 on a problem."""
+    """Say what needs doing, most urgent first. Exits 5 on a problem."""
     engine = open_engine(profile)
     checks = engine.doctor
     if trust_clock:
@@ -51,6 +52,11 @@ def doctor(
         engine.connect()
     with progress("Checking the store"):
         findings += checks.store()
+    return report_findings(by_urgency(findings), as_json)
+
+
+def report_findings(findings: list[Finding], as_json: bool) -> int:
+    """Print them, and give the exit code."""
     healthy = all(finding.status != "problem" for finding in findings)
     rows = ((f.status.replace("problem", "PROBLEM"), f.check, f.detail) for f in findings)
     result = {"healthy": healthy, "findings": [dataclasses.asdict(finding) for finding in findings]}

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+import shlex
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from authcore.cli.context import json_option, listing_group, open_engine
-from authcore.cli.display import report, table, warn
-from authcore.errors import AuthcoreError, InputError
+from authcore.admin.findings import Finding
+from authcore.cli.context import PATH, json_option, listing_group, open_engine, reading_options
+from authcore.cli.display import progress, report, say, table, warn
+from authcore.cli.doctor import report_findings
+from authcore.errors import AuthcoreError, InputError, NoStore
 
 if TYPE_CHECKING:
     from authcore.admin.doors import DoorStatus
@@ -21,7 +25,82 @@ all_option = click.option("--all", "everywhere", is_flag=True, help="Every door.
 
 @listing_group
 def doors() -> None:
-    """See each door's state, lock down one or all, or release one."""
+    """Set up and add doors, see their state, lock them down, or release one."""
+
+
+@doors.command()
+@click.argument("name", required=False)
+@click.option("--sensor", metavar="NAME:ARG", help="Such as serial:/dev/ttyACM0.")
+@reading_options
+@click.option("--output", metavar="SPEC", multiple=True, help='Such as "gpio:17 active=high".')
+@click.option("--alert", metavar="SPEC", multiple=True, help='Such as "command:/bin/page-me".')
+@click.option("--contact", metavar="TEXT", help="Whom the kiosk tells people to ask.")
+@click.option("--test/--no-test", default=True, help="Read the sensor, and open the door once.")
+@json_option
+def setup(
+    name: str | None,
+    sensor: str | None,
+    rate: float | None,
+    channel: str | None,
+    output: tuple[str, ...],
+    alert: tuple[str, ...],
+    contact: str | None,
+    test: bool,
+    as_json: bool,
+) -> int:
+    """Make this computer the door NAME: save its sensor and outputs, and test them.
+
+    On a new computer it makes the store too. What is not given stays as it is.
+    """
+    engine, findings = open_engine(), []
+    device = engine.device
+    if not engine.site.file_was_read:
+        try:
+            engine.connect()
+        except NoStore:
+            findings.append(Finding("store", "ok", f"made {engine.store.create()}"))
+    if name:
+        device.name_door(name)
+    if contact:
+        device.set_contact(contact)
+    if sensor:
+        device.set_sensor(sensor, rate, channel)
+    elif rate or channel:
+        raise InputError("--rate and --channel describe a sensor; pass --sensor with them.")
+    if output:
+        device.set_outputs(output)
+    if alert:
+        device.set_outputs(alert, alerts=True)
+    site = engine.site
+    findings.append(Finding("door", "ok", f"{site.door.door}, saved in {site.path}"))
+    if test and (sensor or not (output or alert or contact)):
+        with progress("Reading the sensor; touch it"):
+            findings += engine.doctor.sensor(engine.sensor if site.sensor else None)
+    if test and output:
+        findings += device.test_outputs()
+    return report_findings(findings, as_json)
+
+
+@doors.command()
+@click.argument("name")
+@click.argument("folder", type=PATH)
+@json_option
+def add(name: str, folder: Path, as_json: bool) -> None:
+    """Write a further door's own key and its site file into FOLDER."""
+    added = open_engine().doors.add(name, folder)
+    text = (
+        f"Wrote the key and the site file of {added.door} to {folder}. Move that folder to the "
+        f"door, and there run:\n  export AUTHCORE_HOME={shlex.quote(str(folder.absolute()))}\n"
+        "  authcore doors setup --sensor NAME:ARG --output SPEC\n  authcore kiosk"
+    )
+    report(as_json, dataclasses.asdict(added), text)
+    warn(*added.warnings)
+
+
+@doors.command()
+def unit() -> None:
+    """Print a systemd unit that starts this door's kiosk at boot, as the current user."""
+    say(open_engine().device.systemd_unit())
 
 
 @doors.command("list")
@@ -65,9 +144,9 @@ def _list(found: list[DoorStatus], as_json: bool) -> None:
 @json_option
 def lockdown(names: tuple[str, ...], everywhere: bool, force: bool, as_json: bool) -> None:
     """Let nobody in, until `doors lift`."""
-    admin = open_engine().doors
-    _report(admin.lock_down(_chosen(names, everywhere), force=force), as_json)
-    warn(*admin.out_of_reach(names))
+    done = open_engine().doors.lock_down(_chosen(names, everywhere), force=force)
+    _report(done, as_json)
+    warn(*done.warnings)
 
 
 @doors.command()

@@ -8,7 +8,7 @@ import threading
 
 from authcore.decision import Decision
 from authcore.engine import Engine, Outputs
-from authcore.errors import Unreachable
+from authcore.errors import StoreError, Unreachable
 from authcore.policy.policy import Place, Policy, SiteRules
 from authcore.policy.settings import PASSPHRASE_VARIABLE
 from authcore.recognition import pipeline
@@ -26,6 +26,9 @@ class Door:
         self.site, self.profile, self.policy = engine.site, engine.profile, policy
         self.place: Place = "live-kiosk" if sensor.live else "kiosk"
         self._reporter = engine.kiosk_reporter()
+        if self.opens:
+            with contextlib.suppress(StoreError):
+                self._reporter.report(None)  # It raises if this device may not be that door.
         self._connecting = threading.Lock()
         self._outputs = engine.outputs() if self.opens else None
         self._running = contextlib.ExitStack()
@@ -36,6 +39,7 @@ class Door:
         if self._outputs:
             self._outputs.close()
         self._running.close()
+        self._reporter.close()
         self.engine.close()
 
     @property

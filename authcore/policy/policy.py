@@ -13,6 +13,7 @@ import msgspec
 
 from authcore.errors import NotFound
 from authcore.options import suggest
+from authcore.policy import refusals
 from authcore.policy.groups import Group, Holiday, Lockdown, is_among
 from authcore.policy.person import normalize_name
 
@@ -101,6 +102,24 @@ _STRICTER: dict[str, Callable[[Any, Any], Any]] = {
 
 
 @dataclass(frozen=True)
+class KioskDevice:
+    """The device that runs a door's kiosk. A door that was only added has no `device` yet.
+
+    `folder` tells a device from a copy of its files. With `machine`, it also knows a device
+    whose identity was deleted. A kiosk that has not run since an upgrade has neither.
+    """
+
+    door: str
+    device: bytes | None = None
+    folder: str | None = None
+    machine: str | None = None
+
+    def is_on(self, other: KioskDevice) -> bool:
+        """Whether `other` is this same device, whichever door it names."""
+        return self.device == other.device and self.folder in (None, other.folder)
+
+
+@dataclass(frozen=True)
 class SiteRules:
     """What the store holds for all of a site's doors.
 
@@ -116,6 +135,7 @@ class SiteRules:
     lockdown: Lockdown = field(default_factory=Lockdown)
     pin_fallback: bool = False
     timezone: str | None = None
+    kiosks: tuple[KioskDevice, ...] = ()
 
     @classmethod
     def for_new_site(cls, timezone: str | None) -> SiteRules:
@@ -126,6 +146,33 @@ class SiteRules:
         """The door's own time zone, or else the site's. None means the machine's."""
         name = door.timezone or self.timezone
         return ZoneInfo(name) if name else None
+
+    def kiosk_of(self, door: str) -> KioskDevice | None:
+        """The device that is registered for that door, if any."""
+        return next((each for each in self.kiosks if is_among(door, [each.door])), None)
+
+    def with_kiosk(self, kiosk: KioskDevice) -> SiteRules:
+        """With that device as its door's only kiosk."""
+        return dataclasses.replace(self, kiosks=(*self.without_kiosk(kiosk.door).kiosks, kiosk))
+
+    def without_kiosk(self, door: str) -> SiteRules:
+        """With that door free for another device."""
+        others = tuple(each for each in self.kiosks if not is_among(door, [each.door]))
+        return dataclasses.replace(self, kiosks=others)
+
+    def kiosk_conflict(self, here: KioskDevice, opens_at_kiosk: bool) -> refusals.Refusal | None:
+        """Why a device may not decide as the door that its site file names, if it may not."""
+        holder = self.kiosk_of(here.door)
+        if holder and holder.is_on(here):
+            return None
+        for kiosk in self.kiosks:
+            same_place = (kiosk.machine, kiosk.folder) == (here.machine, here.folder)
+            # Clones share a place, so it does not count for a door that an admin has added.
+            if kiosk.is_on(here) or (same_place and opens_at_kiosk and holder is None):
+                return refusals.renamed_door(kiosk.door, here.door)
+        if opens_at_kiosk and holder and holder.device:
+            return refusals.door_taken(holder.door)
+        return None
 
     def groups_of(self, names: Sequence[str]) -> list[Group]:
         """Those of these groups that exist."""

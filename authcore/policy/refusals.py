@@ -89,6 +89,24 @@ def wrong_door(door: str) -> Refusal:
     return Refusal("wrong_door", f"wrong door: they have no access at {door}")
 
 
+def renamed_door(registered: str, named: str) -> Refusal:
+    """The site file names another door than the one whose kiosk this device is."""
+    return Refusal(
+        "renamed_door",
+        f"renamed door: this device is the kiosk of {registered}, but its site file says {named}; "
+        "an admin sets the name with `authcore doors setup NAME`",
+    )
+
+
+def door_taken(door: str) -> Refusal:
+    """Another device is this door's kiosk."""
+    return Refusal(
+        "door_taken",
+        f"door taken: another device is the kiosk of {door}; name this door with `authcore doors "
+        f"setup NAME` or, to replace that device, run `authcore doctor --forget-kiosk {door}`",
+    )
+
+
 def offline_too_long(hours: float) -> Refusal:
     """The door's copy is older than it may be."""
     return Refusal(

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
+from collections.abc import Iterator, MutableMapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
@@ -156,16 +158,35 @@ class Site:
 
     def edit(self, table: str, key: str, value: Any) -> Site:
         """Change one setting in the file, keeping its comments, and give the site as it now is."""
+        with self._editing() as document:
+            document.setdefault(table, {})[key] = value
+        return self.reloaded()
+
+    def replace_table(self, name: str, content: dict[str, Any] | list[dict[str, Any]]) -> Site:
+        """The same for a whole table, or for all the tables of one name."""
+        with self._editing() as document:
+            if isinstance(content, list):
+                document.pop(name, None)
+                if content:
+                    document[name] = content
+            else:
+                table = document.setdefault(name, {})
+                for key in set(table) - set(content):
+                    del table[key]
+                table.update(content)
+        return self.reloaded()
+
+    @contextlib.contextmanager
+    def _editing(self) -> Iterator[MutableMapping[str, Any]]:
         import tomlkit
 
         if not self.path.exists():
             raise InputError(f"{self.path} does not exist; run `authcore init` first.")
         document = tomlkit.parse(read_text(self.path))
-        document.setdefault(table, tomlkit.table())[key] = value
+        yield document
         with writing_for_user(self.path) as file:
             inherit_access(file, self.path)
             file.write(tomlkit.dumps(document).encode())
-        return self.reloaded()
 
     def reloaded(self) -> Site:
         """With what the file gives now."""

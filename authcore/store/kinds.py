@@ -73,6 +73,8 @@ class KioskStatus:
     policy: dict[str, Any] | None = None
     version: str = "1.0.0"  # That release reported none.
     missed: bool = False
+    run: int = 0
+    undelivered_alerts: int = 0
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ CODES = SiteRecords("code", Invitation)
 LOCKOUTS = SiteRecords("standing", LockoutState)
 """The counts that belong to no person: a device's searches, and unknown IDs."""
 KIOSK_STATUSES = SiteRecords("pulse", KioskStatus)
-"""By the device's id and then the run's. Two runs of one device are copies of one disk."""
+"""One for each door."""
 RELEASES = SiteRecords("release", Release)
 MEASUREMENTS = SiteRecords("measurement", bytes)
 """One for each profile, sealed once more under the joint key of the people whom it is of."""

@@ -19,6 +19,6 @@ def authcore_outputs() -> Mapping[str, Callable[..., object]]:
 
 @authcore.hookimpl
 def authcore_commands() -> Mapping[str, object]:
-    from authcore_doors.pairing import osdp_pair
+    from authcore_doors.panel import osdp_pair
 
     return {"osdp-pair": osdp_pair}

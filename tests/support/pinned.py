@@ -19,7 +19,7 @@ import numpy as np
 from authcore import Engine, load_profile
 from authcore.access import codes, learned
 from authcore.access.context import Actor, SiteContext, account_of
-from authcore.access.releases import slot_of
+from authcore.access.kiosks import door_id
 from authcore.access.scoring import calibration_of
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.keys import KeyAdmin
@@ -76,7 +76,7 @@ def live_through(context):
         edited = dataclasses.replace(profile, looks_s=(7.0,))  # So that it is never in force.
         CALIBRATIONS.put(tx, edited.digest.encode(), calibration_of(tx, profile))
         COPIES.put(tx, bytes(16), CopyReport("main", NOW, 24, (bytes(12),)))
-        RELEASES.put(tx, slot_of(tx, "main"), Release(bytes(16), NOW, "cli", None))
+        RELEASES.put(tx, door_id(tx, "main"), Release(bytes(16), NOW, "cli", None))
         ada = account_of(tx, "ada")
         day = TEMPLATES.get(tx, ada, "ecg")[0]
         learned.learn(

@@ -207,9 +207,8 @@ def lockdown_form(session: ConsoleSession, door: str | None) -> Form[str]:
     doors, named = session.engine.doors, [door] if door else []
 
     def lock(_: object) -> str:
-        return " ".join(
-            [f"Locked down: {doors.lock_down(named or None)}.", *doors.out_of_reach(named)]
-        )
+        done = doors.lock_down(named or None)
+        return " ".join([f"Locked down: {done}.", *done.warnings])
 
     text = "Nobody gets in until it is lifted: not the exempt, and not someone who has begun."
     return Form(f"Lock down {door or 'all doors'}?", text, [], "Lock down", lock, danger=True)

@@ -51,7 +51,7 @@ class ConsoleOptions:
     def create(self, door: str, passphrase: str | None = None) -> ConsoleSession:
         """Name this device's door, and make the store as `authcore init` does."""
         with self._engine(passphrase) as engine:
-            engine.doors.name_this_one(door)
+            engine.device.name_door(door)
             engine.store.create(passphrase)
         return self.open(passphrase)
 

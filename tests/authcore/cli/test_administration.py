@@ -185,7 +185,7 @@ def test_doctor_finds_a_stale_backup_and_a_strangers_tries(local, tmp_path):
     for _ in range(3):
         local.visit("b", claimed="a")
     assert found()["backup"].status == "problem"
-    assert "for a were far from a match; someone else may have" in found()["people"].detail
+    assert "for a were unlike their enrolment; if it was them" in found()["people"].detail
 
 
 def test_clock_that_was_set_forward_by_mistake_can_be_trusted_again(local):

@@ -4,8 +4,7 @@ import json
 import pytest
 
 from authcore import AuthcoreError, InputError, PluginError, Refused, SensorError
-from authcore.access.kiosk_status import SILENT_S
-from authcore.access.releases import WITHIN_S, slot_of
+from authcore.access.kiosks import RELEASE_WITHIN_S, SILENT_S, door_id
 from authcore.admin import doors
 from authcore.engine import Engine
 from authcore.errors import Unreachable
@@ -58,7 +57,7 @@ def test_release_opens_once_and_is_an_entry_by_its_operator(doorway):
 
 
 def test_release_that_no_kiosk_takes_is_withdrawn(local, monkeypatch):
-    monkeypatch.setattr(doors, "WITHIN_S", 0.05)
+    monkeypatch.setattr(doors, "RELEASE_WITHIN_S", 0.05)
     with pytest.raises(Refused, match="No kiosk"):
         local.engine.doors.release("main")
     local.engine.kiosk_reporter().report(None)
@@ -75,8 +74,8 @@ def test_release_is_taken_by_one_kiosk_at_once_or_never(bench, case):
         taker.poll(opened.append)
     with bench.context.store.transaction("exclusive") as tx:
         asked = bench.time - 3600 * (case == "restored")
-        RELEASES.put(tx, slot_of(tx, "main"), Release(b"1", asked, "cli", None))
-    bench.time += WITHIN_S + 1 if case == "frozen" else 1
+        RELEASES.put(tx, door_id(tx, "main"), Release(b"1", asked, "cli", None))
+    bench.time += RELEASE_WITHIN_S + 1 if case == "frozen" else 1
     if case == "locked down":
         bench.engine.doors.lock_down(None)
     for taker in takers * 2:
@@ -163,7 +162,7 @@ def test_offline_door_raises_its_outage_and_takes_no_late_release(
             cable.freeze()
             eventually(inbox)
             with monkeypatch.context() as patch:
-                patch.setattr(doors, "WITHIN_S", 0.1)
+                patch.setattr(doors, "RELEASE_WITHIN_S", 0.1)
                 with pytest.raises(AuthcoreError, match="stays shut"):
                     desk.doors.release("main")
             assert doorway.visit("ada").kind == "granted"

@@ -154,20 +154,6 @@ def test_one_damaged_reference_is_skipped_reported_and_mended(bench):
     assert said(bench.engine, "people") == []
 
 
-def test_kiosks_from_one_cloned_disk_both_show_and_are_reported(local, tmp_path):
-    for _ in range(2):  # A restart is no clone.
-        local.engine.kiosk_reporter().report(None)
-    assert said(local.engine, "kiosk") == [("ok", "main: running")]
-    (copy := tmp_path / "copy").mkdir()
-    for file in local.home.glob("chain-*"):
-        (copy / file.name).write_bytes(file.read_bytes())
-    with second_door(local, copy) as clone:
-        for engine in (local.engine, clone):
-            engine.kiosk_reporter().report(None)
-    *running, (status, detail) = said(local.engine, "kiosk")
-    assert (len(running), status, "cloning" in detail) == (2, "problem", True)
-
-
 def test_refused_enrollment_and_an_override_are_audited(local):
     local.enroll("a")
     with pytest.raises(Retry, match="--override"):

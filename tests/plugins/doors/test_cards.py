@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from authcore_doors.cards import encode
+from authcore_doors.panel import encode
 
 
 def bits_of(card):

@@ -16,9 +16,8 @@ import pytest
 from click.testing import CliRunner
 
 from authcore import PluginError, Refused
-from authcore_doors.bus import latest_command
-from authcore_doors.pairing import osdp_pair
-from authcore_doors.panel import Osdp
+from authcore_doors.panel import Osdp, osdp_pair
+from authcore_doors.peripheral import latest_command
 
 KEY = bytes.fromhex("9f1c55e0b3a2476d8e01c47a3d5b62f8")
 ADDRESS = 5

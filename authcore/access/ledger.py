@@ -1,5 +1,0 @@
-"""The earlier name of `Station`, which `doctor` still imports."""
-
-from authcore.access.subject import Station
-
-Ledger = Station

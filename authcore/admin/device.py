@@ -1,0 +1,244 @@
+"""Setting up this device: its door's name, its sensor and its outputs, saved in its site file."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import getpass
+import shlex
+import sys
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, cast
+
+import msgspec.inspect
+
+from authcore.access.context import SiteContext, write_site_file
+from authcore.access.kiosks import audit_release, door_id, door_refusal, this_device
+from authcore.access.outputs import Outputs, configured_outputs
+from authcore.admin.doors import checked_door_name
+from authcore.admin.findings import Finding
+from authcore.errors import InputError, NoStore, Refused
+from authcore.options import build
+from authcore.policy import refusals
+from authcore.policy.groups import is_among
+from authcore.policy.person import normalize_note
+from authcore.policy.settings import Site
+from authcore.recognition.profile import config_folder
+from authcore.registry import blamed_on
+from authcore.store.kinds import KIOSK_STATUSES, SITE_RULES
+
+_TEST_PULSE_S = 3.0
+
+
+@dataclass(frozen=True)
+class OutputKind:
+    """An installed output. `required` has each option without a default, with a hint."""
+
+    name: str
+    summary: str
+    required: dict[str, str]
+
+
+class DeviceAdmin:
+    """Each change takes an admin once there is a store, and a restart of a running kiosk.
+
+    A value that is not valid raises `InputError`, and leaves the site file as it was.
+    """
+
+    def __init__(self, context: SiteContext) -> None:
+        self._context = context
+
+    def name_door(self, name: str) -> None:
+        """Name this device's door, or rename it. A name that another kiosk has is `Refused`."""
+        context, name = self._context, checked_door_name(name)
+        with contextlib.suppress(NoStore):
+            context.require("rules")
+            self._rename_in_store(name)
+        context.site = self._site_to_edit("the door's name").edit("site", "door", name)
+
+    def _rename_in_store(self, name: str) -> None:
+        context = self._context
+        with context.store.transaction("exclusive") as tx:
+            rules, here = context.rules(tx), this_device(context, tx)
+            renamed = dataclasses.replace(here, door=name)
+            old = next((each for each in rules.kiosks if each.is_on(here)), None)
+            if old and is_among(name, [old.door]):
+                return
+            holder = rules.kiosk_of(name)
+            if holder and holder.device:
+                raise Refused(f"Not saved ({refusals.door_taken(holder.door).reason}).")
+            if old and rules.lockdown.covers(old.door):
+                raise Refused(f"{old.door} is locked down; lift that before you rename it.")
+            if old:
+                KIOSK_STATUSES.delete(tx, door_id(tx, old.door))
+                rules = rules.without_kiosk(old.door).with_kiosk(renamed)
+            elif rules.kiosk_conflict(renamed, opens_at_kiosk=True):
+                rules = rules.with_kiosk(renamed)  # A clone of another door's disk.
+            SITE_RULES.put(tx, b"", rules)
+            context.log(tx, "door", "named", changes={"door": (old and old.door, name)})
+
+    def set_contact(self, contact: str) -> None:
+        """Say whom the kiosk tells people to ask."""
+        contact = normalize_note(contact, "The contact")
+        self._context.site = self._site_to_edit("the contact").edit("site", "contact", contact)
+
+    def sensors(self) -> list[str]:
+        """The sensors that are plugged in, as `set_sensor` takes them. It may take seconds."""
+        from authcore.sensing.discovery import discover_sensors
+
+        found = discover_sensors(self._context.registry)
+        return [device for each in found for device in each.devices]
+
+    def set_sensor(self, spec: str, rate: float | None = None, channel: str | None = None) -> None:
+        """Save the sensor, which `spec` names as `--sensor` does. It is not connected."""
+        from authcore.sensing.choice import choose_sensor
+
+        site = self._context.site
+        table: dict[str, Any] = {}
+        if spec.partition(":")[0] == str(site.sensor.get("use")).partition(":")[0]:
+            table = dict(site.sensor)  # The same kind of sensor keeps its other options.
+        given = {"use": spec, "rate_hz": rate, "channel": channel}
+        table.update({name: value for name, value in given.items() if value is not None})
+        choose_sensor(dataclasses.replace(site, sensor=table), self._context.registry, spec)
+        self._context.site = self._site_to_edit("the sensor").replace_table("sensor", table)
+
+    def output_kinds(self) -> list[OutputKind]:
+        """The outputs that can be chosen."""
+        kinds = []
+        for name, provided in sorted(self._context.registry.provided("output").items()):
+            options = _options(provided.factory)
+            required = {each.name: _hint(each.type) for each in options if each.required}
+            summary = (provided.factory.__doc__ or "").strip().partition("\n")[0]
+            kinds.append(OutputKind(name, summary, required))
+        return kinds
+
+    def set_outputs(
+        self, outputs: Iterable[str | Mapping[str, Any]], *, alerts: bool = False
+    ) -> None:
+        """Replace the outputs that act on an accept or, with `alerts`, those that take alerts.
+
+        Each is a table, whose values may be text, or a line such as "gpio:17 active=high".
+        """
+        site, registry = self._context.site, self._context.registry
+        kept = []
+        for table in site.outputs:
+            takes_alerts = "accept" not in table.get("on", ["accept"])
+            if takes_alerts != alerts:
+                kept.append(table)
+        new = [self._output_table(output) for output in outputs]
+        if alerts:
+            new = [{**table, "on": ["alert"]} for table in new]
+        configured_outputs(dataclasses.replace(site, outputs=tuple(new)), registry)
+        self._context.site = self._site_to_edit("outputs").replace_table("outputs", [*kept, *new])
+
+    def _output_table(self, output: str | Mapping[str, Any]) -> dict[str, Any]:
+        if isinstance(output, str):
+            name, _, line = output.strip().partition(":")
+            given: dict[str, Any] = {}
+        else:
+            given, line = dict(output), ""
+            name = given.pop("use", "")
+        factory = self._context.registry.find(name, "output", where="The output").factory
+        options = {each.name: each.type for each in _options(factory)}
+        unnamed = []
+        for word in _split(line):
+            option, equals, value = word.partition("=")
+            if equals and option in options:
+                given[option] = value
+            else:
+                unnamed.append(word)
+        if unnamed:
+            first = next(iter(options), "")
+            if len(unnamed) > 1 and not _is_list(options.get(first)):
+                known = ", ".join(options)
+                raise InputError(f"{name} does not take {unnamed[1]}; write OPTION=VALUE: {known}.")
+            given[first] = unnamed if _is_list(options.get(first)) else unnamed[0]
+        for option, value in given.items():
+            if isinstance(value, str) and _is_list(options.get(option)):
+                given[option] = _split(value)
+        with blamed_on(name):
+            plugin = build(factory, given, f"The output {name}", from_text=True)
+        typed = {option: getattr(plugin, option) for option in given}
+        return {"use": name, **msgspec.to_builtins(typed, enc_hook=str)}
+
+    def test_outputs(self) -> list[Finding]:
+        """Open the door once, which is audited as a release. A door that is shut is `Refused`."""
+        context = self._context
+        context.require("rules")
+        configured = configured_outputs(context.site, context.registry)
+        names = [step.name for step, routing in configured if "accept" in routing.on]
+        if not names:
+            return [Finding("outputs", "note", "none is set, so no door opens")]
+        with context.store.transaction("write") as tx:
+            if refusal := door_refusal(context, tx, context.rules(tx), opens_at_kiosk=True):
+                raise Refused(f"The door was not opened ({refusal.reason}).")
+            operator = context.actor.name if context.actor else None
+            decision = audit_release(context, tx, context.via, operator)
+        failures: list[str] = []
+        with contextlib.closing(Outputs(context.site, context.registry, lambda: context)) as sent:
+            sent.send(decision, failures.append)
+            sent.wait()
+            if "gpio" in names and not failures:
+                time.sleep(_TEST_PULSE_S)  # A relay locks again as it is disconnected.
+        if failures:
+            return [Finding("outputs", "problem", failure) for failure in failures]
+        return [Finding("outputs", "ok", f"{', '.join(names)}: opened the door once")]
+
+    def systemd_unit(self) -> str:
+        """The shipped unit, changed to start this installation's kiosk as the current user."""
+        site = self._context.site
+        command = [sys.executable, "-m", "authcore", "kiosk"]
+        if site.state_folder == site.path.parent:
+            command[3:3] = ["--home", str(site.state_folder)]
+        writable = {site.state_folder}
+        if isinstance(site.database, Path):
+            writable.add(site.database.parent)
+        changed = {
+            "User": getpass.getuser(),
+            "ExecStart": shlex.join(command),
+            "WorkingDirectory": str(site.path.parent),
+            "ProtectHome": "read-only",
+            "ReadWritePaths": shlex.join(sorted(map(str, writable))),
+        }
+        lines = []
+        for line in (config_folder() / "authcore-kiosk.service").read_text().splitlines():
+            setting = line.partition("=")[0]
+            if setting in changed:
+                lines.append(f"{setting}={changed[setting].replace('%', '%%')}")
+            elif not setting.startswith("StateDirectory"):
+                lines.append(line)
+        return "\n".join(lines)
+
+    def _site_to_edit(self, what: str) -> Site:
+        context = self._context
+        with contextlib.suppress(NoStore):
+            context.require("rules")
+            context.record("door", f"site file: set {what}")
+        write_site_file(context.site)
+        return context.site
+
+
+def _options(factory: Any) -> tuple[msgspec.inspect.Field, ...]:
+    if not dataclasses.is_dataclass(factory):
+        return ()
+    return cast(msgspec.inspect.DataclassType, msgspec.inspect.type_info(factory)).fields
+
+
+def _is_list(kind: object) -> bool:
+    return isinstance(kind, msgspec.inspect.CollectionType)
+
+
+def _hint(kind: object) -> str:
+    if isinstance(kind, msgspec.inspect.LiteralType):
+        return " or ".join(map(str, kind.values))
+    return ""
+
+
+def _split(line: str) -> list[str]:
+    try:
+        return shlex.split(line)
+    except ValueError:
+        raise InputError(f"A quotation mark is not closed in: {line}") from None

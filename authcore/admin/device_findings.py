@@ -130,6 +130,10 @@ def _evidence(report: ThresholdReport, asked: str) -> Finding:
         shown = f"with {measured}, this site can confirm an FMR only down to {lowest:g}%"
     else:
         shown = f"with {measured}, this site is too small to measure how often strangers pass"
-    rest = "keeps a safety margin" if report.calibration.doubt else "rests on its calibration"
+    rest = (
+        "keeps a safety margin"
+        if report.calibration.unknown_sensor_margin
+        else "rests on its calibration"
+    )
     detail = f"{shown}, so the threshold for {asked} {rest}"
     return Finding("evidence", "ok", detail)

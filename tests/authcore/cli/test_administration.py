@@ -254,7 +254,7 @@ def test_doctor_fails_for_an_exposed_key_or_a_missing_site_file(site, tmp_path):
 def test_doctor_names_whoever_lacks_a_factor(site, tmp_path):
     (tmp_path / "home/authcore.toml").write_text('[policy]\nfactors = ["badge", "pin"]\n')
     site("people", "set", "a", "--badge", "42")
-    assert re.findall(r"a cannot get in without a (\w+)", site("doctor").out) == ["PIN"]
+    assert re.findall(r"a: cannot get in without a (\w+)", site("doctor").out) == ["PIN"]
 
 
 def test_searches_counted_while_the_clock_was_ahead_do_not_bar_for_good(local):

@@ -23,7 +23,6 @@ PAGES = (
     "getting-started.md",
     "people.md",
     "doors.md",
-    "operating.md",
     "backups.md",
     "upgrading.md",
     "commands.md",

@@ -109,6 +109,7 @@ def test_lockdown_shows_at_the_kiosk_and_answers_every_id_alike(doorway):
 
 def test_lost_badge_looks_unknown_at_the_kiosk_and_raises_an_alert(doorway, inbox):
     doorway.outputs.append(inbox.output)
+    doorway.policy["step_up_fmr"] = 0
     doorway.bench.roster.set("ada", badge="4711")
     doorway.bench.roster.lose_badge("ada")
     with doorway.running():

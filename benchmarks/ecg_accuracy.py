@@ -1,40 +1,44 @@
-"""Recognition error rates, beside NeuroKit2 and BioSPPy: python benchmarks/ecg_accuracy.py"""
+"""The recognition figures of docs/accuracy.md: python benchmarks/ecg_accuracy.py [TABLE...]"""
 
 import contextlib
-import dataclasses
+import functools
+import itertools
+import sys
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from unittest import mock
 
 import neurokit2
 import numpy as np
 from biosppy.signals import ecg as biosppy_ecg
-from ecg_trials import (
-    FMR,
-    EcgId,
-    all_pairs,
-    as_site,
-    cinc,
-    embedded,
-    mitdb_parts,
-    read,
-    resampled,
-    share,
-    shipped,
-)
+from ecg_trials import FMR, as_site, embedded, read, share, shipped
 from running import table
 from scipy.signal import butter, sosfilt
 
 import authcore
 from authcore import Signal
+from authcore.evaluation.embedding import EmbeddedManifest
 from authcore.evaluation.manifest import Row
-from authcore.evaluation.rates import Curve, summarize
-from authcore.evaluation.trials import Trials
+from authcore.evaluation.rates import summarize
+from authcore.evaluation.trials import ManifestSite, Trials
+from authcore.recognition import learning, normalization
+from authcore.recognition.learning import LearnedDay
 from authcore.recognition.profile import Profile, configure
-from authcore.recognition.recognizer import Recognizer
-from authcore.recognition.scorer import Scorer
+from authcore.recognition.recognizer import Embedding
+from authcore.recognition.stopping import STEP_UP_HOLD_S
 from authcore.registry import builtin_registry
-from authcore.signal import FloatArray
+from authcore.signal import BoolArray, FloatArray
 
+ALIKE_PAIRS = 20
+# For each term of the score, a constant's value that takes it out.
+ABLATIONS = {
+    "centring on the site": {"_PEOPLE_FOR_MEAN": 1e9},
+    "whitening between people": {"_PEOPLE_FOR_BETWEEN": 1e9},
+    "whitening within people": {"_PEOPLE_FOR_WITHIN": 1e9},
+    "the penalty on short looks": {"_SHORT_LOOK_PENALTY_S": 0},
+}
 Rows = Iterator[list[str | float]]
 
 
@@ -54,36 +58,143 @@ def biosppy_beat(signal: Signal) -> FloatArray:
 
 def with_matcher(name: str) -> Profile:
     matcher = configure({"use": name}, builtin_registry(), name, "matcher")
-    return dataclasses.replace(authcore.load_profile("ecg"), matcher=matcher)
+    return replace(authcore.load_profile("ecg"), matcher=matcher)
 
 
-def at_the_threshold(profile: Profile) -> Rows:
-    fingers, two = (embedded("heartprint", profile, enroll_sessions=n) for n in (None, 2))
-    for name, recordings, learn in (
-        ("Heartprint", fingers, False),
-        ("Heartprint, `--learn`", fingers, True),
-        ("Heartprint, `--enroll-sessions 2`", two, False),
-        ("PTB-XL", embedded("ptbxl", profile), False),
-        ("ECG-ID", embedded("ecgid", profile), False),
-        ("ECG-ID, `--all-pairs`", embedded("ecgid", profile, all_pairs=True), False),
-    ):
-        trials = as_site(recordings, profile, learn=learn)
+@functools.cache
+def fingers(sessions: int | None = None, seconds: float | None = None) -> EmbeddedManifest:
+    """Heartprint, through the `ecg` profile."""
+    profile = authcore.load_profile("ecg")
+    return embedded("heartprint", profile, seconds=seconds, enroll_sessions=sessions)
+
+
+def fnmr(trials: Trials, chosen: BoolArray) -> float:
+    return 1 - share(trials.best[chosen], trials.threshold)
+
+
+def at_a_true_rate(trials: Trials) -> Trials:
+    impostor = np.nan_to_num(trials.best[trials.impostor], nan=-9)
+    return replace(trials, threshold=float(np.quantile(impostor, 1 - FMR)))
+
+
+def error_rates() -> Rows:
+    yield ["other days", "trials", "FMR", "EER", "FNMR", "same day"]
+    one, two = authcore.load_profile("ecg"), authcore.load_profile("ecg_two_lead")
+    data_sets: dict[str, Callable[[], EmbeddedManifest]] = {
+        "Heartprint": fingers,
+        "Heartprint, two visits enrolled": lambda: fingers(2),
+        "ECG-ID": lambda: embedded("ecgid", one),
+        "chest strap, after exercise": lambda: embedded("strap", one),
+        "PTB-XL": lambda: embedded("ptbxl", one),
+        "PTB-XL, two leads": lambda: embedded("ptbxl", two),
+        "Chapman, two leads": lambda: embedded("chapman", two),
+    }
+    for name, recordings in data_sets.items():
+        report = summarize(as_site(recordings()))
+        days, rates = report["cross_session"], ["", ""]
+        if days["trials"]:
+            low, high = days["fnmr_ci"]
+            rates = [days["eer"], f"{days['fnmr']:.1%} ({low:.0%} to {high:.0%})"]
+        yield [name, days["trials"], f"{report['fmr']:.3%}", *rates, report["same_session"]["fnmr"]]
+
+
+def from_third_visit(trials: Trials) -> BoolArray:
+    visits = defaultdict(set)
+    for row in (*trials.manifest.enrollments, *trials.manifest.probes):
+        visits[row.person].add(row.session)
+    late = [row.session in sorted(visits[row.person])[2:] for row in trials.manifest.probes]
+    return np.asarray(trials.cross_session & np.array(late)[:, None])
+
+
+def at_a_door() -> Rows:
+    yield ["door", "FMR", "with the PIN", "FNMR", "from the third visit", "with the PIN", "hold"]
+    for step_up, learn in itertools.product((False, True), repeat=2):
+        recordings = fingers(None, STEP_UP_HOLD_S) if step_up else fingers()
+        trials = as_site(recordings, step_up=step_up, learn=learn)
         report = summarize(trials)
-        days, (low, high) = report["cross_session"], report["cross_session"]["fnmr_ci"]
-        passed = [
-            int((each[trials.genuine] >= trials.threshold).sum())
-            for each in (trials.unstopped, trials.best)
-        ]
+        days = report["cross_session"]
         yield [
-            name,
-            days["trials"],
+            f"step_up={step_up}, learn={learn}",
             f"{report['fmr']:.3%}",
-            days["eer"],
-            f"{days['fnmr']:.1%} ({low:.0%} to {high:.0%})",
+            report["fmr_step_up"],
+            days["fnmr"],
+            fnmr(trials, from_third_visit(trials)),
             days["fnmr_step_up"],
-            f"{days['median_seconds']:g} s, {report['impostor_median_seconds']:g} s",
-            f"{passed[0] - passed[1]} of {passed[0]}",
+            f"{days['mean_seconds']:.1f} s",
         ]
+
+
+def small_sites() -> Rows:
+    """The people are dealt into sites of each size, and everyone else is a stranger to each."""
+    yield ["people", "sites", "mean FMR", "highest FMR", "FNMR"]
+    people = list(np.random.default_rng(0).permutation([*fingers().manifest.references_by_person]))
+    for size in (1, 3, 10, 25, 50):
+        starts = range(0, len(people) - size + 1, size)
+        sites = [as_site(fingers(), people[at : at + size]) for at in starts]
+        rates = [share(site.best[site.impostor], site.threshold) for site in sites]
+        own = np.concatenate([site.best[site.cross_session] - site.threshold for site in sites])
+        yield [size, len(sites), f"{np.mean(rates):.3%}", f"{max(rates):.2%}", 1 - share(own, 0)]
+
+
+def other_sensors() -> Rows:
+    """Heartprint through a filter: on both sides, and then only at the door."""
+    yield ["sensor", "enrolments turned down", "FMR", "FNMR", "FNMR if enrolled without it"]
+    for band_hz in ((0.5, 40), (0.5, 25), (2, 30)):
+
+        def sensor(signal: Signal, band_hz: tuple[float, float] = band_hz) -> Signal:
+            sections = butter(2, band_hz, "band", fs=signal.rate_hz, output="sos")
+            return signal.replace(samples=sosfilt(sections, signal.samples - signal.samples[0, 0]))
+
+        filtered = embedded("heartprint", authcore.load_profile("ecg"), sensor)
+        both, mixed = as_site(filtered), as_site(replace(filtered, enrolled=fingers().enrolled))
+        yield [
+            "{}–{} Hz".format(*band_hz),
+            float(1 - both.enrolled.mean()),
+            f"{share(both.best[both.impostor], both.threshold):.3%}",
+            fnmr(both, both.cross_session),
+            fnmr(mixed, mixed.cross_session),
+        ]
+
+
+def ablations() -> Rows:
+    yield ["FNMR at a true 0.1%, without", "one recording", "two visits"]
+    for name, constants in {"nothing": {"_FULL_LOOK_S": 9.0}, **ABLATIONS}.items():
+        with mock.patch.multiple(normalization, **constants):
+            sites = [at_a_true_rate(as_site(each)) for each in (fingers(), fingers(2))]
+        yield [name, *(fnmr(site, site.cross_session) for site in sites)]
+
+
+def takeovers() -> Rows:
+    """The most alike strangers are taught as the owner, whether or not the rule would allow it."""
+    yield ["stranger's days learned", "owner accepted", "stranger accepted on other days"]
+    recordings, trials = fingers(), as_site(fingers())
+    recognizer, manifest = recordings.recognizer, recordings.manifest
+    site = ManifestSite(recordings, shipped(recognizer.profile)).measured.normalization
+    scores = np.where(trials.impostor, np.nan_to_num(trials.best, nan=-np.inf), -np.inf)
+    pairs: dict[tuple[str, Row], Row] = {}
+    for at in np.argsort(scores, axis=None)[::-1]:
+        row, column = np.unravel_index(at, scores.shape)
+        probe = manifest.probes[row]
+        if len(pairs) < ALIKE_PAIRS:
+            pairs.setdefault((probe.person, manifest.references[column][0]), probe)
+
+    def accepted(reference: Embedding, first: Row) -> Iterator[bool]:
+        for probe in manifest.probes:
+            looks = recordings.looks[probe][None]
+            if probe.person == first.person and probe.session != first.session and looks.lengths:
+                found = recognizer.scores(looks.embeddings, looks.lengths, reference[None], site)
+                yield bool(found.max() >= trials.threshold)
+
+    for count, by_pin in ((0, False), (1, False), (1, True), (learning.MAX_DAYS, True)):
+        owners: list[bool] = []
+        strangers: list[bool] = []
+        for (_, enrolled), got_in in pairs.items():
+            days = [LearnedDay(0, recordings.looks[got_in][None].embeddings[-1], by_pin)] * count
+            supervised = [recordings.enrolled[enrolled].embedding]
+            reference = learning.reference(recognizer, supervised, days)
+            owners += accepted(reference, enrolled)
+            strangers += accepted(reference, got_in)
+        yield [f"{count}, by_pin={by_pin}", float(np.mean(owners)), float(np.mean(strangers))]
 
 
 def peer_trials(beat_of: Callable[[Signal], FloatArray], like: Trials) -> Trials:
@@ -101,86 +212,29 @@ def peer_trials(beat_of: Callable[[Signal], FloatArray], like: Trials) -> Trials
     scores = np.full(like.best.shape, np.nan)
     correlations = np.asarray(np.corrcoef([*probes.values(), *enrolled.values()]))
     scores[np.ix_([*probes], [*enrolled])] = correlations[: len(probes), len(probes) :]
-    return dataclasses.replace(like, best=scores, unstopped=scores)
+    return replace(like, best=scores, unstopped=scores)
 
 
-def against_peers(name: str) -> Rows:
-    sides = {}
-    for matcher in ("ecg_embedding", "ecg_linear", "ecg_correlation"):
-        profile = with_matcher(matcher)
-        sides[f"`{matcher}`"] = ours = as_site(embedded(name, profile), profile)
+def against_peers() -> Rows:
+    yield ["Heartprint", "EER", "FNMR at a true 0.1%", "rank-1", "FMR at the threshold in force"]
+    sides = {"`ecg_embedding`": as_site(fingers())}
+    for matcher in ("ecg_linear", "ecg_correlation"):
+        sides[f"`{matcher}`"] = as_site(embedded("heartprint", with_matcher(matcher)))
     for peer, beat_of in (("NeuroKit2", neurokit_beat), ("BioSPPy", biosppy_beat)):
-        sides[peer] = peer_trials(beat_of, ours)
+        sides[peer] = peer_trials(beat_of, sides["`ecg_embedding`"])
     for side, trials in sides.items():
-        impostor = trials.best[trials.impostor]
-        exact = float(np.quantile(np.nan_to_num(impostor, nan=-9), 1 - FMR))
-        days = summarize(dataclasses.replace(trials, threshold=exact))["cross_session"]
-        in_force = f"{share(impostor, trials.threshold):.3%}" if "`" in side else ""
-        yield [side, days["eer"], days["fnmr"], days["rank1"], in_force]
-
-
-def other_sensors(ecgid: EcgId, profile: Profile) -> Rows:
-    def changed(change: Callable[[FloatArray, FloatArray], FloatArray]) -> list[Signal]:
-        return [
-            Signal(change(s.samples[0], np.arange(s.samples.shape[1]) / s.rate_hz), s.rate_hz)
-            for s in ecgid.signals
-        ]
-
-    variants = {
-        "as recorded, 500 Hz": ecgid.signals,
-        **{f"{hz} Hz": [resampled(s, hz) for s in ecgid.signals] for hz in (125, 1000)},
-        "10-bit converter counts": changed(lambda x, _: np.rint(512 + 150 * x)),
-        "electrodes swapped": changed(lambda x, _: -x),
-        "1 mV of hum at 50.1 Hz": changed(lambda x, t: x + np.sin(2 * np.pi * 50.1 * t)),
-        "analogue 0.5 to 40 Hz band-pass": changed(
-            lambda x, _: sosfilt(butter(2, (0.5, 40), "band", fs=500, output="sos"), x - x[0])
-        ),
-    }
-    at = Scorer(Recognizer(profile), shipped(profile)).threshold(FMR)
-    for name, probes in variants.items():
-        scores = all_pairs(profile, ecgid.signals, probes)
-        fmr = f"{share(scores[ecgid.impostor], at):.3%}"
-        yield [name, *ecgid.eers(scores), *ecgid.fnmrs(scores, at), fmr]
-
-
-def other_people(profile: Profile) -> Rows:
-    long = [s for label, s in cinc(every=6) if label != "noisy" and s.seconds >= 30]
-    halves = [s.crop(15, 30) for s in long], [s.crop(0, 15) for s in long]
-    parts = mitdb_parts(20, 220)
-    record = np.repeat(np.arange(len(parts)), [len(each) for each in parts])
-    flat = [part for each in parts for part in each]
-    trials = {
-        "held-out CinC 2017, one half against the other": (halves, np.arange(len(long)), False),
-        "MIT-BIH, parts at least 200 s apart": ((flat, flat), record, True),
-    }
-    at = Scorer(Recognizer(profile), shipped(profile)).threshold(FMR)
-    for name, (signals, person, shared) in trials.items():
-        scores = all_pairs(profile, *signals)
-        if shared:
-            np.fill_diagonal(scores, np.nan)
-        same, compared = person[:, None] == person, np.isfinite(scores)
-        genuine, impostor = scores[same & compared], scores[~same & compared]
-        eer = Curve(genuine, impostor).eer()
-        yield [name, len(genuine), eer, 1 - share(genuine, at), f"{share(impostor, at):.3%}"]
+        days = summarize(at_a_true_rate(trials))["cross_session"]
+        in_force = f"{share(trials.best[trials.impostor], trials.threshold):.3%}"
+        yield [side, days["eer"], days["fnmr"], days["rank1"], in_force if "`" in side else ""]
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    profile = authcore.load_profile("ecg")
-    header = ["other days", "trials", "FMR", "EER", "FNMR", "with the PIN", "median accept, reject"]
-    table([*header, "accepts lost by stopping"], at_the_threshold(profile))
-    header = ["Heartprint", "EER", "FNMR at a true 0.1%", "rank-1", "FMR at the threshold in force"]
-    table(header, against_peers("heartprint"))
-    header = [
-        "probe, all pairs",
-        "EER same day",
-        "other days",
-        "FNMR same day",
-        "other days",
-        "FMR",
-    ]
-    table(header, other_sensors(EcgId(), profile))
-    table(["past the gate", "genuine trials", "EER", "FNMR", "FMR"], other_people(profile))
+    tables = error_rates, at_a_door, against_peers, small_sites, other_sensors, takeovers, ablations
+    for make in tables:
+        if make.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            rows = make()
+            table([str(cell) for cell in next(rows)], rows)
 
 
 if __name__ == "__main__":

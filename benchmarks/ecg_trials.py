@@ -3,7 +3,7 @@
 import csv
 import dataclasses
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -17,8 +17,7 @@ import authcore
 from authcore import Signal
 from authcore.evaluation.embedding import EmbeddedManifest, embed_manifest
 from authcore.evaluation.manifest import Manifest
-from authcore.evaluation.rates import Curve
-from authcore.evaluation.trials import Trials, site_trials
+from authcore.evaluation.trials import DoorRules, Trials, site_trials
 from authcore.recognition.calibration import Calibration, builtin_calibration
 from authcore.recognition.looks import Recording, observe
 from authcore.recognition.profile import Profile
@@ -64,7 +63,7 @@ def resampled(signal: Signal, rate_hz: float) -> Signal:
 def shipped(profile: Profile) -> Calibration:
     """The calibration that ships with it."""
     if (calibration := builtin_calibration(profile)) is None:
-        sys.exit("The profile has no calibration; run `make train`.")
+        sys.exit("The profile has no calibration; run `make calibrate`.")
     return calibration
 
 
@@ -72,24 +71,25 @@ def embedded(
     name: str,
     profile: Profile,
     sensor: Callable[[Signal], Signal] = lambda signal: signal,
+    seconds: float | None = None,
     **options: Any,
 ) -> EmbeddedManifest:
     """A data set's manifest, with every recording put through `sensor`."""
     manifest = Manifest.read(data() / name / "manifest.csv", **options)
-    return embed_manifest(
-        manifest, Recognizer(profile), lambda p: sensor(read(p)), shipped(profile)
-    )
+
+    def sensed(path: Path) -> Signal:
+        return sensor(authcore.read(path, channel=profile.channels or 0))
+
+    return embed_manifest(manifest, Recognizer(profile), sensed, shipped(profile), seconds=seconds)
 
 
-def as_site(
-    recordings: EmbeddedManifest, profile: Profile, only: Sequence[str] = (), *, learn: bool = False
-) -> Trials:
+def as_site(recordings: EmbeddedManifest, only: Collection[str] = (), **rules: Any) -> Trials:
     """What `evaluate` finds. Where `only` some people are enrolled, the others are strangers."""
     if only:
         enrollments = tuple(row for row in recordings.manifest.enrollments if row.person in only)
         manifest = dataclasses.replace(recordings.manifest, enrollments=enrollments)
         recordings = dataclasses.replace(recordings, manifest=manifest)
-    return site_trials(recordings, Recognizer(profile), shipped(profile), FMR, learn=learn)
+    return site_trials(recordings, shipped(recordings.recognizer.profile), DoorRules(**rules))
 
 
 def all_pairs(
@@ -130,18 +130,6 @@ class EcgId:
         self.same_day: BoolArray = ~self.impostor & (day[:, None] == day)
         self.other_day: BoolArray = ~self.impostor & ~self.same_day
         np.fill_diagonal(self.same_day, False)
-        enrolled = np.arange(len(rows)) < len(self.manifest.enrollments)
-        self.in_manifest: BoolArray = ~enrolled[:, None] & enrolled
-
-    def eers(self, scores: FloatArray, among: BoolArray | bool = True) -> list[float]:
-        """The equal error rate on the same day, and across days."""
-        impostor = scores[self.impostor & among]
-        kinds = (self.same_day, self.other_day)
-        return [Curve(scores[kind & among], impostor).eer() for kind in kinds]
-
-    def fnmrs(self, scores: FloatArray, at: float, among: BoolArray | bool = True) -> list[float]:
-        """The false non-match rate at a threshold on the same day, and across days."""
-        return [1 - share(scores[kind & among], at) for kind in (self.same_day, self.other_day)]
 
     def own_threshold(self, scores: FloatArray, fmr: float) -> float:
         """The threshold at which these impostors match at `fmr`."""

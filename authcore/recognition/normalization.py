@@ -18,7 +18,6 @@ _PEOPLE_FOR_BETWEEN = 200
 _PEOPLE_FOR_WITHIN = 20
 # Centring on a site lowers everyone's scores. Adding this back keeps one threshold for all sizes.
 _CENTRING_OFFSET = 0.35
-# A few beats make a noisy probe, which lies far from the cohort and so scores too high.
 _SHORT_LOOK_PENALTY_S = 1.5
 _FULL_LOOK_S = 9.0
 _LEAST_DISTANCE = 1e-3
@@ -68,20 +67,25 @@ class Cohort:
         return Normalization(people, centre, whitening.astype(np.float32))
 
     def scores(
-        self, probes: Vectors, seconds: Vectors, references: Vectors, site: Normalization
+        self, probes: Vectors, seconds: Sequence[float], references: Vectors, site: Normalization
     ) -> Vectors:
         """The scores of probes that lasted so many `seconds`, shaped (probes, references)."""
         probes, references = site.apply(probes), site.apply(references)
         distances = np.maximum(1 - probes @ references.T, _LEAST_DISTANCE)
         radii = np.sqrt(np.outer(self._radii(probes), self._radii(references)))
         offset = _CENTRING_OFFSET * (1 - 1 / max(site.people, 1))
-        penalties = _SHORT_LOOK_PENALTY_S * np.maximum(1 / seconds - 1 / _FULL_LOOK_S, 0)
+        penalties = np.array([short_look_penalty(each) for each in seconds])
         return np.asarray(np.log(radii / distances) + offset - penalties[:, None])
 
     def _radii(self, rows: Vectors) -> Vectors:
         """Each row's mean distance to its nearest in the cohort."""
         nearest = np.partition(rows @ self._directions.T, -NEAREST)[:, -NEAREST:]
         return np.asarray(np.maximum(1 - nearest.mean(axis=1), _LEAST_DISTANCE))
+
+
+def short_look_penalty(seconds: float) -> float:
+    """A few beats make a noisy probe, which lies far from the cohort and so scores too high."""
+    return _SHORT_LOOK_PENALTY_S * max(1 / seconds - 1 / _FULL_LOOK_S, 0)
 
 
 def unit(rows: Vectors) -> Vectors:

@@ -100,7 +100,7 @@ class Recognizer:
         site = site or self.cohort.without_site
         lengths = {len(site.centre), references.shape[1], *map(len, probes)}
         self._require(len(lengths) == 1, "embeddings of another length than its cohort's")
-        scores = self.cohort.scores(np.stack(probes), np.array(seconds), references, site)
+        scores = self.cohort.scores(np.stack(probes), seconds, references, site)
         return np.asarray(scores, dtype=np.float64)
 
     def compare(self, probe: Embedding, references: Embedding) -> FloatArray:

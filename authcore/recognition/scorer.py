@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import msgspec
@@ -63,7 +62,6 @@ class Scorer:
         self,
         probe: Embedding,
         references: Embedding,
-        ids: Sequence[bytes] = (),
         seconds: float = math.inf,
     ) -> FloatArray:
         """One score for each row of `references`, of a probe that lasted so many `seconds`.
@@ -76,7 +74,7 @@ class Scorer:
             return recognizer.scores([probe], [seconds], references, self.normalization).ravel()
         ranks = recognizer.raw_scores(probe, references)
         rows = np.argpartition(ranks, -_SHORTLIST)[-_SHORTLIST:]
-        likeliest = self.scores(probe, references[rows], seconds=seconds)
+        likeliest = self.scores(probe, references[rows], seconds)
         scores = np.full(len(references), -np.inf)
         scores[rows] = likeliest
         return scores
@@ -117,9 +115,10 @@ class Scorer:
     def _measured_shifts(self) -> FloatArray:
         """How far the site's quantiles lie above the calibration's, in deviates.
 
-        For each rate it is the mean over the decade around it, or over the lowest one measured.
+        Where few pairs would pass at a rate, it is the mean over the lowest decade measured.
         """
         count = len(self.evidence.quantiles)
         seen = self.calibration.deviates_of(self.evidence.quantiles) - _DEVIATES[:count]
-        ends = np.minimum(np.arange(len(_RATES)) + _PER_DECADE // 2 + 1, count)
-        return np.array([seen[max(end - _PER_DECADE - 1, 0) : end].mean() for end in ends])
+        shifts = np.full(len(_RATES), seen[-_PER_DECADE:].mean())
+        shifts[: len(seen[:-_PER_DECADE])] = seen[:-_PER_DECADE]
+        return shifts

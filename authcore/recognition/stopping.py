@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from authcore.recognition.normalization import short_look_penalty
 from authcore.recognition.profile import Profile
 from authcore.recognition.scorer import Scorer
 from authcore.signal import BoolArray, FloatArray
 
 STEP_UP_HOLD_S = 9.0  # It leaves a second to notice the touch, within a hold of 10 s.
 _EARLY_REJECT_FMR = 1 / 3
+_ALMOST_FMR_FACTOR = 10
 
 
 def longest_hold_s(profile: Profile) -> float:
@@ -28,23 +30,34 @@ class StoppingRule:
         threshold: The score of a match.
         step_up_threshold: The score from which the right PIN makes up for a miss, or infinity.
         early_reject_threshold: A best score below this is a clear mismatch.
+        almost_threshold: Below this, a near miss is unlikely to become a match by holding on.
         max_seconds: How much signal the attempt may take, or infinity.
+        penalizes_short_looks: Whether the same beats would score higher in a longer look.
     """
 
     threshold: float = math.inf
     step_up_threshold: float = math.inf
     early_reject_threshold: float = -math.inf
+    almost_threshold: float = -math.inf
     max_seconds: float = math.inf
+    penalizes_short_looks: bool = False
 
     @classmethod
     def of(cls, scorer: Scorer, fmr: float, step_up_fmr: float = 0.0) -> StoppingRule:
         """The rule at a site's rates. A `step_up_fmr` of 0 means that there is no PIN fallback."""
-        threshold = scorer.threshold(fmr)
-        early_reject = scorer.threshold(max(fmr, step_up_fmr, _EARLY_REJECT_FMR))
+        rule = cls(
+            threshold=scorer.threshold(fmr),
+            early_reject_threshold=scorer.threshold(max(fmr, step_up_fmr, _EARLY_REJECT_FMR)),
+            penalizes_short_looks=scorer.recognizer.cohort is not None,
+        )
         if not step_up_fmr:
-            return cls(threshold, early_reject_threshold=early_reject)
-        max_seconds = longest_hold_s(scorer.recognizer.profile)
-        return cls(threshold, scorer.threshold(step_up_fmr), early_reject, max_seconds)
+            return rule
+        return replace(
+            rule,
+            step_up_threshold=scorer.threshold(step_up_fmr),
+            almost_threshold=scorer.threshold(_ALMOST_FMR_FACTOR * fmr),
+            max_seconds=longest_hold_s(scorer.recognizer.profile),
+        )
 
     def stops(self, best_score: float, seconds: float) -> bool:
         """Whether to stop after a look of `seconds`, given the best score of all looks so far."""
@@ -52,5 +65,10 @@ class StoppingRule:
 
     def continues(self, best_scores: FloatArray, seconds: float) -> BoolArray:
         """The opposite of `stops`, for many attempts at once."""
-        in_doubt = (best_scores >= self.early_reject_threshold) & (best_scores < self.threshold)
-        return np.asarray(in_doubt & (seconds < self.max_seconds))
+        expected = best_scores
+        if self.penalizes_short_looks:
+            expected = best_scores + short_look_penalty(seconds)
+        matched = best_scores >= self.threshold
+        mismatched = expected < self.early_reject_threshold
+        needs_pin = (best_scores >= self.step_up_threshold) & (expected < self.almost_threshold)
+        return np.asarray(~(matched | mismatched | needs_pin) & (seconds < self.max_seconds))

@@ -16,7 +16,7 @@ import numpy as np
 
 import authcore
 from authcore import Features
-from authcore.evaluation.cores import on_every_core
+from authcore.evaluation.embedding import on_every_core
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.looks import Recording, observe
 from authcore.recognition.measurement import Member, adapted

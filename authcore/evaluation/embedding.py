@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import contextlib
 import json
+import multiprocessing
+import os
+import signal
+import sys
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from authcore.errors import Refused, Retry
-from authcore.evaluation.cores import on_every_core
+from authcore.errors import PluginError, Refused, Retry
 from authcore.evaluation.manifest import Manifest, Row
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.looks import Recording, observe
@@ -18,8 +23,11 @@ from authcore.recognition.one_heart import enrollment_samples
 from authcore.recognition.recognizer import Embedding, Recognizer
 from authcore.signal import Signal
 
-T = TypeVar("T")
 Progress = Callable[[int, int], None]
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_WORTH_A_WORKER = 8
+_inherited: list[Callable[[Any], Any]] = []
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +80,8 @@ def embed_manifest(
     total = len(manifest.enrollments) + len(manifest.probes)
 
     def over(
-        rows: Sequence[Row], work: Callable[[Signal], T], done: int
-    ) -> Iterator[tuple[Row, T]]:
+        rows: Sequence[Row], work: Callable[[Signal], Result], done: int
+    ) -> Iterator[tuple[Row, Result]]:
         results = on_every_core(lambda row: work(read(row.path)), rows)
         for count, pair in enumerate(zip(rows, results, strict=True), done + 1):
             progress(count, total)
@@ -132,3 +140,45 @@ class _Unread(Mapping[str, Any]):
     def __len__(self) -> int:
         self.consulted = True
         return 0
+
+
+def on_every_core(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """`map`, in order. The first item is done here, so that libraries are loaded only once."""
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    workers = min(cores, len(items) // _WORTH_A_WORKER)
+    if workers < 2:
+        yield from map(work, items)
+        return
+    yield work(items[0])
+    pool: Executor
+    # Only a fork needs neither plugins that can be pickled, nor a guard in the caller's script.
+    if sys.platform == "linux" and not multiprocessing.current_process().daemon:
+        pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _start, (work,))
+        work = _work
+    else:
+        pool = ThreadPoolExecutor(workers)
+    try:
+        yield from pool.map(work, items[1:], chunksize=4)
+    except BrokenExecutor:
+        raise PluginError(
+            "A process died while it scored; check that memory is free, and the profile's plugins."
+        ) from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _start(work: Callable[[Any], Any]) -> None:
+    _inherited[:] = [work]
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent stops the pool.
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    if parent:
+        parent.join()
+        os._exit(1)
+
+
+def _work(item: Any) -> Any:
+    return _inherited[0](item)

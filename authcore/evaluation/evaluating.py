@@ -12,10 +12,9 @@ from typing import Any
 
 from authcore.channel_names import ChannelChoice
 from authcore.errors import InputError
-from authcore.evaluation.breakdown import by_person, by_time
 from authcore.evaluation.embedding import EmbeddedManifest, Progress, embed_manifest
 from authcore.evaluation.manifest import Manifest
-from authcore.evaluation.rates import summarize
+from authcore.evaluation.rates import by_person, by_time, summarize
 from authcore.evaluation.trials import DoorRules, Trials, site_trials
 from authcore.policy.policy import MAX_FMR, MIN_FMR
 from authcore.reading import read_with

@@ -100,9 +100,11 @@ def _rows(path: Path, lines: Lines) -> Iterator[Row]:
     # With no session at all, every recording is of one; a single blank would pass for another.
     needed = _COLUMNS if any(cells["session"] for _, cells in lines) else _COLUMNS[:2]
     for line, cells in lines:
-        if empty := [name for name in needed if not cells[name]]:
+        empty = [name for name in needed if not cells[name]]
+        if empty:
             raise InputError(f"{path}, line {line} has no {empty[0]}; fill it in.")
-        if odd := [name for name in _COLUMNS[1:] if not _label(cells[name]).isprintable()]:
+        odd = [name for name in _COLUMNS[1:] if not _label(cells[name]).isprintable()]
+        if odd:
             raise InputError(
                 f"{path}, line {line} has an invisible character in its {odd[0]}; retype it."
             )
@@ -111,7 +113,8 @@ def _rows(path: Path, lines: Lines) -> Iterator[Row]:
             file = Path(f"{file}.hea")  # As a PhysioNet RECORDS file lists them.
         if not os.path.isfile(file):  # noqa: PTH113
             raise InputError(f"{path}, line {line}: {file} does not exist; check the path.")
-        if (earlier := seen.setdefault(file.resolve(), line)) != line:
+        earlier = seen.setdefault(file.resolve(), line)
+        if earlier != line:
             raise InputError(f"{path}, line {line} repeats the file of line {earlier}; delete it.")
         yield Row(cells["path"], file, _label(cells["person"]), _label(cells["session"]))
 

@@ -1,18 +1,24 @@
-"""Error rates, with confidence intervals from resampling people."""
+"""An evaluation's results: error rates with their intervals and breakdowns, and the score file."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import bisect
+import csv
+import io
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from authcore.evaluation.trials import Trials
 from authcore.signal import BoolArray, FloatArray
+from authcore.text import inert
 
 CONFIDENCE = 0.95
 _RESAMPLES, _FEWEST_RESAMPLES = 500, 200
 _MOST_WORK = 20_000_000  # Trials times resamples.
+_SPANS = {"same day": 0, "a week": 7, "a month": 31, "a year": 366, "longer": np.inf}
+_COLUMNS = ("bio_ref_subject_id", "probe_subject_id", "probe_key", "score", "accepted")
 
 
 class Curve:
@@ -128,3 +134,71 @@ def _interval(values: list[Any], trials: int) -> list[float]:
     if min(values) == 1:
         return [tail ** (1 / trials), 1.0]
     return [float(end) for end in np.quantile(values, [tail, 1 - tail])]
+
+
+def by_person(trials: Trials) -> list[dict[str, Any]]:
+    """Each person's rejections, the strangers accepted as them, and their own as a stranger."""
+    accepted, (probers, claimed) = trials.best >= trials.threshold, trials.owners
+
+    def count(which: BoolArray, axis: int) -> list[int]:
+        owners = probers if axis else claimed
+        return [int(n) for n in np.bincount(owners, which.sum(axis=axis), len(trials.people))]
+
+    columns = {
+        "person": trials.people,
+        "trials": count(trials.genuine, 1),
+        "false_non_matches": count(trials.genuine & ~accepted, 1),
+        "impostor_trials": count(trials.impostor, 0),
+        "false_matches": count(trials.impostor & accepted, 0),
+        "matched_others": count(trials.impostor & accepted, 1),
+    }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def by_time(trials: Trials) -> list[dict[str, Any]]:
+    """The FNMR by the days from the nearest enrolled session, for sessions that are dates."""
+    manifest, limits = trials.manifest, list(_SPANS.values())
+    scores: dict[str, list[float]] = {span: [] for span in _SPANS}
+    for probe, column in np.argwhere(trials.genuine):
+        enrolled = [row.time for row in manifest.references[column] if row.time is not None]
+        time = manifest.probes[probe].time
+        if enrolled and time is not None:
+            days = min(abs(time // 86400 - each // 86400) for each in enrolled)
+            scores[list(_SPANS)[bisect.bisect_left(limits, days)]].append(
+                trials.best[probe, column]
+            )
+    return [
+        {
+            "within": span,
+            "trials": len(own),
+            "fnmr": float(np.mean(~(np.array(own) >= trials.threshold))),
+            "fnmr_step_up": float(np.mean(~(np.array(own) >= trials.step_up_threshold))),
+        }
+        for span, own in scores.items()
+        if own
+    ]
+
+
+def scores_csv(profiles: Sequence[tuple[str, Trials]]) -> bytes:
+    """One row for each trial. `score` is `nan` where the probe or the enrolment failed.
+
+    All pairs add the column `bio_ref_key`, and several profiles the column `profile`.
+    """
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    keyed, named = profiles[0][1].manifest.all_pairs, len(profiles) > 1
+    writer.writerow((*_COLUMNS, *["bio_ref_key"] * keyed, *["profile"] * named))
+    for name, trials in profiles:
+        references = [
+            (inert(rows[0].person), [inert(rows[0].key)] * keyed + [inert(name)] * named)
+            for rows in trials.manifest.references
+        ]
+        counted = (trials.genuine | trials.impostor).tolist()
+        for probe, *row in zip(trials.manifest.probes, trials.best.tolist(), counted, strict=True):
+            prober = inert(probe.person), inert(probe.key)
+            writer.writerows(
+                (claimed, *prober, score, int(score >= trials.threshold), *more)
+                for (claimed, more), score, counts in zip(references, *row, strict=True)
+                if counts
+            )
+    return text.getvalue().encode()

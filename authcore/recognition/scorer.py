@@ -62,6 +62,7 @@ class Scorer:
         self,
         probe: Embedding,
         references: Embedding,
+        ids: object = None,
         seconds: float = math.inf,
     ) -> FloatArray:
         """One score for each row of `references`, of a probe that lasted so many `seconds`.
@@ -74,7 +75,7 @@ class Scorer:
             return recognizer.scores([probe], [seconds], references, self.normalization).ravel()
         ranks = recognizer.raw_scores(probe, references)
         rows = np.argpartition(ranks, -_SHORTLIST)[-_SHORTLIST:]
-        likeliest = self.scores(probe, references[rows], seconds)
+        likeliest = self.scores(probe, references[rows], seconds=seconds)
         scores = np.full(len(references), -np.inf)
         scores[rows] = likeliest
         return scores

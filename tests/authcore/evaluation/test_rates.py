@@ -2,10 +2,9 @@ import numpy as np
 import pytest
 from scipy.stats import binomtest, norm
 
-from authcore.evaluation.breakdown import by_person, by_time
 from authcore.evaluation.embedding import ProbeLooks
 from authcore.evaluation.manifest import Manifest, Row
-from authcore.evaluation.rates import Curve, summarize
+from authcore.evaluation.rates import Curve, by_person, by_time, summarize
 from authcore.evaluation.trials import Trials, outcomes
 from authcore.recognition.stopping import StoppingRule
 

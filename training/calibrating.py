@@ -4,6 +4,8 @@ The patients are dealt into sites, and everyone outside a site is an impostor at
 `python -m training.calibrating DATA` makes them again for the installed weights.
 """
 
+from __future__ import annotations
+
 import contextlib
 import dataclasses
 import sys

@@ -8,24 +8,23 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import functools
 import hashlib
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
 from authcore.access.context import SiteContext
-from authcore.access.outputs import anonymous, configured_outputs
+from authcore.access.outputs import Routing, anonymous, configure_output
 from authcore.alert import Alert, AlertKind
-from authcore.errors import AuthcoreError, StoreError
+from authcore.errors import AuthcoreError, InputError, StoreError
 from authcore.files import inherit_access, make_folder, writing
 from authcore.policy.policy import SiteRules
 from authcore.policy.schedule import show_time
-from authcore.recognition.profile import Step
 from authcore.registry import blamed_on
 from authcore.store import people
 
@@ -33,12 +32,7 @@ _FIRST_RETRY_S, _LONGEST_RETRY_S = 2.0, 60.0
 _CLOSING_S = 5.0
 
 
-@dataclasses.dataclass(frozen=True)
-class _Subscriber:
-    step: Step
-    kinds: set[str]
-    timeout_s: float
-    digest: str
+_Table = dict[str, Any]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +56,7 @@ class Alerts:
 
     def is_wanted(self, kind: AlertKind) -> bool:
         """Whether an output of this device has subscribed to it."""
-        return any(kind in each.kinds for each in self._subscribers)
+        return bool(self._subscribers(kind))
 
     def send(
         self, kind: AlertKind, reason: str, *, person: str | None = None, door: str | None = None
@@ -72,9 +66,8 @@ class Alerts:
         here = context.site.door
         zone = (context.latest_rules or SiteRules()).zone_at(here)  # The store may be away.
         alert = Alert(kind, door or here.door, show_time(context.clock(), zone), reason, person)
-        for subscriber in self._subscribers:
-            if kind in subscriber.kinds:
-                self._start(subscriber, functools.partial(self._first_try, subscriber, alert))
+        for table in self._subscribers(kind):
+            self._start(table, self._first_try, alert)
 
     def note(self, kind: AlertKind, problem: str | None) -> None:
         """Say, as often as you like, whether a problem is there. Only its beginning is sent."""
@@ -88,7 +81,7 @@ class Alerts:
     def undelivered(self) -> dict[Path, Undelivered]:
         """The alerts that are waiting on this device, oldest first, by their files."""
         found = {}
-        for path in sorted(self._folder.glob("*.json")):
+        for path in sorted(self._context().site.state_folder.glob("alert-*.json")):
             with contextlib.suppress(OSError, msgspec.DecodeError):  # It may just have gone.
                 found[path] = msgspec.json.decode(path.read_bytes(), type=Undelivered)
         return found
@@ -97,12 +90,12 @@ class Alerts:
         """Try the waiting alerts once, oldest first, giving up after a few seconds of failures."""
         deadline = time.monotonic() + _CLOSING_S
         for path, waiting in self.undelivered().items():
-            takers = [each for each in self._subscribers if waiting.alert.kind in each.kinds]
+            tables = self._subscribers(waiting.alert.kind)
             # If its output has been edited since, any that takes this kind will do.
-            own = [each for each in takers if each.digest == waiting.output_digest]
-            for taker in (own or takers)[:1]:
-                work = functools.partial(self._next_try, taker, path, waiting)
-                self._start(taker, work).join(taker.timeout_s)
+            own = [table for table in tables if _digest(table) == waiting.output_digest]
+            for table in (own or tables)[:1]:
+                self._start(table, self._next_try, waiting, path)
+            self.wait()
             if path.exists() and time.monotonic() > deadline:
                 return
 
@@ -130,29 +123,21 @@ class Alerts:
             stop.set()
             thread.join(_CLOSING_S)
 
-    @property
-    def _folder(self) -> Path:
-        return self._context().site.state_folder / "alerts"
+    def _subscribers(self, kind: AlertKind) -> list[_Table]:
+        """Outputs with a bad option count too, so that their alerts wait until that is mended."""
+        tables = []
+        for table in self._context().site.outputs:
+            with contextlib.suppress(InputError):
+                if kind in Routing.of(table).alerts:
+                    tables.append(table)
+        return tables
 
-    @functools.cached_property
-    def _subscribers(self) -> list[_Subscriber]:
-        context, found = self._context(), []
-        for table in context.site.outputs:
-            site = dataclasses.replace(context.site, outputs=(table,))
-            # A kiosk does not start with a bad output, but a decision at the desk must stand.
-            with contextlib.suppress(AuthcoreError):
-                ((step, routing),) = configured_outputs(site, context.registry)
-                digest = hashlib.sha256(repr(table).encode()).hexdigest()
-                found.append(_Subscriber(step, routing.alerts, routing.timeout_s, digest))
-        return found
-
-    def _start(self, subscriber: _Subscriber, work: Callable[[], None]) -> threading.Thread:
-        thread = threading.Thread(target=work, name="alert", daemon=True)
+    def _start(self, table: _Table, work: Callable[..., None], *arguments: object) -> None:
+        thread = threading.Thread(target=work, args=(table, *arguments), daemon=True)
         thread.start()
         with self._changing:
             self._sending = [each for each in self._sending if each[0].is_alive()]
-            self._sending.append((thread, time.monotonic() + subscriber.timeout_s))
-        return thread
+            self._sending.append((thread, time.monotonic() + Routing.of(table).timeout_s))
 
     def _persist(self, stop: threading.Event, pause_s: float) -> None:
         while not (pause_s and stop.wait(pause_s)):
@@ -163,56 +148,67 @@ class Alerts:
                     return
             pause_s = min(max(2 * pause_s, _FIRST_RETRY_S), _LONGEST_RETRY_S)
 
-    def _first_try(self, subscriber: _Subscriber, alert: Alert) -> None:
+    def _first_try(self, table: _Table, alert: Alert) -> None:
         context, person_id = self._context(), None
         if alert.person:
             with contextlib.suppress(StoreError), context.door_store.transaction("read") as tx:
                 person_id = people.id_of(tx, alert.person)
-        waiting = Undelivered(dataclasses.replace(alert, person=None), subscriber.digest, person_id)
-        path = self._folder / f"{time.time_ns()}-{os.urandom(4).hex()}.json"
+        waiting = Undelivered(dataclasses.replace(alert, person=None), _digest(table), person_id)
+        path = context.site.state_folder / f"alert-{time.time_ns()}-{os.urandom(4).hex()}.json"
         try:
-            make_folder(self._folder)
+            make_folder(path.parent)
             with writing(path, overwrite=True) as file:
-                inherit_access(file, self._folder)
+                inherit_access(file, path.parent)
                 file.write(msgspec.json.encode(waiting))
         except OSError:  # On a full disk, it still gets its one try.
-            problem = _deliver(subscriber.step, alert)
+            problem = self._deliver(table, alert)
         else:
-            problem = _deliver_once(subscriber.step, alert, path)
+            problem = self._deliver_from(path, table, alert)
         if problem:
             self.resume(_FIRST_RETRY_S)
             with contextlib.suppress(StoreError):
                 context.record("alert", anonymous(problem, alert.person), outcome="error")
 
-    def _next_try(self, subscriber: _Subscriber, path: Path, waiting: Undelivered) -> None:
-        alert = waiting.alert
+    def _next_try(self, table: _Table, waiting: Undelivered, path: Path) -> None:
+        context, alert = self._context(), waiting.alert
         if waiting.person_id:
-            context = self._context()
             with contextlib.suppress(StoreError), context.door_store.transaction("read") as tx:
                 if account := people.by_id(tx, waiting.person_id):
                     alert = dataclasses.replace(alert, person=account.person.name)
-        _deliver_once(subscriber.step, alert, path)
+        self._deliver_from(path, table, alert)
+
+    def _deliver_from(self, path: Path, table: _Table, alert: Alert) -> str | None:
+        """Deliver the alert and delete its file, unless another thread or program is at it."""
+        problem = None
+        with contextlib.suppress(OSError), locked(path):
+            if path.exists():
+                problem = self._deliver(table, alert)
+            if not problem:
+                path.unlink()
+        return problem
+
+    def _deliver(self, table: _Table, alert: Alert) -> str | None:
+        try:
+            step, _ = configure_output(table, self._context().registry)
+            with blamed_on(step.name):
+                step.plugin.send_alert(alert)
+        except AuthcoreError as error:
+            return f"The output {table.get('use')} failed on the alert {alert.kind}. {error}"
+        return None
 
 
-def _deliver_once(step: Step, alert: Alert, path: Path) -> str | None:
-    """Deliver the alert and delete its file, unless another thread or program is at it."""
-    problem = None
-    with contextlib.suppress(OSError), contextlib.ExitStack() as held:
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Hold a file's or folder's lock, or raise `BlockingIOError`. Windows has no such lock."""
+    with contextlib.ExitStack() as held:
         if os.name == "posix":
             import fcntl
 
-            fcntl.flock(held.enter_context(path.open("rb")), fcntl.LOCK_EX | fcntl.LOCK_NB)
-        if path.exists():
-            problem = _deliver(step, alert)
-        if not problem:
-            path.unlink()
-    return problem
+            descriptor = os.open(path, os.O_RDONLY)
+            held.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield
 
 
-def _deliver(step: Step, alert: Alert) -> str | None:
-    try:
-        with blamed_on(step.name):
-            step.plugin.send_alert(alert)
-    except AuthcoreError as error:
-        return f"The output {step.name} failed on the alert {alert.kind}. {error}"
-    return None
+def _digest(table: _Table) -> str:
+    return hashlib.sha256(repr(table).encode()).hexdigest()

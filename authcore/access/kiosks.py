@@ -13,13 +13,12 @@ import platform
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
-from typing import IO
 
-from authcore.access.alerts import Alerts
+from authcore.access.alerts import Alerts, locked
 from authcore.access.context import SiteContext
 from authcore.decision import Decision
 from authcore.errors import Refused, StoreError
-from authcore.files import writing
+from authcore.files import inherit_access, make_folder, writing
 from authcore.policy import refusals
 from authcore.policy.policy import KioskDevice, SiteRules
 from authcore.policy.refusals import Refusal
@@ -71,7 +70,7 @@ class KioskReporter:
     def __init__(self, context: SiteContext, alerts: Alerts) -> None:
         self._context, self._alerts = context, alerts
         self._version = version("authcore-biometrics")
-        self._lock_file: IO[bytes] | None = None
+        self._lock: contextlib.ExitStack | None = None
         self._run = 0
 
     def report(self, problem: str | None) -> None:
@@ -81,7 +80,7 @@ class KioskReporter:
         """
         context, site = self._context, self._context.site
         self._alerts.resume()
-        self._lock()
+        self._take_lock()
         self._register()
         undelivered = len(self._alerts.undelivered())
         with context.door_store.transaction("write") as tx:
@@ -100,31 +99,24 @@ class KioskReporter:
 
     def close(self) -> None:
         """Let another kiosk run on this device."""
-        if self._lock_file:
-            self._lock_file.close()
-            self._lock_file = None
+        if self._lock:
+            self._lock.close()
 
-    def _lock(self) -> None:
-        if self._lock_file:
+    def _take_lock(self) -> None:
+        if self._lock:
             return
-        import fcntl  # A kiosk runs only where this exists.
-
-        with self._context.door_store.transaction("read") as tx:
-            tx.head_file.read()  # That makes the folder.
-            path = tx.head_file.path.with_suffix(".lock")
-        with contextlib.ExitStack() as on_failure:
-            try:
-                file = on_failure.enter_context(path.open("ab"))
-                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise Refused(
-                    f"The kiosk of {self._context.site.door.door} is running already; stop it, "
-                    "or give this one a door of its own with `authcore doors add`."
-                ) from None
-            except OSError as error:
-                raise StoreError(f"{path} cannot be written ({error.strerror}).") from None
-            on_failure.pop_all()
-        self._lock_file = file
+        site, lock = self._context.site, contextlib.ExitStack()
+        try:
+            make_folder(site.state_folder)
+            lock.enter_context(locked(site.state_folder))
+        except BlockingIOError:
+            raise Refused(
+                f"The kiosk of {site.door.door} is running already; stop it, or give this one a "
+                "door of its own with `authcore doors add`."
+            ) from None
+        except OSError as error:
+            raise StoreError(f"{site.state_folder} is unusable ({error.strerror}).") from None
+        self._lock = lock
 
     def _register(self) -> None:
         context = self._context
@@ -163,6 +155,7 @@ class KioskReporter:
             run = max(stored + 1, known + 1, int(self._context.clock()))
             try:
                 with writing(path, overwrite=True) as file:
+                    inherit_access(file, path.parent)
                     file.write(str(run).encode())
             except OSError:  # A number that the disk does not keep would look like a copy's.
                 run = known

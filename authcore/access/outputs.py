@@ -8,7 +8,7 @@ import queue
 import re
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal, get_args
 
@@ -30,12 +30,20 @@ _STUCK = "It is still stuck on earlier work; restart the kiosk."
 
 
 @dataclass(frozen=True)
-class _Routing:
+class Routing:
+    """The options that every output takes."""
+
     on: tuple[Literal[Outcome, AlertKind, "alert"], ...] = ("accept",)
     timeout_s: Annotated[float, msgspec.Meta(gt=0, le=60)] = 5.0
 
+    @classmethod
+    def of(cls, table: Mapping[str, Any], where: str = "An output") -> Routing:
+        """Those of one `[[outputs]]` table."""
+        return build(cls, {key: table[key] for key in ("on", "timeout_s") if key in table}, where)
+
     @property
     def alerts(self) -> set[str]:
+        """The kinds of alert that it takes."""
         return {kind for kind in get_args(AlertKind) if kind in self.on or "alert" in self.on}
 
 
@@ -47,18 +55,21 @@ class _Job:
     problem: str | None = None
 
 
-def configured_outputs(site: Site, registry: Registry) -> list[tuple[Step, _Routing]]:
-    """The site file's outputs, validated. None is connected."""
-    found = []
-    for number, table in enumerate(site.outputs, 1):
-        where, options = f"{site.path}, output {number}", dict(table)
-        routing = {key: options.pop(key) for key in ("on", "timeout_s") if key in options}
-        step = configure(options, registry, where, "output")
-        found.append((step, _checked(build(_Routing, routing, where), step, where)))
-    return found
+def configured_outputs(site: Site, registry: Registry) -> list[tuple[Step, Routing]]:
+    """The site file's outputs. None is connected, and a bad one raises `InputError`."""
+    return [
+        configure_output(table, registry, f"{site.path}, output {number}")
+        for number, table in enumerate(site.outputs, 1)
+    ]
 
 
-def _checked(routing: _Routing, step: Step, where: str) -> _Routing:
+def configure_output(
+    table: Mapping[str, Any], registry: Registry, where: str = "An output"
+) -> tuple[Step, Routing]:
+    """The same for one table."""
+    routing = Routing.of(table, where)
+    options = {key: value for key, value in table.items() if key not in vars(routing)}
+    step = configure(options, registry, where, "output")
     if routing.alerts and not isinstance(step.plugin, SendsAlerts):
         raise InputError(f"{where}: {step.name} takes no alerts; send them by mqtt or command.")
     if routing.alerts and "accept" in routing.on:
@@ -66,7 +77,7 @@ def _checked(routing: _Routing, step: Step, where: str) -> _Routing:
             f"{where} acts on an accept, so an alert might open its door; "
             "give alerts an [[outputs]] table of their own."
         )
-    return routing
+    return step, routing
 
 
 def anonymous(text: str, *private: str | None) -> str:
@@ -76,19 +87,10 @@ def anonymous(text: str, *private: str | None) -> str:
     return text
 
 
-def audit_unopened(context: SiteContext, decision: Decision, reason: str) -> None:
-    """Write down that an output did not act on `decision`, under the same person."""
-    with context.door_store.transaction("write") as tx:
-        id = people.id_of(tx, decision.person) if decision.person else None
-        account = people.by_id(tx, id, lock=True) if id else None
-        reason = anonymous(reason, decision.person, decision.badge)
-        context.log(tx, "output", reason, outcome="error", account=account)
-
-
 class _Worker:
     """One output on a thread of its own, connected for as long as it works."""
 
-    def __init__(self, step: Step, routing: _Routing) -> None:
+    def __init__(self, step: Step, routing: Routing) -> None:
         self.step = step
         self.routing = routing
         self._problem: str | None = None
@@ -101,7 +103,9 @@ class _Worker:
 
     @property
     def problem(self) -> str | None:
-        problem = self._problem or (_STUCK if time.monotonic() > self._busy_until else None)
+        problem = self._problem
+        if not problem and time.monotonic() > self._busy_until:
+            problem = _STUCK
         return problem and f"The output {self.step.name} failed. {problem}"
 
     def submit(self, decision: Decision, since: float) -> _Job:
@@ -215,8 +219,13 @@ class Outputs:
     def _watch(self, worker: _Worker, job: _Job, on_failure: Callable[[str], None]) -> None:
         finished = job.done.wait(job.deadline - time.monotonic())
         problem = job.problem if finished else f"No answer in {worker.routing.timeout_s:g} s."
-        if problem:
-            message = f"The output {worker.step.name} failed. {problem}"
-            with contextlib.suppress(StoreError):
-                audit_unopened(self._context(), job.decision, message)
-            on_failure(message)
+        if not problem:
+            return
+        message = f"The output {worker.step.name} failed. {problem}"
+        context, person = self._context(), job.decision.person
+        with contextlib.suppress(StoreError), context.door_store.transaction("write") as tx:
+            id = people.id_of(tx, person) if person else None
+            account = people.by_id(tx, id, lock=True) if id else None
+            reason = anonymous(message, person, job.decision.badge)
+            context.log(tx, "output", reason, outcome="error", account=account)
+        on_failure(message)

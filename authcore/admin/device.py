@@ -17,7 +17,7 @@ import msgspec.inspect
 
 from authcore.access.context import SiteContext, write_site_file
 from authcore.access.kiosks import audit_release, door_id, door_refusal, this_device
-from authcore.access.outputs import Outputs, configured_outputs
+from authcore.access.outputs import Outputs, Routing, configure_output
 from authcore.admin.doors import checked_door_name
 from authcore.admin.findings import Finding
 from authcore.errors import InputError, NoStore, Refused
@@ -73,12 +73,12 @@ class DeviceAdmin:
             if old and rules.lockdown.covers(old.door):
                 raise Refused(f"{old.door} is locked down; lift that before you rename it.")
             if old:
+                context.log(tx, "door", "renamed", changes={"door": (old.door, name)})
                 KIOSK_STATUSES.delete(tx, door_id(tx, old.door))
                 rules = rules.without_kiosk(old.door).with_kiosk(renamed)
             elif rules.kiosk_conflict(renamed, opens_at_kiosk=True):
                 rules = rules.with_kiosk(renamed)  # A clone of another door's disk.
             SITE_RULES.put(tx, b"", rules)
-            context.log(tx, "door", "named", changes={"door": (old and old.door, name)})
 
     def set_contact(self, contact: str) -> None:
         """Say whom the kiosk tells people to ask."""
@@ -123,15 +123,14 @@ class DeviceAdmin:
         Each is a table, whose values may be text, or a line such as "gpio:17 active=high".
         """
         site, registry = self._context.site, self._context.registry
-        kept = []
-        for table in site.outputs:
-            takes_alerts = "accept" not in table.get("on", ["accept"])
-            if takes_alerts != alerts:
-                kept.append(table)
         new = [self._output_table(output) for output in outputs]
         if alerts:
             new = [{**table, "on": ["alert"]} for table in new]
-        configured_outputs(dataclasses.replace(site, outputs=tuple(new)), registry)
+            kept = [table for table in site.outputs if not Routing.of(table).alerts]
+        else:
+            kept = [table for table in site.outputs if "accept" not in Routing.of(table).on]
+        for table in new:
+            configure_output(table, registry, "The output")
         self._context.site = self._site_to_edit("outputs").replace_table("outputs", [*kept, *new])
 
     def _output_table(self, output: str | Mapping[str, Any]) -> dict[str, Any]:
@@ -168,8 +167,8 @@ class DeviceAdmin:
         """Open the door once, which is audited as a release. A door that is shut is `Refused`."""
         context = self._context
         context.require("rules")
-        configured = configured_outputs(context.site, context.registry)
-        names = [step.name for step, routing in configured if "accept" in routing.on]
+        outputs = context.site.outputs
+        names = [str(table.get("use")) for table in outputs if "accept" in Routing.of(table).on]
         if not names:
             return [Finding("outputs", "note", "none is set, so no door opens")]
         with context.store.transaction("write") as tx:

@@ -112,7 +112,8 @@ class DoorAdmin:
         folder = Path(folder).expanduser().absolute()
         site_file, key_file = folder / SITE_FILE, folder / "authcore.key"
         with context.store.transaction("read") as tx:
-            if context.rules(tx).kiosk_of(name) or is_among(name, [context.site.door.door]):
+            is_this_door = context.site.outputs and is_among(name, [context.site.door.door])
+            if is_this_door or context.rules(tx).kiosk_of(name):
                 raise Refused(
                     f"There is a door called {name} already; choose another name or, to replace "
                     f"its computer, first run `authcore doctor --forget-kiosk {name}`."

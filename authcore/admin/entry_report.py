@@ -32,7 +32,9 @@ class Passage:
     @property
     def who(self) -> str:
         """The person, or why there is no name."""
-        return self.person or ("(removed)" if self.person_removed else "(released)")
+        if self.person_removed:
+            return self.person or "(removed)"
+        return self.person or "(released)"
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class EntryReport:
     """The fields of `audit report --json`.
 
     `unopened` are accepts after which an output failed, and are not among the `entries`.
-    `unclassified` counts accepts by release 1.0, which did not record whether a door opened.
+    `unclassified` counts accepts in format 1, which did not record whether a door opened.
     """
 
     since: str
@@ -70,13 +72,14 @@ class EntryReport:
 
     def caveats(self) -> list[str]:
         """What was left out, in words."""
-        failed = [f"{e.who} at {e.door} {e.time[:16].replace('T', ' ')}" for e in self.unopened]
-        old = counted(self.unclassified, "accept")
-        return [
-            *[f"Not counted, since an output failed: {named(failed)}."] * bool(failed),
-            *[f"Not counted: {old} by release 1.0, which may have been trials."]
-            * bool(self.unclassified),
-        ]
+        caveats = []
+        if self.unopened:
+            failed = [f"{e.who} at {e.door} {e.time[:16].replace('T', ' ')}" for e in self.unopened]
+            caveats.append(f"Not counted, since an output failed: {named(failed)}.")
+        if self.unclassified:
+            old = counted(self.unclassified, "accept")
+            caveats.append(f"Not counted: {old} from before the audit told trials from entries.")
+        return caveats
 
 
 def report_of(
@@ -92,8 +95,10 @@ def report_of(
         if event.action in _DECISIONS and event.outcome in _OUTCOMES:
             latest[whose] = entry.sequence
             if entry.time < until + 1:
-                opened += [entry] * event.opened
-                report.unclassified += event.outcome == "accept" and event.via is None
+                if event.opened:
+                    opened.append(entry)
+                elif event.outcome == "accept" and event.via is None:
+                    report.unclassified += 1
         elif (event.action, event.outcome) == ("output", "error"):
             failed.add((entry.device, latest.get(whose)))
     days = collections.defaultdict(list)
@@ -106,10 +111,9 @@ def report_of(
         else:
             report.entries.append(passage)
             days[time[:10], entry.person].append(passage)
-    for (day, _), all in days.items():
-        doors = list(dict.fromkeys(passage.door for passage in all))
-        report.people.append(
-            PersonDay(day, all[-1].who, all[0].time, all[-1].time, len(all), doors)
-        )
+    for (day, _), passages in days.items():
+        first, last = passages[0], passages[-1]
+        doors = list(dict.fromkeys(passage.door for passage in passages))
+        report.people.append(PersonDay(day, last.who, first.time, last.time, len(passages), doors))
     report.people.sort(key=lambda each: (each.day, each.person.casefold()))
     return report

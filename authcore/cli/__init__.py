@@ -47,8 +47,8 @@ _SECTIONS = {
         "people": ("people", "Add, list, change, import, export and remove people."),
         "groups": ("groups", "Give many people the same doors and hours."),
         "holidays": ("groups", "Close the doors to groups on some days."),
-        "doors": ("doors", "See each door's state; lock down, or release one."),
-        "policy": ("policy", "Show and set what it takes to get in, for all doors."),
+        "doors": ("doors", "Set up and add doors; lock down, or release one."),
+        "policy": ("doors", "Show and set what it takes to get in, for all doors."),
         "operators": ("accounts", "Name who runs the site, each with a role."),
         "tokens": (
             "accounts",
@@ -61,7 +61,7 @@ _SECTIONS = {
         "restore": ("store", "Check a backup, and restore the store from it."),
         "store": ("store", "Check the store, or move it to PostgreSQL."),
         "plugins": ("plugins", "List, write, enable and check plugins."),
-        "doctor": ("doctor", "Check the sensor, store, backups and kiosks."),
+        "doctor": ("doors", "Say what needs doing, most urgent first."),
     },
 }
 _COMMANDS = {name: entry for section in _SECTIONS.values() for name, entry in section.items()}

@@ -1,22 +1,31 @@
-"""`doors`."""
+"""`doors`, `policy` and `doctor`."""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-import shlex
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
-from authcore.admin.findings import Finding
-from authcore.cli.context import PATH, json_option, listing_group, open_engine, reading_options
+from authcore.admin.findings import Finding, by_urgency
+from authcore.cli.context import (
+    PATH,
+    json_option,
+    listing_group,
+    open_engine,
+    reading_options,
+    sensor_option,
+    signal_options,
+)
 from authcore.cli.display import progress, report, say, table, warn
-from authcore.cli.doctor import report_findings
 from authcore.errors import AuthcoreError, InputError, NoStore
+from authcore.policy.policy import Place, shown
 
 if TYPE_CHECKING:
     from authcore.admin.doors import DoorStatus
+    from authcore.engine import Engine
     from authcore.policy.groups import Lockdown
 
 names_argument = click.argument("names", nargs=-1, metavar="[DOOR]...")
@@ -54,13 +63,14 @@ def setup(
     """
     engine, findings = open_engine(), []
     device = engine.device
-    if not engine.site.file_was_read:
-        try:
-            engine.connect()
-        except NoStore:
-            findings.append(Finding("store", "ok", f"made {engine.store.create()}"))
     if name:
         device.name_door(name)
+    try:
+        engine.connect()
+    except NoStore:
+        if engine.site.key_file.exists():  # It had a store, which a new one must not hide.
+            raise
+        findings.append(Finding("store", "ok", f"made {engine.store.create()}"))
     if contact:
         device.set_contact(contact)
     if sensor:
@@ -78,7 +88,7 @@ def setup(
             findings += engine.doctor.sensor(engine.sensor if site.sensor else None)
     if test and output:
         findings += device.test_outputs()
-    return report_findings(findings, as_json)
+    return _report_findings(findings, as_json)
 
 
 @doors.command()
@@ -89,8 +99,8 @@ def add(name: str, folder: Path, as_json: bool) -> None:
     """Write a further door's own key and its site file into FOLDER."""
     added = open_engine().doors.add(name, folder)
     text = (
-        f"Wrote the key and the site file of {added.door} to {folder}. Move that folder to the "
-        f"door, and there run:\n  export AUTHCORE_HOME={shlex.quote(str(folder.absolute()))}\n"
+        f"Wrote {added.key_file} and {added.site_file}.\n"
+        "Move that folder to the door, point AUTHCORE_HOME at it, and run there:\n"
         "  authcore doors setup --sensor NAME:ARG --output SPEC\n  authcore kiosk"
     )
     report(as_json, dataclasses.asdict(added), text)
@@ -145,7 +155,7 @@ def _list(found: list[DoorStatus], as_json: bool) -> None:
 def lockdown(names: tuple[str, ...], everywhere: bool, force: bool, as_json: bool) -> None:
     """Let nobody in, until `doors lift`."""
     done = open_engine().doors.lock_down(_chosen(names, everywhere), force=force)
-    _report(done, as_json)
+    _report_lockdown(done, as_json)
     warn(*done.warnings)
 
 
@@ -155,7 +165,7 @@ def lockdown(names: tuple[str, ...], everywhere: bool, force: bool, as_json: boo
 @json_option
 def lift(names: tuple[str, ...], everywhere: bool, as_json: bool) -> None:
     """End a lockdown."""
-    _report(open_engine().doors.lift(_chosen(names, everywhere)), as_json)
+    _report_lockdown(open_engine().doors.lift(_chosen(names, everywhere)), as_json)
 
 
 def _chosen(names: tuple[str, ...], everywhere: bool) -> tuple[str, ...] | None:
@@ -164,7 +174,7 @@ def _chosen(names: tuple[str, ...], everywhere: bool) -> tuple[str, ...] | None:
     return names or None
 
 
-def _report(now: Lockdown, as_json: bool) -> None:
+def _report_lockdown(now: Lockdown, as_json: bool) -> None:
     named = list(now.doors)
     value = {"all": now.everywhere, "doors": [], "except": []}
     value["except" if now.everywhere else "doors"] = named
@@ -179,3 +189,99 @@ def release(door: str, force: bool, as_json: bool) -> None:
     """Have a door's kiosk open it once, now. If it cannot, nothing is left waiting."""
     name = open_engine().doors.release(door, force=force)
     report(as_json, {"door": name, "released": True}, f"Released {name}.")
+
+
+@click.group()
+def policy() -> None:
+    """Show and set what it takes to get in.
+
+    The store's policy applies at every door. A door's site file can only tighten it.
+    """
+
+
+@policy.command()
+@json_option
+def show(as_json: bool) -> None:
+    """Show what this device applies, and where each setting comes from."""
+    _report_policy(open_engine(), as_json)
+
+
+@policy.command("set")
+@click.option("--fmr", type=float, metavar="RATE", help="The share of strangers that may pass.")
+@click.option("--factors", metavar="badge,pin", help="What is asked for as well, or none.")
+@click.option("--learn/--no-learn", default=None, help="Learn from each day's confident accept.")
+@click.option("--step-up-fmr", type=float, metavar="RATE", help="The PIN fallback. 0 is off.")
+@click.option("--nist/--no-nist", default=None, help="NIST SP 800-63B's rate, waits and badge.")
+@click.option("--replay-guard/--no-replay-guard", default=None, help="Refuse a used recording.")
+@click.option("--retries-per-5-min", type=int, metavar="N", help="Allowed for each person.")
+@click.option("--identify-misses-per-5-min", type=int, metavar="N", help="Allowed at each door.")
+@click.option("--doors-open-for", type=click.Choice(get_args(Place)), help="What opens a door.")
+@click.option("--timezone", metavar="ZONE", help="The site's time zone, such as Europe/Oslo.")
+@click.option("--from-site-file", is_flag=True, help="Store what this device's site file gives.")
+@click.option("--unset", metavar="NAME", multiple=True, help="Drop a setting from the store.")
+@json_option
+def set_(from_site_file: bool, unset: tuple[str, ...], as_json: bool, **options: Any) -> None:
+    """Store settings. They apply at every door from its next attempt on."""
+    engine = open_engine()
+    given = {name: value for name, value in options.items() if value is not None}
+    settings = {**(engine.site.own_policy if from_site_file else {}), **given}
+    engine.policy.set(unset=[name.replace("-", "_") for name in unset], **settings)
+    _report_policy(engine, as_json)
+
+
+def _report_policy(engine: Engine, as_json: bool) -> None:
+    found = engine.policy.show()
+    rows = []
+    for name, value in found["in_force"].items():
+        given = [found[source].get(name) for source in ("store", "site_file")]
+        in_force = "badge or pin" if value is None else shown(value)
+        rows.append((name, in_force, *(None if each is None else shown(each) for each in given)))
+    own_zone = engine.site.door.timezone
+    rows.append(("timezone", str(engine.zone or "this machine's"), found["timezone"], own_zone))
+    report(as_json, found, table(("setting", "in force", "store", "site file"), rows))
+
+
+@click.command()
+@sensor_option
+@click.option("--no-sensor", is_flag=True, help="Leave the sensor alone, as when a kiosk has it.")
+@click.option("--trust-clock", is_flag=True, help="Accept a clock that is behind the audit.")
+@click.option("--forget-kiosk", metavar="DOOR", help="Free that door for another computer.")
+@signal_options
+@json_option
+def doctor(
+    sensor: str | None,
+    no_sensor: bool,
+    trust_clock: bool,
+    forget_kiosk: str | None,
+    profile: str | None,
+    rate: float | None,
+    channel: str | None,
+    as_json: bool,
+) -> int:
+    """Say what needs doing, most urgent first. Exits 5 on a problem."""
+    engine = open_engine(profile)
+    checks = engine.doctor
+    if trust_clock:
+        checks.trust_clock()
+    if forget_kiosk:
+        checks.forget_kiosk(forget_kiosk)
+    with progress("Checking the sensor"):
+        findings = checks.installation()
+        if not (sensor or engine.site.sensor):
+            findings += checks.sensor(None)
+        elif not no_sensor:
+            findings += checks.sensor(lambda: engine.sensor(sensor, rate=rate, channel=channel))
+    with contextlib.suppress(AuthcoreError):  # Any passphrase is asked for before the bar shows.
+        engine.connect()
+    with progress("Checking the store"):
+        findings += checks.store()
+    return _report_findings(by_urgency(findings), as_json)
+
+
+def _report_findings(findings: list[Finding], as_json: bool) -> int:
+    """Print them, and give the exit code."""
+    healthy = all(finding.status != "problem" for finding in findings)
+    rows = ((f.status.replace("problem", "PROBLEM"), f.check, f.detail) for f in findings)
+    result = {"healthy": healthy, "findings": [dataclasses.asdict(finding) for finding in findings]}
+    report(as_json, result, table((), rows))
+    return 0 if healthy else AuthcoreError.exit_code

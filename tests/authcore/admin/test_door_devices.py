@@ -45,6 +45,7 @@ def test_added_door_has_its_own_key_and_the_sites_people(bench, lab):
 
 def test_adding_overwrites_nothing_and_repeats_no_name(local, tmp_path):
     local.engine.doors.add("lab", tmp_path / "lab")
+    local.engine.device.set_outputs(["command:true"])
     for name in ("LAB", "main"):
         with pytest.raises(Refused, match="already"):
             local.engine.doors.add(name, tmp_path / "other")

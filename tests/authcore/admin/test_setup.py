@@ -127,7 +127,7 @@ def test_failed_alert_survives_a_restart_and_shows_until_it_is_delivered(local, 
     local.enroll("ada")
     with Engine.open(local.home) as engine:
         engine.alerts.send("lockout", "5 failures in a row.", person="ada")
-    (file,) = (local.home / "alerts").iterdir()
+    (file,) = local.home.glob("alert-*")
     assert b'"ada"' not in file.read_bytes()
     first, *_ = cli("doctor", "--json").json["findings"]
     assert (first["check"], first["status"]) == ("alerts", "problem")

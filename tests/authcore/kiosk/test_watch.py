@@ -215,7 +215,11 @@ def test_no_alert_can_be_routed_to_what_opens_a_door(local, output, cause):
     engine = device(local, output)
     with pytest.raises(InputError, match=cause):
         engine.outputs()
-    assert not any(map(engine.alerts.is_wanted, ("lockout", "outage")))
+    for kind in ("lockout", "outage"):
+        engine.alerts.send(kind, "It happened.")
+    engine.alerts.close()
+    assert engine.alerts.undelivered()
+    assert cause in local.entries()[-1]["reason"]
 
 
 def test_undelivered_alert_is_audited_without_the_name(local):

@@ -49,10 +49,8 @@ def bridge_gaps(signal: Signal) -> Signal:
     """Draw a line through missing and wild samples, so that filters can run, and leave them out."""
     signal = _bridged(signal, ~np.isfinite(signal.samples), "missing")
     wild = _outliers(signal.samples)
-    if wild is not None:
-        wild[[name in signal.auxiliary for name in signal.channels]] = False
-        signal = _bridged(signal, wild, "wild sample")
-    return _attribute(signal, INPUT)
+    wild[[name in signal.auxiliary for name in signal.channels]] = False
+    return _attribute(_bridged(signal, wild, "wild sample"), INPUT)
 
 
 def _bridged(signal: Signal, holes: BoolArray, reason: str) -> Signal:
@@ -66,23 +64,20 @@ def _bridged(signal: Signal, holes: BoolArray, reason: str) -> Signal:
     return signal.replace(samples=samples, rejected=(*signal.rejected, *spans))
 
 
-def _outliers(samples: FloatArray) -> BoolArray | None:
+def _outliers(samples: FloatArray) -> BoolArray:
     """The few samples, as from a garbled line, that lie far beyond all the others.
 
     Every filter would ring with them, and every limit that follows the signal's range would fail.
     """
     count = samples.shape[1]
     if count < 20 * _MOST_OUTLIERS:
-        return None
+        return np.zeros(samples.shape, dtype=bool)
     few = _MOST_OUTLIERS + count // 50_000
     ordered = np.sort(samples)
     low, high = ordered[:, few, None], ordered[:, -1 - few, None]
     with np.errstate(over="ignore"):
         reach = np.where(high > low, _OUTLIER_RANGES * (high - low), np.inf)
-        low, high = low - reach, high + reach
-    if (ordered[:, :1] >= low).all() and (ordered[:, -1:] <= high).all():
-        return None
-    return np.asarray((samples < low) | (samples > high))
+        return np.asarray((samples < low - reach) | (samples > high + reach))
 
 
 def apply(step: Step, signal: Signal) -> Signal:
@@ -116,8 +111,6 @@ def apply(step: Step, signal: Signal) -> Signal:
 def _with_findings(signal: Signal, found: Sequence[Span] | Findings) -> Signal:
     findings = found if isinstance(found, Findings) else Findings(found)
     spans = tuple(findings.spans)
-    if not (spans or findings.notes):
-        return signal
     return signal.replace(
         rejected=signal.rejected + spans,
         notes={**signal.notes, **findings.notes},
@@ -137,14 +130,10 @@ def _drop_overlapped(epochs: Epochs, spans: Sequence[Span]) -> Epochs:
 def _contract_problem(before: Signal, after: object) -> str | None:
     if not isinstance(after, Signal):
         return f"returned {type(after).__name__}, not a Signal"
-    if after is before:
-        return None
     if abs(after.seconds - before.seconds) > 2 / min(after.rate_hz, before.rate_hz):
         return "changed the length of the recording"
-    arrays = list(after.events.values())
-    if after.samples is not before.samples:
-        arrays.append(after.samples)
-    if after.epochs is not None and after.epochs is not before.epochs:
+    arrays = [after.samples, *after.events.values()]
+    if after.epochs is not None:
         arrays += [after.epochs.samples, after.epochs.starts]
     if not all(np.isfinite(array).all() for array in arrays):
         return "returned NaN or infinity"

@@ -80,12 +80,11 @@ def auxiliary_channels(modality: str, channels: Sequence[str]) -> tuple[str, ...
 
 @dataclass(frozen=True)
 class Step:
-    """A plugin as a profile configured it, which has `written` those options out."""
+    """A plugin, with the options that a profile or the site file gave it."""
 
     name: str
     kind: Kind
     plugin: Any
-    written: tuple[str, ...] = ()
 
     def options(self, *, defaults: bool = True) -> dict[str, Any]:
         """Its options as plain data: all of them, or only those that are not at their default.
@@ -178,14 +177,9 @@ class Profile:
         return signal.replace(auxiliary=self.auxiliary)
 
     @property
-    def parts(self) -> tuple[Step, ...]:
-        """The steps, and then the matcher."""
-        return (*self.steps, self.matcher) if self.matcher else self.steps
-
-    @property
     def scoring_parts(self) -> tuple[Step, ...]:
-        """The parts that can change a score."""
-        return tuple(part for part in self.parts if not part.only_refuses)
+        """The steps that can change a score, and then the matcher."""
+        return tuple(part for part in (*self.steps, self.matcher) if part and not part.only_refuses)
 
     @functools.cached_property
     def digest(self) -> str:
@@ -286,4 +280,4 @@ def configure(
     provided = registry.find(name, *kinds, where=where)
     with blamed_on(name):
         plugin = build(provided.factory, options, f"{where} ({name})", folder=folder)
-    return Step(name, provided.kind, plugin, tuple(options))
+    return Step(name, provided.kind, plugin)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+import io
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from authcore import Features
 from authcore_spectral.features import FloatArray
-from authcore_spectral.model import SpectralModel
+from authcore_spectral.matchers import SpectralModel
 
 AXIS_RIDGE = 0.15
 RIDGE = 1.0
@@ -91,3 +93,19 @@ def _row_whitener(varying: FloatArray) -> FloatArray:
 def _inverse_root(rows: FloatArray) -> FloatArray:
     values, vectors = np.linalg.eigh(rows.T @ rows)
     return np.asarray(vectors / np.sqrt(values / values.mean() + AXIS_RIDGE) @ vectors.T)
+
+
+def dump_models(models: Mapping[str, SpectralModel]) -> bytes:
+    """The contents of a weights file: plain arrays, named model/field or model/field/table."""
+    arrays: dict[str, Any] = {}
+    for name, model in models.items():
+        for field in dataclasses.fields(model):
+            value = getattr(model, field.name)
+            parts = {"": value}
+            if isinstance(value, Mapping):
+                parts = {f"/{table}": part for table, part in value.items()}
+            for suffix, part in parts.items():
+                arrays[f"{name}/{field.name}{suffix}"] = np.asarray(part, dtype=np.float32)
+    file = io.BytesIO()
+    np.savez(file, **arrays)
+    return file.getvalue()

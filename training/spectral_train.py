@@ -31,9 +31,13 @@ from authcore.recognition.profile import Profile
 from authcore.recognition.recognizer import Recognizer
 from authcore.signal import BoolArray
 from authcore_spectral.features import FloatArray
-from authcore_spectral.matchers import fallback_name, model_name
-from authcore_spectral.model import SpectralModel, dump_models, load_models
-from training.spectral_fit import Example, fit_fallback, fit_montage
+from authcore_spectral.matchers import (
+    SpectralModel,
+    fallback_name,
+    load_models,
+    model_name,
+)
+from training.spectral_fit import Example, dump_models, fit_fallback, fit_montage
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA_SETS = {"eeg": ("eeg-mat", "eeg-muse"), "emg": ("emg-myo",)}

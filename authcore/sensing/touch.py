@@ -165,7 +165,8 @@ class TouchSource:
         return not self.released
 
     def _watch(self, step_s: float) -> bool:
-        if (window := self._next(step_s)) is None:
+        window = self._next(step_s)
+        if window is None:
             return False
         self._misses = self._misses + 1 if touched_since(window, self._touch) is None else 0
         return True
@@ -184,8 +185,8 @@ class TouchSource:
                 return whole.crop(end_s - _WINDOW_S, end_s)
             if ended:
                 break
-            if failure := self.capture.failure:
-                raise failure
+            if self.capture.failure:
+                raise self.capture.failure
             self._cancelled.wait(_POLL_S)
         return None
 

@@ -29,7 +29,7 @@ Seconds = Annotated[float, Meta(gt=0, le=3600)]
 # Filters leave rounding error on a constant; a 24-bit converter's step is far above this.
 _ROUNDING = 1e-11
 _COARSE_STEPS = 32
-# How near a rail is on it, as a share of the signal's range: without noise on the rail, and with.
+# The distance from a rail that is still on it, as a share of the range: a clean rail, a noisy one.
 _EXACT, _NOISY = 0.001, 0.04
 _MIN_SAMPLES = 3
 _CUT_PEAK_S = 0.016
@@ -67,10 +67,7 @@ class Rails:
         self._low, self._high = samples.min(), samples.max()
         self._range = self._high - self._low
         self._at = self._within(_EXACT)
-        self._stays = [
-            at_least(runs_of(at), _MIN_SAMPLES) if np.count_nonzero(at) >= _MIN_SAMPLES else NO_RUNS
-            for at in self._at
-        ]
+        self._stays = [at_least(runs_of(at), _MIN_SAMPLES) for at in self._at]
 
     def _within(self, share: float) -> tuple[BoolArray, BoolArray]:
         near = share * self._range
@@ -96,10 +93,9 @@ class Rails:
             # Hum breaks a stay into one for each of its cycles.
             runs = merged(stays, _HUM_CYCLE_S * self._rate_hz)
             runs = at_least(runs, _CUT_PEAK_S * self._rate_hz)
-            if len(runs):
-                shoulders = self._samples.take(runs + np.array([-reach, reach - 1]), mode="clip")
-                steep = np.abs(shoulders - rail) > _SHOULDER_SHARE * self._range
-                counts.append(int(steep.all(axis=1).sum()))
+            shoulders = self._samples.take(runs + np.array([-reach, reach - 1]), mode="clip")
+            steep = np.abs(shoulders - rail) > _SHOULDER_SHARE * self._range
+            counts.append(int(steep.all(axis=1).sum()))
         return max(counts)
 
     def railing_hum(self) -> IntArray:
@@ -108,13 +104,9 @@ class Rails:
         if not 2 * _HUM_SWINGS < size <= len(self._samples):
             return NO_RUNS
         low, high = (in_blocks(at, size).mean(axis=1) for at in self._within(_NOISY))
-        if max(low.max(), high.max()) < _ON_RAIL:
-            return NO_RUNS
         exact = np.maximum(*(in_blocks(at, size).mean(axis=1) for at in self._at))
         near_both = (np.minimum(low, high) > _NEAR_EACH_RAIL) & (low + high > _NEAR_EITHER_RAIL)
         railed = (exact > _ON_RAIL) | near_both
-        if not railed.any():
-            return NO_RUNS
         upper = in_blocks(self._samples > self._low + self._range / 2, size)
         fast = (upper[:, 1:] != upper[:, :-1]).sum(axis=1) >= 2 * _HUM_SWINGS
         runs = runs_of(railed & fast) * size
@@ -184,24 +176,24 @@ class Contact:
                 signal=signal.replace(rejected=(*signal.rejected, whole)),
             )
         clipped = [each.saturated(length) for each in rails]
-        # Among several channels, one over a strong muscle may well reach its rails like this.
+        peaks = [each.clipped_peaks() for each in rails]
+        cut = min(peaks)
+        # Among several channels, one over a strong muscle may well reach its rails in these ways.
         if len(rails) == 1 or is_one_source(signal.main):
+            cut = max(peaks)
             for each in rails:
                 clipped += [at_least(each.railing_hum(), length), each.saturated_with_noise(length)]
         spans = self._spans(signal, flat, clipped)
-        cut = min(each.clipped_peaks() for each in rails)
         if cut > 1:
             return Findings(spans, {"contact": {"clipped_peaks": cut}})
         return spans
 
     def _spans(self, signal: Signal, flat: list[IntArray], clipped: list[IntArray]) -> list[Span]:
-        if not any(len(runs) for runs in flat + clipped):
-            return []
         rate, count = signal.rate_hz, signal.samples.shape[1]
         spans = []
         free = signal.usable
         for reason, found in (("flat", flat), ("clipped", clipped)):
-            fresh = runs_of(mask_of(merged(np.concatenate(found)), count) & free)
+            fresh = runs_of(mask_of(np.concatenate(found), count) & free)
             runs = widened(fresh, round(self.pad_s * rate), count)
             spans += spans_of(runs, rate, reason)
             free &= ~mask_of(runs, count)

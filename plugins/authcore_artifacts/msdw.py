@@ -55,11 +55,8 @@ def msdw(samples: FloatArray, shortest: int, longest: int) -> tuple[FloatArray, 
         block = slice(start, start + step)
         past = lagged[:, block]
         now, then = past[0], past[shortest:]
-        high, low = np.empty_like(then), np.empty_like(then)
-        high[0], low[0] = past[: shortest + 1].max(axis=0), past[: shortest + 1].min(axis=0)
-        for row in range(1, len(then)):
-            np.maximum(high[row - 1], then[row], out=high[row])
-            np.minimum(low[row - 1], then[row], out=low[row])
+        high = np.maximum.accumulate(past)[shortest:]
+        low = np.minimum.accumulate(past)[shortest:]
         counts = ((high == now) & (low == then)) | ((low == now) & (high == then))
         counts &= lagged_slopes[shortest:, block] == lagged_slopes[0, block]
         at = np.flatnonzero(counts.any(axis=0))
@@ -159,7 +156,8 @@ class Msdw:
             stride = max(int(signal.rate_hz / self.lowpass_hz / _SAMPLES_PER_CYCLE), 1)
         rate, usable = signal.rate_hz / stride, signal.usable[::stride]
         found = [NO_RUNS]
-        for row in self._rows(signal):
+        chosen = [signal.pick(name).samples[0] for name in self.channels]
+        for row in chosen or signal.main.samples:
             if self.lowpass_hz:
                 row = lowpass(row, signal.rate_hz, self.lowpass_hz)[::stride]
             floor = ROUNDING * np.abs(row).max()
@@ -170,15 +168,8 @@ class Msdw:
                 floor = max(floor, 2 * _BEAT_SHARE * height)
             found += self._spikes(row, rate, usable, floor)
         runs = np.concatenate(found) * stride
-        if not len(runs):
-            return []
-        runs = widened(merged(runs), round(self.pad_s * signal.rate_hz), signal.samples.shape[1])
+        runs = widened(runs, round(self.pad_s * signal.rate_hz), signal.samples.shape[1])
         return spans_of(runs, signal.rate_hz, "spike")
-
-    def _rows(self, signal: Signal) -> list[FloatArray]:
-        if self.channels:
-            return [signal.pick(name).samples[0] for name in self.channels]
-        return list(signal.main.samples)
 
     def _spikes(
         self, samples: FloatArray, rate_hz: float, usable: BoolArray, floor: float

@@ -62,23 +62,9 @@ def _find_board(shim: Any, board: str | int) -> Any:
     raise InputError(f"BrainFlow has no board {board}; try {' or '.join(close)}.")
 
 
-class PacketCounter:
-    """Finds lost samples from packet numbers, which are exact where timestamps are not."""
-
-    def __init__(self, step: int) -> None:
-        self._step = step
-        self._last: NDArray[np.float64] = np.empty(0)
-
-    def feed(
-        self, samples: NDArray[np.float64], numbers: NDArray[np.float64]
-    ) -> list[tuple[int, NDArray[np.float64]]]:
-        """Unbroken runs of (channels, n) samples, each with the number that were lost before it."""
-        before = self._last if len(self._last) else numbers[:1] - self._step
-        lost = np.diff(numbers, prepend=before) % 256 // self._step - 1
-        self._last = numbers[-1:] if len(numbers) else self._last
-        breaks = np.flatnonzero(lost > 0)
-        counts = [0, *lost[breaks].astype(int).tolist()]
-        return list(zip(counts, np.split(samples, breaks, axis=1), strict=True))
+def packet_counts(numbers: NDArray[np.float64], last: float, step: int) -> NDArray[np.float64]:
+    """How many samples each is past the one numbered `last`, by packet numbers that wrap at 256."""
+    return np.cumsum(np.maximum(np.diff(numbers, prepend=last) % 256 // step, 1))
 
 
 @dataclass(frozen=True)
@@ -112,7 +98,7 @@ class BrainFlow:
         try:
             session, source = self._session(shim)
             about = shim.BoardShim.get_board_descr(source.value)
-            rows, names = self._channels(about)
+            self._channels(about)  # Fails before connecting if the board lacks the modality.
             length = self._length()
             session.prepare_session()
             try:
@@ -120,8 +106,7 @@ class BrainFlow:
                     # Otherwise it stamps samples as it plays them, and a late one looks lost.
                     session.config_board("old_timestamps")
                 session.start_stream(_BUFFER_S * about["sampling_rate"])
-                for lost, run in self._runs(session, _board_name(source.name), about, rows, length):
-                    yield Chunk(run, about["sampling_rate"], "uV", names, lost=lost)
+                yield from self._chunks(session, _board_name(source.name), about, length)
             finally:
                 session.release_session()
         except shim.BrainFlowError as error:
@@ -181,16 +166,22 @@ class BrainFlow:
             raise InputError("The playback board needs `file` in the site file's [sensor].")
         return len(authcore.read_text(Path(self.file)).strip().splitlines())
 
-    def _runs(
-        self, session: Any, source: str, about: dict[str, Any], rows: list[int], length: float
-    ) -> Iterator[tuple[int, NDArray[np.float64]]]:
-        counter = PacketCounter(_COUNTER_STEP[source]) if source in _COUNTER_STEP else None
-        stamps = LossFinder(about["sampling_rate"], len(rows))
+    def _chunks(
+        self, session: Any, source: str, about: dict[str, Any], length: float
+    ) -> Iterator[Chunk]:
+        rate_hz, (rows, names) = about["sampling_rate"], self._channels(about)
+        losses, step = LossFinder(rate_hz, len(rows)), _COUNTER_STEP.get(source)
+        count, last = 0.0, 0.0
         while length > 0:
             time.sleep(_POLL_S)
             data = session.get_board_data()
             length -= data.shape[1]
-            if counter:
-                yield from counter.feed(data[rows], data[about["package_num_channel"]])
-            else:
-                yield from stamps.feed(data[rows], data[about["timestamp_channel"]], length <= 0)
+            if step and data.size:  # Packet numbers are an exact clock, and the timestamps are not.
+                numbers = data[about["package_num_channel"]]
+                counts = count + packet_counts(numbers, last, step)
+                count, last = counts[-1], numbers[-1]
+                yield Chunk(data[rows], rate_hz, "uV", names, timestamps=counts / rate_hz)
+                continue
+            times = data[about["timestamp_channel"]]
+            for lost, run in losses.feed(data[rows], times, length <= 0):
+                yield Chunk(run, rate_hz, "uV", names, lost=lost)

@@ -8,7 +8,7 @@ from authcore import InputError, SensorError
 from authcore.sensing.assembler import ChannelRequest
 from authcore.sensing.capture import Capture
 from authcore.testing import assert_conforms
-from authcore_sensors.brainflow_board import BrainFlow, PacketCounter
+from authcore_sensors.brainflow_board import BrainFlow, packet_counts
 from support.devices import sensor
 
 
@@ -72,9 +72,7 @@ def test_playback_goes_by_the_recorded_times_and_not_by_the_clock(tmp_path):
 
 
 def test_packet_numbers_wrap_without_loss():
-    counter, samples = PacketCounter(2), np.zeros((1, 3))
-    assert [lost for lost, _ in counter.feed(samples, np.array([252, 254, 0]))] == [0]
-    assert [lost for lost, _ in counter.feed(samples, np.array([6, 8, 10]))] == [0, 2]
+    assert packet_counts(np.array([252, 254, 0, 6, 8]), 250, step=2).tolist() == [1, 2, 3, 6, 7]
 
 
 def test_a_board_in_use_is_a_failure_that_leaves_its_user_alone():

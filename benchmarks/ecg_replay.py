@@ -10,7 +10,7 @@ from running import table
 import authcore
 from authcore import Signal
 from authcore.recognition.recognizer import Recognizer
-from authcore_sensors.simulated import Heart, SimulatedSession
+from authcore_sensors.simulated import SimulatedSession
 
 Rows = Iterator[list[str | float]]
 HISTORY = 500
@@ -104,8 +104,8 @@ def main() -> None:
     mitdb = [sketches(parts) for parts in mitdb_parts(20, 20)]
     header = ["replay", "trials", "caught, history of 1", f"history of {HISTORY}"]
     table(header, caught([one for record in mitdb for one in record]))
-    sittings = (SimulatedSession(Heart.of("ada"), seed) for seed in range(HISTORY + 1))
-    simulated = (Signal(sitting.at_rest(np.arange(5000) / 250), 250) for sitting in sittings)
+    sittings = (SimulatedSession("ada", seed) for seed in range(HISTORY + 1))
+    simulated = (Signal(sitting.at_rest(np.arange(5000) / 250)[0], 250) for sitting in sittings)
     honest = {
         "MIT-BIH, 20 s parts": mitdb,
         "MIT-BIH, 3.5 s parts": [sketches(parts) for parts in mitdb_parts(3.5, 3.5)],

@@ -1,109 +1,99 @@
 """A synthetic person, for trying authcore with no hardware and no one's real heartbeat."""
 
-from __future__ import annotations
-
 import functools
 import hashlib
 import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from importlib import resources
+from pathlib import Path
 from typing import Annotated, ClassVar, Literal
 
 import msgspec
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
-from authcore import Chunk, InputError
+from authcore import Chunk, InputError, select_channels
 from authcore_sensors.replay import Speed, paced
 
 FloatArray = NDArray[np.float64]
 
+CHANNELS = ("I", "II", "PPG")
 _HEART_RATE_BPM = (58.0, 80.0)
 _BEAT_REACH_S = 0.6
-# Fine detail is drawn a little larger than life, so that no one is too average to be recognised.
-_COARSE_COMPONENTS = 6
+# Lead I's fine detail is drawn larger than life, so that no one is too average to be recognised.
+_FINE_COMPONENTS = slice(6, 32)
 _EXAGGERATION = 1.5
+_PULSE_DELAY_S, _PULSE_REACH_S = 0.3, 0.25
 
 
 @functools.cache
 def _population() -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Times from the R peak, the mean beat, and principal components of one deviation each.
+    """Times from the R peak, the mean beat in two leads, and components of one deviation each.
 
-    They are fitted to the PhysioNet/CinC Challenge 2017 (Clifford et al.; ODC-By 1.0). Beats drawn
-    from a formula all look alike to a matcher that was trained on real ones.
+    Lead I is fitted to the PhysioNet/CinC Challenge 2017 (Clifford et al.; ODC-By 1.0), and lead II
+    to PTB-XL (Wagner et al.; CC BY 4.0). Beats drawn from a formula all look alike to a matcher
+    that was trained on real ones.
     """
-    with (resources.files("authcore_sensors") / "hearts.npz").open("rb") as file:
-        arrays = np.load(file, allow_pickle=False)
+    with np.load(Path(__file__).with_name("hearts.npz")) as arrays:
         return arrays["times"], arrays["mean"], arrays["components"]
 
 
-@dataclass(frozen=True, eq=False)
-class Heart:
-    """One person: how much of each component their beat has, and their resting pulse."""
-
-    weights: FloatArray
-    interval_s: float
-
-    @staticmethod
-    def of(name: str) -> Heart:
-        """The same heart for the same name, on any machine and with any NumPy."""
-        text = unicodedata.normalize("NFC", name).encode(errors="replace")
-        digest = hashlib.shake_256(text).digest(len(_population()[2]) + 1)
-        pulse, *draws = np.frombuffer(digest, np.uint8) / 255
-        weights = np.interp(draws, (0, 1), (-np.sqrt(3), np.sqrt(3)))  # A variance of one.
-        weights[_COARSE_COMPONENTS:] *= _EXAGGERATION
-        return Heart(weights, 60 / float(np.interp(pulse, (0, 1), _HEART_RATE_BPM)))
-
-    def beat(self, change: FloatArray) -> Callable[[FloatArray], FloatArray]:
-        """One beat in mV, by the time from its R peak, with `change` added to the weights."""
-        from scipy.interpolate import CubicSpline  # Too slow to load for `plugins list`.
-
-        times, mean, components = _population()
-        spline = CubicSpline(times, mean + (self.weights + change) @ components, extrapolate=False)
-        return lambda at: np.asarray(np.nan_to_num(spline(at)))
+def heart_of(name: str) -> tuple[FloatArray, float]:
+    """A name's weight for each component, and its time between beats, the same on any machine."""
+    text = unicodedata.normalize("NFC", name).encode(errors="replace")
+    digest = hashlib.shake_256(text).digest(len(_population()[2]) + 1)
+    pulse, *draws = np.frombuffer(digest, np.uint8) / 255
+    weights = np.interp(draws, (0, 1), (-np.sqrt(3), np.sqrt(3)))  # A variance of one.
+    weights[_FINE_COMPONENTS] *= _EXAGGERATION
+    return weights, 60 / float(np.interp(pulse, (0, 1), _HEART_RATE_BPM))
 
 
 class SimulatedSession:
     """One time at the sensor: the heart, with this sitting's pulse, breathing, drift and noise."""
 
-    def __init__(self, heart: Heart, seed: int | None) -> None:
+    def __init__(self, name: str, seed: int | None) -> None:
         # A source apiece, so that the samples do not depend on how they are cut into chunks.
-        self._rhythm, self._noise, self._motion = np.random.default_rng(seed).spawn(3)
-        self._heart = heart
-        self._interval_s = heart.interval_s * self._rhythm.uniform(0.96, 1.04)
+        self._rhythm, self._noise, self._motion, self._other = np.random.default_rng(seed).spawn(4)
+        self._weights, self._interval_s = heart_of(name)
+        self._interval_s *= self._rhythm.uniform(0.96, 1.04)
         self._breath_hz = self._rhythm.uniform(0.2, 0.3)
         self._phase = self._rhythm.uniform(0, 2 * np.pi)
         self._beats = [(self._rhythm.uniform(-0.6, -0.1), self._varied_beat())]
         self._sway_hz = self._motion.uniform(0.7, 14, (24, 1))
-        self._sway_phase = self._motion.uniform(0, 2 * np.pi, (24, 1))
+        self._sway_phase = self._motion.uniform(0, 2 * np.pi, (len(CHANNELS), 24, 1))
 
     def at_rest(self, times: FloatArray) -> FloatArray:
-        """The next samples, in mV."""
+        """The next samples, in mV, with a row for each of `CHANNELS`."""
         while self._beats[-1][0] < times[-1] + _BEAT_REACH_S:
-            self._add_beat()
+            last = self._beats[-1][0]
+            stretch = 1 + 0.03 * float(self._breath(last)) + self._rhythm.normal(0, 0.02)
+            self._beats.append((last + self._interval_s * stretch, self._varied_beat()))
         self._beats = [beat for beat in self._beats if beat[0] > times[0] - _BEAT_REACH_S]
-        samples = 0.05 * self._breath(times) + self._noise.normal(0, 0.012, len(times))
+        noise = self._noise.normal(size=len(times)), *self._other.normal(size=(len(times), 2)).T
+        samples = 0.05 * self._breath(times) + 0.012 * np.array(noise)
         for peak, beat in self._beats:
-            samples += beat(times - peak) * (1 + 0.04 * self._breath(peak))
+            samples[:2] += np.nan_to_num(beat(times - peak)) * (1 + 0.04 * self._breath(peak))
+            from_pulse = (times - peak - _PULSE_DELAY_S) / _PULSE_REACH_S
+            samples[2] += np.cos(np.pi / 2 * np.clip(from_pulse, -1, 1)) ** 2
         return samples
 
     def motion(self, times: FloatArray) -> FloatArray:
         """Electrodes sliding on the skin, which swamps the beats."""
         sway = np.sin(2 * np.pi * self._sway_hz * times + self._sway_phase) / np.sqrt(self._sway_hz)
-        return np.asarray(0.8 * sway.sum(axis=0) + self._motion.normal(0, 0.3, len(times)))
+        return np.asarray(0.8 * sway.sum(axis=1) + self._motion.normal(0, 0.3, len(times)))
 
     def _breath(self, times: FloatArray | float) -> FloatArray:
         return np.asarray(np.sin(2 * np.pi * self._breath_hz * times + self._phase))
 
-    def _add_beat(self) -> None:
-        last = self._beats[-1][0]
-        breath = float(self._breath(last))
-        interval = self._interval_s * (1 + 0.03 * breath + self._rhythm.normal(0, 0.02))
-        self._beats.append((last + interval, self._varied_beat()))
-
     def _varied_beat(self) -> Callable[[FloatArray], FloatArray]:
-        return self._heart.beat(self._rhythm.normal(0, 0.06, len(self._heart.weights)))
+        times, mean, components = _population()
+        weights = self._weights.copy()
+        weights[: _FINE_COMPONENTS.stop] += self._rhythm.normal(0, 0.06, _FINE_COMPONENTS.stop)
+        beat = mean + np.tensordot(weights, components, 1)
+        spline: Callable[[FloatArray], FloatArray]
+        spline = scipy.interpolate.CubicSpline(times, beat, axis=1, extrapolate=False)
+        return spline
 
 
 @dataclass(frozen=True)
@@ -116,7 +106,9 @@ class Simulated:
     modality: str | None = None
     speed: Speed = 1.0
     seed: Annotated[int, msgspec.Meta(ge=0)] | None = None
+    channel: str | int | None = None
 
+    multichannel: ClassVar[bool] = True
     simulated: ClassVar[bool] = True
     connect_s: ClassVar[float] = 30.0  # SciPy is slow to load on a small computer.
 
@@ -126,13 +118,15 @@ class Simulated:
                 f"The simulated sensor gives only ECG, not {self.modality}; "
                 "use --profile ecg, or --sensor replay:FILE."
             )
-        sitting = SimulatedSession(Heart.of(self.name), self.seed)
+        rows = select_channels(CHANNELS, self.channel or 0, source="The simulated sensor")
+        names = tuple(CHANNELS[row] for row in rows) if self.channel else ("ECG",)
+        sitting = SimulatedSession(self.name, self.seed)
         for part in paced(self.rate_hz, self.speed):
             times = np.arange(part.start, part.stop) / self.rate_hz
-            samples = np.zeros(len(times))
+            samples = np.zeros((len(CHANNELS), len(times)))
             if len(times) and self.contact != "none":
                 samples = sitting.at_rest(times)
             if self.contact == "moving":
                 samples += sitting.motion(times)
             lead_off = np.full(len(times), self.contact == "none")
-            yield Chunk(samples, self.rate_hz, "mV", ("ECG",), lead_off=lead_off)
+            yield Chunk(samples[rows], self.rate_hz, "mV", names, lead_off=lead_off)

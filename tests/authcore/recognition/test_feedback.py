@@ -6,7 +6,7 @@ import pytest
 from authcore import Signal
 from authcore.recognition.feedback import EnrollmentProgress, Feedback, assess
 from authcore.recognition.profile import EnrollmentRules, load_profile
-from authcore_sensors.simulated import Heart
+from authcore_sensors.simulated import heart_of
 from support.simulated import flat, heartbeat
 
 
@@ -18,7 +18,7 @@ def profile():
 def test_clean_signal_is_good_and_gives_its_pulse(profile):
     feedback = assess(heartbeat("Ada"), profile)
     assert (feedback.usable, feedback.grade) == (True, "good")
-    assert feedback.heart_rate_bpm == pytest.approx(60 / Heart.of("Ada").interval_s, rel=0.08)
+    assert feedback.heart_rate_bpm == pytest.approx(60 / heart_of("Ada")[1], rel=0.08)
 
 
 @pytest.mark.parametrize(

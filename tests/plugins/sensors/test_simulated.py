@@ -5,7 +5,7 @@ import authcore
 from authcore.recognition.calibration import builtin_calibration
 from authcore.recognition.recognizer import Recognizer
 from authcore.sensing.capture import Capture
-from authcore_sensors.simulated import Heart, SimulatedSession
+from authcore_sensors.simulated import SimulatedSession
 from support.devices import sensor
 
 NAMES = ("ada", "bob", "grace", "alice", "mallory", "José", "김민수")
@@ -44,9 +44,9 @@ def test_without_a_seed_every_capture_is_fresh():
 
 def test_the_samples_do_not_depend_on_the_chunks():
     times = np.arange(2000) / 250
-    whole, cut = SimulatedSession(Heart.of("ada"), 1), SimulatedSession(Heart.of("ada"), 1)
+    whole, cut = SimulatedSession("ada", 1), SimulatedSession("ada", 1)
     parts = [cut.at_rest(part) for part in np.array_split(times, 77)]
-    np.testing.assert_allclose(np.concatenate(parts), whole.at_rest(times), atol=1e-12)
+    np.testing.assert_allclose(np.hstack(parts), whole.at_rest(times), atol=1e-12)
 
 
 @pytest.mark.parametrize("contact", ["none", "moving"])
@@ -60,3 +60,14 @@ def test_bad_contact_ends_in_a_retry(recognizer, contact):
 def test_it_does_not_pass_for_another_modality():
     with pytest.raises(authcore.InputError, match="only ECG"):
         record("ada", 1, modality="eeg")
+
+
+def test_lead_i_is_the_same_with_or_without_the_other_channels():
+    both = record("ada", 3, seed=1, channel="PPG,I")
+    assert both.channels == ("PPG", "I")
+    np.testing.assert_array_equal(both.samples[1], record("ada", 3, seed=1).samples[0])
+
+
+def test_a_channel_that_it_lacks_is_named():
+    with pytest.raises(authcore.InputError, match="no channel V1"):
+        record("ada", 1, channel="I,V1")

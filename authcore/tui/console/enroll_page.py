@@ -14,9 +14,10 @@ from textual.widgets import Footer
 from authcore.engine import Mode
 from authcore.errors import InputError
 from authcore.policy.consent import signal_name, terms
+from authcore.policy.entry import uses_pins
 from authcore.policy.person import normalize_name
 from authcore.text import counted
-from authcore.tui.console.dialogs import Choice, Menu
+from authcore.tui.console.dialogs import Choice, Form, FormField, Menu
 from authcore.tui.console.live import RecordScreen
 from authcore.tui.console.measuring import EnrollmentMeasurement, FinishedEnrollment
 from authcore.tui.console.page import Page, leave, start
@@ -39,6 +40,10 @@ from authcore.tui.console.words import ResultText, safe, signed, toned
 from authcore.tui.trace import Overlay
 
 _MODES: dict[str, Mode] = {"add": "add", "replace": "replace"}
+_WHY_FACTORS = (
+    "A door takes their badge or their PIN beside the heartbeat. With both, they can get in on a "
+    "day when it does not quite match. Let them type the PIN themselves, and look away."
+)
 _TRY_IT = "Now test it: they let go of the sensor, and touch it again."
 
 
@@ -167,7 +172,7 @@ async def _mode(
     app: App[None], session: ConsoleSession, name: str, adding: bool = False
 ) -> Mode | None:
     listing = await asyncio.to_thread(session.find, name)
-    if listing is None or session.profile.modality not in listing.person.templates:
+    if listing is None or session.profile.template_key not in listing.person.templates:
         return "new"
     if adding:
         return "add"
@@ -214,6 +219,9 @@ class EnrolledScreen(Screen[None]):
             yield Buttons(test, edit, button("Done", "done"))
         yield Footer(compact=True)
 
+    def on_mount(self) -> None:
+        start(self, self._ask_for_factors)
+
     def action_done(self) -> None:
         leave(self, None)
 
@@ -223,17 +231,34 @@ class EnrolledScreen(Screen[None]):
     def action_edit(self) -> None:
         start(self, self._edit)
 
-    async def _edit(self, text: str = "") -> bool:
+    async def _edit(self) -> None:
         listing = await asyncio.to_thread(self._session.roster.get, self._person)
-        return await self.app.push_screen_wait(edit_form(self._session, listing, text)) is not None
+        await self.app.push_screen_wait(edit_form(self._session, listing))
+
+    async def _ask_for_factors(self) -> None:
+        """Take the badge that they lack, and let them choose a PIN if they have none."""
+        session, name = self._session, self._person
+        person = (await asyncio.to_thread(session.roster.get, name)).person
+        fields = []
+        if person.badge is None and session.policy.factors not in ((), ("pin",)):
+            fields.append(FormField("badge", "Badge", hint="present it; or none"))
+        if person.pin is None and uses_pins(session.policy):
+            hint = "they choose 4 to 32 digits"
+            fields.append(FormField("pin", "PIN", hint=hint, secret=True, needed=True))
+            fields.append(FormField("repeated", "PIN again", secret=True, repeats="pin"))
+
+        def save(typed: dict[str, str]) -> bool:
+            given = {name: text for name, text in typed.items() if text}
+            if given:
+                session.roster.set(name, disabled=None, **given)
+            return True
+
+        if fields:
+            form = Form(f"Badge and PIN for {name}", _WHY_FACTORS, fields, "Save", save)
+            await self.app.push_screen_wait(form)
 
     async def _test(self) -> None:
         session = self._session
-        person = (await asyncio.to_thread(session.roster.get, self._person)).person
-        lacking = [factor for factor in session.policy.factors if not getattr(person, factor)]
-        needs = " and a ".join(lacking).replace("pin", "PIN")
-        if lacking and not await self._edit(f"This site asks for a {needs}, so give that first."):
-            return
         decision = await attempt(self.app, session, self._person, self._person, step="Test")
         if decision is None:
             return

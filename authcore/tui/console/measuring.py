@@ -187,7 +187,7 @@ class AttemptMeasurement(ConsoleMeasurement):
             self._settle(heard.crop(0, decision.seconds))
         if decision.outcome == "reject" and self.name:
             self.explanation = why_rejected(
-                session.roster.show(self.name), session.profile.modality
+                session.roster.show(self.name), session.profile.template_key
             )
         return decision
 

@@ -163,13 +163,19 @@ class PeoplePage(Page):
         app, session, name = self.app, self.session, self._rows.item.person.name
         listing = await asyncio.to_thread(session.roster.get, name)
         action = action or await app.push_screen_wait(Menu(name, "", person_card.actions(listing)))
+        if action == "learned":
+            action = await person_card.review(app, session, name)
         if action in _PAGES:
             self.post_message(self.Go(_PAGES[action], name))
         elif action == "invite":
             await invite(app, session, name)
-        elif action == "learned":
-            if news := await review(app, session, name):
-                tell(self, news)
+        elif action == "confirm_learned":
+            days = await asyncio.to_thread(session.roster.confirm_learned, name)
+            tell(self, f"Confirmed {counted(days, 'day')}.")
+        elif action in ("unlearn", "unlearn_by_pin"):
+            by_pin = action == "unlearn_by_pin"
+            days = await asyncio.to_thread(session.roster.unlearn, name, only_second_chances=by_pin)
+            tell(self, f"Discarded {counted(days, 'learned day')}.")
         elif action == "unlock":
             await asyncio.to_thread(session.roster.unlock, name)
             tell(self, f"Unlocked {name}.")

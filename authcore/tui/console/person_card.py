@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from authcore.admin.people import PersonStatus
 
 _RECENT = 12
-ADVICE = {"near": "near misses: add a day", "far": "far off: someone else may have this badge"}
+_ADVICE = {"near": "near misses: add a day", "far": "unlike their enrolment: ask them"}
 _MOST_LISTED = 3
 
 
@@ -44,9 +44,11 @@ def facts(listing: PersonStatus, zone: tzinfo | None) -> Iterator[tuple[str, str
     yield "Lately", _outcomes(listing)
     yield "Templates", templates or _none("none")
     yield "Consent", moment(shown["consent"]["time"]) if shown["consent"] else _none("not yet")
-    lost = toned(f" (lost: {', '.join(shown['lost_badges'])})" * bool(shown["lost_badges"]), "warn")
+    badge = toned(shown["badge"]) if shown["badge"] else _none("none")
+    if shown["lost_badges"]:
+        badge += toned(f" (lost: {', '.join(shown['lost_badges'])})", "warn")
     yield "ID", shown["employee_id"] or _none("none")
-    yield "Badge", (toned(shown["badge"]) if shown["badge"] else _none("none")) + lost
+    yield "Badge", badge
     yield "PIN", "set" if shown["has_pin"] else _none("none")
     grouped = shown["groups"] is not None
     yield "Groups", detail_text(listing.person, "groups", zone) or _none("not used")
@@ -64,7 +66,7 @@ def _outcomes(listing: PersonStatus) -> Content:
     outcomes = listing.lockout.outcomes[-_RECENT:]
     marks = Content(" ").join(toned("✓", "good") if ok else toned("✗", "bad") for ok in outcomes)
     if trouble := listing.lockout.trouble:
-        return marks + toned(f"\n{ADVICE[trouble]}", "warn")
+        return marks + toned(f"\n{_ADVICE[trouble]}", "warn")
     return marks if outcomes else _none("no attempts")
 
 
@@ -91,50 +93,42 @@ def actions(listing: PersonStatus) -> list[Choice]:
     return [Choice(action, label, key=key) for applies, key, action, label in offered if applies]
 
 
-def why_rejected(shown: dict[str, Any], modality: str) -> list[str]:
-    """The latest miss of a person as `people show` gives them, against their enrolment."""
+def why_rejected(shown: dict[str, Any], template_key: str) -> list[str]:
+    """The latest miss of a person as `people show` gives them, against their enrollment."""
     if not shown["misses"]:
         return []
-    miss, templates = (
-        shown["misses"][-1],
-        shown["modalities"].get(modality, {}).get("templates", []),
-    )
-
-    def compared(label: str, field: str, form: str) -> list[str]:
+    miss = shown["misses"][-1]
+    templates = shown["modalities"].get(template_key, {}).get("templates", [])
+    compared = []
+    for field, wording in (("heart_rate_bpm", "Heart rate {:.0f}"), ("quality", "Quality {:.0%}")):
         known = [template[field] for template in templates if template[field] is not None]
-        enrolled = f" ({form.format(statistics.median(known))} at enrolment)" if known else ""
-        return [] if miss[field] is None else [f"{label} {form.format(miss[field])}{enrolled}"]
-
-    facts = compared("Heart rate", "heart_rate_bpm", "{:.0f}") + compared(
-        "Quality", "quality", "{:.0%}"
-    )
-    kind = (
-        "A near miss: add a day." if miss["near"] else "Far off: someone else may have this badge."
-    )
-    return [kind, ". ".join(facts) + "."]
+        if miss[field] is not None and known:
+            enrolled = wording.split()[-1].format(statistics.median(known))
+            compared.append(f"{wording.format(miss[field])} ({enrolled} at enrolment).")
+    if miss["near"]:
+        return ["A near miss: add a day.", " ".join(compared)]
+    return ["Unlike their enrolment. If it was them, add a day.", " ".join(compared)]
 
 
 async def review(app: App[None], session: ConsoleSession, name: str) -> str | None:
-    """Show a person's latest miss and learned days, and act on them. Gives what was done."""
-    roster, modality = session.roster, session.profile.modality
-    shown = await asyncio.to_thread(roster.show, name)
-    days = shown["modalities"].get(modality, {}).get("learned", [])
+    """Show a person's latest miss and learned days. Gives the action of the People page to take."""
+    key = session.profile.template_key
+    shown = await asyncio.to_thread(session.roster.show, name)
+    days = shown["modalities"].get(key, {}).get("learned", [])
     by_pin = [moment(day["created"]) for day in days if day["second_chance"]]
-    lines = [f"Doors have learned {counted(len(days), 'day')}."]
-    choices = [Choice("", "Change nothing")]
+    lines, choices = [f"Doors have learned {counted(len(days), 'day')}."], []
     if by_pin:
-        more = f", and {len(by_pin) - _MOST_LISTED} earlier" if by_pin[_MOST_LISTED:] else ""
-        lines.append(f"To review, let in by PIN: {', '.join(by_pin[-_MOST_LISTED:])}{more}.")
-        choices.append(Choice("confirm", "That was them: keep those days"))
-        choices.append(Choice("doubt", "Discard those, and what was learned through them"))
+        listed = ", ".join(by_pin[-_MOST_LISTED:])
+        if len(by_pin) > _MOST_LISTED:
+            listed += f", and {len(by_pin) - _MOST_LISTED} earlier"
+        lines.append(f"To review, let in by PIN: {listed}.")
+        choices.append(Choice("confirm_learned", "That was them: keep those days"))
+        choices.append(Choice("unlearn_by_pin", "Discard those, and what was learned through them"))
     if days:
-        choices.append(Choice("all", "Discard all learned days"))
-    if why := why_rejected(shown, modality):
-        lines += ["", f"Latest rejection, {moment(shown['misses'][-1]['time'])}:", *why]
-    chosen = await app.push_screen_wait(Menu(name, "\n".join(lines), choices))
-    if chosen == "confirm":
-        return f"Confirmed {counted(await asyncio.to_thread(roster.confirm_learned, name), 'day')}."
-    if chosen:
-        count = await asyncio.to_thread(roster.unlearn, name, only_second_chances=chosen == "doubt")
-        return f"Discarded {counted(count, 'learned day')}."
-    return None
+        choices.append(Choice("unlearn", "Discard all learned days"))
+    if shown["misses"]:
+        lines += ["", f"Latest rejection, {moment(shown['misses'][-1]['time'])}:"]
+        lines += why_rejected(shown, key)
+        choices.append(Choice("add", "That rejection was them: add a day"))
+        choices.append(Choice("edit", "It was someone else: change their badge and PIN"))
+    return await app.push_screen_wait(Menu(name, "\n".join(lines), [Choice("", "Close"), *choices]))

@@ -100,8 +100,7 @@ class ConsoleSession:
 
     def plugged_in(self) -> list[str]:
         """The devices that sensor plugins can see, as `--sensor` names them."""
-        found = discover_sensors(self.engine.registry)
-        return [device for discovery in found for device in discovery.devices]
+        return self.engine.device.sensors()
 
     def find(self, name: str) -> PersonStatus | None:
         """That person as they are now, if they exist."""

@@ -19,7 +19,7 @@ _NO_SENSOR = "No sensor is set up yet. You can use files, or try everything on s
 
 
 async def choose_source(app: App[None], session: ConsoleSession) -> bool:
-    """Let the operator set `desk.source`, and say whether they did."""
+    """Let the operator set `session.source`, and say whether they did."""
     own = session.own_sensor
     plugged_in = [found for found in await asyncio.to_thread(session.plugged_in) if found != own]
     choices = [Choice(own, own, "This site's sensor.")] if own else []
@@ -46,7 +46,7 @@ def _sensor_form(session: ConsoleSession) -> Form[str]:
         return spec
 
     installed = ", ".join(sorted(session.engine.registry.provided("sensor")))
-    text = f"Installed: {installed}.\nTo keep a sensor, set [sensor] in the site file."
+    text = f"Installed: {installed}.\nTo keep a sensor, press s on the System page."
     field = FormField("sensor", "Sensor", hint="such as serial:/dev/ttyACM0")
     return Form("Another sensor", text, [field], "Use it", checked)
 

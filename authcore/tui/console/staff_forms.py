@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import asyncio
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from textual.app import App, ComposeResult
 from textual.containers import VerticalScroll
 from textual.content import Content
 from textual.widgets import Digits
 
+from authcore.errors import UnclearStaffList
 from authcore.files import writing_for_user
 from authcore.policy.details import access_text
 from authcore.policy.schedule import parse_duration
@@ -39,6 +41,15 @@ _CHOICES = (
     Choice("export", "Export the staff list", key="e"),
     Choice("codes", "Make codes for all who await enrolment", key="c"),
 )
+_FIELDS = (
+    Choice("expires", "The last day of their access"),
+    Choice("starts", "The first day of their access"),
+    Choice("status", "Their status, where yes means that they work here"),
+    Choice("left", "Whether they have left, where yes means that they have"),
+    Choice("hours", "Their weekly hours"),
+    Choice("ignore", "Nothing to do with access: ignore it"),
+)
+_MEANINGS = (Choice("disabled", "No access"), Choice("active", "They work here"))
 
 
 async def bring_in(app: App[None], session: ConsoleSession, way: str | None = None) -> str | None:
@@ -83,9 +94,8 @@ def _visitor_form(session: ConsoleSession) -> Form[tuple[str, str]]:
         return issued.code, " ".join([how, *status.warnings])
 
     fields = [_NAME, FormField("day", "Day", hint="today; or YYYY-MM-DD"), _DOORS, _GROUPS, _BADGE]
-    if "pin" in session.policy.factors:
-        fields.append(FormField("pin", "PIN", hint="4 to 32 digits", secret=True))
-    fields = [replace(b, needed=True) if b.name in session.policy.factors else b for b in fields]
+    required = session.policy.required_factors
+    fields = [replace(field, needed=field.needed or field.name in required) for field in fields]
     return Form("A visitor's day pass", "Their access ends with the day.", fields, "Add", add)
 
 
@@ -153,21 +163,50 @@ class ImportPreview(Dialog[bool]):
 
 
 async def _import(app: App[None], session: ConsoleSession) -> str | None:
-    staff = session.engine.staff
+    answers: dict[str, Any] = {"columns": {}, "ignore_columns": [], "statuses": {}}
 
-    def preview(path: Path, typed: dict[str, str]) -> tuple[Path, str, ImportReport]:
-        session.folder, groups = path.parent, typed["groups"]
-        return path, groups, staff.import_file(path, update=True, dry_run=True, groups=groups)
+    def import_file(path: Path, groups: str, **how: Any) -> ImportReport:
+        return session.engine.staff.import_file(path, update=True, groups=groups, **answers, **how)
+
+    def check(path: Path, typed: dict[str, str]) -> tuple[Path, str]:
+        session.folder = path.parent
+        with contextlib.suppress(UnclearStaffList):  # The operator is asked about that next.
+            import_file(path, typed["groups"], dry_run=True)
+        return path, typed["groups"]
 
     text = "CSV or Excel. Known people are updated. You see every change before it is made."
     groups = FormField("groups", "Groups", hint="for new people whose row names none")
-    picker = Picker("Import people", text, session.folder, preview, [groups])
-    if not (picked := await app.push_screen_wait(picker)):
+    picked = await app.push_screen_wait(Picker("Import people", text, session.folder, check, [groups]))
+    if picked is None:
         return None
-    path, named, report = picked
-    if (disable := await app.push_screen_wait(ImportPreview(report))) is None:
+    report = None
+    while report is None:
+        try:
+            report = await asyncio.to_thread(import_file, *picked, dry_run=True)
+        except UnclearStaffList as unclear:
+            if not await _settle(app, unclear, answers):
+                return None
+    disable = await app.push_screen_wait(ImportPreview(report))
+    if disable is None:
         return None
-    done = await asyncio.to_thread(
-        staff.import_file, path, update=True, groups=named, disable_missing=disable, force=True
-    )
+    done = await asyncio.to_thread(import_file, *picked, disable_missing=disable, force=True)
     return done.summary()
+
+
+async def _settle(app: App[None], unclear: UnclearStaffList, answers: dict[str, Any]) -> bool:
+    """Ask what each unknown column and status word means. False if the operator backs out."""
+    text = "It could say who has left, so it is not passed over unasked."
+    for heading in unclear.headings:
+        field = await app.push_screen_wait(Menu(f"What is the column {heading}?", text, _FIELDS))
+        if field is None:
+            return False
+        if field == "ignore":
+            answers["ignore_columns"].append(heading)
+        else:
+            answers["columns"][heading] = field
+    for word in unclear.statuses:
+        meaning = await app.push_screen_wait(Menu(f"What is the status {word}?", "", _MEANINGS))
+        if meaning is None:
+            return False
+        answers["statuses"][word] = meaning
+    return True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import dataclasses
 
 from textual.app import App, ComposeResult
 from textual.containers import VerticalGroup
@@ -133,18 +134,20 @@ async def attempt(
 async def _factors(
     app: App[None], session: ConsoleSession, name: str | None
 ) -> dict[str, str] | None:
-    asked: tuple[str, ...] = (await asyncio.to_thread(session.current_policy)).required_factors
-    text = "This site asks for more than a measurement."
+    policy = await asyncio.to_thread(session.current_policy)
     listing = await asyncio.to_thread(session.find, name) if name else None
+    fields = [_FACTOR_FIELDS[factor] for factor in sorted(policy.required_factors)]
+    title, text = "Badge and PIN", "This site asks for more than a measurement."
     if listing and listing.status == "exempt":
-        asked, text = (
-            tuple(_FACTOR_FIELDS),
-            f"{name} is exempt: with badge and PIN, nothing is measured.",
-        )
-    if not asked:
+        fields = list(_FACTOR_FIELDS.values())
+        text = f"{name} is exempt: with badge and PIN, nothing is measured."
+    elif policy.needs_badge_or_pin("any"):
+        fields = [dataclasses.replace(each, needed=False) for each in _FACTOR_FIELDS.values()]
+        title, text = "Badge or PIN", "An accept here opens the door, so it takes one of the two."
+    if not fields:
         return {}
-    fields = [entry for factor, entry in _FACTOR_FIELDS.items() if factor in asked]
-    title = " and ".join(entry.label for entry in fields)
+    if len(fields) == 1:
+        title = fields[0].label
     return await app.push_screen_wait(Form(title, text, fields, "Continue", _presented))
 
 

@@ -11,7 +11,7 @@ from textual.screen import Screen
 from textual.widgets import Footer
 
 from authcore.errors import AuthcoreError, NoStore
-from authcore.tui.console.first_run import first_run
+from authcore.tui.console.site_setup import first_run
 from authcore.tui.console.page import leave, start
 from authcore.tui.console.session import ConsoleOptions, ConsoleSession, Locked
 from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button, labelled
@@ -28,7 +28,7 @@ _NEW = (
 
 
 class Welcome(Screen[ConsoleSession]):
-    """`obstacle` is what stood in the way of opening the store. Gives the open desk."""
+    """`obstacle` is what stood in the way of opening the store. Gives the open session."""
 
     AUTO_FOCUS = "Field, Button"
 

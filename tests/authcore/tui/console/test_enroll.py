@@ -11,7 +11,10 @@ async def start_recording(operator, name, then):
 async def test_enrollment_ends_on_the_beats_and_a_trial(console, playing, local):
     playing("first", speed=20)
     async with console() as operator:
-        await start_recording(operator, "Ada", then="Ada is enrolled")
+        await start_recording(operator, "Ada", then="Badge and PIN for Ada")
+        await operator.submit("1815")
+        await operator.submit("2468")
+        await operator.submit("2468")
         await operator.sees("Ada is enrolled", "normalized beats, overlaid")
         assert re.search("[\u2801-\u28ff]", operator.screen)
         playing("second", operator)
@@ -19,7 +22,10 @@ async def test_enrollment_ends_on_the_beats_and_a_trial(console, playing, local)
         await operator.press("enter", then=["Test passed", "✓ Test"])
         await operator.press("enter", then="Who are you enrolling?")
     assert local.roster.get("Ada").person.consent.time == local.time
-    assert [entry["action"] for entry in local.entries(person="Ada")] == ["enroll", "verify"]
+    assert [entry["action"] for entry in local.entries(person="Ada")] == ["enroll", "change", "verify"]
+    person = local.roster.get("Ada").person
+    assert person.badge == "1815"
+    assert person.pin.matches("2468")
 
 
 async def test_cancelling_stores_nothing(console, playing, local):
@@ -49,11 +55,12 @@ async def test_bad_signal_and_missing_sensor_say_why_and_can_be_tried_again(
         await operator.press("enter", then=["! Not enrolled", "exist"])
         assert local.engine.people() == []
         playing("first", operator)
-        await operator.press("enter", then="Ada is enrolled")
+        await operator.press("enter", then="Badge and PIN for Ada")
 
 
 async def test_known_name_can_add_a_day_or_replace(console, playing, local, ada):
     playing("second", speed=1000)
+    local.roster.set("Ada", badge="1815", pin="2468")
     async with console() as operator:
         for key, templates in (("1", "2 templates"), ("2", "1 template.")):
             await operator.submit("Ada", then="Ada is already enrolled")
@@ -77,12 +84,11 @@ async def test_trial_first_asks_for_the_pin_that_the_site_demands(console, playi
     local.configure("policy", factors=["pin"])
     playing("first", speed=1000)
     async with console() as operator:
-        await start_recording(operator, "Ada", then="Ada is enrolled")
+        await start_recording(operator, "Ada", then="they choose")
         playing("second", operator)
-        await operator.press("enter", then="This site asks for a PIN")
-        await operator.press("down")
         await operator.submit("2468")
-        await operator.submit("2468", then="let them type it")
+        await operator.submit("2468", then="Ada is enrolled")
+        await operator.press("enter", then="let them type it")
         await operator.submit("2468", then="Accepted: Ada")
 
 
@@ -93,5 +99,5 @@ async def test_day_that_is_unlike_the_earlier_ones_takes_an_override(console, pl
         await operator.press("1", then="The template learns")
         await operator.press("enter", then="Is this Ada?")
         assert local.roster.get("Ada").person.templates == {"ecg": 1}
-        await operator.press("down", "enter", then="Ada is enrolled")
+        await operator.press("down", "enter", then="Badge and PIN for Ada")
     assert "override" in local.entries(person="Ada")[-1]["reason"]

@@ -94,10 +94,3 @@ def test_bar_crosses_the_threshold_only_for_a_match(width, stranger):
         (line,) = live.evidence_lines([dataclasses.replace(look, score=score)], [], stranger, width)
         assert ("┿" in line.plain) == ("✓" in line.plain) == (score >= 0.5)
         assert "│━" not in line.plain
-
-
-def test_level_set_in_the_site_file_outlasts_a_lock_that_closes_the_store(session):
-    session.engine.policy.set_on_device("fmr", 0.0001)
-    reopened = session.setup.open()
-    with reopened.engine:
-        assert reopened.policy.fmr == 0.0001

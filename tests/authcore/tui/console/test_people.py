@@ -111,8 +111,22 @@ async def test_import_lists_bad_rows_and_the_imported_can_be_enrolled(
         await operator.press("enter", then=["─ 2 people", "awaiting enrolment"])
         await operator.rests()
         await pick(operator, "a", then="Does Ada agree?")
-        await operator.press("enter", then="Ada is enrolled")
+        await operator.press("enter", then="they choose")
     assert local.roster.get("Ada").person.badge == "1"
+
+
+async def test_import_asks_about_an_unknown_column_and_status(console, local, tmp_path):
+    rows = "name,status,Zork\nAda,Active,2040-01-31\nBo,Frobbed,2040-01-31\n"
+    (tmp_path / "staff.csv").write_text(rows)
+    async with console() as operator:
+        await operator.press("f4", then="Nobody yet")
+        await operator.press("ctrl+o", then="staff.csv")
+        await operator.submit("staff", then="What is the column Zork?")
+        await operator.press(operator.key_of("The last day"), then="What is the status")
+        await operator.press(operator.key_of("No access"), then="Import this?")
+        await operator.press("enter", then="─ 2 people")
+    assert local.roster.show("Ada")["expires"].startswith("2040-01-31")
+    assert local.roster.get("Bo").person.disabled
 
 
 async def test_update_that_widens_needs_more_than_enter(console, local, tmp_path):

@@ -203,9 +203,16 @@ def test_recording(snap, size):
     assert snap(scene, size)
 
 
-def test_enrolled(snap):
+@pytest.mark.parametrize("factors", [{}, {"badge": "1815", "pin": "2468"}], ids=["asking", "done"])
+def test_enrolled(snap, local, factors):
+    local.roster.add("Ada Lovelace", **factors)
     enrolled = FinishedEnrollment(Enrollment("Ada Lovelace", "ecg", 1, 7, 20.0, ()), EPOCHS, ())
-    assert snap(lambda op: op.app.push_screen(EnrolledScreen(op.app.session, enrolled)))
+
+    async def scene(operator):
+        await operator.app.push_screen(EnrolledScreen(operator.app.session, enrolled))
+        await operator.sees("is enrolled" if factors else "they choose")
+
+    assert snap(scene)
 
 
 @pytest.mark.parametrize("stage", ["measuring", "accepted", "refused"])
@@ -247,7 +254,7 @@ def test_system(snap, monkeypatch, size):
         Finding("key", "note", "there is no recovery key"),
         Finding("audit", "ok", "31 entries, chain intact"),
     ]
-    facts = Overview([("Level", "Standard")], [("Name", "ecg")], [("filters", "notch, resample")])
+    facts = Overview([("Impostors who pass", "1 in 1,000")], [("Name", "ecg")], [("filters", "notch, resample")])
     monkeypatch.setattr(system_page, "health", lambda _: findings)
     monkeypatch.setattr(system_page, "overview", lambda _: facts)
     assert snap(lambda operator: operator.press("f7", then=["1 problem", "silent"]), size)

@@ -5,20 +5,21 @@ from authcore.admin.backups import Restore
 from authcore.policy.settings import Site
 
 
-async def test_findings_sensor_backup_level_and_recovery_key(console, playing, local, tmp_path):
+async def test_findings_sensor_backup_policy_and_recovery_key(console, playing, local, tmp_path):
     local.enroll("Ada")
     local.time += 30 * 86400
     playing("first", speed=1000)
     async with console((140, 44)) as operator:
-        await operator.press("f7", then=["✗ backup", "Standard", "formats", "Matcher"])
+        await operator.press("f7", then=["✗ backup", "1 in 1,000", "formats", "Matcher"])
         await operator.press("c", then=["replay (not live)", "quality"])
         await operator.press("b", then="authcore-2031-04-02.backup")
         await operator.press("enter", then="✓ backup")
         await operator.rests()
-        await operator.press("l", then="Lenient")
-        await operator.press("3", then="Change to Strict?")
-        await operator.press("enter", then="Strict: 1 impostor attempt in 10,000")
-        await operator.rests()
+        await operator.press("l", then="Impostors who pass: 1 in 1,000")
+        await operator.press(operator.key_of("Impostors who pass"), then="Many more of your own")
+        await operator.press(operator.key_of("1 in 10,000"), then="It applies at every door")
+        await operator.press("right", "enter")
+        await operator.is_told("Impostors who pass: 1 in 10,000")
         await operator.press("k", then="Make a recovery key?")
         await operator.press("enter", then="Write it down")
         key = re.search(r"(\w{4}-){7}\w{4}", operator.screen)[0]

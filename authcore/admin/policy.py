@@ -168,16 +168,6 @@ class PolicyAdmin:
             context.log(tx, "policy", "in the store", changes=changes)
             return context.policy(tx)
 
-    def set_on_device(self, name: str, value: Any) -> None:
-        """Change one setting in this device's site file. A running kiosk must be restarted."""
-        self._context.require("rules")
-        context, before = self._context, self._context.site.own_policy.get(name)
-        build(PolicySettings, {name: value}, "The policy")
-        context.site = context.site.edit("policy", name, value)
-        reason = f"site file: {name} from {shown(before)} to {shown(value)}"
-        with context.door_store.transaction("write") as tx:
-            context.log(tx, "policy", reason, changes={name: (before, value)})
-
 
 def _choice_of(name: str, value: Any, choices: Iterable[Choice]) -> Choice | None:
     if isinstance(value, tuple):

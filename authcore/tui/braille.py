@@ -1,7 +1,5 @@
 """Curves as braille characters, each of which is 2 dots wide and 4 high."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

@@ -1,7 +1,5 @@
 """An app whose crash gives nothing away."""
 
-from __future__ import annotations
-
 import traceback
 
 from rich.text import Text

@@ -1,7 +1,5 @@
 """Signals on screen: a trace with its beats and rejected spans, and beats overlaid."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence

@@ -1,6 +1,4 @@
-"""The operator's console."""
-
-from __future__ import annotations
+"""The operator's console: making or unlocking the store, signing in, and locking when idle."""
 
 import asyncio
 import contextlib
@@ -10,14 +8,18 @@ from collections.abc import Iterator
 from typing import Any, ClassVar
 
 from textual import events
-from textual.app import SystemCommand
+from textual.app import ComposeResult, SystemCommand
 from textual.binding import Binding, BindingType
+from textual.containers import VerticalGroup
 from textual.screen import Screen
 from textual.theme import Theme
+from textual.widgets import Footer
 
-from authcore.errors import AuthcoreError
-from authcore.tui.console.session import ConsoleOptions, ConsoleSession
-from authcore.tui.console.welcome import SignIn, Welcome
+from authcore.errors import AuthcoreError, NoStore
+from authcore.tui.console.page import flow, leave
+from authcore.tui.console.session import ConsoleOptions, ConsoleSession, Locked
+from authcore.tui.console.site_setup import first_run
+from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button, labelled
 from authcore.tui.console.workspace import Workspace, commands, help_notice
 from authcore.tui.safe_app import SafeApp
 
@@ -36,6 +38,15 @@ THEME = Theme(
     surface="#171e2a",
     panel="#2c394d",
     variables={"input-selection-background": "#5cc8e6 35%"},
+)
+_PULSE = """\
+               ╭╮
+         ╭─╮   ││    ╭──╮
+─────────╯ ╰──╮││╭───╯  ╰─────────
+              ╰╯╰╯"""
+_NEW = (
+    "There is no store here yet. It will hold the people that you enrol, and the audit log, "
+    "encrypted. Its key is kept in a file, or else behind a passphrase that you type each time."
 )
 
 
@@ -122,3 +133,115 @@ class ConsoleApp(SafeApp):
             session = await self.push_screen_wait(SignIn(session, last.name if last else ""))
         self.session, self._touched = session, time.monotonic()
         await self.push_screen(Workspace(session))
+
+
+class Welcome(Screen[ConsoleSession]):
+    """`obstacle` is what stood in the way of opening the store. Gives the open session."""
+
+    AUTO_FOCUS = "Field, Button"
+
+    def __init__(self, setup: ConsoleOptions, obstacle: AuthcoreError) -> None:
+        super().__init__()
+        self._setup, self._obstacle = setup, obstacle
+
+    def compose(self) -> ComposeResult:
+        with VerticalGroup(id="middle"):
+            yield Text(_PULSE, "logo")
+            with VerticalGroup(classes="card"):
+                yield from self._card()
+        yield Footer(compact=True)
+
+    def _card(self) -> ComposeResult:
+        stop = button("Quit", "quit")
+        if isinstance(self._obstacle, NoStore):
+            database = self._setup.site.database
+            yield Text("Welcome to authcore", classes="heading")
+            yield Text(_NEW, "lead")
+            # A server's URL may hold a password.
+            place = "the PostgreSQL server" if isinstance(database, str) else str(database)
+            yield labelled("Store", Text(place))
+            yield labelled("Key file", Text(str(self._setup.site.key_file)))
+            yield Problem()
+            create = button("Make the store", "create", "primary")
+            yield Buttons(create, button("Use a passphrase", "protect"), stop)
+        elif isinstance(self._obstacle, Locked):
+            yield Text("The store is locked", classes="heading")
+            yield Text("Type its passphrase, or a recovery key.", "lead")
+            yield labelled("Passphrase", Field("passphrase", secret=True))
+            yield Problem()
+            yield Buttons(button("Unlock", "unlock", "primary"), stop)
+        else:
+            yield Text("The store cannot be opened", classes="heading")
+            problem = Problem()
+            problem.show(self._obstacle)
+            yield problem
+            yield Buttons(button("Try again", "unlock", "primary"), stop)
+
+    def on_input_submitted(self) -> None:
+        self.action_unlock()
+
+    @flow
+    async def action_unlock(self) -> None:
+        typed = "".join(field.value for field in self.query(Field))
+        try:
+            session = await asyncio.to_thread(self._setup.open, typed)
+        except AuthcoreError as error:
+            if isinstance(error, NoStore | Locked) and type(error) is not type(self._obstacle):
+                self._obstacle = error
+                await self.recompose()
+                self.query(self.AUTO_FOCUS).first().focus()
+                return
+            self.query_one(Problem).show(error)
+            for field in self.query(Field):
+                field.clear()
+        else:
+            leave(self, session)
+
+    def action_protect(self) -> None:
+        self.action_create(protected=True)
+
+    @flow
+    async def action_create(self, *, protected: bool = False) -> None:
+        card = self.query_one(".card")
+        card.visible = False
+        if session := await first_run(self.app, self._setup, protected=protected):
+            leave(self, session)
+        else:
+            card.visible = True
+            self.query_one("#create").focus()
+
+
+class SignIn(Screen[ConsoleSession]):
+    """Gives the session as that operator sees it. `name` is who was here last."""
+
+    def __init__(self, session: ConsoleSession, name: str = "") -> None:
+        super().__init__()
+        self._session, self._last = session, name
+
+    def compose(self) -> ComposeResult:
+        with VerticalGroup(id="middle"), VerticalGroup(classes="card"):
+            yield Text("The console is locked", classes="heading")
+            yield Text("Sign in as one of this site's operators.", "lead")
+            yield labelled("Name", Field("name", self._last))
+            yield labelled("Secret", Field("secret", secret=True))
+            yield Problem()
+            yield Buttons(button("Sign in", "sign_in", "primary"), button("Quit", "quit"))
+        yield Footer(compact=True)
+
+    def on_mount(self) -> None:
+        self.query_one("#secret" if self._last else "#name").focus()
+
+    def on_input_submitted(self, event: Field.Submitted) -> None:
+        if event.input.id == "name":
+            self.query_one("#secret").focus()
+        else:
+            self.action_sign_in()
+
+    @flow
+    async def action_sign_in(self) -> None:
+        name, secret = (self.query_one(f"#{id}", Field) for id in ("name", "secret"))
+        try:
+            leave(self, await asyncio.to_thread(self._session.signed_in, name.value, secret.value))
+        except AuthcoreError as error:
+            self.query_one(Problem).show(error)
+            secret.clear()

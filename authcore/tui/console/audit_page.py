@@ -1,11 +1,9 @@
 """Audit: the entries, the state of their chain, export, and who came in."""
 
-from __future__ import annotations
-
 import asyncio
 from dataclasses import replace
 from datetime import date, timedelta
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
@@ -13,21 +11,19 @@ from textual.containers import HorizontalGroup
 from textual.content import Content
 from textual.widgets import Select
 
+from authcore.admin.entry_report import PersonDay
 from authcore.errors import AuthcoreError
 from authcore.files import writing_for_user
 from authcore.policy.audit_filter import OUTCOMES, AuditFilter, format_of, summary
 from authcore.text import counted, sentence
 from authcore.tui.console.dialogs import Dialog, Form, FormField
 from authcore.tui.console.directory import Names
-from authcore.tui.console.page import Page, restart, start, tell
+from authcore.tui.console.page import Page, flow, restart, start
 from authcore.tui.console.picker import typed_path
 from authcore.tui.console.rows import Cell, Rows, TableColumn, steering
 from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button
 from authcore.tui.console.words import signed, toned
-
-if TYPE_CHECKING:
-    from authcore.admin.entry_report import PersonDay
 
 Entry = dict[str, Any]
 _AT_FIRST = 500
@@ -77,13 +73,7 @@ class AuditPage(Page):
         *steering("move"),
         Binding("ctrl+t", "report", "Who came in", tooltip="First and last entry, by person"),
         Binding("ctrl+s", "export", "Export", tooltip="Write the matching entries to a file"),
-        Binding(
-            "ctrl+r",
-            "reload",
-            "Reload",
-            show=False,
-            tooltip="Read the log, and check its chain, again",
-        ),
+        Binding("ctrl+r", "reload", "Reload", show=False, tooltip="Read and check the log again"),
         Binding("escape", "clear", "Clear", tooltip="Clear the filters"),
     ]
 
@@ -144,10 +134,7 @@ class AuditPage(Page):
         start(self, self._check_chain, "chain")
 
     def action_report(self) -> None:
-        start(self, lambda: self.app.push_screen_wait(EntriesDialog(self.session, self._wanted())))
-
-    def action_export(self) -> None:
-        start(self, self._export)
+        self.app.push_screen(EntriesDialog(self.session, self._wanted()))
 
     def _clear(self) -> None:
         self._outcome.clear()
@@ -185,14 +172,16 @@ class AuditPage(Page):
             more = len(report.problems) - _PROBLEMS_SHOWN
             lines = ["✗ The chain is BROKEN; keep the store as evidence."]
             lines += report.problems[:_PROBLEMS_SHOWN]
-            lines += [f"and {more:,} more, which `authcore audit verify` lists"] * (more > 0)
+            if more > 0:
+                lines.append(f"and {more:,} more, which `authcore audit verify` lists")
             line.say(toned("\n  ".join(lines), "bad", bold=True))
         else:
             entries = counted(report.entries, "entry", "entries")
             extent = f"{entries} from {counted(report.devices, 'device')}"
             line.say(toned(f"✓ The chain is intact: {extent}.", "good"))
 
-    async def _export(self) -> None:
+    @flow
+    async def action_export(self) -> None:
         wanted = self._wanted()
 
         def write(typed: dict[str, str]) -> str:
@@ -201,11 +190,8 @@ class AuditPage(Page):
             return f"Wrote {counted(count, 'entry', 'entries')} to {path}."
 
         text = "All that the filters match, as CSV. A name that ends in .jsonl gives JSON Lines."
-        form = Form(
-            "Export the audit", text, [FormField("file", "File", "audit.csv")], "Export", write
-        )
-        if news := await self.app.push_screen_wait(form):
-            tell(self, news)
+        field = FormField("file", "File", "audit.csv")
+        await self.ask(Form("Export the audit", text, [field], "Export", write))
 
 
 def _described(entry: Entry) -> Content:

@@ -1,7 +1,5 @@
 """The three ways of asking: a form, a menu and a notice."""
 
-from __future__ import annotations
-
 import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

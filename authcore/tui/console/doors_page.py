@@ -1,27 +1,23 @@
 """Doors: each door's state, and the groups and holidays that say who passes when."""
 
-from __future__ import annotations
-
 import asyncio
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
+from authcore.admin.doors import DoorStatus
+from authcore.admin.groups import GroupStatus
 from authcore.errors import AuthcoreError, InputError
 from authcore.policy.groups import Group, Holiday
 from authcore.text import counted
 from authcore.tui.console.dialogs import Choice, Form, FormField, Menu
-from authcore.tui.console.page import Page, restart, start, tell
+from authcore.tui.console.page import Page, flow, restart, start
 from authcore.tui.console.rows import Cell, Rows, TableColumn
 from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.widgets import Buttons, button
-from authcore.tui.console.words import signed
-
-if TYPE_CHECKING:
-    from authcore.admin.doors import DoorStatus
-    from authcore.admin.groups import GroupStatus
+from authcore.tui.console.words import moment, signed
 
 _EVERY_S = 2.0
 _MEMBERS_SHOWN = 20
@@ -44,7 +40,7 @@ _HOLIDAYS = (
     TableColumn("Yearly", 6),
     TableColumn("Name", 10, stretch=1),
 )
-Action = tuple[str, str, Callable[[], Form[str]]]
+Action = tuple[str, str, Form[str]]
 """A key, a label, and the form that it opens."""
 
 
@@ -95,64 +91,59 @@ class DoorsPage(Page):
             rows.border_subtitle = "enter acts · tab moves on" * rows.has_focus
             rows.refresh()
 
-    def on_rows_chosen(self, event: Rows.Chosen) -> None:
-        if event.rows is self._doors and (door := self._doors.item):
-            self._offer(door.door, door.problem or "", self._door_actions(door))
-        elif event.rows is self._groups and (group := self._groups.item):
-            shown = ", ".join(group.members[:_MEMBERS_SHOWN]) or "Nobody is in it yet."
-            text = shown + ", …" * bool(group.members[_MEMBERS_SHOWN:])
-            self._offer(group.group.name, text, self._group_actions(group))
-        elif event.rows is self._holidays and (holiday := self._holidays.item):
-            start(self, lambda: self._ask(remove_holiday_form(self.session, holiday)))
+    @flow
+    async def on_rows_chosen(self, event: Rows.Chosen) -> None:
+        session = self.session
+        door, status, holiday = self._doors.item, self._groups.item, self._holidays.item
+        if event.rows is self._doors and door:
+            lockdown = ("l", "Lock down", lockdown_form(session, door.door))
+            if door.locked_down:
+                lockdown = ("u", "Lift the lockdown", lift_form(session, door.door))
+            release = ("r", "Release once", release_form(session, door))
+            await self._offer(door.door, door.problem or "", [lockdown, release])
+        elif event.rows is self._groups and status:
+            group = status.group
+            members = ", ".join(status.members[:_MEMBERS_SHOWN]) or "Nobody is in it yet."
+            if len(status.members) > _MEMBERS_SHOWN:
+                members += ", …"
+            actions = [
+                ("e", "Edit doors and hours", group_form(session, group)),
+                ("p", "Put people in", members_form(session, group, join=True)),
+                ("t", "Take people out", members_form(session, group, join=False)),
+                ("r", "Remove the group", remove_group_form(session, status)),
+            ]
+            await self._offer(group.name, members, actions)
+        elif event.rows is self._holidays and holiday:
+            await self._change(remove_holiday_form(session, holiday))
 
     def action_reload(self) -> None:
         restart(self, self._load, "load")
 
-    def action_lockdown(self) -> None:
-        session = self.session
-        lock: Action = ("l", "Lock down all doors", lambda: lockdown_form(session, None))
-        lift: Action = ("u", "Lift it at all doors", lambda: lift_form(session, None))
+    @flow
+    async def action_lockdown(self) -> None:
+        lock = lockdown_form(self.session, None)
         if any(door.locked_down for door in self._doors.items):
-            self._offer("Lockdown", "", [lock, lift])
+            lift = ("u", "Lift it at all doors", lift_form(self.session, None))
+            await self._offer("Lockdown", "", [("l", "Lock down all doors", lock), lift])
         else:
-            start(self, lambda: self._ask(lock[2]()))
+            await self._change(lock)
 
-    def action_group(self) -> None:
-        start(self, lambda: self._ask(group_form(self.session, None)))
+    @flow
+    async def action_group(self) -> None:
+        await self._change(group_form(self.session, None))
 
-    def action_holiday(self) -> None:
-        start(self, lambda: self._ask(holiday_form(self.session)))
+    @flow
+    async def action_holiday(self) -> None:
+        await self._change(holiday_form(self.session))
 
-    def _door_actions(self, door: DoorStatus) -> list[Action]:
-        session = self.session
-        return [
-            ("u", "Lift the lockdown", lambda: lift_form(session, door.door))
-            if door.locked_down
-            else ("l", "Lock down", lambda: lockdown_form(session, door.door)),
-            ("r", "Release once", lambda: release_form(session, door)),
-        ]
+    async def _offer(self, title: str, text: str, actions: Sequence[Action]) -> None:
+        choices = [Choice(key, label, key=key) for key, label, _ in actions]
+        forms = {key: form for key, _, form in actions}
+        if chosen := await self.app.push_screen_wait(Menu(title, text, choices)):
+            await self._change(forms[chosen])
 
-    def _group_actions(self, status: GroupStatus) -> list[Action]:
-        session, group = self.session, status.group
-        return [
-            ("e", "Edit doors and hours", lambda: group_form(session, group)),
-            ("p", "Put people in", lambda: members_form(session, group, join=True)),
-            ("t", "Take people out", lambda: members_form(session, group, join=False)),
-            ("r", "Remove the group", lambda: remove_group_form(session, status)),
-        ]
-
-    def _offer(self, title: str, text: str, actions: Sequence[Action]) -> None:
-        async def choose() -> None:
-            choices = [Choice(key, label, key=key) for key, label, _ in actions]
-            chosen = await self.app.push_screen_wait(Menu(title, text, choices))
-            for form in (form for key, _, form in actions if key == chosen):
-                await self._ask(form())
-
-        start(self, choose)
-
-    async def _ask(self, form: Form[str]) -> None:
-        if news := await self.app.push_screen_wait(form):
-            tell(self, news)
+    async def _change(self, form: Form[str]) -> None:
+        if await self.ask(form):
             self.action_reload()
 
     async def _load(self) -> None:
@@ -182,16 +173,13 @@ class DoorsPage(Page):
 
 
 def _door_cells(door: DoorStatus) -> list[Cell]:
-    seen = (
-        f"last seen {door.last_seen[:16].replace('T', ' ')}" if door.last_seen else "none has run"
-    )
-    kiosk: Cell = (door.problem, "bad") if door.state == "failing" and door.problem else seen
-    return [
-        door.door,
-        signed("locked down" if door.locked_down else door.state),
-        door.version or "",
-        kiosk,
-    ]
+    kiosk: Cell = "none has run"
+    if door.state == "failing" and door.problem:
+        kiosk = door.problem, "bad"
+    elif door.last_seen:
+        kiosk = f"last seen {moment(door.last_seen)}"
+    state = "locked down" if door.locked_down else door.state
+    return [door.door, signed(state), door.version or "", kiosk]
 
 
 def _group_cells(status: GroupStatus) -> list[Cell]:

@@ -1,7 +1,5 @@
 """Enrol: a name, consent, the recording, a PIN and a trial."""
 
-from __future__ import annotations
-
 import asyncio
 from typing import ClassVar
 
@@ -20,8 +18,8 @@ from authcore.text import counted
 from authcore.tui.console.dialogs import Choice, Form, FormField, Menu
 from authcore.tui.console.live import RecordScreen
 from authcore.tui.console.measuring import EnrollmentMeasurement, FinishedEnrollment
-from authcore.tui.console.page import Page, leave, start
-from authcore.tui.console.person_forms import code_notice, edit_form
+from authcore.tui.console.page import Page, flow, leave
+from authcore.tui.console.person_card import code_notice, edit_form
 from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.sources import obtain
 from authcore.tui.console.verify_page import attempt
@@ -85,7 +83,7 @@ class EnrollPage(Page):
         self.resume()
         if person:
             self.query_one(Field).value = person
-            start(self, lambda: self._continue(adding=True))
+            self.action_continue(adding=True)
 
     def resume(self) -> None:
         self.query_one(SourceLine).show(self.session.source)
@@ -99,16 +97,10 @@ class EnrollPage(Page):
     def on_input_submitted(self) -> None:
         self.action_continue()
 
-    def action_continue(self) -> None:
-        start(self, self._continue)
-
-    def action_invite(self) -> None:
+    @flow
+    async def action_invite(self) -> None:
         if name := self._typed_name():
-            start(self, lambda: invite(self.app, self.session, name))
-
-    def action_agree(self) -> None:
-        if asked := self._asked:
-            start(self, lambda: self._record(*asked))
+            await invite(self.app, self.session, name)
 
     def action_back(self) -> None:
         self._ask(None)
@@ -131,14 +123,19 @@ class EnrollPage(Page):
             self.query_one(Problem).show(error)
             return None
 
-    async def _continue(self, adding: bool = False) -> None:
+    @flow
+    async def action_continue(self, adding: bool = False) -> None:
         name = self._typed_name()
         if name and (mode := await _mode(self.app, self.session, name, adding)):
             await asyncio.to_thread(self.session.current_policy)
             self._ask((name, mode))
 
-    async def _record(self, name: str, mode: Mode) -> None:
+    @flow
+    async def action_agree(self) -> None:
+        if self._asked is None:
+            return
         app, session = self.app, self.session
+        name, mode = self._asked
         while given := await obtain(app, session, name, f"Pick a recording of {name} at rest."):
             ended = await app.push_screen_wait(
                 RecordScreen(EnrollmentMeasurement(session, given, name, mode))
@@ -201,13 +198,14 @@ class EnrolledScreen(Screen[None]):
     def compose(self) -> ComposeResult:
         done, epochs = self._enrolled.enrolment, self._enrolled.epochs
         cut = "beat" if done.modality == "ecg" else "epoch"
+        overlay = Overlay()
         yield TitleBar(f"Enrolled {done.person}")
         yield Text(steps("Test"), "steps")
         with Vertical(id="signal", classes="panel") as panel:
             panel.border_title = f"{counted(done.epochs, f'normalized {cut}')}, overlaid"
             panel.border_subtitle = "the closer they lie, the better"
             panel.visible = epochs is not None
-            yield (overlay := Overlay())
+            yield overlay
         overlay.show(epochs)
         source = f"{counted(done.epochs, f'good {cut}')} in " if done.epochs else ""
         why = f"From {source}{done.seconds:.0f} s. They have {counted(done.templates, 'template')}."
@@ -219,23 +217,16 @@ class EnrolledScreen(Screen[None]):
             yield Buttons(test, edit, button("Done", "done"))
         yield Footer(compact=True)
 
-    def on_mount(self) -> None:
-        start(self, self._ask_for_factors)
-
     def action_done(self) -> None:
         leave(self, None)
 
-    def action_test(self) -> None:
-        start(self, self._test)
-
-    def action_edit(self) -> None:
-        start(self, self._edit)
-
-    async def _edit(self) -> None:
+    @flow
+    async def action_edit(self) -> None:
         listing = await asyncio.to_thread(self._session.roster.get, self._person)
         await self.app.push_screen_wait(edit_form(self._session, listing))
 
-    async def _ask_for_factors(self) -> None:
+    @flow
+    async def on_mount(self) -> None:
         """Take the badge that they lack, and let them choose a PIN if they have none."""
         session, name = self._session, self._person
         person = (await asyncio.to_thread(session.roster.get, name)).person
@@ -257,7 +248,8 @@ class EnrolledScreen(Screen[None]):
             form = Form(f"Badge and PIN for {name}", _WHY_FACTORS, fields, "Save", save)
             await self.app.push_screen_wait(form)
 
-    async def _test(self) -> None:
+    @flow
+    async def action_test(self) -> None:
         session = self._session
         decision = await attempt(self.app, session, self._person, self._person, step="Test")
         if decision is None:

@@ -1,7 +1,5 @@
 """Inspect: a recording after each step of the profile, on a trace that zooms and pans."""
 
-from __future__ import annotations
-
 import asyncio
 import dataclasses
 import math
@@ -19,7 +17,7 @@ from authcore.recognition.inspection import Inspection, inspect
 from authcore.signal import Signal
 from authcore.text import counted, sentence
 from authcore.tui.console.live import LEGEND, Gauge
-from authcore.tui.console.page import Page, start
+from authcore.tui.console.page import Page, flow
 from authcore.tui.console.rows import Rows, TableColumn
 from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.sources import pick_recording
@@ -201,9 +199,6 @@ class InspectPage(Page):
         plot.border_subtitle = "the kept ones, and their median" if name == _OVERLAID else LEGEND
         self.query_one("#stage", Text).say(self._described(name, signal))
 
-    def action_open(self) -> None:
-        start(self, self._open)
-
     def action_pan(self, share: float) -> None:
         self._scope.pan(share)
 
@@ -217,7 +212,8 @@ class InspectPage(Page):
         self._channel += 1
         self.on_rows_moved()
 
-    async def _open(self) -> None:
+    @flow
+    async def action_open(self) -> None:
         given = await pick_recording(self.app, self.session)
         if given and isinstance(given.source, Signal):
             self.loading = True
@@ -229,9 +225,9 @@ class InspectPage(Page):
 
     def _described(self, name: str, signal: Signal) -> Content:
         plugins = {step.name: step.plugin for step in self.session.profile.steps}
-        purpose = (
-            (plugins[name].__doc__ or "").strip().partition("\n")[0] if name in plugins else ""
-        )
+        purpose = ""
+        if name in plugins:
+            purpose = (plugins[name].__doc__ or "").strip().partition("\n")[0]
         found = []
         if "beats" in signal.events:
             found.append(f"{counted(len(signal.events['beats']), 'beat')} found.")

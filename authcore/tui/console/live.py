@@ -1,7 +1,5 @@
 """The screens that show a measurement as it happens, and their gauges."""
 
-from __future__ import annotations
-
 import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

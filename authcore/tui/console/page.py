@@ -1,9 +1,8 @@
 """What the console's screens share: pages, and slow work that runs beside them."""
 
-from __future__ import annotations
-
+import functools
 from collections.abc import Awaitable, Callable
-from typing import ClassVar, TypeVar
+from typing import ClassVar, Concatenate, ParamSpec, TypeVar
 
 from textual.containers import Vertical
 from textual.message import Message
@@ -15,6 +14,8 @@ from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.words import safe
 
 T = TypeVar("T")
+W = TypeVar("W", bound=Widget)
+P = ParamSpec("P")
 Task = Callable[[], Awaitable[object]]
 
 
@@ -41,6 +42,25 @@ class Page(Vertical):
 
     def resume(self) -> None:
         """A dialog or a measurement has closed over this page."""
+
+    async def ask(self, form: Screen[str | None]) -> bool:
+        """Show a form, and then say what it did. False if the operator backed out."""
+        news = await self.app.push_screen_wait(form)
+        if news:
+            tell(self, news)
+        return bool(news)
+
+
+def flow(
+    method: Callable[Concatenate[W, P], Awaitable[None]],
+) -> Callable[Concatenate[W, P], None]:
+    """Make a call of this method `start` it, so that it can wait for dialogs and threads."""
+
+    @functools.wraps(method)
+    def started(owner: W, /, *args: P.args, **kwargs: P.kwargs) -> None:
+        start(owner, lambda: method(owner, *args, **kwargs))
+
+    return started
 
 
 def start(owner: Widget, task: Task, group: str = "flow") -> None:

@@ -1,34 +1,29 @@
 """People: search, details, and every change to a person."""
 
-from __future__ import annotations
-
 import asyncio
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, HorizontalGroup, Vertical, VerticalScroll
 from textual.widgets import Select
 
+from authcore.admin.people import PersonStatus
 from authcore.errors import AuthcoreError, InputError
 from authcore.policy.audit_filter import AuditFilter
 from authcore.policy.schedule import show_time
 from authcore.text import counted
-from authcore.tui.console import person_card, person_forms
+from authcore.tui.console import person_card
 from authcore.tui.console.audit_page import entry_rows
 from authcore.tui.console.dialogs import Menu
 from authcore.tui.console.directory import alike, as_at
 from authcore.tui.console.enroll_page import invite
-from authcore.tui.console.page import Page, Task, restart, start, tell
-from authcore.tui.console.person_card import review
+from authcore.tui.console.page import Page, Task, flow, restart, start, tell
 from authcore.tui.console.rows import Cell, Rows, TableColumn, steering
 from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.staff_forms import bring_in
 from authcore.tui.console.widgets import Buttons, Facts, Field, button
 from authcore.tui.console.words import signed
-
-if TYPE_CHECKING:
-    from authcore.admin.people import PersonStatus
 
 _STATUSES = (
     "active", "awaiting enrolment", "locked", "disabled", "expired", "exempt", "not started",
@@ -42,14 +37,14 @@ _COLUMNS = (
     TableColumn("Expires", 10, needs=84),
 )
 _FORMS = {
-    "edit": person_forms.edit_form,
-    "exempt": person_forms.exempt_form,
-    "clear_pin": person_forms.clear_pin_form,
-    "lost_badge": person_forms.lost_badge_form,
-    "found_badge": person_forms.found_badge_form,
-    "disable": person_forms.disable_form,
-    "export": person_forms.export_form,
-    "remove": person_forms.remove_form,
+    "edit": person_card.edit_form,
+    "exempt": person_card.exempt_form,
+    "clear_pin": person_card.clear_pin_form,
+    "lost_badge": person_card.lost_badge_form,
+    "found_badge": person_card.found_badge_form,
+    "disable": person_card.disable_form,
+    "export": person_card.export_form,
+    "remove": person_card.remove_form,
 }
 _PAGES = {"add": "enrol", "verify": "verify", "log": "audit"}
 _PERSON_EVERY_S, _EVERYONE_EVERY_S = 1.0, 5.0
@@ -143,21 +138,16 @@ class PeoplePage(Page):
         start(self, lambda: self._load(always=True), "load")
 
     def action_import(self) -> None:
-        start(self, lambda: self._bring_in("import"))
-
-    def action_bring_in(self) -> None:
-        start(self, self._bring_in)
-
-    def action_menu(self) -> None:
-        start(self, self._act)
+        self.action_bring_in("import")
 
     def action_edit(self) -> None:
-        start(self, lambda: self._act("edit"))
+        self.action_menu("edit")
 
     def action_add(self) -> None:
-        start(self, lambda: self._act("add"))
+        self.action_menu("add")
 
-    async def _act(self, action: str | None = None) -> None:
+    @flow
+    async def action_menu(self, action: str | None = None) -> None:
         if self._rows.item is None:
             return
         app, session, name = self.app, self.session, self._rows.item.person.name
@@ -179,11 +169,12 @@ class PeoplePage(Page):
         elif action == "unlock":
             await asyncio.to_thread(session.roster.unlock, name)
             tell(self, f"Unlocked {name}.")
-        elif action and (news := await app.push_screen_wait(_FORMS[action](session, listing))):
-            tell(self, news)
+        elif action:
+            await self.ask(_FORMS[action](session, listing))
         await self._freshen()
 
-    async def _bring_in(self, way: str | None = None) -> None:
+    @flow
+    async def action_bring_in(self, way: str | None = None) -> None:
         if news := await bring_in(self.app, self.session, way):
             tell(self, news)
             restart(self, lambda: self._load(always=True), "load")
@@ -210,9 +201,9 @@ class PeoplePage(Page):
             name = rows.item.person.name
             cursor = next((n for n, f in enumerate(found) if f.person.name == name), rows.cursor)
         everyone = counted(len(directory), "person", "people")
-        rows.border_title = (
-            f"{len(found):,} of {everyone}" if len(found) < len(directory) else everyone
-        )
+        rows.border_title = everyone
+        if len(found) < len(directory):
+            rows.border_title = f"{len(found):,} of {everyone}"
         nobody = "Nobody matches." if len(directory) else "Nobody yet. F2 enrols someone."
         rows.show(found, cursor, nobody)
 

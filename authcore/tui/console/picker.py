@@ -1,7 +1,5 @@
 """Choosing a file, by browsing or by typing its path."""
 
-from __future__ import annotations
-
 import asyncio
 import os
 from collections.abc import Callable, Sequence
@@ -15,7 +13,7 @@ from textual.containers import HorizontalGroup
 
 from authcore.errors import InputError
 from authcore.tui.console.dialogs import Form, FormField
-from authcore.tui.console.page import restart, start
+from authcore.tui.console.page import flow, restart
 from authcore.tui.console.rows import Cell, Rows, TableColumn, steering
 from authcore.tui.console.widgets import Buttons, Field, Problem, button, labelled
 
@@ -73,10 +71,8 @@ class Picker(Form[T]):
     def action_move(self, unit: str, direction: int) -> None:
         self._rows.action_move(unit, direction)
 
-    def action_submit(self) -> None:
-        start(self, self._open)
-
-    async def _open(self) -> None:
+    @flow
+    async def action_submit(self) -> None:
         typed, entry = self.query_one("#path", Field), self._rows.item
         if self._listed != typed.value:  # Enter came on the heels of a paste.
             await self._list()
@@ -94,11 +90,9 @@ class Picker(Form[T]):
         typed = self.query_one("#path", Field).value
         above, slash, part = typed.rpartition("/")
         folder = Path(os.path.normpath(self._folder / _expanded(above + slash)))
+        empty = "No file matches."
         try:
-            entries, empty = (
-                await asyncio.to_thread(_entries, folder, part, bool(slash)),
-                "No file matches.",
-            )
+            entries = await asyncio.to_thread(_entries, folder, part, bool(slash))
         except OSError as error:
             entries, empty = [], f"This folder cannot be read ({error.strerror})."
         self._listed = typed
@@ -118,18 +112,17 @@ def _expanded(text: str) -> Path:
 
 
 def _entries(folder: Path, part: str, typed: bool) -> list[_Entry]:
-    found = [_Entry(folder, ".", True)] if typed and not part else []
-    found += [_Entry(folder.parent, "..", True)] if part in ("", "..") else []
-    with os.scandir(folder) as listing:
-        found += sorted(
-            (
-                _Entry(Path(entry.path), entry.name, os.path.isdir(entry))  # noqa: PTH112
-                for entry in listing
-                if part.casefold() in entry.name.casefold()
-                and (part.startswith(".") or not entry.name.startswith("."))
-            ),
-            key=lambda entry: (entry.label != part, not entry.is_folder, entry.label.casefold()),
-        )
+    """What in `folder` has `part` in its name: an exact match first, and then the folders."""
+    found = []
+    for path in folder.iterdir():
+        hidden = path.name.startswith(".") and not part.startswith(".")
+        if part.casefold() in path.name.casefold() and not hidden:
+            found.append(_Entry(path, path.name, os.path.isdir(path)))  # noqa: PTH112
+    found.sort(key=lambda entry: (entry.label != part, not entry.is_folder, entry.label.casefold()))
+    if part in ("", ".."):
+        found.insert(0, _Entry(folder.parent, "..", True))
+    if typed and not part:
+        found.insert(0, _Entry(folder, ".", True))
     return found
 
 

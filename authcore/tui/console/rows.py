@@ -1,7 +1,5 @@
 """A table that draws only the rows in view. Textual's own measures every row as it is added."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Generic, TypeVar

@@ -1,7 +1,5 @@
 """Asking where the signal comes from, and getting it."""
 
-from __future__ import annotations
-
 import asyncio
 import math
 from pathlib import Path

@@ -1,32 +1,26 @@
 """System: health, sensor, policy, operators, profile and plugins."""
 
-from __future__ import annotations
-
 import asyncio
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 from textual.app import App, ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Container, VerticalGroup, VerticalScroll
 
+from authcore.admin.findings import Finding
 from authcore.policy.schedule import show_time
 from authcore.registry import KINDS
 from authcore.text import counted
+from authcore.tui.console import site_setup
 from authcore.tui.console.dialogs import Choice, Form, FormField, Menu
-from authcore.tui.console.first_run import offer_recovery_key
-from authcore.tui.console.page import Page, restart, start, tell
+from authcore.tui.console.page import Page, flow, restart, start, tell
 from authcore.tui.console.picker import typed_path
 from authcore.tui.console.session import FILES, ConsoleSession
 from authcore.tui.console.sources import choose_source
 from authcore.tui.console.widgets import Buttons, Facts, button
 from authcore.tui.console.words import signed, toned
 
-if TYPE_CHECKING:
-    from authcore.admin.findings import Finding
-
-LEVELS = {0.01: "Lenient", 0.001: "Standard", 0.0001: "Strict"}
 Fact = tuple[str, str]
 _URGENCY = ("problem", "note", "ok")
 _ROLES = [
@@ -47,14 +41,16 @@ _FIRST = (
 class SystemPage(Page):
     LABEL = "System"
     HELP = (
-        "Health lists what `authcore doctor` finds, the worst first. A stricter security level "
-        "lets fewer impostors in, and turns the right person away more often. Restoring a backup "
-        "takes the key file, a passphrase or a recovery key, so keep one apart from it."
+        "Health lists what `authcore doctor` finds, the worst first. Policy sets what it takes to "
+        "get in, and says what each choice costs. Restoring a backup takes the key file, a "
+        "passphrase or a recovery key, so keep one apart from it."
     )
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("c", "sensor", "Check sensor", tooltip="Read the sensor for a few seconds"),
+        Binding("l", "policy", "Policy", tooltip="Change what it takes to get in"),
+        Binding("c", "check", "Check sensor", tooltip="Read the sensor for a few seconds"),
         Binding("b", "backup", "Back up", tooltip="Write an encrypted backup"),
-        Binding("l", "level", "Level", tooltip="Change the security level"),
+        Binding("s", "sensor", "Sensor", tooltip="Save and test this door's sensor"),
+        Binding("d", "output", "Output", tooltip="Save and test what opens this door"),
         Binding("k", "recovery", "Recovery key", show=False, tooltip="Make a spare key, to print"),
         Binding("o", "operators", "Operators", show=False, tooltip="Who may run the site"),
         Binding("ctrl+r", "reload", "Reload", show=False, tooltip="Run the checks again"),
@@ -62,9 +58,9 @@ class SystemPage(Page):
 
     def compose(self) -> ComposeResult:
         with Buttons(classes="toolbar"):
-            yield button("Check sensor", "sensor")
+            yield button("Policy", "policy")
+            yield button("Check sensor", "check")
             yield button("Back up", "backup")
-            yield button("Security level", "level")
             yield button("Recovery key", "recovery")
             yield button("Operators", "operators")
         with VerticalScroll(), Container(id="columns"):
@@ -72,7 +68,7 @@ class SystemPage(Page):
                 yield Facts("sensor-check", "Sensor")
                 yield Facts("health", "Health")
             with VerticalGroup():
-                yield Facts("security", "Security")
+                yield Facts("security", "Policy")
                 yield Facts("profile", "Profile")
                 yield Facts("plugins", "Plugins")
 
@@ -86,66 +82,45 @@ class SystemPage(Page):
     def action_reload(self) -> None:
         restart(self, self._load, "load")
 
-    def action_sensor(self) -> None:
+    def action_check(self) -> None:
         start(self, self._check_sensor, "sensor")
 
-    def action_backup(self) -> None:
-        start(self, self._back_up)
+    @flow
+    async def action_policy(self) -> None:
+        if news := await site_setup.change_policy(self.app, self.session):
+            tell(self, news)
+            self.action_reload()
 
-    def action_level(self) -> None:
-        start(self, self._set_level)
+    @flow
+    async def action_sensor(self) -> None:
+        await site_setup.set_up_sensor(self.app, self.session, "This door's sensor")
+        self.action_reload()
 
-    def action_recovery(self) -> None:
-        start(self, self._add_recovery_key)
+    @flow
+    async def action_output(self) -> None:
+        await site_setup.set_up_output(self.app, self.session, "What opens this door")
+        self.action_reload()
 
-    def action_operators(self) -> None:
-        start(self, self._manage_operators)
+    @flow
+    async def action_recovery(self) -> None:
+        await site_setup.offer_recovery_key(self.app, self.session, "Make a recovery key?")
+        self.action_reload()
 
-    async def _manage_operators(self) -> None:
+    @flow
+    async def action_operators(self) -> None:
         if news := await manage_operators(self.app, self.session):
             if self.session.engine.actor:
                 tell(self, news)
             else:  # That was the first, who must now sign in.
                 await self.app.run_action("lock")
 
-    def _report(
-        self, panel: str, findings: Iterable[Finding], meanwhile: str = "", state: str = ""
-    ) -> None:
-        facts = [(toned(*signed(f.status, f.check)), toned(f.detail)) for f in findings]
-        self.query_one(panel, Facts).show(facts or [(state, meanwhile)])
-
-    async def _load(self) -> None:
-        found = await asyncio.to_thread(overview, self.session)
-        for panel, facts in vars(found).items():
-            self.query_one(f"#{panel}", Facts).show(facts)
-        panel_of_health = self.query_one("#health")
-        panel_of_health.border_subtitle = "checking…"
-        findings = await asyncio.to_thread(health, self.session)
-        problems = sum(finding.status == "problem" for finding in findings)
-        panel_of_health.border_subtitle = (
-            counted(problems, "problem") if problems else "no problems"
-        )
-        self._report("#health", findings)
-
-    async def _check_sensor(self) -> None:
-        session = self.session
-        if session.source in (None, FILES):
-            await choose_source(self.app, session)
-        if (source := session.source) is None or source == FILES:
-            return
-
-        self.query_one(VerticalScroll).scroll_home(animate=False)
-        self._report("#sensor-check", [], f"{source}: touch it, and hold still", "reading…")
-        findings = await asyncio.to_thread(
-            session.engine.doctor.sensor, lambda: session.sensor(source, "someone")
-        )
-        self._report("#sensor-check", findings)
-
-    async def _back_up(self) -> None:
+    @flow
+    async def action_backup(self) -> None:
         engine = self.session.engine
 
         def write(typed: dict[str, str]) -> str:
-            count = engine.store.back_up(path := typed_path(typed["file"]))
+            path = typed_path(typed["file"])
+            count = engine.store.back_up(path)
             return f"Backed up {counted(count, 'person', 'people')} to {path}."
 
         today = show_time(engine.now(), engine.zone)[:10]
@@ -154,73 +129,50 @@ class SystemPage(Page):
             "file, a passphrase or a recovery key; keep one of them apart from it."
         )
         field = FormField("file", "File", f"authcore-{today}.backup")
-        if news := await self.app.push_screen_wait(
-            Form("Back up", text, [field], "Back up", write)
-        ):
-            tell(self, news)
+        if await self.ask(Form("Back up", text, [field], "Back up", write)):
             self.action_reload()
 
-    async def _set_level(self) -> None:
-        policy, now = self.session.engine.policy, self.session.policy.fmr
-        choices = [Choice(str(fmr), name, f"About {odds(fmr)}.") for fmr, name in LEVELS.items()]
-        text = "The stricter it is, the more often the right person has to try again."
-        chosen = await self.app.push_screen_wait(Menu("Security level", text, choices, str(now)))
-        if chosen is None or (fmr := float(chosen)) == now:
+    def _report(
+        self, panel: str, findings: Iterable[Finding], meanwhile: str = "", state: str = ""
+    ) -> None:
+        facts = [(toned(*signed(f.status, f.check)), toned(f.detail)) for f in findings]
+        self.query_one(panel, Facts).show(facts or [(state, meanwhile)])
+
+    async def _load(self) -> None:
+        for panel, read in (("security", _policy), ("profile", _profile), ("plugins", _plugins)):
+            self.query_one(f"#{panel}", Facts).show(await asyncio.to_thread(read, self.session))
+        health = self.query_one("#health")
+        health.border_subtitle = "checking…"
+        findings = await asyncio.to_thread(_health, self.session)
+        problems = sum(finding.status == "problem" for finding in findings)
+        health.border_subtitle = counted(problems, "problem") if problems else "no problems"
+        self._report("#health", findings)
+
+    async def _check_sensor(self) -> None:
+        session = self.session
+        if session.source in (None, FILES):
+            await choose_source(self.app, session)
+        source = session.source
+        if source is None or source == FILES:
             return
-
-        def save(_: object) -> str:
-            if shared := self.session.engine.store.format() > 1:
-                policy.set(fmr=fmr)
-            if "fmr" in self.session.site.own_policy or not shared:
-                policy.set_on_device("fmr", fmr)
-            return f"The level is {LEVELS[fmr]}."
-
-        text = f"About {odds(fmr)}. It applies at every door whose own site file is no stricter."
-        form = Form(f"Change to {LEVELS[fmr]}?", text, [], "Change", save, danger=fmr > now)
-        if news := await self.app.push_screen_wait(form):
-            tell(self, news)
-            self.action_reload()
-
-    async def _add_recovery_key(self) -> None:
-        if await offer_recovery_key(self.app, self.session, "Make a recovery key?"):
-            self.action_reload()
+        self.query_one(VerticalScroll).scroll_home(animate=False)
+        self._report("#sensor-check", [], f"{source}: touch it, and hold still", "reading…")
+        findings = await asyncio.to_thread(
+            session.engine.doctor.sensor, lambda: session.sensor(source, "someone")
+        )
+        self._report("#sensor-check", findings)
 
 
-@dataclass(frozen=True)
-class Overview:
-    security: list[Fact]
-    profile: list[Fact]
-    plugins: list[Fact]
-
-
-def overview(session: ConsoleSession) -> Overview:
-    """The policy, the profile and the plugins."""
-    return Overview(_security(session), _profile(session), _plugins(session))
-
-
-def health(session: ConsoleSession) -> list[Finding]:
+def _health(session: ConsoleSession) -> list[Finding]:
     """What `doctor` finds without touching the sensor, the worst first."""
     findings = [*session.engine.doctor.store(), *session.engine.doctor.installation()]
     return sorted(findings, key=lambda finding: _URGENCY.index(finding.status))
 
 
-def odds(fmr: float) -> str:
-    """A false-match rate in plain words."""
-    return f"1 impostor attempt in {round(1 / fmr):,} passes"
-
-
-def _security(session: ConsoleSession) -> list[Fact]:
-    policy = session.current_policy()
-    factors = [session.profile.modality.upper(), *policy.required_factors]
-    return [
-        ("Level", f"{LEVELS.get(policy.fmr, 'Custom')}: {odds(policy.fmr)}"),
-        *_threshold(session),
-        ("Factors", " + ".join(factors).replace("pin", "PIN")),
-        ("Replays", "refused" if policy.replay_guard else "not checked"),
-        ("Learning", "on" if policy.learn else "off"),
-        ("Near miss", f"by PIN: {odds(policy.step_up_fmr)}" if policy.step_up_fmr else "rejected"),
-        ("Site file", str(session.site.path)),
-    ]
+def _policy(session: ConsoleSession) -> list[Fact]:
+    session.current_policy()
+    settings = [(each.title, each.in_force) for each in session.engine.policy.choices()]
+    return [*settings, *_threshold(session), ("Site file", str(session.site.path))]
 
 
 def _threshold(session: ConsoleSession) -> Iterator[Fact]:

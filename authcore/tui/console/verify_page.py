@@ -1,7 +1,5 @@
 """Verify and identify, at the operator's desk."""
 
-from __future__ import annotations
-
 import asyncio
 import dataclasses
 
@@ -15,7 +13,7 @@ from authcore.tui.console.dialogs import Form, FormField
 from authcore.tui.console.directory import Names
 from authcore.tui.console.live import AttemptScreen
 from authcore.tui.console.measuring import AttemptMeasurement
-from authcore.tui.console.page import Page, start
+from authcore.tui.console.page import Page, flow, start
 from authcore.tui.console.session import SIMULATOR, ConsoleSession
 from authcore.tui.console.sources import choose_source, obtain
 from authcore.tui.console.widgets import (
@@ -75,16 +73,13 @@ class VerifyPage(Page):
         self.query_one(Problem).show()
 
     def on_input_submitted(self) -> None:
-        named = bool(self.query_one("#name", Field).value.strip())
-        start(self, lambda: self._attempt(named))
-
-    def action_verify(self) -> None:
-        start(self, lambda: self._attempt(named=True))
+        self.action_verify(named=bool(self.query_one("#name", Field).value.strip()))
 
     def action_identify(self) -> None:
-        start(self, lambda: self._attempt(named=False))
+        self.action_verify(named=False)
 
-    async def _attempt(self, named: bool) -> None:
+    @flow
+    async def action_verify(self, *, named: bool = True) -> None:
         session, typed, name = self.session, self.query_one("#name", Field).value, None
         try:
             if named:

@@ -1,7 +1,5 @@
 """The small parts that screens share. None of them reads text as markup."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import ClassVar
 

@@ -1,7 +1,5 @@
 """The main screen: a bar of tabs and one page, with help and commands for its keys."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import partial
 from typing import Any, ClassVar
@@ -19,7 +17,7 @@ from authcore.tui.console.dialogs import Notice
 from authcore.tui.console.doors_page import DoorsPage
 from authcore.tui.console.enroll_page import EnrollPage
 from authcore.tui.console.inspect_page import InspectPage
-from authcore.tui.console.page import Page, start
+from authcore.tui.console.page import Page, flow
 from authcore.tui.console.people_page import PeoplePage
 from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.sources import choose_source
@@ -110,10 +108,8 @@ class Workspace(Screen[None]):
         ids = list(PAGES)
         await self.action_go(ids[(ids.index(str(self.page and self.page.id)) + 1) % len(ids)])
 
-    def action_source(self) -> None:
-        start(self, self._choose_source)
-
-    async def _choose_source(self) -> None:
+    @flow
+    async def action_source(self) -> None:
         await choose_source(self.app, self.session)
         self.on_screen_resume()
 

@@ -154,11 +154,11 @@ def test_passphrase_alone_restores_nothing_over_a_site_with_operators(cli):
     assert cli("--operator", "root", *restore, stdin=f"{phrase}\n{SECRET}").code == 0
 
 
-def test_unlocking_and_a_site_files_setting_are_audited_from_and_to(local):
+def test_unlocking_and_a_setting_are_audited_from_and_to(local):
     local.enroll("a")
     local.visit("b", "a")
     local.roster.unlock("a")
-    local.engine.policy.set_on_device("fmr", 0.01)
+    local.engine.policy.set(fmr=0.01)
     assert [entry["changes"] for entry in local.entries()[-2:]] == [
         [{"field": "failures", "from": "1", "to": "0"}],
         [{"field": "fmr", "from": None, "to": "0.01"}],

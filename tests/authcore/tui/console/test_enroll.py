@@ -22,7 +22,11 @@ async def test_enrollment_ends_on_the_beats_and_a_trial(console, playing, local)
         await operator.press("enter", then=["Test passed", "✓ Test"])
         await operator.press("enter", then="Who are you enrolling?")
     assert local.roster.get("Ada").person.consent.time == local.time
-    assert [entry["action"] for entry in local.entries(person="Ada")] == ["enroll", "change", "verify"]
+    assert [entry["action"] for entry in local.entries(person="Ada")] == [
+        "enroll",
+        "change",
+        "verify",
+    ]
     person = local.roster.get("Ada").person
     assert person.badge == "1815"
     assert person.pin.matches("2468")

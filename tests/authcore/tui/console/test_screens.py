@@ -27,14 +27,12 @@ from authcore.recognition.profile import EnrollmentRules
 from authcore.store import audit, people
 from authcore.store.kinds import KIOSK_STATUSES, SITE_RULES, KioskStatus
 from authcore.tui.console import picker, system_page
-from authcore.tui.console.app import ConsoleApp
+from authcore.tui.console.app import ConsoleApp, Welcome
 from authcore.tui.console.enroll_page import EnrolledScreen
 from authcore.tui.console.live import AttemptScreen, RecordScreen
 from authcore.tui.console.measuring import FinishedEnrollment
-from authcore.tui.console.person_forms import code_notice
+from authcore.tui.console.person_card import code_notice
 from authcore.tui.console.session import ConsoleOptions, ConsoleSession, Locked
-from authcore.tui.console.system_page import Overview
-from authcore.tui.console.welcome import Welcome
 from support.console import Operator
 
 SMALL, LARGE = (80, 24), (140, 40)
@@ -254,7 +252,8 @@ def test_system(snap, monkeypatch, size):
         Finding("key", "note", "there is no recovery key"),
         Finding("audit", "ok", "31 entries, chain intact"),
     ]
-    facts = Overview([("Impostors who pass", "1 in 1,000")], [("Name", "ecg")], [("filters", "notch, resample")])
-    monkeypatch.setattr(system_page, "health", lambda _: findings)
-    monkeypatch.setattr(system_page, "overview", lambda _: facts)
+    monkeypatch.setattr(system_page, "_health", lambda _: findings)
+    monkeypatch.setattr(system_page, "_policy", lambda _: [("Impostors who pass", "1 in 1,000")])
+    monkeypatch.setattr(system_page, "_profile", lambda _: [("Name", "ecg")])
+    monkeypatch.setattr(system_page, "_plugins", lambda _: [("filters", "notch, resample")])
     assert snap(lambda operator: operator.press("f7", then=["1 problem", "silent"]), size)

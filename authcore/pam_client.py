@@ -4,8 +4,6 @@ It holds no key, needs no privilege and imports only the standard library. Witho
 own site-packages would run as root under `su` and `sudo`.
 """
 
-from __future__ import annotations
-
 import argparse
 import contextlib
 import os

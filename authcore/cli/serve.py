@@ -12,8 +12,7 @@ import click
 from authcore.cli.context import PATH, number_option, open_engine, sensor_option, signal_options
 from authcore.cli.display import warn
 from authcore.registry import missing_extra
-from authcore.service.limits import MB, ServiceLimits
-from authcore.service.listening import listen, tls_context
+from authcore.service import MB, ServiceLimits
 
 _LIBRARIES = ("fastapi", "httptools", "prometheus_client", "python_multipart", "uvicorn")
 
@@ -63,6 +62,9 @@ def serve(
     """
     if not all(map(importlib.util.find_spec, _LIBRARIES)):
         raise missing_extra("service")
+    from authcore.service.server import HttpServer, listen, tls_context
+    from authcore.service.shared import Service
+
     with contextlib.ExitStack() as stack:
         tls = tls_context(tls_cert, tls_key)
         listeners = [stack.enter_context(listen(address, tls)) for address in addresses]
@@ -71,10 +73,6 @@ def serve(
             raise obstacle
         has_sensor = sensor or engine.site.sensor
         chosen = engine.sensor(sensor, rate=rate, channel=channel) if has_sensor else None
-
-        from authcore.service.server import HttpServer
-        from authcore.service.shared import Service
-
         logging.basicConfig(format="%(message)s")
         logging.getLogger("python_multipart").setLevel(logging.CRITICAL)  # A client's mistakes.
         limits = ServiceLimits(round(max_upload_mb * MB), requests_per_s)

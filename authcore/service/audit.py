@@ -1,23 +1,17 @@
 """The audit, a page at a time or as it is written."""
 
-from __future__ import annotations
-
 import asyncio
 import json
 from collections.abc import AsyncIterator
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from fastapi import APIRouter, Header, Query
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel, ConfigDict, Field
 
-from authcore.engine import Engine
 from authcore.policy.audit_filter import OUTCOMES, AuditFilter
 from authcore.service.problems import later, problem_of
 from authcore.service.shared import Caller, TokenHolder, needs
-
-if TYPE_CHECKING:
-    from authcore.admin.audit_pages import CursorPage
 
 routes = APIRouter(prefix="/v1", tags=["audit"], dependencies=needs("read"))
 
@@ -81,36 +75,29 @@ async def stream_events(
     last_event_id: Annotated[str, Header()] = "",
 ) -> EventStream:
     """Each audit entry as it is written: from now on, or from a cursor or a date."""
-    service, wanted = caller.service, query.wanted
-
-    def first(engine: Engine) -> CursorPage:
-        pages = engine.audit_pages
-        cursor = last_event_id or query.after or ("" if wanted.since else pages.end())
-        return pages.page(wanted, cursor, _STREAMED_AT_ONCE)
-
-    page = await caller.run(first)
+    service, cursor = caller.service, last_event_id or query.after
+    if not (cursor or query.since):
+        cursor = await caller.run(lambda engine: engine.audit_pages.end())
+    # A bad cursor or filter is refused now, while the status can still say so.
+    await caller.run(lambda engine: engine.audit_pages.page(query.wanted, cursor, 1))
     if service.streams[caller.name] >= service.limits.streams:
         raise later(429, "too_many", f"A token may have {service.limits.streams} streams open.")
-    return EventStream(_events(caller, wanted, page))
+    return EventStream(_events(caller, query.wanted, cursor))
 
 
-async def _events(caller: TokenHolder, wanted: AuditFilter, page: CursorPage) -> AsyncIterator[str]:
+async def _events(caller: TokenHolder, wanted: AuditFilter, cursor: str) -> AsyncIterator[str]:
     """It ends with its token. The store is polled, since other devices write there too."""
     service, polls = caller.service, 0
-
-    def following(engine: Engine) -> CursorPage:
-        return engine.audit_pages.page(wanted, page.next, _STREAMED_AT_ONCE)
-
     service.streams[caller.name] += 1
     try:
         while not service.stopping:
-            for entry, cursor in page.entries:
-                yield f"id: {cursor}\ndata: {json.dumps(entry)}\n\n"
+            page = await caller.run(lambda e: e.audit_pages.page(wanted, cursor, _STREAMED_AT_ONCE))  # noqa: B023
+            for entry, after in page.entries:
+                yield f"id: {after}\ndata: {json.dumps(entry)}\n\n"
             if polls % _POLLS_PER_KEEPALIVE == 0:
                 yield f"id: {page.next}\n\n"  # No event, but a place to resume from.
-            polls += 1
+            polls, cursor = polls + 1, page.next
             await asyncio.sleep(0 if page.more else _POLL_S)
-            page = await caller.run(following)
     except Exception as error:
         problem = problem_of(error)
         if problem.error != "unauthorized":

@@ -1,9 +1,7 @@
 """Verifying, identifying and enrolling, from an upload or from the service's own sensor."""
 
-from __future__ import annotations
-
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
 from fastapi import APIRouter, Request, UploadFile
@@ -19,7 +17,6 @@ from authcore.policy.roles import Right
 from authcore.recognition.looks import kind_of
 from authcore.service.problems import HttpProblem
 from authcore.service.shared import Text, TokenHolder
-from authcore.signal import Signal
 
 routes = APIRouter(prefix="/v1", tags=["decisions"])
 
@@ -140,12 +137,9 @@ async def _with_form(
         return await caller.run(lambda _: work(caller, form), workers)
 
 
-def _read(caller: TokenHolder, upload: UploadFile, form: SignalFields) -> Signal:
-    return caller.service.upload_reader.read(caller.engine, upload, form.rate, form.channel)
-
-
 def _enroll(caller: TokenHolder, form: EnrollForm) -> Enrollment:
-    signals = [_read(caller, each, form) for each in form.recording]
+    read = caller.service.upload_reader.read
+    signals = [read(caller.engine, each, form.rate, form.channel) for each in form.recording]
     return caller.engine.enroll(
         form.person,
         *signals,
@@ -161,7 +155,7 @@ def _decide(caller: TokenHolder, form: IdentifyForm) -> dict[str, Any]:
     claim = Claim(name, badge, form.pin, discreet=discreet)
     source: SourceKind = "file"
     if form.recording:
-        probe = _read(caller, form.recording, form)
+        probe = service.upload_reader.read(engine, form.recording, form.rate, form.channel)
         decision = engine.decide(claim, probe, seconds=form.seconds, place=None)
         warnings = probe.warnings
     else:
@@ -170,24 +164,22 @@ def _decide(caller: TokenHolder, form: IdentifyForm) -> dict[str, Any]:
             decision = engine.decide(claim, sensor=lambda: held, seconds=form.seconds)
             source, warnings = kind_of(capture), capture.warnings
     service.decision_counts.labels("api", told_outcome(decision)).inc()
-    return _for_verifier(decision, name, source, warnings) if discreet else decision.to_json()
+    if not discreet:
+        return decision.to_json()
+    # A verifier learns no score, and of `source` and `warnings` only what it gave itself.
+    told = {**decision.to_json(), "score": None, "threshold": None, "warnings": list(warnings)}
+    if not decision.accepted:  # A clear miss ends sooner, so even the seconds tell of the score.
+        told |= {"person": name, "seconds": None, "source": source}
+    if told_outcome(decision) == "reject":
+        told |= {
+            "outcome": "reject",
+            "code": "no_match",
+            "reason": "no match",
+            "retry_after_s": None,
+        }
+    return told
 
 
 def told_outcome(decision: Decision) -> str:
     """What a verifier is told, and the metrics count. A refusal that could leak is a reject."""
     return decision.outcome if decision.accepted or decision.code in _HARMLESS else "reject"
-
-
-def _for_verifier(
-    decision: Decision, claimed: str | None, source: SourceKind, warnings: Sequence[str]
-) -> dict[str, Any]:
-    """The fields of `verify --json`. `source` and `warnings` are what the caller itself gave."""
-    told = {**decision.to_json(), "score": None, "threshold": None, "warnings": list(warnings)}
-    if decision.accepted:
-        return told
-    # A clear miss ends sooner than a near one, so even the seconds tell of the score.
-    told |= {"person": claimed, "seconds": None, "source": source}
-    if told_outcome(decision) == "reject":
-        told |= {"outcome": "reject", "code": "no_match", "reason": "no match"}
-        told |= {"retry_after_s": None}
-    return told

@@ -3,8 +3,6 @@
 The answer is lines of text: `say WORDS` for the user, and at the end `accept` or `deny`.
 """
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import threading
@@ -35,17 +33,15 @@ async def login(
 ) -> StreamingResponse:
     """Root may ask for any account, as `sudo` and `login` do, and anyone else for their own."""
     service: Service = request.app.state.service
-    uid = request.state.peer.uid
+    uid = request.state.uid
     if uid is None:
         raise HttpProblem(403, "forbidden", "Log-in is asked for over a Unix socket, on Linux.")
 
-    def mapped() -> str | None:
-        if uid != _ROOT and uid != _uid_of(account):
-            log.warning("User %d asked to log in to another's account.", uid)
-            raise HttpProblem(403, "forbidden", "Only root may ask for another's account.")
-        return service.engine.logins.person_of(account)
-
-    if (person := await service.lookups.run(uid, mapped)) is None:
+    if uid != _ROOT and uid != await asyncio.to_thread(_uid_of, account):
+        log.warning("User %d asked to log in to another's account.", uid)
+        raise HttpProblem(403, "forbidden", "Only root may ask for another's account.")
+    person = await asyncio.to_thread(service.engine.logins.person_of, account)
+    if person is None:
         raise HttpProblem(404, "not_found", "Nobody logs in to that account by heartbeat.")
     return StreamingResponse(_conversation(service, uid, account, person), media_type="text/plain")
 
@@ -68,9 +64,9 @@ async def _conversation(
         loop.call_soon_threadsafe(lines.put_nowait, f"say {words}")
 
     def work() -> bool:
-        decision = _attempt(service, uid, person, say, left)
-        if decision is None:
-            return False
+        engine = service.engine.acting_as(f"uid {uid}", "verifier", via="pam")
+        prompts = Prompts(touch=lambda: _fresh_touch(service, say, left))
+        decision = engine.attempt(Claim(person, login=True), prompts)
         service.decision_counts.labels("pam", told_outcome(decision)).inc()
         if not decision.accepted:
             say(_in_words(decision))
@@ -81,8 +77,10 @@ async def _conversation(
         verdict = "deny"
         try:
             verdict = "accept" if await service.devices.run(uid, work) else "deny"
+        except _Untouched:
+            lines.put_nowait("say No fresh touch was felt.")
         except Exception as error:
-            problem_of(error)
+            problem_of(error)  # That logs it.
             lines.put_nowait("say Log-in by heartbeat is not available now.")
         lines.put_nowait(verdict)
 
@@ -94,21 +92,8 @@ async def _conversation(
         left.set()
 
 
-def _attempt(
-    service: Service, uid: int, person: str, say: Say, left: threading.Event
-) -> Decision | None:
-    """None if nobody touched the sensor, which counts against no one."""
-    engine = service.engine.acting_as(f"uid {uid}", "verifier", via="pam")
-    prompts = Prompts(touch=lambda: _fresh_touch(service, say, left))
-    try:
-        return engine.attempt(Claim(person, login=True), prompts)
-    except _Untouched:
-        say("No fresh touch was felt.")
-        return None
-
-
 class _Untouched(Exception):
-    """Nobody touched the sensor in time."""
+    """Nobody touched the sensor in time, which counts against no one."""
 
 
 @contextlib.contextmanager
@@ -119,7 +104,8 @@ def _fresh_touch(service: Service, say: Say, left: threading.Event) -> Iterator[
     with service.capture() as capture:
         presence = TouchSource(capture, touch_profile(service.engine.profile.modality), left)
         within_s = service.limits.touch_s
-        if not (free := presence.wait_until_free(_LIFT_AFTER_S)):
+        free = presence.wait_until_free(_LIFT_AFTER_S)
+        if not free:
             say("Let go of the sensor first.")
             free = presence.wait_until_free(within_s - presence.watched_s)
         if free:

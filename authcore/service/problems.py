@@ -1,7 +1,5 @@
 """Every answer that is not a result: a status, a stable word, and a sentence."""
 
-from __future__ import annotations
-
 import logging
 import math
 from collections.abc import Mapping
@@ -11,26 +9,17 @@ from fastapi.responses import JSONResponse
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 
-from authcore.errors import (
-    AuthcoreError,
-    Forbidden,
-    InputError,
-    NotFound,
-    Refused,
-    Retry,
-    SensorError,
-    StoreError,
-)
+from authcore import errors
 from authcore.text import printable
 
 log = logging.getLogger("authcore.service")
 
 _CLIENT_ERRORS = (
-    (Forbidden, 403, "forbidden"),
-    (NotFound, 404, "not_found"),
-    (Refused, 409, "refused"),
-    (Retry, 422, "unusable"),
-    (InputError, 422, "invalid"),
+    (errors.Forbidden, 403, "forbidden"),
+    (errors.NotFound, 404, "not_found"),
+    (errors.Refused, 409, "refused"),
+    (errors.Retry, 422, "unusable"),
+    (errors.InputError, 422, "invalid"),
 )
 _ROUTING = {400: "malformed", 404: "not_found", 405: "wrong_method"}
 _MOST_LISTED = 5
@@ -78,9 +67,9 @@ def problem_of(error: Exception) -> HttpProblem:
         return error
     if isinstance(error, RequestValidationError):
         # Not the values: one may be a PIN.
-        faults = (f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors())
+        faults = [f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors()]
         return HttpProblem(
-            422, "invalid", f"{'; '.join([*faults][:_MOST_LISTED])}. See /openapi.json."
+            422, "invalid", f"{'; '.join(faults[:_MOST_LISTED])}. See /openapi.json."
         )
     if isinstance(error, HTTPException):
         word, message = _ROUTING.get(error.status_code, "invalid"), error.detail.rstrip(".")
@@ -89,8 +78,8 @@ def problem_of(error: Exception) -> HttpProblem:
         if isinstance(error, kind):
             return HttpProblem(status, word, str(error))
     # An unforeseen error's message could quote a key or a template.
-    log.error(printable(error if isinstance(error, AuthcoreError) else type(error).__name__))
-    if isinstance(error, StoreError | SensorError):
-        part = "store" if isinstance(error, StoreError) else "sensor"
+    log.error(printable(error if isinstance(error, errors.AuthcoreError) else type(error).__name__))
+    if isinstance(error, errors.StoreError | errors.SensorError):
+        part = "store" if isinstance(error, errors.StoreError) else "sensor"
         return later(503, part, f"The {part} cannot be used now; the service's log says why.")
     return HttpProblem(500, "failure", "The service failed; its log says why.")

@@ -1,7 +1,5 @@
 """The routes for people, groups, holidays and doors."""
 
-from __future__ import annotations
-
 from datetime import date
 from typing import Annotated, Any
 from urllib.parse import unquote

@@ -1,37 +1,84 @@
-"""What all requests share: the engine, its threads, the sensor and the metrics."""
-
-from __future__ import annotations
+"""What all requests share: the engine, its threads, the sensor, the upload folder and metrics."""
 
 import asyncio
 import contextlib
+import os
+import secrets
+import subprocess
+import sys
+import tempfile
 import threading
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Annotated, Any, TypeVar
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, cast
 
 import prometheus_client as prometheus
 from fastapi import Depends, Request
 from pydantic import Field
+from starlette.datastructures import UploadFile
 
 from authcore.engine import Engine
+from authcore.errors import InputError, StoreError
 from authcore.policy.roles import Right, Role
 from authcore.sensing.capture import Capture
 from authcore.sensing.choice import ChosenSensor
-from authcore.service.limits import ServiceLimits
+from authcore.service import ServiceLimits
 from authcore.service.problems import HttpProblem, later, unauthorized
-from authcore.service.uploads import UploadReader
+from authcore.signal import Signal
 
+_IN_MEMORY = "/dev/shm"
+# Its standard input closes when the service ends, however that happens.
+_CLEANER = """
+import glob, shutil, signal, sys
+signal.signal(signal.SIGTERM, signal.SIG_IGN)
+sys.stdin.read()
+for folder in glob.glob(glob.escape(sys.argv[1]) + "*"):
+    shutil.rmtree(folder, ignore_errors=True)
+"""
 T = TypeVar("T")
 Text = Annotated[str, Field(max_length=1000)]
 _HANDOVER_S = 1.0
 
 
-@dataclass
-class _Queue:
-    turns: asyncio.Semaphore
-    length: int = 0
+class UploadReader:
+    """Each upload is read alone in a private folder, in memory where possible, and then deleted.
+
+    If the service is killed meanwhile, a small process of its own deletes the folder.
+    """
+
+    def __init__(self) -> None:
+        usual = _IN_MEMORY if os.access(_IN_MEMORY, os.W_OK) else tempfile.gettempdir()
+        self._parent = Path(os.environ.get("TMPDIR") or usual).resolve()
+        self._prefix = f"authcore-{secrets.token_hex(8)}-"
+        self.cleaner = subprocess.Popen(
+            [sys.executable, "-I", "-S", "-c", _CLEANER, self._parent / self._prefix],
+            stdin=subprocess.PIPE,
+            start_new_session=True,
+        )
+
+    def read(
+        self, engine: Engine, upload: UploadFile, rate: float | None, channel: str | None
+    ) -> Signal:
+        """`Engine.read`. Of the client's name for the file, only a known ending is used."""
+        name = (upload.filename or "").lower()
+        if name.endswith(".hea"):  # The one format that names other files for its reader to open.
+            raise InputError("A WFDB record is several files; send it as EDF or CSV instead.")
+        readers = engine.registry.provided("reader").values()
+        known = (ending for each in readers for ending in each.factory.suffixes if ending != "*")
+        ending = max(filter(name.endswith, known), key=len, default="")
+        try:
+            with tempfile.TemporaryDirectory(prefix=self._prefix, dir=self._parent) as folder:
+                path, hidden = Path(folder, "recording" + ending), folder + os.sep
+                path.write_bytes(upload.file.read())
+                signal = engine.read(path, rate=rate, channel=channel)
+        except InputError as error:
+            raise InputError(str(error).replace(hidden, "")) from None
+        except OSError as error:
+            raise StoreError(f"No upload can be read ({error.strerror}); check TMPDIR.") from None
+        return signal.replace(warnings=tuple(each.replace(hidden, "") for each in signal.warnings))
 
 
 class Workers:
@@ -41,34 +88,28 @@ class Workers:
     """
 
     def __init__(self, name: str, threads: int, limits: ServiceLimits) -> None:
-        self._share, self._limits = threads // 2, limits
-        self._pool = ThreadPoolExecutor(threads, f"authcore-{name}")
+        self._limits = limits
+        self.pool = ThreadPoolExecutor(threads, f"authcore-{name}")
         self._free = asyncio.Semaphore(threads)
-        self._queues: dict[Hashable, _Queue] = {}
+        self._turns = defaultdict[Hashable, asyncio.Semaphore](
+            lambda: asyncio.Semaphore(threads // 2)
+        )
+        self._waiting = Counter[Hashable]()
 
     async def run(self, client: Hashable, work: Callable[[], T]) -> T:
         """What `work` gives, or a `HttpProblem` if it could not begin in time."""
-        queue = self._queues.setdefault(client, _Queue(asyncio.Semaphore(self._share)))
-        if queue.length >= self._limits.waiting:
+        if self._waiting[client] >= self._limits.waiting:
             raise later(429, "too_many", "Too many of your requests wait; send fewer at once.")
-        queue.length += 1
-        try:
-            async with contextlib.AsyncExitStack() as held:
-                try:
-                    async with asyncio.timeout(self._limits.queue_s):
-                        await held.enter_async_context(queue.turns)
-                        await held.enter_async_context(self._free)
-                except TimeoutError:
-                    raise later(503, "busy", "The service is busy; nothing was done.") from None
-                return await asyncio.get_running_loop().run_in_executor(self._pool, work)
-        finally:
-            queue.length -= 1
-            if not queue.length:
-                del self._queues[client]
-
-    def close(self) -> None:
-        """Wait for the work that has begun."""
-        self._pool.shutdown(cancel_futures=True)
+        self._waiting[client] += 1
+        async with contextlib.AsyncExitStack() as held:
+            held.callback(self._waiting.subtract, [client])
+            try:
+                async with asyncio.timeout(self._limits.queue_s):
+                    await held.enter_async_context(self._turns[client])
+                    await held.enter_async_context(self._free)
+            except TimeoutError:
+                raise later(503, "busy", "The service is busy; nothing was done.") from None
+            return await asyncio.get_running_loop().run_in_executor(self.pool, work)
 
 
 class Service:
@@ -89,7 +130,6 @@ class Service:
         )
         # Apart, so that no kind of work keeps another waiting. More threads for uploads would
         # only fight over the interpreter, and five attempts under way at one person lock them out.
-        self.lookups = Workers("lookup", 4, limits)
         self.uploads = Workers("upload", 2, limits)
         self.records = Workers("records", 4, limits)
         self.devices = Workers("device", 8, limits)
@@ -105,22 +145,19 @@ class Service:
             raise HttpProblem(422, "invalid", "This service has no sensor; send a `recording`.")
         if not self._sensor_free.acquire(timeout=_HANDOVER_S):
             raise later(503, "busy", "The sensor is measuring someone else; try again.", 5)
-        try:
-            with self.sensor.capture() as capture:
-                timer = threading.Timer(self.limits.sensor_s, capture.stop)
-                timer.start()
-                try:
-                    yield capture
-                finally:
-                    timer.cancel()
-        finally:
-            self._sensor_free.release()
+        with contextlib.ExitStack() as stack:
+            stack.callback(self._sensor_free.release)
+            capture = stack.enter_context(self.sensor.capture())
+            timer = threading.Timer(self.limits.sensor_s, capture.stop)
+            timer.start()
+            stack.callback(timer.cancel)
+            yield capture
 
     def close(self) -> None:
         """Wait for the work that has begun."""
-        for workers in (self.lookups, self.uploads, self.records, self.devices):
-            workers.close()
-        self.upload_reader.close()
+        for workers in (self.uploads, self.records, self.devices):
+            workers.pool.shutdown(cancel_futures=True)
+        self.upload_reader.cleaner.communicate()
 
 
 @dataclass(frozen=True)
@@ -145,8 +182,7 @@ class TokenHolder:
 
 
 async def _holder(request: Request) -> TokenHolder:
-    holder: TokenHolder = request.state.holder
-    return holder
+    return cast(TokenHolder, request.state.holder)
 
 
 Caller = Annotated[TokenHolder, Depends(_holder)]

@@ -11,9 +11,8 @@ import httpx
 
 from authcore.recognition.profile import Step
 from authcore.sensing.choice import ChosenSensor
-from authcore.service.limits import ServiceLimits
-from authcore.service.listening import listen
-from authcore.service.server import HttpServer
+from authcore.service import ServiceLimits
+from authcore.service.server import HttpServer, listen
 from authcore.service.shared import Service
 from support.simulated import write_csv
 

@@ -19,10 +19,10 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from authcore import InputError
-from authcore.service.admission import RateLimiter
-from authcore.service.limits import ServiceLimits
-from authcore.service.listening import listen, tls_context
+from authcore.service import ServiceLimits
+from authcore.service.app import RateLimiter
 from authcore.service.problems import HttpProblem
+from authcore.service.server import listen, tls_context
 from authcore.service.shared import Workers
 from support.services import serving, upload
 
@@ -69,7 +69,7 @@ def test_killed_service_leaves_no_upload(tmp_path):
     script = """
 import io, os, signal, types
 from starlette.datastructures import UploadFile
-from authcore.service.uploads import UploadReader
+from authcore.service.shared import UploadReader
 
 def killed(path, **_):
     print(path.read_text(), flush=True)

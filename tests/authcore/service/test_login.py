@@ -207,7 +207,7 @@ def test_caller_must_be_root_or_the_account_s_user_on_a_unix_socket(local, desk,
     over_tcp = httpx.post(f"{desk.served.url}/login?account={ME}", trust_env=False)
     assert over_tcp.status_code == 403
     nobody = pwd.getpwnam("nobody").pw_uid
-    monkeypatch.setattr("authcore.service.server.peer_uid", lambda _: nobody)
+    monkeypatch.setattr("authcore.service.server._peer_uid", lambda _: nobody)
     assert not desk.ask()
     local.engine.logins.add("nobody", "a")
     assert desk.ask("nobody")

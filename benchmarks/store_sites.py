@@ -63,11 +63,10 @@ def _add_stand_ins(context: SiteContext, model: str, numbers: range) -> None:
         persons = [
             dataclasses.replace(original.person, name=f"person {n}", badge=str(n)) for n in numbers
         ]
-        revision, rows = people.next_revision(tx), []
+        revision = people.next_revision(tx)
         for account in people.add(tx, persons):
             vector = reference.embedding.copy()
             vector[:-1] *= random.choice([-1, 1], len(vector) - 1)  # The last one is its scale.
             own = Reference.of(reference.model, vector)
-            rows.append(TEMPLATES.row(account, "ecg", 0, template))
-            rows.append(REFERENCES.row(account, "ecg", revision, own))
-        tx.connection.insert("records", rows)
+            TEMPLATES.add(tx, account, "ecg", 0, template)
+            REFERENCES.add(tx, account, "ecg", revision, own)

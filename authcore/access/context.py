@@ -80,15 +80,10 @@ class SiteContext:
         cls, site: Site, passphrase: str | None = None, clock: Clock = time.time, via: Via = "api"
     ) -> Self:
         """Make the store, and the site file and key where there are none. Overwrites nothing."""
-        database = Database(site.database)
-        try:
-            Store.create(database, site.key_file, passphrase, clock())
-        finally:
-            database.close()
+        Store.create(site, passphrase, clock())
         write_site_file(site)
         context = cls.unopened(site, passphrase, clock, via)
         with context.store.transaction("exclusive") as tx:
-            SITE_RULES.put(tx, b"", SiteRules.for_new_site(site.device_timezone()))
             context.log(tx, "init")
         return context
 
@@ -106,6 +101,10 @@ class SiteContext:
     def door_store(self) -> Store | DoorStore:
         """What decisions are read from and written to."""
         return self.copy or self.store
+
+    def unopened_store(self) -> Store:
+        """Another handle on the site's store, for work on one that cannot be opened as usual."""
+        return Store(self.site, self._opener.passphrase)
 
     def close(self) -> None:
         """Let go of the database."""
@@ -136,7 +135,7 @@ class SiteContext:
         if actor:
             raise Forbidden(f"{needs}, and {actor.name}'s is {role}; ask an admin.")
         with self.door_store.transaction("read") as tx:
-            if OPERATORS.all(tx):
+            if tx.has_operators:
                 raise Forbidden(f"{needs}; sign in, as in `authcore --operator NAME COMMAND`.")
 
     def moment(self, tx: Transaction) -> Moment:
@@ -146,7 +145,7 @@ class SiteContext:
 
     def rules(self, tx: Transaction) -> SiteRules:
         """What the store holds for all doors."""
-        rules = SITE_RULES.get(tx, b"") or SiteRules()
+        rules = SITE_RULES.get(tx)
         if self.latest_rules is None and (ignored := rules.ignored(self.site.own_policy)):
             _log.warning(ignored_warning(str(self.site.path), ignored))
         self.latest_rules = rules
@@ -217,13 +216,9 @@ class SiteContext:
 def _text(value: object) -> str | None:
     if isinstance(value, list | tuple):
         return ", ".join(map(str, value)) or None
-    return (
-        None
-        if value in (None, "")
-        else str(value).lower()
-        if isinstance(value, bool)
-        else str(value)
-    )
+    if value in (None, ""):
+        return None
+    return str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def account_of(tx: Transaction, name: str) -> Account:

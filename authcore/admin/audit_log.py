@@ -17,9 +17,8 @@ from authcore.errors import InputError, StoreError
 from authcore.policy.audit_filter import AuditFilter, ExportFormat, changes_text
 from authcore.policy.groups import is_among
 from authcore.policy.schedule import parse_day, parse_time, show_time
-from authcore.store import audit, chains
-from authcore.store.audit import AuditEntry
-from authcore.store.chains import ChainReport
+from authcore.store import audit
+from authcore.store.audit import AuditEntry, ChainReport
 from authcore.store.store import Transaction
 from authcore.text import counted, inert
 
@@ -97,7 +96,7 @@ class AuditLog:
         self._context.require("read")
         head = self._store.head_file.read()
         with self._store.transaction("read") as tx:
-            return chains.verify(tx, head)
+            return audit.verify(tx, head)
 
     def prune(self, before: str, *, force: bool = False) -> int:
         """Delete the entries before a date, and count them.
@@ -119,7 +118,7 @@ class AuditLog:
                 reason += f", from a broken chain: {'; '.join(problems[:_MOST_NOTED])}"
             self._context.log(tx, "prune", reason)
 
-        return chains.prune(self._store, time, log)
+        return audit.prune(self._store, time, log)
 
     def report(self, wanted: AuditFilter) -> EntryReport:
         """Who came through which door. The period ends today, unless it is given an end."""
@@ -136,9 +135,14 @@ class AuditLog:
         today = datetime.fromtimestamp(self._context.clock(), self._zone).date()
         return parse_time(parse_day(text, today), self._zone, end_of_day=end_of_day)
 
-    def _entries(self, wanted: AuditFilter, newest_first: bool) -> Generator[dict[str, Any]]:
+    def period(self, wanted: AuditFilter) -> tuple[float | None, float | None]:
+        """A filter's first and last moment, where it has them."""
         since = self.time_of(wanted.since) if wanted.since else None
         until = self.time_of(wanted.until, end_of_day=True) if wanted.until else None
+        return since, until
+
+    def _entries(self, wanted: AuditFilter, newest_first: bool) -> Generator[dict[str, Any]]:
+        since, until = self.period(wanted)
         with contextlib.closing(self._opened(wanted, since, until, newest_first)) as entries:
             for entry in entries:
                 if wanted.outcome in ("", entry.event.outcome):

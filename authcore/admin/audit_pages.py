@@ -12,7 +12,7 @@ from authcore.admin.audit_log import AuditLog, entry_to_json
 from authcore.errors import InputError, Refused
 from authcore.policy.audit_filter import AuditFilter
 from authcore.policy.groups import is_among
-from authcore.store import audit_pages
+from authcore.store import audit
 from authcore.store.transaction import Transaction
 
 _CURSOR = re.compile(r"([0-9]{1,18})((?:\.[0-9a-f]{12}-[0-9]{1,18})*)")
@@ -38,7 +38,7 @@ class AuditPages:
         """The cursor after all that is written."""
         self._context.require("read")
         with self._context.store.transaction("read") as tx:
-            return _cursor(tx, audit_pages.ends(tx))
+            return _cursor(tx, audit.ends(tx))
 
     def page(self, wanted: AuditFilter, after: str, limit: int) -> CursorPage:
         """The next matching entries."""
@@ -46,9 +46,9 @@ class AuditPages:
         entries: list[tuple[dict[str, Any], str]] = []
         most, seen = max(limit + 1, _MOST_SKIMMED if wanted.outcome or wanted.door else 0), 0
         with self._context.store.transaction("read") as tx:
-            ends = audit_pages.ends(tx)
+            ends = audit.ends(tx)
             places = _places(tx, after, ends)
-            found = audit_pages.entries_after(tx, places, most, self._conditions(tx, wanted))
+            found = audit.entries_after(tx, places, most, self._conditions(tx, wanted))
             for device, entry in found:
                 if len(entries) == limit:
                     return CursorPage(entries, _cursor(tx, places), more=True)
@@ -61,16 +61,8 @@ class AuditPages:
             return CursorPage(entries, _cursor(tx, places), more=seen == most)
 
     def _conditions(self, tx: Transaction, wanted: AuditFilter) -> dict[str, object]:
-        conditions: dict[str, object] = {}
-        time_of = AuditLog(self._context).time_of
-        if wanted.person:
-            conditions["audit.person = ?"] = account_of(tx, wanted.person).id
-        if wanted.since:
-            conditions["time_ms >= ?"] = math.ceil(time_of(wanted.since) * 1000)
-        if wanted.until:
-            last = time_of(wanted.until, end_of_day=True)
-            conditions["time_ms < ?"] = math.ceil((last + 1) * 1000)
-        return conditions
+        person = account_of(tx, wanted.person).id if wanted.person else None
+        return audit.conditions(person, *AuditLog(self._context).period(wanted))
 
 
 def _cursor(tx: Transaction, places: dict[bytes, int]) -> str:

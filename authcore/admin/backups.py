@@ -1,27 +1,50 @@
-"""Restoring a store from a backup."""
+"""Restoring a store from a backup, without silently undoing what operators restricted since."""
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from authcore.access.context import Actor, SiteContext, Via, write_site_file
-from authcore.errors import StoreError
+from authcore.access.context import Actor, Via, write_site_file
+from authcore.errors import Refused, StoreError
+from authcore.policy.details import widened
+from authcore.policy.groups import Group
+from authcore.policy.person import Person
+from authcore.policy.policy import SETTINGS, SiteRules
 from authcore.policy.settings import Site
-from authcore.store import backup, keyfile, migrations, people, rotation
-from authcore.store.backup import Backup
+from authcore.store import audit, backup, integrity, keyfile, migrations, people
+from authcore.store.backup import Backup, Batch
+from authcore.store.connection import Row
 from authcore.store.database import Database, Unreadable
 from authcore.store.head import HeadFile
 from authcore.store.keyfile import KeyFile
-from authcore.store.keyring import Keys
+from authcore.store.keys import Keys
 from authcore.store.kinds import LAST_BACKUP
-from authcore.store.sealing import new_key
+from authcore.store.manifest import RULES, VOUCHED_KINDS, SiteRecord
+from authcore.store.schema import FORMAT_VERSION, select
+from authcore.store.sealing import Tampered
 from authcore.store.slots import Secret, Slot
-from authcore.store.store import NewerFormat, Passphrase, Store
+from authcore.store.store import NewerFormat, OlderFormat, Passphrase, Store, Transaction
+
+_PRESENT_KINDS = ("door", "pulse", "release", "code")
+"""Site records about devices and open requests. A restore keeps the current ones."""
+_MOST_LISTED = 30
+_ANYTHING: Any = Any
+
+
+@dataclass(frozen=True)
+class _CurrentStore:
+    """What a restore takes from the store that it replaces."""
+
+    keys: Keys
+    present_rows: list[Row] | None
+    undone: list[str]
 
 
 @dataclass(frozen=True)
@@ -44,10 +67,10 @@ class Restore:
 
         A passphrase given as text is the only thing tried, so that this can test a printed key.
         """
-        file = Backup(path)
-        key = KeyFile.read(key_file) if key_file else _readable(site.key_file)
-        key = None if isinstance(passphrase, str) else key
-        keys, typed = file.unlock(key.backup_secrets if key else []), None
+        file, key, typed = Backup(path), None, None
+        if not isinstance(passphrase, str):
+            key = KeyFile.read(key_file) if key_file else _readable(site.key_file)
+        keys = file.unlock(key.backup_secrets if key else [])
         if keys is None and file.takes_passphrase and passphrase:
             key, typed = None, passphrase if isinstance(passphrase, str) else passphrase()
             keys = file.unlock(Secret.typed(typed))
@@ -70,70 +93,111 @@ class Restore:
             except Unreadable:
                 return True
 
-    def apply(self, now: float, remark: Callable[[str], None] = lambda _: None) -> int:
-        """Replace the store in one transaction, under a new root, and count its people.
+    def apply(
+        self,
+        now: float,
+        remark: Callable[[str], None] = lambda _: None,
+        *,
+        force: bool = False,
+        confirm: Callable[[], None] = lambda: None,
+    ) -> int:
+        """Replace the store in one transaction, under a new root key, and count its people.
 
-        `remark` is told what the operator must still look after.
+        Args:
+            now: The time, in seconds since the epoch.
+            remark: Is told what the operator must still look after.
+            force: Go ahead although that undoes later restrictions.
+            confirm: Is called just before anything changes, and may raise to prevent it.
+
+        Raises:
+            Refused: It would undo later restrictions. The message lists them.
         """
-        latest = self._current_keys()
-        keys = self._new_keys(latest, now)
+        current = self._current_store(now)
+        if current and current.undone:
+            listed = "; ".join(current.undone[:_MOST_LISTED])
+            if len(current.undone) > _MOST_LISTED:
+                listed += f"; and {len(current.undone) - _MOST_LISTED} more"
+            if not force:
+                raise Refused(
+                    f"Restoring this backup would undo later restrictions: {listed}. "
+                    "Nothing was changed; pass --force to go ahead, and then make them again."
+                )
+            remark(f"This undid later restrictions; make them again: {listed}.")
+        confirm()
+        slots = current.keys.ring.slots if current else self._slots_for_this_device(now)
         with contextlib.closing(Database(self.site.database)) as database:
             try:
                 if database.has_store():
                     _check_file(database)
-                self._replace(database, keys)
+                count, notes = self._replace(database, slots, current, now)
                 _check_file(database)
             except Unreadable:
                 remark(f"The damaged store is kept as {database.set_aside()}; delete it when done.")
-                self._replace(database, keys)
-        if latest is None and len(keys.ring.slots) > 1:
-            remark("Key slots are as they were then; check `authcore key list` for withdrawn ones.")
+                count, notes = self._replace(database, slots, current, now)
+            database.erase_old_keys("The backup is restored")
+        if current is None and len(slots) > 1:
+            notes.append(
+                "Key slots are as they were then; check `authcore key list` for withdrawn ones."
+            )
         if not os.path.lexists(self.site.path):
-            remark(
-                f"A backup holds no settings, so {self.site.path} has the defaults; "
-                "put back your policy, sensor and outputs."
+            notes.append(
+                f"A backup holds no site file, so {self.site.path} has the defaults; "
+                "put back your door's name, sensor and outputs."
             )
         write_site_file(self.site)
-        with SiteContext.open(self.site, self.passphrase, lambda: now) as context:
-            context.via, context.actor = self.via, self.actor
-            context.store.empty_log("The backup is restored")
-            with context.store.transaction("exclusive") as tx:
-                LAST_BACKUP.put(tx, b"", self.file.created)
-                context.log(
-                    tx, "restore", f"from a backup {(now - self.file.created) / 3600:.1f} h old"
-                )
-                return people.count(tx)
+        for note in notes:
+            remark(note)
+        return count
 
-    def _replace(self, database: Database, keys: Keys) -> None:
+    def _replace(
+        self, database: Database, slots: tuple[Slot, ...], current: _CurrentStore | None, now: float
+    ) -> tuple[int, list[str]]:
+        head_file, notes = HeadFile(self.site.state_folder, self.keys.store), []
         with database.creating(afresh=True) as connection:
-            backup.load(connection, self.file.batches(self.keys.root), self.keys.format)
-            migrations.migrate(connection, self.keys.format, keys.format)
-            rotation.rewrap(connection, self.keys, keys)
-            keys.save(connection)
+            backup.load(connection, self.file.batches(self.keys.root))
+            revision = connection.value("SELECT revision FROM meta")
+            tx = Transaction(connection, "exclusive", self.keys, revision, head_file)
+            after = current.keys.ring.restored if current else 0
+            integrity.start_anew(tx, now, after=after, new_root=True, slots=slots)
+            if self.keys.format < FORMAT_VERSION:
+                notes = migrations.upgrade(tx, self.site, now)
+            if current and current.present_rows is not None:
+                connection.execute(f"DELETE FROM site_records WHERE kind IN {_PRESENT_KINDS}")
+                connection.insert("site_records", current.present_rows)
+                tx.manifest.rebuild()
+            LAST_BACKUP.put(tx, b"", self.file.created)
+            reason = f"from a backup {(now - self.file.created) / 3600:.1f} h old"
+            if current and current.undone:
+                reason += f", forced over {len(current.undone)} later restrictions"
+            operator, door = self.actor and self.actor.name, self.site.door.door
+            event = audit.AuditEvent("restore", "done", reason, door, self.via, operator)
+            audit.append(tx, now, event)
+            tx.save_generation()
+            count = people.count(tx)
+        tx.update_head_file()
+        return count, notes
 
-    def _new_keys(self, latest: Keys | None, now: float) -> Keys:
-        """Keys that this device opens. Where the store still opens, its slots stay as they are."""
-        slots = latest.ring.slots if latest else self._slots_for_this_device(now)
-        latest = latest or self.keys
-        head = HeadFile(self.site.state_folder, self.keys.store).read()
-        restored = max(round(now * 1000), latest.ring.restored + 1, head.restored + 1)
-        ring = dataclasses.replace(self.keys.ring, slots=slots, restored=restored)
-        # Older doors may share a server, so it gets no newer format than it or the backup had.
-        format = max(self.keys.format, latest.format)
-        generation = max(self.keys.generation, latest.generation) + 1
-        return Keys(self.keys.store, format, generation, new_key(), ring)
-
-    def _current_keys(self) -> Keys | None:
+    def _current_store(self, now: float) -> _CurrentStore | None:
+        """None if it does not open, or is another store than the backup's."""
         store = Store(self.site, self.passphrase)
-        with contextlib.closing(store.database):
-            try:
-                with store.transaction("read") as tx:
-                    keys = tx.keys
-            except NewerFormat:
-                raise
-            except StoreError:
-                return None
-        return keys if keys.store == self.keys.store else None
+        try:
+            with contextlib.closing(store.database), store.transaction("read") as tx:
+                if tx.keys.store != self.keys.store:
+                    return None
+                present = None
+                if tx.manifest.intact:
+                    query = f"{select('site_records')} WHERE kind IN {_PRESENT_KINDS}"
+                    present = tx.connection.rows(query)
+                then = _Contents.read(self.file.batches(self.keys.root), self.keys)
+                today = _Contents.read(backup.dump(tx.connection), tx.keys)
+                undone = list(_undone(then, today, now))
+                if tx.has_operators and not then.records["operator"]:
+                    undone.append("the first operator, without whom any key is an admin")
+                return _CurrentStore(tx.keys, present, undone)
+        except (NewerFormat, OlderFormat):
+            raise
+        except StoreError:
+            return None
 
     def _slots_for_this_device(self, now: float) -> tuple[Slot, ...]:
         slots, path = self.keys.ring.slots, self.site.key_file
@@ -151,6 +215,117 @@ class Restore:
         if any(slot.opens_with(key.secret) for slot in slots):
             return slots
         return (*slots, Slot.new(key.secret, "restored", now))
+
+
+@dataclass
+class _Contents:
+    """What operators have decided, in a store or in a backup of any format.
+
+    `enrolled` has the times of the templates of each person and modality.
+    """
+
+    rules: SiteRules | None = None
+    people: dict[bytes, Person] = field(default_factory=dict)
+    enrolled: dict[tuple[bytes, str], set[float]] = field(default_factory=lambda: defaultdict(set))
+    records: dict[str, dict[bytes, Any]] = field(default_factory=lambda: defaultdict(dict))
+
+    @classmethod
+    def read(cls, batches: Iterable[Batch], keys: Keys) -> _Contents:
+        """Damaged rows are passed over."""
+        found = cls(SiteRules() if keys.format < FORMAT_VERSION else None)
+        details, sealers = {}, {}
+        for table, row in ((table, row) for table, rows in batches for row in rows):
+            with contextlib.suppress(Tampered, KeyError):
+                if table == "people":
+                    details[row[0]] = row[1:4]
+                elif table == "person_keys":
+                    id = row[0]
+                    sealers[id], (*hashes, sealed) = keys.sealer_of(*row), details[id]
+                    found.people[id] = sealers[id].open(sealed, Person, "details", *hashes)
+                elif table == "records" and row[1] == "template":
+                    template = sealers[row[0]].open(row[4], _ANYTHING, *row[1:4])
+                    found.enrolled[row[0], row[2]].add(template["created"])
+                elif table == "site_records":
+                    found._add_site_record(keys, *row)
+                elif table == "audit":
+                    break
+        return found
+
+    def _add_site_record(self, keys: Keys, kind: str, id: bytes, sealed: bytes) -> None:
+        if kind in VOUCHED_KINDS:
+            self.records[kind][id] = keys.site.open(sealed, _ANYTHING, kind, id)
+        elif kind == RULES and keys.format < FORMAT_VERSION:
+            self.rules = keys.site.open(sealed, SiteRules, kind, id)
+        elif kind == RULES:
+            self.rules = keys.site.open(sealed, SiteRecord, kind, id).rules
+
+
+def _undone(then: _Contents, today: _Contents, now: float) -> Iterator[str]:
+    """Each restriction that holds `today`, and would not if the store were as it was `then`."""
+    if then.rules and today.rules:
+        yield from _undone_rules(then.rules, today.rules, now)
+    for id, token in then.records["token"].items():
+        if id not in today.records["token"]:
+            yield f"the withdrawal of the token {token['name']}"
+    for id, old in then.records["operator"].items():
+        new = today.records["operator"].get(id)
+        if new is None:
+            yield f"the removal of the operator {old['name']}"
+        elif (new["role"], new["secret"]) != (old["role"], old["secret"]):
+            yield f"the new role or secret of the operator {old['name']}"
+    for id, login in then.records["login"].items():
+        owner = then.people.get(login["person"])
+        if owner and today.records["login"].get(id, {}).get("person") != login["person"]:
+            yield f"the end of a log-in of {owner.name}"
+    if any(then.records["calibration"].get(id) != c for id, c in today.records["calibration"].items()):
+        yield "a calibration"
+    for id in today.records["removed"].keys() & then.people:
+        yield f"the removal of {then.people[id].name}"
+    for id, person in today.people.items():
+        yield from _undone_details(then.people.get(id), person, now)
+    for (id, modality), times in then.enrolled.items():
+        newer = today.enrolled.get((id, modality))
+        if newer and newer.isdisjoint(times) and id in today.people:
+            yield f"the replaced enrolment of {today.people[id].name}"
+
+
+def _undone_rules(then: SiteRules, today: SiteRules, now: float) -> Iterator[str]:
+    policy = then.in_force({})
+    for name in today.ignored({name: getattr(policy, name) for name in SETTINGS}):
+        yield f"the policy's {name}"
+    if then.timezone not in (None, today.timezone):
+        yield f"the time zone {today.timezone}"
+    doors = ["", *then.lockdown.doors, *today.lockdown.doors]  # No door is called "".
+    if any(today.lockdown.covers(door) and not then.lockdown.covers(door) for door in doors):
+        yield f"the lockdown of {today.lockdown}"
+    yield from (f"the holiday {each}" for each in today.holidays if each not in then.holidays)
+    for old in then.groups:
+        new = next(iter(today.groups_of([old.name])), None)
+        if new is None:
+            yield f"the removal of the group {old.name}"
+        elif old.on_holidays > new.on_holidays or widened(_member(new), _member(old), now):
+            yield f"the limits of the group {new.name}"
+
+
+def _member(group: Group) -> Person:
+    return Person(group.name, 0, doors=group.doors, hours=group.hours)
+
+
+def _undone_details(then: Person | None, today: Person, now: float) -> Iterator[str]:
+    lost_then = set(map(migrations.canonical_badge, then.lost_badges if then else ()))
+    if set(today.lost_badges) - lost_then:
+        yield f"the lost badge of {today.name}"
+    if then is None:
+        return
+    fields = widened(today, then, now)
+    if then.badge and migrations.canonical_badge(then.badge) != today.badge:
+        fields.append("badge")
+    if then.pin and then.pin != today.pin:
+        fields.append("PIN")
+    if (then.exempt_until or 0) > max(today.exempt_until or 0, now):
+        fields.append("exemption")
+    if fields:
+        yield f"changes to {today.name} ({', '.join(fields)})"
 
 
 def _check_file(database: Database) -> None:

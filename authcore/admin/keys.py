@@ -8,7 +8,7 @@ from pathlib import Path
 from authcore.access.context import SiteContext
 from authcore.errors import AuthcoreError, InputError, Refused, StoreError
 from authcore.policy.person import normalize_note
-from authcore.store import keyfile, rotation
+from authcore.store import keyfile
 from authcore.store.keyfile import KeyFile
 from authcore.store.slots import Secret, Slot
 from authcore.store.store import WRONG_PASSPHRASE, Transaction
@@ -55,7 +55,7 @@ class KeyAdmin:
                 label = replaced.label if replaced else "recovered"
                 slots = [slot for slot in slots if slot is not replaced]
                 slots.append(Slot.new(key.secret, label, self._context.clock()))
-            rotation.set_slots(tx, slots, new_root=True)
+            tx.change_keys(tx.keys.changed(slots=tuple(slots), new_root=True))
             self._context.log(tx, "key", "recovered" if recovering else "rotated")
         if successor:
             keyfile.promote(successor, path)
@@ -113,7 +113,7 @@ class KeyAdmin:
                     "That slot opened the store just now, so removing it would lock you out; "
                     "open the store another way first."
                 )
-            rotation.set_slots(tx, kept, new_root=True)
+            tx.change_keys(tx.keys.changed(slots=tuple(kept), new_root=True))
             self._context.log(tx, "key", f"removed slot {slot_id.lower()}")
         self._store.empty_log("The slot is removed")
 
@@ -121,6 +121,6 @@ class KeyAdmin:
         self._context.require("keys")
         slot = Slot.new(secret, normalize_note(label, "The label"), self._context.clock())
         with self._store.transaction("exclusive") as tx:
-            rotation.set_slots(tx, [*tx.keys.ring.slots, slot], new_root=False)
+            tx.change_keys(tx.keys.changed(slots=(*tx.keys.ring.slots, slot)))
             self._context.log(tx, "key", f"added {slot.kind} slot {slot.id.hex()}")
         return slot

@@ -10,16 +10,16 @@ import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from authcore.access.context import SiteContext
+from authcore.access.context import Actor, SiteContext
 from authcore.admin.backups import Restore
-from authcore.errors import InputError, Refused, StoreError
+from authcore.errors import Forbidden, InputError, StoreError
 from authcore.files import writing_for_user
 from authcore.policy.settings import locate_database
-from authcore.store import backup, integrity, migrations, people, rotation
+from authcore.store import backup, integrity, operators, people
 from authcore.store.database import Database
-from authcore.store.kinds import LAST_BACKUP, NEEDS
+from authcore.store.kinds import LAST_BACKUP, OPERATORS, SITE_RULES
 from authcore.store.schema import FORMAT_VERSION
-from authcore.store.store import Passphrase, Store
+from authcore.store.store import Passphrase, Store, Transaction
 from authcore.text import counted
 
 _SYNC_EVERY_S = 1.0
@@ -48,7 +48,7 @@ class StoreAdmin:
         """Check a backup to its last byte. Its `apply` then restores the store from it."""
         context = self._context
         with contextlib.suppress(StoreError):  # A store that does not open has no operators to ask.
-            context.require("keys")
+            context = self._as_admin(passphrase if isinstance(passphrase, str) else None)
         found = Restore.check(context.site, path, key_file=key_file, passphrase=passphrase)
         return dataclasses.replace(found, via=context.via, actor=context.actor)
 
@@ -60,7 +60,7 @@ class StoreAdmin:
     def format(self) -> int:
         """The store's format."""
         with self._store.transaction("read") as tx:
-            return tx.format
+            return tx.keys.format
 
     def back_up(
         self,
@@ -98,12 +98,62 @@ class StoreAdmin:
         return count
 
     def check(self) -> int:
-        """Open every sealed record outside the audit, and count them. Damage raises."""
+        """Open every sealed record outside the audit, and count them.
+
+        Raises:
+            StoreError: Something is damaged, lost or from an earlier time. The message says what.
+        """
+        with self._store.transaction("read") as tx:
+            tx.manifest.require_intact()  # Said to anyone, since the operators may be what is lost.
         self._context.require("read")
         with self._store.transaction("read") as tx:
             count = integrity.check(tx)
         self._store.empty_log("The records are sound")
         return count
+
+    def accept(
+        self,
+        recovery_key: str | None = None,
+        *,
+        confirm: Callable[[list[str]], None] = lambda _: None,
+    ) -> list[str]:
+        """Reopen every door after the store lost a record or went back in time.
+
+        Args:
+            recovery_key: Stands in for an admin, where none can sign in.
+            confirm: Is shown the losses before anything changes, and may raise to prevent it.
+
+        Returns:
+            What is known to be lost. This device cannot know of changes that it never saw.
+
+        Raises:
+            Forbidden: There is neither an admin nor the recovery key.
+        """
+        context = self._as_admin(recovery_key)
+        with self._store.transaction("read") as tx:
+            losses = integrity.known_losses(tx)
+        confirm(losses)
+        with self._store.unchecked("exclusive") as tx:
+            losses = integrity.known_losses(tx)
+            entries = integrity.accept(tx, context.clock())
+            rules = SITE_RULES.get(tx)
+            timezone = rules.timezone or context.site.device_timezone()
+            SITE_RULES.put(tx, b"", dataclasses.replace(rules, timezone=timezone))
+            if entries:
+                losses.append(f"{counted(entries, 'audit entry', 'audit entries')} lost")
+            context.log(tx, "accept", counted(len(losses), "known loss", "known losses"))
+            tx.save_generation()
+        self._store.empty_log("The store is accepted")
+        return losses
+
+    def _as_admin(self, recovery_key: str | None) -> SiteContext:
+        """The context, if its actor is an admin or that is the recovery key. Else `Forbidden`."""
+        if recovery_key is not None:
+            with self._store.transaction("read") as tx:
+                if tx.keys.is_recovery_key(recovery_key):
+                    return dataclasses.replace(self._context, actor=Actor("recovery key", "admin"))
+        self._context.require("keys")
+        return self._context
 
     def move(self, url: str) -> int:
         """Move the store to an empty database, point the site file there, and count its people.
@@ -119,19 +169,19 @@ class StoreAdmin:
                     f"There is a store at {target.name} already; name an empty database."
                 )
             self._context.record("move", "to SQLite" if target.file else "to PostgreSQL")
-            with self._store.transaction("exclusive") as tx:
+            with self._store.unchecked("exclusive") as tx:
                 source = self._store.database
                 with target.creating() as connection:
-                    backup.load(connection, backup.dump(tx.connection), tx.format)
+                    backup.load(connection, backup.dump(tx.connection))
                     integrity.check(dataclasses.replace(tx, connection=connection))
                 try:
                     site.edit("store", "url", url)
                 except InputError:
                     with target.transaction("exclusive") as connection:
-                        migrations.drop_tables(connection)
+                        connection.drop_tables()
                     raise
                 count = people.count(tx)
-                migrations.drop_tables(tx.connection)
+                tx.connection.drop_tables()
         with contextlib.closing(source):
             source.empty_log()
         return count
@@ -177,35 +227,41 @@ class StoreAdmin:
                 failing = False
             stop.wait(_SYNC_EVERY_S)
 
-    def upgrade(self) -> int:
-        """Bring the store to this version's format, and give the one that it had.
+    def upgrade(
+        self,
+        operator: str = "",
+        secret: str = "",
+        *,
+        remark: Callable[[str], None] = lambda _: None,
+    ) -> int:
+        """Bring the store to this version's format, in one transaction, and give the one it had.
 
-        From then on, an older authcore refuses the store, and its door stays shut.
+        Args:
+            operator: An admin's name, at a site with operators. Nobody can sign in beforehand.
+            secret: That admin's secret.
+            remark: Is told what was stored, and what the operator must still do.
+
+        Raises:
+            Forbidden: The store is on a server, has operators, and this is not one of its admins.
         """
-        self._context.require("keys")
-        with self._store.transaction("exclusive") as tx:
-            old = tx.format
-            if old < FORMAT_VERSION:
-                rotation.set_format(tx, FORMAT_VERSION)
-                self._context.log(tx, "upgrade", f"from format {old} to {tx.format}")
+        context, store = self._context, self._context.unopened_store()
+        with contextlib.closing(store.database), store.unchecked("exclusive") as tx:
+            old, notes = tx.keys.format, store.upgrade(tx, context.clock())
+            if notes and tx.has_operators and not store.database.file:
+                context = dataclasses.replace(context, actor=self._admin(tx, operator, secret))
+            if notes:
+                context.log(tx, "upgrade", f"from format {old} to {tx.keys.format}")
+        for note in notes:
+            remark(note)
         return old
 
-    def downgrade(self, *, force: bool = False) -> int:
-        """Take the store back one format, with all that has happened since, and give that format.
-
-        It takes `force` if rules were set that an older authcore would ignore.
-        """
-        self._context.require("keys")
-        with self._store.transaction("exclusive") as tx:
-            old = tx.format
-            if old == 1:
-                raise InputError("The store has format 1, which every authcore reads already.")
-            ignored = sorted(what for format, what in NEEDS.all(tx).values() if format >= old)
-            if ignored and not force:
-                raise Refused(
-                    "An older authcore would ignore what came of these, and may let in people "
-                    f"whom they keep out: {'; '.join(ignored)}. Pass --force to go back anyway."
-                )
-            rotation.set_format(tx, old - 1)
-            self._context.log(tx, "downgrade", f"from format {old} to {tx.format}")
-        return tx.format
+    def _admin(self, tx: Transaction, name: str, secret: str) -> Actor:
+        actor, found = self._context.actor, OPERATORS.get(tx, operators.id_of(tx, name))
+        if found and found.secret.matches(secret):
+            actor = Actor(found.name, found.role)
+        if actor is None or actor.role != "admin":
+            raise Forbidden(
+                "That takes an admin's name and secret, as in "
+                "`authcore --operator NAME store upgrade`."
+            )
+        return actor

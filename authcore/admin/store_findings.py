@@ -1,4 +1,4 @@
-"""What `doctor` says of the store's format and database, and of each door's offline copy."""
+"""What `doctor` says of the store's losses and database, and of each door's offline copy."""
 
 from __future__ import annotations
 
@@ -8,21 +8,25 @@ from collections.abc import Iterator
 from authcore.access.context import SiteContext
 from authcore.admin.findings import Finding, age
 from authcore.store import sqlite
+from authcore.store.manifest import RecordsLost
 from authcore.store.offline.outbox import COPIES
 from authcore.store.schema import FORMAT_VERSION
 from authcore.text import counted
 
 
 def own_copy_findings(context: SiteContext) -> Iterator[Finding]:
-    """This device's copy, which can be judged while the server is away."""
+    """Lost records, and this device's copy. Neither needs an operator, or the server."""
     site = context.site
+    with context.door_store.transaction("read") as tx:
+        losses = tx.manifest.describe(tx.manifest.differences(with_enrollments=False))
+        shut = tx.expired
+    if losses:
+        yield Finding("store", "problem", str(RecordsLost(losses)))
     if not site.offline_hours:
         return
     if (copy := context.copy) is None:
         yield Finding("copy", "note", "offline_hours does nothing, since the store is on SQLite")
         return
-    with copy.transaction("read") as tx:
-        shut = tx.shut
     status, now = copy.status(), context.clock()
     if status.synced is None:
         detail = "this device has no offline copy yet; run `authcore store sync`"
@@ -42,14 +46,11 @@ def own_copy_findings(context: SiteContext) -> Iterator[Finding]:
 
 
 def store_findings(context: SiteContext) -> Iterator[Finding]:
-    """The format, SQLite's version, and the other devices' copies."""
+    """SQLite's version, and the other devices' copies."""
     with context.store.transaction("read") as tx:
-        format, reports = tx.format, COPIES.all(tx)
+        reports = COPIES.all(tx)
         if reports and context.copy:
             reports.pop(tx.head_file.read().device, None)
-    if format < FORMAT_VERSION:
-        detail = f"it has format {format}; once every door is updated, run `authcore store upgrade`"
-        yield Finding("store", "note", detail)
     uses_sqlite = context.store.database.file or context.copy
     if uses_sqlite and sqlite.HAS_WAL_RESET_BUG and not sqlite.TAKES_TURNS:
         detail = (

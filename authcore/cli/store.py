@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import os
+import sys
 import time
 from pathlib import Path
 
@@ -9,6 +11,8 @@ import click
 
 from authcore.cli.context import (
     PATH,
+    SECRET_VARIABLE,
+    secret,
     ask_passphrase,
     confirmed,
     current_site,
@@ -18,9 +22,10 @@ from authcore.cli.context import (
     yes_option,
 )
 from authcore.cli.display import progress, report, table, warn
-from authcore.errors import InputError
+from authcore.errors import Forbidden, InputError
 from authcore.policy.schedule import show_time
-from authcore.text import counted
+from authcore.text import counted, printable
+from authcore.policy.settings import PASSPHRASE_VARIABLE
 
 
 @click.command()
@@ -64,10 +69,11 @@ def backup(file: Path, force: bool, as_json: bool) -> None:
 @click.option("--key-file", type=PATH, help="The key file to open it with. Default: the site's.")
 @click.option("--passphrase", is_flag=True, help="Open it with a passphrase or recovery key.")
 @click.option("--check", is_flag=True, help="Only check the backup.")
+@click.option("--force", is_flag=True, help="Go ahead although it undoes later restrictions.")
 @yes_option
 @json_option
 def restore(
-    file: Path, key_file: Path | None, passphrase: bool, check: bool, yes: bool, as_json: bool
+    file: Path, key_file: Path | None, passphrase: bool, check: bool, force: bool, yes: bool, as_json: bool
 ) -> None:
     """Check the backup FILE to its last byte, and then restore the store from it."""
     if key_file and passphrase:
@@ -80,17 +86,18 @@ def restore(
     if check:
         report(as_json, {"created": made, "people": None}, f"The backup of {made} is sound.")
         return
-    warn(
-        f"The backup is from {made}. Restoring it brings back people who were removed since, "
-        "and undoes later enrolments, locks and audit entries."
-    )
-    if found.overwrites and not (yes or confirmed("Replace the current store?")):
-        raise InputError(
-            "There is a store already, and it was left as it is; pass --yes to replace it."
-        )
+
+    def confirm() -> None:
+        if not found.overwrites:
+            return
+        warn(f"The backup is from {made}. Later enrolments, locks and audit entries will be lost.")
+        if not (yes or force or confirmed("Replace the current store?")):
+            raise InputError(
+                "There is a store already, and it was left as it is; pass --yes to replace it."
+            )
+
     remarks: list[str] = []
-    with progress("Restoring"):
-        count = found.apply(time.time(), remarks.append)
+    count = found.apply(time.time(), remarks.append, force=force, confirm=confirm)
     warn(*remarks)
     text = f"Restored {counted(count, 'person', 'people')}."
     report(as_json, {"created": made, "people": count}, text)
@@ -98,7 +105,7 @@ def restore(
 
 @click.group()
 def store() -> None:
-    """Check, move or upgrade the store, or sync this device's copy of it."""
+    """Check, accept, move or upgrade the store, or sync this device's copy of it."""
 
 
 @store.command()
@@ -141,26 +148,55 @@ def sync(as_json: bool) -> None:
 
 
 @store.command()
+@yes_option
 @json_option
-def upgrade(as_json: bool) -> None:
-    """Bring the store to this version's format. Update authcore on every door first.
+def accept(yes: bool, as_json: bool) -> None:
+    """Reopen the doors after the store lost a record or went back in time.
 
-    A door that still runs an older authcore stays shut afterwards. SQLite needs no such command.
+    It shows what is known to be lost. It takes an admin, or else asks for the recovery key.
     """
+
+    def confirm(losses: list[str]) -> None:
+        if not yes and sys.stdin.isatty():
+            warn(_listed(losses))
+            if not confirmed("Accept the store as it is, and reopen every door?"):
+                raise InputError("Nothing was changed.")
+
     admin = open_engine().connect().store
-    old, new = admin.upgrade(), admin.format()
-    text = f"Upgraded the store from format {old} to {new}."
-    report(as_json, {"format": new}, text if old < new else f"The store has format {new}.")
+    try:
+        losses = admin.accept(confirm=confirm)
+    except Forbidden as forbidden:
+        try:
+            typed = os.environ.get(PASSPHRASE_VARIABLE) or secret("Recovery key")
+        except InputError:
+            raise Forbidden(f"{forbidden} The site's recovery key will do as well.") from None
+        losses = admin.accept(typed, confirm=confirm)
+    text = (
+        f"{_listed(losses)}\nAccepted the store as it is, so its doors work again. Anyone whose "
+        "record was outdated is disabled. Make every lost restriction again now."
+    )
+    report(as_json, {"lost": losses}, text)
+
+
+def _listed(losses: list[str]) -> str:
+    if not losses:
+        return "This device knows of no loss. `authcore store check` at a door may show one."
+    return "\n  ".join(["Known to be lost:", *losses])
 
 
 @store.command()
-@click.option("--force", is_flag=True, help="Even if an older authcore would ignore some rules.")
 @json_option
-def downgrade(force: bool, as_json: bool) -> None:
-    """Take the store back to the format before, so that an older authcore opens it."""
-    format = open_engine().store.downgrade(force=force)
-    text = (
-        f"The store has format {format} again. Install the older authcore now: this one "
-        "upgrades a SQLite store whenever it opens it."
-    )
-    report(as_json, {"format": format}, text)
+def upgrade(as_json: bool) -> None:
+    """Bring a PostgreSQL store to this version's format. Update authcore on every door first.
+
+    A door that still runs an older authcore stays shut afterwards. SQLite needs no such command.
+    """
+    admin, typed, remarks = open_engine(sign_in=False).store, "", list[str]()
+    operator = click.get_current_context().find_root().params["operator"] or ""
+    if operator:
+        typed = os.environ.get(SECRET_VARIABLE) or secret(f"Secret of {printable(operator)}")
+    admin.upgrade(operator, typed, remark=remarks.append)
+    format = admin.format()
+    if as_json:
+        warn(*remarks)
+    report(as_json, {"format": format}, "\n".join(remarks) or f"The store has format {format}.")

@@ -1,19 +1,34 @@
-"""The audit log: a keyed chain over ciphertext, one for each device."""
+"""The audit log: a keyed chain over ciphertext for each device. Writing, reading and checking it."""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import heapq
+import hmac
+import itertools
 import math
-from collections.abc import Generator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from authcore.store.connection import Row
+from authcore.store import schema
+from authcore.store.connection import DiskFull, Row
 from authcore.store.head import GENESIS, ChainHead
+from authcore.store.kinds import REMOVED
 from authcore.store.people import Account
 from authcore.store.sealing import Tampered, keyed_hash
 from authcore.store.site_records import SiteRecords
 from authcore.store.transaction import Transaction
+
+if TYPE_CHECKING:
+    from authcore.store.store import Store
+
+_ENTRIES = (
+    "SELECT device, sequence, time_ms, audit.person, audit.sealed, personal, person_keys.sealed "
+    "FROM audit LEFT JOIN person_keys USING (person)"
+)
+_MOST_PER_COMMIT = 20_000
 
 
 @dataclass(frozen=True)
@@ -67,7 +82,10 @@ class AuditEntry:
 
 @dataclass(frozen=True)
 class Chain:
-    """Where one device's chain ends, where it starts after pruning, and its latest time."""
+    """Where one device's chain ends, where it starts after pruning, and its latest time.
+
+    `gaps` are the first and last sequences of entries whose loss `store accept` has accepted.
+    """
 
     door: str = ""
     sequence: int = 0
@@ -75,6 +93,7 @@ class Chain:
     pruned: int = 0
     pruned_link: bytes = GENESIS
     time: float = 0.0
+    gaps: tuple[tuple[int, int], ...] = ()
 
 
 CHAINS = SiteRecords("chain", Chain)
@@ -115,13 +134,10 @@ def append(
     )
     link = link_after(tx, last.link, *row)
     tx.connection.insert("audit", [(*row, link)])
-    moved: dict[str, Any] = {
-        "door": event.door,
-        "sequence": sequence,
-        "link": link,
-        "time": max(chain.time, time),
-    }
-    CHAINS.put(tx, device, dataclasses.replace(chain, **moved))
+    moved = dataclasses.replace(
+        chain, door=event.door, sequence=sequence, link=link, time=max(chain.time, time)
+    )
+    CHAINS.put(tx, device, moved)
     tx.new_head = ChainHead(device, tx.keys.ring.restored, sequence, link, max(head.time, time))
 
 
@@ -137,6 +153,18 @@ def forget_times_after(tx: Transaction, time: float) -> None:
     tx.new_head = dataclasses.replace(tx.new_head or tx.head_file.read(), time=time)
 
 
+def conditions(person: bytes | None, since: float | None, until: float | None) -> dict[str, object]:
+    """SQL conditions, with their values, for one person's entries and for a period."""
+    wanted: dict[str, object] = {}
+    if person is not None:
+        wanted["audit.person = ?"] = person
+    if since is not None:
+        wanted["time_ms >= ?"] = math.ceil(since * 1000)
+    if until is not None:
+        wanted["time_ms < ?"] = math.ceil((until + 1) * 1000)
+    return wanted
+
+
 def entries(
     tx: Transaction,
     *,
@@ -146,17 +174,9 @@ def entries(
     newest_first: bool = False,
 ) -> Generator[AuditEntry]:
     """Entries in order of time."""
-    conditions = {
-        "audit.person = ?": person,
-        "time_ms >= ?": None if since is None else math.ceil(since * 1000),
-        "time_ms < ?": None if until is None else math.ceil((until + 1) * 1000),
-    }
-    wanted = {sql: value for sql, value in conditions.items() if value is not None}
-    way = "DESC" if newest_first else "ASC"
+    wanted, way = conditions(person, since, until), "DESC" if newest_first else "ASC"
     query = (
-        "SELECT device, sequence, time_ms, audit.person, audit.sealed, personal, "
-        "person_keys.sealed FROM audit LEFT JOIN person_keys USING (person) "
-        f"WHERE {' AND '.join(wanted) or 'TRUE'} "
+        f"{_ENTRIES} WHERE {' AND '.join(wanted) or 'TRUE'} "
         f"ORDER BY time_ms {way}, device {way}, sequence {way}"
     )
     for row in tx.connection.stream(query, *wanted.values()):
@@ -195,3 +215,162 @@ def current_head(tx: Transaction, head: ChainHead) -> ChainHead:
 def link_after(tx: Transaction, previous: bytes, *fields: Any) -> bytes:
     """The link of an entry with these columns."""
     return keyed_hash(tx.keys.ring.audit, "link", tx.keys.store, previous, *fields)
+
+
+def ends(tx: Transaction) -> dict[bytes, int]:
+    """Each device's latest sequence."""
+    return {device: chain.sequence for device, chain in CHAINS.all(tx).items()}
+
+
+def entries_after(
+    tx: Transaction, places: Mapping[bytes, int], most: int, conditions: Mapping[str, object]
+) -> Iterator[tuple[bytes, AuditEntry]]:
+    """Each device's entries after its sequence in `places`, with its id, merged by time.
+
+    Time cannot mark a place, because a slow clock or an offline door writes into the past.
+    """
+    wanted = " AND ".join(["device = ?", "sequence > ?", *conditions])
+    query = f"{_ENTRIES} WHERE {wanted} ORDER BY sequence LIMIT ?"
+    chains = [
+        tx.connection.rows(query, device, sequence, *conditions.values(), most)
+        for device, sequence in places.items()
+    ]
+    merged = heapq.merge(*chains, key=lambda row: row[2] if isinstance(row[2], int) else 0)
+    return ((row[0], _open(tx, row)) for row in itertools.islice(merged, most))
+
+
+@dataclass(frozen=True)
+class ChainReport:
+    """How many entries were checked, on how many devices, and what is wrong with them."""
+
+    entries: int
+    devices: int
+    problems: tuple[str, ...]
+
+
+def verify(tx: Transaction, head: ChainHead) -> ChainReport:
+    """Check every chain. `head` must have been read before the transaction began."""
+    chains = CHAINS.all(tx)
+    head = current_head(tx, head)
+    devices = {
+        *chains,
+        *(row[0] for row in tx.connection.rows("SELECT DISTINCT device FROM audit")),
+    }
+    if head.sequence:
+        devices.add(head.device)
+    total, problems = 0, []
+    for device in sorted(devices, key=repr):
+        chain = chains.get(device, Chain())
+        checked, found = _check(tx, device, chain, head if device == head.device else None)
+        total += checked
+        name = f"device {short_id(device)} ({chain.door or 'no door'})"
+        problems += [f"{name}: {problem}" for problem in found]
+    keyless = tx.connection.rows(
+        "SELECT person FROM audit WHERE person IS NOT NULL EXCEPT SELECT person FROM person_keys"
+    )
+    if erased := {person for (person,) in keyless} - REMOVED.all(tx).keys():
+        problems.append(f"people in the log were deleted, but not by authcore ({len(erased)})")
+    return ChainReport(total, len(devices), tuple(problems))
+
+
+def _check(
+    tx: Transaction, device: bytes, chain: Chain, head: ChainHead | None
+) -> tuple[int, list[str]]:
+    ends = [(chain.sequence, chain.link), *([(head.sequence, head.link)] if head else [])]
+    query = f"{schema.select('audit')} WHERE device = ? ORDER BY sequence"
+    previous, link, checked, problems = chain.pruned, chain.pruned_link, 0, []
+    for *fields, stored in tx.connection.stream(query, device):
+        checked, sequence = checked + 1, fields[1]
+        if not isinstance(sequence, int) or not isinstance(stored, bytes):
+            problems.append(f"the entry after {previous} was altered")
+            continue
+        if sequence > previous + 1:
+            if (previous + 1, sequence - 1) not in chain.gaps:
+                problems.append(f"entries {previous + 1} to {sequence - 1} were removed")
+        elif not hmac.compare_digest(link_after(tx, link, *fields), stored):
+            problems.append(f"entry {sequence} was altered or moved")
+        elif any(end == sequence and known != stored for end, known in ends):
+            problems.append(f"entry {sequence} is not the one that this device wrote")
+        previous, link = sequence, stored
+    last = max(end for end, _ in ends)
+    if previous < last:
+        problems.append(f"entries {previous + 1} to {last} were cut off the end")
+    elif previous > chain.sequence:
+        problems.append("the record of where this chain ends was removed or rolled back")
+    return checked, problems
+
+
+def accept_gaps(tx: Transaction) -> int:
+    """Let each chain go on from its last entry, and count the entries that are newly missing."""
+    lost, chains = 0, CHAINS.all(tx)
+    for (device,) in tx.connection.rows("SELECT DISTINCT device FROM audit"):
+        chain = chains.get(device, Chain())
+        last, link, gaps = chain.pruned, chain.pruned_link, []
+        query = "SELECT sequence, link FROM audit WHERE device = ? ORDER BY sequence"
+        for sequence, stored in tx.connection.stream(query, device):
+            if sequence > last + 1:
+                gaps.append((last + 1, sequence - 1))
+            last, link = sequence, stored
+        lost += sum(end - start + 1 for start, end in set(gaps) - set(chain.gaps))
+        lost += max(chain.sequence - last, 0)
+        mended = dataclasses.replace(chain, sequence=last, link=link, gaps=tuple(gaps))
+        CHAINS.put(tx, device, mended)
+    return lost
+
+
+def prune(store: Store, before: float, log: Callable[[Transaction, int], None]) -> int:
+    """Delete each chain's entries up to its first one at or after `before`, and count them.
+
+    `log` is given the count before anything goes. The deletion is in steps, each of which leaves
+    the chains whole: doors get their turn, and a nearly full disk needs room for one step only.
+    """
+    store.database.empty_log()
+    with store.transaction("exclusive") as tx:
+        ends = {device: _last_before(tx, device, c, before) for device, c in CHAINS.all(tx).items()}
+        query = "SELECT count(*) FROM audit WHERE device = ? AND sequence <= ?"
+        count: int = sum(tx.connection.value(query, *end) for end in ends.items())
+        log(tx, count)
+        restored = tx.keys.ring.restored
+    step = _MOST_PER_COMMIT
+    while ends:
+        device, end = next(iter(ends.items()))
+        try:
+            with store.transaction("exclusive") as tx:
+                done = tx.keys.ring.restored != restored or _delete(tx, device, end, step)
+            if done:
+                del ends[device]
+        except DiskFull:
+            if step == 1:
+                raise
+            step = max(step // 4, 1)
+        if step < _MOST_PER_COMMIT:
+            store.database.empty_log()
+    if count:
+        with contextlib.suppress(DiskFull):  # The space is then reused, if not given back.
+            store.database.reclaim("audit", count)
+    return count
+
+
+def _last_before(tx: Transaction, device: bytes, chain: Chain, time: float) -> int:
+    query = "SELECT min(sequence) FROM audit WHERE device = ? AND time_ms >= ?"
+    kept = tx.connection.value(query, device, math.ceil(time * 1000))
+    return int(kept or chain.sequence + 1) - 1
+
+
+def _delete(tx: Transaction, device: bytes, end: int, most: int) -> bool:
+    """Delete the next entries up to `end`, and say whether that was all of them."""
+    chain = CHAINS.get(tx, device) or Chain()
+    rows = tx.connection.rows(
+        "SELECT sequence, link FROM audit WHERE device = ? AND sequence <= ? "
+        "ORDER BY sequence LIMIT ?",
+        *(device, end, most),
+    )
+    done = len(rows) < most
+    if done and end == chain.sequence:  # Even where the last entries were cut off.
+        rows.append((end, chain.link))
+    if rows:
+        through, link = rows[-1]
+        delete = "DELETE FROM audit WHERE device = ? AND sequence <= ?"
+        tx.connection.execute(delete, device, through)
+        CHAINS.put(tx, device, dataclasses.replace(chain, pruned=through, pruned_link=link))
+    return done

@@ -12,9 +12,9 @@ from typing import IO, Any
 import msgspec
 
 from authcore.errors import InputError, StoreError
-from authcore.store import migrations, schema
+from authcore.store import schema
 from authcore.store.connection import Connection
-from authcore.store.keyring import Keys
+from authcore.store.keys import Keys
 from authcore.store.schema import FORMAT_VERSION
 from authcore.store.sealing import Sealer, Tampered, keyed_hash, new_id
 from authcore.store.slots import Secret, WrappedRoot, unwrap
@@ -50,10 +50,8 @@ def dump(connection: Connection) -> Iterator[Batch]:
             yield table, part
 
 
-def load(connection: Connection, batches: Iterable[Batch], format: int) -> None:
-    """Insert what `dump` gave of a store in that format. The tables must be empty."""
-    migrations.migrate(connection, FORMAT_VERSION, 1)  # They may be left from any format.
-    migrations.migrate(connection, 1, format)
+def load(connection: Connection, batches: Iterable[Batch]) -> None:
+    """Insert what `dump` gave. The tables must be empty."""
     for table, rows in batches:
         connection.insert(table, rows)
 

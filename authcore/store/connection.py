@@ -8,6 +8,7 @@ from contextvars import ContextVar
 from typing import Any, Literal
 
 from authcore.errors import StoreError, Unreachable
+from authcore.store import schema
 
 Mode = Literal["read", "write", "exclusive"]
 """A reader sees one snapshot. Writers lock what they change. An exclusive writer is alone."""
@@ -83,24 +84,31 @@ class Connection(ABC):
         """The names of a table's columns. None, if there is no such table."""
 
     @abstractmethod
-    def create_tables(self, *, afresh: bool) -> None:
-        """Make the tables of format 1 where there are none. `afresh` empties them."""
+    def create_tables(self, *, afresh: bool = False) -> None:
+        """Make the tables that are missing. `afresh` empties the others."""
 
-    @abstractmethod
+    def drop_tables(self) -> None:
+        """Erase the store."""
+        for table in schema.TABLES:
+            self.execute(f"DROP TABLE {table}")
+
+    # Each database needs only some of the rest.
+
     def lock(self, name: bytes) -> None:
         """Keep other writers from `name` until the transaction ends."""
 
-    @abstractmethod
     def check(self) -> None:
         """Raise `Unreadable` if the database's own pages, indexes or tables are damaged."""
 
-    @abstractmethod
     def scrub(self, table: str) -> None:
         """Leave no trace of a table's deleted rows, where the database allows that."""
 
-    @abstractmethod
+    def restamp(self) -> None:
+        """Make every door's copy fetch the whole store again."""
+
     def empty_log(self, *, wait: bool = True) -> bool:
         """Outside a transaction, empty the write-ahead log. False if a reader prevented it."""
+        return True
 
     @abstractmethod
     def reclaim(self, table: str, deleted: int) -> None:

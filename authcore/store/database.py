@@ -56,7 +56,7 @@ class Database:
 
     @contextlib.contextmanager
     def creating(self, *, afresh: bool = False) -> Iterator[Connection]:
-        """An exclusive transaction in which format 1's tables exist. `afresh` empties them."""
+        """An exclusive transaction in which the tables exist. `afresh` empties them."""
         if isinstance(self._driver, SQLiteFile):
             with self._errors():
                 self._driver.create()
@@ -81,6 +81,14 @@ class Database:
             return True
         with self._between_transactions() as connection:
             return connection.empty_log(wait=wait)
+
+    def erase_old_keys(self, done: str) -> None:
+        """After keys were destroyed, erase their copies in SQLite's log. `done` says what was."""
+        if not self.empty_log():
+            raise StoreError(
+                f"{done}, but another program is reading the store, so its log still holds the "
+                "old key; when that has finished, run `authcore store check`."
+            )
 
     def reclaim(self, table: str, deleted: int) -> None:
         """Give the disk back the space of that many rows, which were deleted from `table`."""

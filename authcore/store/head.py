@@ -1,26 +1,30 @@
-"""This device's copy of the end of its audit chain, kept outside the database."""
+"""What a device remembers outside the database, so that it notices a database that went back."""
 
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import os
 import struct
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from authcore.errors import StoreError
-from authcore.files import make_folder, writing
+from authcore.files import inherit_access, make_folder, writing
 from authcore.store.sealing import new_id
 
-# One size, within one disk sector, so that it can be overwritten in place in one piece.
-_LAYOUT = struct.Struct(">16sqq32sd")
 GENESIS = bytes(32)
+# Two parts of fixed size within one disk sector. Each is overwritten in place, in one piece.
+_CHAIN, _SEEN = struct.Struct(">16sqq32sd"), struct.Struct(">qq4s?")
+_CHECKSUM_BYTES = 4
+_SEEN_AT = _CHAIN.size + _CHECKSUM_BYTES
 
 
 @dataclass(frozen=True)
 class ChainHead:
-    """The last entry that this device wrote, and the latest time that it has seen.
+    """The last audit entry that this device wrote, and the latest time that it has seen.
 
     `restored` is the keyring's at the time. A later restore makes the head obsolete.
     """
@@ -32,59 +36,84 @@ class ChainHead:
     time: float = 0.0
 
 
+@dataclass(frozen=True)
+class SeenGeneration:
+    """The latest generation of the site record that this device has seen, and its random mark."""
+
+    restored: int = 0
+    generation: int = 0
+    mark: bytes = b""
+    has_operators: bool = False
+
+
 class HeadFile:
-    """The file that holds a `ChainHead`. A device without one is new, and starts its own chain."""
+    """The file that holds both. A device without one is new, and starts its own chain."""
 
     def __init__(self, folder: Path, store: bytes) -> None:
+        self.store = store
         self.path = folder / f"chain-{store.hex()[:12]}.head"
 
     def read(self) -> ChainHead:
         """The head as it is on disk now: other processes on this device move it too."""
+        if not os.path.lexists(self.path):
+            self._create()
+        return ChainHead(*self._read(_CHAIN, 0))
+
+    def write(self, head: ChainHead) -> None:
+        """Not synced: after a power cut the head may lag the database, which is allowed."""
+        self._write(_pack(_CHAIN, head), 0, sync=False)
+
+    def seen(self) -> SeenGeneration:
+        """The generation that this device remembers."""
+        with contextlib.suppress(OSError):
+            if self.path.stat().st_size > _SEEN_AT:
+                return SeenGeneration(*self._read(_SEEN, _SEEN_AT))
+        return SeenGeneration()
+
+    def remember(self, seen: SeenGeneration) -> None:
+        """Replace the generation, durably."""
+        self.read()
+        self._write(_pack(_SEEN, seen), _SEEN_AT, sync=True)
+
+    def _read(self, layout: struct.Struct, offset: int) -> tuple[Any, ...]:
         try:
             for _ in range(3):  # A read can catch another process's write halfway.
-                data = self._bytes()
-                if len(data) > _LAYOUT.size and data == _checksummed(data[: _LAYOUT.size]):
-                    return ChainHead(*_LAYOUT.unpack_from(data))
+                data = self.path.read_bytes()[offset : offset + layout.size + _CHECKSUM_BYTES]
+                if len(data) > layout.size and data == _checksummed(data[: layout.size]):
+                    return layout.unpack_from(data)
         except OSError as error:
             raise self._unusable(error.strerror) from None
         raise self._unusable("it is damaged")
 
-    def write(self, head: ChainHead) -> None:
-        """Not synced: after a power cut the head may lag the database, which is allowed."""
+    def _write(self, data: bytes, offset: int, *, sync: bool) -> None:
         try:
             with self.path.open("r+b", buffering=0) as file:
-                file.write(_pack(head))
+                file.seek(offset)
+                file.write(data)
+                if sync:
+                    os.fsync(file.fileno())
         except OSError as error:
             raise self._unusable(error.strerror) from None
 
-    def _bytes(self) -> bytes:
-        try:
-            descriptor = os.open(self.path, os.O_RDONLY | getattr(os, "O_BINARY", 0))
-        except FileNotFoundError:
-            self._create()
-            return self.path.read_bytes()
-        try:  # A decision reads it several times, and a file object would treble the system calls.
-            return os.read(descriptor, 2 * _LAYOUT.size)
-        finally:
-            os.close(descriptor)
-
     def _create(self) -> None:
-        make_folder(self.path.parent)
-        with contextlib.suppress(FileExistsError), writing(self.path, overwrite=False) as file:
-            file.write(_pack(ChainHead(new_id())))
+        try:
+            make_folder(self.path.parent)
+            with contextlib.suppress(FileExistsError), writing(self.path, overwrite=False) as file:
+                inherit_access(file, self.path.parent)
+                file.write(_pack(_CHAIN, ChainHead(new_id())))
+        except OSError as error:
+            raise self._unusable(error.strerror) from None
 
     def _unusable(self, problem: str | None) -> StoreError:
         return StoreError(
             f"The audit head {self.path} is unusable ({problem}); check its folder, or delete "
-            "it to start a new chain for this device."
+            "it to make this a new device."
         )
 
 
-def _pack(head: ChainHead) -> bytes:
-    return _checksummed(
-        _LAYOUT.pack(head.device, head.restored, head.sequence, head.link, head.time)
-    )
+def _pack(layout: struct.Struct, part: ChainHead | SeenGeneration) -> bytes:
+    return _checksummed(layout.pack(*dataclasses.astuple(part)))
 
 
 def _checksummed(data: bytes) -> bytes:
-    return data + zlib.crc32(data).to_bytes(4)
+    return data + zlib.crc32(data).to_bytes(_CHECKSUM_BYTES)

@@ -1,86 +1,130 @@
-"""Opening everything in a store, to find damage before a person at the door does."""
+"""Checking a whole store, and accepting one that has lost records or gone back in time."""
 
 from __future__ import annotations
 
-from collections import Counter
+import contextlib
+import dataclasses
 from typing import Any
 
-from authcore.store import people, schema
-from authcore.store.people import Account
-from authcore.store.records import REFERENCES, TEMPLATES
-from authcore.store.sealing import Tampered
+from authcore.store import audit, people, schema
+from authcore.store.kinds import REMOVED
+from authcore.store.manifest import ENROLLMENT_KINDS, PERSON, VOUCHED_KINDS, RecordsLost
+from authcore.store.sealing import ID_BYTES, Tampered
 from authcore.store.slots import WrappedRoot
 from authcore.store.transaction import Transaction
 
 _ANYTHING: Any = Any
-_MOST_NAMED = 10
-
-Held = Counter[tuple[bytes, str, str]]
-"""How many records there are of each person, kind and modality."""
 
 
 def check(tx: Transaction) -> int:
-    """Count the sealed records outside the audit. Raises `Tampered`, which says what is damaged."""
+    """Open every sealed record outside the audit, and count them.
+
+    Raises:
+        RecordsLost: A record was deleted or put back, or the store has gone back in time.
+        Tampered: A record is damaged. The message says whose.
+    """
     tx.connection.check()
-    count = _slots(tx) + _site_records(tx)
-    held, damaged = _records(tx)
-    names, everyone = [], 0
+    differences = tx.manifest.differences()
+    losses = tx.manifest.describe(differences)
+    if losses:
+        raise RecordsLost(losses)
+    slots = tx.connection.rows(schema.select("slots"))
+    forged = [row for row in slots if tx.keys.tag(WrappedRoot(*row[:-1])) != row[-1]]
+    if forged or len(slots) != len(tx.keys.ring.slots):
+        raise Tampered("A key slot", "write them all anew with `authcore key rotate`")
+    for kind, _ in _damaged_site_records(tx):
+        raise Tampered(f"The site's {kind} record", "drop it with `authcore store accept`")
+    damaged = [id[:ID_BYTES] for kind, id, _ in differences if kind in ENROLLMENT_KINDS]
+    damaged += _holders_of_damaged_records(tx)
     try:
-        for account in people.everyone(tx):
-            everyone += 1
-            if account.id in damaged or not _complete(account, held):
-                names.append(account.person.name)
-                damaged.discard(account.id)
-        if damaged or everyone != tx.connection.value("SELECT count(*) FROM person_keys"):
+        names = tx.manifest.names_of(damaged)
+        everyone = sum(1 for _ in people.everyone(tx))
+        if everyone != _count(tx, "person_keys") or (damaged and not names):
             raise Tampered
     except Tampered:
         raise Tampered("Someone's name or key", "remove them if you know who it is") from None
     if names:
-        more = " and others" if len(names) > _MOST_NAMED else ""
-        raise Tampered(
-            f"The enrolment of {', '.join(sorted(names)[:_MOST_NAMED])}{more}",
-            "remove them and enrol them again",
-        )
-    return count + everyone + held.total()
+        raise Tampered(f"The enrolment of {names}", "remove them and enrol them again")
+    return len(slots) + everyone + _count(tx, "site_records") + _count(tx, "records")
 
 
-def _slots(tx: Transaction) -> int:
-    rows = tx.connection.rows(schema.select("slots"))
-    if len(rows) != len(tx.keys.ring.slots) or any(
-        tx.keys.tag(WrappedRoot(*row[:-1])) != row[-1] for row in rows
+def known_losses(tx: Transaction) -> list[str]:
+    """All that `accept` would accept, in words."""
+    differences = tx.manifest.differences()
+    losses = tx.manifest.describe(differences)
+    enrolled = [id[:ID_BYTES] for kind, id, _ in differences if kind in ENROLLMENT_KINDS]
+    names = tx.manifest.names_of(enrolled)
+    if names:
+        losses.append(f"the enrolment of {names} altered or put back from an earlier time")
+    losses += sorted({f"a {kind} record damaged" for kind, _ in _damaged_site_records(tx)})
+    any_operator = tx.connection.value("SELECT 1 FROM site_records WHERE kind = 'operator'")
+    if tx.has_operators and not any_operator:
+        losses.append("no operator is left; make one with `authcore operators recover`")
+    return losses
+
+
+def accept(tx: Transaction, now: float) -> int:
+    """Vouch for the store as it is, and count the audit entries that it is seen to lack.
+
+    Nothing that is known to be outdated comes back into force: such a site record is dropped, and
+    such a person is disabled or, if they had been removed, removed again.
+    """
+    outdated = [(kind, id) for kind, id, missing in tx.manifest.differences() if not missing]
+    dropped = [record for record in outdated if record[0] in VOUCHED_KINDS]
+    for kind, id in dropped + _damaged_site_records(tx):
+        tx.connection.execute("DELETE FROM site_records WHERE kind = ? AND id = ?", kind, id)
+    start_anew(tx, now, has_operators=tx.has_operators)
+    for (id,) in tx.connection.rows(
+        "SELECT person FROM person_keys UNION SELECT person FROM records "
+        "UNION SELECT person FROM audit WHERE person IS NOT NULL EXCEPT SELECT id FROM people"
     ):
-        raise Tampered("A key slot", "write them all anew with `authcore key rotate`")
-    return len(rows)
+        if not REMOVED.get(tx, id) or people.has_key(tx, id):
+            people.destroy(tx, id)
+    for id in REMOVED.all(tx):
+        if people.has_key(tx, id):
+            people.destroy(tx, id)
+    for kind, id in outdated:
+        with contextlib.suppress(Tampered):
+            account = kind in (PERSON, *ENROLLMENT_KINDS) and people.by_id(tx, id[:ID_BYTES])
+            if account:
+                people.save_details(tx, account, dataclasses.replace(account.person, disabled=True))
+    return audit.accept_gaps(tx)
 
 
-def _site_records(tx: Transaction) -> int:
-    rows = tx.connection.rows(schema.select("site_records"))
-    for kind, id, sealed in rows:
+def start_anew(tx: Transaction, now: float, *, after: int = 0, **ring: Any) -> None:
+    """Vouch for what is there, and tell every device to drop its memory, caches and copy.
+
+    `after` is a `Keyring.restored` that the new one must exceed. `ring` is for `Keys.changed`.
+    """
+    remembered = tx.head_file.seen().restored, tx.head_file.read().restored
+    earlier = max(after, tx.keys.ring.restored, *remembered)
+    tx.change_keys(tx.keys.changed(restored=max(round(now * 1000), earlier + 1), **ring))
+    tx.manifest.rebuild()
+    tx.connection.restamp()
+
+
+def _damaged_site_records(tx: Transaction) -> list[tuple[str, bytes]]:
+    damaged = []
+    for kind, id, sealed in tx.connection.rows(schema.select("site_records")):
         try:
             tx.keys.site.open(sealed, _ANYTHING, kind, id)
         except Tampered:
-            raise Tampered(f"The site's {kind} record", "keep the store as evidence") from None
-    return len(rows)
+            damaged.append((kind, id))
+    return damaged
 
 
-def _records(tx: Transaction) -> tuple[Held, set[bytes]]:
-    """What everyone holds, and the ids of those who hold something that does not open."""
-    held, damaged = Held(), set()
+def _holders_of_damaged_records(tx: Transaction) -> set[bytes]:
+    damaged = set()
     for person, kind, modality, number, sealed, key in tx.connection.stream(
         "SELECT records.person, kind, modality, number, records.sealed, person_keys.sealed "
         "FROM records LEFT JOIN person_keys USING (person)"
     ):
-        held[person, kind, modality] += 1
         try:
             tx.keys.sealer_of(person, key).open(sealed, _ANYTHING, kind, modality, number)
         except Tampered:
             damaged.add(person)
-    return held, damaged
+    return damaged
 
 
-def _complete(account: Account, held: Held) -> bool:
-    return all(
-        held[account.id, TEMPLATES.kind, modality] == count
-        and held[account.id, REFERENCES.kind, modality] == 1
-        for modality, count in account.person.templates.items()
-    )
+def _count(tx: Transaction, table: str) -> int:
+    return int(tx.connection.value(f"SELECT count(*) FROM {table}"))

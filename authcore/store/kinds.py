@@ -13,8 +13,7 @@ from authcore.policy.lockout import LockoutState
 from authcore.policy.person import PinHash
 from authcore.policy.policy import SiteRules
 from authcore.policy.roles import Role
-from authcore.store.site_records import SiteRecords
-from authcore.store.transaction import NEEDS_FORMAT
+from authcore.store.site_records import SiteRecords, StoredRules
 
 Mode = Literal["new", "add", "replace"]
 
@@ -90,8 +89,9 @@ class Release:
     problem: str = ""
 
 
-SITE_RULES = SiteRecords("rules", SiteRules)
-"""The site record. There is one, and its id is empty."""
+SITE_RULES = StoredRules()
+
+# What operators decide. Each of these kinds is in `manifest.VOUCHED_KINDS`.
 OPERATORS = SiteRecords("operator", Operator)
 TOKENS = SiteRecords("token", Token)
 LOGINS = SiteRecords("login", Login)
@@ -99,8 +99,9 @@ LOST_BADGES = SiteRecords("lost badge", bytes)
 """The owner's id, by a keyed hash of the badge. The number itself is sealed with its owner."""
 REMOVED = SiteRecords("removed", bool)
 """The ids of people who were removed."""
-
 CODES = SiteRecords("code", Invitation)
+
+# What doors and attempts write.
 LOCKOUTS = SiteRecords("standing", LockoutState)
 """The counts that belong to no person: a device's searches, and unknown IDs."""
 KIOSK_STATUSES = SiteRecords("pulse", KioskStatus)
@@ -111,4 +112,3 @@ MEASUREMENTS = SiteRecords("measurement", bytes)
 MEASURED_PEOPLE = SiteRecords("measured people", dict[bytes, bytes])
 """What it took longest to work out of each of those people, sealed under their own key."""
 LAST_BACKUP = SiteRecords("backup", float)
-NEEDS = SiteRecords(NEEDS_FORMAT, tuple[int, str])

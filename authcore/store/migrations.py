@@ -1,110 +1,122 @@
-"""The steps from one format to the next, and back.
-
-They run inside the transaction that reseals the keyring for the new format, so a store is in one
-format or another, never between. A backup is loaded in its own format, and takes the same steps.
-"""
+"""Upgrading a store of format 1 or 2, within one transaction. An old backup takes the same steps."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import contextlib
+import dataclasses
+from collections import defaultdict
 
-from authcore.store import schema
-from authcore.store.connection import Connection
-from authcore.store.sealing import new_id
-from authcore.store.sqlite import SQLiteConnection
+from authcore.errors import InputError
+from authcore.policy.person import normalize_badge
+from authcore.policy.policy import SiteRules, set_command, shown
+from authcore.policy.settings import Site
+from authcore.store import audit, people
+from authcore.store.kinds import LOST_BADGES, SITE_RULES
+from authcore.store.manifest import RULES
+from authcore.store.people import Account
+from authcore.store.sealing import Tampered
+from authcore.store.site_records import SiteRecords
+from authcore.store.transaction import Transaction
 
-
-@dataclass(frozen=True)
-class Migration:
-    """`down` undoes `up`, and is harmless where `up` never ran."""
-
-    up: Callable[[Connection], None]
-    down: Callable[[Connection], None]
-
-
-_FOLLOWED = ("people", "records", "site_records")
-_NOTE_CHANGE = """
-CREATE FUNCTION authcore_note_change() RETURNS trigger LANGUAGE plpgsql AS $$
-DECLARE changed record; of_kind varchar := ''; of_id bytea;
-BEGIN
-    IF TG_OP = 'DELETE' THEN changed := OLD; ELSE changed := NEW; END IF;
-    IF TG_TABLE_NAME <> 'people' THEN of_kind := changed.kind; END IF;
-    IF TG_TABLE_NAME = 'records' THEN of_id := changed.person; ELSE of_id := changed.id; END IF;
-    INSERT INTO authcore_changes AS known VALUES (TG_TABLE_NAME, of_kind, of_id, txid_current())
-    ON CONFLICT (source, kind, id) DO UPDATE SET stamp = excluded.stamp
-    WHERE known.stamp <> excluded.stamp;
-    RETURN NULL;
-END $$
-"""
-_NOTE_EVERYTHING = """
-INSERT INTO authcore_changes
-SELECT 'people', '', id, txid_current() FROM people
-UNION SELECT 'records', kind, person, txid_current() FROM records
-UNION SELECT 'site_records', kind, id, txid_current() FROM site_records
-"""
-# Whoever upgrades, the doors' logins must be able to use what is new as they use the rest.
-_LIKE_PEOPLE = """
-DO $$ DECLARE owner text; grantee text; privilege text;
-BEGIN
-    SELECT relowner::regrole INTO owner FROM pg_class WHERE oid = 'people'::regclass;
-    EXECUTE 'ALTER TABLE authcore_changes OWNER TO ' || owner;
-    EXECUTE 'ALTER FUNCTION authcore_note_change() OWNER TO ' || owner;
-    FOR grantee, privilege IN
-        SELECT CASE acl.grantee WHEN 0 THEN 'PUBLIC' ELSE acl.grantee::regrole::text END,
-            CASE acl.privilege_type WHEN 'UPDATE' THEN 'INSERT, UPDATE' ELSE acl.privilege_type END
-        FROM pg_class, aclexplode(relacl) acl WHERE oid = 'people'::regclass
-    LOOP
-        EXECUTE 'GRANT ' || privilege || ' ON authcore_changes TO ' || grantee;
-    END LOOP;
-END $$
-"""
-CHANGES = (
-    "CREATE TABLE authcore_changes (source VARCHAR NOT NULL, kind VARCHAR NOT NULL, "
-    "id BLOB NOT NULL, stamp BIGINT NOT NULL, PRIMARY KEY (source, kind, id))"
-)
+OLD_RULES = SiteRecords(RULES, SiteRules)
+_OBSOLETE_KINDS = ("needs format",)
 
 
-def _note_changes(connection: Connection) -> None:
-    """Format 2: a server stamps whatever changes with its transaction, for copies to follow."""
-    if isinstance(connection, SQLiteConnection):
-        return
-    connection.execute(CHANGES.replace("BLOB", "BYTEA"))
-    connection.execute("CREATE INDEX authcore_changes_by_stamp ON authcore_changes (stamp)")
-    connection.execute(_NOTE_CHANGE)
-    connection.execute(_LIKE_PEOPLE)
-    connection.execute(_NOTE_EVERYTHING)
-    # Stamps from another database, or from before a restore, cannot be compared with these.
-    connection.insert("authcore_changes", [("origin", "", new_id(), 0)])
-    for table in _FOLLOWED:
-        connection.execute(
-            f"CREATE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE ON {table} "
-            "FOR EACH ROW EXECUTE FUNCTION authcore_note_change()"
+def upgrade(tx: Transaction, site: Site, now: float) -> list[str]:
+    """Bring the store to today's format. Returns what the operator must be told."""
+    rules = OLD_RULES.get(tx, b"") or SiteRules()
+    tx.connection.create_tables()
+    tx.change_keys(tx.keys.changed())
+    tx.manifest.rebuild()
+    for kind in _OBSOLETE_KINDS:
+        tx.connection.execute("DELETE FROM site_records WHERE kind = ?", kind)
+    notes = _store_settings(tx, site, rules, now)
+    accounts = _sound_accounts(tx)
+    notes += _rekey_badges(tx, site, accounts, now)
+    if SITE_RULES.get(tx).in_force({}).factors is None:
+        persons = [account.person for account in accounts if account.person.templates]
+        names = sorted(person.name for person in persons if not (person.badge or person.pin))
+        if names:
+            notes.append(
+                "A door now needs a badge or a PIN as well as the heartbeat. These people have "
+                f"neither; give them one with `authcore people set`: {', '.join(names)}."
+            )
+    return notes
+
+
+def canonical_badge(badge: str) -> str:
+    """A badge from an older format as it is stored now."""
+    try:
+        return normalize_badge(badge)
+    except InputError:
+        return badge
+
+
+def _store_settings(tx: Transaction, site: Site, rules: SiteRules, now: float) -> list[str]:
+    """Move the time zone, and the settings that a file can no longer loosen, into the store."""
+    rules = dataclasses.replace(rules, timezone=site.device_timezone())
+    notes = [f"Stored {rules.timezone} as the site's time zone."] if rules.timezone else []
+    looser = rules.to_adopt(site.own_policy)
+    # On a server they would become every door's. And `factors = []` only repeated the old
+    # default: a heartbeat alone opens a door when an operator has asked for that, and not before.
+    adopted = {} if isinstance(site.database, str) else dict(looser)
+    adopted.pop("factors", None)
+    if adopted:
+        rules = dataclasses.replace(rules, policy={**rules.policy, **adopted})
+        settings = ", ".join(f"{name} = {shown(value)}" for name, value in adopted.items())
+        notes.append(f"Stored {settings} from {site.path} as the site's policy.")
+        audit.append(tx, now, _event(site, f"stored the site file's {settings}"))
+    ignored = {name: value for name, value in looser.items() if name not in adopted}
+    if ignored:
+        notes.append(
+            f"{site.path} can no longer loosen the policy. "
+            f"To give every door its looser settings, run `{set_command(ignored)}`."
         )
+    SITE_RULES.put(tx, b"", rules)
+    return notes
 
 
-def _back_to_format_1(connection: Connection) -> None:
-    # Release 1.0 would leave learned days behind when it replaces an enrolment, a badge or a PIN.
-    connection.execute("DELETE FROM records WHERE kind = 'learned'")
-    if not isinstance(connection, SQLiteConnection):
-        connection.execute("DROP FUNCTION IF EXISTS authcore_note_change() CASCADE")
-        connection.execute("DROP TABLE IF EXISTS authcore_changes")
+def _sound_accounts(tx: Transaction) -> list[Account]:
+    """A damaged person is left as they are, for `store check` to report."""
+    accounts = []
+    for (id,) in tx.connection.rows("SELECT id FROM people"):
+        with contextlib.suppress(Tampered):
+            accounts.append(people.by_id(tx, id))
+    return [account for account in accounts if account]
 
 
-MIGRATIONS = {2: Migration(_note_changes, _back_to_format_1)}
-"""By the format that each leads to."""
+def _rekey_badges(tx: Transaction, site: Site, accounts: list[Account], now: float) -> list[str]:
+    """Store badges in canonical form. One that two people hold, or that is lost, is withdrawn."""
+    holders, lost = defaultdict(list), set()
+    for account in accounts:
+        if account.person.badge:
+            holders[canonical_badge(account.person.badge)].append(account)
+        for spelling in account.person.lost_badges:
+            lost.add(canonical_badge(spelling))
+            LOST_BADGES.delete(tx, tx.keys.lookup("lost badge", spelling))
+            LOST_BADGES.put(tx, tx.keys.lookup("lost badge", canonical_badge(spelling)), account.id)
+    withdrawn = {badge for badge, held in holders.items() if len(held) > 1 or badge in lost}
+    for account in accounts:
+        old = account.person
+        badge = old.badge and canonical_badge(old.badge)
+        if badge in withdrawn:
+            badge = None
+            personal = audit.PersonalPart(old.name, changes={"badge": (old.badge, None)})
+            audit.append(tx, now, _event(site, "badge cleared"), account, personal)
+        lost_badges = tuple(dict.fromkeys(map(canonical_badge, old.lost_badges)))
+        if (badge, lost_badges) != (old.badge, old.lost_badges):
+            new = dataclasses.replace(old, badge=badge, lost_badges=lost_badges)
+            people.save_details(tx, account, new)
+    notes = []
+    for badge in sorted(withdrawn):
+        names = " and ".join(sorted(account.person.name for account in holders[badge]))
+        why = "it was reported lost" if badge in lost else "they held the same card"
+        notes.append(
+            f"Badge collision: {badge} was taken from {names}, because {why} under another "
+            "spelling. Give them badges with `authcore people set NAME --badge NUMBER`."
+        )
+    return notes
 
 
-def migrate(connection: Connection, old: int, new: int) -> None:
-    """Take the tables from one format to another, in either direction."""
-    for format in range(old + 1, new + 1):
-        MIGRATIONS[format].up(connection)
-    for format in range(old, new, -1):
-        MIGRATIONS[format].down(connection)
-
-
-def drop_tables(connection: Connection) -> None:
-    """Erase the store, whatever its format."""
-    migrate(connection, schema.FORMAT_VERSION, 1)
-    for table in schema.TABLES:
-        connection.execute(f"DROP TABLE {table}")
+def _event(site: Site, reason: str) -> audit.AuditEvent:
+    return audit.AuditEvent("upgrade", "done", reason, site.door.door)

@@ -21,7 +21,7 @@ class StoreOpener:
     """Opens the store when it is first needed, and tries again if that failed."""
 
     def __init__(self, site: Site, passphrase: Passphrase, clock: Callable[[], float]) -> None:
-        self._site, self._passphrase, self._clock = site, passphrase, clock
+        self._site, self.passphrase, self._clock = site, passphrase, clock
         self._opened: tuple[Store, DoorStore | None] | None = None
         self._opening = threading.Lock()
 
@@ -37,14 +37,14 @@ class StoreOpener:
             _close(*self._opened)
 
     def _open(self) -> tuple[Store, DoorStore | None]:
-        site, passphrase = self._site, self._passphrase
+        site, passphrase = self._site, self.passphrase
         wanted = site.offline_hours > 0 and isinstance(site.database, str)
         if not (wanted or os.path.lexists(site.copy_file)):
-            return Store.open(site, passphrase), None
+            return Store.open(site, passphrase, self._clock), None
         from authcore.store.offline.door_store import DoorStore
 
         passphrase = functools.cache(passphrase) if callable(passphrase) else passphrase
-        store = Store(site, passphrase) if wanted else Store.open(site, passphrase)
+        store = Store(site, passphrase) if wanted else Store.open(site, passphrase, self._clock)
         door = DoorStore(site, store, passphrase, self._clock)
         if not wanted:
             with contextlib.suppress(StoreError), contextlib.closing(door):

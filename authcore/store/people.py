@@ -10,6 +10,7 @@ from authcore.policy.lockout import LockoutState
 from authcore.policy.person import Person
 from authcore.store.connection import Row
 from authcore.store.kinds import REMOVED
+from authcore.store.manifest import PERSON, version_of
 from authcore.store.sealing import Sealer, Tampered, new_id, new_key
 from authcore.store.transaction import Transaction
 
@@ -71,7 +72,7 @@ def add(tx: Transaction, persons: Sequence[Person]) -> list[Account]:
         id, key = new_id(), new_key()
         account = Account(id, person, LockoutState(), Sealer(key, tx.keys.store, id))
         accounts.append(account)
-        rows.append((id, *_details(tx, account), _lockout(account)))
+        rows.append((id, *_seal_details(tx, account), _lockout(account)))
         keys.append((id, tx.keys.wrap(id, key)))
     tx.connection.insert("people", rows)
     tx.connection.insert("person_keys", keys)
@@ -82,7 +83,7 @@ def save_details(tx: Transaction, account: Account, person: Person) -> None:
     """Replace what the operator set."""
     account.person = person
     update = "UPDATE people SET name_hash = ?, badge_hash = ?, details = ? WHERE id = ?"
-    tx.connection.execute(update, *_details(tx, account), account.id)
+    tx.connection.execute(update, *_seal_details(tx, account), account.id)
 
 
 def save_lockout(tx: Transaction, account: Account, lockout: LockoutState) -> None:
@@ -98,6 +99,7 @@ def destroy(tx: Transaction, id: bytes) -> None:
     tx.connection.execute("DELETE FROM records WHERE person = ?", id)
     tx.connection.execute("DELETE FROM people WHERE id = ?", id)
     tx.connection.execute("DELETE FROM person_keys WHERE person = ?", id)
+    tx.manifest.forget_person(id)
     REMOVED.put(tx, id, True)
     for table in ("person_keys", "site_records"):  # An enrolment code holds a name.
         tx.connection.scrub(table)
@@ -106,10 +108,14 @@ def destroy(tx: Transaction, id: bytes) -> None:
 
 def id_of(tx: Transaction, name: str) -> bytes | None:
     """A person's id, without opening their records, so that a damaged one can be removed."""
-    rows = tx.connection.rows(
-        "SELECT id FROM people WHERE name_hash = ?", tx.keys.lookup("name", name)
-    )
-    return rows[0][0] if rows else None
+    query = "SELECT id FROM people WHERE name_hash = ?"
+    id: bytes | None = tx.connection.value(query, tx.keys.lookup("name", name))
+    return id
+
+
+def has_key(tx: Transaction, id: bytes) -> bool:
+    """Whether the store holds a key for that id."""
+    return bool(tx.connection.value("SELECT 1 FROM person_keys WHERE person = ?", id))
 
 
 def next_revision(tx: Transaction) -> int:
@@ -128,17 +134,20 @@ def _open(tx: Transaction, row: Row) -> Account:
     id, name_hash, badge_hash, details, lockout, key = row
     if key is None:
         raise Tampered
+    tx.manifest.check(PERSON, id, version_of(details))
     sealer = tx.keys.sealer_of(id, key)
     # The hashes are part of the place, so a name or badge moved to another row does not open.
     person = sealer.open(details, Person, "details", name_hash, badge_hash)
     return Account(id, person, sealer.open(lockout, LockoutState, "standing"), sealer)
 
 
-def _details(tx: Transaction, account: Account) -> Row:
+def _seal_details(tx: Transaction, account: Account) -> Row:
+    """The columns to write, which the manifest lists from now on."""
     person = account.person
     name_hash = tx.keys.lookup("name", person.name)
     badge_hash = None if person.badge is None else tx.keys.lookup("badge", person.badge)
     sealed = account.sealer.seal(person, "details", name_hash, badge_hash)
+    tx.vouch(PERSON, account.id, version_of(sealed))
     return name_hash, badge_hash, sealed
 
 

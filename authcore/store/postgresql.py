@@ -14,26 +14,65 @@ import time
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import Future
 from typing import Any
-from urllib.parse import parse_qsl, unquote
 
 import psycopg
+from psycopg.conninfo import conninfo_to_dict
 from psycopg.pq import TransactionStatus
 
 from authcore.errors import InputError, StoreError, Unreachable
 from authcore.store import schema
 from authcore.store.connection import PATIENCE_S, Connection, DiskFull, Mode, Row, Silent, Stale
+from authcore.store.sealing import new_id
 
 _CONNECT_S = 3
 _ROWS_PER_FETCH = 500
 _LOCK_NOT_AVAILABLE, _DISK_FULL, _NOT_PERMITTED = "55P03", "53100", "42501"  # SQLSTATEs.
 _NOT_NOW = ("25P03", "25006")  # The session was ended for idling, or the server is a standby.
 _STORE_LOCK = 0x61757468636F7265
-# More lenient than libpq, which wants every / and % in a password escaped.
-_URL = re.compile(
-    r"[\w+]+://(?:(?P<user>[^:/]*)(?::(?P<password>[^@]*))?@)?"
-    r"(?P<address>(?P<host>\[[^/?]+\]|[^/:?]+)?(?::(?P<port>\d+))?(?:/(?P<dbname>[^?]*))?)"
-    r"(?:\?(?P<query>.*))?"
-)
+_DEFAULTS = {
+    "connect_timeout": _CONNECT_S,
+    "tcp_user_timeout": 10_000,
+    "keepalives_idle": _CONNECT_S,
+    "keepalives_interval": 1,
+}
+
+# The server stamps whatever changes with its transaction's id, for doors' copies to follow.
+_FOLLOWED = ("people", "records", "site_records")
+_NOTE_CHANGE = """
+CREATE FUNCTION authcore_note_change() RETURNS trigger LANGUAGE plpgsql AS $$
+DECLARE changed record; of_kind varchar := ''; of_id bytea;
+BEGIN
+    IF TG_OP = 'DELETE' THEN changed := OLD; ELSE changed := NEW; END IF;
+    IF TG_TABLE_NAME <> 'people' THEN of_kind := changed.kind; END IF;
+    IF TG_TABLE_NAME = 'records' THEN of_id := changed.person; ELSE of_id := changed.id; END IF;
+    INSERT INTO authcore_changes AS known VALUES (TG_TABLE_NAME, of_kind, of_id, txid_current())
+    ON CONFLICT (source, kind, id) DO UPDATE SET stamp = excluded.stamp
+    WHERE known.stamp <> excluded.stamp;
+    RETURN NULL;
+END $$
+"""
+_NOTE_EVERYTHING = """
+INSERT INTO authcore_changes
+SELECT 'people', '', id, txid_current() FROM people
+UNION SELECT 'records', kind, person, txid_current() FROM records
+UNION SELECT 'site_records', kind, id, txid_current() FROM site_records
+"""
+# Whoever upgrades, the doors' logins must be able to use what is new as they use the rest.
+_LIKE_PEOPLE = """
+DO $$ DECLARE owner text; grantee text; privilege text;
+BEGIN
+    SELECT relowner::regrole INTO owner FROM pg_class WHERE oid = 'people'::regclass;
+    EXECUTE 'ALTER TABLE authcore_changes OWNER TO ' || owner;
+    EXECUTE 'ALTER FUNCTION authcore_note_change() OWNER TO ' || owner;
+    FOR grantee, privilege IN
+        SELECT CASE acl.grantee WHEN 0 THEN 'PUBLIC' ELSE acl.grantee::regrole::text END,
+            CASE acl.privilege_type WHEN 'UPDATE' THEN 'INSERT, UPDATE' ELSE acl.privilege_type END
+        FROM pg_class, aclexplode(relacl) acl WHERE oid = 'people'::regclass
+    LOOP
+        EXECUTE 'GRANT ' || privilege || ' ON authcore_changes TO ' || grantee;
+    END LOOP;
+END $$
+"""
 
 
 class PostgreSQLServer:
@@ -41,21 +80,19 @@ class PostgreSQLServer:
 
     def __init__(self, url: str, wait_s: float) -> None:
         self.wait_s = wait_s
-        self._settings: dict[str, Any] = {
-            "connect_timeout": _CONNECT_S,
-            "tcp_user_timeout": 10_000,
-            "keepalives_idle": _CONNECT_S,
-            "keepalives_interval": 1,
-        }
-        found = _URL.fullmatch(url)
-        if found:
-            self._settings |= _settings_in(found)
-        if not found or not re.fullmatch(r"[\d,]*", self._settings.get("port", "")):
+        try:
+            given = conninfo_to_dict(url.replace("+psycopg://", "://", 1))
+        except (psycopg.Error, ValueError):  # Its message may quote the password.
+            given = None
+        if given is None or not re.fullmatch(r"[\d,]*", str(given.get("port", ""))):
             raise InputError(
-                "The store's URL cannot be read; write it as postgresql://USER@HOST:PORT/NAME."
+                "The store's URL cannot be read; write it as postgresql://USER@HOST:PORT/NAME, "
+                "with any / ? @ or % in the password percent-encoded."
             )
-        user = f"{found['user']}{':***' if found['password'] else ''}@" if found["user"] else ""
-        self.name = f"postgresql://{user}{found['address']}"
+        self._settings: dict[str, Any] = _DEFAULTS | given
+        user = f"{given['user']}@" if "user" in given else ""
+        port = f":{given['port']}" if "port" in given else ""
+        self.name = f"postgresql://{user}{given.get('host', '')}{port}/{given.get('dbname', '')}"
 
     def connect(self) -> PostgreSQLConnection:
         """A new session."""
@@ -100,20 +137,6 @@ class PostgreSQLServer:
             kind = Unreachable
         cause = str(error).strip().partition("\n")[0]
         return kind(f"The store {self.name} is unavailable ({cause}); {remedy}.")
-
-
-def _settings_in(url: re.Match[str]) -> dict[str, str]:
-    parts = ("user", "password", "host", "port", "dbname")
-    settings = {part: unquote(url[part]) for part in parts if url[part]}
-    if "host" in settings:
-        settings["host"] = settings["host"].strip("[]")
-    query = parse_qsl(url["query"] or "")
-    settings |= query
-    servers = [re.fullmatch(r"(.*?)(?::(\d+))?", value) for key, value in query if key == "host"]
-    if len(servers) > 1 or any(server and server[2] for server in servers):
-        settings["host"] = ",".join(server[1] for server in servers if server)
-        settings["port"] = ",".join(server[2] or "" for server in servers if server)
-    return settings
 
 
 class _NoAnswer(psycopg.OperationalError):
@@ -220,26 +243,38 @@ class PostgreSQLConnection(Connection):
         query = "SELECT attname::text FROM pg_attribute WHERE attrelid = to_regclass(?)"
         return {name for (name,) in self.rows(query, table)}
 
-    def create_tables(self, *, afresh: bool) -> None:
+    def create_tables(self, *, afresh: bool = False) -> None:
         for statement in schema.CREATE:
             # Even where an index exists, only its table's owner may ask for it.
             if not self.value("SELECT to_regclass(?) IS NOT NULL", statement.split()[5]):
                 self.execute(statement.replace("BLOB", "BYTEA"))
         if afresh:  # Dropping would lose the tables' owner and grants.
             self.execute(f"TRUNCATE {', '.join(schema.TABLES)}")
+        if not self.columns("authcore_changes"):
+            self.execute(schema.CREATE_CHANGES.replace("BLOB", "BYTEA"))
+            self.execute("CREATE INDEX authcore_changes_by_stamp ON authcore_changes (stamp)")
+            self.execute(_NOTE_CHANGE)
+            self.execute(_LIKE_PEOPLE)
+            for table in _FOLLOWED:
+                self.execute(
+                    f"CREATE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE ON {table} "
+                    "FOR EACH ROW EXECUTE FUNCTION authcore_note_change()"
+                )
+        self.restamp()
+
+    def drop_tables(self) -> None:
+        super().drop_tables()
+        self.execute("DROP FUNCTION authcore_note_change(); DROP TABLE authcore_changes")
+
+    def restamp(self) -> None:
+        self.execute("DELETE FROM authcore_changes")
+        self.execute(_NOTE_EVERYTHING)
+        # A copy compares only stamps of the same origin.
+        self.insert("authcore_changes", [("origin", "", new_id(), 0)])
 
     def lock(self, name: bytes) -> None:
         number = int.from_bytes(hashlib.sha256(name).digest()[:8], signed=True)
         self.execute("SELECT pg_advisory_xact_lock(?::bigint)", number)
-
-    def check(self) -> None:
-        """The server looks after its own pages."""
-
-    def scrub(self, table: str) -> None:
-        """Dead rows stay until the server is vacuumed."""
-
-    def empty_log(self, *, wait: bool = True) -> bool:
-        return True
 
     def reclaim(self, table: str, deleted: int) -> None:
         # Only FULL shrinks the files. Doors wait while it copies the rest, so it must be worth it.

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from authcore.hookspecs import Features
 from authcore.store.connection import Row
+from authcore.store.manifest import ENROLLMENT_KINDS, enrollment_version
 from authcore.store.people import Account
 from authcore.store.sealing import Tampered
 from authcore.store.transaction import Transaction
@@ -19,6 +20,7 @@ T = TypeVar("T")
 
 _OF_KIND = "WHERE kind = ? AND modality = ?"
 _OF_PERSON = f"{_OF_KIND} AND person = ?"
+_SEALED = f"SELECT number, sealed FROM records {_OF_PERSON} ORDER BY number"
 _LAST_NUMBER = 2**63 - 1
 
 
@@ -94,8 +96,9 @@ class Records(Generic[T]):
 
     def get(self, tx: Transaction, account: Account, modality: str) -> dict[int, T]:
         """A person's records by rising number."""
-        query = f"SELECT number, sealed FROM records {_OF_PERSON} ORDER BY number"
-        rows = tx.connection.rows(query, self.kind, modality, account.id)
+        rows = tx.connection.rows(_SEALED, self.kind, modality, account.id)
+        if self.kind in ENROLLMENT_KINDS:
+            tx.manifest.check(self.kind, account.id + modality.encode(), self._version(rows))
         opened = account.sealer.open
         return {n: opened(sealed, self.type, self.kind, modality, n) for n, sealed in rows}
 
@@ -106,12 +109,9 @@ class Records(Generic[T]):
 
     def add(self, tx: Transaction, account: Account, modality: str, number: int, value: T) -> None:
         """Store a record under a number that is free."""
-        tx.connection.insert("records", [self.row(account, modality, number, value)])
-
-    def row(self, account: Account, modality: str, number: int, value: T) -> Row:
-        """A record as the table holds it."""
         place = self.kind, modality, number
-        return account.id, *place, account.sealer.seal(value, *place)
+        tx.connection.insert("records", [(account.id, *place, account.sealer.seal(value, *place))])
+        self._vouch(tx, account, modality)
 
     def update(
         self, tx: Transaction, account: Account, modality: str, number: int, value: T
@@ -119,7 +119,9 @@ class Records(Generic[T]):
         """Replace the record of that number, and say whether there was one."""
         sealed = account.sealer.seal(value, self.kind, modality, number)
         update = f"UPDATE records SET sealed = ? {_OF_PERSON} AND number = ?"
-        return bool(tx.connection.execute(update, sealed, self.kind, modality, account.id, number))
+        found = tx.connection.execute(update, sealed, self.kind, modality, account.id, number)
+        self._vouch(tx, account, modality)
+        return bool(found)
 
     def delete(
         self, tx: Transaction, account: Account, modality: str, through: int = _LAST_NUMBER
@@ -127,11 +129,13 @@ class Records(Generic[T]):
         """Delete a person's records, up to and including a number."""
         delete = f"DELETE FROM records {_OF_PERSON} AND number <= ?"
         tx.connection.execute(delete, self.kind, modality, account.id, through)
+        self._vouch(tx, account, modality)
 
     def remove(self, tx: Transaction, account: Account, modality: str, number: int) -> None:
         """Delete the record of that number."""
         delete = f"DELETE FROM records {_OF_PERSON} AND number = ?"
         tx.connection.execute(delete, self.kind, modality, account.id, number)
+        self._vouch(tx, account, modality)
 
     def of_everyone(
         self, tx: Transaction, modality: str, above: int = -1
@@ -170,6 +174,14 @@ class Records(Generic[T]):
         """The ids of the people who have one."""
         rows = tx.connection.rows(f"SELECT person FROM records {_OF_KIND}", self.kind, modality)
         return {person for (person,) in rows}
+
+    def _vouch(self, tx: Transaction, account: Account, modality: str) -> None:
+        if self.kind in ENROLLMENT_KINDS:
+            rows = tx.connection.rows(_SEALED, self.kind, modality, account.id)
+            tx.vouch(self.kind, account.id + modality.encode(), self._version(rows))
+
+    def _version(self, rows: list[Row]) -> bytes | None:
+        return enrollment_version(self.kind, rows) if rows else None
 
 
 TEMPLATES = Records("template", Template)

@@ -1,8 +1,8 @@
-"""The tables of format 1. Nothing in them names a person or shows a waveform."""
+"""The tables of a store. Nothing in them names a person or shows a waveform."""
 
 from __future__ import annotations
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """Of a store and of its backups. It rises with anything that an older reader must not ignore."""
 
 _DEFINITIONS = {
@@ -45,6 +45,17 @@ TABLES = {
 """The columns of each table that a backup holds, `meta` first."""
 
 PRIMARY_KEYS = {table: tuple(key.split(", ")) for table, (_, key) in _DEFINITIONS.items()}
+
+CREATE_CHANGES = (
+    "CREATE TABLE authcore_changes (source VARCHAR NOT NULL, kind VARCHAR NOT NULL, "
+    "id BLOB NOT NULL, stamp BIGINT NOT NULL, PRIMARY KEY (source, kind, id))"
+)
+"""On PostgreSQL, and in a door's copy: the transaction that last changed each record."""
+SITE_RECORD = "SELECT sealed FROM site_records WHERE kind = ? AND id = ?"
+PUT_SITE_RECORD = (
+    "INSERT INTO site_records VALUES (?, ?, ?) "
+    "ON CONFLICT (kind, id) DO UPDATE SET sealed = excluded.sealed"
+)
 
 CREATE = (
     *(

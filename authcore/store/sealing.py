@@ -13,10 +13,11 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from authcore.errors import StoreError
 
 KEY_BYTES = 32
+ID_BYTES = 16
 # Apart from the store's format: every lookup hash, audit link and key slot depends on this one,
 # so it must stay as it is when a later format only adds a table or a field.
 _SEALING_VERSION = 1
-_NONCE_BYTES = 12
+NONCE_BYTES = 12
 _BLOCK_BYTES = 128
 
 T = TypeVar("T")
@@ -41,7 +42,7 @@ def new_key() -> bytes:
 
 def new_id() -> bytes:
     """A fresh random identifier."""
-    return os.urandom(16)
+    return os.urandom(ID_BYTES)
 
 
 def _bind(*parts: Part) -> bytes:
@@ -64,7 +65,7 @@ class Sealer:
 
     def seal(self, value: object, *place: Part) -> bytes:
         """`value` as MessagePack, encrypted. Padding hides the length of a name or a reason."""
-        nonce = os.urandom(_NONCE_BYTES)
+        nonce = os.urandom(NONCE_BYTES)
         plain = msgspec.msgpack.encode(value) + b"\x80"
         plain += bytes(-len(plain) % self._block_bytes)
         return nonce + self._cipher.encrypt(nonce, plain, _bind(*self._scope, *place))
@@ -72,7 +73,7 @@ class Sealer:
     def open(self, sealed: bytes, kind: type[T], *place: Part) -> T:
         """The value that was sealed for this place, and nowhere else."""
         try:
-            nonce, body = sealed[:_NONCE_BYTES], sealed[_NONCE_BYTES:]
+            nonce, body = sealed[:NONCE_BYTES], sealed[NONCE_BYTES:]
             plain = self._cipher.decrypt(nonce, body, _bind(*self._scope, *place))
             return msgspec.msgpack.decode(plain.rstrip(b"\0")[:-1], type=kind)
         except (InvalidTag, ValueError, TypeError, msgspec.DecodeError):

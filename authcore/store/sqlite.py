@@ -165,14 +165,11 @@ class SQLiteConnection(Connection):
     def columns(self, table: str) -> set[str]:
         return {name for (name,) in self.rows("SELECT name FROM pragma_table_info(?)", table)}
 
-    def create_tables(self, *, afresh: bool) -> None:
+    def create_tables(self, *, afresh: bool = False) -> None:
         for table in schema.TABLES if afresh else ():
             self.execute(f"DROP TABLE IF EXISTS {table}")
         for statement in schema.CREATE:
             self.execute(statement)
-
-    def lock(self, name: bytes) -> None:
-        """A SQLite writer is alone already."""
 
     def check(self) -> None:
         if (found := self.value("PRAGMA integrity_check(1)")) != "ok":
@@ -204,7 +201,7 @@ class SQLiteConnection(Connection):
                 self._raw.executescript(f"PRAGMA incremental_vacuum({2**done})")
                 self.empty_log()
         elif 10 * free >= self.value("PRAGMA page_count"):
-            # A file made in format 1 can shrink only by being written anew, and only needs it once.
+            # A file without auto-vacuum can shrink only by being written anew, and only needs it once.
             self.rows(f"PRAGMA auto_vacuum = {_INCREMENTAL}")
             self.execute("VACUUM")
             self.empty_log()

@@ -5,25 +5,28 @@ from __future__ import annotations
 import contextlib
 import os
 import sys
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple, Self
 
 from authcore.errors import InputError, NoStore, StoreError, Unreachable
-from authcore.policy.settings import Site
-from authcore.store import keyfile, migrations, rotation, schema
+from authcore.options import read_toml
+from authcore.policy.policy import SiteRules
+from authcore.policy.settings import Site, locate_database
+from authcore.store import keyfile, migrations, schema
 from authcore.store.connection import Connection, Mode
 from authcore.store.database import Database
-from authcore.store.head import HeadFile
+from authcore.store.head import HeadFile, SeenGeneration
 from authcore.store.keyfile import KeyFile
-from authcore.store.keyring import Keyring, Keys
-from authcore.store.location import Location
+from authcore.store.keys import Keyring, Keys
+from authcore.store.manifest import Manifest
 from authcore.store.schema import FORMAT_VERSION
 from authcore.store.sealing import Tampered, new_id, new_key
 from authcore.store.slots import Secret, Slot, WrappedRoot, unwrap
 from authcore.store.transaction import Transaction
 
-__all__ = ["WRONG_PASSPHRASE", "NewerFormat", "NoStore", "Passphrase", "Store", "Transaction"]
+__all__ = ["WRONG_PASSPHRASE", "NewerFormat", "OlderFormat", "Passphrase", "Store", "Transaction"]
 
 Passphrase = str | Callable[[], str] | None
 """A passphrase or recovery key, or a way to ask for one if there is no key file."""
@@ -33,6 +36,10 @@ WRONG_PASSPHRASE = "That passphrase or recovery key does not open the store; try
 
 class NewerFormat(StoreError):
     """A later authcore made this store."""
+
+
+class OlderFormat(StoreError):
+    """The store must be upgraded first."""
 
 
 class Meta(NamedTuple):
@@ -48,7 +55,7 @@ class Meta(NamedTuple):
 class Store:
     """A store, which its first transaction unlocks.
 
-    It carries on after a rotation, an upgrade, a restore or a move that another program made.
+    It carries on after a rotation, a restore or a move that another program made.
     """
 
     def __init__(self, site: Site, passphrase: Passphrase = None, copy: Path | None = None) -> None:
@@ -59,114 +66,167 @@ class Store:
         self.on_change: Callable[[], None] | None = None
         """Called after each of an operator's changes has been committed."""
         self._site, self._passphrase, self._is_copy = site, passphrase, copy is not None
-        self._locate = (lambda: copy) if copy else Location(site).current
-        self._unlocked: tuple[Meta, Keys, HeadFile] | None = None
+        self._location = _file_version(site.path), self.database.location
+        self._head_file: HeadFile | None = None
+        self._keys: Keys | None = None
 
     @classmethod
-    def open(cls, site: Site, passphrase: Passphrase = None) -> Self:
-        """Unlock the site's store. A SQLite file is upgraded, if its disk allows that."""
+    def open(
+        cls, site: Site, passphrase: Passphrase = None, clock: Callable[[], float] = time.time
+    ) -> Self:
+        """Unlock the site's store. A SQLite file is upgraded, which standard error reports."""
         store = cls(site, passphrase)
         try:
-            with store.transaction("read") as tx:
-                outdated = tx.format < FORMAT_VERSION
+            with store.unchecked("read") as tx:
+                outdated = tx.keys.format < FORMAT_VERSION
+            if outdated and store.database.file:
+                with store.unchecked("exclusive") as tx:
+                    notes = store.upgrade(tx, clock())
+                sys.stderr.writelines(f"{note}\n" for note in notes)
+            store._require_current(tx)
         except BaseException:
             store.database.close()
             raise
-        if outdated and store.database.file:
-            with contextlib.suppress(StoreError):  # On a full or read-only disk, it stays as it is.
-                store._upgrade()
         return store
 
     @staticmethod
-    def create(database: Database, key_file: Path, passphrase: str | None, now: float) -> None:
+    def create(site: Site, passphrase: str | None, now: float) -> None:
         """Make an empty store, for `passphrase` or else the key file. Nothing is overwritten."""
-        exists = InputError(f"There is a store at {database.name} already; nothing was changed.")
-        if database.has_store():
-            raise exists
-        secret = None if passphrase is None else Secret.passphrase(passphrase)
-        with database.creating() as connection:
-            if connection.rows("SELECT * FROM meta"):
+        with contextlib.closing(Database(site.database)) as database:
+            exists = InputError(
+                f"There is a store at {database.name} already; nothing was changed."
+            )
+            if database.has_store():
                 raise exists
-            if secret is None:
-                if not os.path.lexists(key_file):
-                    KeyFile.new().write(key_file)
-                secret = KeyFile.read(key_file).secret
-            ring = Keyring((Slot.new(secret, "first", now),))
-            keys = Keys(new_id(), FORMAT_VERSION, 1, new_key(), ring)
-            connection.insert("meta", [Meta(keys.store, 1, 0, 0, b"")])
-            migrations.migrate(connection, 1, FORMAT_VERSION)
-            keys.save(connection)
+            secret = None if passphrase is None else Secret.passphrase(passphrase)
+            with database.creating() as connection:
+                if connection.rows("SELECT * FROM meta"):
+                    raise exists
+                if secret is None:
+                    if not os.path.lexists(site.key_file):
+                        KeyFile.new().write(site.key_file)
+                    secret = KeyFile.read(site.key_file).secret
+                ring = Keyring((Slot.new(secret, "first", now),))
+                keys = Keys(new_id(), FORMAT_VERSION, 1, new_key(), ring)
+                connection.insert("meta", [Meta(keys.store, FORMAT_VERSION, 0, 0, b"")])
+                keys.save(connection, keys)
+                manifest = Manifest(connection, keys, SeenGeneration())
+                manifest.set_rules(SiteRules.for_new_site(site.device_timezone()))
+                manifest.save(keys)
 
     @property
     def head_file(self) -> HeadFile:
-        """This device's end of the audit."""
-        if self._unlocked:
-            return self._unlocked[2]
+        """What this device remembers of the store."""
+        if self._head_file:
+            return self._head_file
         with self.transaction("read") as tx:
             return tx.head_file
 
     @contextlib.contextmanager
     def transaction(self, mode: Mode) -> Iterator[Transaction]:
-        """Checks the key generation first, so nothing is ever written under a replaced root."""
+        """Commits if the block ends without an error. An exclusive one is an operator's change.
+
+        Raises:
+            RecordsLost: It is exclusive, and the store needs `store accept` first.
+            StoreError: The store is missing, out of reach, damaged or in another format.
+        """
+        with self.unchecked(mode) as tx:
+            self._require_current(tx)
+            if not self._is_copy:
+                tx.remember_generation()
+            if mode == "exclusive":
+                tx.manifest.require_intact()
+            yield tx
+            if mode == "exclusive":
+                tx.save_generation()
+
+    @contextlib.contextmanager
+    def unchecked(self, mode: Mode) -> Iterator[Transaction]:
+        """A transaction for upgrading, accepting or moving a store, whatever state it is in.
+
+        It reads the keyring afresh, so that nothing is ever written under a replaced root.
+        """
         with contextlib.ExitStack() as stack:
-            connection, meta = self._begin(stack, mode)
-            known = self._unlocked
-            if known is None or known[0] != meta._replace(revision=0):
-                head_file = HeadFile(self._site.state_folder, meta.store)
-                known = meta._replace(revision=0), self._unlock(connection, meta), head_file
-                self._unlocked = known
-            transaction = Transaction(connection, mode, known[1], meta.revision, known[2])
-            yield transaction
-        if transaction.new_head:
-            transaction.head_file.write(transaction.new_head)
+            tx = self._begin(stack, mode)
+            yield tx
+        tx.update_head_file()
         if mode == "exclusive" and self.on_change:
             self.on_change()
 
+    def upgrade(self, tx: Transaction, now: float) -> list[str]:
+        """Upgrade within an `unchecked` transaction, if need be. Returns what to tell the user."""
+        old = tx.keys.format
+        if old == FORMAT_VERSION:
+            return []
+        notes = migrations.upgrade(tx, self._site, now)
+        tx.save_generation()
+        done = f"Upgraded the store {self.database.name} from format {old} to {FORMAT_VERSION}."
+        return [done, *notes]
+
     def empty_log(self, done: str) -> None:
-        """After keys were destroyed, erase their copies in SQLite's write-ahead log."""
-        if not self.database.empty_log():
-            raise StoreError(
-                f"{done}, but another program is reading the store, so its log still holds the "
-                "old key; when that has finished, run `authcore store check`."
+        """See `Database.erase_old_keys`."""
+        self.database.erase_old_keys(done)
+
+    def _require_current(self, tx: Transaction) -> None:
+        if tx.keys.format < FORMAT_VERSION:
+            remedy = "update authcore on every door, then run `authcore store upgrade`"
+            if self._is_copy:
+                remedy = "run `authcore store upgrade`, and let this device reach the server"
+            raise OlderFormat(
+                f"The store {self.database.name} has format {tx.keys.format}, and this authcore "
+                f"needs {FORMAT_VERSION}; {remedy}."
             )
 
-    def _upgrade(self) -> None:
-        with self.transaction("exclusive") as tx:
-            old = tx.format  # Another program may have got there first.
-            rotation.set_format(tx, FORMAT_VERSION)
-        if old < FORMAT_VERSION:
-            print(
-                f"Upgraded the store {self.database.name} from format {old} to {FORMAT_VERSION}. "
-                "Before going back to an older authcore, run `authcore store downgrade`.",
-                file=sys.stderr,
-            )
-
-    def _begin(self, stack: contextlib.ExitStack, mode: Mode) -> tuple[Connection, Meta]:
-        """A move edits the site file while writers wait for it, so look there again afterwards."""
+    def _begin(self, stack: contextlib.ExitStack, mode: Mode) -> Transaction:
+        """Start again if the store was moved meanwhile, or is not the one that was expected."""
         while True:
-            if (location := self._locate()) != self.database.location:
+            location = self._current_location()
+            if location != self.database.location:
                 self.database.close()
                 self.database = Database(location)
-            database = self.database
+            database, head_file = self.database, self._head_file
+            # Read before the snapshot, or another program's later change would look like a loss.
+            # A copy may rightly lag the server, which is checked whenever the copy follows it.
+            seen = head_file.seen() if head_file and not self._is_copy else SeenGeneration()
             try:
                 with contextlib.ExitStack() as attempt:
                     connection = attempt.enter_context(database.transaction(mode))
                     meta = self._meta(connection)
-                    if self._locate() == location:
+                    if head_file is None or head_file.store != meta.store:
+                        self._head_file = HeadFile(self._site.state_folder, meta.store)
+                    elif self._current_location() == location:
+                        keys = self._keys_for(connection, meta)
                         stack.push(attempt.pop_all())
-                        return connection, meta
+                        return Transaction(connection, mode, keys, meta.revision, head_file, seen)
             except (Unreachable, NewerFormat):
                 raise
             except StoreError:
-                if self._locate() == location:
+                if self._current_location() == location:
                     self._require_store(database)
                     raise
+
+    def _current_location(self) -> Path | str:
+        """Follow `store.url`. A site file that is missing, half saved or names none moves nothing."""
+        (known, location), path = self._location, self._site.path
+        version = _file_version(path)
+        if version != known and not self._is_copy:
+            with contextlib.suppress(InputError, KeyError, TypeError):
+                location = locate_database(read_toml(path)["store"]["url"], path.parent)
+            self._location = version, location
+        return location
+
+    def _keys_for(self, connection: Connection, meta: Meta) -> Keys:
+        keys = self._keys
+        known = keys and Meta(keys.store, keys.format, keys.generation, 0, keys.sealed_ring)
+        if keys is None or known != meta._replace(revision=0):
+            keys = self._keys = self._unlock(connection, meta)
+        return keys
 
     def _require_store(self, database: Database) -> None:
         if not database.has_store():
             advice = (
                 "if it was moved, set `store.url` to where it is now, or else run"
-                if self._unlocked
+                if self._keys
                 else "run `authcore init` to make one, or"
             )
             raise NoStore(
@@ -218,3 +278,11 @@ class Store:
             self._passphrase = self._passphrase()
         if isinstance(self._passphrase, str):
             yield from ((secret, None) for secret in Secret.typed(self._passphrase))
+
+
+def _file_version(path: Path) -> tuple[int, int, int] | None:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_mtime_ns, status.st_size

@@ -1,0 +1,336 @@
+"""The site record, and the manifest with which it vouches for all that operators have decided.
+
+Sealing stops someone without a key from forging a row. It does not stop them from deleting one, or
+from putting back an older one. So the manifest lists the current version of each such record. It is
+split into 256 pages, and the site record holds the version of each page. A record is checked when
+it is read, at the cost of one page. The site record's generation rises with each of an operator's
+changes, and every device remembers the latest that it has seen.
+
+A record's version is its nonce: only a key holder can make another value that opens with it.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import os
+from collections import defaultdict
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import msgspec
+
+from authcore.errors import StoreError
+from authcore.policy.policy import SiteRules
+from authcore.store.connection import Connection, Row
+from authcore.store.head import SeenGeneration
+from authcore.store.keys import Keys
+from authcore.store.schema import PUT_SITE_RECORD, SITE_RECORD
+from authcore.store.sealing import NONCE_BYTES, Tampered
+from authcore.text import counted
+
+RULES, PERSON, _PAGE = "rules", "person", "manifest"
+VOUCHED_KINDS = {
+    "operator": "operator",
+    "token": "token",
+    "login": "log-in",
+    "lost badge": "lost badge",
+    "removed": "removal",
+    "door": "door's device",
+    "calibration": "calibration",
+    "code": "enrolment code",
+}
+"""The kinds of site record in the manifest, and what messages call them."""
+ENROLLMENT_KINDS = ("template", "reference")
+"""The kinds of personal record in the manifest. Their id is the person's and then the modality."""
+
+_SAMPLED_ROWS = 100
+_MARK_BYTES, _MARKS_KEPT = 4, 512
+_MOST_NAMED = 10
+_ANYTHING: Any = Any
+
+Versions = dict[tuple[str, bytes], bytes]
+"""By kind and id."""
+
+
+class RecordsLost(StoreError):
+    """The store has lost a record, or has gone back in time."""
+
+    def __init__(self, losses: list[str]) -> None:
+        super().__init__(
+            f"The store cannot be trusted, so doors stay shut: {'; '.join(losses)}. Restore a "
+            "backup, or run `authcore store accept` and then put right what was lost."
+        )
+
+
+@dataclass(frozen=True)
+class SiteRecord:
+    """The one record that always exists.
+
+    Attributes:
+        rules: The policy, time zone, groups, holidays and lockdown.
+        generation: How many changes operators have made.
+        history: A random mark for each recent generation, newest first. It tells this history
+            from another that reached the same generation after a rollback.
+        keyring: The keyring's version, so that a withdrawn key cannot be put back.
+        pages: The version of each page of the manifest, by the first byte of the ids in it.
+        sample: A hash over the first rows of each kind, which is quick to check in any store.
+    """
+
+    rules: SiteRules
+    generation: int = 0
+    history: bytes = b""
+    keyring: bytes = b""
+    pages: dict[bytes, bytes] = field(default_factory=dict)
+    sample: bytes = b""
+
+
+class Difference(NamedTuple):
+    """A record that is not as the manifest lists it. Unless it is `missing`, it is outdated."""
+
+    kind: str
+    id: bytes
+    missing: bool
+
+
+class Manifest:
+    """One transaction's view of the site record and its manifest."""
+
+    def __init__(self, connection: Connection, keys: Keys, seen: SeenGeneration) -> None:
+        self._connection, self._keys, self._seen = connection, keys, seen
+        self._pages: dict[bytes, Versions | None] = {}
+        self._changed_pages: set[bytes] = set()
+        self.sealed: bytes | None = connection.value(SITE_RECORD, RULES, b"")
+        self.record = SiteRecord(SiteRules())
+        self.record_problem: str | None = None
+        """Why the site record itself cannot be trusted. Nothing can be checked against it then."""
+        try:
+            self.record = keys.site.open(self.sealed or b"", SiteRecord, RULES, b"")
+        except Tampered:
+            self.record_problem = (
+                f"the site record is {'missing' if self.sealed is None else 'damaged'}, and with "
+                "it the policy, time zone, groups, holidays and lockdowns"
+            )
+        else:
+            self.record_problem = self._rollback()
+
+    @functools.cached_property
+    def intact(self) -> bool:
+        """The quick check, on which doors open. A damaged enrolment bars only its own person."""
+        if self.record_problem:
+            return False
+        if self._sample() == self.record.sample:
+            return True
+        return not self.describe(self.differences(with_enrollments=False))
+
+    def require_intact(self) -> None:
+        """Raise `RecordsLost` unless the quick check passes."""
+        if not self.intact:
+            raise RecordsLost(self.describe(self.differences(with_enrollments=False)))
+
+    def check(self, kind: str, id: bytes, version: bytes | None) -> None:
+        """Raise `Tampered` unless a record that was just read is current. None is no record.
+
+        Once doors are shut anyway, people can still be listed, and an admin can sign in.
+        """
+        if kind == "token":
+            self.require_intact()
+        page = None if self.record_problem else self._page(id[:1])
+        if page is not None and page.get((kind, id)) == version:
+            return
+        if self.intact:
+            raise Tampered
+        if kind == "operator" and (page is not None or version is None):
+            self.require_intact()
+
+    def update(self, kind: str, id: bytes, version: bytes | None) -> None:
+        """List a record that was just written. None is no record."""
+        page = self._page(id[:1])
+        if page is None:
+            raise Tampered
+        if version is None:
+            page.pop((kind, id), None)
+        else:
+            page[kind, id] = version
+        self._changed_pages.add(id[:1])
+
+    def forget_person(self, person: bytes) -> None:
+        """Take a person and their enrolments off the list."""
+        for kind, id in list(self._page(person[:1]) or ()):
+            if kind in (PERSON, *ENROLLMENT_KINDS) and id.startswith(person):
+                self.update(kind, id, None)
+
+    def set_rules(self, rules: SiteRules) -> None:
+        """Replace the rules in the site record."""
+        self.record = dataclasses.replace(self.record, rules=rules)
+
+    def rebuild(self) -> None:
+        """Vouch for whatever the store holds now."""
+        self._connection.execute("DELETE FROM site_records WHERE kind = ?", _PAGE)
+        self.record = dataclasses.replace(self.record, pages={})
+        self._pages, self._changed_pages = {}, set()
+        for (kind, id), version in (self._stored() | self._stored_enrollments()).items():
+            self.update(kind, id, version)
+        self.record_problem, self.intact = None, True
+
+    def save(self, keys: Keys) -> None:
+        """Write the next generation, at the end of an operator's transaction."""
+        self._keys, pages = keys, dict(self.record.pages)
+        for number in self._changed_pages:
+            sealed = keys.site.seal(self._pages[number], _PAGE, number)
+            self._connection.execute(PUT_SITE_RECORD, _PAGE, number, sealed)
+            pages[number] = version_of(sealed)
+        history = (os.urandom(_MARK_BYTES) + self.record.history)[: _MARK_BYTES * _MARKS_KEPT]
+        self.record = SiteRecord(
+            self.record.rules,
+            self.record.generation + 1,
+            history,
+            version_of(keys.sealed_ring),
+            pages,
+            self._sample(),
+        )
+        sealed = keys.site.seal(self.record, RULES, b"")
+        self._connection.execute(PUT_SITE_RECORD, RULES, b"", sealed)
+
+    @property
+    def as_seen(self) -> SeenGeneration:
+        """What a device remembers of this generation."""
+        ring, mark = self._keys.ring, self.record.history[:_MARK_BYTES]
+        return SeenGeneration(ring.restored, self.record.generation, mark, ring.has_operators)
+
+    def follows(self, seen: SeenGeneration) -> bool:
+        """Whether this is that generation, comes after it, or was accepted in its place."""
+        if self._keys.ring.restored != seen.restored:
+            return self._keys.ring.restored > seen.restored
+        start = (self.record.generation - seen.generation) * _MARK_BYTES
+        return start >= 0 and self.record.history[start : start + _MARK_BYTES] in (seen.mark, b"")
+
+    def site_version(self, kind: str, id: bytes, sealed: bytes) -> bytes:
+        """A site record's version. An operator's leaves out the count of failed sign-ins."""
+        if kind != "operator":
+            return version_of(sealed)
+        try:
+            operator = self._keys.site.open(sealed, dict[str, Any], kind, id)
+        except Tampered:
+            return b"damaged"
+        return _digest([operator["role"], operator["secret"]["digest"]])
+
+    def differences(self, *, with_enrollments: bool = True) -> list[Difference]:
+        """The full check: compare every record with the manifest."""
+        if self.record_problem:
+            return []
+        found, listed = [], Versions()
+        for number in self.record.pages:
+            page = self._page(number)
+            if page is None:
+                found.append(Difference(_PAGE, number, missing=True))
+            listed |= page or {}
+        stored = self._stored() | (self._stored_enrollments() if with_enrollments else {})
+        for kind, id in sorted(listed.keys() | stored.keys()):
+            is_compared = with_enrollments or kind not in ENROLLMENT_KINDS
+            is_known = self._page(id[:1]) is not None
+            if is_compared and is_known and listed.get((kind, id)) != stored.get((kind, id)):
+                found.append(Difference(kind, id, (kind, id) not in stored))
+        return found
+
+    def describe(self, differences: list[Difference]) -> list[str]:
+        """What shuts the doors, in words. A person whose row does not open is no such loss."""
+        losses = [self.record_problem] if self.record_problem else []
+        groups = defaultdict(list)
+        for kind, id, missing in differences:
+            groups[kind, missing].append(id)
+        for (kind, missing), ids in groups.items():
+            fate = "deleted" if missing else "altered or put back from an earlier time"
+            if kind == _PAGE:
+                losses.append(f"{counted(len(ids), 'page')} of the manifest lost")
+            elif kind in VOUCHED_KINDS:
+                losses.append(f"{counted(len(ids), f'{VOUCHED_KINDS[kind]} record')} {fate}")
+            elif kind == PERSON and missing:
+                losses.append(f"{counted(len(ids), 'person', 'people')} {fate}")
+            elif kind == PERSON and (names := self.names_of(ids)):
+                losses.append(f"the details of {names} {fate}")
+        return losses
+
+    def names_of(self, people: list[bytes]) -> str:
+        """The names of those among these people whose rows open, for a message."""
+        query = (
+            "SELECT name_hash, badge_hash, details, sealed "
+            "FROM people JOIN person_keys ON person = id WHERE id = ?"
+        )
+        names = []
+        for id in set(people):
+            for *hashes, details, key in self._connection.rows(query, id):
+                with contextlib.suppress(Tampered):
+                    sealer = self._keys.sealer_of(id, key)
+                    names.append(sealer.open(details, _ANYTHING, "details", *hashes)["name"])
+        more = " and others" if len(names) > _MOST_NAMED else ""
+        return ", ".join(sorted(names)[:_MOST_NAMED]) + more
+
+    def _rollback(self) -> str | None:
+        if not self.follows(self._seen):
+            behind = self._seen.generation - self.record.generation
+            lost = f"at least {counted(behind, 'change')}" if behind > 0 else "changes"
+            return f"it has gone back in time, and lacks {lost} that this device has seen"
+        if self.record.keyring != version_of(self._keys.sealed_ring):
+            return "its key slots and its site record are from different times"
+        return None
+
+    def _page(self, number: bytes) -> Versions | None:
+        """None if that page was deleted, altered or put back."""
+        if number not in self._pages:
+            self._pages[number] = None if number in self.record.pages else {}
+            sealed = self._connection.value(SITE_RECORD, _PAGE, number)
+            if sealed and version_of(sealed) == self.record.pages.get(number):
+                with contextlib.suppress(Tampered):
+                    self._pages[number] = self._keys.site.open(sealed, Versions, _PAGE, number)
+        return self._pages[number]
+
+    def _sample(self) -> bytes:
+        return _digest(sorted(self._stored(_SAMPLED_ROWS).items()))
+
+    def _stored(self, limit: int | None = None) -> Versions:
+        """The versions of people and vouched site records. A `limit` is a sample, with pages."""
+        nonce = f"substr(sealed, 1, {NONCE_BYTES})"
+        selects = [f"SELECT '{PERSON}', id, substr(details, 1, {NONCE_BYTES}) FROM people"]
+        for kind in [*VOUCHED_KINDS, _PAGE] if limit else VOUCHED_KINDS:
+            column = "sealed" if kind == "operator" else nonce
+            selects.append(f"SELECT kind, id, {column} FROM site_records WHERE kind = '{kind}'")
+        if limit:
+            selects = [f"SELECT * FROM ({each} ORDER BY id LIMIT {limit}) AS s" for each in selects]
+        rows = self._connection.rows(" UNION ALL ".join(selects))
+        return {(kind, _blob(id)): self.site_version(kind, id, sealed) for kind, id, sealed in rows}
+
+    def _stored_enrollments(self) -> Versions:
+        records = defaultdict(list)
+        for kind, person, modality, *record in self._connection.stream(
+            f"SELECT kind, person, modality, number, substr(sealed, 1, {NONCE_BYTES}) "
+            f"FROM records WHERE kind IN {ENROLLMENT_KINDS} ORDER BY number"
+        ):
+            records[kind, _blob(person) + _blob(modality)].append(tuple(record))
+        return {key: enrollment_version(key[0], rows) for key, rows in records.items()}
+
+
+def version_of(sealed: bytes) -> bytes:
+    """What tells this sealed value from every other."""
+    return _blob(sealed)[:NONCE_BYTES]
+
+
+def enrollment_version(kind: str, records: list[Row]) -> bytes:
+    """One version for a person's records of a kind, given as rising numbers with sealed values.
+
+    A reference counts by its number alone, because a door recomputes it for a new model.
+    """
+    if kind == "reference":
+        return _digest([number for number, _ in records])
+    return _digest([(number, version_of(sealed)) for number, sealed in records])
+
+
+def _blob(value: object) -> bytes:
+    """SQLite lets any column hold any type."""
+    return value if isinstance(value, bytes) else str(value).encode()
+
+
+def _digest(value: object) -> bytes:
+    return hashlib.sha256(msgspec.msgpack.encode(value)).digest()[:16]

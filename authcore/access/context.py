@@ -21,7 +21,6 @@ from authcore.policy.settings import PASSPHRASE_VARIABLE, SITE_FILE, Site
 from authcore.recognition.profile import config_folder
 from authcore.registry import Registry
 from authcore.store import audit, operators, people
-from authcore.store.database import Database
 from authcore.store.kinds import OPERATORS, SITE_RULES
 from authcore.store.opening import StoreOpener
 from authcore.store.people import Account

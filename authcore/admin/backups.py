@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
@@ -277,7 +276,9 @@ def _undone(then: _Contents, today: _Contents, now: float) -> Iterator[str]:
         owner = then.people.get(login["person"])
         if owner and today.records["login"].get(id, {}).get("person") != login["person"]:
             yield f"the end of a log-in of {owner.name}"
-    if any(then.records["calibration"].get(id) != c for id, c in today.records["calibration"].items()):
+    if any(
+        then.records["calibration"].get(id) != c for id, c in today.records["calibration"].items()
+    ):
         yield "a calibration"
     for id in today.records["removed"].keys() & then.people:
         yield f"the removal of {then.people[id].name}"

@@ -18,7 +18,6 @@ from authcore.policy.settings import locate_database
 from authcore.store import backup, integrity, operators, people
 from authcore.store.database import Database
 from authcore.store.kinds import LAST_BACKUP, OPERATORS, SITE_RULES
-from authcore.store.schema import FORMAT_VERSION
 from authcore.store.store import Passphrase, Store, Transaction
 from authcore.text import counted
 

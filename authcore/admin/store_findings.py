@@ -10,7 +10,6 @@ from authcore.admin.findings import Finding, age
 from authcore.store import sqlite
 from authcore.store.manifest import RecordsLost
 from authcore.store.offline.outbox import COPIES
-from authcore.store.schema import FORMAT_VERSION
 from authcore.text import counted
 
 

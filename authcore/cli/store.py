@@ -12,20 +12,20 @@ import click
 from authcore.cli.context import (
     PATH,
     SECRET_VARIABLE,
-    secret,
     ask_passphrase,
     confirmed,
     current_site,
     json_option,
     open_engine,
     passphrase_prompt,
+    secret,
     yes_option,
 )
 from authcore.cli.display import progress, report, table, warn
 from authcore.errors import Forbidden, InputError
 from authcore.policy.schedule import show_time
-from authcore.text import counted, printable
 from authcore.policy.settings import PASSPHRASE_VARIABLE
+from authcore.text import counted, printable
 
 
 @click.command()
@@ -73,7 +73,13 @@ def backup(file: Path, force: bool, as_json: bool) -> None:
 @yes_option
 @json_option
 def restore(
-    file: Path, key_file: Path | None, passphrase: bool, check: bool, force: bool, yes: bool, as_json: bool
+    file: Path,
+    key_file: Path | None,
+    passphrase: bool,
+    check: bool,
+    force: bool,
+    yes: bool,
+    as_json: bool,
 ) -> None:
     """Check the backup FILE to its last byte, and then restore the store from it."""
     if key_file and passphrase:

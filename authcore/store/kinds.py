@@ -11,7 +11,6 @@ from typing import Any, Literal
 
 from authcore.policy.lockout import LockoutState
 from authcore.policy.person import PinHash
-from authcore.policy.policy import SiteRules
 from authcore.policy.roles import Role
 from authcore.store.site_records import SiteRecords, StoredRules
 

@@ -29,7 +29,6 @@ from authcore.store.offline.outbox import COPIES, CopyReport
 from authcore.store.records import REFERENCES
 from authcore.store.sealing import Tampered
 from authcore.store.store import Store, Transaction
-from authcore.store.transaction import Transaction
 
 _OWN_TABLES = (
     # `version` rises with each write, so that a slow follower cannot undo a quicker one's work.

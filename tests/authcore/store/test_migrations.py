@@ -1,143 +1,175 @@
+"""Upgrading stores that the releases of formats 1 and 2 wrote.
+
+`formats/2/offline` is a server's rows, and a door that queued an accept of `a`, a reject of `b` and
+a learned day during an outage. Some of its people hold one card under different spellings.
+"""
+
+import contextlib
 import shutil
 from pathlib import Path
 
 import psycopg
 import pytest
 
-from authcore import Engine, Refused, StoreError
-from authcore.admin.backups import Restore
-from authcore.admin.store import StoreAdmin
+from authcore import Engine, StoreError
+from authcore.access.context import account_of
+from authcore.policy.audit_filter import AuditFilter
 from authcore.policy.settings import Site
-from authcore.store import migrations
-from authcore.store.schema import FORMAT_VERSION
+from authcore.store import backup, migrations, schema
+from authcore.store.database import Database
+from authcore.store.keyfile import KeyFile
+from authcore.store.records import LEARNED
 from authcore.store.sealing import Tampered
-from support import last_release
 from support.simulated import heartbeat
-from support.sites import Bench
+from support.sites import MONDAY_NOON
 
-FIRST = Path(__file__).parents[2] / "formats/1"
-
-
-@pytest.fixture(scope="module")
-def old(tmp_path_factory):
-    with last_release.running(last_release.unpack(tmp_path_factory.mktemp("release"))) as release:
-        yield release
+FORMATS = Path(__file__).parents[2] / "formats"
+OFFLINE = FORMATS / "2/offline"
 
 
-def test_every_format_has_its_step():
-    assert list(migrations.MIGRATIONS) == list(range(2, FORMAT_VERSION + 1))
+def old_site(home, url, format=1, settings=""):
+    """A release's store on that database, row for row."""
+    shutil.copytree(FORMATS / str(format) / "home", home)
+    if url:
+        source = Database(home / "authcore.db")
+        with contextlib.closing(source), source.transaction("read") as connection:
+            load(url, backup.dump(connection), format)
+    configure(home, url, settings)
+    return home
+
+
+def offline_site(home, url):
+    home.mkdir()
+    key = shutil.copy(OFFLINE / "desk.key", home / "authcore.key")
+    file = backup.Backup(OFFLINE / "server.backup")
+    keys = file.unlock(KeyFile.read(key).backup_secrets)
+    load(url or home / "authcore.db", file.batches(keys.root), 2)
+    configure(home, url)
+    return home
+
+
+def load(location, batches, format):
+    with contextlib.closing(Database(location)) as target, target.creating() as connection:
+        if format == 1:
+            connection.execute("DROP FUNCTION authcore_note_change CASCADE")
+            connection.execute("DROP TABLE authcore_changes")
+        backup.load(connection, batches)
+
+
+def configure(home, url, more=""):
+    store = f'[store]\nurl = "{url}"\n' if url else ""
+    (home / "authcore.toml").write_text(f'[site]\ntimezone = "Europe/Oslo"\n{store}{more}')
+
+
+def all_rows(home):
+    with contextlib.closing(Database(Site.load(home).database)) as database:
+        with database.transaction("read") as connection:
+            return {table: sorted(connection.rows(schema.select(table))) for table in schema.TABLES}
+
+
+def engine_at(home):
+    return Engine.at(Site.load(home), clock=lambda: MONDAY_NOON + 60)
 
 
 def test_sqlite_upgrades_on_first_use_and_says_so_once(cli, tmp_path):
-    shutil.copytree(FIRST / "home", tmp_path / "home")
+    old_site(tmp_path / "home", None)
     first, second = cli("people", "list", "--json"), cli("people", "list", "--json")
-    assert f"from format 1 to {FORMAT_VERSION}" in first.err
+    assert "from format 1 to 3" in first.err
+    assert first.err.endswith("give them one with `authcore people set`: José.\n")
     assert (second.err, second.json) == ("", first.json)
-    assert cli("store", "upgrade", "--json").json == {"format": FORMAT_VERSION}
+    assert cli("store", "upgrade", "--json").json == {"format": 3}
 
 
-def test_step_that_fails_leaves_the_old_format_whole(bench, monkeypatch):
-    bench.enroll("a")
-    admin, step = StoreAdmin(bench.context), migrations.MIGRATIONS[2]
-    admin.downgrade(force=True)
+def test_old_server_is_refused_until_it_is_upgraded(cli, tmp_path, postgresql):
+    old_site(tmp_path / "home", postgresql.new_database())
+    assert cli("people", "list").failed_with(5, "`authcore store upgrade`")
+    assert "from format 1 to 3" in cli("store", "upgrade").out
+    assert [cli(*each).code for each in (("store", "check"), ("audit", "verify"))] == [0, 0]
 
-    def halfway(connection):
-        step.up(connection)
-        connection.execute("DROP TABLE people")
+
+def test_upgrading_a_server_with_operators_takes_an_admin(cli, tmp_path, postgresql):
+    old_site(tmp_path / "home", postgresql.new_database(), 2)
+    as_root = "--operator", "root", "store", "upgrade"
+    assert cli("store", "upgrade").code == cli(*as_root, stdin="a wrong one\n").code == 4
+    assert "from format 2 to 3" in cli(*as_root, stdin="this guards nothing\n").out
+    assert cli("people", "list").code == 4
+
+
+def test_only_sqlite_adopts_looser_settings_and_never_a_heartbeat_alone(
+    cli, tmp_path, database_url
+):
+    home = old_site(tmp_path / "home", database_url, 1, "[policy]\nfmr = 0.01\nfactors = []\n")
+    said = cli("store", "upgrade").out
+    configure(home, database_url)
+    (home / "authcore.toml").write_text((home / "authcore.toml").read_text().replace("time", "#"))
+    with Engine.open(home) as engine:
+        policy = engine.policy.in_force()
+        assert str(engine.zone) == "Europe/Oslo"
+    assert (policy.factors, policy.learn, policy.step_up_fmr) == (None, False, 0)
+    if database_url:
+        assert (policy.fmr, "policy set --fmr 0.01 --factors none" in said) == (0.001, True)
+    else:
+        assert (policy.fmr, "Stored fmr = 0.01" in said) == (0.01, True)
+
+
+def test_upgrade_that_is_cut_off_leaves_the_old_store_whole(tmp_path, database_url, monkeypatch):
+    def cut_off(*_):
         raise KeyboardInterrupt
 
-    with monkeypatch.context() as patched:
-        patched.setitem(migrations.MIGRATIONS, 2, migrations.Migration(halfway, step.down))
-        with pytest.raises(KeyboardInterrupt):
-            admin.upgrade()
-    assert (admin.format(), bench.visit("a").accepted) == (1, True)
-    assert (admin.upgrade(), admin.format(), bench.visit("a").accepted) == (1, 2, True)
+    home = old_site(tmp_path / "home", database_url)
+    before = all_rows(home)
+    monkeypatch.setattr(migrations, "_rekey_badges", cut_off)
+    with pytest.raises(KeyboardInterrupt), engine_at(home) as engine:
+        engine.store.upgrade()
+    assert all_rows(home) == before
+
+
+def test_badges_are_rekeyed_and_a_collision_gives_nobody_the_card(cli, tmp_path, database_url):
+    home = offline_site(tmp_path / "home", database_url)
+    said = cli("store", "upgrade").out
+    assert "1:11572 was taken from other twin and twin" in said
+    assert "AB12 was taken from finder, because it was reported lost" in said
+    with engine_at(home) as engine:
+        badges = {each.person.name: each.person.badge for each in engine.roster.everyone()}
+        assert {name: badge for name, badge in badges.items() if badge} == {"a": "7:42"}
+        assert engine.identify(heartbeat("a", 9, 8), badge="07:042").person == "a"
+        assert engine.identify(heartbeat("a", 8, 8), badge="0AB12").code == "lost_badge"
+        assert engine.audit.verify().problems == ()
+
+
+def test_doors_queue_from_format_2_is_handed_in_after_the_upgrade(tmp_path, postgresql):
+    url = postgresql.new_database()
+    home = offline_site(tmp_path / "desk", url)
+    door_home = shutil.copytree(OFFLINE / "door", tmp_path / "door")
+    configure(door_home, url, "offline_hours = 8\n")
+    with engine_at(home) as desk, engine_at(door_home) as door:
+        with pytest.raises(StoreError, match="store upgrade"):
+            door.store.sync()
+        desk.store.upgrade()
+        door.store.sync()
+        entries = [e for e in desk.audit.latest(AuditFilter(), None) if e["offline"]]
+        decided = [(e["person"], e["outcome"]) for e in entries if e["action"] == "verify"]
+        assert decided == [("a", "accept"), ("b", "reject")]
+        assert desk.roster.get("b").lockout.failures == 1
+        with desk._context.store.transaction("read") as tx:
+            assert len(LEARNED.get(tx, account_of(tx, "a"), "ecg")) == 1
+        assert door.verify("a", heartbeat("a", 1, 8)).code == "replayed"
+        assert door.verify("a", heartbeat("a", 9, 8)).accepted
+        assert door.audit.verify().problems == ()
+
+
+def test_store_that_is_put_back_in_its_old_format_is_not_trusted(cli, tmp_path):
+    home = old_site(tmp_path / "home", None)
+    assert cli("people", "set", "ada", "--disable").code == 0
+    shutil.copy(FORMATS / "1/home/authcore.db", home)
+    checked = cli("store", "check")
+    assert (checked.code, "gone back in time" in checked.err) == (5, True)
 
 
 def test_format_cannot_be_lowered_without_the_key(bench):
     bench.execute("UPDATE meta SET format = 1")
     with pytest.raises(Tampered):
         bench.engine.people()
-
-
-def test_what_older_doors_would_ignore_waits_for_the_upgrade_and_holds_up_a_downgrade(bench):
-    admin = StoreAdmin(bench.context)
-
-    def change():
-        with bench.context.store.transaction("exclusive") as tx:
-            tx.require_format(2, "Setting a curfew")
-
-    admin.downgrade(force=True)
-    with pytest.raises(StoreError, match=r"Setting a curfew needs .* `authcore store upgrade`"):
-        change()
-    admin.upgrade()
-    change()
-    with pytest.raises(Refused, match=r"Setting a curfew.*--force"):
-        admin.downgrade()
-    assert admin.downgrade(force=True) == 1
-
-
-def test_server_is_shared_with_the_last_release_until_it_is_upgraded(old, postgresql, tmp_path):
-    home = tmp_path / "home"
-    home.mkdir()
-    (home / "authcore.toml").write_text(f'[store]\nurl = "{postgresql.new_database()}"\n')
-    old(f"(door := Engine.create({str(home)!r})).enroll('a', heartbeat('a'))")
-
-    def at_old_door(name, sitting, heart=None):
-        return old(f"door.verify({name!r}, heartbeat({heart or name!r}, {sitting}, 8)).outcome")
-
-    with Engine.open(home) as engine:
-        admin = StoreAdmin(engine._context)
-        engine.enroll("b", heartbeat("b"))
-        assert engine.verify("a", heartbeat("a", 1, 8)).accepted
-        assert (at_old_door("b", 1), admin.format()) == ("accept", 1)
-        for sitting in range(2):  # One lockout count between them.
-            assert engine.verify("a", heartbeat("b", sitting, 8)).outcome == "reject"
-            assert at_old_door("a", sitting, heart="b") == "reject"
-        assert engine.verify("a", heartbeat("b", 3, 8)).outcome == "reject"
-        assert at_old_door("a", 2) == "refused"
-        assert old(f"run(['--home', {str(home)!r}, 'audit', 'verify'])") == 0
-        admin.upgrade()
-        assert "upgrade authcore" in at_old_door("b", 2)
-        assert engine.verify("b", heartbeat("b", 3, 8)).accepted
-        admin.downgrade()
-        assert at_old_door("b", 4) == "accept"
-    old("door.close()")
-
-
-def test_last_release_opens_a_downgraded_store_without_those_removed_since(old, cli, tmp_path):
-    home = shutil.copytree(FIRST / "home", tmp_path / "home")
-    with Engine.open(home) as engine:
-        engine.enroll("new", heartbeat("new"))
-    assert cli("people", "remove", "ada", "--yes").code == 0
-    assert "upgrade authcore" in old(f"Engine.open({str(home)!r})")
-    assert cli("store", "downgrade", "--json").json == {"format": 1}
-    assert old(f"(door := Engine.open({str(home)!r})).people()") == ["José", "new"]
-    assert old("door.verify('new', heartbeat('new', 1, 8)).accepted")
-    for command in (["store", "check"], ["audit", "verify"]):
-        assert old(f"run({['--home', str(home), *command]!r})") == 0
-    old("door.close()")
-
-
-@pytest.mark.parametrize(
-    ("backed_up", "current", "restored"), [(1, 1, 1), (1, 2, 2), (2, 1, 2), (2, 2, 2)]
-)
-def test_restore_never_lowers_a_servers_format_nor_raises_it_needlessly(
-    postgresql, tmp_path, backed_up, current, restored
-):
-    bench = Bench(tmp_path / "home", postgresql.new_database())
-    with bench.context:
-        admin = StoreAdmin(bench.context)
-        bench.enroll("a")
-        if backed_up == 1:
-            admin.downgrade(force=True)
-        admin.back_up(tmp_path / "backup")
-        admin.upgrade()
-        if current == 1:
-            admin.downgrade(force=True)
-        site = Site.load(bench.home)
-        Restore.check(site, tmp_path / "backup", key_file=None, passphrase=None).apply(bench.time)
-        assert (admin.format(), bench.visit("a").accepted) == (restored, True)
 
 
 def test_doors_logins_work_whoever_upgraded(postgresql, tmp_path):
@@ -148,13 +180,10 @@ def test_doors_logins_work_whoever_upgraded(postgresql, tmp_path):
         for login in ("desk", "member"):
             root.execute(f"CREATE ROLE {name}{login} LOGIN IN ROLE {name}")
         root.execute(f"CREATE ROLE {name}granted LOGIN")
-        bench = Bench(tmp_path / "home", url.replace("authcore@", f"{name}@"))
-        bench.enroll("a")
-        StoreAdmin(bench.context).downgrade(force=True)
+        home = old_site(tmp_path / "home", url.replace("authcore@", f"{name}@"))
         root.execute(f"GRANT ALL ON ALL TABLES IN SCHEMA public TO {name}granted")
-    bench.configure("store", url=url.replace("authcore@", f"{name}desk@"))
-    StoreAdmin(bench.context).upgrade()
-    for login in ("member", "granted"):
-        bench.configure("store", url=url.replace("authcore@", f"{name}{login}@"))
-        assert bench.visit("a").accepted
-    bench.context.close()
+    for login in ("desk", "member", "granted"):
+        configure(home, url.replace("authcore@", f"{name}{login}@"))
+        with engine_at(home) as engine:
+            engine.store.upgrade()
+            engine.roster.add(login)

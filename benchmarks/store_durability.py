@@ -13,7 +13,7 @@ from store_sites import make_site, run_module, scratch, server
 
 Databases = dict[str, Callable[[], str | None]]
 Rows = Iterator[list[object]]
-OPERATIONS = ("enroll", "remove", "rotate", "restore", "downgrade")
+OPERATIONS = ("enroll", "remove", "rotate", "restore")
 RACERS, RACES = 16, 10
 
 

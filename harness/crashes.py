@@ -30,7 +30,7 @@ from authcore.recognition.profile import load_profile
 from authcore.store import integrity
 from harness.simulated import heartbeat
 
-OPERATIONS = ("enroll", "remove", "rotate", "restore", "downgrade")
+OPERATIONS = ("enroll", "remove", "rotate", "restore")
 BACKED_UP = frozenset({"kept", "other"})
 STORE_CODE = (
     "authcore.store",
@@ -54,7 +54,7 @@ def perform(operation: str, home: Path, name: str) -> None:
     site = Site.load(home)
     if operation == "restore":
         backups.Restore.check(site, home / "backup", key_file=None, passphrase=None).apply(
-            time.time()
+            time.time(), force=True
         )
         return
     with SiteContext.open(site) as context:
@@ -62,9 +62,6 @@ def perform(operation: str, home: Path, name: str) -> None:
             Engine(context, load_profile()).enroll(name, heartbeat("newcomer", 0, 8))
         elif operation == "remove":
             PeopleAdmin(context).remove(name)
-        elif operation == "downgrade":  # Opening upgrades SQLite again.
-            StoreAdmin(context).downgrade(force=True)
-            StoreAdmin(context).upgrade()
         else:
             KeyAdmin(context).rotate()
 
@@ -77,7 +74,6 @@ def names_after(operation: str, names: frozenset[str], name: str) -> frozenset[s
 def sound_names(home: Path) -> frozenset[str]:
     """Everyone in the store, once all of it has been checked."""
     with SiteContext.open(Site.load(home)) as context:
-        StoreAdmin(context).upgrade()
         with context.store.transaction("read") as tx:
             integrity.check(tx)
         assert AuditLog(context).verify().problems == ()

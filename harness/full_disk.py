@@ -73,10 +73,10 @@ def changes(disk: Path) -> dict[str, Any]:
     return tally
 
 
-def pruning(disk: Path, made_in_format_1: str) -> dict[str, Any]:
+def pruning(disk: Path, lacks_auto_vacuum: str) -> dict[str, Any]:
     home, file = disk / "home", disk / "home/authcore.db"
     prepare(home)
-    if made_in_format_1 == "yes":
+    if lacks_auto_vacuum == "yes":
         with contextlib.closing(sqlite3.connect(file)) as connection:
             connection.executescript("PRAGMA auto_vacuum = NONE; VACUUM")
     for _ in range(8):
@@ -93,10 +93,10 @@ def pruning(disk: Path, made_in_format_1: str) -> dict[str, Any]:
     return {"code": code, "printed": printed, "shrunk to": file.stat().st_size / before}
 
 
-def backing_up(disk: Path, state: str, original: str) -> dict[str, Any]:
-    """Back up a copy of the site `original` that cannot be written, and restore it elsewhere."""
+def backing_up(disk: Path, state: str) -> dict[str, Any]:
+    """Back up a site that cannot be written, and restore it elsewhere."""
     home, elsewhere = disk / "home", disk.parent
-    shutil.copytree(original, elsewhere / "live")
+    prepare(elsewhere / "live")
     with contextlib.closing(sqlite3.connect(elsewhere / "live/authcore.db")) as connection:
         if state == "read-only, after a crash":
             connection.executescript("UPDATE meta SET revision = 77")

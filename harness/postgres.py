@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import socket
 import subprocess
 import tempfile
 import time
@@ -25,6 +26,15 @@ def find_pgbouncer() -> str | None:
     return shutil.which("pgbouncer") or shutil.which("pgbouncer", path="/usr/sbin")
 
 
+def dump(url: str, file: Path) -> None:
+    subprocess.run([f"{find_programs()}/pg_dump", "-Fc", "-f", file, "-d", url], check=True)
+
+
+def restore(url: str, file: Path) -> None:
+    """Put a dump back into the running server."""
+    subprocess.run([f"{find_programs()}/pg_restore", "--clean", "-d", url, file], check=True)
+
+
 def _memory() -> str | None:
     """Each test makes a database of 300 files, which is much quicker off the disk."""
     roomy = os.access("/dev/shm", os.W_OK) and shutil.disk_usage("/dev/shm").free > 8 * 2**30
@@ -32,15 +42,32 @@ def _memory() -> str | None:
 
 
 class Server:
-    def __init__(self, programs: Path, *, durable: bool = False) -> None:
+    def __init__(self, programs: Path, *, durable: bool = False, tls_name: str = "") -> None:
+        """With `tls_name`, it also listens on loopback, with a certificate for that name."""
         self._programs = programs
         self._folder = Path(
             tempfile.mkdtemp(prefix="authcore-pg-", dir=None if durable else _memory())
         )
         self._user = "nobody" if os.geteuid() == 0 else None  # The server refuses to run as root.
         self._settings = f"-k {self._folder} -c listen_addresses= -c fsync={durable}"
+        self.port, self.certificate = 5432, self._folder / "server.crt"
+        if tls_name:
+            self._listen_with_tls(tls_name)
         if self._user:
-            shutil.chown(self._folder, self._user)
+            for path in (self._folder, *self._folder.iterdir()):
+                shutil.chown(path, self._user)
+
+    def _listen_with_tls(self, name: str) -> None:
+        key = self._folder / "server.key"
+        request = f"req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN={name}".split()
+        files = ["-keyout", str(key), "-out", str(self.certificate)]
+        subprocess.run(["openssl", *request, *files], check=True, capture_output=True)
+        with socket.create_server(("127.0.0.1", 0)) as free:
+            self.port = free.getsockname()[1]
+        self._settings += (
+            f" -c listen_addresses=127.0.0.1 -p {self.port} -c ssl=on"
+            f" -c ssl_cert_file={self.certificate} -c ssl_key_file={key}"
+        )
 
     def __enter__(self) -> Self:
         self._run("initdb", "--no-sync", "--auth=trust", "--username=authcore")
@@ -57,10 +84,10 @@ class Server:
     def stop(self) -> None:
         self._run("pg_ctl", "stop", "-w", "-m", "immediate")
 
-    def new_database(self) -> str:
+    def new_database(self, name: str = "") -> str:
         """The URL of an empty database."""
-        name = f"t{uuid.uuid4().hex}"
-        with psycopg.connect(self._url("postgres"), autocommit=True) as connection:
+        name = name or f"t{uuid.uuid4().hex}"
+        with psycopg.connect(self._url("postgres"), port=self.port, autocommit=True) as connection:
             connection.execute(f"CREATE DATABASE {name}")
         return self._url(name)
 

@@ -168,7 +168,7 @@ class Restore:
             reason = f"from a backup {(now - self.file.created) / 3600:.1f} h old"
             if current and current.undone:
                 reason += f", forced over {len(current.undone)} later restrictions"
-            operator, door = self.actor and self.actor.name, self.site.door.door
+            operator, door = self.actor.name if self.actor else None, self.site.door.door
             event = audit.AuditEvent("restore", "done", reason, door, self.via, operator)
             audit.append(tx, now, event)
             tx.save_generation()
@@ -276,9 +276,8 @@ def _undone(then: _Contents, today: _Contents, now: float) -> Iterator[str]:
         owner = then.people.get(login["person"])
         if owner and today.records["login"].get(id, {}).get("person") != login["person"]:
             yield f"the end of a log-in of {owner.name}"
-    if any(
-        then.records["calibration"].get(id) != c for id, c in today.records["calibration"].items()
-    ):
+    calibrations = today.records["calibration"]
+    if any(then.records["calibration"].get(id) != calibrations[id] for id in calibrations):
         yield "a calibration"
     for id in today.records["removed"].keys() & then.people:
         yield f"the removal of {then.people[id].name}"

@@ -14,7 +14,6 @@ from authcore.policy.roles import ROLES, Role
 from authcore.policy.schedule import show_time
 from authcore.store.kinds import OPERATORS, Operator
 from authcore.store.operators import id_of
-from authcore.store.slots import Secret
 from authcore.store.transaction import Transaction
 
 MIN_SECRET, MAX_SECRET = 8, 1024
@@ -30,7 +29,7 @@ class OperatorAdmin:
     def exist(self) -> bool:
         """Whether anyone has to sign in."""
         with self._context.store.transaction("read") as tx:
-            return bool(OPERATORS.all(tx))
+            return tx.has_operators
 
     def everyone(self) -> list[dict[str, Any]]:
         """The fields of `operators list --json`."""
@@ -78,10 +77,8 @@ class OperatorAdmin:
         """Make `name` an admin with a new secret, on the strength of the site's recovery key."""
         context, name, hashed = self._context, normalize_name(name), _hashed(secret)
         with context.store.transaction("read") as tx:
-            slots = [slot for slot in tx.keys.ring.slots if slot.kind == "recovery"]
-        if not any(
-            slot.opens_with(typed) for typed in Secret.typed(recovery_key) for slot in slots
-        ):
+            is_recovery_key = tx.keys.is_recovery_key(recovery_key)
+        if not is_recovery_key:
             context.record("operator", "a wrong recovery key", outcome="refused")
             raise Forbidden(
                 "That is not one of this site's recovery keys; check it, and try again."

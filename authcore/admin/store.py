@@ -56,6 +56,15 @@ class StoreAdmin:
         """The store's path, or its URL without the password."""
         return self._store.database.name
 
+    def removal_text(self, name: str) -> str:
+        """What to tell an operator who has removed that person. It depends on the database."""
+        if self._store.database.file:
+            return f"Removed {name}, and destroyed their key. Earlier backups still hold them."
+        return (
+            f"Removed {name}. Their sealed key stays in the server's files until `VACUUM FULL`, "
+            "and in its logs, replicas and earlier backups for as long as those are kept."
+        )
+
     def format(self) -> int:
         """The store's format."""
         with self._store.transaction("read") as tx:

@@ -229,12 +229,12 @@ def _changed(
 @yes_option
 @json_option
 def remove(person: str, yes: bool, as_json: bool) -> None:
-    """Delete a person, and destroy their key. At a terminal, it asks first."""
+    """Delete a person and their key. At a terminal, it asks first."""
     engine = open_engine().connect()
     if not yes and sys.stdin.isatty() and not confirmed(f"Remove {person} for good?"):
         raise click.Abort
     engine.remove(person)
-    text = f"Removed {person}, and destroyed their key. Earlier backups still hold them."
+    text = engine.store.removal_text(person)
     report(as_json, {"name": person}, text)
 
 

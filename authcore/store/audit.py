@@ -1,4 +1,4 @@
-"""The audit log: a keyed chain over ciphertext for each device. Writing, reading and checking it."""
+"""The audit log: a keyed chain over ciphertext for each device."""
 
 from __future__ import annotations
 

@@ -94,16 +94,16 @@ class Connection(ABC):
 
     # Each database needs only some of the rest.
 
-    def lock(self, name: bytes) -> None:
+    def lock(self, name: bytes) -> None:  # noqa: B027
         """Keep other writers from `name` until the transaction ends."""
 
-    def check(self) -> None:
+    def check(self) -> None:  # noqa: B027
         """Raise `Unreadable` if the database's own pages, indexes or tables are damaged."""
 
-    def scrub(self, table: str) -> None:
+    def scrub(self, table: str) -> None:  # noqa: B027
         """Leave no trace of a table's deleted rows, where the database allows that."""
 
-    def restamp(self) -> None:
+    def restamp(self) -> None:  # noqa: B027
         """Make every door's copy fetch the whole store again."""
 
     def empty_log(self, *, wait: bool = True) -> bool:

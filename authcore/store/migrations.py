@@ -1,4 +1,4 @@
-"""Upgrading a store of format 1 or 2, within one transaction. An old backup takes the same steps."""
+"""Upgrading a store of format 1 or 2, in one transaction. An old backup takes the same steps."""
 
 from __future__ import annotations
 

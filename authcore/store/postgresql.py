@@ -80,16 +80,8 @@ class PostgreSQLServer:
 
     def __init__(self, url: str, wait_s: float) -> None:
         self.wait_s = wait_s
-        try:
-            given = conninfo_to_dict(url.replace("+psycopg://", "://", 1))
-        except (psycopg.Error, ValueError):  # Its message may quote the password.
-            given = None
-        if given is None or not re.fullmatch(r"[\d,]*", str(given.get("port", ""))):
-            raise InputError(
-                "The store's URL cannot be read; write it as postgresql://USER@HOST:PORT/NAME, "
-                "with any / ? @ or % in the password percent-encoded."
-            )
-        self._settings: dict[str, Any] = _DEFAULTS | given
+        given = _parse(url)
+        self._settings = _DEFAULTS | given
         user = f"{given['user']}@" if "user" in given else ""
         port = f":{given['port']}" if "port" in given else ""
         self.name = f"postgresql://{user}{given.get('host', '')}{port}/{given.get('dbname', '')}"
@@ -131,12 +123,28 @@ class PostgreSQLServer:
             kind, remedy = DiskFull, "free some disk space"
         elif error.sqlstate == _NOT_PERMITTED:
             remedy = "make that user the database's owner, or a member of the owner's role"
+        elif "root certificate file" in str(error):
+            kind, remedy = Unreachable, "name the server's CA file with `sslrootcert=` in the URL"
         elif isinstance(error, _NoAnswer | psycopg.errors.ConnectionTimeout):
             kind = Silent
         elif isinstance(error, psycopg.OperationalError) or error.sqlstate in _NOT_NOW:
             kind = Unreachable
         cause = str(error).strip().partition("\n")[0]
         return kind(f"The store {self.name} is unavailable ({cause}); {remedy}.")
+
+
+def _parse(url: str) -> dict[str, Any]:
+    """libpq's reading of a URL. No error quotes it, since it may hold a password."""
+    with contextlib.suppress(psycopg.Error, ValueError):
+        given = conninfo_to_dict(url.replace("+psycopg://", "://", 1))
+        # A password that is not encoded spills into these, and from there into messages.
+        spilt = "@" in str(given.get("host", ""))[1:] or "@" in str(given.get("dbname", ""))
+        if not spilt and re.fullmatch(r"[\d,]*", str(given.get("port", ""))):
+            return given
+    raise InputError(
+        "The store's URL cannot be read; write it as postgresql://USER@HOST:PORT/NAME, "
+        "with any / ? @ or % in the password percent-encoded."
+    )
 
 
 class _NoAnswer(psycopg.OperationalError):

@@ -201,7 +201,7 @@ class SQLiteConnection(Connection):
                 self._raw.executescript(f"PRAGMA incremental_vacuum({2**done})")
                 self.empty_log()
         elif 10 * free >= self.value("PRAGMA page_count"):
-            # A file without auto-vacuum can shrink only by being written anew, and only needs it once.
+            # A file without auto-vacuum shrinks only by being written anew, which turns that on.
             self.rows(f"PRAGMA auto_vacuum = {_INCREMENTAL}")
             self.execute("VACUUM")
             self.empty_log()

@@ -206,7 +206,7 @@ class Store:
                     raise
 
     def _current_location(self) -> Path | str:
-        """Follow `store.url`. A site file that is missing, half saved or names none moves nothing."""
+        """Follow `store.url`. A missing or half-saved site file, or one without, moves nothing."""
         (known, location), path = self._location, self._site.path
         version = _file_version(path)
         if version != known and not self._is_copy:

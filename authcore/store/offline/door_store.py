@@ -2,7 +2,8 @@
 
 While the server answers, the copy is brought up to date before each transaction, a write takes its
 locks there too, and it is handed in at once. So doors share one count, as they do without a copy.
-If the server goes at any point, the same transaction simply carries on, and nothing is done twice."""
+If the server goes at any point, the same transaction simply carries on, and nothing is done twice.
+"""
 
 from __future__ import annotations
 

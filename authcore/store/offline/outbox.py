@@ -4,7 +4,7 @@ Each of the door's transactions is one batch with a random id. The server's tran
 a batch also stores that id as a receipt, so a batch that is offered again is recognised.
 
 A row that is still as the door found it takes the door's value. Otherwise the server's stands,
-except that failures add up, no replay fingerprint is dropped, and a kiosk knows its own status best.
+except that failures add up, no replay fingerprint is dropped, and a kiosk's own status wins.
 """
 
 from __future__ import annotations

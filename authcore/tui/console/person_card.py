@@ -244,10 +244,10 @@ def remove_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
 
     def remove(_: object) -> str:
         session.engine.remove(name)
-        return f"Removed {name}, and destroyed their key."
+        return session.engine.store.removal_text(name)
 
     text = (
-        "Their templates and their key are destroyed, and their audit entries lose their name. "
+        "Their templates and their key are deleted, and their audit entries lose their name. "
         "This cannot be undone. Earlier backups still hold them."
     )
     return Form(f"Remove {name}?", text, [], "Remove for good", remove, danger=True)

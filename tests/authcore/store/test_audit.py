@@ -59,7 +59,7 @@ def test_cut_tail_is_found_even_when_the_whole_database_is_rolled_back(week):
 
 def test_emptied_log_is_found(week):
     week.execute("DELETE FROM audit")
-    week.execute("DELETE FROM site_records")
+    week.execute("DELETE FROM site_records WHERE kind = 'chain'")
     assert "entries 1 to 7 were cut off" in problems(week)
 
 

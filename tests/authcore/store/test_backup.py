@@ -18,7 +18,8 @@ from support.sites import Bench, flipped
 
 def restore(home, file, time, key_file=None, passphrase=None):
     ask = passphrase and (lambda: passphrase)
-    return Restore.check(Site.load(home), file, key_file=key_file, passphrase=ask).apply(time)
+    checked = Restore.check(Site.load(home), file, key_file=key_file, passphrase=ask)
+    return checked.apply(time, force=True)
 
 
 def test_restore_brings_back_the_store_as_it_was(bench, tmp_path):

@@ -1,11 +1,13 @@
 import concurrent.futures
 import fcntl
+import re
 import threading
+from pathlib import Path
 
 import psycopg
 import pytest
 
-from authcore import Engine, StoreError
+from authcore import Engine, InputError, StoreError
 from authcore.access.context import SiteContext
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.backups import Restore
@@ -138,16 +140,48 @@ def test_pruning_shrinks_the_servers_files(postgresql, tmp_path):
 @pytest.mark.parametrize(
     ("url", "settings"),
     [
-        ("postgresql+psycopg://u:a/b%zz#?@h:1/d", {"password": "a/b%zz#?", "port": "1"}),
-        ("postgres://u:%40@[::1]/d?sslmode=require", {"password": "@", "host": "::1"}),
-        ("postgresql:///d?host=a:1&host=b", {"host": "a,b", "port": "1,"}),
+        ("postgresql+psycopg://u:a%2Fb@h:1/d", {"password": "a/b", "port": "1"}),
+        ("postgres://u:x%40@[::1]/d?sslmode=require", {"password": "x@", "host": "::1"}),
+        ("postgresql://a:1,b:2/d", {"host": "a,b", "port": "1,2"}),
+        ("postgresql:///d?host=::1", {"host": "::1"}),
+        ("postgresql://h/d?password=a+b", {"password": "a+b"}),
         ("postgresql://h/d?connect_timeout=9", {"connect_timeout": "9", "dbname": "d"}),
     ],
 )
-def test_urls_mean_what_they_did_and_show_no_password(url, settings):
+def test_urls_mean_what_they_do_to_libpq_and_show_no_password(url, settings):
     server = PostgreSQLServer(url, 1)
     assert settings.items() <= server._settings.items()
-    assert f":{settings.get('password')}@" not in server.name
+    assert settings.get("password", "none") not in server.name
+
+
+@pytest.mark.parametrize("password", ["hunter2%zz", "hunter2/x", "1/hunter2", "x@hunter2"])
+def test_password_that_is_not_encoded_is_refused_and_not_shown(password):
+    with pytest.raises(InputError, match="percent-encoded") as error:
+        PostgreSQLServer(f"postgresql://u:{password}@h/d", 1)
+    assert "hunter2" not in str(error.value)
+
+
+def test_url_with_two_hosts_finds_the_one_that_takes_writes(postgresql, tmp_path):
+    url = postgresql.new_database().replace("host=", f"host={tmp_path},")
+    bench = Bench(tmp_path / "home", f"{url}&target_session_attrs=read-write")
+    with bench.context:
+        assert bench.engine.store.check()
+
+
+def test_manuals_url_verifies_the_servers_certificate(local, postgresql):
+    manual = (Path(__file__).parents[3] / "docs/postgresql.md").read_text()
+    url = re.search(r"store move '(.*verify-full.*)'", manual)[1]
+    with postgres.Server(postgres.find_programs(), tls_name="db.example") as server:
+        server.new_database("authcore")
+        url = re.sub(r"sslrootcert=[^&]*", f"sslrootcert={server.certificate}", url)
+        url += f"&hostaddr=127.0.0.1&port={server.port}"  # In place of a name server.
+        with pytest.raises(StoreError, match="does not match host name"):
+            local.engine.store.move(url.replace("db.example", "other.example"))
+        local.engine.store.move(url)
+        assert local.engine.store.check()
+        with local.raw() as connection:
+            assert connection.value("SELECT ssl FROM pg_stat_ssl WHERE pid = pg_backend_pid()")
+        local.context.close()
 
 
 def test_no_write_or_checkpoint_runs_beside_another(local, monkeypatch):

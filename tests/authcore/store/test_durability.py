@@ -1,7 +1,6 @@
 import shutil
 import sqlite3
 import subprocess
-from pathlib import Path
 
 import pytest
 
@@ -24,18 +23,18 @@ def on_a_small_disk(tmp_path):
     return lambda *trial: run_module("full_disk", tmp_path, *trial, prefix=unshare)
 
 
-@pytest.mark.parametrize("made_in_format_1", ["no", "yes"])
-def test_pruning_gives_back_the_space_of_a_nearly_full_disk(on_a_small_disk, made_in_format_1):
-    result = on_a_small_disk("pruning", made_in_format_1)
+@pytest.mark.parametrize("lacks_auto_vacuum", ["no", "yes"])
+def test_pruning_gives_back_the_space_of_a_nearly_full_disk(on_a_small_disk, lacks_auto_vacuum):
+    result = on_a_small_disk("pruning", lacks_auto_vacuum)
     assert result["code"] == 0, result
     assert result["shrunk to"] < 0.2
 
 
 @pytest.mark.parametrize("state", ["full", "read-only", "read-only, after a crash"])
 def test_store_that_cannot_be_written_is_still_read_and_backed_up(on_a_small_disk, state):
-    result = on_a_small_disk("backing_up", state, Path(__file__).parents[2] / "formats/1/home")
+    result = on_a_small_disk("backing_up", state)
     assert [result[step][0] for step in ("list", "backup", "restore")] == [0, 0, 0], result
-    assert "José" in result["list"][1]
+    assert "kept" in result["list"][1]
     assert "is complete, but the audit does not show it" in result["backup"][1]
     assert "Restored 2 people" in result["restore"][1]
     assert (result["revision"] == 77) == ("crash" in state)  # That commit was only in the log.

@@ -9,7 +9,7 @@ from authcore.access.context import account_of
 from authcore.admin.audit_log import AuditFilter, AuditLog
 from authcore.store import people
 from authcore.store.kinds import KIOSK_STATUSES
-from authcore.store.offline import link
+from authcore.store.offline import door_store
 from authcore.store.records import LEARNED, SKETCHES
 from harness.programs import run_module
 from harness.proxy import Cable
@@ -142,7 +142,7 @@ def test_removal_destroys_the_key_in_the_copy_and_the_name_in_what_was_queued(de
 
 
 def test_removal_arrives_though_the_queue_cannot_be_handed_in(desk, door, monkeypatch):
-    monkeypatch.setattr(link, "DOOR_PATIENCE_S", 0.2)
+    monkeypatch.setattr(door_store, "DOOR_PATIENCE_S", 0.2)
     door.cable.cut()
     for _ in range(5):
         door.visit("a", claimed="b")
@@ -222,9 +222,11 @@ def test_cut_at_any_point_of_a_write_loses_and_doubles_nothing(desk, door):
 
 @pytest.mark.parametrize("after", [0, 40, 90])
 def test_frozen_server_is_waited_for_once(desk, door, monkeypatch, after):
-    waits, fell_silent = [], link.Link._fell_silent
-    monkeypatch.setattr(link, "DOOR_PATIENCE_S", 0.3)
-    monkeypatch.setattr(link.Link, "_fell_silent", lambda *a: (waits.append(1), fell_silent(*a)))
+    waits, fell_silent = [], door_store.Link._fell_silent
+    monkeypatch.setattr(door_store, "DOOR_PATIENCE_S", 0.3)
+    monkeypatch.setattr(
+        door_store.Link, "_fell_silent", lambda *a: (waits.append(1), fell_silent(*a))
+    )
     door.cable.plan(door.cable.freeze, after)
     assert door.visit("a").accepted
     assert door.visit("b").accepted

@@ -7,7 +7,7 @@ from authcore.admin.backups import Restore
 from authcore.policy.person import Person
 from authcore.policy.settings import Site
 from authcore.store import people
-from authcore.store.offline import following
+from authcore.store.offline import copy
 from harness import postgres
 
 HOUR = 3600
@@ -18,7 +18,7 @@ def decisions(desk):
 
 
 def test_copy_follows_one_change_without_reading_everyone(desk, door, postgresql, monkeypatch):
-    monkeypatch.setattr(following, "_IDS_PER_STEP", 300)
+    monkeypatch.setattr(copy, "_SUBJECTS_PER_STEP", 300)
     with desk.context.store.transaction("exclusive") as tx:
         people.add(tx, [Person(f"p{n}", 0, badge=str(n)) for n in range(1100)])
     assert door.visit("a").accepted  # The server decides while the copy is far behind.
@@ -34,15 +34,15 @@ def test_copy_follows_one_change_without_reading_everyone(desk, door, postgresql
     assert door.engine.identify(desk.fresh("a"), badge="7").person == "a"
 
 
-def test_copy_follows_a_server_that_lost_its_latest_past(desk, door, postgresql):
-    desk.enroll("c")
+def test_copy_follows_a_server_that_lost_its_latest_attempts(desk, door, postgresql):
+    probe = desk.fresh("a")
+    assert desk.engine.verify("a", probe).accepted
     door.sync()
-    id = desk.id_of("c")  # As a standby that never heard of them has it.
-    for table, column in [("records", "person"), ("people", "id"), ("authcore_changes", "id")]:
-        desk.execute(f"DELETE FROM {table} WHERE {column} = ?", id)
+    for table in ("records", "authcore_changes"):  # As a standby that never heard of it has it.
+        desk.execute(f"DELETE FROM {table} WHERE kind = 'sketch'")
     postgresql.stop()
     postgresql.start()
-    assert (door.visit("c").code, door.visit("a").code) == ("unknown", "match")
+    assert door.engine.verify("a", probe).accepted
 
 
 def test_queue_outlasts_a_restore_and_a_rotation(desk, door, tmp_path):
@@ -112,20 +112,6 @@ def test_turning_it_off_hands_in_the_queue_and_deletes_the_copy(desk, door):
     with pytest.raises(InputError, match="offline_hours"):
         door.engine.store.sync()
     assert (len(decisions(desk)), list(door.home.glob("offline.db*"))) == (1, [])
-
-
-def test_format_1_is_decided_on_the_server_alone(desk, door):
-    desk.engine.store.downgrade(force=True)
-    assert door.visit("a").accepted
-    with pytest.raises(StoreError, match="store upgrade"):
-        door.sync()
-    door.cable.cut()
-    with pytest.raises(StoreError, match="unavailable"):
-        door.visit("a")
-    desk.engine.store.upgrade()
-    door.sync()
-    door.cable.cut()
-    assert door.visit("a").accepted
 
 
 def test_doctor_shows_each_copys_age(desk, door):

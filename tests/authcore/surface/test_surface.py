@@ -234,7 +234,6 @@ A_DAY = (
     ("backup backup", 0),
     ("restore backup --yes", 0),
     ("store check", 0),
-    ("store downgrade --force", 0),
     ("store upgrade", 0),
     ("store move sqlite:///moved.db", 0),
     ("plugins list", 0),

@@ -6,7 +6,7 @@ split into 256 pages, and the site record holds the version of each page. A reco
 it is read, at the cost of one page. The site record's generation rises with each of an operator's
 changes, and every device remembers the latest that it has seen.
 
-A record's version is its nonce: only a key holder can make another value that opens with it.
+A record's version is usually its nonce: only a key holder can make another value that opens with it.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import contextlib
 import dataclasses
 import functools
 import hashlib
+import itertools
 import os
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -28,7 +29,7 @@ from authcore.store.connection import Connection, Row
 from authcore.store.head import SeenGeneration
 from authcore.store.keys import Keys
 from authcore.store.schema import PUT_SITE_RECORD, SITE_RECORD
-from authcore.store.sealing import NONCE_BYTES, Tampered
+from authcore.store.sealing import NONCE_BYTES, Sealer, Tampered
 from authcore.text import counted
 
 RULES, PERSON, _PAGE = "rules", "person", "manifest"
@@ -303,13 +304,18 @@ class Manifest:
         return {(kind, _blob(id)): self.site_version(kind, id, sealed) for kind, id, sealed in rows}
 
     def _stored_enrollments(self) -> Versions:
-        records = defaultdict(list)
-        for kind, person, modality, *record in self._connection.stream(
-            f"SELECT kind, person, modality, number, substr(sealed, 1, {NONCE_BYTES}) "
-            f"FROM records WHERE kind IN {ENROLLMENT_KINDS} ORDER BY number"
-        ):
-            records[kind, _blob(person) + _blob(modality)].append(tuple(record))
-        return {key: enrollment_version(key[0], rows) for key, rows in records.items()}
+        versions = Versions()
+        rows = self._connection.stream(
+            "SELECT person, kind, modality, keys.sealed, number, records.sealed "
+            f"FROM records JOIN person_keys AS keys USING (person) WHERE kind IN {ENROLLMENT_KINDS} "
+            "ORDER BY person, kind, modality, number"
+        )
+        for (person, kind, modality, key), group in itertools.groupby(rows, lambda row: row[:4]):
+            with contextlib.suppress(Tampered):
+                sealer, records = self._keys.sealer_of(person, key), [row[4:] for row in group]
+                version = enrollment_version(sealer, kind, modality, records)
+                versions[kind, person + _blob(modality)] = version
+        return versions
 
 
 def version_of(sealed: bytes) -> bytes:
@@ -317,14 +323,16 @@ def version_of(sealed: bytes) -> bytes:
     return _blob(sealed)[:NONCE_BYTES]
 
 
-def enrollment_version(kind: str, records: list[Row]) -> bytes:
+def enrollment_version(sealer: Sealer, kind: str, modality: str, records: list[Row]) -> bytes:
     """One version for a person's records of a kind, given as rising numbers with sealed values.
 
-    A reference counts by its number alone, because a door recomputes it for a new model.
+    It leaves out embeddings, which a door recomputes for a new model. A template counts by its
+    features, and a reference by its number.
     """
     if kind == "reference":
         return _digest([number for number, _ in records])
-    return _digest([(number, version_of(sealed)) for number, sealed in records])
+    opened = (sealer.open(sealed, _ANYTHING, kind, modality, number) for number, sealed in records)
+    return _digest([template["arrays"] for template in opened])
 
 
 def _blob(value: object) -> bytes:

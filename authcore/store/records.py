@@ -98,7 +98,7 @@ class Records(Generic[T]):
         """A person's records by rising number."""
         rows = tx.connection.rows(_SEALED, self.kind, modality, account.id)
         if self.kind in ENROLLMENT_KINDS:
-            tx.manifest.check(self.kind, account.id + modality.encode(), self._version(rows))
+            tx.manifest.check(self.kind, *self._listed(account, modality, rows))
         opened = account.sealer.open
         return {n: opened(sealed, self.type, self.kind, modality, n) for n, sealed in rows}
 
@@ -178,10 +178,14 @@ class Records(Generic[T]):
     def _vouch(self, tx: Transaction, account: Account, modality: str) -> None:
         if self.kind in ENROLLMENT_KINDS:
             rows = tx.connection.rows(_SEALED, self.kind, modality, account.id)
-            tx.vouch(self.kind, account.id + modality.encode(), self._version(rows))
+            tx.vouch(self.kind, *self._listed(account, modality, rows))
 
-    def _version(self, rows: list[Row]) -> bytes | None:
-        return enrollment_version(self.kind, rows) if rows else None
+    def _listed(
+        self, account: Account, modality: str, rows: list[Row]
+    ) -> tuple[bytes, bytes | None]:
+        """The id and version under which the manifest lists these records."""
+        version = enrollment_version(account.sealer, self.kind, modality, rows) if rows else None
+        return account.id + modality.encode(), version
 
 
 TEMPLATES = Records("template", Template)

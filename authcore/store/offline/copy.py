@@ -23,10 +23,9 @@ from authcore.store import schema
 from authcore.store.connection import Connection, Row, Unreadable
 from authcore.store.database import Database
 from authcore.store.keys import Keys
-from authcore.store.manifest import RULES
+from authcore.store.manifest import ENROLLMENT_KINDS, RULES
 from authcore.store.offline import outbox
 from authcore.store.offline.outbox import COPIES, CopyReport
-from authcore.store.records import REFERENCES
 from authcore.store.sealing import Tampered
 from authcore.store.store import Store, Transaction
 
@@ -248,8 +247,8 @@ class Update:
             self.handed_in = [row for row in oldest if row[0] in report.receipts]
         written = set(local.rows("SELECT source, kind, id FROM written"))
         if self.held or queued > len(self.handed_in):
-            # An enrolment must never be left with the reference of the one before.
-            self.held = {each for each in self.held | written if each[1] != REFERENCES.kind}
+            # An enrolment must always be the one that the manifest lists.
+            self.held = {each for each in self.held | written if each[1] not in ENROLLMENT_KINDS}
         else:
             self.stamps = {subject: _stamp(local, subject) for subject in written} | self.stamps
 

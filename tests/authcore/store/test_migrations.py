@@ -62,9 +62,9 @@ def configure(home, url, more=""):
 
 
 def all_rows(home):
-    with contextlib.closing(Database(Site.load(home).database)) as database:
-        with database.transaction("read") as connection:
-            return {table: sorted(connection.rows(schema.select(table))) for table in schema.TABLES}
+    database = Database(Site.load(home).database)
+    with contextlib.closing(database), database.transaction("read") as connection:
+        return {table: sorted(connection.rows(schema.select(table))) for table in schema.TABLES}
 
 
 def engine_at(home):
@@ -156,6 +156,7 @@ def test_doors_queue_from_format_2_is_handed_in_after_the_upgrade(tmp_path, post
         assert door.verify("a", heartbeat("a", 1, 8)).code == "replayed"
         assert door.verify("a", heartbeat("a", 9, 8)).accepted
         assert door.audit.verify().problems == ()
+        assert desk.store.check()
 
 
 def test_store_that_is_put_back_in_its_old_format_is_not_trusted(cli, tmp_path):

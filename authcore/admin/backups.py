@@ -15,7 +15,7 @@ from authcore.errors import Refused, StoreError
 from authcore.policy.details import widened
 from authcore.policy.groups import Group
 from authcore.policy.person import Person
-from authcore.policy.policy import SETTINGS, SiteRules
+from authcore.policy.policy import SETTINGS, KioskDevice, SiteRules
 from authcore.policy.settings import Site
 from authcore.store import audit, backup, integrity, keyfile, migrations, people
 from authcore.store.backup import Backup, Batch
@@ -24,14 +24,14 @@ from authcore.store.database import Database, Unreadable
 from authcore.store.head import HeadFile
 from authcore.store.keyfile import KeyFile
 from authcore.store.keys import Keys
-from authcore.store.kinds import LAST_BACKUP
+from authcore.store.kinds import LAST_BACKUP, SITE_RULES
 from authcore.store.manifest import RULES, VOUCHED_KINDS, SiteRecord
 from authcore.store.schema import FORMAT_VERSION, select
 from authcore.store.sealing import Tampered
 from authcore.store.slots import Secret, Slot
 from authcore.store.store import NewerFormat, OlderFormat, Passphrase, Store, Transaction
 
-_PRESENT_KINDS = ("door", "pulse", "release", "code")
+_PRESENT_KINDS = ("pulse", "release", "code")
 """Site records about devices and open requests. A restore keeps the current ones."""
 _MOST_LISTED = 30
 _ANYTHING: Any = Any
@@ -43,6 +43,7 @@ class _CurrentStore:
 
     keys: Keys
     present_rows: list[Row] | None
+    kiosks: tuple[KioskDevice, ...]
     undone: list[str]
 
 
@@ -160,10 +161,15 @@ class Restore:
             integrity.start_anew(tx, now, after=after, new_root=True, slots=slots)
             if self.keys.format < FORMAT_VERSION:
                 notes = migrations.upgrade(tx, self.site, now)
+            kiosks = SITE_RULES.get(tx).kiosks
             if current and current.present_rows is not None:
                 connection.execute(f"DELETE FROM site_records WHERE kind IN {_PRESENT_KINDS}")
                 connection.insert("site_records", current.present_rows)
                 tx.manifest.rebuild()
+                kiosks = current.kiosks
+            elif database.file:  # This may be the door's new computer.
+                kiosks = tuple(KioskDevice(kiosk.door) for kiosk in kiosks)
+            SITE_RULES.put(tx, b"", dataclasses.replace(SITE_RULES.get(tx), kiosks=kiosks))
             LAST_BACKUP.put(tx, b"", self.file.created)
             reason = f"from a backup {(now - self.file.created) / 3600:.1f} h old"
             if current and current.undone:
@@ -192,7 +198,7 @@ class Restore:
                 undone = list(_undone(then, today, now))
                 if tx.has_operators and not then.records["operator"]:
                     undone.append("the first operator, without whom any key is an admin")
-                return _CurrentStore(tx.keys, present, undone)
+                return _CurrentStore(tx.keys, present, SITE_RULES.get(tx).kiosks, undone)
         except (NewerFormat, OlderFormat):
             raise
         except StoreError:

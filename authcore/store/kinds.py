@@ -13,6 +13,7 @@ from authcore.policy.lockout import LockoutState
 from authcore.policy.person import PinHash
 from authcore.policy.roles import Role
 from authcore.store.site_records import SiteRecords, StoredRules
+from authcore.store.transaction import Transaction
 
 Mode = Literal["new", "add", "replace"]
 
@@ -111,3 +112,8 @@ MEASUREMENTS = SiteRecords("measurement", bytes)
 MEASURED_PEOPLE = SiteRecords("measured people", dict[bytes, bytes])
 """What it took longest to work out of each of those people, sealed under their own key."""
 LAST_BACKUP = SiteRecords("backup", float)
+
+
+def door_id(tx: Transaction, door: str) -> bytes:
+    """The id of a door's status, and of its one release. Case makes no difference."""
+    return tx.keys.lookup("release", door.casefold())

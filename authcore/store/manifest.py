@@ -6,7 +6,7 @@ split into 256 pages, and the site record holds the version of each page. A reco
 it is read, at the cost of one page. The site record's generation rises with each of an operator's
 changes, and every device remembers the latest that it has seen.
 
-A record's version is usually its nonce: only a key holder can make another value that opens with it.
+A record's version is usually its nonce: without a key, nobody can seal another value with it.
 """
 
 from __future__ import annotations
@@ -39,7 +39,6 @@ VOUCHED_KINDS = {
     "login": "log-in",
     "lost badge": "lost badge",
     "removed": "removal",
-    "door": "door's device",
     "calibration": "calibration",
     "code": "enrolment code",
 }
@@ -100,7 +99,7 @@ class Manifest:
     """One transaction's view of the site record and its manifest."""
 
     def __init__(self, connection: Connection, keys: Keys, seen: SeenGeneration) -> None:
-        self._connection, self._keys, self._seen = connection, keys, seen
+        self._connection, self.keys, self._seen = connection, keys, seen
         self._pages: dict[bytes, Versions | None] = {}
         self._changed_pages: set[bytes] = set()
         self.sealed: bytes | None = connection.value(SITE_RECORD, RULES, b"")
@@ -176,9 +175,9 @@ class Manifest:
             self.update(kind, id, version)
         self.record_problem, self.intact = None, True
 
-    def save(self, keys: Keys) -> None:
+    def save(self) -> None:
         """Write the next generation, at the end of an operator's transaction."""
-        self._keys, pages = keys, dict(self.record.pages)
+        keys, pages = self.keys, dict(self.record.pages)
         for number in self._changed_pages:
             sealed = keys.site.seal(self._pages[number], _PAGE, number)
             self._connection.execute(PUT_SITE_RECORD, _PAGE, number, sealed)
@@ -198,13 +197,13 @@ class Manifest:
     @property
     def as_seen(self) -> SeenGeneration:
         """What a device remembers of this generation."""
-        ring, mark = self._keys.ring, self.record.history[:_MARK_BYTES]
+        ring, mark = self.keys.ring, self.record.history[:_MARK_BYTES]
         return SeenGeneration(ring.restored, self.record.generation, mark, ring.has_operators)
 
     def follows(self, seen: SeenGeneration) -> bool:
         """Whether this is that generation, comes after it, or was accepted in its place."""
-        if self._keys.ring.restored != seen.restored:
-            return self._keys.ring.restored > seen.restored
+        if self.keys.ring.restored != seen.restored:
+            return self.keys.ring.restored > seen.restored
         start = (self.record.generation - seen.generation) * _MARK_BYTES
         return start >= 0 and self.record.history[start : start + _MARK_BYTES] in (seen.mark, b"")
 
@@ -213,7 +212,7 @@ class Manifest:
         if kind != "operator":
             return version_of(sealed)
         try:
-            operator = self._keys.site.open(sealed, dict[str, Any], kind, id)
+            operator = self.keys.site.open(sealed, dict[str, Any], kind, id)
         except Tampered:
             return b"damaged"
         return _digest([operator["role"], operator["secret"]["digest"]])
@@ -264,7 +263,7 @@ class Manifest:
         for id in set(people):
             for *hashes, details, key in self._connection.rows(query, id):
                 with contextlib.suppress(Tampered):
-                    sealer = self._keys.sealer_of(id, key)
+                    sealer = self.keys.sealer_of(id, key)
                     names.append(sealer.open(details, _ANYTHING, "details", *hashes)["name"])
         more = " and others" if len(names) > _MOST_NAMED else ""
         return ", ".join(sorted(names)[:_MOST_NAMED]) + more
@@ -274,7 +273,7 @@ class Manifest:
             behind = self._seen.generation - self.record.generation
             lost = f"at least {counted(behind, 'change')}" if behind > 0 else "changes"
             return f"it has gone back in time, and lacks {lost} that this device has seen"
-        if self.record.keyring != version_of(self._keys.sealed_ring):
+        if self.record.keyring != version_of(self.keys.sealed_ring):
             return "its key slots and its site record are from different times"
         return None
 
@@ -285,7 +284,7 @@ class Manifest:
             sealed = self._connection.value(SITE_RECORD, _PAGE, number)
             if sealed and version_of(sealed) == self.record.pages.get(number):
                 with contextlib.suppress(Tampered):
-                    self._pages[number] = self._keys.site.open(sealed, Versions, _PAGE, number)
+                    self._pages[number] = self.keys.site.open(sealed, Versions, _PAGE, number)
         return self._pages[number]
 
     def _sample(self) -> bytes:
@@ -307,12 +306,12 @@ class Manifest:
         versions = Versions()
         rows = self._connection.stream(
             "SELECT person, kind, modality, keys.sealed, number, records.sealed "
-            f"FROM records JOIN person_keys AS keys USING (person) WHERE kind IN {ENROLLMENT_KINDS} "
-            "ORDER BY person, kind, modality, number"
+            "FROM records JOIN person_keys AS keys USING (person) "
+            f"WHERE kind IN {ENROLLMENT_KINDS} ORDER BY person, kind, modality, number"
         )
         for (person, kind, modality, key), group in itertools.groupby(rows, lambda row: row[:4]):
             with contextlib.suppress(Tampered):
-                sealer, records = self._keys.sealer_of(person, key), [row[4:] for row in group]
+                sealer, records = self.keys.sealer_of(person, key), [row[4:] for row in group]
                 version = enrollment_version(sealer, kind, modality, records)
                 versions[kind, person + _blob(modality)] = version
         return versions

@@ -8,18 +8,18 @@ from collections import defaultdict
 
 from authcore.errors import InputError
 from authcore.policy.person import normalize_badge
-from authcore.policy.policy import SiteRules, set_command, shown
+from authcore.policy.policy import KioskDevice, SiteRules, set_command, shown
 from authcore.policy.settings import Site
 from authcore.store import audit, people
-from authcore.store.kinds import LOST_BADGES, SITE_RULES
+from authcore.store.kinds import KIOSK_STATUSES, LOST_BADGES, SITE_RULES, door_id
 from authcore.store.manifest import RULES
 from authcore.store.people import Account
-from authcore.store.sealing import Tampered
+from authcore.store.sealing import ID_BYTES, Tampered
 from authcore.store.site_records import SiteRecords
 from authcore.store.transaction import Transaction
 
 OLD_RULES = SiteRecords(RULES, SiteRules)
-_OBSOLETE_KINDS = ("needs format",)
+_OBSOLETE_KINDS = ("needs format", "measurement", "measured people", "release")
 
 
 def upgrade(tx: Transaction, site: Site, now: float) -> list[str]:
@@ -30,8 +30,12 @@ def upgrade(tx: Transaction, site: Site, now: float) -> list[str]:
     tx.manifest.rebuild()
     for kind in _OBSOLETE_KINDS:
         tx.connection.execute("DELETE FROM site_records WHERE kind = ?", kind)
-    notes = _store_settings(tx, site, rules, now)
+    notes = _store_settings(tx, site, _bind_kiosks(tx, rules), now)
     accounts = _sound_accounts(tx)
+    if tx.connection.value("SELECT 1 FROM site_records WHERE kind = 'calibration'"):
+        from authcore.store.calibrations import record_models  # It loads NumPy.
+
+        record_models(tx, accounts)
     notes += _rekey_badges(tx, site, accounts, now)
     if SITE_RULES.get(tx).in_force({}).factors is None:
         persons = [account.person for account in accounts if account.person.templates]
@@ -50,6 +54,19 @@ def canonical_badge(badge: str) -> str:
         return normalize_badge(badge)
     except InputError:
         return badge
+
+
+def _bind_kiosks(tx: Transaction, rules: SiteRules) -> SiteRules:
+    """Give each door to the device that reported from it last, and key its status by door."""
+    statuses = sorted(KIOSK_STATUSES.all(tx).items(), key=lambda item: item[1].time)
+    latest = {}
+    for id, status in statuses:
+        KIOSK_STATUSES.delete(tx, id)
+        latest[id[:ID_BYTES]] = status
+    for device, status in sorted(latest.items(), key=lambda item: item[1].time):
+        KIOSK_STATUSES.put(tx, door_id(tx, status.door), status)
+        rules = rules.with_kiosk(KioskDevice(status.door, device))
+    return rules
 
 
 def _store_settings(tx: Transaction, site: Site, rules: SiteRules, now: float) -> list[str]:

@@ -112,7 +112,7 @@ class Store:
                 keys.save(connection, keys)
                 manifest = Manifest(connection, keys, SeenGeneration())
                 manifest.set_rules(SiteRules.for_new_site(site.device_timezone()))
-                manifest.save(keys)
+                manifest.save()
 
     @property
     def head_file(self) -> HeadFile:

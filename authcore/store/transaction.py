@@ -70,14 +70,14 @@ class Transaction:
     def change_keys(self, keys: Keys) -> None:
         """Make these the store's keys."""
         keys.save(self.connection, self.keys)
-        self.keys = keys
+        self.keys = self.manifest.keys = keys
 
     def save_generation(self) -> None:
         """End an operator's change. The keyring records that there has been an operator."""
         any_operator = "SELECT 1 FROM site_records WHERE kind = 'operator' LIMIT 1"
         if not self.keys.ring.has_operators and self.connection.value(any_operator):
             self.change_keys(self.keys.changed(has_operators=True))
-        self.manifest.save(self.keys)
+        self.manifest.save()
 
     def remember_generation(self) -> None:
         """Keep it in the head file. A read-only disk must not stop anyone from reading."""

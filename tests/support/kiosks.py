@@ -86,9 +86,9 @@ class Doorway:
     def door(self):
         context = self.bench.context
         settings = {"doors_open_for": "live-kiosk", "factors": [], **self.policy}
-        policy = self.bench.engine.policy.set(
-            **{k: v for k, v in settings.items() if v is not None}
-        )
+        if settings != getattr(self, "_stored", None):  # A restart may find the server away.
+            self.bench.engine.policy.set(**{k: v for k, v in settings.items() if v is not None})
+        self._stored, policy = settings, self.bench.engine.policy.in_force()
         site = dataclasses.replace(context.site, outputs=tuple(self.outputs))
         engine = Engine(dataclasses.replace(context, site=site, via="kiosk"), self.bench.profile)
         return Door(engine, ChosenSensor(self.sensor, None), policy)

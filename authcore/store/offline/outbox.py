@@ -20,7 +20,7 @@ from authcore.policy.person import PinHash
 from authcore.store import audit, people
 from authcore.store.audit import AuditEvent, PersonalPart
 from authcore.store.connection import Connection, marks
-from authcore.store.kinds import REMOVED
+from authcore.store.kinds import REMOVED, KioskStatus, door_id
 from authcore.store.migrations import canonical_badge
 from authcore.store.people import Account
 from authcore.store.records import LEARNED, REFERENCES, SKETCHES
@@ -115,6 +115,10 @@ def _site_record(tx: Transaction, write: Write) -> None:
     key = {"kind": write.kind, "id": write.id}
     query = "SELECT sealed FROM site_records WHERE kind = ? AND id = ?"
     current, old, new = tx.connection.value(query, write.kind, write.id), write.old, write.new
+    if write.kind == _KIOSK_STATUS and new:
+        status = tx.keys.site.open(new, KioskStatus, write.kind, write.id)
+        if write.id != door_id(tx, status.door):  # It was queued in format 2.
+            return
     if write.kind == _LOCKOUT:
         place = write.kind, write.id
         now, before, after = (_lockout(each, tx.keys.site, *place) for each in (current, old, new))

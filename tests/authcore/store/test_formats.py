@@ -75,7 +75,7 @@ def declared(sort):
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
     ]
     values = [value for name in names for value in vars(importlib.import_module(name)).values()]
-    return {value.kind: value for value in values if isinstance(value, sort)}
+    return {value.kind: value for value in values if isinstance(value, sort) and value.kind != "rules"}
 
 
 def test_every_record_opens_as_its_kind_and_the_latest_format_pins_every_kind(pinned):
@@ -86,7 +86,10 @@ def test_every_record_opens_as_its_kind_and_the_latest_format_pins_every_kind(pi
             name: sum(len(kind.get(tx, account, "ecg")) for account in accounts)
             for name, kind in declared(Records).items()
         }
-        stored = "SELECT kind FROM site_records UNION ALL SELECT kind FROM records"
+        stored = (
+            "SELECT kind FROM site_records WHERE kind NOT IN ('rules', 'manifest') "
+            "UNION ALL SELECT kind FROM records"
+        )
         assert sum(opened.values()) == len(tx.connection.rows(stored))
     if pinned.format == FORMAT_VERSION:
         assert [name for name, count in opened.items() if not count] == []

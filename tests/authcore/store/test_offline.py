@@ -265,6 +265,8 @@ def test_kiosk_starts_and_opens_its_door_offline_and_hands_in_by_itself(desk, da
     ):
         desk.configure("store", url=cable.url, offline_hours=1)
         doorway = Doorway(desk, data)
+        with doorway.running():  # Its first start needs the server.
+            desk.engine.store.sync()
         cable.cut()
         desk.reopen()
         with doorway.running():

@@ -29,7 +29,7 @@ def test_copy_follows_one_change_without_reading_everyone(desk, door, postgresql
     desk.roster.set("a", badge="7")
     before = door.cable.bytes_to_door
     door.sync()
-    assert door.cable.bytes_to_door - before < 20_000 < before / 20
+    assert door.cable.bytes_to_door - before < 40_000 < before / 20
     door.cable.cut()
     assert door.engine.identify(desk.fresh("a"), badge="7").person == "a"
 

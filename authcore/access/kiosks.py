@@ -24,7 +24,7 @@ from authcore.policy.policy import KioskDevice, SiteRules
 from authcore.policy.refusals import Refusal
 from authcore.policy.schedule import CLOCK_SLACK_S, show_time
 from authcore.store import audit
-from authcore.store.kinds import KIOSK_STATUSES, RELEASES, SITE_RULES, KioskStatus, Release
+from authcore.store.kinds import KIOSK_STATUSES, RELEASES, SITE_RULES, KioskStatus, Release, door_id
 from authcore.store.store import Transaction
 
 PULSE_S = 60
@@ -33,11 +33,6 @@ SILENT_S = 5 * PULSE_S
 RELEASE_WITHIN_S = 8.0
 """How soon after it was asked for a release must happen, or not at all."""
 _SILENCE_CHECK_S = 10
-
-
-def door_id(tx: Transaction, door: str) -> bytes:
-    """The id of a door's one status, and of its one request for a release."""
-    return tx.keys.lookup("release", door.casefold())
 
 
 def this_device(context: SiteContext, tx: Transaction) -> KioskDevice:

@@ -16,7 +16,7 @@ from typing import Any, cast
 import msgspec.inspect
 
 from authcore.access.context import SiteContext, write_site_file
-from authcore.access.kiosks import audit_release, door_id, door_refusal, this_device
+from authcore.access.kiosks import audit_release, door_refusal, this_device
 from authcore.access.outputs import Outputs, Routing, configure_output
 from authcore.admin.doors import checked_door_name
 from authcore.admin.findings import Finding
@@ -28,7 +28,7 @@ from authcore.policy.person import normalize_note
 from authcore.policy.settings import Site
 from authcore.recognition.profile import config_folder
 from authcore.registry import blamed_on
-from authcore.store.kinds import KIOSK_STATUSES, SITE_RULES
+from authcore.store.kinds import KIOSK_STATUSES, SITE_RULES, door_id
 
 _TEST_PULSE_S = 3.0
 

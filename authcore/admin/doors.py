@@ -12,7 +12,7 @@ from typing import Any, Literal
 
 from authcore.access.alerts import Alerts
 from authcore.access.context import SiteContext
-from authcore.access.kiosks import RELEASE_WITHIN_S, SILENT_S, door_id, report_silence
+from authcore.access.kiosks import RELEASE_WITHIN_S, SILENT_S, report_silence
 from authcore.admin.findings import age
 from authcore.admin.keys import KeyAdmin
 from authcore.errors import AuthcoreError, InputError, NotFound, PluginError, Refused
@@ -24,7 +24,7 @@ from authcore.policy.policy import KioskDevice
 from authcore.policy.schedule import CLOCK_SLACK_S, show_time
 from authcore.policy.settings import SITE_FILE, DoorSettings
 from authcore.store import audit
-from authcore.store.kinds import KIOSK_STATUSES, RELEASES, SITE_RULES, KioskStatus, Release
+from authcore.store.kinds import KIOSK_STATUSES, RELEASES, SITE_RULES, KioskStatus, Release, door_id
 from authcore.store.sealing import new_id
 from authcore.store.store import Transaction
 

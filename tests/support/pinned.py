@@ -19,7 +19,6 @@ import numpy as np
 from authcore import Engine, load_profile
 from authcore.access import codes, learned
 from authcore.access.context import Actor, SiteContext, account_of
-from authcore.access.kiosks import door_id
 from authcore.access.scoring import calibration_of
 from authcore.admin.audit_log import AuditLog
 from authcore.admin.keys import KeyAdmin
@@ -28,7 +27,7 @@ from authcore.admin.store import StoreAdmin
 from authcore.policy.audit_filter import AuditFilter
 from authcore.policy.settings import Site
 from authcore.store.calibrations import CALIBRATIONS
-from authcore.store.kinds import KIOSK_STATUSES, RELEASES, KioskStatus, Release
+from authcore.store.kinds import KIOSK_STATUSES, RELEASES, KioskStatus, Release, door_id
 from authcore.store.offline.outbox import COPIES, CopyReport
 from authcore.store.records import TEMPLATES
 from tests.support.simulated import flat, heartbeat

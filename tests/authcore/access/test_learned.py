@@ -1,7 +1,7 @@
 import pytest
 
-from authcore.recognition import learning
 from authcore.policy.policy import SiteRules
+from authcore.recognition import learning
 from authcore.store.kinds import SITE_RULES
 from support.simulated import heartbeat
 from support.sites import FAR, NEAR, live, score_at

@@ -6,10 +6,9 @@ import shutil
 import pytest
 
 from authcore import Engine, InputError, Refused
-from authcore.access.kiosks import door_id
 from authcore.errors import Forbidden
 from authcore.policy.settings import Site
-from authcore.store.kinds import RELEASES, Release
+from authcore.store.kinds import RELEASES, Release, door_id
 
 
 def run_kiosk(home):

@@ -4,12 +4,12 @@ import json
 import pytest
 
 from authcore import AuthcoreError, InputError, PluginError, Refused, SensorError
-from authcore.access.kiosks import RELEASE_WITHIN_S, SILENT_S, door_id
+from authcore.access.kiosks import RELEASE_WITHIN_S, SILENT_S
 from authcore.admin import doors
 from authcore.engine import Engine
 from authcore.errors import Unreachable
 from authcore.policy.audit_filter import AuditFilter
-from authcore.store.kinds import RELEASES, Release
+from authcore.store.kinds import RELEASES, Release, door_id
 from harness.proxy import Cable
 from support.kiosks import Doorway, appending_to, eventually
 from support.sites import FAR, Bench, score_at

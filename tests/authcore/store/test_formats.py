@@ -75,7 +75,9 @@ def declared(sort):
         for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}.")
     ]
     values = [value for name in names for value in vars(importlib.import_module(name)).values()]
-    return {value.kind: value for value in values if isinstance(value, sort) and value.kind != "rules"}
+    return {
+        value.kind: value for value in values if isinstance(value, sort) and value.kind != "rules"
+    }
 
 
 def test_every_record_opens_as_its_kind_and_the_latest_format_pins_every_kind(pinned):

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
         channels_for,
         name_words,
         select_channels,
+        time_unit,
         voltage_unit,
     )
     from authcore.decision import Decision
@@ -29,15 +30,15 @@ if TYPE_CHECKING:
         StoreError,
     )
     from authcore.evaluation.evaluating import evaluate
-    from authcore.file_kinds import file_kind
     from authcore.hookspecs import Chunk, Features, Findings, ReadRequest, hookimpl
+    from authcore.isolation import parse_isolated
     from authcore.policy.audit_filter import AuditFilter
     from authcore.reading import read
     from authcore.recognition.inspection import inspect
     from authcore.recognition.profile import load_profile
     from authcore.registry import missing_extra
     from authcore.signal import Epochs, Signal, Span
-    from authcore.text import read_rows, read_text
+    from authcore.text import file_kind, read_rows, read_text
     from authcore.weights import read_weights
     from authcore.workbook import read_sheets
 
@@ -69,19 +70,21 @@ __all__ = [
     "load_profile",
     "missing_extra",
     "name_words",
+    "parse_isolated",
     "read",
     "read_rows",
     "read_sheets",
     "read_text",
     "read_weights",
     "select_channels",
+    "time_unit",
     "voltage_unit",
 ]
 
 # Lightest first: a name is imported when it is first used, so `authcore --help` loads no NumPy.
 _MODULES = (
     "errors", "hookspecs", "alert", "decision", "channel_names", "registry", "policy.audit_filter",
-    "workbook", "text", "signal", "weights",
+    "text", "workbook", "signal", "weights",
     "reading", "recognition.profile", "recognition.inspection", "engine",
     "evaluation.evaluating",
 )  # fmt: skip

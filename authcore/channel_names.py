@@ -43,7 +43,15 @@ _KINDS = {
     r"|temp|temperature|abp|bp|pressure|lux|flow|airflow|volume|force|velocity|speed|distance)\b",
 }
 _PATTERNS = {kind: re.compile(pattern) for kind, pattern in _KINDS.items()}
-_TIME_UNIT = re.compile(r"(?<!per )\b((milli|micro|nano)?(secs?|seconds?|sekunden?)|[mμun]?s)$")
+_TIME_UNITS = {
+    1.0: r"s|secs?|sek|seg|seconds?|sekunden?|secondes|segundos|secondi|с|сек|秒",
+    1e-3: r"ms|msecs?|millis|mill?ise\w+|мс|毫秒",
+    1e-6: r"[uμ]s|[uμ]secs?|micros|mi[ck]rose\w+|мкс",
+    1e-9: r"ns|nsecs?|nanos|nanose\w+",
+    60.0: r"min|minutes?|minuten",
+}
+# Such as L/s, or the µS of a skin conductance.
+_NOT_A_TIME = re.compile(r"(/ ?|(?i:(?<![a-z])(per|pro)[ _]))[^\W\d]+\W*$|\b[µμumn]S\W*$")
 _BRACKETS = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]")
 _COMMA_OUTSIDE_BRACKETS = re.compile(r",(?![^()\[\]]*[)\]])")
 _VOLTS = {"v": "V", "mv": "mV", "uv": "uV", "μv": "uV", "nv": "nV", "мв": "mV", "мкв": "uV"}
@@ -68,9 +76,19 @@ def channel_kind(name: str) -> str:
         for kind, pattern in _PATTERNS.items():
             if pattern.search(text):
                 return kind
-    # Litres per second and microsiemens end as a time does.
-    other_unit = re.search(r"/|\b[µμumn]S\b", name[:200])
-    return "time" if _TIME_UNIT.search(text) and not other_unit else ""
+    # "min" alone is as likely to be a minimum.
+    return "time" if time_unit(name) not in (None, 60.0) else ""
+
+
+def time_unit(name: str) -> float | None:
+    """The seconds in the unit of time that `name` ends with, or None if it ends with none."""
+    words = name_words(name.replace("illiS", "illis").replace("icroS", "icros"))
+    for seconds, spellings in _TIME_UNITS.items():
+        if words and re.fullmatch(spellings, words[-1]) and not _NOT_A_TIME.search(name[:200]):
+            # PhysioNet's export counts samples, in a unit such as "0.002 sec".
+            multiple = re.fullmatch(r"(\d*\.?\d+) ?[^\W\d]+", name)
+            return seconds * float(multiple[1]) if multiple else seconds
+    return None
 
 
 def voltage_unit(text: str) -> str:

@@ -1,47 +1,61 @@
-"""Text files and tables as editors and spreadsheets save them, and text that is safe to show."""
+"""Text files and lists as editors and spreadsheets save them, and text that is safe to show."""
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
-import itertools
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 from authcore.errors import InputError
-from authcore.file_kinds import file_kind
-from authcore.workbook import read_sheets
 
 MAX_BYTES = 256 * 2**20
 _MAX_LIST_BYTES = 48 * 2**20
 _MAX_ROWS = 200_000
 _MAX_CELLS = 5_000_000
 _MAX_LINES = 2**20 + 1  # A spreadsheet may save all its blank rows.
-_FILLED_LINE = re.compile(r"[^\s,;|][^\n]*")
-_SEPARATORS = ",;\t|"
 _HEADER_WITHIN_ROWS = 50
-_HEADER_WITHIN_CHARACTERS = 2**18
-_CONTROL = re.compile(r"[\0-\x08\x0e-\x19]")
-_CYRILLIC_WORD = re.compile(rb"(?<![A-Za-z\xc0-\xff])[\xc0-\xff]{3,}(?![A-Za-z])")
+# Left to choose among all that it knows, the library misreads short lists of Western names.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "cp1251"]
 _FORMULA_STARTS = tuple("=+-@\t\r\n＝＋－＠")
+_EXPORT = "export the data as CSV or EDF"
+# The signature, what it stands for, and the remedy. The first match wins.
+_KINDS: tuple[tuple[bytes, str, str], ...] = (
+    (rb"PK\x03\x04.*(word/|opendocument\.text)", "a Word or Writer document", _EXPORT),
+    (rb"PK(\x03\x04|\x05\x06)", "a ZIP archive or a workbook", "unpack it, or save it as CSV"),
+    (rb"\xd0\xcf\x11\xe0", "an old or password-protected Office file", "save its table as CSV"),
+    (rb"\x1f\x8b", "compressed with gzip", "unpack it, and name the file inside"),
+    (rb"%PDF-", "a PDF", _EXPORT),
+    (rb"\{\\rtf", "an RTF document", "save it as plain text"),
+    (rb".{128}DICM", "a DICOM file", _EXPORT),
+    (rb"\x89PNG", "a PNG image", _EXPORT),
+    (rb"\xff\xd8\xff", "a JPEG image", _EXPORT),
+    (rb"(RIFF|RF64).{4}WAVE", "a WAV sound file", _EXPORT),
+    (rb"\x89HDF", "an HDF5 file", _EXPORT),
+    (rb"\x80([\x04\x05]\x95|[\x02\x03][]}c(X])", "a Python pickle, which is never loaded", _EXPORT),
+    (rb"SQLite format 3\0", "an SQLite database", _EXPORT),
+    (rb"\W{0,8}<.*<AnnotatedECG", "an HL7 aECG file in XML", _EXPORT),
+    (rb"\W{0,8}<.*HealthData", "Apple Health's XML index", "name a file in electrocardiograms/"),
+    (rb"(?i)\W{0,8}<(!doctype html|html)", "an HTML page", "save its table as CSV"),
+    (rb"\W{0,8}<(\?xml|\w+ xmlns)", "an XML file", _EXPORT),
+)
 
 
-def check_file(path: Path, max_bytes: int = MAX_BYTES) -> None:
-    """Raise unless `path` is a regular file with something in it, of a size that we read."""
+def check_file(path: Path, max_bytes: int = MAX_BYTES, *, may_be_empty: bool = False) -> None:
+    """Raise `InputError` unless `path` is a regular file that can be read, of at most that size."""
     try:
         if not path.exists():
             raise InputError(f"{path} does not exist; check the path.")
         if not path.is_file():
             raise InputError(f"{path} is not a file; name one file.")
-        size = path.stat().st_size
+        with path.open("rb") as file:
+            size = file.seek(0, io.SEEK_END)
     except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}); check the path.") from None
-    if size == 0:
+        raise InputError(f"{path} cannot be read ({error.strerror}); check its owner.") from None
+    if size == 0 and not may_be_empty:
         raise InputError(f"{path} is empty; save or export it again.")
     if size > max_bytes:
         raise InputError(
@@ -49,59 +63,34 @@ def check_file(path: Path, max_bytes: int = MAX_BYTES) -> None:
         )
 
 
-def decode_text(data: bytes) -> str:
-    """Decode Unicode, Windows-1252 or Windows-1251, and end every line with a line feed."""
-    head = data[:4096]
-    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        text = data.decode("utf-32", errors="replace")
-    elif head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = data.decode("utf-16", errors="replace")
-    elif abs(head[::2].count(0) - head[1::2].count(0)) > len(head) // 4:
-        little_endian = head[1::2].count(0) > head[::2].count(0)
-        text = data.decode("utf-16-le" if little_endian else "utf-16-be", errors="replace")
-    else:
-        if len(data) > _MAX_LIST_BYTES:
-            # For one emoji, Python would spend four bytes on every character.
-            data = re.sub(rb"\xf0[\x90-\xbf][\x80-\xbf]{2}", b"?", data)
-        try:
-            text = data.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = data.removeprefix(codecs.BOM_UTF8).decode(_code_page(head), errors="replace")
-    # re.sub would hold every line as an object of its own, at many times the size of the file.
-    while "\r\r" in text:
-        text = text.replace("\r\r", "\r")
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    # A logger that loses power leaves the rest of its last block zero.
-    return text.rstrip("\x1a\0")
+def file_kind(path: Path) -> str | None:
+    """What a file is by its first bytes, with a remedy: "a PDF; export the data as CSV or EDF".
 
-
-def _code_page(head: bytes) -> str:
-    """Cyrillic has whole words of the bytes that Western languages use for accented letters."""
-    in_words = sum(map(len, _CYRILLIC_WORD.findall(head)))
-    return "cp1251" if 2 * in_words > sum(byte > 0x7F for byte in head) else "cp1252"
+    None if they say nothing, as those of plain text do.
+    """
+    with path.open("rb") as file:
+        head = file.read(2048)
+    for signature, kind, remedy in _KINDS:
+        if re.match(signature, head, re.DOTALL):
+            return f"{kind}; {remedy}"
+    return None
 
 
 def read_text(path: Path) -> str:
-    """The decoded text of a file. One that is missing or binary is an `InputError`."""
-    try:
-        if path.is_file() and path.stat().st_size == 0:
-            return ""
-        check_file(path)
-        if kind := file_kind(path):
-            raise InputError(f"{path} is not a text file, but {kind}.")
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}); check its owner.") from None
-    text = decode_text(data)
-    # A serial line or a memory card may leave a few stray bytes in what is still text.
-    head = re.sub(r"\0{16,}", "", text[:65536])
-    if not data.strip(b"\0") or ("\0" in text and 50 * len(_CONTROL.findall(head)) >= len(head)):
-        raise InputError(
-            f"{path} is not a text file, but binary data of no known format; save it as plain text."
-        )
-    while "\0\0" in text:
-        text = text.replace("\0\0", "\0")
-    return text.replace("\0", "\ufffd")
+    """A file's text, from Unicode, Windows-1252 or Windows-1251, with line feeds as line ends.
+
+    Raises `InputError` if the file is missing, too large or not text.
+    """
+    import charset_normalizer
+
+    check_file(path, may_be_empty=True)
+    kind = file_kind(path)
+    if kind:
+        raise InputError(f"{path} is not a text file, but {kind}.")
+    match = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS).best()
+    if match is None:
+        raise InputError(f"{path} is not a text file in a known encoding; save it as UTF-8.")
+    return str(match).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_rows(
@@ -112,101 +101,115 @@ def read_rows(
     on_unnamed_cell: Callable[[int, int, str], None] | None = None,
     on_unread_sheet: Callable[[str], None] | None = None,
     is_header: Callable[[list[str]], bool] | None = None,
+    require_error_cells: bool = False,
 ) -> list[tuple[int, dict[str, str]]]:
     """Each row of a CSV or a workbook with its line number, keyed by lower-case column name.
 
-    The header is the first row that has every `required` column, or whose lower-case names satisfy
-    `is_header`. Titles above it, blank rows and comment rows are passed over, and the separator is
-    whichever one gives such a header. A row that does not fit the header is an error, or is given
-    to `on_bad_row` with its problem. `on_unnamed_cell` gets the line, the column (from 1) and the
-    text of each value under a blank heading. Of a workbook, the first visible sheet with a header
-    is read, and `on_unread_sheet` gets the name of each later one that has a header too.
+    Titles above the header, blank rows and comment rows are passed over, and the separator is
+    whichever one gives a header. Of a workbook, the first visible sheet with a header is read.
+
+    Args:
+        path: The file.
+        required: The columns that the header must have, in lower case.
+        on_bad_row: Gets the line and the problem of a row that does not fit, in place of an error.
+        on_unnamed_cell: Gets the line, column (from 1) and text of a value under a blank heading.
+        on_unread_sheet: Gets the name of each later sheet that has a header too.
+        is_header: Tells the header by its lower-case names, in place of `required`.
+        require_error_cells: Refuse a workbook whose cells such as #N/A would read as empty.
+
+    Raises:
+        InputError: The file cannot be read, lacks a column, or has a row that does not fit.
     """
+    from authcore.workbook import read_sheets
+
+    check_file(path, _MAX_LIST_BYTES)
+    sheets = read_sheets(path, error_cells="required" if require_error_cells else "shown")
+    if sheets is None:
+        sheets = {"": read_text(path)}
     is_header = is_header or set(required).issubset
     try:
-        found = {
-            name: (text, heading)
-            for name, text in _tables(path).items()
-            if (heading := _find_header(text, is_header))
-        }
-        if not found:
-            raise InputError(
-                f"{path} has no header row; start it with the columns {','.join(required)}."
-            )
-        text, (above, separator, header) = found.pop(next(iter(found)))
-        _check_table(path, text, separator, header)
-        if on_unread_sheet:
-            for name in found:
+        headers: dict[str, tuple[int, str, list[str]]] = {}
+        for name, text in sheets.items():
+            for candidate in _possible_headers(text):
+                if is_header(candidate[2]):
+                    headers.setdefault(name, candidate)
+        if not headers:
+            raise _missing_columns(path, sheets.values(), required)
+        first, *others = headers
+        for name in others:
+            if on_unread_sheet:
                 on_unread_sheet(name)
-        lines = text.split("\n")
-        reader = _split(lines[above:], separator)
-        unnamed = [index for index, name in enumerate(header) if not name]
-        rows, line = [], above + 1
-        for cells in reader:
-            cells = [cell.strip().replace("\v", "\n") for cell in cells]
-            start, line = line, above + reader.line_num + 1
-            if not any(cells) or _is_comment(cells) or _column_names(cells) == header:
+        rows, header = [], headers[first][2]
+        for line, cells, problem in _rows_below(path, sheets[first], *headers[first]):
+            if problem:
+                if on_bad_row is None:
+                    raise InputError(f"{path}, line {line} {problem}")
+                on_bad_row(line, f"It {problem}")
                 continue
-            if any(cells[len(header) :]):
-                problem = f"has more cells than the header; quote a value that holds {separator!r}."
-            elif line > len(lines) + 1:
-                problem = "opens a quote that is never closed; close it."
-            else:
-                cells += [""] * (len(header) - len(cells))
-                rows.append((start, {k: v for k, v in zip(header, cells, strict=False) if k}))
-                for index in unnamed:
-                    if on_unnamed_cell and cells[index]:
-                        on_unnamed_cell(start, index + 1, cells[index])
-                continue
-            if on_bad_row is None:
-                raise InputError(f"{path}, line {start} {problem}")
-            on_bad_row(start, f"It {problem}")
+            named = list(zip(header, cells + [""] * len(header), strict=False))
+            rows.append((line, {name: cell for name, cell in named if name}))
+            for column, (name, cell) in enumerate(named, 1):
+                if on_unnamed_cell and cell and not name:
+                    on_unnamed_cell(line, column, cell)
     except csv.Error as error:
         raise InputError(f"{path} is not a readable CSV ({error}); save it again.") from None
     return rows
 
 
-def _tables(path: Path) -> dict[str, str]:
-    """The sheets of a workbook by their names, or the one table of a text file."""
-    try:
-        if path.is_file() and path.stat().st_size:
-            check_file(path, _MAX_LIST_BYTES)
-            if (sheets := read_sheets(path)) is not None:
-                return sheets
-    except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}); check its owner.") from None
-    return {"": read_text(path)}
+def _possible_headers(text: str) -> Iterator[tuple[int, str, list[str]]]:
+    """Each of the first lines, split at each separator: its number, the separator, the names."""
+    for number, line in enumerate(text[: 2**17].split("\n")[:_HEADER_WITHIN_ROWS], 1):
+        for separator in ",;\t|":
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            yield number, separator, _column_names(cells)
 
 
-def _check_table(path: Path, text: str, separator: str, header: list[str]) -> None:
-    too_long = text.count("\n") > _MAX_LINES
-    filled = itertools.islice(_FILLED_LINE.finditer(text), _MAX_ROWS + 2)
-    rows = 0 if too_long else sum(1 for _ in filled)
-    cells = max(rows * len(header), text.count(separator) // 2)
-    if too_long or rows > _MAX_ROWS + 1 or cells > _MAX_CELLS:
+def _missing_columns(path: Path, texts: Iterable[str], required: Collection[str]) -> InputError:
+    """The error for the line that is most like a header."""
+
+    def likeness(names: list[str]) -> tuple[int, int]:
+        return len(set(names) & set(required)), sum(name[:1].isalpha() for name in names)
+
+    lines = (names for text in texts for _, _, names in _possible_headers(text))
+    names = max(lines, key=likeness, default=[])
+    missing = " or ".join(name for name in required if name not in names)
+    found = printable(", ".join(filter(None, names))[:200]) or "nothing"
+    return InputError(
+        f"{path} has no column named {missing} (its header has {found}); rename or add a column, "
+        f"so that the header row has {','.join(required)}."
+    )
+
+
+def _rows_below(
+    path: Path, text: str, header_line: int, separator: str, header: list[str]
+) -> Iterator[tuple[int, list[str], str]]:
+    """Each filled row's line number and cells, and what is wrong with it, if anything."""
+    for name, count in Counter(header).items():
+        if name and count > 1:
+            raise InputError(f"{path} has two columns named {name}; delete one.")
+    lines = text.split("\n", _MAX_LINES)
+    filled = sum(bool(line.strip(f"{separator} ")) for line in lines[header_line:])
+    cell_count = max(filled * len(header), text.count(separator) // 2)
+    if len(lines) > _MAX_LINES or filled > _MAX_ROWS or cell_count > _MAX_CELLS:
         raise InputError(
             f"{path} is past the limit of {_MAX_ROWS:,} rows and {_MAX_CELLS // 10**6} million "
             "cells; split it, or delete the columns that are not needed."
         )
-    if twice := [name for name, count in Counter(header).items() if name and count > 1]:
-        raise InputError(f"{path} has two columns named {twice[0]}; delete one.")
-
-
-def _split(lines: list[str], separator: str) -> Any:
-    # The extra line is swallowed only by a quote that is never closed.
-    ended = (f"{line}\n" for line in (*lines, ""))
-    return csv.reader(ended, delimiter=separator, skipinitialspace=True)
-
-
-def _find_header(
-    text: str, is_header: Callable[[list[str]], bool]
-) -> tuple[int, str, list[str]] | None:
-    """How many lines come before the rows, the separator, and the columns' names."""
-    for number, line in enumerate(text[:_HEADER_WITHIN_CHARACTERS].split("\n"), 1):
-        for separator in _SEPARATORS if number <= _HEADER_WITHIN_ROWS else ():
-            if is_header(names := _column_names(next(_split([line], separator)))):
-                return number, separator, names
-    return None
+    # The extra line at the end is swallowed only by a quote that is never closed.
+    ended = (f"{line}\n" for line in [*lines[header_line:], ""])
+    reader = csv.reader(ended, delimiter=separator, skipinitialspace=True)
+    next_line = header_line + 1
+    for row in reader:
+        line, next_line = next_line, header_line + reader.line_num + 1
+        cells = [cell.strip().replace("\v", "\n") for cell in row]
+        if not any(cells) or _is_comment(cells) or _column_names(cells) == header:
+            continue
+        problem = ""
+        if any(cells[len(header) :]):
+            problem = f"has more cells than the header; quote a value that holds {separator!r}."
+        elif next_line > len(lines) + 1:
+            problem = "opens a quote that is never closed; close it."
+        yield line, cells, problem
 
 
 def _column_names(cells: list[str]) -> list[str]:

@@ -105,6 +105,7 @@ def _read_table(
         path,
         ["name"],
         is_header=choice.is_header,
+        require_error_cells=True,
         on_bad_row=lambda *problem: staff.problems.append(problem),
         on_unnamed_cell=on_unnamed_cell,
         on_unread_sheet=lambda name: staff.warnings.append(

@@ -1,20 +1,28 @@
-"""Readers for tables, EDF, WFDB, XDF, NumPy, MATLAB, Excel and the exports of health apps."""
+"""The reader of tables, EDF, WFDB, XDF, NumPy, MATLAB, Excel and the exports of health apps."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import ClassVar
 
 import authcore
 
 
+@dataclass(frozen=True)
+class FileReader:
+    """Tables, workbooks, EDF, WFDB, XDF, NumPy, MATLAB, Kardia and the exports of health apps."""
+
+    # ".hea" lets a WFDB record go by its name alone. Any other ending is free for a site's reader.
+    suffixes: ClassVar[tuple[str, ...]] = (".hea", "*")
+    multichannel: ClassVar[bool] = True
+
+    def __call__(self, request: authcore.ReadRequest) -> authcore.Signal:
+        from authcore_formats.detection import read_any
+
+        return read_any(request)
+
+
 @authcore.hookimpl
 def authcore_readers() -> Mapping[str, Callable[..., object]]:
-    from authcore_formats.readers import ContentReader, EdfReader, NpyReader, WfdbReader, XdfReader
-
-    return {
-        "edf": EdfReader,
-        "npy": NpyReader,
-        "table": ContentReader,
-        "wfdb": WfdbReader,
-        "xdf": XdfReader,
-    }
+    return {"files": FileReader}

@@ -1,4 +1,8 @@
-"""A sampling rate and the gaps in a recording, from time stamps that jitter or from a counter."""
+"""A sampling rate and each sample's place in time, from time stamps or from a counter.
+
+Stamps are rounded, jitter, or come in packets, so a sample is moved only for a lasting shift (a
+gap) or a lasting change of rate. Whatever else happens, the time that passed is kept.
+"""
 
 from __future__ import annotations
 
@@ -8,189 +12,204 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from authcore_formats import backsteps
-
 Floats = NDArray[np.float64]
+Rows = NDArray[np.intp]
 
+# Where clocks and timers start again: minutes, hours, days, and registers that overflow.
+_CYCLES = (60, 1000, 3600, 43_200, 60_000, 2**16, 86_400, 10**6, 2**24, 2**32)
 # A late sample is jitter if the stamps catch up within this many rows, and a gap if they do not.
 _CATCH_UP_ROWS = 256
-_CLOCK_CYCLES_S = (86_400, 43_200, 3_600)
-_TIMER_CYCLES = (60, 1000, 60_000, 2**16, 10**6, 2**24, 2**32)
-_COUNTER_SHARE = 0.9
+_SURE_GAP_S = 0.5
+_LONGEST_PACKET = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class TimeFit:
-    """The sampling period in the unit of the stamps, and each row's sample number."""
+class TimeAxis:
+    """Each row's sample number at `rate_hz`. They are whole numbers, unless it is `resampled`."""
 
-    period: float
     positions: Floats
-    doubt: str = ""
-    """What the user should know of these stamps, to follow the file's name in a sentence."""
+    rate_hz: float = 0.0
+    start_s: float = 0.0
+    resampled: bool = False
+    warnings: tuple[str, ...] = ()
+
+    def place(self, values: Floats) -> Floats:
+        """Evenly spaced samples from one value for each row, with NaN in the gaps."""
+        length = int(self.positions[-1]) + 1
+        if not self.resampled:
+            samples = np.full(length, np.nan)
+            samples[self.positions.astype(np.intp)] = values
+            return samples
+        numbers = np.arange(length)
+        samples = np.interp(numbers, self.positions, values)
+        holes = np.diff(self.positions, append=0) > max(4, 0.05 * self.rate_hz)
+        samples[holes[np.searchsorted(self.positions, numbers, "right") - 1]] = np.nan
+        return samples
 
 
-def counter_positions(values: Floats) -> Floats | None:
-    """Each row's sample number if `values` count up, wrapping or not; otherwise None."""
-    steps = np.diff(_filled(values))
-    if len(steps) < 2 or (step := np.median(steps)) not in (1, 2):
-        return None
-    if np.mean(steps == step) < _COUNTER_SHARE and not np.all((steps == step) | (steps < 0)):
-        return None
-    cycle = np.nanmax(values) - np.nanmin(values) + step
-    advance = np.maximum(1, np.rint(steps % cycle / step))
-    return np.concatenate([[0.0], np.cumsum(advance)])
+def agree(rate_hz: float, other_hz: float) -> bool:
+    """Whether two rates differ by no more than two clocks may."""
+    return math.isclose(rate_hz, other_hz, rel_tol=0.01)
+
+
+def rate_conflict(stated_hz: float, measured_hz: float) -> str:
+    """The start of a sentence about a stated rate that the file's times do not bear out."""
+    return f"states a rate of {stated_hz:g} Hz, but its times give {measured_hz:g} Hz"
 
 
 def rises(values: Floats) -> bool:
-    """Whether `values` behave like a time, not a signal: they go up, and hardly ever down."""
-    values = values[~np.isnan(values)]
-    steps = np.diff(values)
-    if len(steps) < 2 or np.mean(steps > 0) <= 0.5:
-        return False
-    back, lag = np.mean(steps < 0), len(values) // 8 + 1
-    return bool(back < 0.01 or (back < 0.15 and np.mean(values[lag:] > values[:-lag]) > 0.99))
+    """Whether `values` behave like a time or a counter: they go up, and hardly ever down."""
+    steps = np.diff(values[~np.isnan(values)])
+    up, down = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
+    return bool(up > 2 and down < 0.18 * up)
 
 
-def unwrap_clock(seconds: Floats) -> Floats:
-    """Times of day made to run on over midnight, a 12-hour dial or a change to winter time."""
-    seconds = _filled(seconds)
-    steps = np.diff(seconds, prepend=seconds[:1])
-    turns = sum(cycle * (np.abs(steps + cycle) < 60) for cycle in _CLOCK_CYCLES_S)
-    return np.asarray(seconds + np.cumsum(turns))
-
-
-def fit_times(times: Floats, counted: Floats | None = None) -> TimeFit | None:
-    """The period and the gaps that `times` show, or None if they do not advance.
-
-    `counted` are the sample numbers as far as a counter knows them. A jump back that lasts is a
-    gap of unknown length, and gets one sample.
-    """
-    times = _filled(times)
-    if len(times) < 2 or not np.isfinite(np.ptp(times)):
+def counted_steps(values: Floats) -> Floats | None:
+    """How many samples each row advances, if `values` count up, wrapping or not."""
+    steps = np.diff(_filled(values))
+    step = np.median(steps) if len(steps) > 1 else 0
+    if step not in (1, 2) or np.mean((steps == step) | (steps < 0)) < 0.9:
         return None
-    known = np.broadcast_to(1.0, len(times) - 1) if counted is None else np.diff(counted)
-    steps = _without_stray_stamps(_unwrapped_steps(times))
-    period, window = _rough_period(steps[known == 1])
-    if not period > 0:
-        return None
-    if backsteps.wanders(steps, period) and (fit := _fit_wandering(steps, known)):
-        return fit
-    if (steps < 0).any():
-        backsteps.cancel_jumps(steps, known, period)
-    back = steps < -max(0.1 * period, 3 * np.percentile(np.abs(steps - period), 99, method="lower"))
-    steps[back] = period * known[back]
-    for _ in range(2):
-        lost = _lost_samples(steps / period - known, window)
-        period = _fitted_period(steps, known, breaks=lost > 0) or period
-    return _fit(period, known + np.maximum(lost, back), back)
+    cycle = np.nanmax(values) - np.nanmin(values) + step
+    return np.asarray(np.maximum(1, np.rint(steps % cycle / step)))
 
 
-def _fit_wandering(steps: Floats, known: Floats) -> TimeFit | None:
-    period, deviation, window = backsteps.scatter(steps, known)
-    inner, doubt = backsteps.period_within_packets(steps), ""
-    for _ in range(2):
-        if not period > 0:
-            return None
-        shifts = backsteps.lasting_shifts(steps - known * period, deviation, 2 * window)
-        period = _fitted_period(steps, known, breaks=shifts != 0)
-        # The spacing inside packets is the more exact, if it accounts for the time that passed.
-        packets = 2 * np.count_nonzero(steps < 0)
-        error = deviation * math.sqrt(12 / packets) * (1 + np.count_nonzero(shifts))
-        if inner and abs(inner - period) * len(steps) < 4.5 * error:
-            period = inner
-    if not period > 0:
-        return None
-    if inner and abs(inner / period - 1) > 0.01:
-        doubt = (
-            f"has times that keep stepping back, and whose spacing is {abs(inner / period - 1):.0%}"
-            " off the time that passed; the rate follows the time that passed, so check it."
-        )
-    back = shifts < 0
-    return _fit(period, known + np.where(back, 1, np.rint(shifts / period)), back, doubt)
-
-
-def _fit(
-    period: float, advance: Floats, back: NDArray[np.bool_], doubt: str = ""
-) -> TimeFit | None:
-    if back.any() and not doubt:
-        doubt = (
-            f"has times that jump back after sample {int(np.argmax(back)) + 1:,}; "
-            "each such place is marked as a gap, and the rate is measured between them."
-        )
-    positions = np.concatenate([[0.0], np.cumsum(advance)])
-    return TimeFit(period, positions, doubt) if period > 0 else None
-
-
-def rounded_rate(period_s: float) -> float:
-    """The rate in Hz, as a whole number where rounded stamps could not tell it from one."""
-    rate = 1 / period_s
-    whole = float(np.rint(rate))
-    return whole if math.isclose(rate, whole, rel_tol=1e-4) else float(f"{rate:.6g}")
-
-
-def _filled(values: Floats) -> Floats:
+def _filled(stamps: Floats) -> Floats:
     """Absent stamps made up from their neighbours, since some loggers stamp once a packet."""
-    absent = np.isnan(values)
-    present = np.flatnonzero(~absent) if absent.any() else None
-    if present is None or len(present) < 2:
-        return values
-    rows = np.arange(len(values))
-    slope = np.median(np.diff(values[present]) / np.diff(present))
+    present = np.flatnonzero(np.isfinite(stamps))
+    if len(present) < 2 or len(present) == len(stamps):
+        return stamps
+    rows = np.arange(len(stamps))
+    slope = np.median(np.diff(stamps[present]) / np.diff(present))
     beyond = rows - np.clip(rows, present[0], present[-1])
-    return np.asarray(np.interp(rows, present, values[present]) + slope * beyond)
+    return np.asarray(np.interp(rows, present, stamps[present]) + slope * beyond)
 
 
-def _unwrapped_steps(times: Floats) -> Floats:
-    """The steps of a timer that may overflow, as an Arduino's micros() does after 72 minutes."""
+def sample_rows(stamps: Floats, values: Floats) -> tuple[Rows, Floats, str]:
+    """The rows that are samples, in the order of time; their times; and a warning, or ""."""
+    rows = np.flatnonzero(np.isfinite(stamps) | np.isfinite(values))
+    if rises(-stamps):
+        rows = rows[::-1]
+    times, stamped = stamps[rows], np.isfinite(stamps[rows])
+    steps = np.diff(times[stamped])
+    for cycle in _CYCLES:
+        if len(steps) and np.ptp(times[stamped]) < cycle:
+            steps[(steps < -0.9 * cycle) & (steps + cycle <= max(2 * np.median(steps), 1))] += cycle
+    times[stamped] = np.cumsum(np.r_[times[stamped][:1], steps])
+    times = _filled(times)
     steps = np.diff(times)
-    latest = times.max()
-    cycle = next((cycle for cycle in _TIMER_CYCLES if latest < cycle), 0)
-    if cycle and len(wraps := np.flatnonzero(steps < -0.9 * cycle)):
-        steps[wraps] += cycle * (steps[wraps] + cycle <= 1.5 * np.median(steps))
-    return steps
+    has_value = np.isfinite(values[rows])
+    period = typical_period(np.diff(times[has_value]))
+    if not period:
+        return rows, times, ""
+
+    # A row without a value, squeezed between two samples, is an event or another sensor's.
+    keep = has_value | (np.minimum(np.r_[steps, np.inf], np.r_[np.inf, steps]) >= 0.75 * period)
+    # A first or last row that is far from the rest is a line cut in half, or a total.
+    keep[[0, -1]] &= np.abs(steps[[0, -1]]) < 100 * period
+    rows, times = rows[keep], times[keep]
+
+    if -_LONGEST_PACKET * period < steps.min() < 0:
+        in_order, order, repeats = np.unique(times, return_index=True, return_inverse=True)
+        repeats_match = np.array_equal(values[rows][order][repeats], values[rows], equal_nan=True)
+        # Stamps that are merely noisy do not fall on an even grid when they are sorted.
+        seams = np.diff(in_order)[np.diff(order) != 1]
+        if repeats_match and len(seams) and (np.abs(seams - period) < period / 2).all():
+            return rows[order], in_order, "has rows that came late or twice; they were sorted."
+    return rows, times, ""
 
 
-def _without_stray_stamps(steps: Floats) -> Floats:
-    """Undo a jump that the next row takes back: that is one garbled stamp, not two gaps."""
-    pairs = steps[:-1] + steps[1:]
-    stray = np.flatnonzero(np.minimum(steps[:-1], steps[1:]) < -10 * np.abs(pairs))
-    stray = stray[pairs[stray] > 0]
-    steps[stray] = steps[stray + 1] = pairs[stray] / 2
-    return steps
+def typical_period(steps: Floats) -> float:
+    """Roughly the time from one sample to the next, whatever the gaps. 0 if time stands still."""
+    if not (steps > 0).any() or not np.isfinite(steps).all():
+        return 0.0
+    usual = np.median(steps)
+    even = steps[np.abs(steps - usual) <= 0.51 * usual]
+    if even.sum() > steps.sum() / 2 and np.mean(steps < 0.4 * usual) < 0.002 and usual > 0:
+        return float(even.mean())
+    span = max(1, min(_averaging_rows(steps), len(steps) // 4))
+    times = np.cumsum(np.r_[0, steps])
+    return max(0.0, float(np.median(times[span:] - times[:-span])) / span)
 
 
-def _rough_period(steps: Floats) -> tuple[float, int]:
-    """The usual step, and how many rows it takes for the stamps to average out."""
-    if not (steps > 0).any():
-        return 0.0, 0
-    usual = float(np.median(steps))
-    if usual > 0 and not _in_packets(steps, usual) and np.mean(steps < 0.4 * usual) < 0.002:
-        # Stamps rounded to whole milliseconds step by 1 or 2 at 800 Hz, with nothing lost.
-        rounded = math.isclose(math.log10(usual), round(math.log10(usual)), abs_tol=1e-3)
-        doubles = np.mean(np.abs(steps / usual - 2) < 0.01)
-        longest = 2.1 if rounded and doubles > 0.01 else 1.75
-        return float(np.mean(steps[(steps > 0) & (steps < longest * usual)])), _CATCH_UP_ROWS
-    window = max(_CATCH_UP_ROWS, 4 * len(steps) // int(np.count_nonzero(steps > 0)))
-    span = max(1, min(window, len(steps) // 4))
-    times = np.cumsum(steps)
-    return float(np.median(times[span:] - times[:-span])) / span, window
+def fit_times(
+    times: Floats,
+    stated_hz: float | None,
+    counted: Floats | None = None,
+    resample_hz: float | None = None,
+) -> TimeAxis:
+    """The rate and the gaps that `times` show. They are in seconds, and have a `typical_period`.
+
+    `stated_hz` helps to tell gaps from delays, and `counted` is from `counted_steps`. If the rate
+    changes, the axis is resampled to `resample_hz`, or else to the mean rate.
+    """
+    steps = np.diff(times)
+    period = typical_period(steps)
+    skipped = np.zeros(len(steps)) if counted is None else counted - 1
+    steps -= skipped * period
+    for row in np.flatnonzero(steps < 0)[:2]:
+        # A step back that a jump ahead undoes is a garbled stamp, or a misdated stretch.
+        undoing = np.flatnonzero(np.abs(steps + steps[row] - 2 * period) < period / 100)
+        if len(undoing):
+            steps[[row, undoing[0]]] = period
+    back, ahead = np.sum(steps < 0), np.sum(steps > 2 * period)
+    time_passes = steps.sum() > len(steps) * period / 2
+    if back >= max(3, len(steps) / _LONGEST_PACKET / 2) and time_passes and (back > 7 or ahead):
+        period, lost = _fit_packets(steps, period)
+    else:
+        period, lost = _fit_samples(steps, period, stated_hz)
+
+    warnings = []
+    if (lost < 0).any():
+        row = np.argmax(lost < 0) + 1
+        warnings.append(f"has times that jump back after sample {row:,}, which is marked as a gap.")
+    positions = np.cumsum(np.r_[0, 1 + skipped + np.abs(lost)])
+    rate_hz = float(f"{1 / period:.6g}")
+    if math.isclose(rate_hz, round(rate_hz), rel_tol=1e-4):  # Rounded stamps cannot tell.
+        rate_hz = float(round(rate_hz))
+    # A device that states its rate has a clock of its own, so its stamps get less trust.
+    drift = _drift(np.where(lost == 0, steps - period, 0), period, 0.1 if stated_hz else 0.02)
+    if drift is not None:
+        rate_hz = resample_hz or float(math.ceil(rate_hz))
+        # Without a steady rate there is no grid to round a gap to, so the stamps count as they are.
+        lengths = np.where(lost > 0, steps, period + np.diff(drift)) + skipped * period
+        positions = np.maximum.accumulate(np.cumsum(np.r_[0, lengths])) * rate_hz
+        warnings.append(f"has a rate that changes, so it was resampled to {rate_hz:g} Hz.")
+    return TimeAxis(positions, rate_hz, float(times[0]), drift is not None, tuple(warnings))
 
 
-def _in_packets(steps: Floats, usual: float) -> bool:
-    """Whether most time passes in frequent waits, as when a logger stamps rows on their arrival."""
-    waits = steps[steps > 5 * usual]
-    frequent = len(waits) >= max(8, len(steps) / _CATCH_UP_ROWS)
-    return frequent and bool(np.median(waits) * len(waits) > usual * len(steps))
+def _fit_samples(steps: Floats, period: float, stated_hz: float | None) -> tuple[float, Floats]:
+    """The period, and how many samples were lost after each row: -1 where the clock jumps back."""
+    jitter = np.percentile(np.abs(steps - period), 99, method="lower")
+    back = steps < -max(0.1 * period, 3 * jitter)
+    steps[back] = period
+    for _ in range(2):
+        lost = _lasting_delays(steps / period - 1, _averaging_rows(steps))
+        period = _slope(steps, breaks=lost > 0) or period
+
+    # Delays that come all the time are an uneven clock, unless they are whole packets.
+    gaps = lost > 0
+    sure = np.where(lost * period >= _SURE_GAP_S, lost, 0)
+    period_without = _slope(steps, breaks=sure > 0)
+    believed = gaps.sum() < 5 or gaps.mean() < 0.002
+    if not believed and gaps.mean() < 0.1:
+        off_grid = np.median(np.abs(steps[gaps] / period - 1 - lost[gaps]))
+        whole_packets = np.median(lost[gaps]) > 1 and off_grid < 0.1
+        believed = bool(whole_packets or (stated_hz and agree(stated_hz, 1 / period)))
+    if stated_hz and agree(stated_hz * period_without, 1) and not agree(stated_hz * period, 1):
+        believed = False
+    if not believed:
+        period, lost = period_without, sure
+    return period, np.where(back, -1, lost)
 
 
-def _lost_samples(excess: Floats, window: int) -> Floats:
-    """How many samples each step lost, given by how many periods it was longer than one."""
+def _lasting_delays(excess: Floats, window: int) -> Floats:
+    """By how many periods each step delayed all of the next `window` rows, beyond the jitter."""
     if excess.max() < 0.6:
         return np.zeros(len(excess))
-    lateness = np.concatenate([[0.0], np.cumsum(excess)])
-    floor = lateness.copy()  # Becomes the least lateness of the next `window` rows.
-    reach = 1
-    while reach < min(window, len(floor)):
+    lateness = np.cumsum(np.r_[0, excess])
+    floor, reach = lateness.copy(), 1
+    while reach < min(window, len(floor)):  # A running minimum, by doubling its reach.
         floor[:-reach] = np.minimum(floor[:-reach], floor[reach:])
         reach *= 2
     jitter = np.percentile(lateness - floor, 95)
@@ -198,12 +217,53 @@ def _lost_samples(excess: Floats, window: int) -> Floats:
     return np.where(rise > max(0.6, 1.3 * jitter), np.rint(rise), 0.0)
 
 
-def _fitted_period(steps: Floats, known: Floats, breaks: NDArray[np.bool_]) -> float:
-    """The least-squares slope of time on sample number, with an offset for each unbroken part."""
-    part = np.concatenate([[0], np.cumsum(breaks)])
-    sizes = np.bincount(part)
-    times = np.concatenate([[0.0], np.cumsum(np.where(breaks, 0, steps))])
-    numbers = np.concatenate([[0.0], np.cumsum(known)])
-    numbers -= (np.bincount(part, numbers) / sizes)[part]
-    spread = float(numbers @ numbers)
-    return float(numbers @ times) / spread if spread else 0.0
+def _fit_packets(steps: Floats, period: float) -> tuple[float, Floats]:
+    """As `_fit_samples`, for stamps that keep stepping back as each packet's arrival is stamped."""
+    usual = float(np.median(steps))
+    even = np.abs(steps - usual) < usual / 2
+    jump = np.percentile(np.abs(steps[~even] - period), 75)
+    breaks = np.abs(steps - period) > 5 * jump
+    period = _slope(steps, breaks)
+    # The spacing inside packets is the more exact, if it accounts for the time that passed.
+    if even.mean() > 0.7:
+        is_exact = np.mean(np.abs(steps[even] - usual) < usual / 500) > 0.9
+        inner = usual if is_exact else float(steps[even].mean())
+        error = jump * math.sqrt(12 / np.sum(~even)) * (1 + breaks.sum())
+        if abs(inner - period) * len(steps) < 4 * error:
+            period = inner
+    return period, np.where(breaks, np.maximum(-1, np.rint(steps / period) - 1), 0)
+
+
+def _drift(excess: Floats, period: float, tolerance: float) -> Floats | None:
+    """How far each row's time strays from a line, if the rate changes by more than `tolerance`.
+
+    `excess` is how much longer than `period` each step is.
+    """
+    lateness = np.cumsum(np.r_[0, excess])
+    size = max(1, int(min(2 / period, len(lateness) / 8)))
+    blocks = len(lateness) // size
+    trend = np.median(lateness[: blocks * size].reshape(blocks, size), axis=1)
+    beyond_jitter = np.ptp(trend) > 2 * np.abs(excess).max()
+    if not beyond_jitter or np.abs(np.diff(trend)).max() < tolerance * size * period:
+        return None
+    if np.mean(excess < -0.75 * period) < 0.05:
+        return lateness  # Each row has a stamp of its own, rather than its packet's.
+    centres = (np.arange(blocks) + 0.5) * size
+    # np.interp would hold the ends level, so the first and last slopes are continued.
+    ends = 2 * trend[[0, -1]] - trend[[1, -2]]
+    centres = np.r_[centres[0] - size, centres, centres[-1] + size]
+    return np.interp(np.arange(len(lateness)), centres, np.r_[ends[0], trend, ends[1]])
+
+
+def _slope(steps: Floats, breaks: NDArray[np.bool_]) -> float:
+    """The least-squares slope of time on row number, with an offset for each unbroken part."""
+    part = np.cumsum(np.r_[0, breaks])
+    times = np.cumsum(np.r_[0, np.where(breaks, 0, steps)])
+    rows = np.arange(len(times), dtype=float)
+    rows -= (np.bincount(part, rows) / np.bincount(part))[part]
+    return float(rows @ times / (rows @ rows or 1))
+
+
+def _averaging_rows(steps: Floats) -> int:
+    """How many rows it takes for the stamps to average out, even those in whole seconds."""
+    return max(_CATCH_UP_ROWS, 4 * len(steps) // max(1, int(np.count_nonzero(steps > 0))))

@@ -35,7 +35,7 @@ def test_rows_read_alike_however_they_were_saved(tmp_path, data):
         ("name,hours\na,Mon,Tue 08:00-09:00\n", "line 2 has more cells"),
         ('name,badge\n"a,1\nb,2\n', "quote"),
         ("name,badge,badge\na,1,2\n", "two columns named badge"),
-        ("who\na\n", "no header row"),
+        ("Staff list\nwho;badge\na;1\n", r"no column named name \(its header has who, badge\)"),
     ],
 )
 def test_unclear_table_is_refused(tmp_path, text, words):
@@ -83,6 +83,18 @@ def test_workbook_gives_its_cells_as_unambiguous_text(tmp_path):
         (6, {"name": "Lee", "badge no.": "#N/A", "expires": "#FORMULA!"}),
     ]
     assert unread == ["Left"]
+
+
+def test_an_error_cell_is_never_read_as_empty_where_that_matters(tmp_path):
+    cells = '<table:table-cell office:value-type="string"><text:p>name</text:p></table:table-cell>'
+    with zipfile.ZipFile(tmp_path / "t.ods", "w") as book:
+        book.writestr("mimetype", "application/vnd.oasis.opendocument.spreadsheet")
+        book.writestr("META-INF/manifest.xml", "<manifest:manifest/>")
+        rows = f"<table:table-row>{cells}</table:table-row>"
+        book.writestr("content.xml", f'<table:table table:name="Staff">{rows}</table:table>')
+    assert read_rows(tmp_path / "t.ods", ["name"]) == []
+    with pytest.raises(InputError, match=r"#N/A cannot be told.*\.xlsx or CSV"):
+        read_rows(tmp_path / "t.ods", ["name"], require_error_cells=True)
 
 
 def test_merged_cell_counts_in_each_row_and_a_hidden_sheet_in_none(tmp_path):

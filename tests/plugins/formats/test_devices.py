@@ -69,13 +69,11 @@ def test_each_reported_file_has_its_rate_and_length(data):
     assert found == dict.fromkeys(found, (1, 1))
 
 
-@pytest.mark.parametrize("kind", ["layouts", "reported"])
+@pytest.mark.parametrize("kind", ["layouts", "reported", "misread"])
 def test_each_file_has_its_outcome_against_another_recording_of_its_person(data, tmp_path, kind):
-    authcore.Engine.create(tmp_path).close()
-    files = list(layouts(data, kind))
-    with authcore.Engine.open(tmp_path) as engine:
+    with authcore.Engine.create(tmp_path) as engine:
         engine.policy.set(replay_guard=False)
         engine.enroll("p10", authcore.read(data / "ecgid" / "Person_10" / "rec_1.hea"))
-        outcomes = {row["path"]: engine.verify("p10", s).outcome for row, s in files}
-    assert outcomes
-    assert outcomes == {row["path"]: row.get("outcome", "accept") for row, _ in files}
+        found = [(row, engine.verify("p10", s).outcome) for row, s in layouts(data, kind)]
+    assert found
+    assert [row["path"] for row, got in found if got not in row.get("outcome", "accept")] == []

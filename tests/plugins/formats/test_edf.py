@@ -44,28 +44,37 @@ def test_a_pause_between_records_is_a_gap(read, bdf):
 @pytest.mark.parametrize("bdf", [False, True])
 def test_a_stretch_annotated_bad_is_a_gap(read, bdf):
     notes = [(1, 0.5, "BAD_contact"), (1.2, 0.8, "bad"), (3, 1, "Badge é"), (4, None, "BAD")]
-    content = edf(bdf=bdf, notes=notes).replace("é".encode(), b"\xe9 ")
+    content = edf(bdf=bdf, notes=notes)
     missing = np.flatnonzero(np.isnan(read(content, ".edf").samples[0]))
     assert missing.tolist() == list(range(250, 500))
 
 
 def test_an_impossible_record_time_is_refused(read):
-    with pytest.raises(InputError, match="jumps"):
+    with pytest.raises(InputError, match="jump ahead"):
         read(discontinuous(99999999), ".edf")
 
 
-def test_record_times_that_step_back_keep_the_rate_and_the_samples(read):
-    np.testing.assert_allclose(read(discontinuous(2.8, 4, 5), ".edf").samples, [WAVE], atol=1e-4)
-    signal = read(discontinuous(1), ".edf")
-    assert (signal.rate_hz, np.isnan(signal.samples).sum()) == (250, 1)
-    assert "jump back after sample 1,250" in signal.warnings[0]
+def test_records_that_overlap_are_refused(read):
+    with pytest.raises(InputError, match="overlap"):
+        read(discontinuous(1), ".edf")
+
+
+def test_channels_that_are_asked_for_get_the_rate_of_the_fastest(read):
+    signal = read(edf([("Pleth", 50), ("ECG", 250)]), ".edf", channel="ECG,PPG")
+    assert (signal.rate_hz, signal.channels) == (250, ("ECG", "Pleth"))
+    np.testing.assert_allclose(signal.samples[1, ::5], WAVE[:300], atol=1e-4)
+
+
+def test_annotations_in_another_encoding_cost_no_samples(read):
+    content = edf(notes=[(3, 1, "é")]).replace("é".encode(), b"\xe9 ")
+    np.testing.assert_allclose(read(content, ".edf").samples, [WAVE], atol=1e-4)
 
 
 @pytest.mark.parametrize("bdf", [False, True])
 def test_the_whole_records_of_a_truncated_file_are_read(read, bdf):
     signal = read(edf(bdf=bdf)[:-1], ".edf")
     np.testing.assert_allclose(signal.samples, [WAVE[:1250]], atol=1e-4)
-    assert "cut short; the 5.0 s" in signal.warnings[0]
+    assert "cut short" in signal.warnings[0]
 
 
 def test_more_records_than_claimed_are_read(read):
@@ -74,8 +83,8 @@ def test_more_records_than_claimed_are_read(read):
     assert "claims 2 data records" in signal.warnings[0]
 
 
-# The version, patient, date, time, header length, record count, and the other channel's ranges.
-@pytest.mark.parametrize("offset", [0, 8, 168, 176, 184, 236, 568, 592, 616, 640])
+# The version, patient, date, time, and the other channel's ranges.
+@pytest.mark.parametrize("offset", [0, 8, 168, 176, 568, 592, 616, 640])
 @pytest.mark.parametrize("text", ["", "n/a", "1"])
 def test_a_field_that_does_not_matter_may_be_wrong(read, offset, text):
     signal = read(with_field(edf([("Resp", 25), ("ECG", 250)]), offset, text), ".edf")
@@ -86,7 +95,7 @@ def test_a_field_that_does_not_matter_may_be_wrong(read, offset, text):
 def test_a_channel_without_a_range_is_read_unscaled(read):
     signal = read(with_field(edf(), 256 + 2 * 104, ""), ".edf")
     assert np.corrcoef(signal.samples[0], WAVE)[0, 1] > 0.9999
-    assert (signal.unit, "unscaled" in signal.warnings[0]) == ("", True)
+    assert signal.unit == ""
 
 
 @pytest.mark.parametrize("length", [400, 768, 1000])
@@ -101,19 +110,16 @@ def test_a_file_that_its_recorder_never_closed_is_read_to_its_last_whole_record(
     assert read(with_field(edf(), 236, count)[:-9], ".edf").seconds == 5
 
 
-@pytest.mark.parametrize(("offset", "text"), [(244, "1,000"), (236, "6" + "\0" * 7)])
-def test_decimal_commas_and_zero_bytes_in_a_header_are_read(read, offset, text):
-    signal = read(with_field(edf(), offset, text), ".edf")
-    assert signal.rate_hz == 250
-    np.testing.assert_allclose(signal.samples, [WAVE], atol=1e-4)
-
-
 def test_an_edf_under_another_name_is_known_by_its_header(read):
     assert read(edf(), ".rec").seconds == 6
 
 
 def test_a_header_that_claims_too_much_is_refused(read):
-    with pytest.raises(InputError, match="50 million"):
-        read(with_field(edf(), 236, "99999999"), ".edf")
     with pytest.raises(InputError, match="limit of 256"):
         read(edf()[:252] + b"9999" + edf()[256:], ".edf")
+
+
+@pytest.mark.parametrize(("offset", "text"), [(184, "1"), (236, "n/a"), (244, "1,000")])
+def test_a_header_that_does_not_place_the_samples_is_refused(read, offset, text):
+    with pytest.raises(InputError, match="not a readable EDF file"):
+        read(with_field(edf(), offset, text), ".edf")

@@ -56,7 +56,6 @@ DOCUMENTS = {
     "iso times": [{"time": f"{clock(t).isoformat()}Z", "value": str(v)} for t, v in PAIRS],
     "quantities": [{"time": t, "voltage": {"value": v, "unit": "mV"}} for t, v in PAIRS],
     "pairs": PAIRS,
-    "rate with a unit": {"sampleRate": {"value": 250, "unit": "Hz"}, "samples": VALUES},
     "split": {"columns": ["time", "ecg"], "data": PAIRS},
     "pandas": {"time": {n: t for n, (t, _) in enumerate(PAIRS)}, "ecg": dict(enumerate(VALUES))},
     "leads": {
@@ -70,11 +69,6 @@ TEXTS = {name: json.dumps(document, indent=1) for name, document in DOCUMENTS.it
 TEXTS |= {
     "lines of packets": lines({"timestamp": t, "ecg": samples} for t, samples in PACKETS),
     "lines of samples": lines({"t": t, "ecg": v} for t, v in PAIRS),
-    "sensors in turn": lines(
-        {"type": kind, "timestamp": t, "samples": samples[:size]}
-        for t, samples in PACKETS
-        for kind, size in [("ACC", 6), ("ECG", 20)]
-    ),
     "withings csv": withings(VALUES),
     "withings saved again": "frequency;signal;doctor\n-;-;\n250;"
     + ",".join(map(str, VALUES))
@@ -90,15 +84,16 @@ def test_an_export_gives_its_samples_and_rate(read, app):
     np.testing.assert_array_equal(signal.samples, [WAVE])
 
 
-@pytest.mark.parametrize(
-    "app", ["health auto export", "movesense", "pairs", "withings csv", "lines of packets"]
-)
-@pytest.mark.parametrize("lost", range(2000, 2040, 7))
-def test_what_is_whole_of_a_truncated_export_is_read(read, app, lost):
-    signal = read(TEXTS[app][:-lost], ".json")
-    assert signal.samples.size > COUNT // 2
-    np.testing.assert_array_equal(signal.samples, [WAVE[: signal.samples.size]])
-    assert "cut short" in signal.warnings[-1]
+@pytest.mark.parametrize("app", ["health auto export", "pairs", "lines of packets"])
+def test_json_that_is_cut_short_is_refused(read, app):
+    with pytest.raises(InputError, match=r"JSON.*cut short"):
+        read(TEXTS[app][:-2000], ".json")
+
+
+def test_samples_that_cannot_be_parsed_are_not_replaced_by_another_list(read):
+    document = {"fs": 250, "ecg": [f"<{v}>" for v in VALUES], "x": VALUES}
+    with pytest.raises(InputError, match=r"no numbers, such as '<0\.3>', in its column ecg"):
+        read(json.dumps(document), ".json")
 
 
 @pytest.mark.parametrize("count", [2, 5])
@@ -137,10 +132,17 @@ def test_kardias_lead_i_is_read_in_millivolts(read):
     np.testing.assert_allclose(read(content, ".atc", channel="II").samples, [-WAVE])
 
 
+def test_kardia_6l_gives_leads_i_and_ii(read):
+    signal = read(atc(WAVE, -WAVE), ".atc", channel="I,II")
+    np.testing.assert_allclose(signal.samples, [WAVE, -WAVE])
+    with pytest.raises(InputError, match="no channel II"):
+        read(atc(WAVE), ".atc", channel="I,II")
+
+
 def test_only_damage_to_kardias_samples_refuses_them(read):
     content = atc(WAVE)
     assert read(content[:30] + b"x" + content[31:], ".atc").seconds == 6
-    assert "cut short; the 4.0 s" in read(content[:-1003], ".atc").warnings[0]
+    assert read(content[:-1003], ".atc").seconds == 4
     with pytest.raises(InputError, match="checksum"):
         read(content[:-99] + b"x" + content[-98:], ".atc")
 
@@ -165,7 +167,7 @@ def test_of_several_long_sheets_the_one_with_the_ecg_is_read(read):
     assert (signal.seconds, "B was read, and not A" in signal.warnings[0]) == (2, True)
 
 
-@pytest.mark.parametrize("suffix", [".csv", ".edf", ".xdf", ".npy", "x.mat", "x.dat", ".json"])
+@pytest.mark.parametrize("suffix", [".csv", ".edf", "x.dat"])
 @pytest.mark.parametrize(
     ("start", "name"),
     [

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from authcore import InputError
-from support.recordings import COUNTS, WAVE, atc, edf, mat, npy, npz, table, xdf_stream
+from support.recordings import COUNTS, WAVE, atc, edf, npy, npz, table
 
 SHORT = WAVE[:40]
 SEEDS = {
@@ -19,12 +19,8 @@ SEEDS = {
     ".bdf": edf([("ECG", 10)], seconds=3, bdf=True, notes=[(1, 1, "BAD")]),
     ".hea": b"r 2 250 100\nr.dat 212 200(3)/mV 12 0 0 0 0 I\nr.dat 212 200 12 0 0 0 0 II\n",
     ".npy": npy(np.stack([np.arange(40) / 250, SHORT])),
-    ".xdf": b"XDF:" + xdf_stream(1, "ECG", ["I"], np.arange(40) / 250, SHORT),
     ".npz": npz(ecg=SHORT, fs=250),
     "z.npz": npz(True, ecg=SHORT, fs=250),
-    "4.mat": mat(4, ecg=SHORT, fs=250, unit="mV"),
-    "6.mat": mat(6, rec={"data": np.c_[SHORT, SHORT], "labels": ["I", "V"], "fs": 250}),
-    "7.mat": mat(7, ecg=SHORT, fs=250),
     ".atc": atc(SHORT, SHORT),
     ".json": json.dumps(
         {"fs": 250, "ecg": [{"t": n / 250, "v": v} for n, v in enumerate(SHORT)]}

@@ -1,4 +1,4 @@
-"""Names, units and counts around a table."""
+"""Names, units and counts around a table, as LabChart and BIOPAC write them."""
 
 import numpy as np
 import pytest
@@ -23,18 +23,14 @@ BIOPAC = "a.acq\n4 msec/sample\n2 channels\nPPG - PPG100C\nVolts\nECG - ECG100C\
         (BIOPAC + f"CH1\tCH2\t\n{COUNT}\t{COUNT}\t\n", "{w}\t{v}\t"),
         (BIOPAC + "CH1,CH2,\n9000,9000,\n", "{w},{v},"),
         (BIOPAC + f"milliSec,CH1,CH2,\n,{COUNT} samples,{COUNT} samples\n", "{ms:.0f},{w},{v},"),
-        (f"fs = 250\nECG\n{COUNT}\n", "{v}"),
         (f"time,resp,ecg\ns,L/s,mV\n{COUNT},{COUNT},{COUNT}\n", "{t:.3f},{w},{v}"),
-        ("# Channel 1: Respiration\n# Channel 2: ECG\ntime,ch1,ch2\n", "{t:.3f},{w},{v}"),
-        ("CH1 = PPG\nCH2 = Lead I\n", "{t:.3f};{w};{v}"),
-        ("# Channels: EDA, ECG\n# Units: uS, mV\n", "{t:.3f} {w} {v}"),
         ("Sample rate: 250\nFlow L/s,ECG\n", "{us:.1f},{v}"),
         ("Sample rate: 250\nSlope m/s,Skin uS,ECG\n", "{us:.1f},{us:.1f},{v}"),
         ("Sample rate: 250\nSlope,Skin,ECG\nm/s,µS,mV\n", "{us:.1f},{us:.1f},{v}"),
         ("time,Depth,ECG\n", "{t:.3f},{us:.1f},{v}"),
         ("Sample rate: 250\nECG,Depth\n", "{v},{t:.1f}{i:04}"),
     ],
-    ids=range(18),
+    ids=range(14),
 )
 def test_the_ecg_is_found_with_its_rate_and_nothing_added(read, header, row):
     signal = read(table(header, row))

@@ -32,13 +32,13 @@ def test_a_time_column_gives_the_rate(read, array):
 @pytest.mark.parametrize(
     ("content", "problem"),
     [
-        (npy(np.array([{}, {}])), "real numbers"),
+        (npy(np.array([{}, {}])), "damaged"),
         (npy(WAVE * 1j), "real numbers"),
-        (npy(np.zeros((2, 3, 4))), "shaped"),
-        (npy(np.zeros(0)), "shaped"),
+        (npy(np.zeros((2, 3, 4))), "no list of samples"),
+        (npy(np.zeros(0)), "no list of samples"),
         (npy(np.zeros((300, 400), np.int8)), "limit of 256"),
         (npy(WAVE)[:130], "cut short"),
-        (npy(WAVE).replace(b"(1500,), }      ", b"(1500000000,), }"), "50 million"),
+        (npy(WAVE).replace(b"(1500,), }      ", b"(1500000000,), }"), "cut short"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )

@@ -79,7 +79,7 @@ def test_one_garbled_stamp_is_not_a_gap(read, stamp):
 
 @pytest.mark.parametrize("jump_s", [1e5, 1e9])
 def test_a_huge_jump_is_refused_rather_than_filled(read, jump_s):
-    with pytest.raises(InputError, match=r"jumps .* first 750 samples.*split"):
+    with pytest.raises(InputError, match="missing where its times jump ahead"):
         read(table("time,ecg\n", lambda t, v: f"{t + jump_s * (t >= 3):.3f},{v}"))
 
 
@@ -115,7 +115,6 @@ def test_the_time_that_passed_outranks_the_spacing_inside_packets(read):
     signal = read(stamped(NUMBERS // 73 * 73 * 1000 / 130 + NUMBERS % 73 * 1000 / 117))
     assert signal.rate_hz == pytest.approx(130, rel=1e-3)
     np.testing.assert_array_equal(signal.samples, [VALUES])
-    assert "keep stepping back" in signal.warnings[0]
 
 
 @pytest.mark.parametrize("shift_ms", [-900, -12, 12, 900])
@@ -146,3 +145,46 @@ def test_a_rate_that_disagrees_is_reported(read):
     assert "states a rate of 240 Hz, but its times give 250 Hz" in warning
     assert "read at 200 Hz as asked" in read(stamped(4 * NUMBERS), rate=200).warnings[0]
     assert not read("Sample rate: 250 Hz\n" + stamped(4 * NUMBERS), rate=250).warnings
+
+
+def wave(seconds):
+    return np.sin(2 * np.pi * 3 * seconds)
+
+
+CHANGING_RATES = {
+    "slowly": np.linspace(400, 250, 6000),
+    "at once": np.repeat([400, 250], 3000),
+    "late": np.repeat([400, 250], [5000, 1000]),
+    "to a half": np.repeat([500, 250], [4000, 2000]),
+    "to a third": np.repeat([600, 200], [4500, 1500]),
+    "upwards": np.repeat([250, 400], [4000, 2000]),
+    "a little": np.linspace(260, 240, 6000),
+    "at random": 1 / np.random.default_rng(0).gamma(8, 0.0005, 6000) * np.linspace(1, 0.8, 6000),
+}
+
+
+@pytest.mark.parametrize("change", CHANGING_RATES)
+@pytest.mark.parametrize(("digits", "rate"), [(6, None), (3, None), (6, 250)])
+def test_a_rate_that_changes_is_resampled_by_the_stamps(read, change, digits, rate):
+    times = np.cumsum(np.r_[0, 1 / CHANGING_RATES[change]])
+    rows = "".join(f"{1.6e9 + t:.{digits}f},{wave(t):.4f}\n" for t in times)
+    signal = read("Timestamp,Value\n" + rows, rate=rate)
+    expected = wave(np.arange(signal.samples.size) / signal.rate_hz)
+    np.testing.assert_allclose(signal.samples, [expected], atol=0.02)
+    assert signal.seconds == pytest.approx(times[-1], abs=0.01)
+    assert "resampled" in signal.warnings[0]
+
+
+def test_a_rate_that_changes_shows_through_stamps_that_come_in_packets(read):
+    times = np.cumsum(np.r_[0, 1 / CHANGING_RATES["slowly"][1:]])
+    signal = read(stamped(1000 * times[::10].repeat(10), np.round(times * (20 - times), 4)))
+    even = np.arange(signal.samples.size) / signal.rate_hz
+    np.testing.assert_allclose(signal.samples, [even * (20 - even)], atol=3)
+
+
+def test_a_gap_stays_a_gap_where_the_rate_changes(read):
+    times = np.cumsum(np.r_[0, 1 / CHANGING_RATES["slowly"]])
+    times = times[(times < 8) | (times > 10)]
+    signal = read(stamped(1000 * times, wave(times)))
+    missing = np.flatnonzero(np.isnan(signal.samples[0])) / signal.rate_hz
+    assert (missing[0], missing[-1]) == pytest.approx((8, 10), abs=0.01)

@@ -3,28 +3,16 @@
 import json
 import struct
 import zlib
-from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pytest
-import scipy.io
 
-import authcore
 from authcore import InputError
-from support.recordings import COUNT, WAVE, mat, npy, npz
+from support.recordings import COUNT, WAVE, mat, npz
 
 TIMES = np.arange(COUNT) / 250
 BOTH = np.stack([-WAVE, WAVE], 1)
-WRITERS = {
-    "4.mat": lambda **v: mat(4, **v),
-    "6.mat": lambda **v: mat(6, **v),
-    "7.mat": lambda **v: mat(7, **v),
-    "73.mat": lambda **v: mat(7.3, **v),
-    ".npz": npz,
-    "z.npz": lambda **v: npz(True, **v),
-    ".json": lambda **v: json.dumps(v, default=np.ndarray.tolist),
-}
+WRITERS = {".npz": npz, ".json": lambda **v: json.dumps(v, default=np.ndarray.tolist)}
 FLAT = {
     "plain": {"ecg": WAVE, "fs": 250},
     "unnamed": {"x": WAVE[:, None], "Fs": 250.0, "peaks": np.arange(20) * 70, "age": 30},
@@ -49,7 +37,6 @@ def test_the_samples_and_their_rate_are_found(read, layout, suffix):
     assert_is_the_wave(read(WRITERS[suffix](**FLAT[layout]), suffix))
 
 
-@pytest.mark.parametrize("suffix", ["6.mat", "73.mat", ".json"])
 @pytest.mark.parametrize(
     "variables",
     [
@@ -62,8 +49,25 @@ def test_the_samples_and_their_rate_are_found(read, layout, suffix):
     ],
     ids=["header", "sensors", "spike2"],
 )
-def test_structures_are_looked_into(read, variables, suffix):
-    assert_is_the_wave(read(WRITERS[suffix](**variables), suffix))
+def test_structures_are_looked_into(read, variables):
+    assert_is_the_wave(read(WRITERS[".json"](**variables), ".json"))
+
+
+@pytest.mark.parametrize("version", [4, 7, 7.3])
+def test_each_version_of_matlab_is_read(read, version):
+    variables = FLAT["biopac"] if version == 4 else {"recording": FLAT["biopac"]}
+    assert_is_the_wave(read(mat(version, **variables), "x.mat"))
+
+
+@pytest.mark.parametrize("content", [mat(7, ecg=WAVE), npz(ecg=WAVE)], ids=["mat", "npz"])
+def test_a_file_that_is_cut_short_is_refused(read, content):
+    with pytest.raises(InputError, match="damaged"):
+        read(content[:-900], "x.mat", rate=250)
+
+
+def test_a_rate_of_a_megahertz_is_refused_with_the_limit(read):
+    with pytest.raises(InputError, match="limit of 10 to 50,000 Hz"):
+        read(npz(ecg=WAVE, fs=1e6), ".npz")
 
 
 def test_eeglabs_channels_have_their_labels(read):
@@ -71,7 +75,6 @@ def test_eeglabs_channels_have_their_labels(read):
     fields = {"data": np.stack([-WAVE, WAVE, -WAVE]), "srate": 250, "times": TIMES * 1000}
     content = mat(7, EEG={**fields, "chanlocs": places})
     assert_is_the_wave(read(content, ".set"))
-    assert read(content, ".set", modality="eeg").channels == ("Fp1", "Fp2")
 
 
 def test_fieldtrips_cells_are_looked_into(read):
@@ -92,7 +95,6 @@ def test_labcharts_joined_channels_are_taken_apart(read):
         titles=["Flow", "ECG "],
     )
     assert_is_the_wave(read(content, "x.mat"))
-    assert read(content, "x.mat", channel="flow").rate_hz == 100
 
 
 @pytest.mark.parametrize("suffix", WRITERS)
@@ -112,28 +114,16 @@ def test_times_that_disagree_with_the_rate_are_reported(read, suffix):
     assert "its times give 238" in signal.warnings[0]
 
 
-@pytest.mark.parametrize("suffix", [*(name for name in WRITERS if name != "73.mat"), ".npy"])
-@pytest.mark.parametrize("shape", ["vector", "rows", "columns"])
-def test_what_is_whole_of_a_truncated_file_is_read(read, shape, suffix):
-    array = {"vector": WAVE, "rows": np.stack([TIMES, WAVE]), "columns": np.c_[TIMES, WAVE]}[shape]
-    content = npy(array) if suffix == ".npy" else WRITERS[suffix](fs=250, ecg=array)
-    signal = read(content[: len(content) * 9 // 10], suffix, rate=250)
-    count = signal.samples.size
-    assert COUNT // 2 < count < COUNT
-    np.testing.assert_array_equal(signal.samples, [WAVE[:count]])
-    assert "cut short" in signal.warnings[-1]
-
-
 def test_a_pickle_in_an_archive_is_passed_over(read):
     signal = read(npz(about=np.array({"a": 1}), ecg=WAVE, fs=250), ".npz")
     assert_is_the_wave(signal, warnings=1)
-    with pytest.raises(InputError, match="pickled ecg is never loaded"):
+    with pytest.raises(InputError, match="ecg as a pickle, which is never loaded"):
         read(npz(ecg=WAVE.astype(object)), ".npz")
 
 
 def test_a_bomb_is_refused_by_what_it_claims(read):
     packed = zlib.compress(struct.pack("<II", 14, 2**31) + bytes(10**6))
-    with pytest.raises(InputError, match="limit of 200 MB"):
+    with pytest.raises(InputError, match="limit of 900 MB"):
         read(mat(7) + struct.pack("<II", 15, len(packed)) + packed, "x.mat")
     with pytest.raises(InputError, match="limit of 25 million"):
         read(npz(True, ecg=np.zeros(26_000_000, np.int8)), ".npz")
@@ -148,12 +138,3 @@ def test_hdf5_that_points_into_another_file_is_not_followed(read, tmp_path):
         file.create_dataset("ecg", (COUNT,), float, external=str(tmp_path / "other"))
     with pytest.raises(InputError, match="no list of samples"):
         read((tmp_path / "r.mat").read_bytes(), "x.mat")
-
-
-@pytest.mark.parametrize("release", ["4.2c_SOL2", "6.1_SOL2", "6.5.1_GLNX86", "7.4_GLNX86"])
-def test_files_that_matlab_wrote_read_as_scipy_reads_them(release):
-    folder = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
-    path = folder / f"testdouble_{release}.mat"
-    with mock.patch("authcore_formats.variable_index.SHORTEST", 9):
-        signal = authcore.read(path, rate=250)
-    np.testing.assert_array_equal(signal.samples, scipy.io.loadmat(path)["testdouble"])

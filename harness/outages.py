@@ -41,7 +41,7 @@ _PROCESSES.set_forkserver_preload(
         "authcore.store.offline.door_store",
         "authcore.store.postgresql",
         "authcore_ecg.matchers",
-        "authcore_ecg.normalization",
+        "authcore_ecg.beat_normalization",
         "authcore_filters.dwt_morphology",
         "numpy.ma",
     ]

@@ -6,8 +6,9 @@ from pathlib import Path
 import click
 
 from authcore import AuthcoreError
+from authcore.recognition.profile import config_folder
+from training import calibrating, recipe, settings
 from training import fetch as fetching
-from training import recipe, settings, tuning
 from training.folder import ResultFolder
 
 _FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -57,16 +58,17 @@ def install(folder: Path, data: Path, changes: Path | None) -> None:
     """Put FOLDER's weights into the package, and calibrate it."""
     chosen = settings.load(changes)
     recipe.install(folder)
-    recipe.calibrate_package(ResultFolder(folder, click.echo), data, chosen)
+    click.echo(calibrating.calibrate_all(data, None, config_folder(), chosen.calibration.people))
 
 
 @commands.command()
-@_folder
+@click.argument("folder", type=_FOLDER, required=False, expose_value=False)
 @_data
 @_settings
-def calibrate(folder: Path, data: Path, changes: Path | None) -> None:
-    """Refit the package's calibrations, with FOLDER as a cache."""
-    recipe.calibrate_package(ResultFolder(folder, click.echo), data, settings.load(changes))
+def calibrate(data: Path, changes: Path | None) -> None:
+    """Refit the package's calibrations to the weights and steps that it has."""
+    people = settings.load(changes).calibration.people
+    click.echo(calibrating.calibrate_all(data, None, config_folder(), people))
 
 
 @commands.command()
@@ -75,7 +77,7 @@ def calibrate(folder: Path, data: Path, changes: Path | None) -> None:
 @_settings
 def tune(manifest: Path, folder: Path, changes: Path | None) -> None:
     """Fine-tune the shipped model on MANIFEST's people, into FOLDER."""
-    tuning.tune(ResultFolder(folder, click.echo), manifest, settings.load(changes))
+    recipe.tune(ResultFolder(folder, click.echo), manifest, settings.load(changes, tuning=True))
 
 
 def main() -> None:

@@ -1,7 +1,10 @@
 """The recordings that the ECG recipe reads, and which people may be used for what."""
 
 import collections
+import csv
+import os
 import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Literal
@@ -27,11 +30,11 @@ class Entry:
     label: str
     role: Role
 
-    def read(self, channel: int | None = None) -> authcore.Signal:
-        """Its ECG between the hands, or another channel."""
-        if channel is None and self.source != "own":
-            channel = 0
-        return authcore.read(self.path, channel=channel, modality="ecg")
+    def read(self, leads: int = 1) -> authcore.Signal:
+        """Its lead I, or its leads I and II."""
+        if leads == 2:
+            return authcore.read(self.path, channel=["I", "II"])
+        return authcore.read(self.path, channel=None if self.source == "own" else 0, modality="ecg")
 
 
 def ptbxl(data: Path) -> list[Entry]:
@@ -103,6 +106,21 @@ def own(manifest: Path) -> list[Entry]:
         )
         for r in rows
     ]
+
+
+def write_manifest(path: Path, entries: Sequence[Entry]) -> Path:
+    """List the recordings as `authcore evaluate` reads them."""
+    folder = path.parent.resolve()
+    paths = [Path(os.path.relpath(entry.path.resolve(), folder)).as_posix() for entry in entries]
+    rows = [(name, entry.person, entry.day) for name, entry in zip(paths, entries, strict=True)]
+    write_csv(path, [("path", "person", "session"), *rows])
+    return path
+
+
+def write_csv(path: Path, rows: Sequence[Sequence[str]]) -> None:
+    """Write a table whose first row is its header."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows(rows)
 
 
 def is_inside(name: str) -> bool:

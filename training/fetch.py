@@ -1,7 +1,6 @@
-"""Downloading PTB-XL and CinC 2017, each file checked against the list that PhysioNet publishes."""
+"""Downloading PTB-XL and CinC 2017, each recording checked against PhysioNet's own lists."""
 
-import csv
-import zipfile
+import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -12,30 +11,36 @@ from authcore import InputError
 from training import corpus
 
 PHYSIONET = "https://physionet.org/files"
-_CHECKSUMS = "SHA256SUMS.txt"
+_CINC_REFERENCE = "REFERENCE-v3.csv"
 _CINC_LABELS = {"N": "normal", "A": "af", "O": "other", "~": "noisy"}
 _AT_ONCE = 8
 
 
 class Project:
-    """One version of a PhysioNet project, and the folder that holds a copy of its files."""
+    """A folder of PhysioNet, the list of checksums that it publishes, and a local copy of it."""
 
-    def __init__(self, url: str, folder: Path) -> None:
-        self._url, self._folder = url, folder
-        # An earlier copy of the list may be a proxy's error page, and nothing can check it.
-        (folder / _CHECKSUMS).unlink(missing_ok=True)
-        lines = self._download(_CHECKSUMS, None).read_text("utf-8", "replace").splitlines()
-        pairs = (line.split(maxsplit=1) for line in lines)
-        self._checksums = {p[1].lstrip("*").strip(): p[0] for p in pairs if len(p) == 2}
+    def __init__(self, url: str, folder: Path, listing: str, algorithm: str) -> None:
+        self._url, self._folder, self._listing = url, folder, listing
+        lines = self.unchecked(listing).read_text("utf-8", "replace").splitlines()
+        pairs = [pair for pair in (line.split(maxsplit=1) for line in lines) if len(pair) == 2]
+        self.checksums = {
+            name.strip().removeprefix("*").removeprefix("./"): f"{algorithm}:{digest}"
+            for digest, name in pairs
+        }
+
+    def unchecked(self, name: str) -> Path:
+        """A file that has no checksum. It is always fetched anew: a copy may be an error page."""
+        (self._folder / name).unlink(missing_ok=True)
+        return self._download(name, None)
 
     def get(self, name: str) -> Path:
         """The file, which is downloaded unless a sound copy is there already."""
-        if name not in self._checksums or not corpus.is_inside(name):
+        if name not in self.checksums or not corpus.is_inside(name):
             raise InputError(
-                f"{self._url}/{_CHECKSUMS} has no checksum for {name}, so it cannot be checked; "
+                f"{self._url}/{self._listing} has no checksum for {name}, so it cannot be checked; "
                 "make sure that --url names PhysioNet or a mirror of it."
             )
-        return self._download(name, f"sha256:{self._checksums[name]}")
+        return self._download(name, self.checksums[name])
 
     def get_all(self, names: Sequence[str]) -> None:
         """`get` for many small files."""
@@ -66,24 +71,31 @@ def fetch(data: Path, url: str = PHYSIONET, say: Callable[[str], None] = print) 
     pooch.get_logger().setLevel("WARNING")
     url = url.rstrip("/")
     say("Fetching CinC 2017.")
-    _cinc(Project(f"{url}/challenge-2017/1.0.0", data / "cinc2017"), data / "cinc2017")
+    _cinc(f"{url}/challenge-2017/1.0.0/training", data / "cinc2017")
     say("Fetching PTB-XL.")
-    _ptbxl(Project(f"{url}/ptb-xl/1.0.3", data / "ptbxl"), data)
-    say(f"Both are in {data}, and match their checksums.")
+    _ptbxl(Project(f"{url}/ptb-xl/1.0.3", data / "ptbxl", "SHA256SUMS.txt", "sha256"), data)
+    say(f"Both are in {data}, and every recording matches its checksum.")
 
 
-def _cinc(project: Project, folder: Path) -> None:
-    rows = [("path", "label")]
-    reference = project.get("REFERENCE-v3.csv").read_text("utf-8").split()
-    with zipfile.ZipFile(project.get("training2017.zip")) as archive:
-        members = {Path(member).name: member for member in archive.namelist()}
-        for path, label in csv.reader(reference):
-            record = Path(path).name
-            (folder / record[:3]).mkdir(exist_ok=True)
-            for name in (f"{record}.hea", f"{record}.mat"):
-                (folder / record[:3] / name).write_bytes(archive.read(members[name]))
-            rows.append((f"{record[:3]}/{record}.hea", _CINC_LABELS[label]))
-    _write_csv(folder / "labels.csv", rows)
+def _cinc(url: str, folder: Path) -> None:
+    """This project has no SHA256SUMS.txt, but only the older MD5SUMS, and its labels are newer."""
+    project = Project(url, folder, "MD5SUMS", "md5")
+    listed = _CINC_REFERENCE in project.checksums
+    reference = project.get(_CINC_REFERENCE) if listed else project.unchecked(_CINC_REFERENCE)
+    rows = re.findall(r"(A\d\d)(\d{3}),([NAO~])", reference.read_text("utf-8", "replace"))
+    if not rows:
+        raise InputError(f"{url}/{_CINC_REFERENCE} holds no labels; run this again.")
+    labels = {f"{group}/{group}{number}": _CINC_LABELS[label] for group, number, label in rows}
+    for group in sorted({group for group, _, _ in rows}):
+        records = [record for record in labels if record.startswith(group)]
+        names = [record + suffix for record in records for suffix in (".hea", ".mat")]
+        if names[0] in project.checksums:
+            project.get_all(names)
+        else:  # A list of that age may cover only its own folder.
+            inner = Project(f"{url}/{group}", folder / group, "MD5SUMS", "md5")
+            inner.get_all([Path(name).name for name in names])
+    table = [(f"{record}.hea", label) for record, label in labels.items()]
+    corpus.write_csv(folder / "labels.csv", [("path", "label"), *table])
 
 
 def _ptbxl(project: Project, data: Path) -> None:
@@ -91,14 +103,5 @@ def _ptbxl(project: Project, data: Path) -> None:
     entries = corpus.ptbxl(data)
     names = [entry.path.relative_to(data / "ptbxl").as_posix() for entry in entries]
     project.get_all([*names, *(name.removesuffix(".hea") + ".dat" for name in names)])
-    tested = [
-        (name, entry.person, entry.day)
-        for name, entry in zip(names, entries, strict=True)
-        if entry.role in ("validation", "test") and entry.label == "normal"
-    ]
-    _write_csv(data / "ptbxl" / "manifest.csv", [("path", "person", "session"), *tested])
-
-
-def _write_csv(path: Path, rows: Sequence[Sequence[str]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows(rows)
+    tested = [e for e in entries if e.role in ("validation", "test") and e.label == "normal"]
+    corpus.write_manifest(data / "ptbxl" / "manifest.csv", tested)

@@ -25,69 +25,42 @@ class GateSettings(_Table):
     refused_share: Share
 
 
-class HeartSettings(_Table):
-    angles_deg: Annotated[tuple[float, ...], Meta(min_length=1)]
+class PeopleSettings(_Table):
+    batches: Count
+    per_batch: Annotated[int, Meta(ge=8)]
     least_correlation: Share
     normal_weight: Positive
-
-
-class DaySettings(_Table):
-    batches: Count
-    people: Annotated[int, Meta(ge=8)]
-    real_days: Size
-    ptbxl: Size
-    cinc2017: Size
-    invented: Share
+    angles_deg: tuple[float, float]
+    axis_spread_deg: Size
     youth: Size
     spread: Size
     detail: Size
-    borrowed_change: Size
-    synthetic_change: Size
+    axis_change_deg: Size
+    daily_change: Size
     pulse_change: Size
+    exerted: Share
     noise: Size
     filtered_sites: Share
     sensor_change: Size
-    slow_sensors: Share
-    analogue_sensors: Share
-
-    def __post_init__(self) -> None:
-        if not self.real_days + self.ptbxl + self.cinc2017:
-            raise ValueError("One of real_days, ptbxl and cinc2017 must be above 0")
-
-
-class MemberSettings(_Table):
-    treble: bool
-    networks: Count
-    steps: Count
-    network_share: Size
-    linear_share: Positive
-    days: DaySettings
+    cohort_youth: Size
+    cohort_filtered: Share
 
 
 class NetworkSettings(_Table):
     width: Count
     blocks: Count
     outputs: Count
+    steps: Count
     learning_rate: Positive
     weight_decay: Size
     temperature: Positive
     margin: Size
     forgiveness: Positive
-
-
-class ModelSettings(_Table):
-    discriminants: Count
-    dimensions: Count
+    cohort: Annotated[int, Meta(ge=30)]
 
 
 class CalibrationSettings(_Table):
     people: Annotated[int, Meta(ge=5)]
-
-
-class TuningSettings(_Table):
-    steps: Count
-    learning_rate: Positive
-    days: DaySettings
 
 
 class Settings(_Table):
@@ -95,28 +68,21 @@ class Settings(_Table):
 
     seed: Annotated[int, Meta(ge=0)]
     gate: GateSettings
-    hearts: HeartSettings
-    days: DaySettings
-    members: Annotated[dict[str, MemberSettings], Meta(min_length=1)]
+    people: PeopleSettings
     network: NetworkSettings
-    model: ModelSettings
-    cohort: dict[str, DaySettings]
     calibration: CalibrationSettings
-    tuning: TuningSettings
 
 
-def load(path: Path | None = None) -> Settings:
-    """The shipped settings, with those in the file at `path` in their place."""
-    tables = _overlaid(read_toml(DEFAULT), read_toml(path) if path else {})
+def load(path: Path | None = None, *, tuning: bool = False) -> Settings:
+    """The shipped settings, or those for `tuning`, with the file at `path` in their place."""
+    tables = read_toml(DEFAULT)
+    for_tuning = tables.pop("tuning")
+    if tuning:
+        tables = _overlaid(tables, for_tuning)
+    if path:
+        tables = _overlaid(tables, read_toml(path))
     try:
-        for owner in (*tables["members"].values(), tables["tuning"]):
-            owner["days"] = {**tables["days"], **owner.get("days", {})}
-        tables["cohort"] = {
-            name: {**tables["days"], **own} for name, own in tables["cohort"].items()
-        }
         return msgspec.convert(tables, Settings)
-    except (AttributeError, TypeError):
-        raise InputError(f"{path} has a value in place of a table; see {DEFAULT}.") from None
     except msgspec.ValidationError as error:
         raise InputError(f"{path}: {error}; compare it with {DEFAULT}.") from None
 

@@ -105,7 +105,8 @@ def enroll(
     calibration = scorer.calibration if scorer else None
 
     with _audited(station, enrollee):
-        samples = enrollment_samples(recognizer, signals, calibration)
+        others = bool(station.gallery.current().ids)
+        samples = enrollment_samples(recognizer, signals, calibration, others_enrolled=others)
         embedding = recognizer.combine([sample.embedding for sample in samples])
         warnings += _lookalikes(station, enrollee.name, embedding, scorer, fmr)
         templates, used = [], []

@@ -89,7 +89,7 @@ def embed_manifest(
 
     def enroll(signal: Signal) -> EnrolledRecording | None:
         try:
-            (sample,) = enrollment_samples(recognizer, [signal], calibration)
+            (sample,) = enrollment_samples(recognizer, [signal], calibration, others_enrolled=True)
             truncated = recognizer.truncated_probe_embeddings(sample.features)
         except (Retry, Refused):
             return None

@@ -16,13 +16,26 @@ _SHORTEST_END_S = 2.5
 
 
 def enrollment_samples(
-    recognizer: Recognizer, signals: Sequence[Signal], calibration: Calibration | None
+    recognizer: Recognizer,
+    signals: Sequence[Signal],
+    calibration: Calibration | None,
+    *,
+    others_enrolled: bool = False,
 ) -> list[Sample]:
-    """A sample of each whole recording. Raises `Retry` unless they can be enrolled together."""
+    """A sample of each whole recording. Raises `Retry` unless they can be enrolled together.
+
+    A fault that a step only suspects of the sensor is put down to this person's own beat if there
+    are `others_enrolled`, who show that the site's sensor is sound.
+    """
     samples = []
     for number, signal in enumerate(signals, 1):
         try:
-            samples.append(_sample(recognizer, signal, calibration))
+            sample = _sample(recognizer, signal, calibration)
+            suspected = sample.signal.notes.get("suspected_fault")
+            if suspected and not others_enrolled:
+                advice = f"{suspected['advice']}. If the sensor is sound, enrol someone else first"
+                raise Retry(suspected["reason"], advice, signal=sample.signal, unfit_sensor=True)
+            samples.append(sample)
         except Retry as retry:
             which = f" (recording {number})" if len(signals) > 1 else ""
             raise Retry(

@@ -10,19 +10,20 @@ import authcore
 
 @authcore.hookimpl
 def authcore_preprocessors() -> Mapping[str, Callable[..., Any]]:
-    from authcore_ecg.normalization import BeatNormalization
+    from authcore_ecg.beat_normalization import BeatNormalization
 
     return {"beat_normalization": BeatNormalization}
 
 
 @authcore.hookimpl
 def authcore_matchers() -> Mapping[str, Callable[..., Any]]:
-    from authcore_ecg.matchers import EcgCorrelation, EcgEmbedding, EcgLinear
+    from authcore_ecg.matchers import EcgCorrelation, EcgEmbedding, EcgLinear, EcgTwoLead
 
     return {
         "ecg_correlation": EcgCorrelation,
         "ecg_embedding": EcgEmbedding,
         "ecg_linear": EcgLinear,
+        "ecg_two_lead": EcgTwoLead,
     }
 
 

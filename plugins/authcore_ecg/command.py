@@ -15,10 +15,8 @@ def ideal_beat(files: tuple[Path, ...], rate: float | None, channel: str | None)
     """Average the peaks of reference ECGs into an option for beat_normalization."""
     import numpy as np
 
-    from authcore_ecg.features import RATE_HZ, extract
-    from authcore_ecg.ideal import PUBLISHED_PEAKS, measure_peaks
-    from authcore_ecg.normalization import BeatNormalization
-    from authcore_ecg.shape import mean_beat
+    from authcore_ecg.beat_normalization import PUBLISHED_PEAKS, BeatNormalization, measure_peaks
+    from authcore_ecg.features import extract, mean_beat
 
     step = BeatNormalization(ideal_similarity=0)
     found = []
@@ -27,12 +25,12 @@ def ideal_beat(files: tuple[Path, ...], rate: float | None, channel: str | None)
         try:
             if not np.isfinite(signal.samples[0]).all():
                 raise authcore.Retry("missing samples")
-            peaks = measure_peaks(mean_beat(extract(step(signal))["beats"]), RATE_HZ)
+            beats = extract(step(signal))["beats"]
+            found.append(measure_peaks(mean_beat(beats[:, None])[0]))
         except authcore.Retry as retry:
             click.echo(f"Left out {path}: {retry.reason}.", err=True)
-            continue
-        found.append(peaks)
-    if not found or (mean := np.mean(found, axis=0))[2, 1] <= 0:
+    if not found or np.mean(found, axis=0)[2, 1] <= 0:
         raise authcore.Retry("no usable recording", "give clean lead I or II ECGs of 10 s or more")
+    mean = np.mean(found, axis=0)
     mean[:, 1] *= PUBLISHED_PEAKS[2][1] / mean[2, 1]
     click.echo(f"ideal_peaks = {mean.round(3).tolist()}")

@@ -1,42 +1,52 @@
-"""Three matchers over one stored format, so that a template outlives the model that made it."""
+"""The ECG matchers. A template stores beats, so it outlives the weights that it was made with."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
+import scipy
 
-from authcore import Features, Signal
-from authcore_ecg import anatomy, models, replay, shape, takeover
-from authcore_ecg import features as stored
-from authcore_ecg.waves import Floats, unit
+from authcore import Features, InputError, Retry, Signal, read_weights
+from authcore_ecg import features, quality, replay, takeover
+from authcore_ecg.waves import AFTER_S, Floats, unit
+
+FOLDER = Path(__file__).parent
+_SMALLEST_COHORT = 30
+# The axes of each array in a weights file. A letter stands for one size throughout the file.
+_LINEAR = {"mean": "c", "projection": "cd", "cohort": "sd"}
+_NETWORK = {
+    "mean": "c", "projection": "cc", "first": "cw", "first_bias": "w",
+    "inner": "bww", "inner_bias": "bw", "outer": "bww", "last": "wd", "cohort": "sd",
+}  # fmt: skip
+
+
+def forward(weights: Mapping[str, Floats], rows: Floats) -> Floats:
+    """A unit vector for each row of `features.describe`: a projection, then any network."""
+    hidden = (rows - weights["mean"]).astype(np.float32) @ weights["projection"]
+    if "first" not in weights:
+        return unit(hidden)
+    hidden = hidden @ weights["first"] + weights["first_bias"]
+    blocks = zip(weights["inner"], weights["inner_bias"], weights["outer"], strict=True)
+    for inner, bias, outer in blocks:
+        activation = hidden @ inner + bias
+        hidden = hidden + (activation * scipy.special.expit(activation)) @ outer
+    return unit(hidden @ weights["last"])
 
 
 class _BeatMatcher:
+    leads: ClassVar[int] = 1
+    scoring_revision: ClassVar[int] = 3
+
     def extract(self, signal: Signal) -> Features:
-        return stored.extract(signal)
+        return features.extract(signal, self.leads)
 
-    def shorten(self, features: Features, seconds: float) -> Features:
-        return stored.shorten(features, seconds)
-
-    def split(self, signal: Signal) -> list[Features]:
-        return takeover.split(signal)
-
-    def sketch(self, signal: Signal) -> bytes:
-        return replay.sketch(signal)
-
-    def is_replay(self, sketch: bytes, history: Sequence[bytes]) -> bool:
-        return replay.is_replay(sketch, history)
-
-
-@dataclass(frozen=True)
-class EcgCorrelation(_BeatMatcher):
-    """Correlate mean heartbeats. It needs no training, and is the least accurate."""
-
-    def embed(self, features: Features) -> Floats:
-        return np.asarray(shape.outline(shape.of(features)[0])[0])
+    def shorten(self, stored: Features, seconds: float) -> Features:
+        times = stored["times"]
+        count = max(quality.MIN_BEATS, int((times <= times[0] + seconds - 2 * AFTER_S).sum()))
+        return {name: array[:count] for name, array in stored.items()}
 
     def combine(self, embeddings: Floats) -> Floats:
         return unit(embeddings.mean(axis=0))
@@ -44,55 +54,92 @@ class EcgCorrelation(_BeatMatcher):
     def compare(self, probe: Floats, references: Floats) -> Floats:
         return references @ probe
 
+    def split(self, signal: Signal) -> list[Features]:
+        return takeover.split(signal, self.leads)
+
+    def sketch(self, signal: Signal) -> bytes:
+        return replay.fingerprint(signal, self.leads)
+
+    def is_replay(self, fingerprint: bytes, history: Sequence[bytes]) -> bool:
+        return replay.is_replay(fingerprint, history)
+
+    def mean_beat(self, stored: Features) -> tuple[Floats, Floats]:
+        """The mean beat and the usual interval, each as one row. `Retry` if the leads differ."""
+        beats = stored.get("beats" if self.leads == 1 else "lead_beats")
+        if beats is None:
+            raise Retry("other leads", "enrol again with this profile")
+        mean = features.mean_beat(beats.reshape(len(beats), self.leads, -1))
+        return mean[None], np.median(stored["intervals"], keepdims=True)
+
 
 @dataclass(frozen=True)
-class _TrainedMatcher(_BeatMatcher):
+class EcgCorrelation(_BeatMatcher):
+    """Correlate mean heartbeats. It needs no training, and is the least accurate."""
+
+    def embed(self, stored: Features) -> Floats:
+        return unit(
+            scipy.signal.detrend(features.at_rest(*self.mean_beat(stored))[0, 0, features.OUTLINE])
+        )
+
+
+@dataclass(frozen=True)
+class EcgEmbedding(_BeatMatcher):
+    """Compare heartbeats in one lead by a small network. `weights` names a file of your own."""
+
     weights: Path | None = None
 
-    scoring_revision: ClassVar[int] = 2
-    shipped: ClassVar[str]
-    has_networks: ClassVar[bool]
+    file_name: ClassVar[str] = "embedding.npz"
+    axes: ClassVar[Mapping[str, str]] = _NETWORK
 
     def __post_init__(self) -> None:
         if self.weights:
-            _ = self._model  # A bad file is refused when the profile is read, not at the door.
+            _ = self._loaded  # A bad file is refused when the profile is read, not at the door.
 
     @functools.cached_property
-    def _model(self) -> models.Model:
-        if self.weights:
-            return models.load(self.weights, networks=self.has_networks)
-        return models.shipped(self.shipped, networks=self.has_networks)
+    def _loaded(self) -> tuple[Mapping[str, Floats], str]:
+        path = self.weights or FOLDER / self.file_name
+        arrays, digest = read_weights(path)
+        if not self._fits(arrays):
+            raise InputError(
+                f"{path} holds another matcher's weights, or another version's; name the "
+                f"{self.file_name} that this version's training writes, or remove `weights`."
+            )
+        return arrays, digest[:16]
+
+    def _fits(self, arrays: Mapping[str, Floats]) -> bool:
+        if arrays.keys() != self.axes.keys():
+            return False
+        sizes = {"c": features.COLUMNS[self.leads]}
+        for name, letters in self.axes.items():
+            shape = arrays[name].shape
+            if len(shape) != len(letters) or shape != tuple(map(sizes.setdefault, letters, shape)):
+                return False
+        return all(sizes.values()) and sizes["s"] >= _SMALLEST_COHORT
 
     @property
     def weights_digest(self) -> str:
-        return self._model.digest
+        return self._loaded[1]
 
-    def embed(self, features: Features) -> Floats:
-        return self._model.embedding(
-            self._model.directions(anatomy.describe(*shape.of(features)))[0]
-        )
+    @functools.cached_property
+    def cohort_embeddings(self) -> Floats:
+        return unit(self._loaded[0]["cohort"])
 
-    def combine(self, embeddings: Floats) -> Floats:
-        return self._model.embedding(unit(self.directions(embeddings).mean(axis=0)))
-
-    def compare(self, probe: Floats, references: Floats) -> Floats:
-        return models.compare(probe, references)
-
-    def directions(self, embeddings: Floats) -> Floats:
-        return unit(embeddings[:, :-1])
+    def embed(self, stored: Features) -> Floats:
+        embedding: Floats = forward(self._loaded[0], features.describe(*self.mean_beat(stored)))[0]
+        if not embedding.any():
+            raise InputError("The matcher's weights give every beat zero; train them again.")
+        return embedding
 
 
-@dataclass(frozen=True)
-class EcgLinear(_TrainedMatcher):
+class EcgLinear(EcgEmbedding):
     """Compare heartbeats along trained linear discriminants. `weights` names a file of your own."""
 
-    shipped: ClassVar[str] = "linear.npz"
-    has_networks: ClassVar[bool] = False
+    file_name = "linear.npz"
+    axes = _LINEAR
 
 
-@dataclass(frozen=True)
-class EcgEmbedding(_TrainedMatcher):
-    """Compare heartbeats by small networks and linear discriminants. `weights` names your own."""
+class EcgTwoLead(EcgEmbedding):
+    """Compare heartbeats in leads I and II by a small network. `weights` names your own."""
 
-    shipped: ClassVar[str] = "embedding.npz"
-    has_networks: ClassVar[bool] = True
+    leads = 2
+    file_name = "two_lead.npz"

@@ -11,16 +11,19 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from authcore import Retry, Signal
-from authcore_ecg import fitness
-from authcore_ecg.ideal import BEFORE_S
-from authcore_ecg.waves import Floats, median, unit
+from authcore_ecg import sensor_check
+from authcore_ecg.waves import BEFORE_S, Floats, Indices, Mask, beat_times, unit
 
 MIN_BEATS = 3
 SHORTEST_S = 2.5
 _MOST_JUDGED = 200
+_FAINTEST = 0.02
+_LEAST_OWN_SHARE = 0.004
+# For leads I and II. The sensor check was fitted to lead I, and is less sure of the other.
+_CERTAIN_ODDS = (3.0, 6.0)
+_CONTACTS = ("of the left hand", "on the left leg or ankle")
 # A logistic fit to CinC's label "noisy", by training/gate.py.
 _FITTED = json.loads(Path(__file__).with_name("gate.json").read_bytes())
 _DISTURBANCE_WEIGHTS = np.array(_FITTED["disturbance_weights"])
@@ -29,7 +32,10 @@ _ADVICE = {
     "too short": "keep your fingers on the electrodes for a few seconds longer",
     "no contact": "rest a finger of each hand on the electrodes, and moisten them if they are dry",
     "moving": "rest your arms, relax your hands and keep still",
-    "not a heartbeat": "keep still, with both electrodes on the skin, and check that it is an ECG",
+    "not a heartbeat": "keep still, with both electrodes on the skin",
+    "extra beats": "your heart is making extra beats, which hide its usual ones; try again later",
+    "same lead twice": "both inputs carry the same lead; wire lead II from the right hand to a "
+    "third contact, on the left leg or ankle",
 }
 _SENSOR_ADVICE = {
     "narrow band": "the sensor's high-pass filter has taken the slow waves, so hearts look alike; "
@@ -41,15 +47,15 @@ _SENSOR_ADVICE = {
 NO_SIGNAL = {"flat", "clipped", "missing", "silent", "no contact"}
 
 
-class BeatEvidence(NamedTuple):
-    """The ECG, its QRS envelope, and each beat's sample there, its shape, and what became of it."""
+class Lead(NamedTuple):
+    """One upright lead, its QRS envelope and its beats, with each beat's sample and its fate."""
 
     ecg: Floats
     envelope: Floats
-    at: NDArray[np.intp]
     beats: Floats
-    whole: NDArray[np.bool_]
-    kept: NDArray[np.bool_]
+    at: Indices
+    whole: Mask
+    kept: Mask
 
 
 def retry(reason: str, signal: Signal) -> Retry:
@@ -59,39 +65,97 @@ def retry(reason: str, signal: Signal) -> Retry:
     return Retry(reason, _ADVICE[reason], signal=signal)
 
 
-def check(signal: Signal, evidence: BeatEvidence) -> None:
-    """Raise `Retry` unless the kept beats are enough, and are heartbeats."""
-    if reason := _refusal(signal, evidence):
-        raise retry(reason, signal)
+def check(signal: Signal, leads: list[Lead], *, sensor: bool, by_shape: bool) -> Signal:
+    """Raise `Retry` unless there are enough heartbeats and, with `sensor`, a fit sensor.
 
-
-def _refusal(signal: Signal, evidence: BeatEvidence) -> str | None:
-    if reason := fault(signal, evidence):
-        return reason
-    calm = _DISTURBANCE_WEIGHTS @ disturbances(signal, evidence) <= _MOST_DISTURBANCE
-    return None if calm else "moving"
-
-
-def check_sensor(signal: Signal, evidence: BeatEvidence, by_shape: bool) -> None:
-    """Raise `Retry` if there is a heart, and the sensor is unfit to tell it from others."""
-    _, envelope, at, beats, whole, kept = evidence
+    One person's beat can resemble a mild fault of the sensor. That is only noted in the result, as
+    "suspected_fault", and stops an enrollment only at a site that has enrolled nobody yet.
+    """
+    if len(leads) == 2:
+        _check_wiring(signal, leads)
     railed = sum(span.reason == "clipped" and span.end - span.start < 1 for span in signal.rejected)
     railed += signal.notes.get("contact", {}).get("clipped_peaks", 0)
-    if railed >= max(2, len(at) / 2, signal.seconds / 4):
+    if sensor and railed >= max(2, len(leads[0].at) / 2, signal.seconds / 4):
         raise retry("clipped", signal)
-    if not by_shape or kept.sum() < MIN_BEATS:
-        return
-    if not (reason := fitness.fault(beats[kept], signal.rate_hz)):
-        return
-    # A filter may leave so little that it passes for no heartbeat. A heart's rhythm remains.
-    clear = kept.sum() >= 0.8 * whole.sum() and median(envelope[at[kept]]) > 5 * median(envelope)
-    if (clear and 0.003 < _unevenness(signal) < 0.12) or not _refusal(signal, evidence):
-        raise retry(reason, signal)
+    refusals = [_refusal(signal, lead) for lead in leads]
+    for lead, refusal, certain in zip(leads, refusals, _CERTAIN_ODDS, strict=False):
+        if sensor and by_shape and _shows_sensor(signal, lead, refusal):
+            reason, odds = sensor_check.likeliest_fault(lead.beats[lead.kept], signal.rate_hz)
+            if odds > certain:
+                raise retry(reason, signal)
+            if odds > 0 and lead is leads[0]:
+                suspected = {"reason": reason, "advice": _SENSOR_ADVICE[reason]}
+                signal = signal.replace(notes={**signal.notes, "suspected_fault": suspected})
+    # A healthy heart may lie across one lead, and be faint in it. The other lead then vouches.
+    if refusals[0] and refusals[-1]:
+        raise retry(refusals[0], signal)
+    return signal
 
 
-def fault(signal: Signal, evidence: BeatEvidence) -> str | None:
+def _shows_sensor(signal: Signal, lead: Lead, refusal: str | None) -> bool:
+    """A filter may leave so little that it passes for no heartbeat. A heart's rhythm remains."""
+    if not refusal:
+        return True
+    if lead.kept.sum() < max(MIN_BEATS, 0.8 * lead.whole.sum()):
+        return False
+    clear = np.median(lead.envelope[lead.at[lead.kept]]) > 5 * np.median(lead.envelope)
+    return bool(clear) and 0.003 < _unevenness(signal) < 0.12
+
+
+def _refusal(signal: Signal, lead: Lead) -> str | None:
+    if reason := fault(signal, lead):
+        return reason
+    if _DISTURBANCE_WEIGHTS @ disturbances(signal, lead) <= _MOST_DISTURBANCE:
+        return None
+    return "extra beats" if _has_extra_beats(lead) else "moving"
+
+
+def _has_extra_beats(lead: Lead) -> bool:
+    """Whether many dropped beats are alike, as ectopic beats are and movement is not."""
+    dropped = lead.beats[lead.whole & ~lead.kept]
+    return len(dropped) >= max(2, lead.whole.sum() / 5) and _agreement(np.diff(dropped)) > 0.8
+
+
+def _agreement(rows: Floats) -> float:
+    """The mean cosine between two different rows."""
+    summed, count = unit(rows).sum(axis=0), len(rows)
+    return float((summed @ summed - count) / (count * (count - 1)))
+
+
+def _check_wiring(signal: Signal, leads: list[Lead]) -> None:
+    """Raise `Retry` if only one of two inputs has a heartbeat, or if both have the same lead."""
+    strength = np.array([lead.envelope.mean() for lead in leads])
+    live = strength > _FAINTEST * strength.max()
+    chosen = leads[0].kept if leads[0].kept.sum() >= MIN_BEATS else leads[0].whole
+    if live.all() and chosen.sum() >= MIN_BEATS:
+        slopes = np.diff([lead.beats[chosen] for lead in leads])
+        # A heartbeat repeats at each R peak, as noise does not, and is gathered there, unlike hum.
+        agreement = np.array([_agreement(each) for each in slopes])
+        energy = np.square(slopes.mean(axis=1))
+        gathered = energy @ (abs(beat_times(signal.rate_hz)[1:]) < 0.1) > 0.45 * energy.sum(axis=1)
+        live = gathered & (agreement > 0.15 + 0.6 / chosen.sum())
+        if live.all() and _own_share(slopes) < _LEAST_OWN_SHARE:
+            raise retry("same lead twice", signal)
+    if live.sum() == 1:
+        dead = live.argmin()
+        advice = f"lead {signal.channels[dead]} has no heartbeat; check its cable, and the contact"
+        raise Retry("dead input", f"{advice} {_CONTACTS[dead]}", signal=signal)
+
+
+def _own_share(beats: Floats) -> float:
+    """The share of one lead's beat that is not a multiple of the other's, noise apart.
+
+    It is the squared sine of the angle between the mean beats. Products are taken between different
+    beats only, in which noise cancels.
+    """
+    summed = beats.sum(axis=1)
+    products = summed @ summed.T - np.einsum("abt,cbt->ac", beats, beats)
+    return float(1 - products[0, 1] ** 2 / (products[0, 0] * products[1, 1] + 1e-300))
+
+
+def fault(signal: Signal, lead: Lead) -> str | None:
     """The reason for a retry, if there are too few good beats or they are not a heart's."""
-    ecg, envelope, at, beats, whole, kept = evidence
+    ecg, envelope, beats, at, whole, kept = lead
     if signal.seconds < SHORTEST_S:
         return "too short"
     if not len(at):
@@ -102,50 +166,54 @@ def fault(signal: Signal, evidence: BeatEvidence) -> str | None:
         lost = {span.reason for span in signal.rejected}
         return "no contact" if lost & NO_SIGNAL else "moving"
     unlike = int(whole.sum()) - count
-    if 0 < count < MIN_BEATS and not unlike and seconds < 2 * SHORTEST_S:
+    if (
+        0 < count < MIN_BEATS
+        and (not unlike or _has_extra_beats(lead))
+        and seconds < 2 * SHORTEST_S
+    ):
         return "too short"
     # Among many candidates, a few resemble each other by chance.
     if count < max(MIN_BEATS, 2.5 + unlike / 10):
         return _kind_of_noise(ecg, signal.rate_hz)
 
-    height = float(median(envelope[at[kept]]))
+    height = float(np.median(envelope[at[kept]]))
     floor = np.partition(between, len(between) // 3)[len(between) // 3]
     if height < 3.3 * floor:
         return _kind_of_noise(ecg, signal.rate_hz)
     judged = beats[kept][:: -(-count // _MOST_JUDGED)]
     unevenness = _unevenness(signal)
-    if not _is_heartbeat(judged - median(judged)[:, None], signal.rate_hz, height, unevenness):
+    if not _is_heartbeat(
+        judged - np.median(judged, axis=1)[:, None], signal.rate_hz, height, unevenness
+    ):
         return _kind_of_noise(ecg, signal.rate_hz)
     return None
 
 
-def disturbances(signal: Signal, evidence: BeatEvidence) -> Floats:
+def disturbances(signal: Signal, lead: Lead) -> Floats:
     """What tells of movement, where some beats were kept.
 
     They are the share of beats kept, and the logarithms of each second's swing and of the activity
     between beats, both against a kept beat's, and of the usual interval, since a fast heart is
     busy without any movement.
     """
-    ecg, envelope, at, beats, whole, kept = evidence
+    ecg, envelope, beats, at, whole, kept = lead
     between = envelope[signal.usable] if signal.rejected else envelope
-    height, mean = median(envelope[at[kept]]), beats[kept].mean(axis=0)
-    swing = np.minimum(_swings(ecg, signal.rate_hz) / (mean.max() - mean.min()), 3).mean()
+    height, mean = np.median(envelope[at[kept]]), beats[kept].mean(axis=0)
+    swing = np.minimum(_swings(ecg, signal.rate_hz) / np.ptp(mean), 3).mean()
     busy = np.minimum(between, height).mean() / height
-    interval = median((at[1:] - at[:-1]) / signal.rate_hz)
+    interval = np.median(np.diff(at) / signal.rate_hz)
     return np.array([kept.sum() / whole.sum(), *np.log([swing, busy, interval])])
 
 
 def _unevenness(signal: Signal) -> float:
     """How much one interval usually differs from the next, as a share of an interval."""
-    times = signal.events["beats"]
-    intervals = times[1:] - times[:-1]
-    return float(median(np.abs(intervals[1:] - intervals[:-1])) / median(intervals))
+    intervals = np.diff(signal.events["beats"])
+    return float(np.median(np.abs(np.diff(intervals))) / np.median(intervals))
 
 
 def _swings(ecg: Floats, rate_hz: float) -> Floats:
     second = round(rate_hz)
-    seconds = ecg[: len(ecg) // second * second].reshape(-1, second)
-    return np.asarray(seconds.max(axis=1) - seconds.min(axis=1))
+    return np.asarray(np.ptp(ecg[: len(ecg) // second * second].reshape(-1, second), axis=1))
 
 
 def _kind_of_noise(ecg: Floats, rate_hz: float) -> str:
@@ -156,16 +224,14 @@ def _kind_of_noise(ecg: Floats, rate_hz: float) -> str:
 
 def _is_heartbeat(beats: Floats, rate_hz: float, height: float, unevenness: float) -> bool:
     count, mean = len(beats), beats.mean(axis=0)
-    size = mean.max() - mean.min()
+    size = float(np.ptp(mean))
 
     def during(values: Floats, start: float, end: float) -> Floats:
         return values[round((BEFORE_S + start) * rate_hz) : round((BEFORE_S + end) * rate_hz)]
 
     lag = max(1, round(0.005 * rate_hz))
     slopes = beats[:, 2 * lag :] - beats[:, : -2 * lag]
-    summed, slope = unit(slopes).sum(axis=0), slopes.sum(axis=0)
-    agreement = (summed @ summed - count) / (count * (count - 1))
-    sharpness = height / size
+    slope, agreement, sharpness = slopes.sum(axis=0), _agreement(slopes), height / size
     qrs = during(slope, -0.105, 0.1)
     bend = (qrs[lag:] - qrs[:-lag]) * rate_hz / lag
     pitch_hz = math.sqrt(bend @ bend / (qrs @ qrs + 1e-300)) / (2 * math.pi)
@@ -205,5 +271,5 @@ def _is_reversible(beats: Floats, mean: Floats, rate_hz: float, unevenness: floa
     if unevenness < 0.003:
         return bool(share < 0.018 or lopsided < 5 * noise)
     if unevenness < 0.025:
-        return bool(share < 0.013 or lopsided < 2.5 * noise)
+        return bool(share < 0.004 or lopsided < 2.5 * noise)
     return bool(share < 0.004 and noise < 0.02 * energy[best])

@@ -1,33 +1,31 @@
 """The replay guard: whether a recording repeats one that was used before.
 
 A person's beats all look alike, but the small change from each beat to the next (noise, breathing,
-muscle) belongs to one moment. A sketch holds, for each pair of successive beats, the time
-between them and a coarse picture of that change. Equal times nominate a replay, and equal pictures
-confirm it, so a steady or paced heart, whose times always agree, does not collide with itself.
-A replay at another speed has times that are all in one ratio, and its pictures are stretched back
-by that ratio before they are compared.
+muscle) belongs to one moment. A fingerprint holds, for each pair of successive beats, the
+time between them and a coarse picture of that change. Equal times nominate a replay, and equal
+pictures confirm it, so a steady or paced heart, whose times always agree, does not collide with
+itself. A replay at another speed has times that are all in one ratio, and its pictures are
+stretched back by that ratio before they are compared.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 
 from authcore import Signal
-from authcore_ecg.ideal import beat_times
-from authcore_ecg.peaks import find_qrs, qrs_envelope
+from authcore_ecg.qrs import find_qrs, qrs_envelope
 from authcore_ecg.quality import MIN_BEATS, SHORTEST_S
-from authcore_ecg.waves import Floats, Spectrum, cut, detrended, unit, vertex
+from authcore_ecg.waves import Floats, Indices, band_pass, beat_times, read_at, unit, vertex
 
 Pairs = NDArray[np.void]
-Indices = NDArray[np.intp]
 
 # Stored histories depend on the records' form: a change must go on reading this one.
 _VERSION = b"\x01"
 _RATE_HZ = 100.0
 _TIMES = beat_times(_RATE_HZ)
-_AMPLE_HZ = 1000.0
 _LOW_HZ, _HIGH_HZ = 0.7, 35.0
 # How much signal a beat needs before and after it.
 _CLEAR_S = (0.25, 0.38)
@@ -69,47 +67,52 @@ _PAIR = np.dtype([("ticks", "<u2"), ("picture", "i1", _BASIS.shape[1])])
 _BLANK = bytes(_PAIR.itemsize)
 
 
-def sketch(signal: Signal) -> bytes:
-    """A version byte, then one record for each pair of successive beats of a raw recording.
+def fingerprint(signal: Signal, leads: int) -> bytes:
+    """A version byte, then the records of each of the first `leads` of a raw recording.
+
+    Each lead has its own, so that a replay of either is caught.
+    """
+    ecg = band_pass(signal.samples[:leads], signal.rate_hz, _LOW_HZ, _HIGH_HZ)
+    ecg = read_at(ecg, np.arange(0, ecg.shape[1], signal.rate_hz / _RATE_HZ))
+    return _VERSION + _BLANK.join(_lead_records(lead) for lead in ecg)
+
+
+def _lead_records(ecg: Floats) -> bytes:
+    """One record for each pair of successive beats.
 
     Each beat is timed by its own QRS complex, and none is judged, so that what surrounds a replayed
-    part has little say in its records.
+    part has little effect on its records.
     """
-    samples, rate_hz = signal.samples[0], signal.rate_hz
-    if 1 < (stride := int(rate_hz / _AMPLE_HZ)) <= len(samples):  # To bound the memory.
-        samples = samples[: len(samples) // stride * stride].reshape(-1, stride).mean(axis=1)
-        rate_hz /= stride
-    spectrum = Spectrum(samples, rate_hz).narrowed(_HIGH_HZ, _RATE_HZ)
-    envelope = qrs_envelope(spectrum, _RATE_HZ)
+    envelope = qrs_envelope(ecg, _RATE_HZ)
     at = find_qrs(envelope, _RATE_HZ)
-    ecg = spectrum.band(_LOW_HZ, _RATE_HZ)
 
-    def records(at: Indices, pairing: Callable[[Floats], tuple[Indices, Indices]]) -> Pairs:
+    def records(at: Indices, *, same_kind: bool) -> Pairs:
+        if len(at) < 2:
+            return np.zeros(0, _PAIR)
         peaks = at - 1 + vertex(envelope.take(at[:, None] + (-1, 0, 1), mode="clip"))
-        beats = cut(ecg, peaks + _TIMES[0] * _RATE_HZ, len(_TIMES))
-        first, second = pairing(beats)
+        beats = read_at(ecg, (peaks[:, None] + _TIMES * _RATE_HZ).ravel()).reshape(len(at), -1)
+        first, second = np.arange(len(at) - 1), np.arange(1, len(at))
+        if same_kind:
+            first, second = _same_kind(beats)
         pairs = np.zeros(len(first), _PAIR)
-        ticks = (peaks[second] - peaks[first]) / spectrum.rate_hz / _TICK_S
+        ticks = (peaks[second] - peaks[first]) / _RATE_HZ / _TICK_S
         pairs["ticks"] = np.minimum(np.rint(ticks), 2**16 - 1)
         pairs["picture"] = np.rint(127 * unit((beats[second] - beats[first]) @ _BASIS))
         return pairs
 
-    clear = (at > _CLEAR_S[0] * _RATE_HZ) & (at < len(envelope) - _CLEAR_S[1] * _RATE_HZ)
-    runs = [records(at[clear], _alike)]
-    if len(runs[0]) < _SHORTEST_RUN and max(signal.seconds / SHORTEST_S, len(at) / MIN_BEATS) >= 1:
-        # Too thin to match even itself, yet it might be accepted. Any beats, or any moments, serve.
-        moments = np.arange(1, MIN_BEATS + 1) * len(ecg) // (MIN_BEATS + 1)
-        runs.append(records(at if len(at) >= MIN_BEATS else moments, _successive))
-    return _VERSION + _BLANK.join(run.tobytes() for run in runs)
+    clear = (at > _CLEAR_S[0] * _RATE_HZ) & (at < len(ecg) - _CLEAR_S[1] * _RATE_HZ)
+    found = records(at[clear], same_kind=True)
+    if len(found) >= _SHORTEST_RUN or (len(ecg) < SHORTEST_S * _RATE_HZ and len(at) < MIN_BEATS):
+        return found.tobytes()
+    # Too thin to match even itself, yet it might be accepted. Any beats, or any moments, serve.
+    if len(at) < MIN_BEATS:
+        at = np.arange(1, MIN_BEATS + 1) * len(ecg) // (MIN_BEATS + 1)
+    return found.tobytes() + _BLANK + records(at, same_kind=False).tobytes()
 
 
-def _successive(beats: Floats) -> tuple[Indices, Indices]:
-    return np.arange(len(beats) - 1), np.arange(1, len(beats))
-
-
-def _alike(beats: Floats) -> tuple[Indices, Indices]:
+def _same_kind(beats: Floats) -> tuple[Indices, Indices]:
     """Beats, and the next of the same kind: the change to an ectopic beat is the same each time."""
-    shapes = unit(detrended(beats))
+    shapes = unit(scipy.signal.detrend(beats))
     later = np.arange(len(beats))[:, None] + (1, 2, 3)
     likeness = np.vecdot(shapes[:, None], shapes.take(later, axis=0, mode="clip"))
     alike = (likeness > _SAME_KIND) & (later < len(beats))
@@ -118,7 +121,7 @@ def _alike(beats: Floats) -> tuple[Indices, Indices]:
 
 
 def is_replay(probe: bytes, history: Sequence[bytes]) -> bool:
-    """Whether some run of the probe's pairs repeats a run in one sketch of `history`."""
+    """Whether some run of the probe's pairs repeats a run in one fingerprint of `history`."""
     past, pairs = _records(history), _records([probe])
     return (len(pairs) >= _SHORTEST_RUN and probe in history) or any(
         _repeats(some, others)
@@ -127,8 +130,8 @@ def is_replay(probe: bytes, history: Sequence[bytes]) -> bool:
     )
 
 
-def _records(sketches: Sequence[bytes]) -> Pairs:
-    known = [one[1:] for one in sketches if one[:1] == _VERSION and len(one) % len(_BLANK) == 1]
+def _records(history: Sequence[bytes]) -> Pairs:
+    known = [one[1:] for one in history if one[:1] == _VERSION and len(one) % len(_BLANK) == 1]
     return np.frombuffer(_BLANK.join(known), _PAIR)
 
 
@@ -147,8 +150,8 @@ def _repeats(pairs: Pairs, past: Pairs) -> bool:
     pictures = unit(pairs["picture"] @ _stretches() @ whitening)
     past_pictures = unit(past["picture"] @ whitening)
     speed = np.rint((speeds - _SPEEDS[0]) / _SPEED_STEP).astype(np.intp)
-    first = _products(pictures.reshape(-1, len(whitening)), speed * len(pairs) + own,
-                      past_pictures, other)  # fmt: skip
+    used, column = np.unique(other, return_inverse=True)
+    first = (pictures @ past_pictures[used].T)[speed, own, column]
     chosen, steps = np.abs(first) > _WORTH_FOLLOWING, np.arange(_LONGEST_RUN)[:, None]
     own, other = own[chosen] + steps, other[chosen] + steps
     agree = np.abs(ticks[own] * speeds[chosen] - past_ticks[other]) <= _TOLERANCE_TICKS
@@ -192,18 +195,6 @@ def _nominated(ticks: Floats, past: Floats) -> tuple[Indices, Indices, Floats]:
     errors = np.maximum(abs(ticks[own] - past[other]), abs(ticks[own + 1] - past[other + 1]))
     speeds[errors <= _TOLERANCE_TICKS] = 1
     return own, other, speeds
-
-
-def _products(rows: Floats, at: Indices, others: Floats, others_at: Indices) -> Floats:
-    """The dot product of each of `rows[at]` with its partner in `others[others_at]`."""
-    (used, row), (others_used, column) = _distinct(at), _distinct(others_at)
-    return np.asarray((rows[used] @ others[others_used].T)[row, column])
-
-
-def _distinct(indices: Indices) -> tuple[Indices, Indices]:
-    """What `np.unique` gives with `return_inverse`, without sorting."""
-    present = np.bincount(indices) > 0
-    return present.nonzero()[0], (present.cumsum() - 1)[indices]
 
 
 @functools.cache

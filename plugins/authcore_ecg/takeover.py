@@ -8,21 +8,21 @@ how each side differs within itself. Noise, or an ectopic beat, makes a side dif
 import dataclasses
 
 import numpy as np
-from numpy.typing import NDArray
+import scipy
 
 from authcore import Features, Signal
 from authcore_ecg import features, quality
-from authcore_ecg.waves import Floats, median, read_at, unit
+from authcore_ecg.waves import RATE_HZ, Floats, Indices, read_at, unit
 
 _MOST_BEATS = 120
 _SMOOTH, _LAG = 3, 7
-_BODY = np.arange(8, 140) / features.RATE_HZ
+_BODY = np.arange(9, 139) / RATE_HZ
 _LEAST_CONTRAST = 0.5
 # A very clean recording shows the slightest shift of the hands. Two hearts differ by more.
 _LEAST_DISTANCE = 0.012
 
 
-def split(signal: Signal) -> list[Features]:
+def split(signal: Signal, leads: int) -> list[Features]:
     """The features before and after an abrupt change of the beats, or nothing if there is none.
 
     Dropped beats count too, since those of the person who had the shorter turn are "unlike the
@@ -35,23 +35,21 @@ def split(signal: Signal) -> list[Features]:
     whole = whole[:: len(whole) // _MOST_BEATS + 1]
     if len(whole) < 2 * quality.MIN_BEATS:
         return []
-    positions = np.broadcast_to(_BODY * epochs.rate_hz, (len(whole), len(_BODY)))
-    at = _change(read_at(epochs.samples[whole, 0], positions))
+    at = _change(read_at(epochs.samples[whole, :leads], _BODY * epochs.rate_hz))
     if at is None:
         return []
     sides = []
     for side in (set(whole[:at]), set(whole[at:])):
         reasons = tuple(None if n in side else "elsewhere" for n in range(len(epochs.reasons)))
         sides.append(signal.replace(epochs=dataclasses.replace(epochs, reasons=reasons)))
-    return [features.extract(side) for side in sides]
+    return [features.extract(side, leads) for side in sides]
 
 
 def _change(beats: Floats) -> int | None:
     """How many of the beats come before the change."""
-    smooth = np.lib.stride_tricks.sliding_window_view(beats, _SMOOTH, axis=1).sum(axis=2)
-    slopes = unit(smooth[:, _LAG:] - smooth[:, :-_LAG])
-    noise = np.convolve(median(np.diff(slopes, axis=0).T ** 2), np.ones(9) / 9, "same")
-    count = len(beats)
+    smooth, count = scipy.ndimage.uniform_filter1d(beats, _SMOOTH), len(beats)
+    slopes = unit((smooth[..., _LAG:] - smooth[..., :-_LAG]).reshape(count, -1))
+    noise = scipy.ndimage.uniform_filter1d(np.median(np.diff(slopes, axis=0) ** 2, axis=0), 9)
     cuts = np.arange(quality.MIN_BEATS, count - quality.MIN_BEATS + 1)
     across, within = _distances(slopes / np.sqrt(noise + 0.3 * noise.mean() + 1e-12), cuts)
     # A side of few beats stands out more easily by chance.
@@ -63,7 +61,7 @@ def _change(beats: Floats) -> int | None:
     return int(cuts[best]) if abrupt else None
 
 
-def _distances(rows: Floats, cuts: NDArray[np.intp]) -> tuple[Floats, Floats]:
+def _distances(rows: Floats, cuts: Indices) -> tuple[Floats, Floats]:
     """For each cut, the usual squared distance of two rows across it, and of two on one side.
 
     The means are geometric, so that a few odd rows count for little.

@@ -12,8 +12,8 @@ from authcore.recognition.pipeline import apply
 from authcore.recognition.profile import Step
 from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Scorer
-from authcore_ecg import matchers, models
-from authcore_ecg.normalization import BeatNormalization
+from authcore_ecg import matchers
+from authcore_ecg.beat_normalization import BeatNormalization
 from support.ecg import draw, rhythm
 
 ECG = draw(rhythm())
@@ -84,17 +84,8 @@ def test_shortened_features_hold_the_first_beats(recognizer):
     assert short["times"].max() < 8
 
 
-def test_a_common_heartbeat_is_charged_more_than_a_rare_one():
-    model = models.Model({"cohort": np.tile(np.float32([1, 0]), (100, 1))})
-
-    def score(*angles):
-        one, other = (model.embedding(np.array([np.cos(a), np.sin(a)])) for a in angles)
-        return models.compare(one, other[None])[0]
-
-    assert score(0.3, 0.5) < score(1.3, 1.5)
-    # Both lie at the usual distance of 0.4 from the cohort, so their own is measured against that.
-    usual = np.arccos(1 - 0.4)
-    assert score(usual, -usual) == pytest.approx(-np.log((1 - np.cos(2 * usual)) / 0.4), abs=1e-6)
+def test_all_the_weights_fit_in_eight_megabytes():
+    assert sum(path.stat().st_size for path in matchers.FOLDER.glob("*.npz")) < 8e6
 
 
 def test_beats_dropped_after_the_gate_make_a_retry():

@@ -59,3 +59,14 @@ def test_a_late_touch_is_usable_once_there_are_beats(recognizer):
     late = Signal(np.append(np.full(3000, 5.0), ECG.samples), 500)
     found = reasons(recognizer, late)
     assert (found[0], found[-1]) == ("no contact", None)
+
+
+def test_a_clean_bigeminy_is_not_told_to_keep_still(recognizer, data):
+    signal = authcore.read(data / "devices/misread/bigeminy.csv")
+    found = reasons(recognizer, signal)
+    assert found[-1] == "extra beats"
+    assert set(found) <= {"too short", "extra beats"}
+
+
+def test_a_steady_heart_with_a_tiny_t_wave_is_a_heartbeat(recognizer, data):
+    assert reasons(recognizer, authcore.read(data / "heartprint/206/rec_1.hea"))[-1] is None

@@ -7,42 +7,44 @@ is a median, so that one artifact does not blind the detector.
 """
 
 import numpy as np
-from numpy.typing import NDArray
+import scipy
 
-from authcore_ecg.waves import Floats, Spectrum, median
+from authcore_ecg.waves import Floats, Indices, Mask, band_pass
 
-QRS_BAND_HZ = (8.0, 24.0)
+_BAND_HZ = (8.0, 24.0)
 _SMOOTH_S = 0.08
 _REFRACTORY_S = 0.23
 _T_WAVE_S = 0.36
 _BLOCK_S = 1.5
-_NEIGHBOURS = np.arange(-3, 4)
+_NEIGHBOURS = 7
 _SURE = 0.4
 _FAINT = 0.1
 _PAUSE = 1.45
 _SEARCHES = 4
 
 
-def qrs_envelope(spectrum: Spectrum, rate_hz: float) -> Floats:
-    """The strength of the QRS band at each sample."""
+def qrs_envelope(samples: Floats, rate_hz: float) -> Floats:
+    """The strength of the QRS band at each sample, along the last axis."""
+    count = samples.shape[-1]
+    analytic = scipy.signal.hilbert(
+        band_pass(samples, rate_hz, *_BAND_HZ, order=2), scipy.fft.next_fast_len(count + 16)
+    )
     width = 2 * round(_SMOOTH_S * rate_hz / 2) + 1
-    return spectrum.envelope(*QRS_BAND_HZ, width)
+    return np.asarray(scipy.ndimage.uniform_filter1d(np.abs(analytic[..., :count]), width))
 
 
-def find_qrs(envelope: Floats, rate_hz: float) -> NDArray[np.intp]:
-    """The sample at the middle of each QRS complex."""
+def find_qrs(envelope: Floats, rate_hz: float) -> Indices:
+    """The sample at the middle of each QRS complex, from one lead's `qrs_envelope`."""
     reach = max(1, round(_REFRACTORY_S * rate_hz))
-    inner = envelope[1:-1]
-    at = ((inner > envelope[:-2]) & (inner >= envelope[2:])).nonzero()[0] + 1
-    bounds = np.minimum(np.maximum(at[:, None] + (-reach, reach + 1), 0), len(envelope) - 1)
-    if len(at):
-        at = at[envelope[at] >= np.maximum.reduceat(envelope, bounds.ravel())[::2]]
+    at: Indices = scipy.signal.find_peaks(
+        envelope, height=scipy.ndimage.maximum_filter1d(envelope, 2 * reach + 1)
+    )[0]
     if len(at) < 2:
         return at
     height = envelope[at]
     level, floor = _levels(envelope, at, rate_hz)
     strength = (height - floor) / np.maximum(level - floor, 1e-30)
-    close = at[1:] - at[:-1] < _T_WAVE_S * rate_hz
+    close = np.diff(at) < _T_WAVE_S * rate_hz
     strength[1:][close & (height[1:] < 0.55 * height[:-1])] = 0
     strength[:-1][close & (height[:-1] < 0.45 * height[1:])] = 0
     found = strength > _SURE
@@ -55,42 +57,31 @@ def find_qrs(envelope: Floats, rate_hz: float) -> NDArray[np.intp]:
     return np.asarray(at[found])
 
 
-def _around(values: Floats) -> Floats:
-    """The median of each value's neighbourhood along the last axis."""
-    count = values.shape[-1]
-    if count <= len(_NEIGHBOURS):
-        return median(values)[..., None].repeat(count, axis=-1)
-    centres = np.minimum(np.maximum(np.arange(count), _NEIGHBOURS[-1]), count - 1 - _NEIGHBOURS[-1])
-    return median(values[..., centres[:, None] + _NEIGHBOURS])
+def _local_median(values: Floats) -> Floats:
+    if len(values) <= _NEIGHBOURS:
+        return np.full(len(values), np.median(values))
+    return np.asarray(scipy.ndimage.median_filter(values, _NEIGHBOURS, mode="mirror"))
 
 
-def _levels(envelope: Floats, at: NDArray[np.intp], rate_hz: float) -> Floats:
+def _levels(envelope: Floats, at: Indices, rate_hz: float) -> tuple[Floats, Floats]:
     """The usual height of a beat near each of `at`, and that of the noise between beats."""
     count = max(1, round(len(envelope) / (_BLOCK_S * rate_hz)))
     size = len(envelope) // count
     blocks = np.sort(envelope[: count * size].reshape(count, size))
-    return _around(blocks[:, [-1, size // 3]].T)[:, np.minimum(at // size, count - 1)]
+    block = np.minimum(at // size, count - 1)
+    return _local_median(blocks[:, -1])[block], _local_median(blocks[:, size // 3])[block]
 
 
-def _search_back(
-    at: NDArray[np.intp],
-    height: Floats,
-    found: NDArray[np.bool_],
-    faint: NDArray[np.bool_],
-    rate_hz: float,
-) -> NDArray[np.intp]:
+def _search_back(at: Indices, height: Floats, found: Mask, faint: Mask, rate_hz: float) -> Indices:
     """The highest faint peak within each pause that is too long for the rhythm."""
     beats, candidates = at[found], faint.nonzero()[0]
     if len(beats) < 2 or not len(candidates):
         return candidates[:0]
-    gaps = (beats[1:] - beats[:-1]).astype(float)
-    usual = np.minimum(_around(gaps), 0.9 * rate_hz)
-    pauses = gaps > _PAUSE * usual
-    if not pauses.any():
-        return candidates[:0]
-    gap = np.minimum(np.maximum(beats.searchsorted(at[candidates]) - 1, 0), len(gaps) - 1)
+    gaps = np.diff(beats).astype(float)
+    usual = np.minimum(_local_median(gaps), 0.9 * rate_hz)
+    gap = np.clip(beats.searchsorted(at[candidates]) - 1, 0, len(gaps) - 1)
     clearance = np.minimum(abs(at[candidates] - beats[gap]), abs(beats[gap + 1] - at[candidates]))
-    fits = pauses[gap] & (clearance > 0.55 * usual[gap])
+    fits = (gaps[gap] > _PAUSE * usual[gap]) & (clearance > 0.55 * usual[gap])
     candidates, gap = candidates[fits], gap[fits]
     order = np.lexsort((-height[candidates], gap))
     return np.asarray(candidates[order][np.diff(gap[order], prepend=-1) > 0])

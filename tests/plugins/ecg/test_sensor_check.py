@@ -59,3 +59,20 @@ def test_a_profile_may_do_without_the_check(ecgid, tmp_path):
     path = tmp_path / "own.toml"
     path.write_text('modality = "ecg"\n[[steps]]\nuse = "beat_normalization"\nsensor_check = false')
     assert authcore.inspect(Signal(clipped(ecgid(10, 1).samples[0]), 500), path).usable
+
+
+def test_one_persons_broad_beat_is_not_blamed_on_a_sensor_that_enrolled_others(tmp_path, data):
+    def first_seconds(*names):
+        return [authcore.read(data / f"heartprint/{name}.hea").crop(0, 8) for name in names]
+
+    eva = first_seconds("012/rec_1", "012/rec_2")
+    with authcore.Engine.create(tmp_path / "site") as engine:
+        with pytest.raises(authcore.Retry, match="enrol someone else first"):
+            engine.enroll("Eva", *eva)
+        engine.enroll("Ada", *first_seconds("002/rec_1"))
+        assert engine.enroll("Eva", *eva).templates == 2
+
+        (own,) = first_seconds("050/rec_1")
+        averaged = Signal(np.convolve(own.samples[0], np.ones(10), "valid"), own.rate_hz)
+        with pytest.raises(authcore.Retry, match="smoothed"):
+            engine.enroll("Bo", averaged)

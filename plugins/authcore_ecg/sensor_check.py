@@ -3,7 +3,7 @@
 No single ratio tells these from a person. A small T wave looks like a high-pass filter, and a wide
 QRS complex like smoothing. What gives a filter away is the whole shape, such as the undershoot
 that follows each wave, and the noise, which passes through the same filter. So a small network
-judges the mean beat and the spectra. training/fitness.py fits it.
+judges the mean beat and the spectra. training/sensor_check.py fits it.
 """
 
 import functools
@@ -11,32 +11,31 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+import scipy
 
-from authcore_ecg.ideal import beat_times
-from authcore_ecg.waves import Floats, detrended, median, read_at, unit
+from authcore import read_weights
+from authcore_ecg.waves import RATE_HZ, TIMES, Floats, read_at, unit
 
 FAULTS = ("narrow band", "smoothed", "clipped")
-WEIGHTS = Path(__file__).with_name("fitness.npz")
+WEIGHTS = Path(__file__).with_name("sensor_check.npz")
 
-_RATE_HZ = 200.0
 _MOST_BEATS = 60
 _NOISELESS = 5e-4
 _BLUNT_S = 0.018
 _FINE = np.arange(48, 72, 0.1)
-_TIMES = beat_times(_RATE_HZ)
 # Dense in the QRS complex, and clear of the ends.
 _OUTLINE = np.r_[6:44:2, 44:82, 82:144:2]
 _BASS_HZ, _TREBLE_HZ, _NOISE_HZ = np.arange(10.0), np.arange(10.0, 41, 2), np.arange(3.0, 41, 3)
 
 
 def _fourier(taper: Floats, hertz: Floats) -> Floats:
-    phase = 2 * np.pi * np.outer(_TIMES, hertz)
+    phase = 2 * np.pi * np.outer(TIMES, hertz)
     return np.asarray(taper[:, None] * np.hstack([np.cos(phase), np.sin(phase)]))
 
 
-_BASS = _fourier(np.minimum(np.hanning(len(_TIMES)) * 4, 1), _BASS_HZ)
-_TREBLE = _fourier(np.exp(-((_TIMES / 0.12) ** 4)), _TREBLE_HZ)
-_NOISE = _fourier(np.hanning(len(_TIMES)), _NOISE_HZ)
+_BASS = _fourier(np.minimum(np.hanning(len(TIMES)) * 4, 1), _BASS_HZ)
+_TREBLE = _fourier(np.exp(-((TIMES / 0.12) ** 4)), _TREBLE_HZ)
+_NOISE = _fourier(np.hanning(len(TIMES)), _NOISE_HZ)
 
 
 def _log_power(waves: Floats, fourier: Floats, floor: float) -> Floats:
@@ -44,22 +43,18 @@ def _log_power(waves: Floats, fourier: Floats, floor: float) -> Floats:
     return np.asarray(np.log10(squares.sum(axis=0) / len(waves) + floor))
 
 
-def standard(beats: Floats, rate_hz: float) -> Floats:
-    """Enough of the beats, at 200 Hz, level and of unit length."""
-    beats = beats[:: len(beats) // _MOST_BEATS + 1]
-    if rate_hz != _RATE_HZ:
-        positions = np.arange(len(_TIMES)) * (rate_hz / _RATE_HZ)
-        beats = read_at(beats, np.broadcast_to(positions, (len(beats), len(_TIMES))))
-    return unit(detrended(beats))
-
-
-def describe(beats: Floats) -> Floats:
+def describe(beats: Floats, rate_hz: float) -> Floats:
     """The mean beat's outline, slopes and spectrum, and the spectrum of what it leaves of each."""
+    beats = beats[:: len(beats) // _MOST_BEATS + 1]
+    beats = unit(scipy.signal.detrend(read_at(beats, np.arange(len(TIMES)) * rate_hz / RATE_HZ)))
+    # A generator's ECG has no noise at all, which would pass for the work of a filter.
+    if np.square(beats - beats.mean(axis=0)).sum() < _NOISELESS * len(beats):
+        beats = beats + np.random.default_rng(0).normal(0, 0.002, beats.shape)
     mean = beats.mean(axis=0)
     wave, noise = unit(mean), beats - mean
     unsteady = np.square(noise[:, 49:75] - noise[:, 47:73]).mean(axis=0) + 1e-9
-    qrs = np.abs(np.interp(_FINE, np.arange(len(wave)), wave - median(wave)))
-    top_s = np.count_nonzero(qrs > 0.8 * qrs.max()) * 0.1 / _RATE_HZ
+    qrs = np.abs(np.interp(_FINE, np.arange(len(wave)), wave - np.median(wave)))
+    top_s = np.count_nonzero(qrs > 0.8 * qrs.max()) * 0.1 / RATE_HZ
     return np.concatenate(
         [
             np.arcsinh(20 * wave[_OUTLINE]),  # Enlarges P, T and the undershoots.
@@ -85,15 +80,10 @@ def odds(rows: Floats, weights: Mapping[str, Floats]) -> Floats:
 
 @functools.cache
 def _shipped() -> Mapping[str, Floats]:
-    with np.load(WEIGHTS, allow_pickle=False) as file:
-        return {name: file[name].astype(np.float64) for name in file.files}
+    return read_weights(WEIGHTS)[0]
 
 
-def fault(beats: Floats, rate_hz: float) -> str | None:
-    """Which of `FAULTS` the sensor of these beats has, if any."""
-    beats = standard(beats, rate_hz)
-    # A generator's ECG has no noise at all, which would pass for the work of a filter.
-    if np.square(beats - beats.mean(axis=0)).sum() < _NOISELESS * len(beats):
-        beats = beats + np.random.default_rng(0).normal(0, 0.002, beats.shape)
-    beyond = odds(describe(beats), _shipped())
-    return None if (beyond <= 0).all() else FAULTS[beyond.argmax()]
+def likeliest_fault(beats: Floats, rate_hz: float) -> tuple[str, float]:
+    """The one of `FAULTS` that one lead's beats show most, and its `odds`."""
+    beyond = odds(describe(beats, rate_hz), _shipped())
+    return FAULTS[beyond.argmax()], float(beyond.max())

@@ -9,10 +9,9 @@ import torch
 
 import authcore
 from authcore import Signal
-from authcore.recognition import pipeline
-from authcore_ecg import fitness, quality
-from authcore_ecg.normalization import BeatNormalization
+from authcore_ecg import quality, sensor_check
 from authcore_ecg.waves import Floats
+from training.beats import analyse
 from training.corpus import Entry
 from training.faults import random_sensor, through
 from training.folder import save_arrays
@@ -27,8 +26,7 @@ _HIDDEN = 96
 
 def examples(paths: Sequence[Path]) -> Iterator[tuple[Floats, list[float], int]]:
     """The description of a short look through a random sensor, its faults, and its recording."""
-    steps, random = authcore.load_profile("ecg").steps, np.random.default_rng(0)
-    last = next(i for i, step in enumerate(steps) if isinstance(step.plugin, BeatNormalization))
+    profile, random = authcore.load_profile("ecg"), np.random.default_rng(0)
 
     def look(signal: Signal) -> Signal:
         seconds = min(random.choice([3, 4, 6, 10]) + _SETTLING_S, signal.seconds)
@@ -41,12 +39,12 @@ def examples(paths: Sequence[Path]) -> Iterator[tuple[Floats, list[float], int]]
         for stages, faults in (random_sensor(random) for _ in range(_LOOKS_EACH)):
             sensed = through(look(signal), stages).crop(_SETTLING_S, np.inf)
             try:
-                result, found = steps[last].plugin.analyse(pipeline.run(sensed, steps[:last]))
+                result, (lead,) = analyse(sensed, profile)
             except authcore.Retry:
                 continue
-            if found.kept.sum() >= quality.MIN_BEATS:
-                beats = fitness.standard(found.beats[found.kept], result.rate_hz)
-                yield fitness.describe(beats), faults, numbers[path]
+            if lead.kept.sum() >= quality.MIN_BEATS:
+                row = sensor_check.describe(lead.beats[lead.kept], result.rate_hz)
+                yield row, faults, numbers[path]
 
 
 def fit(rows: Floats, faults: Floats, recordings: Floats) -> dict[str, Floats]:
@@ -57,7 +55,7 @@ def fit(rows: Floats, faults: Floats, recordings: Floats) -> dict[str, Floats]:
     mean, spread = rows.mean(axis=0), rows.std(axis=0) + 0.2
     inputs = torch.tensor((rows[~back] - mean) / spread, dtype=torch.float32)
     targets = torch.tensor(faults[~back], dtype=torch.float32)
-    sizes = (rows.shape[1], _HIDDEN, _HIDDEN // 2, len(fitness.FAULTS))
+    sizes = (rows.shape[1], _HIDDEN, _HIDDEN // 2, len(sensor_check.FAULTS))
     layers = [torch.nn.Linear(a, b) for a, b in itertools.pairwise(sizes)]
     network = torch.nn.Sequential(layers[0], torch.nn.ReLU(), layers[1], torch.nn.ReLU(), layers[2])
     optimizer = torch.optim.AdamW(network.parameters(), weight_decay=0.2)
@@ -77,14 +75,14 @@ def fit(rows: Floats, faults: Floats, recordings: Floats) -> dict[str, Floats]:
         weights[f"{name}_bias"] = layer.bias.detach().numpy().astype(np.float64)
     weights["first"] /= spread[:, None]
     weights["first_bias"] -= mean @ weights["first"]
-    sound = fitness.odds(rows[back & (faults == 0).all(axis=1)], weights)
+    sound = sensor_check.odds(rows[back & (faults == 0).all(axis=1)], weights)
     weights["last_bias"] -= np.quantile(sound, 1 - np.array(REFUSED_SHARES), axis=0).diagonal()
     return {name: array.astype(np.float32) for name, array in weights.items()}
 
 
 def train(entries: Sequence[Entry], path: Path) -> None:
-    """Write fitness.npz. CinC is the smaller set but the more like a door, so it counts twice."""
-    readable = [entry for entry in entries if entry.role == "training" and entry.label != "noisy"]
+    """Write the weights. CinC is the smaller set but the more like a door, so it counts twice."""
+    readable = [entry for entry in entries if entry.label != "noisy"]
     paths = [entry.path for entry in readable]
     paths += [entry.path for entry in readable if entry.source == "cinc2017"]
     rows, faults, recordings = map(np.array, zip(*examples(paths), strict=True))

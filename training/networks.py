@@ -99,7 +99,7 @@ def _loss(cosines: Tensor, settings: NetworkSettings) -> Tensor:
 
 
 def with_cohort(model: Arrays, strangers: Floats) -> Arrays:
-    """The arrays as they ship: the learned ones at half precision, and the strangers' embeddings."""
+    """The arrays as they ship: the learned ones at half precision, and the cohort."""
     rounded: Arrays = {
         name: array.astype(np.float32 if name in _FIXED else np.float16)
         for name, array in model.items()

@@ -38,7 +38,7 @@ _STRANGERS_PER_SENSOR = 20
 
 
 class People:
-    """An endless, seeded supply of people, as `features.describe` gives them in one or two leads."""
+    """A seeded supply of people, as `features.describe` gives them in one or two leads."""
 
     def __init__(self, beats: Beats, leads: int, settings: PeopleSettings, seed: int) -> None:
         beats = beats.where((beats.counts > 0) & (beats.label != "noisy"))
@@ -123,7 +123,7 @@ class People:
         return np.concatenate(rows)[:count]
 
     def _build(self, count: int, spread: float, youth: float) -> tuple[Floats, Floats]:
-        """How each person's timing, and the logarithm of their waves' size, depart from the record."""
+        """Each invented person's shift in time and log gain, at each sample."""
         age = youth * 0.6 * self._random.uniform(-0.3, 1.5, (2, count, 1)).sum(axis=0)
         shift = spread * self._warp(count, 0.04, 0.008, 0.06) + age * _YOUNG_SHIFT
         return shift, spread * self._log_gain(count, 0.15, 0.2, 0.15) + age * _YOUNG_GAIN
@@ -195,7 +195,7 @@ def _turned(hearts: Floats, degrees: Floats) -> Floats:
 
 
 def _with_neighbours(waves: Floats, intervals: Floats) -> Floats:
-    """Each beat with the T wave before it and the P wave after it, which a fast heart brings near."""
+    """Each beat with the previous T wave and the next P wave, which a fast heart brings near."""
     level = waves[..., -1:]
     lag, index = np.rint(intervals * RATE_HZ).astype(int)[:, None, None], np.arange(len(TIMES))
     before = np.take_along_axis(waves - level, np.minimum(index + lag, index[-1]), axis=-1)

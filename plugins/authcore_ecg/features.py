@@ -35,7 +35,7 @@ _QRS_WINDOW = np.exp(-((TIMES[1:-1] / 0.075) ** 4))
 _QT_EXPONENT = 0.35
 # How far each time moves as QT lengthens: the QRS not at all, and P a little.
 _PACE = 1.3 * np.maximum(TIMES - 0.05, 0) + 0.25 * np.minimum(TIMES + 0.05, 0)
-# Many sensors have no more than this, nor do the recordings of real days that there are to train on.
+# Many sensors pass no more than this, and neither do the recordings that are trained on.
 _HIGHEST_HZ = 38.0
 
 

@@ -1,7 +1,5 @@
 """Writing files that only their owner can read, and that a crash never leaves half written."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import tempfile
@@ -42,14 +40,19 @@ def writing(path: Path, *, overwrite: bool) -> Iterator[IO[bytes]]:
         if overwrite:
             partial.replace(path)
         else:
-            _link(partial, path)
+            try:
+                os.link(partial, path)  # Unlike a rename, it fails if another process was first.
+            except FileExistsError:
+                raise
+            except OSError:  # A USB stick's FAT has no links.
+                partial.rename(path)
         sync_folder(path.parent)
     finally:
         partial.unlink(missing_ok=True)
 
 
 def inherit_access(file: IO[bytes], earlier: Path) -> None:
-    """Give a new file the owner of its forerunner or folder, or `sudo` would lock a kiosk out."""
+    """Copy the ownership of the file being replaced, or of its folder, in case this is `sudo`."""
     if os.name == "posix":
         with contextlib.suppress(FileNotFoundError, PermissionError):
             status = earlier.stat()
@@ -58,13 +61,10 @@ def inherit_access(file: IO[bytes], earlier: Path) -> None:
                 os.fchmod(file.fileno(), status.st_mode & 0o640)
 
 
-def _link(partial: Path, path: Path) -> None:
-    try:
-        os.link(partial, path)  # Unlike a rename, it fails if another process got there first.
-    except FileExistsError:
-        raise
-    except OSError:  # A USB stick's FAT has no links.
-        partial.rename(path)
+def write_file(path: Path, content: bytes) -> None:
+    """Replace `path` whole and synced, for its owner only. Raises `OSError` if that fails."""
+    with writing(path, overwrite=True) as file:
+        file.write(content)
 
 
 @contextlib.contextmanager

@@ -1,9 +1,8 @@
 """Checking a TOML table against the dataclass that it configures."""
 
-from __future__ import annotations
-
 import dataclasses
 import difflib
+import inspect
 import math
 import os
 import re
@@ -11,7 +10,7 @@ import tomllib
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import msgspec
 
@@ -24,7 +23,8 @@ T = TypeVar("T")
 def suggest(word: str, known: Iterable[str]) -> str:
     """The end of a sentence about an unknown `word`: the nearest known one, or all of them."""
     names = sorted(known)
-    if close := difflib.get_close_matches(word, names, n=1):
+    close = difflib.get_close_matches(word, names, n=1)
+    if close:
         return f"did you mean {close[0]}?"
     return f"choose from {', '.join(names)}." if names else "there are none to choose from."
 
@@ -40,12 +40,26 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 def _remedy(text: str, error: Exception) -> str:
     """What was pasted from a web page or a word processor can look right and not be."""
-    if at := re.search(r"at line (\d+), column (\d+)", str(error)):
+    at = re.search(r"at line (\d+), column (\d+)", str(error))
+    if at:
         char = text.split("\n")[int(at[1]) - 1][int(at[2]) - 1 :][:1]
         if not char.isascii() and not char.isalnum():
             name = unicodedata.name(char, "character").lower()
             return f"retype that line without the {name} there"
     return "correct that line"
+
+
+def option_names(factory: Any) -> list[str]:
+    """The options of a plugin or a table of settings, in order."""
+    if not dataclasses.is_dataclass(factory):
+        return []
+    return [field.name for field in dataclasses.fields(factory) if field.init]
+
+
+def required_options(factory: Any) -> set[str]:
+    """Those of a dataclass's options that have no default."""
+    options = inspect.signature(factory).parameters.values()
+    return {option.name for option in options if option.default is option.empty}
 
 
 def build(
@@ -70,26 +84,21 @@ def build(
 
     if not isinstance(options, Mapping):
         raise InputError(f"{where} must be a table of options.")
-    is_dataclass = dataclasses.is_dataclass(factory)
-    known = (
-        [f.name for f in dataclasses.fields(cast(Any, factory)) if f.init] if is_dataclass else []
-    )
+    known = option_names(factory)
     for name, value in options.items():
         if name not in known:
             raise InputError(f"{where} has no option {name}; {suggest(name, known)}")
         values = value if isinstance(value, list) else [value]
         if any(isinstance(item, float) and not math.isfinite(item) for item in values):
             raise InputError(f"{where}: {name} must be a finite number.")
-    if not is_dataclass:
+    if not dataclasses.is_dataclass(factory):
         return factory()
     try:
-        return cast(
-            T, msgspec.convert(dict(options), factory, strict=not from_text, dec_hook=decode)
-        )
+        built: T = msgspec.convert(dict(options), factory, strict=not from_text, dec_hook=decode)
     except msgspec.ValidationError as error:
         problem, _, path = str(error).partition(" - at `$.")
         option = f", option {path.rstrip('`')}" if path else ""
         problem = problem.replace("`", "").replace("Object missing required field", "set")
-        raise InputError(
-            f"{where}{option}: {problem[0].lower()}{problem[1:].rstrip('.')}."
-        ) from None
+        problem = problem[0].lower() + problem[1:].rstrip(".")
+        raise InputError(f"{where}{option}: {problem}.") from None
+    return built

@@ -1,7 +1,5 @@
 """Finding plugins, and loading those that are built in or that the site file allows."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import importlib.util
@@ -91,13 +89,12 @@ class Registry:
         self._manager.add_hookspecs(hookspecs)
         self._provided: dict[Kind, dict[str, Provided]] = {}
         self.plugins: list[Plugin] = []
-        entries = metadata.entry_points(group="authcore")
-        for entry in sorted(entries, key=lambda entry: entry.name):
-            distribution, version = _describe(entry.dist)
-            builtin = distribution == DISTRIBUTION
-            plugin = Plugin(
-                entry.name, distribution, version, builtin, builtin or entry.name in allowed
-            )
+        for entry in sorted(metadata.entry_points(group="authcore"), key=lambda entry: entry.name):
+            assert entry.dist
+            about = entry.dist.metadata
+            builtin = about["Name"] == DISTRIBUTION
+            enabled = builtin or entry.name in allowed
+            plugin = Plugin(entry.name, about["Name"], about["Version"], builtin, enabled)
             if plugin.enabled:
                 self._load(plugin, entry)
             self.plugins.append(plugin)
@@ -162,14 +159,6 @@ class Registry:
                 f"`authcore plugins enable NAME`, or else {known}"
             )
         raise InputError(f"{missing}; {known}")
-
-
-@functools.lru_cache(maxsize=32)  # Parsing is slow, and the built-in entries share one.
-def _describe(distribution: metadata.Distribution | None) -> tuple[str, str]:
-    if distribution is None:
-        return "", ""
-    fields = distribution.metadata
-    return fields["Name"], fields["Version"]
 
 
 def _clash(first: Provided, second_plugin: str) -> PluginError:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
@@ -158,7 +158,12 @@ class Signal:
             return self
         first = max(0, round(start * self.rate_hz))
         samples = self.samples[:, first : round(min(end, self.seconds) * self.rate_hz)]
-        spans = _clip(self.rejected, first / self.rate_hz, samples.shape[1] / self.rate_hz)
+        offset, seconds = first / self.rate_hz, samples.shape[1] / self.rate_hz
+        spans = [
+            Span(max(0.0, s.start - offset), min(seconds, s.end - offset), s.reason, s.step)
+            for s in self.rejected
+            if s.end > offset and s.start < offset + seconds
+        ]
         return self.replace(
             samples=samples, rejected=spans, events={}, epochs=None, notes={}, prior={}
         )
@@ -167,11 +172,3 @@ class Signal:
         """One channel, by its name or its index from 0. Raises `InputError` if there is none."""
         (index,) = select_channels(self.channels, [channel], source="The signal")
         return self.replace(samples=self.samples[index], channels=(self.channels[index],))
-
-
-def _clip(spans: Iterable[Span], offset: float, seconds: float) -> tuple[Span, ...]:
-    return tuple(
-        Span(max(0.0, span.start - offset), min(seconds, span.end - offset), span.reason, span.step)
-        for span in spans
-        if span.end > offset and span.start < offset + seconds
-    )

@@ -87,10 +87,9 @@ class DeviceAdmin:
 
     def sensors(self) -> list[str]:
         """The sensors that are plugged in, as `set_sensor` takes them. It may take seconds."""
-        from authcore.sensing.discovery import discover_sensors
+        from authcore.sensing.choice import discover_sensors
 
-        found = discover_sensors(self._context.registry)
-        return [device for each in found for device in each.devices]
+        return discover_sensors(self._context.registry)[0]
 
     def set_sensor(self, spec: str, rate: float | None = None, channel: str | None = None) -> None:
         """Save the sensor, which `spec` names as `--sensor` does. It is not connected."""

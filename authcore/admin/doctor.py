@@ -31,8 +31,7 @@ from authcore.policy.settings import Site
 from authcore.recognition.inspection import inspect
 from authcore.recognition.profile import Profile
 from authcore.registry import Registry
-from authcore.sensing.choice import ChosenSensor
-from authcore.sensing.discovery import discover_sensors
+from authcore.sensing.choice import ChosenSensor, discover_sensors
 from authcore.store import audit, people
 from authcore.store.kinds import KIOSK_STATUSES, LAST_BACKUP, LOCKOUTS, SITE_RULES, KioskStatus
 from authcore.store.offline.outbox import COPIES
@@ -308,11 +307,12 @@ def _backup(backed_up: float | None, first_person: float, now: float) -> Finding
 def check_installation(site: Site, registry: Registry) -> Iterator[Finding]:
     """Plugins, outputs' settings, who may read the key, and what is plugged in."""
     own_sensor = str(site.sensor.get("use")).partition(":")[0]
-    for found in discover_sensors(registry):
-        if found.devices:
-            yield Finding("plugged in", "ok", str(found))
-        elif found.error and (found.sensor == own_sensor or "pip install" not in found.error):
-            yield Finding("plugged in", "note", str(found))
+    devices, errors = discover_sensors(registry)
+    if devices:
+        yield Finding("plugged in", "ok", ", ".join(devices))
+    for sensor, error in errors.items():
+        if sensor == own_sensor or "pip install" not in error:
+            yield Finding("plugged in", "note", f"{sensor}: {error}")
     installed = {plugin.name for plugin in registry.plugins}
     for name in sorted(set(site.allowed_plugins) - installed):
         yield Finding("plugins", "problem", f"{name} is allowed but not installed; install it.")

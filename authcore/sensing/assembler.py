@@ -1,12 +1,11 @@
 """From a sensor's chunks to one recording: checked, gaps marked, backlog dropped, rate measured."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from authcore.channel_names import ChannelChoice, select_channels
 from authcore.errors import InputError, SensorError
@@ -111,36 +110,25 @@ class SampleBuffer:
     def __init__(self, channels: int) -> None:
         self.capacity = MAX_VALUES // channels
         self.first = self.end = 0
-        self._samples = np.empty((channels, 0))
-        self._lead_off = np.empty(0, bool)
+        self._row = np.dtype([("samples", float, (channels,)), ("lead_off", bool)])
+        self._bytes = bytearray()  # Unlike an array, it grows and shrinks without being copied.
 
     def add(self, samples: FloatArray, lead_off: BoolArray) -> None:
         """Append at most half the capacity."""
-        count = len(lead_off)
-        if self.end - self.first + count > self.capacity:
+        if self.end - self.first + len(lead_off) > self.capacity:
             self.forget_before(self.end - self.capacity // 2)
-        held = self.end - self.first
-        if held + count > len(self._lead_off):
-            room = min(self.capacity, 2 * (held + count)) - len(self._lead_off)
-            self._samples = np.pad(self._samples, ((0, 0), (0, room)))
-            self._lead_off = np.pad(self._lead_off, (0, room))
-        self._samples[:, held : held + count] = samples
-        self._lead_off[held : held + count] = lead_off
-        self.end += count
+        self._bytes += np.rec.fromarrays([samples.T, lead_off], self._row).tobytes()
+        self.end += len(lead_off)
 
-    def copy(self, first: int, end: int) -> tuple[FloatArray, BoolArray]:
-        """Samples and lead-off flags from number `first` up to `end`, as far as they are held."""
-        part = slice(max(0, first - self.first), max(0, min(end, self.end) - self.first))
-        return self._samples[:, part].copy(), self._lead_off[part].copy()
-
-    def blank(self, part: slice) -> None:
-        """Mark the samples with these numbers as missing."""
-        self._samples[:, max(0, part.start - self.first) : max(0, part.stop - self.first)] = np.nan
+    def rows(self, first: int, end: int) -> NDArray[np.void]:
+        """A view of those samples, as far as they are held. It must not outlive the next change."""
+        held = np.frombuffer(self._bytes, self._row)
+        return held[max(0, first - self.first) : max(0, end - self.first)]
 
     def forget_before(self, number: int) -> None:
         """Let go of earlier samples."""
         number = min(max(number, self.first), self.end)
-        self._samples, self._lead_off = self.copy(number, self.end)
+        del self._bytes[: (number - self.first) * self._row.itemsize]
         self.first = number
 
 
@@ -160,28 +148,21 @@ class SampleAssembler:
         self._buffer = SampleBuffer(len(request.needed) or 1)
         self._device = DeviceClock()
         self._arrivals = ArrivalTimes()
-        self._began = self._fitted = 0.0
-        self._initial_hz: float | None = None
-        self._pace: RateFit | None = None
+        self._began = self._fitted = self._initial_hz = 0.0
+        self.pace: RateFit | None = None
         self._rate_corrected = self._lead_off = self._had_lead_off = self._dropped_out = False
-        self._start = self._pending_lost = self._lost = self._repeats = 0
-        self._last_value: FloatArray | None = None
+        self._start = self._pending_lost = self._lost = 0
 
     @property
     def ready(self) -> bool:
         """Whether the recording has begun. A live sensor must be timed first."""
-        return self._first_block is not None and (self._pace is not None or not self._live)
-
-    @property
-    def measured_rate_hz(self) -> float | None:
-        """The rate at which a live sensor's samples arrive."""
-        return self._pace.rate_hz if self._pace else None
+        return self._first_block is not None and (self.pace is not None or not self._live)
 
     @property
     def rate_hz(self) -> float:
         """The declared rate, unless the measured one clearly differs."""
-        if self._pace and self._rate_corrected:
-            return self._pace.rate_hz
+        if self.pace and self._rate_corrected:
+            return self.pace.rate_hz
         return self._first_block.rate_hz if self._first_block else 1.0
 
     @property
@@ -192,7 +173,12 @@ class SampleAssembler:
     @property
     def stuck(self) -> bool:
         """Whether a live sensor that claims contact has repeated one value for seconds."""
-        return self._live and self.ready and self._repeats >= STUCK_S * self.rate_hz
+        if not self._live or self.count < STUCK_S * self.rate_hz:
+            return False
+        recent = self.last(STUCK_S)
+        present = recent.samples[:, np.isfinite(recent.samples).all(axis=0)]
+        mostly_gaps = 2 * present.size < recent.samples.size
+        return not (recent.rejected or mostly_gaps or np.diff(present).any())
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -216,20 +202,15 @@ class SampleAssembler:
         if not block.samples.size:
             return False
         if self._first_block is None:
-            self._begin(block, now)
+            self._rows, self._channels = self._request.select(block.channels)
+            self._buffer = SampleBuffer(len(self._rows))
+            self._first_block, self._began, self._pending_lost = block, now, 0
         samples, lead_off = self._with_gaps(block)
         self._buffer.add(samples, lead_off)
         if not self._live:
             return True
-        present = ~np.isnan(samples).all(axis=0) | lead_off
-        self._count_repeats(samples[:, present], lead_off[present])
         self._track_arrival(block, now)
-        return bool(present.any())
-
-    def _begin(self, block: Block, now: float) -> None:
-        self._rows, self._channels = self._request.select(block.channels)
-        self._buffer = SampleBuffer(len(self._rows))
-        self._first_block, self._began, self._pending_lost = block, now, 0
+        return bool(lead_off.any() or np.isfinite(samples).any())
 
     def _with_gaps(self, block: Block) -> tuple[FloatArray, BoolArray]:
         samples = block.samples[self._rows]
@@ -238,8 +219,6 @@ class SampleAssembler:
             missing = self._device.skipped(block.timestamps, block.rate_hz)
         missing[0] = max(missing[0], min(self._pending_lost, self._buffer.capacity))
         self._pending_lost = 0
-        if not missing.any():
-            return samples, block.lead_off
         longest = _LONGEST_GAP_S * self.rate_hz
         if not self.ready:  # The jump from a backlog to the present may be of any length.
             missing = np.minimum(missing, math.floor(longest))
@@ -255,15 +234,6 @@ class SampleAssembler:
         spread[:, places], lead_off[places] = samples, block.lead_off
         return spread, lead_off
 
-    def _count_repeats(self, samples: FloatArray, lead_off: BoolArray) -> None:
-        if not len(lead_off):
-            return
-        values = np.nan_to_num(samples)
-        before = values[:, :1] if self._last_value is None else self._last_value
-        changes = np.flatnonzero(np.diff(values, prepend=before).any(axis=0) | lead_off)
-        self._repeats = len(lead_off) + (-int(changes[-1]) if len(changes) else self._repeats)
-        self._last_value = values[:, -1:]
-
     def _track_arrival(self, block: Block, now: float) -> None:
         # A board that prints as fast as its line allows sends "!" faster than numbers, so the
         # pace with an electrode off says nothing about the pace with it on.
@@ -273,13 +243,13 @@ class SampleAssembler:
         self._lead_off = off
         self._had_lead_off |= off
         self._arrivals.add(self._buffer.end, now)
-        if self._pace is None:
+        if self.pace is None:
             self._settle(block.rate_hz, now)
         elif not off and now - self._fitted >= _REFIT_S:
             self._fitted = now
-            dropout = self._arrivals.take_dropout(self._pace)
+            dropout = self._arrivals.take_dropout(self.pace)
             if dropout:
-                self._buffer.blank(dropout)
+                self._buffer.rows(dropout.start, dropout.stop)["samples"] = np.nan
                 self._dropped_out |= dropout.stop > self._start
             pace = self._arrivals.pace(_SETTLE_S)
             if pace:
@@ -305,7 +275,7 @@ class SampleAssembler:
             )
 
     def _refit(self, pace: RateFit, declared_hz: float) -> None:
-        known = self._pace
+        known = self.pace
         # A line fitted across a dropout is both looser and slower, by up to three times its error.
         # So a looser line counts only if it differs by more, or if it bears out the declared rate.
         if (
@@ -315,13 +285,13 @@ class SampleAssembler:
             and not pace.differs_from(known.rate_hz, known.error + 3 * pace.error)
         ):
             return
-        slowed = (self._initial_hz or 0) > _CLEARLY_FASTER * pace.rate_hz * (1 + pace.error)
+        slowed = self._initial_hz > _CLEARLY_FASTER * pace.rate_hz * (1 + pace.error)
         if slowed and not self._had_lead_off:
             raise SensorError(
                 f"The sensor {self._name} slowed from {self._initial_hz:.0f} Hz to "
                 f"{pace.rate_hz:.0f} Hz, so its samples cannot be timed; check its connection."
             )
-        self._pace = pace
+        self.pace = pace
         self._rate_corrected = pace.differs_from(declared_hz, RATE_TOLERANCE)
 
     def restart(self, keep_s: float) -> None:
@@ -329,7 +299,6 @@ class SampleAssembler:
         keep = min(self._buffer.end, round(max(0.0, keep_s) * self.rate_hz))
         self._buffer.forget_before(self._buffer.end - keep)
         self._start, self._lost, self._dropped_out = self._buffer.first, 0, False
-        self._repeats = min(self._repeats, keep)
 
     def first(self, seconds: float) -> Signal:
         """The first `seconds`, or as much of them as there is."""
@@ -351,8 +320,8 @@ class SampleAssembler:
         return round(min(max(0.0, seconds) * self.rate_hz, self.count))
 
     def _signal(self, first: int, end: int) -> Signal:
-        samples, lead_off = self._buffer.copy(first, end)
-        samples.flags.writeable = False  # It is our own copy, so Signal need not make another.
+        rows = self._buffer.rows(first, end).copy()
+        samples = rows["samples"].T
         unit = self._first_block.unit if self._first_block else ""
-        spans = tuple(Span.where(lead_off, self.rate_hz, "no contact"))
+        spans = tuple(Span.where(rows["lead_off"], self.rate_hz, "no contact"))
         return Signal(samples, self.rate_hz, self._channels, unit, spans, auxiliary=self._auxiliary)

@@ -1,14 +1,11 @@
 """Reading a sensor on a thread of its own, so that it can fail but never hang."""
 
-from __future__ import annotations
-
 import contextlib
 import math
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Protocol, Self, runtime_checkable
 
 from authcore.errors import AuthcoreError, PluginError, SensorError
@@ -19,9 +16,9 @@ from authcore.registry import blamed_on
 from authcore.sensing.assembler import BadChunk, ChannelRequest, SampleAssembler
 from authcore.signal import Signal
 
-_ENDINGS = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-CONNECT_S = 5.0
-SILENCE_S = 3.0
+_ENDINGS = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]
+_CONNECT_S = 5.0
+_SILENCE_S = 3.0
 _RELEASE_S = 2.0
 _POLL_S = 0.05
 _READ_AHEAD_S = 120.0
@@ -62,33 +59,12 @@ class Closes(Protocol):
     def close(self) -> None: ...
 
 
-@dataclass(frozen=True)
-class SensorTraits:
-    """What a sensor declares of itself by the protocols in `hookspecs`, or else the defaults."""
-
-    live: bool
-    simulated: bool
-    worn: bool
-    connect_s: float
-    silence_s: float
-
-    @classmethod
-    def of(cls, sensor: object) -> SensorTraits:
-        simulated = isinstance(sensor, Simulated) and bool(sensor.simulated)
-        return cls(
-            live=isinstance(sensor, Live) and sensor.live is True and not simulated,
-            simulated=simulated,
-            worn=isinstance(sensor, Worn) and bool(sensor.worn),
-            connect_s=float(sensor.connect_s) if isinstance(sensor, SlowToConnect) else CONNECT_S,
-            silence_s=float(sensor.silence_s) if isinstance(sensor, MayFallSilent) else SILENCE_S,
-        )
-
-
 class Capture:
     """One attempt's signal. Entering it connects the sensor, and leaving it lets the sensor go.
 
-    `live`, `simulated` and `worn` are what the sensor says of itself; see `hookspecs.Sensor`.
-    Every method may be called from any thread. `clock` gives seconds, and never goes back.
+    `live`, `simulated`, `worn` and `connect_s` are what the sensor says of itself, by the protocols
+    in `hookspecs`. `ended` is set once a source that is not live has finished. Every method may be
+    called from any thread. `clock` gives seconds, and never goes back.
     """
 
     def __init__(
@@ -99,25 +75,31 @@ class Capture:
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
         self._name, self._sensor, self._clock = sensor.name, sensor.plugin, clock
+        plugin, self.connect_s, self._silence_s = sensor.plugin, _CONNECT_S, _SILENCE_S
         with blamed_on(self._name):
-            traits = SensorTraits.of(self._sensor)
-        self.live, self.simulated, self.worn = traits.live, traits.simulated, traits.worn
-        self._silence_s, self._timeout_s = traits.silence_s, traits.connect_s
+            self.simulated = isinstance(plugin, Simulated) and bool(plugin.simulated)
+            self.live = isinstance(plugin, Live) and plugin.live is True and not self.simulated
+            self.worn = isinstance(plugin, Worn) and bool(plugin.worn)
+            if isinstance(plugin, SlowToConnect):
+                self.connect_s = float(plugin.connect_s)
+            if isinstance(plugin, MayFallSilent):
+                self._silence_s = float(plugin.silence_s)
+        self._timeout_s = self.connect_s
         self._assembler = SampleAssembler(
             self._name, live=self.live, request=request or ChannelRequest()
         )
         self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._read, name="authcore-capture", daemon=True)
         self._failure: AuthcoreError | None = None
-        self._stopped = self._ended = self._paused = False
+        self._stopped = self.ended = self._paused = False
         self._last_sample_at = self._restarted = clock()
         self._wanted_s = 0.0
         self._signals = contextlib.ExitStack()
 
     def __enter__(self) -> Self:
         # Python cannot end a thread that a driver never returns from, so their number is capped.
-        abandoned = sum(thread.name == self._abandoned_name for thread in threading.enumerate())
-        if abandoned >= _MOST_ABANDONED:
+        names = [thread.name for thread in threading.enumerate()]
+        if names.count(f"abandoned {self._name}") >= _MOST_ABANDONED:
             raise SensorError(
                 f"The sensor {self._name} no longer answers; plug it in again, or restart authcore."
             )
@@ -131,11 +113,7 @@ class Capture:
         with self._signals:
             self.stop()
             self._thread.join(_RELEASE_S)
-            self._thread.name = self._abandoned_name
-
-    @property
-    def _abandoned_name(self) -> str:
-        return f"authcore-capture-abandoned-{self._name}"
+            self._thread.name = f"abandoned {self._name}"
 
     @property
     def seconds(self) -> float:
@@ -146,19 +124,12 @@ class Capture:
     @property
     def warnings(self) -> tuple[str, ...]:
         """A corrected rate and lost samples, in words."""
-        with self._changed:
-            return self._assembler.warnings
+        return self._assembler.warnings
 
     @property
     def measured_rate_hz(self) -> float | None:
         """The rate at which a live sensor's samples arrive, once that is known."""
-        with self._changed:
-            return self._assembler.measured_rate_hz
-
-    @property
-    def ended(self) -> bool:
-        """Whether a source that is not live has finished."""
-        return self._ended
+        return self._assembler.pace.rate_hz if self._assembler.pace else None
 
     @property
     def stuck(self) -> bool:
@@ -174,7 +145,7 @@ class Capture:
     def failure(self) -> AuthcoreError | None:
         """Why nothing more will come, for a caller that watches `tail` and does not wait."""
         with self._changed:
-            running = not (self._stopped or self._ended or self._paused or self._failure)
+            running = not (self._stopped or self.ended or self._paused or self._failure)
             if running and self._clock() - self._last_sample_at > self._timeout_s:
                 self._failure = SensorError(
                     f"The sensor {self._name} sent nothing for {self._timeout_s:g} s; "
@@ -205,7 +176,7 @@ class Capture:
                         f"The sensor {self._name} is stuck at one value; check that the "
                         "electrodes touch the skin, then check its wiring and power."
                     )
-                if self._stopped or self._ended or self._assembler.has(seconds):
+                if self._stopped or self.ended or self._assembler.has(seconds):
                     return self._assembler.first(seconds)
                 self._wanted_s = max(self._wanted_s, seconds)
                 self._changed.wait(_POLL_S)
@@ -239,14 +210,14 @@ class Capture:
             with self._changed:
                 if not (self._stopped or self._failure):
                     self._failure = error
-                self._changed.notify_all()
+        with self._changed:
+            self._changed.notify_all()
 
     def _read_stream(self) -> None:
         try:
             stream = iter(self._sensor.stream())
             try:
-                if all(self._take(chunk) for chunk in stream):
-                    self._finish()
+                finished = all(self._take(chunk) for chunk in stream)
             finally:
                 if isinstance(stream, Closes):
                     stream.close()
@@ -259,6 +230,11 @@ class Capture:
                 f"The sensor {self._name} failed ({error}); check that it is plugged in and that "
                 "no other program is using it."
             ) from error
+        if finished and (self.live or not self._assembler.ready):
+            raise SensorError(
+                f"The sensor {self._name} stopped sending; check that it is plugged in and on."
+            )
+        self.ended = finished
 
     def _take(self, chunk: object) -> bool:
         now = self._clock()
@@ -278,13 +254,3 @@ class Capture:
         # An endless source that never sleeps would otherwise fill the memory and take a core.
         needed = max(self._wanted_s, self._clock() - self._restarted)
         return not self.live and self.seconds > needed + _READ_AHEAD_S
-
-    def _finish(self) -> None:
-        with self._changed:
-            if self.live or not self._assembler.ready:
-                raise SensorError(
-                    f"The sensor {self._name} stopped sending; check that it is plugged in and "
-                    "switched on."
-                )
-            self._ended = True
-            self._changed.notify_all()

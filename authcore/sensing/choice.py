@@ -1,15 +1,13 @@
-"""Choosing a sensor from `--sensor NAME:ARG` and the site file."""
-
-from __future__ import annotations
+"""Finding sensors, and choosing one from `--sensor NAME:ARG` and the site file."""
 
 import dataclasses
 import re
 from typing import Any
 
 from authcore.channel_names import ChannelChoice, wanted_channels
-from authcore.errors import InputError
-from authcore.hookspecs import Multichannel
-from authcore.options import build
+from authcore.errors import AuthcoreError, InputError
+from authcore.hookspecs import Discovers, Multichannel
+from authcore.options import build, option_names, required_options
 from authcore.policy.settings import Site
 from authcore.recognition.profile import Step
 from authcore.registry import Registry, blamed_on
@@ -66,12 +64,10 @@ def choose_sensor(
     if name != str(default).partition(":")[0]:
         options = {}
     factory = registry.find(name, "sensor", where=where).factory
-    fields = (
-        [f.name for f in dataclasses.fields(factory)] if dataclasses.is_dataclass(factory) else []
-    )
+    fields = option_names(factory)
     if argument and not fields:
         raise InputError(f"{where}: the sensor {name} takes no argument; write just {name}.")
-    if not argument and fields and fields[0] not in options and _is_required(factory):
+    if not argument and fields and fields[0] in required_options(factory) - options.keys():
         raise InputError(f"{where}: say which {fields[0]}, as in {name}:{fields[0].upper()}.")
     if argument:
         options[fields[0]] = argument
@@ -83,10 +79,9 @@ def choose_sensor(
     if channel is None:
         channel = from_site
     wanted = wanted_channels(channel, channels)
+    picked = "channel" in fields and channel is not None and len(wanted) == 1
     if isinstance(factory, Multichannel):
         picked = bool(wanted)
-    else:
-        picked = "channel" in fields and channel is not None and len(wanted) == 1
     if picked and isinstance(channel, int) and channel is from_site:
         options["channel"] = channel
     elif picked:
@@ -97,6 +92,14 @@ def choose_sensor(
     return ChosenSensor(Step(name, "sensor", plugin), request)
 
 
-def _is_required(factory: Any) -> bool:
-    first = dataclasses.fields(factory)[0]
-    return first.default is first.default_factory is dataclasses.MISSING
+def discover_sensors(registry: Registry) -> tuple[list[str], dict[str, str]]:
+    """The devices in reach, as `--sensor` names them, and the error of each sensor that failed."""
+    devices, errors = [], {}
+    for sensor in registry.provided("sensor").values():
+        if isinstance(sensor.factory, Discovers):
+            try:
+                with blamed_on(sensor.name):
+                    devices += [f"{sensor.name}:{arg}" for arg in sensor.factory.discover()]
+            except AuthcoreError as error:
+                errors[sensor.name] = str(error)
+    return devices, errors

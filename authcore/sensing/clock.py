@@ -1,13 +1,10 @@
 """A sensor's real timing: its rate from when samples arrive, and its gaps from their timestamps."""
 
-from __future__ import annotations
-
 import itertools
 from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from authcore.signal import FloatArray
 
@@ -130,7 +127,7 @@ class DeviceClock:
         self._last: float | None = None
         self._steps: FloatArray = np.empty(0)
 
-    def skipped(self, timestamps: FloatArray, declared_hz: float) -> NDArray[np.float64]:
+    def skipped(self, timestamps: FloatArray, declared_hz: float) -> FloatArray:
         """How many samples are missing before each of these."""
         previous = timestamps[0] - 1 / declared_hz if self._last is None else self._last
         steps = np.diff(timestamps, prepend=previous)

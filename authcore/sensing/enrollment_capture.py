@@ -1,7 +1,5 @@
 """Recording an enrolment at a sensor, for the console and the kiosk alike."""
 
-from __future__ import annotations
-
 from typing import Literal
 
 from authcore.errors import Retry
@@ -66,24 +64,26 @@ class EnrollmentCapture:
         goal_s = rules.seconds * (2 * _SHARE_PER_TOUCH if self._touches else 1)
         earlier_s = sum(touch.seconds for touch in self._touches)
         signal, kept, kept_good, usable_at = source.until(0), None, 0, 0.0
-        while (longer := source.until(signal.seconds + step_s)).seconds > signal.seconds:
+        while True:
+            longer = source.until(signal.seconds + step_s)
+            if longer.seconds <= signal.seconds:
+                break
             signal = longer
             feedback = assess(signal, self._profile)
             self.feedback = feedback.later_by(source.start_s)
             self.progress = self.progress.after(
                 feedback, self._profile, goal_s, earlier=(self._earlier_good, earlier_s)
             )
-            if not feedback.usable:
-                if signal.seconds - usable_at > _GIVE_UP_S and kept is None:
-                    self._unusable = signal
-                    return False
-            elif self.prompt == "hold" and signal.seconds >= rules.min_seconds:
+            if feedback.usable:
+                usable_at = signal.seconds
+            elif signal.seconds - usable_at > _GIVE_UP_S and kept is None:
+                self._unusable = signal
+                return False
+            if feedback.usable and self.prompt == "hold" and signal.seconds >= rules.min_seconds:
                 kept, kept_good = signal, self.progress.good
                 due = signal.seconds >= rules.seconds * _SHARE_PER_TOUCH
                 if due and self._asks_to_lift and not self._touches:
                     self.prompt = "lift"
-            if feedback.usable:
-                usable_at = signal.seconds
             if self.progress.enough:
                 break
         if not source.released:  # It is enough, or a recording has come to its end.

@@ -1,16 +1,14 @@
 """Noticing that someone has touched the sensor, and that they have let go."""
 
-from __future__ import annotations
-
 import dataclasses
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from authcore.errors import Retry
 from authcore.recognition import pipeline
 from authcore.recognition.profile import Profile, load_profile
 from authcore.sensing.capture import Capture
-from authcore.signal import Signal
+from authcore.signal import Signal, Span
 
 _WINDOW_S = 2.0
 _SHORTEST_WINDOW_S = 1.0
@@ -35,22 +33,12 @@ def contact_profile() -> Profile:
     return dataclasses.replace(profile, steps=steps)
 
 
-def touched_since(window: Signal, touch: Profile) -> float | None:
-    """When the touch that lasts to the end of `window` began, if there is one."""
+def _judged(window: Signal, touch: Profile) -> Signal:
+    """`window`, with the time when nobody touched the sensor left out."""
     try:
-        judged = pipeline.run(window, touch.steps)
+        return pipeline.run(window, touch.steps)
     except Retry:
-        return None
-    if not judged.usable[-1]:
-        return None
-    return max((span.end for span in judged.rejected), default=0.0)
-
-
-def _is_untouched(window: Signal, touch: Profile) -> bool:
-    try:
-        return not pipeline.run(window, touch.steps).usable.any()
-    except Retry:
-        return True
+        return window.replace(rejected=[Span(0, window.seconds, "untouched")])
 
 
 class TouchSource:
@@ -101,7 +89,7 @@ class TouchSource:
     @property
     def seconds(self) -> float:
         """How much has been captured since the touch."""
-        return max(0.0, self.capture.seconds - self._start / self._rate_hz)
+        return max(0.0, self.capture.seconds - self.start_s)
 
     @property
     def watched_s(self) -> float:
@@ -113,25 +101,23 @@ class TouchSource:
 
         A touch that follows is a fresh one. Signal with a gap, or a poor beat, is not untouched.
         """
-        deadline = self.watched_s + within_s
-        while self.watched_s < deadline and (window := self._next(_STEP_S)):
+        for window in self._windows(within_s):
             last = window.crop(window.seconds - _SHORTEST_WINDOW_S, window.seconds)
             dead = not last.usable.any() or last.samples.min() == last.samples.max()
             if dead and window.seconds >= _SHORTEST_WINDOW_S:
                 return True
-            if window.seconds > _LONGEST_PAUSE_S and _is_untouched(window, self._touch):
+            if window.seconds > _LONGEST_PAUSE_S and not _judged(window, self._touch).usable.any():
                 return True
         return False
 
     def wait_for_touch(self, within_s: float) -> bool:
         """Whether someone touched the sensor within the next `within_s` of the capture."""
-        hits, earliest, deadline = 0, self._read, self.watched_s + within_s
-        while self.watched_s < deadline and (window := self._next(_STEP_S)):
-            since = None
-            if window.seconds >= _SHORTEST_WINDOW_S:
-                since = touched_since(window, self._touch)
-            hits = 0 if since is None else hits + 1
-            if since is not None and hits == _READINGS_TO_START:
+        hits, earliest = 0, self._read
+        for window in self._windows(within_s):
+            judged = _judged(window, self._touch)
+            hits = hits + 1 if window.seconds >= _SHORTEST_WINDOW_S and judged.usable[-1] else 0
+            if hits == _READINGS_TO_START:
+                since = max((span.end for span in judged.rejected), default=0.0)
                 began = self._read - round((window.seconds - since) * self._rate_hz)
                 if began < _LONGEST_PAUSE_S * self._rate_hz:
                     # With a first beat this early they were touching it all along, or since the
@@ -164,11 +150,19 @@ class TouchSource:
             self._watch(_STEP_S)
         return not self.released
 
+    def _windows(self, within_s: float) -> Iterator[Signal]:
+        deadline = self.watched_s + within_s
+        while self.watched_s < deadline:
+            window = self._next(_STEP_S)
+            if window is None:
+                return
+            yield window
+
     def _watch(self, step_s: float) -> bool:
         window = self._next(step_s)
         if window is None:
             return False
-        self._misses = self._misses + 1 if touched_since(window, self._touch) is None else 0
+        self._misses = 0 if _judged(window, self._touch).usable[-1] else self._misses + 1
         return True
 
     def _next(self, step_s: float) -> Signal | None:

@@ -1,7 +1,5 @@
 """The checks of the conformance kit, for every kind of plugin."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import inspect
@@ -25,13 +23,13 @@ from click.testing import CliRunner
 from authcore.decision import Decision
 from authcore.errors import InputError, Refused, Retry, SensorError
 from authcore.hookspecs import Discovers, Live, ReadRequest, Simulated
-from authcore.options import build
+from authcore.options import build, required_options
 from authcore.recognition import pipeline
 from authcore.recognition.profile import EnrollmentRules, Profile, Step
 from authcore.recognition.recognizer import Recognizer
 from authcore.registry import Kind, Provided, blamed_on, check_kind
 from authcore.sensing.assembler import BadChunk, Block, check_chunk
-from authcore.sensing.capture import Capture, Closes, SensorTraits
+from authcore.sensing.capture import Capture, Closes
 from authcore.signal import Signal
 from authcore.testing.examples import example_sets, odd_signals
 
@@ -283,7 +281,7 @@ def _check_sensor(report: Report, step: Step) -> None:
         require(isinstance(live, bool) and isinstance(simulated, bool), "they must be booleans")
         require(not (live and simulated), "a simulated sensor cannot be live")
     with report.check("yields chunks of one shape and rate, twice a second"):
-        connect_s = SensorTraits.of(sensor).connect_s
+        connect_s = Capture(step).connect_s
         connect = partial(within, connect_s + _TIMEOUT_S, partial(_first_blocks, sensor, connect_s))
         blocks: list[Block] = connect()
     if report.last_failed:
@@ -348,8 +346,8 @@ def _check_declaration(factory: Any, kind: Kind) -> Report:
             require(CliRunner().invoke(factory, ["--help"]).exit_code == 0, "--help fails")
         return report
     with report.check(f"is declared as a documented, frozen {kind}"):
-        frozen = "__dataclass_params__" in dir(factory) and factory.__dataclass_params__.frozen
-        require(frozen, "it must be a @dataclass(frozen=True), whose fields are its options")
+        params = inspect.getattr_static(factory, "__dataclass_params__", None)
+        require(params and params.frozen, "it must be a @dataclass(frozen=True) of its options")
         typing.get_type_hints(factory)
         # A dataclass with no docstring is given its signature as one.
         written = not (inspect.getdoc(factory) or "").startswith(f"{factory.__name__}(")
@@ -402,13 +400,7 @@ def check_provided(provided: Provided, options: Mapping[str, Any]) -> Report:
     report = _check_declaration(factory, kind)
     if kind == "command" or report.last_failed:
         return report
-    missing = [
-        field.name
-        for field in dataclasses.fields(factory)
-        if field.init
-        and field.name not in options
-        and field.default is field.default_factory is dataclasses.MISSING
-    ]
+    missing = sorted(required_options(factory) - options.keys())
     if kind == "output":
         return _not_run(report, "it could work a door")
     if missing:

@@ -1,7 +1,5 @@
 """Made-up signals to check plugins on: ordinary ones, and the odd ones that sensors produce."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import itertools

@@ -6,7 +6,7 @@ from bleak.exc import BleakBluetoothNotAvailableError, BleakBluetoothNotAvailabl
 from authcore import InputError, SensorError
 from authcore.registry import builtin_registry
 from authcore.sensing.capture import Capture
-from authcore.sensing.discovery import discover_sensors
+from authcore.sensing.choice import discover_sensors
 from authcore.testing import assert_conforms
 from authcore_sensors import polar_link
 from authcore_sensors.polar import EcgFrames, Polar
@@ -90,8 +90,8 @@ def test_the_strap_is_stopped_after_an_interruption_before_its_first_sample(air)
 def test_straps_are_discovered_and_one_of_several_is_never_guessed(air):
     straps = [air.add_strap([n], name) for n, name in enumerate(["Polar H10 AA", "Polar H10 BB"])]
     air.add_strap([2], "Polar Sense CC")
-    found = {each.sensor: each for each in discover_sensors(builtin_registry())}
-    assert found["polar"].devices == ("polar:AA", "polar:BB")
+    devices, _ = discover_sensors(builtin_registry())
+    assert [device for device in devices if "polar" in device] == ["polar:AA", "polar:BB"]
     with pytest.raises(SensorError, match="name one: polar:AA or polar:BB"):
         first_samples(Polar())
     assert first_samples(Polar("BB")).samples[0] == 1

@@ -46,8 +46,8 @@ async def test_door_shows_filters_and_reports_who_came_in(console, local):
     local.visit("Ada")
     local.time += 86400
     async with console() as operator:
-        await operator.press("f5", then=["─ 5 entries", "cellar  ", "main  "])
+        await operator.press("f5", then=["─ 6 entries", "cellar  ", "main  "])
         await operator.click("#door")
-        await operator.submit("Cellar", then="─ 1 entry")
+        await operator.submit("Cellar", then="─ 2 entries")
         await operator.press("ctrl+t", then="0 entries at Cellar on 2031-03-04")
         await operator.press("left", then=["1 entry at Cellar on 2031-03-03", "12:00  12:00"])

@@ -24,7 +24,7 @@ async def test_enrollment_ends_on_the_beats_and_a_trial(console, playing, local)
     assert local.roster.get("Ada").person.consent.time == local.time
     assert [entry["action"] for entry in local.entries(person="Ada")] == [
         "enroll",
-        "change",
+        "set",
         "verify",
     ]
     person = local.roster.get("Ada").person

@@ -23,7 +23,7 @@ async def test_first_run_saves_and_tests_the_sensor_and_the_output(tmp_path, rec
         await operator.press("enter", then="1 of 4")
         await operator.submit("lab", then="None is plugged in")
         await operator.press(operator.key_of("Another sensor"), then="Installed:")
-        await operator.submit("simulatd", then="did you mean simulated")
+        await operator.submit("simulatd", then="no sensor named simulatd")
         await operator.submit(f"replay:{recordings['first']}", then="Test the sensor?")
         await operator.press("enter", then="The sensor works")
         await operator.press("enter", then="3 of 4")
@@ -56,7 +56,7 @@ async def test_newcomer_makes_a_store_and_enrolls_from_a_file_by_enter_alone(tmp
 async def test_passphrase_is_typed_twice_and_then_asked_for(tmp_path):
     home = tmp_path / "home"
     async with operating(console_at(home), "Welcome") as operator:
-        await operator.press("right", "enter", then="No key file is made")
+        await operator.press("right", "enter", then="There is no key file")
         await operator.submit("lab")
         await operator.submit("correct horse")
         await operator.submit("correct house", then="differ")

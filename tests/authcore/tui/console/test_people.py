@@ -121,7 +121,7 @@ async def test_import_asks_about_an_unknown_column_and_status(console, local, tm
     async with console() as operator:
         await operator.press("f4", then="Nobody yet")
         await operator.press("ctrl+o", then="staff.csv")
-        await operator.submit("staff", then="What is the column Zork?")
+        await operator.submit("staff", then="What is the column zork?")
         await operator.press(operator.key_of("The last day"), then="What is the status")
         await operator.press(operator.key_of("No access"), then="Import this?")
         await operator.press("enter", then="─ 2 people")
@@ -178,7 +178,9 @@ async def test_hostile_name_is_text_on_every_screen(console, playing):
     async with console() as operator:
         await operator.submit(name, then=start)
         await operator.sees("They agree")
-        await operator.press("enter", then=[f"Enrolled {start}", "Test it"])
+        await operator.press("enter", then=[f"Enrolled {start}", "PIN again"])
+        await operator.press("escape", then="Test it")
+        await operator.rests()
         playing("second", operator)
         await operator.press("enter", then=[f"Verifying {start}", "Accepted:"])
         await operator.press("escape", then="Test it")

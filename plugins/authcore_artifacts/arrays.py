@@ -1,8 +1,5 @@
 """What the detectors share: runs of true values as [start, end) indices, blocks and smoothing."""
 
-from __future__ import annotations
-
-import functools
 from typing import Any
 
 import numpy as np
@@ -27,8 +24,7 @@ def is_one_source(signal: Signal) -> bool:
 
 def runs_of(mask: BoolArray) -> IntArray:
     """One [start, end) row for each run of true values."""
-    padded = np.zeros(len(mask) + 2, dtype=bool)
-    padded[1:-1] = mask
+    padded = np.concatenate([[False], mask, [False]])
     return np.flatnonzero(padded[1:] != padded[:-1]).reshape(-1, 2)
 
 
@@ -49,7 +45,7 @@ def merged(runs: IntArray, gap: float = 0) -> IntArray:
 
 def widened(runs: IntArray, by: int, count: int) -> IntArray:
     """The runs with `by` more at each end, within `count` samples, joined where they then meet."""
-    return merged(np.minimum(np.maximum(runs + np.array([-by, by]), 0), count))
+    return merged(np.clip(runs + np.array([-by, by]), 0, count))
 
 
 def mask_of(runs: IntArray, count: int) -> BoolArray:
@@ -76,15 +72,5 @@ def lowpass(samples: FloatArray, rate_hz: float, cutoff_hz: float) -> FloatArray
     half = round(min(rate_hz / cutoff_hz / 2, samples.shape[-1])) - 1
     if half < 1:
         return samples
-    return np.asarray(scipy.ndimage.convolve1d(samples, _hann(half), mode="mirror"))
-
-
-def highpass(samples: FloatArray, rate_hz: float, cutoff_hz: float) -> FloatArray:
-    """What `lowpass` takes away, with the cut-off held to a quarter of the rate."""
-    return samples - lowpass(samples, rate_hz, min(cutoff_hz, rate_hz / 4))
-
-
-@functools.lru_cache(maxsize=16)
-def _hann(half: int) -> FloatArray:
-    window = scipy.signal.windows.hann(2 * half + 3)[1:-1]
-    return np.asarray(window / window.sum())
+    window = np.hanning(2 * half + 3)[1:-1]
+    return np.asarray(scipy.ndimage.convolve1d(samples, window / window.sum(), mode="mirror"))

@@ -1,33 +1,23 @@
 """`authcore tune-ttd`. This module is loaded for `--help`, so it imports nothing heavy."""
 
-from __future__ import annotations
-
 import json
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any
 
 import click
 
-if TYPE_CHECKING:
-    from authcore_artifacts.tuning import TuningPoint
+import authcore
 
+_PATH = click.Path(path_type=Path)
 _PLOT_COLUMNS, _PLOT_ROWS = 50, 10
 
 
 @click.command("tune-ttd")
-@click.argument("labels", type=click.Path(path_type=Path))
+@click.argument("labels", type=_PATH)
 @click.option("--profile", default="emg", show_default=True, help="A profile with a ttd step.")
-@click.option(
-    "--out",
-    type=click.Path(path_type=Path),
-    help="Write the tuned profile to this new file. Without it, a profile of your own is changed "
-    "in place, and a built-in one is only measured.",
-)
-@click.option(
-    "--rest",
-    type=click.Path(path_type=Path),
-    help="A recording at rest. Its maximum becomes the first threshold, zeta.",
-)
+@click.option("--out", type=_PATH, help="Write a tuned copy here, and leave the profile as it is.")
+@click.option("--rest", type=_PATH, help="A recording at rest, whose maximum becomes zeta.")
 @click.option(
     "--margin",
     type=click.FloatRange(0, 60),
@@ -52,18 +42,19 @@ def tune_ttd(
 
     LABELS is a CSV with the columns path, onset_s and duration_s: one row for each event, with
     paths relative to it. The r1 and m1 whose detection rate most exceeds their false-alarm rate
-    go into the profile.
+    go into the profile, unless that is built in.
     """
-    from authcore_artifacts.tuning import Tuning
+    from authcore_artifacts import tuning
 
-    tuning = Tuning.of(profile, rate, channel)
-    target = tuning.target(out)
+    loaded = authcore.load_profile(profile)
+    ttd, target = loaded.steps[tuning.ttd_index(loaded)].plugin, tuning.target_of(loaded, out)
+    read = partial(tuning.before_ttd, loaded, rate, channel)
     if rest:
-        tuning = tuning.with_rest(rest)
-    points = tuning.roc(labels, margin)
-    best = max(points, key=lambda point: point.merit)
+        ttd = tuning.with_zeta_of(read(rest), ttd)
+    points = tuning.roc(ttd, labels, read, margin)
+    best = max(points, key=tuning.RocPoint.youden_index)
     if target:
-        tuning.write(target, best)
+        tuning.write_profile(loaded, ttd, best, target)
     if as_json:
         path = str(target) if target else None
         roc = [vars(point) for point in points]
@@ -72,18 +63,18 @@ def tune_ttd(
     click.echo(_plot(points, best))
     click.echo("\n  m1    r1  detected  false alarms")
     for m1 in sorted({point.m1 for point in points}):
-        point = max((p for p in points if p.m1 == m1), key=lambda p: p.merit)
+        point = max((p for p in points if p.m1 == m1), key=tuning.RocPoint.youden_index)
         mark = "  best" if point == best else ""
         click.echo(f"{m1:4} {point.r1:5} {point.detection:9.1%} {point.false_alarm:13.1%}{mark}")
     if target:
         click.echo(f"\nWrote m1 = {best.m1} and r1 = {best.r1} to {target}.")
-        if tuning.profile.matcher:
+        if loaded.matcher:
             click.echo("Run `authcore calibrate` with that profile before it decides.")
     else:
         click.echo(f"\n{profile} is built in; pass --out FILE to write a tuned copy.")
 
 
-def _plot(points: list[TuningPoint], best: TuningPoint) -> str:
+def _plot(points: list[Any], best: Any) -> str:
     grid = [[" "] * (_PLOT_COLUMNS + 1) for _ in range(_PLOT_ROWS + 1)]
     for point in [*points, best]:
         row = grid[round((1 - point.detection) * _PLOT_ROWS)]

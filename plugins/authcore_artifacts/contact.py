@@ -1,7 +1,5 @@
 """Stretches where the electrodes or the amplifier gave no signal: flat or clipped."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -49,7 +47,7 @@ def flat_runs(samples: FloatArray, length: float) -> IntArray:
     A signal that spans only a few steps of its converter may rest on one for a whole heartbeat,
     so there it takes twice as long.
     """
-    steps = np.abs(samples[1:] - samples[:-1])
+    steps = np.abs(np.diff(samples))
     still = steps <= _ROUNDING * np.abs(samples).max()
     runs = runs_of(still)
     runs[:, 1] += 1
@@ -160,7 +158,7 @@ class Contact:
     clipped_s: Seconds = 0.15
     pad_s: Annotated[float, Meta(ge=0, le=60)] = 0.1
 
-    def __call__(self, signal: Signal) -> list[Span] | Findings:
+    def __call__(self, signal: Signal) -> Findings:
         rate, count = signal.rate_hz, signal.samples.shape[1]
         flat, rails, length = [], [], self.clipped_s * rate
         for row in signal.main.samples:
@@ -183,18 +181,10 @@ class Contact:
             cut = max(peaks)
             for each in rails:
                 clipped += [at_least(each.railing_hum(), length), each.saturated_with_noise(length)]
-        spans = self._spans(signal, flat, clipped)
-        if cut > 1:
-            return Findings(spans, {"contact": {"clipped_peaks": cut}})
-        return spans
-
-    def _spans(self, signal: Signal, flat: list[IntArray], clipped: list[IntArray]) -> list[Span]:
-        rate, count = signal.rate_hz, signal.samples.shape[1]
-        spans = []
-        free = signal.usable
+        spans, free = [], signal.usable
         for reason, found in (("flat", flat), ("clipped", clipped)):
             fresh = runs_of(mask_of(np.concatenate(found), count) & free)
             runs = widened(fresh, round(self.pad_s * rate), count)
             spans += spans_of(runs, rate, reason)
             free &= ~mask_of(runs, count)
-        return spans
+        return Findings(spans, {"contact": {"clipped_peaks": cut}} if cut > 1 else {})

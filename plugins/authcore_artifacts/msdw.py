@@ -3,15 +3,12 @@
 MSDW is the multi-window summation of derivatives in a window.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
 import numpy as np
 import scipy
 from msgspec import Meta
-from numpy.lib.stride_tricks import sliding_window_view
 
 from authcore import InputError, Signal, Span
 from authcore_artifacts.arrays import (
@@ -34,7 +31,6 @@ _BEAT_BEFORE_S, _BEAT_AFTER_S = 0.3, 0.45
 _MIN_BEATS = 3
 # Subtracting the median beat leaves a residue, since beats change size with each breath.
 _BEAT_SHARE = 0.5
-_BLOCK_CELLS = 2**16
 
 
 def msdw(samples: FloatArray, shortest: int, longest: int) -> tuple[FloatArray, IntArray]:
@@ -44,32 +40,16 @@ def msdw(samples: FloatArray, shortest: int, longest: int) -> tuple[FloatArray, 
     between lies between S(t − w) and S(t). Of equal sums the shortest wins. Where no window
     counts, which the publication leaves open, both results are 0.
     """
-    count = len(samples)
-    values, windows = np.zeros(count), np.zeros(count, dtype=np.intp)
-    # NaN fails every comparison, so no window that reaches before the first difference counts.
-    padded = np.concatenate([np.full(longest + 1, np.nan), samples])
-    slopes = np.sign(padded[1:] - padded[:-1])
-    lagged, lagged_slopes = _lags(padded[1:], longest), _lags(slopes, longest)
-    step = max(_BLOCK_CELLS // longest, 1)
-    for start in range(0, count, step):
-        block = slice(start, start + step)
-        past = lagged[:, block]
-        now, then = past[0], past[shortest:]
-        high = np.maximum.accumulate(past)[shortest:]
-        low = np.minimum.accumulate(past)[shortest:]
-        counts = ((high == now) & (low == then)) | ((low == now) & (high == then))
-        counts &= lagged_slopes[shortest:, block] == lagged_slopes[0, block]
-        at = np.flatnonzero(counts.any(axis=0))
-        sums = now[at] - then[:, at]
-        best = np.where(counts[:, at], np.abs(sums), -1).argmax(axis=0)
-        values[start + at] = sums[best, np.arange(len(at))]
-        windows[start + at] = best + shortest
+    values, windows = np.zeros(len(samples)), np.zeros(len(samples), dtype=np.intp)
+    slopes = np.sign(np.diff(samples, prepend=np.nan))  # The first sample has none.
+    for w in range(shortest, min(longest + 1, len(samples))):
+        high = scipy.ndimage.maximum_filter1d(samples, w + 1, origin=w // 2)
+        low = scipy.ndimage.minimum_filter1d(samples, w + 1, origin=w // 2)
+        sums = samples[w:] - samples[:-w]
+        counts = (np.abs(sums) == (high - low)[w:]) & (slopes[w:] == slopes[:-w])
+        wins = counts & ((np.abs(sums) > np.abs(values[w:])) | (windows[w:] == 0))
+        values[w:][wins], windows[w:][wins] = sums[wins], w
     return values, windows
-
-
-def _lags(padded: FloatArray, longest: int) -> FloatArray:
-    """A view whose row w holds the signal w samples earlier."""
-    return sliding_window_view(padded, len(padded) - longest)[::-1]
 
 
 def spikes(
@@ -191,10 +171,7 @@ class Msdw:
             return []
         values, windows = msdw(samples, shortest, longest)
         reach = round(self.reach_s * rate_hz)
-        signs = self._signs(change[:-lag] - change[lag:])
+        signs = {"negative": [-1], "both": [1, -1]}.get(self.polarity, [1])
+        if self.polarity == "auto" and np.sum((change[:-lag] - change[lag:]) ** 3) < 0:
+            signs = [-1]
         return [spikes(sign * values, windows, theta, self.alpha, reach) for sign in signs]
-
-    def _signs(self, peakedness: FloatArray) -> tuple[int, ...]:
-        if self.polarity == "auto":
-            return (-1,) if (peakedness * peakedness) @ peakedness < 0 else (1,)
-        return {"positive": (1,), "negative": (-1,), "both": (1, -1)}[self.polarity]

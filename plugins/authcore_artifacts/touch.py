@@ -1,7 +1,5 @@
 """The `touch` step: whether a body is on the electrodes, by TTD against the sensor's own noise."""
 
-from __future__ import annotations
-
 import functools
 import math
 from dataclasses import dataclass
@@ -12,15 +10,8 @@ import scipy
 from msgspec import Meta
 
 from authcore import Signal, Span
-from authcore_artifacts.arrays import (
-    NO_RUNS,
-    BoolArray,
-    FloatArray,
-    IntArray,
-    mask_of,
-    runs_of,
-    spans_of,
-)
+from authcore_artifacts import arrays
+from authcore_artifacts.arrays import NO_RUNS, BoolArray, FloatArray, IntArray
 from authcore_artifacts.ttd import Windows, activities
 
 # Between drift and the mains, and between the mains and its first harmonic.
@@ -135,5 +126,5 @@ class Touch:
         for row in signal.main.samples:
             runs = body_activity(row, rate, usable, self.zeta_sigmas)
             runs[:, 1] += round(self.hold_s * rate)
-            touched |= mask_of(runs, len(usable))
-        return spans_of(runs_of(usable & ~touched), rate, "untouched")
+            touched |= arrays.mask_of(runs, len(usable))
+        return Span.where(usable & ~touched, rate, "untouched")

@@ -1,7 +1,5 @@
 """Triple-threshold detection (KR 10-2009-0056692): contractions, and bursts of muscle noise."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -20,7 +18,6 @@ from authcore_artifacts.arrays import (
     FloatArray,
     IntArray,
     at_least,
-    highpass,
     in_blocks,
     is_one_source,
     lowpass,
@@ -30,29 +27,26 @@ from authcore_artifacts.arrays import (
     spans_of,
 )
 
-_BLOCK_S = 0.25
-_MIN_BLOCKS = 20
+Count = Annotated[int, Meta(ge=1, le=10_000)]
+Positive = Annotated[float, Meta(gt=0)]
+
+MAX_LOGGED = 32
+_WIDE_S, _WIDE_SHARE = 0.5, 0.125
+_SIGMAS = {"activity": 1.3, "rest": 3.0}
+# Finding the level of rest.
+_BLOCK_S, _MIN_BLOCKS = 0.25, 20
 _REST_SHARE = 0.2
 _MIN_CONTRAST = 1.6
 # A very strong contraction must not lift ζ over a weak one that still stands well clear of rest.
 _MAX_LIFT = 8.0
-_QRS_HZ = 25.0
-_SLOPE_S = 0.02
-_BLOCKS_PER_BEAT = 6
-_SHORTEST_BLOCKS = 12
+# Telling bursts and silence from heartbeats.
+_BURST_HZ, _QRS_HZ = 30.0, 25.0
+_SLOPE_S, _BEAT_S = 0.02, 1.5
+_BLOCKS_PER_BEAT, _SHORTEST_BLOCKS = 6, 12
+_PEAK_SHARE = 0.15
 # The ratio of the peak slope to the mean slope, for heartbeats and for noise.
 _PULSING, _NOISE_LIKE = 5.0, 4.0
 _QUIETER, _FAR_QUIETER = 3.0, 30.0
-Count = Annotated[int, Meta(ge=1, le=10_000)]
-Positive = Annotated[float, Meta(gt=0)]
-MAX_LOGGED = 32
-_WIDE_S = 0.5
-_WIDE_SHARE = 0.125
-_ACTIVITY_SIGMAS = 1.3
-_BURST_SIGMAS = 3.0
-_BURST_HZ = 30.0
-_BEAT_S = 1.5
-_PEAK_SHARE = 0.15
 
 
 def tail(n: int, r: int, p: float) -> float:
@@ -147,26 +141,12 @@ def likeliest_edges(runs: IntArray, over: BoolArray, reach: int) -> IntArray:
     return merged(np.array(moved, dtype=np.intp))
 
 
-@dataclass(frozen=True)
-class RestingLevel:
-    """Each channel's `centre` and `noise` (its standard deviation), over the samples `during`."""
-
-    centre: FloatArray
-    noise: FloatArray
-    during: BoolArray
-
-    @classmethod
-    def of(cls, samples: FloatArray, during: BoolArray) -> RestingLevel:
-        quiet = samples[:, during]
-        return cls(quiet.mean(axis=1), quiet.std(axis=1), during)
-
-    @property
-    def overall_noise(self) -> float:
-        """The root mean square of the noise, over the channels that have any."""
-        return float(np.sqrt(self.noise @ self.noise / max(int(np.count_nonzero(self.noise)), 1)))
+def overall(noise: FloatArray) -> float:
+    """The root mean square of the channels' noise, over those that have any."""
+    return float(np.sqrt(noise @ noise / max(int(np.count_nonzero(noise)), 1)))
 
 
-def amplitude(samples: FloatArray, centre: FloatArray, noise: FloatArray) -> FloatArray:
+def amplitude(centred: FloatArray, noise: FloatArray) -> FloatArray:
     """The distance from rest: for several channels, the root mean square over them.
 
     Each channel is first brought to the same noise, so that a noisy electrode drowns no other.
@@ -175,13 +155,7 @@ def amplitude(samples: FloatArray, centre: FloatArray, noise: FloatArray) -> Flo
     weights = np.ones(len(noise))
     if live.any():
         weights = live * np.mean(noise[live] ** 2) / np.where(live, noise, 1) ** 2
-    power = weights @ (samples - centre[:, None]) ** 2
-    return np.asarray(np.sqrt(power / np.count_nonzero(weights)))
-
-
-def block_size(signal: Signal) -> int:
-    """How many samples a level is measured over."""
-    return max(min(round(_BLOCK_S * signal.rate_hz), signal.samples.shape[1] // _MIN_BLOCKS), 1)
+    return np.asarray(np.sqrt(weights @ centred**2 / np.count_nonzero(weights)))
 
 
 def quietest(samples: FloatArray, usable: BoolArray, size: int) -> BoolArray:
@@ -256,15 +230,6 @@ def silences(samples: FloatArray, rate_hz: float, usable: BoolArray) -> IntArray
 
 
 @dataclass(frozen=True)
-class Threshold:
-    """Which samples are `over` ζ, and the `noise` of each channel that it was set against."""
-
-    over: BoolArray
-    zeta: float
-    noise: FloatArray
-
-
-@dataclass(frozen=True)
 class Ttd:
     """Find activity by three thresholds, and keep either it or the rest.
 
@@ -306,31 +271,25 @@ class Ttd:
 
     def __call__(self, signal: Signal) -> Findings:
         signal = signal.main
-        rate, count = signal.rate_hz, signal.samples.shape[1]
-        silent = self._silent(signal)
-        if silent:
+        rate, usable, silent = signal.rate_hz, signal.usable, []
+        if self.keep == "rest" and is_one_source(signal):
+            quiet = mask_of(silences(signal.samples[0], rate, usable), len(usable))
+            silent = Span.where(quiet & usable, rate, "silent")
             signal = signal.replace(rejected=(*signal.rejected, *silent))
-        threshold = self.threshold(signal)
-        runs, active_windows = self.find(signal, threshold.over)
+        over, zeta, noise = self.threshold(signal)
+        runs, active_windows = self.find(signal, over)
         log = {
             "start": 0.0,
             "end": signal.seconds,
             "activities": (runs[-MAX_LOGGED:] / rate).round(3).tolist(),
             "active_windows": active_windows,
-            "zeta": threshold.zeta,
-            "noise": threshold.noise.tolist(),
+            "zeta": zeta,
+            "noise": noise.tolist(),
             "unit": signal.unit,
         }
         if self.keep == "rest":
             return Findings([*silent, *spans_of(runs, rate, "muscle burst")], {"ttd_bursts": log})
-        return Findings(spans_of(runs_of(~mask_of(runs, count)), rate, "rest"), {"ttd": log})
-
-    def _silent(self, signal: Signal) -> list[Span]:
-        if self.keep != "rest" or not is_one_source(signal):
-            return []
-        usable = signal.usable
-        runs = silences(signal.samples[0], signal.rate_hz, usable)
-        return spans_of(runs_of(mask_of(runs, len(usable)) & usable), signal.rate_hz, "silent")
+        return Findings(Span.where(~mask_of(runs, len(usable)), rate, "rest"), {"ttd": log})
 
     def find(self, signal: Signal, over: BoolArray) -> tuple[IntArray, int]:
         """The [start, end) of each activity, and how many wide windows were active."""
@@ -341,56 +300,50 @@ class Ttd:
         return runs, active_windows
 
     def _windows(self, signal: Signal) -> Windows:
-        samples = min(_WIDE_S * signal.rate_hz, _WIDE_SHARE * signal.samples.shape[1])
-        if self.keep == "rest":
-            samples = _WIDE_S * signal.rate_hz
+        samples = _WIDE_S * signal.rate_hz
+        if self.keep == "activity":
+            samples = min(samples, _WIDE_SHARE * signal.samples.shape[1])
         m1 = self.m1 or int(samples / self.m / 2) * 2 + 1
         return Windows(self.m, self.r0 or self.m // 2 + 1, m1, self.r1 or m1 // 2 + 1)
 
-    def threshold(self, signal: Signal) -> Threshold:
-        """The first threshold, applied. No sample that is already left out is over it."""
-        samples, usable = signal.samples, signal.usable
+    def threshold(self, signal: Signal) -> tuple[BoolArray, float, FloatArray]:
+        """Which usable samples are over ζ, ζ itself, and the noise of each channel at rest."""
+        samples, rate, usable = signal.samples, signal.rate_hz, signal.usable
         floor = ROUNDING * float(np.abs(samples).max())
         if self.keep == "rest":
-            samples = highpass(samples, signal.rate_hz, _BURST_HZ)
-        rest = self._rest(signal, samples, usable)
-        amplitudes = amplitude(samples, rest.centre, rest.noise)
-        zeta = self._zeta(signal, amplitudes, rest)
+            samples = samples - lowpass(samples, rate, min(_BURST_HZ, rate / 4))
+        size = max(min(round(_BLOCK_S * rate), len(usable) // _MIN_BLOCKS), 1)
+        rest = usable & (np.arange(len(usable)) < self.rest_s * rate)
+        if not rest.any():
+            rest = quietest(samples, usable, size)
+        centred = samples - samples[:, rest].mean(axis=1, keepdims=True)
+        noise = samples[:, rest].std(axis=1)
+        amplitudes = amplitude(centred, noise)
+        zeta = max(self._zeta(signal, amplitudes, rest, overall(noise)), floor)
         if self.zeta == "auto" and self.keep == "activity" and not self.false_alarm:
-            windows, size = self._windows(signal), block_size(signal)
-            midway = between_levels(amplitudes, usable, size, windows, rest.overall_noise)
-            if midway is None and not self.rest_s and (logged := _logged(signal)):
-                zeta, noise = logged
-                amplitudes = amplitude(samples, rest.centre, noise)
-                return Threshold((amplitudes > zeta) & usable, zeta, noise)
-            zeta = max(zeta, midway or 0.0)
-        zeta = max(zeta, floor)
-        return Threshold((amplitudes > zeta) & usable, zeta, rest.noise)
+            midway = between_levels(amplitudes, usable, size, self._windows(signal), overall(noise))
+            if midway is not None:
+                zeta = max(zeta, midway)
+            elif not self.rest_s:
+                zeta, noise = _logged(signal) or (zeta, noise)
+                amplitudes = amplitude(centred, noise)
+        return (amplitudes > zeta) & usable, zeta, noise
 
-    def _zeta(self, signal: Signal, amplitudes: FloatArray, rest: RestingLevel) -> float:
+    def _zeta(self, signal: Signal, amplitudes: FloatArray, rest: BoolArray, noise: float) -> float:
         if self.false_alarm:
             share = 1 - self._windows(signal).p_zeta_for(self.false_alarm)
-            return float(np.quantile(amplitudes[rest.during], share))
+            return float(np.quantile(amplitudes[rest], share))
         if self.zeta == "maximum":
-            return float(amplitudes[rest.during].max())
+            return float(amplitudes[rest].max())
         if not isinstance(self.zeta, str):
             return self.zeta
-        if self.keep == "activity":
-            return (self.zeta_sigmas or _ACTIVITY_SIGMAS) * rest.overall_noise
-        zeta = (self.zeta_sigmas or _BURST_SIGMAS) * rest.overall_noise
-        if self.zeta == "noise":
+        zeta = (self.zeta_sigmas or _SIGMAS[self.keep]) * noise
+        if self.keep == "activity" or self.zeta == "noise":
             return zeta
         # In a very clean ECG, even many times the noise is too small to matter beside the beats.
         taken = amplitudes[signal.usable] if signal.usable.any() else amplitudes
         beats = in_blocks(taken, min(math.ceil(_BEAT_S * signal.rate_hz), len(taken)))
         return max(zeta, _PEAK_SHARE * float(np.median(beats.max(axis=1))))
-
-    def _rest(self, signal: Signal, samples: FloatArray, usable: BoolArray) -> RestingLevel:
-        if self.rest_s:
-            before = usable & (np.arange(len(usable)) < self.rest_s * signal.rate_hz)
-            if before.any():
-                return RestingLevel.of(samples, before)
-        return RestingLevel.of(samples, quietest(samples, usable, block_size(signal)))
 
 
 def _logged(signal: Signal) -> tuple[float, FloatArray] | None:

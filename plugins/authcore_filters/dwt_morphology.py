@@ -1,7 +1,5 @@
 """DWT and morphology denoising (KR 10-2018-0012891)."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Annotated, Literal
@@ -10,7 +8,6 @@ import numpy as np
 import pywt
 import scipy
 from msgspec import Meta
-from numpy.typing import NDArray
 
 from authcore import Signal
 from authcore_filters.filters import FloatArray, bandpass, mirrored, odd_size
@@ -22,20 +19,10 @@ _APPROXIMATION_HZ = 7.0
 _MEDIAN_OF_ABS_NORMAL = 0.6745
 
 
-def levels_for(rate_hz: float) -> int:
-    """The depth that leaves what is below about 7 Hz untouched, at any rate."""
-    return min(max(round(math.log2(rate_hz / 2 / _APPROXIMATION_HZ)), 1), MAX_LEVELS)
-
-
 def noise_level(samples: FloatArray, wavelet: str) -> float:
     """σ of the white noise, from the median absolute finest detail (Donoho and Johnstone)."""
     detail = np.convolve(samples, pywt.Wavelet(wavelet).dec_hi, "valid")
     return float(np.median(np.abs(detail)) / _MEDIAN_OF_ABS_NORMAL)
-
-
-def offset_threshold(count: int, offset: float) -> float:
-    """The published δ = sqrt(2·ln L · 1000·ln B), which presumes converter counts."""
-    return math.sqrt(2 * math.log(count) * 1000 * math.log(max(abs(offset), 1)))
 
 
 def shrink_decimated(samples: FloatArray, wavelet: str, levels: int, delta: float) -> FloatArray:
@@ -72,12 +59,6 @@ def baseline(samples: FloatArray, opening: int, closing: int) -> FloatArray:
     return np.asarray(scipy.ndimage.grey_closing(opened, closing, mode="mirror"))
 
 
-def peaks_point_down(samples: FloatArray, lag: int) -> bool:
-    """Whether the second difference over `lag` samples is skewed downwards."""
-    peaks = 2 * samples[lag:-lag] - samples[: -2 * lag] - samples[2 * lag :]
-    return bool((peaks * peaks) @ peaks < 0)
-
-
 @dataclass(frozen=True)
 class DwtMorphology:
     """Remove white noise with a wavelet transform, then drift with opening and closing.
@@ -112,45 +93,42 @@ class DwtMorphology:
             raise ValueError(f'{self.wavelet} is not orthogonal, so it needs shrinkage = "hard"')
 
     def __call__(self, signal: Signal) -> Signal:
-        main, samples = signal.main, signal.samples.copy()
-        samples[[name in main.channels for name in signal.channels]] = self._clean(main)
-        return signal.replace(samples=samples)
-
-    def _clean(self, signal: Signal) -> FloatArray:
-        rate, usable = signal.rate_hz, signal.usable
-        measured = usable if usable.any() else ~usable
-        samples = np.array([self._without_noise(row, measured, rate) for row in signal.samples])
+        rate, samples = signal.rate_hz, signal.samples.copy()
+        main = [name in signal.main.channels for name in signal.channels]
+        clean = np.array([self._without_noise(row, signal) for row in samples[main]])
         if self.opening_s or self.closing_s:
-            drift = np.array([self._baseline(row, rate) for row in samples])
-            if self.baseline_hz:
-                drift = bandpass(drift, rate, 0, self.baseline_hz)
-            samples -= drift
-        if 0 < self.highpass_hz < rate / 2:
-            samples = bandpass(samples, rate, self.highpass_hz, rate, order=4)
-        return samples
+            drift = np.array([self._baseline(row, rate) for row in clean])
+            clean -= bandpass(drift, rate, 0, self.baseline_hz or rate)
+        if self.highpass_hz < rate / 2:
+            clean = bandpass(clean, rate, self.highpass_hz, rate, order=4)
+        samples[main] = clean
+        return signal.replace(samples=samples)
 
     def _baseline(self, samples: FloatArray, rate_hz: float) -> FloatArray:
         opening = odd_size(self.opening_s, rate_hz, len(samples))
         closing = odd_size(self.closing_s, rate_hz, len(samples))
         if self.polarity == "both":
             return (baseline(samples, opening, closing) - baseline(-samples, opening, closing)) / 2
-        if self.polarity == "auto" and peaks_point_down(samples, opening // 4 + 1):
+        lag = opening // 4 + 1
+        peaks = 2 * samples[lag:-lag] - samples[: -2 * lag] - samples[2 * lag :]
+        if self.polarity == "auto" and (peaks * peaks) @ peaks < 0:  # They are skewed downwards.
             return -baseline(-samples, opening, closing)
         return baseline(samples, opening, closing)
 
-    def _without_noise(
-        self, raw: FloatArray, measured: NDArray[np.bool_], rate_hz: float
-    ) -> FloatArray:
-        levels = levels_for(rate_hz) if self.levels == "auto" else self.levels
+    def _without_noise(self, raw: FloatArray, signal: Signal) -> FloatArray:
+        levels = self.levels
+        if levels == "auto":
+            depth = round(math.log2(signal.rate_hz / 2 / _APPROXIMATION_HZ))
+            levels = min(max(depth, 1), MAX_LEVELS)
         if not levels:
             return raw
         offset = float(raw.mean())
         centred = raw - offset
-        sigma = noise_level(centred[measured], self.wavelet)
-        if self.threshold == "offset":
-            delta = offset_threshold(len(raw), offset)
-        else:
-            delta = sigma * math.sqrt(2 * math.log(len(raw)))
+        usable = signal.usable
+        sigma = noise_level(centred[usable] if usable.any() else centred, self.wavelet)
+        delta = sigma * math.sqrt(2 * math.log(len(raw)))
+        if self.threshold == "offset":  # As published, which presumes converter counts.
+            delta = math.sqrt(2 * math.log(len(raw)) * 1000 * math.log(max(abs(offset), 1)))
         if self.shrinkage == "hard":
             return shrink_decimated(centred, self.wavelet, levels, delta) + offset
         wiener_sigma = sigma if self.shrinkage == "wiener" else 0.0

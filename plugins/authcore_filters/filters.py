@@ -1,7 +1,5 @@
 """Band-pass, mains notch, median and resampling. Each runs along the last axis, without delay."""
 
-from __future__ import annotations
-
 import functools
 import math
 from dataclasses import dataclass
@@ -135,23 +133,20 @@ def resample(samples: FloatArray, rate_hz: float, new_rate_hz: float) -> FloatAr
     up, down = ratio.as_integer_ratio()
     if new_rate_hz < rate_hz:
         up, down = down, up
+    stretch = float(max(up, down))
+    exact = math.isclose(ratio, factor, rel_tol=1e-12)
+    if not exact:
+        # A measured rate is no simple fraction, and the nearest one would let the times drift. So
+        # resample to about twice the new rate, and read a cubic spline at the exact times.
+        fine = Fraction(2 * up, down)
+        up, down, stretch = fine.numerator, fine.denominator, stretch * fine.numerator / up
     level = samples.mean(axis=-1, keepdims=True)
-    if math.isclose(ratio, factor, rel_tol=1e-12):
-        result = _polyphase(samples - level, Fraction(up, down), max(up, down))
-        return np.asarray(result[..., :count] + level)
-    # A measured rate is no simple fraction, and the nearest one would let the times drift. So
-    # resample to about twice the new rate, and read a cubic spline at the exact times.
-    fine_ratio = Fraction(2 * up, down)
-    fine = _polyphase(samples - level, fine_ratio, max(up, down) * fine_ratio.numerator / up)
-    at = [np.arange(count) * float(fine_ratio) * rate_hz / new_rate_hz]
-    result = np.apply_along_axis(scipy.ndimage.map_coordinates, -1, fine, at, mode="mirror")
-    return np.asarray(result + level)
-
-
-def _polyphase(samples: FloatArray, ratio: Fraction, stretch: float) -> FloatArray:
-    up, down = ratio.as_integer_ratio()
     taps = _anti_alias(stretch)
-    return np.asarray(scipy.signal.resample_poly(samples, up, down, -1, taps, padtype="reflect"))
+    result = scipy.signal.resample_poly(samples - level, up, down, -1, taps, padtype="reflect")
+    if not exact:
+        at = [np.arange(count) * (up / down) * rate_hz / new_rate_hz]
+        result = np.apply_along_axis(scipy.ndimage.map_coordinates, -1, result, at, mode="mirror")
+    return np.asarray(result[..., :count] + level)
 
 
 @functools.lru_cache(maxsize=16)
@@ -204,7 +199,7 @@ class Median:
     def __call__(self, signal: Signal) -> Signal:
         size = odd_size(self.window_s, signal.rate_hz, signal.samples.shape[1])
         rows = [scipy.ndimage.median_filter(row, size, mode="mirror") for row in signal.samples]
-        return signal.replace(samples=np.array(rows))
+        return signal.replace(samples=rows)
 
 
 @dataclass(frozen=True)

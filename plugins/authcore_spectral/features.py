@@ -4,8 +4,6 @@ The table "channel" has a column for each channel, and serves any montage. The o
 pairs of channels, and need a model of that montage.
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Sequence
 

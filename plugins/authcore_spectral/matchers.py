@@ -1,11 +1,8 @@
 """The EEG and EMG matchers, and the trained models that they share."""
 
-from __future__ import annotations
-
 import functools
 import hashlib
 import re
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -75,7 +72,7 @@ class SpectralModel:
         """The median similarity to the cohort."""
         if not self.cohort.size:
             return 0.0
-        return float(np.median(similarity(vector, self.cohort, self.turns)))
+        return float(np.median(similarities(vector, self.cohort, self.turns).max(axis=1)))
 
 
 @functools.cache
@@ -110,11 +107,6 @@ def similarities(probe: NDArray[Any], references: NDArray[Any], turns: int) -> F
     return np.asarray(-np.log(np.maximum(half_squares, _IDENTICAL)) - _placements(turns)[1])
 
 
-def similarity(probe: NDArray[Any], references: NDArray[Any], turns: int) -> FloatArray:
-    """The same, at each reference's best placement."""
-    return np.asarray(similarities(probe, references, turns).max(axis=1))
-
-
 def load_models(arrays: Mapping[str, NDArray[Any]]) -> dict[str, SpectralModel]:
     """The models in a weights file, whose arrays are named model/field or model/field/table."""
     fields: dict[str, dict[str, Any]] = {}
@@ -143,17 +135,16 @@ def _montage(description: str) -> NDArray[np.uint8]:
     return np.frombuffer(hashlib.sha256(description.encode()).digest()[:8], dtype=np.uint8)
 
 
-class SpectralMatcher(ABC):
-    """Scores are about standard deviations above the impostors' mean."""
+class SpectralMatcher:
+    """Scores are about standard deviations above the impostors' mean.
+
+    A subclass's `extract` gives the tables, and a "montage" that names the channels they came from.
+    """
 
     weights_file: ClassVar[str]
     length: ClassVar[int]
     table_rows: ClassVar[int]
     weights: Path | None
-
-    @abstractmethod
-    def extract(self, signal: Signal) -> Features:
-        """The tables, and a "montage" that names the channels they came from."""
 
     def __post_init__(self) -> None:
         if self.weights:
@@ -193,8 +184,8 @@ class SpectralMatcher(ABC):
         return embedding
 
     def compare(self, probe: NDArray[Any], references: NDArray[Any]) -> NDArray[Any]:
-        alike = similarity(probe[_HEADER:], references[:, _HEADER:], int(probe[_TURNS]))
-        scores = probe[_SCALE] * (alike - probe[_OFFSET] - references[:, _OFFSET])
+        alike = similarities(probe[_HEADER:], references[:, _HEADER:], int(probe[_TURNS]))
+        scores = probe[_SCALE] * (alike.max(axis=1) - probe[_OFFSET] - references[:, _OFFSET])
         same_montage = (references[:, _MONTAGE] == probe[_MONTAGE]).all(axis=1)
         return np.where(same_montage, np.maximum(scores, NO_MATCH), NO_MATCH)
 
@@ -202,12 +193,10 @@ class SpectralMatcher(ABC):
         """The mean of those made with the last one's montage, each turned to fit the last."""
         last, turns = embeddings[-1], int(embeddings[-1, _TURNS])
         rows = embeddings[(embeddings[:, _MONTAGE] == last[_MONTAGE]).all(axis=1)]
-        vectors = np.array(
-            [
-                turned(vector, turns)[similarities(vector, last[None, _HEADER:], turns).argmax()]
-                for vector in rows[:, _HEADER:]
-            ]
-        )
+        vectors = rows[:, _HEADER:].astype(float)
+        for vector in vectors:
+            best = similarities(vector, last[None, _HEADER:], turns).argmax()
+            vector[:] = turned(vector, turns)[best]
         mean = vectors.mean(axis=0)
         # Rescale the mean: it is shorter than its parts, and so would be nearer to everybody.
         mean *= np.linalg.norm(vectors, axis=1).mean() / (np.linalg.norm(mean) or 1)

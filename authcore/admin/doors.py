@@ -98,7 +98,7 @@ class DoorAdmin:
         """A warning for each of these names that no known door has."""
         self._context.require("read", "people")
         with self._context.store.transaction("read") as tx:
-            return unknown_doors(self._context, tx, doors)
+            return list(unknown_door_warnings(self._context, tx, doors))
 
     def add(self, name: str, folder: str | os.PathLike[str]) -> AddedDoor:
         """Write a further door's own key and its site file into `folder`, which is made if need be.
@@ -281,14 +281,16 @@ def known_doors(context: SiteContext, tx: Transaction) -> list[str]:
     return _distinct([context.site.door.door, *filter(None, names)])
 
 
-def unknown_doors(context: SiteContext, tx: Transaction, doors: Iterable[str]) -> list[str]:
+def unknown_door_warnings(
+    context: SiteContext, tx: Transaction, doors: Iterable[str]
+) -> tuple[str, ...]:
     """A warning for each of these names that no known door has."""
     known = known_doors(context, tx)
-    return [
+    return tuple(
         f"No door is called {name} yet. If that is a slip, {suggest(name, known)}"
         for name in _distinct(doors)
         if not is_among(name, known)
-    ]
+    )
 
 
 def _listed(doors: Iterable[str] | None) -> list[str] | None:

@@ -1,29 +1,26 @@
 """Groups, which give many people the same doors and hours, and the holidays that close them."""
 
-from __future__ import annotations
-
 import dataclasses
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
 from datetime import UTC, date, datetime
 from typing import Any
 
-from authcore.access.context import SiteContext, account_of
-from authcore.admin.doors import unknown_doors
-from authcore.admin.person_changes import change_person
+from authcore.access.context import account_of
+from authcore.admin.area import AdminArea
+from authcore.admin.doors import unknown_door_warnings
+from authcore.admin.people import change_person
 from authcore.errors import InputError, NotFound, Refused
 from authcore.policy.details import Names, checked_hours, parse_names
 from authcore.policy.groups import NO_GROUP, NO_LIMIT, Group, Holiday, is_among
 from authcore.policy.person import normalize_name, normalize_note
 from authcore.policy.schedule import When, parse_time
 from authcore.store import people
-from authcore.store.kinds import SITE_RULES
 from authcore.store.people import Account
 from authcore.store.store import Transaction
 from authcore.text import counted
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class GroupStatus:
     """A group, with the names of its members and any `warnings` about a change to it."""
 
@@ -33,49 +30,39 @@ class GroupStatus:
 
     def to_json(self) -> dict[str, Any]:
         """The fields of `groups list --json`."""
-        group = self.group
-        return {
-            "name": group.name,
-            "doors": list(group.doors),
-            "hours": group.hours or None,
-            "on_holidays": group.on_holidays,
-            "members": list(self.members),
-            "warnings": list(self.warnings),
-        }
+        rules = {"doors": list(self.group.doors), "hours": self.group.hours or None}
+        return vars(self.group) | rules | {"members": [*self.members], "warnings": [*self.warnings]}
 
 
-class GroupAdmin:
-    """A change is audited, and applies at every door's next attempt.
-
-    An unknown group or person raises `NotFound`. Doors are a list, or text with commas.
-    """
-
-    def __init__(self, context: SiteContext) -> None:
-        self._context = context
+class GroupAdmin(AdminArea):
+    """Doors are a list, or text with commas."""
 
     def all(self) -> list[GroupStatus]:
         """Every group, by name."""
-        self._context.require("read", "people")
-        with self._context.store.transaction("read") as tx:
-            return _statuses(tx, self._context.rules(tx).groups)
+        with self._reading() as tx:
+            accounts = list(people.everyone(tx))
+            return [_status(group, accounts) for group in self._context.rules(tx).groups]
 
     def get(self, name: str) -> GroupStatus:
         """One group."""
-        self._context.require("read", "people")
-        with self._context.store.transaction("read") as tx:
-            return _statuses(tx, [self._context.rules(tx).group(name)])[0]
+        with self._reading() as tx:
+            return _status(self._context.rules(tx).group(name), people.everyone(tx))
 
     def add(
         self, name: str, *, doors: Names = "", hours: str = "", on_holidays: bool = False
     ) -> GroupStatus:
         """Make a group with no members. Empty `doors` or `hours` set no limit."""
-        self._context.require("rules")
-        group = Group(_name(name), parse_names(doors, "door"), checked_hours(hours), on_holidays)
-        with self._context.store.transaction("exclusive") as tx:
-            if self._context.rules(tx).groups_of([group.name]):
-                raise Refused(f"There is a group {group.name}; change it with `groups set`.")
-            self._save(tx, group.name, None, group)
-            return GroupStatus(group, (), tuple(unknown_doors(self._context, tx, group.doors)))
+        with self._changing("rules") as tx:
+            name = normalize_name(name)
+            if is_among(name, [NO_GROUP, NO_LIMIT]) or set(name) & set(",;"):
+                raise InputError(
+                    f"A group cannot be called {NO_GROUP} or {NO_LIMIT}, or have a comma or a "
+                    "semicolon in its name; choose another."
+                )
+            if self._context.rules(tx).groups_of([name]):
+                raise Refused(f"There is a group {name}; change it with `groups set`.")
+            group = Group(name, parse_names(doors, "door"), checked_hours(hours), on_holidays)
+            return GroupStatus(group, (), self._save(tx, name, None, group))
 
     def set(
         self,
@@ -86,80 +73,81 @@ class GroupAdmin:
         on_holidays: bool | None = None,
     ) -> GroupStatus:
         """Change what is not None. Empty `doors` or `hours` lift that limit."""
-        self._context.require("rules")
-        if (doors, hours, on_holidays) == (None, None, None):
-            raise InputError("There is nothing to change; pass at least one option.")
-        with self._context.store.transaction("exclusive") as tx:
-            old = self._context.rules(tx).group(name)
-            new = Group(
-                old.name,
-                old.doors if doors is None else parse_names(doors, "door"),
-                old.hours if hours is None else checked_hours(hours),
-                old.on_holidays if on_holidays is None else on_holidays,
-            )
-            self._save(tx, old.name, old, new)
-            warnings = tuple(unknown_doors(self._context, tx, new.doors))
+        with self._changing("rules") as tx:
+            if (doors, hours, on_holidays) == (None, None, None):
+                raise InputError("There is nothing to change; pass at least one option.")
+            old = new = self._context.rules(tx).group(name)
+            if doors is not None:
+                new = dataclasses.replace(new, doors=parse_names(doors, "door"))
+            if hours is not None:
+                new = dataclasses.replace(new, hours=checked_hours(hours))
+            if on_holidays is not None:
+                new = dataclasses.replace(new, on_holidays=on_holidays)
+            warnings = self._save(tx, old.name, old, new)
         return dataclasses.replace(self.get(name), warnings=warnings)
 
     def remove(self, name: str, *, force: bool = False) -> GroupStatus:
-        """Delete a group. It takes `force` if it has members, who lose what it gave them."""
-        self._context.require("rules")
-        with self._context.store.transaction("exclusive") as tx:
-            group = self._context.rules(tx).group(name)
-            members = [a for a in people.everyone(tx) if group.name in (a.person.groups or ())]
-            if members and not force:
+        """Delete a group. Without `force`, one that has members is `Refused`."""
+        with self._changing("rules") as tx:
+            status = _status(self._context.rules(tx).group(name), people.everyone(tx))
+            name = status.group.name
+            if status.members and not force:
                 raise Refused(
-                    f"{group.name} has {counted(len(members), 'member')}, who would lose the "
+                    f"{name} has {counted(len(status.members), 'member')}, who would lose the "
                     "access that it gives; move them to another group, or pass --force."
                 )
-            self._move(tx, members, group.name, join=False)
-            self._save(tx, group.name, group, None)
-        return GroupStatus(group, tuple(sorted(account.person.name for account in members)))
+            self._take_out(tx, name, status.members)
+            self._save(tx, name, status.group, None)
+        return status
 
     def join(self, name: str, persons: Iterable[str]) -> GroupStatus:
         """Put people in a group. From then on, only their groups let them in."""
-        return self._move_named(name, persons, join=True)
+        with self._changing("people") as tx:
+            name = self._context.rules(tx).group(name).name
+            for person in persons:
+                account = account_of(tx, person)
+                groups = account.person.groups or ()
+                if name not in groups:
+                    change_person(self._context, tx, account, {"groups": (*groups, name)})
+        return self.get(name)
 
     def leave(self, name: str, persons: Iterable[str]) -> GroupStatus:
         """Take people out of a group. Whoever is then in none has no access."""
-        return self._move_named(name, persons, join=False)
-
-    def _move_named(self, name: str, persons: Iterable[str], *, join: bool) -> GroupStatus:
-        self._context.require("people")
-        with self._context.store.transaction("exclusive") as tx:
-            group = self._context.rules(tx).group(name)
-            accounts = {a.id: a for a in (account_of(tx, person) for person in persons)}
-            for person in (account.person for account in accounts.values()):
-                if not join and group.name not in (person.groups or ()):
-                    raise Refused(f"{person.name} is not in {group.name}, so nothing was changed.")
-            self._move(tx, accounts.values(), group.name, join=join)
+        with self._changing("people") as tx:
+            self._take_out(tx, self._context.rules(tx).group(name).name, persons)
         return self.get(name)
 
-    def _move(self, tx: Transaction, accounts: Iterable[Account], name: str, *, join: bool) -> None:
-        for account in accounts:
-            before = account.person.groups or ()
-            others = tuple(group for group in before if group != name)
-            if join != (name in before):
-                after = (*others, name) if join else others
-                change_person(self._context, tx, account, {"groups": after})
+    def _take_out(self, tx: Transaction, name: str, persons: Iterable[str]) -> None:
+        for person in dict.fromkeys(map(normalize_name, persons)):
+            account = account_of(tx, person)
+            groups = account.person.groups or ()
+            if name not in groups:
+                raise Refused(f"{person} is not in {name}, so nothing was changed.")
+            others = tuple(group for group in groups if group != name)
+            change_person(self._context, tx, account, {"groups": others})
 
-    def _save(self, tx: Transaction, name: str, old: Group | None, new: Group | None) -> None:
-        rules = self._context.rules(tx)
-        groups = [group for group in rules.groups if group.name != name]
+    def _save(
+        self, tx: Transaction, name: str, old: Group | None, new: Group | None
+    ) -> tuple[str, ...]:
+        """Store and audit a change, and give its warnings."""
+        groups = [group for group in self._context.rules(tx).groups if group != old]
         if new:
             groups = sorted([*groups, new], key=lambda group: group.name.casefold())
-        SITE_RULES.put(tx, b"", dataclasses.replace(rules, groups=tuple(groups)))
+        self._save_rules(tx, groups=tuple(groups))
         before, after = (group.described() if group else {} for group in (old, new))
-        changes = {
-            field: (before.get(field), after.get(field))
-            for field in ("doors", "hours", "holidays")
-            if before.get(field) != after.get(field)
-        }
+        pairs = {field: (before.get(field), after.get(field)) for field in before | after}
+        changes = {field: pair for field, pair in pairs.items() if pair[0] != pair[1]}
         verb = "changed" if old else "added"
         self._context.log(tx, "group", f"{name} {verb if new else 'removed'}", changes=changes)
+        return unknown_door_warnings(self._context, tx, new.doors if new else ())
 
 
-@dataclass(frozen=True)
+def _status(group: Group, accounts: Iterable[Account]) -> GroupStatus:
+    members = (each.person.name for each in accounts if group.name in (each.person.groups or ()))
+    return GroupStatus(group, tuple(sorted(members, key=str.casefold)))
+
+
+@dataclasses.dataclass(frozen=True)
 class HolidayStatus(Holiday):
     """A holiday, with any `warnings` about adding it."""
 
@@ -171,56 +159,43 @@ class HolidayStatus(Holiday):
         return {**vars(self), **days, "warnings": list(self.warnings)}
 
 
-class HolidayAdmin:
+class HolidayAdmin(AdminArea):
     """Days on which groups let nobody in. A day is a `date`, or text."""
-
-    def __init__(self, context: SiteContext) -> None:
-        self._context = context
 
     def all(self) -> list[HolidayStatus]:
         """Every holiday, by its first day."""
-        self._context.require("read", "people")
-        with self._context.store.transaction("read") as tx:
+        with self._reading() as tx:
             return [HolidayStatus(**vars(each)) for each in self._context.rules(tx).holidays]
 
     def add(
         self, day: When, *, until: When | None = None, name: str = "", yearly: bool = False
     ) -> HolidayStatus:
         """Close that day, or the days from it `until` another. Two cannot begin on one day."""
-        context = self._context
-        context.require("rules")
-        first, last = _day(day), _day(str(until or "").strip() or day)
-        if not 0 <= (last - first).days < 365:
-            raise InputError(
-                f"A holiday cannot last from {first} to {last}; give a last day within a year "
-                "after the first."
-            )
-        holiday = Holiday(first, last, normalize_note(name, "The holiday's name"), yearly)
-        with context.store.transaction("exclusive") as tx:
-            rules = context.rules(tx)
-            if any(other.first == first for other in rules.holidays):
+        with self._changing("rules") as tx:
+            first, last = _day(day), _day(str(until or "").strip() or day)
+            if not 0 <= (last - first).days < 365:
+                raise InputError(f"{last} is not within a year after {first}; correct a date.")
+            holiday = Holiday(first, last, normalize_note(name, "The holiday's name"), yearly)
+            holidays = {each.first: each for each in self._context.rules(tx).holidays}
+            if holidays.setdefault(first, holiday) is not holiday:
                 raise Refused(f"A holiday begins on {first} already; remove it to change it.")
-            holidays = sorted([*rules.holidays, holiday], key=lambda each: each.first)
-            SITE_RULES.put(tx, b"", dataclasses.replace(rules, holidays=tuple(holidays)))
-            context.log(tx, "holiday", "added", changes={"holiday": (None, str(holiday))})
-        with context.store.transaction("read") as tx:
+            self._save_rules(tx, holidays=tuple(holidays[each] for each in sorted(holidays)))
+            self._context.log(tx, "holiday", "added", changes={"holiday": (None, str(holiday))})
+        with self._reading() as tx:
             persons = (account.person for account in people.everyone(tx))
             count = sum(person.groups is None and not person.disabled for person in persons)
         warning = f"It does not stop {counted(count, 'person', 'people')} in no group."
         return HolidayStatus(**vars(holiday), warnings=(warning,) if count else ())
 
     def remove(self, day: When) -> HolidayStatus:
-        """Delete the holiday that begins on that day, or raise `NotFound`."""
-        context, first = self._context, _day(day)
-        context.require("rules")
-        with context.store.transaction("exclusive") as tx:
-            rules = context.rules(tx)
-            gone = next((holiday for holiday in rules.holidays if holiday.first == first), None)
+        """Delete the holiday that begins on that day."""
+        with self._changing("rules") as tx:
+            holidays = {each.first: each for each in self._context.rules(tx).holidays}
+            gone = holidays.pop(_day(day), None)
             if gone is None:
-                raise NotFound(f"No holiday begins on {first}; `authcore holidays` lists them.")
-            kept = tuple(holiday for holiday in rules.holidays if holiday is not gone)
-            SITE_RULES.put(tx, b"", dataclasses.replace(rules, holidays=kept))
-            context.log(tx, "holiday", "removed", changes={"holiday": (str(gone), None)})
+                raise NotFound(f"No holiday begins on {day}; `authcore holidays` lists them.")
+            self._save_rules(tx, holidays=tuple(holidays.values()))
+            self._context.log(tx, "holiday", "removed", changes={"holiday": (str(gone), None)})
         return HolidayStatus(**vars(gone))
 
 
@@ -228,21 +203,3 @@ def _day(day: When) -> date:
     if ":" in str(day):
         raise InputError(f"A holiday is whole days; write {day} as YYYY-MM-DD.")
     return datetime.fromtimestamp(parse_time(day, UTC), UTC).date()
-
-
-def _name(typed: str) -> str:
-    name = normalize_name(typed)
-    if is_among(name, [NO_GROUP, NO_LIMIT]) or set(name) & set(",;"):
-        raise InputError(
-            f"A group cannot be called {NO_GROUP} or {NO_LIMIT}, or have a comma or a semicolon "
-            "in its name; choose another."
-        )
-    return name
-
-
-def _statuses(tx: Transaction, groups: Sequence[Group]) -> list[GroupStatus]:
-    members: dict[str, list[str]] = {group.name: [] for group in groups}
-    for account in people.everyone(tx) if groups else ():
-        for name in members.keys() & (account.person.groups or ()):
-            members[name].append(account.person.name)
-    return [GroupStatus(g, tuple(sorted(members[g.name], key=str.casefold))) for g in groups]

@@ -1,18 +1,16 @@
 """Enrolment codes for one person or many, and a visitor's day pass."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import timedelta
 
 from authcore.access import codes, grants
-from authcore.access.context import SiteContext, account_of
+from authcore.access.context import account_of
 from authcore.access.enroll import mode_of, newcomer_warnings
-from authcore.admin.doors import unknown_doors
+from authcore.admin.area import AdminArea
+from authcore.admin.doors import unknown_door_warnings
 from authcore.admin.findings import named
-from authcore.admin.people import PersonStatus
-from authcore.admin.person_changes import add_person
+from authcore.admin.people import PersonStatus, add_person
 from authcore.errors import InputError
 from authcore.policy.details import parse_details
 from authcore.policy.person import normalize_name
@@ -41,24 +39,22 @@ class IssuedCodes(list[IssuedCode]):
     warnings: tuple[str, ...] = ()
 
 
-class InvitationAdmin:
+@dataclass
+class InvitationAdmin(AdminArea):
     """Each code works once, at any kiosk of this modality, and replaces the person's last one.
 
     A lifetime is in seconds, a `timedelta`, or text such as "8h". One that is under a minute or
     over 30 days raises `InputError`.
     """
 
-    def __init__(self, context: SiteContext, modality: str) -> None:
-        self._context, self._modality = context, modality
-        self._zone = context.zone
+    _modality: str
 
     def for_name(
         self, name: str, valid_s: Lifetime = codes.LIFETIME_S, *, add: bool, replace: bool
     ) -> IssuedCodes:
         """One code, for a name that need not be anyone's yet. See `Engine.enroll` for the modes."""
-        self._context.require("people")
-        name, mode = normalize_name(name), mode_of(add, replace)
-        with self._context.store.transaction("exclusive") as tx:
+        with self._changing("people") as tx:
+            name, mode = normalize_name(name), mode_of(add, replace)
             issued = self._issue(tx, {name: people.by_name(tx, name)}, mode, valid_s)
             issued.warnings = tuple(newcomer_warnings(self._context, tx, name))
         return issued
@@ -67,18 +63,20 @@ class InvitationAdmin:
         self, names: Iterable[str] | None, valid_s: Lifetime, *, group: str = "", mode: Mode = "new"
     ) -> IssuedCodes:
         """A code for each of `names` or, with None, for all who await enrolment, in `group`."""
-        self._context.require("people")
-        with self._context.store.transaction("exclusive") as tx:
+        with self._changing("people") as tx:
+            context, now, skipped = self._context, self._context.clock(), []
             if names is None:
-                accounts, skipped = self._awaiting(tx, group)
+                accounts = self._awaiting(tx, group)
+                if not grants.is_admin(context):
+                    skipped = [a.person.name for a in accounts if grants.grant_of(tx, a, now)]
             else:
-                accounts, skipped = [account_of(tx, name) for name in names], []
+                accounts = [account_of(tx, name) for name in names]
             accounts.sort(key=lambda account: account.person.name.casefold())
-            issued = self._issue(tx, {each.person.name: each for each in accounts}, mode, valid_s)
+            invited = {a.person.name: a for a in accounts if a.person.name not in skipped}
+            issued = self._issue(tx, invited, mode, valid_s)
         if skipped:
-            issued.warnings = (
-                f"Only an admin can invite someone with a log-in or exemption: {named(skipped)}.",
-            )
+            warning = "Only an admin can invite someone with a log-in or exemption"
+            issued.warnings = (f"{warning}: {named(sorted(skipped))}.",)
         return issued
 
     def visitor(
@@ -89,14 +87,12 @@ class InvitationAdmin:
         `details` are as `roster.add` takes them. `expires` makes the stay longer.
         """
         context, now = self._context, self._context.clock()
-        context.require("people")
-        if "exempt_until" in details:
-            context.require("rules")
-        starts = parse_details({"starts": day}, self._zone)["starts"] or now
+        context.require("rules" if "exempt_until" in details else "people")
+        starts = parse_details({"starts": day}, self.zone)["starts"] or now
         last_day = details.get("expires")
         if not str(last_day or "").strip():
-            last_day = show_time(starts, self._zone)[:10]
-        parsed = parse_details({**details, "name": name, "expires": last_day}, self._zone)
+            last_day = show_time(starts, self.zone)[:10]
+        parsed = parse_details({**details, "name": name, "expires": last_day}, self.zone)
         if parsed["expires"] < now:
             raise InputError(f"{last_day} has passed; give the day of the visit.")
         if starts > now:
@@ -110,34 +106,24 @@ class InvitationAdmin:
             name, begins = account.person.name, max(starts, now)
             ends = min(parsed["expires"], begins + LONGEST_S)
             made = codes.issue_to(context, tx, {name: account}, self._modality, "new", begins, ends)
-            warnings = tuple(unknown_doors(context, tx, account.person.doors))
-        code = IssuedCode(name, made[name], show_time(ends, self._zone))
+            warnings = unknown_door_warnings(context, tx, account.person.doors)
+        code = IssuedCode(name, made[name], show_time(ends, self.zone))
         return PersonStatus(account.person, account.lockout, now, warnings), code
 
-    def _awaiting(self, tx: Transaction, group: str) -> tuple[list[Account], list[str]]:
-        """Who awaits enrolment, and apart from them the names of those who need an admin."""
-        now, is_admin = self._context.clock(), grants.is_admin(self._context)
-        group = group and self._context.rules(tx).group(group).name
-        accounts, skipped = [], []
-        for account in list(people.everyone(tx)):
-            person = account.person
-            status = PersonStatus(person, account.lockout, now).status
-            if self._modality in person.templates or status in ("disabled", "expired"):
-                continue
-            if group and group not in (person.groups or ()):
-                continue
-            if is_admin or not grants.grant_of(tx, account, now):
-                accounts.append(account)
-            else:
-                skipped.append(person.name)
-        return accounts, sorted(skipped)
+    def _awaiting(self, tx: Transaction, group: str) -> list[Account]:
+        accounts = [a for a in people.everyone(tx) if self._modality not in a.person.templates]
+        if group:
+            group = self._context.rules(tx).group(group).name
+            accounts = [a for a in accounts if group in (a.person.groups or ())]
+        now, ended = self._context.clock(), ("disabled", "expired")
+        return [a for a in accounts if PersonStatus(a.person, a.lockout, now).status not in ended]
 
     def _issue(
-        self, tx: Transaction, invited: dict[str, Account | None], mode: Mode, lifetime: Lifetime
+        self, tx: Transaction, invited: Mapping[str, Account | None], mode: Mode, lifetime: Lifetime
     ) -> IssuedCodes:
         now, valid_s = self._context.clock(), parse_duration(lifetime)
         if not 60 <= valid_s <= LONGEST_S:
             raise InputError("A code works for 1 minute to 30 days; choose a time in that range.")
         made = codes.issue_to(self._context, tx, invited, self._modality, mode, now, now + valid_s)
-        expires = show_time(now + valid_s, self._zone)
+        expires = show_time(now + valid_s, self.zone)
         return IssuedCodes(IssuedCode(name, code, expires) for name, code in made.items())

@@ -1,20 +1,18 @@
 """Looking after people: their details, their locks, their data and their removal."""
 
-from __future__ import annotations
-
+import dataclasses
 import json
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
 from datetime import tzinfo
 from typing import Any
 
 from authcore.access import codes, grants, learned, logins, lost_badges
 from authcore.access.context import SiteContext, account_of, unknown
+from authcore.admin.area import AdminArea
 from authcore.admin.audit_log import entry_to_json
-from authcore.admin.doors import unknown_doors
-from authcore.admin.person_changes import add_person, change_person
-from authcore.errors import InputError, Refused
-from authcore.policy.details import parse_details
+from authcore.admin.doors import unknown_door_warnings
+from authcore.errors import Forbidden, InputError, Refused
+from authcore.policy.details import detail_text, employee_key, parse_details
 from authcore.policy.entry import is_exempt
 from authcore.policy.lockout import FAILURES_TO_DISABLE, LockoutState
 from authcore.policy.person import Person, normalize_badge, normalize_name
@@ -27,7 +25,7 @@ from authcore.store.store import Transaction
 from authcore.text import counted
 
 
-@dataclass(frozen=True, slots=True)
+@dataclasses.dataclass(frozen=True, slots=True)
 class PersonStatus:
     """A person as they stood at the time `now`, with any `warnings` about a change to them."""
 
@@ -61,17 +59,17 @@ class PersonStatus:
 
     def to_json(self, zone: tzinfo | None) -> dict[str, Any]:
         """The fields of `people list --json`."""
-        person, lockout = self.person, self.lockout
+        person = self.person
 
         def shown(time: float | None) -> str | None:
             return None if time is None else show_time(time, zone)
 
+        times = ("created", "starts", "expires", "exempt_until")
         consent = person.consent
         return {
             "name": person.name,
             "status": self.status,
             "templates": person.templates,
-            "created": shown(person.created),
             "consent": consent and {"time": shown(consent.time), "note": consent.note},
             "employee_id": person.employee_id,
             "badge": person.badge,
@@ -80,54 +78,45 @@ class PersonStatus:
             "groups": None if person.groups is None else list(person.groups),
             "doors": list(person.doors),
             "hours": person.hours or None,
-            "starts": shown(person.starts),
-            "expires": shown(person.expires),
-            "exempt_until": shown(person.exempt_until),
-            "failures": lockout.failures,
-            "locked_until": shown(self.now + self.lock_left_s if self.lock_left_s else None),
+            **{field: shown(getattr(person, field)) for field in times},
+            "failures": self.lockout.failures,
+            "locked_until": shown(self.now + self.lock_left_s) if self.lock_left_s else None,
             "warnings": list(self.warnings),
         }
 
 
-class PeopleAdmin:
-    """The operator's actions on people. Each is audited, and applies at every door at once."""
-
-    def __init__(self, context: SiteContext) -> None:
-        self._context = context
-        self._store = context.store
-        self.zone = context.zone
+class PeopleAdmin(AdminArea):
+    """The operator's work on one person at a time."""
 
     def count(self) -> int:
         """How many people there are, without opening their records."""
-        self._context.require("read", "people")
-        with self._store.transaction("read") as tx:
+        with self._reading() as tx:
             return people.count(tx)
 
     def everyone(self) -> list[PersonStatus]:
         """Everyone, by name."""
-        self._context.require("read", "people")
-        now = self._context.clock()
-        with self._store.transaction("read") as tx:
-            found = [PersonStatus(a.person, a.lockout, now) for a in people.everyone(tx)]
+        with self._reading() as tx:
+            found = [self._status(account) for account in people.everyone(tx)]
         return sorted(found, key=lambda each: (each.person.name.casefold(), each.person.name))
 
     def get(self, name: str) -> PersonStatus:
         """One person."""
-        self._context.require("read", "people")
-        with self._store.transaction("read") as tx:
+        with self._reading() as tx:
             return self._status(account_of(tx, name))
 
     def show(self, name: str) -> dict[str, Any]:
         """One person, with their templates, learned days, latest misses and the steps' notes."""
-        self._context.require("read", "people")
-        with self._store.transaction("read") as tx:
+        with self._reading() as tx:
             return self._described(tx, account_of(tx, name), with_features=False)
 
     def add(self, name: str, /, **details: object) -> PersonStatus:
         """Add someone, to await enrolment. It takes the details of `set`, and raises as it does."""
         parsed = self._parse({**details, "name": name})
-        with self._store.transaction("exclusive") as tx:
-            return self._changed(tx, add_person(self._context, tx, parsed), parsed)
+        with self._changing("people") as tx:
+            account = add_person(self._context, tx, parsed)
+            return self._status(
+                account, unknown_door_warnings(self._context, tx, account.person.doors)
+            )
 
     def set(self, name: str, /, *, disabled: bool | None = None, **details: object) -> PersonStatus:
         """Change a person's details.
@@ -140,23 +129,23 @@ class PeopleAdmin:
                 dates may be `date` or `datetime`. None or "" clears a detail.
 
         Raises:
-            InputError: A value cannot be read.
-            Refused: Nobody has that name, a value is someone else's, or the role may not do it.
+            Refused: The name, badge or employee ID is someone else's.
         """
         if disabled is not None:
             details["disabled"] = disabled
         parsed = self._parse(details)
         if not parsed:
             raise InputError("There is nothing to change; pass at least one option.")
-        with self._store.transaction("exclusive") as tx:
+        with self._changing("people") as tx:
             account = account_of(tx, name)
             change_person(self._context, tx, account, parsed)
-            return self._changed(tx, account, parsed)
+            warnings = unknown_door_warnings(self._context, tx, parsed.get("doors", ()))
+        return self._status(account, warnings)
 
     def lose_badge(self, name: str, *, new: str | int | None = None) -> PersonStatus:
         """Stop a person's badge, and report whoever tries it. `new` is their next badge."""
         details = self._parse({"badge": new})
-        with self._store.transaction("exclusive") as tx:
+        with self._changing("people") as tx:
             account = account_of(tx, name)
             person = account.person
             if person.badge is None:
@@ -170,9 +159,8 @@ class PeopleAdmin:
 
     def find_badge(self, badge: str | int) -> PersonStatus:
         """Stop reporting a lost badge. Its owner gets it back, unless they have another."""
-        self._context.require("people")
-        badge = normalize_badge(str(badge))
-        with self._store.transaction("exclusive") as tx:
+        with self._changing("people") as tx:
+            badge = normalize_badge(str(badge))
             account = lost_badges.owner(tx, badge)
             if account is None:
                 raise Refused(f"Nobody has lost the badge {badge}; `people show` lists a person's.")
@@ -187,8 +175,7 @@ class PeopleAdmin:
 
     def unlock(self, name: str) -> PersonStatus:
         """Clear a person's failures, at doors and at log-in, and so any lock that they caused."""
-        self._context.require("people")
-        with self._store.transaction("exclusive") as tx:
+        with self._changing("people") as tx:
             account = account_of(tx, name)
             changes = {"failures": (account.lockout.failures, 0)}
             people.save_lockout(tx, account, account.lockout.unlocked())
@@ -201,8 +188,7 @@ class PeopleAdmin:
 
         With `only_second_chances`, it is those days, and all that were learned through them.
         """
-        self._context.require("people")
-        with self._store.transaction("exclusive") as tx:
+        with self._changing("people") as tx:
             account = account_of(tx, name)
             count = learned.discard(tx, account, only_provisional=only_second_chances)
             self._context.log(tx, "unlearn", counted(count, "day"), account=account)
@@ -210,8 +196,7 @@ class PeopleAdmin:
 
     def confirm_learned(self, name: str) -> int:
         """Vouch that a person's second chances were their own, and count them."""
-        self._context.require("people")
-        with self._store.transaction("exclusive") as tx:
+        with self._changing("people") as tx:
             account = account_of(tx, name)
             grants.check_credential_change(self._context, tx, account)
             count = learned.confirm(tx, account)
@@ -220,9 +205,8 @@ class PeopleAdmin:
 
     def remove(self, name: str) -> None:
         """Delete a person and destroy their key. Their audit entries stay, without a name."""
-        self._context.require("people")
-        name = normalize_name(name)
-        with self._store.transaction("exclusive") as tx:
+        with self._changing("people") as tx:
+            name = normalize_name(name)
             id = people.id_of(tx, name)
             if id is None:
                 raise unknown(name)
@@ -232,44 +216,45 @@ class PeopleAdmin:
             LOCKOUTS.delete(tx, logins.counter_of(id))
             people.destroy(tx, id)
             self._context.log(tx, "remove")
-        self._store.empty_log(f"{name} is removed")
+        self._context.store.empty_log(f"{name} is removed")
 
     def export(self, name: str) -> dict[str, Any]:
         """All that is stored about a person, but for the hash of their PIN."""
-        self._context.require("people")
-        with self._store.transaction("read") as tx:
+        with self._reading("people") as tx:
             account = account_of(tx, name)
             data = self._described(tx, account, with_features=True)
             data["logins"] = logins.accounts_of(tx, account)
             entries = audit.entries(tx, person=account.id)
             data["audit"] = [entry_to_json(entry, self.zone) for entry in entries]
-        with self._store.transaction("write") as tx:
+        with self._context.store.transaction("write") as tx:
             self._context.log(tx, "export", account=account)
         return data
 
     def _parse(self, details: Mapping[str, object]) -> dict[str, Any]:
-        self._context.require("people")
-        if "exempt_until" in details:
-            self._context.require("rules")
+        self._context.require("rules" if "exempt_until" in details else "people")
         return parse_details(details, self.zone)
 
-    def _status(self, account: Account, warnings: Iterable[str] = ()) -> PersonStatus:
-        return PersonStatus(account.person, account.lockout, self._context.clock(), tuple(warnings))
-
-    def _changed(self, tx: Transaction, account: Account, fields: Collection[str]) -> PersonStatus:
-        doors = account.person.doors if "doors" in fields else ()
-        return self._status(account, unknown_doors(self._context, tx, doors))
+    def _status(self, account: Account, warnings: tuple[str, ...] = ()) -> PersonStatus:
+        return PersonStatus(account.person, account.lockout, self._context.clock(), warnings)
 
     def _described(self, tx: Transaction, account: Account, with_features: bool) -> dict[str, Any]:
-        def described(templates: dict[int, Template]) -> list[dict[str, Any]]:
-            return [_template_json(each, self.zone, with_features) for each in templates.values()]
+        def described(template: Template) -> dict[str, Any]:
+            data = {
+                name: getattr(template, name) for name in ("model", "heart_rate_bpm", "quality")
+            }
+            data.update(
+                created=show_time(template.created, self.zone), second_chance=template.by_pin
+            )
+            if with_features:
+                data["features"] = {name: each.tolist() for name, each in template.features.items()}
+            return data
 
         data = self._status(account).to_json(self.zone)
         data["modalities"] = {}
         for modality in account.person.templates:
             stored = data["modalities"][modality] = {
-                "templates": described(TEMPLATES.get(tx, account, modality)),
-                "learned": described(LEARNED.get(tx, account, modality)),
+                "templates": [*map(described, TEMPLATES.get(tx, account, modality).values())],
+                "learned": [*map(described, LEARNED.get(tx, account, modality).values())],
                 "notes": json.loads(NOTES.get(tx, account, modality).get(0, b"{}")),
             }
             if with_features:
@@ -277,21 +262,106 @@ class PeopleAdmin:
                 fingerprints = SKETCHES.get(tx, account, modality).values()
                 stored["references"] = [each.embedding.tolist() for each in references]
                 stored["replay_sketches"] = [each.hex() for each in fingerprints]
+        misses = account.lockout.misses
         data["misses"] = [
-            {**vars(miss), "time": show_time(miss.time, self.zone)}
-            for miss in account.lockout.misses
+            {**vars(miss), "time": show_time(miss.time, self.zone)} for miss in misses
         ]
         return data
 
 
-def _template_json(template: Template, zone: tzinfo | None, with_features: bool) -> dict[str, Any]:
-    data: dict[str, Any] = {
-        "created": show_time(template.created, zone),
-        "model": template.model,
-        "heart_rate_bpm": template.heart_rate_bpm,
-        "quality": template.quality,
-        "second_chance": template.by_pin,
-    }
-    if with_features:
-        data["features"] = {name: array.tolist() for name, array in template.features.items()}
-    return data
+def add_person(context: SiteContext, tx: Transaction, details: Mapping[str, Any]) -> Account:
+    """Check, store and audit someone new, from parsed details."""
+    blank = Person(details["name"], context.clock())
+    person = _validated(context, tx, dataclasses.replace(blank, **details), details, None)
+    codes.revoke(tx, {person.name}, context.clock())  # A code for that name was someone else's.
+    (account,) = people.add(tx, [person])
+    given = [field for field in details if getattr(person, field) != getattr(blank, field)]
+    log_change(context, tx, account, blank, given, "add")
+    return account
+
+
+def change_person(
+    context: SiteContext, tx: Transaction, account: Account, details: Mapping[str, Any]
+) -> None:
+    """Check, store and audit new values for these parsed details."""
+    before = account.person
+    person = _validated(context, tx, dataclasses.replace(before, **details), details, account.id)
+    check_role(context, tx, account, person)
+    if person.name != before.name:
+        codes.revoke(tx, {before.name, person.name}, context.clock())
+    people.save_details(tx, account, person)
+    action = "exempt" if "exempt_until" in details else "set"
+    log_change(context, tx, account, before, details, action)
+
+
+def check_role(context: SiteContext, tx: Transaction, account: Account, after: Person) -> None:
+    """Raise `Forbidden` if this change takes an admin, and the caller is not one."""
+    before = account.person
+    # Anyone who looks after people may stop a lost badge, which must not wait for an admin.
+    only_lost = after.badge is None and before.badge in after.lost_badges
+    new_badge = after.badge != before.badge and not only_lost
+    # A log-in is decided by name, so a well-timed swap of names would hand it to someone else.
+    if new_badge or after.pin != before.pin or after.name != before.name:
+        grants.check_credential_change(context, tx, account)
+    if before.groups is not None and after.groups is None and not grants.is_admin(context):
+        raise Forbidden(f"Freeing {before.name} from groups takes the role admin; ask an admin.")
+
+
+def _validated(
+    context: SiteContext, tx: Transaction, person: Person, fields: Collection[str], id: bytes | None
+) -> Person:
+    """`person` with their groups spelt as stored, if those `fields` fit the rest of the site."""
+    now = context.clock()
+    if "name" in fields and people.id_of(tx, person.name) not in (None, id):
+        raise Refused(f"Someone is called {person.name} already; change them with `people set`.")
+    if "badge" in fields and person.badge:
+        holder, loser = people.by_badge(tx, person.badge), lost_badges.owner(tx, person.badge)
+        if holder and holder.id != id:
+            raise Refused(f"That badge is {holder.person.name}'s; take it from them first.")
+        if loser:
+            name = loser.person.name
+            raise Refused(f"{name} lost that badge; if it has turned up, run `people found-badge`.")
+    if "employee_id" in fields and person.employee_id:
+        key = employee_key(person.employee_id)
+        for other in (account.person for account in people.everyone(tx) if account.id != id):
+            if other.employee_id and employee_key(other.employee_id) == key:
+                raise Refused(f"That employee ID is {other.name}'s; correct one of the two.")
+    if "exempt_until" in fields and person.exempt_until is not None:
+        if not (person.badge and person.pin):
+            raise Refused(f"{person.name} needs both a badge and a PIN for that; use `people set`.")
+        if not is_exempt(person, Moment(now)):
+            raise InputError("That date has passed; give the last day of the exemption.")
+    if "starts" in fields and person.expires and (person.starts or 0) > max(now, person.expires):
+        raise InputError(f"{person.name}'s access would end before it starts; correct a date.")
+    if "groups" in fields and person.groups is not None:
+        return dataclasses.replace(person, groups=context.rules(tx).spelt(person.groups))
+    return person
+
+
+def log_change(
+    context: SiteContext,
+    tx: Transaction,
+    account: Account,
+    before: Person,
+    fields: Iterable[str],
+    action: str,
+) -> None:
+    """Audit a stored change. A new badge or PIN also discards days learned through the old one."""
+    after, zone = account.person, context.zone
+    changes = {f: (detail_text(before, f, zone), detail_text(after, f, zone)) for f in fields}
+    # The reason outlives the person, so of all values it shows only dates.
+    parts = []
+    for field in changes:
+        value = getattr(after, field)
+        if isinstance(value, bool):
+            parts.append("disabled" if value else "enabled")
+        elif isinstance(value, float):
+            parts.append(f"{field} {show_time(value, zone)}")
+        else:
+            parts.append(f"{field} {'set' if changes[field][1] else 'cleared'}")
+    if (before.badge, before.pin) != (after.badge, after.pin):
+        # Whoever had the old ones may have got in on a second chance.
+        count = learned.discard(tx, account, only_provisional=True)
+        if count:
+            parts.append(f"{counted(count, 'learned day')} discarded")
+    context.log(tx, action, ", ".join(parts), account=account, changes=changes)

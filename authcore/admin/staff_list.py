@@ -1,22 +1,69 @@
-"""A staff list as a file: reading its rows as text, and writing one that reads back the same."""
-
-from __future__ import annotations
+"""A staff list as a file: what its columns hold, going by the headings and words that HR writes."""
 
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+import shlex
+from collections.abc import Collection, Iterable, Mapping
 from datetime import date, tzinfo
 from pathlib import Path
 
-from authcore.admin.staff_columns import COMPACT_DATE, ColumnChoice, limit_in
-from authcore.errors import InputError
-from authcore.policy.details import detail_text
-from authcore.policy.person import Person
+from authcore.admin.findings import named
+from authcore.errors import InputError, UnclearStaffList
+from authcore.policy.details import LIMITS, STAFF_FIELDS, detail_text
+from authcore.policy.person import Person, folded
 from authcore.text import csv_bytes, read_rows
 
-COLUMNS = (
-    "name", "employee_id", "badge", "groups", "doors", "hours", "starts", "expires", "disabled",
-)  # fmt: skip
+COLUMNS = ("name", "employee_id", "badge", *LIMITS, "disabled")
+_NUMBER = "(id|no|nr|num|number|code|#)"
+_STAFF = "(employee|emp|empl|staff|personnel|worker|payroll|associate|person)"
+_WHOSE = f"({_STAFF}|legal)?"
+_WHAT = f"({_STAFF}|employment|contract|account|user|access|badge|card)?"
+_END = "(end(s|ed)?|expir(es|y|ation)|term(ination|(?=date))|leaving|exit|separation)"
+# Whole headings, without accents, spaces and signs. Of two for one field, the earlier is taken.
+_HEADINGS = (
+    ("name", "name"),
+    ("name", f"{_WHOSE}(full)?name|displayname|nom|naam|nombre"),
+    ("first_name", f"{_WHOSE}((first|given|fore)names?|first)|vorname|prenom|voornaam"),
+    ("last_name", f"{_WHOSE}((last|family|sur)name|last)|nachname|achternaam|apellidos?"),
+    ("employee_id", f"{_STAFF}{_NUMBER}|eid|(personal|personeels)(nummer|nr)|matricule"),
+    ("employee_id", "id|idno|idnumber"),
+    ("badge", f"badges?|(badge|card){_NUMBER}|(ausweis|karten)(nummer|nr)"),
+    ("doors", "doors?"),
+    ("hours", "hours"),
+    ("groups", "(access)?groups|accessgroup"),
+    ("group", "group"),
+    ("disabled", "disabled"),
+    ("starts", f"{_WHAT}starts?(date|on)?|validfrom|firstday|hired(on)?|(hire|joining)date"),
+    ("starts", "dateof(hire|joining)|eintritt(sdatum)?|gultigab|datedentree|datumindienst"),
+    ("expires", f"{_WHAT}{_END}(date|on|at)?|dateof{_END}|valid(until|to)|last(working)?day"),
+    ("expires", "austritt(sdatum)?|gultigbis|vertragsende|datedesortie|datumuitdienst|fechadebaja"),
+    ("status", f"{_WHAT}(status|(is)?(active|enabled))|aktiv|statut|estado"),
+    ("left", f"{_WHAT}(is)?(terminated|termd|inactive|suspended|archived|leaver|left)"),
+)
+# Other headings with one of these words, such as "Access badge" or "Weekly hours".
+_KEYWORDS = {
+    "badge": "badge", "badges": "badge", "hours": "hours", "doors": "doors", "door": "doors",
+    "expires": "expires", "expiry": "expires",
+}  # fmt: skip
+_REPEATABLE = ("starts", "expires", "status", "left")  # Of several columns, the strictest holds.
+
+YES = ("yes", "y", "true", "1", "ja", "oui", "si", "wahr", "vrai")
+NO = ("no", "n", "false", "0", "nein", "non", "nee", "falsch", "faux")
+_ACTIVE = re.compile(r"active|current|employed|enabled|aktiv|acti(f|ef|v[oa])")
+_KIND_OF_WORK = re.compile(r"(full|part)[ -]?time|permanent|temporary|contractor|intern|probation")
+_LEFT = re.compile(
+    r"((in)?voluntar(il)?y )?(terminat(ed|ion)|resigned|retired|dismissed|suspended|in-?active)\b.*"
+    r"|not active|termed|left( company)?|leaver|(former|ex)([ -]employee)?|laid off|deceased"
+    r"|disabled|deactivated|archived|deleted|expired|separated|withdrawn|offboarded"
+    r"|inaktiv|ausgeschieden|ausgetreten|gesperrt|inacti(f|ef|v[oa])|uit dienst"
+)
+_DATE = re.compile(
+    r"([^\W\d]+,? )?(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(\d\d){1,2}"
+    r"|\d\d?(\w\w|\.)?[ /-]?[^\W\d]{3,9}\.?[ /-]?(\d\d){1,2}|[^\W\d]{3,9}\.? \d\d?(\w\w)?,? \d{4})"
+    r"([ t,]+\d\d?:\d\d.*)?"
+)
+_DATE_HEADING = re.compile(r"\bdate|(?<!candi)(?<!up)date$|datum|fecha|until|expir")
+_HOURS = re.compile(r"\d[:.]\d\d ?\W ?\d+[:.]\d\d")
+_COMPACT_DATE = re.compile(r"((?:19|20|99)\d\d)(0[1-9]|1[0-2])([0-3]\d)")
 _ERROR_CELL = re.compile(r"#(N/[AD]|NV|[A-Z/0]{3,}[!?]|#+)|Err:\d+")
 _NO_DATE = re.compile(r"null|0000-00-00[ 0:]*|00[./]00[./]0000|00000000", re.IGNORECASE)
 _SLASHED_DATE = re.compile(r"(\d{1,2})[/-](\d{1,2})[/-](\d{4})")
@@ -26,57 +73,8 @@ _GUARD = re.compile(r"""(^|;)'(?='*[ "]*[-=+@#＝＋－＠])""")
 _NO_ID = ("n/a", "na", "none", "null", "tbd", "tbc", "-", "–", "—", "?")
 
 
-@dataclass(slots=True)
-class StaffRow:
-    """A row's line number, and its text by field. `dates` has every start, and every end."""
-
-    line: int
-    texts: dict[str, str] = field(default_factory=dict)
-    dates: dict[str, list[str]] = field(default_factory=dict)
-
-
-@dataclass
-class StaffList:
-    """The rows, the headings that were `ignored`, and the lines that cannot be used."""
-
-    rows: list[StaffRow] = field(default_factory=list)
-    ignored: list[str] = field(default_factory=list)
-    problems: list[tuple[int, str]] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-
-
-def read_staff_list(
-    path: Path, choice: ColumnChoice, today: date, *, has_groups: bool
-) -> StaffList:
-    """Read a CSV file or a workbook. It raises `InputError` if no row could be used."""
-    staff = StaffList()
-    lines, table = _read_table(path, choice, staff)
-    if not lines:
-        if staff.problems:
-            return staff
-        raise InputError(f"{path} has a header but no people; add a row for each.")
-    fields = choice.fields(table, has_groups=has_groups)
-    fields["name"] = _name_headings(fields, table)
-    used = {heading for headings in fields.values() for heading in headings}
-    staff.ignored = [heading for heading in table if heading not in used]
-    for heading in used:
-        staff.problems += [
-            (line, f"The column {heading} holds the spreadsheet error {cell}; correct that cell.")
-            for line, cell in zip(lines, table[heading], strict=True)
-            if _ERROR_CELL.fullmatch(cell)
-        ]
-        table[heading] = [_GUARD.sub(r"\1", cell) for cell in table[heading]]
-    _standardize_dates(fields, table, today)
-    broken = {line for line, _ in staff.problems}
-    for index, line in enumerate(lines):
-        cells = {name: [table[each][index] for each in fields[name]] for name in fields}
-        if line not in broken:
-            staff.rows.append(_row(line, cells, choice))
-    return staff
-
-
-def staff_list_csv(persons: Iterable[Person], zone: tzinfo | None) -> bytes:
-    """A list with a heading for each of `COLUMNS`."""
+def write_staff_list(persons: Iterable[Person], zone: tzinfo | None) -> bytes:
+    """CSV with a heading for each of `COLUMNS`, which reads back unchanged."""
 
     def cell(person: Person, column: str) -> str:
         text = _GUARD.sub(r"\1''", detail_text(person, column, zone))
@@ -85,39 +83,217 @@ def staff_list_csv(persons: Iterable[Person], zone: tzinfo | None) -> bytes:
     return csv_bytes([COLUMNS, *([cell(each, column) for column in COLUMNS] for each in persons)])
 
 
-def _read_table(
-    path: Path, choice: ColumnChoice, staff: StaffList
-) -> tuple[list[int], dict[str, list[str]]]:
-    """The rows' line numbers, and their cells by heading."""
+class StaffList:
+    """Made with what the operator said of its columns, as `StaffAdmin.import_file` takes that.
 
-    def on_unnamed_cell(line: int, column: int, text: str) -> None:
+    Attributes:
+        rows: By line number, each field's text. A date may have several, from as many columns.
+        problems: The number of each line that cannot be used, and why.
+        ignored: The headings of the columns that were not read.
+    """
+
+    def __init__(
+        self, columns: Mapping[str, str], ignored: Collection[str], statuses: Mapping[str, str]
+    ) -> None:
+        self.rows: dict[int, dict[str, list[str]]] = {}
+        self.problems: list[tuple[int, str]] = []
+        self.ignored: list[str] = []
+        self.warnings: list[str] = []
+        self._given = {_key(heading): "" for heading in ignored}
+        for heading, typed in columns.items():
+            field = _field_of(typed.casefold())[0]
+            if not field:
+                raise InputError(f"{typed!r} is not a field; use one of {', '.join(STAFF_FIELDS)}.")
+            self._given.setdefault(_key(heading), "groups" if field == "group" else field)
+        self._statuses = {_key(word): _has_left(_key(to)) for word, to in statuses.items()}
+        if None in self._statuses.values() or not all(map(str.strip, statuses.values())):
+            raise InputError("A status word means either active or disabled; say which.")
+
+    def read(self, path: Path, today: date, *, has_groups: bool) -> None:
+        """Read a CSV file or a workbook.
+
+        Raises:
+            UnclearStaffList: A column or status that was not understood could keep a leaver in.
+            InputError: The file is no staff list.
+        """
+        rows = read_rows(
+            path,
+            ["name"],
+            is_header=self._is_header,
+            require_error_cells=True,
+            on_bad_row=lambda *problem: self.problems.append(problem),
+            on_unnamed_cell=self._check_unnamed_cell,
+            on_unread_sheet=lambda name: self.warnings.append(
+                f"The sheet {name} lists people too, and was not read; import it on its own."
+            ),
+        )
+        if not (rows or self.problems):
+            raise InputError(f"{path} has a header but no people; add a row for each.")
+        if not rows:
+            return
+        table = {name: [" ".join(row[name].split()) for _, row in rows] for name in rows[0][1]}
+        fields = self._fields(table, has_groups)
+        used = {heading for headings in fields.values() for heading in headings}
+        self.ignored = [heading for heading in table if heading not in used]
+        _standardize_dates(fields, table, today)
+        for index, (line, _) in enumerate(rows):
+            errors = [each for each in used if _ERROR_CELL.fullmatch(table[each][index])]
+            for heading in errors:
+                cell = table[heading][index]
+                problem = f"The column {heading} holds the spreadsheet error {cell}; correct it."
+                self.problems.append((line, problem))
+            if not errors:
+                cells = {name: [table[each][index] for each in fields[name]] for name in fields}
+                self.rows[line] = self._row(cells)
+
+    def _is_header(self, headings: list[str]) -> bool:
+        fields = {self._given.get(_key(each), _field_of(each)[0]) for each in headings}
+        return "name" in fields or fields >= {"first_name", "last_name"}
+
+    def _check_unnamed_cell(self, line: int, column: int, text: str) -> None:
         warning = f"Column {column} has no heading, and was ignored."
-        if text != "0" and limit_in("", [text]):
-            problem = (
-                f"{text[:40]!r} stands in column {column}, whose heading is blank, so it would "
-                "be dropped; head that column (such as expires), or delete it."
+        if text != "0" and _limit_in("", [text]):
+            problem = f"{text[:40]!r} stands in column {column}, whose heading is blank"
+            self.problems.append((line, f"{problem}; head it (such as expires), or delete it."))
+        elif warning not in self.warnings:
+            self.warnings.append(warning)
+
+    def _fields(self, table: Mapping[str, list[str]], has_groups: bool) -> dict[str, list[str]]:
+        """The headings that give each field, for a `table` of cells by heading."""
+        missing = self._given.keys() - set(map(_key, table))
+        if missing:
+            raise InputError(f"No column is headed {min(missing)!r}; there are {', '.join(table)}.")
+        ranked: dict[str, list[tuple[int, str]]] = {}
+        unclear = {}
+        for heading, cells in table.items():
+            field, rank = self._given.get(_key(heading)), -1
+            if field is None:
+                field, rank = _recognized(heading, cells, has_groups)
+                unclear[heading] = None if field else _limit_in(heading, cells)
+            if field:
+                ranked.setdefault(field, []).append((rank, heading))
+        if "name" in self._given.values():
+            ranked = {field: found for field, found in ranked.items() if "_name" not in field}
+        fields = {field: _best(field, sorted(found)) for field, found in ranked.items()}
+        words = {
+            heading: sorted(w for w in set(table[heading]) if self._is_leaver(field, w) is None)
+            for field in ("status", "left")
+            for heading in fields.get(field, [])
+        }
+        if any(unclear.values()) or any(words.values()):
+            raise _unclear({heading: holds for heading, holds in unclear.items() if holds}, words)
+        fields["name"] = _name_headings(fields, table)
+        return fields
+
+    def _is_leaver(self, field: str, cell: str) -> bool | None:
+        word = _key(cell)
+        if field == "left" and word in YES + NO:
+            return word in YES
+        return self._statuses.get(word, _has_left(word))
+
+    def _row(self, cells: dict[str, list[str]]) -> dict[str, list[str]]:
+        statuses = [(field, cell) for field in ("status", "left") for cell in cells.pop(field, [])]
+        row = {name: [_GUARD.sub(r"\1", c) for c in texts if c] for name, texts in cells.items()}
+        row["name"] = [" ".join(row["name"])]
+        row["employee_id"] = [id for id in row.get("employee_id", []) if _key(id) not in _NO_ID]
+        # HR's "active" must not undo what an operator did, so a status only ever disables.
+        if any(self._is_leaver(*status) for status in statuses):
+            row["disabled"] = ["yes"]
+        return row
+
+
+def _key(text: str) -> str:
+    """A heading or a status word as it is compared."""
+    return " ".join(folded(text).split())
+
+
+def _field_of(heading: str) -> tuple[str, int]:
+    """The field that a heading names, or "", and a rank. The lower rank is the surer one."""
+    squeezed = re.sub(r"\(.*\)|\[.*\]|[^\w#]|_", "", folded(heading))
+    for rank, (field, pattern) in enumerate(_HEADINGS):
+        if re.fullmatch(pattern, squeezed):
+            return field, rank
+    fields = {_KEYWORDS[word] for word in re.split(r"[\W_]+", heading) if word in _KEYWORDS}
+    return (fields.pop() if len(fields) == 1 else ""), len(_HEADINGS)
+
+
+def _has_left(status: str) -> bool | None:
+    """Whether this status, as `_key` gives it, is a leaver's. None if it is unknown."""
+    if status in NO or _LEFT.fullmatch(status):
+        return True
+    if not status or status in YES or _ACTIVE.fullmatch(status) or _KIND_OF_WORK.fullmatch(status):
+        return False
+    return None
+
+
+def _limit_in(heading: str, cells: Collection[str]) -> str | None:
+    """What a column holds, in words, if it could end or limit someone's access."""
+    values = {_key(cell) for cell in set(cells)}
+    filled = values - {"", "-", "n/a", "null"}
+    if not filled:
+        return None
+    if any(map(_DATE.fullmatch, filled)) or all(map(_COMPACT_DATE.fullmatch, filled)):
+        return "dates"
+    if _DATE_HEADING.search(heading) and any(value[0].isdigit() for value in filled):
+        return "dates"  # Such as a spreadsheet's day numbers.
+    words = filled - {"separated"}  # It is a marital status too.
+    if any(_LEFT.fullmatch(word) or _ACTIVE.fullmatch(word) for word in words):
+        return "status words"
+    answers = filled.intersection(YES + NO)
+    is_ticked = "" in values and filled <= {"x", "✓", "✔"}
+    in_words = 2 * len(answers - {"0", "1"}) > len(filled)
+    if in_words or is_ticked or ("0" in filled and filled == answers):
+        return "yes and no"
+    return "hours" if any(map(_HOURS.search, filled)) else None
+
+
+def _recognized(heading: str, cells: list[str], has_groups: bool) -> tuple[str, int]:
+    """`_field_of`, corrected by what the column holds."""
+    field, rank = _field_of(heading)
+    if field == "group":  # At a site without groups it is HR's own, like a department.
+        return ("groups" if has_groups else ""), rank
+    if field == "left" and _limit_in(heading, cells) == "dates":
+        return "expires", rank
+    if rank == len(_HEADINGS) and field in ("badge", "doors", "hours"):
+        # "Standard hours" counts them, "Badge issued" is a date, and "Door access" is yes or no.
+        counts = field == "hours" and all(re.fullmatch(r"[\d.,: ]*h?", cell) for cell in cells)
+        if counts or _limit_in(heading, cells) not in (None, "hours"):
+            return "", rank
+    return field, rank
+
+
+def _best(field: str, ranked: list[tuple[int, str]]) -> list[str]:
+    headings = [heading for _, heading in ranked]
+    if field in _REPEATABLE:
+        return headings
+    if len(ranked) > 1 and ranked[0][0] == ranked[1][0]:
+        both = f"The columns {headings[0]} and {headings[1]} both give the {field}"
+        raise InputError(f"{both}; pass --ignore-column with one of them.")
+    return headings[:1]
+
+
+def _unclear(columns: dict[str, str], statuses: dict[str, list[str]]) -> UnclearStaffList:
+    lines = ["Nobody was imported, because this could keep a leaver in:"]
+    lines += [f"The unknown column {each!r} holds {holds}." for each, holds in columns.items()]
+    if columns:
+        ignoring = " ".join(f"--ignore-column {shlex.quote(each)}" for each in columns)
+        lines.append(
+            "For one that limits access, pass --column HEADING=FIELD. FIELD is starts, expires, "
+            f"hours, status (yes is active) or left (yes is a leaver). If none does: {ignoring}"
+        )
+    for heading, words in statuses.items():
+        if words:
+            example, quoted = shlex.quote(f"{words[0][:40]}=disabled"), shlex.quote(heading)
+            lines.append(
+                f"The column {heading!r} has unknown statuses: {named([w[:40] for w in words])}. "
+                f"Say what each means, as in --status {example} or =active. "
+                f"If it is not about access, pass --ignore-column {quoted}."
             )
-            staff.problems.append((line, problem))
-        elif warning not in staff.warnings:
-            staff.warnings.append(warning)
-
-    rows = read_rows(
-        path,
-        ["name"],
-        is_header=choice.is_header,
-        require_error_cells=True,
-        on_bad_row=lambda *problem: staff.problems.append(problem),
-        on_unnamed_cell=on_unnamed_cell,
-        on_unread_sheet=lambda name: staff.warnings.append(
-            f"The sheet {name} lists people too, and was not read; import it as a file of its own."
-        ),
-    )
-    headings = rows[0][1] if rows else ()
-    table = {heading: [" ".join(row[heading].split()) for _, row in rows] for heading in headings}
-    return [line for line, _ in rows], table
+    unknown_words = sorted({word for words in statuses.values() for word in words})
+    return UnclearStaffList("\n  ".join(lines), list(columns), unknown_words)
 
 
-def _name_headings(fields: dict[str, list[str]], table: dict[str, list[str]]) -> list[str]:
+def _name_headings(fields: dict[str, list[str]], table: Mapping[str, list[str]]) -> list[str]:
     """The columns that make up the name, in order. Takes the parts' columns out of `fields`."""
     first, last = fields.pop("first_name", []), fields.pop("last_name", [])
     whole = fields.get("name", [])
@@ -145,9 +321,10 @@ def _standardize_dates(
         if _NO_DATE.fullmatch(cell):
             return ""
         cell = _MIDNIGHT.sub("", cell)
-        if compact := COMPACT_DATE.fullmatch(cell):
+        compact, match = _COMPACT_DATE.fullmatch(cell), _SLASHED_DATE.fullmatch(cell)
+        if compact:
             return "-".join(compact.groups())
-        if match := _SLASHED_DATE.fullmatch(cell):
+        if match:
             one, other, year = map(int, match.groups())
             if day_first != month_first or one == other:
                 month, day = (other, one) if day_first else (one, other)
@@ -157,19 +334,4 @@ def _standardize_dates(
         return cell
 
     for heading in headings:
-        standards = {cell: standard(cell, heading in starts) for cell in set(table[heading])}
-        table[heading] = [standards[cell] for cell in table[heading]]
-
-
-def _row(line: int, cells: dict[str, list[str]], choice: ColumnChoice) -> StaffRow:
-    # HR's "active" must not undo what an operator did, so a status only ever disables.
-    gone = [
-        choice.has_left(name, cell) for name in ("status", "left") for cell in cells.pop(name, [])
-    ]
-    dates = {name: cells.pop(name) for name in list(cells) if name in ("starts", "expires")}
-    texts = {name: " ".join(parts).strip() for name, parts in cells.items()}
-    if texts.get("employee_id", "").casefold() in _NO_ID:
-        del texts["employee_id"]
-    if any(gone):
-        texts["disabled"] = "yes"
-    return StaffRow(line, texts, dates)
+        table[heading] = [standard(cell, heading in starts) for cell in table[heading]]

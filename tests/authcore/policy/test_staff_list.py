@@ -135,7 +135,7 @@ def test_hr_dates_are_read_where_the_column_settles_their_order(local, load):
 def test_unknown_door_and_lost_badge_get_a_warning(local, load):
     assert "did you mean main?" in load("name,badge,doors\na,5,mian\n").warnings[0]
     local.roster.lose_badge("a", new="6")
-    assert "a lost" in load("name,badge\na,5\n", update=True).warnings[-1]
+    assert "lost by a" in load("name,badge\na,5\n", update=True).warnings[-1]
     assert local.roster.get("a").person.badge == "6"
 
 

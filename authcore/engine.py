@@ -44,8 +44,8 @@ from authcore.store.kinds import Invitation, Mode
 from authcore.store.store import Passphrase
 
 if TYPE_CHECKING:  # Each is imported where it is first used, so that `verify` starts sooner.
-    from authcore.admin.audit_log import AuditLog
-    from authcore.admin.audit_pages import AuditPages
+    from authcore.admin.accounts import LoginAdmin, OperatorAdmin, TokenAdmin
+    from authcore.admin.audit import AuditLog
     from authcore.admin.device import DeviceAdmin
     from authcore.admin.doctor import Doctor
     from authcore.admin.doors import DoorAdmin
@@ -53,13 +53,10 @@ if TYPE_CHECKING:  # Each is imported where it is first used, so that `verify` s
     from authcore.admin.importing import StaffAdmin
     from authcore.admin.invitations import InvitationAdmin
     from authcore.admin.keys import KeyAdmin
-    from authcore.admin.logins import LoginAdmin
-    from authcore.admin.operators import OperatorAdmin
     from authcore.admin.people import PeopleAdmin
     from authcore.admin.policy import PolicyAdmin
     from authcore.admin.recalibration import CalibrationAdmin
     from authcore.admin.store import StoreAdmin
-    from authcore.admin.tokens import TokenAdmin
     from authcore.sensing.choice import ChosenSensor
 
 __all__ = [
@@ -475,28 +472,21 @@ class Engine:
     @property
     def audit(self) -> AuditLog:
         """Reading, checking, exporting and pruning the audit."""
-        from authcore.admin.audit_log import AuditLog
+        from authcore.admin.audit import AuditLog
 
         return AuditLog(self._context)
 
     @property
-    def audit_pages(self) -> AuditPages:
-        """Following the audit with a cursor."""
-        from authcore.admin.audit_pages import AuditPages
-
-        return AuditPages(self._context)
-
-    @property
     def tokens(self) -> TokenAdmin:
         """Which programs may call the service."""
-        from authcore.admin.tokens import TokenAdmin
+        from authcore.admin.accounts import TokenAdmin
 
         return TokenAdmin(self._context)
 
     @property
     def logins(self) -> LoginAdmin:
         """Whose heartbeat opens which of a computer's accounts."""
-        from authcore.admin.logins import LoginAdmin
+        from authcore.admin.accounts import LoginAdmin
 
         return LoginAdmin(self._context)
 
@@ -510,7 +500,7 @@ class Engine:
     @property
     def operators(self) -> OperatorAdmin:
         """Who may do this work."""
-        from authcore.admin.operators import OperatorAdmin
+        from authcore.admin.accounts import OperatorAdmin
 
         return OperatorAdmin(self._context)
 

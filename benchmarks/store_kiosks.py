@@ -23,7 +23,7 @@ from store_sites import enrollable, heartbeat, make_site, scratch, server
 from authcore import Engine
 from authcore.access import replays
 from authcore.access.context import SiteContext
-from authcore.admin.audit_log import AuditLog
+from authcore.admin.audit import AuditLog
 from authcore.admin.keys import KeyAdmin
 from authcore.policy.audit_filter import AuditFilter
 from authcore.policy.settings import Site

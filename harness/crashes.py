@@ -20,7 +20,7 @@ from typing import Any
 
 from authcore.access.context import SiteContext
 from authcore.admin import backups
-from authcore.admin.audit_log import AuditLog
+from authcore.admin.audit import AuditLog
 from authcore.admin.keys import KeyAdmin
 from authcore.admin.people import PeopleAdmin
 from authcore.admin.store import StoreAdmin

@@ -16,7 +16,7 @@ from authcore.access.kiosks import this_device
 from authcore.access.outputs import configured_outputs
 from authcore.access.scoring import ThresholdReport, uncalibrated
 from authcore.access.subject import Station
-from authcore.admin.audit_log import AuditLog
+from authcore.admin.audit import AuditLog
 from authcore.admin.doors import status_of
 from authcore.admin.findings import Finding, age, guarded, named
 from authcore.admin.people import PeopleAdmin, PersonStatus

@@ -9,7 +9,7 @@ from typing import Any
 from authcore.access import codes, grants, learned, logins, lost_badges
 from authcore.access.context import SiteContext, account_of, unknown
 from authcore.admin.area import AdminArea
-from authcore.admin.audit_log import entry_to_json
+from authcore.admin.audit import entry_to_json
 from authcore.admin.doors import unknown_door_warnings
 from authcore.errors import Forbidden, InputError, Refused
 from authcore.policy.details import detail_text, employee_key, parse_details

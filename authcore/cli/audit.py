@@ -18,7 +18,7 @@ from authcore.policy.audit_filter import OUTCOMES, AuditFilter, ExportFormat, fo
 from authcore.text import counted, csv_bytes
 
 if TYPE_CHECKING:
-    from authcore.admin.audit_log import AuditLog
+    from authcore.admin.audit import AuditLog
 
 _SHOWN = 50
 _BY_PERSON = ("day", "person", "first", "last", "entries", "doors")

@@ -57,7 +57,7 @@ class PageAnswer(BaseModel):
 async def page_audit(query: Annotated[PageQuery, Query()], caller: Caller) -> PageAnswer:
     """Entries, oldest first. None is skipped or repeated, however many devices write."""
     page = await caller.run(
-        lambda engine: engine.audit_pages.page(query.wanted, query.after, query.limit)
+        lambda engine: engine.audit.page(query.wanted, query.after, query.limit)
     )
     return PageAnswer(entries=[entry for entry, _ in page.entries], next=page.next, more=page.more)
 
@@ -77,9 +77,9 @@ async def stream_events(
     """Each audit entry as it is written: from now on, or from a cursor or a date."""
     service, cursor = caller.service, last_event_id or query.after
     if not (cursor or query.since):
-        cursor = await caller.run(lambda engine: engine.audit_pages.end())
+        cursor = await caller.run(lambda engine: engine.audit.end())
     # A bad cursor or filter is refused now, while the status can still say so.
-    await caller.run(lambda engine: engine.audit_pages.page(query.wanted, cursor, 1))
+    await caller.run(lambda engine: engine.audit.page(query.wanted, cursor, 1))
     if service.streams[caller.name] >= service.limits.streams:
         raise later(429, "too_many", f"A token may have {service.limits.streams} streams open.")
     return EventStream(_events(caller, query.wanted, cursor))
@@ -91,7 +91,7 @@ async def _events(caller: TokenHolder, wanted: AuditFilter, cursor: str) -> Asyn
     service.streams[caller.name] += 1
     try:
         while not service.stopping:
-            page = await caller.run(lambda e: e.audit_pages.page(wanted, cursor, _STREAMED_AT_ONCE))  # noqa: B023
+            page = await caller.run(lambda e: e.audit.page(wanted, cursor, _STREAMED_AT_ONCE))  # noqa: B023
             for entry, after in page.entries:
                 yield f"id: {after}\ndata: {json.dumps(entry)}\n\n"
             if polls % _POLLS_PER_KEEPALIVE == 0:

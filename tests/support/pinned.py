@@ -20,7 +20,7 @@ from authcore import Engine, load_profile
 from authcore.access import codes, learned
 from authcore.access.context import Actor, SiteContext, account_of
 from authcore.access.scoring import calibration_of
-from authcore.admin.audit_log import AuditLog
+from authcore.admin.audit import AuditLog
 from authcore.admin.keys import KeyAdmin
 from authcore.admin.people import PeopleAdmin
 from authcore.admin.store import StoreAdmin

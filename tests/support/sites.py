@@ -9,7 +9,7 @@ import numpy as np
 
 from authcore.access.context import SiteContext
 from authcore.access.scoring import calibration_of
-from authcore.admin.audit_log import AuditLog
+from authcore.admin.audit import AuditLog
 from authcore.admin.people import PeopleAdmin
 from authcore.engine import Engine
 from authcore.policy.audit_filter import AuditFilter

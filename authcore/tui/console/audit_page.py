@@ -11,7 +11,7 @@ from textual.containers import HorizontalGroup
 from textual.content import Content
 from textual.widgets import Select
 
-from authcore.admin.entry_report import PersonDay
+from authcore.admin.audit import PersonDay
 from authcore.errors import AuthcoreError
 from authcore.files import writing_for_user
 from authcore.policy.audit_filter import OUTCOMES, AuditFilter, format_of, summary

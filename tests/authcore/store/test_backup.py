@@ -4,7 +4,7 @@ import psycopg
 import pytest
 
 from authcore import AuthcoreError, Engine, InputError, StoreError
-from authcore.admin.audit_log import AuditLog
+from authcore.admin.audit import AuditLog
 from authcore.admin.backups import Restore
 from authcore.admin.keys import KeyAdmin
 from authcore.admin.store import StoreAdmin

@@ -9,7 +9,7 @@ import pytest
 
 from authcore import Engine, InputError, StoreError
 from authcore.access.context import SiteContext
-from authcore.admin.audit_log import AuditLog
+from authcore.admin.audit import AuditLog
 from authcore.admin.backups import Restore
 from authcore.admin.store import StoreAdmin
 from authcore.policy.settings import Site

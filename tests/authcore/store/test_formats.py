@@ -12,7 +12,7 @@ import pytest
 
 from authcore import Engine, Signal, load_profile
 from authcore.access.context import Actor, SiteContext, account_of
-from authcore.admin.audit_log import AuditLog
+from authcore.admin.audit import AuditLog
 from authcore.admin.backups import Restore
 from authcore.admin.people import PeopleAdmin
 from authcore.policy.audit_filter import AuditFilter

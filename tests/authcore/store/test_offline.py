@@ -6,7 +6,7 @@ import pytest
 from authcore import StoreError
 from authcore.access import learned
 from authcore.access.context import account_of
-from authcore.admin.audit_log import AuditFilter, AuditLog
+from authcore.admin.audit import AuditFilter, AuditLog
 from authcore.store import people
 from authcore.store.kinds import KIOSK_STATUSES
 from authcore.store.offline import door_store

@@ -28,7 +28,7 @@ NEAR, FAR = 0.02, 0.6
 def score_at(monkeypatch, fmr):
     """Give every comparison the score that this share of strangers reach."""
 
-    def scores(scorer, probe, references, ids, seconds=None):
+    def scores(scorer, probe, references, ids=(), seconds=None):
         return np.full(len(references), scorer.threshold(fmr))
 
     monkeypatch.setattr(Scorer, "scores", scores)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from authcore import Epochs, InputError, Retry, Signal
 from authcore_ecg import quality
 from authcore_ecg.features import upright_pattern
-from authcore_ecg.qrs import find_qrs, qrs_envelope
+from authcore_ecg.qrs import find_qrs, premature, qrs_envelope
 from authcore_ecg.waves import (
     AFTER_S,
     BEFORE_S,
@@ -92,17 +92,19 @@ def measure_peaks(beat: Floats) -> Floats:
     return np.array(found)
 
 
-def typical_beat(beats: Floats) -> Floats:
+def typical_beat(beats: Floats, early: Mask) -> Floats:
     """The median of the commonest kind among detrended beats.
 
-    Where two kinds are about as common, as in bigeminy, the sharper one is the heart's own.
+    Where two kinds are about as common, as in bigeminy, the heart's own is the sharper one, and
+    the one that does not come `early`.
     """
-    beats = beats[:: len(beats) // _VOTERS + 1]
+    voters = np.linspace(0, len(beats) - 1, min(len(beats), _VOTERS)).round().astype(int)
+    beats = beats[voters]
     shapes = unit(beats)
     likeness = shapes @ shapes.T
     votes = (np.maximum(likeness, 0) ** 4).sum(axis=1) - 0.99
     sharpness = np.linalg.norm(np.diff(shapes), axis=1) ** 0.5
-    alike = likeness[(votes * sharpness).argmax()]
+    alike = likeness[(votes * sharpness * np.where(early[voters], 0.3, 1)).argmax()]
     return np.asarray(np.median(beats[alike >= min(0.6, alike.max())], axis=0))
 
 
@@ -206,7 +208,8 @@ class BeatNormalization:
         reasons = _misplaced(times, signal)
         whole = reasons == ""
         if whole.any():
-            reasons[whole] = self._misshapen(judged[:, whole], rate_hz)
+            early = premature(at, rate_hz)[whole]
+            reasons[whole] = self._misshapen(judged[:, whole], early, rate_hz)
 
         join = join_by_parabola if self.join == "parabola" else join_by_ramp
         epochs = Epochs(
@@ -229,12 +232,12 @@ class BeatNormalization:
             ecg = scipy.ndimage.median_filter(ecg, (1, 2 * round(self.median_s * rate_hz / 2) + 1))
         return ecg
 
-    def _misshapen(self, beats: Floats, rate_hz: float) -> NDArray[np.object_]:
+    def _misshapen(self, beats: Floats, early: Mask, rate_hz: float) -> NDArray[np.object_]:
         """Why each of `beats`, shaped (leads, beats, samples), is unfit, or "" if it is fit."""
         reasons = np.full(beats.shape[1], "", dtype=object)
         if self.own_correlation:
             level = np.hstack(scipy.signal.detrend(beats))
-            typical = typical_beat(level)
+            typical = typical_beat(level, early)
             size = level @ typical / (typical @ typical + 1e-300)
             alike = unit(level) @ unit(typical) >= self.own_correlation
             reasons[~alike | (size > _SIZE_RATIO) | (size < 1 / _SIZE_RATIO)] = "unlike the others"
@@ -253,11 +256,13 @@ def _find_beats(signal: Signal, ecg: Floats, envelopes: Floats) -> tuple[Indices
     if not len(at):
         return at, at.astype(float), np.zeros(len(ecg))
     whole = _misplaced(at / rate_hz, signal) == ""
-    starts = (at[whole] if whole.any() else at) - round(BEFORE_S * rate_hz)
+    if not whole.any():
+        whole[:] = True
+    starts, early = at[whole] - round(BEFORE_S * rate_hz), premature(at, rate_hz)[whole]
     beats = scipy.signal.detrend(
         ecg.take(starts[:, None] + np.arange(len(times)), axis=1, mode="clip")
     )
-    typical = np.array([typical_beat(lead) for lead in beats])
+    typical = np.array([typical_beat(lead, early) for lead in beats])
     votes = typical @ upright_pattern(times)
     sign = np.copysign(1, votes[clearest])
     peaks = locate_r(sign * ecg[clearest], at, sign * typical[clearest], rate_hz)

@@ -21,6 +21,7 @@ _SURE = 0.4
 _FAINT = 0.1
 _PAUSE = 1.45
 _SEARCHES = 4
+_EARLY = 0.75
 
 
 def qrs_envelope(samples: Floats, rate_hz: float) -> Floats:
@@ -55,6 +56,16 @@ def find_qrs(envelope: Floats, rate_hz: float) -> Indices:
             break
         found[missed] = True
     return np.asarray(at[found])
+
+
+def premature(at: Indices, rate_hz: float) -> Mask:
+    """Which beats come early. The first does if the third does, as in bigeminy."""
+    intervals = np.diff(at) / rate_hz
+    if len(intervals) < 2:
+        return np.zeros(len(at), dtype=bool)
+    # What follows a beat still sooner is its own T wave, or noise.
+    early = (intervals > _T_WAVE_S) & (intervals < _EARLY * np.quantile(intervals, 0.75))
+    return np.append(early[1], early)
 
 
 def _local_median(values: Floats) -> Floats:

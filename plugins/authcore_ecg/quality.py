@@ -14,12 +14,15 @@ import numpy as np
 
 from authcore import Retry, Signal
 from authcore_ecg import sensor_check
-from authcore_ecg.waves import BEFORE_S, Floats, Indices, Mask, beat_times, unit
+from authcore_ecg.qrs import premature
+from authcore_ecg.waves import AFTER_S, BEFORE_S, Floats, Indices, Mask, beat_times, unit
 
 MIN_BEATS = 3
 SHORTEST_S = 2.5
 _MOST_JUDGED = 200
 _FAINTEST = 0.02
+_ALIKE = 0.7
+_HALF_EXTRA_S = 0.06
 _LEAST_OWN_SHARE = 0.004
 # For leads I and II. The sensor check was fitted to lead I, and is less sure of the other.
 _CERTAIN_ODDS = (3.0, 6.0)
@@ -33,7 +36,7 @@ _ADVICE = {
     "no contact": "rest a finger of each hand on the electrodes, and moisten them if they are dry",
     "moving": "rest your arms, relax your hands and keep still",
     "not a heartbeat": "keep still, with both electrodes on the skin",
-    "extra beats": "your heart is making extra beats, which hide its usual ones; try again later",
+    "extra beats": "your heart is making extra beats; hold on for longer, or try again later",
     "same lead twice": "both inputs carry the same lead; wire lead II from the right hand to a "
     "third contact, on the left leg or ankle",
 }
@@ -96,24 +99,29 @@ def _shows_sensor(signal: Signal, lead: Lead, refusal: str | None) -> bool:
     """A filter may leave so little that it passes for no heartbeat. A heart's rhythm remains."""
     if not refusal:
         return True
-    if lead.kept.sum() < max(MIN_BEATS, 0.8 * lead.whole.sum()):
+    if refusal == "extra beats" or lead.kept.sum() < max(MIN_BEATS, 0.8 * lead.whole.sum()):
         return False
     clear = np.median(lead.envelope[lead.at[lead.kept]]) > 5 * np.median(lead.envelope)
     return bool(clear) and 0.003 < _unevenness(signal) < 0.12
 
 
 def _refusal(signal: Signal, lead: Lead) -> str | None:
-    if reason := fault(signal, lead):
-        return reason
-    if _DISTURBANCE_WEIGHTS @ disturbances(signal, lead) <= _MOST_DISTURBANCE:
-        return None
-    return "extra beats" if _has_extra_beats(lead) else "moving"
+    reason = fault(signal, lead)
+    if reason in (None, "moving", "not a heartbeat") and _has_extra_beats(signal, lead):
+        # They pass for movement. The usual beats serve if they are clean, and clear of the extras.
+        clear = np.quantile(np.diff(signal.events["beats"]), 0.2) > AFTER_S + _HALF_EXTRA_S
+        if reason is None and clear and _agreement(np.diff(lead.beats[lead.kept])) > _ALIKE:
+            return None
+        return "extra beats"
+    if reason is None and _DISTURBANCE_WEIGHTS @ disturbances(signal, lead) > _MOST_DISTURBANCE:
+        return "moving"
+    return reason
 
 
-def _has_extra_beats(lead: Lead) -> bool:
-    """Whether many dropped beats are alike, as ectopic beats are and movement is not."""
-    dropped = lead.beats[lead.whole & ~lead.kept]
-    return len(dropped) >= max(2, lead.whole.sum() / 5) and _agreement(np.diff(dropped)) > 0.8
+def _has_extra_beats(signal: Signal, lead: Lead) -> bool:
+    """Whether many beats come early, are dropped, and are alike, which movement never is."""
+    extra = lead.beats[premature(lead.at, signal.rate_hz) & ~lead.kept]
+    return len(extra) >= max(2, len(lead.at) / 5) and _agreement(np.diff(extra)) > _ALIKE
 
 
 def _agreement(rows: Floats) -> float:
@@ -166,11 +174,7 @@ def fault(signal: Signal, lead: Lead) -> str | None:
         lost = {span.reason for span in signal.rejected}
         return "no contact" if lost & NO_SIGNAL else "moving"
     unlike = int(whole.sum()) - count
-    if (
-        0 < count < MIN_BEATS
-        and (not unlike or _has_extra_beats(lead))
-        and seconds < 2 * SHORTEST_S
-    ):
+    if 0 < count < MIN_BEATS and not unlike and seconds < 2 * SHORTEST_S:
         return "too short"
     # Among many candidates, a few resemble each other by chance.
     if count < max(MIN_BEATS, 2.5 + unlike / 10):

@@ -5,7 +5,7 @@ import authcore
 from authcore import Signal
 from authcore.recognition.looks import Recording, observe
 from authcore.recognition.one_heart import enrollment_samples
-from support.ecg import NORMAL, draw, pretenders, rhythm
+from support.ecg import ECTOPIC, NORMAL, draw, pretenders, rhythm
 
 ECG = draw(rhythm())
 PRETENDERS = dict(pretenders())
@@ -66,6 +66,16 @@ def test_a_clean_bigeminy_is_not_told_to_keep_still(recognizer, data):
     found = reasons(recognizer, signal)
     assert found[-1] == "extra beats"
     assert set(found) <= {"too short", "extra beats"}
+
+
+@pytest.mark.parametrize("extra_size", [0.7, 1, 2])
+def test_the_usual_beats_of_a_bigeminy_are_used_if_the_extra_ones_are_clear(recognizer, extra_size):
+    usual = rhythm(interval=1.6)
+    extra = draw(usual + 0.58, ECTOPIC, noise=0).samples
+    signal = Signal(draw(usual).samples + extra_size * extra, 500)
+    times = recognizer.sample(signal).features["times"]
+    assert len(times) >= 8
+    assert np.abs(times[:, None] - usual).min(axis=1).max() < 0.01
 
 
 def test_a_steady_heart_with_a_tiny_t_wave_is_a_heartbeat(recognizer, data):

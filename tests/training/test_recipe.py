@@ -1,6 +1,5 @@
 import csv
 import json
-import shutil
 
 import numpy as np
 import pytest
@@ -11,32 +10,21 @@ import authcore
 from authcore import InputError
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.recognizer import Recognizer
-from authcore_ecg import models
-from authcore_ecg.anatomy import COLUMNS
+from authcore_ecg import matchers
 from training import corpus, networks, recipe, settings
 from training.__main__ import commands
 from training.folder import ResultFolder
 
 TINY = """
-[members.real]
-networks = 1
-steps = 20
-days = { batches = 6, people = 64 }
-[members.treble]
-networks = 1
-steps = 20
-days = { batches = 6, people = 64 }
+[people]
+batches = 6
+per_batch = 64
 [network]
 width = 32
-[cohort]
-healthy.batches = 3
-young.batches = 3
-detailed.batches = 2
+steps = 20
+cohort = 100
 [calibration]
-people = 5
-[tuning]
-steps = 2
-days = { batches = 2, people = 32 }
+people = 8
 """
 
 
@@ -72,7 +60,7 @@ def little_data(data, tmp_path):
     folder.mkdir()
     ill = [entry for entry in entries if entry.label != "normal"]
     chosen = {*first_people(ill, "training", 12), *first_people(entries, "training", 12)}
-    chosen |= {*first_people(entries, "calibration", 5), *first_people(entries, "test", 6)}
+    chosen |= {*first_people(entries, "calibration", 8), *first_people(entries, "test", 6)}
     table = "ptbxl/ptbxl_database.csv"
     keep_rows(data / table, folder / table, lambda _, row: row["patient_id"] in chosen)
     keep_rows(data / "cinc2017/labels.csv", folder / "cinc2017/labels.csv", lambda at, _: at < 42)
@@ -84,10 +72,10 @@ def little_data(data, tmp_path):
 def test_a_tiny_run_resumes_and_makes_weights_that_recognise(little_data, tiny, tmp_path, data):
     out = tmp_path / "run"
     command = ("train", out, "--data", little_data, "--settings", tiny)
-    assert "Stage 4" not in run(*command, "--until", 3)
+    assert "Stage 3" not in run(*command, "--until", 2)
     resumed = run(*command)
     assert "beats.npz is up to date" in resumed
-    assert "made networks/real-0.npz" in resumed
+    assert "made two_lead.npz" in resumed
 
     profile = authcore.load_profile(out / "profile.toml")
     assert profile.model != authcore.load_profile("ecg").model
@@ -99,20 +87,20 @@ def test_a_tiny_run_resumes_and_makes_weights_that_recognise(little_data, tiny, 
     )
     genuine, impostor = recognizer.compare(first, np.stack([again, other]))
     assert genuine > impostor
-    assert "| PTB-XL, test | ecg_linear |" in (out / "report.md").read_text()
+    assert "| two leads |" in (out / "report.md").read_text()
     assert len(json.loads((out / "gate.json").read_text())["disturbance_weights"]) == 4
 
     package = tmp_path / "package"
     package.mkdir()
     recipe.install(out, package)
-    assert models.load(package / "embedding.npz", networks=True).digest == profile.matcher.weights
+    assert (
+        matchers.EcgEmbedding(package / "embedding.npz").weights_digest == profile.matcher.weights
+    )
 
-    made = (out / "networks/real-0.npz").read_bytes()
-    shutil.rmtree(out / "days")
-    (out / "networks/real-0.npz").unlink()
-    again = run(*command, "--until", 5)
-    assert (out / "networks/real-0.npz").read_bytes() == made
-    assert "embedding.npz is up to date" in again
+    made = (out / "embedding.npz").read_bytes()
+    (out / "embedding.npz").unlink()
+    assert "two_lead.npz is up to date" in run(*command, "--until", 3)
+    assert (out / "embedding.npz").read_bytes() == made
 
 
 def test_fine_tuning_writes_a_profile_and_compares_it_with_the_shipped_one(data, tiny, tmp_path):
@@ -138,12 +126,13 @@ def test_nobody_in_the_ptbxl_manifest_is_trained_or_calibrated_on(data):
     assert {e.person for e in corpus.ptbxl(data) if e.role in ("validation", "test")} == listed
 
 
-def test_numpy_runs_the_networks_as_torch_trained_them():
-    model = models.shipped("embedding.npz", networks=True)
-    centred = np.random.default_rng(0).normal(0, 0.01, (5, COLUMNS)).astype(np.float32)
-    last = {name: torch.tensor(a) for name, a in networks.unstacked(model.arrays)[-1].items()}
-    expected = networks.forward(last, torch.tensor(centred)).numpy()
-    assert model.members(centred + model.arrays["mean"])[-1] == pytest.approx(expected, abs=1e-3)
+@pytest.mark.parametrize("name", recipe.NETWORKS)
+def test_numpy_runs_the_networks_as_torch_trained_them(name):
+    weights = authcore.read_weights(matchers.FOLDER / name)[0]
+    rows = weights["mean"] + np.random.default_rng(0).normal(0, 0.01, (5, len(weights["mean"])))
+    tensors = {name: torch.tensor(array, dtype=torch.float32) for name, array in weights.items()}
+    expected = networks.forward(tensors, torch.tensor(rows, dtype=torch.float32)).numpy()
+    assert matchers.forward(weights, rows) == pytest.approx(expected, abs=1e-3)
 
 
 def test_a_file_is_made_again_when_an_input_or_the_file_itself_has_changed(tmp_path):
@@ -163,7 +152,7 @@ def test_a_file_is_made_again_when_an_input_or_the_file_itself_has_changed(tmp_p
 
 @pytest.mark.parametrize(
     ("text", "problem"),
-    [("[network]\nwidht = 3", "widht"), ("seed = -1", "seed"), ("cohort = 3", "table")],
+    [("[network]\nwidht = 3", "widht"), ("seed = -1", "seed"), ("people = 3", "people")],
 )
 def test_a_bad_setting_is_named(tmp_path, text, problem):
     (tmp_path / "mine.toml").write_text(text)

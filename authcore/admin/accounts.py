@@ -229,7 +229,7 @@ class LoginAdmin(AdminArea):
             owner, other, id = account_of(tx, person), _owner(tx, account), _login_id(tx, account)
             if other and other.id != owner.id:
                 raise Refused(
-                    f"{other.person.name} logs in to {account}; run `logins remove {account}` first."
+                    f"{other.person.name} logs in to {account}; see `logins remove {account}`."
                 )
             LOGINS.put(tx, id, Login(owner.id, owner.sealer.seal(account, "login", id)))
             changes = {"account": (None, account)}

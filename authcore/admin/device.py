@@ -1,7 +1,5 @@
 """Setting up this device: its door's name, its sensor and its outputs, saved in its site file."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import getpass
@@ -18,17 +16,19 @@ import msgspec.inspect
 from authcore.access.context import SiteContext, write_site_file
 from authcore.access.kiosks import audit_release, door_refusal, this_device
 from authcore.access.outputs import Outputs, Routing, configure_output
+from authcore.admin.area import AdminArea
 from authcore.admin.doors import checked_door_name
 from authcore.admin.findings import Finding
 from authcore.errors import InputError, NoStore, Refused
 from authcore.options import build
 from authcore.policy import refusals
-from authcore.policy.groups import is_among
 from authcore.policy.person import normalize_note
 from authcore.policy.settings import Site
 from authcore.recognition.profile import config_folder
 from authcore.registry import blamed_on
+from authcore.sensing.choice import choose_sensor, discover_sensors
 from authcore.store.kinds import KIOSK_STATUSES, SITE_RULES, door_id
+from authcore.store.store import Transaction
 
 _TEST_PULSE_S = 3.0
 
@@ -42,43 +42,18 @@ class OutputKind:
     required: dict[str, str]
 
 
-class DeviceAdmin:
+class DeviceAdmin(AdminArea):
     """Each change takes an admin once there is a store, and a restart of a running kiosk.
 
     A value that is not valid raises `InputError`, and leaves the site file as it was.
     """
 
-    def __init__(self, context: SiteContext) -> None:
-        self._context = context
-
     def name_door(self, name: str) -> None:
         """Name this device's door, or rename it. A name that another kiosk has is `Refused`."""
         context, name = self._context, checked_door_name(name)
-        with contextlib.suppress(NoStore):
-            context.require("rules")
-            self._rename_in_store(name)
+        with contextlib.suppress(NoStore), self._changing("rules") as tx:
+            _rename_door(context, tx, name)
         context.site = self._site_to_edit("the door's name").edit("site", "door", name)
-
-    def _rename_in_store(self, name: str) -> None:
-        context = self._context
-        with context.store.transaction("exclusive") as tx:
-            rules, here = context.rules(tx), this_device(context, tx)
-            renamed = dataclasses.replace(here, door=name)
-            old = next((each for each in rules.kiosks if each.is_on(here)), None)
-            if old and is_among(name, [old.door]):
-                return
-            holder = rules.kiosk_of(name)
-            if holder and holder.device:
-                raise Refused(f"Not saved ({refusals.door_taken(holder.door).reason}).")
-            if old and rules.lockdown.covers(old.door):
-                raise Refused(f"{old.door} is locked down; lift that before you rename it.")
-            if old:
-                context.log(tx, "door", "renamed", changes={"door": (old.door, name)})
-                KIOSK_STATUSES.delete(tx, door_id(tx, old.door))
-                rules = rules.without_kiosk(old.door).with_kiosk(renamed)
-            elif rules.kiosk_conflict(renamed, opens_at_kiosk=True):
-                rules = rules.with_kiosk(renamed)  # A clone of another door's disk.
-            SITE_RULES.put(tx, b"", rules)
 
     def set_contact(self, contact: str) -> None:
         """Say whom the kiosk tells people to ask."""
@@ -87,14 +62,10 @@ class DeviceAdmin:
 
     def sensors(self) -> list[str]:
         """The sensors that are plugged in, as `set_sensor` takes them. It may take seconds."""
-        from authcore.sensing.choice import discover_sensors
-
         return discover_sensors(self._context.registry)[0]
 
     def set_sensor(self, spec: str, rate: float | None = None, channel: str | None = None) -> None:
         """Save the sensor, which `spec` names as `--sensor` does. It is not connected."""
-        from authcore.sensing.choice import choose_sensor
-
         site = self._context.site
         table: dict[str, Any] = {}
         if spec.partition(":")[0] == str(site.sensor.get("use")).partition(":")[0]:
@@ -171,7 +142,8 @@ class DeviceAdmin:
         if not names:
             return [Finding("outputs", "note", "none is set, so no door opens")]
         with context.store.transaction("write") as tx:
-            if refusal := door_refusal(context, tx, context.rules(tx), opens_at_kiosk=True):
+            refusal = door_refusal(context, tx, context.rules(tx), opens_at_kiosk=True)
+            if refusal:
                 raise Refused(f"The door was not opened ({refusal.reason}).")
             operator = context.actor.name if context.actor else None
             decision = audit_release(context, tx, context.via, operator)
@@ -217,6 +189,25 @@ class DeviceAdmin:
             context.record("door", f"site file: set {what}")
         write_site_file(context.site)
         return context.site
+
+
+def _rename_door(context: SiteContext, tx: Transaction, name: str) -> None:
+    rules, here = context.rules(tx), this_device(context, tx)
+    renamed, holder = dataclasses.replace(here, door=name), rules.kiosk_of(name)
+    old = next((each for each in rules.kiosks if each.is_on(here)), None)
+    if old and old is holder:
+        return
+    if holder and holder.device:
+        raise Refused(f"Not saved ({refusals.door_taken(holder.door).reason}).")
+    if old and rules.lockdown.covers(old.door):
+        raise Refused(f"{old.door} is locked down; lift that before you rename it.")
+    if old:
+        context.log(tx, "door", "renamed", changes={"door": (old.door, name)})
+        KIOSK_STATUSES.delete(tx, door_id(tx, old.door))
+        rules = rules.without_kiosk(old.door).with_kiosk(renamed)
+    elif rules.kiosk_conflict(renamed, opens_at_kiosk=True):
+        rules = rules.with_kiosk(renamed)  # A clone of another door's disk.
+    SITE_RULES.put(tx, b"", rules)
 
 
 def _options(factory: Any) -> tuple[msgspec.inspect.Field, ...]:

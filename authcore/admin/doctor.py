@@ -1,14 +1,12 @@
 """What needs doing at this installation, before someone at a door finds out."""
 
-from __future__ import annotations
-
+import collections
 import contextlib
 import os
 import shutil
 import stat
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from authcore.access.alerts import Alerts
 from authcore.access.context import SiteContext
@@ -16,6 +14,7 @@ from authcore.access.kiosks import this_device
 from authcore.access.outputs import configured_outputs
 from authcore.access.scoring import ThresholdReport, uncalibrated
 from authcore.access.subject import Station
+from authcore.admin.area import AdminArea
 from authcore.admin.audit import AuditLog
 from authcore.admin.doors import status_of
 from authcore.admin.findings import Finding, age, guarded, named
@@ -27,49 +26,47 @@ from authcore.policy.person import Person
 from authcore.policy.policy import DEFAULT_STEP_UP_FMR, Policy, SiteRules, ignored_warning
 from authcore.policy.refusals import CLOCK
 from authcore.policy.schedule import CLOCK_SLACK_S
-from authcore.policy.settings import Site
 from authcore.recognition.inspection import inspect
+from authcore.recognition.looks import kind_of
 from authcore.recognition.profile import Profile
-from authcore.registry import Registry
 from authcore.sensing.choice import ChosenSensor, discover_sensors
 from authcore.store import audit, people
 from authcore.store.kinds import KIOSK_STATUSES, LAST_BACKUP, LOCKOUTS, SITE_RULES, KioskStatus
 from authcore.store.offline.outbox import COPIES
 from authcore.text import counted
 
-if TYPE_CHECKING:
-    from authcore.recognition.profile import Profile
-    from authcore.sensing.choice import ChosenSensor
-
 _MOST_LISTED = 200
 STALE_BACKUP_S = 7 * 86400
 LOW_DISK_BYTES = 200 * 2**20
 SENSOR_CHECK_S = 5.0
 _MANY_REJECTIONS = 0.5
+_REJECTIONS = {
+    "near": "rejections are rising, by near misses; add a day with `enroll --add`",
+    "far": "the latest tries were unlike their enrolment; if it was them, add a day with "
+    "`enroll --add`, and if not, replace their badge and PIN",
+    None: "",
+}
+_NO_SITE_FILE = "is missing or empty, so this device decides nothing; put it back"
 
 
-@dataclass(frozen=True)
-class Doctor:
+@dataclass
+class Doctor(AdminArea):
     """A check that fails gives a finding, and not an error. Only `store` needs the store."""
 
-    _context: SiteContext
     _profile: Profile
     _station: Callable[[], Station]
     _alerts: Alerts
 
     def installation(self) -> list[Finding]:
         """Plugins, outputs' settings, undelivered alerts and what is plugged in."""
-        site, registry = self._context.site, self._context.registry
-        findings = guarded("outputs", lambda: check_installation(site, registry))
-        return [*findings, *check_alerts(self._alerts)]
+        findings = guarded("outputs", lambda: _installation(self._context))
+        return [*findings, *_alerts(self._alerts)]
 
     def sensor(self, choose: Callable[[], ChosenSensor] | None) -> list[Finding]:
         """Read a sensor for a few seconds: its measured rate, and the quality of what it sends."""
         if choose is None:
-            detail = "none is set; save one with `authcore doors setup --sensor NAME:ARG`"
-            return [Finding("sensor", "note", detail)]
-        profile = self._profile
-        return list(guarded("sensor", lambda: check_sensor(choose(), profile)))
+            return [Finding("sensor", "note", "none is set; run `authcore doors setup --sensor`")]
+        return list(guarded("sensor", lambda: _sensor(choose(), self._profile)))
 
     def store(self) -> list[Finding]:
         """The store, its threshold, policy, disk, clock, backup, kiosks, audit and people."""
@@ -80,16 +77,12 @@ class Doctor:
 
     def obstacle(self) -> AuthcoreError | None:
         """What keeps this device from deciding at all, if anything does."""
-        path = self._context.site.path
         configured_outputs(self._context.site, self._context.registry)
         with self._context.door_store.transaction("read") as tx:
             if self._station().scoring.current(tx) is None:
                 return uncalibrated(self._profile)
         if self._context.site.lacks_file:
-            return InputError(
-                f"{path} is missing or empty, so this device decides nothing; "
-                "put it back, and restart."
-            )
+            return InputError(f"{self._context.site.path} {_NO_SITE_FILE}, and restart.")
         return None
 
     def clock_problem(self) -> str | None:
@@ -99,9 +92,8 @@ class Doctor:
 
     def trust_clock(self) -> None:
         """Accept the clock as it now is, after it or another had been set forward by mistake."""
-        self._context.require("rules")
         context = self._context
-        with context.store.transaction("exclusive") as tx:
+        with self._changing("rules") as tx:
             moment = context.moment(tx)
             context.log(tx, "clock", f"trusted, {age(moment.behind_s)} behind the audit")
             for id, lockout in LOCKOUTS.all(tx).items():  # Unlike a person's, none can be unlocked.
@@ -110,12 +102,8 @@ class Doctor:
             audit.forget_times_after(tx, context.clock())
 
     def forget_kiosk(self, door: str) -> None:
-        """Stop expecting a door's kiosk, and let another computer take its place.
-
-        A door that has none raises `InputError`.
-        """
-        self._context.require("rules")
-        with self._context.store.transaction("exclusive") as tx:
+        """Stop expecting a door's kiosk, and let another computer take its place."""
+        with self._changing("rules") as tx:
             rules = self._context.rules(tx)
             known = rules.kiosk_of(door) is not None
             for kind in (KIOSK_STATUSES, COPIES):
@@ -134,8 +122,8 @@ class Doctor:
             everyone = PeopleAdmin(context).everyone()
         except Forbidden as error:
             yield Finding("store", "note", f"it opens, but was not checked. {error}")
-            if problem := self.clock_problem():
-                yield Finding("clock", "problem", problem)
+            if self.clock_problem():
+                yield Finding("clock", "problem", CLOCK.reason)
             return
         except NoStore as error:  # Before `init`, that is how it should be.
             yield Finding("store", "problem" if site.path.exists() else "note", str(error))
@@ -143,23 +131,20 @@ class Doctor:
         name = context.store.database.name
         yield Finding("store", "ok", f"{name}, {len(everyone)} enrolled or awaiting")
         if site.lacks_file:
-            detail = f"{site.path} is missing or empty, so this device decides nothing; put it back"
-            yield Finding("files", "problem", detail)
+            yield Finding("files", "problem", f"{site.path} {_NO_SITE_FILE}")
         with context.store.transaction("read") as tx:
             rules, moment = context.rules(tx), context.moment(tx)
             backed_up, kiosks = LAST_BACKUP.get(tx, b""), list(KIOSK_STATUSES.all(tx).values())
             typed_slots = any(slot.kind != "file" for slot in tx.keys.ring.slots)
             renamed = rules.kiosk_conflict(this_device(context, tx), opens_at_kiosk=False)
-        policy, now = rules.in_force(site.own_policy), moment.now
+        policy = rules.in_force(site.own_policy)
         if renamed:
             yield Finding("kiosk", "problem", renamed.reason)
         yield from _doors(context, rules, kiosks)
-        yield from _credentials([each.person for each in everyone], policy)
-        yield from _rejections(everyone)
+        yield from _people(everyone, policy)
         yield from _policy(rules, policy)
         if not typed_slots:
-            detail = "there is no recovery key; make one in the console, or with `key add-recovery`"
-            yield Finding("key", "note", detail)
+            yield Finding("key", "note", "there is no recovery key; run `key add-recovery`")
         yield _disk(context)
         if not moment.trusted:
             detail = (
@@ -167,9 +152,11 @@ class Doctor:
                 "is refused; correct it or, if it is right, run `doctor --trust-clock`"
             )
             yield Finding("clock", "problem", detail)
-        first = min((status.person.created for status in everyone), default=now)
-        yield _backup(backed_up, first, now)
-        yield from guarded("threshold", lambda: self._threshold(policy))
+        first = min((status.person.created for status in everyone), default=moment.now)
+        yield _backup(backed_up, first, moment.now)
+        yield from guarded(
+            "threshold", lambda: _threshold(self._station().scoring.report(), self._profile, policy)
+        )
         yield from store_findings(context)
         report = AuditLog(context).verify()
         yield from (Finding("audit", "problem", problem) for problem in report.problems)
@@ -178,14 +165,11 @@ class Doctor:
             yield Finding("audit", "ok", f"{entries}, chain intact")
         yield from guarded("people", self._damaged)
 
-    def _threshold(self, policy: Policy) -> Iterator[Finding]:
-        report = self._station().scoring.report()
-        return check_threshold(report, self._profile, policy)
-
     def _damaged(self) -> Iterator[Finding]:
-        if ids := self._station().gallery.current().damaged:
-            with self._context.store.transaction("read") as tx:
-                names = sorted(a.person.name for id in ids if (a := people.by_id(tx, id)))
+        ids = self._station().gallery.current().damaged
+        with self._reading("read") as tx:
+            names = sorted(a.person.name for a in filter(None, (people.by_id(tx, i) for i in ids)))
+        if names:
             detail = f"the enrolment of {named(names)} is damaged; enrol them again with --replace"
             yield Finding("people", "problem", detail)
 
@@ -195,14 +179,13 @@ def _doors(context: SiteContext, rules: SiteRules, kiosks: list[KioskStatus]) ->
     if rules.lockdown != Lockdown():
         yield Finding("doors", "note", f"locked down: {rules.lockdown}; `doors lift` ends that")
     for kiosk in sorted(kiosks, key=lambda each: each.door):
-        status = status_of(context, kiosk, locked_down=False)
+        status = status_of(context, kiosk, rules.lockdown)
         problem = status.problem
         if status.state == "silent":
             problem = f"silent for {age(context.clock() - kiosk.time)}; check it"
-        if problem:
-            yield Finding("kiosk", "problem", f"{kiosk.door}: {problem}")
-        else:
-            yield Finding("kiosk", "ok", f"{kiosk.door}: running")
+        yield Finding(
+            "kiosk", "problem" if problem else "ok", f"{kiosk.door}: {problem or 'running'}"
+        )
         if kiosk.undelivered_alerts and kiosk.door != context.site.door.door:
             waiting = counted(kiosk.undelivered_alerts, "alert")
             detail = f"{kiosk.door}: {waiting} not delivered yet; run `authcore doctor` there"
@@ -210,22 +193,24 @@ def _doors(context: SiteContext, rules: SiteRules, kiosks: list[KioskStatus]) ->
     files = {kiosk.door: kiosk.policy or {} for kiosk in kiosks}
     files[context.site.door.door] = context.site.own_policy
     for door, own in files.items():
-        if ignored := rules.ignored(own):
+        ignored = rules.ignored(own)
+        if ignored:
             yield Finding("policy", "problem", ignored_warning(f"{door}'s site file", ignored))
 
 
-def _credentials(everyone: list[Person], policy: Policy) -> Iterator[Finding]:
-    """Who lacks a badge or PIN that the policy needs, or that its PIN fallback does."""
-    lacking: dict[str, list[str]] = {}
-    for person in everyone:
-        advice = _missing_credential(person, policy)
-        if advice and person.templates and not person.disabled:
-            lacking.setdefault(advice, []).append(person.name)
-    for advice, names in sorted(lacking.items()):
-        yield Finding("credentials", "note", f"{named(names, _MOST_LISTED)}: {advice}")
+def _people(everyone: list[PersonStatus], policy: Policy) -> Iterator[Finding]:
+    """Who lacks a badge or a PIN, and who keeps being turned away."""
+    names = collections.defaultdict(list)
+    for each in everyone:
+        if each.person.templates and not each.person.disabled:
+            names["credentials", _missing_credential(each.person, policy)].append(each.person.name)
+            names["people", _REJECTIONS[each.lockout.trouble]].append(each.person.name)
+    for check, advice in sorted(names):
+        if advice:
+            yield Finding(check, "note", f"{named(names[check, advice], _MOST_LISTED)}: {advice}")
 
 
-def _missing_credential(person: Person, policy: Policy) -> str | None:
+def _missing_credential(person: Person, policy: Policy) -> str:
     if policy.factors is None and not (person.badge or person.pin):
         return "cannot open a door, with neither badge nor PIN; use `people set --badge` or `--pin`"
     if "badge" in policy.required_factors and not person.badge:
@@ -236,52 +221,29 @@ def _missing_credential(person: Person, policy: Policy) -> str | None:
         return "no PIN to fall back on after a near miss; use `people set --pin`"
     if policy.step_up_fmr and policy.step_up_is_default and not person.badge:
         return "no badge, which the fallback after a near miss needs; use `people set --badge`"
-    return None
-
-
-def _rejections(everyone: list[PersonStatus]) -> Iterator[Finding]:
-    advice = {
-        "near": "rejections are rising for {}, by near misses; add a day with `enroll --add`",
-        "far": (
-            "the latest tries for {} were unlike their enrolment; if it was them, add a day with "
-            "`enroll --add`, and if not, replace their badge and PIN"
-        ),
-    }
-    for trouble, text in advice.items():
-        if names := [each.person.name for each in everyone if each.lockout.trouble == trouble]:
-            yield Finding("people", "note", text.format(named(names)))
+    return ""
 
 
 def _policy(rules: SiteRules, policy: Policy) -> Iterator[Finding]:
     """What an upgraded site has yet to turn on, and what the site's choices cost."""
     could_fall_back = not (policy.nist or "pin" in policy.required_factors)
     if could_fall_back and not rules.pin_fallback and "step_up_fmr" not in rules.policy:
-        detail = (
-            "the PIN fallback is off, so a near miss turns people away; `authcore policy set "
-            f"--step-up-fmr {DEFAULT_STEP_UP_FMR}` lets their PIN make up for it"
-        )
-        yield Finding("policy", "note", detail)
+        detail = "the PIN fallback is off, so a near miss turns people away; turn it on"
+        yield _advised(detail, f"--step-up-fmr {DEFAULT_STEP_UP_FMR}")
     if not rules.new_site and "learn" not in rules.policy:
-        detail = (
-            "learning is off; once people have consented to it, `authcore policy set --learn` "
-            "lets the doors follow how their heartbeats change"
-        )
-        yield Finding("policy", "note", detail)
+        yield _advised("learning is off; once people have consented to it, turn it on", "--learn")
     if policy.factors == ():
-        detail = (
-            "a heartbeat alone opens a door, and a heartbeat can be copied; "
-            "`authcore policy set --unset factors` asks for the badge or the PIN too"
-        )
-        yield Finding("policy", "note", detail)
+        detail = "a heartbeat alone opens a door, and can be copied; ask for a badge or PIN too"
+        yield _advised(detail, "--unset factors")
     if not rules.timezone:
-        detail = "the site has no time zone; store one with `authcore policy set --timezone ZONE`"
-        yield Finding("policy", "note", detail)
+        yield _advised("the site has no time zone; store one", "--timezone ZONE")
     if policy.step_up_fmr:
-        detail = (
-            "the PIN fallback is on: an impostor with both a person's badge and their PIN gets in "
-            f"on {policy.step_up_fmr * 100:g}% of tries"
-        )
-        yield Finding("policy", "ok", detail)
+        impostor = f"an impostor with badge and PIN passes {policy.step_up_fmr * 100:g}% of tries"
+        yield Finding("policy", "ok", f"the PIN fallback is on: {impostor}")
+
+
+def _advised(detail: str, flags: str) -> Finding:
+    return Finding("policy", "note", f"{detail} with `authcore policy set {flags}`")
 
 
 def _disk(context: SiteContext) -> Finding:
@@ -293,19 +255,16 @@ def _disk(context: SiteContext) -> Finding:
 
 
 def _backup(backed_up: float | None, first_person: float, now: float) -> Finding:
-    stale = now - (backed_up or first_person) > STALE_BACKUP_S
     latest = f"the latest is {age(now - backed_up)} old" if backed_up else "there is none"
-    if stale or not backed_up:
-        return Finding(
-            "backup",
-            "problem" if stale else "note",
-            f"{latest}; make one in the console, or with `authcore backup FILE`",
-        )
-    return Finding("backup", "ok", latest)
+    advice = f"{latest}; make one in the console, or with `authcore backup FILE`"
+    if now - (backed_up or first_person) > STALE_BACKUP_S:
+        return Finding("backup", "problem", advice)
+    return Finding("backup", "ok", latest) if backed_up else Finding("backup", "note", advice)
 
 
-def check_installation(site: Site, registry: Registry) -> Iterator[Finding]:
+def _installation(context: SiteContext) -> Iterator[Finding]:
     """Plugins, outputs' settings, who may read the key, and what is plugged in."""
+    site, registry = context.site, context.registry
     own_sensor = str(site.sensor.get("use")).partition(":")[0]
     devices, errors = discover_sensors(registry)
     if devices:
@@ -319,12 +278,6 @@ def check_installation(site: Site, registry: Registry) -> Iterator[Finding]:
     for plugin in registry.plugins:
         if plugin.error:
             yield Finding("plugins", "problem", f"{plugin.name} failed to load: {plugin.error}")
-    yield from _exposed_files(site)
-    if outputs := configured_outputs(site, registry):
-        yield Finding("outputs", "ok", ", ".join(step.name for step, _ in outputs))
-
-
-def _exposed_files(site: Site) -> Iterator[Finding]:
     dangers = (
         (site.key_file, stat.S_IRWXO, "use the key in"),
         (site.path, stat.S_IWOTH, "change the policy in"),
@@ -334,9 +287,12 @@ def _exposed_files(site: Site) -> Iterator[Finding]:
             if os.name == "posix" and path.stat().st_mode & bits:
                 detail = f"every user of this machine can {danger} {path}; run: chmod o= {path}"
                 yield Finding("files", "problem", detail)
+    outputs = configured_outputs(site, registry)
+    if outputs:
+        yield Finding("outputs", "ok", ", ".join(step.name for step, _ in outputs))
 
 
-def check_alerts(alerts: Alerts) -> Iterator[Finding]:
+def _alerts(alerts: Alerts) -> Iterator[Finding]:
     """This device's alerts that no output has taken, after one more try."""
     alerts.retry()
     waiting = alerts.undelivered()
@@ -350,11 +306,10 @@ def check_alerts(alerts: Alerts) -> Iterator[Finding]:
         yield Finding("alerts", "problem", detail)
 
 
-def check_sensor(sensor: ChosenSensor, profile: Profile) -> Iterator[Finding]:
-    """Read a sensor for a few seconds: its measured rate, and the quality of what it sends."""
+def _sensor(sensor: ChosenSensor, profile: Profile) -> Iterator[Finding]:
     with sensor.capture() as capture:
         signal = capture.until(SENSOR_CHECK_S)
-        kind = "live" if capture.live else "simulated" if capture.simulated else "not live"
+        kind = kind_of(capture)
         measured = capture.measured_rate_hz
         rate = f"measured {measured:.1f} Hz" if measured else f"{signal.rate_hz:g} Hz"
         yield Finding("sensor", "ok", f"{sensor.step.name} ({kind}), {rate}")
@@ -369,7 +324,7 @@ def check_sensor(sensor: ChosenSensor, profile: Profile) -> Iterator[Finding]:
         yield Finding("quality", "ok", f"usable {profile.modality}{kept}")
 
 
-def check_threshold(
+def _threshold(
     report: ThresholdReport | None, profile: Profile, policy: Policy
 ) -> Iterator[Finding]:
     """The threshold's evidence and cost. A profile without a calibration has no report."""

@@ -1,18 +1,18 @@
 """The site's doors: how each is doing, locking them down, and releasing one."""
 
-from __future__ import annotations
-
-import dataclasses
 import os
 import time
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
+import tomlkit
+
 from authcore.access.alerts import Alerts
 from authcore.access.context import SiteContext
 from authcore.access.kiosks import RELEASE_WITHIN_S, SILENT_S, report_silence
+from authcore.admin.area import AdminArea
 from authcore.admin.findings import age
 from authcore.admin.keys import KeyAdmin
 from authcore.errors import AuthcoreError, InputError, NotFound, PluginError, Refused
@@ -61,20 +61,19 @@ class LockdownResult(Lockdown):
     warnings: tuple[str, ...] = ()
 
 
-class DoorAdmin:
+@dataclass
+class DoorAdmin(AdminArea):
     """A door is known once it was added, its kiosk has run, or something was audited there."""
 
-    def __init__(self, context: SiteContext, alerts: Alerts) -> None:
-        self._context, self._alerts = context, alerts
+    _alerts: Alerts
 
     def all(self) -> list[DoorStatus]:
         """Every kiosk, and every known door that has none, by name."""
         context = self._context
-        context.require("read", "people")
-        with context.store.transaction("read") as tx:
+        with self._reading() as tx:
             lockdown, kiosks = context.rules(tx).lockdown, KIOSK_STATUSES.all(tx).values()
             names = _distinct([*known_doors(context, tx), *lockdown.doors])
-        found = [status_of(context, kiosk, lockdown.covers(kiosk.door)) for kiosk in kiosks]
+        found = [status_of(context, kiosk, lockdown) for kiosk in kiosks]
         unmanned = [name for name in names if not is_among(name, (k.door for k in kiosks))]
         found += [DoorStatus(name, "no kiosk", lockdown.covers(name)) for name in unmanned]
         return sorted(found, key=lambda status: (status.door.casefold(), status.last_seen or ""))
@@ -85,19 +84,17 @@ class DoorAdmin:
         It also tries this device's undelivered alerts again.
         """
         context = self._context
-        context.require("read", "decide")  # A timer runs it, with a key alone.
-        self._alerts.retry()
-        with context.store.transaction("read") as tx:
+        with self._reading("read", "decide") as tx:  # A timer runs it, with a key alone.
             lockdown, kiosks = context.rules(tx).lockdown, KIOSK_STATUSES.all(tx)
-        found = {id: status_of(context, k, lockdown.covers(k.door)) for id, k in kiosks.items()}
+        self._alerts.retry()
+        found = {id: status_of(context, k, lockdown) for id, k in kiosks.items()}
         for id in (id for id, status in found.items() if status.state == "silent"):
             report_silence(context, self._alerts, id, kiosks[id])
         return sorted((s for s in found.values() if s.state != "running"), key=lambda s: s.door)
 
     def unknown_door_warnings(self, doors: Iterable[str]) -> list[str]:
         """A warning for each of these names that no known door has."""
-        self._context.require("read", "people")
-        with self._context.store.transaction("read") as tx:
+        with self._reading() as tx:
             return list(unknown_door_warnings(self._context, tx, doors))
 
     def add(self, name: str, folder: str | os.PathLike[str]) -> AddedDoor:
@@ -105,13 +102,11 @@ class DoorAdmin:
 
         A name that a door has already is `Refused`. Nothing is overwritten.
         """
-        import tomlkit
-
         context, name = self._context, checked_door_name(name)
-        context.require("keys")
         folder = Path(folder).expanduser().absolute()
         site_file, key_file = folder / SITE_FILE, folder / "authcore.key"
-        with context.store.transaction("read") as tx:
+        with self._reading("keys") as tx:
+            ignored = context.rules(tx).ignored(context.site.own_policy)
             is_this_door = context.site.outputs and is_among(name, [context.site.door.door])
             if is_this_door or context.rules(tx).kiosk_of(name):
                 raise Refused(
@@ -124,18 +119,18 @@ class DoorAdmin:
             make_folder(folder)
         except OSError as error:
             raise InputError(f"{folder} cannot be made ({error.strerror}); name another.") from None
-        tables, warnings = self._settings_for(name)
+        tables, warnings = self._settings_for(name, ignored)
         with writing_for_user(site_file, overwrite=False) as file:
             file.write(tomlkit.dumps(tables).encode())
             KeyAdmin(context).add_key_file(key_file, name)
-        with context.store.transaction("exclusive") as tx:
+        with self._changing("keys") as tx:
             rules = context.rules(tx)
             SITE_RULES.put(tx, b"", rules.with_kiosk(rules.kiosk_of(name) or KioskDevice(name)))
             context.log(tx, "door", f"added {name}")
         return AddedDoor(name, str(site_file), str(key_file), tuple(warnings))
 
-    def _settings_for(self, name: str) -> tuple[dict[str, Any], list[str]]:
-        """A further door shares this device's store, profile and plugins, but not its hardware."""
+    def _settings_for(self, name: str, ignored: Container[str]) -> tuple[dict[str, Any], list[str]]:
+        """A further door gets this device's store, profile, plugins and stricter policy."""
         site, warnings = self._context.site, []
         door = {"door": name, "contact": site.door.contact, "profile": str(site.profile)}
         location = self._context.store.database.location
@@ -150,7 +145,8 @@ class DoorAdmin:
             if isinstance(site.profile, Path):
                 warnings.append(f"Copy the profile {site.profile} to the same path at that door.")
         plugins = {"allow": list(site.allowed_plugins)}
-        return {"site": door, "store": store, "plugins": plugins}, warnings
+        policy = {name: each for name, each in site.own_policy.items() if name not in ignored}
+        return {"site": door, "store": store, "plugins": plugins, "policy": policy}, warnings
 
     def is_locked_down(self) -> bool:
         """Whether this device's own door is."""
@@ -168,10 +164,7 @@ class DoorAdmin:
         for each in self.all():
             named_in_vain = each.state == "no kiosk" and is_among(each.door, named or ())
             if each.locked_down and (each.state == "silent" or named_in_vain):
-                warnings.append(
-                    f"No kiosk has reported from {each.door} lately; "
-                    "check that the lockdown holds there."
-                )
+                warnings.append(f"No kiosk has reported from {each.door} lately; check that door.")
         return LockdownResult(lockdown.everywhere, lockdown.doors, tuple(warnings))
 
     def lift(self, doors: Iterable[str] | None) -> Lockdown:
@@ -185,9 +178,8 @@ class DoorAdmin:
         and another `AuthcoreError` if the kiosk does not answer or its output fails.
         """
         context = self._context
-        context.require("rules")
         actor = context.actor.name if context.actor else None
-        with context.store.transaction("exclusive") as tx:
+        with self._changing("rules") as tx:
             running = [kiosk.door for kiosk in KIOSK_STATUSES.all(tx).values()]
             door = _spelt(door, running, "No kiosk has run at")
             if context.rules(tx).lockdown.covers(door) and not force:
@@ -228,7 +220,8 @@ class DoorAdmin:
 
     def _withdraw(self, slot: bytes, asked: Release, door: str) -> Release | None:
         with self._context.store.transaction("exclusive") as tx:
-            if (found := RELEASES.get(tx, slot)) is None or found.id != asked.id:
+            found = RELEASES.get(tx, slot)
+            if found is None or found.id != asked.id:
                 return None
             RELEASES.delete(tx, slot)
             if found.state == "asked":
@@ -237,23 +230,22 @@ class DoorAdmin:
 
     def _set_lockdown(self, doors: list[str] | None, *, locked: bool, force: bool) -> Lockdown:
         context = self._context
-        context.require("rules")
-        with context.store.transaction("exclusive") as tx:
-            rules = context.rules(tx)
-            old, known = rules.lockdown, [*known_doors(context, tx), *rules.lockdown.doors]
+        with self._changing("rules") as tx:
+            old = context.rules(tx).lockdown
+            known = [*known_doors(context, tx), *old.doors]
             new = Lockdown(everywhere=locked) if doors is None else old
             for typed in doors or ():
                 if force:
                     known.append(normalize_name(typed))
                 # A slip of the finger must not leave the real door open.
                 new = new.with_door(_spelt(typed, known, "No door is called"), locked)
-            SITE_RULES.put(tx, b"", dataclasses.replace(rules, lockdown=new))
+            self._save_rules(tx, lockdown=new)
             changes = {"locked down": (str(old), str(new))}
             context.log(tx, "lockdown", "begun" if locked else "lifted", changes=changes)
         return new
 
 
-def status_of(context: SiteContext, kiosk: KioskStatus, locked_down: bool) -> DoorStatus:
+def status_of(context: SiteContext, kiosk: KioskStatus, lockdown: Lockdown) -> DoorStatus:
     """A kiosk's state, from its latest report."""
     quiet_s, problem = context.clock() - kiosk.time, kiosk.problem
     if quiet_s < -CLOCK_SLACK_S:
@@ -261,7 +253,7 @@ def status_of(context: SiteContext, kiosk: KioskStatus, locked_down: bool) -> Do
     state: Literal["running", "failing", "silent"] = "failing" if problem else "running"
     if quiet_s > SILENT_S:
         state = "silent"
-    last_seen = show_time(kiosk.time, context.zone)
+    last_seen, locked_down = show_time(kiosk.time, context.zone), lockdown.covers(kiosk.door)
     return DoorStatus(kiosk.door, state, locked_down, kiosk.version, last_seen, problem)
 
 

@@ -1,7 +1,5 @@
 """One line of what `doctor` says."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal

@@ -1,19 +1,15 @@
 """The site's policy in the store, and its settings in plain words."""
 
-from __future__ import annotations
-
-import dataclasses
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from authcore.access.context import SiteContext
+from authcore.admin.area import AdminArea
 from authcore.errors import InputError
 from authcore.options import build, suggest
 from authcore.policy.policy import SETTINGS, Policy, PolicySettings, shown
 from authcore.policy.settings import DoorSettings
-from authcore.store.kinds import SITE_RULES
 
 
 @dataclass(frozen=True)
@@ -83,11 +79,8 @@ _CHOICES: dict[str, tuple[str, list[tuple[Any, str, str]]]] = {
 }  # fmt: skip
 
 
-class PolicyAdmin:
-    """A change is audited, and applies at every door's next attempt."""
-
-    def __init__(self, context: SiteContext) -> None:
-        self._context = context
+class PolicyAdmin(AdminArea):
+    """What it takes to get in."""
 
     def in_force(self) -> Policy:
         """What this device applies: the store's policy, tightened by its own file."""
@@ -95,14 +88,9 @@ class PolicyAdmin:
             return self._context.policy(tx)
 
     def show(self) -> dict[str, Any]:
-        """The settings `in_force`, and those that the `store` and the `site_file` give.
-
-        It also has the site's `timezone`.
-        """
-        self._context.require("read", "people")
-        own = self._context.site.own_policy
-        with self._context.store.transaction("read") as tx:
-            rules = self._context.rules(tx)
+        """The settings `in_force`, those of the `store` and the `site_file`, and the `timezone`."""
+        with self._reading() as tx:
+            rules, own = self._context.rules(tx), self._context.site.own_policy
         policy = rules.in_force(own)
         in_force = {name: getattr(policy, name) for name in SETTINGS}
         found = {"in_force": in_force, "store": rules.policy, "site_file": own}
@@ -110,8 +98,7 @@ class PolicyAdmin:
 
     def choices(self) -> list[Setting]:
         """Each setting in plain words. `set(**{setting.name: choice.value})` applies a choice."""
-        self._context.require("read", "people")
-        with self._context.store.transaction("read") as tx:
+        with self._reading() as tx:
             rules = self._context.rules(tx)
         policy = rules.in_force(self._context.site.own_policy)
         stored = build(PolicySettings, rules.policy, "The policy")
@@ -139,8 +126,6 @@ class PolicyAdmin:
         `timezone` is the site's, such as "Europe/Oslo". Gives the policy that is then in force.
         An unknown setting or a value out of range raises `InputError`.
         """
-        context = self._context
-        context.require("rules")
         unset = [*unset, *(name for name, value in settings.items() if value is None)]
         for name in unset:
             if name not in SETTINGS:
@@ -153,8 +138,8 @@ class PolicyAdmin:
         build(DoorSettings, {"timezone": timezone}, "The policy")
         if not (settings or unset or timezone):
             raise InputError("There is nothing to change; pass at least one setting.")
-        with context.store.transaction("exclusive") as tx:
-            rules = context.rules(tx)
+        with self._changing("rules") as tx:
+            rules = self._context.rules(tx)
             stored = {name: value for name, value in rules.policy.items() if name not in unset}
             stored.update({name: getattr(checked, name) for name in settings})
             changes = {
@@ -163,10 +148,9 @@ class PolicyAdmin:
             }
             if timezone:
                 changes["timezone"] = (rules.timezone, timezone)
-            new = dataclasses.replace(rules, policy=stored, timezone=timezone or rules.timezone)
-            SITE_RULES.put(tx, b"", new)
-            context.log(tx, "policy", "in the store", changes=changes)
-            return context.policy(tx)
+            self._save_rules(tx, policy=stored, timezone=timezone or rules.timezone)
+            self._context.log(tx, "policy", "in the store", changes=changes)
+            return self._context.policy(tx)
 
 
 def _choice_of(name: str, value: Any, choices: Iterable[Choice]) -> Choice | None:

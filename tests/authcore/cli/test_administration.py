@@ -149,7 +149,7 @@ def problems(cli, *options):
 
 def test_doctor_reports_the_sensor(site, tmp_path):
     (tmp_path / "home/authcore.toml").write_text('[sensor]\nuse = "replay:a0.csv"\nspeed = 500\n')
-    assert re.search(r"replay \(not live\), \d+ Hz\n.*usable", site("doctor").out)
+    assert re.search(r"replay \(replay\), \d+ Hz\n.*usable", site("doctor").out)
     assert problems(site) == []
     assert problems(site, "--sensor", f"serial:{tmp_path}/unplugged") == ["sensor"]
 
@@ -185,7 +185,7 @@ def test_doctor_finds_a_stale_backup_and_a_strangers_tries(local, tmp_path):
     for _ in range(3):
         local.visit("b", claimed="a")
     assert found()["backup"].status == "problem"
-    assert "for a were unlike their enrolment; if it was them" in found()["people"].detail
+    assert "a: the latest tries were unlike their enrolment; if it was them" in found()["people"].detail
 
 
 def test_clock_that_was_set_forward_by_mistake_can_be_trusted_again(local):

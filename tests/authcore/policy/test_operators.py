@@ -149,7 +149,7 @@ def test_passphrase_alone_restores_nothing_over_a_site_with_operators(cli):
         environment.setenv("AUTHCORE_PASSPHRASE", phrase)
         assert cli("backup", "earlier").code == 0
         assert cli("operators", "add", "root", "--role", "admin", stdin=SECRET).code == 0
-    restore = ("restore", "earlier", "--passphrase", "--yes")
+    restore = ("restore", "earlier", "--passphrase", "--yes", "--force")
     assert cli(*restore, stdin=phrase).failed_with(4, "sign in")
     assert cli("--operator", "root", *restore, stdin=f"{phrase}\n{SECRET}").code == 0
 

@@ -167,7 +167,7 @@ def test_refused_enrollment_and_an_override_are_audited(local):
 def test_audit_tells_a_file_at_the_desk_from_a_touch(local):
     local.enroll("a")
     local.visit("a")
-    local.configure("policy", doors_open_for="any", learn=False)
+    local.engine.policy.set(doors_open_for="any", factors=[], learn=False)
     local.engine.verify("a", sensor=live(local.fresh("a")))
     told = [
         (e["code"], e["source"], e["via"], e["opened"]) for e in local.entries(outcome="accept")

@@ -1,6 +1,7 @@
 """The three ways of asking: a form, a menu and a notice."""
 
 import asyncio
+import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, TypeVar
@@ -20,6 +21,7 @@ from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button, 
 from authcore.tui.console.words import toned
 
 T = TypeVar("T")
+_ABOUT_WIDTH = 60
 _MOST_SPACED = 6
 """More fields than this fit 24 lines only without a blank line after each."""
 
@@ -151,14 +153,11 @@ class Menu(Dialog[str]):
         self._at = next((n for n, choice in enumerate(choices) if choice.value == at), 0)
 
     def body(self) -> ComposeResult:
-        prompts = [
-            Content.assemble(
-                (f"{key:>2}  ", "bold"),
-                toned(choice.label),
-                Content.styled(toned(f"\n    {choice.about}").plain, "dim") if choice.about else "",
-            )
-            for key, choice in zip(self._keys, self._choices, strict=True)
-        ]
+        prompts = []
+        for key, choice in zip(self._keys, self._choices, strict=True):
+            about = "".join(f"\n    {line}" for line in textwrap.wrap(choice.about, _ABOUT_WIDTH))
+            number = Content.styled(f"{key:>2}  ", "bold")
+            prompts.append(number + toned(choice.label) + toned(about, "muted"))
         options = OptionList(*prompts, compact=True)
         options.highlighted = self._at
         yield options

@@ -14,7 +14,7 @@ from authcore.tui.console.session import ConsoleOptions, ConsoleSession
 from authcore.tui.console.widgets import Text
 from authcore.tui.console.words import signed, toned
 
-_LATER = Choice("", "Not now", "F7 has this again.")
+_LATER = Choice("", "Not now", "You can do this later, on the System page (F7).")
 _ANOTHER = Choice("another", "Another sensor…", "Name its plugin and its port.")
 
 

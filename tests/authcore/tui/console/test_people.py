@@ -180,7 +180,7 @@ async def test_hostile_name_is_text_on_every_screen(console, playing):
         await operator.sees("They agree")
         await operator.press("enter", then=[f"Enrolled {start}", "PIN again"])
         await operator.press("escape", then="Test it")
-        await operator.until(lambda: not len(operator.app.workers))
+        await operator.until(lambda: "PIN again" not in operator.screen)
         playing("second", operator)
         await operator.press("enter", then=[f"Verifying {start}", "Accepted:"])
         await operator.press("escape", then="Test it")

@@ -1,9 +1,11 @@
 """Audit: the entries, the state of their chain, export, and who came in."""
 
+from __future__ import annotations
+
 import asyncio
 from dataclasses import replace
 from datetime import date, timedelta
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
@@ -11,7 +13,6 @@ from textual.containers import HorizontalGroup
 from textual.content import Content
 from textual.widgets import Select
 
-from authcore.admin.audit import PersonDay
 from authcore.errors import AuthcoreError
 from authcore.files import writing_for_user
 from authcore.policy.audit_filter import OUTCOMES, AuditFilter, format_of, summary
@@ -24,6 +25,9 @@ from authcore.tui.console.rows import Cell, Rows, TableColumn, steering
 from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button
 from authcore.tui.console.words import signed, toned
+
+if TYPE_CHECKING:
+    from authcore.admin.audit import PersonDay
 
 Entry = dict[str, Any]
 _AT_FIRST = 500

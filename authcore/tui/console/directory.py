@@ -1,13 +1,18 @@
 """Everyone, held in memory to be searched: the store can look a name up, but not a part of one."""
 
+from __future__ import annotations
+
 import bisect
 import dataclasses
 import gc
+from typing import TYPE_CHECKING
 
 from textual.suggester import Suggester
 
-from authcore.admin.people import PeopleAdmin, PersonStatus
 from authcore.policy.person import folded
+
+if TYPE_CHECKING:
+    from authcore.admin.people import PeopleAdmin, PersonStatus
 
 SMALL = 2000
 """Up to this many people, reading everyone again takes no time that one would notice."""

@@ -1,14 +1,14 @@
 """Doors: each door's state, and the groups and holidays that say who passes when."""
 
+from __future__ import annotations
+
 import asyncio
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from authcore.admin.doors import DoorStatus
-from authcore.admin.groups import GroupStatus
 from authcore.errors import AuthcoreError, InputError
 from authcore.policy.groups import Group, Holiday
 from authcore.text import counted
@@ -18,6 +18,10 @@ from authcore.tui.console.rows import Cell, Rows, TableColumn
 from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.widgets import Buttons, button
 from authcore.tui.console.words import moment, signed
+
+if TYPE_CHECKING:
+    from authcore.admin.doors import DoorStatus
+    from authcore.admin.groups import GroupStatus
 
 _EVERY_S = 2.0
 _MEMBERS_SHOWN = 20

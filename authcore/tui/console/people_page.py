@@ -1,14 +1,15 @@
 """People: search, details, and every change to a person."""
 
+from __future__ import annotations
+
 import asyncio
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, HorizontalGroup, Vertical, VerticalScroll
 from textual.widgets import Select
 
-from authcore.admin.people import PersonStatus
 from authcore.errors import AuthcoreError, InputError
 from authcore.policy.audit_filter import AuditFilter
 from authcore.policy.schedule import show_time
@@ -24,6 +25,9 @@ from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.staff_forms import bring_in
 from authcore.tui.console.widgets import Buttons, Facts, Field, button
 from authcore.tui.console.words import signed
+
+if TYPE_CHECKING:
+    from authcore.admin.people import PersonStatus
 
 _STATUSES = (
     "active", "awaiting enrolment", "locked", "disabled", "expired", "exempt", "not started",

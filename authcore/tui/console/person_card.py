@@ -1,5 +1,7 @@
 """One person: their details, why they are rejected, and the forms that change them."""
 
+from __future__ import annotations
+
 import asyncio
 import functools
 import json
@@ -8,13 +10,12 @@ import re
 import statistics
 from collections.abc import Iterator
 from datetime import tzinfo
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from textual.app import App
 from textual.content import Content
 from textual.widgets import Digits
 
-from authcore.admin.people import PersonStatus
 from authcore.errors import InputError
 from authcore.files import writing_for_user
 from authcore.policy.details import access_text, detail_text
@@ -26,6 +27,9 @@ from authcore.tui.console.picker import typed_path
 from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.widgets import Text
 from authcore.tui.console.words import moment, signed, toned
+
+if TYPE_CHECKING:
+    from authcore.admin.people import PersonStatus
 
 _RECENT = 12
 _ADVICE = {"near": "near misses: add a day", "far": "unlike their enrolment: ask them"}

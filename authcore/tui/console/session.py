@@ -7,9 +7,8 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
-from authcore.admin.people import PersonStatus
 from authcore.engine import Engine
 from authcore.errors import Refused, StoreError
 from authcore.policy.policy import Policy
@@ -17,6 +16,9 @@ from authcore.policy.settings import Site
 from authcore.recognition.profile import Profile
 from authcore.sensing.choice import ChosenSensor
 from authcore.tui.console.directory import Directory
+
+if TYPE_CHECKING:
+    from authcore.admin.people import PersonStatus
 
 FILES, SIMULATOR = "recording files", "the simulator"
 

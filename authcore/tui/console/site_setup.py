@@ -1,18 +1,23 @@
 """Setting a site up: the first run's four steps, and the same choices and the policy later on."""
 
+from __future__ import annotations
+
 import asyncio
 import shlex
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from textual.app import App
 from textual.content import Content
 
-from authcore.admin.findings import Finding
 from authcore.errors import InputError
 from authcore.tui.console.dialogs import Choice, Form, FormField, Menu, Notice
 from authcore.tui.console.session import ConsoleOptions, ConsoleSession
 from authcore.tui.console.widgets import Text
 from authcore.tui.console.words import signed, toned
+
+if TYPE_CHECKING:
+    from authcore.admin.findings import Finding
 
 _LATER = Choice("", "Not now", "You can do this later, on the System page (F7).")
 _ANOTHER = Choice("another", "Another sensor…", "Name its plugin and its port.")

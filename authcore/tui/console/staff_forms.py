@@ -1,18 +1,19 @@
 """The dialogs that bring people in: one, a visitor, or a whole staff list."""
 
+from __future__ import annotations
+
 import asyncio
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from textual.app import App, ComposeResult
 from textual.containers import VerticalScroll
 from textual.content import Content
 from textual.widgets import Digits
 
-from authcore.admin.importing import ImportReport
 from authcore.errors import UnclearStaffList
 from authcore.files import writing_for_user
 from authcore.policy.details import access_text
@@ -24,6 +25,9 @@ from authcore.tui.console.picker import Picker, typed_path
 from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.widgets import Buttons, Text, button
 from authcore.tui.console.words import toned
+
+if TYPE_CHECKING:
+    from authcore.admin.importing import ImportReport
 
 _LINES_SHOWN = 200
 _NAME = FormField("name", "Name", needed=True)

@@ -1,14 +1,15 @@
 """System: health, sensor, policy, operators, profile and plugins."""
 
+from __future__ import annotations
+
 import asyncio
 from collections.abc import Iterable, Iterator
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from textual.app import App, ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Container, VerticalGroup, VerticalScroll
 
-from authcore.admin.findings import Finding
 from authcore.policy.schedule import show_time
 from authcore.registry import KINDS
 from authcore.text import counted
@@ -20,6 +21,9 @@ from authcore.tui.console.session import FILES, ConsoleSession
 from authcore.tui.console.sources import choose_source
 from authcore.tui.console.widgets import Buttons, Facts, button
 from authcore.tui.console.words import signed, toned
+
+if TYPE_CHECKING:
+    from authcore.admin.findings import Finding
 
 Fact = tuple[str, str]
 _URGENCY = ("problem", "note", "ok")

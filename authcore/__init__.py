@@ -3,8 +3,6 @@
 Only the names in `__all__` and `authcore.testing` are public.
 """
 
-from __future__ import annotations
-
 import importlib
 from typing import TYPE_CHECKING, Any
 
@@ -30,6 +28,7 @@ if TYPE_CHECKING:
         StoreError,
     )
     from authcore.evaluation.evaluating import evaluate
+    from authcore.files import write_file
     from authcore.hookspecs import Chunk, Features, Findings, ReadRequest, hookimpl
     from authcore.isolation import parse_isolated
     from authcore.policy.audit_filter import AuditFilter
@@ -79,24 +78,23 @@ __all__ = [
     "select_channels",
     "time_unit",
     "voltage_unit",
+    "write_file",
 ]
 
 # Lightest first: a name is imported when it is first used, so `authcore --help` loads no NumPy.
 _MODULES = (
-    "errors", "hookspecs", "alert", "decision", "channel_names", "registry", "policy.audit_filter",
-    "text", "workbook", "signal", "weights",
-    "reading", "recognition.profile", "recognition.inspection", "engine",
-    "evaluation.evaluating",
+    "errors", "hookspecs", "alert", "decision", "files", "channel_names", "registry",
+    "policy.audit_filter", "text", "workbook", "isolation", "signal", "weights", "reading",
+    "recognition.profile", "recognition.inspection", "engine", "evaluation.evaluating",
 )  # fmt: skip
 
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        for module_name in _MODULES:
-            module = importlib.import_module(f"{__name__}.{module_name}")
-            if hasattr(module, name):
-                globals()[name] = getattr(module, name)
-                return globals()[name]
+        for module in _MODULES:
+            names = vars(importlib.import_module(f"{__name__}.{module}"))
+            if name in names:
+                return globals().setdefault(name, names[name])
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

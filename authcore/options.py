@@ -10,7 +10,7 @@ import tomllib
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import msgspec
 
@@ -94,11 +94,11 @@ def build(
     if not dataclasses.is_dataclass(factory):
         return factory()
     try:
-        built: T = msgspec.convert(dict(options), factory, strict=not from_text, dec_hook=decode)
+        built: Any = msgspec.convert(dict(options), factory, strict=not from_text, dec_hook=decode)
     except msgspec.ValidationError as error:
         problem, _, path = str(error).partition(" - at `$.")
         option = f", option {path.rstrip('`')}" if path else ""
         problem = problem.replace("`", "").replace("Object missing required field", "set")
         problem = problem[0].lower() + problem[1:].rstrip(".")
         raise InputError(f"{where}{option}: {problem}.") from None
-    return built
+    return cast(T, built)

@@ -1,7 +1,5 @@
 """Outputs that act on a decision: an OSDP reader, an MQTT event, a relay and a command."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 
 import authcore

@@ -1,7 +1,5 @@
 """What an output's `connect` gives."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Handing a decision to a program of the site's own."""
 
-from __future__ import annotations
-
 import json
 import os
 import shutil
@@ -37,7 +35,19 @@ class Command:
 
     def _run(self, event: Decision | Alert) -> None:
         program = self.argv[0]
-        with self._start() as process:
+        try:
+            # A session of its own lets us kill its children too, and keeps it off our terminal.
+            process = subprocess.Popen(
+                self.argv,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                env={k: v for k, v in os.environ.items() if not k.startswith(_PRIVATE_VARIABLES)},
+                start_new_session=True,
+            )
+        except OSError as error:
+            raise self._unstartable(error.strerror) from None
+        with process:
             try:
                 process.communicate(f"{json.dumps(event.to_json())}\n".encode(), self.within_s)
             except subprocess.TimeoutExpired:
@@ -49,23 +59,10 @@ class Command:
                 if process.returncode is None:
                     with suppress(ProcessLookupError):
                         os.killpg(process.pid, signal.SIGKILL)
-        if status := process.returncode:
+        status = process.returncode
+        if status:
             ending = f"exited with status {status}" if status > 0 else f"died of signal {-status}"
             raise PluginError(f"{program} {ending}; run it by hand to see why.")
-
-    def _start(self) -> subprocess.Popen[bytes]:
-        try:
-            # A session of its own lets us kill its children too, and keeps it off our terminal.
-            return subprocess.Popen(
-                self.argv,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-                env={k: v for k, v in os.environ.items() if not k.startswith(_PRIVATE_VARIABLES)},
-                start_new_session=True,
-            )
-        except OSError as error:
-            raise self._unstartable(error.strerror) from None
 
     def _unstartable(self, cause: str | None) -> PluginError:
         return PluginError(

@@ -15,7 +15,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
 from msgspec import Meta
@@ -65,54 +64,51 @@ class Mqtt:
 
     @contextmanager
     def connect(self) -> Iterator[Callable[[Decision], None]]:
-        context, password = self._credentials()
+        self._client()  # A missing library or a bad file shows now, and not at the first accept.
         due = 0.0
 
         def check() -> None:
             nonlocal due
             if time.monotonic() >= due:
-                self._visit(context, password, None)
+                self._visit(None)
                 due = time.monotonic() + _CHECK_EVERY_S
 
-        yield CheckedAction(partial(self._visit, context, password), check)
+        yield CheckedAction(self._visit, check)
 
     def send_alert(self, alert: Alert) -> None:
         if self.alert_topic == self.topic:  # Whatever listens there may open a door.
             raise PluginError("Alerts need a topic of their own; change alert_topic.")
-        replace(self, topic=self.alert_topic)._visit(*self._credentials(), alert)
+        replace(self, topic=self.alert_topic)._visit(alert)
 
-    def _credentials(self) -> tuple[ssl.SSLContext | None, str | None]:
+    def _client(self) -> Client:
         try:
-            import paho.mqtt.client  # noqa: F401
+            from paho.mqtt.client import Client, MQTTv5
+            from paho.mqtt.enums import CallbackAPIVersion
         except ImportError:
             raise authcore.missing_extra("mqtt") from None
-        password = read_secret(self.password_file) if self.password_file else None
-        try:
-            context = ssl.create_default_context(cafile=self.ca_file) if self.tls else None
-        except OSError:
-            raise PluginError(
-                f"{self.ca_file} cannot be read as a certificate; set ca_file to a PEM file."
-            ) from None
-        if context and self.ca_file:
-            # Since Python 3.13 a CA needs extensions that Mosquitto's recipe does not give it. The
-            # chain, the dates and the host's name are checked all the same.
-            context.verify_flags &= ~ssl.VERIFY_X509_STRICT
-        return context, password
-
-    def _visit(
-        self, context: ssl.SSLContext | None, password: str | None, event: Decision | Alert | None
-    ) -> None:
-        """Log in to the broker, and publish the event if there is one."""
-        from paho.mqtt.client import Client, MQTTv5
-        from paho.mqtt.enums import CallbackAPIVersion
-
         client = Client(CallbackAPIVersion.VERSION2, protocol=MQTTv5, reconnect_on_failure=False)
         client.connect_timeout = self.within_s
+        password = read_secret(self.password_file) if self.password_file else None
         client.username_pw_set(self.username, password)
-        if context:
+        if self.tls:
+            try:
+                context = ssl.create_default_context(cafile=self.ca_file)
+            except OSError:
+                raise PluginError(
+                    f"{self.ca_file} cannot be read as a certificate; set ca_file to a PEM file."
+                ) from None
+            if self.ca_file:
+                # Since Python 3.13 a CA needs extensions that Mosquitto's recipe does not give it.
+                # The chain, the dates and the host's name are checked all the same.
+                context.verify_flags &= ~ssl.VERIFY_X509_STRICT
             client.tls_set_context(context)
+        return client
+
+    def _visit(self, event: Decision | Alert | None) -> None:
+        """Log in to the broker, and publish the event if there is one."""
+        client = self._client()
         try:
-            self._exchange(client, None if event is None else json.dumps(event.to_json()))
+            self._exchange(client, event)
         except ssl.SSLCertVerificationError as error:
             raise PluginError(
                 f"The certificate of {self.host} is not trusted ({error.verify_message}); "
@@ -124,9 +120,14 @@ class Mqtt:
                 "check that it runs, and check port and tls."
             ) from None
         finally:
-            _abort(client)
+            connection = client.socket()
+            if isinstance(connection, socket.socket):
+                # Reset it, or the kernel would go on resending the event.
+                with connection, suppress(OSError):
+                    linger = struct.pack("ii", 1, 0)
+                    connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
 
-    def _exchange(self, client: Client, event: str | None) -> None:
+    def _exchange(self, client: Client, event: Decision | Alert | None) -> None:
         from paho.mqtt.packettypes import PacketTypes
         from paho.mqtt.properties import Properties
 
@@ -134,13 +135,18 @@ class Mqtt:
         answers: list[ReasonCode] = []
         client.on_connect = client.on_publish = lambda *arguments: answers.append(arguments[3])
 
-        def expect(what: str, remedy: str) -> ReasonCode:
-            while not answers and (left_s := deadline - time.monotonic()) > 0:
-                if client.loop(left_s) and not answers:
-                    raise ConnectionError("it closed the connection")
-            if not answers:
+        def seconds_left() -> float:
+            left_s = deadline - time.monotonic()
+            if left_s <= 0:
                 raise TimeoutError(f"no answer in {self.within_s:g} s")
-            if (answer := answers.pop()).is_failure:
+            return left_s
+
+        def expect(what: str, remedy: str) -> ReasonCode:
+            while not answers:
+                if client.loop(seconds_left()) and not answers:
+                    raise ConnectionError("it closed the connection")
+            answer = answers.pop()
+            if answer.is_failure:
                 raise PluginError(f"The broker {self.host} refused {what} ({answer}); {remedy}.")
             return answer
 
@@ -151,12 +157,10 @@ class Mqtt:
         if event is None:
             client.disconnect()
             return
-        if (left_s := deadline - time.monotonic()) <= 0:
-            raise TimeoutError(f"no answer in {self.within_s:g} s")
         properties = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
-        properties.MessageExpiryInterval = math.ceil(left_s)
+        properties.MessageExpiryInterval = math.ceil(seconds_left())
         properties.ContentType = "application/json"
-        client.publish(self.topic, event, qos=1, retain=False, properties=properties)
+        client.publish(self.topic, json.dumps(event.to_json()), qos=1, properties=properties)
         receipt = expect("the event", f"allow this user to publish to {self.topic}")
         client.disconnect()
         if self.needs_subscriber and receipt.value == _NO_MATCHING_SUBSCRIBERS:
@@ -164,11 +168,3 @@ class Mqtt:
                 f"Nothing is subscribed to {self.topic} on {self.host}; start the program that "
                 "acts on it, or set needs_subscriber = false."
             )
-
-
-def _abort(client: Client) -> None:
-    """Reset a connection that is still open, or the kernel would go on resending the event."""
-    if isinstance(connection := client.socket(), socket.socket):
-        with suppress(OSError):
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-        connection.close()

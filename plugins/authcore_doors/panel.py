@@ -8,13 +8,12 @@ import os
 import re
 import shlex
 import socket
-import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal, get_args
 
 import click
 import msgspec
@@ -39,10 +38,9 @@ FIELD_BITS: dict[Format, tuple[int, int]] = {
 }
 Address = Annotated[int, msgspec.Meta(ge=0, le=126)]
 Baud = Literal[9600, 19200, 38400, 57600, 115200, 230400]
-Place = tuple[Address, Baud]
+Move = tuple[tuple[Address, Baud], tuple[Address, Baud]]
 _PUBLISHED_KEY = bytes(range(0x30, 0x40))  # SCBK-D, which the standard gives for installation.
 _MACHINE_ID = Path("/etc/machine-id")
-_BAUDS = ("9600", "19200", "38400", "57600", "115200", "230400")
 
 
 @dataclass(frozen=True)
@@ -123,9 +121,7 @@ class ReaderFiles:
     def place(self) -> tuple[int, int]:
         """The address and baud to answer at. A change to the site file's overrides a move."""
         try:
-            before, after = msgspec.json.decode(
-                self.place_file.read_bytes(), type=tuple[Place, Place]
-            )
+            before, after = msgspec.json.decode(self.place_file.read_bytes(), type=Move)
         except FileNotFoundError:
             return self.configured
         except (OSError, msgspec.DecodeError):
@@ -144,28 +140,20 @@ class ReaderFiles:
 
     def keep_key(self, key: bytes) -> None:
         """Raises `OSError` if it could not be kept."""
-        _write(self.key_file, f"{key.hex()}\n".encode())
+        authcore.write_file(self.key_file, f"{key.hex()}\n".encode())
 
     def keep_place(self, address: int, baud: int) -> None:
         """Raises `OSError` if it could not be kept."""
-        _write(self.place_file, msgspec.json.encode((self.configured, (address, baud))))
+        move = self.configured, (address, baud)
+        authcore.write_file(self.place_file, msgspec.json.encode(move))
 
 
-def _write(path: Path, content: bytes) -> None:
-    """Whole or not at all, and on the disk before the panel is told so."""
-    with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-        try:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-            Path(file.name).replace(path)
-        finally:
-            Path(file.name).unlink(missing_ok=True)
-    folder = os.open(path.parent, os.O_RDONLY)
+def _serving(port: str, files: ReaderFiles, paired: bool) -> AbstractContextManager[Peripheral]:
     try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+        from authcore_doors.peripheral import serving
+    except ImportError:
+        raise authcore.missing_extra("osdp") from None
+    return serving(port, files, files.key() if paired else None)
 
 
 @dataclass(frozen=True)
@@ -187,12 +175,8 @@ class Osdp:
 
     @contextmanager
     def connect(self) -> Iterator[Callable[[Decision], None]]:
-        try:
-            from authcore_doors.peripheral import serving
-        except ImportError:
-            raise authcore.missing_extra("osdp") from None
         files = ReaderFiles(Path(self.key_file), (self.address, self.baud))
-        with serving(self.port, files, files.key()) as reader:
+        with _serving(self.port, files, paired=True) as reader:
             yield CheckedAction(partial(self._send, reader), reader.check)
 
     def _send(self, reader: Peripheral, decision: Decision) -> None:
@@ -202,7 +186,8 @@ class Osdp:
             raise Refused("A release has no badge number to send; open this door at its panel.")
         if decision.badge is None:
             raise Refused("This person has no badge number to send; give them one with people set.")
-        if (card := encode(decision.badge, self.format, self.facility)) is None:
+        card = encode(decision.badge, self.format, self.facility)
+        if card is None:
             raise Refused(
                 f"This person's badge does not fit the format {self.format}; "
                 "correct it with people set, or change format."
@@ -214,43 +199,34 @@ class Osdp:
 @click.argument("port")
 @click.argument("key_file", type=click.Path(path_type=Path))
 @click.option("--address", type=click.IntRange(0, 126), default=0, show_default=True)
-@click.option("--baud", type=click.Choice(_BAUDS), default="9600", show_default=True)
-@click.option(
-    "--seconds",
-    type=click.IntRange(1, 3600),
-    default=300,
-    show_default=True,
-    help="How long to wait for the panel.",
-)
-def osdp_pair(port: str, key_file: Path, address: int, baud: str, seconds: int) -> None:
+@click.option("--baud", type=click.Choice(get_args(Baud)), default=9600, show_default=True)
+@click.option("--seconds", type=click.IntRange(1, 3600), default=300, help="The longest wait.")
+def osdp_pair(port: str, key_file: Path, address: int, baud: int, seconds: int) -> None:
     """Let the access panel on PORT send its key, and keep that in the new file KEY_FILE.
 
     The key travels under OSDP's published default key, so anyone who listens to the wire meanwhile
     learns it. Pair while you can see the whole wire. Run this as the kiosk's user.
     """
-    try:
-        from authcore_doors.peripheral import serving
-    except ImportError:
-        raise authcore.missing_extra("osdp") from None
-    files = ReaderFiles(key_file.absolute(), (address, int(baud)))
+    files = ReaderFiles(key_file.absolute(), (address, baud))
     if os.path.lexists(key_file):
         raise InputError(f"{key_file} exists, so this reader is paired; to pair again, delete it.")
     if not (files.key_file.parent.is_dir() and os.access(files.key_file.parent, os.W_OK)):
         raise InputError(f"{key_file} cannot be written; name a file in a folder of this user's.")
-    with serving(port, files, key=None) as reader:
+    with _serving(port, files, paired=False) as reader:
         click.echo(f"Waiting {seconds} s. On the panel, pair this reader now.", err=True)
-        if not reader.wait_until_paired(seconds):
-            raise PluginError(
-                f"The panel sent a key, now in {key_file}, but has not used it; start the kiosk, "
-                "and if `authcore doctor` finds no panel, delete that file and pair again."
-                if key_file.exists()
-                else f"No panel sent a key in {seconds} s. {reader.why_no_panel()}"
-            )
-    table = {"use": "osdp", "port": port, "key_file": str(files.key_file)}
-    options = table | dict(zip(("address", "baud"), files.place(), strict=True))
-    spec = shlex.join(f"{name}={value}" for name, value in options.items() if name != "use")
+        paired = reader.wait_until_paired(seconds)
+        if not key_file.exists():
+            raise PluginError(f"No panel sent a key in {seconds} s. {reader.why_no_panel()}")
+    if not paired:
+        raise PluginError(
+            f"The panel sent a key, now in {key_file}, but has not used it; start the kiosk, "
+            "and if `authcore doctor` finds no panel, delete that file and pair again."
+        )
+    address, baud = files.place()
+    options = {"port": port, "key_file": str(files.key_file), "address": address, "baud": baud}
+    spec = shlex.join(f"{name}={value}" for name, value in options.items())
     command = shlex.join(["authcore", "doors", "setup", "--no-test", "--output", f"osdp:{spec}"])
     click.echo(f"Paired. Save this output with: {command}", err=True)
-    click.echo("[[outputs]]")
+    click.echo('[[outputs]]\nuse = "osdp"')
     for name, value in options.items():
         click.echo(f"{name} = {json.dumps(value, ensure_ascii=False)}")

@@ -1,7 +1,5 @@
 """An OSDP reader on a serial bus, with a deadline on every card read."""
 
-from __future__ import annotations
-
 import binascii
 import logging
 import math
@@ -52,12 +50,8 @@ def latest_command(heard: bytes, address: int) -> tuple[bytes, bytes]:
     while (at := heard.find(_START, at)) >= 0:
         length = int.from_bytes(heard[at + 2 : at + 4], "little")
         packet = heard[at : at + length] if _SHORTEST <= length <= _LONGEST else b""
-        if (
-            packet
-            and len(packet) == length
-            and packet[1] in (address, _BROADCAST)
-            and _intact(packet)
-        ):
+        whole = packet and len(packet) == length
+        if whole and packet[1] in (address, _BROADCAST) and _intact(packet):
             # The library puts a mark before its reply if the command had one.
             marked = at > end and heard[at - 1] == _MARK
             command, end = heard[at - marked : at + length], at + length
@@ -134,24 +128,6 @@ class Bus(osdp.Channel):
         except OSError:
             self.port.close()
             return b""
-
-
-@contextmanager
-def serving(port: str, files: ReaderFiles, key: bytes | None) -> Iterator[Peripheral]:
-    """A reader that answers the panel's polls for as long as the block lasts."""
-    address, baud = files.place() if key else files.configured
-    bus = Bus(port, baud, address)
-    # The library would otherwise write over the kiosk's screen.
-    osdp.set_log_handler(lambda _address, _level, message, *_: _log.debug("%s", message))
-    with bus.port:
-        if key is None:
-            files.place_file.unlink(missing_ok=True)  # It was another panel's.
-        peripheral = Peripheral(bus, files, key)
-        peripheral.device.start()
-        try:
-            yield peripheral
-        finally:
-            peripheral.device.teardown()
 
 
 class Peripheral:
@@ -244,3 +220,21 @@ class Peripheral:
         except OSError:  # What the next start would have forgotten is not agreed to.
             raise osdp.NakError(osdp.NakCode.Record) from None
         return None
+
+
+@contextmanager
+def serving(port: str, files: ReaderFiles, key: bytes | None) -> Iterator[Peripheral]:
+    """A reader that answers the panel's polls for as long as the block lasts."""
+    address, baud = files.place() if key else files.configured
+    bus = Bus(port, baud, address)
+    # The library would otherwise write over the kiosk's screen.
+    osdp.set_log_handler(lambda _address, _level, message, *_: _log.debug("%s", message))
+    with bus.port:
+        if key is None:
+            files.place_file.unlink(missing_ok=True)  # It was another panel's.
+        peripheral = Peripheral(bus, files, key)
+        peripheral.device.start()
+        try:
+            yield peripheral
+        finally:
+            peripheral.device.teardown()

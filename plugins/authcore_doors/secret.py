@@ -1,7 +1,5 @@
 """Keys and passwords, which live in files of their own rather than in the site file."""
 
-from __future__ import annotations
-
 import os
 import stat
 from pathlib import Path

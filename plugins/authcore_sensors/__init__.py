@@ -1,7 +1,5 @@
 """Built-in sensors: real devices, a recording played back, and a synthetic person."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 
 import authcore

@@ -139,6 +139,8 @@ class Bitalino:
                     port.write(bytes([_STOP]))
 
     def _start(self, port: Serial) -> Iterator[Chunk]:
+        from serial import SerialTimeoutException
+
         # pyserial opens a Bluetooth port without waiting for the link, and what is written before
         # the link is up may be lost. So the question is repeated.
         answer, asked, deadline = b"", -math.inf, time.monotonic() + _ANSWER_S
@@ -148,22 +150,16 @@ class Bitalino:
                     f"No BITalino answers on {self.port}; switch it on, and check the port."
                 )
             if time.monotonic() - asked > _ASK_AGAIN_S:
-                _ask_version(port)
+                # A program that crashed leaves it streaming. The version follows the last frame.
+                with contextlib.suppress(SerialTimeoutException):  # The link is not up yet.
+                    _command(port, _STOP)
+                    _command(port, _VERSION)
                 asked = time.monotonic()
             yield Chunk([], self.rate_hz)
             answer = answer[-64:] + receive(port)
         _command(port, _SET_RATE[self.rate_hz])
         port.reset_input_buffer()  # It may have answered more than once.
         port.write(bytes([0b100 << _INPUTS.index(self._input) | 0b01]))
-
-
-def _ask_version(port: Serial) -> None:
-    from serial import SerialTimeoutException
-
-    with contextlib.suppress(SerialTimeoutException):  # The link is not up yet.
-        # A program that crashed leaves it streaming. Its version comes after the last old frame.
-        _command(port, _STOP)
-        _command(port, _VERSION)
 
 
 def _command(port: Serial, byte: int) -> None:

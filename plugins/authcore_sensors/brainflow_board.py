@@ -1,8 +1,7 @@
 """OpenBCI, Muse and the other boards that BrainFlow drives."""
 
-from __future__ import annotations
-
 import difflib
+import math
 import platform
 import time
 import warnings
@@ -99,11 +98,14 @@ class BrainFlow:
             session, source = self._session(shim)
             about = shim.BoardShim.get_board_descr(source.value)
             self._channels(about)  # Fails before connecting if the board lacks the modality.
-            length = self._length()
+            length, playback = math.inf, _board_name(self.board) == "playback_file"
+            if playback and not self.file:
+                raise InputError("The playback board needs `file` in the site file's [sensor].")
+            if playback:  # It does not say when its file has ended.
+                length = len(authcore.read_text(Path(self.file)).strip().splitlines())
             session.prepare_session()
             try:
-                if _board_name(self.board) == "playback_file":
-                    # Otherwise it stamps samples as it plays them, and a late one looks lost.
+                if playback:  # Or it stamps samples as it plays them, and a late one looks lost.
                     session.config_board("old_timestamps")
                 session.start_stream(_BUFFER_S * about["sampling_rate"])
                 yield from self._chunks(session, _board_name(source.name), about, length)
@@ -130,8 +132,9 @@ class BrainFlow:
         settings.ip_address, settings.ip_port = self.ip_address, self.ip_port
         settings.mac_address, settings.file = self.mac_address, self.file
         # Left to itself, BrainFlow decodes every Ganglion as if it had the newer firmware.
-        ganglion = _board_name(board.name) in ("ganglion", "ganglion_native")
-        settings.other_info = self.other_info or ("fw:auto" if ganglion else "")
+        settings.other_info = self.other_info
+        if _board_name(board.name) in ("ganglion", "ganglion_native"):
+            settings.other_info = self.other_info or "fw:auto"
         if _board_name(self.board) in ("playback_file", "streaming"):
             if self.master_board is None:
                 raise InputError(
@@ -157,14 +160,6 @@ class BrainFlow:
         raise InputError(
             f"The board {self.board} has no {' or '.join(kinds)} channel; use another --profile."
         )
-
-    def _length(self) -> float:
-        """How many samples will come. The playback board does not say when its file has ended."""
-        if _board_name(self.board) != "playback_file":
-            return float("inf")
-        if not self.file:
-            raise InputError("The playback board needs `file` in the site file's [sensor].")
-        return len(authcore.read_text(Path(self.file)).strip().splitlines())
 
     def _chunks(
         self, session: Any, source: str, about: dict[str, Any], length: float

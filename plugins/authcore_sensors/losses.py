@@ -1,7 +1,5 @@
 """Finding lost samples from timestamps that a computer, not the device, may have made."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

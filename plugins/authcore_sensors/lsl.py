@@ -1,7 +1,5 @@
 """A Lab Streaming Layer stream, through pylsl."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import time
@@ -15,7 +13,7 @@ import msgspec
 import numpy as np
 
 import authcore
-from authcore import Chunk, InputError, SensorError
+from authcore import Chunk, InputError, SensorError, channel_kind
 from authcore_sensors.losses import LossFinder
 
 _LOOK_S = 0.4
@@ -57,9 +55,7 @@ def _described(info: Any, field: str) -> list[str]:
 def rows_for(modality: str, labels: Sequence[str], types: Sequence[str]) -> list[int]:
     """The channels that are labelled or typed as that modality, or else all that may be signals."""
     described = list(zip_longest(labels, types, fillvalue=""))
-    kinds = [
-        (authcore.channel_kind(label), authcore.channel_kind(kind)) for label, kind in described
-    ]
+    kinds = [(channel_kind(label), channel_kind(kind)) for label, kind in described]
     names = [label for label, _ in described]
     # A Muse types its auxiliary input as EEG, and an amplifier may have its ECG on "AUX 1".
     if not any(modality in pair and pair[0] not in _NO_SIGNAL for pair in kinds):

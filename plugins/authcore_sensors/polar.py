@@ -6,14 +6,13 @@ byte 9        0 for plain samples
 then          signed samples of 3 bytes, in microvolts, little-endian
 """
 
-from __future__ import annotations
-
+import asyncio
 import contextlib
-import importlib.util
+import importlib
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import authcore
 from authcore import Chunk, InputError, SensorError
@@ -70,9 +69,11 @@ class EcgFrames:
         return Chunk(samples, rate_hz, "uV", ("ECG",), lost=1 if lost < 0 else lost)
 
 
-def _require_bleak() -> None:
-    if importlib.util.find_spec("bleak") is None:
-        raise authcore.missing_extra("polar")
+def _link() -> Any:
+    try:
+        return importlib.import_module("authcore_sensors.polar_link")
+    except ImportError:
+        raise authcore.missing_extra("polar") from None
 
 
 @dataclass(frozen=True)
@@ -90,27 +91,14 @@ class Polar:
     @staticmethod
     def discover() -> list[str]:
         """The IDs of the straps that are being worn nearby."""
-        import asyncio
-
-        _require_bleak()
-        from authcore_sensors.polar_link import NoBluetooth, device_id, in_reach
-
-        try:
-            return sorted(map(device_id, asyncio.run(in_reach())))
-        except NoBluetooth:
-            return []
+        return list(asyncio.run(_link().in_reach()))
 
     def stream(self) -> Iterator[Chunk]:
-        import asyncio
-
         if self.modality not in (None, "ecg"):
             raise InputError(f"A Polar gives only ECG, not {self.modality}; use --profile ecg.")
-        _require_bleak()
-        from authcore_sensors.polar_link import follow
-
         arrived, frames = deque[bytes](), EcgFrames()
         with asyncio.Runner() as runner:
-            link = runner.get_loop().create_task(follow(self.device, arrived.append))
+            link = runner.get_loop().create_task(_link().follow(self.device, arrived.append))
             try:
                 while not link.done():
                     runner.run(asyncio.sleep(_POLL_S))

@@ -1,7 +1,5 @@
 """Finding a Polar H10 and keeping its ECG running, through bleak."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import re
@@ -10,12 +8,7 @@ from typing import NoReturn
 
 import bleak
 from bleak.backends.device import BLEDevice
-from bleak.exc import (
-    BleakBluetoothNotAvailableError,
-    BleakBluetoothNotAvailableReason,
-    BleakCharacteristicNotFoundError,
-    BleakError,
-)
+from bleak.exc import BleakBluetoothNotAvailableError, BleakCharacteristicNotFoundError, BleakError
 
 from authcore import SensorError
 
@@ -55,11 +48,13 @@ def device_id(device: BLEDevice) -> str:
     return (device.name or "").removeprefix(_NAME).strip() or device.address
 
 
-async def in_reach() -> list[BLEDevice]:
-    """The straps that are worn nearby and not connected to anything."""
-    async with _scanning() as seen:
-        await asyncio.sleep(_LISTEN_S)
-        return seen()
+async def in_reach() -> list[str]:
+    """The IDs of the straps that are worn nearby and not connected to anything."""
+    with contextlib.suppress(NoBluetooth):
+        async with _scanning() as seen:
+            await asyncio.sleep(_LISTEN_S)
+            return sorted(map(device_id, seen()))
+    return []
 
 
 async def follow(wanted: str, on_frame: Callable[[bytes], None]) -> NoReturn:
@@ -102,9 +97,9 @@ async def _scanning() -> AsyncIterator[Callable[[], list[BLEDevice]]]:
         scanner = bleak.BleakScanner()
         await asyncio.wait_for(scanner.start(), _RADIO_S)
     except _LINK_ERRORS as error:
-        absent = not isinstance(error, BleakBluetoothNotAvailableError) or (
-            error.reason is BleakBluetoothNotAvailableReason.NO_BLUETOOTH
-        )
+        absent = True
+        if isinstance(error, BleakBluetoothNotAvailableError):
+            absent = error.reason.name == "NO_BLUETOOTH"
         cause = error.args[0] if isinstance(error, BleakError) else "its service does not answer"
         raise (NoBluetooth if absent else SensorError)(
             f"Bluetooth is not available ({str(cause).rstrip('.')}); check that this machine has "
@@ -143,13 +138,6 @@ async def _find(wanted: str) -> BLEDevice:
     raise SensorError(f"No {name} is in reach; {remedy}.")
 
 
-async def _pair(client: bleak.BleakClient, device: BLEDevice) -> None:
-    try:
-        await asyncio.wait_for(client.pair(), _PAIR_S)
-    except (*_LINK_ERRORS, NotImplementedError) as error:  # macOS pairs only by its own dialog.
-        raise _not_paired(device, error) from None
-
-
 async def _session(device: BLEDevice, on_frame: Callable[[bytes], None]) -> None:
     """One connection. It returns when the strap has gone, or has stopped of its own accord."""
     over, replies = asyncio.Event(), asyncio.Queue[bytes]()
@@ -185,7 +173,10 @@ async def _session(device: BLEDevice, on_frame: Callable[[bytes], None]) -> None
         except BleakError as error:
             if not _NEEDS_PAIRING.search(str(error)):
                 raise
-            await _pair(client, device)
+            try:
+                await asyncio.wait_for(client.pair(), _PAIR_S)
+            except (*_LINK_ERRORS, NotImplementedError) as failure:  # macOS has its own dialog.
+                raise _not_paired(device, failure) from None
             status = await start()
         if status == _ALREADY_STARTED:  # By a program that crashed.
             await status_of(_STOP)

@@ -1,7 +1,5 @@
 """A recording, played as if a sensor were delivering it."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -23,11 +21,8 @@ def paced(rate_hz: float, speed: float) -> Iterator[slice]:
     began, sent = time.monotonic(), 0
     most = max(1, round(_LONGEST_CHUNK_S * rate_hz))
     while True:
-        due = int((time.monotonic() - began) * speed * rate_hz)
-        if due < sent + most:
-            time.sleep(min(_TICK_S, _LONGEST_CHUNK_S / speed))
-            due = int((time.monotonic() - began) * speed * rate_hz)
-        end = min(due, sent + most)
+        time.sleep(_TICK_S / speed)
+        end = min(int((time.monotonic() - began) * speed * rate_hz), sent + most)
         yield slice(sent, end)
         sent = end
 

@@ -1,3 +1,4 @@
+import gc
 import json
 
 import numpy as np
@@ -109,6 +110,7 @@ def test_a_library_for_another_processor_is_named_and_no_cable_is_blamed(monkeyp
     def load(path):
         raise OSError(f"{path}: cannot open shared object file: No such file or directory")
 
+    gc.collect()  # An earlier session would call the library as it is collected.
     monkeypatch.setattr(board_shim.BoardControllerDLL, "_BoardControllerDLL__instance", None)
     monkeypatch.setattr("ctypes.cdll.LoadLibrary", load)
     with (

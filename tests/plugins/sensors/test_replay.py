@@ -12,7 +12,7 @@ from support.devices import sensor
 
 @pytest.fixture
 def recording(tmp_path):
-    samples = np.arange(1000.0)
+    samples = np.sin(np.arange(1000.0))
     samples[300:320] = np.nan
     np.save(tmp_path / "take.npy", samples)
     return str(tmp_path / "take.npy")

@@ -16,11 +16,6 @@ class Finding:
     detail: str
 
 
-def by_urgency(findings: Iterable[Finding]) -> list[Finding]:
-    """Problems first, then notes, and last what is well."""
-    return sorted(findings, key=lambda each: ("problem", "note", "ok").index(each.status))
-
-
 def guarded(check: str, findings: Callable[[], Iterable[Finding]]) -> Iterator[Finding]:
     """Those findings, with an error that ends them turned into one more."""
     try:

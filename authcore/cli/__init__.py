@@ -3,45 +3,46 @@
 from __future__ import annotations
 
 import contextlib
+import difflib
 import gc
 import importlib
 import io
 import os
 import sys
+import traceback
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
 import click
+from click.shell_completion import CompletionItem
 
 from authcore.errors import AuthcoreError, InputError
 from authcore.text import printable
 
 if TYPE_CHECKING:
-    from click.shell_completion import CompletionItem
-
     from authcore.registry import Registry
 
 _INTERRUPTED = 130
 _GLOBAL = {"--home": "DIR", "--operator": "NAME"}
 _SECTIONS = {
     "Start here": {
-        "demo": ("demo", "See it work on simulated people."),
+        "demo": ("decide", "See it work on simulated people."),
         "init": ("store", "Make the site file, the store and its key."),
         "tui": ("tui", "Open the operator's console."),
         "kiosk": ("kiosk", "Run the unattended screen at a door."),
         "serve": ("serve", "Answer other programs over HTTP, and log-in through PAM."),
     },
     "Decide": {
-        "enroll": ("enroll", "Enrol a person from recordings or a sensor."),
+        "enroll": ("decide", "Enrol a person from recordings or a sensor."),
         "verify": ("decide", "Decide whether this is a given person."),
         "identify": ("decide", "Decide who this is, if anyone."),
     },
     "Measure": {
-        "inspect": ("inspect", "Show what each step does to a recording."),
+        "inspect": ("recordings", "Show what each step does to a recording."),
         "evaluate": ("evaluate", "Measure error rates on a manifest of recordings."),
         "calibrate": ("evaluate", "Fit the threshold to this site's sensor and people."),
-        "record": ("record", "Save a capture from a sensor as EDF."),
+        "record": ("recordings", "Save a capture from a sensor as EDF."),
     },
     "Administer": {
         "people": ("people", "Add, list, change, import, export and remove people."),
@@ -50,10 +51,7 @@ _SECTIONS = {
         "doors": ("doors", "Set up and add doors; lock down, or release one."),
         "policy": ("doors", "Show and set what it takes to get in, for all doors."),
         "operators": ("accounts", "Name who runs the site, each with a role."),
-        "tokens": (
-            "accounts",
-            "Make and withdraw the tokens with which programs call the service.",
-        ),
+        "tokens": ("accounts", "Let programs call the service."),
         "logins": ("accounts", "Say whose heartbeat opens which Linux account."),
         "audit": ("audit", "See who came in; read, check, export and prune the log."),
         "key": ("key", "Rotate the key; add passphrases and a recovery key."),
@@ -92,8 +90,6 @@ class _Authcore(click.Group):
                 formatter.write_dl([(name.ljust(9), summary) for name, summary in rows.items()])
 
     def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
-        from click.shell_completion import CompletionItem
-
         commands = [
             CompletionItem(name, help=summary)
             for rows in _summaries(ctx).values()
@@ -109,14 +105,13 @@ def _summaries(ctx: click.Context) -> dict[str, dict[str, str]]:
         for title, commands in _SECTIONS.items()
     }
     with contextlib.suppress(AuthcoreError):  # Help must work even when the site file does not.
-        if added := _plugin_commands(ctx):
+        added = _plugin_commands(ctx)
+        if added:
             sections["From plugins"] = {n: c.get_short_help_str(100) for n, c in added.items()}
     return sections
 
 
 def _hint(ctx: click.Context, name: str) -> str:
-    import difflib
-
     if any(plugin.name == name and not plugin.enabled for plugin in _registry(ctx).plugins):
         return f"; allow that plugin first, with `authcore plugins enable {name}`."
     close = difflib.get_close_matches(name, authcore.list_commands(ctx), n=1)
@@ -171,8 +166,6 @@ def run(arguments: list[str] | None = None) -> int:
         return _INTERRUPTED
     except Exception as error:
         if os.environ.get("AUTHCORE_DEBUG"):
-            import traceback
-
             traceback.print_exc()
         if isinstance(error, AuthcoreError):
             click.echo(printable(error), err=True)

@@ -1,18 +1,22 @@
 """`operators`, `tokens` and `logins`: who may sign in, call the service, or log in."""
 
-from __future__ import annotations
-
 import click
 
-from authcore.cli.context import json_option, open_engine, secret
-from authcore.cli.display import report, table, warn
+from authcore.cli.context import open_engine, secret
+from authcore.cli.display import (
+    JsonGroup,
+    report,
+    table,
+    wants_json,
+    warn,
+)
 from authcore.policy.roles import ROLES, Role
 
 name_argument = click.argument("name")
 _ROLE = click.Choice(ROLES, case_sensitive=False)
 
 
-@click.group()
+@click.group(cls=JsonGroup)
 def operators() -> None:
     """Name who runs the site. Once there is one, a key alone can only run a door.
 
@@ -22,20 +26,18 @@ def operators() -> None:
 
 
 @operators.command("list")
-@json_option
-def list_operators(as_json: bool) -> None:
+def list_operators() -> None:
     """List the operators."""
     found = open_engine().operators.everyone()
     rows = ((each["name"], each["role"], "locked" if each["locked"] else " ") for each in found)
     text = table(("name", "role", ""), rows) if found else "There are none, so any key is an admin."
-    report(as_json, found, text)
+    report(found, text)
 
 
 @operators.command("add")
 @name_argument
 @click.option("--role", type=_ROLE, required=True, help="The first operator must be an admin.")
-@json_option
-def add_operator(name: str, role: str, as_json: bool) -> None:
+def add_operator(name: str, role: str) -> None:
     """Add an operator. Their secret is asked for, or read from standard input."""
     admin = open_engine().operators
     first = not admin.exist()
@@ -46,49 +48,45 @@ def add_operator(name: str, role: str, as_json: bool) -> None:
             " From now on, sign in with `authcore --operator NAME COMMAND`."
             "\nIf every admin's secret is lost, only a recovery key helps: see `key add-recovery`."
         )
-    report(as_json, added, text)
+    report(added, text)
 
 
 @operators.command("set")
 @name_argument
 @click.option("--role", type=_ROLE, help="Their new role.")
 @click.option("--secret", "new_secret", is_flag=True, help="Ask for a new secret, or read stdin.")
-@json_option
-def set_operator(name: str, role: str | None, new_secret: bool, as_json: bool) -> None:
+def set_operator(name: str, role: str | None, new_secret: bool) -> None:
     """Change an operator's role or secret, and end any lock on them."""
     admin = open_engine().operators
     typed = secret(f"New secret for {name}", new=True) if new_secret else None
     changed = admin.set(name, role=role, secret=typed)
-    report(as_json, changed, f"Changed {changed['name']}; their role is {changed['role']}.")
+    report(changed, f"Changed {changed['name']}; their role is {changed['role']}.")
 
 
 @operators.command("remove")
 @name_argument
-@json_option
-def remove_operator(name: str, as_json: bool) -> None:
+def remove_operator(name: str) -> None:
     """Remove an operator. The audit keeps their name."""
     open_engine().operators.remove(name)
-    report(as_json, {"name": name}, f"Removed the operator {name}.")
+    report({"name": name}, f"Removed the operator {name}.")
 
 
 @operators.command()
 @name_argument
-@json_option
-def recover(name: str, as_json: bool) -> None:
+def recover(name: str) -> None:
     """Make NAME an admin with a new secret, from the site's recovery key."""
     admin, key = open_engine(sign_in=False).operators, secret("Recovery key")
     made = admin.recover(name, key, secret(f"New secret for {name}", new=True))
-    report(as_json, made, f"{made['name']} is an admin, with the new secret.")
+    report(made, f"{made['name']} is an admin, with the new secret.")
 
 
-@click.group()
+@click.group(cls=JsonGroup)
 def tokens() -> None:
     """Let programs call the service, each with a token of its own."""
 
 
 @tokens.command("list")
-@json_option
-def list_tokens(as_json: bool) -> None:
+def list_tokens() -> None:
     """List the tokens, without their secrets."""
     found = open_engine().tokens.everyone()
     rows = (
@@ -96,32 +94,30 @@ def list_tokens(as_json: bool) -> None:
         for t in found
     )
     text = table(("name", "role", "created", "expires"), rows) if found else "There are no tokens."
-    report(as_json, found, text)
+    report(found, text)
 
 
 @tokens.command("add")
 @name_argument
 @click.option("--role", type=_ROLE, required=True, help="What it may do.")
 @click.option("--expires", metavar="DATE", help="Its last day, or a time. Default: never.")
-@json_option
-def add_token(name: str, role: Role, expires: str | None, as_json: bool) -> None:
+def add_token(name: str, role: Role, expires: str | None) -> None:
     """Make a token, and print it. The audit calls its holder NAME."""
     made = open_engine().tokens.add(name, role, expires)
-    report(as_json, made, made["token"])
-    if not as_json:
+    report(made, made["token"])
+    if not wants_json():
         warn("Keep this token secret. It is not stored, so it cannot be shown again.")
 
 
 @tokens.command("remove")
 @name_argument
-@json_option
-def remove_token(name: str, as_json: bool) -> None:
+def remove_token(name: str) -> None:
     """Withdraw a token, at once."""
     open_engine().tokens.remove(name)
-    report(as_json, {"name": name}, f"Withdrew the token {name}.")
+    report({"name": name}, f"Withdrew the token {name}.")
 
 
-@click.group()
+@click.group(cls=JsonGroup)
 def logins() -> None:
     """Say whose heartbeat opens which Linux account.
 
@@ -130,8 +126,7 @@ def logins() -> None:
 
 
 @logins.command("list")
-@json_option
-def list_logins(as_json: bool) -> None:
+def list_logins() -> None:
     """List the accounts, with each person's failed log-ins."""
     found = open_engine().logins.everyone()
     rows = (
@@ -139,23 +134,21 @@ def list_logins(as_json: bool) -> None:
         for each in found
     )
     text = table(("account", "person", "failures", ""), rows) if found else "No account is mapped."
-    report(as_json, found, text)
+    report(found, text)
 
 
 @logins.command("add")
 @click.argument("account")
 @click.argument("person")
-@json_option
-def add_login(account: str, person: str, as_json: bool) -> None:
+def add_login(account: str, person: str) -> None:
     """Let PERSON log in to ACCOUNT by heartbeat."""
     added = open_engine().logins.add(account, person)
-    report(as_json, added, f"{added['person']} may log in to {account} by heartbeat.")
+    report(added, f"{added['person']} may log in to {account} by heartbeat.")
 
 
 @logins.command("remove")
 @click.argument("account")
-@json_option
-def remove_login(account: str, as_json: bool) -> None:
+def remove_login(account: str) -> None:
     """Let nobody log in to ACCOUNT by heartbeat."""
     open_engine().logins.remove(account)
-    report(as_json, {"account": account}, f"Nobody logs in to {account} by heartbeat now.")
+    report({"account": account}, f"Nobody logs in to {account} by heartbeat now.")

@@ -9,9 +9,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from authcore.cli.context import PATH, F, json_option, open_engine, refuse_to_overwrite
-from authcore.cli.display import report, say, table, warn
-from authcore.cli.staff import csv_option, write_csv
+from authcore.cli.context import PATH, F, csv_option, open_engine, refuse_to_overwrite, write_csv
+from authcore.cli.display import (
+    JsonGroup,
+    report,
+    say,
+    table,
+    wants_json,
+    warn,
+)
 from authcore.errors import InputError, StoreError
 from authcore.files import writing_for_user
 from authcore.policy.audit_filter import OUTCOMES, AuditFilter, ExportFormat, format_of, summary
@@ -21,10 +27,10 @@ if TYPE_CHECKING:
     from authcore.admin.audit import AuditLog
 
 _SHOWN = 50
-_BY_PERSON = ("day", "person", "first", "last", "entries", "doors")
+_COUNT = click.IntRange(min=1, max=10**12)
 
 
-@click.group()
+@click.group(cls=JsonGroup)
 def audit() -> None:
     """See who came in, and read, check, export and prune the audit log."""
 
@@ -45,20 +51,16 @@ def _filter(given: dict[str, str | None]) -> AuditFilter:
 @audit.command("list")
 @_filter_options
 @click.option(
-    "--limit",
-    type=click.IntRange(min=1, max=10**12),
-    metavar="N",
-    help=f"Only the newest N. Default: {_SHOWN}, or all with --json.",
+    "--limit", type=_COUNT, metavar="N", help=f"Default: the newest {_SHOWN}; all in JSON."
 )
-@json_option
-def list_(limit: int | None, as_json: bool, **given: str | None) -> None:
+def list_(limit: int | None, **given: str | None) -> None:
     """List entries, oldest first."""
     log = open_engine().audit
-    entries = log.latest(_filter(given), limit or (None if as_json else _SHOWN))
+    entries = log.latest(_filter(given), limit or (None if wants_json() else _SHOWN))
     header = ("time", "door", "by", "action", "outcome", "person", "reason")
-    text = "" if as_json else table(header, map(_row, entries))
-    report(as_json, entries, text if entries else "No entry matches.")
-    if not (limit or as_json) and len(entries) == _SHOWN:
+    text = "" if wants_json() else table(header, map(_row, entries))
+    report(entries, text if entries else "No entry matches.")
+    if not (limit or wants_json()) and len(entries) == _SHOWN:
         warn(f"These are the newest {_SHOWN}; pass --limit for more.")
     _fail_if_damaged(log)
 
@@ -72,15 +74,8 @@ def _fail_if_damaged(log: AuditLog) -> None:
 def _row(entry: dict[str, Any]) -> tuple[object, ...]:
     person = "(removed)" if entry["person_removed"] else entry["person"]
     time = entry["time"][:19].replace("T", " ")
-    return (
-        time,
-        entry["door"],
-        entry["operator"] or entry["via"],
-        entry["action"],
-        entry["outcome"],
-        person,
-        summary(entry),
-    )
+    by = entry["operator"] or entry["via"]
+    return time, entry["door"], by, entry["action"], entry["outcome"], person, summary(entry)
 
 
 @audit.command("report")
@@ -91,59 +86,49 @@ def _row(entry: dict[str, Any]) -> tuple[object, ...]:
 @click.option("--person", help="Only this person.")
 @click.option("--each", is_flag=True, help="List each entry, and not each person's first and last.")
 @csv_option("Write the table as CSV, to FILE or standard output.")
-@json_option
-def report_(
-    day: str | None, each: bool, csv_file: Path | None, as_json: bool, **given: str | None
-) -> None:
+def report_(day: str | None, each: bool, csv_file: Path | None, **given: str | None) -> None:
     """Show who came through which door. Trials at the desk do not count."""
     if day and (given["since"] or given["until"]):
         raise InputError("--day is one day, and --since and --until are several; pass either.")
     engine = open_engine()
     log = engine.audit
-    found = log.report(_filter({**given, **({"since": day, "until": day} if day else {})}))
-    header = ("day", "time", "door", "person", "how") if each else _BY_PERSON
-    rows: list[tuple[object, ...]] = (
-        [(e.time[:10], e.time[11:19], e.door, e.who, e.code) for e in found.entries]
-        if each
-        else [
-            (p.day, p.person, p.first[11:19], p.last[11:19], p.entries, ", ".join(p.doors))
-            for p in found.people
-        ]
-    )
+    if day:
+        given.update(since=day, until=day)
+    found = log.report(_filter(given))
+    header = ["day", "person", "first", "last", "entries", "doors"]
+    rows: list[tuple[object, ...]] = [
+        (p.day, p.person, p.first[11:19], p.last[11:19], p.entries, ", ".join(p.doors))
+        for p in found.people
+    ]
+    if each:
+        header = ["day", "time", "door", "person", "how"]
+        rows = [(e.time[:10], e.time[11:19], e.door, e.who, e.code) for e in found.entries]
     if csv_file:
-        write_csv(csv_file, lambda: csv_bytes([header, *rows]), as_json)
+        write_csv(csv_file, lambda: csv_bytes([header, *rows]))
     else:
         nobody = f"Nobody came in {found.period}."
-        report(as_json, dataclasses.asdict(found), table(header, rows) if rows else nobody)
-    warn(
-        *engine.doors.unknown_door_warnings(filter(None, [given["door"]])) if not rows else (),
-        *found.caveats(),
-    )
+        report(dataclasses.asdict(found), table(header, rows) if rows else nobody)
+    if given["door"] and not rows:
+        warn(*engine.doors.unknown_door_warnings([given["door"]]))
+    warn(*found.caveats())
     _fail_if_damaged(log)
 
 
 @audit.command()
-@json_option
-def verify(as_json: bool) -> int:
+def verify() -> int:
     """Find an altered, removed or reordered entry, or a cut-off tail."""
     found = open_engine().audit.verify()
     extent = f"{counted(found.entries, 'entry', 'entries')} from {counted(found.devices, 'device')}"
-    broken = "\n  ".join(
-        ["The audit chain is broken; keep the store as evidence:", *found.problems]
-    )
-    text = broken if found.problems else f"The audit chain is intact: {extent}."
-    report(as_json, {"intact": not found.problems, **dataclasses.asdict(found)}, text)
+    text = f"The audit chain is intact: {extent}."
+    if found.problems:
+        text = "\n  ".join(["The audit chain is broken; keep it as evidence:", *found.problems])
+    report({"intact": not found.problems, **dataclasses.asdict(found)}, text)
     return StoreError.exit_code if found.problems else 0
 
 
-@audit.command()
+@audit.command(cls=click.Command)
 @click.argument("file", required=False, type=PATH)
-@click.option(
-    "--format",
-    "kind",
-    type=click.Choice(["csv", "jsonl"]),
-    help="Default: jsonl if FILE ends so, else csv.",
-)
+@click.option("--format", "kind", type=click.Choice(["csv", "jsonl"]), help="Default: by FILE.")
 @_filter_options
 def export(file: Path | None, kind: ExportFormat | None, **given: str | None) -> None:
     """Write entries as CSV or JSON Lines, to FILE or standard output."""
@@ -161,9 +146,8 @@ def export(file: Path | None, kind: ExportFormat | None, **given: str | None) ->
 @audit.command()
 @click.option("--before", required=True, metavar="DATE", help="The first day to keep.")
 @click.option("--force", is_flag=True, help="Prune even a broken chain, and note the break in it.")
-@json_option
-def prune(before: str, force: bool, as_json: bool) -> None:
+def prune(before: str, force: bool) -> None:
     """Delete old entries. The rest of the chain still verifies."""
     count = open_engine().audit.prune(before, force=force)
     text = f"Deleted {counted(count, 'entry', 'entries')} from before {before}."
-    report(as_json, {"entries": count}, text)
+    report({"entries": count}, text)

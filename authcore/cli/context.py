@@ -13,8 +13,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 from click.shell_completion import CompletionItem
 
-from authcore.cli.display import progress
+from authcore.cli.display import progress, report, wants_json
 from authcore.errors import InputError, StoreError
+from authcore.files import writing_for_user
 from authcore.policy.settings import PASSPHRASE_VARIABLE, Site
 from authcore.recognition.profile import Profile, load_profile_with
 from authcore.registry import Registry
@@ -30,6 +31,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 SECRET_VARIABLE = "AUTHCORE_OPERATOR_SECRET"
 PATH = click.Path(path_type=Path, readable=False)
+_PROFILES = ("ecg", "ecg_two_lead", "eeg", "emg")
 POSITIVE = click.FloatRange(min=0, min_open=True, max=1e9)
 
 
@@ -42,16 +44,18 @@ def _number(_context: click.Context, _option: click.Parameter, value: float | No
 def number_option(name: str, metavar: str, help: str, **more: Any) -> Callable[[F], F]:
     """An option that takes a positive number."""
     more.setdefault("type", POSITIVE)
-    return click.option(name, metavar=metavar, callback=_number, help=help, **more)
+    return click.option(
+        name, metavar=metavar, callback=_number, help=help, show_default=True, **more
+    )
 
 
 def _complete_profile(_context: click.Context, _option: click.Parameter, typed: str) -> list[Any]:
-    names = [name for name in ("ecg", "eeg", "emg") if name.startswith(typed)]
+    names = [name for name in _PROFILES if name.startswith(typed)]
     return names or [CompletionItem(typed, type="file")]
 
 
 def _profile_option(*, multiple: bool = False) -> Callable[[F], F]:
-    help = "ecg, eeg, emg or a TOML file. Default: the site's."
+    help = f"{', '.join(_PROFILES)} or a TOML file. Default: the site's."
     return click.option(
         "--profile",
         metavar="NAME|PATH",
@@ -61,7 +65,6 @@ def _profile_option(*, multiple: bool = False) -> Callable[[F], F]:
     )
 
 
-json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 yes_option = click.option("--yes", "-y", is_flag=True, help="Confirm without being asked.")
 profile_option = _profile_option()
 sensor_option = click.option(
@@ -82,24 +85,11 @@ def signal_options_with_profiles(command: F) -> F:
 
 def reading_options(command: F) -> F:
     """`--rate` and `--channel`."""
-    channel = click.option("--channel", metavar="NAME|INDEX", help="The channel, counted from 0.")
+    channel = click.option(
+        "--channel", metavar="NAME|INDEX", help="Counted from 0; or several, as in I,II."
+    )
     rate = number_option("--rate", "HZ", "The sampling rate, where it is not stated.")
     return rate(channel(command))
-
-
-def listing_group(described: Callable[[], None]) -> click.Group:
-    """A group of commands that, called by its name alone, runs its `list`."""
-
-    @click.group(described.__name__, help=described.__doc__, invoke_without_command=True)
-    @json_option
-    @click.pass_context
-    def group(context: click.Context, as_json: bool) -> None:
-        if context.invoked_subcommand is None:
-            context.invoke(group.commands["list"], as_json=as_json)
-        elif as_json:
-            raise click.UsageError("--json goes after the last word of the command.")
-
-    return group
 
 
 def current_site() -> Site:
@@ -126,7 +116,8 @@ def open_engine(
 
     context, key = click.get_current_context(), passphrase or passphrase_prompt()
     engine = context.with_resource(Engine.at(current_site(), profile, passphrase=key, via=via))
-    if (name := context.find_root().params["operator"]) and sign_in and via == "cli":
+    name = context.find_root().params["operator"]
+    if name and sign_in and via == "cli":
         # Without a store, `init` and `restore` go on, and the others say what is wrong.
         with contextlib.suppress(StoreError):
             engine.connect()
@@ -150,7 +141,8 @@ def secret(prompt: str, *, new: bool = False) -> str:
     """Ask without echo, or read a line of standard input. Arguments would show in `ps`."""
     if sys.stdin.isatty():
         return str(click.prompt(prompt, hide_input=True, confirmation_prompt=new, err=True))
-    if not (line := sys.stdin.readline().rstrip("\r\n")):
+    line = sys.stdin.readline().rstrip("\r\n")
+    if not line:
         raise InputError(f"{prompt}: none was given; type it at a terminal, or pipe it in.")
     return line
 
@@ -184,3 +176,23 @@ def refuse_to_overwrite(inputs: Iterable[Path], *outputs: Path | None) -> None:
     for output in outputs:
         if output and (site.owns(output) or output.resolve() in precious):
             raise InputError(f"{output} is a file that authcore reads; choose another to write.")
+
+
+def csv_option(help: str) -> Callable[[F], F]:
+    """`--csv`, with or without a file."""
+    return click.option(
+        "--csv", "csv_file", type=PATH, is_flag=False, flag_value="-", metavar="[FILE]", help=help
+    )
+
+
+def write_csv(file: Path, make: Callable[[], bytes]) -> None:
+    """Do what `--csv` asks. `make` is called only once the file could be opened."""
+    if file != Path("-"):
+        refuse_to_overwrite([], file)
+        with writing_for_user(file) as stream:
+            stream.write(make())
+        report({"path": str(file)}, f"Wrote {file}.")
+    elif wants_json():
+        raise InputError("--csv and --json would both print; pass one, or give --csv a file.")
+    else:
+        sys.stdout.buffer.write(make())

@@ -1,7 +1,10 @@
-"""`verify` and `identify`."""
+"""`enroll`, `verify`, `identify`, and `demo`, which shows all three."""
 
-from __future__ import annotations
-
+import dataclasses
+import itertools
+import os
+import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,20 +13,108 @@ import click
 from authcore.cli.context import (
     PATH,
     F,
-    json_option,
+    open_engine,
     seconds_option,
     secret,
     sensor_option,
+    shown_capture,
     signal_options,
 )
-from authcore.cli.display import report, warn
-from authcore.cli.inputs import Inputs, refuse_file_as_name
+from authcore.cli.display import json_option, report, say, warn
 from authcore.decision import Decision
-from authcore.errors import Refused, Retry
+from authcore.engine import Engine, OpenSource
+from authcore.errors import InputError, Refused, Retry
+from authcore.policy.consent import BY_OPERATOR
 from authcore.policy.person import normalize_name
-from authcore.text import sentence
+from authcore.policy.schedule import parse_duration, show_duration
+from authcore.sensing.choice import choose_sensor
+from authcore.signal import Signal
+from authcore.text import counted, sentence
 
 _EXIT_CODES = {"accept": 0, "reject": 1, "retry": Retry.exit_code, "refused": Refused.exit_code}
+
+
+def _name(context: click.Context, _argument: click.Parameter, person: str) -> str:
+    """With the name forgotten, a recording's path would be enrolled, or tried, as a person."""
+    if Path(person).suffix and os.path.isfile(person):  # noqa: PTH113
+        example = f"{context.command_path} NAME FILE"
+        raise InputError(f"{person} is a file; name the person first, as in `{example}`.")
+    return normalize_name(person)
+
+
+def _input(
+    engine: Engine, files: Sequence[Path], seconds: float, sensor: str | None, **reading: Any
+) -> tuple[list[Signal], OpenSource | None]:
+    """The files' recordings or, with no file, a sensor to be read for up to `seconds`."""
+    if files and sensor:
+        raise InputError("There is both a file and --sensor; give one of them.")
+    if files:
+        return [engine.read(file, **reading) for file in files], None
+    return [], lambda: shown_capture(engine.sensor(sensor, **reading), seconds)
+
+
+@click.command()
+@click.argument("person", callback=_name)
+@click.argument("files", nargs=-1, type=PATH)
+@click.option("--add", is_flag=True, help="Keep earlier templates, such as another day's.")
+@click.option("--replace", is_flag=True, help="Drop earlier templates.")
+@click.option("--override", is_flag=True, help="With --add: even if unlike their earlier days.")
+@click.option("--at-kiosk", is_flag=True, help="Print a code with which they enrol at the kiosk.")
+@click.option("--valid", metavar="TIME", help="How long that code works, such as 2d. Default: 15m.")
+@click.option("--consent", default=BY_OPERATOR, metavar="NOTE", help="How they consented.")
+@sensor_option
+@signal_options
+@seconds_option
+@json_option
+def enroll(person: str, at_kiosk: bool, valid: str | None, profile: str | None, **how: Any) -> int:
+    """Enrol PERSON from recordings or, with no file, from a sensor.
+
+    Running this confirms that they have agreed, and records that with the time.
+    """
+    if at_kiosk and any(how[name] for name in ("files", "sensor", "override")):
+        raise InputError(
+            "--at-kiosk uses the kiosk's sensor; pass no file, --sensor or --override."
+        )
+    if valid and not at_kiosk:
+        raise InputError("--valid is how long a code works; pass --at-kiosk with it.")
+    engine = open_engine(profile).connect()
+    try:
+        if at_kiosk:
+            _invite(engine, person, parse_duration(valid or "15m"), how["add"], how["replace"])
+        else:
+            _enroll(engine, person, **how)
+    except Retry as error:
+        failure = {"outcome": "retry", "person": person, "reason": str(error)}
+        report(failure, f"Not enrolled; try again ({error}).")
+        return error.exit_code
+    except Refused as error:
+        report({"outcome": "refused", "person": person, "reason": str(error)}, str(error))
+        return error.exit_code
+    return 0
+
+
+def _invite(engine: Engine, name: str, valid_s: int, add: bool, replace: bool) -> None:
+    issued = engine.invitations.for_name(name, valid_s, add=add, replace=replace)
+    warn(*issued.warnings)
+    code = issued[0].code
+    report(
+        {"outcome": "invited", "person": name, "reason": None, "code": code, "valid_s": valid_s},
+        f"Enrolment code for {name}: {code}\n"
+        f"They type it at the kiosk. It works once, within {show_duration(valid_s)}.",
+    )
+
+
+def _enroll(engine: Engine, name: str, files: Sequence[Path], **how: Any) -> None:
+    reading = {option: how.pop(option) for option in ("sensor", "rate", "channel")}
+    seconds = how["seconds"] or engine.profile.enrolment.seconds
+    signals, source = _input(engine, files, seconds, **reading)
+    done = engine.enroll(name, *signals, sensor=source, **how)
+    warn(*done.warnings)
+    text = f"Enrolled {name} from {done.seconds:.0f} s of {done.modality.upper()}"
+    if done.epochs and done.modality.startswith("ecg"):
+        text += f", {counted(done.epochs, 'good beat')}"
+    text += f"; they now have {counted(done.templates, 'template')}."
+    report({"outcome": "enrolled", "reason": None, **dataclasses.asdict(done)}, text)
 
 
 def _attempt_options(command: F) -> F:
@@ -34,12 +125,11 @@ def _attempt_options(command: F) -> F:
 
 
 @click.command()
-@click.argument("person")
+@click.argument("person", callback=_name)
 @_attempt_options
 def verify(person: str, **options: Any) -> int:
     """Decide whether FILE, or the signal from a sensor, is PERSON's."""
-    refuse_file_as_name(person, "verify")
-    return _decide(normalize_name(person), **options)
+    return _decide(person, **options)
 
 
 @click.command()
@@ -53,37 +143,22 @@ def identify(**options: Any) -> int:
     return _decide(None, **options)
 
 
-def _decide(
-    person: str | None,
-    file: Path | None,
-    sensor: str | None,
-    profile: str | None,
-    rate: float | None,
-    channel: str | None,
-    seconds: float | None,
-    badge: str | None,
-    pin: bool,
-    as_json: bool,
-) -> int:
-    inputs = Inputs.open(profile, rate, channel, sensor)
-    signals, source = inputs.take(
-        [file] if file else [], seconds or inputs.engine.profile.looks_s[-1]
-    )
-    probe, typed = signals[0] if signals else None, secret("PIN") if pin else None
+def _decide(person: str | None, file: Path | None, profile: str | None, **how: Any) -> int:
+    engine = open_engine(profile).connect()
+    reading = {option: how.pop(option) for option in ("sensor", "rate", "channel")}
+    seconds = how["seconds"] or engine.profile.looks_s[-1]
+    signals, source = _input(engine, [file] if file else [], seconds, **reading)
+    how["pin"] = secret("PIN") if how["pin"] else None
     if person is None:
-        decision = inputs.engine.identify(
-            probe, sensor=source, badge=badge, pin=typed, seconds=seconds
-        )
+        decision = engine.identify(*signals, sensor=source, **how)
     else:
-        decision = inputs.engine.verify(
-            person, probe, sensor=source, badge=badge, pin=typed, seconds=seconds
-        )
+        decision = engine.verify(person, *signals, sensor=source, **how)
     warn(*decision.warnings)
-    report(as_json, decision.to_json(), describe(decision))
+    report(decision.to_json(), _describe(decision))
     return _EXIT_CODES[decision.outcome]
 
 
-def describe(decision: Decision) -> str:
+def _describe(decision: Decision) -> str:
     """A decision in a line, with which side of the threshold is a match."""
     if decision.outcome == "retry":
         return f"Retry ({decision.reason}). Nothing was compared."
@@ -101,3 +176,36 @@ def describe(decision: Decision) -> str:
     if decision.accepted:
         return f"Accepted: {decision.person}. {evidence}"
     return f"Rejected: {f'not {decision.person}' if decision.person else 'nobody'}. {evidence}"
+
+
+@click.command()
+def demo() -> None:
+    """Enrol simulated people into a throwaway store, and show each kind of decision."""
+    say("These people are simulated, and their store is thrown away. The engine is the real one.")
+    with tempfile.TemporaryDirectory() as home, Engine.create(home) as engine:
+        seeds = itertools.count()
+
+        def measure(person: str, contact: str = "good") -> Signal:
+            options = {"name": person, "contact": contact, "speed": 1000, "seed": next(seeds)}
+            site = dataclasses.replace(engine.site, sensor={"use": "simulated", **options})
+            with choose_sensor(site, engine.registry).capture() as capture:
+                return capture.until(20)
+
+        say("\nEnrolling, from 20 s of ECG each:")
+        people = first, second, third = "sim-1", "sim-2", "sim-3"
+        for person in people:
+            beats = engine.enroll(person, measure(person)).epochs
+            say(f"  {person}: {counted(beats, 'good beat')}")
+        again = measure(first)
+        for story, decision in (
+            (f"{first} comes back", engine.verify(first, again)),
+            (f"{second} claims to be {first}", engine.verify(first, measure(second))),
+            (f"{third} does not touch the sensor", engine.verify(third, measure(third, "none"))),
+            (f"Someone plays {first}'s recording back", engine.verify(first, again)),
+            (f"{second} gives no name", engine.identify(measure(second))),
+        ):
+            say(f"\n{story}:\n  {_describe(decision)}")
+        chain = engine.audit.verify()
+    state = "broken" if chain.problems else "intact"
+    say(f"\nThe audit holds {chain.entries} entries, and its chain is {state}.")
+    say("To start on your own: authcore tui")

@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -30,9 +30,46 @@ def warn(*texts: str) -> None:
         click.echo(printable(text), err=True)
 
 
-def report(as_json: bool, value: object, text: str) -> None:
+def _remember_json(context: click.Context, _option: click.Parameter, given: bool) -> None:
+    if given:
+        context.meta["json"] = True
+
+
+json_option = click.option(
+    "--json", is_flag=True, expose_value=False, callback=_remember_json, help="Print JSON."
+)
+
+
+class _JsonCommand(click.Command):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        json_option(self)
+
+
+class JsonGroup(click.Group):
+    """A group whose commands all take `--json`."""
+
+    command_class = _JsonCommand
+
+
+class ListingGroup(JsonGroup):
+    """The same, which runs its `list` when it is called by its name alone."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Put `list` in, where no command is named."""
+        if args in ([], ["--json"]) and not ctx.resilient_parsing:
+            args = ["list", *args]
+        return super().parse_args(ctx, args)
+
+
+def wants_json() -> bool:
+    """Whether `--json` was given."""
+    return "json" in click.get_current_context().meta
+
+
+def report(value: object, text: str) -> None:
     """Print the result in the form that was asked for."""
-    if as_json:
+    if wants_json():
         click.echo(json.dumps(value, allow_nan=False))
     else:
         say(text)

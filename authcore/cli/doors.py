@@ -9,22 +9,29 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
-from authcore.admin.findings import Finding, by_urgency
 from authcore.cli.context import (
     PATH,
-    json_option,
-    listing_group,
     open_engine,
     reading_options,
     sensor_option,
     signal_options,
 )
-from authcore.cli.display import progress, report, say, table, warn
+from authcore.cli.display import (
+    JsonGroup,
+    ListingGroup,
+    json_option,
+    progress,
+    report,
+    say,
+    table,
+    warn,
+)
 from authcore.errors import AuthcoreError, InputError, NoStore
 from authcore.policy.policy import Place, shown
 
 if TYPE_CHECKING:
     from authcore.admin.doors import DoorStatus
+    from authcore.admin.findings import Finding
     from authcore.engine import Engine
     from authcore.policy.groups import Lockdown
 
@@ -32,7 +39,7 @@ names_argument = click.argument("names", nargs=-1, metavar="[DOOR]...")
 all_option = click.option("--all", "everywhere", is_flag=True, help="Every door.")
 
 
-@listing_group
+@click.group(cls=ListingGroup)
 def doors() -> None:
     """Set up and add doors, see their state, lock them down, or release one."""
 
@@ -45,24 +52,15 @@ def doors() -> None:
 @click.option("--alert", metavar="SPEC", multiple=True, help='Such as "command:/bin/page-me".')
 @click.option("--contact", metavar="TEXT", help="Whom the kiosk tells people to ask.")
 @click.option("--test/--no-test", default=True, help="Read the sensor, and open the door once.")
-@json_option
-def setup(
-    name: str | None,
-    sensor: str | None,
-    rate: float | None,
-    channel: str | None,
-    output: tuple[str, ...],
-    alert: tuple[str, ...],
-    contact: str | None,
-    test: bool,
-    as_json: bool,
-) -> int:
+def setup(name: str | None, output: tuple[str, ...], alert: tuple[str, ...], **given: Any) -> int:
     """Make this computer the door NAME: save its sensor and outputs, and test them.
 
     On a new computer it makes the store too. What is not given stays as it is.
     """
     engine, findings = open_engine(), []
-    device = engine.device
+    device, sensor, contact = engine.device, given["sensor"], given["contact"]
+    if (given["rate"] or given["channel"]) and not sensor:
+        raise InputError("--rate and --channel describe a sensor; pass --sensor with them.")
     if name:
         device.name_door(name)
     try:
@@ -70,32 +68,28 @@ def setup(
     except NoStore:
         if engine.site.key_file.exists():  # It had a store, which a new one must not hide.
             raise
-        findings.append(Finding("store", "ok", f"made {engine.store.create()}"))
+        warn(f"Made the store {engine.store.create()}.")
     if contact:
         device.set_contact(contact)
     if sensor:
-        device.set_sensor(sensor, rate, channel)
-    elif rate or channel:
-        raise InputError("--rate and --channel describe a sensor; pass --sensor with them.")
+        device.set_sensor(sensor, given["rate"], given["channel"])
     if output:
         device.set_outputs(output)
     if alert:
         device.set_outputs(alert, alerts=True)
-    site = engine.site
-    findings.append(Finding("door", "ok", f"{site.door.door}, saved in {site.path}"))
-    if test and (sensor or not (output or alert or contact)):
+    warn(f"Saved the door {engine.site.door.door} in {engine.site.path}.")
+    if given["test"] and (sensor or not (output or alert or contact)):
         with progress("Reading the sensor; touch it"):
-            findings += engine.doctor.sensor(engine.sensor if site.sensor else None)
-    if test and output:
+            findings += engine.doctor.sensor(engine.sensor if engine.site.sensor else None)
+    if given["test"] and output:
         findings += device.test_outputs()
-    return _report_findings(findings, as_json)
+    return _report_findings(findings)
 
 
 @doors.command()
 @click.argument("name")
 @click.argument("folder", type=PATH)
-@json_option
-def add(name: str, folder: Path, as_json: bool) -> None:
+def add(name: str, folder: Path) -> None:
     """Write a further door's own key and its site file into FOLDER."""
     added = open_engine().doors.add(name, folder)
     text = (
@@ -103,69 +97,62 @@ def add(name: str, folder: Path, as_json: bool) -> None:
         "Move that folder to the door, point AUTHCORE_HOME at it, and run there:\n"
         "  authcore doors setup --sensor NAME:ARG --output SPEC\n  authcore kiosk"
     )
-    report(as_json, dataclasses.asdict(added), text)
+    report(dataclasses.asdict(added), text)
     warn(*added.warnings)
 
 
-@doors.command()
+@doors.command(cls=click.Command)
 def unit() -> None:
     """Print a systemd unit that starts this door's kiosk at boot, as the current user."""
     say(open_engine().device.systemd_unit())
 
 
 @doors.command("list")
-@json_option
-def list_(as_json: bool) -> None:
+def list_() -> None:
     """List each door, with its kiosk's state and version."""
-    _list(open_engine().doors.all(), as_json)
+    _list(open_engine().doors.all())
 
 
 @doors.command()
-@json_option
-def check(as_json: bool) -> int:
+def check() -> int:
     """Exit 5 if a kiosk is failing or silent, and raise the alert for a silent one.
 
     Run it from a timer where no other kiosk would notice.
     """
-    _list(found := open_engine().doors.check(), as_json)
+    found = open_engine().doors.check()
+    _list(found)
     return AuthcoreError.exit_code if found else 0
 
 
-def _list(found: list[DoorStatus], as_json: bool) -> None:
-    rows = (
-        (
-            each.door,
-            f"LOCKED DOWN, {each.state}" if each.locked_down else each.state,
-            each.version,
-            each.last_seen and each.last_seen[:19].replace("T", " "),
-        )
-        for each in found
-    )
+def _list(found: list[DoorStatus]) -> None:
+    rows = []
+    for each in found:
+        state = f"LOCKED DOWN, {each.state}" if each.locked_down else each.state
+        last_seen = each.last_seen and each.last_seen[:19].replace("T", " ")
+        rows.append((each.door, state, each.version, last_seen))
     problems = [f"{each.door}: {each.problem}" for each in found if each.problem]
     text = "\n".join([table(("door", "state", "version", "last seen"), rows), *problems])
     value = [dataclasses.asdict(each) for each in found]
-    report(as_json, value, text if found else "No kiosk is failing or silent.")
+    report(value, text if found else "No kiosk is failing or silent.")
 
 
 @doors.command()
 @names_argument
 @all_option
 @click.option("--force", is_flag=True, help="Even a door that is not known yet.")
-@json_option
-def lockdown(names: tuple[str, ...], everywhere: bool, force: bool, as_json: bool) -> None:
+def lockdown(names: tuple[str, ...], everywhere: bool, force: bool) -> None:
     """Let nobody in, until `doors lift`."""
     done = open_engine().doors.lock_down(_chosen(names, everywhere), force=force)
-    _report_lockdown(done, as_json)
+    _report_lockdown(done)
     warn(*done.warnings)
 
 
 @doors.command()
 @names_argument
 @all_option
-@json_option
-def lift(names: tuple[str, ...], everywhere: bool, as_json: bool) -> None:
+def lift(names: tuple[str, ...], everywhere: bool) -> None:
     """End a lockdown."""
-    _report_lockdown(open_engine().doors.lift(_chosen(names, everywhere)), as_json)
+    _report_lockdown(open_engine().doors.lift(_chosen(names, everywhere)))
 
 
 def _chosen(names: tuple[str, ...], everywhere: bool) -> tuple[str, ...] | None:
@@ -174,24 +161,23 @@ def _chosen(names: tuple[str, ...], everywhere: bool) -> tuple[str, ...] | None:
     return names or None
 
 
-def _report_lockdown(now: Lockdown, as_json: bool) -> None:
+def _report_lockdown(now: Lockdown) -> None:
     named = list(now.doors)
     value = {"all": now.everywhere, "doors": [], "except": []}
     value["except" if now.everywhere else "doors"] = named
-    report(as_json, value, f"Locked down: {now}.")
+    report(value, f"Locked down: {now}.")
 
 
 @doors.command()
 @click.argument("door")
 @click.option("--force", is_flag=True, help="Even during a lockdown.")
-@json_option
-def release(door: str, force: bool, as_json: bool) -> None:
+def release(door: str, force: bool) -> None:
     """Have a door's kiosk open it once, now. If it cannot, nothing is left waiting."""
     name = open_engine().doors.release(door, force=force)
-    report(as_json, {"door": name, "released": True}, f"Released {name}.")
+    report({"door": name, "released": True}, f"Released {name}.")
 
 
-@click.group()
+@click.group(cls=JsonGroup)
 def policy() -> None:
     """Show and set what it takes to get in.
 
@@ -200,10 +186,9 @@ def policy() -> None:
 
 
 @policy.command()
-@json_option
-def show(as_json: bool) -> None:
+def show() -> None:
     """Show what this device applies, and where each setting comes from."""
-    _report_policy(open_engine(), as_json)
+    _report_policy(open_engine())
 
 
 @policy.command("set")
@@ -219,17 +204,16 @@ def show(as_json: bool) -> None:
 @click.option("--timezone", metavar="ZONE", help="The site's time zone, such as Europe/Oslo.")
 @click.option("--from-site-file", is_flag=True, help="Store what this device's site file gives.")
 @click.option("--unset", metavar="NAME", multiple=True, help="Drop a setting from the store.")
-@json_option
-def set_(from_site_file: bool, unset: tuple[str, ...], as_json: bool, **options: Any) -> None:
+def set_(from_site_file: bool, unset: tuple[str, ...], **options: Any) -> None:
     """Store settings. They apply at every door from its next attempt on."""
     engine = open_engine()
     given = {name: value for name, value in options.items() if value is not None}
     settings = {**(engine.site.own_policy if from_site_file else {}), **given}
     engine.policy.set(unset=[name.replace("-", "_") for name in unset], **settings)
-    _report_policy(engine, as_json)
+    _report_policy(engine)
 
 
-def _report_policy(engine: Engine, as_json: bool) -> None:
+def _report_policy(engine: Engine) -> None:
     found = engine.policy.show()
     rows = []
     for name, value in found["in_force"].items():
@@ -238,7 +222,7 @@ def _report_policy(engine: Engine, as_json: bool) -> None:
         rows.append((name, in_force, *(None if each is None else shown(each) for each in given)))
     own_zone = engine.site.door.timezone
     rows.append(("timezone", str(engine.zone or "this machine's"), found["timezone"], own_zone))
-    report(as_json, found, table(("setting", "in force", "store", "site file"), rows))
+    report(found, table(("setting", "in force", "store", "site file"), rows))
 
 
 @click.command()
@@ -248,18 +232,9 @@ def _report_policy(engine: Engine, as_json: bool) -> None:
 @click.option("--forget-kiosk", metavar="DOOR", help="Free that door for another computer.")
 @signal_options
 @json_option
-def doctor(
-    sensor: str | None,
-    no_sensor: bool,
-    trust_clock: bool,
-    forget_kiosk: str | None,
-    profile: str | None,
-    rate: float | None,
-    channel: str | None,
-    as_json: bool,
-) -> int:
+def doctor(no_sensor: bool, trust_clock: bool, forget_kiosk: str | None, **source: Any) -> int:
     """Say what needs doing, most urgent first. Exits 5 on a problem."""
-    engine = open_engine(profile)
+    engine, sensor = open_engine(source.pop("profile")), source.pop("sensor")
     checks = engine.doctor
     if trust_clock:
         checks.trust_clock()
@@ -270,18 +245,19 @@ def doctor(
         if not (sensor or engine.site.sensor):
             findings += checks.sensor(None)
         elif not no_sensor:
-            findings += checks.sensor(lambda: engine.sensor(sensor, rate=rate, channel=channel))
+            findings += checks.sensor(lambda: engine.sensor(sensor, **source))
     with contextlib.suppress(AuthcoreError):  # Any passphrase is asked for before the bar shows.
         engine.connect()
     with progress("Checking the store"):
-        findings += checks.store()
-    return _report_findings(by_urgency(findings), as_json)
+        findings = checks.store() + findings
+    return _report_findings(findings)
 
 
-def _report_findings(findings: list[Finding], as_json: bool) -> int:
-    """Print them, and give the exit code."""
+def _report_findings(findings: list[Finding]) -> int:
+    """Print problems first, then notes, and last what is well. Give the exit code."""
+    findings = sorted(findings, key=lambda each: ("problem", "note", "ok").index(each.status))
     healthy = all(finding.status != "problem" for finding in findings)
     rows = ((f.status.replace("problem", "PROBLEM"), f.check, f.detail) for f in findings)
     result = {"healthy": healthy, "findings": [dataclasses.asdict(finding) for finding in findings]}
-    report(as_json, result, table((), rows))
+    report(result, table((), rows))
     return 0 if healthy else AuthcoreError.exit_code

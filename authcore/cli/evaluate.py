@@ -11,7 +11,6 @@ import click
 from authcore.cli.context import (
     PATH,
     confirmed,
-    json_option,
     number_option,
     open_engine,
     refuse_to_overwrite,
@@ -20,7 +19,16 @@ from authcore.cli.context import (
     signal_options_with_profiles,
     yes_option,
 )
-from authcore.cli.display import percent, progress, report, save_figure, table, warn
+from authcore.cli.display import (
+    json_option,
+    percent,
+    progress,
+    report,
+    save_figure,
+    table,
+    wants_json,
+    warn,
+)
 from authcore.errors import InputError, NoStore, StoreError
 from authcore.evaluation.evaluating import Evaluation, Experiment
 from authcore.evaluation.manifest import Manifest
@@ -72,7 +80,6 @@ def evaluate(
     rate: float | None,
     channel: str | None,
     seconds: float | None,
-    as_json: bool,
 ) -> None:
     """Measure error rates on MANIFEST, a CSV of path,person,session. Needs no store.
 
@@ -97,9 +104,9 @@ def evaluate(
         save_figure(draw(trials, str(manifest)), plot)
     figures = [r.to_json() | {"profile": label} for label, r in zip(labels, results, strict=True)]
     if len(figures) == 1:
-        report(as_json, figures[0], describe(figures[0]))
+        report(figures[0], describe(figures[0]))
     else:
-        report(as_json, figures, side_by_side(figures))
+        report(figures, side_by_side(figures))
 
 
 def _evaluation(experiment: Experiment, engine: Engine, fmr: float | None) -> Evaluation:
@@ -134,7 +141,6 @@ def calibrate(
     profile: str | None,
     rate: float | None,
     channel: str | None,
-    as_json: bool,
 ) -> None:
     """Fit the threshold to MANIFEST or, without one, to the people in the store.
 
@@ -172,10 +178,9 @@ def calibrate(
         "extrapolated": new.extrapolates(fmr),
     }
     result = _result(proposal, threshold, yes)
-    if as_json and proposal.refused:
+    if wants_json() and proposal.refused:
         warn(result)
     report(
-        as_json,
         figures,
         f"{new.comparisons:,} comparisons among {counted(new.people, 'person', 'people')} put the "
         f"threshold for FMR {percent(fmr)} at {proposal.proposed:.3f}.\n{result}",

@@ -1,7 +1,5 @@
 """`plugins`."""
 
-from __future__ import annotations
-
 import dataclasses
 import tomllib
 from pathlib import Path
@@ -10,15 +8,15 @@ from typing import Any
 import click
 
 from authcore.cli import authcore
-from authcore.cli.context import current_site, json_option
-from authcore.cli.display import report, table
+from authcore.cli.context import current_site
+from authcore.cli.display import JsonGroup, report, table
 from authcore.errors import InputError, PluginError
 from authcore.options import suggest
 from authcore.registry import KINDS, STEP_KINDS, Kind, Plugin, Provided, Registry
 from authcore.text import counted
 
 
-@click.group()
+@click.group(cls=JsonGroup)
 def plugins() -> None:
     """List, write, enable and check plugins."""
 
@@ -42,8 +40,7 @@ def _state(plugin: Plugin) -> str:
 
 
 @plugins.command("list")
-@json_option
-def list_(as_json: bool) -> None:
+def list_() -> None:
     """List the installed plugins, and what the enabled ones provide."""
     registry = Registry(current_site().allowed_plugins)
     everything, listed, rows = _everything(registry), [], []
@@ -53,14 +50,13 @@ def list_(as_json: bool) -> None:
         listed.append({**dataclasses.asdict(plugin), "provides": provides})
         rows.append((plugin.name, "", f"({_state(plugin)})"))
         rows += [(f"  {p.name}", p.kind, _summary(p)) for p in own]
-    report(as_json, listed, table((), rows))
+    report(listed, table((), rows))
 
 
 @plugins.command()
 @click.argument("name")
 @click.option("--kind", required=True, type=click.Choice(KINDS), help="What it provides.")
-@json_option
-def new(name: str, kind: Kind, as_json: bool) -> None:
+def new(name: str, kind: Kind) -> None:
     """Write an installable package, with a working example and tests, into the folder NAME."""
     from authcore.scaffold import write_package
 
@@ -76,7 +72,7 @@ def new(name: str, kind: Kind, as_json: bool) -> None:
         f"authcore plugins enable {name}",
     ]
     text = "\n  ".join([f"Wrote the {kind} plugin into {folder}; see its README. Next:", *steps])
-    report(as_json, {"name": name, "path": str(folder)}, text)
+    report({"name": name, "path": str(folder)}, text)
 
 
 def _installed(registry: Registry, name: str) -> Plugin:
@@ -108,8 +104,7 @@ def _provided_if_allowed(allowed: tuple[str, ...], name: str) -> list[Provided]:
 
 @plugins.command()
 @click.argument("name")
-@json_option
-def enable(name: str, as_json: bool) -> None:
+def enable(name: str) -> None:
     """Allow an installed plugin to load. Its code can then change who gets in."""
     site = current_site()
     plugin = _installed(Registry(), name)
@@ -117,14 +112,13 @@ def enable(name: str, as_json: bool) -> None:
     if not plugin.builtin and plugin.name not in site.allowed_plugins:
         site.edit("plugins", "allow", [*site.allowed_plugins, plugin.name])
     provides = ", ".join(f"the {provided.kind} {provided.name}" for provided in own) or "nothing"
-    report(as_json, {"name": plugin.name}, f"Enabled {plugin.name}, which provides {provides}.")
+    report({"name": plugin.name}, f"Enabled {plugin.name}, which provides {provides}.")
 
 
 @plugins.command()
 @click.argument("name")
 @click.option("--option", "options", multiple=True, metavar="KEY=VALUE", help="Check it with this.")
-@json_option
-def check(name: str, options: tuple[str, ...], as_json: bool) -> int:
+def check(name: str, options: tuple[str, ...]) -> int:
     """Run the conformance kit on a plugin, or on one thing that a plugin provides.
 
     This imports the plugin, whether or not it is enabled.
@@ -147,9 +141,7 @@ def check(name: str, options: tuple[str, ...], as_json: bool) -> int:
         (r["name"], r["check"], f"FAILED: {r['problem']}" if r["problem"] else "ok")
         for r in results
     )
-    report(
-        as_json, results, f"{table((), rows)}\n{counted(len(results), 'check')}, {failed} failed."
-    )
+    report(results, f"{table((), rows)}\n{counted(len(results), 'check')}, {failed} failed.")
     return PluginError.exit_code if failed else 0
 
 

@@ -15,13 +15,20 @@ from authcore.cli.context import (
     ask_passphrase,
     confirmed,
     current_site,
-    json_option,
     open_engine,
     passphrase_prompt,
     secret,
     yes_option,
 )
-from authcore.cli.display import progress, report, table, warn
+from authcore.cli.display import (
+    JsonGroup,
+    json_option,
+    progress,
+    report,
+    table,
+    wants_json,
+    warn,
+)
 from authcore.errors import Forbidden, InputError
 from authcore.policy.schedule import show_time
 from authcore.policy.settings import PASSPHRASE_VARIABLE
@@ -31,7 +38,7 @@ from authcore.text import counted, printable
 @click.command()
 @click.option("--passphrase", is_flag=True, help="Ask for a passphrase, and make no key file.")
 @json_option
-def init(passphrase: bool, as_json: bool) -> None:
+def init(passphrase: bool) -> None:
     """Make the site file, the store and its key. Nothing is ever overwritten."""
     site = current_site()
     name = open_engine().store.create(ask_passphrase(new=True) if passphrase else None)
@@ -39,7 +46,6 @@ def init(passphrase: bool, as_json: bool) -> None:
     made = {"site_file": str(site.path), "store": name, "key_file": key_file}
     rows = ((f"  {name.replace('_', ' ')}", path) for name, path in made.items())
     report(
-        as_json,
         made,
         f"Made a store.\n{table((), rows)}\nWithout its key nothing opens it, so print a spare: "
         "authcore key add-recovery\nThen enrol someone: authcore tui, or authcore enroll NAME FILE",
@@ -50,7 +56,7 @@ def init(passphrase: bool, as_json: bool) -> None:
 @click.argument("file", type=PATH)
 @click.option("--force", is_flag=True, help="Replace FILE if it exists.")
 @json_option
-def backup(file: Path, force: bool, as_json: bool) -> None:
+def backup(file: Path, force: bool) -> None:
     """Write an encrypted backup to FILE. Kiosks can go on running."""
     engine = open_engine().connect()
     remarks: list[str] = []
@@ -61,7 +67,7 @@ def backup(file: Path, force: bool, as_json: bool) -> None:
         f"Backed up {counted(count, 'person', 'people')} to {file}. Restoring it takes the key "
         "file, a passphrase or a recovery key; keep one of them apart from it."
     )
-    report(as_json, {"path": str(file), "people": count}, text)
+    report({"path": str(file), "people": count}, text)
 
 
 @click.command()
@@ -79,7 +85,6 @@ def restore(
     check: bool,
     force: bool,
     yes: bool,
-    as_json: bool,
 ) -> None:
     """Check the backup FILE to its last byte, and then restore the store from it."""
     if key_file and passphrase:
@@ -90,7 +95,7 @@ def restore(
     found = engine.store.check_backup(file, key_file=key_file, passphrase=typed)
     made = show_time(found.file.created, None)
     if check:
-        report(as_json, {"created": made, "people": None}, f"The backup of {made} is sound.")
+        report({"created": made, "people": None}, f"The backup of {made} is sound.")
         return
 
     def confirm() -> None:
@@ -106,28 +111,26 @@ def restore(
     count = found.apply(time.time(), remarks.append, force=force, confirm=confirm)
     warn(*remarks)
     text = f"Restored {counted(count, 'person', 'people')}."
-    report(as_json, {"created": made, "people": count}, text)
+    report({"created": made, "people": count}, text)
 
 
-@click.group()
+@click.group(cls=JsonGroup)
 def store() -> None:
     """Check, accept, move or upgrade the store, or sync this device's copy of it."""
 
 
 @store.command()
-@json_option
-def check(as_json: bool) -> None:
+def check() -> None:
     """Open every sealed record, to find damage early. `audit verify` checks the log."""
     admin = open_engine().connect().store
     with progress("Checking"):
         count = admin.check()
-    report(as_json, {"records": count}, f"The store is sound: {counted(count, 'record')} checked.")
+    report({"records": count}, f"The store is sound: {counted(count, 'record')} checked.")
 
 
 @store.command()
 @click.argument("url")
-@json_option
-def move(url: str, as_json: bool) -> None:
+def move(url: str) -> None:
     """Move the store to the empty database at URL, such as postgresql://USER@HOST/NAME.
 
     The site file is pointed there, and the old store is erased. Kiosks on this machine follow.
@@ -136,12 +139,11 @@ def move(url: str, as_json: bool) -> None:
     with progress("Moving"):
         count = engine.store.move(url)
     text = f"Moved {counted(count, 'person', 'people')}; {engine.site.path} now points there."
-    report(as_json, {"people": count}, text)
+    report({"people": count}, text)
 
 
 @store.command()
-@json_option
-def sync(as_json: bool) -> None:
+def sync() -> None:
     """Refresh this device's offline copy, and hand in its queue. A kiosk does so by itself."""
     engine = open_engine().connect()
     with progress("Syncing"):
@@ -150,13 +152,12 @@ def sync(as_json: bool) -> None:
         f"The copy is current, and serves for {engine.site.offline_hours:g} h without the server. "
         f"Handed in {counted(entries, 'audit entry', 'audit entries')}."
     )
-    report(as_json, {"entries": entries}, text)
+    report({"entries": entries}, text)
 
 
 @store.command()
 @yes_option
-@json_option
-def accept(yes: bool, as_json: bool) -> None:
+def accept(yes: bool) -> None:
     """Reopen the doors after the store lost a record or went back in time.
 
     It shows what is known to be lost. It takes an admin, or else asks for the recovery key.
@@ -181,7 +182,7 @@ def accept(yes: bool, as_json: bool) -> None:
         f"{_listed(losses)}\nAccepted the store as it is, so its doors work again. Anyone whose "
         "record was outdated is disabled. Make every lost restriction again now."
     )
-    report(as_json, {"lost": losses}, text)
+    report({"lost": losses}, text)
 
 
 def _listed(losses: list[str]) -> str:
@@ -191,8 +192,7 @@ def _listed(losses: list[str]) -> str:
 
 
 @store.command()
-@json_option
-def upgrade(as_json: bool) -> None:
+def upgrade() -> None:
     """Bring a PostgreSQL store to this version's format. Update authcore on every door first.
 
     A door that still runs an older authcore stays shut afterwards. SQLite needs no such command.
@@ -203,6 +203,6 @@ def upgrade(as_json: bool) -> None:
         typed = os.environ.get(SECRET_VARIABLE) or secret(f"Secret of {printable(operator)}")
     admin.upgrade(operator, typed, remark=remarks.append)
     format = admin.format()
-    if as_json:
+    if wants_json():
         warn(*remarks)
-    report(as_json, {"format": format}, "\n".join(remarks) or f"The store has format {format}.")
+    report({"format": format}, "\n".join(remarks) or f"The store has format {format}.")

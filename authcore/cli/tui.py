@@ -1,7 +1,5 @@
 """`tui`."""
 
-from __future__ import annotations
-
 import gc
 import sys
 

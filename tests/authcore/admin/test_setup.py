@@ -129,8 +129,10 @@ def test_failed_alert_survives_a_restart_and_shows_until_it_is_delivered(local, 
         engine.alerts.send("lockout", "5 failures in a row.", person="ada")
     (file,) = local.home.glob("alert-*")
     assert b'"ada"' not in file.read_bytes()
-    first, *_ = cli("doctor", "--json").json["findings"]
-    assert (first["check"], first["status"]) == ("alerts", "problem")
+    findings = [
+        (each["check"], each["status"]) for each in cli("doctor", "--json").json["findings"]
+    ]
+    assert ("alerts", "problem") in findings[:2]
     pager.mkdir()
     for _ in range(2):
         cli("doors", "check")

@@ -1,29 +1,41 @@
-"""`inspect`."""
-
-from __future__ import annotations
+"""`inspect` and `record`, which need no store."""
 
 import collections
 import csv
 import io
+import os
 from pathlib import Path
+from typing import IO, Any
 
 import click
+import edfio
 import numpy as np
 
 from authcore.cli.context import (
     PATH,
-    json_option,
+    number_option,
+    open_engine,
     refuse_to_overwrite,
     seconds_option,
+    sensor_option,
+    shown_capture,
     signal_options,
     site_and_profile,
 )
-from authcore.cli.display import report, save_figure, table, warn
-from authcore.errors import InputError
+from authcore.cli.display import (
+    json_option,
+    report,
+    save_figure,
+    table,
+    warn,
+)
+from authcore.errors import InputError, SensorError
 from authcore.files import writing_for_user
 from authcore.reading import read_with
 from authcore.recognition import inspection
 from authcore.recognition.inspection import Inspection
+from authcore.recognition.looks import warnings_of
+from authcore.recognition.pipeline import bridge_gaps
 from authcore.signal import Signal
 from authcore.text import counted, inert
 
@@ -42,28 +54,19 @@ def inspect(
     files: tuple[Path, ...],
     plot: Path | None,
     out: Path | None,
-    profile: str | None,
-    rate: float | None,
-    channel: str | None,
     seconds: float | None,
-    as_json: bool,
+    **reading: Any,
 ) -> int:
     """Show what each step does to a recording, and whether it is usable. Needs no store."""
     if (plot or out) and len(files) > 1:
         raise InputError("--plot and --out describe one recording; name only one file.")
     refuse_to_overwrite(files, plot, out)
-    _, registry, loaded = site_and_profile(profile)
+    _, registry, loaded = site_and_profile(reading.pop("profile"))
+    reading.update(modality=loaded.modality, channels=loaded.channels)
     exit_code = 0
     for file in files:
         try:
-            signal = read_with(
-                registry,
-                file,
-                rate=rate,
-                channel=channel,
-                modality=loaded.modality,
-                channels=loaded.channels,
-            )
+            signal = read_with(registry, file, **reading)
         except InputError as error:
             warn(str(error))
             exit_code = error.exit_code
@@ -77,7 +80,7 @@ def inspect(
             from authcore.recognition.inspection_plot import draw
 
             save_figure(draw(found, str(file)), plot)
-        report(as_json, {"path": str(file), **found.to_json()}, _describe(file, found))
+        report({"path": str(file), **found.to_json()}, _describe(file, found))
     return exit_code
 
 
@@ -100,10 +103,8 @@ def _describe(file: Path, found: Inspection) -> str:
     for name, after in found.stages:
         rows.append((f"  {name}", "; ".join(_changes(before, after)) or "nothing left out"))
         before = after
-    heading = (
-        f"{file}: {first.seconds:.1f} s at {first.rate_hz:.6g} Hz, {', '.join(first.channels)}"
-    )
-    return f"{heading}\n{table((), rows)}\n{verdict}"
+    heading = f"{file}: {first.seconds:.1f} s at {first.rate_hz:.6g} Hz"
+    return f"{heading}, {', '.join(first.channels)}\n{table((), rows)}\n{verdict}"
 
 
 def _changes(before: Signal, after: Signal) -> list[str]:
@@ -113,15 +114,14 @@ def _changes(before: Signal, after: Signal) -> list[str]:
     elif after.samples is not before.samples:
         changes.append("filtered")
     changes += [
-        f"{len(after.events[name])} {name}" for name in after.events if name not in before.events
+        f"{len(at)} {name}" for name, at in after.events.items() if name not in before.events
     ]
     by_reason = collections.defaultdict(list)
     for span in after.rejected[len(before.rejected) :]:
         by_reason[span.reason].append(span.end - span.start)
     for reason, lengths in by_reason.items():
-        changes.append(
-            f"left out {sum(lengths):.1f} s in {counted(len(lengths), 'span')} ({reason})"
-        )
+        spans = counted(len(lengths), "span")
+        changes.append(f"left out {sum(lengths):.1f} s in {spans} ({reason})")
     if after.epochs and (not before.epochs or after.epochs.reasons != before.epochs.reasons):
         dropped = collections.Counter(filter(None, after.epochs.reasons))
         changes.append(f"kept {after.epochs.kept.sum()}")
@@ -132,12 +132,70 @@ def _changes(before: Signal, after: Signal) -> list[str]:
 def _write_csv(signal: Signal, path: Path) -> None:
     epochs = signal.epochs
     if epochs and epochs.kept.any():
-        signal = Signal(
-            np.hstack(list(epochs.samples[epochs.kept])), epochs.rate_hz, epochs.channels
-        )
+        joined = np.hstack(list(epochs.samples[epochs.kept]))
+        signal = Signal(joined, epochs.rate_hz, epochs.channels)
     header = io.StringIO()
     csv.writer(header, lineterminator="\n").writerow(("time", *map(inert, signal.channels)))
     times = np.arange(signal.samples.shape[1]) / signal.rate_hz
     with writing_for_user(path) as file:
         file.write(header.getvalue().encode())
         np.savetxt(file, np.column_stack([times, signal.samples.T]), fmt="%.10g", delimiter=",")
+
+
+@click.command()
+@click.argument("file", type=PATH)
+@number_option("--seconds", "N", "How long to record. Default: as long as an enrolment.")
+@sensor_option
+@signal_options
+@json_option
+def record(file: Path, seconds: float | None, profile: str | None, **source: Any) -> None:
+    """Save a capture from a sensor as the EDF file FILE. Nothing else keeps a raw signal."""
+    if os.path.lexists(file):
+        raise InputError(f"{file} exists already; choose another name.")
+    if file.suffix.lower() != ".edf":
+        raise InputError(f"A capture is saved as EDF; name it {file.with_suffix('.edf')}.")
+    engine = open_engine(profile, sign_in=False)  # The store stays shut.
+    chosen = engine.sensor(source.pop("sensor"), **source)
+    seconds = seconds or engine.profile.enrolment.seconds
+    with writing_for_user(file, overwrite=False) as stream:
+        with shown_capture(chosen, seconds) as capture:
+            signal = capture.until(seconds)
+        _write_edf(signal, stream, simulated=capture.simulated)
+    warn(*warnings_of(capture))
+    report(
+        {"path": str(file), "seconds": signal.seconds, "rate_hz": signal.rate_hz},
+        f"Saved {signal.seconds:.1f} s at {signal.rate_hz:.5g} Hz to {file}. "
+        "It is health data, and it is not encrypted.",
+    )
+
+
+def _write_edf(signal: Signal, file: IO[bytes], *, simulated: bool) -> None:
+    """EDF has no missing value, so a gap is bridged, and annotated "BAD" as MNE marks one."""
+    count = signal.samples.shape[1]
+    if count < 2:
+        raise SensorError("The sensor gave no samples; check it with `authcore doctor`.")
+    signal = bridge_gaps(signal)
+    # Whole records only: the longest, up to a second, that leaves no sample over.
+    per_record = max(n for n in range(1, max(round(signal.rate_hz), 1) + 1) if count % n == 0)
+    duration = round(per_record / signal.rate_hz, 6)
+    notes = [
+        edfio.EdfAnnotation(s.start, s.end - s.start, f"BAD {s.reason}") for s in signal.rejected
+    ]
+    if simulated:
+        notes.append(edfio.EdfAnnotation(0, None, "simulated"))
+    # edfio wants the rate and the record's duration to agree exactly, and the header holds only
+    # eight characters of the duration.
+    channels = [
+        edfio.EdfSignal(
+            samples.copy(),
+            per_record / duration,
+            label=_ascii(name, 16),
+            physical_dimension=_ascii(signal.unit, 8),
+        )
+        for name, samples in zip(signal.channels, signal.samples, strict=True)
+    ]
+    file.write(edfio.Edf(channels, data_record_duration=duration, annotations=notes).to_bytes())
+
+
+def _ascii(text: str, length: int) -> str:
+    return text.replace("µ", "u").encode("ascii", "replace").decode()[:length]

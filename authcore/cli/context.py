@@ -32,18 +32,17 @@ F = TypeVar("F", bound=Callable[..., Any])
 SECRET_VARIABLE = "AUTHCORE_OPERATOR_SECRET"
 PATH = click.Path(path_type=Path, readable=False)
 _PROFILES = ("ecg", "ecg_two_lead", "eeg", "emg")
-POSITIVE = click.FloatRange(min=0, min_open=True, max=1e9)
 
 
 def _number(_context: click.Context, _option: click.Parameter, value: float | None) -> float | None:
-    if value != value:  # NaN passes every range.
-        raise click.BadParameter("it must be a number.")
+    if value is not None and not 0 < value <= 1e9:  # That refuses NaN too.
+        raise click.BadParameter("it must be a number above 0, and at most 1e9.")
     return value
 
 
 def number_option(name: str, metavar: str, help: str, **more: Any) -> Callable[[F], F]:
     """An option that takes a positive number."""
-    more.setdefault("type", POSITIVE)
+    more.setdefault("type", float)
     return click.option(
         name, metavar=metavar, callback=_number, help=help, show_default=True, **more
     )

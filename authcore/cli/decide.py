@@ -110,6 +110,10 @@ def _enroll(engine: Engine, name: str, files: Sequence[Path], **how: Any) -> Non
     signals, source = _input(engine, files, seconds, **reading)
     done = engine.enroll(name, *signals, sensor=source, **how)
     warn(*done.warnings)
+    person = engine.roster.get(name).person
+    needs_factor = engine.site.outputs and engine.policy.in_force().factors != ()
+    if needs_factor and not (person.badge or person.pin):
+        warn("A door needs their badge or PIN too; give one with `authcore people set`.")
     text = f"Enrolled {name} from {done.seconds:.0f} s of {done.modality.upper()}"
     if done.epochs and done.modality.startswith("ecg"):
         text += f", {counted(done.epochs, 'good beat')}"

@@ -52,13 +52,13 @@ class JsonGroup(click.Group):
     command_class = _JsonCommand
 
 
-class ListingGroup(JsonGroup):
+class ListingGroup(JsonGroup, _JsonCommand):
     """The same, which runs its `list` when it is called by its name alone."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         """Put `list` in, where no command is named."""
         if args in ([], ["--json"]) and not ctx.resilient_parsing:
-            args = ["list", *args]
+            args = [*args, "list"]
         return super().parse_args(ctx, args)
 
 

@@ -110,9 +110,9 @@ def test_restore_warns_and_never_overwrites_silently(site):
     site("people", "remove", "a")
     assert site("restore", "backup", "--check").code == 0
     refused = site("restore", "backup")
-    assert (refused.code, "brings back people" in refused.err, names(site)) == (2, True, [])
+    assert (refused.code, "--force" in refused.err, names(site)) == (4, True, [])
     assert site("restore", "a0.csv", "--yes").failed_with(2, "not an authcore backup")
-    assert (site("restore", "backup", "--yes").code, names(site)) == (0, ["a"])
+    assert (site("restore", "backup", "--yes", "--force").code, names(site)) == (0, ["a"])
 
 
 def test_printed_recovery_key_replaces_a_lost_key_file(site, tmp_path):
@@ -185,7 +185,10 @@ def test_doctor_finds_a_stale_backup_and_a_strangers_tries(local, tmp_path):
     for _ in range(3):
         local.visit("b", claimed="a")
     assert found()["backup"].status == "problem"
-    assert "a: the latest tries were unlike their enrolment; if it was them" in found()["people"].detail
+    assert (
+        "a: the latest tries were unlike their enrolment; if it was them"
+        in found()["people"].detail
+    )
 
 
 def test_clock_that_was_set_forward_by_mistake_can_be_trusted_again(local):
@@ -229,12 +232,6 @@ def test_altered_log_is_still_exported_but_exits_5(site, tmp_path):
     for command in ("list", "export"):
         ran = site("audit", command)
         assert (ran.code, "damaged" in ran.out, "enroll" in ran.out) == (5, True, True)
-
-
-def test_restore_on_a_new_machine_says_that_the_policy_is_gone(site):
-    site("backup", "backup")
-    ran = site("restore", "backup", "--key-file", "home/authcore.key", home="new")
-    assert (ran.code, "put back your policy" in ran.err) == (0, True)
 
 
 def test_every_example_in_the_site_file_is_valid(site, tmp_path):

@@ -1,7 +1,5 @@
 """What a channel's name says that it holds. Files and sensors choose their channels by it."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -42,7 +40,6 @@ _KINDS = {
     "other": r"\b(eda(bit\w*)?|gsr|eog|ppg|bvp|pleth|resp|respiration|pzt|sp ?o 2"
     r"|temp|temperature|abp|bp|pressure|lux|flow|airflow|volume|force|velocity|speed|distance)\b",
 }
-_PATTERNS = {kind: re.compile(pattern) for kind, pattern in _KINDS.items()}
 _TIME_UNITS = {
     1.0: r"s|secs?|sek|seg|seconds?|sekunden?|secondes|segundos|secondi|с|сек|秒",
     1e-3: r"ms|msecs?|millis|mill?ise\w+|мс|毫秒",
@@ -69,12 +66,9 @@ def name_words(name: str) -> list[str]:
 
 def channel_kind(name: str) -> str:
     """A modality, "exg" for any of them, "other", "aux", "time", "counter", or "" if unknown."""
-    words = name_words(_BRACKETS.sub("", name[:200]))
-    if len(words) > 1 and words[-1] in _VOLTS:
-        words.pop()
-    for text in (" ".join(words), " ".join(name_words(name))):
-        for kind, pattern in _PATTERNS.items():
-            if pattern.search(text):
+    for text in (_words_without_unit(_BRACKETS.sub("", name[:200])), " ".join(name_words(name))):
+        for kind, pattern in _KINDS.items():
+            if re.search(pattern, text):
                 return kind
     # "min" alone is as likely to be a minimum.
     return "time" if time_unit(name) not in (None, 60.0) else ""
@@ -129,13 +123,9 @@ def wanted_channels(
     """
     if channel is None:
         return tuple(needed)
-    wanted: tuple[str | int, ...]
     if isinstance(channel, str):
-        wanted = tuple(part.strip() for part in _COMMA_OUTSIDE_BRACKETS.split(channel))
-    elif isinstance(channel, Sequence):
-        wanted = tuple(channel)
-    else:
-        wanted = (channel,)
+        channel = [part.strip() for part in _COMMA_OUTSIDE_BRACKETS.split(channel)]
+    wanted = tuple(channel) if isinstance(channel, Sequence) else (channel,)
     if not wanted or "" in wanted:
         raise InputError("--channel has an empty name; write it as in --channel I,II.")
     if needed and len(wanted) != len(needed):
@@ -195,10 +185,7 @@ def select_channels(
     for name in wanted:
         row = _find(name, names, kinds)
         if row is None:
-            choice = "one" if len(wanted) == 1 else len(wanted)
-            raise InputError(
-                f"{source} has no channel {name}; pass --channel with {choice} of: {listed}."
-            )
+            raise InputError(f"{source} has no channel {name}; --channel takes any of: {listed}.")
         if row in rows:
             raise InputError(
                 f"{source} has one channel, {names[row]}, for both {wanted[rows.index(row)]} and "
@@ -237,7 +224,4 @@ def _words_without_unit(name: str) -> str:
 def _standard_name(name: str) -> str:
     """One spelling for an ECG lead or a PPG, such as "ii" for "Lead II". Otherwise ""."""
     words = _words_without_unit(name)
-    for standard, spelling in _STANDARD_NAMES.items():
-        if re.search(spelling, words):
-            return standard
-    return ""
+    return next((lead for lead, form in _STANDARD_NAMES.items() if re.search(form, words)), "")

@@ -172,7 +172,9 @@ class ReadRequest:
     `rate_hz` is from `--rate`, and overrides the file's own. `channel` is from `--channel`; if the
     reader returns several channels regardless, the engine picks it. `modality` is the profile's,
     such as "ecg", for choosing among the channels of a file that holds several kinds.
-    `channels` is set in place of `channel` for a `Multichannel` only.
+    `channels` lists all that are wanted, by `--channel` or by the profile. `channel` is None where
+    those are several, and then the reader returns all that the file has, unless it is a
+    `Multichannel`.
     """
 
     path: Path
@@ -196,7 +198,7 @@ class Multichannel(Protocol):
     """A reader or sensor that picks several channels itself, as by `authcore.select_channels`.
 
     It gives exactly those, in order. A reader finds them in `request.channels`, and a sensor in its
-    `channel` field, as "I,II". Any other reader is asked for one channel at a time.
+    `channel` field, as "I,II".
     """
 
     multichannel: ClassVar[bool]

@@ -1,7 +1,5 @@
 """A child process with a memory limit, for libraries that a damaged file can crash."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import pickle
@@ -38,8 +36,8 @@ def parse_isolated(parse: Callable[..., T], path: os.PathLike[str], *arguments: 
         )
     except subprocess.SubprocessError:
         raise InputError(
-            f"{path} is damaged, has a password, or is past the limit of {_MAX_MEMORY >> 20} MB "
-            f"of memory and {_TIME_LIMIT_S} s to read; save it again, with only what is needed."
+            f"{path} is damaged, or past the limit of {_MAX_MEMORY >> 20} MB of memory and "
+            f"{_TIME_LIMIT_S} s to read; save it again, with only what is needed."
         ) from None
     result: T = pickle.loads(child.stdout)
     if isinstance(result, InputError):
@@ -59,4 +57,8 @@ def _serve() -> None:
             result = parse(path, *arguments)
     except InputError as error:
         result = error
+    except Exception as error:  # The libraries meet bad bytes with any exception at all.
+        if isinstance(error, MemoryError) or "limit" in str(error):
+            raise
+        result = InputError(f"{path} is damaged, cut short or has a password; save it again.")
     pickle.dump(result, sys.stdout.buffer, protocol=5)

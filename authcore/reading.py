@@ -1,14 +1,8 @@
 """Reading a recording with whichever reader plugin claims the file."""
 
-from __future__ import annotations
-
-import dataclasses
-import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
-
-import numpy as np
 
 from authcore.channel_names import ChannelChoice, select_channels, wanted_channels
 from authcore.errors import InputError, PluginError
@@ -62,17 +56,23 @@ def read_with(
     file = _with_ending(Path(path), registry)
     check_file(file)
     reader = _reader_for(file, registry)
-    request = ReadRequest(file, rate, modality=modality)
-    if len(wanted) > 1 or (channels and channel is None):
-        signal = _read_several(reader, dataclasses.replace(request, channels=wanted))
-    elif wanted:
-        signal = _read_one(reader, request, wanted[0])
-    else:
-        signal = _call(reader, request)
+    single = wanted[0] if len(wanted) == 1 and channel is not None else None
+    with blamed_on(reader.name):
+        try:
+            signal = reader.factory()(ReadRequest(file, rate, single, modality, wanted))
+        except OSError as error:
+            raise InputError(f"{file} cannot be read ({error}); check the file.") from None
+    if not isinstance(signal, Signal):
+        raise PluginError(f"The reader {reader.name} returned no Signal; tell its author.")
     check_rate(signal.rate_hz, str(file))
-    if channels:
-        return signal.replace(channels=tuple(channels))
-    return signal
+
+    is_picked = isinstance(reader.factory, Multichannel)
+    is_picked |= single is not None and len(signal.channels) == 1
+    if wanted and not is_picked:
+        rows = select_channels(signal.channels, channel, needed=channels, source=str(file))
+        names = tuple(signal.channels[row] for row in rows)
+        signal = signal.replace(samples=signal.samples[rows], channels=names)
+    return signal.replace(channels=tuple(channels) or signal.channels)
 
 
 def check_rate(rate_hz: float, source: str) -> None:
@@ -84,63 +84,14 @@ def check_rate(rate_hz: float, source: str) -> None:
         )
 
 
-def _call(reader: Provided, request: ReadRequest) -> Signal:
-    with blamed_on(reader.name):
-        try:
-            signal = reader.factory()(request)
-        except OSError as error:
-            problem = error.strerror or error
-            raise InputError(
-                f"{request.path} cannot be read ({problem}); check the file."
-            ) from None
-    if not isinstance(signal, Signal):
-        raise PluginError(
-            f"The reader {reader.name} returned no Signal; report this to its author."
-        )
-    return signal
-
-
-def _read_one(reader: Provided, request: ReadRequest, channel: str | int) -> Signal:
-    """One channel, whether the reader picks it or returns them all."""
-    signal = _call(reader, dataclasses.replace(request, channel=channel, channels=()))
-    if len(signal.channels) == 1:
-        return signal
-    (row,) = select_channels(signal.channels, [channel], source=str(request.path))
-    return signal.pick(row)
-
-
-def _read_several(reader: Provided, request: ReadRequest) -> Signal:
-    """The request's `channels`. A reader that cannot pick several is asked for each in turn."""
-    if isinstance(reader.factory, Multichannel):
-        return _call(reader, request)
-    first, *others = parts = [_read_one(reader, request, name) for name in request.channels]
-    for name, part in zip(request.channels[1:], others, strict=True):
-        if (part.rate_hz, part.seconds) != (first.rate_hz, first.seconds):
-            raise InputError(
-                f"{request.path} has channel {name} at another rate or length than "
-                f"{request.channels[0]}; export them at one rate."
-            )
-        same = np.array_equal(part.samples, first.samples, equal_nan=True)
-        if same and part.channels == first.channels:
-            raise InputError(
-                f"{request.path} has no channel {name}: its only channel is {first.channels[0]}. "
-                "Use a recording that has them all."
-            )
-    return first.replace(
-        samples=np.vstack([part.samples for part in parts]),
-        channels=tuple(part.channels[0] for part in parts),
-        rejected=tuple(dict.fromkeys(span for part in parts for span in part.rejected)),
-    )
-
-
 def _with_ending(file: Path, registry: Registry) -> Path:
     """The one recording that a name without its ending means, as WFDB users name a record."""
-    if os.path.lexists(file):
-        return file
-    endings = (reader.factory.suffixes[:1] for reader in registry.provided("reader").values())
-    names = [f"{file}{ending}" for ending in itertools.chain(*endings)]
-    found = [name for name in names if os.path.lexists(name)]
-    return Path(found[0]) if len(found) == 1 else file
+    readers = registry.provided("reader").values()
+    names = [f"{file}{ending}" for reader in readers for ending in reader.factory.suffixes[:1]]
+    found = list(filter(os.path.lexists, names))
+    if len(found) == 1 and not os.path.lexists(file):
+        return Path(found[0])
+    return file
 
 
 def _reader_for(file: Path, registry: Registry) -> Provided:

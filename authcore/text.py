@@ -1,7 +1,5 @@
 """Text files and lists as editors and spreadsheets save them, and text that is safe to show."""
 
-from __future__ import annotations
-
 import csv
 import io
 import re
@@ -19,7 +17,7 @@ _MAX_CELLS = 5_000_000
 _MAX_LINES = 2**20 + 1  # A spreadsheet may save all its blank rows.
 _HEADER_WITHIN_ROWS = 50
 # Left to choose among all that it knows, the library misreads short lists of Western names.
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "cp1251"]
+_ENCODINGS = ["ascii", "utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be", "cp1252", "cp1251"]
 _FORMULA_STARTS = tuple("=+-@\t\r\n＝＋－＠")
 _EXPORT = "export the data as CSV or EDF"
 # The signature, what it stands for, and the remedy. The first match wins.
@@ -87,7 +85,8 @@ def read_text(path: Path) -> str:
     kind = file_kind(path)
     if kind:
         raise InputError(f"{path} is not a text file, but {kind}.")
-    match = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS).best()
+    # Tables are mostly digits and punctuation, which the default threshold takes for noise.
+    match = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS, threshold=1.0).best()
     if match is None:
         raise InputError(f"{path} is not a text file in a known encoding; save it as UTF-8.")
     return str(match).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

@@ -1,7 +1,5 @@
 """The sheets of an Excel or OpenDocument workbook, as CSV text."""
 
-from __future__ import annotations
-
 import csv
 import datetime
 import io

@@ -1,7 +1,5 @@
 """The reader of tables, EDF, WFDB, XDF, NumPy, MATLAB, Excel and the exports of health apps."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar

@@ -1,7 +1,5 @@
 """The formats that were made for biosignals: EDF, WFDB, XDF and Kardia's .atc."""
 
-from __future__ import annotations
-
 import contextlib
 import io
 import logging
@@ -18,13 +16,7 @@ import numpy as np
 import authcore
 from authcore import InputError, ReadRequest, Signal, channel_kind
 from authcore_formats.channels import CUT_SHORT, Channel, assemble, check_size, choose, damaged
-from authcore_formats.timing import (
-    TimeAxis,
-    agree,
-    fit_times,
-    rate_conflict,
-    typical_period,
-)
+from authcore_formats.timing import TimeAxis, agree, fit_times, rate_conflict, typical_period
 
 _KARDIA_NAMES = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6"]
 _KARDIA_LEADS = {b"ecg%c" % n: name for n, name in zip(b" 23456789abc", _KARDIA_NAMES, strict=True)}
@@ -40,10 +32,15 @@ def read_edf(request: ReadRequest) -> Signal:
     is_bdf = header.startswith(b"\xff")
     count, claimed = int(header[252:]), int(header[236:244])
     check_size(path, channels=count - 1, samples=path.stat().st_size // (2 + is_bdf))
-    edf = (edfio.read_bdf if is_bdf else edfio.read_edf)(path, header_encoding="latin-1")
+    edf: Any = (edfio.read_bdf if is_bdf else edfio.read_edf)(path, header_encoding="latin-1")
     records = edf.num_data_records
     if not records or edf.bytes_in_header_record < 256 * (count + 1):
         raise damaged(path, "EDF")
+    warnings = []
+    if records < claimed:
+        warnings.append(CUT_SHORT)
+    elif records > claimed > 0:
+        warnings.append(f"claims {claimed} data records, but holds {records}; all were read.")
     names = [signal.label.strip() or f"ch{index}" for index, signal in enumerate(edf.signals)]
     chosen = [(names[index], edf.signals[index]) for index in choose(request, names)]
     check_size(path, held=records * sum(signal.samples_per_data_record for _, signal in chosen))
@@ -53,20 +50,22 @@ def read_edf(request: ReadRequest) -> Signal:
         notes = edf._timekeeping_signal.digital.reshape(records, -1)
         onsets = np.array([float(note.tobytes().partition(b"\x14")[0]) for note in notes])
         pauses_s[1:] = np.diff(onsets) - edf.data_record_duration
-    bad = []
-    with contextlib.suppress(ValueError):  # Annotations that are not UTF-8 cost no samples.
-        # So MNE and `authcore record` mark a stretch that holds no signal.
+    if pauses_s.min() < -edf.data_record_duration / 2:
+        raise damaged(path, "EDF", "the times of its records overlap")
+    # A record that is stamped early or late, and made up for by a later one, leaves no gap.
+    delays_s = np.minimum.accumulate(np.cumsum(pauses_s)[::-1])[::-1].clip(0)
+    bad = []  # So MNE and `authcore record` mark a stretch that holds no signal.
+    try:
         bad = [note for note in edf.annotations if re.match("(?i)bad(?!ge)", note.text)]
+    except ValueError:
+        warnings.append("has annotations that cannot be read, so none of them marks a gap.")
 
     channels, axes = [], dict[float, TimeAxis]()
     for name, signal in chosen:
         rate_hz, values = round(signal.sampling_frequency, 9), signal.data.copy()
-        lost = np.rint(pauses_s * rate_hz)
-        if lost.min() < -1:
-            raise damaged(path, "EDF", "the times of its records overlap")
-        positions = np.repeat(np.cumsum(lost * (lost > 1)), signal.samples_per_data_record)
-        positions += np.arange(len(values))
-        if lost.max() > 1:
+        lost = np.rint(delays_s * rate_hz)
+        positions = np.repeat(lost, signal.samples_per_data_record) + np.arange(len(values))
+        if lost[-1] > 1:
             axes.setdefault(rate_hz, TimeAxis(positions))
         for onset, duration, _ in bad:
             edges = np.rint(np.array([onset, onset + (duration or 0)]) * rate_hz)
@@ -76,10 +75,7 @@ def read_edf(request: ReadRequest) -> Signal:
             if np.ptp(signal.physical_range) and np.ptp(signal.digital_range):
                 unit = signal.physical_dimension.replace("Â", "")  # A µ in UTF-8.
         channels.append(Channel(name, values, unit, rate_hz, axes.get(rate_hz)))
-    warning = CUT_SHORT if records < claimed else ""
-    if records > claimed > 0:
-        warning = f"claims {claimed} data records, but holds {records}; all were read."
-    return assemble(request, channels, warning)
+    return assemble(request, channels, *warnings)
 
 
 def read_wfdb(request: ReadRequest) -> Signal:

@@ -1,7 +1,5 @@
 """Which format a file has, by its first bytes and its ending."""
 
-from __future__ import annotations
-
 import re
 import warnings
 from collections.abc import Callable

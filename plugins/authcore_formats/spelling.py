@@ -1,7 +1,5 @@
 """Numbers, clock times, units and sampling rates as people, spreadsheets and loggers spell them."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections import Counter
@@ -11,7 +9,7 @@ from authcore import channel_kind, time_unit
 
 Parser = Callable[[str], float]
 
-LEAD_OFF = "!"  # What an AD8232's sketch prints in place of a sample.
+_LEAD_OFF = "!"  # What an AD8232's sketch prints in place of a sample.
 _MISSING = re.compile(r"(?i)|[-+]?(nan|inf|infinity)|n/?a|null|none|[-–—.?!]+|#[\w/.]+[!?]?")
 _NUMBER = re.compile(
     r"[-+]?(\d+[.,]?\d*|[.,]\d+|[1-9]\d{0,2}([.,])\d{3}(\2\d{3})*((?!\2)[.,]\d+)?)([eE][-+]?\d+)?"
@@ -88,20 +86,18 @@ def with_comma(cell: str) -> float:
     return with_point(cell.replace(".", "\0").replace(",", ".").replace("\0", ","))
 
 
-def parsers(columns: Sequence[Sequence[str]]) -> list[Parser | None]:
-    """How to read each column, from some of its cells. None is for a column of text or nothing."""
+def parsers(columns: Sequence[Sequence[str]]) -> dict[int, Parser]:
+    """How to read each column of numbers or clock times, by index, judged by some of its cells."""
     numbers = [[_bare(cell) for cell in column if is_number(cell)] for column in columns]
     in_table = _proven_mark([cell for column in numbers for cell in column])
-    found: list[Parser | None] = []
-    for column, cells in zip(columns, numbers, strict=True):
+    found: dict[int, Parser] = {}
+    for index, (column, cells) in enumerate(zip(columns, numbers, strict=True)):
         filled = [cell for cell in column if not is_missing(cell)]
-        if len(cells) > 0.8 * len(filled) or (not filled and LEAD_OFF in column):
+        if len(cells) > 0.8 * len(filled) or (not filled and _LEAD_OFF in column):
             mark = _proven_mark(cells) or in_table or _likely_mark(cells)
-            found.append(with_comma if mark == "," else with_point)
+            found[index] = with_comma if mark == "," else with_point
         elif sum(map(is_value, filled)) > 0.8 * len(filled):
-            found.append(clock_seconds)
-        else:
-            found.append(None)
+            found[index] = clock_seconds
     return found
 
 

@@ -1,7 +1,5 @@
 """Tables of text, as devices, loggers and spreadsheets write them."""
 
-from __future__ import annotations
-
 import contextlib
 import csv
 import io
@@ -13,39 +11,31 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from authcore import (
-    InputError,
-    ReadRequest,
-    Signal,
-    channel_kind,
-    name_words,
-    time_unit,
-    voltage_unit,
-)
+import authcore
+from authcore import InputError, ReadRequest, Signal, channel_kind, voltage_unit
 from authcore_formats import spelling
-from authcore_formats.channels import Column, check_size, signal_from, text_column
+from authcore_formats.channels import check_size
+from authcore_formats.columns import Column, signal_from, text_column
 from authcore_formats.spelling import Parser, is_missing, is_number, is_value
-from authcore_formats.timing import Floats
+from authcore_formats.timing import Floats, rises
 
 _COMMENTS = ("#", "%", "//")
-_SIGNALS = ("ecg", "eeg", "emg")
-_SPACES, _ONE_COLUMN = " ", "\x1f"  # No line holds the latter.
+_SPACES, _ONE_COLUMN = " ", "\x1f"  # Separators. No line holds the latter.
 _TITLES_WITHIN_LINES = 2000
 _HEADER_WITHIN_LINES = 6
 _SHORT_TABLE_ROWS = 100
 _MOST_HOUSEKEEPING = 32
 _BLOCK_ROWS = 4096
-_UNIT_LINE = re.compile(r"(?i)(uni[td]\w*|einheit|eenheid|enhe[td]|jednos?tka)[,;\t][µμu]V")
-_LOG_VALUE = re.compile(
-    r"((?:\d{4}-\d\d-\d\d[ T])?\d{1,2}:\d\d:\d\d(?:\.\d+)?"
-    r"|(?<![\w.])[-+]?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)"
-)
-_LOG_LABEL = re.compile(r"""([^\W\d][\w ()\[\]]*?)["']?\s*[:=]\s*["']?$""")
+# Apple Watch's "Unit,µV", in its languages.
+_UNIT_LINE = re.compile(r'(?i)"?(uni[td]\w*|einheit|eenheid|enhe[td]|jednos?tka)\W{1,3}[µμu]V\W*')
+_PRINTED_BY_PYTHON = r"^(b'|\[|\{|\(.*,).*['\]})],?$"
+_PYTHON_MARKS = re.compile(r"\b[bu]'|np\.\w+|\\[rn]|['\"()\[\]{}]")
+_LABELLED_VALUE = re.compile(r"\b([^\W\d][\w ()\[\]]{0,40}?) *[:=] *((?:[^\s,;|]|,(?=\d))+)")
 
 
 def read_table(request: ReadRequest, text: str, warning: str = "") -> Signal:
     """The recording in `text`. `warning` is added to the reader's own."""
-    path, modality = request.path, request.modality or "ecg"
+    path = request.path
     check_size(path, rows=text.count("\n") - _TITLES_WITHIN_LINES)
     lines = _plain_lines(request, text)
     separator = _separator(lines)
@@ -53,7 +43,7 @@ def read_table(request: ReadRequest, text: str, warning: str = "") -> Signal:
     width = int(np.percentile([len(row) for row in sample] or [0], 90, method="higher"))
     check_size(path, channels=width - _MOST_HOUSEKEEPING, held=width * len(lines))
     sampled = [[row[index] for row in sample if index < len(row)] for index in range(width)]
-    parsers = {index: parse for index, parse in enumerate(spelling.parsers(sampled)) if parse}
+    parsers = spelling.parsers(sampled)
 
     def is_row(line: str) -> bool:
         row = _split(line, separator)
@@ -70,26 +60,32 @@ def read_table(request: ReadRequest, text: str, warning: str = "") -> Signal:
     if not text.endswith("\n") and _is_cut_short(lines[start:][-50:], separator):
         end, warning = min(end, len(lines) - 1), "ends in a row that is cut short, and left out."
     titles = [line for line in lines[:start] if line.strip(",;\t ")]
-    names, units = _headings(titles, separator, list(parsers), width)
+    names, units = _header(titles, separator, list(parsers), width)
     if separator == "," and _splits_decimals(names, sampled):
         raise InputError(
             f"{path} uses the comma both between columns and as its decimal mark, as in "
             f'"{lines[start][:40]}"; export it with semicolons or with decimal points.'
         )
-    rows = _sample_rows(lines[start:end], titles, separator, sampled, modality)
+    rows = _sample_rows(lines[start:end], titles, separator, sampled, request.modality or "ecg")
     values = _parse(rows, separator, parsers)
 
-    stated_hz = spelling.labelled_rate(titles)
-    if len(parsers) == 1:  # As in "Unit,µV".
-        units[0] = max([units[0], *(voltage_unit(t) for t in titles if not re.search(r"\d", t))])
-    columns = []
-    for index, (name, unit) in enumerate(zip(names, units, strict=False)):
+    # A list of channels leaves out the time, and perhaps a date, which come first.
+    listed = _listed_channels(titles)
+    first = next((i for i in values if listed and not rises(values[i])), 0)
+    first = min(first, max(1, len(names) - len(listed)))
+    for index, (name, unit) in enumerate(listed[: len(names) - first], first):
+        names[index], units[index] = name, unit
+    if len(parsers) == 1:
+        units[0] = next(filter(_UNIT_LINE.fullmatch, titles), units[0])
+
+    stated_hz, columns = spelling.labelled_rate(titles), []
+    for index, (name, cells) in enumerate(itertools.zip_longest(names, sampled)):
         if parsers.get(index) is spelling.clock_seconds:
             columns.append(Column(values[index], "time", "s"))
         elif index in parsers:
-            columns.append(Column(values[index], name, unit, stated_hz))
+            columns.append(Column(values[index], name, units[index], stated_hz))
         else:
-            columns.append(text_column(name, sampled[index] if index < width else [], len(rows)))
+            columns.append(text_column(name, cells or [], len(rows)))
     return signal_from(request, columns, warning, fallback_hz=spelling.unlabelled_rate(titles))
 
 
@@ -122,43 +118,41 @@ def _plain_lines(request: ReadRequest, text: str) -> list[str]:
         return [*text.strip().split(separator), ""]
     lines = text.split("\n")
     sample = _sample_lines(lines)
+    if any(map(_UNIT_LINE.fullmatch, lines[:_SHORT_TABLE_ROWS])):
+        # Apple Watch has one column, which a spreadsheet may have split at its decimal comma.
+        return [re.sub(r'"?[,;\t] ?"?', ",", line).strip('"') for line in lines]
     # A spreadsheet of another locale takes each whole line for one cell.
     quoted = re.compile(r'"([^"]*)"[;,]*')
     inner = [match[1] for match in map(quoted.fullmatch, sample) if match]
     if 2 * sum(not is_number(line) for line in inner) > len(sample):
         return [quoted.sub(r"\1", line) if line.count('"') == 2 else line for line in lines]
-    # As the OpenBCI GUI writes where the decimal mark is a comma.
     if _most(sample, r"^[^.;]*\d,\d[^.;]*$") and _most(sample, r"\d, "):
-        return [line.replace(", ", ";") for line in lines]
-    if _most(
-        sample, r"""[^\W\d]["')\]]?\s*[:=]\s*["']?[-+]?\d+(?![\d:])|^(b'|\[|\(.*,).*['\])],?$"""
-    ):
-        return _log_as_table(lines, sample, request.modality or "ecg")
-    # Apple Watch's one column, which a spreadsheet has split at its decimal comma.
-    if any(map(_UNIT_LINE.fullmatch, lines[:_SHORT_TABLE_ROWS])):
-        return [re.sub(r"[;\t]", ",", line) for line in lines]
+        return [line.replace(", ", ";") for line in lines]  # OpenBCI's, with decimal commas.
+    if _most(sample, _PRINTED_BY_PYTHON):
+        lines = [_PYTHON_MARKS.sub("", line) for line in lines]
+    if _most(_sample_lines(lines), r"[^\W\d][)\]]? *[:=] *[-+]?\d+(?![\d:])"):
+        return _log_as_table(lines, request.modality or "ecg")
     return lines
 
 
-def _log_as_table(lines: Sequence[str], sample: Sequence[str], modality: str) -> list[str]:
-    """Lines that repeat one pattern, such as `t=12 ecg=512` or `(0.004, 512)`, as a table."""
+def _log_as_table(lines: Sequence[str], modality: str) -> list[str]:
+    """Lines of labelled values, such as `t=12 ecg=512` or `10:15:00.004 -> ECG:512`, as a table."""
 
-    def labels(line: str) -> tuple[str, ...]:
-        befores = _LOG_VALUE.split(line[:500])[:-1:2]
-        found = (_LOG_LABEL.search(re.sub(r"^ ?[mµun]?[Vs]\b", "", text)) for text in befores)
-        return tuple(label[1] if label else "" for label in found)
+    def split(line: str) -> tuple[tuple[str, ...], list[str]]:
+        parts = _LABELLED_VALUE.split(line[:500])
+        return tuple(parts[1::3]), [parts[0].strip(",;| "), *parts[2::3]]
 
-    counts = Counter(map(labels, sample))
-    common = [names for names, count in counts.most_common() if 10 * count >= len(sample)]
-    best = max(common, key=lambda names: modality in map(channel_kind, names), default=())
-    first = next((n for n, line in enumerate(lines) if labels(line) == best), 0)
-    table = [*lines[:first], ";".join(best)]
-    for line in lines[first:]:
-        names = labels(line)
-        if names == best:
-            table.append(";".join(_LOG_VALUE.findall(line)))
-        elif line.strip() and set(names) <= {"", *best}:  # Other labels are another sensor's.
-            table.append(";".join(["nan"] * len(best)))
+    counts = Counter(split(line)[0] for line in _sample_lines(lines))
+    common = [labels for labels, count in counts.most_common() if 10 * count >= counts.total()]
+    header = max(common, key=lambda labels: modality in map(channel_kind, labels), default=())
+    first = next((n for n, line in enumerate(lines) if split(line)[0] == header), 0)
+    table = [*lines[:first], ";".join(["", *header])]
+    for line in filter(str.strip, lines[first:]):
+        labels, cells = split(line)
+        if labels == header:
+            table.append(";".join(cells))
+        elif set(labels) <= set(header):  # A damaged line. Other labels are another sensor's.
+            table.append(";nan" * len(header))
     return [*table, ""]
 
 
@@ -183,6 +177,7 @@ def _most(lines: Sequence[str], pattern: str) -> bool:
 
 
 def _separator(lines: Sequence[str]) -> str:
+    """The first of semicolon, bar, tab, comma and spaces that parts the cells of most rows."""
     sample = [re.sub(r'"[^"]*"', "x", line).rstrip(",;\t ") for line in _sample_lines(lines)]
     for separator, pattern in ((";", ";"), ("|", r"\|"), ("\t", r"(?<!,)\t(?!,)")):
         if _most(sample, pattern):
@@ -240,66 +235,62 @@ def _is_cut_short(lines: Sequence[str], separator: str) -> bool:
     return len(sizes) > 2 and is_value(last[0]) and (len(last), len(last[-1])) < min(sizes)
 
 
-def _headings(
+def _header(
     titles: Sequence[str], separator: str, numeric: Sequence[int], width: int
 ) -> tuple[list[str], list[str]]:
     """Each column's name and unit, from the title line that names the most kinds of channel."""
     names: list[str] = []
     units: list[str] = []
-    best = -1
+    most_kinds = -1
     for line in reversed(titles[-_HEADER_WITHIN_LINES:]):
         row = _header_cells(line, separator)
         own = [row[index] for index in numeric if index < len(row) and row[index]]
         kinds = [kind for kind in map(channel_kind, own) if kind]
-        names_signal = not set(kinds).isdisjoint(_SIGNALS)
         if width == 1 and any(row[1:]) and set(kinds) <= {"aux"}:
             break  # "Key,value" above a single column.
-        if len(own) < min(2, len(numeric)) or all(map(is_value, own)):
+        if len(own) < min(2, len(numeric)) or all(map(is_value, own)) or re.match(r"\w+=", line):
             continue
+        names_signal = not set(kinds).isdisjoint(("ecg", "eeg", "emg"))
         about_rate = spelling.labelled_rate([line]) or re.search(r"(?i)rate\W+\d", line)
-        is_setting = re.match(r"\w+=|# \{", line) or (about_rate and not names_signal)
-        if is_setting or (about_rate and any(map(is_number, own))):
+        if about_rate and (not names_signal or any(map(is_number, own))):
             continue
         if not units and not names_signal and any(map(_is_unit, own)):
             units = row
-        elif len(kinds) > best and (kinds or len(own) == len(numeric)):
-            names, best = row, len(kinds)
+        elif len(kinds) > most_kinds and (kinds or len(own) == len(numeric)):
+            names, most_kinds = row, len(kinds)
     if not names and "openbci" in "".join(titles).casefold():  # Its older files have no header.
         count = next((count for count in (16, 8, 4) if count + 3 < width), 0)
         names = ["Sample Index", *(f"EEG {number + 1}" for number in range(count))]
-    elif not names:
-        names, units = units, []
+    names = _opensignals_names(titles) or names or units.copy()
     if len(names) == width - 1 and separator == _SPACES and titles[-1].startswith('"'):
         names.insert(0, "row")  # R's write.table gives its row numbers no name.
     names += [""] * (width - len(names))
-    units += [""] * (len(names) - len(units))
-    listed = _listed_channels(titles)
-    if 0 <= len(numeric) - len(listed) <= 2:  # A list leaves out the times, which come first.
-        for index, (name, unit) in zip(reversed(numeric), reversed(listed), strict=False):
-            if not channel_kind(names[index]):
-                names[index], units[index] = name, units[index] or unit
-    return names, units
+    return names, units + [""] * len(names)
+
+
+def _opensignals_names(titles: Sequence[str]) -> list[str]:
+    """The columns that OpenSignals describes in a line of JSON, named for sensor and port."""
+    found = re.search(r'(?m)^# (\{".*"sensor": .*\})[\t,; ]*$', "\n".join(titles))
+    devices = json.loads(found[1]).values() if found else []
+    names = []
+    for device in sorted(devices, key=lambda device: device.get("position", 0)):
+        counter, *ports = device["column"]
+        kinds = ["digital"] * (len(ports) - len(device["sensor"])) + device["sensor"]
+        names += [counter, *(f"{kind} {port}" for kind, port in zip(kinds, ports, strict=True))]
+    return names
 
 
 def _listed_channels(titles: Sequence[str]) -> list[tuple[str, str]]:
-    """The name and unit of the last columns, as OpenSignals, BIOPAC or LabChart list them."""
-    listed = []
-    for number, line in enumerate(title.strip("\t,; ") for title in titles):
-        count = re.fullmatch(r'"?(\d{1,3}) channels?"?', line)
+    """Each channel's name and unit, as BIOPAC and LabChart list them above the table."""
+    lines = [title.replace('"', "").strip("\t,; ") for title in titles]
+    for number, line in enumerate(lines):
+        count = re.fullmatch(r"(\d{1,3}) channels?", line)
         if count:
-            pairs = [text.strip('\t,;" ') for text in titles[number + 1 :][: 2 * int(count[1])]]
-            listed = list(zip(pairs[::2], pairs[1::2], strict=False))
-        elif line.startswith("ChannelTitle="):
-            listed = [(name, "") for name in line.split(line[13:14] or "\t")[1:]]
-        elif re.match(r'# \{".*"sensor": .*\}$', line):
-            devices = json.loads(line[2:]).values()
-            for device in sorted(devices, key=lambda device: device.get("position", 0)):
-                # A counter and digital pins come before the sensors.
-                counter, *ports = device["column"]
-                kinds = ["digital"] * (len(ports) - len(device["sensor"])) + device["sensor"]
-                listed.append((counter, ""))
-                listed += [(f"{kind} {port}", "") for kind, port in zip(kinds, ports, strict=True)]
-    return listed
+            pairs = lines[number + 1 :][: 2 * int(count[1])]
+            return list(zip(pairs[::2], pairs[1::2], strict=False))
+        if line.startswith("ChannelTitle="):
+            return [(name.strip(), "") for name in line.split(line[13:14] or "\t")[1:]]
+    return []
 
 
 def _header_cells(line: str, separator: str) -> list[str]:
@@ -312,8 +303,8 @@ def _header_cells(line: str, separator: str) -> list[str]:
 
 
 def _is_unit(cell: str) -> bool:
-    words = [word for word in name_words(cell) if not word.isdecimal()]
-    return len(words) == 1 and bool(voltage_unit(cell) or time_unit(cell))
+    words = [word for word in authcore.name_words(cell) if not word.isdecimal()]
+    return len(words) == 1 and bool(voltage_unit(cell) or authcore.time_unit(cell))
 
 
 def _splits_decimals(names: Sequence[str], columns: Sequence[Sequence[str]]) -> bool:
@@ -332,7 +323,7 @@ def _sample_rows(
     """The lines that stand for samples: no blank rows, remarks or rows of other sensors."""
     first = [cell for cell in _split(lines[0], separator) if cell]
     # BIOPAC counts each channel's samples, and pandas numbers its columns.
-    counts = "sec/sample" in "".join(titles) and re.match(r"[1-9][\d ,.]{2}", first[0])
+    counts = "sec/sample" in "".join(titles) and re.match(r"[^\D0][\d\s,.]{2}", first[0])
     if counts or (len(sampled) > 1 and first == [str(number) for number in range(len(first))]):
         lines = lines[1:] or lines
     if len(sampled) == 1:

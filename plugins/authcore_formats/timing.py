@@ -4,13 +4,12 @@ Stamps are rounded, jitter, or come in packets, so a sample is moved only for a 
 gap) or a lasting change of rate. Whatever else happens, the time that passed is kept.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
 Floats = NDArray[np.float64]
 Rows = NDArray[np.intp]
@@ -167,8 +166,9 @@ def fit_times(
     rate_hz = float(f"{1 / period:.6g}")
     if math.isclose(rate_hz, round(rate_hz), rel_tol=1e-4):  # Rounded stamps cannot tell.
         rate_hz = float(round(rate_hz))
-    # A device that states its rate has a clock of its own, so its stamps get less trust.
-    drift = _drift(np.where(lost == 0, steps - period, 0), period, 0.1 if stated_hz else 0.02)
+    # A device that keeps to its stated rate has a clock of its own, so its stamps get less trust.
+    tolerance = 0.15 if stated_hz and agree(stated_hz, rate_hz) else 0.02
+    drift = _drift(np.where(lost == 0, steps - period, 0), period, tolerance)
     if drift is not None:
         rate_hz = resample_hz or float(math.ceil(rate_hz))
         # Without a steady rate there is no grid to round a gap to, so the stamps count as they are.
@@ -208,10 +208,7 @@ def _lasting_delays(excess: Floats, window: int) -> Floats:
     if excess.max() < 0.6:
         return np.zeros(len(excess))
     lateness = np.cumsum(np.r_[0, excess])
-    floor, reach = lateness.copy(), 1
-    while reach < min(window, len(floor)):  # A running minimum, by doubling its reach.
-        floor[:-reach] = np.minimum(floor[:-reach], floor[reach:])
-        reach *= 2
+    floor = ndimage.minimum_filter1d(lateness, window, mode="nearest", origin=-(window // 2))
     jitter = np.percentile(lateness - floor, 95)
     rise = np.diff(floor)
     return np.where(rise > max(0.6, 1.3 * jitter), np.rint(rise), 0.0)
@@ -240,19 +237,13 @@ def _drift(excess: Floats, period: float, tolerance: float) -> Floats | None:
     `excess` is how much longer than `period` each step is.
     """
     lateness = np.cumsum(np.r_[0, excess])
-    size = max(1, int(min(2 / period, len(lateness) / 8)))
-    blocks = len(lateness) // size
-    trend = np.median(lateness[: blocks * size].reshape(blocks, size), axis=1)
-    beyond_jitter = np.ptp(trend) > 2 * np.abs(excess).max()
-    if not beyond_jitter or np.abs(np.diff(trend)).max() < tolerance * size * period:
+    trend = ndimage.uniform_filter1d(lateness, _averaging_rows(excess + period, 64), mode="nearest")
+    span = max(1, int(min(1 / period, len(trend) / 8)))
+    change = np.abs(trend[span:] - trend[:-span]).max() / (span * period)
+    if change < tolerance or np.ptp(trend) <= 2 * np.abs(excess).max():
         return None
-    if np.mean(excess < -0.75 * period) < 0.05:
-        return lateness  # Each row has a stamp of its own, rather than its packet's.
-    centres = (np.arange(blocks) + 0.5) * size
-    # np.interp would hold the ends level, so the first and last slopes are continued.
-    ends = 2 * trend[[0, -1]] - trend[[1, -2]]
-    centres = np.r_[centres[0] - size, centres, centres[-1] + size]
-    return np.interp(np.arange(len(lateness)), centres, np.r_[ends[0], trend, ends[1]])
+    stamped_in_packets = np.mean(excess < -0.75 * period) > 0.05
+    return np.asarray(trend if stamped_in_packets else lateness)
 
 
 def _slope(steps: Floats, breaks: NDArray[np.bool_]) -> float:
@@ -264,6 +255,6 @@ def _slope(steps: Floats, breaks: NDArray[np.bool_]) -> float:
     return float(rows @ times / (rows @ rows or 1))
 
 
-def _averaging_rows(steps: Floats) -> int:
+def _averaging_rows(steps: Floats, at_least: int = _CATCH_UP_ROWS) -> int:
     """How many rows it takes for the stamps to average out, even those in whole seconds."""
-    return max(_CATCH_UP_ROWS, 4 * len(steps) // max(1, int(np.count_nonzero(steps > 0))))
+    return max(at_least, 4 * len(steps) // max(1, int(np.count_nonzero(steps > 1e-9))))

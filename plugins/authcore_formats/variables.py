@@ -1,7 +1,5 @@
 """Recordings among named variables: NumPy, MATLAB, and the JSON or CSV that health apps export."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import math
@@ -14,16 +12,9 @@ from typing import Any
 import numpy as np
 
 import authcore
-from authcore import (
-    InputError,
-    ReadRequest,
-    Signal,
-    channel_kind,
-    name_words,
-    time_unit,
-    voltage_unit,
-)
-from authcore_formats.channels import Column, check_size, damaged, signal_from, text_column
+from authcore import InputError, ReadRequest, Signal, channel_kind
+from authcore_formats.channels import check_size, damaged
+from authcore_formats.columns import Column, signal_from, text_column
 from authcore_formats.spelling import RATE_WORDS, parsers
 from authcore_formats.timing import Floats, rises
 
@@ -116,7 +107,8 @@ def _load_matlab(path: Path) -> dict[str, Any]:
 
 def read_export(request: ReadRequest, text: str) -> Signal | None:
     """The recording in JSON, or in a CSV with lists of samples in its cells. Otherwise None."""
-    is_json = re.match(r'\s*(\{\s*"|\[\s*([-\d{\["]|null|NaN))', text)
+    named_json = request.path.suffix.lower() == ".json"
+    is_json = named_json or re.match(r'\s*(\{\s*"|\[\s*([-\d{\["]|null|NaN))', text)
     if not is_json and not re.search(r'["\[\t;]\s*(-?\d[\d.]{0,20}, ?){8}', text[: 2**16]):
         return None
     # A record costs the memory of several numbers.
@@ -124,12 +116,17 @@ def read_export(request: ReadRequest, text: str) -> Signal | None:
     if not is_json:
         records = _records_of_csv(text)
         return _Search(request).signal({"": records}) if records else None
-    for document in (text, "[" + re.sub(r"\s*\n\s*", ",", text.strip()) + "]"):  # JSON lines.
-        with contextlib.suppress(json.JSONDecodeError):
-            return _Search(request).signal({"": json.loads(document)})
-    if request.path.suffix.lower() == ".json":
-        raise damaged(request.path, "JSON")
-    return None
+    try:
+        document = json.loads(text)
+    except json.JSONDecodeError as error:
+        try:
+            document = [json.loads(line) for line in text.split("\n") if line.strip()]
+        except json.JSONDecodeError:
+            if not named_json:
+                return None
+            problem = f"it is cut short or has a mistake in line {error.lineno}"
+            raise damaged(request.path, "JSON", problem) from None
+    return _Search(request).signal({"": document})
 
 
 def _records_of_csv(text: str) -> list[dict[str, str]]:
@@ -197,7 +194,7 @@ class _Search:
             return items
         for number, recording in enumerate(recordings, 1):
             if str(self.request.channel).casefold() == f"recording {number}":
-                self.request = replace(self.request, channel=None)
+                self.request = replace(self.request, channel=None, channels=())
                 return [recording]
         self.warning = (
             f"holds {len(recordings)} recordings, of which the first was read; "
@@ -251,7 +248,7 @@ def _plain(value: Any) -> Any:
         return _plain(np.array(value, float))
     if isinstance(value[0], dict | list | np.ndarray):
         return value
-    (parse,) = parsers([[str(item) for item in value[:: len(value) // 200 + 1]]])
+    parse = parsers([[str(item) for item in value[:: len(value) // 200 + 1]]]).get(0)
     return np.array([parse(str(item)) for item in value]) if parse else value
 
 
@@ -259,9 +256,11 @@ def _as_columns(records: list[Scope]) -> Scope | None:
     """Records that each hold a sample or a packet, joined. None for recordings or channels."""
     if len(records) < 4 or max(map(_size, records[:10])) > _LONGEST_PACKET:
         return None
-    if len(set(map(_label, records[:100]))) > 1:
-        return None
-    columns, sizes = {}, np.ones(len(records), int)
+    labels = dict.fromkeys(map(_label, records[:100]))
+    if len(labels) > 1:  # Sensors take turns, or each record is a whole channel.
+        return {label: [each for each in records if _label(each) == label] for label in labels}
+    columns: dict[str, Any] = {}
+    sizes = np.ones(len(records), int)
     for key in dict.fromkeys(key for record in records[:10] for key in record):
         cells = [record.get(key) for record in records]
         present = [cell for cell in cells if cell is not None] or [None]
@@ -312,33 +311,32 @@ def _labels(scopes: Sequence[Scope], count: int) -> list[str]:
 
 
 def _rate(scopes: Sequence[Scope], kind: str) -> float | None:
-    """The nearest rate or interval that is not another sensor's, as "ppg_fs" is."""
+    """The nearest rate or interval that is not another sensor's, as "ppg_fs" is for an ECG."""
     for scope in scopes:
-        found = {}
+        found = {}  # By how surely the variable's name means this signal's rate.
         for key, value in scope.items():
-            quantity = _QUANTITY.fullmatch(str(value)) if _size(value) < 4 else None
-            words = name_words(key)
+            quantity = _size(value) < 4 and _QUANTITY.fullmatch(str(_plain(value)))
+            words = authcore.name_words(key)
             sensors = [word for word in words if word != "rate" and channel_kind(word) in _SENSORS]
-            rest = " ".join(word for word in words if word not in sensors)
+            label = " ".join(word for word in words if word not in sensors)
             if not quantity or not float(quantity[1]) or set(map(channel_kind, sensors)) - {kind}:
                 continue
             number, unit = float(quantity[1]), quantity[2]
-            if RATE_WORDS.search(rest) or _RATE_KEY.fullmatch(rest):
-                rank = 2 if RATE_WORDS.search(rest) else 1
-                found[len(sensors), rank] = number * (1000 if unit == "kHz" else 1)
-            elif _INTERVAL_KEY.fullmatch(rest):
-                seconds = time_unit(unit or str(scope.get(f"{key}_units", key)))
+            if RATE_WORDS.search(label) or _RATE_KEY.fullmatch(label):
+                sureness = 2 if RATE_WORDS.search(label) else 1
+                found[len(sensors), sureness] = number * (1000 if unit == "kHz" else 1)
+            elif _INTERVAL_KEY.fullmatch(label):
+                unit_s = authcore.time_unit(unit or str(scope.get(f"{key}_units", key)))
                 # As for a time column, only one unit gives a rate from 10 Hz to 10 kHz.
-                seconds = seconds or (1 if number < 0.1 else 1e-3)
-                found[len(sensors), 0] = round(1 / (number * seconds), 6)
+                unit_s = unit_s or (1 if number < 0.1 else 1e-3)
+                found[len(sensors), 0] = round(1 / (number * unit_s), 6)
         if found:
             return found[max(found)]
     return None
 
 
 def _unit(scopes: Sequence[Scope]) -> str:
-    for scope in scopes:
-        for key, value in scope.items():
-            if re.search(r"(?i)units?$", key) and isinstance(value, str) and voltage_unit(value):
-                return value
-    return ""
+    """The nearest unit of voltage, or ""."""
+    texts = ((k, v) for scope in scopes for k, v in scope.items() if isinstance(v, str))
+    units = (authcore.voltage_unit(text) for key, text in texts if re.search("(?i)units?$", key))
+    return next(filter(None, units), "")

@@ -51,22 +51,15 @@ def test_a_profiles_channels_come_under_its_own_names(table, channel, rows):
     np.testing.assert_array_equal(signal.samples, SAMPLES[rows])
 
 
-@pytest.mark.parametrize(
-    "reader",
-    [
-        lambda request: Signal(SAMPLES, 250, NAMES),
-        lambda request: Signal(SAMPLES[{"I": 2, "II": 1}[request.channel]], 250),
-    ],
-    ids=["returns all", "picks one"],
-)
-def test_a_reader_that_knows_only_one_channel_at_a_time_gives_several(table, reader):
-    signal = read_by(reader, table, channels=("I", "II"))
-    np.testing.assert_array_equal(signal.samples, SAMPLES[[2, 1]])
+@pytest.mark.parametrize(("channel", "rows"), [(None, [2, 1]), ("1,0", [1, 0])])
+def test_channels_are_picked_for_a_reader_that_returns_them_all(table, channel, rows):
+    signal = read_by(lambda request: Signal(SAMPLES, 250, NAMES), table, channel, ("I", "II"))
+    np.testing.assert_array_equal(signal.samples, SAMPLES[rows])
 
 
 def test_a_readers_only_channel_is_not_taken_twice(table):
     with pytest.raises(InputError, match="no channel II"):
-        read_by(lambda request: Signal(SAMPLES[0], 250), table, "I,II")
+        read_by(lambda request: Signal(SAMPLES[0], 250, ("I",)), table, "I,II")
 
 
 @pytest.mark.parametrize("rate", [1e6, 0.001])

@@ -12,6 +12,8 @@ def layouts(data, kind="layouts"):
     folder = data / "devices" / kind
     with (folder / "expected.csv").open() as file:
         for row in csv.DictReader(file):
+            if "unreadable" in row.get("outcome", ""):
+                continue
             rate = float(row["flags"].split()[1]) if row["flags"] else None
             yield row, authcore.read(folder / row["path"], rate=rate, modality="ecg")
 
@@ -67,6 +69,11 @@ def test_each_reported_file_has_its_rate_and_length(data):
     }
     assert found
     assert found == dict.fromkeys(found, (1, 1))
+
+
+def test_a_logged_column_of_text_is_named_and_its_clock_is_not_read(data):
+    with pytest.raises(authcore.InputError, match=r"no numbers, such as '\d+ \d+ 0'"):
+        authcore.read(data / "devices" / "misread" / "python_tuples.txt", rate=250)
 
 
 @pytest.mark.parametrize("kind", ["layouts", "reported", "misread"])

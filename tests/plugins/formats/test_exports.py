@@ -69,6 +69,11 @@ TEXTS = {name: json.dumps(document, indent=1) for name, document in DOCUMENTS.it
 TEXTS |= {
     "lines of packets": lines({"timestamp": t, "ecg": samples} for t, samples in PACKETS),
     "lines of samples": lines({"t": t, "ecg": v} for t, v in PAIRS),
+    "sensors in turn": lines(
+        {"type": kind, "timestamp": t, "samples": samples[:size]}
+        for t, samples in PACKETS
+        for kind, size in [("ACC", 6), ("ECG", 20)]
+    ),
     "withings csv": withings(VALUES),
     "withings saved again": "frequency;signal;doctor\n-;-;\n250;"
     + ",".join(map(str, VALUES))
@@ -79,7 +84,7 @@ TEXTS |= {
 
 @pytest.mark.parametrize("app", TEXTS)
 def test_an_export_gives_its_samples_and_rate(read, app):
-    signal = read(TEXTS[app], ".json")
+    signal = read(TEXTS[app], ".txt")
     assert (signal.rate_hz, signal.warnings) == (250, ())
     np.testing.assert_array_equal(signal.samples, [WAVE])
 

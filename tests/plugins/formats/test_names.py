@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from authcore import InputError
 from support.recordings import COUNT, COUNTS, WAVE, table
 
 LABCHART = "Interval=\t0.004 s\nExcelDateTime=\t4.38e+04\t01/01/20 10:00:00\nChannelTitle=\t{}\n"
@@ -36,6 +37,14 @@ def test_the_ecg_is_found_with_its_rate_and_nothing_added(read, header, row):
     signal = read(table(header, row))
     assert (signal.rate_hz, signal.warnings) == (250, ())
     np.testing.assert_array_equal(signal.samples, [WAVE])
+
+
+def test_listed_names_never_slip_onto_the_time(read):
+    header = LABCHART.format("ECG\tFlow")
+    for row in ("{t:.3f}\t{v}\t", "{t:.3f}\t{v}\t{w}\t7", "{t:.3f}\t01/01/20\t{v}\t{w}"):
+        np.testing.assert_array_equal(read(table(header, row)).samples, [WAVE])
+    with pytest.raises(InputError, match="no samples in its column ECG"):
+        read(table(header, "{t:.3f}\t\t{w}"))
 
 
 def test_a_channel_is_asked_for_by_its_name_above_the_table(read):

@@ -108,6 +108,7 @@ LAYOUTS = {
     "a label in a serial monitor": table("", clock("%H:%M:%S.%f -> ECG:{v}")),
     "a line for each label": table("fs = 250\n", ">ppg:{w}\n>ecg:{v}"),
     "json lines": table("", '{{"t": {t:.3f}, "ecg": {v}}}'),
+    "python's dicts": table("", "{{'t': {t:.3f}, 'ecg': np.float64({v})}}"),
     "tuples": table("", "({t:.3f}, {v})"),
     "a board's noise at power-on": "\0\x01ets Jun 8 2016 00:22:57\nrst:0x1\n" + PLAIN,
     "a card's unwritten block": PLAIN + "\0" * 400,
@@ -327,6 +328,14 @@ def test_a_signal_that_cannot_be_parsed_is_not_replaced_by_another_column(read, 
 def test_a_clock_or_a_counter_alone_is_no_signal(read, row):
     with pytest.raises(InputError, match=r"no signal channel|does not say which"):
         read(table("", row), rate=250)
+
+
+@pytest.mark.parametrize(
+    "row", ["(u'{v} 590 0', {t:.3f}, {i})", "(0x{v:X}, {t:.3f}, {w})", "t={ms:.0f} x=0x{v:X} y={w}"]
+)
+def test_a_logged_value_that_is_no_number_is_an_error(read, row):
+    with pytest.raises(InputError, match=r"no numbers|--channel with one"):
+        read(table("", row, values=COUNTS), rate=250)
 
 
 def test_accounting_brackets_are_minus_signs(read):

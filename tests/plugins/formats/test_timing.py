@@ -155,6 +155,8 @@ CHANGING_RATES = {
     "slowly": np.linspace(400, 250, 6000),
     "at once": np.repeat([400, 250], 3000),
     "late": np.repeat([400, 250], [5000, 1000]),
+    "at the very end": np.repeat([400, 250], [5800, 200]),
+    "to and fro": 300 + 60 * np.sin(NUMBERS / 100),
     "to a half": np.repeat([500, 250], [4000, 2000]),
     "to a third": np.repeat([600, 200], [4500, 1500]),
     "upwards": np.repeat([250, 400], [4000, 2000]),

@@ -51,6 +51,7 @@ def test_the_samples_and_their_rate_are_found(read, layout, suffix):
 )
 def test_structures_are_looked_into(read, variables):
     assert_is_the_wave(read(WRITERS[".json"](**variables), ".json"))
+    assert_is_the_wave(read(mat(7.3, **variables), "x.mat"))
 
 
 @pytest.mark.parametrize("version", [4, 7, 7.3])
@@ -123,7 +124,7 @@ def test_a_pickle_in_an_archive_is_passed_over(read):
 
 def test_a_bomb_is_refused_by_what_it_claims(read):
     packed = zlib.compress(struct.pack("<II", 14, 2**31) + bytes(10**6))
-    with pytest.raises(InputError, match="limit of 900 MB"):
+    with pytest.raises(InputError, match="damaged"):
         read(mat(7) + struct.pack("<II", 15, len(packed)) + packed, "x.mat")
     with pytest.raises(InputError, match="limit of 25 million"):
         read(npz(True, ecg=np.zeros(26_000_000, np.int8)), ".npz")

@@ -20,11 +20,11 @@ from authcore.policy.schedule import Moment
 from authcore.policy.settings import PASSPHRASE_VARIABLE, SITE_FILE, Site
 from authcore.recognition.profile import config_folder
 from authcore.registry import Registry
-from authcore.store import audit, operators, people
-from authcore.store.kinds import OPERATORS, SITE_RULES
+from authcore.store import audit, people
+from authcore.store.kinds import OPERATORS, SITE_RULES, operator_id
 from authcore.store.opening import StoreOpener
 from authcore.store.people import Account
-from authcore.store.store import Passphrase, Store, Transaction
+from authcore.store.store import Passphrase, Store, Transaction, create_store
 
 if TYPE_CHECKING:
     from authcore.store.offline.door_store import DoorStore
@@ -79,7 +79,7 @@ class SiteContext:
         cls, site: Site, passphrase: str | None = None, clock: Clock = time.time, via: Via = "api"
     ) -> Self:
         """Make the store, and the site file and key where there are none. Overwrites nothing."""
-        Store.create(site, passphrase, clock())
+        create_store(site, passphrase, clock())
         write_site_file(site)
         context = cls.unopened(site, passphrase, clock, via)
         with context.store.transaction("exclusive") as tx:
@@ -124,7 +124,7 @@ class SiteContext:
         role = actor.role if actor else "verifier"  # A key alone runs a door.
         if actor and actor.secret:
             with self.door_store.transaction("read") as tx:
-                found = OPERATORS.get(tx, operators.id_of(tx, actor.name))
+                found = OPERATORS.get(tx, operator_id(tx, actor.name))
             if found is None or found.secret != actor.secret:
                 raise Forbidden(f"{actor.name} was removed, or has a new secret; sign in again.")
             role = found.role

@@ -10,7 +10,7 @@ from authcore.access.context import SiteContext
 from authcore.errors import Forbidden
 from authcore.store.kinds import LOGINS
 from authcore.store.people import Account
-from authcore.store.transaction import Transaction
+from authcore.store.store import Transaction
 
 
 def grant_of(tx: Transaction, account: Account | None, now: float) -> str | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from authcore.store.kinds import LOGINS
 from authcore.store.people import Account
-from authcore.store.transaction import Transaction
+from authcore.store.store import Transaction
 
 
 def counter_of(person: bytes) -> bytes:

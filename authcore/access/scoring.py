@@ -22,11 +22,9 @@ from authcore.recognition.profile import Profile, digest_of
 from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Evidence, Scorer
 from authcore.store import people
-from authcore.store.calibrations import CALIBRATIONS
-from authcore.store.joint import JointKey
 from authcore.store.kinds import MEASURED_PEOPLE, MEASUREMENTS
 from authcore.store.people import Account
-from authcore.store.records import Array
+from authcore.store.records import CALIBRATIONS, Array, JointKey
 from authcore.store.sealing import Tampered
 from authcore.store.store import Transaction
 

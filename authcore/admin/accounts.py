@@ -15,8 +15,16 @@ from authcore.policy.person import NO_PIN, PinHash, normalize_name
 from authcore.policy.roles import ROLES, Role
 from authcore.policy.schedule import When, parse_time, show_time
 from authcore.store import people
-from authcore.store.kinds import LOCKOUTS, LOGINS, OPERATORS, TOKENS, Login, Operator, Token
-from authcore.store.operators import id_of
+from authcore.store.kinds import (
+    LOCKOUTS,
+    LOGINS,
+    OPERATORS,
+    TOKENS,
+    Login,
+    Operator,
+    Token,
+    operator_id,
+)
 from authcore.store.people import Account
 from authcore.store.store import Transaction
 
@@ -42,7 +50,7 @@ class OperatorAdmin(AdminArea):
         """Add an operator. A name that is taken, or a first one who is no admin, is `Refused`."""
         new = Operator(normalize_name(name), _role(role), _hashed(secret), self._context.clock())
         with self._changing("keys") as tx:
-            if OPERATORS.get(tx, id_of(tx, new.name)):
+            if OPERATORS.get(tx, operator_id(tx, new.name)):
                 raise Refused(
                     f"There is an operator called {new.name} already; choose another name."
                 )
@@ -88,7 +96,7 @@ class OperatorAdmin(AdminArea):
         """Who this is. A wrong secret raises `Forbidden`, and five in a row lock them out."""
         context = self._context
         with context.store.transaction("read") as tx:
-            id, now = id_of(tx, normalize_name(name)), context.clock()
+            id, now = operator_id(tx, normalize_name(name)), context.clock()
             known = OPERATORS.get(tx, id)
         fits = (known.secret if known else NO_PIN).matches(secret[: MAX_SECRET + 1])
         if known and fits and not known.lockout.failures:
@@ -111,12 +119,12 @@ class OperatorAdmin(AdminArea):
         raise Forbidden("That name or secret is wrong; try again, or ask an admin for a new one.")
 
     def _save(self, tx: Transaction, name: str, new: Operator | None) -> None:
-        old = OPERATORS.get(tx, id_of(tx, name))
+        old = OPERATORS.get(tx, operator_id(tx, name))
         if new:
-            OPERATORS.put(tx, id_of(tx, name), new)
+            OPERATORS.put(tx, operator_id(tx, name), new)
             verb = "changed" if old else "added"
         else:
-            OPERATORS.delete(tx, id_of(tx, name))
+            OPERATORS.delete(tx, operator_id(tx, name))
             verb = "removed"
         if all(operator.role != "admin" for operator in OPERATORS.all(tx).values()):
             raise Refused("That would leave the site with no admin; add one first.")
@@ -132,7 +140,7 @@ class OperatorAdmin(AdminArea):
 
 
 def _operator(tx: Transaction, name: str) -> Operator:
-    operator = OPERATORS.get(tx, id_of(tx, normalize_name(name)))
+    operator = OPERATORS.get(tx, operator_id(tx, normalize_name(name)))
     if operator is None:
         raise NotFound(f"No operator is called {name}; `authcore operators list` shows who is.")
     return operator
@@ -164,7 +172,7 @@ class TokenAdmin(AdminArea):
             token = Token(normalize_name(name), _role(role), self._context.clock(), end)
             if end is not None and end < token.created:
                 raise InputError("That date has passed; give the token's last day.")
-            if _token_named(tx, name) or OPERATORS.get(tx, id_of(tx, token.name)):
+            if _token_named(tx, name) or OPERATORS.get(tx, operator_id(tx, token.name)):
                 raise Refused(f"A token or operator is called {token.name}; choose another name.")
             secret, shown = _TOKEN_PREFIX + secrets.token_urlsafe(32), self._shown(tx, token)
             TOKENS.put(tx, _token_id(tx, secret), token)

@@ -1,50 +1,39 @@
 """Restoring a store from a backup, without silently undoing what operators restricted since."""
 
-from __future__ import annotations
-
 import contextlib
-import dataclasses
 import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 from authcore.access.context import Actor, Via, write_site_file
-from authcore.errors import Refused, StoreError
+from authcore.errors import Refused, StoreError, Unreachable
 from authcore.policy.details import widened
-from authcore.policy.groups import Group
 from authcore.policy.person import Person
 from authcore.policy.policy import SETTINGS, KioskDevice, SiteRules
 from authcore.policy.settings import Site
-from authcore.store import audit, backup, integrity, keyfile, migrations, people
+from authcore.store import audit, backup, integrity, migrations, people
 from authcore.store.backup import Backup, Batch
-from authcore.store.connection import Row
-from authcore.store.database import Database, Unreadable
+from authcore.store.database import FORMAT_VERSION, Database, Row, Unreadable, select
 from authcore.store.head import HeadFile
-from authcore.store.keyfile import KeyFile
-from authcore.store.keys import Keys
+from authcore.store.keys import KeyFile, Keys, Secret, Slot, set_aside
 from authcore.store.kinds import LAST_BACKUP, SITE_RULES
 from authcore.store.manifest import RULES, VOUCHED_KINDS, SiteRecord
-from authcore.store.schema import FORMAT_VERSION, select
-from authcore.store.sealing import Tampered
-from authcore.store.slots import Secret, Slot
-from authcore.store.store import NewerFormat, OlderFormat, Passphrase, Store, Transaction
+from authcore.store.sealing import ANYTHING, Tampered
+from authcore.store.store import OtherFormat, Passphrase, Store, Transaction
 
-_PRESENT_KINDS = ("pulse", "release", "code")
+_OF_DEVICES = "WHERE kind IN ('pulse', 'release', 'code')"
 """Site records about devices and open requests. A restore keeps the current ones."""
 _MOST_LISTED = 30
-_ANYTHING: Any = Any
 
 
-@dataclass(frozen=True)
-class _CurrentStore:
-    """What a restore takes from the store that it replaces."""
+class _Current(NamedTuple):
+    """What a restore takes from the store that it replaces. `devices` needs a sound site record."""
 
     keys: Keys
-    present_rows: list[Row] | None
-    kiosks: tuple[KioskDevice, ...]
+    devices: tuple[tuple[KioskDevice, ...], list[Row]] | None
     undone: list[str]
 
 
@@ -63,14 +52,14 @@ class Restore:
     @classmethod
     def check(
         cls, site: Site, path: Path, *, key_file: Path | None, passphrase: Passphrase
-    ) -> Restore:
+    ) -> Self:
         """Open a backup with the site's key file, another one, or a passphrase or recovery key.
 
         A passphrase given as text is the only thing tried, so that this can test a printed key.
         """
         file, key, typed = Backup(path), None, None
         if not isinstance(passphrase, str):
-            key = KeyFile.read(key_file) if key_file else _readable(site.key_file)
+            key = KeyFile.read(key_file) if key_file else KeyFile.find(site.key_file)
         keys = file.unlock(key.backup_secrets if key else [])
         if keys is None and file.takes_passphrase and passphrase:
             key, typed = None, passphrase if isinstance(passphrase, str) else passphrase()
@@ -84,15 +73,6 @@ class Restore:
                 "or give its passphrase or recovery key with --passphrase."
             )
         return cls(site, file, keys, key, typed)
-
-    @property
-    def overwrites(self) -> bool:
-        """Whether there is a store, sound or not, that `apply` would replace."""
-        with contextlib.closing(Database(self.site.database)) as database:
-            try:
-                return database.has_store()
-            except Unreadable:
-                return True
 
     def apply(
         self,
@@ -108,37 +88,38 @@ class Restore:
             now: The time, in seconds since the epoch.
             remark: Is told what the operator must still look after.
             force: Go ahead although that undoes later restrictions.
-            confirm: Is called just before anything changes, and may raise to prevent it.
+            confirm: Is called before a store is replaced, and may raise to prevent that.
 
         Raises:
             Refused: It would undo later restrictions. The message lists them.
         """
-        current = self._current_store(now)
-        if current and current.undone:
-            listed = "; ".join(current.undone[:_MOST_LISTED])
-            if len(current.undone) > _MOST_LISTED:
-                listed += f"; and {len(current.undone) - _MOST_LISTED} more"
-            if not force:
-                raise Refused(
-                    f"Restoring this backup would undo later restrictions: {listed}. "
-                    "Nothing was changed; pass --force to go ahead, and then make them again."
-                )
-            remark(f"This undid later restrictions; make them again: {listed}.")
-        confirm()
-        slots = current.keys.ring.slots if current else self._slots_for_this_device(now)
-        with contextlib.closing(Database(self.site.database)) as database:
+        store = Store(self.site, self.passphrase)
+        with store.database as database:
+            current = self._current(store, now)
+            if current and current.undone:
+                listed = "; ".join(current.undone[:_MOST_LISTED])
+                if len(current.undone) > _MOST_LISTED:
+                    listed += f"; and {len(current.undone) - _MOST_LISTED} more"
+                if not force:
+                    raise Refused(
+                        f"Restoring this backup would undo later restrictions: {listed}. "
+                        "Nothing was changed; pass --force to go ahead, and then make them again."
+                    )
+                remark(f"This undoes later restrictions; make them again: {listed}.")
+            if (database.file and database.file.exists()) or database.has_store():
+                confirm()
+            slots = current.keys.ring.slots if current else self._slots_for_this_device(now)
             try:
-                if database.has_store():
-                    _check_file(database)
+                _check_file(database)
                 count, notes = self._replace(database, slots, current, now)
                 _check_file(database)
             except Unreadable:
                 remark(f"The damaged store is kept as {database.set_aside()}; delete it when done.")
                 count, notes = self._replace(database, slots, current, now)
-            database.erase_old_keys("The backup is restored")
+            store.empty_log("The backup is restored")
         if current is None and len(slots) > 1:
             notes.append(
-                "Key slots are as they were then; check `authcore key list` for withdrawn ones."
+                "Key slots are as they were; check `authcore key list` for withdrawn ones."
             )
         if not os.path.lexists(self.site.path):
             notes.append(
@@ -151,7 +132,7 @@ class Restore:
         return count
 
     def _replace(
-        self, database: Database, slots: tuple[Slot, ...], current: _CurrentStore | None, now: float
+        self, database: Database, slots: tuple[Slot, ...], current: _Current | None, now: float
     ) -> tuple[int, list[str]]:
         head_file, notes = HeadFile(self.site.state_folder, self.keys.store), []
         with database.creating(afresh=True) as connection:
@@ -161,46 +142,49 @@ class Restore:
             after = current.keys.ring.restored if current else 0
             integrity.start_anew(tx, now, after=after, new_root=True, slots=slots)
             if self.keys.format < FORMAT_VERSION:
-                notes = migrations.upgrade(tx, self.site, now)
+                notes = migrations.migrate(tx, self.site, now)
             kiosks = SITE_RULES.get(tx).kiosks
-            if current and current.present_rows is not None:
-                connection.execute(f"DELETE FROM site_records WHERE kind IN {_PRESENT_KINDS}")
-                connection.insert("site_records", current.present_rows)
+            if current and current.devices:
+                kiosks, rows = current.devices
+                connection.execute(f"DELETE FROM site_records {_OF_DEVICES}")
+                connection.insert("site_records", rows)
                 tx.manifest.rebuild()
-                kiosks = current.kiosks
             elif database.file:  # This may be the door's new computer.
                 kiosks = tuple(KioskDevice(kiosk.door) for kiosk in kiosks)
-            SITE_RULES.put(tx, b"", dataclasses.replace(SITE_RULES.get(tx), kiosks=kiosks))
+            SITE_RULES.put(tx, b"", replace(SITE_RULES.get(tx), kiosks=kiosks))
             LAST_BACKUP.put(tx, b"", self.file.created)
             reason = f"from a backup {(now - self.file.created) / 3600:.1f} h old"
             if current and current.undone:
                 reason += f", forced over {len(current.undone)} later restrictions"
             operator, door = self.actor.name if self.actor else None, self.site.door.door
-            event = audit.AuditEvent("restore", "done", reason, door, self.via, operator)
-            audit.append(tx, now, event)
+            audit.append(
+                tx, now, audit.AuditEvent("restore", "done", reason, door, self.via, operator)
+            )
             tx.save_generation()
             count = people.count(tx)
         tx.update_head_file()
         return count, notes
 
-    def _current_store(self, now: float) -> _CurrentStore | None:
+    def _current(self, store: Store, now: float) -> _Current | None:
         """None if it does not open, or is another store than the backup's."""
-        store = Store(self.site, self.passphrase)
         try:
-            with contextlib.closing(store.database), store.transaction("read") as tx:
+            with store.transaction("read") as tx:
                 if tx.keys.store != self.keys.store:
                     return None
-                present = None
+                devices = None
                 if tx.manifest.intact:
-                    query = f"{select('site_records')} WHERE kind IN {_PRESENT_KINDS}"
-                    present = tx.connection.rows(query)
+                    rows = tx.connection.rows(f"{select('site_records')} {_OF_DEVICES}")
+                    devices = SITE_RULES.get(tx).kiosks, rows
                 then = _Contents.read(self.file.batches(self.keys.root), self.keys)
                 today = _Contents.read(backup.dump(tx.connection), tx.keys)
+                for kind, id, missing in tx.manifest.differences(with_enrollments=False):
+                    if missing and id in then.records[kind]:  # It was lost, and not withdrawn.
+                        today.records[kind][id] = then.records[kind][id]
                 undone = list(_undone(then, today, now))
                 if tx.has_operators and not then.records["operator"]:
                     undone.append("the first operator, without whom any key is an admin")
-                return _CurrentStore(tx.keys, present, SITE_RULES.get(tx).kiosks, undone)
-        except (NewerFormat, OlderFormat):
+                return _Current(tx.keys, devices, undone)
+        except (OtherFormat, Unreachable):
             raise
         except StoreError:
             return None
@@ -209,9 +193,9 @@ class Restore:
         slots, path = self.keys.ring.slots, self.site.key_file
         if self.key_file is None and all(slot.kind != "file" for slot in slots):
             return slots  # A site that keeps no key file is not given one.
-        found = _readable(path)
+        found = KeyFile.find(path)
         if found is None:
-            keyfile.set_aside(path)
+            set_aside(path)
         key = (found or self.key_file or KeyFile.new()).retiring(*filter(None, [self.key_file]))
         if key != found:
             key.write(path, overwrite=True)
@@ -236,7 +220,7 @@ class _Contents:
     records: dict[str, dict[bytes, Any]] = field(default_factory=lambda: defaultdict(dict))
 
     @classmethod
-    def read(cls, batches: Iterable[Batch], keys: Keys) -> _Contents:
+    def read(cls, batches: Iterable[Batch], keys: Keys) -> Self:
         """Damaged rows are passed over."""
         found = cls(SiteRules() if keys.format < FORMAT_VERSION else None)
         details, sealers = {}, {}
@@ -249,7 +233,7 @@ class _Contents:
                     sealers[id], (*hashes, sealed) = keys.sealer_of(*row), details[id]
                     found.people[id] = sealers[id].open(sealed, Person, "details", *hashes)
                 elif table == "records" and row[1] == "template":
-                    template = sealers[row[0]].open(row[4], _ANYTHING, *row[1:4])
+                    template = sealers[row[0]].open(row[4], ANYTHING, *row[1:4])
                     found.enrolled[row[0], row[2]].add(template["created"])
                 elif table == "site_records":
                     found._add_site_record(keys, *row)
@@ -259,7 +243,7 @@ class _Contents:
 
     def _add_site_record(self, keys: Keys, kind: str, id: bytes, sealed: bytes) -> None:
         if kind in VOUCHED_KINDS:
-            self.records[kind][id] = keys.site.open(sealed, _ANYTHING, kind, id)
+            self.records[kind][id] = keys.site.open(sealed, ANYTHING, kind, id)
         elif kind == RULES and keys.format < FORMAT_VERSION:
             self.rules = keys.site.open(sealed, SiteRules, kind, id)
         elif kind == RULES:
@@ -310,12 +294,10 @@ def _undone_rules(then: SiteRules, today: SiteRules, now: float) -> Iterator[str
         new = next(iter(today.groups_of([old.name])), None)
         if new is None:
             yield f"the removal of the group {old.name}"
-        elif old.on_holidays > new.on_holidays or widened(_member(new), _member(old), now):
+            continue
+        limits = [Person("", 0, doors=group.doors, hours=group.hours) for group in (new, old)]
+        if old.on_holidays > new.on_holidays or widened(limits[0], limits[1], now):
             yield f"the limits of the group {new.name}"
-
-
-def _member(group: Group) -> Person:
-    return Person(group.name, 0, doors=group.doors, hours=group.hours)
 
 
 def _undone_details(then: Person | None, today: Person, now: float) -> Iterator[str]:
@@ -337,12 +319,6 @@ def _undone_details(then: Person | None, today: Person, now: float) -> Iterator[
 
 def _check_file(database: Database) -> None:
     database.close()  # Only a new connection reads SQLite's schema afresh.
-    with database.transaction("read") as connection:
-        connection.check()
-
-
-def _readable(path: Path) -> KeyFile | None:
-    try:
-        return KeyFile.read(path)
-    except StoreError:
-        return None
+    if database.has_store():
+        with database.transaction("read") as connection:
+            connection.check()

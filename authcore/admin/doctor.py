@@ -31,8 +31,14 @@ from authcore.recognition.looks import kind_of
 from authcore.recognition.profile import Profile
 from authcore.sensing.choice import ChosenSensor, discover_sensors
 from authcore.store import audit, people
-from authcore.store.kinds import KIOSK_STATUSES, LAST_BACKUP, LOCKOUTS, SITE_RULES, KioskStatus
-from authcore.store.offline.outbox import COPIES
+from authcore.store.kinds import (
+    COPIES,
+    KIOSK_STATUSES,
+    LAST_BACKUP,
+    LOCKOUTS,
+    SITE_RULES,
+    KioskStatus,
+)
 from authcore.text import counted
 
 _MOST_LISTED = 200

@@ -1,17 +1,13 @@
 """Rotating the root key, and adding and removing the ways to open it."""
 
-from __future__ import annotations
-
 import os
 from pathlib import Path
 
 from authcore.access.context import SiteContext
 from authcore.errors import AuthcoreError, InputError, Refused, StoreError
 from authcore.policy.person import normalize_note
-from authcore.store import keyfile
-from authcore.store.keyfile import KeyFile
-from authcore.store.slots import Secret, Slot
-from authcore.store.store import WRONG_PASSPHRASE, Transaction
+from authcore.store.keys import KeyFile, Secret, Slot, new_successor, promote, set_aside, successors
+from authcore.store.store import WRONG_PASSPHRASE, Store, Transaction
 
 
 class KeyAdmin:
@@ -19,7 +15,10 @@ class KeyAdmin:
 
     def __init__(self, context: SiteContext) -> None:
         self._context = context
-        self._store = context.store
+
+    @property
+    def _store(self) -> Store:
+        return self._context.store
 
     def slots(self) -> tuple[Slot, ...]:
         """Every way to open the store."""
@@ -38,27 +37,28 @@ class KeyAdmin:
         When `recovering`, the store was opened some other way, and the key file is made anew.
         """
         self._context.require("keys")
-        path, successor = self._store.key_file, None
+        path, successor = self._context.site.key_file, None
         with self._store.transaction("exclusive") as tx:
             slots = list(tx.keys.ring.slots)
             files = [slot for slot in slots if slot.kind == "file"]
             own = next((slot for slot in files if slot.id == self._store.slot), None)
             if own or recovering:
-                key = KeyFile.new(self._current_key(tx)) if own else KeyFile.new()
-                if not own:
-                    keyfile.set_aside(path)
-                keyfile.sweep(path)
-                successor = keyfile.successor_of(path)
+                if own:
+                    key = KeyFile.new(self._current_key(tx))
+                else:
+                    key = KeyFile.new()
+                    set_aside(path)
+                successor = new_successor(path)
                 key.write(successor, like=path if own else path.parent)
                 # With several key files there is no telling which one was lost.
                 replaced = own or (files[0] if len(files) == 1 else None)
                 label = replaced.label if replaced else "recovered"
                 slots = [slot for slot in slots if slot is not replaced]
                 slots.append(Slot.new(key.secret, label, self._context.clock()))
-            tx.change_keys(tx.keys.changed(slots=tuple(slots), new_root=True))
+            tx.change_keys(slots=tuple(slots), new_root=True)
             self._context.log(tx, "key", "recovered" if recovering else "rotated")
         if successor:
-            keyfile.promote(successor, path)
+            promote(successor, path)
         self._store.empty_log("The key is rotated")
         return tx.keys.generation
 
@@ -70,8 +70,8 @@ class KeyAdmin:
 
     def _current_key(self, tx: Transaction) -> KeyFile:
         """The key in use. Any other successor is from a rotation that never committed."""
-        path = self._store.key_file
-        for successor in keyfile.successors(path):
+        path = self._context.site.key_file
+        for successor in successors(path):
             key = KeyFile.read(successor)
             if any(slot.opens_with(key.secret) for slot in tx.keys.ring.slots):
                 return key
@@ -113,7 +113,7 @@ class KeyAdmin:
                     "That slot opened the store just now, so removing it would lock you out; "
                     "open the store another way first."
                 )
-            tx.change_keys(tx.keys.changed(slots=tuple(kept), new_root=True))
+            tx.change_keys(slots=tuple(kept), new_root=True)
             self._context.log(tx, "key", f"removed slot {slot_id.lower()}")
         self._store.empty_log("The slot is removed")
 
@@ -121,6 +121,6 @@ class KeyAdmin:
         self._context.require("keys")
         slot = Slot.new(secret, normalize_note(label, "The label"), self._context.clock())
         with self._store.transaction("exclusive") as tx:
-            tx.change_keys(tx.keys.changed(slots=(*tx.keys.ring.slots, slot)))
+            tx.change_keys(slots=(*tx.keys.ring.slots, slot))
             self._context.log(tx, "key", f"added {slot.kind} slot {slot.id.hex()}")
         return slot

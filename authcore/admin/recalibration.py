@@ -27,7 +27,7 @@ from authcore.recognition.measurement import against_each_other
 from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Scorer
 from authcore.store import people
-from authcore.store.calibrations import CALIBRATIONS
+from authcore.store.records import CALIBRATIONS
 
 _MOST_PEOPLE = 2000  # Four million comparisons: enough for the strictest rate on offer.
 

@@ -1,7 +1,5 @@
 """The operator's work on the store as a whole: backing up, checking, moving and upgrading it."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import logging
@@ -15,10 +13,10 @@ from authcore.admin.backups import Restore
 from authcore.errors import Forbidden, InputError, StoreError
 from authcore.files import writing_for_user
 from authcore.policy.settings import locate_database
-from authcore.store import backup, integrity, operators, people
-from authcore.store.database import Database
-from authcore.store.kinds import LAST_BACKUP, OPERATORS, SITE_RULES
-from authcore.store.store import Passphrase, Store, Transaction
+from authcore.store import backup, integrity, migrations, people
+from authcore.store.database import FORMAT_VERSION
+from authcore.store.kinds import LAST_BACKUP, OPERATORS, SITE_RULES, operator_id
+from authcore.store.store import Passphrase, Store, Transaction, database_at
 from authcore.text import counted
 
 _SYNC_EVERY_S = 1.0
@@ -27,6 +25,8 @@ _log = logging.getLogger(__name__)
 
 class StoreAdmin:
     """Kiosks can go on running through each of these."""
+
+    format = FORMAT_VERSION
 
     def __init__(self, context: SiteContext) -> None:
         self._context = context
@@ -51,11 +51,6 @@ class StoreAdmin:
         found = Restore.check(context.site, path, key_file=key_file, passphrase=passphrase)
         return dataclasses.replace(found, via=context.via, actor=context.actor)
 
-    @property
-    def name(self) -> str:
-        """The store's path, or its URL without the password."""
-        return self._store.database.name
-
     def removal_text(self, name: str) -> str:
         """What to tell an operator who has removed that person. It depends on the database."""
         if self._store.database.file:
@@ -64,11 +59,6 @@ class StoreAdmin:
             f"Removed {name}. Their sealed key stays in the server's files until `VACUUM FULL`, "
             "and in its logs, replicas and earlier backups for as long as those are kept."
         )
-
-    def format(self) -> int:
-        """The store's format."""
-        with self._store.transaction("read") as tx:
-            return tx.keys.format
 
     def back_up(
         self,
@@ -171,7 +161,7 @@ class StoreAdmin:
         """
         self._context.require("keys")
         site = self._context.site
-        with contextlib.closing(Database(locate_database(url, site.path.parent))) as target:
+        with database_at(locate_database(url, site.path.parent)) as target:
             if target.has_store():
                 raise InputError(
                     f"There is a store at {target.name} already; name an empty database."
@@ -190,18 +180,18 @@ class StoreAdmin:
                     raise
                 count = people.count(tx)
                 tx.connection.drop_tables()
-        with contextlib.closing(source):
+        with source:
             source.empty_log()
         return count
 
     def sync(self) -> int:
         """Refresh this device's copy, hand in what is queued, and count the audit entries in it."""
-        if (copy := self._context.copy) is None:
+        if self._context.copy is None:
             raise InputError(
                 "This device keeps no copy of the store; that takes PostgreSQL, and "
                 f"`offline_hours` under [store] in {self._context.site.path}."
             )
-        return copy.sync(force=True)
+        return self._context.copy.sync(force=True)
 
     @contextlib.contextmanager
     def syncing(self) -> Iterator[None]:
@@ -221,18 +211,16 @@ class StoreAdmin:
         failing = False
         while not stop.is_set():
             try:
-                if (copy := self._context.copy) is None:
+                if self._context.copy is None:
                     return
-                copy.sync()
-            except Exception as error:  # Nothing may end it: removals would stop arriving.
-                if not failing:
-                    why = error if isinstance(error, StoreError) else type(error).__name__
-                    _log.warning("The offline copy is not being refreshed: %s", why)
-                failing = True
-            else:
+                self._context.copy.sync()
                 if failing:
                     _log.warning("The offline copy is current again.")
                 failing = False
+            except Exception as error:  # Nothing may end it: removals would stop arriving.
+                if not failing:
+                    _log.warning("The offline copy is not being refreshed: %s", error)
+                failing = True
             stop.wait(_SYNC_EVERY_S)
 
     def upgrade(
@@ -253,8 +241,8 @@ class StoreAdmin:
             Forbidden: The store is on a server, has operators, and this is not one of its admins.
         """
         context, store = self._context, self._context.unopened_store()
-        with contextlib.closing(store.database), store.unchecked("exclusive") as tx:
-            old, notes = tx.keys.format, store.upgrade(tx, context.clock())
+        with store.database, store.unchecked("exclusive") as tx:
+            old, notes = tx.keys.format, migrations.upgrade(tx, context.site, context.clock())
             if notes and tx.has_operators and not store.database.file:
                 context = dataclasses.replace(context, actor=self._admin(tx, operator, secret))
             if notes:
@@ -264,7 +252,7 @@ class StoreAdmin:
         return old
 
     def _admin(self, tx: Transaction, name: str, secret: str) -> Actor:
-        actor, found = self._context.actor, OPERATORS.get(tx, operators.id_of(tx, name))
+        actor, found = self._context.actor, OPERATORS.get(tx, operator_id(tx, name))
         if found and found.secret.matches(secret):
             actor = Actor(found.name, found.role)
         if actor is None or actor.role != "admin":

@@ -1,15 +1,14 @@
 """What `doctor` says of the store's losses and database, and of each door's offline copy."""
 
-from __future__ import annotations
-
 import sqlite3
+import sys
 from collections.abc import Iterator
 
 from authcore.access.context import SiteContext
 from authcore.admin.findings import Finding, age
 from authcore.store import sqlite
+from authcore.store.kinds import COPIES
 from authcore.store.manifest import RecordsLost
-from authcore.store.offline.outbox import COPIES
 from authcore.text import counted
 
 
@@ -17,23 +16,23 @@ def own_copy_findings(context: SiteContext) -> Iterator[Finding]:
     """Lost records, and this device's copy. Neither needs an operator, or the server."""
     site = context.site
     with context.door_store.transaction("read") as tx:
-        losses = tx.manifest.describe(tx.manifest.differences(with_enrollments=False))
+        losses = tx.manifest.losses()
         shut = tx.expired
     if losses:
         yield Finding("store", "problem", str(RecordsLost(losses)))
     if not site.offline_hours:
         return
-    if (copy := context.copy) is None:
+    if context.copy is None:
         yield Finding("copy", "note", "offline_hours does nothing, since the store is on SQLite")
         return
-    status, now = copy.status(), context.clock()
+    status, now = context.copy.local.state(), context.clock()
     if status.synced is None:
         detail = "this device has no offline copy yet; run `authcore store sync`"
         yield Finding("copy", "problem", detail)
         return
     detail = f"this device: {_aged(now - status.synced, site.offline_hours)}"
-    if status.queued:
-        detail += f", with {counted(status.queued, 'change')} queued"
+    if queued := context.copy.local.queued():
+        detail += f", with {counted(queued, 'change')} queued"
     if shut:
         detail += f"; its door is shut ({shut.reason})"
     elif status.outage_since is not None:
@@ -51,7 +50,7 @@ def store_findings(context: SiteContext) -> Iterator[Finding]:
         if reports and context.copy:
             reports.pop(tx.head_file.read().device, None)
     uses_sqlite = context.store.database.file or context.copy
-    if uses_sqlite and sqlite.HAS_WAL_RESET_BUG and not sqlite.TAKES_TURNS:
+    if uses_sqlite and sqlite.HAS_WAL_RESET_BUG and sys.platform == "win32":
         detail = (
             f"SQLite {sqlite3.sqlite_version} can lose a commit when two programs write at once "
             "(its WAL-reset bug); use a Python with SQLite 3.51.3 or later"

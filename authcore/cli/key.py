@@ -1,7 +1,5 @@
 """`key`."""
 
-from __future__ import annotations
-
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +16,7 @@ from authcore.cli.display import JsonGroup, report, table
 from authcore.policy.schedule import show_time
 
 if TYPE_CHECKING:
-    from authcore.store.slots import Slot
+    from authcore.store.keys import Slot
 
 label_option = click.option("--label", default="", help="What `key list` shows beside it.")
 
@@ -28,7 +26,7 @@ def key() -> None:
     """Rotate the key, and manage the slots: each is one way to open the store."""
 
 
-def _slot_json(slot: Slot) -> dict[str, Any]:
+def _slot_json(slot: "Slot") -> dict[str, Any]:
     created = show_time(slot.created, None)
     return {"slot": slot.id.hex(), "kind": slot.kind, "label": slot.label, "created": created}
 
@@ -47,10 +45,10 @@ def rotate() -> None:
     """Replace the root key and this device's key file. Other slots go on working."""
     engine = open_engine()
     generation, path = engine.keys.rotate(), engine.site.key_file
-    copies = (
-        f" Replace any copies of {path}; it also opens earlier backups." if path.exists() else ""
-    )
-    report({"generation": generation}, f"Rotated the key.{copies}")
+    text = "Rotated the key."
+    if path.exists():
+        text += f" Replace any copies of {path}; it also opens earlier backups."
+    report({"generation": generation}, text)
 
 
 @key.command("add-passphrase")

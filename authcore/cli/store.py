@@ -1,7 +1,5 @@
 """`init`, `backup`, `restore` and `store`."""
 
-from __future__ import annotations
-
 import os
 import sys
 import time
@@ -44,12 +42,12 @@ def init(passphrase: bool) -> None:
     name = open_engine().store.create(ask_passphrase(new=True) if passphrase else None)
     key_file = None if passphrase else str(site.key_file)
     made = {"site_file": str(site.path), "store": name, "key_file": key_file}
-    rows = ((f"  {name.replace('_', ' ')}", path) for name, path in made.items())
-    report(
-        made,
-        f"Made a store.\n{table((), rows)}\nWithout its key nothing opens it, so print a spare: "
-        "authcore key add-recovery\nThen enrol someone: authcore tui, or authcore enroll NAME FILE",
+    rows = table((), ((f"  {name.replace('_', ' ')}", path) for name, path in made.items()))
+    text = (
+        f"Made a store.\n{rows}\nWithout its key nothing opens it, so print a spare: "
+        "authcore key add-recovery\nThen enrol someone: authcore tui, or authcore enroll NAME FILE"
     )
+    report(made, text)
 
 
 @click.command()
@@ -99,17 +97,13 @@ def restore(
         return
 
     def confirm() -> None:
-        if not found.overwrites:
-            return
         warn(f"The backup is from {made}. Later enrolments, locks and audit entries will be lost.")
         if not (yes or force or confirmed("Replace the current store?")):
             raise InputError(
                 "There is a store already, and it was left as it is; pass --yes to replace it."
             )
 
-    remarks: list[str] = []
-    count = found.apply(time.time(), remarks.append, force=force, confirm=confirm)
-    warn(*remarks)
+    count = found.apply(time.time(), warn, force=force, confirm=confirm)
     text = f"Restored {counted(count, 'person', 'people')}."
     report({"created": made, "people": count}, text)
 
@@ -202,7 +196,7 @@ def upgrade() -> None:
     if operator:
         typed = os.environ.get(SECRET_VARIABLE) or secret(f"Secret of {printable(operator)}")
     admin.upgrade(operator, typed, remark=remarks.append)
-    format = admin.format()
     if wants_json():
         warn(*remarks)
-    report({"format": format}, "\n".join(remarks) or f"The store has format {format}.")
+    text = "\n".join(remarks) or f"The store has format {admin.format}."
+    report({"format": admin.format}, text)

@@ -1,7 +1,5 @@
 """The audit log: a keyed chain over ciphertext for each device."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import heapq
@@ -10,19 +8,14 @@ import itertools
 import math
 from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from authcore.store import schema
-from authcore.store.connection import DiskFull, Row
+from authcore.store.database import DiskFull, Row, select
 from authcore.store.head import GENESIS, ChainHead
-from authcore.store.kinds import REMOVED
+from authcore.store.kinds import REMOVED, SiteRecords
 from authcore.store.people import Account
 from authcore.store.sealing import Tampered, keyed_hash
-from authcore.store.site_records import SiteRecords
-from authcore.store.transaction import Transaction
-
-if TYPE_CHECKING:
-    from authcore.store.store import Store
+from authcore.store.store import Store, Transaction
 
 _ENTRIES = (
     "SELECT device, sequence, time_ms, audit.person, audit.sealed, personal, person_keys.sealed "
@@ -119,20 +112,15 @@ def append(
         return
     device = tx.head_file.read().device
     chain = CHAINS.get(tx, device, lock=True) or Chain()
-    head = tx.new_head or current_head(tx, tx.head_file.read())
+    head = tx.new_head or _current_head(tx, tx.head_file.read())
     # Carry on from the head if the database has fallen behind it, so that the cut stays visible.
     last = head if head.sequence >= chain.sequence else chain
     sequence, time_ms = last.sequence + 1, round(time * 1000)
     person = account.id if account else removed
-    row = (
-        device,
-        sequence,
-        time_ms,
-        person,
-        tx.keys.audit.seal(event, device, sequence, time_ms, person),
-        account and account.sealer.seal(personal, "audit", device, sequence),
-    )
-    link = link_after(tx, last.link, *row)
+    sealed = tx.keys.audit.seal(event, device, sequence, time_ms, person)
+    sealed_personal = account and account.sealer.seal(personal, "audit", device, sequence)
+    row = device, sequence, time_ms, person, sealed, sealed_personal
+    link = _link_after(tx, last.link, *row)
     tx.connection.insert("audit", [(*row, link)])
     moved = dataclasses.replace(
         chain, door=event.door, sequence=sequence, link=link, time=max(chain.time, time)
@@ -150,7 +138,7 @@ def forget_times_after(tx: Transaction, time: float) -> None:
     """Take later times for a clock's mistake. Their entries stay. Only for an exclusive writer."""
     for device, chain in CHAINS.all(tx).items():
         CHAINS.put(tx, device, dataclasses.replace(chain, time=min(chain.time, time)))
-    tx.new_head = dataclasses.replace(tx.new_head or tx.head_file.read(), time=time)
+    tx.new_head = (tx.new_head or tx.head_file.read())._replace(time=time)
 
 
 def conditions(person: bytes | None, since: float | None, until: float | None) -> dict[str, object]:
@@ -195,25 +183,23 @@ def _open(tx: Transaction, row: Row) -> AuditEntry:
         # SQLite lets any column hold any type.
         sequence = sequence if isinstance(sequence, int) else 0
         time_ms = time_ms if isinstance(time_ms, int) and 0 < time_ms < 2**47 else 0
-        return AuditEntry(short_id(device), sequence, time_ms / 1000, DAMAGED, None, removed=False)
+        return AuditEntry(_short_id(device), sequence, time_ms / 1000, DAMAGED, None, removed=False)
     removed = person is not None and personal is None
-    return AuditEntry(short_id(device), sequence, time_ms / 1000, event, personal, removed, person)
+    return AuditEntry(_short_id(device), sequence, time_ms / 1000, event, personal, removed, person)
 
 
-def short_id(device: object) -> str:
-    """How a device is shown."""
+def _short_id(device: object) -> str:
     return device.hex()[:8] if isinstance(device, bytes) else "unknown"
 
 
-def current_head(tx: Transaction, head: ChainHead) -> ChainHead:
+def _current_head(tx: Transaction, head: ChainHead) -> ChainHead:
     """A head from before the latest restore says nothing about the chain as it now is."""
-    return (
-        head if head.restored >= tx.keys.ring.restored else ChainHead(head.device, time=head.time)
-    )
+    if head.restored < tx.keys.ring.restored:
+        return ChainHead(head.device, time=head.time)
+    return head
 
 
-def link_after(tx: Transaction, previous: bytes, *fields: Any) -> bytes:
-    """The link of an entry with these columns."""
+def _link_after(tx: Transaction, previous: bytes, *fields: Any) -> bytes:
     return keyed_hash(tx.keys.ring.audit, "link", tx.keys.store, previous, *fields)
 
 
@@ -251,11 +237,8 @@ class ChainReport:
 def verify(tx: Transaction, head: ChainHead) -> ChainReport:
     """Check every chain. `head` must have been read before the transaction began."""
     chains = CHAINS.all(tx)
-    head = current_head(tx, head)
-    devices = {
-        *chains,
-        *(row[0] for row in tx.connection.rows("SELECT DISTINCT device FROM audit")),
-    }
+    head = _current_head(tx, head)
+    devices = {*chains, *_devices(tx)}
     if head.sequence:
         devices.add(head.device)
     total, problems = 0, []
@@ -263,7 +246,7 @@ def verify(tx: Transaction, head: ChainHead) -> ChainReport:
         chain = chains.get(device, Chain())
         checked, found = _check(tx, device, chain, head if device == head.device else None)
         total += checked
-        name = f"device {short_id(device)} ({chain.door or 'no door'})"
+        name = f"device {_short_id(device)} ({chain.door or 'no door'})"
         problems += [f"{name}: {problem}" for problem in found]
     keyless = tx.connection.rows(
         "SELECT person FROM audit WHERE person IS NOT NULL EXCEPT SELECT person FROM person_keys"
@@ -273,11 +256,15 @@ def verify(tx: Transaction, head: ChainHead) -> ChainReport:
     return ChainReport(total, len(devices), tuple(problems))
 
 
+def _devices(tx: Transaction) -> list[bytes]:
+    return [device for (device,) in tx.connection.rows("SELECT DISTINCT device FROM audit")]
+
+
 def _check(
     tx: Transaction, device: bytes, chain: Chain, head: ChainHead | None
 ) -> tuple[int, list[str]]:
     ends = [(chain.sequence, chain.link), *([(head.sequence, head.link)] if head else [])]
-    query = f"{schema.select('audit')} WHERE device = ? ORDER BY sequence"
+    query = f"{select('audit')} WHERE device = ? ORDER BY sequence"
     previous, link, checked, problems = chain.pruned, chain.pruned_link, 0, []
     for *fields, stored in tx.connection.stream(query, device):
         checked, sequence = checked + 1, fields[1]
@@ -287,7 +274,7 @@ def _check(
         if sequence > previous + 1:
             if (previous + 1, sequence - 1) not in chain.gaps:
                 problems.append(f"entries {previous + 1} to {sequence - 1} were removed")
-        elif not hmac.compare_digest(link_after(tx, link, *fields), stored):
+        elif not hmac.compare_digest(_link_after(tx, link, *fields), stored):
             problems.append(f"entry {sequence} was altered or moved")
         elif any(end == sequence and known != stored for end, known in ends):
             problems.append(f"entry {sequence} is not the one that this device wrote")
@@ -303,7 +290,7 @@ def _check(
 def accept_gaps(tx: Transaction) -> int:
     """Let each chain go on from its last entry, and count the entries that are newly missing."""
     lost, chains = 0, CHAINS.all(tx)
-    for (device,) in tx.connection.rows("SELECT DISTINCT device FROM audit"):
+    for device in _devices(tx):
         chain = chains.get(device, Chain())
         last, link, gaps = chain.pruned, chain.pruned_link, []
         query = "SELECT sequence, link FROM audit WHERE device = ? ORDER BY sequence"

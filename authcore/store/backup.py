@@ -1,30 +1,25 @@
 """The backup file: a header with the store's slots, then its rows in sealed, numbered frames."""
 
-from __future__ import annotations
-
 import hashlib
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import msgspec
 
 from authcore.errors import InputError, StoreError
-from authcore.store import schema
-from authcore.store.connection import Connection
-from authcore.store.keys import Keys
-from authcore.store.schema import FORMAT_VERSION
+from authcore.store.database import FORMAT_VERSION, TABLES, Connection, Row, select
+from authcore.store.keys import Keys, Secret, WrappedRoot, unwrap
 from authcore.store.sealing import Sealer, Tampered, keyed_hash, new_id
-from authcore.store.slots import Secret, WrappedRoot, unwrap
-from authcore.store.transaction import Transaction
+from authcore.store.store import Transaction
 
 MAGIC = b"authcore backup\n"
 _ROWS_PER_FRAME = 200
 _LARGEST_FRAME = 1 << 30
 
-Batch = tuple[str, list[tuple[Any, ...]]]
+Batch = tuple[str, list[Row]]
 """The name of a table, and some of its rows."""
 _END: Batch = ("", [])
 
@@ -44,8 +39,8 @@ class _Header(_Version):
 
 def dump(connection: Connection) -> Iterator[Batch]:
     """Every row of the store, `meta` first."""
-    for table in schema.TABLES:
-        rows = connection.stream(schema.select(table))
+    for table in TABLES:
+        rows = connection.stream(select(table))
         while part := list(itertools.islice(rows, _ROWS_PER_FRAME)):
             yield table, part
 
@@ -63,10 +58,8 @@ def write(tx: Transaction, file: IO[bytes], now: float) -> None:
     header = msgspec.msgpack.encode(_Header(keys.format, keys.store, new_id(), now, slots))
     sealer = _sealer(keys.root, header)
     file.write(MAGIC + _framed(header))
-    number = -1
-    for number, batch in enumerate(dump(tx.connection)):
+    for number, batch in enumerate(itertools.chain(dump(tx.connection), [_END])):
         file.write(_framed(sealer.seal(batch, number)))
-    file.write(_framed(sealer.seal(_END, number + 1)))
 
 
 class Backup:
@@ -74,8 +67,7 @@ class Backup:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        frames = self._frames()
-        self._raw_header = next(frames, b"")
+        self._raw_header = next(self._frames(), b"")
         try:
             version = msgspec.msgpack.decode(self._raw_header, type=_Version).format
             if version > FORMAT_VERSION:
@@ -107,7 +99,7 @@ class Backup:
         next(frames)
         for number, frame in enumerate(frames):
             try:
-                batch = sealer.open(frame, tuple[str, list[tuple[Any, ...]]], number)
+                batch = sealer.open(frame, tuple[str, list[Row]], number)
             except Tampered:
                 break
             if batch != _END:

@@ -1,51 +1,246 @@
-"""A SQLite file or a PostgreSQL server, with its connections and transactions."""
-
-from __future__ import annotations
+"""The store's tables, and what `sqlite.py` and `postgresql.py` each provide to hold them."""
 
 import contextlib
 import os
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any, Literal, Self
 
-from authcore.errors import StoreError
-from authcore.registry import missing_extra
-from authcore.store import schema
-from authcore.store.connection import Connection, Mode, Stale, Unreadable
-from authcore.store.sqlite import SQLiteFile
+from authcore.errors import StoreError, Unreachable
 
-if TYPE_CHECKING:
-    from authcore.store.postgresql import PostgreSQLServer
+FORMAT_VERSION = 3
+"""Of a store and of its backups. It rises with anything that an older reader must not ignore."""
 
-__all__ = ["Database", "Mode", "Unreadable"]
+_DEFINITIONS = {
+    # `generation` rises whenever the keyring changes, and `revision` whenever a reference does.
+    "meta": (
+        "store BLOB NOT NULL, format INTEGER NOT NULL, generation INTEGER NOT NULL, "
+        "revision BIGINT NOT NULL, keyring BLOB NOT NULL",
+        "store",
+    ),
+    # `tag` shows damage to a slot whose secret is not at hand.
+    "slots": (
+        "id BLOB NOT NULL, kind VARCHAR NOT NULL, salt BLOB NOT NULL, ephemeral BLOB NOT NULL, "
+        "sealed BLOB NOT NULL, tag BLOB NOT NULL",
+        "id",
+    ),
+    "people": (
+        "id BLOB NOT NULL, name_hash BLOB NOT NULL UNIQUE, badge_hash BLOB UNIQUE, "
+        "details BLOB NOT NULL, standing BLOB NOT NULL",
+        "id",
+    ),
+    # Apart from `people`, so that it is small enough to rewrite whole when a key is destroyed.
+    "person_keys": ("person BLOB NOT NULL, sealed BLOB NOT NULL", "person"),
+    "records": (
+        "person BLOB NOT NULL, kind VARCHAR NOT NULL, modality VARCHAR NOT NULL, "
+        "number BIGINT NOT NULL, sealed BLOB NOT NULL",
+        "person, kind, modality, number",
+    ),
+    "site_records": ("kind VARCHAR NOT NULL, id BLOB NOT NULL, sealed BLOB NOT NULL", "kind, id"),
+    "audit": (
+        "device BLOB NOT NULL, sequence BIGINT NOT NULL, time_ms BIGINT NOT NULL, person BLOB, "
+        "sealed BLOB NOT NULL, personal BLOB, link BLOB NOT NULL",
+        "device, sequence",
+    ),
+}
+
+TABLES = {
+    table: tuple(column.split()[0] for column in columns.split(","))
+    for table, (columns, _) in _DEFINITIONS.items()
+}
+"""The columns of each table that a backup holds, `meta` first."""
+
+CREATE = (
+    *(
+        f"CREATE TABLE IF NOT EXISTS {table} ({columns}, PRIMARY KEY ({key}))"
+        for table, (columns, key) in _DEFINITIONS.items()
+    ),
+    "CREATE INDEX IF NOT EXISTS records_by_kind ON records (kind, modality, number)",
+    "CREATE INDEX IF NOT EXISTS ix_audit_time_ms ON audit (time_ms)",
+    "CREATE INDEX IF NOT EXISTS ix_audit_person ON audit (person)",
+)
+CREATE_CHANGES = (
+    "CREATE TABLE authcore_changes (source VARCHAR NOT NULL, kind VARCHAR NOT NULL, "
+    "id BLOB NOT NULL, stamp BIGINT NOT NULL, PRIMARY KEY (source, kind, id))"
+)
+"""On PostgreSQL, and in a door's copy: the transaction that last changed each record."""
 
 WAIT_S = 10
+"""How long to wait for another program's lock."""
+PATIENCE_S: ContextVar[float | None] = ContextVar("patience", default=None)
+"""How long a server may be silent, in a thread that can do without it."""
 _MOST_IDLE = 5
 
+Mode = Literal["read", "write", "exclusive"]
+"""A reader sees one snapshot. Writers lock what they change. An exclusive writer is alone."""
+Row = tuple[Any, ...]
 
-class Database:
-    """Every failure comes out as a `StoreError`."""
 
-    def __init__(self, location: Path | str) -> None:
-        self.location = location
+class Unreadable(StoreError):
+    """The file is there, but it is not a sound database."""
+
+
+class DiskFull(StoreError):
+    """The database's disk has no room for this change."""
+
+
+class Silent(Unreachable):
+    """The server gave no answer at all, so asking again would take as long."""
+
+
+class Stale(StoreError):
+    """The connection is to a file or a session that has gone. A new one may work."""
+
+
+def select(table: str) -> str:
+    """A query for every row. It names the columns, so that a damaged name is an error."""
+    return f"SELECT {', '.join(TABLES[table])} FROM {table}"
+
+
+class Connection(ABC):
+    """One connection, used by one thread at a time. Statements mark their values with `?`."""
+
+    @abstractmethod
+    def execute(self, sql: str, *values: object) -> int:
+        """Run a statement, and count the rows that it changed."""
+
+    @abstractmethod
+    def execute_many(self, sql: str, rows: Sequence[Row]) -> None:
+        """Run a statement once for each row of values."""
+
+    @abstractmethod
+    def rows(self, sql: str, *values: object) -> list[Row]:
+        """Every row of a query."""
+
+    @abstractmethod
+    def stream(self, sql: str, *values: object) -> Iterator[Row]:
+        """The rows of a query that may not fit in memory. They end with the transaction."""
+
+    @abstractmethod
+    def begin(self, mode: Mode) -> None:
+        """Start a transaction. Raises `Stale` if a new connection may do better."""
+
+    @abstractmethod
+    def commit(self) -> None:
+        """End the transaction, durably."""
+
+    @abstractmethod
+    def release(self) -> bool:
+        """Roll back whatever is unfinished, and say whether this connection can be used again."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Let go of the database."""
+
+    @abstractmethod
+    def columns(self, table: str) -> set[str]:
+        """The names of a table's columns. Empty if there is no such table."""
+
+    @abstractmethod
+    def create_tables(self, *, afresh: bool = False) -> None:
+        """Make the tables that are missing. `afresh` empties the others."""
+
+    def drop_tables(self) -> None:
+        """Erase the store."""
+        for table in TABLES:
+            self.execute(f"DROP TABLE IF EXISTS {table}")
+
+    def value(self, sql: str, *values: object) -> Any:
+        """The first column of the first row, or None."""
+        rows = self.rows(sql, *values)
+        return rows[0][0] if rows else None
+
+    def insert(self, table: str, rows: Sequence[Row]) -> None:
+        """Add whole rows."""
+        if rows:
+            marks = ", ".join("?" * len(rows[0]))
+            self.execute_many(f"INSERT INTO {table} VALUES ({marks})", rows)
+
+    def site_record(self, kind: str, id: bytes) -> bytes | None:
+        """The sealed value of a site record, if there is one."""
+        query = "SELECT sealed FROM site_records WHERE kind = ? AND id = ?"
+        sealed: bytes | None = self.value(query, kind, id)
+        return sealed
+
+    def put_site_record(self, kind: str, id: bytes, sealed: bytes | None) -> bool:
+        """Add or replace a site record, or with None delete it. Says whether a row changed."""
+        if sealed is None:
+            return self.execute("DELETE FROM site_records WHERE kind = ? AND id = ?", kind, id) > 0
+        upsert = "ON CONFLICT (kind, id) DO UPDATE SET sealed = excluded.sealed"
+        return (
+            self.execute(f"INSERT INTO site_records VALUES (?, ?, ?) {upsert}", kind, id, sealed)
+            > 0
+        )
+
+    def lock(self, name: bytes) -> None:  # noqa: B027
+        """On PostgreSQL, keep other writers from `name` until the transaction ends."""
+
+    def restamp(self) -> None:  # noqa: B027
+        """On PostgreSQL, make every door's copy fetch the whole store again."""
+
+    def check(self) -> None:  # noqa: B027
+        """On SQLite, raise `Unreadable` if pages, indexes or tables are damaged."""
+
+    def scrub(self, table: str) -> None:  # noqa: B027
+        """On SQLite, leave no trace of a table's deleted rows."""
+
+
+class Database(ABC):
+    """A pool of connections. Every failure comes out as a `StoreError`."""
+
+    def __init__(self, location: Path | str, name: str) -> None:
+        self.location, self.name = location, name
         self.file = location if isinstance(location, Path) else None
-        self._driver = _driver(location, WAIT_S)
-        self.name = self._driver.name
         self._idle: list[Connection] = []
+
+    @abstractmethod
+    def _connect(self) -> Connection:
+        """A new connection."""
+
+    @abstractmethod
+    def _explained(self) -> contextlib.AbstractContextManager[None]:
+        """Turns the driver's errors into a `StoreError` that names the remedy."""
+
+    @abstractmethod
+    def reclaim(self, table: str, deleted: int) -> None:
+        """Give the disk back the space of that many rows, which were deleted from `table`."""
+
+    def _create(self) -> None:  # noqa: B027
+        """Make SQLite's file, unless it exists."""
+
+    def empty_log(self, *, wait: bool = True) -> bool:
+        """Empty SQLite's write-ahead log. False if another program's reading prevented it."""
+        return True
+
+    def set_aside(self) -> str:
+        """Rename a damaged SQLite file and its log, to make way for a new one. Returns its name."""
+        self.close()
+        name = f"{self.file}.damaged-{os.urandom(3).hex()}"
+        for ending in ("-shm", "-wal", ""):
+            with self._explained(), contextlib.suppress(FileNotFoundError):
+                Path(f"{self.file}{ending}").rename(f"{name}{ending}")
+        return name
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
     def close(self) -> None:
         """Close every connection that is not in use. The next transaction opens a new one."""
-        while connection := self._take_idle():
-            connection.close()
+        with contextlib.suppress(IndexError):
+            while True:
+                self._idle.pop().close()
 
     def has_store(self) -> bool:
         """Whether a store is here. Another program's tables are never taken for one."""
-        if self.file and not os.path.lexists(self.file):
-            return False
         with self.transaction("read") as connection:
             if {"store", "format"} <= connection.columns("meta"):
                 return True
-            taken = sorted(filter(connection.columns, schema.TABLES))
+            taken = sorted(filter(connection.columns, TABLES))
         if taken:
             # A file can be set aside, but a server's tables could only be dropped.
             raise (Unreadable if self.file else StoreError)(
@@ -57,9 +252,7 @@ class Database:
     @contextlib.contextmanager
     def creating(self, *, afresh: bool = False) -> Iterator[Connection]:
         """An exclusive transaction in which the tables exist. `afresh` empties them."""
-        if isinstance(self._driver, SQLiteFile):
-            with self._errors():
-                self._driver.create()
+        self._create()
         with self.transaction("exclusive") as connection:
             connection.create_tables(afresh=afresh)
             yield connection
@@ -67,102 +260,29 @@ class Database:
     @contextlib.contextmanager
     def transaction(self, mode: Mode) -> Iterator[Connection]:
         """Commits, durably, if the block ends without an error."""
-        with self._errors():
-            connection = self._begun(mode)
-            try:
-                yield connection
-                connection.commit()
-            finally:
-                self._put_back(connection)
-
-    def empty_log(self, *, wait: bool = True) -> bool:
-        """Empty SQLite's write-ahead log. False if another program's reading prevented it."""
-        if not self.file:
-            return True
-        with self._between_transactions() as connection:
-            return connection.empty_log(wait=wait)
-
-    def erase_old_keys(self, done: str) -> None:
-        """After keys were destroyed, erase their copies in SQLite's log. `done` says what was."""
-        if not self.empty_log():
-            raise StoreError(
-                f"{done}, but another program is reading the store, so its log still holds the "
-                "old key; when that has finished, run `authcore store check`."
-            )
-
-    def reclaim(self, table: str, deleted: int) -> None:
-        """Give the disk back the space of that many rows, which were deleted from `table`."""
-        with self._between_transactions() as connection:
-            connection.reclaim(table, deleted)
-
-    def set_aside(self) -> str:
-        """Rename a damaged SQLite file and its log, to make way for a new one. Gives its name."""
-        self.close()
-        mark = f".damaged-{os.urandom(3).hex()}"
-        with self._errors():
-            for ending in ("-shm", "-wal", ""):
-                with contextlib.suppress(FileNotFoundError):
-                    Path(f"{self.file}{ending}").rename(f"{self.file}{mark}{ending}")
-        return f"{self.file}{mark}"
+        with self._borrowed(mode) as connection:
+            yield connection
+            connection.commit()
 
     @contextlib.contextmanager
-    def _between_transactions(self) -> Iterator[Connection]:
-        with self._errors():
-            connection = self._begun("read")
+    def _borrowed(self, mode: Mode) -> Iterator[Connection]:
+        """A connection in a new transaction. One that lay idle may have gone stale."""
+        with self._explained():
             try:
-                connection.release()
+                connection = self._idle.pop()
+            except IndexError:
+                connection = self._connect()
+            try:
+                try:
+                    connection.begin(mode)
+                except Stale:
+                    self.close()
+                    stale, connection = connection, self._connect()
+                    stale.close()
+                    connection.begin(mode)
                 yield connection
             finally:
-                self._put_back(connection)
-
-    def _begun(self, mode: Mode) -> Connection:
-        """A connection that lay idle may be to a file or a session that has gone since."""
-        if connection := self._take_idle():
-            with contextlib.suppress(Stale):
-                return self._begin(connection, mode)
-            self.close()
-        return self._begin(self._driver.connect(), mode)
-
-    def _begin(self, connection: Connection, mode: Mode) -> Connection:
-        try:
-            connection.begin(mode)
-        except BaseException:
-            self._put_back(connection)
-            raise
-        return connection
-
-    def _take_idle(self) -> Connection | None:
-        try:
-            return self._idle.pop()
-        except IndexError:
-            return None
-
-    def _put_back(self, connection: Connection) -> None:
-        if connection.release() and len(self._idle) < _MOST_IDLE:
-            self._idle.append(connection)
-        else:
-            connection.close()
-
-    @contextlib.contextmanager
-    def _errors(self) -> Iterator[None]:
-        try:
-            yield
-        except OSError as error:
-            raise StoreError(
-                f"{error.filename or self.name} cannot be written ({error.strerror}); "
-                "check its folder's permissions and free space."
-            ) from None
-        except Exception as error:
-            if explained := self._driver.explain(error):
-                raise explained from None
-            raise
-
-
-def _driver(location: Path | str, wait_s: float) -> SQLiteFile | PostgreSQLServer:
-    if isinstance(location, Path):
-        return SQLiteFile(location, wait_s)
-    try:
-        from authcore.store.postgresql import PostgreSQLServer
-    except ImportError:
-        raise missing_extra("postgresql") from None
-    return PostgreSQLServer(location, wait_s)
+                if connection.release() and len(self._idle) < _MOST_IDLE:
+                    self._idle.append(connection)
+                else:
+                    connection.close()

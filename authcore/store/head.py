@@ -1,15 +1,12 @@
 """What a device remembers outside the database, so that it notices a database that went back."""
 
-from __future__ import annotations
-
 import contextlib
-import dataclasses
 import os
 import struct
 import zlib
-from dataclasses import dataclass
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from authcore.errors import StoreError
 from authcore.files import inherit_access, make_folder, writing
@@ -22,8 +19,7 @@ _CHECKSUM_BYTES = 4
 _SEEN_AT = _CHAIN.size + _CHECKSUM_BYTES
 
 
-@dataclass(frozen=True)
-class ChainHead:
+class ChainHead(NamedTuple):
     """The last audit entry that this device wrote, and the latest time that it has seen.
 
     `restored` is the keyring's at the time. A later restore makes the head obsolete.
@@ -36,8 +32,7 @@ class ChainHead:
     time: float = 0.0
 
 
-@dataclass(frozen=True)
-class SeenGeneration:
+class SeenGeneration(NamedTuple):
     """The latest generation of the site record that this device has seen, and its random mark."""
 
     restored: int = 0
@@ -56,12 +51,17 @@ class HeadFile:
     def read(self) -> ChainHead:
         """The head as it is on disk now: other processes on this device move it too."""
         if not os.path.lexists(self.path):
-            self._create()
+            with self._explained(), contextlib.suppress(FileExistsError):
+                make_folder(self.path.parent)
+                with writing(self.path, overwrite=False) as file:
+                    inherit_access(file, self.path.parent)
+                    file.write(_checksummed(_CHAIN.pack(*ChainHead(new_id()))))
         return ChainHead(*self._read(_CHAIN, 0))
 
     def write(self, head: ChainHead) -> None:
         """Not synced: after a power cut the head may lag the database, which is allowed."""
-        self._write(_pack(_CHAIN, head), 0, sync=False)
+        with self._explained(), self.path.open("r+b") as file:
+            file.write(_checksummed(_CHAIN.pack(*head)))
 
     def seen(self) -> SeenGeneration:
         """The generation that this device remembers."""
@@ -73,46 +73,28 @@ class HeadFile:
     def remember(self, seen: SeenGeneration) -> None:
         """Replace the generation, durably."""
         self.read()
-        self._write(_pack(_SEEN, seen), _SEEN_AT, sync=True)
+        with self._explained(), self.path.open("r+b", buffering=0) as file:
+            file.seek(_SEEN_AT)
+            file.write(_checksummed(_SEEN.pack(*seen)))
+            os.fsync(file.fileno())
 
     def _read(self, layout: struct.Struct, offset: int) -> tuple[Any, ...]:
-        try:
+        with self._explained():
             for _ in range(3):  # A read can catch another process's write halfway.
                 data = self.path.read_bytes()[offset : offset + layout.size + _CHECKSUM_BYTES]
                 if len(data) > layout.size and data == _checksummed(data[: layout.size]):
                     return layout.unpack_from(data)
-        except OSError as error:
-            raise self._unusable(error.strerror) from None
-        raise self._unusable("it is damaged")
+            raise OSError(0, "it is damaged")
 
-    def _write(self, data: bytes, offset: int, *, sync: bool) -> None:
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
         try:
-            with self.path.open("r+b", buffering=0) as file:
-                file.seek(offset)
-                file.write(data)
-                if sync:
-                    os.fsync(file.fileno())
+            yield
         except OSError as error:
-            raise self._unusable(error.strerror) from None
-
-    def _create(self) -> None:
-        try:
-            make_folder(self.path.parent)
-            with contextlib.suppress(FileExistsError), writing(self.path, overwrite=False) as file:
-                inherit_access(file, self.path.parent)
-                file.write(_pack(_CHAIN, ChainHead(new_id())))
-        except OSError as error:
-            raise self._unusable(error.strerror) from None
-
-    def _unusable(self, problem: str | None) -> StoreError:
-        return StoreError(
-            f"The audit head {self.path} is unusable ({problem}); check its folder, or delete "
-            "it to make this a new device."
-        )
-
-
-def _pack(layout: struct.Struct, part: ChainHead | SeenGeneration) -> bytes:
-    return _checksummed(layout.pack(*dataclasses.astuple(part)))
+            raise StoreError(
+                f"The audit head {self.path} is unusable ({error.strerror}); check its folder, or "
+                "delete it to make this a new device."
+            ) from None
 
 
 def _checksummed(data: bytes) -> bytes:

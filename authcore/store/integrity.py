@@ -1,19 +1,16 @@
 """Checking a whole store, and accepting one that has lost records or gone back in time."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 from typing import Any
 
-from authcore.store import audit, people, schema
+from authcore.store import audit, people
+from authcore.store.database import select
+from authcore.store.keys import WrappedRoot
 from authcore.store.kinds import REMOVED
 from authcore.store.manifest import ENROLLMENT_KINDS, PERSON, VOUCHED_KINDS, RecordsLost
-from authcore.store.sealing import ID_BYTES, Tampered
-from authcore.store.slots import WrappedRoot
-from authcore.store.transaction import Transaction
-
-_ANYTHING: Any = Any
+from authcore.store.sealing import ANYTHING, ID_BYTES, Tampered
+from authcore.store.store import Transaction
 
 
 def check(tx: Transaction) -> int:
@@ -24,18 +21,16 @@ def check(tx: Transaction) -> int:
         Tampered: A record is damaged. The message says whose.
     """
     tx.connection.check()
-    differences = tx.manifest.differences()
-    losses = tx.manifest.describe(differences)
+    losses = tx.manifest.losses()
     if losses:
         raise RecordsLost(losses)
-    slots = tx.connection.rows(schema.select("slots"))
+    slots = tx.connection.rows(select("slots"))
     forged = [row for row in slots if tx.keys.tag(WrappedRoot(*row[:-1])) != row[-1]]
     if forged or len(slots) != len(tx.keys.ring.slots):
         raise Tampered("A key slot", "write them all anew with `authcore key rotate`")
     for kind, _ in _damaged_site_records(tx):
         raise Tampered(f"The site's {kind} record", "drop it with `authcore store accept`")
-    damaged = [id[:ID_BYTES] for kind, id, _ in differences if kind in ENROLLMENT_KINDS]
-    damaged += _holders_of_damaged_records(tx)
+    damaged = [*_outdated_enrollments(tx), *_holders_of_damaged_records(tx)]
     try:
         names = tx.manifest.names_of(damaged)
         everyone = sum(1 for _ in people.everyone(tx))
@@ -50,10 +45,8 @@ def check(tx: Transaction) -> int:
 
 def known_losses(tx: Transaction) -> list[str]:
     """All that `accept` would accept, in words."""
-    differences = tx.manifest.differences()
-    losses = tx.manifest.describe(differences)
-    enrolled = [id[:ID_BYTES] for kind, id, _ in differences if kind in ENROLLMENT_KINDS]
-    names = tx.manifest.names_of(enrolled)
+    losses = tx.manifest.losses()
+    names = tx.manifest.names_of(_outdated_enrollments(tx))
     if names:
         losses.append(f"the enrolment of {names} altered or put back from an earlier time")
     losses += sorted({f"a {kind} record damaged" for kind, _ in _damaged_site_records(tx)})
@@ -72,17 +65,13 @@ def accept(tx: Transaction, now: float) -> int:
     outdated = [(kind, id) for kind, id, missing in tx.manifest.differences() if not missing]
     dropped = [record for record in outdated if record[0] in VOUCHED_KINDS]
     for kind, id in dropped + _damaged_site_records(tx):
-        tx.connection.execute("DELETE FROM site_records WHERE kind = ? AND id = ?", kind, id)
+        tx.connection.put_site_record(kind, id, None)
     start_anew(tx, now, has_operators=tx.has_operators)
-    for (id,) in tx.connection.rows(
-        "SELECT person FROM person_keys UNION SELECT person FROM records "
-        "UNION SELECT person FROM audit WHERE person IS NOT NULL EXCEPT SELECT id FROM people"
-    ):
-        if not REMOVED.get(tx, id) or people.has_key(tx, id):
-            people.destroy(tx, id)
-    for id in REMOVED.all(tx):
-        if people.has_key(tx, id):
-            people.destroy(tx, id)
+    removed, with_key = REMOVED.all(tx).keys(), _ids(tx, "person FROM person_keys")
+    traces = _ids(tx, "person FROM records") | _ids(tx, "person FROM audit WHERE person NOTNULL")
+    deleted = (with_key | traces) - _ids(tx, "id FROM people")
+    for id in (deleted - removed) | (removed & with_key):
+        people.destroy(tx, id)
     for kind, id in outdated:
         with contextlib.suppress(Tampered):
             account = kind in (PERSON, *ENROLLMENT_KINDS) and people.by_id(tx, id[:ID_BYTES])
@@ -98,16 +87,24 @@ def start_anew(tx: Transaction, now: float, *, after: int = 0, **ring: Any) -> N
     """
     remembered = tx.head_file.seen().restored, tx.head_file.read().restored
     earlier = max(after, tx.keys.ring.restored, *remembered)
-    tx.change_keys(tx.keys.changed(restored=max(round(now * 1000), earlier + 1), **ring))
+    tx.change_keys(restored=max(round(now * 1000), earlier + 1), **ring)
     tx.manifest.rebuild()
     tx.connection.restamp()
 
 
+def _ids(tx: Transaction, column: str) -> set[bytes]:
+    return {id for (id,) in tx.connection.rows(f"SELECT DISTINCT {column}")}
+
+
+def _outdated_enrollments(tx: Transaction) -> list[bytes]:
+    return [id[:ID_BYTES] for kind, id, _ in tx.manifest.differences() if kind in ENROLLMENT_KINDS]
+
+
 def _damaged_site_records(tx: Transaction) -> list[tuple[str, bytes]]:
     damaged = []
-    for kind, id, sealed in tx.connection.rows(schema.select("site_records")):
+    for kind, id, sealed in tx.connection.rows(select("site_records")):
         try:
-            tx.keys.site.open(sealed, _ANYTHING, kind, id)
+            tx.keys.site.open(sealed, ANYTHING, kind, id)
         except Tampered:
             damaged.append((kind, id))
     return damaged
@@ -120,7 +117,7 @@ def _holders_of_damaged_records(tx: Transaction) -> set[bytes]:
         "FROM records LEFT JOIN person_keys USING (person)"
     ):
         try:
-            tx.keys.sealer_of(person, key).open(sealed, _ANYTHING, kind, modality, number)
+            tx.keys.sealer_of(person, key).open(sealed, ANYTHING, kind, modality, number)
         except Tampered:
             damaged.add(person)
     return damaged

@@ -1,16 +1,143 @@
-"""The root key of an unlocked store, and the keys beneath it."""
+"""The keys: secrets, the slots that they open, the root key and what it seals, and the key file.
 
-from __future__ import annotations
+A slot's secret gives an X25519 key pair, and the root is encrypted to its public half. So a
+rotation can rewrap every slot without knowing any secret. The public halves are kept sealed in the
+keyring: whoever could read one could plant a store of their own making that the secret opens.
+"""
 
+import base64
+import contextlib
 import dataclasses
 import functools
+import glob
+import os
+import re
+import unicodedata
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
 
-from authcore.store.connection import Connection
-from authcore.store.schema import FORMAT_VERSION
-from authcore.store.sealing import Part, Sealer, keyed_hash, new_key
-from authcore.store.slots import Secret, Slot, WrappedRoot
+import msgspec
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
+
+from authcore.errors import InputError, StoreError
+from authcore.files import inherit_access, make_folder, sync_folder, writing
+from authcore.store.database import FORMAT_VERSION, Connection
+from authcore.store.sealing import KEY_BYTES, Part, Sealer, Tampered, keyed_hash, new_id, new_key
+
+SlotKind = Literal["file", "passphrase", "recovery"]
+MIN_PASSPHRASE = 8
+_Key = Annotated[bytes, msgspec.Meta(min_length=KEY_BYTES, max_length=KEY_BYTES)]
+_RECOVERY_BYTES = 20
+_KEY_FILE_FORMAT = 1
+_LARGEST_KEY_FILE = 1 << 20
+
+
+@dataclass(frozen=True)
+class Secret:
+    """What opens a slot of one kind."""
+
+    kind: SlotKind
+    value: bytes = field(repr=False)
+
+    @classmethod
+    def passphrase(cls, text: str) -> Self:
+        """A new passphrase. Raises `InputError` if it is too short."""
+        if len(text) < MIN_PASSPHRASE:
+            raise InputError(
+                f"A passphrase needs {MIN_PASSPHRASE} characters; choose a longer one."
+            )
+        return cls.typed(text)[-1]
+
+    @classmethod
+    def recovery(cls) -> tuple[Self, str]:
+        """A new recovery key, and its printable form."""
+        value = os.urandom(_RECOVERY_BYTES)
+        groups = re.findall("....", base64.b32encode(value).decode())
+        return cls("recovery", value), "-".join(groups)
+
+    @classmethod
+    def typed(cls, text: str) -> list[Self]:
+        """What `text` may be: a recovery key if it has that form, and in any case a passphrase."""
+        phrase = cls("passphrase", unicodedata.normalize("NFKC", text).encode(errors="replace"))
+        letters = re.sub(r"[\s-]", "", text).upper().translate(str.maketrans("018", "OIB"))
+        if re.fullmatch(r"[A-Z2-7]{32}", letters):
+            return [cls("recovery", base64.b32decode(letters)), phrase]
+        return [phrase]
+
+    def private_key(self, salt: bytes) -> X25519PrivateKey:
+        """This secret's key for the slot that has that salt."""
+        if self.kind == "passphrase":  # The second of the two costs that RFC 9106 recommends.
+            argon2 = Argon2id(salt=salt, length=KEY_BYTES, iterations=3, lanes=4, memory_cost=65536)
+            return X25519PrivateKey.from_private_bytes(argon2.derive(self.value))
+        return X25519PrivateKey.from_private_bytes(keyed_hash(self.value, "slot", salt))
+
+
+@dataclass(frozen=True)
+class WrappedRoot:
+    """A slot as the database, or a backup, holds it."""
+
+    id: bytes
+    kind: str
+    salt: bytes
+    ephemeral: bytes
+    sealed: bytes
+
+
+@dataclass(frozen=True)
+class Slot:
+    """A slot as the keyring knows it."""
+
+    id: bytes
+    kind: SlotKind
+    label: str
+    created: float
+    salt: bytes
+    public_key: bytes = field(repr=False)
+
+    @classmethod
+    def new(cls, secret: Secret, label: str, now: float) -> Self:
+        """A slot that `secret` opens."""
+        salt = new_id()
+        return cls(new_id()[:4], secret.kind, label, now, salt, _public(secret.private_key(salt)))
+
+    def opens_with(self, secret: Secret) -> bool:
+        """Whether this is that secret's slot."""
+        return (
+            secret.kind == self.kind and _public(secret.private_key(self.salt)) == self.public_key
+        )
+
+    def wrap(self, root: bytes, store: bytes) -> WrappedRoot:
+        """The root, for this slot's secret alone."""
+        ephemeral = X25519PrivateKey.generate()
+        shared = ephemeral.exchange(X25519PublicKey.from_public_bytes(self.public_key))
+        sent = _public(ephemeral)
+        sealed = _sealer(shared, sent, self.public_key, store).seal(root, self.id)
+        return WrappedRoot(self.id, self.kind, self.salt, sent, sealed)
+
+
+def unwrap(
+    wrapped: Iterable[WrappedRoot], secret: Secret, store: bytes
+) -> tuple[bytes, bytes] | None:
+    """The id of the slot that `secret` opens and the root key, or None if it opens none."""
+    for slot in wrapped:
+        if slot.kind == secret.kind:
+            with contextlib.suppress(Tampered, ValueError, TypeError):
+                private = secret.private_key(slot.salt)
+                shared = private.exchange(X25519PublicKey.from_public_bytes(slot.ephemeral))
+                sealer = _sealer(shared, slot.ephemeral, _public(private), store)
+                return slot.id, sealer.open(slot.sealed, bytes, slot.id)
+    return None
+
+
+def _sealer(shared: bytes, ephemeral: bytes, public_key: bytes, store: bytes) -> Sealer:
+    return Sealer(keyed_hash(shared, "wrap", ephemeral, public_key), store, "slot")
+
+
+def _public(key: X25519PrivateKey) -> bytes:
+    return key.public_key().public_bytes_raw()
 
 
 @dataclass(frozen=True)
@@ -29,30 +156,28 @@ class Keyring:
     has_operators: bool = False
 
 
+@dataclass(repr=False)
 class Keys:
     """An unlocked store's keys. Their `generation` rises whenever the keyring changes."""
 
-    def __init__(
-        self, store: bytes, format: int, generation: int, root: bytes, ring: Keyring
-    ) -> None:
-        self.store = store
-        self.format = format
-        self.generation = generation
-        self.root = root
-        self.ring = ring
-        self.site = Sealer(ring.site, store, "site")
+    store: bytes
+    format: int
+    generation: int
+    root: bytes
+    ring: Keyring
+
+    def __post_init__(self) -> None:
+        self.site = Sealer(self.ring.site, self.store, "site")
         # An event just fills one block, so a second would show what kind it is.
-        self.audit = Sealer(keyed_hash(ring.audit, "seal"), store, "audit", blocks=2)
-        self._root = Sealer(root, store)
+        self.audit = Sealer(keyed_hash(self.ring.audit, "seal"), self.store, "audit", blocks=2)
+        self._root = Sealer(self.root, self.store)
 
     @classmethod
-    def open(
-        cls, store: bytes, format: int, generation: int, root: bytes, sealed_ring: bytes
-    ) -> Keys:
+    def open(cls, store: bytes, format: int, generation: int, root: bytes, ring: bytes) -> Self:
         """From the root key and the sealed keyring."""
-        ring = Sealer(root, store).open(sealed_ring, Keyring, "keyring", format, generation)
-        keys = cls(store, format, generation, root, ring)
-        keys.sealed_ring = sealed_ring
+        opened = Sealer(root, store).open(ring, Keyring, "keyring", format, generation)
+        keys = cls(store, format, generation, root, opened)
+        keys.sealed_ring = ring
         return keys
 
     @functools.cached_property
@@ -60,11 +185,11 @@ class Keys:
         """The keyring as it is stored. It is bound to the format, so that cannot be lowered."""
         return self._root.seal(self.ring, "keyring", self.format, self.generation)
 
-    def changed(self, *, new_root: bool = False, **ring: Any) -> Keys:
+    def changed(self, *, new_root: bool = False, **ring: Any) -> Self:
         """The next generation, in today's format, with these fields of the keyring replaced."""
         root = new_key() if new_root else self.root
         changed = dataclasses.replace(self.ring, **ring)
-        return Keys(self.store, FORMAT_VERSION, self.generation + 1, root, changed)
+        return type(self)(self.store, FORMAT_VERSION, self.generation + 1, root, changed)
 
     def lookup(self, *parts: Part) -> bytes:
         """The keyed hash under which a name, badge or code is found."""
@@ -87,7 +212,7 @@ class Keys:
         slots = [slot for slot in self.ring.slots if slot.kind == "recovery"]
         return any(slot.opens_with(secret) for secret in Secret.typed(typed) for slot in slots)
 
-    def save(self, connection: Connection, old: Keys) -> None:
+    def save(self, connection: Connection, old: Self) -> None:
         """Store these keys in place of `old`, and leave none of those in the database's pages."""
         if self.root != old.root:
             rows = connection.rows("SELECT person, sealed FROM person_keys")
@@ -104,3 +229,96 @@ class Keys:
     def tag(self, slot: WrappedRoot) -> bytes:
         """What vouches for a stored slot."""
         return keyed_hash(self.root, "slot tag", *dataclasses.astuple(slot))
+
+
+class KeyFile(msgspec.Struct, frozen=True):
+    """`key` opens the store. `retired` keys open only backups made before a rotation."""
+
+    authcore_key_format: int
+    key: _Key
+    retired: tuple[_Key, ...] = ()
+
+    def __repr__(self) -> str:
+        return "KeyFile(...)"
+
+    @classmethod
+    def new(cls, *earlier: Self) -> Self:
+        """A fresh key, which retires the `earlier` ones."""
+        return cls(_KEY_FILE_FORMAT, new_key()).retiring(*earlier)
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        """The key file at `path`."""
+        remedy = "put the right one back, or make a new one with `authcore key recover`"
+        try:
+            with path.open("rb") as file:
+                found = msgspec.json.decode(file.read(_LARGEST_KEY_FILE), type=cls)
+        except OSError as error:
+            problem = error.strerror
+            raise StoreError(f"The key file {path} cannot be read ({problem}); {remedy}.") from None
+        except (msgspec.DecodeError, ValueError, RecursionError):
+            raise StoreError(f"{path} is not an authcore key file; {remedy}.") from None
+        if found.authcore_key_format != _KEY_FILE_FORMAT:
+            raise StoreError(f"The key file {path} is from a newer authcore; upgrade this one.")
+        return found
+
+    @classmethod
+    def find(cls, path: Path) -> Self | None:
+        """The key file at `path`, if there is a sound one."""
+        with contextlib.suppress(StoreError):
+            return cls.read(path)
+        return None
+
+    def retiring(self, *earlier: Self) -> Self:
+        """This key, also opening the backups that the `earlier` ones open."""
+        keys = [*self.retired, *(key for file in earlier for key in (file.key, *file.retired))]
+        retired = tuple(key for key in dict.fromkeys(keys) if key != self.key)
+        return msgspec.structs.replace(self, retired=retired)
+
+    @property
+    def secret(self) -> Secret:
+        """What opens the store."""
+        return Secret("file", self.key)
+
+    @property
+    def backup_secrets(self) -> list[Secret]:
+        """What may open a backup."""
+        return [Secret("file", key) for key in (self.key, *self.retired)]
+
+    def write(self, path: Path, *, overwrite: bool = False, like: Path | None = None) -> None:
+        """Save it, durably: for its owner only, or for whoever may read the file `like`."""
+        try:
+            make_folder(path.parent)
+            with writing(path, overwrite=overwrite) as file:
+                inherit_access(file, like or path)
+                file.write(msgspec.json.encode(self) + b"\n")
+        except OSError as error:
+            raise StoreError(
+                f"The key file {path} cannot be written ({error.strerror}); "
+                "check its path, its folder's permissions and the free space."
+            ) from None
+
+
+def new_successor(path: Path) -> Path:
+    """A name under which the next key waits until the store has committed to it."""
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.next-*.part"):
+        partial.unlink(missing_ok=True)  # A killed rotation left it, with the current key in it.
+    return path.with_name(f"{path.name}.next-{new_id().hex()[:12]}")
+
+
+def successors(path: Path) -> list[Path]:
+    """The next keys that rotations have left beside `path`."""
+    return sorted(path.parent.glob(f"{glob.escape(path.name)}.next-*"))
+
+
+def promote(successor: Path, path: Path) -> None:
+    """Replace the old key. If this fails, or another process got there first, both still work."""
+    with contextlib.suppress(OSError):
+        successor.replace(path)
+        sync_folder(path.parent)
+
+
+def set_aside(path: Path) -> None:
+    """Rename a key file that does not fit this store. It may be another store's only key."""
+    with contextlib.suppress(FileNotFoundError):
+        path.rename(path.with_name(f"{path.name}.replaced-{new_id().hex()[:6]}"))

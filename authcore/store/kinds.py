@@ -4,18 +4,73 @@ A stored type is encoded by its field names: renaming a field loses data, and a 
 default. A kind's name is stored too.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Generic, Literal, TypeVar
 
 from authcore.policy.lockout import LockoutState
 from authcore.policy.person import PinHash
+from authcore.policy.policy import SiteRules
 from authcore.policy.roles import Role
-from authcore.store.site_records import SiteRecords, StoredRules
-from authcore.store.transaction import Transaction
+from authcore.store.manifest import VOUCHED_KINDS
+from authcore.store.store import Transaction
 
+T = TypeVar("T")
 Mode = Literal["new", "add", "replace"]
+
+
+@dataclass(frozen=True)
+class SiteRecords(Generic[T]):
+    """The records of one kind, each found by an id. One that is not sound raises `Tampered`."""
+
+    kind: str
+    type: type[T]
+
+    def get(self, tx: Transaction, id: bytes, *, lock: bool = False) -> T | None:
+        """The record, if there is one. With `lock`, no other writer changes it meanwhile."""
+        if lock:
+            tx.lock(self.kind.encode() + id)
+        sealed = tx.connection.site_record(self.kind, id)
+        if sealed is not None:
+            return self._open(tx, id, sealed)
+        if self.kind in VOUCHED_KINDS:
+            tx.manifest.check(self.kind, id, None)
+        return None
+
+    def all(self, tx: Transaction) -> dict[bytes, T]:
+        """Every record, by id."""
+        rows = tx.connection.rows("SELECT id, sealed FROM site_records WHERE kind = ?", self.kind)
+        return {id: self._open(tx, id, sealed) for id, sealed in rows}
+
+    def put(self, tx: Transaction, id: bytes, value: T) -> None:
+        """Add or replace a record. A writer that is not exclusive must have locked it."""
+        sealed = tx.keys.site.seal(value, self.kind, id)
+        if self.kind in VOUCHED_KINDS:
+            tx.vouch(self.kind, id, tx.manifest.site_version(self.kind, id, sealed))
+        tx.connection.put_site_record(self.kind, id, sealed)
+
+    def delete(self, tx: Transaction, id: bytes) -> bool:
+        """Delete a record, and say whether there was one."""
+        if self.kind in VOUCHED_KINDS:
+            tx.vouch(self.kind, id, None)
+        return tx.connection.put_site_record(self.kind, id, None)
+
+    def _open(self, tx: Transaction, id: bytes, sealed: bytes) -> T:
+        if self.kind in VOUCHED_KINDS:
+            tx.manifest.check(self.kind, id, tx.manifest.site_version(self.kind, id, sealed))
+        return tx.keys.site.open(sealed, self.type, self.kind, id)
+
+
+class StoredRules:
+    """The rules in the site record. Where that is lost, they are the defaults, and doors shut."""
+
+    def get(self, tx: Transaction, id: bytes = b"") -> SiteRules:
+        """The site's rules."""
+        return tx.manifest.record.rules
+
+    def put(self, tx: Transaction, id: bytes, rules: SiteRules) -> None:
+        """Replace them, in an exclusive transaction."""
+        assert tx.mode == "exclusive"
+        tx.manifest.set_rules(rules)
 
 
 @dataclass(frozen=True)
@@ -89,6 +144,16 @@ class Release:
     problem: str = ""
 
 
+@dataclass(frozen=True)
+class CopyReport:
+    """What the server knows of one device's offline copy: when it was current, and for how long."""
+
+    door: str
+    time: float
+    offline_hours: float
+    receipts: tuple[bytes, ...] = ()
+
+
 SITE_RULES = StoredRules()
 
 # What operators decide. Each of these kinds is in `manifest.VOUCHED_KINDS`.
@@ -107,6 +172,7 @@ LOCKOUTS = SiteRecords("standing", LockoutState)
 KIOSK_STATUSES = SiteRecords("pulse", KioskStatus)
 """One for each door."""
 RELEASES = SiteRecords("release", Release)
+COPIES = SiteRecords("copy", CopyReport)
 MEASUREMENTS = SiteRecords("measurement", bytes)
 """One for each profile, sealed once more under the joint key of the people whom it is of."""
 MEASURED_PEOPLE = SiteRecords("measured people", dict[bytes, bytes])
@@ -117,3 +183,8 @@ LAST_BACKUP = SiteRecords("backup", float)
 def door_id(tx: Transaction, door: str) -> bytes:
     """The id of a door's status, and of its one release. Case makes no difference."""
     return tx.keys.lookup("release", door.casefold())
+
+
+def operator_id(tx: Transaction, name: str) -> bytes:
+    """The id of the operator of that name. Case makes no difference."""
+    return tx.keys.lookup("operator", name.casefold())

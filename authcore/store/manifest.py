@@ -9,8 +9,6 @@ changes, and every device remembers the latest that it has seen.
 A record's version is usually its nonce: without a key, nobody can seal another value with it.
 """
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import functools
@@ -25,11 +23,10 @@ import msgspec
 
 from authcore.errors import StoreError
 from authcore.policy.policy import SiteRules
-from authcore.store.connection import Connection, Row
+from authcore.store.database import Connection, Row
 from authcore.store.head import SeenGeneration
 from authcore.store.keys import Keys
-from authcore.store.schema import PUT_SITE_RECORD, SITE_RECORD
-from authcore.store.sealing import NONCE_BYTES, Sealer, Tampered
+from authcore.store.sealing import ANYTHING, NONCE_BYTES, Sealer, Tampered
 from authcore.text import counted
 
 RULES, PERSON, _PAGE = "rules", "person", "manifest"
@@ -49,7 +46,6 @@ ENROLLMENT_KINDS = ("template", "reference")
 _SAMPLED_ROWS = 100
 _MARK_BYTES, _MARKS_KEPT = 4, 512
 _MOST_NAMED = 10
-_ANYTHING: Any = Any
 
 Versions = dict[tuple[str, bytes], bytes]
 """By kind and id."""
@@ -102,7 +98,7 @@ class Manifest:
         self._connection, self.keys, self._seen = connection, keys, seen
         self._pages: dict[bytes, Versions | None] = {}
         self._changed_pages: set[bytes] = set()
-        self.sealed: bytes | None = connection.value(SITE_RECORD, RULES, b"")
+        self.sealed = connection.site_record(RULES, b"")
         self.record = SiteRecord(SiteRules())
         self.record_problem: str | None = None
         """Why the site record itself cannot be trusted. Nothing can be checked against it then."""
@@ -121,14 +117,12 @@ class Manifest:
         """The quick check, on which doors open. A damaged enrolment bars only its own person."""
         if self.record_problem:
             return False
-        if self._sample() == self.record.sample:
-            return True
-        return not self.describe(self.differences(with_enrollments=False))
+        return self._sample() == self.record.sample or not self.losses()
 
     def require_intact(self) -> None:
         """Raise `RecordsLost` unless the quick check passes."""
         if not self.intact:
-            raise RecordsLost(self.describe(self.differences(with_enrollments=False)))
+            raise RecordsLost(self.losses())
 
     def check(self, kind: str, id: bytes, version: bytes | None) -> None:
         """Raise `Tampered` unless a record that was just read is current. None is no record.
@@ -180,19 +174,17 @@ class Manifest:
         keys, pages = self.keys, dict(self.record.pages)
         for number in self._changed_pages:
             sealed = keys.site.seal(self._pages[number], _PAGE, number)
-            self._connection.execute(PUT_SITE_RECORD, _PAGE, number, sealed)
+            self._connection.put_site_record(_PAGE, number, sealed)
             pages[number] = version_of(sealed)
-        history = (os.urandom(_MARK_BYTES) + self.record.history)[: _MARK_BYTES * _MARKS_KEPT]
-        self.record = SiteRecord(
-            self.record.rules,
-            self.record.generation + 1,
-            history,
-            version_of(keys.sealed_ring),
-            pages,
-            self._sample(),
+        self.record = dataclasses.replace(
+            self.record,
+            generation=self.record.generation + 1,
+            history=(os.urandom(_MARK_BYTES) + self.record.history)[: _MARK_BYTES * _MARKS_KEPT],
+            keyring=version_of(keys.sealed_ring),
+            pages=pages,
+            sample=self._sample(),
         )
-        sealed = keys.site.seal(self.record, RULES, b"")
-        self._connection.execute(PUT_SITE_RECORD, RULES, b"", sealed)
+        self._connection.put_site_record(RULES, b"", keys.site.seal(self.record, RULES, b""))
 
     @property
     def as_seen(self) -> SeenGeneration:
@@ -221,12 +213,9 @@ class Manifest:
         """The full check: compare every record with the manifest."""
         if self.record_problem:
             return []
-        found, listed = [], Versions()
-        for number in self.record.pages:
-            page = self._page(number)
-            if page is None:
-                found.append(Difference(_PAGE, number, missing=True))
-            listed |= page or {}
+        pages = {number: self._page(number) for number in self.record.pages}
+        found = [Difference(_PAGE, number, True) for number, page in pages.items() if page is None]
+        listed = {key: version for page in pages.values() for key, version in (page or {}).items()}
         stored = self._stored() | (self._stored_enrollments() if with_enrollments else {})
         for kind, id in sorted(listed.keys() | stored.keys()):
             is_compared = with_enrollments or kind not in ENROLLMENT_KINDS
@@ -235,11 +224,11 @@ class Manifest:
                 found.append(Difference(kind, id, (kind, id) not in stored))
         return found
 
-    def describe(self, differences: list[Difference]) -> list[str]:
+    def losses(self) -> list[str]:
         """What shuts the doors, in words. A person whose row does not open is no such loss."""
         losses = [self.record_problem] if self.record_problem else []
         groups = defaultdict(list)
-        for kind, id, missing in differences:
+        for kind, id, missing in self.differences(with_enrollments=False):
             groups[kind, missing].append(id)
         for (kind, missing), ids in groups.items():
             fate = "deleted" if missing else "altered or put back from an earlier time"
@@ -264,7 +253,7 @@ class Manifest:
             for *hashes, details, key in self._connection.rows(query, id):
                 with contextlib.suppress(Tampered):
                     sealer = self.keys.sealer_of(id, key)
-                    names.append(sealer.open(details, _ANYTHING, "details", *hashes)["name"])
+                    names.append(sealer.open(details, ANYTHING, "details", *hashes)["name"])
         more = " and others" if len(names) > _MOST_NAMED else ""
         return ", ".join(sorted(names)[:_MOST_NAMED]) + more
 
@@ -281,7 +270,7 @@ class Manifest:
         """None if that page was deleted, altered or put back."""
         if number not in self._pages:
             self._pages[number] = None if number in self.record.pages else {}
-            sealed = self._connection.value(SITE_RECORD, _PAGE, number)
+            sealed = self._connection.site_record(_PAGE, number)
             if sealed and version_of(sealed) == self.record.pages.get(number):
                 with contextlib.suppress(Tampered):
                     self._pages[number] = self.keys.site.open(sealed, Versions, _PAGE, number)
@@ -330,7 +319,7 @@ def enrollment_version(sealer: Sealer, kind: str, modality: str, records: list[R
     """
     if kind == "reference":
         return _digest([number for number, _ in records])
-    opened = (sealer.open(sealed, _ANYTHING, kind, modality, number) for number, sealed in records)
+    opened = (sealer.open(sealed, ANYTHING, kind, modality, number) for number, sealed in records)
     return _digest([template["arrays"] for template in opened])
 
 

@@ -1,50 +1,53 @@
 """Upgrading a store of format 1 or 2, in one transaction. An old backup takes the same steps."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 from collections import defaultdict
+
+import msgspec
 
 from authcore.errors import InputError
 from authcore.policy.person import normalize_badge
 from authcore.policy.policy import KioskDevice, SiteRules, set_command, shown
 from authcore.policy.settings import Site
 from authcore.store import audit, people
-from authcore.store.kinds import KIOSK_STATUSES, LOST_BADGES, SITE_RULES, door_id
+from authcore.store.database import FORMAT_VERSION
+from authcore.store.kinds import KIOSK_STATUSES, LOST_BADGES, SITE_RULES, SiteRecords, door_id
 from authcore.store.manifest import RULES
 from authcore.store.people import Account
 from authcore.store.sealing import ID_BYTES, Tampered
-from authcore.store.site_records import SiteRecords
-from authcore.store.transaction import Transaction
+from authcore.store.store import Transaction
 
-OLD_RULES = SiteRecords(RULES, SiteRules)
 _OBSOLETE_KINDS = ("needs format", "measurement", "measured people", "release")
 
 
 def upgrade(tx: Transaction, site: Site, now: float) -> list[str]:
-    """Bring the store to today's format. Returns what the operator must be told."""
-    rules = OLD_RULES.get(tx, b"") or SiteRules()
-    tx.connection.create_tables()
-    tx.change_keys(tx.keys.changed())
-    tx.manifest.rebuild()
-    for kind in _OBSOLETE_KINDS:
-        tx.connection.execute("DELETE FROM site_records WHERE kind = ?", kind)
-    notes = _store_settings(tx, site, _bind_kiosks(tx, rules), now)
-    accounts = _sound_accounts(tx)
-    if tx.connection.value("SELECT 1 FROM site_records WHERE kind = 'calibration'"):
-        from authcore.store.calibrations import record_models  # It loads NumPy.
+    """Bring the store to today's format, if need be. Returns what the operator must be told."""
+    if tx.keys.format == FORMAT_VERSION:
+        return []
+    done = f"Upgraded the store from format {tx.keys.format} to {FORMAT_VERSION}."
+    return [done, *migrate(tx, site, now)]
 
-        record_models(tx, accounts)
+
+def migrate(tx: Transaction, site: Site, now: float) -> list[str]:
+    """Convert the records of format 1 or 2. Returns what the operator must be told."""
+    rules = SiteRecords(RULES, SiteRules).get(tx, b"") or SiteRules()
+    tx.connection.create_tables()
+    tx.connection.execute(f"DELETE FROM site_records WHERE kind IN {_OBSOLETE_KINDS}")
+    tx.change_keys()
+    tx.manifest.rebuild()
+    notes = _store_settings(tx, site, _bind_kiosks(tx, rules), now)
+    accounts = list(people.sound(tx))
+    _record_models(tx, accounts)
     notes += _rekey_badges(tx, site, accounts, now)
-    if SITE_RULES.get(tx).in_force({}).factors is None:
-        persons = [account.person for account in accounts if account.person.templates]
-        names = sorted(person.name for person in persons if not (person.badge or person.pin))
-        if names:
-            notes.append(
-                "A door now needs a badge or a PIN as well as the heartbeat. These people have "
-                f"neither; give them one with `authcore people set`: {', '.join(names)}."
-            )
+    tx.save_generation()
+    enrolled = [account.person for account in accounts if account.person.templates]
+    names = sorted(person.name for person in enrolled if not (person.badge or person.pin))
+    if names and SITE_RULES.get(tx).in_force({}).factors is None:
+        notes.append(
+            "A door now needs a badge or a PIN as well as the heartbeat. These people have "
+            f"neither; give them one with `authcore people set`: {', '.join(names)}."
+        )
     return notes
 
 
@@ -93,13 +96,25 @@ def _store_settings(tx: Transaction, site: Site, rules: SiteRules, now: float) -
     return notes
 
 
-def _sound_accounts(tx: Transaction) -> list[Account]:
-    """A damaged person is left as they are, for `store check` to report."""
-    accounts = []
-    for (id,) in tx.connection.rows("SELECT id FROM people"):
-        with contextlib.suppress(Tampered):
-            accounts.append(people.by_id(tx, id))
-    return [account for account in accounts if account]
+def _record_models(tx: Transaction, accounts: list[Account]) -> None:
+    """Note which matcher each calibration was made for, as far as people's templates tell."""
+    from authcore.store.records import CALIBRATIONS, REFERENCES, TEMPLATES  # It loads NumPy.
+
+    calibrations = CALIBRATIONS.all(tx)
+    by_profile: dict[str, str] = {}
+    in_use = set()
+    for account in accounts if calibrations else ():
+        for key in account.person.templates:
+            with contextlib.suppress(Tampered):
+                templates = TEMPLATES.get(tx, account, key).values()
+                by_profile |= {template.profile_digest: template.model for template in templates}
+                in_use |= {each.model for each in REFERENCES.get(tx, account, key).values()}
+    for id, old in calibrations.items():
+        model = by_profile.get(old.digest, "")
+        possible = () if model else tuple(sorted({*in_use, *by_profile.values()}))
+        CALIBRATIONS.put(
+            tx, id, msgspec.structs.replace(old, model=model, possible_models=possible)
+        )
 
 
 def _rekey_badges(tx: Transaction, site: Site, accounts: list[Account], now: float) -> list[str]:

@@ -1,17 +1,17 @@
 """Opening a site's store, with this device's copy of it where the site file asks for one."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from authcore.errors import StoreError
 from authcore.policy.settings import Site
-from authcore.store.store import Passphrase, Store
+from authcore.store import migrations
+from authcore.store.store import OtherFormat, Passphrase, Store
 
 if TYPE_CHECKING:
     from authcore.store.offline.door_store import DoorStore
@@ -22,44 +22,57 @@ class StoreOpener:
 
     def __init__(self, site: Site, passphrase: Passphrase, clock: Callable[[], float]) -> None:
         self._site, self.passphrase, self._clock = site, passphrase, clock
-        self._opened: tuple[Store, DoorStore | None] | None = None
+        self._parts: tuple[Store, DoorStore | None] | None = None
         self._opening = threading.Lock()
 
-    def __call__(self) -> tuple[Store, DoorStore | None]:
-        """With a copy, it is enough that either of them opens."""
+    def __call__(self) -> "tuple[Store, DoorStore | None]":
+        """The store and the copy. With a copy, it is enough that either of them opens."""
         with self._opening:
-            self._opened = self._opened or self._open()
-            return self._opened
+            if self._parts is None:
+                with contextlib.ExitStack() as on_failure:
+                    self._parts = self._open(on_failure)
+                    on_failure.pop_all()
+            return self._parts
 
     def close(self) -> None:
         """Let go of the databases. The next transaction takes them up again."""
-        if self._opened:
-            _close(*self._opened)
+        if self._parts:
+            store, door = self._parts
+            if door:
+                door.close()
+            store.database.close()
 
-    def _open(self) -> tuple[Store, DoorStore | None]:
+    def _open(self, on_failure: contextlib.ExitStack) -> "tuple[Store, DoorStore | None]":
         site, passphrase = self._site, self.passphrase
-        wanted = site.offline_hours > 0 and isinstance(site.database, str)
-        if not (wanted or os.path.lexists(site.copy_file)):
-            return Store.open(site, passphrase, self._clock), None
-        from authcore.store.offline.door_store import DoorStore
+        if callable(passphrase):
+            passphrase = functools.cache(passphrase)
+        store = Store(site, passphrase)
+        on_failure.callback(store.database.close)
+        keeps_copy = site.offline_hours > 0 and not store.database.file
+        if not keeps_copy:
+            self._unlock(store)
+            if not os.path.lexists(site.copy_file):
+                return store, None
+        from authcore.store.offline.door_store import DoorStore  # It loads NumPy.
 
-        passphrase = functools.cache(passphrase) if callable(passphrase) else passphrase
-        store = Store(site, passphrase) if wanted else Store.open(site, passphrase, self._clock)
         door = DoorStore(site, store, passphrase, self._clock)
-        if not wanted:
-            with contextlib.suppress(StoreError), contextlib.closing(door):
-                door.retire()
-            return store, None
-        try:
+        on_failure.callback(door.close)
+        if keeps_copy:
             with door.transaction("read"):
                 store.on_change = door.follow
-        except BaseException:
-            _close(store, door)
-            raise
-        return store, door
+            return store, door
+        with contextlib.suppress(StoreError), contextlib.closing(door):
+            door.retire()
+        return store, None
 
-
-def _close(store: Store, door: DoorStore | None) -> None:
-    if door:
-        door.close()
-    store.database.close()
+    def _unlock(self, store: Store) -> None:
+        """An old SQLite file is upgraded, which standard error reports."""
+        try:
+            with store.transaction("read"):
+                return
+        except OtherFormat:
+            if not store.database.file:
+                raise
+        with store.unchecked("exclusive") as tx:
+            notes = migrations.upgrade(tx, self._site, self._clock())
+        sys.stderr.writelines(f"{note}\n" for note in notes)

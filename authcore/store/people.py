@@ -1,20 +1,19 @@
 """People in the store, each under a key of their own."""
 
-from __future__ import annotations
-
+import contextlib
 import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from authcore.policy.lockout import LockoutState
 from authcore.policy.person import Person
-from authcore.store.connection import Row
+from authcore.store.database import Row
 from authcore.store.kinds import REMOVED
 from authcore.store.manifest import PERSON, version_of
 from authcore.store.sealing import Sealer, Tampered, new_id, new_key
-from authcore.store.transaction import Transaction
+from authcore.store.store import Transaction
 
-_ALL = (
+PEOPLE_WITH_KEYS = (
     "SELECT id, name_hash, badge_hash, details, standing, sealed "
     "FROM people LEFT JOIN person_keys ON person = id"
 )
@@ -49,7 +48,14 @@ def by_id(tx: Transaction, id: bytes, *, lock: bool = False) -> Account | None:
 
 def everyone(tx: Transaction) -> Iterator[Account]:
     """Every person, in no order."""
-    return (_open(tx, row) for row in tx.connection.stream(_ALL))
+    return (_open(tx, row) for row in tx.connection.stream(PEOPLE_WITH_KEYS))
+
+
+def sound(tx: Transaction) -> Iterator[Account]:
+    """Every person whose row opens. A damaged one is left for `store check` to report."""
+    for row in tx.connection.rows(PEOPLE_WITH_KEYS):
+        with contextlib.suppress(Tampered):
+            yield _open(tx, row)
 
 
 def count(tx: Transaction) -> int:
@@ -113,11 +119,6 @@ def id_of(tx: Transaction, name: str) -> bytes | None:
     return id
 
 
-def has_key(tx: Transaction, id: bytes) -> bool:
-    """Whether the store holds a key for that id."""
-    return bool(tx.connection.value("SELECT 1 FROM person_keys WHERE person = ?", id))
-
-
 def next_revision(tx: Transaction) -> int:
     """Tell every device that the references have changed. Only for an exclusive writer."""
     tx.revision += 1
@@ -126,7 +127,7 @@ def next_revision(tx: Transaction) -> int:
 
 
 def _find(tx: Transaction, column: str, value: bytes) -> Account | None:
-    rows = tx.connection.rows(f"{_ALL} WHERE {column} = ?", value)
+    rows = tx.connection.rows(f"{PEOPLE_WITH_KEYS} WHERE {column} = ?", value)
     return _open(tx, rows[0]) if rows else None
 
 

@@ -4,8 +4,6 @@ A pooler hands each transaction to any of its sessions. So every setting and loc
 transaction, and no statement is prepared.
 """
 
-from __future__ import annotations
-
 import contextlib
 import hashlib
 import re
@@ -20,24 +18,27 @@ from psycopg.conninfo import conninfo_to_dict
 from psycopg.pq import TransactionStatus
 
 from authcore.errors import InputError, StoreError, Unreachable
-from authcore.store import schema
-from authcore.store.connection import PATIENCE_S, Connection, DiskFull, Mode, Row, Silent, Stale
+from authcore.store import database
+from authcore.store.database import PATIENCE_S, TABLES, Connection, Database, Mode, Row
 from authcore.store.sealing import new_id
 
-_CONNECT_S = 3
 _ROWS_PER_FETCH = 500
 _LOCK_NOT_AVAILABLE, _DISK_FULL, _NOT_PERMITTED = "55P03", "53100", "42501"  # SQLSTATEs.
 _NOT_NOW = ("25P03", "25006")  # The session was ended for idling, or the server is a standby.
-_STORE_LOCK = 0x61757468636F7265
+_STORE = int.from_bytes(b"authcore")
+_STORE_LOCKS = {
+    "read": "",
+    "write": f"SELECT pg_advisory_xact_lock_shared({_STORE})",
+    "exclusive": f"SELECT pg_advisory_xact_lock({_STORE})",
+}
 _DEFAULTS = {
-    "connect_timeout": _CONNECT_S,
+    "connect_timeout": 3,
     "tcp_user_timeout": 10_000,
-    "keepalives_idle": _CONNECT_S,
+    "keepalives_idle": 3,
     "keepalives_interval": 1,
 }
 
 # The server stamps whatever changes with its transaction's id, for doors' copies to follow.
-_FOLLOWED = ("people", "records", "site_records")
 _NOTE_CHANGE = """
 CREATE FUNCTION authcore_note_change() RETURNS trigger LANGUAGE plpgsql AS $$
 DECLARE changed record; of_kind varchar := ''; of_id bytea;
@@ -75,62 +76,65 @@ END $$
 """
 
 
-class PostgreSQLServer:
-    """Where the server is, and how long to wait for a lock there."""
+class PostgreSQLDatabase(Database):
+    """The database that a libpq URL names."""
 
-    def __init__(self, url: str, wait_s: float) -> None:
-        self.wait_s = wait_s
+    def __init__(self, url: str) -> None:
         given = _parse(url)
-        self._settings = _DEFAULTS | given
+        self._settings: dict[str, Any] = _DEFAULTS | given
         user = f"{given['user']}@" if "user" in given else ""
-        port = f":{given['port']}" if "port" in given else ""
-        self.name = f"postgresql://{user}{given.get('host', '')}{port}/{given.get('dbname', '')}"
+        address = f"{given.get('host', '')}:{given.get('port', '')}".removesuffix(":")
+        super().__init__(url, f"postgresql://{user}{address}/{given.get('dbname', '')}")
 
-    def connect(self) -> PostgreSQLConnection:
-        """A new session."""
-        if (patience_s := PATIENCE_S.get()) is None:
-            return self._connect()
-        # libpq waits for at least 2 s, and for a name server without any limit.
-        outcome: Future[PostgreSQLConnection] = Future()
-        threading.Thread(target=self._connect_into, args=(outcome,), daemon=True).start()
+    def reclaim(self, table: str, deleted: int) -> None:
+        with self._borrowed("read") as connection:
+            # Only FULL shrinks the files. Doors wait for it, so it must be worth it.
+            worthwhile = deleted >= connection.value(f"SELECT count(*) FROM {table}")
+            connection.commit()
+            connection.execute(f"VACUUM (FULL {worthwhile}) {table}")
+
+    def _connect(self) -> Connection:
+        patience_s = PATIENCE_S.get()
+        outcome: Future[Connection] = Future()
+
+        def connect() -> None:
+            try:
+                session = _Session.connect(
+                    autocommit=True, prepare_threshold=None, **self._settings
+                )
+                outcome.set_result(_Connection(session))
+            except Exception as error:
+                outcome.set_exception(error)
+
+        # In a thread, since libpq waits for at least 2 s, and for a name server without any limit.
+        threading.Thread(target=connect, daemon=True).start()
         try:
             return outcome.result(patience_s)
         except TimeoutError:
-            outcome.add_done_callback(
-                lambda late: None if late.exception() else late.result().close()
-            )
-            raise _NoAnswer(patience_s) from None
+            outcome.add_done_callback(lambda late: late.exception() or late.result().close())
+            raise _NoAnswer(f"no answer in {patience_s} s") from None
 
-    def _connect_into(self, outcome: Future[PostgreSQLConnection]) -> None:
+    @contextlib.contextmanager
+    def _explained(self) -> Iterator[None]:
         try:
-            outcome.set_result(self._connect())
-        except Exception as error:
-            outcome.set_exception(error)
-
-    def _connect(self) -> PostgreSQLConnection:
-        raw = _ImpatientSession.connect(autocommit=True, prepare_threshold=None, **self._settings)
-        return PostgreSQLConnection(raw, self.wait_s)
-
-    def explain(self, error: Exception) -> StoreError | None:
-        """The error in an operator's words, if it is the server's or its driver's."""
-        if not isinstance(error, psycopg.Error):
-            return None
-        kind: type[StoreError] = StoreError
-        remedy = "check that the server is running and that `store.url` is right"
-        if error.sqlstate == _LOCK_NOT_AVAILABLE:
-            kind, remedy = Unreachable, "wait for the other program that is using it"
-        elif error.sqlstate == _DISK_FULL:
-            kind, remedy = DiskFull, "free some disk space"
-        elif error.sqlstate == _NOT_PERMITTED:
-            remedy = "make that user the database's owner, or a member of the owner's role"
-        elif "root certificate file" in str(error):
-            kind, remedy = Unreachable, "name the server's CA file with `sslrootcert=` in the URL"
-        elif isinstance(error, _NoAnswer | psycopg.errors.ConnectionTimeout):
-            kind = Silent
-        elif isinstance(error, psycopg.OperationalError) or error.sqlstate in _NOT_NOW:
-            kind = Unreachable
-        cause = str(error).strip().partition("\n")[0]
-        return kind(f"The store {self.name} is unavailable ({cause}); {remedy}.")
+            yield
+        except psycopg.Error as error:
+            kind: type[StoreError] = StoreError
+            remedy = "check that the server is running and that `store.url` is right"
+            if error.sqlstate == _LOCK_NOT_AVAILABLE:
+                kind, remedy = Unreachable, "wait for the other program that is using it"
+            elif error.sqlstate == _DISK_FULL:
+                kind, remedy = database.DiskFull, "free some disk space"
+            elif error.sqlstate == _NOT_PERMITTED:
+                remedy = "make that user the database's owner, or a member of the owner's role"
+            elif "root certificate file" in str(error):
+                kind, remedy = Unreachable, "name the server's CA with `sslrootcert=` in the URL"
+            elif isinstance(error, _NoAnswer | psycopg.errors.ConnectionTimeout):
+                kind = database.Silent
+            elif isinstance(error, psycopg.OperationalError) or error.sqlstate in _NOT_NOW:
+                kind = Unreachable
+            cause = str(error).strip().partition("\n")[0]
+            raise kind(f"The store {self.name} is unavailable ({cause}); {remedy}.") from None
 
 
 def _parse(url: str) -> dict[str, Any]:
@@ -148,11 +152,10 @@ def _parse(url: str) -> dict[str, Any]:
 
 
 class _NoAnswer(psycopg.OperationalError):
-    def __init__(self, seconds: float) -> None:
-        super().__init__(f"no answer in {seconds:.2g} s")
+    """The server was silent for too long."""
 
 
-class _ImpatientSession(psycopg.Connection[Row]):
+class _Session(psycopg.Connection[Row]):
     """Gives up on a silent server. No time-out of libpq's notices one that is frozen."""
 
     patience_s = float("inf")
@@ -168,25 +171,24 @@ class _ImpatientSession(psycopg.Connection[Row]):
                 awaited = steps.send(ready)
             except StopIteration as end:
                 return end.value
-            if ready := (yield awaited):
+            ready = yield awaited
+            if ready:
                 heard = time.monotonic()
             elif time.monotonic() - heard > patience_s:
                 self.pgconn.finish()
-                raise _NoAnswer(patience_s)
+                raise _NoAnswer(f"no answer in {patience_s} s")
 
 
-class PostgreSQLConnection(Connection):
-    """One session."""
-
-    def __init__(self, raw: _ImpatientSession, wait_s: float) -> None:
-        self._raw, self._wait_s, self._used = raw, wait_s, False
+class _Connection(Connection):
+    def __init__(self, raw: _Session) -> None:
+        self._raw, self._used = raw, False
         self._streams: list[psycopg.ServerCursor[Row]] = []
 
     def execute(self, sql: str, *values: object) -> int:
         return self._raw.execute(_marked(sql, values), values or None).rowcount
 
     def execute_many(self, sql: str, rows: Sequence[Row]) -> None:
-        if len(rows) == 1:
+        if len(rows) == 1:  # Saves the round trips of a pipeline.
             self.execute(sql, *rows[0])
         elif rows:
             self._raw.cursor().executemany(_marked(sql, rows[0]), rows)
@@ -203,27 +205,20 @@ class PostgreSQLConnection(Connection):
         cursor.close()  # A table cannot be dropped while a cursor is open on it.
 
     def begin(self, mode: Mode) -> None:
-        wait_ms = round(self._wait_s * 1000)
-        # A kiosk that loses power in the middle of a decision must soon let go of that person.
-        hurried = PATIENCE_S.get() is not None
-        idle_ms = 300_000 if mode != "write" else 3000 if hurried else max(wait_ms, 3000)
-        settings = (
-            f"SET LOCAL lock_timeout = {wait_ms}; SET LOCAL synchronous_commit = on; "
-            f"SET LOCAL idle_in_transaction_session_timeout = {idle_ms}"
-        )
-        self._raw.patience_s = 1.5 * self._wait_s
-        if mode == "read":
-            begin = f"BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {settings}"
-        else:
-            lock = "pg_advisory_xact_lock_shared" if mode == "write" else "pg_advisory_xact_lock"
-            begin = (
-                f"BEGIN ISOLATION LEVEL READ COMMITTED; {settings}; SELECT {lock}({_STORE_LOCK})"
-            )
+        wait_ms, idle_ms = round(database.WAIT_S * 1000), 300_000
+        if mode == "write":  # A kiosk that loses power in a decision must soon free that person.
+            idle_ms = 3000 if PATIENCE_S.get() else max(wait_ms, 3000)
+        isolation = "REPEATABLE READ READ ONLY" if mode == "read" else "READ COMMITTED"
+        self._raw.patience_s = 1.5 * database.WAIT_S
         try:
-            self.execute(begin)
+            self.execute(
+                f"BEGIN ISOLATION LEVEL {isolation}; SET LOCAL synchronous_commit = on; "
+                f"SET LOCAL idle_in_transaction_session_timeout = {idle_ms}; "
+                f"SET LOCAL lock_timeout = {wait_ms}; {_STORE_LOCKS[mode]}"
+            )
         except psycopg.Error as error:
             if self._used and self._raw.closed and not isinstance(error, _NoAnswer):
-                raise Stale from None
+                raise database.Stale from None
             raise
         self._used = True
         if mode != "write":  # An operator's statement may rightly take minutes.
@@ -235,7 +230,7 @@ class PostgreSQLConnection(Connection):
             raise psycopg.OperationalError("the transaction was rolled back")
 
     def release(self) -> bool:
-        self._raw.patience_s = self._wait_s
+        self._raw.patience_s = database.WAIT_S
         with contextlib.suppress(psycopg.Error):
             self._raw.rollback()
         while self._streams:
@@ -252,18 +247,18 @@ class PostgreSQLConnection(Connection):
         return {name for (name,) in self.rows(query, table)}
 
     def create_tables(self, *, afresh: bool = False) -> None:
-        for statement in schema.CREATE:
+        for statement in database.CREATE:
             # Even where an index exists, only its table's owner may ask for it.
             if not self.value("SELECT to_regclass(?) IS NOT NULL", statement.split()[5]):
                 self.execute(statement.replace("BLOB", "BYTEA"))
         if afresh:  # Dropping would lose the tables' owner and grants.
-            self.execute(f"TRUNCATE {', '.join(schema.TABLES)}")
+            self.execute(f"TRUNCATE {', '.join(TABLES)}")
         if not self.columns("authcore_changes"):
-            self.execute(schema.CREATE_CHANGES.replace("BLOB", "BYTEA"))
+            self.execute(database.CREATE_CHANGES.replace("BLOB", "BYTEA"))
             self.execute("CREATE INDEX authcore_changes_by_stamp ON authcore_changes (stamp)")
             self.execute(_NOTE_CHANGE)
             self.execute(_LIKE_PEOPLE)
-            for table in _FOLLOWED:
+            for table in ("people", "records", "site_records"):
                 self.execute(
                     f"CREATE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE ON {table} "
                     "FOR EACH ROW EXECUTE FUNCTION authcore_note_change()"
@@ -283,11 +278,6 @@ class PostgreSQLConnection(Connection):
     def lock(self, name: bytes) -> None:
         number = int.from_bytes(hashlib.sha256(name).digest()[:8], signed=True)
         self.execute("SELECT pg_advisory_xact_lock(?::bigint)", number)
-
-    def reclaim(self, table: str, deleted: int) -> None:
-        # Only FULL shrinks the files. Doors wait while it copies the rest, so it must be worth it.
-        worthwhile = deleted >= self.value(f"SELECT count(*) FROM {table}")
-        self.execute(f"VACUUM {'FULL ' if worthwhile else ''}{table}")
 
 
 def _marked(sql: str, values: Sequence[object]) -> bytes:

@@ -1,20 +1,20 @@
-"""What is sealed under a person's key for each modality: templates and what goes with them."""
-
-from __future__ import annotations
+"""The records that recognition works from: templates, what goes with them, and calibrations."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from authcore.hookspecs import Features
-from authcore.store.connection import Row
+from authcore.recognition.calibration import Calibration
+from authcore.store.database import Row
+from authcore.store.kinds import SiteRecords
 from authcore.store.manifest import ENROLLMENT_KINDS, enrollment_version
 from authcore.store.people import Account
-from authcore.store.sealing import Tampered
-from authcore.store.transaction import Transaction
+from authcore.store.sealing import Sealer, Tampered, keyed_hash
+from authcore.store.store import Transaction
 
 T = TypeVar("T")
 
@@ -33,7 +33,7 @@ class Array:
     data: bytes
 
     @classmethod
-    def of(cls, array: NDArray[Any]) -> Array:
+    def of(cls, array: NDArray[Any]) -> Self:
         """From NumPy."""
         return cls(array.dtype.str, array.shape, array.tobytes())
 
@@ -77,7 +77,7 @@ class Reference:
     vector: bytes
 
     @classmethod
-    def of(cls, model: str, embedding: NDArray[np.float32]) -> Reference:
+    def of(cls, model: str, embedding: NDArray[np.float32]) -> Self:
         """From an embedding."""
         return cls(model, embedding.astype("<f4").tobytes())
 
@@ -197,3 +197,53 @@ SKETCHES = Records("sketch", bytes)
 """The fingerprints of the latest recordings that got in."""
 NOTES = Records("notes", bytes)
 """The steps' notes as JSON. One for each person and modality, numbered 0."""
+CALIBRATIONS = SiteRecords("calibration", Calibration)
+"""What `calibrate` stored, by the profile's digest."""
+
+# CROSS JOIN makes SQLite go by person, and so pass over their many other records.
+_BY_PERSON = (
+    "FROM person_keys AS keys CROSS JOIN records "
+    "WHERE records.person = keys.person AND kind = ? AND modality = ?"
+)
+_FIRST = f"SELECT keys.person, number, keys.sealed {_BY_PERSON} ORDER BY keys.person LIMIT ?"
+_LEARNED = (
+    f"SELECT keys.person, count(*), max(number) {_BY_PERSON} AND keys.person <= ? "
+    "GROUP BY keys.person"
+)
+
+
+@dataclass(frozen=True)
+class JointKey:
+    """Made from the keys of the first few people who are enrolled, and their `enrolments`' numbers.
+
+    Ids are random, so those people are a fair sample. Once one of them is removed, nobody can make
+    this key again, and nothing that it sealed can be opened.
+    """
+
+    enrollments: dict[bytes, int]
+    sealer: Sealer
+    _keys: dict[bytes, bytes] = field(repr=False)
+
+    @classmethod
+    def of_first(cls, tx: Transaction, modality: str, count: int) -> Self:
+        """Someone whose key is damaged is passed over."""
+        enrollments, keys = {}, {}
+        for person, number, wrapped in tx.connection.rows(_FIRST, REFERENCES.kind, modality, count):
+            try:
+                keys[person] = tx.keys.unwrap(person, wrapped)
+            except Tampered:
+                continue
+            enrollments[person] = number
+        joint = keyed_hash(tx.keys.ring.site, "joint", *keys.values(), *enrollments.values())
+        return cls(enrollments, Sealer(joint, "joint"), keys)
+
+    def sealer_of(self, person: bytes) -> Sealer:
+        """For what is derived from one of them, as they are enrolled now."""
+        return Sealer(self._keys[person], "member", person, self.enrollments[person])
+
+    def learned(self, tx: Transaction, modality: str) -> dict[bytes, tuple[int, int]]:
+        """For each of them who has learned days, how many, and the number of the latest."""
+        rows = tx.connection.rows(
+            _LEARNED, LEARNED.kind, modality, max(self.enrollments, default=b"")
+        )
+        return {person: (count, latest) for person, count, latest in rows}

@@ -1,10 +1,8 @@
 """Authenticated encryption, with every record bound to the place where it belongs."""
 
-from __future__ import annotations
-
 import hmac
 import os
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import msgspec
 from cryptography.exceptions import InvalidTag
@@ -22,6 +20,8 @@ _BLOCK_BYTES = 128
 
 T = TypeVar("T")
 Part = bytes | str | int | None
+ANYTHING: Any = Any
+"""For `Sealer.open`, to get a value of whatever type as plain lists and dictionaries."""
 
 
 class Tampered(StoreError):

@@ -1,124 +1,174 @@
 """Making a store, unlocking it, and working in it one transaction at a time."""
 
-from __future__ import annotations
-
 import contextlib
 import os
-import sys
-import time
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import Any
 
 from authcore.errors import InputError, NoStore, StoreError, Unreachable
 from authcore.options import read_toml
 from authcore.policy.policy import SiteRules
+from authcore.policy.refusals import Refusal
 from authcore.policy.settings import Site, locate_database
-from authcore.store import keyfile, migrations, schema
-from authcore.store.connection import Connection, Mode
-from authcore.store.database import Database
-from authcore.store.head import HeadFile, SeenGeneration
-from authcore.store.keyfile import KeyFile
-from authcore.store.keys import Keyring, Keys
+from authcore.registry import missing_extra
+from authcore.store.database import FORMAT_VERSION, Connection, Database, Mode, Row, select
+from authcore.store.head import ChainHead, HeadFile, SeenGeneration
+from authcore.store.keys import (
+    KeyFile,
+    Keyring,
+    Keys,
+    Secret,
+    Slot,
+    WrappedRoot,
+    promote,
+    successors,
+    unwrap,
+)
 from authcore.store.manifest import Manifest
-from authcore.store.schema import FORMAT_VERSION
 from authcore.store.sealing import Tampered, new_id, new_key
-from authcore.store.slots import Secret, Slot, WrappedRoot, unwrap
-from authcore.store.transaction import Transaction
-
-__all__ = ["WRONG_PASSPHRASE", "NewerFormat", "OlderFormat", "Passphrase", "Store", "Transaction"]
+from authcore.store.sqlite import SQLiteDatabase
 
 Passphrase = str | Callable[[], str] | None
 """A passphrase or recovery key, or a way to ask for one if there is no key file."""
 
 WRONG_PASSPHRASE = "That passphrase or recovery key does not open the store; try again."
+RECORDS_LOST = Refusal(
+    "store", "store: it has lost a record or gone back in time; run `authcore store check`"
+)
 
 
-class NewerFormat(StoreError):
-    """A later authcore made this store."""
+class OtherFormat(StoreError):
+    """The store must be upgraded first, or a later authcore made it."""
 
 
-class OlderFormat(StoreError):
-    """The store must be upgraded first."""
+@dataclass
+class Transaction:
+    """A connection, with the keys and the site record that are current within it.
 
+    Attributes:
+        revision: It rises whenever anyone's reference changes.
+        seen: What this device remembered just before the transaction began.
+        new_head: Is written to the head file once the transaction has committed.
+        queued: On a door's copy, the arguments of each `audit.append`, to be handed in later.
+        on_lock: On a door's copy, takes a lock on the server.
+        expired: On a door's copy, why it is too old to decide from.
+    """
 
-class Meta(NamedTuple):
-    """The one row of `meta`."""
-
-    store: bytes
-    format: int
-    generation: int
+    connection: Connection
+    mode: Mode
+    keys: Keys
     revision: int
-    keyring: bytes
+    head_file: HeadFile
+    seen: SeenGeneration = field(default_factory=SeenGeneration)
+    new_head: ChainHead | None = None
+    queued: list[tuple[Any, ...]] | None = None
+    on_lock: Callable[[bytes], None] | None = None
+    expired: Refusal | None = None
+
+    def __post_init__(self) -> None:
+        self.manifest = Manifest(self.connection, self.keys, self.seen)
+
+    @property
+    def shut(self) -> Refusal | None:
+        """Why the store must let nobody in and open no door, if that is so."""
+        return self.expired or (None if self.manifest.intact else RECORDS_LOST)
+
+    @property
+    def has_operators(self) -> bool:
+        """Whether the site has had operators, even if their records are gone since."""
+        ring, seen = self.keys.ring, self.seen
+        return ring.has_operators or (seen.has_operators and seen.restored >= ring.restored)
+
+    def lock(self, name: bytes) -> None:
+        """Keep other writers from `name` until this transaction ends."""
+        (self.on_lock or self.connection.lock)(name)
+
+    def vouch(self, kind: str, id: bytes, version: bytes | None) -> None:
+        """List a write in the manifest. Only an exclusive transaction can change a version."""
+        if self.mode == "exclusive":
+            self.manifest.update(kind, id, version)
+        else:
+            self.manifest.check(kind, id, version)
+
+    def change_keys(self, **changes: Any) -> None:
+        """Store the next generation of keys, as `Keys.changed` makes it."""
+        keys = self.keys.changed(**changes)
+        keys.save(self.connection, self.keys)
+        self.keys = self.manifest.keys = keys
+
+    def save_generation(self) -> None:
+        """End an operator's change. The keyring records that there has been an operator."""
+        any_operator = "SELECT 1 FROM site_records WHERE kind = 'operator'"
+        if not self.keys.ring.has_operators and self.connection.value(any_operator):
+            self.change_keys(has_operators=True)
+        self.manifest.save()
+
+    def update_head_file(self) -> None:
+        """Record the audit's new end, and the generation, once they are committed."""
+        if self.new_head:
+            self.head_file.write(self.new_head)
+        manifest = self.manifest
+        if not manifest.record_problem and manifest.as_seen != self.seen:
+            with contextlib.suppress(StoreError):  # A read-only disk must not stop a reader.
+                if manifest.follows(self.head_file.seen()):  # Another program may have seen more.
+                    self.head_file.remember(manifest.as_seen)
+
+
+def database_at(location: Path | str) -> Database:
+    """The SQLite file at a path, or the PostgreSQL database at a URL."""
+    if isinstance(location, Path):
+        return SQLiteDatabase(location)
+    try:
+        from authcore.store.postgresql import PostgreSQLDatabase
+    except ImportError:
+        raise missing_extra("postgresql") from None
+    return PostgreSQLDatabase(location)
+
+
+def create_store(site: Site, passphrase: str | None, now: float) -> None:
+    """Make an empty store, for `passphrase` or else the key file. `InputError` if there is one."""
+    with database_at(site.database) as database:
+        exists = InputError(f"There is a store at {database.name} already; nothing was changed.")
+        if database.has_store():
+            raise exists
+        secret = None if passphrase is None else Secret.passphrase(passphrase)
+        with database.creating() as connection:
+            if connection.rows("SELECT * FROM meta"):
+                raise exists
+            if secret is None and not os.path.lexists(site.key_file):
+                KeyFile.new().write(site.key_file)
+            slot = Slot.new(secret or KeyFile.read(site.key_file).secret, "first", now)
+            keys = Keys(new_id(), FORMAT_VERSION, 1, new_key(), Keyring((slot,)))
+            connection.insert("meta", [(keys.store, FORMAT_VERSION, 0, 0, b"")])
+            keys.save(connection, keys)
+            manifest = Manifest(connection, keys, SeenGeneration())
+            manifest.set_rules(SiteRules.for_new_site(site.device_timezone()))
+            manifest.save()
 
 
 class Store:
-    """A store, which its first transaction unlocks.
+    """A store, which its first transaction unlocks. It follows a rotation, a restore or a move.
 
-    It carries on after a rotation, a restore or a move that another program made.
+    Attributes:
+        slot: The id of the key slot that opened it.
+        on_change: Is called after each of an operator's changes has been committed.
     """
 
-    def __init__(self, site: Site, passphrase: Passphrase = None, copy: Path | None = None) -> None:
-        """`copy` is a door's copy of the site's store, to open in its place."""
-        self.database = Database(copy or site.database)
-        self.key_file = site.key_file
+    def __init__(self, site: Site, passphrase: Passphrase = None, *, copy: bool = False) -> None:
+        """With `copy`, it opens this device's offline copy in place of the site's store."""
+        self.database = database_at(site.copy_file if copy else site.database)
         self.slot = b""
         self.on_change: Callable[[], None] | None = None
-        """Called after each of an operator's changes has been committed."""
-        self._site, self._passphrase, self._is_copy = site, passphrase, copy is not None
+        self._site, self._passphrase, self._is_copy = site, passphrase, copy
         self._location = _file_version(site.path), self.database.location
         self._head_file: HeadFile | None = None
         self._keys: Keys | None = None
 
-    @classmethod
-    def open(
-        cls, site: Site, passphrase: Passphrase = None, clock: Callable[[], float] = time.time
-    ) -> Self:
-        """Unlock the site's store. A SQLite file is upgraded, which standard error reports."""
-        store = cls(site, passphrase)
-        try:
-            with store.unchecked("read") as tx:
-                outdated = tx.keys.format < FORMAT_VERSION
-            if outdated and store.database.file:
-                with store.unchecked("exclusive") as tx:
-                    notes = store.upgrade(tx, clock())
-                sys.stderr.writelines(f"{note}\n" for note in notes)
-            store._require_current(tx)
-        except BaseException:
-            store.database.close()
-            raise
-        return store
-
-    @staticmethod
-    def create(site: Site, passphrase: str | None, now: float) -> None:
-        """Make an empty store, for `passphrase` or else the key file. Nothing is overwritten."""
-        with contextlib.closing(Database(site.database)) as database:
-            exists = InputError(
-                f"There is a store at {database.name} already; nothing was changed."
-            )
-            if database.has_store():
-                raise exists
-            secret = None if passphrase is None else Secret.passphrase(passphrase)
-            with database.creating() as connection:
-                if connection.rows("SELECT * FROM meta"):
-                    raise exists
-                if secret is None:
-                    if not os.path.lexists(site.key_file):
-                        KeyFile.new().write(site.key_file)
-                    secret = KeyFile.read(site.key_file).secret
-                ring = Keyring((Slot.new(secret, "first", now),))
-                keys = Keys(new_id(), FORMAT_VERSION, 1, new_key(), ring)
-                connection.insert("meta", [Meta(keys.store, FORMAT_VERSION, 0, 0, b"")])
-                keys.save(connection, keys)
-                manifest = Manifest(connection, keys, SeenGeneration())
-                manifest.set_rules(SiteRules.for_new_site(site.device_timezone()))
-                manifest.save()
-
     @property
     def head_file(self) -> HeadFile:
         """What this device remembers of the store."""
-        if self._head_file:
-            return self._head_file
         with self.transaction("read") as tx:
             return tx.head_file
 
@@ -131,9 +181,14 @@ class Store:
             StoreError: The store is missing, out of reach, damaged or in another format.
         """
         with self.unchecked(mode) as tx:
-            self._require_current(tx)
+            if tx.keys.format < FORMAT_VERSION:
+                raise OtherFormat(
+                    f"The store {self.database.name} has format {tx.keys.format}, and this "
+                    f"authcore needs {FORMAT_VERSION}; update authcore on every door, run "
+                    "`authcore store upgrade`, and let each door reach the server."
+                )
             if not self._is_copy:
-                tx.remember_generation()
+                tx.update_head_file()
             if mode == "exclusive":
                 tx.manifest.require_intact()
             yield tx
@@ -142,39 +197,21 @@ class Store:
 
     @contextlib.contextmanager
     def unchecked(self, mode: Mode) -> Iterator[Transaction]:
-        """A transaction for upgrading, accepting or moving a store, whatever state it is in.
-
-        It reads the keyring afresh, so that nothing is ever written under a replaced root.
-        """
+        """A transaction for upgrading, accepting or moving a store, whatever state it is in."""
         with contextlib.ExitStack() as stack:
             tx = self._begin(stack, mode)
             yield tx
-        tx.update_head_file()
+        if mode == "exclusive" or tx.new_head:
+            tx.update_head_file()
         if mode == "exclusive" and self.on_change:
             self.on_change()
 
-    def upgrade(self, tx: Transaction, now: float) -> list[str]:
-        """Upgrade within an `unchecked` transaction, if need be. Returns what to tell the user."""
-        old = tx.keys.format
-        if old == FORMAT_VERSION:
-            return []
-        notes = migrations.upgrade(tx, self._site, now)
-        tx.save_generation()
-        done = f"Upgraded the store {self.database.name} from format {old} to {FORMAT_VERSION}."
-        return [done, *notes]
-
     def empty_log(self, done: str) -> None:
-        """See `Database.erase_old_keys`."""
-        self.database.erase_old_keys(done)
-
-    def _require_current(self, tx: Transaction) -> None:
-        if tx.keys.format < FORMAT_VERSION:
-            remedy = "update authcore on every door, then run `authcore store upgrade`"
-            if self._is_copy:
-                remedy = "run `authcore store upgrade`, and let this device reach the server"
-            raise OlderFormat(
-                f"The store {self.database.name} has format {tx.keys.format}, and this authcore "
-                f"needs {FORMAT_VERSION}; {remedy}."
+        """After keys were destroyed, erase their copies in SQLite's log. `done` says what was."""
+        if not self.database.empty_log():
+            raise StoreError(
+                f"{done}, but another program is reading the store, so its log still holds the "
+                "old key; when that has finished, run `authcore store check`."
             )
 
     def _begin(self, stack: contextlib.ExitStack, mode: Mode) -> Transaction:
@@ -183,7 +220,7 @@ class Store:
             location = self._current_location()
             if location != self.database.location:
                 self.database.close()
-                self.database = Database(location)
+                self.database = database_at(location)
             database, head_file = self.database, self._head_file
             # Read before the snapshot, or another program's later change would look like a loss.
             # A copy may rightly lag the server, which is checked whenever the copy follows it.
@@ -191,19 +228,28 @@ class Store:
             try:
                 with contextlib.ExitStack() as attempt:
                     connection = attempt.enter_context(database.transaction(mode))
-                    meta = self._meta(connection)
-                    if head_file is None or head_file.store != meta.store:
-                        self._head_file = HeadFile(self._site.state_folder, meta.store)
+                    store, format, generation, revision, ring = self._meta(connection)
+                    if head_file is None or head_file.store != store:
+                        self._head_file = HeadFile(self._site.state_folder, store)
                     elif self._current_location() == location:
-                        keys = self._keys_for(connection, meta)
+                        keys = self._unlock(connection, store, format, generation, ring)
+                        tx = Transaction(connection, mode, keys, revision, head_file, seen)
                         stack.push(attempt.pop_all())
-                        return Transaction(connection, mode, keys, meta.revision, head_file, seen)
-            except (Unreachable, NewerFormat):
+                        return tx
+            except (Unreachable, OtherFormat):
                 raise
             except StoreError:
-                if self._current_location() == location:
-                    self._require_store(database)
+                if self._current_location() != location:
+                    continue
+                if database.has_store():
                     raise
+                raise self._missing(database) from None
+
+    def _missing(self, database: Database) -> NoStore:
+        advice = "run `authcore init` to make one, or"
+        if self._keys:
+            advice = "if it was moved, set `store.url` to where it is now, or else run"
+        return NoStore(f"There is no store at {database.name}; {advice} `authcore restore FILE`.")
 
     def _current_location(self) -> Path | str:
         """Follow `store.url`. A missing or half-saved site file, or one without, moves nothing."""
@@ -215,66 +261,54 @@ class Store:
             self._location = version, location
         return location
 
-    def _keys_for(self, connection: Connection, meta: Meta) -> Keys:
-        keys = self._keys
-        known = keys and Meta(keys.store, keys.format, keys.generation, 0, keys.sealed_ring)
-        if keys is None or known != meta._replace(revision=0):
-            keys = self._keys = self._unlock(connection, meta)
-        return keys
-
-    def _require_store(self, database: Database) -> None:
-        if not database.has_store():
-            advice = (
-                "if it was moved, set `store.url` to where it is now, or else run"
-                if self._keys
-                else "run `authcore init` to make one, or"
-            )
-            raise NoStore(
-                f"There is no store at {database.name}; {advice} "
-                "`authcore restore FILE` if there was one."
-            ) from None
-
-    def _meta(self, connection: Connection) -> Meta:
+    def _meta(self, connection: Connection) -> Row:
         rows = connection.rows("SELECT format, * FROM meta")  # A newer one may have other columns.
-        version, *row = rows[0] if len(rows) == 1 else (None,)
-        if isinstance(version, int) and version > FORMAT_VERSION:
-            raise NewerFormat(
-                f"The store {self.database.name} has format {version}, and this authcore reads "
+        format, *row = rows[0] if len(rows) == 1 else (None,)
+        if isinstance(format, int) and format > FORMAT_VERSION:
+            raise OtherFormat(
+                f"The store {self.database.name} has format {format}, and this authcore reads "
                 f"up to {FORMAT_VERSION}; upgrade authcore."
             )
-        if tuple(map(type, row)) != (bytes, int, int, int, bytes) or version < 1:
+        if tuple(map(type, row)) != (bytes, int, int, int, bytes) or format < 1:
             raise Tampered("The store's header", "check `store.url`")
-        return Meta(*row)
+        return tuple(row)
 
-    def _unlock(self, connection: Connection, meta: Meta) -> Keys:
-        wrapped = [WrappedRoot(*row[:-1]) for row in connection.rows(schema.select("slots"))]
+    def _unlock(
+        self, connection: Connection, store: bytes, format: int, generation: int, ring: bytes
+    ) -> Keys:
+        """Unlock again whenever the keyring differs, so nothing is written under an old root."""
+        keys, stored = self._keys, (store, format, generation, ring)
+        if keys and (keys.store, keys.format, keys.generation, keys.sealed_ring) == stored:
+            return keys
+        wrapped = [WrappedRoot(*row[:-1]) for row in connection.rows(select("slots"))]
+        key_file = self._site.key_file
         for secret, successor in self._secrets(wrapped):
-            if found := unwrap(wrapped, secret, meta.store):
+            if found := unwrap(wrapped, secret, store):
                 self.slot, root = found
                 if successor:  # A rotation committed, and was cut off before this last step.
-                    keyfile.promote(successor, self.key_file)
-                return Keys.open(meta.store, meta.format, meta.generation, root, meta.keyring)
+                    promote(successor, key_file)
+                keys = self._keys = Keys.open(store, format, generation, root, ring)
+                return keys
         if isinstance(self._passphrase, str):
             raise StoreError(WRONG_PASSPHRASE)
-        KeyFile.read(self.key_file)
+        KeyFile.read(key_file)  # If it is missing or damaged, this says so.
         raise StoreError(
-            f"The key file {self.key_file} does not open the store {self.database.name}; put "
+            f"The key file {key_file} does not open the store {self.database.name}; put "
             "back the store's current key file, or run `authcore key recover`."
         )
 
     def _secrets(self, wrapped: list[WrappedRoot]) -> Iterator[tuple[Secret, Path | None]]:
+        """Each secret to try, with its file if that is a successor of the key file."""
+        own = self._site.key_file
         # The key file comes last as well: another process may promote its successor meanwhile.
-        for path in (self.key_file, *keyfile.successors(self.key_file), self.key_file):
-            try:
-                key = KeyFile.read(path)
-            except StoreError:
-                continue
-            if self._is_copy:  # It may not have heard of a rotation yet.
+        for path in (own, *successors(own), own):
+            key = KeyFile.find(path)
+            if key and self._is_copy:  # It may not have heard of a rotation yet.
                 yield from ((secret, None) for secret in key.backup_secrets)
-            else:
-                yield key.secret, None if path == self.key_file else path
-        typed_slots = any(slot.kind != "file" for slot in wrapped)
-        if callable(self._passphrase) and typed_slots and not os.path.lexists(self.key_file):
+            elif key:
+                yield key.secret, None if path == own else path
+        takes_passphrase = any(slot.kind != "file" for slot in wrapped)
+        if callable(self._passphrase) and takes_passphrase and not os.path.lexists(own):
             self._passphrase = self._passphrase()
         if isinstance(self._passphrase, str):
             yield from ((secret, None) for secret in Secret.typed(self._passphrase))

@@ -26,10 +26,16 @@ from authcore.admin.people import PeopleAdmin
 from authcore.admin.store import StoreAdmin
 from authcore.policy.audit_filter import AuditFilter
 from authcore.policy.settings import Site
-from authcore.store.calibrations import CALIBRATIONS
-from authcore.store.kinds import KIOSK_STATUSES, RELEASES, KioskStatus, Release, door_id
-from authcore.store.offline.outbox import COPIES, CopyReport
-from authcore.store.records import TEMPLATES
+from authcore.store.kinds import (
+    COPIES,
+    KIOSK_STATUSES,
+    RELEASES,
+    CopyReport,
+    KioskStatus,
+    Release,
+    door_id,
+)
+from authcore.store.records import CALIBRATIONS, TEMPLATES
 from tests.support.simulated import flat, heartbeat
 
 NOW = datetime(2026, 1, 5, 12, tzinfo=UTC).timestamp()

@@ -16,8 +16,8 @@ from authcore.policy.audit_filter import AuditFilter
 from authcore.policy.settings import Site
 from authcore.recognition.profile import load_profile
 from authcore.recognition.scorer import Scorer
-from authcore.store import people, schema
-from authcore.store.calibrations import CALIBRATIONS
+from authcore.store import database, people
+from authcore.store.records import CALIBRATIONS
 from support.simulated import heartbeat
 
 MONDAY_NOON = datetime(2031, 3, 3, 12, tzinfo=UTC).timestamp()
@@ -116,8 +116,8 @@ class Bench:
 
     def rows(self, table, where="TRUE", *values):
         with self.raw() as connection:
-            rows = connection.rows(f"{schema.select(table)} WHERE {where}", *values)
-        return [dict(zip(schema.TABLES[table], row, strict=True)) for row in rows]
+            rows = connection.rows(f"{database.select(table)} WHERE {where}", *values)
+        return [dict(zip(database.TABLES[table], row, strict=True)) for row in rows]
 
     def execute(self, sql, *values):
         with self.raw() as connection:

@@ -7,28 +7,31 @@ A row that is still as the door found it takes the door's value. Otherwise the s
 except that failures add up, no replay fingerprint is dropped, and a kiosk's own status wins.
 """
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from authcore.policy.lockout import LockoutState
 from authcore.policy.person import PinHash
 from authcore.store import audit, people
 from authcore.store.audit import AuditEvent, PersonalPart
-from authcore.store.connection import Connection, marks
-from authcore.store.kinds import REMOVED, KioskStatus, door_id
+from authcore.store.database import Connection
+from authcore.store.kinds import (
+    COPIES,
+    KIOSK_STATUSES,
+    LOCKOUTS,
+    REMOVED,
+    CopyReport,
+    KioskStatus,
+    door_id,
+)
 from authcore.store.migrations import canonical_badge
 from authcore.store.people import Account
 from authcore.store.records import LEARNED, REFERENCES, SKETCHES
 from authcore.store.sealing import Sealer, Tampered
-from authcore.store.site_records import SiteRecords
-from authcore.store.transaction import Transaction
+from authcore.store.store import Transaction
 
-_LOCKOUT, _KIOSK_STATUS = "standing", "pulse"
 _BATCHES_PER_COMMIT = 100
 _RECENT_RECEIPTS = 16
 
@@ -45,11 +48,6 @@ class Write:
     old: bytes | None
     new: bytes | None
 
-    @property
-    def lock(self) -> bytes:
-        """What a writer of this row holds."""
-        return self.kind.encode() + self.id if self.source == "site_records" else self.id
-
 
 @dataclass(frozen=True)
 class Enrolled:
@@ -59,113 +57,6 @@ class Enrolled:
     pin: PinHash | None
     references: frozenset[int]
     latest_day: int | None
-
-
-def enrollments(tx: Transaction, writes: Sequence[Write]) -> dict[bytes, Enrolled]:
-    """For each person of whom `writes` learn a day."""
-    found = {}
-    for write in writes:
-        is_new_day = write.kind == LEARNED.kind and write.old is None
-        if is_new_day and (account := people.by_id(tx, write.id)):
-            days = LEARNED.numbers(tx, account, write.modality) - {write.number}
-            references = REFERENCES.numbers(tx, account, write.modality)
-            person = account.person
-            found[write.id] = Enrolled(
-                person.badge, person.pin, references, max(days, default=None)
-            )
-    return found
-
-
-def merge(tx: Transaction, writes: Sequence[Write], enrolled: dict[bytes, Enrolled]) -> set[bytes]:
-    """Gives the people whose learned day was dropped. Each `Write.lock` must be held."""
-    dropped = set()
-    for write in writes:
-        with contextlib.suppress(Tampered):  # A damaged row is for `store check` to report.
-            if write.source == "site_records":
-                _site_record(tx, write)
-            elif (account := people.by_id(tx, write.id)) is None:
-                continue
-            elif write.source == "people":
-                place = account.sealer, _LOCKOUT
-                before, after = _lockout(write.old, *place), _lockout(write.new, *place)
-                people.save_lockout(tx, account, account.lockout.merged(before, after))
-            elif write.kind == LEARNED.kind and not _holds(tx, account, write, enrolled):
-                dropped.add(write.id)
-            else:
-                _record(tx, account, write)
-    return dropped
-
-
-def _holds(tx: Transaction, account: Account, day: Write, enrolled: dict[bytes, Enrolled]) -> bool:
-    if (then := enrolled.get(account.id)) is None:
-        return True
-    badge = then.badge and canonical_badge(then.badge)  # It may have been queued in format 2.
-    return (
-        (badge, then.pin) == (account.person.badge, account.person.pin)
-        and then.references == REFERENCES.numbers(tx, account, day.modality)
-        and then.latest_day in {None, *LEARNED.numbers(tx, account, day.modality)}
-    )
-
-
-def _lockout(sealed: bytes | None, sealer: Sealer, *place: str | bytes) -> LockoutState:
-    return LockoutState() if sealed is None else sealer.open(sealed, LockoutState, *place)
-
-
-def _site_record(tx: Transaction, write: Write) -> None:
-    key = {"kind": write.kind, "id": write.id}
-    query = "SELECT sealed FROM site_records WHERE kind = ? AND id = ?"
-    current, old, new = tx.connection.value(query, write.kind, write.id), write.old, write.new
-    if write.kind == _KIOSK_STATUS and new:
-        status = tx.keys.site.open(new, KioskStatus, write.kind, write.id)
-        if write.id != door_id(tx, status.door):  # It was queued in format 2.
-            return
-    if write.kind == _LOCKOUT:
-        place = write.kind, write.id
-        now, before, after = (_lockout(each, tx.keys.site, *place) for each in (current, old, new))
-        new = tx.keys.site.seal(now.merged(before, after), *place)
-    if current != new and (current == old or write.kind in (_LOCKOUT, _KIOSK_STATUS)):
-        _swap(tx, "site_records", key, current, new)
-
-
-def _record(tx: Transaction, account: Account, write: Write) -> None:
-    kind, modality, number = write.kind, write.modality, write.number
-    if kind == SKETCHES.kind and write.new and not write.old:  # Doors number them alike.
-        sketch = account.sealer.open(write.new, bytes, kind, modality, number)
-        free = max(SKETCHES.numbers(tx, account, modality), default=0) + 1
-        SKETCHES.add(tx, account, modality, free, sketch)
-    elif kind == SKETCHES.kind:
-        SKETCHES.delete(tx, account, modality, through=number)
-    else:
-        key = {"person": account.id, "kind": kind, "modality": modality, "number": number}
-        _swap(tx, "records", key, write.old, write.new)
-
-
-def _swap(
-    tx: Transaction, table: str, key: Mapping[str, object], old: bytes | None, new: bytes | None
-) -> None:
-    """Change the row from `old` to `new`, if it is still `old`."""
-    values = *key.values(), new if old is None else old
-    unchanged = " AND ".join(f"{column} = ?" for column in (*key, "sealed"))
-    if old is None:
-        insert = f"INSERT INTO {table} VALUES ({marks(values)}) ON CONFLICT DO NOTHING"
-        tx.connection.execute(insert, *values)
-    elif new is None:
-        tx.connection.execute(f"DELETE FROM {table} WHERE {unchanged}", *values)
-    else:
-        tx.connection.execute(f"UPDATE {table} SET sealed = ? WHERE {unchanged}", new, *values)
-
-
-@dataclass(frozen=True)
-class CopyReport:
-    """What the server knows of one device's copy: when it was last current, and for how long."""
-
-    door: str
-    time: float
-    offline_hours: float
-    receipts: tuple[bytes, ...] = ()
-
-
-COPIES = SiteRecords("copy", CopyReport)
 
 
 @dataclass(frozen=True)
@@ -188,28 +79,24 @@ class _Batch:
 def queue(tx: Transaction, *, offline: bool) -> None:
     """At the end of a transaction on the copy, queue what it wrote."""
     local = tx.connection
-    writes = [Write(*row) for row in local.rows("SELECT * FROM journal ORDER BY rowid")]
+    batch = _Batch(
+        [Write(*row) for row in local.rows("SELECT * FROM journal ORDER BY rowid")], [], {}
+    )
     local.execute("INSERT OR IGNORE INTO written SELECT source, kind, id FROM journal")
     local.execute("DELETE FROM journal")
-    entries = [
-        QueuedEntry(
-            time,
-            dataclasses.replace(event, offline=offline),
-            account.id if account else None,
-            account.sealer.seal(personal, "queued") if account else None,
-        )
-        for time, event, account, personal in tx.queued or ()
-    ]
-    if writes or entries:
+    for time, event, account, personal in tx.queued or ():
+        who = (account.id, account.sealer.seal(personal, "queued")) if account else ()
+        batch.entries.append(QueuedEntry(time, dataclasses.replace(event, offline=offline), *who))
+    for write in batch.writes:
+        is_new_day = write.kind == LEARNED.kind and write.old is None
+        if is_new_day and (account := people.by_id(tx, write.id)):
+            days = LEARNED.numbers(tx, account, write.modality) - {write.number}
+            references = REFERENCES.numbers(tx, account, write.modality)
+            badge, pin, latest = account.person.badge, account.person.pin, max(days, default=None)
+            batch.enrolled[write.id] = Enrolled(badge, pin, references, latest)
+    if batch.writes or batch.entries:
         id = os.urandom(12)
-        batch = _Batch(writes, entries, enrollments(tx, writes))
-        insert = "INSERT INTO outbox (id, sealed) VALUES (?, ?)"
-        local.execute(insert, id, tx.keys.site.seal(batch, "outbox", id))
-
-
-def waiting(local: Connection) -> int:
-    """How many batches the server is not known to have."""
-    return int(local.value("SELECT count(*) FROM outbox"))
+        local.insert("outbox", [(None, id, tx.keys.site.seal(batch, "outbox", id))])
 
 
 def take_turn(server: Transaction) -> CopyReport | None:
@@ -217,33 +104,26 @@ def take_turn(server: Transaction) -> CopyReport | None:
     return COPIES.get(server, server.head_file.read().device, lock=True)
 
 
-def hand_in(
-    server: Transaction, local: Connection, earlier: CopyReport | None, report: CopyReport
-) -> tuple[list[bytes], int]:
-    """Merge the oldest batches. Gives their ids, and how many audit entries were new.
-
-    `earlier` is what `take_turn` gave, and `local` is a snapshot from after that.
-    """
+def hand_in(server: Transaction, local: Connection, report: CopyReport) -> tuple[list[bytes], int]:
+    """Merge the oldest batches. Returns their ids, and how many audit entries were new."""
+    earlier = take_turn(server)
     receipts = earlier.receipts if earlier else ()
-    oldest = f"SELECT id, sealed FROM outbox ORDER BY number LIMIT {_BATCHES_PER_COMMIT}"
-    rows = local.rows(oldest)
+    rows = local.rows(f"SELECT id, sealed FROM outbox ORDER BY number LIMIT {_BATCHES_PER_COMMIT}")
     batches = [_opened(server, id, sealed, report) for id, sealed in rows if id not in receipts]
-    # In the order in which every writer takes them: people, site records, and last the chain.
+    # Lock in the order that every writer does: people, site records, and last the chain.
     writes = [write for batch in batches for write in batch.writes]
-    for _, name in sorted({(write.source == "site_records", write.lock) for write in writes}):
+    of_people = {each.id for each in writes if each.source != "site_records"}
+    of_site = {each.kind.encode() + each.id for each in writes if each.source == "site_records"}
+    for name in sorted(of_people) + sorted(of_site):
         server.lock(name)
     for batch in batches:
-        dropped = merge(server, batch.writes, batch.enrolled)
+        dropped = _merge(server, batch)
         for entry in batch.entries:
-            if entry.event.action == "learn" and entry.person in dropped:
-                why = f"{entry.event.reason}; not kept, since their enrolment changed meanwhile"
-                entry = dataclasses.replace(
-                    entry, event=dataclasses.replace(entry.event, reason=why)
-                )
-            _append(server, entry)
-    kept = tuple(dict.fromkeys([*receipts[-_RECENT_RECEIPTS:], *(id for id, _ in rows)]))
+            _append(server, entry, day_dropped=entry.person in dropped)
+    ids = [id for id, _ in rows]
+    kept = tuple(dict.fromkeys([*receipts[-_RECENT_RECEIPTS:], *ids]))
     COPIES.put(server, server.head_file.read().device, dataclasses.replace(report, receipts=kept))
-    return [id for id, _ in rows], sum(len(batch.entries) for batch in batches)
+    return ids, sum(len(batch.entries) for batch in batches)
 
 
 def _opened(server: Transaction, id: bytes, sealed: bytes, report: CopyReport) -> _Batch:
@@ -254,8 +134,78 @@ def _opened(server: Transaction, id: bytes, sealed: bytes, report: CopyReport) -
         return _Batch([], [QueuedEntry(report.time, lost)], {})
 
 
-def _append(server: Transaction, entry: QueuedEntry) -> None:
-    account = personal = removed = None
+def _merge(tx: Transaction, batch: _Batch) -> set[bytes]:
+    """Returns the people whose learned day was dropped."""
+    dropped = set()
+    for write in batch.writes:
+        with contextlib.suppress(Tampered):  # A damaged row is for `store check` to report.
+            if write.source == "site_records":
+                _merge_site_record(tx, write)
+            elif (account := people.by_id(tx, write.id)) is None:
+                continue
+            elif write.source == "people":
+                added = _added_up(account.lockout, write, account.sealer, "standing")
+                people.save_lockout(tx, account, added)
+            elif write.kind == LEARNED.kind and _has_changed(tx, account, write.modality, batch):
+                dropped.add(write.id)
+            else:
+                _merge_record(tx, account, write)
+    return dropped
+
+
+def _has_changed(tx: Transaction, account: Account, modality: str, batch: _Batch) -> bool:
+    then = batch.enrolled.get(account.id)
+    if then is None:
+        return False
+    badge = then.badge and canonical_badge(then.badge)  # It may have been queued in format 2.
+    return (
+        (badge, then.pin) != (account.person.badge, account.person.pin)
+        or then.references != REFERENCES.numbers(tx, account, modality)
+        or then.latest_day not in {None, *LEARNED.numbers(tx, account, modality)}
+    )
+
+
+def _added_up(now: LockoutState, write: Write, sealer: Sealer, *place: str | bytes) -> LockoutState:
+    before, after = (
+        sealer.open(sealed, LockoutState, *place) if sealed else LockoutState()
+        for sealed in (write.old, write.new)
+    )
+    return now.merged(before, after)
+
+
+def _merge_site_record(tx: Transaction, write: Write) -> None:
+    place = write.kind, write.id
+    if write.kind == LOCKOUTS.kind:
+        now = LOCKOUTS.get(tx, write.id) or LockoutState()
+        LOCKOUTS.put(tx, write.id, _added_up(now, write, tx.keys.site, *place))
+    elif write.kind == KIOSK_STATUSES.kind and write.new:
+        status = tx.keys.site.open(write.new, KioskStatus, *place)
+        KIOSK_STATUSES.put(tx, door_id(tx, status.door), status)  # Format 2 queued another id.
+    elif tx.connection.site_record(*place) == write.old:
+        tx.connection.put_site_record(*place, write.new)
+
+
+def _merge_record(tx: Transaction, account: Account, write: Write) -> None:
+    place = write.kind, write.modality, write.number
+    row = "FROM records WHERE person = ? AND kind = ? AND modality = ? AND number = ?"
+    if write.kind == SKETCHES.kind and write.new and not write.old:  # Doors number them alike.
+        free = max(SKETCHES.numbers(tx, account, write.modality), default=0) + 1
+        SKETCHES.add(
+            tx, account, write.modality, free, account.sealer.open(write.new, bytes, *place)
+        )
+    elif write.kind == SKETCHES.kind:
+        SKETCHES.delete(tx, account, write.modality, through=write.number)
+    elif tx.connection.value(f"SELECT sealed {row}", account.id, *place) == write.old:
+        tx.connection.execute(f"DELETE {row}", account.id, *place)
+        if write.new:
+            tx.connection.insert("records", [(account.id, *place, write.new)])
+
+
+def _append(server: Transaction, entry: QueuedEntry, *, day_dropped: bool) -> None:
+    event, account, personal, removed = entry.event, None, None, None
+    if event.action == "learn" and day_dropped:
+        why = f"{event.reason}; not kept, since their enrolment changed meanwhile"
+        event = dataclasses.replace(event, reason=why)
     try:
         if entry.person and (account := people.by_id(server, entry.person)):
             personal = account.sealer.open(entry.personal or b"", PersonalPart, "queued")
@@ -263,4 +213,4 @@ def _append(server: Transaction, entry: QueuedEntry) -> None:
             removed = entry.person
     except Tampered:  # One damaged person must not hold up everything behind them.
         account = None
-    audit.append(server, entry.time, entry.event, account, personal, removed=removed)
+    audit.append(server, entry.time, event, account, personal, removed=removed)

@@ -8,8 +8,8 @@ from authcore import Engine
 from authcore.access import scoring
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.recognizer import Recognizer
-from authcore.store.calibrations import CALIBRATIONS
 from authcore.store.kinds import MEASUREMENTS
+from authcore.store.records import CALIBRATIONS
 from support.simulated import heartbeat
 from support.sites import live
 

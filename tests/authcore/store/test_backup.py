@@ -11,7 +11,7 @@ from authcore.admin.store import StoreAdmin
 from authcore.policy.settings import Site
 from authcore.store import integrity
 from authcore.store.backup import MAGIC, Backup
-from authcore.store.keyfile import KeyFile
+from authcore.store.keys import KeyFile
 from support.simulated import heartbeat
 from support.sites import Bench, flipped
 

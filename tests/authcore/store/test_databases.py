@@ -14,7 +14,7 @@ from authcore.admin.backups import Restore
 from authcore.admin.store import StoreAdmin
 from authcore.policy.settings import Site
 from authcore.store import database, sqlite
-from authcore.store.postgresql import PostgreSQLServer
+from authcore.store.postgresql import PostgreSQLDatabase
 from harness import postgres
 from support.simulated import heartbeat
 from support.sites import Bench
@@ -41,7 +41,7 @@ def test_write_to_a_file_that_is_set_aside_meanwhile_is_not_acknowledged(local):
         pytest.raises(StoreError, match="just replaced"),
         local.context.store.transaction("write"),
     ):
-        database.Database(local.home / "authcore.db").set_aside()
+        sqlite.SQLiteDatabase(local.home / "authcore.db").set_aside()
 
 
 def test_running_program_opens_a_new_store_that_its_key_fits(local):
@@ -149,7 +149,7 @@ def test_pruning_shrinks_the_servers_files(postgresql, tmp_path):
     ],
 )
 def test_urls_mean_what_they_do_to_libpq_and_show_no_password(url, settings):
-    server = PostgreSQLServer(url, 1)
+    server = PostgreSQLDatabase(url)
     assert settings.items() <= server._settings.items()
     assert settings.get("password", "none") not in server.name
 
@@ -157,7 +157,7 @@ def test_urls_mean_what_they_do_to_libpq_and_show_no_password(url, settings):
 @pytest.mark.parametrize("password", ["hunter2%zz", "hunter2/x", "1/hunter2", "x@hunter2"])
 def test_password_that_is_not_encoded_is_refused_and_not_shown(password):
     with pytest.raises(InputError, match="percent-encoded") as error:
-        PostgreSQLServer(f"postgresql://u:{password}@h/d", 1)
+        PostgreSQLDatabase(f"postgresql://u:{password}@h/d")
     assert "hunter2" not in str(error.value)
 
 
@@ -185,7 +185,7 @@ def test_manuals_url_verifies_the_servers_certificate(local, postgresql):
 
 
 def test_no_write_or_checkpoint_runs_beside_another(local, monkeypatch):
-    monkeypatch.setattr(sqlite, "TAKES_TURNS", True)
+    monkeypatch.setattr(sqlite, "HAS_WAL_RESET_BUG", True)
     monkeypatch.setattr(database, "WAIT_S", 0.05)
     local.reopen()
     with (local.home / "authcore.db-wal").open("rb") as log:

@@ -18,9 +18,9 @@ from authcore.admin.people import PeopleAdmin
 from authcore.policy.audit_filter import AuditFilter
 from authcore.policy.settings import Site
 from authcore.store import integrity, people
+from authcore.store.database import FORMAT_VERSION
+from authcore.store.kinds import SiteRecords
 from authcore.store.records import REFERENCES, Records, Reference
-from authcore.store.schema import FORMAT_VERSION
-from authcore.store.site_records import SiteRecords
 
 FORMATS = Path(__file__).parents[2] / "formats"
 

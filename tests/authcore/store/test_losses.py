@@ -5,7 +5,7 @@ import pytest
 from authcore import Engine, Refused, StoreError
 from authcore.errors import Forbidden
 from authcore.policy.person import Person
-from authcore.store import manifest, people, schema
+from authcore.store import database, manifest, people
 from authcore.store.manifest import RecordsLost
 from harness import postgres
 from support.simulated import heartbeat
@@ -16,7 +16,7 @@ PAST = "gone back in time"
 
 def snapshot(bench, *tables):
     """A function that puts these tables back as they are now."""
-    tables = tables or schema.TABLES
+    tables = tables or database.TABLES
     saved = {table: [tuple(row.values()) for row in bench.rows(table)] for table in tables}
 
     def put_back():
@@ -29,7 +29,8 @@ def snapshot(bench, *tables):
 
 
 def put_back_record(bench, row):
-    bench.execute(schema.PUT_SITE_RECORD, row["kind"], row["id"], row["sealed"])
+    with bench.raw() as connection:
+        connection.put_site_record(row["kind"], row["id"], row["sealed"])
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@
 a learned day during an outage. Some of its people hold one card under different spellings.
 """
 
-import contextlib
 import shutil
 from pathlib import Path
 
@@ -15,11 +14,11 @@ from authcore import Engine, StoreError
 from authcore.access.context import account_of
 from authcore.policy.audit_filter import AuditFilter
 from authcore.policy.settings import Site
-from authcore.store import backup, migrations, schema
-from authcore.store.database import Database
-from authcore.store.keyfile import KeyFile
+from authcore.store import backup, database, migrations
+from authcore.store.keys import KeyFile
 from authcore.store.records import LEARNED
 from authcore.store.sealing import Tampered
+from authcore.store.store import database_at
 from support.simulated import heartbeat
 from support.sites import MONDAY_NOON
 
@@ -31,8 +30,8 @@ def old_site(home, url, format=1, settings=""):
     """A release's store on that database, row for row."""
     shutil.copytree(FORMATS / str(format) / "home", home)
     if url:
-        source = Database(home / "authcore.db")
-        with contextlib.closing(source), source.transaction("read") as connection:
+        source = database_at(home / "authcore.db")
+        with source, source.transaction("read") as connection:
             load(url, backup.dump(connection), format)
     configure(home, url, settings)
     return home
@@ -49,7 +48,7 @@ def offline_site(home, url):
 
 
 def load(location, batches, format):
-    with contextlib.closing(Database(location)) as target, target.creating() as connection:
+    with database_at(location) as target, target.creating() as connection:
         if format == 1:
             connection.execute("DROP FUNCTION authcore_note_change CASCADE")
             connection.execute("DROP TABLE authcore_changes")
@@ -62,9 +61,8 @@ def configure(home, url, more=""):
 
 
 def all_rows(home):
-    database = Database(Site.load(home).database)
-    with contextlib.closing(database), database.transaction("read") as connection:
-        return {table: sorted(connection.rows(schema.select(table))) for table in schema.TABLES}
+    with database_at(Site.load(home).database) as source, source.transaction("read") as connection:
+        return {table: sorted(connection.rows(database.select(table))) for table in database.TABLES}
 
 
 def engine_at(home):

@@ -25,6 +25,11 @@ def test_copy_follows_one_change_without_reading_everyone(desk, door, postgresql
     door.sync()
     postgresql.stop()
     postgresql.start()
+    desk.roster.remove("b")
+    assert door.visit("b").code == "unknown"
+    door.cable.cut()
+    assert door.visit("b").code == "unknown"  # After a restart too, the copy took that in.
+    door.sync()
     desk.roster.set("p7", badge="")
     desk.roster.set("a", badge="7")
     before = door.cable.bytes_to_door
@@ -93,7 +98,7 @@ def test_damaged_copy_is_set_aside_and_made_anew(door):
 def test_damaged_part_of_the_queue_is_reported_and_holds_up_nothing(desk, door):
     door.cable.cut()
     door.visit("a")
-    with door.context.copy._copy.database.transaction("write") as local:
+    with door.context.copy.local.file.transaction("write") as local:
         local.execute(
             "UPDATE outbox SET sealed = id WHERE number = (SELECT max(number) FROM outbox)"
         )
@@ -160,4 +165,4 @@ def test_copy_works_through_pgbouncer(desk, postgresql):
         desk.enroll("c")
         assert desk.visit("c").accepted
     assert desk.visit("a").accepted
-    assert desk.context.copy.status().queued
+    assert desk.context.copy.local.queued()

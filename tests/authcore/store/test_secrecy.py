@@ -6,9 +6,9 @@ from authcore import StoreError
 from authcore.access import codes
 from authcore.access.context import account_of
 from authcore.policy.person import Person
-from authcore.store import integrity, schema
+from authcore.store import database, integrity
 from authcore.store import people as stored_people
-from authcore.store.keyfile import KeyFile
+from authcore.store.keys import KeyFile
 from authcore.store.records import TEMPLATES
 from authcore.store.sealing import Sealer, Tampered
 from support.simulated import heartbeat
@@ -24,7 +24,7 @@ def test_database_shows_no_name_badge_pin_or_waveform(bench):
     with bench.context.store.transaction("read") as tx:
         template = TEMPLATES.get(tx, account_of(tx, "Unmistakable Name"), "ecg")[0]
     waveform = max((array.data for array in template.arrays.values()), key=len)[100:124]
-    cells = [v for t in schema.TABLES for r in bench.rows(t) for v in r.values()]
+    cells = [v for t in database.TABLES for r in bench.rows(t) for v in r.values()]
     stored = b"".join(cell if isinstance(cell, bytes) else str(cell).encode() for cell in cells)
     stored += b"".join(path.read_bytes() for path in bench.home.iterdir())
     for secret in (b"Unmistakable", b"Mistyped", b"Invited", b"8675309123", b"19283746", waveform):
@@ -82,7 +82,7 @@ def test_flipped_byte_in_any_column_is_detected(bench):
             return False
 
     tried = 0
-    for table in schema.TABLES:
+    for table in database.TABLES:
         for row in bench.rows(table):
             for column, value in row.items():
                 if isinstance(value, bytes) and value:
@@ -96,7 +96,7 @@ def test_flipped_byte_in_any_column_is_detected(bench):
 
 
 def _replace(bench, table, column, old, new):
-    key = schema.PRIMARY_KEYS[table]
+    key = database._DEFINITIONS[table][1].split(", ")
     own = " AND ".join(f"{name} = ?" for name in key)
     bench.execute(f"UPDATE {table} SET {column} = ? WHERE {own}", new[column], *map(old.get, key))
 

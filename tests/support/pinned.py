@@ -47,7 +47,6 @@ timezone = "Europe/Oslo"
 
 [policy]
 fmr = 0.001
-factors = []
 """
 
 

@@ -119,7 +119,9 @@ def test_new_weights_keep_a_calibrated_profile_deciding_and_an_edit_does_not(edi
 
 @pytest.mark.parametrize("fmr", [0.05, FMR, 1e-6])
 @pytest.mark.parametrize("threshold", [-0.5, 1.5])
-def test_outdated_calibration_gives_a_threshold_above_its_own_and_the_shipped(edited, threshold, fmr):
+def test_outdated_calibration_gives_a_threshold_above_its_own_and_the_shipped(
+    edited, threshold, fmr
+):
     stored, shipped = outdated(threshold), builtin_calibration(load_profile("ecg"))
     found = in_force(edited, [stored]).threshold(fmr)
     assert found >= stored.threshold(fmr)

@@ -51,9 +51,8 @@ if TYPE_CHECKING:  # Each is imported where it is first used, so that `verify` s
     from authcore.admin.doors import DoorAdmin
     from authcore.admin.groups import GroupAdmin, HolidayAdmin
     from authcore.admin.importing import StaffAdmin
-    from authcore.admin.invitations import InvitationAdmin
     from authcore.admin.keys import KeyAdmin
-    from authcore.admin.people import PeopleAdmin
+    from authcore.admin.people import InvitationAdmin, PeopleAdmin
     from authcore.admin.policy import PolicyAdmin
     from authcore.admin.recalibration import CalibrationAdmin
     from authcore.admin.store import StoreAdmin
@@ -430,7 +429,7 @@ class Engine:
     @property
     def invitations(self) -> InvitationAdmin:
         """Enrolment codes in batches, and visitors' day passes."""
-        from authcore.admin.invitations import InvitationAdmin
+        from authcore.admin.people import InvitationAdmin
 
         return InvitationAdmin(self._context, self.profile.template_key)
 

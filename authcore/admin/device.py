@@ -6,12 +6,13 @@ import getpass
 import shlex
 import sys
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
-import msgspec.inspect
+import msgspec
+from msgspec import inspect
 
 from authcore.access.context import SiteContext, write_site_file
 from authcore.access.kiosks import audit_release, door_refusal, this_device
@@ -79,18 +80,19 @@ class DeviceAdmin(AdminArea):
         """The outputs that can be chosen."""
         kinds = []
         for name, provided in sorted(self._context.registry.provided("output").items()):
-            options = _options(provided.factory)
-            required = {each.name: _hint(each.type) for each in options if each.required}
+            needed = {each.name: each.type for each in _options(provided.factory) if each.required}
+            choices = {
+                key: k.values for key, k in needed.items() if isinstance(k, inspect.LiteralType)
+            }
+            required = {key: " or ".join(map(str, choices.get(key, ()))) for key in needed}
             summary = (provided.factory.__doc__ or "").strip().partition("\n")[0]
             kinds.append(OutputKind(name, summary, required))
         return kinds
 
-    def set_outputs(
-        self, outputs: Iterable[str | Mapping[str, Any]], *, alerts: bool = False
-    ) -> None:
+    def set_outputs(self, outputs: Iterable[str], *, alerts: bool = False) -> None:
         """Replace the outputs that act on an accept or, with `alerts`, those that take alerts.
 
-        Each is a table, whose values may be text, or a line such as "gpio:17 active=high".
+        Each is a line such as "gpio:17 active=high".
         """
         site, registry = self._context.site, self._context.registry
         new = [self._output_table(output) for output in outputs]
@@ -103,31 +105,24 @@ class DeviceAdmin(AdminArea):
             configure_output(table, registry, "The output")
         self._context.site = self._site_to_edit("outputs").replace_table("outputs", [*kept, *new])
 
-    def _output_table(self, output: str | Mapping[str, Any]) -> dict[str, Any]:
-        if isinstance(output, str):
-            name, _, line = output.strip().partition(":")
-            given: dict[str, Any] = {}
-        else:
-            given, line = dict(output), ""
-            name = given.pop("use", "")
+    def _output_table(self, spec: str) -> dict[str, Any]:
+        name, _, line = spec.strip().partition(":")
         factory = self._context.registry.find(name, "output", where="The output").factory
         options = {each.name: each.type for each in _options(factory)}
-        unnamed = []
+        lists = {key for key, kind in options.items() if isinstance(kind, inspect.CollectionType)}
+        given: dict[str, Any] = {}
+        unnamed, first = [], next(iter(options), "")
         for word in _split(line):
             option, equals, value = word.partition("=")
             if equals and option in options:
-                given[option] = value
+                given[option] = _split(value) if option in lists else value
             else:
                 unnamed.append(word)
+        if len(unnamed) > 1 and first not in lists:
+            known = ", ".join(options)
+            raise InputError(f"{name} does not take {unnamed[1]}; write OPTION=VALUE: {known}.")
         if unnamed:
-            first = next(iter(options), "")
-            if len(unnamed) > 1 and not _is_list(options.get(first)):
-                known = ", ".join(options)
-                raise InputError(f"{name} does not take {unnamed[1]}; write OPTION=VALUE: {known}.")
-            given[first] = unnamed if _is_list(options.get(first)) else unnamed[0]
-        for option, value in given.items():
-            if isinstance(value, str) and _is_list(options.get(option)):
-                given[option] = _split(value)
+            given[first] = unnamed if first in lists else unnamed[0]
         with blamed_on(name):
             plugin = build(factory, given, f"The output {name}", from_text=True)
         typed = {option: getattr(plugin, option) for option in given}
@@ -153,9 +148,8 @@ class DeviceAdmin(AdminArea):
             sent.wait()
             if "gpio" in names and not failures:
                 time.sleep(_TEST_PULSE_S)  # A relay locks again as it is disconnected.
-        if failures:
-            return [Finding("outputs", "problem", failure) for failure in failures]
-        return [Finding("outputs", "ok", f"{', '.join(names)}: opened the door once")]
+        problems = [Finding("outputs", "problem", failure) for failure in failures]
+        return problems or [Finding("outputs", "ok", f"{', '.join(names)}: opened the door once")]
 
     def systemd_unit(self) -> str:
         """The shipped unit, changed to start this installation's kiosk as the current user."""
@@ -210,20 +204,10 @@ def _rename_door(context: SiteContext, tx: Transaction, name: str) -> None:
     SITE_RULES.put(tx, b"", rules)
 
 
-def _options(factory: Any) -> tuple[msgspec.inspect.Field, ...]:
+def _options(factory: Any) -> tuple[inspect.Field, ...]:
     if not dataclasses.is_dataclass(factory):
         return ()
-    return cast(msgspec.inspect.DataclassType, msgspec.inspect.type_info(factory)).fields
-
-
-def _is_list(kind: object) -> bool:
-    return isinstance(kind, msgspec.inspect.CollectionType)
-
-
-def _hint(kind: object) -> str:
-    if isinstance(kind, msgspec.inspect.LiteralType):
-        return " or ".join(map(str, kind.values))
-    return ""
+    return cast(inspect.DataclassType, inspect.type_info(factory)).fields
 
 
 def _split(line: str) -> list[str]:

@@ -189,9 +189,8 @@ def _doors(context: SiteContext, rules: SiteRules, kiosks: list[KioskStatus]) ->
         problem = status.problem
         if status.state == "silent":
             problem = f"silent for {age(context.clock() - kiosk.time)}; check it"
-        yield Finding(
-            "kiosk", "problem" if problem else "ok", f"{kiosk.door}: {problem or 'running'}"
-        )
+        detail = f"{kiosk.door}: {problem or 'running'}"
+        yield Finding("kiosk", "problem" if problem else "ok", detail)
         if kiosk.undelivered_alerts and kiosk.door != context.site.door.door:
             waiting = counted(kiosk.undelivered_alerts, "alert")
             detail = f"{kiosk.door}: {waiting} not delivered yet; run `authcore doctor` there"
@@ -275,9 +274,8 @@ def _installation(context: SiteContext) -> Iterator[Finding]:
     devices, errors = discover_sensors(registry)
     if devices:
         yield Finding("plugged in", "ok", ", ".join(devices))
-    for sensor, error in errors.items():
-        if sensor == own_sensor or "pip install" not in error:
-            yield Finding("plugged in", "note", f"{sensor}: {error}")
+    if own_sensor in errors:
+        yield Finding("plugged in", "note", f"{own_sensor}: {errors[own_sensor]}")
     installed = {plugin.name for plugin in registry.plugins}
     for name in sorted(set(site.allowed_plugins) - installed):
         yield Finding("plugins", "problem", f"{name} is allowed but not installed; install it.")
@@ -315,8 +313,7 @@ def _alerts(alerts: Alerts) -> Iterator[Finding]:
 def _sensor(sensor: ChosenSensor, profile: Profile) -> Iterator[Finding]:
     with sensor.capture() as capture:
         signal = capture.until(SENSOR_CHECK_S)
-        kind = kind_of(capture)
-        measured = capture.measured_rate_hz
+        kind, measured = kind_of(capture), capture.measured_rate_hz
         rate = f"measured {measured:.1f} Hz" if measured else f"{signal.rate_hz:g} Hz"
         yield Finding("sensor", "ok", f"{sensor.step.name} ({kind}), {rate}")
         yield from (Finding("sensor", "note", warning) for warning in capture.warnings)

@@ -3,7 +3,7 @@
 import os
 import time
 from collections.abc import Container, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
@@ -56,9 +56,14 @@ class AddedDoor:
 
 @dataclass(frozen=True)
 class LockdownResult(Lockdown):
-    """The lockdown, with a warning for each door that may not have heard of it."""
+    """The lockdown, and by name a warning for each door that may not have heard of it."""
 
-    warnings: tuple[str, ...] = ()
+    unheard: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Those warnings alone."""
+        return list(self.unheard.values())
 
 
 @dataclass
@@ -160,12 +165,12 @@ class DoorAdmin(AdminArea):
         """
         named = _listed(doors)
         lockdown = self._set_lockdown(named, locked=True, force=force)
-        warnings = []
+        unheard = {}
         for each in self.all():
             named_in_vain = each.state == "no kiosk" and is_among(each.door, named or ())
             if each.locked_down and (each.state == "silent" or named_in_vain):
-                warnings.append(f"No kiosk has reported from {each.door} lately; check that door.")
-        return LockdownResult(lockdown.everywhere, lockdown.doors, tuple(warnings))
+                unheard[each.door] = f"No kiosk has reported from {each.door} lately; check it."
+        return LockdownResult(lockdown.everywhere, lockdown.doors, unheard)
 
     def lift(self, doors: Iterable[str] | None) -> Lockdown:
         """End the lockdown at these doors or, with None, at all."""

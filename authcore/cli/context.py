@@ -42,10 +42,8 @@ def _number(_context: click.Context, _option: click.Parameter, value: float | No
 
 def number_option(name: str, metavar: str, help: str, **more: Any) -> Callable[[F], F]:
     """An option that takes a positive number."""
-    more.setdefault("type", float)
-    return click.option(
-        name, metavar=metavar, callback=_number, help=help, show_default=True, **more
-    )
+    more = {"type": float, "show_default": True, **more}
+    return click.option(name, metavar=metavar, callback=_number, help=help, **more)
 
 
 def _complete_profile(_context: click.Context, _option: click.Parameter, typed: str) -> list[Any]:
@@ -53,19 +51,13 @@ def _complete_profile(_context: click.Context, _option: click.Parameter, typed: 
     return names or [CompletionItem(typed, type="file")]
 
 
-def _profile_option(*, multiple: bool = False) -> Callable[[F], F]:
-    help = f"{', '.join(_PROFILES)} or a TOML file. Default: the site's."
-    return click.option(
-        "--profile",
-        metavar="NAME|PATH",
-        multiple=multiple,
-        shell_complete=_complete_profile,
-        help=f"{help} Repeat it to compare." if multiple else help,
-    )
+def _profile_option(help: str, **more: Any) -> Callable[[F], F]:
+    more.update(metavar="NAME|PATH", shell_complete=_complete_profile)
+    return click.option("--profile", help=f"{', '.join(_PROFILES)} or a file. {help}", **more)
 
 
 yes_option = click.option("--yes", "-y", is_flag=True, help="Confirm without being asked.")
-profile_option = _profile_option()
+profile_option = _profile_option("Default: the site's.")
 sensor_option = click.option(
     "--sensor", metavar="NAME:ARG", help="Such as serial:/dev/ttyACM0. Default: the site's."
 )
@@ -79,14 +71,12 @@ def signal_options(command: F) -> F:
 
 def signal_options_with_profiles(command: F) -> F:
     """The same, with `--profile` given any number of times."""
-    return _profile_option(multiple=True)(reading_options(command))
+    return _profile_option("Repeat it to compare.", multiple=True)(reading_options(command))
 
 
 def reading_options(command: F) -> F:
     """`--rate` and `--channel`."""
-    channel = click.option(
-        "--channel", metavar="NAME|INDEX", help="Counted from 0; or several, as in I,II."
-    )
+    channel = click.option("--channel", metavar="NAME|INDEX", help="From 0; several as I,II.")
     rate = number_option("--rate", "HZ", "The sampling rate, where it is not stated.")
     return rate(channel(command))
 

@@ -7,7 +7,6 @@ from urllib.parse import unquote
 from fastapi import APIRouter
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 
-from authcore.engine import Engine
 from authcore.errors import AuthcoreError, InputError, PluginError
 from authcore.service.problems import HttpProblem
 from authcore.service.shared import Caller, Text, needs
@@ -271,28 +270,25 @@ class DoorsToLock(ChosenDoors):
     force: bool = Field(False, description="Even a door that is not known yet.")
 
 
-def _door_states(engine: Engine) -> list[dict[str, Any]]:
-    return [vars(each) for each in engine.doors.all()]
-
-
 @doors.get("/doors", response_model=list[DoorAnswer], dependencies=_READS)
 async def list_doors(caller: Caller) -> Any:
     """Each door, with its kiosk's state."""
-    return await caller.run(_door_states)
+    return await caller.run(lambda e: [vars(each) for each in e.doors.all()])
 
 
 @doors.post("/doors/lockdown", response_model=list[DoorAnswer], dependencies=_RULES)
 async def lock_down(chosen: DoorsToLock, caller: Caller) -> Any:
-    """Let nobody in. It answers with every door: a `silent` one may not have heard."""
-    await caller.run(lambda e: e.doors.lock_down(chosen.names(), force=chosen.force))
-    return await caller.run(_door_states)
+    """Let nobody in. It answers with every door: one with `warnings` may not have heard."""
+    done = await caller.run(lambda e: e.doors.lock_down(chosen.names(), force=chosen.force))
+    warnings = {door: [warning] for door, warning in done.unheard.items()}
+    return [one | {"warnings": warnings.get(one["door"], [])} for one in await list_doors(caller)]
 
 
 @doors.post("/doors/lift", response_model=list[DoorAnswer], dependencies=_RULES)
 async def lift_lockdown(chosen: ChosenDoors, caller: Caller) -> Any:
     """End a lockdown. It answers with every door."""
     await caller.run(lambda e: e.doors.lift(chosen.names()))
-    return await caller.run(_door_states)
+    return await list_doors(caller)
 
 
 @doors.post("/doors/{name}/release", status_code=204, dependencies=_RULES)

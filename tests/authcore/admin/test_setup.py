@@ -48,7 +48,7 @@ def test_outputs_and_alerts_are_replaced_apart_and_typed(local):
     device = local.engine.device
     device.set_outputs(["command:true"])
     device.set_outputs(["mqtt:broker.example tls=false"], alerts=True)
-    device.set_outputs([{"use": "gpio", "pin": "17", "active": "high"}])
+    device.set_outputs(["gpio:17 active=high"])
     assert saved(local.home)["outputs"] == [
         {"use": "mqtt", "host": "broker.example", "tls": False, "on": ["alert"]},
         {"use": "gpio", "pin": 17, "active": "high"},

@@ -102,6 +102,8 @@ def test_changes_answer_with_their_warnings(served):
     assert "did you mean main?" in warning("PATCH", "people/a", doors=["mian"])
     assert "did you mean main?" in warning("POST", "groups", name="lab", doors=["mian"])
     assert "1 person in no group" in warning("POST", "holidays", first="2031-12-25")
+    (door,) = admin.post("/v1/doors/lockdown", json={"doors": ["main"]}).json()
+    assert "No kiosk has reported from main" in door["warnings"][0]
     assert "every door" in warning("POST", "people/new/invite")
 
 

@@ -32,7 +32,7 @@ from training.corpus import Entry
 
 FMR = 1e-3
 SITE_SIZE = 50
-UNKNOWN_SENSOR_MARGIN = 0.6
+UNKNOWN_SENSOR_MARGIN = 0.65
 """In standard deviates. It was chosen with Heartprint at hand, and is the only number that was."""
 # For each built-in profile: its matchers, the first being its own, and the files of their weights.
 MATCHERS = {
@@ -136,16 +136,15 @@ def _best_scores(
 ) -> FloatArray:
     """Each probe's best score against each member of each site. NaN where either is unusable."""
     looks = [recognizer.embed(features) for probe in probes for features in probe.looks.values()]
-    lengths = [length for probe in probes for length in probe.looks]
     owners = [row for row, probe in enumerate(probes) for _ in probe.looks]
     blocks = []
     for site in sites:
         enrolled = {at: recognizer.embed(each.whole) for at, each in enumerate(site) if each.whole}
-        members = [Member(b"", each, [each], [each]) for each in enrolled.values()]
+        members = [Member(b"", each, [each]) for each in enrolled.values()]
         best = np.full((len(probes), len(site)), np.nan)
         if members:
             references, normalization = np.stack([*enrolled.values()]), adapted(recognizer, members)
-            scores = recognizer.scores(looks, lengths, references, normalization)
+            scores = recognizer.scores(looks, references, normalization)
             np.fmax.at(best, np.ix_(owners, list(enrolled)), scores)
         blocks.append(best)
     return np.hstack(blocks)

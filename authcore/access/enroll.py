@@ -174,7 +174,7 @@ def _lookalikes(
     everyone = station.gallery.current()
     if not everyone.ids:
         return everyone.warnings
-    scores = scorer.scores(embedding, everyone.references, everyone.ids)
+    scores = scorer.scores(embedding, everyone.references)
     # The rate of a whole search, or in a large site everyone would resemble someone.
     threshold = scorer.threshold(per_comparison(fmr, len(everyone.ids)))
     rows = [row for row in scores.argsort()[:-5:-1] if scores[row] >= threshold]

@@ -123,7 +123,7 @@ def measure(
             match.usable, length, shown = True, seen.end - seen.start, None
             if candidates.ids:
                 probe = seen.sample.embedding
-                scores = subject.scorer.scores(probe, candidates.references, candidates.ids, length)
+                scores = subject.scorer.scores(probe, candidates.references)
                 score = float(scores.max())
                 shown = None if subject.no_reference else score
                 if score > best_score and shown is not None:

@@ -1,7 +1,5 @@
 """Fitting the calibration to a site's own sensor and people, at an operator's request."""
 
-from __future__ import annotations
-
 import dataclasses
 import math
 from collections.abc import Callable
@@ -14,7 +12,7 @@ from authcore.access.context import SiteContext
 from authcore.access.scoring import MeasuredPeople, SiteScoring, ThresholdReport, calibration_of
 from authcore.errors import InputError
 from authcore.evaluation.embedding import EmbeddedManifest
-from authcore.evaluation.trials import unstopped_trials
+from authcore.evaluation.trials import ManifestSite
 from authcore.recognition.calibration import (
     RULE_OF_THREE,
     Calibration,
@@ -26,6 +24,7 @@ from authcore.recognition.calibration import (
 from authcore.recognition.measurement import against_each_other
 from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Scorer
+from authcore.recognition.stopping import StoppingRule
 from authcore.store import people
 from authcore.store.records import CALIBRATIONS
 
@@ -59,23 +58,16 @@ class Proposal:
         return self.new.threshold(self.fmr)
 
     @property
-    def people_needed(self) -> int:
-        """However often a few people are compared, it takes this many to meet a rare look-alike."""
-        return math.ceil(0.5 + math.sqrt(0.25 + 1 / self.fmr))
-
-    @property
-    def too_small(self) -> bool:
-        """Whether its data cannot show the site's rate."""
-        few = self.new.extrapolates(self.fmr) or self.new.people < self.people_needed
-        return few and self.highest is not None
-
-    @property
-    def data_needed(self) -> str:
-        """How much data the rate takes, beside how much there is."""
+    def shortfall(self) -> str:
+        """What its data lacks to show the site's rate, or nothing if it is enough."""
+        # However often a few people are compared, it takes this many to meet a rare look-alike.
+        new, needed = self.new, math.ceil(0.5 + math.sqrt(0.25 + 1 / self.fmr))
+        if self.highest is None or (new.people >= needed and not new.extrapolates(self.fmr)):
+            return ""
         return (
-            f"FMR {self.fmr * 100:g}%, which takes {math.ceil(RULE_OF_THREE / self.fmr):,} "
-            f"comparisons among at least {self.people_needed} people; it gives "
-            f"{self.new.comparisons:,} among {self.new.people}"
+            f"The data is too small for FMR {self.fmr * 100:g}%, which takes "
+            f"{math.ceil(RULE_OF_THREE / self.fmr):,} comparisons among at least {needed} people; "
+            f"it gives {new.comparisons:,} among {new.people}."
         )
 
     @property
@@ -86,7 +78,7 @@ class Proposal:
     @property
     def refused(self) -> bool:
         """Too little data never lowers a threshold, whoever confirms it."""
-        return self.too_small and self.loosens
+        return bool(self.shortfall) and self.loosens
 
     @property
     def needs_confirming(self) -> bool:
@@ -98,52 +90,36 @@ class Proposal:
         return self.loosens
 
     def outcome(self, *, confirmed: bool) -> Calibration | None:
-        """What to store, if anything. Unless `confirmed`, nothing goes down, or up on a guess.
-
-        Raises `InputError` if nobody in the data could reach the new threshold.
-        """
+        """What to store, if anything. Unless `confirmed`, nothing goes down, or up on a guess."""
+        new, fmr = self.new, self.fmr
         if self.refused or (self.needs_confirming and not confirmed):
             return None
-        new = self.new
-        if self.current and self.highest is not None and not confirmed:
-            new = _extrapolated_only_past(new, self.highest, self.fmr)
-        self.check_reachable(new)
-        if self.current and self.highest is not None and (self.too_small or not confirmed):
-            return new.no_looser_than(self.current.as_calibration())
-        return new
+        if self.current is None or self.highest is None or (confirmed and not self.shortfall):
+            return new
+        if new.extrapolates(fmr) and not confirmed:  # Only as far as it takes to reject `highest`.
+            rise = just_above(self.highest) - new.thresholds[-1]
+            slope = rise / (deviate(fmr) - deviate(new.rates[-1]))
+            new = msgspec.structs.replace(new, slope=min(new.slope, slope))
+        return new.no_looser_than(self.current.as_calibration())
 
     def check_reachable(self, new: Calibration) -> None:
         """Raise `InputError` if nobody in the data reaches the threshold of `new`."""
         threshold = new.threshold(self.fmr)
-        if threshold <= self.best_genuine:
-            return
-        remedy = "Check that each name is one person, or use a better matcher"
-        if self.too_small:
-            remedy = f"The data is too small for {self.data_needed}. Add more people"
-        raise InputError(
-            f"The fitted threshold of {threshold:.3f} would let nobody in, so it was not set: the "
-            f"best score of anyone against themselves is {self.best_genuine:.3f}. {remedy}, or "
-            "ask for a higher rate with `authcore policy set --fmr`."
-        )
-
-
-def _extrapolated_only_past(calibration: Calibration, score: float, fmr: float) -> Calibration:
-    """The calibration, extrapolated to `fmr` no further than it takes to reject `score`."""
-    if not calibration.extrapolates(fmr):
-        return calibration
-    rise = just_above(score) - calibration.thresholds[-1]
-    slope = rise / (deviate(fmr) - deviate(calibration.rates[-1]))
-    return msgspec.structs.replace(calibration, slope=min(calibration.slope, slope))
+        if threshold > self.best_genuine and (self.before is None or threshold > self.before):
+            cause = self.shortfall or "Check that each name is one person."
+            raise InputError(
+                f"The fitted threshold of {threshold:.3f} would let nobody in, so it was not set: "
+                f"the best score of anyone against themselves is {self.best_genuine:.3f}. {cause} "
+                "Add more people, or ask for a higher rate with `authcore policy set --fmr`."
+            )
 
 
 class CalibrationAdmin:
     """One profile's calibration at one site."""
 
     def __init__(self, context: SiteContext, recognizer: Recognizer, scoring: SiteScoring) -> None:
-        self._context = context
-        self._recognizer = recognizer
+        self._context, self._recognizer, self._scoring = context, recognizer, scoring
         self._profile = recognizer.profile
-        self._scoring = scoring
 
     def in_force(self) -> Calibration | None:
         """The site's own, or else the one that ships."""
@@ -157,7 +133,7 @@ class CalibrationAdmin:
 
     def from_recordings(self, embedded: EmbeddedManifest) -> Proposal:
         """Fitted to a manifest's trials. Raises `InputError` if they are too few."""
-        trials = unstopped_trials(embedded)
+        trials = ManifestSite(embedded).trials(StoppingRule())
         fitted = trials.calibration(self._profile)
         enrolled = [each.embedding for each in embedded.enrolled.values()]
         best_possible = max(float(self._recognizer.compare(e, e[None])[0]) for e in enrolled)
@@ -175,7 +151,7 @@ class CalibrationAdmin:
         members = []
         with self._context.store.transaction("read") as tx:
             site = MeasuredPeople(tx, self._recognizer, _MOST_PEOPLE)
-            for member in site.members(tx, {}, 0):
+            for member in site.members(tx):
                 members.append(member)
                 progress(len(members), len(site.key.enrollments))
         scores = against_each_other(self._recognizer, members) if members else np.empty((0, 0))
@@ -189,9 +165,7 @@ class CalibrationAdmin:
         """Going back to the calibration that ships. Raises `InputError` if none does."""
         shipped = builtin_calibration(self._profile)
         if shipped is None:
-            raise InputError(
-                f"No calibration ships for {self._profile.path}, so there is none to go back to."
-            )
+            raise InputError(f"No calibration ships for {self._profile.path} to go back to.")
         return self.proposal(shipped)
 
     def proposal(
@@ -212,8 +186,13 @@ class CalibrationAdmin:
         self._context.require("rules")
         new, usual = proposal.outcome(confirmed=confirmed), shipped_for_matcher(self._profile)
         if new:
-            first_guess = proposal.too_small and not proposal.current
-            if first_guess and usual and usual.unknown_sensor_margin:
+            proposal.check_reachable(new)
+            if (
+                proposal.shortfall
+                and not proposal.current
+                and usual
+                and usual.unknown_sensor_margin
+            ):
                 new = new.no_looser_than(usual.raised(usual.unknown_sensor_margin))
             self._store(new, proposal)
         report = self.report()

@@ -122,7 +122,7 @@ def _evaluation(experiment: Experiment, engine: Engine, fmr: float | None) -> Ev
     if calibration is None:
         warn(
             f"{profile.path} has no calibration, so the threshold for FMR "
-            f"{percent(result.target_fmr)} is fitted to these same trials, which flatters it."
+            f"{percent(result.rules.fmr)} is fitted to these same trials, which flatters it."
         )
     warn(*filter(None, [profile.notice]))
     return result
@@ -161,8 +161,8 @@ def calibrate(
     new, fmr = proposal.new, proposal.fmr
     if proposal.needs_confirming and not proposal.loosens:
         proposal.check_reachable(new)
-    if proposal.too_small:
-        warn(f"The data is too small for {proposal.data_needed}. The fitted threshold is a guess.")
+    if proposal.shortfall:
+        warn(f"{proposal.shortfall} The fitted threshold is a guess.")
     if proposal.needs_confirming and not yes:
         yes = confirmed(
             f"Move the threshold from {proposal.before:.3f} to {proposal.proposed:.3f}?"

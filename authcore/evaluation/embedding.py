@@ -1,7 +1,5 @@
 """A manifest's recordings, enrolled as `enroll` does and looked at as `verify` does."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 import multiprocessing
@@ -9,8 +7,9 @@ import os
 import signal
 import sys
 import threading
+from collections import UserDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -62,17 +61,12 @@ class EmbeddedManifest:
     enrolled: Mapping[Row, EnrolledRecording]
     looks: Mapping[Row, Mapping[str | None, ProbeLooks]]
 
-    def templates(self, rows: Sequence[Row]) -> list[EnrolledRecording]:
-        """Those of the rows that were enrolled."""
-        return [self.enrolled[row] for row in rows if row in self.enrolled]
-
 
 def embed_manifest(
     manifest: Manifest,
     recognizer: Recognizer,
     read: Callable[[Path], Signal],
     calibration: Calibration | None,
-    *,
     seconds: float | None = None,
     progress: Progress = lambda *_: None,
 ) -> EmbeddedManifest:
@@ -124,41 +118,30 @@ def _looks(
     )
 
 
-class _Unread(Mapping[str, Any]):
+class _Unread(UserDict[str, Any]):
     """An empty prior that notices being consulted."""
 
-    consulted = False
+    def __init__(self) -> None:
+        self.consulted = False
 
-    def __getitem__(self, key: str) -> Any:
+    @property
+    def data(self) -> dict[str, Any]:  # type: ignore[override]
         self.consulted = True
-        raise KeyError(key)
-
-    def __iter__(self) -> Iterator[str]:
-        self.consulted = True
-        return iter(())
-
-    def __len__(self) -> int:
-        self.consulted = True
-        return 0
+        return {}
 
 
 def on_every_core(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
     """`map`, in order. The first item is done here, so that libraries are loaded only once."""
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-    workers = min(cores, len(items) // _WORTH_A_WORKER)
+    # Only a fork needs neither plugins that can be pickled, nor a guard in the caller's script.
+    can_fork = sys.platform == "linux" and not multiprocessing.current_process().daemon
+    workers = min(len(os.sched_getaffinity(0)), len(items) // _WORTH_A_WORKER) if can_fork else 1
     if workers < 2:
         yield from map(work, items)
         return
     yield work(items[0])
-    pool: Executor
-    # Only a fork needs neither plugins that can be pickled, nor a guard in the caller's script.
-    if sys.platform == "linux" and not multiprocessing.current_process().daemon:
-        pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _start, (work,))
-        work = _work
-    else:
-        pool = ThreadPoolExecutor(workers)
+    pool = ProcessPoolExecutor(workers, multiprocessing.get_context("fork"), _start, (work,))
     try:
-        yield from pool.map(work, items[1:], chunksize=4)
+        yield from pool.map(_work, items[1:], chunksize=4)
     except BrokenExecutor:
         raise PluginError(
             "A process died while it scored; check that memory is free, and the profile's plugins."

@@ -1,7 +1,5 @@
 """`evaluate`, for the command line and for Python alike."""
 
-from __future__ import annotations
-
 import functools
 import math
 import os
@@ -15,7 +13,7 @@ from authcore.errors import InputError
 from authcore.evaluation.embedding import EmbeddedManifest, Progress, embed_manifest
 from authcore.evaluation.manifest import Manifest
 from authcore.evaluation.rates import by_person, by_time, summarize
-from authcore.evaluation.trials import DoorRules, Trials, site_trials
+from authcore.evaluation.trials import DoorRules, ManifestSite, Trials
 from authcore.policy.policy import MAX_FMR, MIN_FMR
 from authcore.reading import read_with
 from authcore.recognition.calibration import Calibration, in_force
@@ -36,11 +34,6 @@ class Evaluation:
     trials: Trials
 
     @property
-    def target_fmr(self) -> float:
-        """The false-match rate that was asked for."""
-        return self.rules.fmr
-
-    @property
     def genuine_scores(self) -> FloatArray:
         """The score of each genuine trial, and NaN where nothing was compared."""
         return self.trials.best[self.trials.genuine]
@@ -54,7 +47,7 @@ class Evaluation:
         """The fields of `evaluate --json`."""
         return {
             "profile": self.profile,
-            "target_fmr": self.target_fmr,
+            "target_fmr": self.rules.fmr,
             "step_up_fmr": self.rules.step_up_fmr,
             "calibrated": self.calibrated,
             **summarize(self.trials),
@@ -97,12 +90,7 @@ class Experiment:
         if self.step_up:
             seconds = min(seconds or math.inf, longest_hold_s(profile))
         return embed_manifest(
-            self.manifest,
-            Recognizer(profile),
-            read,
-            calibration,
-            seconds=seconds,
-            progress=progress,
+            self.manifest, Recognizer(profile), read, calibration, seconds, progress
         )
 
     def run(
@@ -117,8 +105,8 @@ class Experiment:
         if not MIN_FMR <= fmr <= MAX_FMR:
             raise InputError(f"{fmr} is no rate to ask for; pass {MIN_FMR:g} to {MAX_FMR:g}.")
         rules = DoorRules(fmr, step_up_fmr or DoorRules.step_up_fmr, self.step_up, self.learn)
-        trials = site_trials(self.embedded(profile, calibration, progress), calibration, rules)
-        return Evaluation(profile.name, rules, calibration is not None, trials)
+        site = ManifestSite(self.embedded(profile, calibration, progress), calibration)
+        return Evaluation(profile.name, rules, calibration is not None, site.play(rules))
 
 
 def evaluate(

@@ -1,7 +1,5 @@
 """The list of recordings to evaluate or calibrate on."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 import operator
@@ -11,6 +9,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
 
 from authcore.errors import InputError
 from authcore.text import read_rows
@@ -55,7 +57,7 @@ class Manifest:
     @classmethod
     def read(
         cls, path: Path, *, enroll_sessions: int | None = None, all_pairs: bool = False
-    ) -> Manifest:
+    ) -> Self:
         """A CSV of `path,person,session` and perhaps `role`, with paths relative to it.
 
         Without roles, each person's first row is enrolled, or their first `enroll_sessions`.
@@ -66,13 +68,13 @@ class Manifest:
         rows = list(_rows(path, lines))
         if all_pairs:
             manifest = cls(path, tuple(rows), tuple(rows), all_pairs)
-            enough = len(rows) > len(manifest.references_by_person)
+            enough = len(rows) > len(manifest.people)
         else:
             roles = _roles(path, lines, enroll_sessions) or _firsts(rows, enroll_sessions)
             enrollments = tuple(itertools.compress(rows, roles))
             probes = tuple(itertools.compress(rows, map(operator.not_, roles)))
             manifest, enough = cls(path, enrollments, probes), bool(enrollments and probes)
-        if not enough or len({row.person for row in rows}) < 2:
+        if not enough or len(manifest.people) < 2:
             later = "a later session" if enroll_sessions else "a second recording"
             raise InputError(
                 f"{path} needs at least two people, and {later} of one to try; add more rows."
@@ -80,19 +82,37 @@ class Manifest:
         return manifest
 
     @functools.cached_property
-    def references_by_person(self) -> dict[str, tuple[Row, ...]]:
-        """The enrolled rows of each person."""
-        grouped: dict[str, list[Row]] = {}
-        for row in self.enrollments:
-            grouped.setdefault(row.person, []).append(row)
-        return {person: tuple(rows) for person, rows in grouped.items()}
-
-    @functools.cached_property
-    def references(self) -> tuple[tuple[Row, ...], ...]:
+    def references(self) -> list[list[Row]]:
         """The rows that make up each reference."""
         if self.all_pairs:
-            return tuple((row,) for row in self.enrollments)
-        return tuple(self.references_by_person.values())
+            return [[row] for row in self.enrollments]
+        return _grouped(self.enrollments, "person")
+
+    @functools.cached_property
+    def people(self) -> list[str]:
+        """Everyone in it, the enrolled first."""
+        return list(dict.fromkeys(row.person for row in (*self.enrollments, *self.probes)))
+
+    @functools.cached_property
+    def owners(self) -> tuple[NDArray[Any], NDArray[Any]]:
+        """Where in `people` the person of each probe is, and that of each reference."""
+        places = {name: place for place, name in enumerate(self.people)}
+        probers = np.array([places[row.person] for row in self.probes])
+        return probers, np.array([places[rows[0].person] for rows in self.references])
+
+    def sessions_of(self, person: str) -> list[list[Row]]:
+        """One person's probes by session, in the order of their dates if all have one."""
+        sessions = _grouped([row for row in self.probes if row.person == person], "session")
+        if all(rows[0].time is not None for rows in sessions):
+            sessions.sort(key=lambda rows: rows[0].time or 0)
+        return sessions
+
+
+def _grouped(rows: Sequence[Row], field: str) -> list[list[Row]]:
+    groups: dict[str, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(getattr(row, field), []).append(row)
+    return list(groups.values())
 
 
 def _rows(path: Path, lines: Lines) -> Iterator[Row]:

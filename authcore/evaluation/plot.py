@@ -1,7 +1,5 @@
 """The DET curve and the score distributions."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

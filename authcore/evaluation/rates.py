@@ -1,7 +1,5 @@
 """An evaluation's results: error rates with their intervals and breakdowns, and the score file."""
 
-from __future__ import annotations
-
 import bisect
 import csv
 import io
@@ -52,11 +50,11 @@ class Curve:
 
 def summarize(trials: Trials, seed: int = 0) -> dict[str, Any]:
     """The rates of `evaluate --json`, as fractions."""
-    people, impostor = len(trials.people), trials.best[trials.impostor]
+    people, impostor = len(trials.manifest.people), trials.best[trials.impostor]
     resamples = int(np.clip(_MOST_WORK // len(impostor), _FEWEST_RESAMPLES, _RESAMPLES))
     chances = np.full(people, 1 / people)
     draws = np.random.default_rng(seed).multinomial(people, chances, resamples).astype(np.float64)
-    probers, claimed = (np.array(each) for each in trials.owners)
+    probers, claimed = trials.manifest.owners
 
     def pair_weights(draw: FloatArray) -> FloatArray:
         return np.asarray(np.outer(draw[probers], draw[claimed])[trials.impostor])
@@ -138,14 +136,16 @@ def _interval(values: list[Any], trials: int) -> list[float]:
 
 def by_person(trials: Trials) -> list[dict[str, Any]]:
     """Each person's rejections, the strangers accepted as them, and their own as a stranger."""
-    accepted, (probers, claimed) = trials.best >= trials.threshold, trials.owners
+    accepted, (probers, claimed) = trials.best >= trials.threshold, trials.manifest.owners
 
     def count(which: BoolArray, axis: int) -> list[int]:
         owners = probers if axis else claimed
-        return [int(n) for n in np.bincount(owners, which.sum(axis=axis), len(trials.people))]
+        return [
+            int(n) for n in np.bincount(owners, which.sum(axis=axis), len(trials.manifest.people))
+        ]
 
     columns = {
-        "person": trials.people,
+        "person": trials.manifest.people,
         "trials": count(trials.genuine, 1),
         "false_non_matches": count(trials.genuine & ~accepted, 1),
         "impostor_trials": count(trials.impostor, 0),

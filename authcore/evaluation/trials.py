@@ -1,14 +1,11 @@
 """Every probe of a manifest against everyone enrolled, as one site would decide them."""
 
-from __future__ import annotations
-
 import dataclasses
 import functools
 import hashlib
-import itertools
 import math
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,9 +15,9 @@ from authcore.evaluation.embedding import EmbeddedManifest, ProbeLooks
 from authcore.evaluation.manifest import Manifest, Row
 from authcore.recognition import learning
 from authcore.recognition.calibration import Calibration, just_above
-from authcore.recognition.learning import LearnedDay
 from authcore.recognition.measurement import Member, adapted, measure
 from authcore.recognition.profile import Profile
+from authcore.recognition.recognizer import Embedding
 from authcore.recognition.scorer import Scorer
 from authcore.recognition.stopping import StoppingRule
 from authcore.signal import BoolArray, FloatArray
@@ -64,22 +61,9 @@ class Trials:
     step_up_threshold: float = math.inf
 
     @functools.cached_property
-    def people(self) -> list[str]:
-        """Everyone in the manifest, the enrolled first."""
-        rows = (*self.manifest.enrollments, *self.manifest.probes)
-        return list(dict.fromkeys(row.person for row in rows))
-
-    @functools.cached_property
-    def owners(self) -> tuple[Sequence[int], Sequence[int]]:
-        """Where in `people` the person of each probe is, and that of each reference."""
-        places = {name: place for place, name in enumerate(self.people)}
-        probers = [places[row.person] for row in self.manifest.probes]
-        return probers, [places[rows[0].person] for rows in self.manifest.references]
-
-    @functools.cached_property
     def impostor(self) -> BoolArray:
         """Which trials are between two people."""
-        return np.asarray(np.not_equal.outer(*self.owners))
+        return np.asarray(np.not_equal.outer(*self.manifest.owners))
 
     @functools.cached_property
     def genuine(self) -> BoolArray:
@@ -104,7 +88,7 @@ class Trials:
             self.unstopped[self.impostor],
             profile=profile,
             source=self.manifest.path.name,
-            people=len(set(np.compress(self.enrolled, self.owners[1]).tolist())),
+            people=len(np.unique(self.manifest.owners[1][self.enrolled])),
             genuine=self.unstopped[self.cross_session],
         )
 
@@ -119,181 +103,119 @@ def outcomes(rule: StoppingRule, scores: FloatArray, looks: ProbeLooks) -> Float
         stopped = holding & ~rule.continues(at_stop, length)
         seconds[stopped] = end
         holding &= ~stopped
-    highest = scores.max(axis=0) if len(scores) else at_stop
+    highest = np.fmax.reduce(scores, initial=np.nan)
     limits = sorted([rule.step_up_threshold, rule.threshold])
     same_decision = np.digitize(at_stop, limits) == np.digitize(highest, limits)
     return np.array([np.where(same_decision, highest, at_stop), highest, seconds])
 
 
 class ManifestSite:
-    """A manifest's enrolled people as one site, once each has learned those `days`."""
+    """A manifest's enrolled people as one site."""
 
-    def __init__(
-        self,
-        embedded: EmbeddedManifest,
-        calibration: Calibration | None,
-        days: Mapping[str, Sequence[LearnedDay]] | None = None,
-    ) -> None:
+    def __init__(self, embedded: EmbeddedManifest, calibration: Calibration | None = None) -> None:
         self._embedded, self._recognizer = embedded, embedded.recognizer
-        self._members: dict[int, Member] = {}
-        self._notes: dict[int, str] = {}
-        for column, rows in enumerate(embedded.manifest.references):
-            templates, person = embedded.templates(rows), rows[0].person
+        self._manifest, self._calibration = embedded.manifest, calibration
+        self._templates, self._members = {}, {}  # By column, for those who could be enrolled.
+        for column, rows in enumerate(self._manifest.references):
+            templates = [embedded.enrolled[row] for row in rows if row in embedded.enrolled]
             if templates:
-                supervised = [template.embedding for template in templates]
-                learned, looks = (days or {}).get(person, ()), templates[-1].truncated
-                member = Member.of(self._recognizer, _id_of(person), supervised, learned, looks)
-                self._members[column], self._notes[column] = member, templates[-1].notes
+                reference = self._recognizer.combine([each.embedding for each in templates])
+                member = Member(_id_of(rows[0].person), reference, templates[-1].truncated)
+                self._templates[column], self._members[column] = templates, member
         firsts = {member.id: member for member in reversed(self._members.values())}
         self.measured = measure(self._recognizer, calibration, list(firsts.values()))
 
-    def trials(self, rule: StoppingRule) -> Trials:
-        """Every probe against every reference, stopped by that rule."""
-        manifest, all_looks = self._embedded.manifest, self._embedded.looks
+    def scorer(self) -> Scorer:
+        """The site's. Without a calibration, one is fitted to these same trials."""
+        site = self.measured.normalization
+        if self._calibration:
+            return Scorer(self._recognizer, self._calibration, self.measured.evidence, site)
+        trials = self.trials(StoppingRule())
+        try:
+            fitted = trials.calibration(self._recognizer.profile)
+        except InputError:  # Too few trials for a fit: let no impostor pass, and stop nobody early.
+            compared = np.isfinite(trials.best)
+            top = just_above(max(trials.best[compared & trials.impostor], default=0.0))
+            bottom = float(min(trials.best[compared], default=top)) - 1
+            fitted = Calibration("", "", 0, 0, (0.25, 0.2), (bottom, top), 0.0)
+        return Scorer(self._recognizer, fitted, normalization=site)
+
+    def play(self, rules: DoorRules) -> Trials:
+        """As the door decides. Where it learns, impostors meet the references as they end up."""
+        scorer = self.scorer()
+        rule = rules.stopping_rule(scorer)
+        if not rules.learn:
+            return self.trials(rule)
+        learned, played = {}, {}
+        for column, member in self._members.items():
+            reference, played[column] = self._learn(column, scorer, rule, rules.step_up)
+            learned[column] = dataclasses.replace(member, reference=reference)
+        trials = self.trials(rule, learned)
+        for row, column in np.argwhere(trials.genuine & trials.enrolled):
+            at, outcome = (row, column), played[column][self._manifest.probes[row]]
+            trials.best[at], trials.unstopped[at], trials.seconds[at] = outcome
+        return trials
+
+    def trials(self, rule: StoppingRule, members: dict[int, Member] | None = None) -> Trials:
+        """Every probe against the site's references, or those of `members`, under that rule."""
+        manifest, all_looks = self._manifest, self._embedded.looks
+        members = members or self._members
         found = np.full((3, len(manifest.probes), len(manifest.references)), np.nan)
-        rows_of = defaultdict(list)
+        batches: dict[tuple[str, str | None], dict[int, ProbeLooks]] = defaultdict(dict)
         for row, probe in enumerate(manifest.probes):
-            rows_of[probe.person].append(row)
-        for person, rows in rows_of.items():
-            for notes in {each for row in rows for each in all_looks[manifest.probes[row]]}:
-                columns = [c for c, own in self._notes.items() if notes in (None, own)]
-                looks = {row: all_looks[manifest.probes[row]].get(notes) for row in rows}
-                looks_by_row = {row: each for row, each in looks.items() if each}
-                scores = self._scores(person, list(looks_by_row.values()), columns)
-                for (row, each), own_scores in zip(looks_by_row.items(), scores, strict=True):
-                    found[:, row, columns] = outcomes(rule, own_scores, each)
-        enrolled = np.isin(np.arange(len(manifest.references)), list(self._members))
+            for notes, looks in all_looks[probe].items():
+                batches[probe.person, notes][row] = looks
+        for (person, notes), batch in batches.items():
+            columns = [c for c, each in self._templates.items() if notes in (None, each[-1].notes)]
+            probes = [embedding for looks in batch.values() for embedding in looks.embeddings]
+            scores = self._scores(_id_of(person), probes, [members[c] for c in columns])
+            for row, looks in batch.items():
+                own, scores = np.split(scores, [len(looks.embeddings)])
+                found[:, row, columns] = outcomes(rule, own, looks)
+        enrolled = np.isin(np.arange(len(manifest.references)), list(members))
         acquired = [any(each.embeddings for each in all_looks[p].values()) for p in manifest.probes]
         best, unstopped, seconds = found
         limits = rule.threshold, rule.step_up_threshold
         return Trials(manifest, best, unstopped, seconds, enrolled, np.array(acquired), *limits)
 
-    def _scores(
-        self, person: str, probes: Sequence[ProbeLooks], columns: Sequence[int]
-    ) -> list[FloatArray]:
-        """Each probe's scores. Against other people, the site has never heard of `person`."""
-        embeddings = [embedding for probe in probes for embedding in probe.embeddings]
-        lengths = [length for probe in probes for length in probe.lengths]
-        scores, id = np.empty((len(embeddings), len(columns))), _id_of(person)
-        if scores.size:
-            references = np.stack([self._members[column].reference for column in columns])
-            own = np.array([self._members[column].id == id for column in columns])
-            others = [member for member in self.measured.members if member.id != id]
-            without = adapted(self._recognizer, others)
-            for chosen, site in ((own, self.measured.normalization), (~own, without)):
-                if chosen.any():
-                    found = self._recognizer.scores(embeddings, lengths, references[chosen], site)
-                    scores[:, chosen] = found
-        return np.split(scores, np.cumsum([len(probe.embeddings) for probe in probes])[:-1])
+    def _scores(self, id: bytes, probes: list[Embedding], claimed: Sequence[Member]) -> FloatArray:
+        """One person's scores. Against other people, they are left out of the normalization."""
+        scores = np.empty((len(probes), len(claimed)))
+        own = np.array([member.id == id for member in claimed], dtype=bool)
+        without = adapted(self._recognizer, [m for m in self.measured.members if m.id != id])
+        for chosen, site in ((own, self.measured.normalization), (~own, without)):
+            if probes and chosen.any():
+                references = np.stack([member.reference for member in claimed])[chosen]
+                scores[:, chosen] = self._recognizer.scores(probes, references, site)
+        return scores
 
-
-def unstopped_trials(embedded: EmbeddedManifest) -> Trials:
-    """With no threshold, so that no attempt ends early, as a calibration needs them."""
-    return ManifestSite(embedded, None).trials(StoppingRule())
-
-
-def site_trials(
-    embedded: EmbeddedManifest, calibration: Calibration | None, rules: DoorRules
-) -> Trials:
-    """As a site of the enrolled people would decide them.
-
-    Without a calibration, one is fitted to these same trials. Where the door learns, impostors meet
-    the references as they end up.
-    """
-    recognizer, is_calibrated = embedded.recognizer, calibration is not None
-    calibration = calibration or _fitted(unstopped_trials(embedded), recognizer.profile)
-
-    def site_after(days: Mapping[str, Sequence[LearnedDay]]) -> tuple[ManifestSite, Scorer]:
-        site = ManifestSite(embedded, calibration if is_calibrated else None, days)
-        if is_calibrated:
-            return site, site.measured.scorer(recognizer, calibration)
-        return site, Scorer(recognizer, calibration, normalization=site.measured.normalization)
-
-    days: dict[str, list[LearnedDay]] = defaultdict(list)
-    played: dict[Row, tuple[FloatArray, StoppingRule]] = {}
-    # The site measures itself again after everyone has had one more session.
-    for number, sessions in enumerate(_rounds(embedded.manifest) if rules.learn else ()):
-        scorer = site_after(days)[1]
-        for session in sessions:
-            time = number * _DAY_S if session[0].time is None else session[0].time
-            played |= _play_session(embedded, scorer, rules, session, days[session[0].person], time)
-    site, scorer = site_after(days)
-    trials = site.trials(rules.stopping_rule(scorer))
-    for row, column in np.argwhere(trials.genuine) if played else ():
-        if embedded.manifest.probes[row] in played:
-            (best, unstopped, seconds), rule = played[embedded.manifest.probes[row]]
-            trials.best[row, column] = _rescaled(best, rule, trials)
-            trials.unstopped[row, column] = _rescaled(unstopped, rule, trials)
-            trials.seconds[row, column] = seconds
-    return trials
-
-
-def _rounds(manifest: Manifest) -> list[list[list[Row]]]:
-    """Everyone's first session, then everyone's second, and so on. By date, where all have one."""
-    sessions: dict[str, dict[str, list[Row]]] = defaultdict(dict)
-    for probe in manifest.probes:
-        sessions[probe.person].setdefault(probe.session, []).append(probe)
-    ordered = [list(own.values()) for own in sessions.values()]
-    for own in ordered:
-        if all(rows[0].time is not None for rows in own):
-            own.sort(key=lambda rows: rows[0].time or 0)
-    return [list(filter(None, each)) for each in itertools.zip_longest(*ordered)]
-
-
-def _play_session(
-    embedded: EmbeddedManifest,
-    scorer: Scorer,
-    rules: DoorRules,
-    session: Sequence[Row],
-    days: list[LearnedDay],
-    time: float,
-) -> dict[Row, tuple[FloatArray, StoppingRule]]:
-    """One person's attempts of one session. What it teaches is added to `days` for later ones."""
-    templates = embedded.templates(
-        embedded.manifest.references_by_person.get(session[0].person, ())
-    )
-    if not templates:
-        return {}
-    recognizer, rule, played = scorer.recognizer, rules.stopping_rule(scorer), {}
-    supervised = [template.embedding for template in templates]
-    days[:] = learning.kept(days, time)
-    reference = learning.reference(recognizer, supervised, days)[None]
-    for probe in session:
-        looks = embedded.looks[probe].get(None) or embedded.looks[probe][templates[-1].notes]
-        if not looks.embeddings:
-            continue
-        scores = recognizer.scores(looks.embeddings, looks.lengths, reference, scorer.normalization)
-        outcome = outcomes(rule, scores, looks)[:, 0]
-        played[probe] = outcome, rule
-        look = int(scores[np.array(looks.ends) <= outcome[2], 0].argmax())
-        score, embedding = float(scores[look, 0]), looks.embeddings[look]
-        by_pin = rules.step_up and rule.step_up_threshold <= score < rule.threshold
-        is_new_day = all(day.time // _DAY_S != time // _DAY_S for day in days)
-        if is_new_day and learning.should_learn(
-            scorer, rule, supervised, embedding, score, by_pin=by_pin
-        ):
-            days[:] = learning.kept([*days, LearnedDay(time, embedding, by_pin)], time)
-    return played
-
-
-def _rescaled(score: float, then: StoppingRule, now: Trials) -> float:
-    """A score, moved along with both thresholds as they have moved since, to keep its decision."""
-    if score >= then.threshold:
-        return score - then.threshold + now.threshold
-    if score < then.step_up_threshold:
-        return score - then.step_up_threshold + now.step_up_threshold
-    limits = [then.step_up_threshold, then.threshold]
-    return float(np.interp(score, limits, [now.step_up_threshold, now.threshold]))
-
-
-def _fitted(trials: Trials, profile: Profile) -> Calibration:
-    try:
-        return trials.calibration(profile)
-    except InputError:  # Too few trials for a fit: let no impostor pass, and stop nobody early.
-        compared = np.isfinite(trials.best)
-        top = just_above(max(trials.best[compared & trials.impostor], default=0.0))
-        bottom = float(min(trials.best[compared], default=top)) - 1
-        return Calibration("", "", 0, 0, (0.25, 0.2), (bottom, top), 0.0)
+    def _learn(
+        self, column: int, scorer: Scorer, rule: StoppingRule, has_pin: bool
+    ) -> tuple[Embedding, dict[Row, FloatArray]]:
+        """Play one person's sessions in order. Gives their last reference, and each outcome."""
+        recognizer, templates, played = self._recognizer, self._templates[column], {}
+        supervised = [template.embedding for template in templates]
+        days: list[learning.LearnedDay] = []
+        person = self._manifest.references[column][0].person
+        for number, session in enumerate(self._manifest.sessions_of(person)):
+            time = session[0].time or number * _DAY_S
+            days = learning.kept(days, time)
+            reference = learning.reference(recognizer, supervised, days)[None]
+            for probe in session:
+                by_notes = self._embedded.looks[probe]
+                looks = by_notes.get(None) or by_notes[templates[-1].notes]
+                scores = np.array([scorer.scores(each, reference) for each in looks.embeddings])
+                played[probe] = outcomes(rule, scores.reshape(-1, 1), looks)[:, 0]
+                if not looks.embeddings or any(
+                    day.time // _DAY_S == time // _DAY_S for day in days
+                ):
+                    continue
+                look = int(scores[np.array(looks.ends) <= played[probe][2]].argmax())
+                score, best = scores.item(look), looks.embeddings[look]
+                by_pin = has_pin and rule.step_up_threshold <= score < rule.threshold
+                if learning.should_learn(scorer, rule, supervised, best, score, by_pin=by_pin):
+                    days = learning.kept([*days, learning.LearnedDay(time, best, by_pin)], time)
+        return learning.reference(recognizer, supervised, days), played
 
 
 def _id_of(person: str) -> bytes:

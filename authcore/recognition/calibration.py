@@ -23,7 +23,7 @@ _STEPS_PER_DECADE = 10
 _GENUINE_QUANTILES = (np.arange(50) + 0.5) / 50
 _DEVIATES = np.linspace(-1, 40, 821)
 _INHERITED_MARGIN = 0.2  # In deviates: about half the rate.
-_USUAL_FMR = 1e-3
+USUAL_FMR = 1e-3
 
 
 def deviate(rate: float) -> float:
@@ -44,7 +44,7 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
         slope: How thresholds rise for each standard deviate below the last measured rate.
         floor: A calibration that no threshold falls below.
         inherited: Whether it was carried over from an outdated one, on the strict side.
-        unknown_sensor_margin: How many deviates stricter a site is until it has its own evidence.
+        unknown_sensor_margin: How many deviates stricter a site starts, at `USUAL_FMR`.
         genuine: Evenly spaced quantiles of people's scores against themselves on other days.
         recipe: Names the profile, apart from its matcher's weights and revision.
         also_fits: The digests of profiles that only lack a look, which cannot raise a rate.
@@ -100,11 +100,6 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
         quantiles = tuple(np.quantile(own, _GENUINE_QUANTILES).tolist()) if len(own) else ()
         fitted = cls("", source, people, count, tuple(rates), tuple(thresholds), slope)
         return msgspec.structs.replace(fitted, genuine=quantiles).made_for(profile)
-
-    @property
-    def doubt(self) -> float:
-        """The same as `unknown_sensor_margin`."""
-        return self.unknown_sensor_margin
 
     def made_for(self, profile: Profile) -> Calibration:
         """These thresholds, as those of `profile`."""
@@ -213,7 +208,7 @@ def _is_outdated_for(calibration: Calibration, profile: Profile) -> bool:
     if calibration.model:
         return calibration.model.partition(":")[0] == profile.model.partition(":")[0]
     # A threshold that none of this matcher's genuine scores reach was another matcher's.
-    return calibration.threshold(_USUAL_FMR) < max(shipped.genuine, default=math.inf)
+    return calibration.threshold(USUAL_FMR) < max(shipped.genuine, default=math.inf)
 
 
 def _recipe(profile: Profile) -> str:

@@ -1,16 +1,11 @@
 """How a reference learns from the days on which its owner gets in (template adaptation)."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from authcore.recognition.recognizer import Embedding, Recognizer
-
-if TYPE_CHECKING:
-    from authcore.recognition.scorer import Scorer
-    from authcore.recognition.stopping import StoppingRule
+from authcore.recognition.scorer import Scorer
+from authcore.recognition.stopping import StoppingRule
 
 MAX_DAYS = 8
 MAX_AGE_S = 365 * 86400.0

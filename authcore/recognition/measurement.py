@@ -1,7 +1,5 @@
 """Measuring a site: each enrolled person is scored, as an impostor, against all the others."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence
@@ -9,12 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from authcore.recognition import learning
 from authcore.recognition.calibration import Calibration
-from authcore.recognition.learning import LearnedDay
 from authcore.recognition.normalization import Normalization
 from authcore.recognition.recognizer import Embedding, Recognizer
-from authcore.recognition.scorer import Evidence, Scorer
+from authcore.recognition.scorer import Evidence
 from authcore.signal import BoolArray, FloatArray
 
 MOST_PEOPLE = 400
@@ -23,54 +19,27 @@ _MOST_ALIKE_PAIRS = 10
 _FOLDS = 10
 _SAME_PERSON_DEVIATES = 4.0
 
+AlikePair = tuple[bytes, bytes, float]
+"""Two people's ids, and the higher of their scores against each other."""
+
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """An enrolled person: their reference, a probe at each look, and each template's embedding."""
+    """An enrolled person: their reference without learned days, and a probe at each look."""
 
     id: bytes
     reference: Embedding
     looks: Sequence[Embedding]
-    templates: Sequence[Embedding]
-
-    @classmethod
-    def of(
-        cls,
-        recognizer: Recognizer,
-        id: bytes,
-        supervised: Sequence[Embedding],
-        days: Sequence[LearnedDay],
-        looks: Sequence[Embedding],
-    ) -> Member:
-        """With the reference that a verification would use."""
-        reference = learning.reference(recognizer, supervised, days)
-        return cls(id, reference, looks, [*supervised, *(day.embedding for day in days)])
-
-
-@dataclass(frozen=True)
-class AlikePair:
-    """Two people, and the higher of their scores against each other."""
-
-    one: bytes
-    other: bytes
-    score: float
 
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """What is known of a site from its people. `alike` has the most alike pairs first.
+    """What a site's distinct `members` show of it. `alike` has the most alike pairs first."""
 
-    The `members` that it rests on are not needed to decide, and are never stored.
-    """
-
-    evidence: Evidence = Evidence()  # noqa: RUF009
-    normalization: Normalization | None = None
-    alike: tuple[AlikePair, ...] = ()
+    evidence: Evidence
+    normalization: Normalization | None
+    alike: tuple[AlikePair, ...]
     members: Sequence[Member] = ()
-
-    def scorer(self, recognizer: Recognizer, calibration: Calibration) -> Scorer:
-        """The scores and thresholds that follow from it."""
-        return Scorer(recognizer, calibration, self.evidence, self.normalization)
 
 
 def measure(
@@ -78,27 +47,29 @@ def measure(
 ) -> Measurement:
     """Measure the site of these people, of whom the first `MOST_PEOPLE` by id count."""
     members = sorted(members, key=lambda member: member.id)[:MOST_PEOPLE]
-    if len(members) < 2:
-        return Measurement(Evidence(len(members)), adapted(recognizer, members), (), members)
     # In an order that ids do not set, so that the same people always give the same threshold.
     members.sort(key=lambda member: member.reference.tolist())
+    if len(members) < 2:
+        return Measurement(Evidence(len(members)), adapted(recognizer, members), (), members)
     # For no site at first, because one person under many names would distort a normalization.
     scores = _best_scores(recognizer, members, members, None)
     is_distinct = _distinct(calibration, members, scores)
-    distinct = list(itertools.compress(members, is_distinct))
-    among = against_each_other(recognizer, distinct)
-    scores[np.ix_(is_distinct, is_distinct)] = among
-    evidence = Evidence.of(among[~np.eye(len(distinct), dtype=bool)], len(distinct))
-    alike = _most_alike(members, scores)
-    return Measurement(evidence, adapted(recognizer, distinct), alike, distinct)
+    distinct, evidence = list(itertools.compress(members, is_distinct)), Evidence(1)
+    if len(distinct) > 1:
+        among = against_each_other(recognizer, distinct)
+        scores[np.ix_(is_distinct, is_distinct)], evidence = among, Evidence.of(among)
+    ones, others = np.triu_indices(len(members), 1)
+    higher = np.maximum(scores, scores.T)[ones, others]
+    highest = np.argsort(-higher)[:_MOST_ALIKE_PAIRS]
+    alike = [(members[ones[i]].id, members[others[i]].id, float(higher[i])) for i in highest]
+    return Measurement(evidence, adapted(recognizer, distinct), tuple(alike), distinct)
 
 
 def adapted(recognizer: Recognizer, members: Sequence[Member]) -> Normalization | None:
     """The normalization for a site of these people, if the matcher has a cohort."""
     if recognizer.cohort is None or not members:
         return None
-    references = np.stack([member.reference for member in members])
-    return recognizer.cohort.adapted(references, [np.stack(each.templates) for each in members])
+    return recognizer.cohort.adapted(np.stack([member.reference for member in members]))
 
 
 def against_each_other(recognizer: Recognizer, members: Sequence[Member]) -> FloatArray:
@@ -120,11 +91,9 @@ def _best_scores(
     claimed: Sequence[Member],
     site: Normalization | None,
 ) -> FloatArray:
-    seconds = recognizer.profile.looks_s if len(impostors[0].looks) > 1 else (math.inf,)
     probes = [look for member in impostors for look in member.looks]
-    references = np.stack([member.reference for member in claimed])
-    scores = recognizer.scores(probes, seconds * len(impostors), references, site)
-    return np.asarray(scores.reshape(len(impostors), len(seconds), -1).max(axis=1))
+    scores = recognizer.scores(probes, np.stack([member.reference for member in claimed]), site)
+    return np.asarray(scores.reshape(len(impostors), -1, len(claimed)).max(axis=1))
 
 
 def _distinct(
@@ -132,7 +101,7 @@ def _distinct(
 ) -> BoolArray:
     """Who is not an earlier member under another name, which would pass for a false match.
 
-    Such a pair has the same reference, or scores further out than so many strangers would.
+    Such a pair has the same reference, or a score that is too high for so few pairs of strangers.
     """
     references = np.stack([member.reference for member in members])
     firsts = np.unique(references, axis=0, return_index=True)[1]
@@ -145,12 +114,3 @@ def _distinct(
     usual = max(usual, 0) * min((count - 2) / 6, 1)
     limit = usual + math.log10(math.comb(count, 2)) / 2 + _SAME_PERSON_DEVIATES
     return np.asarray(distinct & ~np.tril(deviates > limit, -1).any(axis=1))
-
-
-def _most_alike(members: Sequence[Member], scores: FloatArray) -> tuple[AlikePair, ...]:
-    ones, others = np.triu_indices(len(members), 1)
-    higher = np.maximum(scores, scores.T)[ones, others]
-    return tuple(
-        AlikePair(members[ones[pair]].id, members[others[pair]].id, float(higher[pair]))
-        for pair in np.argsort(-higher)[:_MOST_ALIKE_PAIRS]
-    )

@@ -1,9 +1,6 @@
 """From a signal to scores: the one path that decisions and evaluation share."""
 
-from __future__ import annotations
-
 import functools
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -85,27 +82,20 @@ class Recognizer:
         return Cohort(rows)
 
     def scores(
-        self,
-        probes: Sequence[Embedding],
-        seconds: Sequence[float],
-        references: Embedding,
-        site: Normalization | None = None,
+        self, probes: Sequence[Embedding], references: Embedding, site: Normalization | None = None
     ) -> FloatArray:
-        """The scores of probes that lasted so many `seconds`, shaped (probes, references).
-
-        They are normalized for the `site` if the matcher has a cohort, and otherwise its own.
-        """
+        """Shaped (probes, references), and normalized for the `site` if there is a cohort."""
         if self.cohort is None:
             return np.array([self.raw_scores(probe, references) for probe in probes], np.float64)
         site = site or self.cohort.without_site
         lengths = {len(site.centre), references.shape[1], *map(len, probes)}
         self._require(len(lengths) == 1, "embeddings of another length than its cohort's")
-        scores = self.cohort.scores(np.stack(probes), seconds, references, site)
+        scores = self.cohort.scores(np.stack(probes), references, site)
         return np.asarray(scores, dtype=np.float64)
 
     def compare(self, probe: Embedding, references: Embedding) -> FloatArray:
         """One score for each row of `references`, of a whole recording and for no site."""
-        return np.asarray(self.scores([probe], [math.inf], references)[0])
+        return np.asarray(self.scores([probe], references)[0])
 
     def raw_scores(self, probe: Embedding, references: Embedding) -> NDArray[np.floating[Any]]:
         """The matcher's own score for each row of `references`."""

@@ -206,10 +206,6 @@ _BY_PERSON = (
     "WHERE records.person = keys.person AND kind = ? AND modality = ?"
 )
 _FIRST = f"SELECT keys.person, number, keys.sealed {_BY_PERSON} ORDER BY keys.person LIMIT ?"
-_LEARNED = (
-    f"SELECT keys.person, count(*), max(number) {_BY_PERSON} AND keys.person <= ? "
-    "GROUP BY keys.person"
-)
 
 
 @dataclass(frozen=True)
@@ -240,10 +236,3 @@ class JointKey:
     def sealer_of(self, person: bytes) -> Sealer:
         """For what is derived from one of them, as they are enrolled now."""
         return Sealer(self._keys[person], "member", person, self.enrollments[person])
-
-    def learned(self, tx: Transaction, modality: str) -> dict[bytes, tuple[int, int]]:
-        """For each of them who has learned days, how many, and the number of the latest."""
-        rows = tx.connection.rows(
-            _LEARNED, LEARNED.kind, modality, max(self.enrollments, default=b"")
-        )
-        return {person: (count, latest) for person, count, latest in rows}

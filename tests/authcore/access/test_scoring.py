@@ -11,7 +11,6 @@ from authcore.recognition.recognizer import Recognizer
 from authcore.store.kinds import MEASUREMENTS
 from authcore.store.records import CALIBRATIONS
 from support.simulated import heartbeat
-from support.sites import live
 
 PEOPLE = [f"p{number}" for number in range(15)]
 
@@ -75,19 +74,6 @@ def test_damaged_enrollment_or_measurement_holds_nobody_else_up(local):
     local.reopen()
     assert local.visit("p0").accepted
     assert local.engine.scorer().evidence.people == 3
-
-
-def test_site_is_measured_again_once_its_people_have_learned(local, measurings):
-    local.engine.policy.set(learn=True)
-    local.enroll(*PEOPLE)
-    before = local.engine.scorer().normalization.whitening
-    for name in PEOPLE[:3]:
-        assert local.engine.verify(name, sensor=live(local.fresh(name))).accepted
-    assert measurings.count(15) == 2
-    assert (local.engine.scorer().normalization.whitening != before).any()
-    local.engine.policy.set(learn=False)
-    local.reopen()
-    assert local.engine.scorer().normalization.whitening == pytest.approx(before)
 
 
 def test_doctor_gives_the_evidence_and_names_lookalikes(local):

@@ -7,12 +7,20 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 from authcore import load_profile
 from authcore.recognition.calibration import Calibration
-from authcore.recognition.measurement import MOST_PEOPLE, Member, against_each_other, measure
+from authcore.recognition.measurement import (
+    MOST_PEOPLE,
+    Member,
+    adapted,
+    against_each_other,
+    measure,
+)
 from authcore.recognition.profile import Step
 from authcore.recognition.recognizer import Recognizer
+from authcore.recognition.scorer import Evidence, Scorer
 
 FMR, SIZE = 1e-3, 24
 OTHER_SENSORS = 0.4
@@ -45,10 +53,8 @@ def hearts(random, count, alike=0.0):
     return unit(random.normal(size=(count, SIZE)) + alike)
 
 
-def days_of(random, people, drift=0.0):
-    """Another day of each. It may `drift` in the first two dimensions."""
-    change = np.where(np.arange(SIZE) < 2, drift, 0) + 0.06
-    return unit(people + change * random.normal(size=people.shape))
+def days_of(random, people):
+    return unit(people + 0.06 * random.normal(size=people.shape))
 
 
 @functools.cache
@@ -56,25 +62,25 @@ def calibration(matcher, margin):
     """From a site of 50 on a sensor that adds nothing."""
     random, recognizer = np.random.default_rng(0), recognizer_of(matcher)
     people = hearts(random, 50)
-    scorer = measure(recognizer, None, members_of(people)).scorer(recognizer, None)
-    impostors = scores(scorer, people, hearts(random, 4000))
+    impostors = recognizer.scores(
+        hearts(random, 4000), people, adapted(recognizer, members_of(people))
+    )
     fitted = Calibration.fit(impostors, profile=recognizer.profile, source="", people=500)
     return msgspec.structs.replace(fitted, unknown_sensor_margin=margin)
 
 
-def members_of(people, second_visits=None):
-    visits = [[] if second_visits is None else [second_visits[row]] for row in range(len(people))]
-    return [Member(b"%d" % row, one, [one], [one, *visits[row]]) for row, one in enumerate(people)]
+def members_of(people):
+    return [Member(b"%d" % row, one, [one]) for row, one in enumerate(people)]
 
 
-def site(matcher, people, margin=OTHER_SENSORS, second_visits=None):
+def site(matcher, people, margin=OTHER_SENSORS):
     recognizer, shipped = recognizer_of(matcher), calibration(matcher, margin)
-    measured = measure(recognizer, shipped, members_of(people, second_visits))
-    return measured.scorer(recognizer, shipped), measured
+    measured = measure(recognizer, shipped, members_of(people))
+    return Scorer(recognizer, shipped, measured.evidence, measured.normalization), measured
 
 
 def scores(scorer, people, probes):
-    return scorer.recognizer.scores(list(probes), [20] * len(probes), people, scorer.normalization)
+    return scorer.recognizer.scores(list(probes), people, scorer.normalization)
 
 
 def test_score_follows_the_formula_on_the_thresholds_page():
@@ -86,11 +92,9 @@ def test_score_follows_the_formula_on_the_thresholds_page():
     whitening = np.linalg.inv(np.linalg.cholesky(covariance)).T
     p, r = unit((np.array([probe, people[0]]) - centre) @ whitening)
     radii = [1 - np.sort(unit(cohort - cohort.mean(0)) @ x)[-10:].mean() for x in (p, r)]
-    expected = -np.log(1 - p @ r) + np.log(radii).sum() / 2 + 0.35 * (1 - 1 / 4)
+    expected = -np.log(1 - p @ r) + np.log(radii).sum() / 2 + 0.5 * (1 - 1 / 4)
     scorer, _ = site(WithCohort(), people)
     assert scorer.scores(probe, people)[0] == pytest.approx(expected, abs=1e-4)
-    short = scorer.scores(probe, people, seconds=3)[0]
-    assert short == pytest.approx(expected - 1.5 * (1 / 3 - 1 / 9), abs=1e-4)
 
 
 @pytest.mark.parametrize("matcher", [Plain(), WithCohort()])
@@ -134,7 +138,7 @@ def test_one_person_under_many_names_is_named_and_still_gets_in(others):
     people = np.vstack([one, days_of(random, one), *[one] * 15, hearts(random, others)])
     scorer, measured = site(WithCohort(), people)
     assert measured.evidence.people == 1 + others
-    assert max(int(measured.alike[0].one), int(measured.alike[0].other)) < 17
+    assert max(map(int, measured.alike[0][:2])) < 17
     assert scorer.scores(days_of(random, one)[0], one)[0] >= scorer.threshold(FMR)
 
 
@@ -162,13 +166,11 @@ def test_members_score_against_each_other_as_strangers_would():
     assert np.quantile(among, 0.95) == pytest.approx(np.quantile(strangers, 0.95), abs=0.03)
 
 
-def test_site_learns_how_its_people_change_between_days():
-    random = np.random.default_rng(8)
-    people = hearts(random, 100)
-    second, third = days_of(random, people, 0.9), days_of(random, people, 0.9)
-
-    def accepted(second_visits):
-        scorer, _ = site(WithCohort(), people, second_visits=second_visits)
-        return np.mean(scores(scorer, people, third).diagonal() >= scorer.threshold(FMR))
-
-    assert accepted(second) > accepted(None) + 0.1
+def test_threshold_follows_the_rule_on_the_thresholds_page():
+    shipped, recognizer = calibration(Plain(), 0.6), recognizer_of(Plain())
+    rates = 0.5 * 10 ** (-np.arange(20) / 10)
+    quantiles = tuple(shipped.score_at(norm.isf(rate) + 0.2) for rate in rates)
+    weight = 435 * FMR / (435 * FMR + 0.1)
+    expected = shipped.score_at(norm.isf(FMR) + weight * 0.2 + np.sqrt(1 - weight) * 0.6)
+    found = Scorer(recognizer, shipped, Evidence(30, quantiles)).threshold(FMR)
+    assert found == pytest.approx(expected, abs=2e-3)

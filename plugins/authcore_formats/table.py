@@ -35,8 +35,16 @@ _LABELLED_VALUE = re.compile(r"\b([^\W\d][\w ()\[\]]{0,40}?) *[:=] *((?:[^\s,;|]
 
 def read_table(request: ReadRequest, text: str, warning: str = "") -> Signal:
     """The recording in `text`. `warning` is added to the reader's own."""
+    check_size(request.path, rows=text.count("\n") - _TITLES_WITHIN_LINES)
+    columns, titles, is_cut_short = _read_columns(request, text)
+    if is_cut_short:
+        warning = "ends in a row that is cut short, and left out."
+    return signal_from(request, columns, warning, fallback_hz=spelling.unlabelled_rate(titles))
+
+
+def _read_columns(request: ReadRequest, text: str) -> tuple[list[Column], list[str], bool]:
+    """The table's columns, the lines above its rows, and whether its last row is cut short."""
     path = request.path
-    check_size(path, rows=text.count("\n") - _TITLES_WITHIN_LINES)
     lines = _plain_lines(request, text)
     separator = _separator(lines)
     sample = [_split(line, separator) for line in _sample_lines(lines)]
@@ -57,9 +65,10 @@ def read_table(request: ReadRequest, text: str, warning: str = "") -> Signal:
             "one row for each sample."
         )
     end = len(lines) - (_first_row(lines[: -_TITLES_WITHIN_LINES - 1 : -1], is_row) or 0)
-    if not text.endswith("\n") and _is_cut_short(lines[start:][-50:], separator):
-        end, warning = min(end, len(lines) - 1), "ends in a row that is cut short, and left out."
-    titles = [line for line in lines[:start] if line.strip(",;\t ")]
+    is_cut_short = not text.endswith("\n") and _is_cut_short(lines[start:][-50:], separator)
+    if is_cut_short:
+        end = min(end, len(lines) - 1)
+    titles = [line[: 2**16] for line in lines[:start] if line.strip(",;\t ")]
     names, units = _header(titles, separator, list(parsers), width)
     if separator == "," and _splits_decimals(names, sampled):
         raise InputError(
@@ -86,7 +95,7 @@ def read_table(request: ReadRequest, text: str, warning: str = "") -> Signal:
             columns.append(Column(values[index], name, units[index], stated_hz))
         else:
             columns.append(text_column(name, cells or [], len(rows)))
-    return signal_from(request, columns, warning, fallback_hz=spelling.unlabelled_rate(titles))
+    return columns, titles, is_cut_short
 
 
 def recording_sheet(request: ReadRequest, sheets: Mapping[str, str]) -> tuple[str, str]:

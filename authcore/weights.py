@@ -1,7 +1,5 @@
 """Reading a matcher's trained weights, from a file that nobody has vouched for."""
 
-from __future__ import annotations
-
 import hashlib
 import io
 import zipfile

@@ -25,17 +25,12 @@ def enrollment_samples(
     """A sample of each whole recording. Raises `Retry` unless they can be enrolled together.
 
     A fault that a step only suspects of the sensor is put down to this person's own beat if there
-    are `others_enrolled`, who show that the site's sensor is sound.
+    are `others_enrolled`, who show that the site's sensor is sound, or if a recording lacks it.
     """
     samples = []
     for number, signal in enumerate(signals, 1):
         try:
-            sample = _sample(recognizer, signal, calibration)
-            suspected = sample.signal.notes.get("suspected_fault")
-            if suspected and not others_enrolled:
-                advice = f"{suspected['advice']}. If the sensor is sound, enrol someone else first"
-                raise Retry(suspected["reason"], advice, signal=sample.signal, unfit_sensor=True)
-            samples.append(sample)
+            samples.append(_sample(recognizer, signal, calibration))
         except Retry as retry:
             which = f" (recording {number})" if len(signals) > 1 else ""
             raise Retry(
@@ -44,6 +39,11 @@ def enrollment_samples(
                 signal=retry.signal,
                 unfit_sensor=retry.unfit_sensor,
             ) from None
+    suspected = [sample.signal.notes.get("suspected_fault") for sample in samples]
+    if suspected and all(suspected) and not others_enrolled:
+        fault = samples[0].signal.notes["suspected_fault"]
+        advice = f"{fault['advice']}. If the sensor is sound, enrol someone else first"
+        raise Retry(fault["reason"], advice, signal=samples[0].signal, unfit_sensor=True)
     if not consistent(recognizer, [sample.embedding for sample in samples], calibration):
         raise Retry("inconsistent", "the recordings do not look like one person; check them")
     return samples

@@ -1,11 +1,10 @@
 """ECG: beat normalization, the matchers, and their trained weights."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import authcore
+from authcore_ecg.command import ideal_beat
 
 
 @authcore.hookimpl
@@ -29,6 +28,4 @@ def authcore_matchers() -> Mapping[str, Callable[..., Any]]:
 
 @authcore.hookimpl
 def authcore_commands() -> Mapping[str, Any]:
-    from authcore_ecg.command import ideal_beat
-
     return {"ideal-beat": ideal_beat}

@@ -1,6 +1,5 @@
 """ECG beat normalization (KR 10-2018-0072290): the ideal beat, cutting beats, and joining them."""
 
-import functools
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
@@ -10,22 +9,10 @@ from msgspec import Meta
 from numpy.typing import NDArray
 
 from authcore import Epochs, InputError, Retry, Signal
-from authcore_ecg import quality
+from authcore_ecg import quality, waves
 from authcore_ecg.features import upright_pattern
 from authcore_ecg.qrs import find_qrs, premature, qrs_envelope
-from authcore_ecg.waves import (
-    AFTER_S,
-    BEFORE_S,
-    TIMES,
-    Floats,
-    Indices,
-    Mask,
-    band_pass,
-    beat_times,
-    read_at,
-    unit,
-    vertex,
-)
+from authcore_ecg.waves import AFTER_S, BEFORE_S, Floats, Indices, Mask, beat_times, read_at, unit
 
 Share = Annotated[float, Meta(ge=0, le=1)]
 Peaks = tuple[tuple[float, float], ...]
@@ -68,12 +55,6 @@ def ideal_beat(peaks: Peaks = PUBLISHED_PEAKS) -> Floats:
     return np.asarray(np.interp(source, numbers, beat[1:]) * gain)
 
 
-@functools.lru_cache(maxsize=8)
-def _ideal_at(peaks: Peaks, rate_hz: float) -> Floats:
-    times = (np.arange(1, _IDEAL_LENGTH + 1) - peaks[2][0]) / _IDEAL_HZ
-    return np.asarray(np.interp(beat_times(rate_hz), times, ideal_beat(peaks)))
-
-
 def similarity(beats: Floats, reference: Floats) -> Floats:
     """1 − the RMS difference, with each beat centred on its median and scaled to its range."""
     rows = np.vstack([beats, reference])
@@ -84,7 +65,7 @@ def similarity(beats: Floats, reference: Floats) -> Floats:
 def measure_peaks(beat: Floats) -> Floats:
     """P, Q, R, S and T of one upright, stored beat, in the form of `PUBLISHED_PEAKS`."""
     fine = np.arange(-BEFORE_S, AFTER_S, 0.001)
-    wave = np.interp(fine, TIMES, beat - np.median(beat))
+    wave = np.interp(fine, waves.TIMES, beat - np.median(beat))
     found = []
     for start, end, sign in _SEARCH:
         at = np.where((fine >= start) & (fine <= end), sign * wave, -np.inf).argmax()
@@ -118,8 +99,8 @@ def locate_r(ecg: Floats, at: Indices, typical: Floats, rate_hz: float) -> Float
     near = typical[None, centre + shifts]
     if near.max() <= -0.25 * near.min():
         near = -near  # A complex with no R to speak of, such as QS, is timed by its trough.
-    peaks = at + vertex(match.take(at[:, None] + shifts, mode="clip")) + vertex(near) - 2 * slack
-    return np.asarray(np.clip(peaks, 0, len(ecg) - 1))
+    moved = waves.vertex(match.take(at[:, None] + shifts, mode="clip")) + waves.vertex(near)
+    return np.asarray(np.clip(at + moved - 2 * slack, 0, len(ecg) - 1))
 
 
 def join_by_parabola(beats: Floats, rate_hz: float) -> Floats:
@@ -227,7 +208,7 @@ class BeatNormalization:
         return result, [quality.Lead(*lead, at, whole, reasons == "") for lead in leads]
 
     def _filtered(self, raw: Floats, high_hz: float, rate_hz: float) -> Floats:
-        ecg = band_pass(raw, rate_hz, self.low_hz, high_hz)
+        ecg = waves.band_pass(raw, rate_hz, self.low_hz, high_hz)
         if self.median_s:
             ecg = scipy.ndimage.median_filter(ecg, (1, 2 * round(self.median_s * rate_hz / 2) + 1))
         return ecg
@@ -241,7 +222,8 @@ class BeatNormalization:
             size = level @ typical / (typical @ typical + 1e-300)
             alike = unit(level) @ unit(typical) >= self.own_correlation
             reasons[~alike | (size > _SIZE_RATIO) | (size < 1 / _SIZE_RATIO)] = "unlike the others"
-        ideal = _ideal_at(self.ideal_peaks, rate_hz)
+        ideal_times = (np.arange(1, _IDEAL_LENGTH + 1) - self.ideal_peaks[2][0]) / _IDEAL_HZ
+        ideal = np.interp(beat_times(rate_hz), ideal_times, ideal_beat(self.ideal_peaks))
         likeness = np.max([similarity(lead, ideal) for lead in beats], axis=0)
         reasons[likeness < self.ideal_similarity] = "unlike a heartbeat"
         return reasons
@@ -252,7 +234,10 @@ def _find_beats(signal: Signal, ecg: Floats, envelopes: Floats) -> tuple[Indices
     rate_hz, times = signal.rate_hz, beat_times(signal.rate_hz)
     clearest = int((envelopes.std(axis=1) / (envelopes.mean(axis=1) + 1e-300)).argmax())
     at = find_qrs(envelopes[clearest], rate_hz)
-    at = at[_has_signal(at / rate_hz, signal)]
+    # Filters ring into a gap, and noise has peaks too.
+    gaps = tuple(span for span in signal.rejected if span.reason in quality.NO_SIGNAL)
+    has_signal = signal.replace(rejected=gaps).usable
+    at = at[has_signal[at]]
     if not len(at):
         return at, at.astype(float), np.zeros(len(ecg))
     whole = _misplaced(at / rate_hz, signal) == ""
@@ -266,17 +251,8 @@ def _find_beats(signal: Signal, ecg: Floats, envelopes: Floats) -> tuple[Indices
     votes = typical @ upright_pattern(times)
     sign = np.copysign(1, votes[clearest])
     peaks = locate_r(sign * ecg[clearest], at, sign * typical[clearest], rate_hz)
-    kept = _has_signal(peaks / rate_hz, signal)
+    kept = has_signal[peaks.astype(int)]
     return at[kept], peaks[kept], votes
-
-
-def _has_signal(times: Floats, signal: Signal) -> Mask:
-    """Which times lie outside every gap. Filters ring into a gap, and noise has peaks too."""
-    outside = np.ones(len(times), dtype=bool)
-    for span in signal.rejected:
-        if span.reason in quality.NO_SIGNAL:
-            outside[times.searchsorted(span.start) : times.searchsorted(span.end)] = False
-    return outside
 
 
 def _misplaced(times: Floats, signal: Signal) -> NDArray[np.object_]:

@@ -52,8 +52,7 @@ def extract(signal: Signal, leads: int = 1) -> Features:
     chosen = np.flatnonzero(epochs.kept)
     if len(chosen) < quality.MIN_BEATS:
         raise quality.retry("moving", signal)
-    if len(chosen) > MAX_BEATS:
-        chosen = chosen[np.arange(MAX_BEATS) * len(chosen) // MAX_BEATS]
+    chosen = chosen[np.unique(np.arange(MAX_BEATS) * len(chosen) // MAX_BEATS)]
     beats = read_at(epochs.samples[chosen, :leads], (TIMES + BEFORE_S) * epochs.rate_hz)
     beats = (beats / (np.abs(beats).max() + 1e-300)).astype(np.float16)
     times, peaks = epochs.starts[chosen] + BEFORE_S, signal.events["beats"]

@@ -14,13 +14,8 @@ from authcore_ecg import features, quality, replay, takeover
 from authcore_ecg.waves import AFTER_S, Floats, unit
 
 FOLDER = Path(__file__).parent
-_SMALLEST_COHORT = 30
-# The axes of each array in a weights file. A letter stands for one size throughout the file.
-_LINEAR = {"mean": "c", "projection": "cd", "cohort": "sd"}
-_NETWORK = {
-    "mean": "c", "projection": "cc", "first": "cw", "first_bias": "w",
-    "inner": "bww", "inner_bias": "bw", "outer": "bww", "last": "wd", "cohort": "sd",
-}  # fmt: skip
+_LINEAR = frozenset({"mean", "projection", "cohort"})
+_NETWORK = _LINEAR | {"first", "first_bias", "inner", "inner_bias", "outer", "last"}
 
 
 def forward(weights: Mapping[str, Floats], rows: Floats) -> Floats:
@@ -77,9 +72,8 @@ class EcgCorrelation(_BeatMatcher):
     """Correlate mean heartbeats. It needs no training, and is the least accurate."""
 
     def embed(self, stored: Features) -> Floats:
-        return unit(
-            scipy.signal.detrend(features.at_rest(*self.mean_beat(stored))[0, 0, features.OUTLINE])
-        )
+        rested = features.at_rest(*self.mean_beat(stored))
+        return unit(scipy.signal.detrend(rested[0, 0, features.OUTLINE]))
 
 
 @dataclass(frozen=True)
@@ -89,7 +83,7 @@ class EcgEmbedding(_BeatMatcher):
     weights: Path | None = None
 
     file_name: ClassVar[str] = "embedding.npz"
-    axes: ClassVar[Mapping[str, str]] = _NETWORK
+    array_names: ClassVar[frozenset[str]] = _NETWORK
 
     def __post_init__(self) -> None:
         if self.weights:
@@ -99,22 +93,17 @@ class EcgEmbedding(_BeatMatcher):
     def _loaded(self) -> tuple[Mapping[str, Floats], str]:
         path = self.weights or FOLDER / self.file_name
         arrays, digest = read_weights(path)
-        if not self._fits(arrays):
+        try:
+            (trial,) = forward(arrays, np.ones((1, features.COLUMNS[self.leads])))
+            fits = trial.any() and arrays["cohort"].shape[1:] == trial.shape
+        except (KeyError, ValueError, TypeError):
+            fits = False
+        if not fits or arrays.keys() != self.array_names:
             raise InputError(
                 f"{path} holds another matcher's weights, or another version's; name the "
                 f"{self.file_name} that this version's training writes, or remove `weights`."
             )
         return arrays, digest[:16]
-
-    def _fits(self, arrays: Mapping[str, Floats]) -> bool:
-        if arrays.keys() != self.axes.keys():
-            return False
-        sizes = {"c": features.COLUMNS[self.leads]}
-        for name, letters in self.axes.items():
-            shape = arrays[name].shape
-            if len(shape) != len(letters) or shape != tuple(map(sizes.setdefault, letters, shape)):
-                return False
-        return all(sizes.values()) and sizes["s"] >= _SMALLEST_COHORT
 
     @property
     def weights_digest(self) -> str:
@@ -125,17 +114,14 @@ class EcgEmbedding(_BeatMatcher):
         return unit(self._loaded[0]["cohort"])
 
     def embed(self, stored: Features) -> Floats:
-        embedding: Floats = forward(self._loaded[0], features.describe(*self.mean_beat(stored)))[0]
-        if not embedding.any():
-            raise InputError("The matcher's weights give every beat zero; train them again.")
-        return embedding
+        return np.asarray(forward(self._loaded[0], features.describe(*self.mean_beat(stored)))[0])
 
 
 class EcgLinear(EcgEmbedding):
     """Compare heartbeats along trained linear discriminants. `weights` names a file of your own."""
 
     file_name = "linear.npz"
-    axes = _LINEAR
+    array_names = _LINEAR
 
 
 class EcgTwoLead(EcgEmbedding):

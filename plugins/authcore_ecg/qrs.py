@@ -27,9 +27,8 @@ _EARLY = 0.75
 def qrs_envelope(samples: Floats, rate_hz: float) -> Floats:
     """The strength of the QRS band at each sample, along the last axis."""
     count = samples.shape[-1]
-    analytic = scipy.signal.hilbert(
-        band_pass(samples, rate_hz, *_BAND_HZ, order=2), scipy.fft.next_fast_len(count + 16)
-    )
+    band = band_pass(samples, rate_hz, *_BAND_HZ, order=2)
+    analytic = scipy.signal.hilbert(band, scipy.fft.next_fast_len(count + 16))
     width = 2 * round(_SMOOTH_S * rate_hz / 2) + 1
     return np.asarray(scipy.ndimage.uniform_filter1d(np.abs(analytic[..., :count]), width))
 
@@ -37,9 +36,8 @@ def qrs_envelope(samples: Floats, rate_hz: float) -> Floats:
 def find_qrs(envelope: Floats, rate_hz: float) -> Indices:
     """The sample at the middle of each QRS complex, from one lead's `qrs_envelope`."""
     reach = max(1, round(_REFRACTORY_S * rate_hz))
-    at: Indices = scipy.signal.find_peaks(
-        envelope, height=scipy.ndimage.maximum_filter1d(envelope, 2 * reach + 1)
-    )[0]
+    highest_near = scipy.ndimage.maximum_filter1d(envelope, 2 * reach + 1)
+    at: Indices = scipy.signal.find_peaks(envelope, height=highest_near)[0]
     if len(at) < 2:
         return at
     height = envelope[at]
@@ -51,10 +49,7 @@ def find_qrs(envelope: Floats, rate_hz: float) -> Indices:
     found = strength > _SURE
     faint = (strength > _FAINT) & (height > 2 * floor)
     for _ in range(_SEARCHES):
-        missed = _search_back(at, height, found, faint & ~found, rate_hz)
-        if not len(missed):
-            break
-        found[missed] = True
+        found[_search_back(at, height, found, faint & ~found, rate_hz)] = True
     return np.asarray(at[found])
 
 

@@ -6,7 +6,6 @@ recordings of CinC 2017 show, and all are ratios, so that no unit or gain matter
 """
 
 import json
-import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -19,7 +18,6 @@ from authcore_ecg.waves import AFTER_S, BEFORE_S, Floats, Indices, Mask, beat_ti
 
 MIN_BEATS = 3
 SHORTEST_S = 2.5
-_MOST_JUDGED = 200
 _FAINTEST = 0.02
 _ALIKE = 0.7
 _HALF_EXTRA_S = 0.06
@@ -29,8 +27,6 @@ _CERTAIN_ODDS = (3.0, 6.0)
 _CONTACTS = ("of the left hand", "on the left leg or ankle")
 # A logistic fit to CinC's label "noisy", by training/gate.py.
 _FITTED = json.loads(Path(__file__).with_name("gate.json").read_bytes())
-_DISTURBANCE_WEIGHTS = np.array(_FITTED["disturbance_weights"])
-_MOST_DISTURBANCE = _FITTED["most_disturbance"]
 _ADVICE = {
     "too short": "keep your fingers on the electrodes for a few seconds longer",
     "no contact": "rest a finger of each hand on the electrodes, and moisten them if they are dry",
@@ -39,8 +35,6 @@ _ADVICE = {
     "extra beats": "your heart is making extra beats; hold on for longer, or try again later",
     "same lead twice": "both inputs carry the same lead; wire lead II from the right hand to a "
     "third contact, on the left leg or ankle",
-}
-_SENSOR_ADVICE = {
     "narrow band": "the sensor's high-pass filter has taken the slow waves, so hearts look alike; "
     "use one that passes 0.5 to 40 Hz, and not a heart-rate board",
     "smoothed": "a low-pass filter or an average has taken the detail, so hearts look alike; "
@@ -63,9 +57,7 @@ class Lead(NamedTuple):
 
 def retry(reason: str, signal: Signal) -> Retry:
     """The retry for one of the gate's reasons."""
-    if reason in _SENSOR_ADVICE:
-        return Retry(reason, _SENSOR_ADVICE[reason], signal=signal, unfit_sensor=True)
-    return Retry(reason, _ADVICE[reason], signal=signal)
+    return Retry(reason, _ADVICE[reason], signal=signal, unfit_sensor=reason in sensor_check.FAULTS)
 
 
 def check(signal: Signal, leads: list[Lead], *, sensor: bool, by_shape: bool) -> Signal:
@@ -82,12 +74,12 @@ def check(signal: Signal, leads: list[Lead], *, sensor: bool, by_shape: bool) ->
         raise retry("clipped", signal)
     refusals = [_refusal(signal, lead) for lead in leads]
     for lead, refusal, certain in zip(leads, refusals, _CERTAIN_ODDS, strict=False):
-        if sensor and by_shape and _shows_sensor(signal, lead, refusal):
+        if sensor and by_shape and (not refusal or _has_heart_rhythm(signal, lead)):
             reason, odds = sensor_check.likeliest_fault(lead.beats[lead.kept], signal.rate_hz)
             if odds > certain:
                 raise retry(reason, signal)
             if odds > 0 and lead is leads[0]:
-                suspected = {"reason": reason, "advice": _SENSOR_ADVICE[reason]}
+                suspected = {"reason": reason, "advice": _ADVICE[reason]}
                 signal = signal.replace(notes={**signal.notes, "suspected_fault": suspected})
     # A healthy heart may lie across one lead, and be faint in it. The other lead then vouches.
     if refusals[0] and refusals[-1]:
@@ -95,11 +87,9 @@ def check(signal: Signal, leads: list[Lead], *, sensor: bool, by_shape: bool) ->
     return signal
 
 
-def _shows_sensor(signal: Signal, lead: Lead, refusal: str | None) -> bool:
+def _has_heart_rhythm(signal: Signal, lead: Lead) -> bool:
     """A filter may leave so little that it passes for no heartbeat. A heart's rhythm remains."""
-    if not refusal:
-        return True
-    if refusal == "extra beats" or lead.kept.sum() < max(MIN_BEATS, 0.8 * lead.whole.sum()):
+    if lead.kept.sum() < max(MIN_BEATS, 0.8 * lead.whole.sum()):
         return False
     clear = np.median(lead.envelope[lead.at[lead.kept]]) > 5 * np.median(lead.envelope)
     return bool(clear) and 0.003 < _unevenness(signal) < 0.12
@@ -113,9 +103,10 @@ def _refusal(signal: Signal, lead: Lead) -> str | None:
         if reason is None and clear and _agreement(np.diff(lead.beats[lead.kept])) > _ALIKE:
             return None
         return "extra beats"
-    if reason is None and _DISTURBANCE_WEIGHTS @ disturbances(signal, lead) > _MOST_DISTURBANCE:
-        return "moving"
-    return reason
+    if reason:
+        return reason
+    disturbance = disturbances(signal, lead) @ _FITTED["disturbance_weights"]
+    return "moving" if disturbance > _FITTED["most_disturbance"] else None
 
 
 def _has_extra_beats(signal: Signal, lead: Lead) -> bool:
@@ -168,7 +159,7 @@ def fault(signal: Signal, lead: Lead) -> str | None:
         return "too short"
     if not len(at):
         return "no contact"
-    between = envelope[signal.usable] if signal.rejected else envelope
+    between = envelope[signal.usable]
     seconds, count = len(between) / signal.rate_hz, int(kept.sum())
     if seconds < SHORTEST_S or (count < MIN_BEATS and seconds < signal.seconds / 2):
         lost = {span.reason for span in signal.rejected}
@@ -179,16 +170,10 @@ def fault(signal: Signal, lead: Lead) -> str | None:
     # Among many candidates, a few resemble each other by chance.
     if count < max(MIN_BEATS, 2.5 + unlike / 10):
         return _kind_of_noise(ecg, signal.rate_hz)
-
     height = float(np.median(envelope[at[kept]]))
-    floor = np.partition(between, len(between) // 3)[len(between) // 3]
-    if height < 3.3 * floor:
-        return _kind_of_noise(ecg, signal.rate_hz)
-    judged = beats[kept][:: -(-count // _MOST_JUDGED)]
-    unevenness = _unevenness(signal)
-    if not _is_heartbeat(
-        judged - np.median(judged, axis=1)[:, None], signal.rate_hz, height, unevenness
-    ):
+    stands_out = height >= 3.3 * np.quantile(between, 1 / 3)
+    centred = beats[kept] - np.median(beats[kept], axis=1, keepdims=True)
+    if not (stands_out and _is_heartbeat(centred, signal.rate_hz, height, _unevenness(signal))):
         return _kind_of_noise(ecg, signal.rate_hz)
     return None
 
@@ -201,7 +186,7 @@ def disturbances(signal: Signal, lead: Lead) -> Floats:
     busy without any movement.
     """
     ecg, envelope, beats, at, whole, kept = lead
-    between = envelope[signal.usable] if signal.rejected else envelope
+    between = envelope[signal.usable]
     height, mean = np.median(envelope[at[kept]]), beats[kept].mean(axis=0)
     swing = np.minimum(_swings(ecg, signal.rate_hz) / np.ptp(mean), 3).mean()
     busy = np.minimum(between, height).mean() / height
@@ -238,7 +223,7 @@ def _is_heartbeat(beats: Floats, rate_hz: float, height: float, unevenness: floa
     slope, agreement, sharpness = slopes.sum(axis=0), _agreement(slopes), height / size
     qrs = during(slope, -0.105, 0.1)
     bend = (qrs[lag:] - qrs[:-lag]) * rate_hz / lag
-    pitch_hz = math.sqrt(bend @ bend / (qrs @ qrs + 1e-300)) / (2 * math.pi)
+    pitch_hz = np.sqrt(bend @ bend / (qrs @ qrs + 1e-300)) / (2 * np.pi)
     step = abs(during(mean, -0.11, -0.06).mean() - during(mean, 0.07, 0.12).mean()) / size
     faults = (
         agreement < 0.4 + 0.9 / count,  # noise, whose slopes do not repeat
@@ -260,11 +245,7 @@ def _is_reversible(beats: Floats, mean: Floats, rate_hz: float, unevenness: floa
     count, length = beats.shape
     first, last = (round(2 * (BEFORE_S + offset) * rate_hz) for offset in (-0.06, 0.14))
     mirrored = np.convolve(mean, mean)[first:last]
-    energy = np.cumsum(mean * mean)
-    folds = np.arange(first, last)
-    energy = energy[np.minimum(folds, length - 1)] - np.where(
-        folds >= length, energy[folds - length], 0
-    )
+    energy = np.convolve(mean * mean, np.ones(length))[first:last]
     best = int(np.abs(mirrored / (energy + 1e-300)).argmax())
     overlap = beats[:, max(0, first + best - length + 1) : first + best + 1]
     odd = (overlap - np.sign(mirrored[best]) * overlap[:, ::-1]) / 2

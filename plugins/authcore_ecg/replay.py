@@ -8,7 +8,6 @@ itself. A replay at another speed has times that are all in one ratio, and its p
 stretched back by that ratio before they are compared.
 """
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -62,6 +61,9 @@ def _picture_basis() -> Floats:
 
 
 _BASIS = _picture_basis()
+# For each speed, the matrix that turns a picture into that of the beats at their own pace.
+_RESAMPLING = np.sinc((_TIMES / _SPEEDS[:, None, None] - _TIMES[:, None]) * _RATE_HZ)
+_STRETCHES = (np.linalg.pinv(_BASIS) @ _RESAMPLING @ _BASIS).astype(np.float32)
 _PAIR = np.dtype([("ticks", "<u2"), ("picture", "i1", _BASIS.shape[1])])
 # A blank record keeps a run from crossing it.
 _BLANK = bytes(_PAIR.itemsize)
@@ -144,10 +146,9 @@ def _repeats(pairs: Pairs, past: Pairs) -> bool:
     own, other, speeds = _nominated(ticks, past_ticks)
     if not len(own):
         return False
-    whitening = _whitening(
-        np.vstack([pairs["picture"], past["picture"][:: len(past) // _MOST_SAMPLED + 1]])
-    )
-    pictures = unit(pairs["picture"] @ _stretches() @ whitening)
+    sampled = past["picture"][:: len(past) // _MOST_SAMPLED + 1]
+    whitening = _whitening(np.vstack([pairs["picture"], sampled]))
+    pictures = unit(pairs["picture"] @ _STRETCHES @ whitening)
     past_pictures = unit(past["picture"] @ whitening)
     speed = np.rint((speeds - _SPEEDS[0]) / _SPEED_STEP).astype(np.intp)
     used, column = np.unique(other, return_inverse=True)
@@ -195,14 +196,6 @@ def _nominated(ticks: Floats, past: Floats) -> tuple[Indices, Indices, Floats]:
     errors = np.maximum(abs(ticks[own] - past[other]), abs(ticks[own + 1] - past[other + 1]))
     speeds[errors <= _TOLERANCE_TICKS] = 1
     return own, other, speeds
-
-
-@functools.cache
-def _stretches() -> Floats:
-    """For each speed, the matrix that turns a picture into that of the beats at their own pace."""
-    resampling = np.sinc((_TIMES / _SPEEDS[:, None, None] - _TIMES[:, None]) * _RATE_HZ)
-    inverse = np.linalg.solve(_BASIS.T @ _BASIS, _BASIS.T)
-    return np.asarray(inverse @ resampling @ _BASIS, np.float32)
 
 
 def _whitening(stored: NDArray[np.int8]) -> Floats:

@@ -6,7 +6,6 @@ that follows each wave, and the noise, which passes through the same filter. So 
 judges the mean beat and the spectra. training/sensor_check.py fits it.
 """
 
-import functools
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -17,9 +16,8 @@ from authcore import read_weights
 from authcore_ecg.waves import RATE_HZ, TIMES, Floats, read_at, unit
 
 FAULTS = ("narrow band", "smoothed", "clipped")
-WEIGHTS = Path(__file__).with_name("sensor_check.npz")
+_WEIGHTS = read_weights(Path(__file__).with_name("sensor_check.npz"))[0]
 
-_MOST_BEATS = 60
 _NOISELESS = 5e-4
 _BLUNT_S = 0.018
 _FINE = np.arange(48, 72, 0.1)
@@ -45,7 +43,6 @@ def _log_power(waves: Floats, fourier: Floats, floor: float) -> Floats:
 
 def describe(beats: Floats, rate_hz: float) -> Floats:
     """The mean beat's outline, slopes and spectrum, and the spectrum of what it leaves of each."""
-    beats = beats[:: len(beats) // _MOST_BEATS + 1]
     beats = unit(scipy.signal.detrend(read_at(beats, np.arange(len(TIMES)) * rate_hz / RATE_HZ)))
     # A generator's ECG has no noise at all, which would pass for the work of a filter.
     if np.square(beats - beats.mean(axis=0)).sum() < _NOISELESS * len(beats):
@@ -78,12 +75,7 @@ def odds(rows: Floats, weights: Mapping[str, Floats]) -> Floats:
     return beyond
 
 
-@functools.cache
-def _shipped() -> Mapping[str, Floats]:
-    return read_weights(WEIGHTS)[0]
-
-
 def likeliest_fault(beats: Floats, rate_hz: float) -> tuple[str, float]:
     """The one of `FAULTS` that one lead's beats show most, and its `odds`."""
-    beyond = odds(describe(beats, rate_hz), _shipped())
+    beyond = odds(describe(beats, rate_hz), _WEIGHTS)
     return FAULTS[beyond.argmax()], float(beyond.max())

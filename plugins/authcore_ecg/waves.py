@@ -40,9 +40,8 @@ def _sections(rate_hz: float, low_hz: float, high_hz: float, order: int) -> Floa
     low_pass = scipy.signal.butter(order, min(high_hz, 0.49 * rate_hz), fs=rate_hz, output="sos")
     if not low_hz:
         return np.asarray(low_pass)
-    return np.vstack(
-        [scipy.signal.butter(2, low_hz, "highpass", fs=rate_hz, output="sos"), low_pass]
-    )
+    high_pass = scipy.signal.butter(2, low_hz, "highpass", fs=rate_hz, output="sos")
+    return np.vstack([high_pass, low_pass])
 
 
 def read_at(waves: Floats, positions: Floats) -> Floats:
@@ -53,9 +52,8 @@ def read_at(waves: Floats, positions: Floats) -> Floats:
     padded = waves.take(np.arange(-margin, length + margin), axis=-1, mode="clip")
     starts = np.arange(margin, padded.size, padded.shape[-1]).reshape(*waves.shape[:-1], 1)
     at = starts + np.clip(positions, 0, length - 1)
-    return np.asarray(
-        scipy.ndimage.map_coordinates(padded.ravel(), at[None], order=5, mode="mirror")
-    )
+    values = scipy.ndimage.map_coordinates(padded.ravel(), at[None], order=5, mode="mirror")
+    return np.asarray(values)
 
 
 def unit(rows: Floats) -> Floats:

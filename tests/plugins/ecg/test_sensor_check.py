@@ -5,6 +5,7 @@ from scipy.signal import butter, resample_poly, sosfilt, sosfiltfilt
 import authcore
 from authcore import Signal
 from authcore.recognition.looks import Recording, observe
+from authcore.recognition.one_heart import enrollment_samples
 
 
 def band(low_hz, high_hz, run=sosfilt):
@@ -61,16 +62,17 @@ def test_a_profile_may_do_without_the_check(ecgid, tmp_path):
     assert authcore.inspect(Signal(clipped(ecgid(10, 1).samples[0]), 500), path).usable
 
 
-def test_one_persons_broad_beat_is_not_blamed_on_a_sensor_that_enrolled_others(tmp_path, data):
+def test_a_broad_beat_is_not_blamed_on_a_sensor_that_enrolled_others(tmp_path, data, recognizer):
     def first_seconds(*names):
         return [authcore.read(data / f"heartprint/{name}.hea").crop(0, 8) for name in names]
 
     eva = first_seconds("012/rec_1", "012/rec_2")
     with authcore.Engine.create(tmp_path / "site") as engine:
         with pytest.raises(authcore.Retry, match="enrol someone else first"):
-            engine.enroll("Eva", *eva)
+            engine.enroll("Eva", eva[1])
+        assert enrollment_samples(recognizer, eva, None)  # A sensor's fault would show in both.
         engine.enroll("Ada", *first_seconds("002/rec_1"))
-        assert engine.enroll("Eva", *eva).templates == 2
+        assert engine.enroll("Eva", eva[1]).templates == 1
 
         (own,) = first_seconds("050/rec_1")
         averaged = Signal(np.convolve(own.samples[0], np.ones(10), "valid"), own.rate_hz)

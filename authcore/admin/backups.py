@@ -167,8 +167,10 @@ class Restore:
 
     def _current(self, store: Store, now: float) -> _Current | None:
         """None if it does not open, or is another store than the backup's."""
+        # A server in an old format is refused. A file in one may be too damaged to upgrade.
+        transaction = store.unchecked if store.database.file else store.transaction
         try:
-            with store.transaction("read") as tx:
+            with transaction("read") as tx:
                 if tx.keys.store != self.keys.store:
                     return None
                 devices = None

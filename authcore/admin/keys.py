@@ -3,45 +3,36 @@
 import os
 from pathlib import Path
 
-from authcore.access.context import SiteContext
+from authcore.admin.area import AdminArea
 from authcore.errors import AuthcoreError, InputError, Refused, StoreError
 from authcore.policy.person import normalize_note
 from authcore.store.keys import KeyFile, Secret, Slot, new_successor, promote, set_aside, successors
-from authcore.store.store import WRONG_PASSPHRASE, Store, Transaction
+from authcore.store.store import WRONG_PASSPHRASE, Transaction
 
 
-class KeyAdmin:
+class KeyAdmin(AdminArea):
     """The operator's actions on keys. A crash at any point leaves a key that opens the store."""
-
-    def __init__(self, context: SiteContext) -> None:
-        self._context = context
-
-    @property
-    def _store(self) -> Store:
-        return self._context.store
 
     def slots(self) -> tuple[Slot, ...]:
         """Every way to open the store."""
-        self._context.require("read", "keys")
-        with self._store.transaction("read") as tx:
+        with self._reading("read", "keys") as tx:
             return tx.keys.ring.slots
 
     @property
     def in_use(self) -> bytes:
         """The id of the slot that opened the store here."""
-        return self._store.slot
+        return self._context.store.slot
 
     def rotate(self, *, recovering: bool = False) -> int:
         """Replace the root and this device's key file, and give the new generation.
 
         When `recovering`, the store was opened some other way, and the key file is made anew.
         """
-        self._context.require("keys")
         path, successor = self._context.site.key_file, None
-        with self._store.transaction("exclusive") as tx:
+        with self._changing("keys") as tx:
             slots = list(tx.keys.ring.slots)
             files = [slot for slot in slots if slot.kind == "file"]
-            own = next((slot for slot in files if slot.id == self._store.slot), None)
+            own = next((slot for slot in files if slot.id == self.in_use), None)
             if own or recovering:
                 if own:
                     key = KeyFile.new(self._current_key(tx))
@@ -59,7 +50,7 @@ class KeyAdmin:
             self._context.log(tx, "key", "recovered" if recovering else "rotated")
         if successor:
             promote(successor, path)
-        self._store.empty_log("The key is rotated")
+        self._context.store.empty_log("The key is rotated")
         return tx.keys.generation
 
     def recover(self, typed: str) -> int:
@@ -102,25 +93,23 @@ class KeyAdmin:
 
     def remove(self, slot_id: str) -> None:
         """Withdraw a slot, and replace the root that its holder could have learnt."""
-        self._context.require("keys")
-        with self._store.transaction("exclusive") as tx:
+        with self._changing("keys") as tx:
             slots = tx.keys.ring.slots
             kept = [slot for slot in slots if slot.id.hex() != slot_id.lower()]
             if len(kept) == len(slots):
                 raise InputError(f"There is no slot {slot_id}; `authcore key list` shows them.")
-            if all(slot.id != self._store.slot for slot in kept):
+            if all(slot.id != self.in_use for slot in kept):
                 raise Refused(
                     "That slot opened the store just now, so removing it would lock you out; "
                     "open the store another way first."
                 )
             tx.change_keys(slots=tuple(kept), new_root=True)
             self._context.log(tx, "key", f"removed slot {slot_id.lower()}")
-        self._store.empty_log("The slot is removed")
+        self._context.store.empty_log("The slot is removed")
 
     def _add(self, secret: Secret, label: str) -> Slot:
-        self._context.require("keys")
         slot = Slot.new(secret, normalize_note(label, "The label"), self._context.clock())
-        with self._store.transaction("exclusive") as tx:
+        with self._changing("keys") as tx:
             tx.change_keys(slots=(*tx.keys.ring.slots, slot))
             self._context.log(tx, "key", f"added {slot.kind} slot {slot.id.hex()}")
         return slot

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from authcore.access.context import Actor, SiteContext
+from authcore.admin.area import AdminArea
 from authcore.admin.backups import Restore
 from authcore.errors import Forbidden, InputError, StoreError
 from authcore.files import writing_for_user
@@ -23,13 +24,10 @@ _SYNC_EVERY_S = 1.0
 _log = logging.getLogger(__name__)
 
 
-class StoreAdmin:
+class StoreAdmin(AdminArea):
     """Kiosks can go on running through each of these."""
 
     format = FORMAT_VERSION
-
-    def __init__(self, context: SiteContext) -> None:
-        self._context = context
 
     @property
     def _store(self) -> Store:
@@ -103,8 +101,7 @@ class StoreAdmin:
         """
         with self._store.transaction("read") as tx:
             tx.manifest.require_intact()  # Said to anyone, since the operators may be what is lost.
-        self._context.require("read")
-        with self._store.transaction("read") as tx:
+        with self._reading("read") as tx:
             count = integrity.check(tx)
         self._store.empty_log("The records are sound")
         return count
@@ -134,9 +131,8 @@ class StoreAdmin:
         with self._store.unchecked("exclusive") as tx:
             losses = integrity.known_losses(tx)
             entries = integrity.accept(tx, context.clock())
-            rules = SITE_RULES.get(tx)
-            timezone = rules.timezone or context.site.device_timezone()
-            SITE_RULES.put(tx, b"", dataclasses.replace(rules, timezone=timezone))
+            if SITE_RULES.get(tx).timezone is None:
+                self._save_rules(tx, timezone=context.site.device_timezone())
             if entries:
                 losses.append(f"{counted(entries, 'audit entry', 'audit entries')} lost")
             context.log(tx, "accept", counted(len(losses), "known loss", "known losses"))

@@ -253,10 +253,12 @@ def test_deleted_restriction_shuts_an_offline_door_and_its_queue_is_kept(desk, d
     assert codes == ["match", "store", "match"]
 
 
-def test_restore_implies_accept(local, tmp_path):
+@pytest.mark.parametrize("lost", ["rules", "token"])
+def test_restore_implies_accept_and_takes_no_loss_for_a_withdrawal(local, tmp_path, lost):
     local.enroll("a")
+    local.engine.tokens.add("monitor", "auditor")
     local.engine.store.back_up(tmp_path / "backup")
-    local.execute("DELETE FROM site_records WHERE kind = 'rules'")
+    local.execute("DELETE FROM site_records WHERE kind = ?", lost)
     local.engine.store.check_backup(tmp_path / "backup").apply(local.time)
     assert local.visit("a").accepted
 

@@ -165,6 +165,15 @@ def test_store_that_is_put_back_in_its_old_format_is_not_trusted(cli, tmp_path):
     assert (checked.code, "gone back in time" in checked.err) == (5, True)
 
 
+def test_old_store_that_is_too_damaged_to_upgrade_is_restored(cli, tmp_path):
+    home = old_site(tmp_path / "home", None, 2)
+    with database_at(home / "authcore.db") as file, file.transaction("write") as connection:
+        connection.put_site_record("rules", b"", b"rubbish")
+    assert cli("people", "list").failed_with(5, "damaged")
+    assert cli("restore", FORMATS / "2/backup", "--yes").code == 0
+    assert cli("--operator", "root", "store", "check", stdin="this guards nothing\n").code == 0
+
+
 def test_format_cannot_be_lowered_without_the_key(bench):
     bench.execute("UPDATE meta SET format = 1")
     with pytest.raises(Tampered):

@@ -24,7 +24,7 @@ from authcore.access.kiosks import PULSE_S, KioskReporter, ReleaseTaker, Silence
 from authcore.access.matching import OpenSource, Prompts
 from authcore.access.outputs import Outputs
 from authcore.access.scoring import SiteScoring, uncalibrated
-from authcore.access.subject import Claim, Station, known_badge
+from authcore.access.subject import Claim, Conditions, Station, known_badge
 from authcore.decision import Decision
 from authcore.errors import InputError
 from authcore.policy.consent import BY_OPERATOR
@@ -66,7 +66,6 @@ __all__ = [
     "Invitation",
     "Mode",
     "OpenSource",
-    "Outputs",
     "Prompts",
     "mode_of",
 ]
@@ -86,7 +85,8 @@ class Engine:
     def __init__(self, context: SiteContext, profile: Profile | PathLike | None = None) -> None:
         self._context, self._wanted = context, profile
         self._origin: Engine | None = None  # Whose profile and caches this one shares.
-        self.alerts = Alerts(lambda: self._context)
+        self.alerts = Alerts(context)
+        self.outputs = Outputs(context)
 
     @classmethod
     def open(
@@ -147,7 +147,8 @@ class Engine:
         return self
 
     def close(self) -> None:
-        """Let go of the store, once each alert has had its try."""
+        """Let go of the store, once each output and alert has had its try."""
+        self.outputs.close()
         self.alerts.close()
         self._context.close()
 
@@ -192,11 +193,12 @@ class Engine:
 
     @functools.cached_property
     def _station(self) -> Station:
+        context, outputs = self._context, self.outputs
         if self._origin:
-            return dataclasses.replace(self._origin._station, context=self._context)
-        context, recognizer = self._context, Recognizer(self.profile)
-        gallery = Gallery(context, recognizer)
-        return Station(context, recognizer, gallery, SiteScoring(context, recognizer), self.alerts)
+            return dataclasses.replace(self._origin._station, context=context, outputs=outputs)
+        recognizer = Recognizer(self.profile)
+        gallery, scoring = Gallery(context, recognizer), SiteScoring(context, recognizer)
+        return Station(context, recognizer, gallery, scoring, self.alerts, outputs)
 
     def read(
         self, path: PathLike, *, rate: float | None = None, channel: str | int | None = None
@@ -365,15 +367,10 @@ class Engine:
         """An `attempt` that asks nobody anything. An output's failure becomes a warning."""
         _check_input(seconds, sensor, [] if probe is None else [probe])
         failures: list[str] = []
-
-        def to_outputs(decision: Decision) -> None:
-            with contextlib.closing(self.outputs()) as outputs:
-                outputs.send(decision, failures.append)
-
         prompts = Prompts(
             touch=lambda: self._signal(probe, sensor),
             on_look=on_look or Prompts.on_look,
-            to_outputs=to_outputs,
+            on_output_failure=failures.append,
             seconds=seconds,
         )
         decision = self.attempt(claim, prompts, place)
@@ -383,18 +380,21 @@ class Engine:
         """Decide and audit with a front end's `prompts`. The policy says if `place` opens doors."""
         self._context.require("decide")
         self.alerts.resume()
-        if claim.is_search:
-            return identify(self._station, claim, prompts, place)
-        return authenticate(self._station, claim, prompts, place)
+        station, run = self._station, identify if claim.is_search else authenticate
+        decision = run(station, claim, prompts, place)
+        if station.scoring.unsaved:
+            station.scoring.renew()
+        return decision
+
+    def conditions(self, place: Place) -> Conditions:
+        """The policy and the time that an attempt at `place` would meet now."""
+        with self._context.door_store.transaction("read") as tx:
+            return Conditions.read(self._context, tx, place)
 
     def knows_badge(self, typed: str) -> bool:
         """Whether this is anyone's badge, or a lost one. A kiosk tells a swipe from a PIN by it."""
         with self._context.door_store.transaction("read") as tx:
             return known_badge(tx, typed)
-
-    def outputs(self) -> Outputs:
-        """Connect the site file's outputs, which stay so until their `close`."""
-        return Outputs(self.site, self.registry, lambda: self._context)
 
     def door_watches(self) -> tuple[ReleaseTaker, SilenceWatch]:
         """What a running kiosk polls: for a release of its door, and for others' silence."""

@@ -6,6 +6,7 @@ python docs/screenshots.py
 from __future__ import annotations
 
 import asyncio
+import contextlib
 import html
 import re
 import sys
@@ -15,11 +16,11 @@ from pathlib import Path
 import numpy as np
 from rich.cells import cell_len
 
-from authcore.kiosk.door import open_door
-from authcore.kiosk.session import Kiosk
 from authcore.sensing.choice import choose_sensor
 from authcore.tui.console.session import SIMULATOR
 from authcore.tui.kiosk.app import KioskApp
+from authcore.tui.kiosk.door import Door, Timing
+from authcore.tui.kiosk.session import Kiosk
 
 sys.path.extend(str(Path(__file__).parents[1] / folder) for folder in ("", "tests"))
 from support.console import Operator, console_at, operating
@@ -96,7 +97,7 @@ async def console(site: Bench) -> None:
 async def kiosk(site: Bench) -> None:
     settings, registry = site.context.site, site.context.registry
     sensor = choose_sensor(settings, registry, "simulated:Alan Turing")
-    with Kiosk(open_door(site.engine, sensor)) as running:
+    with contextlib.closing(Kiosk(Door(site.engine, sensor, Timing()))) as running:
         async with KioskApp(running).run_test(size=SIZE) as pilot:
             visitor = Operator(pilot)
             await visitor.sees("badge")

@@ -1,10 +1,8 @@
 """Telling the outputs that have subscribed, and trying again until they have been told.
 
-Alerts never travel the way that decisions do. Each waits in a file on this device until it is
-delivered, since the store itself may be what failed.
+Each alert waits in a file on this device until it is delivered, since the store itself may be what
+failed.
 """
-
-from __future__ import annotations
 
 import contextlib
 import dataclasses
@@ -29,9 +27,7 @@ from authcore.registry import blamed_on
 from authcore.store import people
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 2.0, 60.0
-_CLOSING_S = 5.0
-
-
+_ROUND_S = 5.0
 _Table = dict[str, Any]
 
 
@@ -47,113 +43,97 @@ class Undelivered:
 class Alerts:
     """Only `retry`, `wait` and `close` wait for an output or the store. Threads may share it."""
 
-    def __init__(self, context: Callable[[], SiteContext]) -> None:
+    def __init__(self, context: SiteContext) -> None:
         self._context = context
         self._lasting: set[AlertKind] = set()
-        self._sending: list[tuple[threading.Thread, float]] = []
-        self._retrying: tuple[threading.Thread, threading.Event] | None = None
-        self._changing = threading.RLock()
+        self._deadlines: dict[threading.Thread, float] = {}
+        self._retrying, self._closing = threading.Thread(), threading.Event()
 
-    def is_wanted(self, kind: AlertKind) -> bool:
-        """Whether an output of this device has subscribed to it."""
-        return bool(self._subscribers(kind))
+    def subscribers(self, kind: AlertKind) -> dict[str, _Table]:
+        """This device's outputs that take it, by digest. One with a bad option counts too."""
+        tables = {}
+        for table in self._context.site.outputs:
+            with contextlib.suppress(InputError):
+                if kind in Routing.of(table).alerts:
+                    tables[hashlib.sha256(repr(table).encode()).hexdigest()] = table
+        return tables
 
     def send(
         self, kind: AlertKind, reason: str, *, person: str | None = None, door: str | None = None
     ) -> None:
         """Raise an alert for something that has just happened, at this door unless at `door`."""
-        context = self._context()
-        here = context.site.door
+        context, here = self._context, self._context.site.door
         zone = (context.latest_rules or SiteRules()).zone_at(here)  # The store may be away.
         alert = Alert(kind, door or here.door, show_time(context.clock(), zone), reason, person)
-        for table in self._subscribers(kind):
-            self._start(table, self._first_try, alert)
+        for digest, table in self.subscribers(kind).items():
+            self._start(self._first_try, table, digest, alert)
 
     def note(self, kind: AlertKind, problem: str | None) -> None:
         """Say, as often as you like, whether a problem is there. Only its beginning is sent."""
-        with self._changing:
-            if problem is None:
-                self._lasting.discard(kind)
-            elif kind not in self._lasting:
-                self._lasting.add(kind)
-                self.send(kind, problem)
+        if problem is None:
+            self._lasting.discard(kind)
+        elif kind not in self._lasting:
+            self._lasting.add(kind)
+            self.send(kind, problem)
 
     def undelivered(self) -> dict[Path, Undelivered]:
         """The alerts that are waiting on this device, oldest first, by their files."""
         found = {}
-        for path in sorted(self._context().site.state_folder.glob("alert-*.json")):
+        for path in sorted(self._context.site.state_folder.glob("alert-*.json")):
             with contextlib.suppress(OSError, msgspec.DecodeError):  # It may just have gone.
                 found[path] = msgspec.json.decode(path.read_bytes(), type=Undelivered)
         return found
 
     def retry(self) -> None:
         """Try the waiting alerts once, oldest first, giving up after a few seconds of failures."""
-        deadline = time.monotonic() + _CLOSING_S
+        deadline = time.monotonic() + _ROUND_S
         for path, waiting in self.undelivered().items():
-            tables = self._subscribers(waiting.alert.kind)
+            tables = self.subscribers(waiting.alert.kind)
             # If its output has been edited since, any that takes this kind will do.
-            own = [table for table in tables if _digest(table) == waiting.output_digest]
-            for table in (own or tables)[:1]:
-                self._start(table, self._next_try, waiting, path)
-            self.wait()
+            table = tables.get(waiting.output_digest) or next(iter(tables.values()), None)
+            if table:
+                self._start(self._next_try, table, waiting, path)
+                self.wait()
             if path.exists() and time.monotonic() > deadline:
                 return
 
     def resume(self, after_s: float = 0.0) -> None:
         """Go on trying the waiting alerts in the background, if there are any, until `close`."""
-        with self._changing:
-            if self._retrying is None and self.undelivered():
-                stop = threading.Event()
-                thread = threading.Thread(target=self._persist, args=(stop, after_s), daemon=True)
-                self._retrying = thread, stop
-                thread.start()
+        if not self._retrying.is_alive() and self.undelivered():
+            thread = threading.Thread(target=self._keep_trying, args=(after_s,), daemon=True)
+            thread.start()
+            self._retrying = thread
 
     def wait(self) -> None:
         """Until every try that has begun has ended, or has timed out."""
-        for thread, deadline in self._sending:
-            thread.join(max(deadline - time.monotonic(), 0))
+        for thread, deadline in self._deadlines.copy().items():
+            thread.join(deadline - time.monotonic())
 
     def close(self) -> None:
         """Stop trying. What is left waits for the next program on this device."""
         self.wait()
-        with self._changing:
-            retrying, self._retrying = self._retrying, None
-        if retrying:
-            thread, stop = retrying
-            stop.set()
-            thread.join(_CLOSING_S)
+        self._closing.set()
+        if self._retrying.is_alive():
+            self._retrying.join(_ROUND_S)
 
-    def _subscribers(self, kind: AlertKind) -> list[_Table]:
-        """Outputs with a bad option count too, so that their alerts wait until that is mended."""
-        tables = []
-        for table in self._context().site.outputs:
-            with contextlib.suppress(InputError):
-                if kind in Routing.of(table).alerts:
-                    tables.append(table)
-        return tables
-
-    def _start(self, table: _Table, work: Callable[..., None], *arguments: object) -> None:
+    def _start(self, work: Callable[..., None], table: _Table, *arguments: object) -> None:
         thread = threading.Thread(target=work, args=(table, *arguments), daemon=True)
         thread.start()
-        with self._changing:
-            self._sending = [each for each in self._sending if each[0].is_alive()]
-            self._sending.append((thread, time.monotonic() + Routing.of(table).timeout_s))
+        self._deadlines[thread] = time.monotonic() + Routing.of(table).timeout_s
+        for ended in [each for each in self._deadlines.copy() if not each.is_alive()]:
+            self._deadlines.pop(ended, None)
 
-    def _persist(self, stop: threading.Event, pause_s: float) -> None:
-        while not (pause_s and stop.wait(pause_s)):
+    def _keep_trying(self, pause_s: float) -> None:
+        while self.undelivered() and not (pause_s and self._closing.wait(pause_s)):
             self.retry()
-            with self._changing:
-                if not (stop.is_set() or self.undelivered()):
-                    self._retrying = None
-                    return
             pause_s = min(max(2 * pause_s, _FIRST_RETRY_S), _LONGEST_RETRY_S)
 
-    def _first_try(self, table: _Table, alert: Alert) -> None:
-        context, person_id = self._context(), None
+    def _first_try(self, table: _Table, digest: str, alert: Alert) -> None:
+        context, person_id = self._context, None
         if alert.person:
             with contextlib.suppress(StoreError), context.door_store.transaction("read") as tx:
                 person_id = people.id_of(tx, alert.person)
-        waiting = Undelivered(dataclasses.replace(alert, person=None), _digest(table), person_id)
+        waiting = Undelivered(dataclasses.replace(alert, person=None), digest, person_id)
         path = context.site.state_folder / f"alert-{time.time_ns()}-{os.urandom(4).hex()}.json"
         try:
             make_folder(path.parent)
@@ -170,7 +150,7 @@ class Alerts:
                 context.record("alert", anonymous(problem, alert.person), outcome="error")
 
     def _next_try(self, table: _Table, waiting: Undelivered, path: Path) -> None:
-        context, alert = self._context(), waiting.alert
+        context, alert = self._context, waiting.alert
         if waiting.person_id:
             with contextlib.suppress(StoreError), context.door_store.transaction("read") as tx:
                 if account := people.by_id(tx, waiting.person_id):
@@ -189,7 +169,7 @@ class Alerts:
 
     def _deliver(self, table: _Table, alert: Alert) -> str | None:
         try:
-            step, _ = configure_output(table, self._context().registry)
+            step, _ = configure_output(table, self._context.registry)
             with blamed_on(step.name):
                 step.plugin.send_alert(alert)
         except AuthcoreError as error:
@@ -208,7 +188,3 @@ def locked(path: Path) -> Iterator[None]:
             held.callback(os.close, descriptor)
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         yield
-
-
-def _digest(table: _Table) -> str:
-    return hashlib.sha256(repr(table).encode()).hexdigest()

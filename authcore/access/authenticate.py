@@ -1,29 +1,20 @@
 """One attempt at a claimed identity: load, check, charge, score, decide, commit, open."""
 
-from __future__ import annotations
-
 import contextlib
-import dataclasses
+import functools
+import time
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import datetime
 
 from authcore.access import learned, replays
 from authcore.access.gallery import NotEnrolled, PersonReference, save_notes
 from authcore.access.matching import Match, Prompts, measure
-from authcore.access.subject import (
-    Claim,
-    Conditions,
-    Station,
-    Subject,
-    load,
-    read_lockout,
-    save_lockout,
-)
+from authcore.access.subject import Claim, Station, Subject, load, read_lockout, save_lockout
 from authcore.decision import Decision
 from authcore.errors import AuthcoreError, StoreError
 from authcore.policy import entry, refusals
-from authcore.policy.lockout import FAILURES_PER_LOCK, NEAR_MISS_FMR, Miss
-from authcore.policy.person import Person
+from authcore.policy.lockout import FAILURES_PER_LOCK, NEAR_MISS_FMR, LockoutState, Miss
 from authcore.policy.policy import Place
 from authcore.policy.refusals import Refusal, Result
 from authcore.policy.schedule import show_time
@@ -41,40 +32,35 @@ def authenticate(station: Station, claim: Claim, prompts: Prompts, place: Place 
         AuthcoreError: The store, the sensor or a plugin failed. No door opens.
     """
     subject = load(station, claim, place)  # A decoy, if the ID is unknown.
+    charge = functools.partial(_charge, station, subject, prompts)
+    is_their_pin = functools.partial(_is_their_pin, station, subject)
     with reporting(station, subject):
-        pin = claim.pin
-        if pin is None and _needs_pin_first(subject):
-            pin = prompts.pin()
-
-        def before_first_comparison() -> Refusal | None:
-            barred = _charge(station, subject, prompts)
-            if barred or claim.discreet:  # A discreet attempt's PIN must not change its timing.
-                return barred
-            return _wrong_factor(subject, pin)
-
-        match = Match(refusal=_check(station, subject, pin))
-        exempt = pin is not None and _is_exempt(subject)
-        if exempt and not match.refusal:
-            match.refusal = before_first_comparison()
-        elif not match.refusal:
-            rule = _stopping_rule(subject)
-            match = measure(subject, prompts, subject.policy.fmr, rule, before_first_comparison)
-        if pin is None and _needs_pin_afterwards(subject, match):
-            pin = prompts.pin()
-        result = _decide(subject, match, pin, exempt)
-        decision = _commit(station, subject, match, result, pin, prompts)
-        open_door(subject, decision, prompts)
+        if _needs_pin_first(subject):
+            subject.pin = prompts.pin(is_their_pin)
+        refusal = _check(subject)
+        if refusal or subject.skips_measurement:
+            match = Match(refusal=refusal or charge())
+        else:
+            match = measure(subject, prompts, subject.policy.fmr, _stopping_rule(subject), charge)
+        if _needs_pin_afterwards(subject, match):
+            subject.pin = prompts.pin(is_their_pin)
+        result = _decide(subject, match)
+        decision, last_seen = _commit(station, subject, match, result, prompts)
+        if subject.reaches_outputs(decision):
+            station.outputs.send(decision, prompts.on_output_failure, last_seen)
     return decision
 
 
 def _needs_pin_first(subject: Subject) -> bool:
+    if subject.pin is not None or subject.garbled:
+        return False
     missing = entry.missing_factor(subject.policy, subject.place, badge=subject.seems_badge)
-    return bool(missing or _is_exempt(subject)) and not _is_garbled(subject)
+    return bool(missing) or subject.is_exempt
 
 
 def _needs_pin_afterwards(subject: Subject, match: Match) -> bool:
     """With the fallback, every miss is asked, so the question does not show how near it was."""
-    if match.refusal or not match.usable or not subject.claim.discreet:
+    if subject.pin is not None or match.refusal or not (match.usable and subject.claim.discreet):
         return False
     policy, place = subject.policy, subject.place
     if match.matched:  # A name with a digit in it was taken for a badge until now.
@@ -82,55 +68,53 @@ def _needs_pin_afterwards(subject: Subject, match: Match) -> bool:
     return entry.fallback_fmr(policy, place, badge=subject.seems_badge) > 0
 
 
-def _is_exempt(subject: Subject) -> bool:
-    if subject.account is None or subject.badge is None:
+def _is_their_pin(station: Station, subject: Subject, text: str) -> bool:
+    """Tell a PIN from a swipe. A mismatch is no failure, but is rate-limited like a retry."""
+    if subject.barred:
         return False
-    return entry.is_exempt(subject.account.person, subject.conditions.moment)
+    if not entry.wrong_factor(subject.person, None, text):
+        return True
+    with station.writing(subject.person_id) as (tx, account):
+        state = read_lockout(tx, account, subject.counter, lock=True)
+        save_lockout(tx, account, subject.counter, state.counted(station.context.clock()))
+    return False
 
 
-def _is_garbled(subject: Subject) -> bool:
-    return subject.no_reference is not None and subject.no_reference.code == "keyboard_layout"
-
-
-def _check(station: Station, subject: Subject, pin: str | None) -> Refusal | None:
+def _check(subject: Subject) -> Refusal | None:
     """Why the attempt is refused before anything is measured, if it is."""
-    conditions, policy = subject.conditions, subject.policy
-    if _is_garbled(subject):
-        return subject.no_reference
-    refusal = (
-        conditions.shut
-        or entry.missing_factor(policy, subject.place, badge=subject.seems_badge, pin=pin)
-        or subject.lockout.barred(conditions.moment.now, policy.retries_per_5_min)
+    missing = entry.missing_factor(
+        subject.policy, subject.place, badge=subject.seems_badge, pin=subject.pin
     )
+    refusal = subject.garbled or subject.conditions.shut or missing or subject.barred
     if refusal or subject.claim.discreet:
         return refusal
-    if subject.account:
-        person, door = subject.account.person, station.context.site.door
-        refusal = entry.no_entry(person, conditions.rules, door, conditions.moment)
-    if refusal or (pin is not None and _is_exempt(subject)):
-        return refusal
-    return subject.no_reference
+    return subject.conditions.no_entry(subject.person) or _lacks_reference(subject)
+
+
+def _lacks_reference(subject: Subject) -> Refusal | None:
+    return None if subject.skips_measurement else subject.no_reference
 
 
 def _charge(station: Station, subject: Subject, prompts: Prompts) -> Refusal | None:
     """Store the attempt as a failure, so that cutting the power gains no free try."""
-    policy = subject.policy
     with station.writing(subject.person_id) as (tx, account):
-        moment = dataclasses.replace(subject.conditions.moment, now=station.context.clock())
+        moment = replace(subject.conditions.moment, now=station.context.clock())
         state = read_lockout(tx, account, subject.counter, lock=True).seen_at(moment.now)
-        if barred := state.barred(moment.now, policy.retries_per_5_min):
+        barred = state.barred(moment.now, subject.policy.retries_per_5_min)
+        if barred:
             return barred
-        state = state.charged(moment, wait_each=policy.nist)
+        state = state.charged(moment, wait_each=subject.policy.nist)
         save_lockout(tx, account, subject.counter, state)
     subject.charged = state
     prompts.on_charge(state)
-    return None
+    if subject.claim.discreet:
+        return None  # A wrong PIN must not change the timing, so it is checked last.
+    return _wrong_factor(subject)
 
 
-def _wrong_factor(subject: Subject, pin: str | None) -> Refusal | None:
+def _wrong_factor(subject: Subject) -> Refusal | None:
     """Hashing a PIN is slow, so this runs outside the lock, and for an unknown ID too."""
-    person = subject.account.person if subject.account else Person("", 0)
-    wrong = entry.wrong_factor(person, subject.badge, pin)
+    wrong = entry.wrong_factor(subject.person, subject.badge, subject.pin)
     return refusals.LOST_BADGE if subject.lost_by else wrong
 
 
@@ -141,172 +125,137 @@ def _stopping_rule(subject: Subject) -> StoppingRule:
         StoppingRule.of(scorer, policy.fmr, entry.fallback_fmr(policy, place, badge=badge))
         for badge in (subject.seems_badge, True)
     )
-    return dataclasses.replace(own, max_seconds=with_badge.max_seconds)
+    return replace(own, max_seconds=with_badge.max_seconds)
 
 
-def _decide(subject: Subject, match: Match, pin: str | None, exempt: bool) -> Result:
+def _decide(subject: Subject, match: Match) -> Result:
     if match.refusal:
         return match.refusal
-    if not (match.usable or exempt):
-        return refusals.unusable(str(match.retry or "no signal"))
+    if not (match.usable or subject.skips_measurement):
+        return match.unusable
     if subject.claim.discreet:
-        wrong = _wrong_factor(subject, pin)
-        if refusal := (None if exempt else subject.no_reference) or wrong:
+        wrong = _wrong_factor(subject)
+        if refusal := _lacks_reference(subject) or wrong:
             return refusal
-    if exempt:
+    if subject.skips_measurement:
         return refusals.EXEMPT
     if match.matched:
         return refusals.MATCH
     has_fallback = entry.fallback_fmr(subject.policy, subject.place, badge=bool(subject.badge))
-    if has_fallback and pin is not None and match.reaches(match.rule.step_up_threshold):
+    if has_fallback and subject.pin is not None and match.reaches(match.rule.step_up_threshold):
         return refusals.STEP_UP
     return refusals.NO_MATCH
 
 
 def _commit(
-    station: Station,
-    subject: Subject,
-    match: Match,
-    result: Result,
-    pin: str | None,
-    prompts: Prompts,
-) -> Decision:
-    """Give the rules the last word under a lock, and write the count and the audit with it."""
-    fingerprints = fingerprints_of(subject, match) if result.outcome == "accept" else []
-    has_learned = False
+    station: Station, subject: Subject, match: Match, result: Result, prompts: Prompts
+) -> tuple[Decision, float]:
+    """Give the rules the last word under a lock, and write the count and the audit with it.
+
+    Also gives the `time.monotonic()` at which the person was last known to be at the door.
+    """
+    fingerprints = match.fingerprints(subject) if result.outcome == "accept" else []
     with station.writing(subject.person_id) as (tx, account):
-        conditions = Conditions.read(station.context, tx, subject.place)
+        current = subject.reread(station.context, tx, account)
         if result.outcome == "accept":
-            result = (
-                admit(station, tx, account, conditions, subject, match, pin, fingerprints) or result
-            )
+            result = admit(tx, subject, current, match, fingerprints) or result
         if result.outcome == "accept" and account:
-            has_learned = _learn(station, tx, account, conditions, subject, match, pin)
-        now = conditions.moment.now
-        state = before = read_lockout(tx, account, subject.counter, lock=True)
-        if result.outcome == "accept":
-            state = state.accepted()
-        elif result.outcome == "retry":
-            state = state.counted(now)
-        elif result.retry_after_s:
-            state = state.seen_at(now)
-        elif subject.counter is None and (miss := _miss(subject, match)):
-            state = state.missed(miss)
-        if state != before:
-            save_lockout(tx, account, subject.counter, state)
-        decision = audit(station, tx, account, subject, match, result, prompts)
+            _learn(station, tx, account, current, match)
+        before = read_lockout(tx, account, subject.counter, lock=True)
+        after = _settled(before, current, match, result)
+        if after != before:
+            save_lockout(tx, account, subject.counter, after)
+        last_seen = time.monotonic()
+        decision = audit(station, tx, current, match, result, prompts)
     if decision.accepted:
-        subject.charged, subject.has_learned = None, has_learned
-    return decision
-
-
-def fingerprints_of(subject: Subject, match: Match) -> list[bytes]:
-    """For the replay guard. They are slow to make, so that is done before the lock is taken."""
-    if not (subject.policy.replay_guard and match.whole and match.best):
-        return []
-    recognizer, best = subject.scorer.recognizer, match.best
-    return replays.fingerprints_of(recognizer, match.whole, best.start, best.end)
+        subject.charged = None
+    return decision, last_seen
 
 
 def admit(
-    station: Station,
-    tx: Transaction,
-    account: Account | None,
-    conditions: Conditions,
-    subject: Subject,
-    match: Match,
-    pin: str | None,
-    fingerprints: list[bytes],
+    tx: Transaction, subject: Subject, current: Subject, match: Match, fingerprints: list[bytes]
 ) -> Refusal | None:
     """Check an accept against the person and the rules as they are now, and remember its signal."""
-    if account is None or subject.account is None:
+    account, person, recognizer = current.account, current.person, subject.scorer.recognizer
+    if account is None:
         return refusals.UNKNOWN
-    person, checked, policy = account.person, subject.account.person, conditions.policy
-    place = subject.place
-    refusal = (
-        conditions.shut
-        or entry.missing_factor(policy, place, badge=subject.badge is not None, pin=pin)
-        or entry.no_entry(person, conditions.rules, station.context.site.door, conditions.moment)
-    )
+    has_badge, has_pin = subject.badge is not None, subject.pin is not None
+    missing = entry.missing_factor(current.policy, subject.place, badge=has_badge, pin=subject.pin)
+    refusal = current.conditions.shut or missing or current.conditions.no_entry(person)
     if refusal:
         return refusal
-    badge_changed = subject.badge is not None and person.badge != subject.badge
-    if badge_changed or (pin is not None and person.pin != checked.pin):
+    if (has_badge and person.badge != subject.badge) or (
+        has_pin and person.pin != subject.person.pin
+    ):
         return refusals.CHANGED
-    if match.best is None or match.best.sample is None:
-        return None if entry.is_exempt(person, conditions.moment) else refusals.CHANGED
-    enrolled = _current_reference(station, tx, account, subject)
+    if match.sample is None:
+        return None if current.is_exempt else refusals.CHANGED
+    enrolled = _unchanged_reference(tx, account, subject)
     if enrolled is None:
         return refusals.CHANGED
-    if not replays.use(tx, account, station.recognizer, enrolled.templates, fingerprints):
+    if not replays.use(tx, account, recognizer, enrolled.templates, fingerprints):
         return refusals.REPLAYED
-    enrolled.save(tx, account, station.recognizer)
-    save_notes(tx, account, station.recognizer, match.best.sample)
+    enrolled.save(tx, account, recognizer)
+    save_notes(tx, account, recognizer, match.sample)
     return None
 
 
-def _current_reference(
-    station: Station, tx: Transaction, account: Account, subject: Subject
+def _unchanged_reference(
+    tx: Transaction, account: Account, subject: Subject
 ) -> PersonReference | None:
     """Their enrollment, unless it is no longer the one that was compared."""
-    key = station.recognizer.profile.template_key
+    recognizer = subject.scorer.recognizer
     if subject.enrolled and subject.learned:
-        parts = (subject.enrolled, subject.learned)
+        parts, key = (subject.enrolled, subject.learned), recognizer.profile.template_key
         return subject.enrolled if all(p.is_current(tx, account, key) for p in parts) else None
     with contextlib.suppress(NotEnrolled):  # A search has compared the reference alone.
-        enrolled = PersonReference.load(tx, account, station.recognizer)
+        enrolled = PersonReference.load(tx, account, recognizer)
         if subject.candidates.holds(account.id, enrolled.reference):
             return enrolled
     return None
 
 
 def _learn(
-    station: Station,
-    tx: Transaction,
-    account: Account,
-    conditions: Conditions,
-    subject: Subject,
-    match: Match,
-    pin: str | None,
-) -> bool:
+    station: Station, tx: Transaction, account: Account, subject: Subject, match: Match
+) -> None:
     """Learn a day, but only from a live signal that came with the person's badge or PIN."""
-    context, recognizer, moment = station.context, station.recognizer, conditions.moment
-    vouched = match.source == "live" and (subject.badge is not None or pin is not None)
-    if not (vouched and conditions.policy.learn and moment.trusted):
-        return False
-    sample, enrolled = match.best and match.best.sample, subject.enrolled
-    if not (sample and enrolled and subject.learned and match.score is not None):
-        return False
-    day = datetime.fromtimestamp(moment.now, context.zone).toordinal()
-    if day in subject.learned.templates:
-        return False
-    supervised = [learned.embedding_of(recognizer, each) for each in enrolled.templates]
+    recognizer, moment, with_pin = station.recognizer, subject.conditions.moment, bool(subject.pin)
+    vouched = match.source == "live" and (subject.badge or with_pin)
+    if not (vouched and subject.policy.learn and moment.trusted):
+        return
+    if not (match.sample and subject.enrolled and match.score is not None):
+        return
+    supervised = [learned.embedding_of(recognizer, each) for each in subject.enrolled.templates]
     if not learning.should_learn(
-        subject.scorer, match.rule, supervised, sample.embedding, match.score, by_pin=bool(pin)
+        subject.scorer, match.rule, supervised, match.sample.embedding, match.score, by_pin=with_pin
     ):
-        return False
-    template = learned.template_of(recognizer, sample, moment.now, None, learned=True)
-    template = dataclasses.replace(template, with_pin=bool(pin), by_pin=not match.matched)
-    if not learned.learn(tx, account, recognizer, day, template):
-        return False
-    how = "a confident accept" if match.matched else "a second chance, for review"
-    context.log(tx, "learn", f"a day, from {how}", account=account)
-    return True
+        return
+    template = learned.template_of(recognizer, match.sample, moment.now, None)
+    template = replace(template, with_pin=with_pin, by_pin=not match.matched)
+    day = datetime.fromtimestamp(moment.now, station.context.zone).toordinal()
+    if learned.learn(tx, account, recognizer, day, template):
+        how = "a confident accept" if match.matched else "a second chance, for review"
+        station.context.log(tx, "learn", f"a day, from {how}", account=account)
 
 
-def _miss(subject: Subject, match: Match) -> Miss | None:
-    """What an operator may want to know of a rejection."""
-    if match.best is None or match.best.sample is None or match.matched:
-        return None
+def _settled(state: LockoutState, subject: Subject, match: Match, result: Result) -> LockoutState:
+    """The failure count once the result is known, with what an operator may ask of a miss."""
+    now = subject.conditions.moment.now
+    if result.outcome == "accept":
+        return state.accepted()
+    if result.outcome == "retry":
+        return state.counted(now)
+    if result.retry_after_s:
+        return state.seen_at(now)
+    if subject.counter is not None or match.sample is None or match.matched:
+        return state
     near = min(subject.scorer.threshold(NEAR_MISS_FMR), match.rule.step_up_threshold)
-    heart_rate_bpm, quality = vitals(match.best.sample.signal)
-    return Miss(subject.conditions.moment.now, match.reaches(near), heart_rate_bpm, quality)
+    return state.missed(Miss(now, match.reaches(near), *vitals(match.sample.signal)))
 
 
 def audit(
     station: Station,
     tx: Transaction,
-    account: Account | None,
     subject: Subject,
     match: Match,
     result: Result,
@@ -320,30 +269,24 @@ def audit(
         opened, reason = False, f"{reason}; not opened, since they had left"
     decision = Decision(
         outcome=result.outcome,
-        person=account.person.name if account else subject.claim.name,
+        person=subject.person.name or subject.claim.name,
         reason=reason,
         score=match.score,
         threshold=None if match.score is None else match.rule.threshold,
         seconds=match.seconds,
         door=context.site.door.door,
         time=show_time(context.clock(), context.zone),
-        badge=account.person.badge if account and accepted else None,
+        badge=subject.person.badge if accepted else None,
         warnings=tuple(match.warnings),
         code=result.code,
         source=match.source,
         retry_after_s=result.retry_after_s,
         opened=opened,
     )
-    context.log_decision(tx, subject.claim.action, decision, account)
+    context.log_decision(tx, subject.claim.action, decision, subject.account)
     if subject.claim.action == "identify" and result.outcome in ("reject", "retry"):
-        return dataclasses.replace(decision, person=None)
+        return replace(decision, person=None)
     return decision
-
-
-def open_door(subject: Subject, decision: Decision, prompts: Prompts) -> None:
-    """Hand an audited decision to the outputs, some of which also act on a reject."""
-    if subject.policy.opens_for(subject.place) and (decision.opened or not decision.accepted):
-        prompts.to_outputs(decision)
 
 
 @contextlib.contextmanager
@@ -357,20 +300,15 @@ def reporting(station: Station, subject: Subject) -> Iterator[None]:
     except AuthcoreError as error:
         if not isinstance(error, StoreError):
             with contextlib.suppress(StoreError), station.writing(subject.person_id) as (tx, who):
-                # Not its message, which could name the person.
-                kind = type(error).__name__
+                kind = type(error).__name__  # Not its message, which could name the person.
                 context.log(tx, subject.claim.action, kind, outcome="error", account=who)
         raise
     finally:
         if subject.charged and subject.charged.failures % FAILURES_PER_LOCK == 0:
-            name = subject.account.person.name if subject.account else None
-            whose = "" if name else ", for an ID that nobody has"
+            whose = "" if subject.account else ", for an ID that nobody has"
             reason = f"{subject.charged.failures} failures in a row{whose}."
-            station.alerts.send("lockout", reason, person=name)
+            station.alerts.send("lockout", reason, person=subject.person.name or None)
         if loser:  # Audited only now, since a delay at the start would give the badge away.
             with contextlib.suppress(StoreError), station.writing(loser.id) as (tx, who):
                 reason = "a lost badge of theirs was tried"
                 context.log(tx, "badge", reason, outcome="refused", account=who)
-    if subject.has_learned or station.scoring.unsaved:
-        with contextlib.suppress(AuthcoreError):  # The decision stands.
-            station.scoring.renew()

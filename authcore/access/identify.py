@@ -1,20 +1,11 @@
 """A search among everyone. Until it finds someone, its failures count against the device."""
 
-from __future__ import annotations
-
 import dataclasses
+import time
 
-from authcore.access.authenticate import admit, audit, fingerprints_of, open_door, reporting
+from authcore.access.authenticate import admit, audit, reporting
 from authcore.access.matching import Match, Prompts, measure
-from authcore.access.subject import (
-    Claim,
-    Conditions,
-    Station,
-    Subject,
-    begin,
-    read_lockout,
-    save_lockout,
-)
+from authcore.access.subject import Claim, Station, Subject, begin, read_lockout, save_lockout
 from authcore.decision import Decision
 from authcore.policy import entry, refusals
 from authcore.policy.policy import Place
@@ -58,7 +49,7 @@ def identify(station: Station, claim: Claim, prompts: Prompts, place: Place | No
             match = measure(subject, prompts, fmr, StoppingRule.of(subject.scorer, fmr), charge)
         result = _decide(subject, match)
         found = result.outcome == "accept"
-        fingerprints = fingerprints_of(subject, match) if found else []
+        fingerprints = match.fingerprints(subject) if found else []
         with station.writing(match.nearest if found else None) as (tx, subject.account):
             if found:
                 result = _admit_found(station, tx, subject, match, fingerprints) or result
@@ -72,8 +63,10 @@ def identify(station: Station, claim: Claim, prompts: Prompts, place: Place | No
                     state = state.seen_at(station.context.clock())
                 if state != before:
                     save_lockout(tx, None, counter, state)
-            decision = audit(station, tx, subject.account, subject, match, result, prompts)
-        open_door(subject, decision, prompts)
+            last_seen = time.monotonic()
+            decision = audit(station, tx, subject, match, result, prompts)
+        if subject.reaches_outputs(decision):
+            station.outputs.send(decision, prompts.on_output_failure, last_seen)
     return decision
 
 
@@ -81,7 +74,7 @@ def _decide(subject: Subject, match: Match) -> Result:
     if match.refusal:
         return match.refusal
     if not match.usable:
-        return refusals.unusable(str(match.retry or "no signal"))
+        return match.unusable
     if match.matched:
         return refusals.MATCH
     return refusals.NO_MATCH if subject.candidates.ids else refusals.NOBODY_ENROLLED
@@ -91,17 +84,16 @@ def _admit_found(
     station: Station, tx: Transaction, subject: Subject, match: Match, fingerprints: list[bytes]
 ) -> Refusal | None:
     """Only now is there a person to lock out, and a PIN to check."""
-    account, pin = subject.account, subject.claim.pin
+    account, current = subject.account, subject.reread(station.context, tx, subject.account)
     if account is None:
         return refusals.UNKNOWN
-    conditions = Conditions.read(station.context, tx, subject.place)
-    state = account.lockout.seen_at(conditions.moment.now)
-    refusal = state.barred(conditions.moment.now, subject.policy.retries_per_5_min)
+    moment = current.conditions.moment
+    state = account.lockout.seen_at(moment.now)
+    refusal = state.barred(moment.now, subject.policy.retries_per_5_min)
     if not refusal:
-        refusal = entry.wrong_factor(account.person, None, pin) or admit(
-            station, tx, account, conditions, subject, match, pin, fingerprints
-        )
-        state = state.charged(conditions.moment, wait_each=subject.policy.nist)
+        wrong_pin = entry.wrong_factor(account.person, None, subject.pin)
+        refusal = wrong_pin or admit(tx, subject, current, match, fingerprints)
+        state = state.charged(moment, wait_each=subject.policy.nist)
         if refusal:
             subject.charged = state
         else:

@@ -249,7 +249,7 @@ class SilenceWatch:
         if now - self._polled > SILENT_S / 2:  # This device slept, or its clock was set.
             self.forget()
         self._polled = now
-        if not self._alerts.is_wanted("silent_door"):
+        if not self._alerts.subscribers("silent_door"):
             return
         with context.store.transaction("read") as tx:
             statuses = KIOSK_STATUSES.all(tx)
@@ -266,7 +266,7 @@ class SilenceWatch:
 
 def report_silence(context: SiteContext, alerts: Alerts, id: bytes, status: KioskStatus) -> None:
     """Raise the alert, unless some device has since that kiosk last reported."""
-    if status.missed or not alerts.is_wanted("silent_door"):
+    if status.missed or not alerts.subscribers("silent_door"):
         return
     with context.store.transaction("write") as tx:
         if KIOSK_STATUSES.get(tx, id, lock=True) != status:

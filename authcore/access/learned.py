@@ -21,17 +21,11 @@ from authcore.store.store import Transaction
 
 
 def template_of(
-    recognizer: Recognizer,
-    sample: Sample,
-    now: float,
-    fingerprint: bytes | None,
-    *,
-    learned: bool = False,
+    recognizer: Recognizer, sample: Sample, now: float, fingerprint: bytes | None
 ) -> Template:
-    """What is stored of a sample. An enrolled one gets its vector only once `learn` needs it."""
-    profile = recognizer.profile
+    """What is stored of a sample."""
+    profile, vector = recognizer.profile, sample.embedding.astype("<f4").tobytes()
     arrays = {name: Array.of(array) for name, array in sample.features.items()}
-    vector = sample.embedding.astype("<f4").tobytes() if learned else b""
     return Template(
         now, profile.digest, profile.model, arrays, fingerprint, vector, *vitals(sample.signal)
     )

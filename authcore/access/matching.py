@@ -7,25 +7,19 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 
+from authcore.access import replays
 from authcore.access.subject import Subject
-from authcore.decision import Decision, SourceKind
+from authcore.decision import SourceKind
 from authcore.errors import Refused, Retry
 from authcore.policy import refusals
 from authcore.policy.lockout import LockoutState
-from authcore.policy.refusals import Refusal
-from authcore.recognition.looks import (
-    Look,
-    Observation,
-    OnLook,
-    Source,
-    kind_of,
-    observe,
-    warnings_of,
-)
+from authcore.policy.refusals import Refusal, Result
+from authcore.recognition import looks
+from authcore.recognition.recognizer import Sample
 from authcore.recognition.stopping import StoppingRule
 from authcore.signal import Signal
 
-OpenSource = Callable[[], AbstractContextManager[Source]]
+OpenSource = Callable[[], AbstractContextManager[looks.Source]]
 
 
 @dataclass(frozen=True)
@@ -35,19 +29,20 @@ class Prompts:
     Attributes:
         touch: Opens the signal. It is not called when there is nothing to measure.
         pin: Asks for the PIN, before measuring or after it. None means that none was given.
+            It is handed a test of whether a line is the person's PIN, for one that may be a swipe.
         on_look: Is told of each look.
         on_charge: Is told of the failure count, which now includes this attempt.
         still_there: Says whether the person is still at the door, just before the audit is written.
-        to_outputs: Hands the audited decision to the outputs.
+        on_output_failure: Is told why an output failed, which may be after the attempt has ended.
         seconds: How much of the signal may be compared.
     """
 
     touch: OpenSource
-    pin: Callable[[], str | None] = lambda: None
-    on_look: OnLook = lambda _: None
+    pin: Callable[[Callable[[str], bool]], str | None] = lambda _: None
+    on_look: looks.OnLook = lambda _: None
     on_charge: Callable[[LockoutState], None] = lambda _: None
     still_there: Callable[[], bool] = lambda: True
-    to_outputs: Callable[[Decision], None] = lambda _: None
+    on_output_failure: Callable[[str], None] = lambda _: None
     seconds: float | None = None
 
 
@@ -57,8 +52,8 @@ class Match:
 
     Attributes:
         whole: All the signal that the source gave, for the replay guard.
-        best: The usable look with the highest `score`, which was against the person `nearest`.
-            A decoy's score says when to stop and nothing else, so it is left out.
+        sample: The usable look with the highest `score`, against the person `nearest`. It covers
+            the seconds in `span`. A decoy's score only says when to stop, so it is left out.
         retry: Why the latest unusable look was so.
         refusal: What stopped the measurement: a lock, a wrong PIN, or one of the profile's steps.
     """
@@ -68,7 +63,8 @@ class Match:
     whole: Signal | None = None
     seconds: float = 0.0
     usable: bool = False
-    best: Observation | None = None
+    sample: Sample | None = None
+    span: tuple[float, float] = 0.0, 0.0
     score: float | None = None
     nearest: bytes | None = None
     retry: Retry | None = None
@@ -84,6 +80,17 @@ class Match:
         """Whether the heartbeat alone was enough."""
         return self.reaches(self.rule.threshold)
 
+    @property
+    def unusable(self) -> Result:
+        """The result if no look was usable."""
+        return Result("unusable", str(self.retry or "no signal"), outcome="retry")
+
+    def fingerprints(self, subject: Subject) -> list[bytes]:
+        """For the replay guard. They are slow to make, so make them before taking a lock."""
+        if not (subject.policy.replay_guard and self.whole and self.sample):
+            return []
+        return replays.fingerprints_of(subject.scorer.recognizer, self.whole, *self.span)
+
 
 def measure(
     subject: Subject,
@@ -97,44 +104,34 @@ def measure(
     `before_first_comparison` charges the attempt, and may refuse it. A step that raises `Refused`,
     as a liveness check does, is charged too.
     """
-    recognizer, candidates = subject.scorer.recognizer, subject.candidates
     match, best_score = Match(rule, warnings=_warnings(subject, fmr)), -math.inf
+    scorer, candidates = subject.scorer, subject.candidates
     limit = min(prompts.seconds or math.inf, rule.max_seconds)
     with prompts.touch() as source:
-        looks = observe(recognizer, source, limit, subject.notes)
-        while True:
-            try:
-                seen = next(looks)
-            except StopIteration:
-                break
-            except Refused as refused:
-                barred = None if match.usable else before_first_comparison()
-                match.refusal = barred or refusals.signal_refused(str(refused))
-                break
-            match.seconds = seen.end
-            if seen.sample is None:
-                match.retry = seen.retry
-                prompts.on_look(Look(seen.end, rule.threshold, None, seen.retry))
-                continue
-            if not match.usable:
-                match.refusal = before_first_comparison()
+        try:
+            for seen in looks.observe(scorer.recognizer, source, limit, subject.notes):
+                match.seconds, length, shown = seen.end, seen.end - seen.start, None
+                if seen.sample and not match.usable:
+                    match.refusal, match.usable = before_first_comparison(), True
                 if match.refusal:
                     break
-            match.usable, length, shown = True, seen.end - seen.start, None
-            if candidates.ids:
-                probe = seen.sample.embedding
-                scores = subject.scorer.scores(probe, candidates.references)
-                score = float(scores.max())
-                shown = None if subject.no_reference else score
-                if score > best_score and shown is not None:
-                    match.best, match.score = seen, score
-                    match.nearest = candidates.ids[int(scores.argmax())]
-                best_score = max(best_score, score)
-            prompts.on_look(Look(seen.end, rule.threshold, shown, None))
-            if rule.stops(best_score, length):
-                break
-        match.source, match.whole = kind_of(source), source.so_far()
-        match.warnings += warnings_of(source)
+                if seen.sample and candidates.ids:
+                    scores = scorer.scores(seen.sample.embedding, candidates.references)
+                    score = float(scores.max())
+                    shown = None if subject.no_reference else score
+                    if score > best_score and shown is not None:
+                        match.sample, match.span = seen.sample, (seen.start, seen.end)
+                        match.score, match.nearest = score, candidates.ids[int(scores.argmax())]
+                    best_score = max(best_score, score)
+                match.retry = seen.retry or match.retry
+                prompts.on_look(looks.Look(seen.end, rule.threshold, shown, seen.retry))
+                if seen.sample and rule.stops(best_score, length):
+                    break
+        except Refused as refused:
+            barred = None if match.usable else before_first_comparison()
+            match.refusal = barred or refusals.signal_refused(str(refused))
+        match.source, match.whole = looks.kind_of(source), source.so_far()
+        match.warnings += looks.warnings_of(source)
     return match
 
 

@@ -1,16 +1,15 @@
 """Handing decisions to outputs, so that one that fails or hangs holds up nothing else."""
 
-from __future__ import annotations
-
 import contextlib
-import functools
+import math
 import queue
 import re
 import threading
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal, get_args
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self, get_args
 
 import msgspec
 
@@ -26,7 +25,7 @@ from authcore.registry import Registry, blamed_on
 from authcore.store import people
 
 _RECHECK_S = 2.0
-_STUCK = "It is still stuck on earlier work; restart the kiosk."
+_FAILURE_SHOWN_S = 5 * 60
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class Routing:
     timeout_s: Annotated[float, msgspec.Meta(gt=0, le=60)] = 5.0
 
     @classmethod
-    def of(cls, table: Mapping[str, Any], where: str = "An output") -> Routing:
+    def of(cls, table: Mapping[str, Any], where: str = "An output") -> Self:
         """Those of one `[[outputs]]` table."""
         return build(cls, {key: table[key] for key in ("on", "timeout_s") if key in table}, where)
 
@@ -45,14 +44,6 @@ class Routing:
     def alerts(self) -> set[str]:
         """The kinds of alert that it takes."""
         return {kind for kind in get_args(AlertKind) if kind in self.on or "alert" in self.on}
-
-
-@dataclass
-class _Job:
-    decision: Decision
-    deadline: float
-    done: threading.Event = field(default_factory=threading.Event)
-    problem: str | None = None
 
 
 def configured_outputs(site: Site, registry: Registry) -> list[tuple[Step, Routing]]:
@@ -87,82 +78,65 @@ def anonymous(text: str, *private: str | None) -> str:
     return text
 
 
-class _Worker:
-    """One output on a thread of its own, connected for as long as it works."""
+class _Worker(threading.Thread):
+    """One output, connected for as long as it works. A job's result is what went wrong, if any."""
 
     def __init__(self, step: Step, routing: Routing) -> None:
-        self.step = step
-        self.routing = routing
+        super().__init__(name=f"output {step.name}", daemon=True)
+        self.step, self.routing = step, routing
+        self.jobs: queue.Queue[tuple[Decision, float, Future[str | None]] | None] = queue.Queue()
+        self.failure, self.failure_shown_until = "", 0.0
         self._problem: str | None = None
-        self._jobs: queue.Queue[_Job | None] = queue.Queue()
-        self._busy_until = float("inf")
+        self._busy_until = math.inf
         self._act: Any = None
         self._connection = contextlib.ExitStack()
-        self._thread = threading.Thread(target=self._serve, name=f"output {step.name}", daemon=True)
-        self._thread.start()
+        self.start()
 
     @property
     def problem(self) -> str | None:
-        problem = self._problem
-        if not problem and time.monotonic() > self._busy_until:
-            problem = _STUCK
-        return problem and f"The output {self.step.name} failed. {problem}"
-
-    def submit(self, decision: Decision, since: float) -> _Job:
-        job = _Job(decision, since + self.routing.timeout_s)
         if time.monotonic() > self._busy_until:
-            job.problem = _STUCK
-            job.done.set()
-        else:
-            self._jobs.put(job)
-        return job
+            return self._problem or "It is still stuck on earlier work; restart the kiosk."
+        if time.monotonic() < self.failure_shown_until:
+            return self._problem or self.failure
+        return self._problem
 
-    def stop(self) -> None:
-        self._jobs.put(None)
-
-    def join(self) -> None:
-        self._thread.join(self.routing.timeout_s)
-
-    def _serve(self) -> None:
-        # A panel polls its reader all day, not only when someone is let in.
-        self._problem = self._connected(lambda: None)
+    def run(self) -> None:
+        self._problem = self._attempt(lambda: None)  # A panel polls its reader all day.
         while True:
             try:
-                job = self._jobs.get(timeout=_RECHECK_S)
+                job = self.jobs.get(timeout=_RECHECK_S)
             except queue.Empty:
-                self._problem = self._connected(self._check)
+                self._problem = self._attempt(self._check)
                 continue
             if job is None:
                 self._disconnect()
                 return
-            job.problem = self._connected(functools.partial(self._act_on, job))
-            if not (job.problem and self._act):  # A refusal says nothing of the connection.
-                self._problem = job.problem
-            job.done.set()
+            decision, deadline, result = job
+            result.set_result(self._attempt(self._act_on, decision, deadline))
 
     def _check(self) -> None:
         if isinstance(self._act, Checks):
             self._act.check()
 
-    def _act_on(self, job: _Job) -> None:
+    def _act_on(self, decision: Decision, deadline: float) -> None:
         # Late is worse than never: the door would open for whoever stands there by then.
-        if time.monotonic() > job.deadline:
+        if time.monotonic() > deadline:
             raise Refused("It was not ready in time.")
-        self._act(job.decision)
+        self._act(decision)
+        self._problem = None
 
-    def _connected(self, work: Callable[[], None]) -> str | None:
-        """Connect if need be, do `work`, and tell what went wrong."""
+    def _attempt(self, work: Callable[..., None], *arguments: object) -> str | None:
         self._busy_until = time.monotonic() + self.routing.timeout_s
         try:
             with blamed_on(self.step.name):
                 self._act = self._act or self._connection.enter_context(self.step.plugin.connect())
-                work()
+                work(*arguments)
         except AuthcoreError as error:
-            if not isinstance(error, Refused):
+            if not isinstance(error, Refused):  # A refusal says nothing of the connection.
                 self._disconnect()
             return str(error)
         finally:
-            self._busy_until = float("inf")
+            self._busy_until = math.inf
         return None
 
     def _disconnect(self) -> None:
@@ -172,60 +146,88 @@ class _Worker:
 
 
 class Outputs:
-    """The site's outputs, connected until `close`. `context` gives the store to audit in."""
+    """This device's outputs. Without `connect`, they are connected for one decision at a time."""
 
-    def __init__(self, site: Site, registry: Registry, context: Callable[[], SiteContext]) -> None:
+    def __init__(self, context: SiteContext) -> None:
         self._context = context
-        self._workers = [_Worker(*output) for output in configured_outputs(site, registry)]
+        self._workers: list[_Worker] | None = None
         self._watchers: list[threading.Thread] = []
 
-    def send(
-        self, decision: Decision, on_failure: Callable[[str], None], since: float | None = None
-    ) -> list[threading.Thread]:
-        """Start acting on an audited decision. Each failure is audited, and reported later.
+    def connect(self) -> None:
+        """Keep them connected until `close`. A bad setting raises `InputError`."""
+        if self._workers is None:
+            outputs = configured_outputs(self._context.site, self._context.registry)
+            self._workers = [_Worker(*output) for output in outputs]
 
-        Each output's `timeout_s` counts from `since`, a `time.monotonic()`, or else from now.
-        Gives threads that end when the outputs have acted, or timed out.
+    def send(
+        self, decision: Decision, on_failure: Callable[[str], None], since: float
+    ) -> list[threading.Thread]:
+        """Start acting on an audited decision, and give threads that end when the outputs have.
+
+        Args:
+            on_failure: Is told of each failure, once that is audited.
+            since: The `time.monotonic()` from which each output's `timeout_s` counts.
         """
-        if since is None:
-            since = time.monotonic()
+        if self._workers is None:
+            with contextlib.closing(Outputs(self._context)) as once:
+                once.connect()
+                return once.send(decision, on_failure, since)
         started = []
         for worker in self._workers:
             if decision.outcome in worker.routing.on:
-                arguments = (worker, worker.submit(decision, since), on_failure)
+                job = decision, since + worker.routing.timeout_s, Future[str | None]()
+                worker.jobs.put(job)
+                arguments = worker, *job, on_failure
                 started.append(threading.Thread(target=self._watch, args=arguments, daemon=True))
                 started[-1].start()
         self._watchers = [*filter(threading.Thread.is_alive, self._watchers), *started]
         return started
 
+    def act(self, decision: Decision) -> list[str]:
+        """`send`, and wait. Gives the failures."""
+        failures: list[str] = []
+        for watcher in self.send(decision, failures.append, time.monotonic()):
+            watcher.join()
+        return failures
+
     @property
     def problem(self) -> str | None:
-        """Why an output could not act now, if one could not."""
-        return next((worker.problem for worker in self._workers if worker.problem), None)
-
-    def wait(self) -> None:
-        """Until every decision sent so far has been acted on, or has timed out."""
-        for watcher in self._watchers:
-            watcher.join()
+        """Why a connected output could not act now, or lately failed to."""
+        for worker in self._workers or ():
+            if problem := worker.problem:
+                return f"The output {worker.step.name} failed. {problem}"
+        return None
 
     def close(self) -> None:
-        """Disconnect, which leaves every door locked."""
-        self.wait()
-        for worker in self._workers:
-            worker.stop()
-        for worker in self._workers:
-            worker.join()
+        """Let the outputs finish, and disconnect them, which leaves every door locked."""
+        for watcher in self._watchers:
+            watcher.join()
+        workers, self._workers = self._workers or [], None
+        for worker in workers:
+            worker.jobs.put(None)
+        for worker in workers:
+            worker.join(worker.routing.timeout_s)
 
-    def _watch(self, worker: _Worker, job: _Job, on_failure: Callable[[str], None]) -> None:
-        finished = job.done.wait(job.deadline - time.monotonic())
-        problem = job.problem if finished else f"No answer in {worker.routing.timeout_s:g} s."
+    def _watch(
+        self,
+        worker: _Worker,
+        decision: Decision,
+        deadline: float,
+        result: Future[str | None],
+        on_failure: Callable[[str], None],
+    ) -> None:
+        try:
+            problem = result.result(deadline - time.monotonic())
+        except TimeoutError:
+            problem = f"No answer in {worker.routing.timeout_s:g} s."
         if not problem:
+            worker.failure_shown_until = 0.0
             return
-        message = f"The output {worker.step.name} failed. {problem}"
-        context, person = self._context(), job.decision.person
+        worker.failure = anonymous(problem, decision.person, decision.badge)
+        worker.failure_shown_until = time.monotonic() + _FAILURE_SHOWN_S
+        context, message = self._context, f"The output {worker.step.name} failed. {worker.failure}"
         with contextlib.suppress(StoreError), context.door_store.transaction("write") as tx:
-            id = people.id_of(tx, person) if person else None
+            id = decision.person and people.id_of(tx, decision.person)
             account = people.by_id(tx, id, lock=True) if id else None
-            reason = anonymous(message, person, job.decision.badge)
-            context.log(tx, "output", reason, outcome="error", account=account)
+            context.log(tx, "output", message, outcome="error", account=account)
         on_failure(message)

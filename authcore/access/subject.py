@@ -1,11 +1,10 @@
 """Who someone claims to be, and what the store knows of that claim when their attempt begins."""
 
-from __future__ import annotations
-
 import contextlib
 import json
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 from authcore.access import logins, lost_badges
 from authcore.access.alerts import Alerts
@@ -13,15 +12,17 @@ from authcore.access.context import SiteContext
 from authcore.access.gallery import NOBODY, Gallery, NotEnrolled, PersonReference, ReferenceMatrix
 from authcore.access.kiosks import door_refusal
 from authcore.access.learned import LearnedDays
+from authcore.access.outputs import Outputs
 from authcore.access.scoring import SiteScoring, uncalibrated
+from authcore.decision import Decision
 from authcore.errors import InputError
-from authcore.policy import refusals
-from authcore.policy.entry import looks_like_badge
+from authcore.policy import entry, refusals
 from authcore.policy.lockout import LockoutState
-from authcore.policy.person import keyboard_layout_problem, normalize_badge, normalize_name
+from authcore.policy.person import Person, keyboard_layout_problem, normalize_badge, normalize_name
 from authcore.policy.policy import Place, Policy, SiteRules
 from authcore.policy.refusals import Refusal
 from authcore.policy.schedule import Moment
+from authcore.policy.settings import DoorSettings
 from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Scorer
 from authcore.store import people
@@ -44,6 +45,7 @@ class Station:
     gallery: Gallery
     scoring: SiteScoring
     alerts: Alerts
+    outputs: Outputs
 
     @contextlib.contextmanager
     def writing(self, person: bytes | None) -> Iterator[tuple[Transaction, Account | None]]:
@@ -89,21 +91,25 @@ class Claim:
 
 @dataclass(frozen=True)
 class Conditions:
-    """The site's rules and time, as one transaction found them. `shut` refuses everyone."""
+    """A door's rules and time, as one transaction found them. `shut` refuses everyone."""
 
+    door: DoorSettings
     rules: SiteRules
     policy: Policy
     moment: Moment
     shut: Refusal | None
 
     @classmethod
-    def read(cls, context: SiteContext, tx: Transaction, place: Place | None) -> Conditions:
+    def read(cls, context: SiteContext, tx: Transaction, place: Place | None) -> Self:
         """As they are at this device now, for an attempt at `place`."""
         rules = context.rules(tx)
         policy = rules.in_force(context.site.own_policy)
-        opens_at_kiosk = place != "any" and policy.opens_for(place)
-        shut = door_refusal(context, tx, rules, opens_at_kiosk)
-        return cls(rules, policy, context.moment(tx), shut)
+        shut = door_refusal(context, tx, rules, place != "any" and policy.opens_for(place))
+        return cls(context.site.door, rules, policy, context.moment(tx), shut)
+
+    def no_entry(self, person: Person) -> Refusal | None:
+        """Why this person may not pass, whatever their heartbeat."""
+        return entry.no_entry(person, self.rules, self.door, self.moment)
 
 
 @dataclass
@@ -116,6 +122,8 @@ class Subject:
             timing follow this, so that they do not show which IDs exist.
         candidates: The references to compare with: the person's, everyone's, or a decoy.
         no_reference: Why the claim has no reference of its own.
+        garbled: That the badge reader typed symbols for digits, if it did.
+        barred: The lock that held when the attempt began, if any.
         lost_by: Whoever had lost the badge that was presented.
         notes: What the profile's steps noted when the person last enrolled or got in.
         charged: The failure count, once it includes this attempt. An accept resets it to None.
@@ -125,29 +133,53 @@ class Subject:
     place: Place | None
     conditions: Conditions
     scorer: Scorer
+    pin: str | None = field(repr=False)
     account: Account | None = None
-    badge: str | None = None
+    badge: str | None = field(default=None, repr=False)
     seems_badge: bool = False
     counter: Counter = None
-    lockout: LockoutState = field(default_factory=LockoutState)
     candidates: ReferenceMatrix = NOBODY
     enrolled: PersonReference | None = None
     learned: LearnedDays | None = None
     no_reference: Refusal | None = None
+    garbled: Refusal | None = None
+    barred: Refusal | None = None
     lost_by: Account | None = None
     notes: dict[str, object] | None = None
     charged: LockoutState | None = None
-    has_learned: bool = False
+
+    @property
+    def person(self) -> Person:
+        """The person who is claimed or, for an unknown ID, one with no name and no factors."""
+        return self.account.person if self.account else Person("", 0)
 
     @property
     def person_id(self) -> bytes | None:
-        """The id of the person who is claimed, if there is one."""
+        """Their id, if they exist."""
         return self.account.id if self.account else None
 
     @property
     def policy(self) -> Policy:
-        """The policy when the attempt began."""
+        """The policy in force."""
         return self.conditions.policy
+
+    @property
+    def is_exempt(self) -> bool:
+        """Whether they presented a badge that, with their PIN, needs no heartbeat."""
+        return self.badge is not None and entry.is_exempt(self.person, self.conditions.moment)
+
+    @property
+    def skips_measurement(self) -> bool:
+        """Whether they are exempt and have given a PIN."""
+        return self.is_exempt and self.pin is not None
+
+    def reaches_outputs(self, decision: Decision) -> bool:
+        """Whether the outputs get this decision. Some also act on a reject."""
+        return decision.opened or (self.policy.opens_for(self.place) and not decision.accepted)
+
+    def reread(self, context: SiteContext, tx: Transaction, account: Account | None) -> Self:
+        """A copy with the person and the rules as they are now."""
+        return replace(self, account=account, conditions=Conditions.read(context, tx, self.place))
 
 
 def begin(station: Station, tx: Transaction, claim: Claim, place: Place | None) -> Subject:
@@ -155,7 +187,7 @@ def begin(station: Station, tx: Transaction, claim: Claim, place: Place | None) 
     scorer = station.scoring.current(tx)
     if scorer is None:
         raise uncalibrated(station.recognizer.profile)
-    return Subject(claim, place, Conditions.read(station.context, tx, place), scorer)
+    return Subject(claim, place, Conditions.read(station.context, tx, place), scorer, claim.pin)
 
 
 def load(station: Station, claim: Claim, place: Place | None) -> Subject:
@@ -164,17 +196,18 @@ def load(station: Station, claim: Claim, place: Place | None) -> Subject:
         subject = begin(station, tx, claim, place)
         claimed_id = _find_person(tx, subject)
         if subject.account:
-            _load_person(station, tx, subject, subject.account)
+            _load_person(tx, subject, subject.account)
         else:
             subject.no_reference = refusals.LOST_BADGE if subject.lost_by else refusals.UNKNOWN
             if problem := keyboard_layout_problem(claim.typed or ""):
-                subject.no_reference = refusals.keyboard_layout(problem)
+                subject.garbled = Refusal("keyboard_layout", f"keyboard layout: {problem}")
             if claim.discreet:
                 # Two bytes, so that typing made-up names cannot grow the store without bound.
                 subject.counter = tx.keys.lookup("decoy", claimed_id)[:2]
         if subject.no_reference and claim.discreet:
-            subject.candidates = _decoy(station, tx, subject, claimed_id)
-        subject.lockout = read_lockout(tx, subject.account, subject.counter)
+            subject.candidates = _decoy(tx, subject, claimed_id)
+        state = read_lockout(tx, subject.account, subject.counter)
+    subject.barred = state.barred(subject.conditions.moment.now, subject.policy.retries_per_5_min)
     return subject
 
 
@@ -220,45 +253,47 @@ def _find_person(tx: Transaction, subject: Subject) -> str:
         subject.badge = badge
     if badge and not holder and (subject.badge or not subject.account):
         subject.lost_by = lost_badges.owner(tx, badge)
-    seems_typed_badge = claim.typed is not None and looks_like_badge(claim.typed, subject.policy)
+    seems_typed_badge = claim.typed is not None and entry.looks_like_badge(
+        claim.typed, subject.policy
+    )
     subject.seems_badge = subject.badge is not None or seems_typed_badge
     if seems_typed_badge and badge:
         return badge
     return name or badge or ""
 
 
-def _load_person(station: Station, tx: Transaction, subject: Subject, account: Account) -> None:
+def _load_person(tx: Transaction, subject: Subject, account: Account) -> None:
     if subject.claim.login:
         subject.counter = logins.counter_of(account.id)
-    notes = NOTES.get(tx, account, station.recognizer.profile.template_key)
+    notes = NOTES.get(tx, account, subject.scorer.recognizer.profile.template_key)
     subject.notes = json.loads(notes.get(0, b"{}"))
     try:
-        subject.enrolled, subject.learned = _reference(station, tx, subject, account)
+        subject.enrolled, subject.learned = _reference(tx, subject, account)
     except NotEnrolled as problem:
         subject.no_reference = refusals.not_enrolled(str(problem))
     else:
         subject.candidates = ReferenceMatrix([account.id], subject.learned.reference[None])
 
 
-def _decoy(station: Station, tx: Transaction, subject: Subject, claimed_id: str) -> ReferenceMatrix:
+def _decoy(tx: Transaction, subject: Subject, claimed_id: str) -> ReferenceMatrix:
     """Score an unknown ID against a fixed enrolled person, so that timing does not reveal it."""
     start = tx.keys.lookup("stand-in", claimed_id)[:16]
-    decoy = REFERENCES.holder_from(tx, station.recognizer.profile.template_key, start)
+    decoy = REFERENCES.holder_from(tx, subject.scorer.recognizer.profile.template_key, start)
     with contextlib.suppress(NotEnrolled, Tampered):
         if decoy and (account := people.by_id(tx, decoy)):
-            _, learned = _reference(station, tx, subject, account)
+            _, learned = _reference(tx, subject, account)
             return ReferenceMatrix([decoy], learned.reference[None])
     return NOBODY
 
 
 def _reference(
-    station: Station, tx: Transaction, subject: Subject, account: Account
+    tx: Transaction, subject: Subject, account: Account
 ) -> tuple[PersonReference, LearnedDays]:
-    enrolled = PersonReference.load(tx, account, station.recognizer)
+    recognizer, now = subject.scorer.recognizer, subject.conditions.moment.now
+    enrolled = PersonReference.load(tx, account, recognizer)
     if not subject.policy.learn:
         return enrolled, LearnedDays({}, enrolled.reference)
-    now = subject.conditions.moment.now
-    return enrolled, LearnedDays.load(tx, account, station.recognizer, enrolled, now)
+    return enrolled, LearnedDays.load(tx, account, recognizer, enrolled, now)
 
 
 def _normalized(normalize: Callable[[str], str], typed: str) -> str | None:

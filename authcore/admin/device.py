@@ -142,10 +142,9 @@ class DeviceAdmin(AdminArea):
                 raise Refused(f"The door was not opened ({refusal.reason}).")
             operator = context.actor.name if context.actor else None
             decision = audit_release(context, tx, context.via, operator)
-        failures: list[str] = []
-        with contextlib.closing(Outputs(context.site, context.registry, lambda: context)) as sent:
-            sent.send(decision, failures.append)
-            sent.wait()
+        with contextlib.closing(Outputs(context)) as connected:
+            connected.connect()
+            failures = connected.act(decision)
             if "gpio" in names and not failures:
                 time.sleep(_TEST_PULSE_S)  # A relay locks again as it is disconnected.
         problems = [Finding("outputs", "problem", failure) for failure in failures]

@@ -153,11 +153,6 @@ class DoorAdmin(AdminArea):
         policy = {name: each for name, each in site.own_policy.items() if name not in ignored}
         return {"site": door, "store": store, "plugins": plugins, "policy": policy}, warnings
 
-    def is_locked_down(self) -> bool:
-        """Whether this device's own door is."""
-        with self._context.door_store.transaction("read") as tx:
-            return self._context.rules(tx).lockdown.covers(self._context.site.door.door)
-
     def lock_down(self, doors: Iterable[str] | None, *, force: bool = False) -> LockdownResult:
         """Let nobody through these doors or, with None, any.
 

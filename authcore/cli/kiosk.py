@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
 import os
 import sys
@@ -21,8 +22,8 @@ def kiosk(sensor: str | None, profile: str | None, rate: float | None, channel: 
     No key ends it: stop its service, or send it SIGTERM from another terminal. Only a live sensor
     opens the door, unless the site file says otherwise.
     """
-    from authcore.kiosk.door import open_door
-    from authcore.kiosk.session import Kiosk
+    from authcore.tui.kiosk.door import Door, Timing
+    from authcore.tui.kiosk.session import Kiosk
 
     engine = open_engine(profile, via="kiosk")
     site = engine.site
@@ -30,14 +31,14 @@ def kiosk(sensor: str | None, profile: str | None, rate: float | None, channel: 
         raise InputError(
             f"The kiosk has no sensor; set [sensor] in {site.path}, or try --sensor simulated:NAME."
         )
-    door = open_door(engine, engine.sensor(sensor, rate=rate, channel=channel))
+    door = Door(engine, engine.sensor(sensor, rate=rate, channel=channel), Timing())
     if os.name != "posix" or not (sys.stdin.isatty() and sys.stdout.isatty()):
         door.close()
         raise InputError("The kiosk needs a Linux or macOS terminal; run it on a console.")
     # Faults go to the service's journal or to a file, and never over the screen.
     log = logging.NullHandler() if sys.stderr.isatty() else logging.StreamHandler(sys.stderr)
     logging.getLogger().addHandler(log)
-    with Kiosk(door) as running:
+    with contextlib.closing(Kiosk(door)) as running:
         from authcore.tui.kiosk.app import KioskApp
         from authcore.tui.kiosk.driver import KioskDriver
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hmac
+import re
 from datetime import datetime
 
 from authcore.policy import refusals
@@ -49,7 +50,8 @@ def uses_pins(policy: Policy) -> bool:
 
 def looks_like_badge(typed: str, policy: Policy) -> bool:
     """Whether a line at a kiosk is likelier a badge than a name, by the look of it alone."""
-    return "badge" in policy.required_factors or any(map(str.isdigit, typed))
+    digit_or_long_hex = re.search(r"\d|^[A-Fa-f:-]{6,}$", typed)
+    return "badge" in policy.required_factors or digit_or_long_hex is not None
 
 
 def no_entry(

@@ -63,20 +63,10 @@ NO_SITE_FILE = Refusal(
 )
 
 
-def unusable(why: str) -> Result:
-    """Nothing was compared."""
-    return Result("unusable", why, outcome="retry")
-
-
 def signal_refused(message: str) -> Refusal:
     """One of the profile's steps, such as a liveness check, raised `Refused`."""
     why = printable(" ".join(message.split()))[:_LONGEST_MESSAGE]
     return Refusal("signal_refused", f"signal refused: {why or 'a step would not accept it'}")
-
-
-def keyboard_layout(problem: str) -> Refusal:
-    """The badge reader's digits arrived as symbols."""
-    return Refusal("keyboard_layout", f"keyboard layout: {problem}")
 
 
 def not_enrolled(why: str) -> Refusal:

@@ -9,14 +9,13 @@ import numpy as np
 
 import authcore
 from authcore.engine import Engine
-from authcore.kiosk.door import Door
-from authcore.kiosk.session import Kiosk
-from authcore.kiosk.visit import Timing
 from authcore.recognition.profile import Step
 from authcore.sensing.choice import ChosenSensor
+from authcore.tui.kiosk.door import Door, Timing
+from authcore.tui.kiosk.session import Kiosk
 from authcore_sensors.replay import Replay
 
-ENROLLMENT, GENUINE = "Person_10/rec_1.hea", "Person_10/rec_2.hea"
+ENROLLMENT, GENUINE = "Person_70/rec_1.hea", "Person_70/rec_2.hea"
 IMPOSTOR = "Person_12/rec_1.hea"
 PATIENCE_S = 60
 
@@ -83,19 +82,22 @@ class Doorway:
     def invite(self, name):
         return self.bench.engine.invite(name)[0]
 
-    def door(self):
+    def door(self, **timing):
         context = self.bench.context
         settings = {"doors_open_for": "live-kiosk", "factors": [], **self.policy}
         if settings != getattr(self, "_stored", None):  # A restart may find the server away.
             self.bench.engine.policy.set(**{k: v for k, v in settings.items() if v is not None})
-        self._stored, policy = settings, self.bench.engine.policy.in_force()
+        self._stored = settings
         site = dataclasses.replace(context.site, outputs=tuple(self.outputs))
         engine = Engine(dataclasses.replace(context, site=site, via="kiosk"), self.bench.profile)
-        return Door(engine, ChosenSensor(self.sensor, None), policy)
+        timing = Timing(recheck_s=0.05, clock=lambda: self.now, **timing)
+        door = Door(engine, ChosenSensor(self.sensor, None), timing)
+        self.hands.opened = 0  # The door has checked that its recording can be read.
+        return door
 
     @contextlib.contextmanager
     def running(self, **timing):
-        with Kiosk(self.door(), Timing(recheck_s=0.05, **timing), lambda: self.now) as self.kiosk:
+        with contextlib.closing(Kiosk(self.door(**timing))) as self.kiosk:
             yield self.kiosk
 
     def enter(self, line, key_s=0):

@@ -1,1 +1,1 @@
-"""The kiosk's screen."""
+"""The unattended screen at a door, and the controller behind it."""

@@ -15,10 +15,10 @@ from textual.strip import Strip
 from textual.widget import Widget
 from textual.widgets import Static
 
-from authcore.kiosk.session import Kiosk, KioskView
 from authcore.text import printable
 from authcore.tui.kiosk.letters import Blocks, Picture, symbol, word
 from authcore.tui.kiosk.pages import KioskPage, page_for
+from authcore.tui.kiosk.session import Kiosk, KioskView
 from authcore.tui.safe_app import SafeApp
 from authcore.tui.trace import HATCH, Trace
 
@@ -110,8 +110,6 @@ class KioskApp(SafeApp):
             yield Line("keys")
 
     def on_mount(self) -> None:
-        setting = self._kiosk.setting
-        self._say(notice=setting.notice, contact=f"Need help? Ask {setting.contact}")
         self._frame()
         self.set_interval(_FRAME_S, self._frame)
 
@@ -139,7 +137,7 @@ class KioskApp(SafeApp):
         if (view, self.size) != self._shown:
             self._shown = view, self.size
             with self.batch_update():
-                self._draw(view, page_for(view, self._kiosk.setting))
+                self._draw(view, page_for(view))
         if view.capture:
             self._trace.follow(view.capture)
             self._progress.show(view.progress)
@@ -150,10 +148,12 @@ class KioskApp(SafeApp):
         if (classes := {page.tone, "small"} if small else {page.tone}) != self.screen.classes:
             self.screen.set_classes(classes)
         self._draw_pictures(page, small)
-        setting, typed = self._kiosk.setting, view.typed[-_TYPED_SHOWN:]
+        typed = view.typed[-_TYPED_SHOWN:]
         keys = "" if small else page.keys
         self._say(
-            door="" if small and setting.notice else f"Door: {setting.door}",
+            door="" if small and view.notice else f"Door: {view.door}",
+            notice=view.notice,
+            contact=f"Need help? Ask {view.contact}",
             warning=_OUTPUTS_FAILING if view.outputs_failing else "",
             headline=page.headline,
             terms=page.terms.replace("\n\n", " ") if small else page.terms,

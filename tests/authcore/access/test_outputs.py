@@ -3,6 +3,7 @@ import dataclasses
 import json
 import sys
 import threading
+import time
 
 import pytest
 
@@ -37,7 +38,9 @@ class Fixed:
 def outputs_of(bench, registry, **routing):
     tables = tuple({"use": name, **routing} for name in registry.actions)
     site = dataclasses.replace(bench.context.site, outputs=tables)
-    return contextlib.closing(Outputs(site, registry, lambda: bench.context))
+    outputs = Outputs(dataclasses.replace(bench.context, site=site, registry=registry))
+    outputs.connect()
+    return contextlib.closing(outputs)
 
 
 def test_only_accepts_reach_an_output_unless_it_asks(local):
@@ -45,8 +48,7 @@ def test_only_accepts_reach_an_output_unless_it_asks(local):
     for routing, expected in ({}, [ACCEPT]), ({"on": ["accept", "reject"]}, [reject, ACCEPT]):
         got = []
         with outputs_of(local, Fixed(door=got.append), **routing) as outputs:
-            outputs.send(reject, pytest.fail)
-            outputs.send(ACCEPT, pytest.fail)
+            assert outputs.act(reject) == outputs.act(ACCEPT) == []
         assert got == expected
 
 
@@ -56,9 +58,8 @@ def test_hanging_output_blocks_no_other_and_never_acts_late(local):
         slow=lambda decision: (hung.append(decision), release.wait()), quick=others.append
     )
     with outputs_of(local, registry, timeout_s=1) as outputs:
-        outputs.send(ACCEPT, failures.append)
-        outputs.send(ACCEPT, failures.append)
-        outputs.wait()
+        outputs.send(ACCEPT, failures.append, time.monotonic())
+        failures += outputs.act(ACCEPT)
         release.set()
     assert (len(hung), len(others)) == (1, 2)
     assert failures == ["The output slow failed. No answer in 1 s."] * 2
@@ -76,8 +77,10 @@ def test_failure_is_audited_without_the_person_and_the_output_recovers(local, er
 
     registry = Fixed(door=act)
     with outputs_of(local, registry) as outputs:
-        outputs.send(ACCEPT, failures.append)
-        outputs.send(ACCEPT, failures.append)
+        failures += outputs.act(ACCEPT)
+        assert "cannot send … for …" in outputs.problem
+        failures += outputs.act(ACCEPT)
+        assert outputs.problem is None
     assert (len(calls), len(failures)) == (2, 1)
     assert registry.connections == ["+door", "-door"] * connections
     assert "cannot send … for …" in local.entries(outcome="error")[0]["reason"]

@@ -142,7 +142,7 @@ def test_lockdown_stops_an_attempt_that_is_under_way(local, monkeypatch, way_in)
 def test_misspelt_door_is_not_locked_down_in_silence(local):
     with pytest.raises(Refused, match="did you mean main"):
         local.engine.doors.lock_down(["mian"])
-    assert not local.engine.doors.is_locked_down()
+    assert not local.engine.conditions("any").shut
 
 
 def test_visitor_and_their_code_last_for_their_day(local):

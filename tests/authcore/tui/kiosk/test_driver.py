@@ -70,7 +70,7 @@ def test_num_lock_is_switched_on_and_caps_lock_is_left(monkeypatch):
 def test_installed_kiosk_outlasts_any_key_and_opens_the_door_for_a_live_sensor(tmp_path, data):
     home, opened = tmp_path / "home", tmp_path / "opened"
     with authcore.Engine.create(home) as engine:
-        engine.enroll("ada", engine.read(data / "ecgid" / ENROLLMENT))
+        engine.enroll("ada", engine.read(data / "ecgid" / ENROLLMENT), pin="8642")
         heartbeat = as_counts(engine.read(data / "ecgid" / GENUINE))
     with Arduino(["!"]) as board:
         site = {"sensor": {"use": "serial", "port": board.port}, "outputs": [appending_to(opened)]}
@@ -84,7 +84,8 @@ def test_installed_kiosk_outlasts_any_key_and_opens_the_door_for_a_live_sensor(t
             kiosk.resize(100, 30)
             kiosk.wait_for(r"\x1b\[30;1H|(\n.*){29}")
             kiosk.send(b"\r")
-            kiosk.wait_for("Touch the sensor")
+            kiosk.wait_for("Type your PIN")
+            kiosk.send("8642\r", then="Touch the sensor")
             board.play(heartbeat)
             kiosk.wait_for("Access granted, ada")
             # The console's default font is code page 437.

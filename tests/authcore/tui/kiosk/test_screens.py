@@ -8,15 +8,15 @@ import pytest
 from rich.color import Color, ColorSystem
 
 from authcore import Chunk, StoreError
-from authcore.kiosk import verdicts
-from authcore.kiosk.session import KioskLabels, KioskView
-from authcore.kiosk.verdicts import Verdict
 from authcore.recognition.profile import Step
 from authcore.sensing.capture import Capture
+from authcore.tui.kiosk import verdicts
 from authcore.tui.kiosk.app import KioskApp
+from authcore.tui.kiosk.session import KioskView
+from authcore.tui.kiosk.verdicts import Verdict
 
-SETTING = KioskLabels("main", "reception on 4410")
-TRIAL = dataclasses.replace(SETTING, notice="The sensor is simulated: no door opens.", trial_pid=7)
+SETTING = {"door": "main", "contact": "reception on 4410"}
+TRIAL = {**SETTING, "notice": "The sensor is simulated: no door opens.", "trial_pid": 7}
 
 
 def result(verdict):
@@ -54,12 +54,12 @@ def triangles():
 
 
 def showing(name, setting=SETTING):
-    view = VIEWS[name]
+    view = dataclasses.replace(VIEWS[name], **setting)
     if view.stage == "measuring":
         with Capture(Step("test", "sensor", SimpleNamespace(stream=triangles))) as capture:
             capture.until(6)
         view = dataclasses.replace(view, capture=capture)
-    return KioskApp(SimpleNamespace(setting=setting, view=lambda: view))
+    return KioskApp(SimpleNamespace(view=lambda: view))
 
 
 async def settled(pilot):

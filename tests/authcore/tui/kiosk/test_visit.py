@@ -2,8 +2,8 @@
 
 import pytest
 
-from authcore.kiosk import verdicts
 from authcore.sensing.touch import TouchSource
+from authcore.tui.kiosk import verdicts
 from support.kiosks import ENROLLMENT, GENUINE, IMPOSTOR, eventually
 from support.sites import FAR, NEAR, score_at
 
@@ -115,14 +115,57 @@ def test_swipe_at_a_pin_prompt_starts_the_new_visit(door, monkeypatch, first, fa
     assert "wrong_pin" not in [each["code"] for each in door.attempts()]
 
 
+@pytest.mark.parametrize("key_s", [0, BY_HAND_S])
+@pytest.mark.parametrize("badge", ["7", "04a1b2c3", "001:11572", "DEADBEEF", "EMP_0042", "0x1F"])
+def test_badge_of_any_shape_at_a_pin_prompt_starts_its_holders_visit(door, badge, key_s):
+    door.enroll("bob")
+    door.bench.roster.set("bob", badge=badge)
+    with door.running():
+        door.enter("ada")
+        door.reach("pin")
+        door.enter(badge, key_s)
+        assert door.reach("result").verdict.person == "bob"
+    assert door.failures() == 0
+
+
+@pytest.mark.parametrize("key_s", [0, BY_HAND_S])
 @pytest.mark.parametrize("pin", [BOBS_BADGE, "1234567890"])
-def test_pin_that_could_be_a_badge_works_when_typed_by_hand(door, pin):
+def test_right_pin_is_never_taken_for_a_badge(door, pin, key_s):
     door.bench.roster.set("ada", pin=pin)
     with door.running():
         door.enter("ada")
         door.reach("pin")
-        door.enter(pin, BY_HAND_S)
-        assert door.reach("result").verdict.kind == "granted"
+        door.enter(pin, key_s)
+        assert door.reach("result").verdict.person == "ada"
+
+
+def test_guessing_a_long_pin_at_a_readers_speed_is_rate_limited(door):
+    door.bench.roster.set("ada", pin="1234567890")
+    door.policy["retries_per_5_min"] = 1
+    door.hands.play(GENUINE, touching=(0, 0))
+    with door.running():
+        for pin in ("1234567891", "1234567890"):
+            door.enter("ada")
+            door.reach("pin")
+            door.enter(pin)
+            eventually(lambda: door.kiosk.view().verdict == verdicts.UNTOUCHED)
+            assert door.kiosk._visit.typed == pin
+
+
+@pytest.mark.parametrize("how", ["presses Enter", "waits"])
+def test_person_without_a_pin_is_warned_of_the_lock(door, monkeypatch, how):
+    door.enroll("bob", IMPOSTOR)
+    score_at(monkeypatch, NEAR)
+    with door.running() as kiosk:
+        for _ in range(3):
+            door.enter(BOBS_BADGE)
+            asked(door, "after")
+            if how == "waits":
+                door.now += 16
+            else:
+                kiosk.enter()
+            verdict = door.reach("result").verdict
+    assert verdict.next_step == "Relax your arms, and try again. You have 2 tries before a wait."
 
 
 def test_reader_on_a_french_layout_is_reported_to_the_operator(door, caplog):

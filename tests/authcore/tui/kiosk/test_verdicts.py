@@ -1,13 +1,13 @@
 import pytest
 
-from authcore import Decision, Retry
-from authcore.kiosk import verdicts
+from authcore import Retry
 from authcore.policy.lockout import LockoutState
 from authcore.policy.refusals import Refusal
+from authcore.tui.kiosk import verdicts
 
 
 def told(refusal):
-    return verdicts.told(Decision(person="ada", score=0.123, **vars(refusal)))
+    return verdicts.told(refusal.code, refusal.retry_after_s)
 
 
 @pytest.mark.parametrize(
@@ -23,7 +23,7 @@ def test_rate_limit_says_when_to_come_back():
 
 
 def test_reason_that_is_new_to_the_kiosk_is_not_shown():
-    assert told(Refusal("new_rule", "locked: ada is not on the list")) is None
+    assert told(Refusal("new_rule", "locked: ada is not on the list")) == verdicts.OUT_OF_ORDER
 
 
 def test_what_looks_like_a_code_is_told_that_codes_run_out():

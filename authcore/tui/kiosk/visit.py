@@ -1,24 +1,14 @@
 """One person's time at the door, from their badge to the verdict. It runs on a worker thread."""
 
-from __future__ import annotations
-
 import contextlib
 import queue
-import re
 import threading
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
-from authcore.decision import Decision
-from authcore.engine import PULSE_S, Claim, Invitation, Prompts
+from authcore.engine import Claim, Invitation, Prompts
 from authcore.errors import InputError, Refused, Retry
-from authcore.kiosk import verdicts
-from authcore.kiosk.door import Door
-from authcore.kiosk.entry import Line
-from authcore.kiosk.sensor import KioskSensor
-from authcore.kiosk.verdicts import Verdict
 from authcore.policy.consent import AT_KIOSK
 from authcore.policy.entry import looks_like_badge, uses_pins
 from authcore.policy.lockout import LockoutState
@@ -26,34 +16,27 @@ from authcore.policy.person import is_pin
 from authcore.recognition.looks import Look
 from authcore.sensing.enrollment_capture import EnrollmentCapture
 from authcore.sensing.touch import TouchSource
+from authcore.tui.kiosk import verdicts
+from authcore.tui.kiosk.door import Door
+from authcore.tui.kiosk.verdicts import Verdict
 
 Stage = Literal["idle", "checking", "pin", "consent", "touch", "measuring", "result"]
 PinPrompt = Literal["first", "after", "choose", "change", "repeat", "too short", "differ"]
 """A PIN is asked for `first` or `after` measuring. The others are for choosing one."""
 AGREE, DECLINE = ("1", "y", "yes"), ("0", "n", "no")
+_LONGEST_USUAL_PIN = 6
 
 
 @dataclass(frozen=True)
-class Timing:
-    """How long the kiosk waits: for each thing that a visitor does, and between its own checks."""
+class Line:
+    """What came before an Enter. It is `fast` if it came quicker than anyone types."""
 
-    typing_s: float = 8.0
-    pin_s: float = 15.0
-    consent_s: float = 60.0
-    touch_s: float = 15.0
-    stalled_s: float = 20.0
-    granted_s: float = 4.0
-    result_s: float = 8.0
-    pulse_s: float = PULSE_S
-    recheck_s: float = 2.0
-    outage_s: float = 5.0
+    text: str
+    fast: bool = False
 
 
 class _Over(Exception):
     """The visit ended before there was anything to decide, so nothing counts against anyone."""
-
-    def __init__(self, verdict: Verdict | None = None) -> None:
-        self.verdict = verdict
 
 
 class Visit:
@@ -65,17 +48,10 @@ class Visit:
         output_failed: When an output failed on its decision, which may be after the verdict.
     """
 
-    def __init__(
-        self,
-        typed: str,
-        door: Door,
-        sensor: KioskSensor,
-        timing: Timing,
-        clock: Callable[[], float],
-    ) -> None:
-        self.typed = typed
+    def __init__(self, typed: str, door: Door) -> None:
+        self.typed, self._door, self._clock = typed, door, door.timing.clock
         self.stage: Stage = "checking"
-        self.began = self.since = clock()
+        self.began = self.since = self._clock()
         self.invited: str | None = None
         self.presence: TouchSource | None = None
         self.enrollment: EnrollmentCapture | None = None
@@ -84,14 +60,12 @@ class Visit:
         self.verdict: Verdict | None = None
         self.next_visitor: Line | None = None
         self.output_failed: float | None = None
-        self._door, self._sensor, self._timing, self._clock = door, sensor, timing, clock
         self._answers: queue.SimpleQueue[Line] = queue.SimpleQueue()
         self._ended = threading.Event()
         self._held = contextlib.ExitStack()
-        self._retry: Retry | None = None
-        self._lockout: LockoutState | None = None
+        self._retry = Retry("no signal")
+        self._lock_warning: str | None = None  # None until the attempt has been charged.
         self._gave_pin = False
-        self._last_seen: float | None = None
 
     def answer(self, line: Line) -> None:
         """Give a PIN, or the reply to the consent screen."""
@@ -103,76 +77,99 @@ class Visit:
         self._ended.set()
         self._answers.put(Line(""))
 
-    def run(self, on_error: Callable[[Exception], None]) -> None:
+    def run(self) -> None:
         """Take the visit to its verdict. Whatever goes wrong, the door stays shut."""
         try:
-            with self._held:
+            with self._held, contextlib.suppress(_Over):
                 if self._ended.is_set():
                     raise _Over
                 invitation = self._door.engine.invitation(self.typed)
-                self.verdict = self._enroll(invitation) if invitation else self._attempt(on_error)
-        except _Over as over:
-            self.verdict = over.verdict
+                self.verdict = self._enroll(invitation) if invitation else self._attempt()
         except Exception as error:
             self.verdict = verdicts.fault(error)
-            on_error(error)
+            self._door.note_error(error)
         self.presence = self.enrollment = None
         self._move("result")
 
-    def _attempt(self, on_error: Callable[[Exception], None]) -> Verdict:
+    def _attempt(self) -> Verdict:
         door = self._door
         prompts = Prompts(
-            self._touch, self._pin, self._on_look, self._on_charge, self._still_there, self._open
+            touch=self._touch,
+            pin=self._pin,
+            on_look=self._on_look,
+            on_charge=self._on_charge,
+            on_output_failure=self._on_output_failure,
+            still_there=self._still_there,
         )
         decision = door.engine.attempt(Claim(typed=self.typed, discreet=True), prompts, door.place)
         if decision.code == "keyboard_layout":
-            on_error(InputError(decision.reason.partition(": ")[2]))
+            door.note_error(InputError(decision.reason.partition(": ")[2]))
+        if decision.opened:
+            return verdicts.granted(decision.person, "Please go in.")
+        if decision.accepted and door.opens:
+            return verdicts.LEFT
         if decision.accepted:
-            left = self._last_seen is not None and not decision.opened
-            return verdicts.LEFT if left else verdicts.granted(decision)
-        verdict = verdicts.told(decision)
+            return verdicts.granted(decision.person, "This is a trial, so no door opens.")
+        verdict = verdicts.told(decision.code, decision.retry_after_s)
         if verdict is None and not self._still_there():
             verdict = verdicts.LEFT
         elif verdict is None and decision.outcome == "retry":
-            verdict = verdicts.poor_signal(self._retry or Retry("no signal"))
+            verdict = verdicts.poor_signal(self._retry)
         elif verdict is None:
             badge = looks_like_badge(self.typed, door.policy)
             verdict = verdicts.denied(self.typed, badge=badge, pin=self._gave_pin)
-        return verdicts.with_warning(verdict, self._lockout, door.engine.now())
+        return verdicts.with_warning(verdict, self._lock_warning)
 
     def _touch(self) -> contextlib.nullcontext[TouchSource]:
         presence = self._watch_sensor()
-        if not presence.wait_for_touch(self._timing.touch_s):
-            raise _Over(verdicts.UNTOUCHED)
+        if not presence.wait_for_touch(self._door.timing.touch_s):
+            self.verdict = verdicts.UNTOUCHED
+            raise _Over
         self._move("measuring")
         return contextlib.nullcontext(presence)
 
-    def _pin(self) -> str | None:
+    def _pin(self, is_theirs: Callable[[str], bool]) -> str | None:
         measured = self.presence is not None
         self._held.close()  # They let go of the sensor to type.
         self.presence, self.advice = None, ""
-        pin = self._ask_pin("after" if measured else "first")
-        if pin is None and not measured:
+        line = self._ask_pin("after" if measured else "first")
+        # Some keypads send a PIN all at once, and it may be long or equal someone's badge.
+        if line and self._may_be_swipe(line) and not (is_pin(line.text) and is_theirs(line.text)):
+            self._make_way(line)
+        elif line and line.text:
+            self._gave_pin = True
+            return line.text
+        if not measured:
             raise _Over
-        self._gave_pin = pin is not None
-        return pin
+        return None
+
+    def _may_be_swipe(self, line: Line) -> bool:
+        """Whether a line at a PIN prompt could be the next person's badge, name or code."""
+        text = line.text
+        if not text:
+            return False
+        if text == self.typed or self._door.engine.knows_badge(text):
+            return True
+        if text.isascii() and text.isdigit():
+            return line.fast and len(text) > _LONGEST_USUAL_PIN
+        return line.fast or not any(map(str.isdigit, text))  # Otherwise it is a mistyped PIN.
+
+    def _make_way(self, line: Line) -> None:
+        self.next_visitor = line
+        self.end()
 
     def _on_look(self, look: Look) -> None:
         self._retry = look.retry or self._retry
         self.advice = verdicts.advice_line(look.retry.advice) if look.retry else ""
 
     def _on_charge(self, lockout: LockoutState) -> None:
-        self._lockout = lockout
+        self._lock_warning = verdicts.lock_warning(lockout, self._door.engine.now())
+
+    def _on_output_failure(self, _message: str) -> None:
+        self.output_failed = self._clock()
 
     def _still_there(self) -> bool:
-        self._last_seen = time.monotonic()
         return self.presence.still_there() if self.presence else not self._ended.is_set()
-
-    def _open(self, decision: Decision) -> None:
-        def on_failure(_message: str) -> None:
-            self.output_failed = self._clock()
-
-        self._door.outputs.send(decision, on_failure, since=self._last_seen)
 
     def _enroll(self, invitation: Invitation) -> Verdict:
         door, engine = self._door, self._door.engine
@@ -188,70 +185,60 @@ class Visit:
         factors, pin = engine.factors_of(invitation), None
         if uses_pins(door.policy) and not ("pin" in factors and invitation.mode == "add"):
             pin = self._choose_pin("change" if "pin" in factors else "choose")
-        self.enrollment = EnrollmentCapture(
-            self._watch_sensor(), door.profile, self._timing.touch_s
-        )
+        if pin:
+            factors.add("pin")
+        source = self._watch_sensor()
+        self.enrollment = EnrollmentCapture(source, engine.profile, door.timing.touch_s)
         try:
             engine.enroll_invited(self.typed, self.enrollment.record(), AT_KIOSK, pin)
         except Retry as retry:
             return verdicts.poor_signal(retry, then="Then enter your code again.")
         except Refused:
             return verdicts.NOT_ENROLLED if engine.invitation(self.typed) else verdicts.SPENT
-        has_pin = pin is not None or "pin" in factors
-        return verdicts.enrolled(
-            invitation.name, door.policy, badge="badge" in factors, pin=has_pin
-        )
+        return verdicts.enrolled(invitation.name, door.policy, factors)
 
     def _choose_pin(self, prompt: PinPrompt) -> str | None:
         """A new PIN, typed twice, or None if they choose none."""
-        while (pin := self._ask_pin(prompt)) is not None:
+        while True:
+            pin = self._ask_new_pin(prompt)
             if pin.lower() in DECLINE:
                 return None
             if not is_pin(pin):
                 prompt = "too short"
-            elif self._ask_pin("repeat") == pin:
+            elif self._ask_new_pin("repeat") == pin:
                 return pin
             else:
                 prompt = "differ"
+
+    def _ask_new_pin(self, prompt: PinPrompt) -> str:
+        line = self._ask_pin(prompt)
+        if line and line.fast and self._door.engine.knows_badge(line.text):
+            self._make_way(line)
+        elif line:
+            return line.text
         raise _Over
 
-    def _ask_pin(self, prompt: PinPrompt) -> str | None:
-        """None if they went away, or if the next person came instead."""
+    def _ask_pin(self, prompt: PinPrompt) -> Line | None:
         self.pin_prompt = prompt
-        line = self._ask("pin")
-        if line and self._is_next_visitor(line):
-            self.next_visitor = line
-            self.end()
-            return None
-        return line.text if line else None
-
-    def _is_next_visitor(self, line: Line) -> bool:
-        """Two of three signs make a swipe. One is not enough: some keypads send a PIN all at once,
-        a PIN may be long, and it may happen to be someone's badge number."""
-        text = line.text
-        if text == self.typed and self.pin_prompt == "after":
-            return True  # They are starting again.
-        if not any(map(str.isdigit, text)):
-            return text.lower() not in DECLINE
-        unlike_a_pin = not re.fullmatch(r"[0-9]{1,6}", text)
-        return sum([line.fast, unlike_a_pin, self._door.engine.knows_badge(text)]) >= 2
-
-    def _watch_sensor(self) -> TouchSource:
-        capture = self._held.enter_context(self._sensor.fresh())
-        self.presence = TouchSource(capture, self._sensor.touch, self._ended, self._stir)
-        self._move("touch")
-        return self.presence
+        return self._ask("pin")
 
     def _ask(self, stage: Stage) -> Line | None:
+        """The next line, or None if they went away."""
         if self._ended.is_set():
             return None
         self._move(stage)
         line = self._answers.get()
         return None if self._ended.is_set() else line
 
+    def _watch_sensor(self) -> TouchSource:
+        capture = self._held.enter_context(self._door.fresh_capture())
+        self.presence = TouchSource(capture, self._door.touch, self._ended, self._note_progress)
+        self._move("touch")
+        return self.presence
+
     def _move(self, stage: Stage) -> None:
-        self._stir()
+        self._note_progress()
         self.stage = stage
 
-    def _stir(self) -> None:
+    def _note_progress(self) -> None:
         self.since = self._clock()

@@ -2,10 +2,10 @@ import collections
 
 import pytest
 
-from authcore.kiosk import verdicts
-from authcore.kiosk.session import MASK
 from authcore.policy.lockout import FAILURES_PER_LOCK
 from authcore.sensing.touch import TouchSource
+from authcore.tui.kiosk import verdicts
+from authcore.tui.kiosk.session import MASK
 from support.kiosks import ENROLLMENT, GENUINE, IMPOSTOR
 from support.sites import FAR, NEAR, score_at
 
@@ -26,7 +26,7 @@ def test_replay_opens_no_door_by_default(doorway):
         verdict = doorway.visit("ada")
     assert (verdict.kind, doorway.opened_for) == ("granted", [])
     assert "no door opens" in verdict.next_step
-    assert "no door opens" in kiosk.setting.notice
+    assert "no door opens" in kiosk.view().notice
 
 
 def test_outputs_are_told_that_a_signal_is_simulated(doorway):

@@ -1,5 +1,5 @@
-from authcore.kiosk.entry import TypedLine
 from authcore.policy.person import MAX_NAME
+from authcore.tui.kiosk.session import TypedLine
 
 
 def typed(entry, text, start, gap):

@@ -6,20 +6,17 @@ import pytest
 
 from authcore.access import authenticate
 from authcore.engine import Engine
-from authcore.errors import SensorError, StoreError
-from authcore.kiosk import verdicts
-from authcore.kiosk.door import open_door
-from authcore.kiosk.session import Kiosk
-from authcore.kiosk.visit import Timing
 from authcore.sensing.choice import ChosenSensor
 from authcore.store.kinds import KIOSK_STATUSES
+from authcore.tui.kiosk import verdicts
+from authcore.tui.kiosk.door import Door, Timing
+from authcore.tui.kiosk.session import Kiosk
+from authcore.tui.kiosk.verdicts import NO_SENSOR, NO_STORE
 from harness import postgres
 from harness.boards import as_counts
 from support.devices import Arduino, sensor
 from support.kiosks import GENUINE, Doorway, eventually
 from support.sites import Bench
-
-NO_STORE, NO_SENSOR = verdicts.fault(StoreError()), verdicts.fault(SensorError())
 
 
 def pulses(doorway):
@@ -89,8 +86,8 @@ def test_postgresql_may_be_down_at_the_start_or_go_down_later(tmp_path, data):
         context, chosen = doorway.bench.context, ChosenSensor(doorway.sensor, None)
         context.close()
         server.stop()
-        door = open_door(Engine.at(context.site), chosen)
-        with Kiosk(door, Timing(recheck_s=0.05), lambda: doorway.now) as doorway.kiosk:
+        door = Door(Engine.at(context.site), chosen, Timing(recheck_s=0.05))
+        with contextlib.closing(Kiosk(door)) as doorway.kiosk:
             eventually(lambda: doorway.kiosk.view().verdict == NO_STORE)
             server.start()
             recovered(doorway.kiosk)
@@ -150,6 +147,6 @@ def test_hanging_output_blocks_neither_the_kiosk_nor_the_other_output(doorway):
 
 def test_trial_leaves_doctor_no_kiosk_to_miss(doorway):
     doorway.policy.clear()
-    with contextlib.closing(doorway.door()) as door:
-        door.pulse()
+    with doorway.running():
+        assert doorway.visit("ada").kind == "granted"
     assert pulses(doorway) == []

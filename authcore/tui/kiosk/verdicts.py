@@ -7,10 +7,9 @@ import re
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from authcore.decision import Decision
 from authcore.errors import Retry, SensorError, StoreError
 from authcore.policy.lockout import LockoutState
-from authcore.policy.policy import Policy
+from authcore.policy.policy import Factor, Policy
 from authcore.text import counted, sentence
 
 Kind = Literal["granted", "denied", "retry", "wait", "closed", "enrolled", "fault"]
@@ -34,9 +33,10 @@ NOT_ENROLLED = Verdict(
     "closed", "That could not be enrolled", "Try your code again, or ask for help."
 )
 UNOPENED = Verdict("fault", "Recognised, but the door may not open", "If it stays shut, report it.")
-LOCKED_DOWN = Verdict("closed", "This door is locked down", "Nobody can enter for now.")
 _TRY_LATER = "The door stays shut. Try again in a moment."
 STALLED = Verdict("fault", "No answer in time", _TRY_LATER)
+NO_SENSOR = Verdict("fault", "The sensor is not working", _TRY_LATER)
+NO_STORE = Verdict("fault", "The door cannot reach its records", _TRY_LATER)
 OUT_OF_ORDER = Verdict("fault", "Out of order", "The door stays shut. Please report this.")
 
 _TOLD = {
@@ -45,7 +45,7 @@ _TOLD = {
     "not_started": Verdict("closed", "Your access has not begun", "Come back on your first day."),
     "no_group": Verdict("closed", "You have no access", "Ask for it to be set up."),
     "holiday": Verdict("closed", "Closed for a holiday", "Come back on a working day."),
-    "lockdown": LOCKED_DOWN,
+    "lockdown": Verdict("closed", "This door is locked down", "Nobody can enter for now."),
     "wrong_door": Verdict("closed", "Your access is for another door", "Use that door."),
     "outside_hours": Verdict(
         "closed", "You have no access at this time", "Come back within your hours."
@@ -55,13 +55,15 @@ _TOLD = {
     "keyboard_layout": Verdict(
         "fault", "The badge reader is set up wrongly", "Please report this."
     ),
-    "no_site_file": OUT_OF_ORDER,
-    "renamed_door": OUT_OF_ORDER,
-    "door_taken": OUT_OF_ORDER,
     "replayed": Verdict(
         "retry", "That signal was used before", "Try again for a fresh measurement."
     ),
 }
+# These must all look alike, or the screen would show which IDs exist and which PINs are right.
+_SECRET = (
+    "no_match", "unusable", "unknown", "not_enrolled", "lost_badge", "wrong_badge", "wrong_pin",
+    "badge_needed", "pin_needed", "signal_refused", "changed",
+)  # fmt: skip
 _TOO_MANY = {"locked": "Too many failed attempts", "rate_limited": "Too many tries"}
 _ENROLLMENT_CODE = re.compile(r"\d{4}([ -]?\d{4}){2}")
 # A step's advice may be meant for whoever set the sensor up, or has a file to mend.
@@ -72,24 +74,24 @@ _WARNED_TRIES = 2
 def fault(error: Exception) -> Verdict:
     """The verdict for a failure. The door stays shut, and the details are left to the operator."""
     if isinstance(error, SensorError):
-        return Verdict("fault", "The sensor is not working", _TRY_LATER)
+        return NO_SENSOR
     if isinstance(error, StoreError):
-        return Verdict("fault", "The door cannot reach its records", _TRY_LATER)
+        return NO_STORE
     return OUT_OF_ORDER
 
 
-def granted(decision: Decision) -> Verdict:
+def granted(person: str | None, next_step: str) -> Verdict:
     """The verdict for an accept."""
-    step = "Please go in." if decision.opened else "This is a trial, so no door opens."
-    return Verdict("granted", "Access granted", step, decision.person)
+    return Verdict("granted", "Access granted", next_step, person)
 
 
-def told(decision: Decision) -> Verdict | None:
-    """Why `decision` lets nobody in, if its code is known to give nothing away."""
-    if decision.code in _TOO_MANY:
-        when = _when(decision.retry_after_s or 0)
-        return Verdict("wait", _TOO_MANY[decision.code], f"Try again {when}.")
-    return _TOLD.get(decision.code)
+def told(code: str, retry_after_s: int | None = None) -> Verdict | None:
+    """The verdict for a decision's code, unless it would give something away."""
+    if code in _SECRET:
+        return None
+    if code in _TOO_MANY:
+        return Verdict("wait", _TOO_MANY[code], f"Try again {_when(retry_after_s or 0)}.")
+    return _TOLD.get(code, OUT_OF_ORDER)
 
 
 def denied(typed: str, *, badge: bool, pin: bool) -> Verdict:
@@ -105,18 +107,24 @@ def denied(typed: str, *, badge: bool, pin: bool) -> Verdict:
     return Verdict("denied", "Not recognised", step)
 
 
-def with_warning(verdict: Verdict, lockout: LockoutState | None, now: float) -> Verdict:
-    """Say that a lock is near, or has begun. `lockout` is None if the attempt did not count."""
-    if lockout is None:
+def lock_warning(lockout: LockoutState, now: float) -> str:
+    """That a lock is near or has begun, if it is so."""
+    wait_s = lockout.lock_left_s(now)
+    if wait_s:
+        return f"After so many failures, you can try again {_when(math.ceil(wait_s))}."
+    if lockout.tries_left <= _WARNED_TRIES:
+        return f"You have {counted(lockout.tries_left, 'try', 'tries')} before a wait."
+    return ""
+
+
+def with_warning(verdict: Verdict, warning: str | None) -> Verdict:
+    """Add the `lock_warning` of an attempt that counted as a failure. None means it did not."""
+    if warning is None:
         return verdict
     step = verdict.next_step
     if verdict == LEFT:
         step = "That counts as a failed try. Hold on until the answer shows."
-    if wait_s := lockout.lock_left_s(now):
-        step += f" After so many failures, you can try again {_when(math.ceil(wait_s))}."
-    elif lockout.tries_left <= _WARNED_TRIES:
-        step += f" You have {counted(lockout.tries_left, 'try', 'tries')} before a wait."
-    return replace(verdict, next_step=step)
+    return replace(verdict, next_step=f"{step} {warning}".strip())
 
 
 def poor_signal(retry: Retry, then: str = "") -> Verdict:
@@ -134,9 +142,9 @@ def advice_line(advice: str) -> str:
     return sentence(advice)
 
 
-def enrolled(name: str, policy: Policy, *, badge: bool, pin: bool) -> Verdict:
+def enrolled(name: str, policy: Policy, factors: set[Factor]) -> Verdict:
     """The verdict for an enrollment, with how they get in, given the factors that they have."""
-    required = policy.required_factors
+    required, badge, pin = policy.required_factors, "badge" in factors, "pin" in factors
     if "badge" in required and not badge:
         step = "Ask for a badge: you need one to get in."
     elif not pin and ("pin" in required or (policy.factors is None and not badge)):

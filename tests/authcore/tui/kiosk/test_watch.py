@@ -3,7 +3,7 @@ import json
 
 import pytest
 
-from authcore import AuthcoreError, InputError, PluginError, Refused, SensorError
+from authcore import AuthcoreError, InputError, PluginError, Refused
 from authcore.access.kiosks import RELEASE_WITHIN_S, SILENT_S
 from authcore.admin import doors
 from authcore.engine import Engine
@@ -140,8 +140,8 @@ def test_lasting_problems_are_raised_once_each(doorway, inbox, monkeypatch):
 
     with doorway.running(outage_s=2) as kiosk:
         doorway.bench.time -= 3600
-        kiosk._sensor.problem = SensorError("It is unplugged.")
-        monkeypatch.setattr(kiosk._watch._releases, "poll", away)
+        kiosk._door._sensor_problem = "It is unplugged."
+        monkeypatch.setattr(kiosk._door._releases, "poll", away)
         eventually(lambda: ("outage",) in inbox("kind"))
     assert sorted(inbox("kind")) == [("clock",), ("outage",), ("sensor",)]
     assert doorway.sent == []
@@ -214,7 +214,7 @@ def test_silent_door_is_raised_once_for_the_site_and_not_for_an_outage(bench, in
 def test_no_alert_can_be_routed_to_what_opens_a_door(local, output, cause):
     engine = device(local, output)
     with pytest.raises(InputError, match=cause):
-        engine.outputs()
+        engine.outputs.connect()
     for kind in ("lockout", "outage"):
         engine.alerts.send(kind, "It happened.")
     engine.alerts.close()

@@ -1,1 +1,0 @@
-"""An unattended door, without its screen."""

@@ -20,6 +20,8 @@ _CYCLES = (60, 1000, 3600, 43_200, 60_000, 2**16, 86_400, 10**6, 2**24, 2**32)
 _CATCH_UP_ROWS = 256
 _SURE_GAP_S = 0.5
 _LONGEST_PACKET = 1024
+_LONGEST_STALL_ROWS = 500
+_MANY_GAPS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,9 +168,7 @@ def fit_times(
     rate_hz = float(f"{1 / period:.6g}")
     if math.isclose(rate_hz, round(rate_hz), rel_tol=1e-4):  # Rounded stamps cannot tell.
         rate_hz = float(round(rate_hz))
-    # A device that keeps to its stated rate has a clock of its own, so its stamps get less trust.
-    tolerance = 0.15 if stated_hz and agree(stated_hz, rate_hz) else 0.02
-    drift = _drift(np.where(lost == 0, steps - period, 0), period, tolerance)
+    drift = _drift(np.where(lost == 0, steps - period, 0), period, own_clock=bool(stated_hz))
     if drift is not None:
         rate_hz = resample_hz or float(math.ceil(rate_hz))
         # Without a steady rate there is no grid to round a gap to, so the stamps count as they are.
@@ -187,19 +187,22 @@ def _fit_samples(steps: Floats, period: float, stated_hz: float | None) -> tuple
         lost = _lasting_delays(steps / period - 1, _averaging_rows(steps))
         period = _slope(steps, breaks=lost > 0) or period
 
-    # Delays that come all the time are an uneven clock, unless they are whole packets.
-    gaps = lost > 0
     sure = np.where(lost * period >= _SURE_GAP_S, lost, 0)
-    period_without = _slope(steps, breaks=sure > 0)
-    believed = gaps.sum() < 5 or gaps.mean() < 0.002
-    if not believed and gaps.mean() < 0.1:
+    gaps = np.flatnonzero(lost)
+    if stated_hz and not agree(stated_hz, 1 / period):
+        # The delays may be a sender's stalls. As in pyxdf, only a long one is then a gap.
+        long = np.where(lost >= _LONGEST_STALL_ROWS, lost, 0)
+        stalled_hz = 1 / (_slope(steps, breaks=long > 0) or period)
+        fits_as_well = abs(stalled_hz - stated_hz) < 2 * abs(1 / period - stated_hz)
+        if agree(stated_hz, stalled_hz) or (len(gaps) >= _MANY_GAPS and fits_as_well):
+            return 1 / stalled_hz, np.where(back, -1, long)
+    if len(gaps) >= max(_MANY_GAPS, 0.002 * len(steps)):
+        # Delays that come all the time are an uneven clock, unless they are whole packets.
         off_grid = np.median(np.abs(steps[gaps] / period - 1 - lost[gaps]))
         whole_packets = np.median(lost[gaps]) > 1 and off_grid < 0.1
-        believed = bool(whole_packets or (stated_hz and agree(stated_hz, 1 / period)))
-    if stated_hz and agree(stated_hz * period_without, 1) and not agree(stated_hz * period, 1):
-        believed = False
-    if not believed:
-        period, lost = period_without, sure
+        as_stated = stated_hz and agree(stated_hz, 1 / period)
+        if len(gaps) >= 0.1 * len(steps) or not (whole_packets or as_stated):
+            period, lost = _slope(steps, breaks=sure > 0), sure
     return period, np.where(back, -1, lost)
 
 
@@ -231,16 +234,18 @@ def _fit_packets(steps: Floats, period: float) -> tuple[float, Floats]:
     return period, np.where(breaks, np.maximum(-1, np.rint(steps / period) - 1), 0)
 
 
-def _drift(excess: Floats, period: float, tolerance: float) -> Floats | None:
-    """How far each row's time strays from a line, if the rate changes by more than `tolerance`.
+def _drift(excess: Floats, period: float, *, own_clock: bool) -> Floats | None:
+    """How far each row's time strays from a line, if that is beyond jitter and 2% of the rate.
 
-    `excess` is how much longer than `period` each step is.
+    `excess` is how much longer than `period` each step is. Where a device samples by its
+    `own_clock`, delays that add up no faster than a random walk are jitter too.
     """
     lateness = np.cumsum(np.r_[0, excess])
     trend = ndimage.uniform_filter1d(lateness, _averaging_rows(excess + period, 64), mode="nearest")
     span = max(1, int(min(1 / period, len(trend) / 8)))
     change = np.abs(trend[span:] - trend[:-span]).max() / (span * period)
-    if change < tolerance or np.ptp(trend) <= 2 * np.abs(excess).max():
+    jitter = max(2 * np.abs(excess).max(), own_clock * 3 * np.linalg.norm(excess))
+    if change < 0.02 or np.ptp(trend) <= jitter:
         return None
     stamped_in_packets = np.mean(excess < -0.75 * period) > 0.05
     return np.asarray(trend if stamped_in_packets else lateness)

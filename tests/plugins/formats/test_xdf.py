@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from support.recordings import COUNT, WAVE, xdf_stream
 
@@ -42,6 +43,18 @@ def test_a_sender_that_stalls_is_read_at_the_rate_that_pyxdf_gives(read):
     signal = read(b"XDF:" + xdf_stream(1, "EEG", ["Cz"], np.cumsum(steps), WAVE, 100), ".xdf")
     assert (signal.rate_hz, signal.warnings) == (100, ())
     np.testing.assert_allclose(signal.samples, [WAVE], atol=1e-6)
+
+
+@pytest.mark.parametrize(("every", "mean_hz"), [(10, 100), (100, 100), (300, 100), (50, 93)])
+def test_a_sender_that_bursts_has_the_rate_and_samples_of_pyxdf(read, folder, every, mean_hz):
+    import pyxdf
+
+    numbers = np.arange(COUNT)
+    times = numbers // every * every / mean_hz + numbers % every / 108
+    signal = read(b"XDF:" + xdf_stream(1, "EEG", ["Cz"], times, WAVE, 100), ".xdf")
+    (stream,), _ = pyxdf.load_xdf(folder / "recording.xdf")
+    assert signal.rate_hz == pytest.approx(stream["info"]["effective_srate"], rel=0.01)
+    np.testing.assert_array_equal(signal.samples, stream["time_series"].T)
 
 
 def test_channels_of_two_streams_meet_at_their_times(read):

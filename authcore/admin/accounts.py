@@ -14,17 +14,8 @@ from authcore.policy.lockout import LockoutState
 from authcore.policy.person import NO_PIN, PinHash, normalize_name
 from authcore.policy.roles import ROLES, Role
 from authcore.policy.schedule import When, parse_time, show_time
-from authcore.store import people
-from authcore.store.kinds import (
-    LOCKOUTS,
-    LOGINS,
-    OPERATORS,
-    TOKENS,
-    Login,
-    Operator,
-    Token,
-    operator_id,
-)
+from authcore.store import kinds, people
+from authcore.store.kinds import LOGINS, OPERATORS, TOKENS, Operator, Token, operator_id
 from authcore.store.people import Account
 from authcore.store.store import Transaction
 
@@ -239,7 +230,7 @@ class LoginAdmin(AdminArea):
                 raise Refused(
                     f"{other.person.name} logs in to {account}; see `logins remove {account}`."
                 )
-            LOGINS.put(tx, id, Login(owner.id, owner.sealer.seal(account, "login", id)))
+            LOGINS.put(tx, id, kinds.Login(owner.id, owner.sealer.seal(account, "login", id)))
             changes = {"account": (None, account)}
             self._context.log(tx, "login", "account added", account=owner, changes=changes)
             return self._shown(tx, account, owner)
@@ -267,7 +258,7 @@ class LoginAdmin(AdminArea):
         return owner.person.name if owner else None
 
     def _shown(self, tx: Transaction, account: str, owner: Account) -> dict[str, Any]:
-        state = LOCKOUTS.get(tx, logins.counter_of(owner.id)) or LockoutState()
+        state = kinds.LOCKOUTS.get(tx, logins.counter_of(owner.id)) or LockoutState()
         barred = state.barred(self._context.clock(), self._context.policy(tx).retries_per_5_min)
         name, failures = owner.person.name, state.failures
         return {"account": account, "person": name, "failures": failures, "locked": bool(barred)}

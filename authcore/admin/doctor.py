@@ -30,15 +30,7 @@ from authcore.recognition.inspection import inspect
 from authcore.recognition.looks import kind_of
 from authcore.recognition.profile import Profile
 from authcore.sensing.choice import ChosenSensor, discover_sensors
-from authcore.store import audit, people
-from authcore.store.kinds import (
-    COPIES,
-    KIOSK_STATUSES,
-    LAST_BACKUP,
-    LOCKOUTS,
-    SITE_RULES,
-    KioskStatus,
-)
+from authcore.store import audit, kinds, people
 from authcore.text import counted
 
 _MOST_LISTED = 200
@@ -102,9 +94,11 @@ class Doctor(AdminArea):
         with self._changing("rules") as tx:
             moment = context.moment(tx)
             context.log(tx, "clock", f"trusted, {age(moment.behind_s)} behind the audit")
-            for id, lockout in LOCKOUTS.all(tx).items():  # Unlike a person's, none can be unlocked.
+            for id, lockout in kinds.LOCKOUTS.all(
+                tx
+            ).items():  # Unlike a person's, none can be unlocked.
                 if max(lockout.throttled, default=0) > moment.now + CLOCK_SLACK_S:
-                    LOCKOUTS.delete(tx, id)
+                    kinds.LOCKOUTS.delete(tx, id)
             audit.forget_times_after(tx, context.clock())
 
     def forget_kiosk(self, door: str) -> None:
@@ -112,13 +106,13 @@ class Doctor(AdminArea):
         with self._changing("rules") as tx:
             rules = self._context.rules(tx)
             known = rules.kiosk_of(door) is not None
-            for kind in (KIOSK_STATUSES, COPIES):
+            for kind in (kinds.KIOSK_STATUSES, kinds.COPIES):
                 for id, record in kind.all(tx).items():
                     if is_among(record.door, [door]):
                         known = kind.delete(tx, id)
             if not known:
                 raise InputError(f"No kiosk is known at {door}; `authcore doors` lists them.")
-            SITE_RULES.put(tx, b"", rules.without_kiosk(door))
+            kinds.SITE_RULES.put(tx, b"", rules.without_kiosk(door))
             self._context.log(tx, "forget", f"kiosk at {door}")
 
     def _check_store(self) -> Iterator[Finding]:
@@ -140,7 +134,10 @@ class Doctor(AdminArea):
             yield Finding("files", "problem", f"{site.path} {_NO_SITE_FILE}")
         with context.store.transaction("read") as tx:
             rules, moment = context.rules(tx), context.moment(tx)
-            backed_up, kiosks = LAST_BACKUP.get(tx, b""), list(KIOSK_STATUSES.all(tx).values())
+            backed_up, kiosks = (
+                kinds.LAST_BACKUP.get(tx, b""),
+                list(kinds.KIOSK_STATUSES.all(tx).values()),
+            )
             typed_slots = any(slot.kind != "file" for slot in tx.keys.ring.slots)
             renamed = rules.kiosk_conflict(this_device(context, tx), opens_at_kiosk=False)
         policy = rules.in_force(site.own_policy)
@@ -180,7 +177,9 @@ class Doctor(AdminArea):
             yield Finding("people", "problem", detail)
 
 
-def _doors(context: SiteContext, rules: SiteRules, kiosks: list[KioskStatus]) -> Iterator[Finding]:
+def _doors(
+    context: SiteContext, rules: SiteRules, kiosks: list[kinds.KioskStatus]
+) -> Iterator[Finding]:
     """The lockdown, each kiosk's state, and site files that try to loosen the policy."""
     if rules.lockdown != Lockdown():
         yield Finding("doors", "note", f"locked down: {rules.lockdown}; `doors lift` ends that")

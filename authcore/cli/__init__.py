@@ -29,9 +29,9 @@ _SECTIONS = {
     "Start here": {
         "demo": ("decide", "See it work on simulated people."),
         "init": ("store", "Make the site file, the store and its key."),
-        "tui": ("tui", "Open the operator's console."),
-        "kiosk": ("kiosk", "Run the unattended screen at a door."),
-        "serve": ("serve", "Answer other programs over HTTP, and log-in through PAM."),
+        "tui": ("run", "Open the operator's console."),
+        "kiosk": ("run", "Run the unattended screen at a door."),
+        "serve": ("run", "Answer other programs over HTTP, and log-in through PAM."),
     },
     "Decide": {
         "enroll": ("decide", "Enrol a person from recordings or a sensor."),

@@ -3,13 +3,7 @@
 import click
 
 from authcore.cli.context import open_engine, secret
-from authcore.cli.display import (
-    JsonGroup,
-    report,
-    table,
-    wants_json,
-    warn,
-)
+from authcore.cli.display import JsonGroup, report, table, wants_json, warn
 from authcore.policy.roles import ROLES, Role
 
 name_argument = click.argument("name")

@@ -9,15 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from authcore.cli.context import PATH, F, csv_option, open_engine, refuse_to_overwrite, write_csv
-from authcore.cli.display import (
-    JsonGroup,
-    report,
-    say,
-    table,
-    wants_json,
-    warn,
-)
+from authcore.cli.context import open_engine, refuse_to_overwrite, write_csv
+from authcore.cli.display import JsonGroup, report, say, table, wants_json, warn
+from authcore.cli.options import PATH, F, csv_option
 from authcore.errors import InputError, StoreError
 from authcore.files import writing_for_user
 from authcore.policy.audit_filter import OUTCOMES, AuditFilter, ExportFormat, format_of, summary

@@ -10,17 +10,9 @@ from typing import Any
 
 import click
 
-from authcore.cli.context import (
-    PATH,
-    F,
-    open_engine,
-    seconds_option,
-    secret,
-    sensor_option,
-    shown_capture,
-    signal_options,
-)
+from authcore.cli.context import open_engine, secret, shown_capture
 from authcore.cli.display import json_option, report, say, warn
+from authcore.cli.options import PATH, F, seconds_option, sensor_option, signal_options
 from authcore.decision import Decision
 from authcore.engine import Engine, OpenSource
 from authcore.errors import InputError, Refused, Retry

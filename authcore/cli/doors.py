@@ -9,13 +9,7 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
-from authcore.cli.context import (
-    PATH,
-    open_engine,
-    reading_options,
-    sensor_option,
-    signal_options,
-)
+from authcore.cli.context import open_engine
 from authcore.cli.display import (
     JsonGroup,
     ListingGroup,
@@ -26,6 +20,7 @@ from authcore.cli.display import (
     table,
     warn,
 )
+from authcore.cli.options import PATH, reading_options, sensor_option, signal_options
 from authcore.errors import AuthcoreError, InputError, NoStore
 from authcore.policy.policy import Place, shown
 

@@ -8,17 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from authcore.cli.context import (
-    PATH,
-    confirmed,
-    number_option,
-    open_engine,
-    refuse_to_overwrite,
-    seconds_option,
-    signal_options,
-    signal_options_with_profiles,
-    yes_option,
-)
+from authcore.cli.context import confirmed, open_engine, refuse_to_overwrite
 from authcore.cli.display import (
     json_option,
     percent,
@@ -28,6 +18,14 @@ from authcore.cli.display import (
     table,
     wants_json,
     warn,
+)
+from authcore.cli.options import (
+    PATH,
+    number_option,
+    seconds_option,
+    signal_options,
+    signal_options_with_profiles,
+    yes_option,
 )
 from authcore.errors import InputError, NoStore, StoreError
 from authcore.evaluation.evaluating import Evaluation, Experiment

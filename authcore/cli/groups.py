@@ -6,13 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from authcore.cli.context import F, open_engine
-from authcore.cli.display import (
-    ListingGroup,
-    report,
-    table,
-    warn,
-)
+from authcore.cli.context import open_engine
+from authcore.cli.display import ListingGroup, report, table, warn
+from authcore.cli.options import F
 from authcore.text import counted
 
 if TYPE_CHECKING:

@@ -5,14 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from authcore.cli.context import (
-    PATH,
-    ask_passphrase,
-    current_site,
-    open_engine,
-    secret,
-)
+from authcore.cli.context import ask_passphrase, current_site, open_engine, secret
 from authcore.cli.display import JsonGroup, report, table
+from authcore.cli.options import PATH
 from authcore.policy.schedule import show_time
 
 if TYPE_CHECKING:

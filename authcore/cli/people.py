@@ -11,23 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from authcore.cli.context import (
-    PATH,
-    F,
-    confirmed,
-    csv_option,
-    open_engine,
-    refuse_to_overwrite,
-    secret,
-    write_csv,
-    yes_option,
-)
-from authcore.cli.display import (
-    JsonGroup,
-    report,
-    table,
-    warn,
-)
+from authcore.cli.context import confirmed, open_engine, refuse_to_overwrite, secret, write_csv
+from authcore.cli.display import JsonGroup, report, table, warn
+from authcore.cli.options import PATH, F, csv_option, yes_option
 from authcore.errors import InputError
 from authcore.files import writing_for_user
 from authcore.policy.details import LIMITS, STAFF_FIELDS, access_text

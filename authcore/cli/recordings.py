@@ -11,24 +11,9 @@ import click
 import edfio
 import numpy as np
 
-from authcore.cli.context import (
-    PATH,
-    number_option,
-    open_engine,
-    refuse_to_overwrite,
-    seconds_option,
-    sensor_option,
-    shown_capture,
-    signal_options,
-    site_and_profile,
-)
-from authcore.cli.display import (
-    json_option,
-    report,
-    save_figure,
-    table,
-    warn,
-)
+from authcore.cli.context import open_engine, refuse_to_overwrite, shown_capture, site_and_profile
+from authcore.cli.display import json_option, report, save_figure, table, warn
+from authcore.cli.options import PATH, number_option, seconds_option, sensor_option, signal_options
 from authcore.errors import InputError, SensorError
 from authcore.files import writing_for_user
 from authcore.reading import read_with

@@ -8,7 +8,6 @@ from pathlib import Path
 import click
 
 from authcore.cli.context import (
-    PATH,
     SECRET_VARIABLE,
     ask_passphrase,
     confirmed,
@@ -16,17 +15,9 @@ from authcore.cli.context import (
     open_engine,
     passphrase_prompt,
     secret,
-    yes_option,
 )
-from authcore.cli.display import (
-    JsonGroup,
-    json_option,
-    progress,
-    report,
-    table,
-    wants_json,
-    warn,
-)
+from authcore.cli.display import JsonGroup, json_option, progress, report, table, wants_json, warn
+from authcore.cli.options import PATH, yes_option
 from authcore.errors import Forbidden, InputError
 from authcore.policy.schedule import show_time
 from authcore.policy.settings import PASSPHRASE_VARIABLE

@@ -247,6 +247,7 @@ class _Contents:
         if kind in VOUCHED_KINDS:
             self.records[kind][id] = keys.site.open(sealed, ANYTHING, kind, id)
         elif kind == RULES and keys.format < FORMAT_VERSION:
+            self.rules = None  # Unknown, if it does not open.
             self.rules = keys.site.open(sealed, SiteRules, kind, id)
         elif kind == RULES:
             self.rules = keys.site.open(sealed, SiteRecord, kind, id).rules

@@ -24,7 +24,6 @@ PAGES = (
     "people.md",
     "doors.md",
     "backups.md",
-    "upgrading.md",
     "commands.md",
     "policy.md",
     "learning.md",

@@ -1,13 +1,12 @@
 """`evaluate` and `calibrate`."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
+from authcore.admin.recalibration import Proposal
 from authcore.cli.context import confirmed, open_engine, refuse_to_overwrite
 from authcore.cli.display import (
     json_option,
@@ -27,6 +26,7 @@ from authcore.cli.options import (
     signal_options_with_profiles,
     yes_option,
 )
+from authcore.engine import Engine
 from authcore.errors import InputError, NoStore, StoreError
 from authcore.evaluation.evaluating import Evaluation, Experiment
 from authcore.evaluation.manifest import Manifest
@@ -36,13 +36,8 @@ from authcore.policy.policy import MAX_FMR, MIN_FMR
 from authcore.recognition.calibration import in_force
 from authcore.text import counted
 
-if TYPE_CHECKING:
-    from authcore.admin.recalibration import Proposal
-    from authcore.engine import Engine
-
 Figures = dict[str, Any]
 _KINDS = {"same session": "same_session", "other sessions": "cross_session"}
-_COLUMNS = ("trials", "EER", "FNMR", "with PIN", "rank-1", "accept", "hold")
 _MOST_PEOPLE = 5
 
 
@@ -101,10 +96,12 @@ def evaluate(
 
         save_figure(draw(trials, str(manifest)), plot)
     figures = [r.to_json() | {"profile": label} for label, r in zip(labels, results, strict=True)]
-    if len(figures) == 1:
-        report(figures[0], describe(figures[0]))
+    if learn and any(row.time is None for row in rows.probes):
+        warn("The sessions are not dates such as 2030-01-31, so they were played in file order.")
+    if len(figures) > 1:
+        report(figures, _side_by_side(figures))
     else:
-        report(figures, side_by_side(figures))
+        report(figures[0], "\n\n".join([_side_by_side(figures), *_breakdowns(figures[0])]))
 
 
 def _evaluation(experiment: Experiment, engine: Engine, fmr: float | None) -> Evaluation:
@@ -197,47 +194,38 @@ def _result(proposal: Proposal, threshold: float, yes: bool) -> str:
     if threshold < proposal.proposed - 1e-3:
         return f"{result} That rejects every impostor in the data; pass --yes for the fitted one."
     if threshold > proposal.proposed + 1e-3:
-        return (
-            f"{result} That is above the fitted one, because the matcher's built-in calibration or "
-            "the scores among the people enrolled here call for more."
-        )
+        return f"{result} The enrolled people's scores, or the built-in calibration, raised it."
     return result
 
 
-def describe(figures: Figures) -> str:
-    """One profile's."""
-    rows = [(label, *_cells(figures[kind])) for label, kind in _KINDS.items()]
-    summary = (
-        f"{table(('', *_COLUMNS), rows)}\n"
-        f"FMR {_with_interval(figures, 'fmr', 3)} in {figures['impostor_trials']:,} impostor "
-        f"trials; {percent(figures['target_fmr'])} was asked for. With the PIN too, "
-        f"{_share(figures['fmr_step_up'])} get in.\n"
-        f"A score of {figures['threshold']:.3f} or higher is a match. The median impostor is done "
-        f"after {_seconds(figures['impostor_median_seconds']) or 'no usable look'}.\n"
-        f"Unusable, and counted as rejections: {figures['failure_to_acquire']:.1%} of probes, "
-        f"{figures['failure_to_enrol']:.1%} of enrolments."
+def _side_by_side(profiles: Sequence[Figures]) -> str:
+    columns = [list(_lines(figures)) for figures in profiles]
+    rows = [(line[0][0], *(value for _, value in line)) for line in zip(*columns, strict=True)]
+    return (
+        f"{table(('', *(figures['profile'] for figures in profiles)), rows)}\n"
+        f"In brackets: {CONFIDENCE:.0%} intervals, from resampling {profiles[0]['people']} people. "
+        "Unusable recordings count as rejections."
     )
-    return "\n\n".join([summary, *_breakdowns(figures), _legend(figures)])
 
 
-def side_by_side(profiles: Sequence[Figures]) -> str:
-    """Several profiles', one to a column."""
-    rows: list[Sequence[object]] = [
-        ("threshold", *(f"{each['threshold']:.3f}" for each in profiles)),
-        (
-            f"FMR, {percent(profiles[0]['target_fmr'])} asked",
-            *(_with_interval(each, "fmr", 3) for each in profiles),
-        ),
-        ("median reject", *(_seconds(each["impostor_median_seconds"]) for each in profiles)),
-        ("unusable probes", *(_share(each["failure_to_acquire"]) for each in profiles)),
-        ("unusable enrolments", *(_share(each["failure_to_enrol"]) for each in profiles)),
-    ]
-    for label, kind in _KINDS.items():
-        if profiles[0][kind]["trials"]:
-            names = [f"{label}: {_COLUMNS[0]}", *(f"  {column}" for column in _COLUMNS[1:])]
-            rows += zip(names, *(_cells(each[kind]) for each in profiles), strict=True)
-    header = ("", *(each["profile"] for each in profiles))
-    return f"{table(header, rows)}\n\n{_legend(profiles[0])}"
+def _lines(figures: Figures) -> Iterator[tuple[str, object]]:
+    yield "threshold", f"{figures['threshold']:.3f}"
+    yield "unusable probes", _share(figures["failure_to_acquire"])
+    yield "unusable enrolments", _share(figures["failure_to_enrol"])
+    yield "impostor trials", f"{figures['impostor_trials']:,}"
+    yield f"  FMR, {percent(figures['target_fmr'])} asked", _with_interval(figures, "fmr", 3)
+    yield f"  with the PIN, {percent(figures['step_up_fmr'])} asked", _share(figures["fmr_step_up"])
+    yield "  median hold", _seconds(figures["impostor_median_seconds"])
+    for label, name in _KINDS.items():
+        kind = figures[name]
+        if kind["trials"]:
+            yield f"{label}: trials", f"{kind['trials']:,}"
+            yield "  EER", _with_interval(kind, "eer")
+            yield "  FNMR", _with_interval(kind, "fnmr")
+            yield "  FNMR with the PIN", _share(kind["fnmr_step_up"])
+            yield "  rank-1", _share(kind["rank1"])
+            yield "  median accept", _seconds(kind["median_seconds"])
+            yield "  mean hold", _seconds(kind["mean_seconds"])
 
 
 def _breakdowns(figures: Figures) -> Iterator[str]:
@@ -260,35 +248,13 @@ def _breakdowns(figures: Figures) -> Iterator[str]:
         yield table(("most errors", "turned away", "strangers passed", "passed as others"), worst)
 
 
-def _legend(figures: Figures) -> str:
-    return (
-        f"In brackets: {CONFIDENCE:.0%} intervals, from resampling {figures['people']} people.\n"
-        f"With PIN: the FNMR at a step_up_fmr of {percent(figures['step_up_fmr'])}.\n"
-        "Accept: the median time of an accept. Hold: the mean time of all genuine attempts."
-    )
-
-
-def _cells(kind: Figures) -> tuple[object, ...]:
-    return (
-        kind["trials"],
-        _with_interval(kind, "eer"),
-        _with_interval(kind, "fnmr"),
-        _share(kind["fnmr_step_up"]),
-        _share(kind["rank1"]),
-        _seconds(kind["median_seconds"]),
-        _seconds(kind["mean_seconds"]),
-    )
-
-
-def _with_interval(kind: Figures, name: str, digits: int = 1) -> str | None:
-    if kind[name] is None:
-        return None
+def _with_interval(kind: Figures, name: str, digits: int = 1) -> str:
     low, high = (f"{100 * end:.{digits}f}" for end in kind[f"{name}_ci"])
     return f"{kind[name]:.{digits}%} ({low} to {high})"
 
 
-def _share(rate: float | None) -> str | None:
-    return None if rate is None else f"{rate:.1%}"
+def _share(rate: float) -> str:
+    return f"{rate:.1%}"
 
 
 def _seconds(seconds: float | None) -> str | None:

@@ -91,6 +91,8 @@ def embed_manifest(
 
     enrolled = {row: found for row, found in over(manifest.enrollments, enroll, 0) if found}
     notes = {each.notes for each in enrolled.values()}
+    if all(json.loads(each).get("suspected_fault") for each in notes):
+        enrolled = {}  # Nobody could be the first to enroll, and so vouch for the sensor.
 
     def look_at(signal: Signal) -> dict[str | None, ProbeLooks]:
         blank = _Unread()

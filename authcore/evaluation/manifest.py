@@ -1,5 +1,6 @@
 """The list of recordings to evaluate or calibrate on."""
 
+import contextlib
 import functools
 import itertools
 import operator
@@ -21,6 +22,10 @@ Lines = Sequence[tuple[int, dict[str, str]]]
 
 _COLUMNS = ("path", "person", "session")
 _ROLES = {"enroll": True, "enrol": True, "probe": False}
+_DATE_FORMATS = (
+    "%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y",
+    "%b %d, %Y", "%B %d, %Y",
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -119,6 +124,7 @@ def _rows(path: Path, lines: Lines) -> Iterator[Row]:
     seen: dict[Path, int] = {}
     # With no session at all, every recording is of one; a single blank would pass for another.
     needed = _COLUMNS if any(cells["session"] for _, cells in lines) else _COLUMNS[:2]
+    dates = _iso_dates({_label(cells["session"]) for _, cells in lines})
     for line, cells in lines:
         empty = [name for name in needed if not cells[name]]
         if empty:
@@ -136,7 +142,17 @@ def _rows(path: Path, lines: Lines) -> Iterator[Row]:
         earlier = seen.setdefault(file.resolve(), line)
         if earlier != line:
             raise InputError(f"{path}, line {line} repeats the file of line {earlier}; delete it.")
-        yield Row(cells["path"], file, _label(cells["person"]), _label(cells["session"]))
+        session = _label(cells["session"])
+        yield Row(cells["path"], file, _label(cells["person"]), dates.get(session, session))
+
+
+def _iso_dates(sessions: set[str]) -> dict[str, str]:
+    """The sessions as ISO dates, if a spreadsheet has respelled them and they read only one way."""
+    readings = []
+    for form in _DATE_FORMATS:
+        with contextlib.suppress(ValueError):
+            readings.append({s: datetime.strptime(s, form).isoformat() for s in sessions})
+    return readings[0] if readings and all(each == readings[0] for each in readings) else {}
 
 
 def _roles(path: Path, lines: Lines, enroll_sessions: int | None) -> list[bool]:

@@ -79,32 +79,30 @@ def summarize(trials: Trials, seed: int = 0) -> dict[str, Any]:
     cross = trials.cross_session
     for name, chosen in (("same_session", trials.genuine & ~cross), ("cross_session", cross)):
         own, owners = trials.best[chosen], probers[np.nonzero(chosen)[0]]
-        figures: dict[str, Any] = dict.fromkeys(
-            ("eer", "eer_ci", "fnmr", "fnmr_ci", "fnmr_step_up")
-        )
-        missed = ~(own >= trials.threshold)
-        count = len(own)
-        if count:
-            curve = Curve(own, impostor)
-            weighted = [(draw[owners], draw) for draw in draws if draw[owners].any()]
-            figures = {
-                "eer": curve.eer(),
-                "eer_ci": _interval([curve.eer(w, pair_weights(d)) for w, d in weighted], count),
-                "fnmr": float(missed.mean()),
-                "fnmr_ci": _interval([np.average(missed, weights=w) for w, _ in weighted], count),
-                "fnmr_step_up": float((~(own >= trials.step_up_threshold)).mean()),
-            }
+        missed, count = ~(own >= trials.threshold), len(own)
+        others = trials.impostor & chosen.any(axis=1, keepdims=True)
         report[name] = {
             "trials": count,
-            **figures,
+            **dict.fromkeys(("eer", "eer_ci", "fnmr", "fnmr_ci", "fnmr_step_up")),
             "rank1": _rank1(trials, chosen),
             "median_seconds": _seconds(np.median, held[chosen][~missed]),
             "mean_seconds": _seconds(np.mean, trials.seconds[chosen]),
-            "impostor_median_seconds": _seconds(
-                np.median, held[trials.impostor & chosen.any(axis=1, keepdims=True)]
-            ),
+            "impostor_median_seconds": _seconds(np.median, held[others]),
         }
+        if count:
+            curve = Curve(own, impostor)
+            weighted = [(draw[owners], draw) for draw in draws if draw[owners].any()]
+            report[name] |= _misses(trials, own) | {
+                "eer": curve.eer(),
+                "eer_ci": _interval([curve.eer(w, pair_weights(d)) for w, d in weighted], count),
+                "fnmr_ci": _interval([np.average(missed, weights=w) for w, _ in weighted], count),
+            }
     return report
+
+
+def _misses(trials: Trials, genuine: FloatArray) -> dict[str, float]:
+    limits = {"fnmr": trials.threshold, "fnmr_step_up": trials.step_up_threshold}
+    return {name: float(np.mean(~(genuine >= limit))) for name, limit in limits.items()}
 
 
 def _rank1(trials: Trials, chosen: BoolArray) -> float | None:
@@ -158,23 +156,16 @@ def by_person(trials: Trials) -> list[dict[str, Any]]:
 def by_time(trials: Trials) -> list[dict[str, Any]]:
     """The FNMR by the days from the nearest enrolled session, for sessions that are dates."""
     manifest, limits = trials.manifest, list(_SPANS.values())
-    scores: dict[str, list[float]] = {span: [] for span in _SPANS}
+    spans: list[list[float]] = [[] for _ in _SPANS]
     for probe, column in np.argwhere(trials.genuine):
         enrolled = [row.time for row in manifest.references[column] if row.time is not None]
         time = manifest.probes[probe].time
         if enrolled and time is not None:
             days = min(abs(time // 86400 - each // 86400) for each in enrolled)
-            scores[list(_SPANS)[bisect.bisect_left(limits, days)]].append(
-                trials.best[probe, column]
-            )
+            spans[bisect.bisect_left(limits, days)].append(trials.best[probe, column])
     return [
-        {
-            "within": span,
-            "trials": len(own),
-            "fnmr": float(np.mean(~(np.array(own) >= trials.threshold))),
-            "fnmr_step_up": float(np.mean(~(np.array(own) >= trials.step_up_threshold))),
-        }
-        for span, own in scores.items()
+        {"within": span, "trials": len(own), **_misses(trials, np.array(own))}
+        for span, own in zip(_SPANS, spans, strict=True)
         if own
     ]
 

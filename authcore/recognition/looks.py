@@ -1,12 +1,12 @@
 """The one loop of looks, which verifying, identifying, `evaluate` and calibration share."""
 
-from __future__ import annotations
-
 import heapq
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
 
 from authcore.decision import SourceKind
 from authcore.errors import Retry
@@ -51,7 +51,7 @@ class Recording:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self.signal.warnings if isinstance(self.signal, Signal) else ()
+        return self.signal.warnings
 
 
 def kind_of(source: Source) -> SourceKind:
@@ -106,7 +106,8 @@ def observe(
 
     Looks start where the signal does: until one is usable, each length is also tried from later
     starts, and those that fail pass unreported. So there are never more samples than the profile
-    has looks. Where the source ends early, its end stands for the next look.
+    has looks. Where the source ends early, its end stands for the next look. A file's last look
+    is longer by the gaps in it.
     """
     lengths = recognizer.profile.looks_s
     latest = LATEST_START_S if isinstance(source, Recording) else lengths[-1]
@@ -148,9 +149,18 @@ def observe(
         if seen and (found or not start):
             yield seen
         if found:
-            later = (look(start, longer) for longer in lengths if longer > length)
-            yield from filter(None, later)
+            later = [longer for longer in lengths if longer > length]
+            if later and isinstance(source, Recording):
+                later[-1] += _missing_s(source.signal.crop(start, start + latest), later[-1])
+            yield from filter(None, (look(start, longer) for longer in later))
             return
+
+
+def _missing_s(signal: Signal, seconds: float) -> float:
+    """How long the gaps are that interrupt the first `seconds` of recorded signal."""
+    recorded = np.isfinite(signal.samples).all(axis=0)
+    early = recorded.cumsum() < seconds * signal.rate_hz
+    return int(np.count_nonzero(early & ~recorded)) / signal.rate_hz
 
 
 def _windows(lengths: Sequence[float], latest: float) -> Iterator[tuple[float, float, float]]:

@@ -13,7 +13,7 @@ NEAREST = 10
 _PEOPLE_FOR_MEAN = 5
 _PEOPLE_FOR_WHITENING = 200
 # Centring on a site lowers everyone's scores. Adding this back keeps one threshold for all sizes.
-_CENTRING_OFFSET = 0.5
+_CENTRING_OFFSET = 0.4
 _LEAST_DISTANCE = 1e-3
 
 

@@ -156,13 +156,14 @@ def test_names_in_the_score_file_are_no_formulas(cli, recording, tmp_path):
     assert cli("evaluate", "m.csv", "--scores", "a1.csv").failed_with(2, "authcore reads")
 
 
-def test_learning_helps_only_the_attempts_that_come_after_it(recording, tmp_path):
-    rows = [f"{recording(n, day)},{n},2030-01-0{day + 1}" for n in "ab" for day in (0, 3, 2, 1)]
+def test_learned_day_changes_only_later_sessions(recording, tmp_path):
+    days = {0: 1, 4: 4, 3: 3, 1: 2, 2: 2}  # By each recording's seed.
+    rows = [f"{recording(n, seed)},{n},2030-01-0{day}" for n in "ab" for seed, day in days.items()]
     (tmp_path / "m.csv").write_text("\n".join(["path,person,session", *rows]))
     runs = [authcore.evaluate(tmp_path / "m.csv", learn=learn) for learn in (False, True)]
-    plain, learned = ((r.genuine_scores - r.trials.threshold).reshape(2, 3) for r in runs)
-    assert learned[:, 2] == pytest.approx(plain[:, 2], abs=1e-2)
-    assert learned[:, :2].mean() > plain[:, :2].mean()
+    plain, learned = (run.genuine_scores.reshape(2, 4) for run in runs)
+    assert learned[:, 2:] == pytest.approx(plain[:, 2:], abs=1e-4)
+    assert (abs(learned[:, :2] - plain[:, :2]) > 0.01).all()
 
 
 def test_recording_that_a_worker_cannot_read_is_named(cli, manifest, tmp_path):

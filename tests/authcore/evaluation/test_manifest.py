@@ -65,3 +65,18 @@ def test_what_is_enrolled(read, roles, options, references):
 def test_protocol_that_cannot_be_followed_is_explained(read, roles, options, words):
     with pytest.raises(InputError, match=words):
         read(ROLES.format(*roles.split()), **options)
+
+
+@pytest.mark.parametrize(
+    ("later", "earlier", "order"),
+    [
+        ("13/05/2030", "01/05/2030", ["a3.edf", "a2.edf"]),
+        ("02.05.2030", "03.04.2030", ["a3.edf", "a2.edf"]),
+        ("2 May 2030", "3 April 2030", ["a3.edf", "a2.edf"]),
+        ("02/05/2030", "03/04/2030", ["a2.edf", "a3.edf"]),
+    ],
+)
+def test_respelled_dates_order_the_sessions_unless_they_read_two_ways(read, later, earlier, order):
+    rows = f"a1,A,{earlier}\nb1.edf,B,{earlier}\na2.edf,A,{later}\na3.edf,A,{earlier}\n"
+    sessions = read(f"path,person,session\n{rows}").sessions_of("A")
+    assert [session[0].key for session in sessions] == order

@@ -82,6 +82,13 @@ def test_errors_are_counted_by_the_days_since_enrollment(tmp_path):
     ]
 
 
+def test_pin_is_asked_for_early_only_where_a_match_is_far_off():
+    scores = np.array([[2.5, 4, 1], [2.5, 4, 1], [9, 4, 1]])
+    looks = ProbeLooks([], [3, 4, 9], [3, 4, 9], 9)
+    best, _, seconds = outcomes(StoppingRule(5, 2, 0, 3, 9), scores, looks)
+    assert (best.tolist(), seconds.tolist()) == ([2.5, 4, 1], [4, 9, 9])
+
+
 def test_door_stops_at_a_match_or_a_clear_mismatch_and_holds_on_in_doubt():
     scores = np.array([[6, -1, 1, 1, -1], [9, 1, 6, 1, 6], [9, 0, 0, 3, 0]], dtype=float)
     looks = ProbeLooks([], [3, 4, 9], [3, 4, 9], 12)

@@ -40,6 +40,15 @@ def test_end_of_a_short_recording_stands_for_the_next_look(recognizer):
     assert [seen.end for seen in looks] == [3, 4, 7]
 
 
+def test_last_look_at_a_file_reaches_across_a_dropout(recognizer):
+    ecg = heartbeat("a", 1, 70)
+    samples = ecg.samples.copy()
+    samples[:, round(10 * ecg.rate_hz) : round(40 * ecg.rate_hz)] = np.nan
+    dropout = Recording(Signal(samples, ecg.rate_hz))
+    assert [seen.end for seen in observe(recognizer, dropout)] == [3, 4, 9, 50]
+    assert [seen.end for seen in observe(recognizer, dropout, limit=25)] == [3, 4, 9, 25]
+
+
 def test_one_window_that_passes_amid_noise_is_no_start(recognizer, monkeypatch):
     noise, sample = after(40, "noise").crop(0, 40), recognizer.sample(heartbeat("a"))
     lucky = noise.crop(12, 12 + recognizer.profile.looks_s[0]).samples

@@ -92,7 +92,7 @@ def test_score_follows_the_formula_on_the_thresholds_page():
     whitening = np.linalg.inv(np.linalg.cholesky(covariance)).T
     p, r = unit((np.array([probe, people[0]]) - centre) @ whitening)
     radii = [1 - np.sort(unit(cohort - cohort.mean(0)) @ x)[-10:].mean() for x in (p, r)]
-    expected = -np.log(1 - p @ r) + np.log(radii).sum() / 2 + 0.5 * (1 - 1 / 4)
+    expected = -np.log(1 - p @ r) + np.log(radii).sum() / 2 + 0.4 * (1 - 1 / 4)
     scorer, _ = site(WithCohort(), people)
     assert scorer.scores(probe, people)[0] == pytest.approx(expected, abs=1e-4)
 

@@ -185,7 +185,8 @@ def select_channels(
     for name in wanted:
         row = _find(name, names, kinds)
         if row is None:
-            raise InputError(f"{source} has no channel {name}; --channel takes any of: {listed}.")
+            lacks = " or ".join(str(each) for each in wanted if _find(each, names, kinds) is None)
+            raise InputError(f"{source} has no channel {lacks}; --channel takes any of: {listed}.")
         if row in rows:
             raise InputError(
                 f"{source} has one channel, {names[row]}, for both {wanted[rows.index(row)]} and "

@@ -5,7 +5,6 @@ decision is an accept at the first look: a search costs one more product for eac
 """
 
 import itertools
-import os
 import subprocess
 import sys
 import sysconfig
@@ -67,20 +66,6 @@ def decisions(small_home: Path, large_home: Path, total: int) -> Rows:
     yield ratio("`identify` among them, warm, beyond one `verify`", search - many, peer, product)
 
 
-def start_up(home: Path) -> Rows:
-    rounds = []
-    for name in itertools.islice(itertools.cycle(VISITORS), 22):
-        probe = write_csv(home / "probe.csv", heartbeat(name, next(_SITTINGS)))
-        rounds.append([
-            timed(program, AUTHCORE, "--help"),
-            timed(program, AUTHCORE, "--home", home, "verify", name, probe),
-            timed(program, sys.executable, "-c", "import numpy"),
-        ])  # fmt: skip
-    helping, verifying, numpy = np.median(rounds[1:], axis=0)
-    yield ratio("`authcore --help`", helping, '`python -c "import numpy"`', numpy)
-    yield ratio("a whole `authcore verify`", verifying, "the same", numpy)
-
-
 def commands(home: Path) -> Rows:
     backup = home / "backup"
     new, probe, other = (
@@ -111,12 +96,7 @@ def main(total: int = 100_000) -> None:
         for home in (small, large):
             with Engine.open(home) as engine:
                 engine.policy.set(fmr=0.1, identify_misses_per_5_min=1000)  # So searches accept.
-        # An installed program has its bytecode, whatever this environment says.
-        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-        os.environ["PYTHONPYCACHEPREFIX"] = str(folder / "bytecode")
-        program(AUTHCORE, "--home", small, "doctor")
-        rows = itertools.chain(decisions(small, large, total), start_up(small))
-        table(["", "time", "beside", "ratio"], rows)
+        table(["", "time", "beside", "ratio"], decisions(small, large, total))
         table([f"whole command, {total:,} people", ""], commands(large))
 
 

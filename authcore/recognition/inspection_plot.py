@@ -32,7 +32,7 @@ def draw(inspection: Inspection, title: str) -> Figure:
     epochs = result.epochs if result.epochs and result.epochs.reasons else None
     heights = [1.0] * len(stages)
     if len(result.channels) > 1:
-        heights.append(0.6 + 0.22 * min(len(result.channels), _MOST_CHANNELS))
+        heights += [0.6 + 0.22 * min(len(result.channels), _MOST_CHANNELS)] * 2
     timed = len(heights)
     if epochs:
         heights += [2.2] * min(len(epochs.channels), _MOST_LEADS)
@@ -46,7 +46,8 @@ def draw(inspection: Inspection, title: str) -> Figure:
         axes.set_title(name, **_TITLE)
         before = signal
     if timed > len(stages):
-        _channels(rows[timed - 1], result)
+        _channels(rows[timed - 2], stages[0][1], "input")
+        _channels(rows[timed - 1], result, "result")
     for axes in rows[:timed]:
         axes.set_xlim(0, result.seconds or 1)
         axes.tick_params(labelbottom=axes is rows[timed - 1], labelsize=8)
@@ -109,7 +110,7 @@ def _usual_range(signal: Signal, channel: int) -> tuple[float, float]:
     return float(low), float(min(whole.max(), np.quantile(highs, 0.75) + reach))
 
 
-def _channels(axes: Axes, signal: Signal) -> None:
+def _channels(axes: Axes, signal: Signal, title: str) -> None:
     """Each channel on its own scale, since any of them may be the cause of a span or a retry."""
     names = signal.channels[:_MOST_CHANNELS]
     for row, values in enumerate(signal.samples[:_MOST_CHANNELS]):
@@ -119,7 +120,7 @@ def _channels(axes: Axes, signal: Signal) -> None:
     _spans(axes, signal.rejected)
     axes.set_yticks(-np.arange(len(names)), names, parse_math=False)
     shown = "every channel" if names == signal.channels else f"the first {len(names)} channels"
-    axes.set_title(f"result, {shown}", **_TITLE)
+    axes.set_title(f"{title}, {shown}", **_TITLE)
 
 
 def _trace(

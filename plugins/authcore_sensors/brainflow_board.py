@@ -154,6 +154,8 @@ class BrainFlow:
             names = about.get("eeg_names", "").split(",")
             if kind != "eeg" or not len(names) == len(rows) > 1:
                 names = [f"ch{index}" for index in range(len(rows))]
+            if kind == "ecg":  # Unless --channel says otherwise, the first two are leads I and II.
+                names[:2] = ["ECG I ch0", "ECG II ch1"][: len(rows)]
             if kind == "ecg" and about.get("ppg_channels"):
                 return [*rows, about["ppg_channels"][0]], (*names, "PPG")
             return rows, tuple(names)

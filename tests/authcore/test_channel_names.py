@@ -41,7 +41,7 @@ def test_a_comma_in_brackets_is_part_of_a_name():
 
 def test_channels_without_names_are_taken_in_order_only_if_their_number_fits():
     assert select_channels(["ch0", "ch1"], needed=["I", "II"]) == [0, 1]
-    with pytest.raises(InputError, match="no channel I;"):
+    with pytest.raises(InputError, match="no channel I or II;"):
         select_channels(["ch0", "ch1", "ch2"], needed=["I", "II"])
 
 

@@ -8,12 +8,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from authcore import InputError
+from authcore import InputError, load_profile
 from authcore.registry import KINDS, Registry
 from authcore.scaffold import write_package
 from authcore.testing.conformance import check_provided
+from authcore_sensors.simulated import SimulatedSession
 
 PAGE = Path(__file__).parents[2] / "docs" / "plugins.md"
 
@@ -73,6 +75,32 @@ def test_the_tutorial_ends_in_a_verified_person(tmp_path):
     assert "simulated" in " ".join(decision["warnings"]).lower()
 
 
+def test_the_liveness_example_refuses_an_ecg_with_no_pulse(cli, tmp_path, monkeypatch):
+    section = PAGE.read_text(encoding="utf-8").partition("## Check liveness")[2]
+    code, top, end = re.findall(r"```\w+\n(.*?)```", section, re.DOTALL)
+    package = write_package("liveness", "rejector", tmp_path)
+    (package / "authcore_liveness" / "rejector.py").write_text(code)
+    install(package, target=tmp_path / "site")
+    monkeypatch.syspath_prepend(tmp_path / "site")
+    (tmp_path / "live.toml").write_text(top + load_profile("ecg").path.read_text() + end)
+    times = np.arange(5000) / 250
+    for seed, name in enumerate(["first", "alive", "played"]):
+        ecg, _, pulse = SimulatedSession("ada", seed).at_rest(times)
+        if name == "played":
+            pulse = np.random.default_rng(0).normal(size=len(times))
+        columns = np.column_stack([times, ecg, pulse])
+        np.savetxt(tmp_path / f"{name}.csv", columns, "%.4f", ",", header="t,ECG,PPG", comments="")
+    cli("init"), cli("plugins", "enable", "liveness"), cli("enroll", "ada", "first.csv")
+
+    alive, played = (
+        cli("verify", "ada", name, "--profile", "live.toml", "--json")
+        for name in ("alive.csv", "played.csv")
+    )
+    assert (alive.code, alive.json["outcome"]) == (0, "accept")
+    assert (played.code, played.json["code"]) == (4, "signal_refused")
+    assert "signal_refused" in cli("audit", "list", "--json").out
+
+
 @pytest.mark.parametrize(
     "name", ["", "../up", "My", "two words", "9lives", "a--b", "end_", "ok\n", "é", "x" * 33]
 )
@@ -88,7 +116,7 @@ def test_a_bad_name_is_refused(tmp_path, name):
         ("ecg", "output"),
         ("serial", "sensor"),
         ("notch", "rejector"),
-        ("bdf", "reader"),
+        ("hea", "reader"),
         ("biometrics", "sensor"),
     ],
 )

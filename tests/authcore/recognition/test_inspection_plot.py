@@ -44,7 +44,7 @@ def test_every_channel_is_drawn_with_every_span_and_its_reason(drawn):
     samples = np.random.default_rng(0).normal(size=(2, 4000)) * np.repeat([1, 20, 1, 20], 1000)
     samples[1, 500:600] = np.nan
     rows = drawn(Signal(samples, 200, ("left", "$right$")), "ttd")
-    assert list(rows) == ["input (left)", "ttd", "result, every channel"]
+    assert list(rows) == ["input (left)", "ttd", "input, every channel", "result, every channel"]
     last = rows["result, every channel"]
     assert [label.get_text() for label in last.get_yticklabels()] == ["left", "$right$"]
     assert legend(last) == ["left out: missing", "left out: rest"]

@@ -1,5 +1,7 @@
 import itertools
 import queue
+import subprocess
+import sys
 import threading
 import time
 from types import SimpleNamespace
@@ -171,6 +173,23 @@ def test_nothing_but_missing_samples_is_silence(bench):
         bench.send(2.9, np.nan)
         bench.now += 0.2
         assert isinstance(capture.failure, SensorError)
+
+
+def test_the_libraries_load_while_a_live_sensor_is_captured(bench, monkeypatch):
+    monkeypatch.setattr(capture_module, "load_libraries", lambda: bench.send(2))
+    with bench.capture() as capture:
+        bench.send(2)
+        assert capture.until(3).seconds == 3  # Only with what came during the loading.
+
+
+def test_no_capture_waits_for_scipy_to_load_first():
+    code = (
+        "import sys, authcore, authcore.cli, authcore.registry, authcore.sensing.choice\n"
+        "authcore.Engine, authcore.load_profile('ecg'), authcore.load_profile('ecg_two_lead')\n"
+        "authcore.registry.builtin_registry().provided('sensor')\n"
+        "sys.exit('scipy.signal' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_a_live_sensor_that_ends_is_a_failure(bench):

@@ -72,6 +72,19 @@ def test_playback_goes_by_the_recorded_times_and_not_by_the_clock(tmp_path):
     ]
 
 
+@pytest.mark.parametrize(("channel", "rows"), [(None, [1, 2]), ("3,ch0", [4, 1])])
+def test_two_leads_are_the_first_two_channels_unless_others_are_named(tmp_path, channel, rows):
+    table = np.tile(np.arange(24.0), (200, 1))
+    table[:, 0], table[:, 22] = np.arange(200), np.arange(200) / 250 - 1
+    np.savetxt(tmp_path / "take.csv", table, fmt="%.6f", delimiter="\t")
+    board = sensor(
+        "brainflow", board="playback", master_board="cyton", file=str(tmp_path / "take.csv")
+    )
+    with Capture(board, ChannelRequest(channel, ("I", "II"), "ecg")) as capture:
+        signal = capture.until(60)
+    assert (signal.channels, signal.samples[:, 0].tolist()) == (("I", "II"), rows)
+
+
 def test_packet_numbers_wrap_without_loss():
     assert packet_counts(np.array([252, 254, 0, 6, 8]), 250, step=2).tolist() == [1, 2, 3, 6, 7]
 

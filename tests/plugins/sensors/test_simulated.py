@@ -30,6 +30,17 @@ def test_the_default_profile_accepts_the_same_name_and_rejects_the_others(recogn
     np.testing.assert_array_equal(scores >= threshold, np.eye(len(NAMES), dtype=bool))
 
 
+def test_two_leads_tell_the_names_apart_too():
+    recognizer = Recognizer(authcore.load_profile("ecg_two_lead"))
+    enrolled, probes = (
+        [recognizer.sample(record(name, 10, seed=seed, channel="I,II")).embedding for name in NAMES]
+        for seed in (1, 2)
+    )
+    scores = np.array([recognizer.compare(probe, np.stack(enrolled)) for probe in probes])
+    threshold = builtin_calibration(recognizer.profile).threshold(0.001)
+    np.testing.assert_array_equal(scores >= threshold, np.eye(len(NAMES), dtype=bool))
+
+
 def test_another_sitting_is_no_replay_but_the_same_seed_is(recognizer):
     first, again, other = (
         recognizer.fingerprint(record("ada", 13, seed=seed)) for seed in (1, 1, 2)

@@ -1,5 +1,7 @@
 """The reader of tables, EDF, WFDB, XDF, NumPy, MATLAB, Excel and the exports of health apps."""
 
+from __future__ import annotations  # Or `--help` would load NumPy, for `Signal`.
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import ClassVar

@@ -42,7 +42,7 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
     Attributes:
         digest, options, model: Those of the profile that it was made for.
         slope: How thresholds rise for each standard deviate below the last measured rate.
-        floor: A calibration that no threshold falls below.
+        floor: A calibration that no threshold falls below. A site's evidence does not move it.
         inherited: Whether it was carried over from an outdated one, on the strict side.
         unknown_sensor_margin: How many deviates stricter a site starts, at `USUAL_FMR`.
         genuine: Evenly spaced quantiles of people's scores against themselves on other days.
@@ -110,29 +110,24 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
         """Whether `profile` still scores as it did. A plugin may have gained options since."""
         return profile.digest in (self.digest, *self.also_fits) and _same_options(self, profile)
 
-    def threshold(self, fmr: float) -> float:
-        """The score that a share `fmr` of impostor attempts reach."""
-        return self.score_at(deviate(fmr))
+    def threshold(self, fmr: float, shift: float = 0.0) -> float:
+        """The score that a share `fmr` of impostors reach, if they score `shift` deviates more."""
+        own = float(self.scores_at(deviate(fmr) + shift))
+        return max(own, self.floor.threshold(fmr)) if self.floor else own
 
-    def score_at(self, deviates: float) -> float:
-        """The score that is as rare among impostors as so many standard deviates are."""
-        return float(self._scores_at(np.array(deviates)))
+    def scores_at(self, deviates: FloatArray | float) -> FloatArray:
+        """The scores that are as rare among impostors as so many standard deviates are."""
+        measured = [deviate(rate) for rate in self.rates]
+        beyond = self.slope * np.maximum(deviates - measured[-1], 0)
+        return np.asarray(np.interp(deviates, measured, self.thresholds) + beyond)
 
     def deviates_of(self, scores: ArrayLike) -> FloatArray:
-        """The inverse of `score_at`."""
-        return np.asarray(np.interp(np.asarray(scores), self._scores_at(_DEVIATES), _DEVIATES))
-
-    def _scores_at(self, deviates: FloatArray) -> FloatArray:
-        measured = [deviate(rate) for rate in self.rates]
-        scores = np.interp(deviates, measured, self.thresholds)
-        scores += self.slope * np.maximum(deviates - measured[-1], 0)
-        if self.floor:
-            scores = np.maximum(scores, self.floor._scores_at(deviates))
-        return np.asarray(scores)
+        """The inverse of `scores_at`."""
+        return np.asarray(np.interp(np.asarray(scores), self.scores_at(_DEVIATES), _DEVIATES))
 
     def raised(self, deviates: float) -> Calibration:
         """This calibration, stricter at every rate by that many standard deviates."""
-        thresholds = tuple(self.score_at(deviate(rate) + deviates) for rate in self.rates)
+        thresholds = tuple(self.threshold(rate, deviates) for rate in self.rates)
         return msgspec.structs.replace(self, thresholds=thresholds)
 
     def no_looser_than(self, other: Calibration) -> Calibration:
@@ -182,33 +177,40 @@ def in_force(profile: Profile, stored: Iterable[Calibration] = ()) -> Calibratio
     It is the site's own, or else the one that ships. If an upgrade has outdated the site's own,
     that is kept as a floor, under a stricter copy of the one that ships for the matcher.
     """
-    outdated = []
+    outdated, shipped = [], shipped_for_matcher(profile)
     for calibration in stored:
         if calibration.fits(profile):
             return calibration
-        if _is_outdated_for(calibration, profile):
+        if _may_be_for(calibration, profile):
             outdated.append(calibration)
-    if not outdated:
-        return builtin_calibration(profile)
-    inherited = (shipped_for_matcher(profile) or outdated[0]).raised(_INHERITED_MARGIN)
-    inherited = functools.reduce(Calibration.no_looser_than, outdated, inherited)
+    floors = [each for each in outdated if each.model or _is_on_scale(each, shipped)]
+    builtin = builtin_calibration(profile)
+    if not outdated or (builtin and not floors):
+        return builtin
+    floors = floors or [min(outdated, key=lambda each: each.threshold(USUAL_FMR))]
+    # Where the matcher is unchanged, the site's own thresholds are nearer the mark.
+    base = next((each for each in floors if each.model == profile.model), shipped or floors[0])
+    inherited = functools.reduce(Calibration.no_looser_than, floors, base.raised(_INHERITED_MARGIN))
     return msgspec.structs.replace(inherited.made_for(profile), inherited=True)
 
 
-def _is_outdated_for(calibration: Calibration, profile: Profile) -> bool:
+def _may_be_for(calibration: Calibration, profile: Profile) -> bool:
     """Whether it may have been made for this profile, by all that it has on record."""
     if calibration.recipe not in ("", _recipe(profile)) or not _same_options(calibration, profile):
         return False
     if calibration.options and _parts(calibration.options) != _parts(profile.options):
         return False
-    shipped = shipped_for_matcher(profile)
-    if shipped is None:
+    if shipped_for_matcher(profile) is None:
         # Only an unchanged matcher still scores on the scale of the stored thresholds.
         return profile.model in (calibration.model, *calibration.possible_models)
-    if calibration.model:
-        return calibration.model.partition(":")[0] == profile.model.partition(":")[0]
-    # A threshold that none of this matcher's genuine scores reach was another matcher's.
-    return calibration.threshold(USUAL_FMR) < max(shipped.genuine, default=math.inf)
+    return calibration.model.partition(":")[0] in ("", profile.model.partition(":")[0])
+
+
+def _is_on_scale(calibration: Calibration, shipped: Calibration | None) -> bool:
+    """A threshold that hardly any genuine score of this matcher reaches was another matcher's."""
+    if shipped is None or not shipped.genuine:
+        return True
+    return bool(calibration.threshold(USUAL_FMR) < np.quantile(shipped.genuine, 0.9))
 
 
 def _recipe(profile: Profile) -> str:

@@ -66,8 +66,8 @@ class Scorer:
 
     def threshold(self, fmr: float) -> float:
         """The score that a share `fmr` of impostor attempts reach at this site."""
-        asked = deviate(fmr)
-        return self.calibration.score_at(asked + float(np.interp(asked, _DEVIATES, self._shifts)))
+        shift = np.interp(deviate(fmr), _DEVIATES, self._shifts)
+        return self.calibration.threshold(fmr, float(shift))
 
     def extrapolates(self, fmr: float) -> bool:
         """Whether `fmr` is smaller than either the calibration or the site could measure."""

@@ -10,6 +10,8 @@ import pytest
 from authcore import load_profile
 from authcore.recognition.calibration import Calibration, builtin_calibration, in_force
 from authcore.recognition.profile import Step
+from authcore.recognition.recognizer import Recognizer
+from authcore.recognition.scorer import Scorer
 
 FMR = 1e-3
 WITHOUT_FIRST_LOOK = """\
@@ -118,7 +120,7 @@ def test_new_weights_keep_a_calibrated_profile_deciding_and_an_edit_does_not(edi
 
 
 @pytest.mark.parametrize("fmr", [0.05, FMR, 1e-6])
-@pytest.mark.parametrize("threshold", [-0.5, 1.5])
+@pytest.mark.parametrize("threshold", [-0.5, 1.2])
 def test_outdated_calibration_gives_a_threshold_above_its_own_and_the_shipped(
     edited, threshold, fmr
 ):
@@ -128,10 +130,20 @@ def test_outdated_calibration_gives_a_threshold_above_its_own_and_the_shipped(
     assert found > shipped.threshold(fmr)
 
 
-@pytest.mark.parametrize("stored", [outdated(0.9, model="theirs:1"), outdated(9.0)])
-def test_outdated_calibration_of_another_matcher_is_not_used(edited, stored):
-    assert in_force(edited, [stored]) is None
-    assert not in_force(load_profile("ecg"), [stored]).inherited
+def test_outdated_calibration_of_another_matcher_is_not_used(edited):
+    assert in_force(edited, [outdated(0.9, model="theirs:1")]) is None
+    assert not in_force(load_profile("ecg"), [outdated(0.9, model="theirs:1")]).inherited
+
+
+def test_threshold_on_another_scale_shuts_out_only_a_profile_that_has_no_other(edited):
+    assert not in_force(load_profile("ecg"), [outdated(9.0)]).inherited
+    assert in_force(edited, [outdated(9.0), outdated(1.0)]).threshold(FMR) == pytest.approx(1)
+    assert in_force(edited, [outdated(9.0)]).threshold(FMR) == pytest.approx(9)
+
+
+def test_margin_for_an_unknown_sensor_is_not_added_to_an_outdated_threshold(edited):
+    scorer = Scorer(Recognizer(edited), in_force(edited, [outdated(1.2)]))
+    assert scorer.threshold(FMR) == pytest.approx(1.2)
 
 
 def test_third_party_matcher_keeps_deciding_only_while_it_is_unchanged():

@@ -169,8 +169,8 @@ def test_members_score_against_each_other_as_strangers_would():
 def test_threshold_follows_the_rule_on_the_thresholds_page():
     shipped, recognizer = calibration(Plain(), 0.6), recognizer_of(Plain())
     rates = 0.5 * 10 ** (-np.arange(20) / 10)
-    quantiles = tuple(shipped.score_at(norm.isf(rate) + 0.2) for rate in rates)
+    quantiles = tuple(shipped.scores_at(norm.isf(rate) + 0.2) for rate in rates)
     weight = 435 * FMR / (435 * FMR + 0.1)
-    expected = shipped.score_at(norm.isf(FMR) + weight * 0.2 + np.sqrt(1 - weight) * 0.6)
+    expected = shipped.scores_at(norm.isf(FMR) + weight * 0.2 + np.sqrt(1 - weight) * 0.6)
     found = Scorer(recognizer, shipped, Evidence(30, quantiles)).threshold(FMR)
     assert found == pytest.approx(expected, abs=2e-3)

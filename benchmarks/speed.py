@@ -6,6 +6,7 @@ signal. On a busy machine, pass --cpu to count processor time, which leaves out 
 """
 
 import collections
+import contextlib
 import os
 import resource
 import subprocess
@@ -41,19 +42,22 @@ def row(label: str, peer: str, rounds: list[list[float]], ratio: str) -> list[ob
 
 
 def decisions(home: Path) -> Iterator[list[object]]:
-    """ECG-ID's 20 s at 500 Hz: each later recording of a person, and of the next as an impostor."""
-    people = [sorted(folder.glob("*.hea")) for folder in sorted(data().glob("ecgid/Person_*"))]
-    rounds = collections.defaultdict(list)
+    """ECG-ID's 20 s at 500 Hz: each later recording of a person, and another person as an impostor."""
+    people = {
+        folder.name: [authcore.read(path, channel=0) for path in sorted(folder.glob("*.hea"))]
+        for folder in sorted(data().glob("ecgid/Person_*"))
+    }
+    names, rounds = [], collections.defaultdict(list)
     with authcore.Engine.create(home) as engine:
-        enrolled = [paths for paths in people if authcore.inspect(paths[0]).usable]
-        for paths in enrolled:
-            engine.enroll(paths[0].parent.name, authcore.read(paths[0], channel=0))
-        for index, paths in enumerate(enrolled):
-            for path in [*paths[1:], enrolled[index - 1][0]]:
-                probe = authcore.read(path, channel=0)
+        for name, signals in people.items():
+            with contextlib.suppress(authcore.Retry):
+                engine.enroll(name, signals[0])
+                names.append(name)
+        for index, name in enumerate(names):
+            for probe in [*people[name][1:], people[names[index - 1]][0]]:
                 samples = probe.samples[0].copy()
                 start = now()
-                decision = engine.verify(paths[0].parent.name, probe)
+                decision = engine.verify(name, probe)
                 middle = now()
                 biosppy_ecg.ecg(samples, probe.rate_hz, show=False)
                 rounds[decision.outcome].append([middle - start, now() - middle])

@@ -171,6 +171,8 @@ async def test_any_name_enrolls_by_code_and_is_shown_as_text(doorway, name):
         newcomer.enter(doorway.invite(shown))
         await newcomer.sees(f"Enrol as {shown}?", "health data")
         newcomer.enter("1")
+        await newcomer.sees("Choose a PIN")
+        newcomer.enter("0")
         await newcomer.sees(f"You are enrolled, {shown}")
         doorway.hands.play(GENUINE)
         newcomer.type(name)
@@ -182,7 +184,7 @@ async def test_any_name_enrolls_by_code_and_is_shown_as_text(doorway, name):
 async def test_control_characters_in_an_id_or_a_setting_are_spelt_out(doorway):
     doorway.bench.configure("site", contact="[red]x\x1b[2J")
     async with at(doorway) as person:
-        person.type("a\x9b2J\u202e")
+        person.type("a\x9bJ\u202e")
         person.press("enter")
         screen = await person.sees("Not recognised", r"[red]x\x1b[2J")
         person.type("\u202e")

@@ -8,6 +8,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 from unittest import mock
 
 import neurokit2
@@ -32,12 +33,12 @@ from authcore.registry import builtin_registry
 from authcore.signal import BoolArray, FloatArray
 
 ALIKE_PAIRS = 20
-# For each term of the score, a constant's value that takes it out.
-ABLATIONS = {
-    "centring on the site": {"_PEOPLE_FOR_MEAN": 1e9},
-    "whitening between people": {"_PEOPLE_FOR_BETWEEN": 1e9},
-    "whitening within people": {"_PEOPLE_FOR_WITHIN": 1e9},
-    "the penalty on short looks": {"_SHORT_LOOK_PENALTY_S": 0},
+# For each term of the score, a patch that takes it out.
+ABLATIONS: dict[str, Any] = {
+    "nothing": contextlib.nullcontext(),
+    "centring": mock.patch.object(normalization, "_PEOPLE_FOR_MEAN", 1e9),
+    "whitening": mock.patch.object(normalization, "_PEOPLE_FOR_WHITENING", 1e9),
+    "the radii": mock.patch.object(normalization.Cohort, "_radii", lambda _, x: np.ones(len(x))),
 }
 Rows = Iterator[list[str | float]]
 
@@ -127,8 +128,8 @@ def at_a_door() -> Rows:
 def small_sites() -> Rows:
     """The people are dealt into sites of each size, and everyone else is a stranger to each."""
     yield ["people", "sites", "mean FMR", "highest FMR", "FNMR"]
-    people = list(np.random.default_rng(0).permutation([*fingers().manifest.references_by_person]))
-    for size in (1, 3, 10, 25, 50):
+    people = list(np.random.default_rng(0).permutation(fingers().manifest.people))
+    for size in (1, 10, 20, 50):
         starts = range(0, len(people) - size + 1, size)
         sites = [as_site(fingers(), people[at : at + size]) for at in starts]
         rates = [share(site.best[site.impostor], site.threshold) for site in sites]
@@ -158,8 +159,8 @@ def other_sensors() -> Rows:
 
 def ablations() -> Rows:
     yield ["FNMR at a true 0.1%, without", "one recording", "two visits"]
-    for name, constants in {"nothing": {"_FULL_LOOK_S": 9.0}, **ABLATIONS}.items():
-        with mock.patch.multiple(normalization, **constants):
+    for name, patch in ABLATIONS.items():
+        with patch:
             sites = [at_a_true_rate(as_site(each)) for each in (fingers(), fingers(2))]
         yield [name, *(fnmr(site, site.cross_session) for site in sites)]
 
@@ -182,7 +183,7 @@ def takeovers() -> Rows:
         for probe in manifest.probes:
             looks = recordings.looks[probe][None]
             if probe.person == first.person and probe.session != first.session and looks.lengths:
-                found = recognizer.scores(looks.embeddings, looks.lengths, reference[None], site)
+                found = recognizer.scores(looks.embeddings, reference[None], site)
                 yield bool(found.max() >= trials.threshold)
 
     for count, by_pin in ((0, False), (1, False), (1, True), (learning.MAX_DAYS, True)):

@@ -17,7 +17,7 @@ import authcore
 from authcore import Signal
 from authcore.evaluation.embedding import EmbeddedManifest, embed_manifest
 from authcore.evaluation.manifest import Manifest
-from authcore.evaluation.trials import DoorRules, Trials, site_trials
+from authcore.evaluation.trials import DoorRules, ManifestSite, Trials
 from authcore.recognition.calibration import Calibration, builtin_calibration
 from authcore.recognition.looks import Recording, observe
 from authcore.recognition.profile import Profile
@@ -89,7 +89,7 @@ def as_site(recordings: EmbeddedManifest, only: Collection[str] = (), **rules: A
         enrollments = tuple(row for row in recordings.manifest.enrollments if row.person in only)
         manifest = dataclasses.replace(recordings.manifest, enrollments=enrollments)
         recordings = dataclasses.replace(recordings, manifest=manifest)
-    return site_trials(recordings, shipped(recordings.recognizer.profile), DoorRules(**rules))
+    return ManifestSite(recordings, shipped(recordings.recognizer.profile)).play(DoorRules(**rules))
 
 
 def all_pairs(

@@ -86,7 +86,8 @@ def read_text(path: Path) -> str:
     if kind:
         raise InputError(f"{path} is not a text file, but {kind}.")
     # Tables are mostly digits and punctuation, which the default threshold takes for noise.
-    match = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS, threshold=1.0).best()
+    matches = charset_normalizer.from_path(path, cp_isolation=_ENCODINGS, threshold=2.0)
+    match = max(matches, key=lambda each: each.encoding == "utf_8", default=None)  # Else the best.
     if match is None:
         raise InputError(f"{path} is not a text file in a known encoding; save it as UTF-8.")
     return str(match).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

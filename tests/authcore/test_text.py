@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from authcore import InputError, read_rows
+from authcore import InputError, read_rows, read_text
 
 TABLE = "name,badge\nJosé,1\nKim,\n"
 
@@ -145,3 +145,12 @@ def test_workbook_that_would_fill_the_memory_is_refused(tmp_path):
     for path in tmp_path.iterdir():
         with pytest.raises(InputError, match="past the limit"):
             read_rows(path, ["name"])
+
+
+@pytest.mark.parametrize(
+    "name", ["\u200eAna", "Büro 👩\u200d🔬", "Tür №2", "李雷", "Zoe\u0308", "Ян"]
+)
+def test_utf_8_is_read_as_such_however_short(tmp_path, name):
+    for text in (f"{name}\n", f"name\n{name}\n", f'[site]\ndoor = "{name}"\n'):
+        (tmp_path / "short").write_text(text, encoding="utf-8")
+        assert read_text(tmp_path / "short") == text

@@ -1,7 +1,5 @@
 """Something that an operator should hear of at once."""
 
-from __future__ import annotations
-
 import dataclasses
 from typing import Any, Literal
 

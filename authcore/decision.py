@@ -1,7 +1,5 @@
 """The result of one attempt."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any, Literal
 

@@ -7,11 +7,12 @@ import dataclasses
 import functools
 import math
 import os
+import pkgutil
 import time
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from datetime import tzinfo
-from typing import TYPE_CHECKING, Self, get_args
+from typing import TYPE_CHECKING, Generic, Self, TypeVar, cast, get_args
 
 from authcore.access import codes, enroll
 from authcore.access.alerts import Alerts
@@ -27,8 +28,7 @@ from authcore.access.scoring import SiteScoring, uncalibrated
 from authcore.access.subject import Claim, Conditions, Station, known_badge
 from authcore.decision import Decision
 from authcore.errors import InputError
-from authcore.policy.consent import BY_OPERATOR
-from authcore.policy.person import PinHash, normalize_name, normalize_note
+from authcore.policy.person import BY_OPERATOR, PinHash, normalize_name, normalize_note
 from authcore.policy.policy import Factor, Place
 from authcore.policy.roles import ROLES, Right, Role
 from authcore.policy.settings import Site
@@ -38,12 +38,13 @@ from authcore.recognition.profile import Profile, load_profile_with
 from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Scorer
 from authcore.registry import Registry
+from authcore.sensing.choice import ChosenSensor, choose_sensor
 from authcore.signal import Signal
 from authcore.store import people
 from authcore.store.kinds import Invitation, Mode
 from authcore.store.store import Passphrase
 
-if TYPE_CHECKING:  # Each is imported where it is first used, so that `verify` starts sooner.
+if TYPE_CHECKING:
     from authcore.admin.accounts import LoginAdmin, OperatorAdmin, TokenAdmin
     from authcore.admin.audit import AuditLog
     from authcore.admin.device import DeviceAdmin
@@ -56,7 +57,6 @@ if TYPE_CHECKING:  # Each is imported where it is first used, so that `verify` s
     from authcore.admin.policy import PolicyAdmin
     from authcore.admin.recalibration import CalibrationAdmin
     from authcore.admin.store import StoreAdmin
-    from authcore.sensing.choice import ChosenSensor
 
 __all__ = [
     "PULSE_S",
@@ -67,20 +67,42 @@ __all__ = [
     "Mode",
     "OpenSource",
     "Prompts",
-    "mode_of",
 ]
 
 PathLike = str | os.PathLike[str]
+T = TypeVar("T")
+
+
+class _Area(Generic[T]):
+    """An area of the operator's work. It is imported on first use, so `verify` starts sooner."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, engine: Engine | None, _: type) -> T:
+        area = pkgutil.resolve_name(self._name)
+        return cast(T, area(engine._context) if engine else area)
 
 
 class Engine:
     """Get one from `open` or `create`, in a `with` block. Threads may share it.
 
     Wherever no recording is given, the signal comes from `sensor`, which is named as `--sensor`
-    names it, or else from the site file's sensor. The operator's work is under `roster`, `staff`,
-    `invitations`, `groups`, `holidays`, `doors`, `policy`, `audit`,
-    `keys`, `operators`, `store`, `calibration` and `doctor`.
+    names it, or else from the site file's sensor.
     """
+
+    roster: _Area[PeopleAdmin] = _Area("authcore.admin.people:PeopleAdmin")
+    staff: _Area[StaffAdmin] = _Area("authcore.admin.importing:StaffAdmin")
+    groups: _Area[GroupAdmin] = _Area("authcore.admin.groups:GroupAdmin")
+    holidays: _Area[HolidayAdmin] = _Area("authcore.admin.groups:HolidayAdmin")
+    device: _Area[DeviceAdmin] = _Area("authcore.admin.device:DeviceAdmin")
+    policy: _Area[PolicyAdmin] = _Area("authcore.admin.policy:PolicyAdmin")
+    audit: _Area[AuditLog] = _Area("authcore.admin.audit:AuditLog")
+    tokens: _Area[TokenAdmin] = _Area("authcore.admin.accounts:TokenAdmin")
+    logins: _Area[LoginAdmin] = _Area("authcore.admin.accounts:LoginAdmin")
+    keys: _Area[KeyAdmin] = _Area("authcore.admin.keys:KeyAdmin")
+    operators: _Area[OperatorAdmin] = _Area("authcore.admin.accounts:OperatorAdmin")
+    store: _Area[StoreAdmin] = _Area("authcore.admin.store:StoreAdmin")
 
     def __init__(self, context: SiteContext, profile: Profile | PathLike | None = None) -> None:
         self._context, self._wanted = context, profile
@@ -213,8 +235,6 @@ class Engine:
         self, spec: str | None = None, *, rate: float | None = None, channel: str | None = None
     ) -> ChosenSensor:
         """The sensor that `spec` names as `--sensor` does, or else the site file's."""
-        from authcore.sensing.choice import choose_sensor
-
         site, modality, channels = self.site, self.profile.modality, self.profile.channels
         return choose_sensor(
             site,
@@ -413,20 +433,6 @@ class Engine:
         self.roster.remove(person)
 
     @property
-    def roster(self) -> PeopleAdmin:
-        """People's details, badges, PINs, rules, locks and learned days."""
-        from authcore.admin.people import PeopleAdmin
-
-        return PeopleAdmin(self._context)
-
-    @property
-    def staff(self) -> StaffAdmin:
-        """Importing and exporting the list of people."""
-        from authcore.admin.importing import StaffAdmin
-
-        return StaffAdmin(self._context)
-
-    @property
     def invitations(self) -> InvitationAdmin:
         """Enrolment codes in batches, and visitors' day passes."""
         from authcore.admin.people import InvitationAdmin
@@ -434,81 +440,11 @@ class Engine:
         return InvitationAdmin(self._context, self.profile.template_key)
 
     @property
-    def groups(self) -> GroupAdmin:
-        """Doors and hours that many people share."""
-        from authcore.admin.groups import GroupAdmin
-
-        return GroupAdmin(self._context)
-
-    @property
-    def holidays(self) -> HolidayAdmin:
-        """Days on which groups let nobody in."""
-        from authcore.admin.groups import HolidayAdmin
-
-        return HolidayAdmin(self._context)
-
-    @property
     def doors(self) -> DoorAdmin:
         """Each door's state, the lockdown, and releasing one."""
         from authcore.admin.doors import DoorAdmin
 
         return DoorAdmin(self._context, self.alerts)
-
-    @property
-    def device(self) -> DeviceAdmin:
-        """This device's door, sensor and outputs."""
-        from authcore.admin.device import DeviceAdmin
-
-        return DeviceAdmin(self._context)
-
-    @property
-    def policy(self) -> PolicyAdmin:
-        """What it takes to get in."""
-        from authcore.admin.policy import PolicyAdmin
-
-        return PolicyAdmin(self._context)
-
-    @property
-    def audit(self) -> AuditLog:
-        """Reading, checking, exporting and pruning the audit."""
-        from authcore.admin.audit import AuditLog
-
-        return AuditLog(self._context)
-
-    @property
-    def tokens(self) -> TokenAdmin:
-        """Which programs may call the service."""
-        from authcore.admin.accounts import TokenAdmin
-
-        return TokenAdmin(self._context)
-
-    @property
-    def logins(self) -> LoginAdmin:
-        """Whose heartbeat opens which of a computer's accounts."""
-        from authcore.admin.accounts import LoginAdmin
-
-        return LoginAdmin(self._context)
-
-    @property
-    def keys(self) -> KeyAdmin:
-        """The ways to open the store."""
-        from authcore.admin.keys import KeyAdmin
-
-        return KeyAdmin(self._context)
-
-    @property
-    def operators(self) -> OperatorAdmin:
-        """Who may do this work."""
-        from authcore.admin.accounts import OperatorAdmin
-
-        return OperatorAdmin(self._context)
-
-    @property
-    def store(self) -> StoreAdmin:
-        """Making, backing up, checking, moving and upgrading the store."""
-        from authcore.admin.store import StoreAdmin
-
-        return StoreAdmin(self._context)
 
     @property
     def calibration(self) -> CalibrationAdmin:

@@ -22,6 +22,7 @@ from authcore.recognition import learning
 from authcore.recognition.feedback import vitals
 from authcore.recognition.stopping import StoppingRule
 from authcore.store.people import Account
+from authcore.store.records import LEARNED, REFERENCES
 from authcore.store.store import Transaction
 
 
@@ -204,10 +205,12 @@ def _unchanged_reference(
     tx: Transaction, account: Account, subject: Subject
 ) -> PersonReference | None:
     """Their enrollment, unless it is no longer the one that was compared."""
-    recognizer = subject.scorer.recognizer
-    if subject.enrolled and subject.learned:
-        parts, key = (subject.enrolled, subject.learned), recognizer.profile.template_key
-        return subject.enrolled if all(p.is_current(tx, account, key) for p in parts) else None
+    recognizer, enrolled = subject.scorer.recognizer, subject.enrolled
+    if enrolled:
+        key, day = recognizer.profile.template_key, subject.latest_learned
+        unlearned = day is not None and day not in LEARNED.numbers(tx, account, key)
+        replaced = enrolled.number not in REFERENCES.numbers(tx, account, key)
+        return None if unlearned or replaced else enrolled
     with contextlib.suppress(NotEnrolled):  # A search has compared the reference alone.
         enrolled = PersonReference.load(tx, account, recognizer)
         if subject.candidates.holds(account.id, enrolled.reference):

@@ -1,12 +1,10 @@
 """Single-use codes with which a person enrols at the kiosk."""
 
-from __future__ import annotations
-
 import re
 import secrets
 from collections.abc import Mapping, Set
 
-from authcore.access import grants
+from authcore.access import credentials
 from authcore.access.context import SiteContext
 from authcore.errors import Refused
 from authcore.policy.refusals import CLOCK
@@ -29,15 +27,6 @@ def check_mode(account: Account | None, modality: str, mode: Mode) -> None:
         )
 
 
-def issue(
-    context: SiteContext, name: str, modality: str, mode: Mode, valid_s: int = LIFETIME_S
-) -> str:
-    """A new code for this person, which replaces any earlier one."""
-    with context.store.transaction("exclusive") as tx:
-        invited, now = {name: people.by_name(tx, name)}, context.clock()
-        return issue_to(context, tx, invited, modality, mode, now, now + valid_s)[name]
-
-
 def issue_to(
     context: SiteContext,
     tx: Transaction,
@@ -47,14 +36,14 @@ def issue_to(
     begins: float,
     ends: float,
 ) -> dict[str, str]:
-    """The same for many, by name."""
+    """A new code for each of these people, by name, which replaces any earlier one."""
     if not (moment := context.moment(tx)).trusted:
         raise Refused(f"No code would work ({CLOCK.reason}).")
     revoke(tx, invited.keys(), moment.now)
     made, until = {}, show_time(ends, context.zone)
-    by_admin = grants.is_admin(context)
+    by_admin = credentials.is_admin(context)
     for name, account in invited.items():
-        grants.check_credential_change(context, tx, account)
+        credentials.check_credential_change(context, tx, account)
         check_mode(account, modality, mode)
         while CODES.get(tx, _id(tx, digits := f"{secrets.randbelow(10**_DIGITS):0{_DIGITS}}")):
             pass  # Someone else has it.
@@ -71,7 +60,7 @@ def find(tx: Transaction, typed: str, moment: Moment) -> Invitation | None:
     if not (found and in_time and moment.trusted):
         return None
     # An enroller's code stops working once an admin grants its person a log-in or an exemption.
-    if not found.by_admin and grants.grant_of(tx, people.by_name(tx, found.name), moment.now):
+    if not found.by_admin and credentials.grant_of(tx, people.by_name(tx, found.name), moment.now):
         return None
     return found
 

@@ -135,6 +135,7 @@ class SiteContext:
             raise Forbidden(f"{needs}, and {actor.name}'s is {role}; ask an admin.")
         with self.door_store.transaction("read") as tx:
             if tx.has_operators:
+                tx.manifest.require_intact()  # The operators may be what was lost.
                 raise Forbidden(f"{needs}; sign in, as in `authcore --operator NAME COMMAND`.")
 
     def moment(self, tx: Transaction) -> Moment:

@@ -1,14 +1,12 @@
 """Turning recordings into a person's templates. They are stored all together, or not at all."""
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from authcore.access import codes, grants, learned, replays
+from authcore.access import codes, credentials, learned, replays
 from authcore.access.context import SiteContext
 from authcore.access.gallery import NotEnrolled, reference_from, save_notes
 from authcore.access.subject import Station
@@ -145,7 +143,7 @@ def enroll(
 def _authorize(station: Station, tx: Transaction, enrollee: Enrollee) -> Account | None:
     account = people.by_name(tx, enrollee.name)
     if enrollee.code is None:  # `codes.spend` makes the same check of whoever issued a code.
-        grants.check_credential_change(station.context, tx, account)
+        credentials.check_credential_change(station.context, tx, account)
     codes.check_mode(account, station.recognizer.profile.template_key, enrollee.mode)
     return account
 

@@ -1,12 +1,11 @@
 """People's references for one profile: one at a time to verify, all at once to identify."""
 
-from __future__ import annotations
-
 import dataclasses
 import json
 import threading
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -47,7 +46,7 @@ class PersonReference:
     stale: bool
 
     @classmethod
-    def load(cls, tx: Transaction, account: Account, recognizer: Recognizer) -> PersonReference:
+    def load(cls, tx: Transaction, account: Account, recognizer: Recognizer) -> Self:
         """Every template is opened, so that damage to one shows at once."""
         key = recognizer.profile.template_key
         if key not in account.person.templates:
@@ -60,10 +59,6 @@ class PersonReference:
         if reference.model == recognizer.profile.model:
             return cls(templates, reference.embedding, number, stale=False)
         return cls(templates, reference_from(recognizer, templates), number, stale=True)
-
-    def is_current(self, tx: Transaction, account: Account, key: str) -> bool:
-        """Whether the person has not been enrolled again since this was loaded."""
-        return self.number in REFERENCES.get(tx, account, key)
 
     def save(self, tx: Transaction, account: Account, recognizer: Recognizer) -> None:
         """Keep a recomputed reference, unless the person has been enrolled again meanwhile."""

@@ -4,8 +4,6 @@ The site's rules bind each door to one device. The first kiosk that opens a door
 and only an admin undoes that, so editing a site file cannot turn one door into another.
 """
 
-from __future__ import annotations
-
 import contextlib
 import dataclasses
 import os

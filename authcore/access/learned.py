@@ -1,10 +1,8 @@
 """The days that doors have learned of a person, beside the templates that an operator enrolled."""
 
-from __future__ import annotations
-
+import contextlib
 import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,7 +13,7 @@ from authcore.recognition.feedback import vitals
 from authcore.recognition.learning import LearnedDay
 from authcore.recognition.recognizer import Embedding, Recognizer, Sample
 from authcore.store.people import Account
-from authcore.store.records import LEARNED, TEMPLATES, Array, Template
+from authcore.store.records import LEARNED, Array, Template
 from authcore.store.sealing import Tampered
 from authcore.store.store import Transaction
 
@@ -38,36 +36,19 @@ def embedding_of(recognizer: Recognizer, template: Template) -> Embedding:
     return recognizer.embed(template.features)
 
 
-@dataclass(frozen=True)
-class LearnedDays:
-    """The learned templates that count now, by day, and the `reference` that they help make."""
+def adapted(
+    tx: Transaction, account: Account, recognizer: Recognizer, enrolled: PersonReference, now: float
+) -> tuple[Embedding, int | None]:
+    """The reference with the learned days that count now, and the latest of them, if any.
 
-    templates: dict[int, Template]
-    reference: Embedding
-
-    @classmethod
-    def load(
-        cls,
-        tx: Transaction,
-        account: Account,
-        recognizer: Recognizer,
-        enrolled: PersonReference,
-        now: float,
-    ) -> LearnedDays:
-        """If they are damaged or of another matcher, the supervised templates serve alone."""
-        try:
-            stored = LEARNED.get(tx, account, recognizer.profile.template_key)
-            if days := _kept(recognizer, stored, now):
-                supervised = [embedding_of(recognizer, t) for t in enrolled.templates]
-                reference = learning.reference(recognizer, supervised, list(days.values()))
-                return cls({number: stored[number] for number in days}, reference)
-        except (Tampered, PluginError, Retry):
-            pass
-        return cls({}, enrolled.reference)
-
-    def is_current(self, tx: Transaction, account: Account, key: str) -> bool:
-        """Whether no operator has discarded the latest of them since they were loaded."""
-        return not self.templates or max(self.templates) in LEARNED.get(tx, account, key)
+    If they are damaged or of another matcher, the enrolled templates serve alone.
+    """
+    with contextlib.suppress(Tampered, PluginError, Retry):
+        days = _kept(recognizer, LEARNED.get(tx, account, recognizer.profile.template_key), now)
+        if days:
+            supervised = [embedding_of(recognizer, each) for each in enrolled.templates]
+            return learning.reference(recognizer, supervised, list(days.values())), max(days)
+    return enrolled.reference, None
 
 
 def learn(
@@ -87,15 +68,6 @@ def learn(
     LEARNED.add(tx, account, key, day, dataclasses.replace(template, provisional=provisional))
     for number in {*stored, day} - kept.keys():
         LEARNED.remove(tx, account, key, number)
-    # After a change of model, every verification would otherwise embed them all again.
-    model = recognizer.profile.model
-    counting = {number: stored[number] for number in kept.keys() & stored}
-    for records, held in ((TEMPLATES, TEMPLATES.get(tx, account, key)), (LEARNED, counting)):
-        for number, old in held.items():
-            if not old.vector or old.model != model:
-                vector = embedding_of(recognizer, old).astype("<f4").tobytes()
-                renewed = dataclasses.replace(old, model=model, vector=vector)
-                records.update(tx, account, key, number, renewed)
     return True
 
 

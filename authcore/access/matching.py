@@ -1,7 +1,5 @@
 """Scoring each look at a signal against the subject's references, until the answer is clear."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -18,6 +16,7 @@ from authcore.recognition import looks
 from authcore.recognition.recognizer import Sample
 from authcore.recognition.stopping import StoppingRule
 from authcore.signal import Signal
+from authcore.text import printable
 
 OpenSource = Callable[[], AbstractContextManager[looks.Source]]
 
@@ -129,7 +128,8 @@ def measure(
                     break
         except Refused as refused:
             barred = None if match.usable else before_first_comparison()
-            match.refusal = barred or refusals.signal_refused(str(refused))
+            why = printable(" ".join(str(refused).split())) or "a step would not accept it"
+            match.refusal = barred or refusals.SIGNAL_REFUSED.of(why)
         match.source, match.whole = looks.kind_of(source), source.so_far()
         match.warnings += looks.warnings_of(source)
     return match

@@ -1,7 +1,5 @@
 """The replay guard's memory: which recordings a person has already enrolled or got in with."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Sequence

@@ -6,12 +6,11 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from authcore.access import logins, lost_badges
+from authcore.access import credentials, learned
 from authcore.access.alerts import Alerts
 from authcore.access.context import SiteContext
 from authcore.access.gallery import NOBODY, Gallery, NotEnrolled, PersonReference, ReferenceMatrix
 from authcore.access.kiosks import door_refusal
-from authcore.access.learned import LearnedDays
 from authcore.access.outputs import Outputs
 from authcore.access.scoring import SiteScoring, uncalibrated
 from authcore.decision import Decision
@@ -121,6 +120,7 @@ class Subject:
         seems_badge: Whether an onlooker would take the claim for a badge. The prompts and the
             timing follow this, so that they do not show which IDs exist.
         candidates: The references to compare with: the person's, everyone's, or a decoy.
+        enrolled: A single candidate's templates. Their latest learned day is `latest_learned`.
         no_reference: Why the claim has no reference of its own.
         garbled: That the badge reader typed symbols for digits, if it did.
         barred: The lock that held when the attempt began, if any.
@@ -140,7 +140,7 @@ class Subject:
     counter: Counter = None
     candidates: ReferenceMatrix = NOBODY
     enrolled: PersonReference | None = None
-    learned: LearnedDays | None = None
+    latest_learned: int | None = None
     no_reference: Refusal | None = None
     garbled: Refusal | None = None
     barred: Refusal | None = None
@@ -196,16 +196,23 @@ def load(station: Station, claim: Claim, place: Place | None) -> Subject:
         subject = begin(station, tx, claim, place)
         claimed_id = _find_person(tx, subject)
         if subject.account:
-            _load_person(tx, subject, subject.account)
+            if claim.login:
+                subject.counter = credentials.login_counter(subject.account.id)
+            notes = NOTES.get(tx, subject.account, station.recognizer.profile.template_key)
+            subject.notes = json.loads(notes.get(0, b"{}"))
+            try:
+                _load_reference(tx, subject, subject.account)
+            except NotEnrolled as why:
+                subject.no_reference = refusals.NOT_ENROLLED.of(why)
         else:
             subject.no_reference = refusals.LOST_BADGE if subject.lost_by else refusals.UNKNOWN
             if problem := keyboard_layout_problem(claim.typed or ""):
-                subject.garbled = Refusal("keyboard_layout", f"keyboard layout: {problem}")
+                subject.garbled = refusals.KEYBOARD_LAYOUT.of(problem)
             if claim.discreet:
                 # Two bytes, so that typing made-up names cannot grow the store without bound.
                 subject.counter = tx.keys.lookup("decoy", claimed_id)[:2]
         if subject.no_reference and claim.discreet:
-            subject.candidates = _decoy(tx, subject, claimed_id)
+            _load_decoy(tx, subject, claimed_id)
         state = read_lockout(tx, subject.account, subject.counter)
     subject.barred = state.barred(subject.conditions.moment.now, subject.policy.retries_per_5_min)
     return subject
@@ -233,7 +240,7 @@ def save_lockout(
 def known_badge(tx: Transaction, typed: str) -> bool:
     """Whether `typed` is a badge that someone holds or has lost."""
     badge = _normalized(normalize_badge, typed)
-    return bool(badge and (people.by_badge(tx, badge) or lost_badges.owner(tx, badge)))
+    return bool(badge and (people.by_badge(tx, badge) or credentials.lost_by(tx, badge)))
 
 
 def _find_person(tx: Transaction, subject: Subject) -> str:
@@ -252,7 +259,7 @@ def _find_person(tx: Transaction, subject: Subject) -> str:
     if holder or claim.typed is None:
         subject.badge = badge
     if badge and not holder and (subject.badge or not subject.account):
-        subject.lost_by = lost_badges.owner(tx, badge)
+        subject.lost_by = credentials.lost_by(tx, badge)
     seems_typed_badge = claim.typed is not None and entry.looks_like_badge(
         claim.typed, subject.policy
     )
@@ -262,38 +269,22 @@ def _find_person(tx: Transaction, subject: Subject) -> str:
     return name or badge or ""
 
 
-def _load_person(tx: Transaction, subject: Subject, account: Account) -> None:
-    if subject.claim.login:
-        subject.counter = logins.counter_of(account.id)
-    notes = NOTES.get(tx, account, subject.scorer.recognizer.profile.template_key)
-    subject.notes = json.loads(notes.get(0, b"{}"))
-    try:
-        subject.enrolled, subject.learned = _reference(tx, subject, account)
-    except NotEnrolled as problem:
-        subject.no_reference = refusals.not_enrolled(str(problem))
-    else:
-        subject.candidates = ReferenceMatrix([account.id], subject.learned.reference[None])
+def _load_reference(tx: Transaction, subject: Subject, account: Account) -> None:
+    recognizer, now = subject.scorer.recognizer, subject.conditions.moment.now
+    subject.enrolled = enrolled = PersonReference.load(tx, account, recognizer)
+    reference = enrolled.reference
+    if subject.policy.learn:
+        reference, subject.latest_learned = learned.adapted(tx, account, recognizer, enrolled, now)
+    subject.candidates = ReferenceMatrix([account.id], reference[None])
 
 
-def _decoy(tx: Transaction, subject: Subject, claimed_id: str) -> ReferenceMatrix:
+def _load_decoy(tx: Transaction, subject: Subject, claimed_id: str) -> None:
     """Score an unknown ID against a fixed enrolled person, so that timing does not reveal it."""
     start = tx.keys.lookup("stand-in", claimed_id)[:16]
     decoy = REFERENCES.holder_from(tx, subject.scorer.recognizer.profile.template_key, start)
     with contextlib.suppress(NotEnrolled, Tampered):
         if decoy and (account := people.by_id(tx, decoy)):
-            _, learned = _reference(tx, subject, account)
-            return ReferenceMatrix([decoy], learned.reference[None])
-    return NOBODY
-
-
-def _reference(
-    tx: Transaction, subject: Subject, account: Account
-) -> tuple[PersonReference, LearnedDays]:
-    recognizer, now = subject.scorer.recognizer, subject.conditions.moment.now
-    enrolled = PersonReference.load(tx, account, recognizer)
-    if not subject.policy.learn:
-        return enrolled, LearnedDays({}, enrolled.reference)
-    return enrolled, LearnedDays.load(tx, account, recognizer, enrolled, now)
+            _load_reference(tx, subject, account)
 
 
 def _normalized(normalize: Callable[[str], str], typed: str) -> str | None:

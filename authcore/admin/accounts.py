@@ -5,7 +5,7 @@ import re
 import secrets
 from typing import Any
 
-from authcore.access import logins
+from authcore.access import credentials
 from authcore.access.context import Actor, account_of
 from authcore.admin.area import AdminArea
 from authcore.errors import Forbidden, InputError, NotFound, Refused
@@ -239,7 +239,9 @@ class LoginAdmin(AdminArea):
         """The fields of `logins list --json`."""
         with self._reading("read") as tx:
             owners = filter(None, (people.by_id(tx, one.person) for one in LOGINS.all(tx).values()))
-            found = {name: owner for owner in owners for name in logins.accounts_of(tx, owner)}
+            found = {
+                name: owner for owner in owners for name in credentials.login_accounts(tx, owner)
+            }
             return [self._shown(tx, account, found[account]) for account in sorted(found)]
 
     def remove(self, account: str) -> None:
@@ -258,7 +260,7 @@ class LoginAdmin(AdminArea):
         return owner.person.name if owner else None
 
     def _shown(self, tx: Transaction, account: str, owner: Account) -> dict[str, Any]:
-        state = kinds.LOCKOUTS.get(tx, logins.counter_of(owner.id)) or LockoutState()
+        state = kinds.LOCKOUTS.get(tx, credentials.login_counter(owner.id)) or LockoutState()
         barred = state.barred(self._context.clock(), self._context.policy(tx).retries_per_5_min)
         name, failures = owner.person.name, state.failures
         return {"account": account, "person": name, "failures": failures, "locked": bool(barred)}

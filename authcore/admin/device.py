@@ -191,7 +191,7 @@ def _rename_door(context: SiteContext, tx: Transaction, name: str) -> None:
     if old and old is holder:
         return
     if holder and holder.device:
-        raise Refused(f"Not saved ({refusals.door_taken(holder.door).reason}).")
+        raise Refused(f"Not saved ({refusals.DOOR_TAKEN.of(holder.door).reason}).")
     if old and rules.lockdown.covers(old.door):
         raise Refused(f"{old.door} is locked down; lift that before you rename it.")
     if old:

@@ -11,7 +11,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from authcore.access import codes, grants
+from authcore.access import codes, credentials
 from authcore.access.context import SiteContext
 from authcore.admin.area import AdminArea
 from authcore.admin.doors import unknown_door_warnings
@@ -265,7 +265,9 @@ class _Plan:
         gains_id = listed.employee_id and not known.employee_id
         if not gains_id and (not listed.name or _could_be_renamed(known.name, listed.name)):
             return ""
-        has_credentials = known.templates or known.pin or grants.grant_of(tx, account, self._now)
+        has_credentials = (
+            known.templates or known.pin or credentials.grant_of(tx, account, self._now)
+        )
         if gains_id and (has_credentials or namesakes > 1):
             return (
                 f"The {known.name} in the store has no ID, and may be a namesake. If it is them, "

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 from datetime import timedelta, tzinfo
 from typing import Any
 
-from authcore.access import codes, grants, learned, logins, lost_badges
+from authcore.access import codes, credentials, learned
 from authcore.access.context import SiteContext, account_of, unknown
 from authcore.access.enroll import mode_of, newcomer_warnings
 from authcore.admin.area import AdminArea
@@ -20,7 +20,7 @@ from authcore.policy.lockout import FAILURES_TO_DISABLE, LockoutState
 from authcore.policy.person import Person, normalize_badge, normalize_name
 from authcore.policy.schedule import Moment, When, parse_duration, show_time
 from authcore.store import audit, people
-from authcore.store.kinds import LOCKOUTS, Mode
+from authcore.store.kinds import LOCKOUTS, LOST_BADGES, Mode
 from authcore.store.people import Account
 from authcore.store.records import LEARNED, NOTES, REFERENCES, SKETCHES, TEMPLATES, Template
 from authcore.store.store import Transaction
@@ -157,7 +157,7 @@ class PeopleAdmin(AdminArea):
                 raise Refused(f"{person.name} has no badge to lose.")
             if details["badge"] == person.badge:
                 raise InputError("That is the lost badge's own number; give the new badge's.")
-            lost_badges.add(tx, person.badge, account)
+            LOST_BADGES.put(tx, credentials.lost_badge_id(tx, person.badge), account.id)
             details["lost_badges"] = (*person.lost_badges, person.badge)
             change_person(self._context, tx, account, details)
         return self._status(account)
@@ -166,10 +166,10 @@ class PeopleAdmin(AdminArea):
         """Stop reporting a lost badge. Its owner gets it back, unless they have another."""
         with self._changing("people") as tx:
             badge = normalize_badge(str(badge))
-            account = lost_badges.owner(tx, badge)
+            account = credentials.lost_by(tx, badge)
             if account is None:
                 raise Refused(f"Nobody has lost the badge {badge}; `people show` lists a person's.")
-            lost_badges.forget(tx, badge)
+            LOST_BADGES.delete(tx, credentials.lost_badge_id(tx, badge))
             lost = tuple(other for other in account.person.lost_badges if other != badge)
             details: dict[str, Any] = {"lost_badges": lost}
             # In an upgraded store, someone else may hold that number.
@@ -184,7 +184,7 @@ class PeopleAdmin(AdminArea):
             account = account_of(tx, name)
             changes = {"failures": (account.lockout.failures, 0)}
             people.save_lockout(tx, account, account.lockout.unlocked())
-            LOCKOUTS.delete(tx, logins.counter_of(account.id))
+            LOCKOUTS.delete(tx, credentials.login_counter(account.id))
             self._context.log(tx, "unlock", account=account, changes=changes)
         return self._status(account)
 
@@ -203,7 +203,7 @@ class PeopleAdmin(AdminArea):
         """Vouch that a person's second chances were their own, and count them."""
         with self._changing("people") as tx:
             account = account_of(tx, name)
-            grants.check_credential_change(self._context, tx, account)
+            credentials.check_credential_change(self._context, tx, account)
             count = learned.confirm(tx, account)
             self._context.log(tx, "learn", f"{counted(count, 'day')} confirmed", account=account)
         return count
@@ -216,9 +216,7 @@ class PeopleAdmin(AdminArea):
             if id is None:
                 raise unknown(name)
             codes.revoke(tx, {name}, self._context.clock())
-            lost_badges.forget_all_of(tx, id)
-            logins.forget(tx, id)
-            LOCKOUTS.delete(tx, logins.counter_of(id))
+            credentials.forget(tx, id)
             people.destroy(tx, id)
             self._context.log(tx, "remove")
         self._context.store.empty_log(f"{name} is removed")
@@ -228,7 +226,7 @@ class PeopleAdmin(AdminArea):
         with self._reading("people") as tx:
             account = account_of(tx, name)
             data = self._described(tx, account, with_features=True)
-            data["logins"] = logins.accounts_of(tx, account)
+            data["logins"] = credentials.login_accounts(tx, account)
             entries = audit.entries(tx, person=account.id)
             data["audit"] = [entry_to_json(entry, self.zone) for entry in entries]
         with self._context.store.transaction("write") as tx:
@@ -307,8 +305,8 @@ def check_role(context: SiteContext, tx: Transaction, account: Account, after: P
     new_badge = after.badge != before.badge and not only_lost
     # A log-in is decided by name, so a well-timed swap of names would hand it to someone else.
     if new_badge or after.pin != before.pin or after.name != before.name:
-        grants.check_credential_change(context, tx, account)
-    if before.groups is not None and after.groups is None and not grants.is_admin(context):
+        credentials.check_credential_change(context, tx, account)
+    if before.groups is not None and after.groups is None and not credentials.is_admin(context):
         raise Forbidden(f"Freeing {before.name} from groups takes the role admin; ask an admin.")
 
 
@@ -320,7 +318,7 @@ def _validated(
     if "name" in fields and people.id_of(tx, person.name) not in (None, id):
         raise Refused(f"Someone is called {person.name} already; change them with `people set`.")
     if "badge" in fields and person.badge:
-        holder, loser = people.by_badge(tx, person.badge), lost_badges.owner(tx, person.badge)
+        holder, loser = people.by_badge(tx, person.badge), credentials.lost_by(tx, person.badge)
         if holder and holder.id != id:
             raise Refused(f"That badge is {holder.person.name}'s; take it from them first.")
         if loser:
@@ -415,8 +413,8 @@ class InvitationAdmin(AdminArea):
             context, now, skipped = self._context, self._context.clock(), []
             if names is None:
                 accounts = self._awaiting(tx, group)
-                if not grants.is_admin(context):
-                    skipped = [a.person.name for a in accounts if grants.grant_of(tx, a, now)]
+                if not credentials.is_admin(context):
+                    skipped = [a.person.name for a in accounts if credentials.grant_of(tx, a, now)]
             else:
                 accounts = [account_of(tx, name) for name in names]
             accounts.sort(key=lambda account: account.person.name.casefold())

@@ -16,8 +16,7 @@ from authcore.cli.options import PATH, F, seconds_option, sensor_option, signal_
 from authcore.decision import Decision
 from authcore.engine import Engine, OpenSource
 from authcore.errors import InputError, Refused, Retry
-from authcore.policy.consent import BY_OPERATOR
-from authcore.policy.person import normalize_name
+from authcore.policy.person import BY_OPERATOR, normalize_name
 from authcore.policy.schedule import parse_duration, show_duration
 from authcore.sensing.choice import choose_sensor
 from authcore.signal import Signal

@@ -1,7 +1,5 @@
 """Which of the audit's entries someone wants, and in what form."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path

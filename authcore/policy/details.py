@@ -1,7 +1,5 @@
 """A person's details: parsing them, showing them, and comparing the access that they give."""
 
-from __future__ import annotations
-
 import functools
 import math
 import re

@@ -1,7 +1,5 @@
 """Who may pass, whatever their heartbeat. Pure rules: the caller brings the state and the time."""
 
-from __future__ import annotations
-
 import hmac
 import re
 from datetime import datetime
@@ -40,7 +38,9 @@ def fallback_fmr(policy: Policy, place: Place | None, *, badge: bool) -> float:
     """The rate at which the right PIN makes up for a near miss in this attempt, or 0."""
     if policy.needs_badge_or_pin(place) and not badge:
         return 0.0  # The PIN stands in for the badge, and cannot count twice.
-    return policy.step_up_rate(at_kiosk=place in ("kiosk", "live-kiosk"), with_badge=badge)
+    if policy.step_up_is_default and not (badge and place in ("kiosk", "live-kiosk")):
+        return 0.0
+    return policy.step_up_fmr
 
 
 def uses_pins(policy: Policy) -> bool:
@@ -64,7 +64,7 @@ def no_entry(
     if person.disabled:
         return refusals.DISABLED
     if person.doors and not is_among(door.door, person.doors):
-        return refusals.wrong_door(door.door)
+        return refusals.WRONG_DOOR.of(door.door)
     dated = person.starts is not None or person.expires is not None
     if not moment.trusted and (person.hours or dated):
         return refusals.CLOCK
@@ -85,7 +85,7 @@ def no_entry(
         if not group.doors or is_among(door.door, group.doors)
     ]
     if not closed:
-        return refusals.wrong_door(door.door)
+        return refusals.WRONG_DOOR.of(door.door)
     return closed[0] if all(closed) else None
 
 

@@ -1,10 +1,9 @@
 """The rules that many people share: groups, holidays and the lockdown."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
+from typing import Self
 
 NO_GROUP = "none"
 """Written for someone who has left their last group, and so has no access."""
@@ -64,10 +63,10 @@ class Lockdown:
         """Whether that door lets nobody in."""
         return self.everywhere != is_among(door, self.doors)
 
-    def with_door(self, door: str, locked: bool) -> Lockdown:
+    def with_door(self, door: str, locked: bool) -> Self:
         """With that door locked down or not, and the others as they are."""
         others = tuple(each for each in self.doors if not is_among(each, [door]))
-        return Lockdown(self.everywhere, others if locked == self.everywhere else (*others, door))
+        return replace(self, doors=others if locked == self.everywhere else (*others, door))
 
     def __str__(self) -> str:
         doors = ", ".join(self.doors)

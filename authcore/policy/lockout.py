@@ -1,10 +1,8 @@
 """Counting failures, and the waits that they earn. The caller brings the state and the time."""
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, Self
 
 from authcore.policy import refusals
 from authcore.policy.refusals import Refusal
@@ -51,7 +49,7 @@ class LockoutState:
     lock_seen: float | None = None
     misses: tuple[Miss, ...] = ()
 
-    def seen_at(self, now: float) -> LockoutState:
+    def seen_at(self, now: float) -> Self:
         """With every wait that a later clock began starting afresh, so that it does end."""
         ahead = self.locked_until - now > self.lock_s
         restart = ahead and (self.lock_seen is None or self.lock_seen > now)
@@ -76,18 +74,18 @@ class LockoutState:
     def barred(self, now: float, limit: int) -> Refusal | None:
         """Why no attempt at this person may start now, if none may."""
         if self.failures >= FAILURES_TO_DISABLE:
-            return refusals.failed_too_often(self.failures)
+            return refusals.FAILED_TOO_OFTEN.of(self.failures)
         if left := self.lock_left_s(now):
-            return refusals.locked(left)
+            return refusals.LOCKED.waiting(left)
         left = self._window_left_s(now, limit)
-        return refusals.rate_limited(left) if left else None
+        return refusals.RATE_LIMITED.waiting(left) if left else None
 
     def search_barred(self, now: float, limit: int) -> Refusal | None:
         """The same for a device's searches, which only time ever bars."""
         left = max(self.lock_left_s(now), self._window_left_s(now, limit))
-        return refusals.rate_limited(left) if left else None
+        return refusals.RATE_LIMITED.waiting(left) if left else None
 
-    def charged(self, moment: Moment, *, wait_each: bool = False) -> LockoutState:
+    def charged(self, moment: Moment, *, wait_each: bool = False) -> Self:
         """With an attempt counted as failed, as it is before its first comparison.
 
         With `wait_each`, every failure after the first lock earns a wait, and not every fifth.
@@ -99,14 +97,14 @@ class LockoutState:
             return state._locked(moment, FIRST_LOCK_S * 2 ** (locks - 1))
         return state._locked(moment, FIRST_LOCK_S) if wait_each and locks else state
 
-    def search_charged(self, moment: Moment, limit: int) -> LockoutState:
+    def search_charged(self, moment: Moment, limit: int) -> Self:
         """With a search counted as a miss. Each further `limit` of them earns a longer wait."""
         going_on = moment.now - max(self.throttled, default=0) < _SEARCHES_FORGOTTEN_S
         state = replace(self.counted(moment.now), failures=1 + (self.failures if going_on else 0))
         rounds, remainder = divmod(state.failures, limit)
         return state._locked(moment, rounds * WINDOW_S) if rounds > 1 and not remainder else state
 
-    def search_refunded(self, time: float) -> LockoutState:
+    def search_refunded(self, time: float) -> Self:
         """Without the search that was charged at `time`. The others stand."""
         times = list(self.throttled)
         if time in times:
@@ -115,23 +113,23 @@ class LockoutState:
         failures = max(self.failures - 1, 0)
         return replace(self, failures=failures, locked_until=until, throttled=tuple(times))
 
-    def accepted(self) -> LockoutState:
+    def accepted(self) -> Self:
         """With the charged attempt turned into an accept."""
-        return LockoutState(outcomes=(*self.outcomes[:-1], True), misses=self.misses)
+        return type(self)(outcomes=(*self.outcomes[:-1], True), misses=self.misses)
 
-    def missed(self, miss: Miss) -> LockoutState:
+    def missed(self, miss: Miss) -> Self:
         """With what is known of why the charged attempt failed."""
         return replace(self, misses=(*self.misses, miss)[-_LATELY:])
 
-    def unlocked(self) -> LockoutState:
+    def unlocked(self) -> Self:
         """As an operator leaves it."""
-        return LockoutState(outcomes=self.outcomes, misses=self.misses)
+        return type(self)(outcomes=self.outcomes, misses=self.misses)
 
-    def counted(self, now: float) -> LockoutState:
+    def counted(self, now: float) -> Self:
         """With one more rate-limited event."""
         return replace(self, throttled=(*self._recent(now), now))
 
-    def merged(self, before: LockoutState, after: LockoutState) -> LockoutState:
+    def merged(self, before: Self, after: Self) -> Self:
         """With the step from `before` to `after`, which a door took on a copy of this state.
 
         Failures add up. An accept clears only those that its door knew of.
@@ -151,7 +149,7 @@ class LockoutState:
         throttled += (Counter(after.throttled) - Counter(before.throttled)).elements()
         misses = (*self.misses, *(miss for miss in after.misses if miss not in before.misses))
         return replace(
-            lock if failures else LockoutState(),
+            lock if failures else type(self)(),
             failures=failures,
             throttled=tuple(sorted(throttled)),
             outcomes=outcomes[-_REMEMBERED:],
@@ -174,7 +172,7 @@ class LockoutState:
             return None
         return "near" if 2 * sum(miss.near for miss in lately) > len(lately) else "far"
 
-    def _locked(self, moment: Moment, seconds: float) -> LockoutState:
+    def _locked(self, moment: Moment, seconds: float) -> Self:
         # From the later time, or correcting a slow clock would end the lock.
         seconds = min(seconds, LONGEST_LOCK_S)
         until = max(moment.now, moment.latest) + seconds

@@ -1,12 +1,11 @@
 """What is known about a person, and the rules for each detail."""
 
-from __future__ import annotations
-
 import hmac
 import os
 import re
 import unicodedata
 from dataclasses import dataclass, field
+from typing import Self
 
 from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
 
@@ -15,6 +14,8 @@ from authcore.text import printable
 
 MAX_NAME = 128
 MAX_NOTE = 1000
+BY_OPERATOR, AT_KIOSK = "confirmed by the operator", "given at the kiosk"
+_SIGNALS = {"ecg": "heartbeat", "eeg": "brain activity", "emg": "muscle activity"}
 _JOINERS = "\u200c\u200d"  # Part of ordinary spelling in Persian and in Indic scripts.
 # What the keys 1 to 0 type without Shift.
 _DIGIT_ROWS = {
@@ -34,6 +35,23 @@ class Consent:
     note: str
 
 
+def signal_name(modality: str) -> str:
+    """What is measured, as it is put to the person."""
+    return _SIGNALS.get(modality, "signal")
+
+
+def consent_terms(modality: str, contact: str, *, learns: bool) -> list[str]:
+    """What a person is told before they enroll, a paragraph each. They can ask `contact`."""
+    learning = " The template learns from days on which you get in." if learns else ""
+    return [
+        f"We record your {signal_name(modality)}, to recognise you.{learning}",
+        "We keep an encrypted template, which is health data, and a log of your attempts. "
+        "We do not keep the recording, and this is no medical check.",
+        f"You may refuse. At any time you may ask {contact} for a copy of your data, "
+        "or to delete it.",
+    ]
+
+
 @dataclass(frozen=True)
 class PinHash:
     """A PIN through Argon2id, with the cost that it was hashed at."""
@@ -44,14 +62,14 @@ class PinHash:
     passes: int = 2
 
     @classmethod
-    def of(cls, pin: str) -> PinHash:
+    def of(cls, pin: str) -> Self:
         """Hash a new PIN."""
         if not is_pin(pin):
             raise InputError("A PIN is 4 to 32 digits; choose another.")
         return cls.of_any(pin)
 
     @classmethod
-    def of_any(cls, secret: str) -> PinHash:
+    def of_any(cls, secret: str) -> Self:
         """Hash any text, such as an operator's secret."""
         blank = cls(os.urandom(16), b"")
         return cls(blank.salt, blank._derive(secret))

@@ -73,12 +73,6 @@ class Policy(PolicySettings):
         """Whether an attempt there needs one of the two, and either will do."""
         return self.factors is None and self.opens_for(place)
 
-    def step_up_rate(self, *, at_kiosk: bool, with_badge: bool) -> float:
-        """The FMR at which the right PIN makes up for a near miss, or 0 if it cannot."""
-        if self.step_up_is_default and not (at_kiosk and with_badge):
-            return 0.0
-        return self.step_up_fmr
-
 
 def _stricter_factors(one: Sequence[str] | None, other: Sequence[str] | None) -> Any:
     """Any named factor is stricter than "badge or PIN" (None), which is stricter than none."""
@@ -169,9 +163,9 @@ class SiteRules:
             same_place = (kiosk.machine, kiosk.folder) == (here.machine, here.folder)
             # Clones share a place, so it does not count for a door that an admin has added.
             if kiosk.is_on(here) or (same_place and opens_at_kiosk and holder is None):
-                return refusals.renamed_door(kiosk.door, here.door)
+                return refusals.RENAMED_DOOR.of(kiosk.door, here.door)
         if opens_at_kiosk and holder and holder.device:
-            return refusals.door_taken(holder.door)
+            return refusals.DOOR_TAKEN.of(holder.door)
         return None
 
     def groups_of(self, names: Sequence[str]) -> list[Group]:

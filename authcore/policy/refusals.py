@@ -1,14 +1,10 @@
 """Every way in which an attempt can end, most of them refusals: a stable code, and its words."""
 
-from __future__ import annotations
-
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from authcore.decision import Outcome
-from authcore.text import printable
-
-_LONGEST_MESSAGE = 200
 
 
 @dataclass(frozen=True)
@@ -19,6 +15,15 @@ class Result:
     reason: str
     retry_after_s: int | None = None
     outcome: Outcome = "refused"
+
+    def of(self, *values: object) -> Self:
+        """With the placeholders in its reason filled in."""
+        return replace(self, reason=self.reason.format(*values))
+
+    def waiting(self, seconds: float) -> Self:
+        """With how long it lasts."""
+        wait = math.ceil(seconds)
+        return replace(self, reason=f"{self.reason}; wait {wait} s", retry_after_s=wait)
 
 
 Refusal = Result
@@ -61,63 +66,25 @@ OFFLINE_CLOCK = Refusal(
 NO_SITE_FILE = Refusal(
     "no_site_file", "no site file: this device's authcore.toml is missing; put it back, and restart"
 )
-
-
-def signal_refused(message: str) -> Refusal:
-    """One of the profile's steps, such as a liveness check, raised `Refused`."""
-    why = printable(" ".join(message.split()))[:_LONGEST_MESSAGE]
-    return Refusal("signal_refused", f"signal refused: {why or 'a step would not accept it'}")
-
-
-def not_enrolled(why: str) -> Refusal:
-    """They have no template that this profile can use."""
-    return Refusal("not_enrolled", f"not enrolled: {why}")
-
-
-def wrong_door(door: str) -> Refusal:
-    """Their access is for other doors."""
-    return Refusal("wrong_door", f"wrong door: they have no access at {door}")
-
-
-def renamed_door(registered: str, named: str) -> Refusal:
-    """The site file names another door than the one whose kiosk this device is."""
-    return Refusal(
-        "renamed_door",
-        f"renamed door: this device is the kiosk of {registered}, but its site file says {named}; "
-        "an admin sets the name with `authcore doors setup NAME`",
-    )
-
-
-def door_taken(door: str) -> Refusal:
-    """Another device is this door's kiosk."""
-    return Refusal(
-        "door_taken",
-        f"door taken: another device is the kiosk of {door}; name this door with `authcore doors "
-        f"setup NAME` or, to replace that device, run `authcore doctor --forget-kiosk {door}`",
-    )
-
-
-def offline_too_long(hours: float) -> Refusal:
-    """The door's copy is older than it may be."""
-    return Refusal(
-        "offline",
-        f"offline too long: the server has been out of reach for more than {hours:g} h "
-        "(offline_hours); bring it back",
-    )
-
-
-def failed_too_often(failures: int) -> Refusal:
-    """A lock that only an operator ends."""
-    return Refusal("disabled", f"disabled: {failures} failures in a row; an operator must unlock")
-
-
-def locked(seconds: float) -> Refusal:
-    """A lock that time ends."""
-    wait = math.ceil(seconds)
-    return Refusal("locked", f"locked: too many failures; wait {wait} s", wait)
-
-
-def rate_limited(seconds: float) -> Refusal:
-    """Too many unusable signals or fruitless searches."""
-    wait = math.ceil(seconds)
-    return Refusal("rate_limited", f"rate-limited: too many tries; wait {wait} s", wait)
+SIGNAL_REFUSED = Refusal("signal_refused", "signal refused: {:.200}")
+KEYBOARD_LAYOUT = Refusal("keyboard_layout", "keyboard layout: {}")
+NOT_ENROLLED = Refusal("not_enrolled", "not enrolled: {}")
+WRONG_DOOR = Refusal("wrong_door", "wrong door: they have no access at {}")
+RENAMED_DOOR = Refusal(
+    "renamed_door",
+    "renamed door: this device is the kiosk of {}, but its site file says {}; "
+    "an admin sets the name with `authcore doors setup NAME`",
+)
+DOOR_TAKEN = Refusal(
+    "door_taken",
+    "door taken: another device is the kiosk of {0}; name this door with `authcore doors "
+    "setup NAME` or, to replace that device, run `authcore doctor --forget-kiosk {0}`",
+)
+OFFLINE = Refusal(
+    "offline",
+    "offline too long: the server has been out of reach for more than {:g} h (offline_hours); "
+    "bring it back",
+)
+FAILED_TOO_OFTEN = Refusal("disabled", "disabled: {} failures in a row; an operator must unlock")
+LOCKED = Refusal("locked", "locked: too many failures")
+RATE_LIMITED = Refusal("rate_limited", "rate-limited: too many tries")

@@ -1,7 +1,5 @@
 """What each kind of operator, or token, may do."""
 
-from __future__ import annotations
-
 from typing import Literal, get_args
 
 Role = Literal["admin", "enroller", "auditor", "verifier"]

@@ -1,12 +1,11 @@
 """Dates and weekly hours, as an operator writes them, in the site's time zone."""
 
-from __future__ import annotations
-
 import contextlib
 import functools
 import re
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, tzinfo
+from typing import Self
 
 from authcore.errors import InputError
 from authcore.text import counted
@@ -35,7 +34,7 @@ class WeeklyHours:
 
     @classmethod
     @functools.lru_cache(1024)
-    def parse(cls, text: str, *, new: bool = False) -> WeeklyHours:
+    def parse(cls, text: str, *, new: bool = False) -> Self:
         """From "Mon-Fri 08:00-18:00; Sat 22:00-06:00". A period may run past midnight.
 
         In `new` hours such a period may last only a night shift, since 9:00-5:00 is a mistake.

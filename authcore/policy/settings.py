@@ -1,7 +1,5 @@
 """The site file, `authcore.toml`, and where an installation keeps its files."""
 
-from __future__ import annotations
-
 import contextlib
 import os
 import re
@@ -9,7 +7,7 @@ from collections.abc import Iterator, MutableMapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 from zoneinfo import ZoneInfo
 
 import msgspec
@@ -93,7 +91,7 @@ class Site:
     file_was_read: bool = True
 
     @classmethod
-    def load(cls, home: str | os.PathLike[str] | None = None) -> Site:
+    def load(cls, home: str | os.PathLike[str] | None = None) -> Self:
         """The site in `home`, else in `AUTHCORE_HOME`, else in the platform's usual folders."""
         if home := home or os.environ.get("AUTHCORE_HOME"):
             config = data = state = Path(home).expanduser().absolute()
@@ -105,7 +103,7 @@ class Site:
         return cls._read(config / SITE_FILE, data / "authcore.db", config / "authcore.key", state)
 
     @classmethod
-    def _read(cls, path: Path, database: Path | str, key_file: Path, state: Path) -> Site:
+    def _read(cls, path: Path, database: Path | str, key_file: Path, state: Path) -> Self:
         tables = read_toml(path) if os.path.lexists(path) else {}
         file = build(_SiteFile, tables, str(path))
         policy = build(PolicySettings, file.policy, f"{path}, [policy]")
@@ -156,13 +154,13 @@ class Site:
             return None
         return name if offset == datetime.now().astimezone().utcoffset() else None
 
-    def edit(self, table: str, key: str, value: Any) -> Site:
+    def edit(self, table: str, key: str, value: Any) -> Self:
         """Change one setting in the file, keeping its comments, and give the site as it now is."""
         with self._editing() as document:
             document.setdefault(table, {})[key] = value
         return self.reloaded()
 
-    def replace_table(self, name: str, content: dict[str, Any] | list[dict[str, Any]]) -> Site:
+    def replace_table(self, name: str, content: dict[str, Any] | list[dict[str, Any]]) -> Self:
         """The same for a whole table, or for all the tables of one name."""
         with self._editing() as document:
             if isinstance(content, list):
@@ -188,7 +186,7 @@ class Site:
             inherit_access(file, self.path)
             file.write(tomlkit.dumps(document).encode())
 
-    def reloaded(self) -> Site:
+    def reloaded(self) -> Self:
         """With what the file gives now."""
         return self._read(self.path, self.database, self.key_file, self.state_folder)
 

@@ -11,8 +11,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from authcore.decision import Decision, Outcome, SourceKind
 from authcore.engine import Claim, Enrollment
-from authcore.policy.consent import BY_OPERATOR
-from authcore.policy.person import normalize_badge, normalize_name
+from authcore.policy.person import BY_OPERATOR, normalize_badge, normalize_name
 from authcore.policy.roles import Right
 from authcore.recognition.looks import kind_of
 from authcore.service.problems import HttpProblem

@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from authcore import Engine, load_profile
-from authcore.access import codes, learned
+from authcore.access import learned
 from authcore.access.context import Actor, SiteContext, account_of
 from authcore.access.scoring import calibration_of
 from authcore.admin.audit import AuditLog
@@ -64,7 +64,7 @@ def live_through(context):
     assert engine.identify(heartbeat("José", 1, 12)).person == "José"
     assert engine.verify("José", heartbeat("gone", 1, 12)).outcome == "reject"
     assert engine.verify("José", flat()).outcome == "retry"
-    codes.issue(context, "newcomer", "ecg", "new")
+    engine.invite("newcomer")
     engine.policy.set(retries_per_5_min=19)
     engine.groups.add("night shift", doors="lab", hours="Mon-Fri 22:00-06:00")
     engine.holidays.add("2026-05-17", name="a holiday", yearly=True)

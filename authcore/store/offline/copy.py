@@ -95,7 +95,7 @@ class CopyState:
         if not Moment(moment.now, max(moment.latest, self.latest)).trusted:
             return refusals.OFFLINE_CLOCK
         if self.synced is None or not max(moment.now, self.latest) - self.synced < hours * 3600:
-            return refusals.offline_too_long(hours)
+            return refusals.OFFLINE.of(hours)
         return None
 
 

@@ -11,9 +11,8 @@ from textual.widgets import Footer
 
 from authcore.engine import Mode
 from authcore.errors import InputError
-from authcore.policy.consent import signal_name, terms
 from authcore.policy.entry import uses_pins
-from authcore.policy.person import normalize_name
+from authcore.policy.person import consent_terms, normalize_name, signal_name
 from authcore.text import counted
 from authcore.tui.console.dialogs import Choice, Form, FormField, Menu
 from authcore.tui.console.live import RecordScreen
@@ -111,7 +110,7 @@ class EnrollPage(Page):
         self.query_one("#steps", Text).say(steps("Consent" if asked else "Name"))
         self.query_one("#question", Text).say(f"Does {asked[0]} agree?" if asked else "")
         profile, contact = self.session.profile, self.session.site.door.contact
-        said = terms(profile.modality, contact, learns=bool(self.session.policy.learn))
+        said = consent_terms(profile.modality, contact, learns=bool(self.session.policy.learn))
         self.query_one("#terms", Text).say("\n".join(f"• {paragraph}" for paragraph in said))
         self.screen.set_focus(self.query_one("#agree" if asked else "#name"))
         self.refresh_bindings()

@@ -1,7 +1,5 @@
 """The kiosk's screen. It passes keys to a `Kiosk`, and draws what that says."""
 
-from __future__ import annotations
-
 import math
 import os
 

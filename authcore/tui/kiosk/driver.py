@@ -5,8 +5,6 @@ sequence, and after the start of a paste hears nothing until its end. The kiosk 
 keys, so it reads them itself.
 """
 
-from __future__ import annotations
-
 import codecs
 import contextlib
 import fcntl

@@ -3,8 +3,6 @@
 They are made of the full block alone, which every console font has.
 """
 
-from __future__ import annotations
-
 from rich.segment import Segment
 from rich.style import Style
 from textual.strip import Strip

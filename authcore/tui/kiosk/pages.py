@@ -1,10 +1,8 @@
 """What each of the kiosk's screens says."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
-from authcore.policy import consent
+from authcore.policy.person import consent_terms, signal_name
 from authcore.tui.kiosk.session import KioskView
 
 _LOOKS = {
@@ -46,7 +44,7 @@ class KioskPage:
 
 def page_for(view: KioskView) -> KioskPage:
     """The page that shows `view`."""
-    signal = consent.signal_name(view.modality)
+    signal = signal_name(view.modality)
     if view.verdict:
         kind, headline, person = view.verdict.kind, view.verdict.headline, view.verdict.person
         if person:
@@ -56,7 +54,7 @@ def page_for(view: KioskView) -> KioskPage:
         headline, why = _PIN_PROMPTS[view.pin_prompt]
         return KioskPage("asking", "keypad", "PIN", headline, why, prompt=True, keys=_CANCEL)
     if view.stage == "consent":
-        terms = "\n\n".join(consent.terms(view.modality, view.contact, learns=view.learns))
+        terms = "\n\n".join(consent_terms(view.modality, view.contact, learns=view.learns))
         reply = "Type 1 to agree or 0 to refuse, then press Enter."
         return KioskPage(
             "consenting", "", "", f"Enrol as {view.invited}?", reply, True, terms, _CANCEL

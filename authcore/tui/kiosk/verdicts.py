@@ -1,7 +1,5 @@
 """What the person at the door is told: always a next step, never a score or another's name."""
 
-from __future__ import annotations
-
 import math
 import re
 from dataclasses import dataclass, replace

@@ -9,10 +9,9 @@ from typing import Literal
 
 from authcore.engine import Claim, Invitation, Prompts
 from authcore.errors import InputError, Refused, Retry
-from authcore.policy.consent import AT_KIOSK
 from authcore.policy.entry import looks_like_badge, uses_pins
 from authcore.policy.lockout import LockoutState
-from authcore.policy.person import is_pin
+from authcore.policy.person import AT_KIOSK, is_pin
 from authcore.recognition.looks import Look
 from authcore.sensing.enrollment_capture import EnrollmentCapture
 from authcore.sensing.touch import TouchSource

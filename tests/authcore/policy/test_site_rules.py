@@ -6,6 +6,7 @@ import time
 import pytest
 
 from authcore import Engine
+from authcore.policy.entry import fallback_fmr
 from authcore.policy.policy import SiteRules, set_command
 
 NEW = SiteRules.for_new_site("UTC")
@@ -32,8 +33,8 @@ STRICTER = {
 
 def fallback(policy):
     """Its rate at a kiosk with the badge, at a kiosk without, and for a program."""
-    places = [(True, True), (True, False), (False, True)]
-    return [policy.step_up_rate(at_kiosk=kiosk, with_badge=badge) for kiosk, badge in places]
+    places = [("kiosk", True), ("kiosk", False), ("any", True)]
+    return [fallback_fmr(policy, place, badge=badge) for place, badge in places]
 
 
 @pytest.mark.parametrize("name", LOOSER)

@@ -3,7 +3,6 @@ import stat
 import pytest
 
 from authcore import StoreError
-from authcore.access import codes
 from authcore.access.context import account_of
 from authcore.policy.person import Person
 from authcore.store import database, integrity
@@ -20,7 +19,7 @@ def test_database_shows_no_name_badge_pin_or_waveform(bench):
     bench.roster.set("Unmistakable Name", badge="8675309123", pin="19283746")
     bench.visit("a", "Unmistakable Name")
     bench.visit("a", "Mistyped Claim")
-    codes.issue(bench.context, "Invited Guest", "ecg", "new")
+    bench.engine.invite("Invited Guest")
     with bench.context.store.transaction("read") as tx:
         template = TEMPLATES.get(tx, account_of(tx, "Unmistakable Name"), "ecg")[0]
     waveform = max((array.data for array in template.arrays.values()), key=len)[100:124]

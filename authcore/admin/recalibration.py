@@ -13,14 +13,8 @@ from authcore.access.scoring import MeasuredPeople, SiteScoring, ThresholdReport
 from authcore.errors import InputError
 from authcore.evaluation.embedding import EmbeddedManifest
 from authcore.evaluation.trials import ManifestSite
-from authcore.recognition.calibration import (
-    RULE_OF_THREE,
-    Calibration,
-    builtin_calibration,
-    deviate,
-    just_above,
-    shipped_for_matcher,
-)
+from authcore.recognition import calibration
+from authcore.recognition.calibration import RULE_OF_THREE, Calibration, deviate, just_above
 from authcore.recognition.measurement import against_each_other
 from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Scorer
@@ -135,11 +129,12 @@ class CalibrationAdmin:
         """Fitted to a manifest's trials. Raises `InputError` if they are too few."""
         trials = ManifestSite(embedded).trials(StoppingRule())
         fitted = trials.calibration(self._profile)
-        enrolled = [each.embedding for each in embedded.enrolled.values()]
-        best_possible = max(float(self._recognizer.compare(e, e[None])[0]) for e in enrolled)
-        highest = float(np.nanmax(trials.unstopped[trials.impostor]))
         genuine = trials.unstopped[trials.genuine & np.isfinite(trials.unstopped)].tolist()
-        return self.proposal(fitted, highest, max(genuine, default=best_possible))
+        if not genuine:  # Nobody has a second recording, and none could beat a perfect match.
+            one = next(iter(embedded.enrolled.values())).embedding
+            genuine = self._recognizer.compare(one, one[None]).tolist()
+        highest = float(np.nanmax(trials.unstopped[trials.impostor]))
+        return self.proposal(fitted, highest, max(genuine))
 
     def from_store(self, progress: Callable[[int, int], None] = lambda *_: None) -> Proposal:
         """Fitted to each person's latest template, cut to each look, against everyone else.
@@ -163,7 +158,7 @@ class CalibrationAdmin:
 
     def shipped(self) -> Proposal:
         """Going back to the calibration that ships. Raises `InputError` if none does."""
-        shipped = builtin_calibration(self._profile)
+        shipped = calibration.builtin_calibration(self._profile)
         if shipped is None:
             raise InputError(f"No calibration ships for {self._profile.path} to go back to.")
         return self.proposal(shipped)
@@ -184,15 +179,12 @@ class CalibrationAdmin:
         change the rules.
         """
         self._context.require("rules")
-        new, usual = proposal.outcome(confirmed=confirmed), shipped_for_matcher(self._profile)
+        new = proposal.outcome(confirmed=confirmed)
         if new:
             proposal.check_reachable(new)
-            if (
-                proposal.shortfall
-                and not proposal.current
-                and usual
-                and usual.unknown_sensor_margin
-            ):
+            usual = calibration.shipped_for_matcher(self._profile)
+            first_guess = proposal.shortfall and not proposal.current
+            if first_guess and usual and usual.unknown_sensor_margin:
                 new = new.no_looser_than(usual.raised(usual.unknown_sensor_margin))
             self._store(new, proposal)
         report = self.report()

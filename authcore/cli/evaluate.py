@@ -7,25 +7,9 @@ from typing import Any
 import click
 
 from authcore.admin.recalibration import Proposal
+from authcore.cli import display, options
 from authcore.cli.context import confirmed, open_engine, refuse_to_overwrite
-from authcore.cli.display import (
-    json_option,
-    percent,
-    progress,
-    report,
-    save_figure,
-    table,
-    wants_json,
-    warn,
-)
-from authcore.cli.options import (
-    PATH,
-    number_option,
-    seconds_option,
-    signal_options,
-    signal_options_with_profiles,
-    yes_option,
-)
+from authcore.cli.display import percent, progress, report, table, warn
 from authcore.engine import Engine
 from authcore.errors import InputError, NoStore, StoreError
 from authcore.evaluation.evaluating import Evaluation, Experiment
@@ -42,7 +26,7 @@ _MOST_PEOPLE = 5
 
 
 @click.command()
-@click.argument("manifest", type=PATH)
+@click.argument("manifest", type=options.PATH)
 @click.option(
     "--enroll-sessions",
     type=click.IntRange(1),
@@ -52,14 +36,14 @@ _MOST_PEOPLE = 5
 @click.option("--all-pairs", is_flag=True, help="Try every recording against every other.")
 @click.option("--learn", is_flag=True, help="Play the sessions in order, and learn as a door does.")
 @click.option("--step-up", is_flag=True, help="Play a kiosk where everyone has a badge and a PIN.")
-@click.option("--scores", type=PATH, metavar="CSV", help="Write every trial's score.")
-@click.option("--plot", type=PATH, metavar="PNG", help="Draw the DET curve and the scores.")
-@number_option(
+@click.option("--scores", type=options.PATH, metavar="CSV", help="Write every trial's score.")
+@click.option("--plot", type=options.PATH, metavar="PNG", help="Draw the DET curve and scores.")
+@options.number_option(
     "--fmr", "RATE", "Such as 0.0001. Default: the site's.", type=click.FloatRange(MIN_FMR, MAX_FMR)
 )
-@signal_options_with_profiles
-@seconds_option
-@json_option
+@options.signal_options_with_profiles
+@options.seconds_option
+@display.json_option
 def evaluate(
     manifest: Path,
     enroll_sessions: int | None,
@@ -94,7 +78,7 @@ def evaluate(
     if plot:
         from authcore.evaluation.plot import draw
 
-        save_figure(draw(trials, str(manifest)), plot)
+        display.save_figure(draw(trials, str(manifest)), plot)
     figures = [r.to_json() | {"profile": label} for label, r in zip(labels, results, strict=True)]
     if learn and any(row.time is None for row in rows.probes):
         warn("The sessions are not dates such as 2030-01-31, so they were played in file order.")
@@ -124,11 +108,11 @@ def _evaluation(experiment: Experiment, engine: Engine, fmr: float | None) -> Ev
 
 
 @click.command()
-@click.argument("manifest", required=False, type=PATH)
+@click.argument("manifest", required=False, type=options.PATH)
 @click.option("--reset", is_flag=True, help="Go back to the calibration that ships.")
-@yes_option
-@signal_options
-@json_option
+@options.yes_option
+@options.signal_options
+@display.json_option
 def calibrate(
     manifest: Path | None,
     reset: bool,
@@ -173,7 +157,7 @@ def calibrate(
         "extrapolated": new.extrapolates(fmr),
     }
     result = _result(proposal, threshold, yes)
-    if wants_json() and proposal.refused:
+    if display.wants_json() and proposal.refused:
         warn(result)
     report(
         figures,

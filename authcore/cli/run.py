@@ -29,7 +29,7 @@ def tui(sensor: str | None, profile: str | None, rate: float | None, channel: st
 
     With no store it offers to make one, and with no sensor it offers files or the simulator.
     """
-    from authcore.recognition.feedback import warm_up
+    from authcore.recognition.pipeline import load_libraries
     from authcore.sensing.choice import choose_sensor
     from authcore.tui.console.app import ConsoleApp
     from authcore.tui.console.session import ConsoleOptions
@@ -40,7 +40,7 @@ def tui(sensor: str | None, profile: str | None, rate: float | None, channel: st
     if not (sys.stdin.isatty() and sys.stdout.isatty()):
         raise InputError("The console needs a terminal; in a script, use the other commands.")
     app = ConsoleApp(ConsoleOptions(site, loaded, sensor, rate, channel))
-    warm_up(loaded)
+    load_libraries()
     gc.freeze()  # Or each full collection would walk the libraries, and stall a key for 150 ms.
     app.run()
     return app.return_code or 0

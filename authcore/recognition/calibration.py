@@ -215,7 +215,7 @@ def _is_on_scale(calibration: Calibration, shipped: Calibration | None) -> bool:
 
 def _recipe(profile: Profile) -> str:
     *steps, matcher = profile.scoring_parts
-    identities = [[s.name, s.options(defaults=False), s.weights, s.revision] for s in steps]
+    identities = [step.identity for step in steps]
     own_weights = shipped_for_matcher(profile) is None
     return digest_of([profile.template_key, profile.looks_s, identities, matcher.name, own_weights])
 

@@ -1,15 +1,11 @@
 """What to tell a person while they are being measured."""
 
-from __future__ import annotations
-
-import contextlib
-import itertools
-import statistics
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
-from authcore.errors import AuthcoreError, Retry
+from authcore.errors import Retry
 from authcore.recognition.inspection import inspect
 from authcore.recognition.profile import Profile
 from authcore.signal import FloatArray, Signal, Span
@@ -52,17 +48,12 @@ class Feedback:
         """The quality in a word."""
         return "good" if self.quality >= GOOD else "fair" if self.quality >= FAIR else "poor"
 
-    def later_by(self, seconds: float) -> Feedback:
+    def later_by(self, seconds: float) -> Self:
         """The same, of a signal that began that far into a longer one."""
-        return replace(
-            self,
-            beats=tuple(time + seconds for time in self.beats),
-            dropped=tuple(time + seconds for time in self.dropped),
-            rejected=tuple(
-                replace(span, start=span.start + seconds, end=span.end + seconds)
-                for span in self.rejected
-            ),
-        )
+        beats = tuple(time + seconds for time in self.beats)
+        dropped = tuple(time + seconds for time in self.dropped)
+        spans = (replace(s, start=s.start + seconds, end=s.end + seconds) for s in self.rejected)
+        return replace(self, beats=beats, dropped=dropped, rejected=tuple(spans))
 
 
 def assess(signal: Signal, profile: Profile) -> Feedback:
@@ -71,9 +62,7 @@ def assess(signal: Signal, profile: Profile) -> Feedback:
         return Feedback(signal.seconds, rejected=signal.rejected)
     inspection = inspect(signal, profile)
     result, retry = inspection.result, inspection.retry
-    beats = result.events.get("beats", np.empty(0))
-    dropped = dropped_beats(result)
-    quality = _recent_share(result)
+    quality = _kept_share(result, RECENT_S)
     if retry:
         quality = min(quality, FAIR / 2)
     return Feedback(
@@ -81,10 +70,10 @@ def assess(signal: Signal, profile: Profile) -> Feedback:
         usable=retry is None,
         quality=quality,
         good_beats=int(result.epochs.kept.sum()) if result.epochs and not retry else 0,
-        heart_rate_bpm=_heart_rate(beats, dropped) if quality >= FAIR else None,
+        heart_rate_bpm=_heart_rate(result) if quality >= FAIR else None,
         advice=_advice(result, retry, quality),
-        beats=tuple(beats.tolist()),
-        dropped=tuple(dropped.tolist()),
+        beats=tuple(_beats(result).tolist()),
+        dropped=tuple(dropped_beats(result).tolist()),
         rejected=result.rejected,
         good_seconds=0.0 if retry else float(result.usable.sum() / result.rate_hz),
     )
@@ -92,19 +81,7 @@ def assess(signal: Signal, profile: Profile) -> Feedback:
 
 def vitals(processed: Signal) -> tuple[float | None, float]:
     """The heart rate, if there are beats, and the share that was kept, after the last step."""
-    beats, share = processed.events.get("beats", np.empty(0)), float(processed.usable.mean())
-    judged = (
-        [why for why in processed.epochs.reasons if why != _UNFINISHED] if processed.epochs else []
-    )
-    if judged:
-        share = min(share, judged.count(None) / len(judged))
-    return _heart_rate(beats, dropped_beats(processed)), share
-
-
-def warm_up(profile: Profile) -> None:
-    """Make the steps load their libraries now, and not while a first person waits."""
-    with contextlib.suppress(AuthcoreError):  # A real signal will meet it again, and report it.
-        assess(Signal(np.sin(np.arange(1250) / 7), 250), profile)
+    return _heart_rate(processed), _kept_share(processed, processed.seconds)
 
 
 @dataclass(frozen=True)
@@ -127,7 +104,7 @@ class EnrollmentProgress:
         profile: Profile,
         goal_s: float | None = None,
         earlier: tuple[int, float] = (0, 0.0),
-    ) -> EnrollmentProgress:
+    ) -> Self:
         """The progress once `feedback` is known. It is `enough`, too, when it takes too long.
 
         `earlier` is the good count and the seconds of the touches before this one.
@@ -139,19 +116,14 @@ class EnrollmentProgress:
             good, per_s, unit = int(feedback.good_seconds), 1.0, "second"
         elif feedback.heart_rate_bpm and not per_s:
             per_s = float(np.clip(feedback.heart_rate_bpm, *_LIKELY_BPM)) / 60
-        good, seconds, wanted = (
-            good + earlier[0],
-            feedback.seconds + earlier[1],
-            round(per_s * goal_s),
-        )
+        good, seconds = good + earlier[0], feedback.seconds + earlier[1]
+        wanted = round(per_s * goal_s)
         # Each touch loses a beat at either end, which must not make it take longer.
         needed = wanted * _NEARLY if seconds >= goal_s else wanted
         reached = feedback.usable and 0 < needed <= good and feedback.seconds >= rules.min_seconds
         enough = reached or seconds >= longest_enrollment_s(profile)
-        unit = unit if feedback.usable else self.unit
-        return EnrollmentProgress(
-            wanted if reached else min(good, wanted), wanted, unit, enough, per_s
-        )
+        good = wanted if reached else min(good, wanted)
+        return type(self)(good, wanted, unit if feedback.usable else self.unit, enough, per_s)
 
 
 def longest_enrollment_s(profile: Profile) -> float:
@@ -161,31 +133,36 @@ def longest_enrollment_s(profile: Profile) -> float:
 
 def dropped_beats(processed: Signal) -> FloatArray:
     """The times of the beats whose epochs were left out for a fault of their own."""
-    beats, epochs = processed.events.get("beats"), processed.epochs
-    if beats is None or epochs is None or len(beats) != len(epochs.reasons):
+    beats, epochs = _beats(processed), processed.epochs
+    if epochs is None or len(beats) != len(epochs.reasons):
         return np.empty(0)
     return beats[[reason not in (None, _UNFINISHED) for reason in epochs.reasons]]
 
 
-def _recent_share(processed: Signal) -> float:
-    share = float(processed.usable[-round(RECENT_S * processed.rate_hz) :].mean())
-    if (epochs := processed.epochs) is None:
+def _beats(processed: Signal) -> FloatArray:
+    return processed.events.get("beats", np.empty(0))
+
+
+def _kept_share(processed: Signal, last_s: float) -> float:
+    """The share of the samples of the last seconds that was kept, or of their epochs if less."""
+    share = float(processed.usable[-round(last_s * processed.rate_hz) :].mean())
+    epochs = processed.epochs
+    if epochs is None:
         return share
-    recent = epochs.starts + epochs.seconds > processed.seconds - RECENT_S
+    recent = epochs.starts + epochs.seconds > processed.seconds - last_s
     judged = recent & np.array([reason != _UNFINISHED for reason in epochs.reasons], dtype=bool)
     return min(share, float(epochs.kept[judged].mean())) if judged.any() else 0.0
 
 
-def _heart_rate(beats: FloatArray, dropped: FloatArray) -> float | None:
-    left_out = set(dropped.tolist())
-    pairs = itertools.pairwise(beats.tolist())
-    intervals = [b - a for a, b in pairs if left_out.isdisjoint((a, b))][-_PULSE_INTERVALS:]
-    return 60 / float(statistics.median(intervals)) if len(intervals) >= 2 else None
+def _heart_rate(processed: Signal) -> float | None:
+    kept = ~np.isin(_beats(processed), dropped_beats(processed))
+    intervals = np.diff(_beats(processed))[kept[:-1] & kept[1:]][-_PULSE_INTERVALS:]
+    return 60 / float(np.median(intervals)) if len(intervals) >= 2 else None
 
 
 def _advice(processed: Signal, retry: Retry | None, quality: float) -> str:
-    if retry and (text := retry.advice or retry.reason):
-        return sentence(text)
+    if retry:
+        return sentence(retry.advice or retry.reason)
     if quality >= GOOD:
         return "Good. Stay just like that."
     recent = {s.reason for s in processed.rejected if s.end > processed.seconds - RECENT_S / 2}

@@ -1,7 +1,5 @@
 """What each step of a profile does to one recording."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import dataclass
 from typing import Any

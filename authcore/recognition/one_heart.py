@@ -1,7 +1,5 @@
 """Whether an enrolment is long enough, and all of one person."""
 
-from __future__ import annotations
-
 import contextlib
 import itertools
 from collections.abc import Sequence
@@ -10,6 +8,8 @@ from authcore.errors import Retry
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.recognizer import Embedding, Recognizer, Sample
 from authcore.signal import Signal
+
+Stretches = list[tuple[float, float]]
 
 _CLEAR_S = 0.2
 _SHORTEST_END_S = 2.5
@@ -32,13 +32,10 @@ def enrollment_samples(
         try:
             samples.append(_sample(recognizer, signal, calibration))
         except Retry as retry:
-            which = f" (recording {number})" if len(signals) > 1 else ""
-            raise Retry(
-                retry.reason,
-                retry.advice + which,
-                signal=retry.signal,
-                unfit_sensor=retry.unfit_sensor,
-            ) from None
+            if len(signals) > 1:
+                retry.advice += f" (recording {number})"
+                retry.args = (f"{retry.reason}: {retry.advice}",)
+            raise
     suspected = [sample.signal.notes.get("suspected_fault") for sample in samples]
     if suspected and all(suspected) and not others_enrolled:
         fault = samples[0].signal.notes["suspected_fault"]
@@ -64,17 +61,13 @@ def _sample(recognizer: Recognizer, signal: Signal, calibration: Calibration | N
     else:
         parts = [sample.embedding, *_usable(recognizer, signal, _unused_ends(sample.signal))]
     # An abrupt change is evidence in itself, so its two sides must be more alike to outweigh it.
-    if not (
-        _alike(recognizer, parts, calibration.threshold(fmr))
-        and _alike(recognizer, sides or [], calibration.threshold(fmr / 2))
-    ):
+    sides_alike = _alike(recognizer, sides or [], calibration.threshold(fmr / 2))
+    if not (sides_alike and consistent(recognizer, parts, calibration)):
         raise Retry("inconsistent", "its start and end do not look like one person; record again")
     return sample
 
 
-def _usable(
-    recognizer: Recognizer, signal: Signal, stretches: Sequence[tuple[float, float]]
-) -> list[Embedding]:
+def _usable(recognizer: Recognizer, signal: Signal, stretches: Stretches) -> list[Embedding]:
     """The embedding of each stretch that is usable. Nothing of the others can be enrolled."""
     embeddings = []
     for start, end in stretches:
@@ -83,7 +76,7 @@ def _usable(
     return embeddings
 
 
-def _unused_ends(processed: Signal) -> list[tuple[float, float]]:
+def _unused_ends(processed: Signal) -> Stretches:
     """The time before the first epoch and after the last, where a fainter heart goes unnoticed."""
     epochs = processed.epochs
     if epochs is None or not epochs.kept.any():

@@ -1,7 +1,5 @@
 """Running a profile's steps, and holding each to its contract."""
 
-from __future__ import annotations
-
 import dataclasses
 import importlib
 import json
@@ -14,7 +12,7 @@ from authcore.errors import PluginError, Retry
 from authcore.hookspecs import Findings
 from authcore.recognition.profile import Step
 from authcore.registry import blamed_on
-from authcore.signal import BoolArray, Epochs, FloatArray, Signal, Span
+from authcore.signal import BoolArray, FloatArray, Signal, Span
 
 INPUT = "input"
 _MOST_OUTLIERS = 8
@@ -94,37 +92,28 @@ def apply(step: Step, signal: Signal) -> Signal:
             retry.step = step.name
             raise
         if step.only_refuses:
-            if result:
-                raise PluginError(
-                    f"The step {step.name} says that it only refuses, but returned findings; "
-                    "report this to its author."
-                )
-            return signal
-        if step.kind == "rejector":
-            result = _with_findings(signal, result)
-        problem = _contract_problem(signal, result)
+            problem = "says that it only refuses, but returned findings" if result else None
+            result = signal
+        else:
+            result = _with_findings(signal, result) if step.kind == "rejector" else result
+            problem = _contract_problem(signal, result)
         if problem:
             raise PluginError(f"The step {step.name} {problem}; report this to its author.")
         return _attribute(result, step.name)
 
 
 def _with_findings(signal: Signal, found: Sequence[Span] | Findings) -> Signal:
+    """The signal without a rejector's spans, and without the epochs that they overlap."""
     findings = found if isinstance(found, Findings) else Findings(found)
-    spans = tuple(findings.spans)
-    return signal.replace(
-        rejected=signal.rejected + spans,
-        notes={**signal.notes, **findings.notes},
-        epochs=signal.epochs and _drop_overlapped(signal.epochs, spans),
-    )
-
-
-def _drop_overlapped(epochs: Epochs, spans: Sequence[Span]) -> Epochs:
-    reasons = list(epochs.reasons)
-    ends = epochs.starts + epochs.seconds
-    for span in spans:
-        for index in np.flatnonzero((epochs.starts < span.end) & (ends > span.start)):
-            reasons[index] = reasons[index] or span.reason
-    return dataclasses.replace(epochs, reasons=tuple(reasons))
+    spans, epochs = tuple(findings.spans), signal.epochs
+    if epochs:
+        reasons, ends = list(epochs.reasons), epochs.starts + epochs.seconds
+        for span in spans:
+            for index in np.flatnonzero((epochs.starts < span.end) & (ends > span.start)):
+                reasons[index] = reasons[index] or span.reason
+        epochs = dataclasses.replace(epochs, reasons=tuple(reasons))
+    notes = {**signal.notes, **findings.notes}
+    return signal.replace(rejected=signal.rejected + spans, notes=notes, epochs=epochs)
 
 
 def _contract_problem(before: Signal, after: object) -> str | None:

@@ -91,17 +91,20 @@ class Step:
 
         Weights count by their digest, and not by where their file is.
         """
-        plugin = self.plugin
-        fields = dataclasses.fields(plugin) if dataclasses.is_dataclass(plugin) else ()
+        if not dataclasses.is_dataclass(self.plugin):
+            return {}
+        options = {}
         with blamed_on(self.name):
-            if self.weights:
-                fields = tuple(field for field in fields if not _names_file(plugin, field))
-            values = {field: _plain(getattr(plugin, field.name)) for field in fields if field.init}
-            return {
-                field.name: value
-                for field, value in values.items()
-                if defaults or value != _plain(_default(field))
-            }
+            for each in dataclasses.fields(self.plugin):
+                value = getattr(self.plugin, each.name) if each.init else None
+                names_file = each.name == "weights" and isinstance(value, Path | None)
+                if not each.init or (names_file and self.weights):
+                    continue
+                has_factory = each.default_factory is not dataclasses.MISSING
+                default = each.default_factory() if has_factory else each.default  # type: ignore[misc]
+                if defaults or _plain(value) != _plain(default):
+                    options[each.name] = _plain(value)
+        return options
 
     @property
     def weights(self) -> str:
@@ -117,22 +120,17 @@ class Step:
                 return str(self.plugin.scoring_revision)
         return ""
 
+    @property
+    def identity(self) -> list[Any]:
+        """All of it that can change a score."""
+        return [self.name, self.options(defaults=False), self.weights, self.revision]
+
     @functools.cached_property
     def only_refuses(self) -> bool:
         """Whether it is a rejector that leaves nothing out, and so cannot change a score."""
         with blamed_on(self.name):
             declares = self.kind == "rejector" and isinstance(self.plugin, OnlyRefuses)
             return declares and self.plugin.only_refuses is True
-
-
-def _names_file(plugin: Any, field: dataclasses.Field[Any]) -> bool:
-    return field.name == "weights" and isinstance(plugin.weights, Path | None)
-
-
-def _default(field: dataclasses.Field[Any]) -> Any:
-    if field.default_factory is not dataclasses.MISSING:
-        return field.default_factory()
-    return field.default
 
 
 @dataclass(frozen=True)
@@ -187,10 +185,7 @@ class Profile:
 
         An option at its default is left out, so that a plugin may gain one.
         """
-        parts = [
-            [part.name, part.options(defaults=False), part.weights, part.revision]
-            for part in self.scoring_parts
-        ]
+        parts = [part.identity for part in self.scoring_parts]
         return digest_of([SCORING_REVISION, self.template_key, self.looks_s, parts])
 
     @functools.cached_property
@@ -250,20 +245,26 @@ def load_profile_with(registry: Registry, profile: str | os.PathLike[str]) -> Pr
         raise InputError(f"There is no profile named {profile}; {suggest(str(profile), builtin)}")
     where = str(profile)
     file = build(_ProfileFile, read_toml(path), where)
-    steps = tuple(
-        configure(table, registry, f"{where}, step {number}", *STEP_KINDS, folder=path.parent)
-        for number, table in enumerate(file.steps, 1)
-    )
-    matcher = None
-    if file.matcher is not None:
-        matcher = configure(
-            file.matcher, registry, f"{where}, matcher", "matcher", folder=path.parent
+    steps, matcher, folder = [], None, path.parent
+    for number, table in enumerate(file.steps, 1):
+        steps.append(
+            configure(table, registry, f"{where}, step {number}", *STEP_KINDS, folder=folder)
         )
+    if file.matcher is not None:
+        matcher = configure(file.matcher, registry, f"{where}, matcher", "matcher", folder=folder)
     rules = build(EnrollmentRules, file.enrolment, f"{where}, [enrolment]")
     auxiliary = auxiliary_channels(file.modality, file.channels)
     channels = tuple(sorted(file.channels, key=auxiliary.__contains__))
     return Profile(
-        path.stem, path, file.modality, file.notice, file.looks_s, steps, matcher, rules, channels
+        path.stem,
+        path,
+        file.modality,
+        file.notice,
+        file.looks_s,
+        tuple(steps),
+        matcher,
+        rules,
+        channels,
     )
 
 
@@ -274,9 +275,7 @@ def configure(
     options = dict(table)
     name = options.pop("use", None)
     if not isinstance(name, str):
-        raise InputError(
-            f'{where} does not say which plugin it is; add a line such as use = "NAME".'
-        )
+        raise InputError(f'{where} names no plugin; add a line such as use = "NAME".')
     provided = registry.find(name, *kinds, where=where)
     with blamed_on(name):
         plugin = build(provided.factory, options, f"{where} ({name})", folder=folder)

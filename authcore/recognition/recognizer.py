@@ -37,8 +37,7 @@ class Recognizer:
                 f"{profile.path} has no matcher, so it can only inspect; add a [matcher] table."
             )
         self.profile = profile
-        self._name = profile.matcher.name
-        self._matcher = profile.matcher.plugin
+        self._name, self._matcher = profile.matcher.name, profile.matcher.plugin
 
     def sample(self, signal: Signal, prior: Mapping[str, Any] | None = None) -> Sample:
         """Run the steps and the matcher. Raises `Retry` if the signal is unusable."""
@@ -86,7 +85,7 @@ class Recognizer:
     ) -> FloatArray:
         """Shaped (probes, references), and normalized for the `site` if there is a cohort."""
         if self.cohort is None:
-            return np.array([self.raw_scores(probe, references) for probe in probes], np.float64)
+            return np.array([self.raw_scores(probe, references) for probe in probes])
         site = site or self.cohort.without_site
         lengths = {len(site.centre), references.shape[1], *map(len, probes)}
         self._require(len(lengths) == 1, "embeddings of another length than its cohort's")
@@ -97,12 +96,10 @@ class Recognizer:
         """One score for each row of `references`, of a whole recording and for no site."""
         return np.asarray(self.scores([probe], references)[0])
 
-    def raw_scores(self, probe: Embedding, references: Embedding) -> NDArray[np.floating[Any]]:
+    def raw_scores(self, probe: Embedding, references: Embedding) -> FloatArray:
         """The matcher's own score for each row of `references`."""
         with blamed_on(self._name), np.errstate(all="ignore"):
-            scores = np.asarray(self._matcher.compare(probe, references))
-            if scores.dtype.kind != "f":
-                scores = scores.astype(np.float64)
+            scores = np.asarray(self._matcher.compare(probe, references), dtype=np.float64)
         self._require(scores.shape == (len(references),), "the wrong number of scores")
         self._require(bool(np.isfinite(scores).all()), "a score that is NaN or infinite")
         return scores

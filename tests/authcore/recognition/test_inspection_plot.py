@@ -33,7 +33,7 @@ def test_a_huge_artifact_leaves_the_beats_visible_and_is_shown_as_dropped(drawn)
     height = np.ptp(samples)
     samples[1000:1100] += 100 * height * np.sin(np.arange(100) / 5)
     rows = drawn(Signal(samples, clean.rate_hz, ("I",)), "beat_normalization")
-    assert np.ptp(rows["input (I)"].get_ylim()) < 12 * height
+    assert np.ptp(rows["input"].lines[0].get_ydata()[2000:]) > 1 / 12
     assert {entry.split()[0] for entry in legend(rows["beats of I, overlaid"])} == {
         "dropped:",
         "kept",
@@ -44,10 +44,9 @@ def test_every_channel_is_drawn_with_every_span_and_its_reason(drawn):
     samples = np.random.default_rng(0).normal(size=(2, 4000)) * np.repeat([1, 20, 1, 20], 1000)
     samples[1, 500:600] = np.nan
     rows = drawn(Signal(samples, 200, ("left", "$right$")), "ttd")
-    assert list(rows) == ["input (left)", "ttd", "input, every channel", "result, every channel"]
-    last = rows["result, every channel"]
-    assert [label.get_text() for label in last.get_yticklabels()] == ["left", "$right$"]
-    assert legend(last) == ["left out: missing", "left out: rest"]
+    assert [legend(axes) for axes in rows.values()] == [["left out: missing"], ["left out: rest"]]
+    for axes in rows.values():
+        assert [label.get_text() for label in axes.get_yticklabels()] == ["left", "$right$"]
 
 
 @pytest.mark.parametrize("samples", [np.zeros((2, 500)), np.ones(1), np.full(500, np.nan)])

@@ -100,8 +100,9 @@ class Step:
                 names_file = each.name == "weights" and isinstance(value, Path | None)
                 if not each.init or (names_file and self.weights):
                     continue
-                has_factory = each.default_factory is not dataclasses.MISSING
-                default = each.default_factory() if has_factory else each.default  # type: ignore[misc]
+                default = each.default
+                if each.default_factory is not dataclasses.MISSING:
+                    default = each.default_factory()
                 if defaults or _plain(value) != _plain(default):
                     options[each.name] = _plain(value)
         return options

@@ -88,7 +88,7 @@ class Scorer:
         margin = self.calibration.unknown_sensor_margin * _DEVIATES / deviate(USUAL_FMR)
         quantiles = self.evidence.quantiles
         if not quantiles:
-            return margin
+            return np.asarray(margin)
         seen = self.calibration.deviates_of(quantiles) - _DEVIATES[: len(quantiles)]
         # The lowest decade that was measured is noisy, so its mean stands for it and all below.
         measured = np.full(len(_RATES), seen[-_PER_DECADE:].mean())

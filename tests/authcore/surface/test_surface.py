@@ -19,7 +19,7 @@ import authcore
 import authcore.testing
 from authcore import hookspecs
 from authcore.access.enroll import Enrollment
-from authcore.access.outputs import _Routing
+from authcore.access.outputs import Routing
 from authcore.cli import authcore as root
 from authcore.policy import settings
 from authcore.recognition import profile
@@ -57,6 +57,9 @@ def call(name, function):
     required = [p.name for p in parameters if p.default is p.empty and "VAR" not in p.kind.name]
     yield f"{name}({', '.join(required)})"
     for place, each in enumerate(parameters, 1):
+        if each.kind is each.VAR_KEYWORD:  # A caller sees neither its name nor its place.
+            yield f"{name} takes any keyword"
+            continue
         where = "by keyword" if each.kind is each.KEYWORD_ONLY else f"in place {place}"
         bare = re.sub(" at 0x[0-9a-f]+", "", str(each.replace(annotation=each.empty)))
         yield f"{name} takes {bare} {where}"
@@ -70,7 +73,8 @@ def members(name, cls):
         if attribute in ("__call__", "__bool__", "__enter__") or not attribute.startswith("_"):
             value = getattr(cls, attribute)
             member = f"{name}.{attribute}"
-            yield from call(member, value) if callable(value) else [member]
+            is_method = callable(value) and not inspect.isclass(value)
+            yield from call(member, value) if is_method else [member]
 
 
 def python_names(engine):
@@ -104,7 +108,7 @@ def usages():
         shown = (p.name.upper() + "..." * (p.nargs < 0) + "?" * (not p.required) for p in arguments)
         yield " ".join(["authcore", *name.split(), *shown])
         for option in (p for p in command.params if isinstance(p, click.Option)):
-            choices = "|".join(getattr(option.type, "choices", ["VALUE"]))
+            choices = "|".join(map(str, getattr(option.type, "choices", ["VALUE"])))
             value = [] if option.is_flag else [choices + " (required)" * option.required]
             for flag in (*option.opts, *option.secondary_opts):
                 yield " ".join(["authcore", *name.split(), flag, *value])
@@ -138,7 +142,7 @@ def test_settings_and_their_defaults():
         "site file store.": settings.StoreSettings,
         "site file policy.": settings.PolicySettings,
         "site file plugins.": settings._PluginSettings,
-        "site file outputs.": _Routing,
+        "site file outputs.": Routing,
         "profile ": profile._ProfileFile,
         "profile enrolment.": profile.EnrollmentRules,
     }
@@ -205,6 +209,8 @@ A_DAY = (
     ("holidays remove 2001-01-01", 0),
     ("doors", 0),
     ("doors list", 0),
+    ("doors setup --no-test", 0),
+    ("doors add side side", 0),
     ("doors check", 0),
     ("doors lockdown main", 0),
     ("doors lift --all", 0),
@@ -234,6 +240,7 @@ A_DAY = (
     ("backup backup", 0),
     ("restore backup --yes", 0),
     ("store check", 0),
+    ("store accept", 0),
     ("store upgrade", 0),
     ("store move sqlite:///moved.db", 0),
     ("plugins list", 0),

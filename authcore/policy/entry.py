@@ -36,8 +36,6 @@ def wrong_factor(person: Person, badge: str | None, pin: str | None) -> Refusal 
 
 def fallback_fmr(policy: Policy, place: Place | None, *, badge: bool) -> float:
     """The rate at which the right PIN makes up for a near miss in this attempt, or 0."""
-    if policy.needs_badge_or_pin(place) and not badge:
-        return 0.0  # The PIN stands in for the badge, and cannot count twice.
     if policy.step_up_is_default and not (badge and place in ("kiosk", "live-kiosk")):
         return 0.0
     return policy.step_up_fmr

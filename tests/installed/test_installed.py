@@ -26,7 +26,6 @@ PAGES = (
     "backups.md",
     "commands.md",
     "policy.md",
-    "learning.md",
     "python.md",
 )
 SHIPPED = ("authcore/", "plugins/", "config/")

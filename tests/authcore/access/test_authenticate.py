@@ -43,11 +43,10 @@ def test_factor_that_is_asked_for_during_the_measurement_applies(site):
     assert site.visit("a", on_look=meanwhile).code == "badge_needed"
 
 
-def test_pin_never_counts_both_for_the_badge_and_as_the_fallback(site, monkeypatch):
+def test_fallback_that_an_operator_set_needs_no_badge(site, monkeypatch):
     site.engine.policy.set(doors_open_for="any", step_up_fmr=0.05)
     score_at(monkeypatch, NEAR)
-    assert site.visit("a", pin=PIN).code == "no_match"
-    assert site.visit("a", badge=BADGE, pin=PIN).code == "step_up"
+    assert site.visit("a", pin=PIN).code == "step_up"
 
 
 def test_program_has_no_fallback_by_default(site, monkeypatch):

@@ -24,7 +24,8 @@ from authcore.evaluation.embedding import EmbeddedManifest
 from authcore.evaluation.manifest import Row
 from authcore.evaluation.rates import summarize
 from authcore.evaluation.trials import ManifestSite, Trials
-from authcore.recognition import learning, normalization
+from authcore.recognition import learning
+from authcore.recognition import recognizer as normalization
 from authcore.recognition.learning import LearnedDay
 from authcore.recognition.profile import Profile, configure
 from authcore.recognition.recognizer import Embedding

@@ -21,9 +21,9 @@ from authcore import Features
 from authcore.evaluation.embedding import on_every_core
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.looks import Recording, observe
-from authcore.recognition.measurement import Member, adapted
 from authcore.recognition.profile import Profile, builtin_profiles, config_folder, configure
 from authcore.recognition.recognizer import Recognizer
+from authcore.recognition.scorer import Member, adapted
 from authcore.registry import builtin_registry
 from authcore.signal import BoolArray, FloatArray
 from authcore.text import read_rows

@@ -11,11 +11,9 @@ from authcore.access.context import SiteContext
 from authcore.access.gallery import NotEnrolled, PersonReference
 from authcore.errors import InputError, PluginError, Retry, StoreError
 from authcore.recognition.calibration import Calibration, builtin_calibration, in_force
-from authcore.recognition.measurement import MOST_PEOPLE, AlikePair, Member, measure
-from authcore.recognition.normalization import Normalization
 from authcore.recognition.profile import Profile, digest_of
-from authcore.recognition.recognizer import Recognizer
-from authcore.recognition.scorer import Evidence, Scorer
+from authcore.recognition.recognizer import Normalization, Recognizer
+from authcore.recognition.scorer import MOST_PEOPLE, AlikePair, Evidence, Member, Scorer, measure
 from authcore.store import people
 from authcore.store.kinds import MEASURED_PEOPLE, MEASUREMENTS
 from authcore.store.records import CALIBRATIONS, Array, JointKey

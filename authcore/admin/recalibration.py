@@ -15,9 +15,8 @@ from authcore.evaluation.embedding import EmbeddedManifest
 from authcore.evaluation.trials import ManifestSite
 from authcore.recognition import calibration
 from authcore.recognition.calibration import RULE_OF_THREE, Calibration, deviate, just_above
-from authcore.recognition.measurement import against_each_other
 from authcore.recognition.recognizer import Recognizer
-from authcore.recognition.scorer import Scorer
+from authcore.recognition.scorer import Scorer, against_each_other
 from authcore.recognition.stopping import StoppingRule
 from authcore.store import people
 from authcore.store.records import CALIBRATIONS

@@ -1,6 +1,7 @@
 """A manifest's recordings, enrolled as `enroll` does and looked at as `verify` does."""
 
 import contextlib
+import itertools
 import json
 import multiprocessing
 import os
@@ -12,7 +13,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from authcore.errors import PluginError, Refused, Retry
 from authcore.evaluation.manifest import Manifest, Row
@@ -38,13 +39,13 @@ class EnrolledRecording:
     notes: str
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ProbeLooks:
     """A probe's usable looks, with their lengths and ends. The last of all ended at `last_s`."""
 
-    embeddings: Sequence[Embedding]
-    lengths: Sequence[float]
-    ends: Sequence[float]
+    embeddings: list[Embedding]
+    lengths: list[float]
+    ends: list[float]
     last_s: float
 
 
@@ -71,14 +72,11 @@ def embed_manifest(
     progress: Progress = lambda *_: None,
 ) -> EmbeddedManifest:
     """Work through every recording. `progress` is told how many are done, and of how many."""
-    total = len(manifest.enrollments) + len(manifest.probes)
+    done, total = itertools.count(1), len(manifest.enrollments) + len(manifest.probes)
 
-    def over(
-        rows: Sequence[Row], work: Callable[[Signal], Result], done: int
-    ) -> Iterator[tuple[Row, Result]]:
-        results = on_every_core(lambda row: work(read(row.path)), rows)
-        for count, pair in enumerate(zip(rows, results, strict=True), done + 1):
-            progress(count, total)
+    def over(rows: Sequence[Row], work: Callable[[Signal], Result]) -> Iterator[tuple[Row, Result]]:
+        for pair in on_every_core(lambda row: (row, work(read(row.path))), rows):
+            progress(next(done), total)
             yield pair
 
     def enroll(signal: Signal) -> EnrolledRecording | None:
@@ -89,7 +87,7 @@ def embed_manifest(
             return None
         return EnrolledRecording(sample.embedding, truncated, json.dumps(dict(sample.signal.notes)))
 
-    enrolled = {row: found for row, found in over(manifest.enrollments, enroll, 0) if found}
+    enrolled = {row: found for row, found in over(manifest.enrollments, enroll) if found}
     notes = {each.notes for each in enrolled.values()}
     if all(json.loads(each).get("suspected_fault") for each in notes):
         enrolled = {}  # Nobody could be the first to enroll, and so vouch for the sensor.
@@ -101,23 +99,22 @@ def embed_manifest(
             return {None: shared}
         return {each: _looks(recognizer, signal, seconds, json.loads(each)) for each in notes}
 
-    looks = dict(over(manifest.probes, look_at, len(manifest.enrollments)))
+    looks = dict(over(manifest.probes, look_at))
     return EmbeddedManifest(manifest, recognizer, enrolled, looks)
 
 
 def _looks(
     recognizer: Recognizer, signal: Signal, seconds: float | None, prior: Mapping[str, Any]
 ) -> ProbeLooks:
-    seen = []
+    found = ProbeLooks([], [], [], 0.0)
     with contextlib.suppress(Refused):  # A step's refusal ends the attempt, as at a door.
         for look in observe(recognizer, Recording(signal), seconds, prior):
-            seen.append(look)
-    return ProbeLooks(
-        [each.sample.embedding for each in seen if each.sample],
-        [each.end - each.start for each in seen if each.sample],
-        [each.end for each in seen if each.sample],
-        seen[-1].end if seen else 0.0,
-    )
+            found.last_s = look.end
+            if look.sample:
+                found.embeddings.append(look.sample.embedding)
+                found.lengths.append(look.end - look.start)
+                found.ends.append(look.end)
+    return found
 
 
 class _Unread(UserDict[str, Any]):
@@ -159,10 +156,8 @@ def _start(work: Callable[[Any], Any]) -> None:
 
 
 def _end_with_parent() -> None:
-    parent = multiprocessing.parent_process()
-    if parent:
-        parent.join()
-        os._exit(1)
+    cast(multiprocessing.Process, multiprocessing.parent_process()).join()
+    os._exit(1)
 
 
 def _work(item: Any) -> Any:

@@ -15,10 +15,9 @@ from authcore.evaluation.embedding import EmbeddedManifest, ProbeLooks
 from authcore.evaluation.manifest import Manifest, Row
 from authcore.recognition import learning
 from authcore.recognition.calibration import Calibration, just_above
-from authcore.recognition.measurement import Member, adapted, measure
 from authcore.recognition.profile import Profile
 from authcore.recognition.recognizer import Embedding
-from authcore.recognition.scorer import Scorer
+from authcore.recognition.scorer import Member, Scorer, adapted, measure
 from authcore.recognition.stopping import StoppingRule
 from authcore.signal import BoolArray, FloatArray
 

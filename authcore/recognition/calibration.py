@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from authcore.errors import InputError
-from authcore.recognition.profile import Profile, config_folder, digest_of
+from authcore.recognition.profile import Profile, config_folder
 from authcore.signal import FloatArray
 
 MIN_COMPARISONS = 20
@@ -46,9 +46,8 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
         inherited: Whether it was carried over from an outdated one, on the strict side.
         unknown_sensor_margin: How many deviates stricter a site starts, at `USUAL_FMR`.
         genuine: Evenly spaced quantiles of people's scores against themselves on other days.
-        recipe: Names the profile, apart from its matcher's weights and revision.
         also_fits: The digests of profiles that only lack a look, which cannot raise a rate.
-        possible_models: Where `model` was not recorded, those that the site's people had.
+        possible_models: Set by a store's migration: the models that it may have been made for.
     """
 
     digest: str
@@ -64,7 +63,6 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
     unknown_sensor_margin: float = 0.0
     genuine: tuple[float, ...] = ()
     model: str = ""
-    recipe: str = ""
     also_fits: tuple[str, ...] = ()
     possible_models: tuple[str, ...] = ()
 
@@ -83,7 +81,7 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
         An attempt that was never compared (NaN) is left out, which can only raise a threshold.
         Raises `InputError` if fewer than `MIN_COMPARISONS` remain.
         """
-        scores = np.sort(_finite(impostor_scores))[::-1]
+        scores = np.sort(np.extract(np.isfinite(impostor_scores), impostor_scores))[::-1]
         count = len(scores)
         if count < MIN_COMPARISONS:
             raise InputError(
@@ -96,7 +94,7 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
         thresholds = [just_above(scores[int(rate * count + 1e-9)]) for rate in rates]
         tail = slice(-2 * _STEPS_PER_DECADE, None)
         slope = float(np.polyfit([deviate(rate) for rate in rates[tail]], thresholds[tail], 1)[0])
-        own = _finite(genuine)
+        own = np.extract(np.isfinite(genuine), genuine)
         quantiles = tuple(np.quantile(own, _GENUINE_QUANTILES).tolist()) if len(own) else ()
         fitted = cls("", source, people, count, tuple(rates), tuple(thresholds), slope)
         return msgspec.structs.replace(fitted, genuine=quantiles).made_for(profile)
@@ -104,7 +102,7 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
     def made_for(self, profile: Profile) -> Calibration:
         """These thresholds, as those of `profile`."""
         identity = {"digest": profile.digest, "options": profile.options, "model": profile.model}
-        return msgspec.structs.replace(self, **identity, recipe=_recipe(profile), also_fits=())
+        return msgspec.structs.replace(self, **identity, also_fits=(), possible_models=())
 
     def fits(self, profile: Profile) -> bool:
         """Whether `profile` still scores as it did. A plugin may have gained options since."""
@@ -143,11 +141,6 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
         """The form in which a calibration is shipped."""
         return msgspec.json.format(msgspec.json.encode(self), indent=1) + b"\n"
 
-    @classmethod
-    def from_json(cls, data: bytes) -> Calibration:
-        """The reverse of `to_json`."""
-        return msgspec.json.decode(data, type=cls)
-
 
 def per_comparison(fmr: float, people: int) -> float:
     """The rate for each of `people` comparisons that keeps a whole search at `fmr`."""
@@ -158,7 +151,7 @@ def per_comparison(fmr: float, people: int) -> float:
 def shipped_calibrations() -> tuple[Calibration, ...]:
     """Every calibration that ships with authcore."""
     paths = sorted(config_folder().glob("*.calibration.json"))
-    return tuple(Calibration.from_json(path.read_bytes()) for path in paths)
+    return tuple(msgspec.json.decode(path.read_bytes(), type=Calibration) for path in paths)
 
 
 def builtin_calibration(profile: Profile) -> Calibration | None:
@@ -196,13 +189,15 @@ def in_force(profile: Profile, stored: Iterable[Calibration] = ()) -> Calibratio
 
 def _may_be_for(calibration: Calibration, profile: Profile) -> bool:
     """Whether it may have been made for this profile, by all that it has on record."""
-    if calibration.recipe not in ("", _recipe(profile)) or not _same_options(calibration, profile):
+    if calibration.model == profile.model and not calibration.possible_models:
+        return False  # No upgrade has come between, so the profile was edited.
+    if not _same_options(calibration, profile):
         return False
     if calibration.options and _parts(calibration.options) != _parts(profile.options):
         return False
     if shipped_for_matcher(profile) is None:
         # Only an unchanged matcher still scores on the scale of the stored thresholds.
-        return profile.model in (calibration.model, *calibration.possible_models)
+        return profile.model in calibration.possible_models
     return calibration.model.partition(":")[0] in ("", profile.model.partition(":")[0])
 
 
@@ -213,13 +208,6 @@ def _is_on_scale(calibration: Calibration, shipped: Calibration | None) -> bool:
     return bool(calibration.threshold(USUAL_FMR) < np.quantile(shipped.genuine, 0.9))
 
 
-def _recipe(profile: Profile) -> str:
-    *steps, matcher = profile.scoring_parts
-    identities = [step.identity for step in steps]
-    own_weights = shipped_for_matcher(profile) is None
-    return digest_of([profile.template_key, profile.looks_s, identities, matcher.name, own_weights])
-
-
 def _same_options(calibration: Calibration, profile: Profile) -> bool:
     return all(profile.options.get(name, old) == old for name, old in calibration.options.items())
 
@@ -227,8 +215,3 @@ def _same_options(calibration: Calibration, profile: Profile) -> bool:
 def _parts(options: Iterable[str]) -> set[str]:
     """The numbered steps and matcher that these options belong to."""
     return {name.rpartition(".")[0] for name in options}
-
-
-def _finite(scores: ArrayLike) -> FloatArray:
-    flat = np.asarray(scores, dtype=np.float64).ravel()
-    return flat[np.isfinite(flat)]

@@ -32,6 +32,10 @@ class Inspection:
         """The fields of `inspect --json`, but for the path."""
         original, result = self.stages[0][1], self.result
         beats = result.events.get("beats")
+        rejected = []
+        for span in result.rejected:
+            start, end = round(span.start, 4), round(min(span.end, original.seconds), 4)
+            rejected.append({"step": span.step, "reason": span.reason, "start": start, "end": end})
         return {
             "rate_hz": original.rate_hz,
             "seconds": original.seconds,
@@ -40,15 +44,7 @@ class Inspection:
             "usable": self.usable,
             "reason": str(self.retry) if self.retry else None,
             "beats": [] if beats is None else beats.round(4).tolist(),
-            "rejected": [
-                {
-                    "step": span.step,
-                    "reason": span.reason,
-                    "start": round(span.start, 4),
-                    "end": round(min(span.end, original.seconds), 4),
-                }
-                for span in result.rejected
-            ],
+            "rejected": rejected,
         }
 
 

@@ -1,10 +1,8 @@
 """The one loop of looks, which verifying, identifying, `evaluate` and calibration share."""
 
-import heapq
-import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -20,21 +18,13 @@ LATEST_START_S = 600.0
 
 
 class Source(Protocol):
-    """A signal that may still be growing. It may also be `Live`, `Simulated` or `HasWarnings`."""
+    """A signal that may still be growing. It may be `Live` or `Simulated`, and have `warnings`."""
 
     def until(self, seconds: float) -> Signal:
         """Wait for the first `seconds` of signal. Less comes back only if the source has ended."""
 
     def so_far(self) -> Signal:
         """All the signal that there is, without waiting."""
-
-
-@runtime_checkable
-class HasWarnings(Protocol):
-    """A source with sentences for the user, such as that its rate was corrected."""
-
-    @property
-    def warnings(self) -> tuple[str, ...]: ...
 
 
 @dataclass(frozen=True)
@@ -68,9 +58,7 @@ def kind_of(source: Source) -> SourceKind:
 def warnings_of(source: Source) -> list[str]:
     """What a person should know about where a signal came from."""
     warnings = ["The signal is simulated."] if kind_of(source) == "simulated" else []
-    if isinstance(source, HasWarnings):
-        warnings += source.warnings
-    return warnings
+    return [*warnings, *getattr(source, "warnings", ())]
 
 
 @dataclass(frozen=True)
@@ -163,12 +151,10 @@ def _missing_s(signal: Signal, seconds: float) -> float:
     return int(np.count_nonzero(early & ~recorded)) / signal.rate_hz
 
 
-def _windows(lengths: Sequence[float], latest: float) -> Iterator[tuple[float, float, float]]:
+def _windows(lengths: Sequence[float], latest: float) -> list[tuple[float, float, float]]:
     """The end, length and start of half-overlapping windows of each length, as they complete."""
-
-    def sliding(length: float) -> Iterator[tuple[float, float, float]]:
-        starts = (step * length / 2 for step in itertools.count())
-        fitting = itertools.takewhile(lambda start: not start or start + length <= latest, starts)
-        return ((start + length, length, start) for start in fitting)
-
-    return heapq.merge(*map(sliding, lengths))
+    windows = []
+    for length in lengths:
+        starts = np.arange(max(int(2 * latest / length) - 1, 1)) * length / 2
+        windows += [(start + length, length, start) for start in starts.tolist()]
+    return sorted(windows)

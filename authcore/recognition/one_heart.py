@@ -1,7 +1,6 @@
 """Whether an enrolment is long enough, and all of one person."""
 
 import contextlib
-import itertools
 from collections.abc import Sequence
 
 from authcore.errors import Retry
@@ -53,7 +52,6 @@ def _sample(recognizer: Recognizer, signal: Signal, calibration: Calibration | N
         raise Retry("too short", f"enrolment needs at least {needed:g} s")
     if calibration is None:
         return sample
-    fmr = recognizer.profile.enrolment.consistency_fmr
     sides = recognizer.split(sample.signal)
     if sides is None:
         middle = signal.seconds / 2
@@ -61,7 +59,7 @@ def _sample(recognizer: Recognizer, signal: Signal, calibration: Calibration | N
     else:
         parts = [sample.embedding, *_usable(recognizer, signal, _unused_ends(sample.signal))]
     # An abrupt change is evidence in itself, so its two sides must be more alike to outweigh it.
-    sides_alike = _alike(recognizer, sides or [], calibration.threshold(fmr / 2))
+    sides_alike = consistent(recognizer, sides or [], calibration, strictness=2)
     if not (sides_alike and consistent(recognizer, parts, calibration)):
         raise Retry("inconsistent", "its start and end do not look like one person; record again")
     return sample
@@ -87,18 +85,17 @@ def _unused_ends(processed: Signal) -> Stretches:
 
 
 def consistent(
-    recognizer: Recognizer, embeddings: Sequence[Embedding], calibration: Calibration | None
+    recognizer: Recognizer,
+    embeddings: Sequence[Embedding],
+    calibration: Calibration | None,
+    strictness: float = 1,
 ) -> bool:
     """Whether each resembles the others together. Without a calibration there is no telling."""
-    fmr = recognizer.profile.enrolment.consistency_fmr
-    return calibration is None or _alike(recognizer, embeddings, calibration.threshold(fmr))
-
-
-def _alike(recognizer: Recognizer, embeddings: Sequence[Embedding], threshold: float) -> bool:
-    if len(embeddings) < 2:
+    if calibration is None or len(embeddings) < 2:
         return True
-    others = itertools.combinations(embeddings, len(embeddings) - 1)
-    return all(
-        recognizer.compare(one, recognizer.combine(rest)[None])[0] >= threshold
-        for one, rest in zip(reversed(embeddings), others, strict=True)
-    )
+    threshold = calibration.threshold(recognizer.profile.enrolment.consistency_fmr / strictness)
+    for row, one in enumerate(embeddings):
+        rest = recognizer.combine([*embeddings[:row], *embeddings[row + 1 :]])
+        if recognizer.compare(one, rest[None])[0] < threshold:
+            return False
+    return True

@@ -91,20 +91,17 @@ class Step:
 
         Weights count by their digest, and not by where their file is.
         """
-        if not dataclasses.is_dataclass(self.plugin):
-            return {}
         options = {}
+        fields = dataclasses.fields(self.plugin) if dataclasses.is_dataclass(self.plugin) else ()
         with blamed_on(self.name):
-            for each in dataclasses.fields(self.plugin):
-                value = getattr(self.plugin, each.name) if each.init else None
-                names_file = each.name == "weights" and isinstance(value, Path | None)
-                if not each.init or (names_file and self.weights):
+            for each in fields:
+                if not each.init or (each.name == "weights" and self.weights):
                     continue
-                default = each.default
+                value, default = _plain(getattr(self.plugin, each.name)), each.default
                 if each.default_factory is not dataclasses.MISSING:
                     default = each.default_factory()
-                if defaults or _plain(value) != _plain(default):
-                    options[each.name] = _plain(value)
+                if defaults or value != _plain(default):
+                    options[each.name] = value
         return options
 
     @property
@@ -120,11 +117,6 @@ class Step:
             if isinstance(self.plugin, HasRevision) and self.plugin.scoring_revision:
                 return str(self.plugin.scoring_revision)
         return ""
-
-    @property
-    def identity(self) -> list[Any]:
-        """All of it that can change a score."""
-        return [self.name, self.options(defaults=False), self.weights, self.revision]
 
     @functools.cached_property
     def only_refuses(self) -> bool:
@@ -164,10 +156,7 @@ class Profile:
         return f"{self.modality}:{'+'.join(main)}" if len(main) > 1 else self.modality
 
     def select(self, signal: Signal) -> Signal:
-        """Its `channels` of `signal`, in its order and under its names.
-
-        Raises `InputError` if one is missing.
-        """
+        """Its `channels` of `signal`, in its order. Raises `InputError` if one is missing."""
         if not self.channels:
             return signal
         if signal.channels != self.channels:
@@ -186,7 +175,9 @@ class Profile:
 
         An option at its default is left out, so that a plugin may gain one.
         """
-        parts = [part.identity for part in self.scoring_parts]
+        parts = [
+            [p.name, p.options(defaults=False), p.weights, p.revision] for p in self.scoring_parts
+        ]
         return digest_of([SCORING_REVISION, self.template_key, self.looks_s, parts])
 
     @functools.cached_property
@@ -246,26 +237,17 @@ def load_profile_with(registry: Registry, profile: str | os.PathLike[str]) -> Pr
         raise InputError(f"There is no profile named {profile}; {suggest(str(profile), builtin)}")
     where = str(profile)
     file = build(_ProfileFile, read_toml(path), where)
-    steps, matcher, folder = [], None, path.parent
-    for number, table in enumerate(file.steps, 1):
-        steps.append(
-            configure(table, registry, f"{where}, step {number}", *STEP_KINDS, folder=folder)
-        )
-    if file.matcher is not None:
-        matcher = configure(file.matcher, registry, f"{where}, matcher", "matcher", folder=folder)
+
+    def part(table: dict[str, Any], label: str, *kinds: Kind) -> Step:
+        return configure(table, registry, f"{where}, {label}", *kinds, folder=path.parent)
+
+    steps = tuple(part(table, f"step {n}", *STEP_KINDS) for n, table in enumerate(file.steps, 1))
+    matcher = None if file.matcher is None else part(file.matcher, "matcher", "matcher")
     rules = build(EnrollmentRules, file.enrolment, f"{where}, [enrolment]")
     auxiliary = auxiliary_channels(file.modality, file.channels)
     channels = tuple(sorted(file.channels, key=auxiliary.__contains__))
     return Profile(
-        path.stem,
-        path,
-        file.modality,
-        file.notice,
-        file.looks_s,
-        tuple(steps),
-        matcher,
-        rules,
-        channels,
+        path.stem, path, file.modality, file.notice, file.looks_s, steps, matcher, rules, channels
     )
 
 

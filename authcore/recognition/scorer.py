@@ -1,17 +1,20 @@
-"""The scores and thresholds by which one site decides. docs/thresholds.md has the formulas."""
+"""A site's thresholds, moved by how its people score as impostors of each other.
+
+docs/thresholds.md has the formulas.
+"""
 
 import functools
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
 
 import msgspec
 import numpy as np
 
 from authcore.recognition.calibration import RULE_OF_THREE, USUAL_FMR, Calibration, deviate
-from authcore.recognition.normalization import Normalization
-from authcore.recognition.recognizer import Embedding, Recognizer
-from authcore.signal import FloatArray
+from authcore.recognition.recognizer import Embedding, Normalization, Recognizer
+from authcore.signal import BoolArray, FloatArray
 
 _PER_DECADE = 10
 _RATES = 0.5 * 10 ** (-np.arange(8 * _PER_DECADE) / _PER_DECADE)
@@ -19,6 +22,14 @@ _DEVIATES = np.array([deviate(rate) for rate in _RATES])
 _FEWEST_PAIRS = 2  # That must reach a quantile of the site's scores, for it to be used.
 _HALF_WEIGHT_PAIRS = 0.1  # Where so many pairs would pass at a rate, the site counts for half.
 _SHORTLIST = 32
+MOST_PEOPLE = 400
+"""A larger site is measured on this many, which bounds the time that it takes."""
+_MOST_ALIKE_PAIRS = 10
+_FOLDS = 10
+_SAME_PERSON_DEVIATES = 4.0
+
+AlikePair = tuple[bytes, bytes, float]
+"""Two people's ids, and the higher of their scores against each other."""
 
 
 @dataclass(frozen=True)
@@ -27,15 +38,6 @@ class Evidence:
 
     people: int = 0
     quantiles: tuple[float, ...] = ()
-
-    @classmethod
-    def of(cls, scores: FloatArray) -> Self:
-        """From the square matrix of each person's scores against each, for two people or more."""
-        people = len(scores)
-        count = max(np.count_nonzero(math.comb(people, 2) * _RATES >= _FEWEST_PAIRS), 1)
-        impostors = scores[~np.eye(people, dtype=bool)]
-        quantiles = np.quantile(impostors, 1 - _RATES[:count], method="hazen")
-        return cls(people, tuple(quantiles.tolist()))
 
     @property
     def lowest_fmr(self) -> float:
@@ -102,3 +104,100 @@ class Scorer:
             shifts = np.maximum(shifts, weight * measured + np.sqrt(1 - weight) * margin)
         # A smaller rate never has a lower threshold.
         return np.asarray(np.maximum.accumulate(_DEVIATES + shifts) - _DEVIATES)
+
+
+@dataclass(frozen=True, eq=False)
+class Member:
+    """An enrolled person: their reference without learned days, and a probe at each look."""
+
+    id: bytes
+    reference: Embedding
+    looks: Sequence[Embedding]
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """What a site's distinct `members` show of it. `alike` has the most alike pairs first."""
+
+    evidence: Evidence
+    normalization: Normalization | None
+    alike: tuple[AlikePair, ...]
+    members: Sequence[Member] = ()
+
+
+def measure(
+    recognizer: Recognizer, calibration: Calibration | None, members: Sequence[Member]
+) -> Measurement:
+    """Measure the site of these people, of whom the first `MOST_PEOPLE` by id count."""
+    members = sorted(members, key=lambda member: member.id)[:MOST_PEOPLE]
+    # In an order that ids do not set, so that the same people always give the same threshold.
+    members.sort(key=lambda member: member.reference.tolist())
+    if not members:
+        return Measurement(Evidence(), None, ())
+    # For no site at first, because one person under many names would distort a normalization.
+    scores = _best_scores(recognizer, members, members, None)
+    is_distinct = _distinct(calibration, members, scores)
+    distinct, quantiles = list(itertools.compress(members, is_distinct)), []
+    if len(distinct) > 1:
+        among = against_each_other(recognizer, distinct)
+        scores[np.ix_(is_distinct, is_distinct)] = among
+        count = np.count_nonzero(math.comb(len(distinct), 2) * _RATES >= _FEWEST_PAIRS) or 1
+        impostors = among[~np.eye(len(distinct), dtype=bool)]
+        quantiles = np.quantile(impostors, 1 - _RATES[:count], method="hazen").tolist()
+    evidence = Evidence(len(distinct), tuple(quantiles))
+    ones, others = np.triu_indices(len(members), 1)
+    higher = np.maximum(scores, scores.T)[ones, others]
+    highest = np.argsort(-higher)[:_MOST_ALIKE_PAIRS]
+    alike = [(members[ones[i]].id, members[others[i]].id, float(higher[i])) for i in highest]
+    return Measurement(evidence, adapted(recognizer, distinct), tuple(alike), distinct)
+
+
+def adapted(recognizer: Recognizer, members: Sequence[Member]) -> Normalization | None:
+    """The normalization for a site of these people, if the matcher has a cohort."""
+    if recognizer.cohort is None or not members:
+        return None
+    return recognizer.cohort.adapted(np.stack([member.reference for member in members]))
+
+
+def against_each_other(recognizer: Recognizer, members: Sequence[Member]) -> FloatArray:
+    """Each member's best score over their looks against each reference, one member to a row.
+
+    They are left out of the normalization in turn, a tenth at a time. Someone who is part of it
+    scores lower against the others than a stranger would.
+    """
+    scores = np.empty((len(members), len(members)))
+    for fold in range(min(_FOLDS, len(members))):
+        site = adapted(recognizer, [m for row, m in enumerate(members) if row % _FOLDS != fold])
+        scores[fold::_FOLDS] = _best_scores(recognizer, members[fold::_FOLDS], members, site)
+    return scores
+
+
+def _best_scores(
+    recognizer: Recognizer,
+    impostors: Sequence[Member],
+    claimed: Sequence[Member],
+    site: Normalization | None,
+) -> FloatArray:
+    probes = [look for member in impostors for look in member.looks]
+    scores = recognizer.scores(probes, np.stack([member.reference for member in claimed]), site)
+    return np.asarray(scores.reshape(len(impostors), -1, len(claimed)).max(axis=1))
+
+
+def _distinct(
+    calibration: Calibration | None, members: Sequence[Member], scores: FloatArray
+) -> BoolArray:
+    """Who is not an earlier member under another name, which would pass for a false match.
+
+    Such a pair has the same reference, or a score that is too high for so few pairs of strangers.
+    """
+    references = np.stack([member.reference for member in members])
+    firsts = np.unique(references, axis=0, return_index=True)[1]
+    distinct, count = np.isin(np.arange(len(members)), firsts), len(firsts)
+    if count < 2 or calibration is None:
+        return distinct
+    deviates = calibration.deviates_of(np.maximum(scores, scores.T))
+    usual = float(np.median(deviates[np.triu(distinct[:, None] & distinct, 1)]))
+    # Among very few people, the usual score may itself be that of one person.
+    usual = max(usual, 0) * min((count - 2) / 6, 1)
+    limit = usual + math.log10(math.comb(count, 2)) / 2 + _SAME_PERSON_DEVIATES
+    return np.asarray(distinct & ~np.tril(deviates > limit, -1).any(axis=1))

@@ -111,7 +111,7 @@ def _record_models(tx: Transaction, accounts: list[Account]) -> None:
                 in_use |= {each.model for each in REFERENCES.get(tx, account, key).values()}
     for id, old in calibrations.items():
         model = by_profile.get(old.digest, "")
-        possible = () if model else tuple(sorted({*in_use, *by_profile.values()}))
+        possible = (model,) if model else tuple(sorted({*in_use, *by_profile.values()}))
         CALIBRATIONS.put(
             tx, id, msgspec.structs.replace(old, model=model, possible_models=possible)
         )

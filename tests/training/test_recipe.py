@@ -1,6 +1,7 @@
 import csv
 import json
 
+import msgspec
 import numpy as np
 import pytest
 import torch
@@ -79,7 +80,9 @@ def test_a_tiny_run_resumes_and_makes_weights_that_recognise(little_data, tiny, 
 
     profile = authcore.load_profile(out / "profile.toml")
     assert profile.model != authcore.load_profile("ecg").model
-    assert Calibration.from_json((out / "ecg.calibration.json").read_bytes()).fits(profile)
+    assert msgspec.json.decode((out / "ecg.calibration.json").read_bytes(), type=Calibration).fits(
+        profile
+    )
     recognizer = Recognizer(profile)
     first, again, other = (
         recognizer.sample(authcore.read(data / f"ecgid/Person_{name}.hea", channel=0)).embedding

@@ -1,3 +1,4 @@
+import msgspec
 import numpy as np
 import pytest
 from scipy.stats import norm
@@ -42,7 +43,7 @@ def test_attempts_that_were_not_compared_do_not_lower_it():
 
 def test_floor_holds_at_every_rate():
     narrow, wide = fit(normal_scores(5000) + 3), fit(normal_scores(5000) * 2)
-    both = Calibration.from_json(narrow.no_looser_than(wide).to_json())
+    both = msgspec.json.decode(narrow.no_looser_than(wide).to_json(), type=Calibration)
     for rate in (0.1, 1e-6):
         assert both.threshold(rate) == max(narrow.threshold(rate), wide.threshold(rate))
     assert narrow.threshold(0.1) > wide.threshold(0.1)

@@ -83,7 +83,9 @@ class SmoothRewritten(Smooth):
     ],
 )
 def test_threshold_is_kept_exactly_while_a_plugin_scores_the_same(kind, later, kept):
-    calibration = Calibration.from_json(fitted(with_plugin(Smooth(), kind)).to_json())
+    calibration = msgspec.json.decode(
+        fitted(with_plugin(Smooth(), kind)).to_json(), type=Calibration
+    )
     found = in_force(with_plugin(later, kind), [calibration])
     assert found == (calibration if kept else None)
 
@@ -116,7 +118,7 @@ def test_edited_profile_decides_only_if_it_had_been_calibrated(edited):
 def test_new_weights_keep_a_calibrated_profile_deciding_and_an_edit_does_not(edited):
     stored = msgspec.structs.replace(fitted(edited), digest="gone", model="ecg_embedding:gone")
     assert in_force(edited, [stored]).inherited
-    assert in_force(dataclasses.replace(edited, looks_s=(6.0,)), [stored]) is None
+    assert in_force(dataclasses.replace(edited, looks_s=(6.0,)), [fitted(edited)]) is None
 
 
 @pytest.mark.parametrize("fmr", [0.05, FMR, 1e-6])
@@ -148,7 +150,9 @@ def test_margin_for_an_unknown_sensor_is_not_added_to_an_outdated_threshold(edit
 
 def test_third_party_matcher_keeps_deciding_only_while_it_is_unchanged():
     profile = with_plugin(Smooth(), "matcher")
-    for stored in (outdated(7, model=profile.model), outdated(7, possible_models=(profile.model,))):
+    for stored in (
+        outdated(7, model=m, possible_models=(profile.model,)) for m in (profile.model, "")
+    ):
         assert 7 <= in_force(profile, [stored]).threshold(FMR) < 7.2
         for later in (SmoothWithNewDefault(), SmoothRewritten()):
             assert in_force(with_plugin(later, "matcher"), [stored]) is None

@@ -11,16 +11,17 @@ from scipy.stats import norm
 
 from authcore import load_profile
 from authcore.recognition.calibration import Calibration
-from authcore.recognition.measurement import (
+from authcore.recognition.profile import Step
+from authcore.recognition.recognizer import Recognizer
+from authcore.recognition.scorer import (
     MOST_PEOPLE,
+    Evidence,
     Member,
+    Scorer,
     adapted,
     against_each_other,
     measure,
 )
-from authcore.recognition.profile import Step
-from authcore.recognition.recognizer import Recognizer
-from authcore.recognition.scorer import Evidence, Scorer
 
 FMR, SIZE = 1e-3, 24
 OTHER_SENSORS = 0.4

@@ -20,16 +20,15 @@ from scipy.signal import butter, sosfilt
 
 import authcore
 from authcore import Signal
-from authcore.evaluation.embedding import EmbeddedManifest
+from authcore.evaluation.evaluating import summarize
 from authcore.evaluation.manifest import Row
-from authcore.evaluation.rates import summarize
-from authcore.evaluation.trials import ManifestSite, Trials
+from authcore.evaluation.trials import EmbeddedManifest, ManifestSite, Trials
 from authcore.recognition import learning
 from authcore.recognition import recognizer as normalization
 from authcore.recognition.learning import LearnedDay
 from authcore.recognition.profile import Profile, configure
 from authcore.recognition.recognizer import Embedding
-from authcore.recognition.stopping import STEP_UP_HOLD_S
+from authcore.recognition.scorer import STEP_UP_HOLD_S
 from authcore.registry import builtin_registry
 from authcore.signal import BoolArray, FloatArray
 

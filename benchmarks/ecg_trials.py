@@ -15,9 +15,14 @@ from scipy.signal import resample_poly
 
 import authcore
 from authcore import Signal
-from authcore.evaluation.embedding import EmbeddedManifest, embed_manifest
 from authcore.evaluation.manifest import Manifest
-from authcore.evaluation.trials import DoorRules, ManifestSite, Trials
+from authcore.evaluation.trials import (
+    DoorRules,
+    EmbeddedManifest,
+    ManifestSite,
+    Trials,
+    embed_manifest,
+)
 from authcore.recognition.calibration import Calibration, builtin_calibration
 from authcore.recognition.looks import Recording, observe
 from authcore.recognition.profile import Profile

@@ -19,7 +19,7 @@ import scipy.signal
 
 import authcore
 from authcore import Signal
-from authcore.evaluation.rates import Curve
+from authcore.evaluation.evaluating import Curve
 
 sys.path.append(str(Path(__file__).parents[1]))
 from harness import experiments

@@ -18,7 +18,7 @@ import numpy as np
 
 import authcore
 from authcore import Features
-from authcore.evaluation.embedding import on_every_core
+from authcore.evaluation.trials import on_every_core
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.looks import Recording, observe
 from authcore.recognition.profile import Profile, builtin_profiles, config_folder, configure

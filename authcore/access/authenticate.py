@@ -20,7 +20,7 @@ from authcore.policy.refusals import Refusal, Result
 from authcore.policy.schedule import show_time
 from authcore.recognition import learning
 from authcore.recognition.feedback import vitals
-from authcore.recognition.stopping import StoppingRule
+from authcore.recognition.scorer import StoppingRule
 from authcore.store.people import Account
 from authcore.store.records import LEARNED, REFERENCES
 from authcore.store.store import Transaction

@@ -11,7 +11,7 @@ from authcore.policy import entry, refusals
 from authcore.policy.policy import Place
 from authcore.policy.refusals import Refusal, Result
 from authcore.recognition.calibration import per_comparison
-from authcore.recognition.stopping import StoppingRule
+from authcore.recognition.scorer import StoppingRule
 from authcore.store.store import Transaction
 
 

@@ -14,7 +14,7 @@ from authcore.policy.lockout import LockoutState
 from authcore.policy.refusals import Refusal, Result
 from authcore.recognition import looks
 from authcore.recognition.recognizer import Sample
-from authcore.recognition.stopping import StoppingRule
+from authcore.recognition.scorer import StoppingRule
 from authcore.signal import Signal
 from authcore.text import printable
 

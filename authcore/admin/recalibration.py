@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import msgspec
 import numpy as np
@@ -11,13 +12,13 @@ import numpy as np
 from authcore.access.context import SiteContext
 from authcore.access.scoring import MeasuredPeople, SiteScoring, ThresholdReport, calibration_of
 from authcore.errors import InputError
-from authcore.evaluation.embedding import EmbeddedManifest
-from authcore.evaluation.trials import ManifestSite
+from authcore.evaluation.manifest import Manifest
+from authcore.evaluation.trials import ManifestSite, Progress, embed_manifest
 from authcore.recognition import calibration
 from authcore.recognition.calibration import RULE_OF_THREE, Calibration, deviate, just_above
 from authcore.recognition.recognizer import Recognizer
-from authcore.recognition.scorer import Scorer, against_each_other
-from authcore.recognition.stopping import StoppingRule
+from authcore.recognition.scorer import Scorer, StoppingRule, against_each_other
+from authcore.signal import Signal
 from authcore.store import people
 from authcore.store.records import CALIBRATIONS
 
@@ -30,25 +31,16 @@ class Proposal:
 
     `highest` is the best impostor score in its data; without one, it is the calibration that ships.
     `best_genuine` is the highest score that anyone in that data reached against themselves.
+    `before` is the threshold in force, and `proposed` the one that it asks for.
     """
 
     new: Calibration
     current: Scorer | None
     fmr: float
-    highest: float | None = None
-    best_genuine: float = math.inf
-
-    @property
-    def before(self) -> float | None:
-        """The threshold in force."""
-        return self.current.threshold(self.fmr) if self.current else None
-
-    @property
-    def proposed(self) -> float:
-        """The threshold that it asks for."""
-        if self.current and self.highest is None:
-            return dataclasses.replace(self.current, calibration=self.new).threshold(self.fmr)
-        return self.new.threshold(self.fmr)
+    highest: float | None
+    best_genuine: float
+    before: float | None
+    proposed: float
 
     @property
     def shortfall(self) -> str:
@@ -124,8 +116,11 @@ class CalibrationAdmin:
         self._context.require("read", "people")
         return self._scoring.report()
 
-    def from_recordings(self, embedded: EmbeddedManifest) -> Proposal:
+    def from_recordings(
+        self, manifest: Manifest, read: Callable[[Path], Signal], progress: Progress
+    ) -> Proposal:
         """Fitted to a manifest's trials. Raises `InputError` if they are too few."""
+        embedded = embed_manifest(manifest, self._recognizer, read, None, progress=progress)
         trials = ManifestSite(embedded).trials(StoppingRule())
         fitted = trials.calibration(self._profile)
         genuine = trials.unstopped[trials.genuine & np.isfinite(trials.unstopped)].tolist()
@@ -135,7 +130,7 @@ class CalibrationAdmin:
         highest = float(np.nanmax(trials.unstopped[trials.impostor]))
         return self.proposal(fitted, highest, max(genuine))
 
-    def from_store(self, progress: Callable[[int, int], None] = lambda *_: None) -> Proposal:
+    def from_store(self, progress: Progress = lambda *_: None) -> Proposal:
         """Fitted to each person's latest template, cut to each look, against everyone else.
 
         `progress` is told how many people are read, and of how many. Raises `InputError` if they
@@ -168,7 +163,10 @@ class CalibrationAdmin:
         """`new`, beside what is in force."""
         with self._context.store.transaction("read") as tx:
             current, fmr = self._scoring.current(tx), self._context.policy(tx).fmr
-        return Proposal(new, current, fmr, highest, best_genuine)
+        before, proposed = current.threshold(fmr) if current else None, new.threshold(fmr)
+        if current and highest is None:
+            proposed = dataclasses.replace(current, calibration=new).threshold(fmr)
+        return Proposal(new, current, fmr, highest, best_genuine, before, proposed)
 
     def apply(self, proposal: Proposal, *, confirmed: bool) -> float:
         """Make the proposal's outcome the site's, and give the threshold that is then in force.

@@ -1,5 +1,6 @@
 """`evaluate` and `calibrate`."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,12 @@ from authcore.cli.context import confirmed, open_engine, refuse_to_overwrite
 from authcore.cli.display import percent, progress, report, table, warn
 from authcore.engine import Engine
 from authcore.errors import InputError, NoStore, StoreError
-from authcore.evaluation.evaluating import Evaluation, Experiment
+from authcore.evaluation.evaluating import CONFIDENCE, run, scores_csv
 from authcore.evaluation.manifest import Manifest
-from authcore.evaluation.rates import CONFIDENCE, scores_csv
+from authcore.evaluation.trials import DoorRules
 from authcore.files import writing_for_user
-from authcore.policy.policy import MAX_FMR, MIN_FMR
-from authcore.recognition.calibration import in_force
+from authcore.policy.policy import MAX_FMR, MIN_FMR, Policy
+from authcore.recognition.calibration import Calibration, in_force
 from authcore.text import counted
 
 Figures = dict[str, Any]
@@ -68,8 +69,17 @@ def evaluate(
     labels = [engine.profile.name for engine in engines]
     rows = Manifest.read(manifest, enroll_sessions=enroll_sessions, all_pairs=all_pairs)
     refuse_to_overwrite([manifest, *(r.path for r in rows.enrollments + rows.probes)], scores, plot)
-    experiment = Experiment(rows, engines[0].registry, rate, channel, seconds, learn, step_up)
-    results = [_evaluation(experiment, engine, fmr) for engine in engines]
+    results = []
+    for engine in engines:
+        calibration, policy = _in_force(engine)
+        step_up_fmr = policy.step_up_fmr or DoorRules.step_up_fmr
+        rules = DoorRules(fmr or policy.fmr, step_up_fmr, step_up, learn)
+        read = functools.partial(engine.read, rate=rate, channel=channel)
+        with progress(f"Scoring with {engine.profile.name}") as update:
+            results.append(run(rows, engine.profile, read, calibration, rules, seconds, update))
+        if calibration is None:
+            warn(f"{engine.profile.path} has no calibration; one is fitted to these trials.")
+        warn(*filter(None, [engine.profile.notice]))
     labels = labels if len(set(labels)) == len(labels) else names
     trials = [(label, result.trials) for label, result in zip(labels, results, strict=True)]
     if scores:
@@ -88,23 +98,13 @@ def evaluate(
         report(figures[0], "\n\n".join([_side_by_side(figures), *_breakdowns(figures[0])]))
 
 
-def _evaluation(experiment: Experiment, engine: Engine, fmr: float | None) -> Evaluation:
-    profile = engine.profile
+def _in_force(engine: Engine) -> tuple[Calibration | None, Policy]:
     try:
-        calibration, policy = engine.calibration.in_force(), engine.policy.in_force()
+        return engine.calibration.in_force(), engine.policy.in_force()
     except StoreError as error:
         if not isinstance(error, NoStore):
             warn(f"The site's own calibration, if it has one, is not used. {error}")
-        calibration, policy = in_force(profile), engine.site.policy
-    with progress(f"Scoring with {profile.name}") as update:
-        result = experiment.run(profile, calibration, fmr or policy.fmr, policy.step_up_fmr, update)
-    if calibration is None:
-        warn(
-            f"{profile.path} has no calibration, so the threshold for FMR "
-            f"{percent(result.rules.fmr)} is fitted to these same trials, which flatters it."
-        )
-    warn(*filter(None, [profile.notice]))
-    return result
+        return in_force(engine.profile), engine.site.policy
 
 
 @click.command()
@@ -133,8 +133,8 @@ def calibrate(
     engine.connect()
     with progress("Scoring") as update:
         if manifest:
-            experiment = Experiment(Manifest.read(manifest), engine.registry, rate, channel)
-            proposal = admin.from_recordings(experiment.embedded(engine.profile, None, update))
+            read = functools.partial(engine.read, rate=rate, channel=channel)
+            proposal = admin.from_recordings(Manifest.read(manifest), read, update)
         else:
             proposal = admin.shipped() if reset else admin.from_store(update)
     new, fmr = proposal.new, proposal.fmr
@@ -143,9 +143,7 @@ def calibrate(
     if proposal.shortfall:
         warn(f"{proposal.shortfall} The fitted threshold is a guess.")
     if proposal.needs_confirming and not yes:
-        yes = confirmed(
-            f"Move the threshold from {proposal.before:.3f} to {proposal.proposed:.3f}?"
-        )
+        yes = confirmed(f"Move the threshold {proposal.before:.3f} to {proposal.proposed:.3f}?")
     threshold = admin.apply(proposal, confirmed=yes)
     figures = {
         "target_fmr": fmr,

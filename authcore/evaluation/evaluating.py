@@ -1,27 +1,36 @@
-"""`evaluate`, for the command line and for Python alike."""
+"""`evaluate`: the error rates of a manifest's trials, with intervals and breakdowns."""
 
+import bisect
+import csv
 import functools
+import io
 import math
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from authcore.channel_names import ChannelChoice
 from authcore.errors import InputError
-from authcore.evaluation.embedding import EmbeddedManifest, Progress, embed_manifest
 from authcore.evaluation.manifest import Manifest
-from authcore.evaluation.rates import by_person, by_time, summarize
-from authcore.evaluation.trials import DoorRules, ManifestSite, Trials
+from authcore.evaluation.trials import DoorRules, ManifestSite, Progress, Trials, embed_manifest
 from authcore.policy.policy import MAX_FMR, MIN_FMR
 from authcore.reading import read_with
 from authcore.recognition.calibration import Calibration, in_force
 from authcore.recognition.profile import Profile, load_profile_with
 from authcore.recognition.recognizer import Recognizer
-from authcore.recognition.stopping import longest_hold_s
+from authcore.recognition.scorer import longest_hold_s
 from authcore.registry import Registry
-from authcore.signal import FloatArray
+from authcore.signal import BoolArray, FloatArray, Signal
+from authcore.text import inert
+
+CONFIDENCE = 0.95
+_RESAMPLES = 300
+_SPANS = {"same day": 0, "a week": 7, "a month": 31, "a year": 366, "longer": np.inf}
+_COLUMNS = ("bio_ref_subject_id", "probe_subject_id", "probe_key", "score", "accepted")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,57 +65,27 @@ class Evaluation:
         }
 
 
-@dataclass(frozen=True)
-class Experiment:
-    """A manifest, and how its recordings are read and played."""
-
-    manifest: Manifest
-    registry: Registry
-    rate: float | None = None
-    channel: ChannelChoice = None
-    seconds: float | None = None
-    learn: bool = False
-    step_up: bool = False
-
-    def __post_init__(self) -> None:
-        if self.learn and self.manifest.all_pairs:
-            raise InputError("--learn plays sessions in order and --all-pairs has none; pass one.")
-        if self.seconds is not None and not 0 < self.seconds < math.inf:
-            raise InputError(f"{self.seconds} is not a length of time; pass a positive number.")
-
-    def embedded(
-        self, profile: Profile, calibration: Calibration | None, progress: Progress
-    ) -> EmbeddedManifest:
-        """Every recording, through that profile."""
-        read = functools.partial(
-            read_with,
-            self.registry,
-            rate=self.rate,
-            channel=self.channel,
-            modality=profile.modality,
-            channels=profile.channels,
-        )
-        seconds = self.seconds
-        if self.step_up:
-            seconds = min(seconds or math.inf, longest_hold_s(profile))
-        return embed_manifest(
-            self.manifest, Recognizer(profile), read, calibration, seconds, progress
-        )
-
-    def run(
-        self,
-        profile: Profile,
-        calibration: Calibration | None,
-        fmr: float,
-        step_up_fmr: float | None = None,
-        progress: Progress = lambda *_: None,
-    ) -> Evaluation:
-        """The results of that profile, at the threshold that a site would have for `fmr`."""
-        if not MIN_FMR <= fmr <= MAX_FMR:
-            raise InputError(f"{fmr} is no rate to ask for; pass {MIN_FMR:g} to {MAX_FMR:g}.")
-        rules = DoorRules(fmr, step_up_fmr or DoorRules.step_up_fmr, self.step_up, self.learn)
-        site = ManifestSite(self.embedded(profile, calibration, progress), calibration)
-        return Evaluation(profile.name, rules, calibration is not None, site.play(rules))
+def run(
+    manifest: Manifest,
+    profile: Profile,
+    read: Callable[[Path], Signal],
+    calibration: Calibration | None,
+    rules: DoorRules,
+    seconds: float | None = None,
+    progress: Progress = lambda *_: None,
+) -> Evaluation:
+    """The results of that profile, on at most the first `seconds` of each probe."""
+    if rules.learn and manifest.all_pairs:
+        raise InputError("--learn plays sessions in order and --all-pairs has none; pass one.")
+    if seconds is not None and not 0 < seconds < math.inf:
+        raise InputError(f"{seconds} is not a length of time; pass a positive number.")
+    if not MIN_FMR <= rules.fmr <= MAX_FMR:
+        raise InputError(f"{rules.fmr} is no rate to ask for; pass {MIN_FMR:g} to {MAX_FMR:g}.")
+    if rules.step_up:
+        seconds = min(seconds or math.inf, longest_hold_s(profile))
+    embedded = embed_manifest(manifest, Recognizer(profile), read, calibration, seconds, progress)
+    trials = ManifestSite(embedded, calibration).play(rules)
+    return Evaluation(profile.name, rules, calibration is not None, trials)
 
 
 def evaluate(
@@ -147,5 +126,175 @@ def evaluate(
     if not isinstance(profile, Profile):
         profile = load_profile_with(registry, profile)
     rows = Manifest.read(Path(manifest), enroll_sessions=enroll_sessions, all_pairs=all_pairs)
-    experiment = Experiment(rows, registry, rate, channel, seconds, learn, step_up)
-    return experiment.run(profile, in_force(profile), fmr)
+    chosen: Any = {"rate": rate, "channel": channel, "channels": profile.channels}
+    read = functools.partial(read_with, registry, modality=profile.modality, **chosen)
+    rules = DoorRules(fmr, step_up=step_up, learn=learn)
+    return run(rows, profile, read, in_force(profile), rules, seconds)
+
+
+class Curve:
+    """FMR and FNMR at every threshold that matters. A NaN score passes at none."""
+
+    def __init__(self, genuine: FloatArray, impostor: FloatArray) -> None:
+        genuine, impostor = (np.nan_to_num(s, nan=-np.inf) for s in (genuine, impostor))
+        scores = np.concatenate([genuine, impostor])
+        self.thresholds = np.append(np.unique(scores[scores > -np.inf]), np.inf)
+        # How many thresholds each score reaches, so that reweighting needs no sorting.
+        self._genuine = np.searchsorted(self.thresholds, genuine, side="right")
+        self._impostor = np.searchsorted(self.thresholds, impostor, side="right")
+
+    def rates(
+        self, genuine_weights: FloatArray | None = None, impostor_weights: FloatArray | None = None
+    ) -> tuple[FloatArray, FloatArray]:
+        """FMR and FNMR at each of `thresholds`."""
+        fnmr = self._share_below(self._genuine, genuine_weights)
+        return 1 - self._share_below(self._impostor, impostor_weights), fnmr
+
+    def _share_below(self, reached: Any, weights: FloatArray | None) -> FloatArray:
+        counts = np.bincount(reached, weights, minlength=len(self.thresholds)).cumsum()
+        return np.asarray(counts / counts[-1], dtype=np.float64)
+
+    def eer(self, *weights: FloatArray) -> float:
+        """The mean of FMR and FNMR where they are closest."""
+        fmr, fnmr = self.rates(*weights)
+        closest = np.abs(fmr - fnmr).argmin()
+        return float((fmr[closest] + fnmr[closest]) / 2)
+
+
+def summarize(trials: Trials) -> dict[str, Any]:
+    """The rates of `evaluate --json`, as fractions."""
+    people, impostor = len(trials.manifest.people), trials.best[trials.impostor]
+    chances = np.full(people, 1 / people)
+    draws = np.random.default_rng(0).multinomial(people, chances, _RESAMPLES).astype(np.float64)
+    probers, claimed = trials.manifest.owners
+
+    def pair_weights(draw: FloatArray) -> FloatArray:
+        return np.asarray(np.outer(draw[probers], draw[claimed])[trials.impostor])
+
+    draws = draws[[pair_weights(draw).any() for draw in draws]]
+    held = np.where(np.isfinite(trials.best), trials.seconds, np.nan)
+    false_match = impostor >= trials.threshold
+    report: dict[str, Any] = {
+        "people": len(set(claimed.tolist())),
+        "threshold": trials.threshold,
+        "impostor_trials": len(impostor),
+        "fmr": float(false_match.mean()),
+        "fmr_ci": _interval(
+            [np.average(false_match, weights=pair_weights(d)) for d in draws], len(impostor)
+        ),
+        "failure_to_acquire": float((~trials.acquired).mean()),
+        "failure_to_enrol": float((~trials.enrolled).mean()),
+        "rank1": _rank1(trials, trials.genuine),
+        "fmr_step_up": float((impostor >= trials.step_up_threshold).mean()),
+        "impostor_median_seconds": _seconds(np.median, held[trials.impostor]),
+    }
+    cross = trials.cross_session
+    for name, chosen in (("same_session", trials.genuine & ~cross), ("cross_session", cross)):
+        own, owners = trials.best[chosen], probers[np.nonzero(chosen)[0]]
+        missed, count = ~(own >= trials.threshold), len(own)
+        others = trials.impostor & chosen.any(axis=1, keepdims=True)
+        report[name] = {
+            "trials": count,
+            **dict.fromkeys(("eer", "eer_ci", "fnmr", "fnmr_ci", "fnmr_step_up")),
+            "rank1": _rank1(trials, chosen),
+            "median_seconds": _seconds(np.median, held[chosen][~missed]),
+            "mean_seconds": _seconds(np.mean, trials.seconds[chosen]),
+            "impostor_median_seconds": _seconds(np.median, held[others]),
+        }
+        if count:
+            curve = Curve(own, impostor)
+            weighted = [(draw[owners], draw) for draw in draws if draw[owners].any()]
+            report[name] |= _misses(trials, own) | {
+                "eer": curve.eer(),
+                "eer_ci": _interval([curve.eer(w, pair_weights(d)) for w, d in weighted], count),
+                "fnmr_ci": _interval([np.average(missed, weights=w) for w, _ in weighted], count),
+            }
+    return report
+
+
+def _misses(trials: Trials, genuine: FloatArray) -> dict[str, float]:
+    limits = {"fnmr": trials.threshold, "fnmr_step_up": trials.step_up_threshold}
+    return {name: float(np.mean(~(genuine >= limit))) for name, limit in limits.items()}
+
+
+def _rank1(trials: Trials, chosen: BoolArray) -> float | None:
+    """The share of probes with such a genuine trial, in which it beats every impostor trial."""
+    scores = np.nan_to_num(trials.unstopped, nan=-np.inf)
+    own, others = (
+        scores.max(axis=1, where=mask, initial=-np.inf) for mask in (chosen, trials.impostor)
+    )
+    return float(np.mean(own > others, where=chosen.any(axis=1))) if chosen.any() else None
+
+
+def _seconds(average: Callable[[FloatArray], Any], seconds: FloatArray) -> float | None:
+    compared = seconds[np.isfinite(seconds)]
+    return round(float(average(compared)), 3) if len(compared) else None
+
+
+def _interval(values: list[Any], trials: int) -> list[float]:
+    """Where no trial failed, or every one did, resampling would claim certainty.
+
+    The exact binomial interval stands in there.
+    """
+    tail = (1 - CONFIDENCE) / 2
+    if max(values, default=0) == 0:
+        return [0.0, 1 - tail ** (1 / trials)]
+    if min(values) == 1:
+        return [tail ** (1 / trials), 1.0]
+    return [float(end) for end in np.quantile(values, [tail, 1 - tail])]
+
+
+def by_person(trials: Trials) -> list[dict[str, Any]]:
+    """Each person's rejections, the strangers accepted as them, and their own as a stranger."""
+    accepted, (probers, claimed) = trials.best >= trials.threshold, trials.manifest.owners
+    people = trials.manifest.people
+
+    def count(which: BoolArray, axis: int) -> Any:
+        owners = probers if axis else claimed
+        return np.bincount(owners, which.sum(axis=axis), len(people)).astype(int).tolist()
+
+    columns = {
+        "person": people,
+        "trials": count(trials.genuine, 1),
+        "false_non_matches": count(trials.genuine & ~accepted, 1),
+        "impostor_trials": count(trials.impostor, 0),
+        "false_matches": count(trials.impostor & accepted, 0),
+        "matched_others": count(trials.impostor & accepted, 1),
+    }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def by_time(trials: Trials) -> list[dict[str, Any]]:
+    """The FNMR by the days from the nearest enrolled session, for sessions that are dates."""
+    manifest, limits = trials.manifest, list(_SPANS.values())
+    spans: list[list[float]] = [[] for _ in _SPANS]
+    for probe, column in np.argwhere(trials.genuine):
+        enrolled = [row.time for row in manifest.references[column] if row.time is not None]
+        time = manifest.probes[probe].time
+        if enrolled and time is not None:
+            days = min(abs(time // 86400 - each // 86400) for each in enrolled)
+            spans[bisect.bisect_left(limits, days)].append(trials.best[probe, column])
+    return [
+        {"within": span, "trials": len(own), **_misses(trials, np.array(own))}
+        for span, own in zip(_SPANS, spans, strict=True)
+        if own
+    ]
+
+
+def scores_csv(profiles: Sequence[tuple[str, Trials]]) -> bytes:
+    """One row for each trial. `score` is `nan` where the probe or the enrolment failed.
+
+    All pairs add the column `bio_ref_key`, and several profiles the column `profile`.
+    """
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    keyed, named = profiles[0][1].manifest.all_pairs, len(profiles) > 1
+    writer.writerow((*_COLUMNS, *["bio_ref_key"] * keyed, *["profile"] * named))
+    for name, trials in profiles:
+        for row, column in np.argwhere(trials.genuine | trials.impostor).tolist():
+            probe, claimed = trials.manifest.probes[row], trials.manifest.references[column][0]
+            score = float(trials.best[row, column])
+            first = map(inert, (claimed.person, probe.person, probe.key))
+            last = map(inert, [claimed.key] * keyed + [name] * named)
+            writer.writerow((*first, score, int(score >= trials.threshold), *last))
+    return text.getvalue().encode()

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import itertools
-import operator
 import os
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -22,10 +21,7 @@ Lines = Sequence[tuple[int, dict[str, str]]]
 
 _COLUMNS = ("path", "person", "session")
 _ROLES = {"enroll": True, "enrol": True, "probe": False}
-_DATE_FORMATS = (
-    "%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%d-%b-%Y", "%d %b %Y", "%d %B %Y",
-    "%b %d, %Y", "%B %d, %Y",
-)  # fmt: skip
+_DATE_FORMATS = ("%Y/%m/%d", "%d.%m.%Y", "%d/%m/%Y", "%m/%d/%Y", "%d %b %Y", "%d %B %Y")
 
 
 @dataclass(frozen=True)
@@ -77,7 +73,7 @@ class Manifest:
         else:
             roles = _roles(path, lines, enroll_sessions) or _firsts(rows, enroll_sessions)
             enrollments = tuple(itertools.compress(rows, roles))
-            probes = tuple(itertools.compress(rows, map(operator.not_, roles)))
+            probes = tuple(row for row, enrolls in zip(rows, roles, strict=True) if not enrolls)
             manifest, enough = cls(path, enrollments, probes), bool(enrollments and probes)
         if not enough or len(manifest.people) < 2:
             later = "a later session" if enroll_sessions else "a second recording"
@@ -174,9 +170,8 @@ def _firsts(rows: Sequence[Row], sessions: int | None) -> list[bool]:
     enrolled = []
     for row in rows:
         own = places.setdefault(row.person, {})
-        enrolled.append(
-            own.setdefault(row.session if sessions else row, len(own)) < (sessions or 1)
-        )
+        place = own.setdefault(row.session if sessions else row, len(own))
+        enrolled.append(place < (sessions or 1))
     return enrolled
 
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from authcore.evaluation.rates import Curve
+from authcore.evaluation.evaluating import Curve
 from authcore.evaluation.trials import Trials
 from authcore.signal import FloatArray
 
@@ -23,25 +23,21 @@ def draw(profiles: Sequence[tuple[str, Trials]], title: str) -> Figure:
     grid = figure.add_gridspec(len(profiles), 2)
     det = figure.add_subplot(grid[:, 0])
     for row, (name, trials) in enumerate(profiles):
-        several = len(profiles) > 1
-        colours = (f"C{row}", f"C{row}") if several else ("tab:blue", "tab:orange")
-        prefix = name.replace("$", r"\$") + ": " if several else ""
-        _draw_profile(det, figure.add_subplot(grid[row, 1]), trials, prefix, colours)
+        prefix = name.replace("$", r"\$") + ": " if len(profiles) > 1 else ""
+        _draw_profile(det, figure.add_subplot(grid[row, 1]), trials, prefix, row)
     _label_det(det)
     return figure
 
 
-def _draw_profile(
-    det: Axes, spread: Axes, trials: Trials, prefix: str, colours: tuple[str, str]
-) -> None:
+def _draw_profile(det: Axes, spread: Axes, trials: Trials, prefix: str, row: int) -> None:
     best, threshold, cross = trials.best, trials.threshold, trials.cross_session
     impostor = best[trials.impostor]
     shown = best[(trials.impostor | trials.genuine) & np.isfinite(best)]
     bins = np.histogram_bin_edges(np.append(shown, threshold), 50).tolist()
     _histogram(spread, impostor, bins, "impostor", color="0.55", alpha=0.6)
     for label, own, colour, style in (
-        ("same session", best[trials.genuine & ~cross], colours[0], "-"),
-        ("other sessions", best[cross], colours[1], "--"),
+        ("same session", best[trials.genuine & ~cross], f"C{2 * row}", "-"),
+        ("other sessions", best[cross], f"C{2 * row + 1}", "--"),
     ):
         if len(own):
             curve = Curve(own, impostor)
@@ -50,16 +46,11 @@ def _draw_profile(
             det.plot(fmr, fnmr, style, color=colour, label=legend, clip_on=False)
             at = np.searchsorted(curve.thresholds, threshold)
             det.plot(fmr[at], fnmr[at], "o", color=colour, clip_on=False)
-            _histogram(
-                spread, own, bins, label, color=colour, histtype="step", linestyle=style, lw=1.8
-            )
-    spread.axvline(
-        threshold, color="black", linewidth=1, label="threshold: a match is to its right"
-    )
-    spread.set(xlabel="best score of an attempt", ylabel="share of trials")
-    spread.set_title(f"{prefix}scores" if prefix else "Scores")
+            _histogram(spread, own, bins, label, color=colour, histtype="step", linestyle=style)
+    spread.axvline(threshold, color="black", linewidth=1, label="threshold")
+    spread.set(xlabel="best score of an attempt", ylabel="share of trials", title=f"{prefix}scores")
     spread.set_ylim(0, 1.3 * spread.get_ylim()[1])  # Room for the legend.
-    spread.legend(frameon=False, loc="upper right", fontsize="small" if prefix else None)
+    spread.legend(frameon=False, loc="upper right", fontsize="small")
 
 
 def _histogram(axes: Axes, scores: FloatArray, bins: list[float], label: str, **style: Any) -> None:

@@ -176,7 +176,9 @@ def in_force(profile: Profile, stored: Iterable[Calibration] = ()) -> Calibratio
             return calibration
         if _may_be_for(calibration, profile):
             outdated.append(calibration)
-    floors = [each for each in outdated if each.model or _is_on_scale(each, shipped)]
+    # A threshold that hardly any genuine score reaches was probably another matcher's.
+    reach = np.quantile(shipped.genuine, 0.9) if shipped and shipped.genuine else math.inf
+    floors = [each for each in outdated if each.model or each.threshold(USUAL_FMR) < reach]
     builtin = builtin_calibration(profile)
     if not outdated or (builtin and not floors):
         return builtin
@@ -199,13 +201,6 @@ def _may_be_for(calibration: Calibration, profile: Profile) -> bool:
         # Only an unchanged matcher still scores on the scale of the stored thresholds.
         return profile.model in calibration.possible_models
     return calibration.model.partition(":")[0] in ("", profile.model.partition(":")[0])
-
-
-def _is_on_scale(calibration: Calibration, shipped: Calibration | None) -> bool:
-    """A threshold that hardly any genuine score of this matcher reaches was another matcher's."""
-    if shipped is None or not shipped.genuine:
-        return True
-    return bool(calibration.threshold(USUAL_FMR) < np.quantile(shipped.genuine, 0.9))
 
 
 def _same_options(calibration: Calibration, profile: Profile) -> bool:

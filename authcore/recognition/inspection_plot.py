@@ -2,7 +2,6 @@
 
 import itertools
 import textwrap
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,8 +23,8 @@ _LEGEND = {"loc": "upper left", "bbox_to_anchor": (1.005, 1), "frameon": False, 
 
 
 def draw(inspection: Inspection, title: str) -> Figure:
-    """A row with every channel for each stage that did something, and then the epochs."""
-    stages, result = _changed_stages(inspection.stages), inspection.result
+    """A row with every channel for each stage, and then the epochs."""
+    stages, result = inspection.stages, inspection.result
     epochs = result.epochs if result.epochs and result.epochs.reasons else None
     heights = [0.7 + 0.3 * min(len(signal.channels), _MOST_CHANNELS) for _, signal in stages]
     if epochs:
@@ -47,19 +46,6 @@ def draw(inspection: Inspection, title: str) -> Figure:
         for channel, axes in enumerate(rows[len(stages) :]):
             _epochs(axes, epochs, channel, "beat" if "beats" in result.events else "epoch")
     return figure
-
-
-def _changed_stages(stages: Sequence[tuple[str, Signal]]) -> list[tuple[str, Signal]]:
-    """The stages with their titles. One that changed nothing is only named, in the row above."""
-    rows = [stages[0]]
-    for name, signal in stages[1:]:
-        title, before = rows[-1]
-        same = signal.samples is before.samples and signal.rejected == before.rejected
-        if same and signal.epochs is before.epochs and list(signal.events) == list(before.events):
-            rows[-1] = (f"{title}; {name} changed nothing", before)
-        else:
-            rows.append((name, signal))
-    return rows
 
 
 def _stage(axes: Axes, before: Signal, signal: Signal) -> None:
@@ -122,11 +108,9 @@ def _epochs(axes: Axes, epochs: Epochs, channel: int, noun: str) -> None:
         cuts = chosen[:: len(chosen) // _MOST_EPOCHS + 1].T
         for line in axes.plot(times, cuts, dashes, color=colour, linewidth=0.8, alpha=0.6)[:1]:
             line.set_label(label)
-    if epochs.kept.any():  # One huge artifact must not squash the rest.
-        kept = epochs.samples[epochs.kept, channel]
-        margin = 0.5 * float(np.ptp(kept)) or 1.0
-        low, high = axes.get_ylim()
-        axes.set_ylim(max(low, kept.min() - margin), min(high, kept.max() + margin))
+    kept = epochs.samples[epochs.kept, channel]
+    if kept.size and np.ptp(kept):  # One huge artifact must not squash the rest.
+        axes.set_ylim(kept.min() - np.ptp(kept) / 2, kept.max() + np.ptp(kept) / 2)
     axes.set_title(f"{noun}s of {epochs.channels[channel]}, overlaid", **_TITLE)
     axes.set_xlabel(f"seconds within the {noun}")
     axes.tick_params(labelsize=8)

@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from authcore.recognition.recognizer import Embedding, Recognizer
-from authcore.recognition.scorer import Scorer
-from authcore.recognition.stopping import StoppingRule
+from authcore.recognition.scorer import Scorer, StoppingRule
 
 MAX_DAYS = 8
 MAX_AGE_S = 365 * 86400.0
@@ -32,15 +31,9 @@ def should_learn(
     *,
     by_pin: bool,
 ) -> bool:
-    """Whether an accepted probe may be learned.
+    """Whether an accepted `probe` of that `score` may join the `supervised` (enrolled) templates.
 
-    Args:
-        scorer: The site's scores and thresholds.
-        rule: The one that the attempt was decided by.
-        supervised: The embeddings of the templates that an operator enrolled.
-        probe: The embedding of the attempt's best look.
-        score: That look's score.
-        by_pin: Whether the right PIN came with it. Without one, the match must be confident.
+    Unless the right PIN came with it, the match must be confident.
     """
     if not by_pin and score < max(rule.threshold, scorer.threshold(_CONFIDENT_FMR)):
         return False

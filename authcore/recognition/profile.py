@@ -18,7 +18,7 @@ import msgspec
 
 from authcore.channel_names import channel_kind, select_channels
 from authcore.errors import InputError
-from authcore.hookspecs import HasRevision, HasWeights, OnlyRefuses
+from authcore.hookspecs import HasWeights, OnlyRefuses
 from authcore.options import build, read_toml, suggest
 from authcore.registry import STEP_KINDS, Kind, Registry, blamed_on, builtin_registry
 
@@ -94,8 +94,9 @@ class Step:
         options = {}
         fields = dataclasses.fields(self.plugin) if dataclasses.is_dataclass(self.plugin) else ()
         with blamed_on(self.name):
+            in_file = self.weights and isinstance(getattr(self.plugin, "weights", ""), Path | None)
             for each in fields:
-                if not each.init or (each.name == "weights" and self.weights):
+                if not each.init or (each.name == "weights" and in_file):
                     continue
                 value, default = _plain(getattr(self.plugin, each.name)), each.default
                 if each.default_factory is not dataclasses.MISSING:
@@ -114,9 +115,7 @@ class Step:
     def revision(self) -> str:
         """What its author changes along with any code that changes a score. Empty at first."""
         with blamed_on(self.name):
-            if isinstance(self.plugin, HasRevision) and self.plugin.scoring_revision:
-                return str(self.plugin.scoring_revision)
-        return ""
+            return str(getattr(self.plugin, "scoring_revision", "") or "")
 
     @functools.cached_property
     def only_refuses(self) -> bool:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from authcore.errors import AuthcoreError
 from authcore.policy.entry import looks_like_badge
 from authcore.policy.person import MAX_NAME
-from authcore.recognition.stopping import longest_hold_s
+from authcore.recognition.scorer import longest_hold_s
 from authcore.sensing.capture import Capture
 from authcore.sensing.enrollment_capture import EnrollmentCapture, Prompt
 from authcore.text import printable

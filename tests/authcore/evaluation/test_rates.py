@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 from scipy.stats import binomtest, norm
 
-from authcore.evaluation.embedding import ProbeLooks
+from authcore.evaluation.evaluating import Curve, by_person, by_time, summarize
 from authcore.evaluation.manifest import Manifest, Row
-from authcore.evaluation.rates import Curve, by_person, by_time, summarize
-from authcore.evaluation.trials import Trials, outcomes
-from authcore.recognition.stopping import StoppingRule
+from authcore.evaluation.trials import ProbeLooks, Trials, outcomes
+from authcore.recognition.scorer import StoppingRule
 
 NAN = np.nan
 

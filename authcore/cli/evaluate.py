@@ -3,11 +3,10 @@
 import functools
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from authcore.admin.recalibration import Proposal
 from authcore.cli import display, options
 from authcore.cli.context import confirmed, open_engine, refuse_to_overwrite
 from authcore.cli.display import percent, progress, report, table, warn
@@ -20,6 +19,9 @@ from authcore.files import writing_for_user
 from authcore.policy.policy import MAX_FMR, MIN_FMR, Policy
 from authcore.recognition.calibration import Calibration, in_force
 from authcore.text import counted
+
+if TYPE_CHECKING:
+    from authcore.admin.recalibration import Proposal
 
 Figures = dict[str, Any]
 _KINDS = {"same session": "same_session", "other sessions": "cross_session"}
@@ -164,7 +166,7 @@ def calibrate(
     )
 
 
-def _result(proposal: Proposal, threshold: float, yes: bool) -> str:
+def _result(proposal: "Proposal", threshold: float, yes: bool) -> str:
     stays, before = f"it stays at {threshold:.3f}", proposal.before
     if proposal.refused:
         return f"Too little data never lowers the threshold, so {stays}; add more people."

@@ -190,11 +190,10 @@ class Overlay(Canvas):
 
     _curves: FloatArray = np.empty((0, 0))
 
-    def show(self, epochs: Epochs | None, channel: int = 0) -> None:
+    def show(self, *each: Epochs | None, channel: int = 0) -> None:
         """Draw one channel of these."""
-        self._curves = np.empty((0, 0))
-        if epochs is not None:
-            self._curves = epochs.samples[epochs.kept, min(channel, len(epochs.channels) - 1)]
+        kept = [e.samples[e.kept, min(channel, len(e.channels) - 1)] for e in each if e]
+        self._curves = np.concatenate(kept or [np.empty((0, 0))])
         self.redraw()
 
     def draw(self, width: int, height: int) -> list[Strip]:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import asyncio
 from dataclasses import replace
 from datetime import date, timedelta
-from typing import TYPE_CHECKING, Any, ClassVar
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any, ClassVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
@@ -14,17 +15,13 @@ from textual.content import Content
 from textual.widgets import Select
 
 from authcore.errors import AuthcoreError
-from authcore.files import writing_for_user
 from authcore.policy.audit_filter import OUTCOMES, AuditFilter, format_of, summary
 from authcore.text import counted, sentence
-from authcore.tui.console.dialogs import Dialog, Form, FormField
-from authcore.tui.console.directory import Names
+from authcore.tui.console.dialogs import Dialog, file_form
 from authcore.tui.console.page import Page, flow, restart, start
-from authcore.tui.console.picker import typed_path
 from authcore.tui.console.rows import Cell, Rows, TableColumn, steering
-from authcore.tui.console.session import ConsoleSession
-from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button
-from authcore.tui.console.words import signed, toned
+from authcore.tui.console.session import ConsoleSession, Names
+from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button, signed, toned
 
 if TYPE_CHECKING:
     from authcore.admin.audit import PersonDay
@@ -188,14 +185,11 @@ class AuditPage(Page):
     async def action_export(self) -> None:
         wanted = self._wanted()
 
-        def write(typed: dict[str, str]) -> str:
-            with writing_for_user(path := typed_path(typed["file"]), overwrite=False) as file:
-                count = self.session.audit.export(wanted, file, format_of(path))
-            return f"Wrote {counted(count, 'entry', 'entries')} to {path}."
+        def write(file: IO[bytes], typed: dict[str, str]) -> None:
+            self.session.audit.export(wanted, file, format_of(Path(typed["file"].strip())))
 
         text = "All that the filters match, as CSV. A name that ends in .jsonl gives JSON Lines."
-        field = FormField("file", "File", "audit.csv")
-        await self.ask(Form("Export the audit", text, [field], "Export", write))
+        await self.ask(file_form("Export the audit", text, "audit.csv", write))
 
 
 def _described(entry: Entry) -> Content:

@@ -9,15 +9,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
-from authcore.errors import AuthcoreError, InputError
+from authcore.errors import InputError
 from authcore.policy.groups import Group, Holiday
 from authcore.text import counted
 from authcore.tui.console.dialogs import Choice, Form, FormField, Menu
-from authcore.tui.console.page import Page, flow, restart, start
+from authcore.tui.console.page import Page, flow, restart
 from authcore.tui.console.rows import Cell, Rows, TableColumn
 from authcore.tui.console.session import ConsoleSession
-from authcore.tui.console.widgets import Buttons, button
-from authcore.tui.console.words import moment, signed
+from authcore.tui.console.widgets import Buttons, button, moment, signed
 
 if TYPE_CHECKING:
     from authcore.admin.doors import DoorStatus
@@ -83,7 +82,7 @@ class DoorsPage(Page):
             yield rows.add_class("panel")
 
     def on_mount(self) -> None:
-        self.set_interval(_EVERY_S, self._watch)
+        self.poll(self._load_doors, _EVERY_S, self._doors)
 
     def enter(self, person: str = "") -> None:
         self._doors.focus()
@@ -160,20 +159,9 @@ class DoorsPage(Page):
 
     async def _load_doors(self) -> None:
         found, rows = await asyncio.to_thread(self.session.engine.doors.all), self._doors
-        rows.border_title = "Doors"
         if found != rows.items:  # The cursor stays on its door, wherever that now is.
             name = rows.item.door if rows.item else ""
             rows.show(found, next((n for n, each in enumerate(found) if each.door == name), 0))
-
-    def _watch(self) -> None:
-        async def quietly() -> None:
-            try:
-                await self._load_doors()
-            except AuthcoreError:  # A notice would come again every time.
-                self._doors.border_title = "Doors ✗ the store cannot be read"
-
-        if self.display and self.screen.is_active:
-            start(self, quietly, "watch")
 
 
 def _door_cells(door: DoorStatus) -> list[Cell]:

@@ -16,24 +16,26 @@ from authcore.policy.person import consent_terms, normalize_name, signal_name
 from authcore.text import counted
 from authcore.tui.console.dialogs import Choice, Form, FormField, Menu
 from authcore.tui.console.live import RecordScreen
-from authcore.tui.console.measuring import EnrollmentMeasurement, FinishedEnrollment
+from authcore.tui.console.measuring import EnrollmentMeasurement, FinishedEnrollment, obtain
 from authcore.tui.console.page import Page, flow, leave
 from authcore.tui.console.person_card import code_notice, edit_form
 from authcore.tui.console.session import ConsoleSession
-from authcore.tui.console.sources import obtain
 from authcore.tui.console.verify_page import attempt
 from authcore.tui.console.widgets import (
     Buttons,
     Field,
     Problem,
+    ResultText,
     SourceLine,
     Text,
     TitleBar,
     button,
     labelled,
+    safe,
+    signed,
     steps,
+    toned,
 )
-from authcore.tui.console.words import ResultText, safe, signed, toned
 from authcore.tui.trace import Overlay
 
 _MODES: dict[str, Mode] = {"add": "add", "replace": "replace"}
@@ -145,7 +147,6 @@ class EnrollPage(Page):
             if ended.result:
                 self.query_one(Field).value = ""
                 await app.push_screen_wait(EnrolledScreen(session, ended.result))
-                session.directory.note(name, await asyncio.to_thread(session.find, name))
             else:
                 self.notify("Nothing was stored.")
             return
@@ -203,9 +204,9 @@ class EnrolledScreen(Screen[None]):
         with Vertical(id="signal", classes="panel") as panel:
             panel.border_title = f"{counted(done.epochs, f'normalized {cut}')}, overlaid"
             panel.border_subtitle = "the closer they lie, the better"
-            panel.visible = epochs is not None
+            panel.visible = bool(epochs)
             yield overlay
-        overlay.show(epochs)
+        overlay.show(*epochs)
         source = f"{counted(done.epochs, f'good {cut}')} in " if done.epochs else ""
         why = f"From {source}{done.seconds:.0f} s. They have {counted(done.templates, 'template')}."
         verdict = ResultText("accept", f"{done.person} is enrolled", why)

@@ -16,13 +16,12 @@ from authcore.recognition.feedback import dropped_beats
 from authcore.recognition.inspection import Inspection, inspect
 from authcore.signal import Signal
 from authcore.text import counted, sentence
-from authcore.tui.console.live import LEGEND, Gauge
+from authcore.tui.console.live import LEGEND
+from authcore.tui.console.measuring import pick_recording
 from authcore.tui.console.page import Page, flow
 from authcore.tui.console.rows import Rows, TableColumn
 from authcore.tui.console.session import ConsoleSession
-from authcore.tui.console.sources import pick_recording
-from authcore.tui.console.widgets import Buttons, Text, button
-from authcore.tui.console.words import toned
+from authcore.tui.console.widgets import Buttons, Text, button, toned
 from authcore.tui.trace import Overlay, Trace, View
 
 _NARROWEST_S = 0.2
@@ -40,7 +39,7 @@ class Scope(Vertical):
 
     def __init__(self) -> None:
         super().__init__()
-        self._trace, self._axis = Trace(), Gauge(id="axis")
+        self._trace, self._axis = Trace(), Text(id="axis")
         self._view: View | None = None
         self._dragged_from: int | None = None
         self.start, self.seconds = 0.0, _NARROWEST_S
@@ -97,7 +96,7 @@ class Scope(Vertical):
         self.start = start = min(max(start, 0.0), view.end - seconds)
         self._trace.show(dataclasses.replace(view, start=start, end=start + seconds))
         width = max(self.size.width, 1)
-        self._axis.draw(_ticks(start, seconds, width), _thumb(start, seconds, view.end, width))
+        self._axis.say(_ticks(start, seconds, width), _thumb(start, seconds, view.end, width))
 
 
 def _ticks(start: float, seconds: float, width: int) -> Content:
@@ -191,13 +190,13 @@ class InspectPage(Page):
         channel = self._channel % len(signal.channels)
         self.set_class(name == _OVERLAID, "-overlaid")
         self._scope.show(_view(signal, channel))
-        self._overlay.show(signal.epochs, channel)
+        self._overlay.show(signal.epochs, channel=channel)
         about = [signal.channels[channel], signal.unit, f"{signal.rate_hz:g} Hz"]
         if len(signal.channels) > 1:
             about.append(f"channel {channel + 1} of {len(signal.channels)}; c for the next")
         plot.border_title = toned(" · ".join(filter(None, about)))
         plot.border_subtitle = "the kept ones, and their median" if name == _OVERLAID else LEGEND
-        self.query_one("#stage", Text).say(self._described(name, signal))
+        self.query_one("#stage", Text).say(*self._described(name, signal))
 
     def action_pan(self, share: float) -> None:
         self._scope.pan(share)
@@ -223,7 +222,7 @@ class InspectPage(Page):
                 self.loading = False
             self.show(given.label, inspection)
 
-    def _described(self, name: str, signal: Signal) -> Content:
+    def _described(self, name: str, signal: Signal) -> tuple[Content, Content]:
         plugins = {step.name: step.plugin for step in self.session.profile.steps}
         purpose = ""
         if name in plugins:
@@ -242,8 +241,7 @@ class InspectPage(Page):
         if lost:
             spans = ", ".join(f"{seconds:.1f} s {reason}" for reason, seconds in lost.items())
             found.append(f"Left out here: {spans}.")
-        lines = toned(" ".join(found) or "Nothing was left out here."), toned(purpose, "muted")
-        return Content("\n").join(lines)
+        return toned(" ".join(found) or "Nothing was left out here."), toned(purpose, "muted")
 
 
 def _view(signal: Signal, channel: int) -> View:

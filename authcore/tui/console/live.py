@@ -10,7 +10,6 @@ from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, Vertical, VerticalGroup
 from textual.content import Content
 from textual.screen import Screen
-from textual.widget import Widget
 from textual.widgets import Digits, Footer
 
 from authcore.decision import Decision
@@ -27,8 +26,17 @@ from authcore.tui.console.measuring import (
     FinishedEnrollment,
 )
 from authcore.tui.console.page import leave, start
-from authcore.tui.console.widgets import Buttons, Text, TitleBar, button, steps
-from authcore.tui.console.words import STYLES, ResultText, Tone, toned
+from authcore.tui.console.widgets import (
+    STYLES,
+    Buttons,
+    ResultText,
+    Text,
+    TitleBar,
+    Tone,
+    button,
+    steps,
+    toned,
+)
 from authcore.tui.trace import BEAT, DROPPED, FRAME_S, HATCH, Trace
 
 _GRADES: dict[str, Tone] = {"good": "good", "fair": "warn", "poor": "bad"}
@@ -37,22 +45,6 @@ _THRESHOLD_AT = 0.7
 _LABELS = len("25.0 s ") + len(" ✓ -0.000")
 T = TypeVar("T")
 LEGEND = f"{BEAT} beat  {DROPPED} dropped  {HATCH} left out"
-
-
-class Gauge(Widget):
-    """Content that is drawn again only when it has changed."""
-
-    ALLOW_SELECT = False
-    _shown = Content()
-
-    def draw(self, *lines: Content) -> None:
-        """Show these lines."""
-        if not self._shown.is_same(content := Content("\n").join(lines)):
-            self._shown = content
-            self.refresh()
-
-    def render(self) -> Content:
-        return self._shown
 
 
 def quality_lines(feedback: Feedback) -> list[Content]:
@@ -138,8 +130,8 @@ class LiveScreen(Screen[ScreenResult[T]]):
         self._job, self._run, self._heading, self._step = job, run, title, step
         self._result: T | None = None
         self._trace, self._pulse = Trace(), Digits("--")
-        self._quality, self._gauge = Gauge(id="quality"), Gauge(id="gauge", classes="panel")
-        self._advice = Gauge(id="advice")
+        self._quality, self._gauge = Text(id="quality"), Text(id="gauge", classes="panel")
+        self._advice = Text(id="advice")
         self._drawn: object = None
         self.over = False
 
@@ -187,7 +179,7 @@ class LiveScreen(Screen[ScreenResult[T]]):
     def action_again(self) -> None:
         leave(self, ScreenResult(self._result, again=True))
 
-    def draw_gauge(self, gauge: Gauge) -> None:
+    def draw_gauge(self, gauge: Text) -> None:
         """Bring this screen's own gauge up to date."""
         raise NotImplementedError
 
@@ -233,13 +225,13 @@ class LiveScreen(Screen[ScreenResult[T]]):
         pulse = f"{feedback.heart_rate_bpm:.0f}" if feedback.heart_rate_bpm else "--"
         if pulse != self._pulse.value:
             self._pulse.update(pulse)
-        self._quality.draw(*quality_lines(feedback))
+        self._quality.say(*quality_lines(feedback))
         self.draw_gauge(self._gauge)
         if capture and capture.seconds:
             advice = toned(feedback.advice, "good" if feedback.grade == "good" else "", bold=True)
         else:
             advice = toned("Connecting to the sensor…" if capture else "One moment…", "muted")
-        self._advice.draw(advice)
+        self._advice.say(advice)
 
 
 class RecordScreen(LiveScreen[FinishedEnrollment]):
@@ -251,8 +243,8 @@ class RecordScreen(LiveScreen[FinishedEnrollment]):
         super().__init__(job, job.run, f"Enrolling {job.name}", "Record")
         self.job = job
 
-    def draw_gauge(self, gauge: Gauge) -> None:
-        gauge.draw(*progress_lines(self.job.progress, gauge.size.width))
+    def draw_gauge(self, gauge: Text) -> None:
+        gauge.say(*progress_lines(self.job.progress, gauge.size.width))
 
     def finished(self, result: FinishedEnrollment) -> None:
         self.action_done()
@@ -288,12 +280,12 @@ class AttemptScreen(LiveScreen[Decision]):
         super().__init__(job, job.run, title, step)
         self.job = job
 
-    def draw_gauge(self, gauge: Gauge) -> None:
+    def draw_gauge(self, gauge: Text) -> None:
         looks, (width, height) = self.job.looks.copy(), gauge.size
         due = self.job.session.profile.looks_s[len(looks) :]
         lines = evidence_lines(looks, due, self.job.stranger_score, width, self.over)
         first = max(0, min(len(looks) + (not self.over), len(lines)) - height)
-        gauge.draw(*lines[first : first + height])
+        gauge.say(*lines[first : first + height])
         scale = f"threshold {looks[0].threshold:.3f}" if looks else ""
         if gauge.border_subtitle != scale:
             gauge.border_subtitle = scale

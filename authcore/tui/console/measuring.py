@@ -1,19 +1,22 @@
-"""Measurements, as they run on a worker thread. A screen reads their fields, and may cancel."""
+"""Choosing a signal's source, and measuring on a worker thread while a screen looks on."""
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import dataclasses
+import math
 import threading
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 
-import numpy as np
+from textual.app import App
 
 from authcore.decision import Decision
 from authcore.engine import Enrollment, Mode
-from authcore.errors import AuthcoreError
+from authcore.errors import AuthcoreError, InputError
 from authcore.recognition.feedback import EnrollmentProgress, Feedback, assess
 from authcore.recognition.inspection import inspect
 from authcore.recognition.looks import Look, warnings_of
@@ -22,8 +25,9 @@ from authcore.sensing.choice import ChosenSensor
 from authcore.sensing.enrollment_capture import EnrollmentCapture
 from authcore.sensing.touch import TouchSource, contact_profile, touch_profile
 from authcore.signal import Epochs, Signal
+from authcore.tui.console.dialogs import Choice, Form, FormField, Menu, Picker
 from authcore.tui.console.person_card import why_rejected
-from authcore.tui.console.session import ConsoleSession
+from authcore.tui.console.session import FILES, SIMULATOR, ConsoleSession
 
 _POLL_S = 0.04
 _ASSESS_EVERY_S = 0.5
@@ -35,6 +39,8 @@ _PROMPTS = {
     "touch again": "Touch the sensor once more, and hold still.",
 }
 _A_STRANGER_FMR = 0.5
+_ANOTHER = "another sensor"
+_NO_SENSOR = "No sensor is set up yet. You can use files, or try everything on simulated people."
 
 
 class Cancelled(AuthcoreError):
@@ -94,7 +100,7 @@ class FinishedEnrollment:
     """A stored enrolment, with the beats that it was made from."""
 
     enrolment: Enrollment
-    epochs: Epochs | None
+    epochs: list[Epochs]
     warnings: tuple[str, ...]
 
 
@@ -129,7 +135,8 @@ class EnrollmentMeasurement(ConsoleMeasurement):
             self.name, *self._touches, add=add, replace=replace, override=override
         )
         each = [inspect(touch, self.session.profile).result.epochs for touch in self._touches]
-        return FinishedEnrollment(enrolment, _joined(each), (*enrolment.warnings, *self._warnings))
+        warnings = *enrolment.warnings, *self._warnings
+        return FinishedEnrollment(enrolment, [epochs for epochs in each if epochs], warnings)
 
     def _record(self, sensor: ChosenSensor) -> list[Signal]:
         profile = self.session.profile
@@ -144,17 +151,6 @@ class EnrollmentMeasurement(ConsoleMeasurement):
         if recorder := self._recorder:
             advice = _PROMPTS.get(recorder.prompt, recorder.feedback.advice)
             self.feedback = dataclasses.replace(recorder.feedback, advice=advice)
-
-
-def _joined(each: list[Epochs | None]) -> Epochs | None:
-    if not (found := [epochs for epochs in each if epochs]):
-        return None
-    return dataclasses.replace(
-        found[0],
-        samples=np.concatenate([epochs.samples for epochs in found]),
-        starts=np.concatenate([epochs.starts for epochs in found]),
-        reasons=tuple(reason for epochs in found for reason in epochs.reasons),
-    )
 
 
 class AttemptMeasurement(ConsoleMeasurement):
@@ -217,3 +213,76 @@ class _Watched:
         while capture.seconds < seconds and not (capture.ended or capture.stuck):
             self._measurement.watch(capture, seconds)
         return capture.until(seconds)
+
+
+async def choose_source(app: App[None], session: ConsoleSession) -> bool:
+    """Let the operator set `session.source`, and say whether they did."""
+    own = session.own_sensor
+    plugged_in = [found for found in await asyncio.to_thread(session.plugged_in) if found != own]
+    choices = [Choice(own, own, "This site's sensor.")] if own else []
+    choices += [Choice(found, found, "Plugged in now.") for found in plugged_in]
+    choices.append(Choice(FILES, "Recording files", "EDF, CSV, WFDB, or a device's own export."))
+    if session.profile.modality == "ecg":
+        about = "A made-up heart for each name. Not for a real door."
+        choices.append(Choice(SIMULATOR, "The simulator", about))
+    choices.append(Choice(_ANOTHER, "Another sensor…", "Name its plugin and its port."))
+    text = "" if own else _NO_SENSOR
+    menu = Menu("Where does the signal come from?", text, choices, session.source or "")
+    source = await app.push_screen_wait(menu)
+    if source == _ANOTHER:
+        source = await app.push_screen_wait(_sensor_form(session))
+    session.source = source or session.source
+    return source is not None
+
+
+def _sensor_form(session: ConsoleSession) -> Form[str]:
+    def checked(typed: dict[str, str]) -> str:
+        if not (spec := typed["sensor"].strip()):
+            raise InputError("There is no sensor's name; type one.")
+        session.sensor(spec)
+        return spec
+
+    installed = ", ".join(sorted(session.engine.registry.provided("sensor")))
+    text = f"Installed: {installed}.\nTo keep a sensor, press s on the System page."
+    field = FormField("sensor", "Sensor", hint="such as serial:/dev/ttyACM0")
+    return Form("Another sensor", text, [field], "Use it", checked)
+
+
+async def obtain(app: App[None], session: ConsoleSession, simulated: str, why: str) -> Input | None:
+    """The input for one measurement. The simulator plays `simulated`; a picker says `why`."""
+    if session.source is None:
+        await choose_source(app, session)
+    if session.source is None:
+        return None
+    if session.source == FILES:
+        return await pick_recording(app, session, why)
+    label = f"simulating {simulated}" if session.source == SIMULATOR else session.source
+    return Input(label, await asyncio.to_thread(session.sensor, session.source, simulated))
+
+
+async def pick_recording(app: App[None], session: ConsoleSession, why: str = "") -> Input | None:
+    """A recording that the operator picks, already read."""
+
+    def read(path: Path, typed: dict[str, str]) -> Input:
+        rate, channel = _rate(typed["rate"]), typed["channel"].strip() or None
+        signal = session.engine.read(path, rate=rate, channel=channel)
+        session.folder = path.parent
+        return Input(path.name, signal)
+
+    setup = session.setup
+    fields = [
+        FormField("rate", "Rate, Hz", f"{setup.rate:g}" if setup.rate else "", "as --rate"),
+        FormField("channel", "Channel", setup.channel or "", "as --channel"),
+    ]
+    return await app.push_screen_wait(Picker("Open a recording", why, session.folder, read, fields))
+
+
+def _rate(typed: str) -> float | None:
+    if not typed.strip():
+        return None
+    try:
+        if 0 < (rate := float(typed)) < math.inf:
+            return rate
+    except ValueError:
+        pass
+    raise InputError(f"{typed} is not a sampling rate; type a number of Hz, such as 250.")

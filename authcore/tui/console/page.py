@@ -11,11 +11,12 @@ from textual.widget import Widget
 
 from authcore.errors import AuthcoreError
 from authcore.tui.console.session import ConsoleSession
-from authcore.tui.console.words import safe
+from authcore.tui.console.widgets import safe
 
 T = TypeVar("T")
 W = TypeVar("W", bound=Widget)
 P = ParamSpec("P")
+_UNREADABLE = "✗ the store cannot be read"
 Task = Callable[[], Awaitable[object]]
 
 
@@ -42,6 +43,23 @@ class Page(Vertical):
 
     def resume(self) -> None:
         """A dialog or a measurement has closed over this page."""
+
+    def poll(self, task: Task, every_s: float, panel: Widget) -> None:
+        """Repeat `task` while this page shows. A failure is noted on `panel`, not as a notice."""
+
+        async def quietly() -> None:
+            try:
+                await task()
+                if panel.border_subtitle == _UNREADABLE:
+                    panel.border_subtitle = ""
+            except AuthcoreError:
+                panel.border_subtitle = _UNREADABLE
+
+        def tick() -> None:
+            if self.display and self.screen.is_active:
+                start(self, quietly, task.__name__)
+
+        self.set_interval(every_s, tick)
 
     async def ask(self, form: Screen[str | None]) -> bool:
         """Show a form, and then say what it did. False if the operator backed out."""

@@ -10,21 +10,19 @@ from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, HorizontalGroup, Vertical, VerticalScroll
 from textual.widgets import Select
 
-from authcore.errors import AuthcoreError, InputError
+from authcore.errors import InputError
 from authcore.policy.audit_filter import AuditFilter
 from authcore.policy.schedule import show_time
 from authcore.text import counted
 from authcore.tui.console import person_card
 from authcore.tui.console.audit_page import entry_rows
 from authcore.tui.console.dialogs import Menu
-from authcore.tui.console.directory import alike, as_at
 from authcore.tui.console.enroll_page import invite
-from authcore.tui.console.page import Page, Task, flow, restart, start, tell
+from authcore.tui.console.page import Page, flow, restart, start, tell
 from authcore.tui.console.rows import Cell, Rows, TableColumn, steering
 from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.staff_forms import bring_in
-from authcore.tui.console.widgets import Buttons, Facts, Field, button
-from authcore.tui.console.words import signed
+from authcore.tui.console.widgets import Buttons, Facts, Field, button, signed
 
 if TYPE_CHECKING:
     from authcore.admin.people import PersonStatus
@@ -104,8 +102,8 @@ class PeoplePage(Page):
                 yield self._history.add_class("panel", "history")
 
     def on_mount(self) -> None:
-        self.set_interval(_PERSON_EVERY_S, lambda: self._watch(self._freshen))
-        self.set_interval(_EVERYONE_EVERY_S, lambda: self._watch(self._freshen_everyone))
+        self.poll(self._freshen, _PERSON_EVERY_S, self.query_one("#person"))
+        self.poll(self._freshen_everyone, _EVERYONE_EVERY_S, self._rows)
 
     def enter(self, person: str = "") -> None:
         self._search.focus()
@@ -199,8 +197,7 @@ class PeoplePage(Page):
             return
         found, cursor = directory.search(self._search.value), 0
         if status := self._status.selection:
-            now = self.session.engine.now()
-            found = [f for f in found if as_at(f, now).status == status]
+            found = [each for each in found if self.session.as_now(each).status == status]
         if keep and rows.item:
             name = rows.item.person.name
             cursor = next((n for n, f in enumerate(found) if f.person.name == name), rows.cursor)
@@ -219,19 +216,6 @@ class PeoplePage(Page):
         if found and not self.session.directory.loaded:
             self._rows.show([found])
 
-    def _watch(self, freshen: Task) -> None:
-        async def quietly() -> None:
-            problem = ""
-            try:
-                await freshen()
-            except AuthcoreError:  # A notice would come again every second.
-                problem = "✗ the store cannot be read"
-            self.query_one("#person").border_subtitle = problem
-            self._rows.refresh()
-
-        if self.display and self.screen.is_active:
-            start(self, quietly, freshen.__name__)
-
     async def _freshen_everyone(self) -> None:
         if await asyncio.to_thread(self.session.directory.load_if_small):
             self._filter(keep=True)
@@ -243,11 +227,12 @@ class PeoplePage(Page):
             return
         name = known.person.name
         fresh = await asyncio.to_thread(session.find, name)
-        if fresh is None or not alike(fresh, known):
+        if fresh is None or (fresh.person, fresh.lockout) != (known.person, known.lockout):
             session.directory.note(name, fresh)
             self._filter(keep=True)
             return
         self._describe()
+        self._rows.refresh()  # A lock may have run out.
         if self._history.display:
             entries = await asyncio.to_thread(session.audit.latest, AuditFilter(name), _HISTORY)
             if entries[::-1] != self._history.items:
@@ -259,13 +244,11 @@ class PeoplePage(Page):
         if listing is None:
             self._history.show([])
         else:
-            facts = person_card.facts(
-                as_at(listing, self.session.engine.now()), self.session.roster.zone
-            )
+            facts = person_card.facts(self.session.as_now(listing), self.session.roster.zone)
             self.query_one(Facts).show(facts)
 
     def _cells(self, listing: PersonStatus) -> list[Cell]:
-        person, status = listing.person, as_at(listing, self.session.engine.now()).status
+        person, status = listing.person, self.session.as_now(listing).status
         expires = show_time(person.expires, self.session.roster.zone)[:10] if person.expires else ""
         templates = str(sum(person.templates.values()) or "")
         return [

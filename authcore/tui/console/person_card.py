@@ -10,23 +10,20 @@ import re
 import statistics
 from collections.abc import Iterator
 from datetime import tzinfo
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from textual.app import App
 from textual.content import Content
 from textual.widgets import Digits
 
 from authcore.errors import InputError
-from authcore.files import writing_for_user
 from authcore.policy.details import access_text, detail_text
 from authcore.policy.lockout import FAILURES_TO_DISABLE
 from authcore.policy.schedule import show_duration
 from authcore.text import counted
-from authcore.tui.console.dialogs import Choice, Form, FormField, Menu, Notice
-from authcore.tui.console.picker import typed_path
+from authcore.tui.console.dialogs import Choice, Form, FormField, Menu, Notice, file_form
 from authcore.tui.console.session import ConsoleSession
-from authcore.tui.console.widgets import Text
-from authcore.tui.console.words import moment, signed, toned
+from authcore.tui.console.widgets import Text, moment, signed, toned
 
 if TYPE_CHECKING:
     from authcore.admin.people import PersonStatus
@@ -261,16 +258,12 @@ def export_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
     """Write all that is stored about a person to a new file."""
     name = listing.person.name
 
-    def write(typed: dict[str, str]) -> str:
-        with writing_for_user(path := typed_path(typed["file"]), overwrite=False) as file:
-            file.write(json.dumps(session.roster.export(name), indent=1).encode() + b"\n")
-        return f"Wrote {path}."
+    def write(file: IO[bytes], _: object) -> None:
+        file.write(json.dumps(session.roster.export(name), indent=1).encode() + b"\n")
 
     stem = "-".join(re.findall(r"\w+", name))[:40] or "person"
     text = "Their details, templates and audit entries, as JSON. It is health data, unencrypted."
-    return Form(
-        f"Export {name}", text, [FormField("file", "File", f"{stem}.json")], "Export", write
-    )
+    return file_form(f"Export {name}", text, f"{stem}.json", write)
 
 
 def code_notice(name: str, code: str, valid_s: int) -> Notice:

@@ -15,7 +15,7 @@ from textual.scroll_view import ScrollView
 from textual.strip import Strip
 from textual.widget import Widget
 
-from authcore.tui.console.words import Tone, safe
+from authcore.tui.console.widgets import Tone, safe
 
 T = TypeVar("T")
 Cell = str | tuple[str, Tone]

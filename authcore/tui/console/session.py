@@ -3,31 +3,34 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn
 
+from textual.suggester import Suggester
+
 from authcore.engine import Engine
 from authcore.errors import Refused, StoreError
+from authcore.policy.person import folded
 from authcore.policy.policy import Policy
 from authcore.policy.settings import Site
 from authcore.recognition.profile import Profile
 from authcore.sensing.choice import ChosenSensor
-from authcore.tui.console.directory import Directory
 
 if TYPE_CHECKING:
-    from authcore.admin.people import PersonStatus
+    from authcore.admin.people import PeopleAdmin, PersonStatus
 
 FILES, SIMULATOR = "recording files", "the simulator"
+SMALL = 2000  # Up to this many people, reading everyone again takes no time that one would notice.
 
 
 class Locked(StoreError):
     """The store has no key file, and no passphrase was typed."""
 
 
-@dataclass
+@dataclasses.dataclass
 class ConsoleOptions:
     """What the command line said. The `site` is read again whenever the store is opened."""
 
@@ -108,7 +111,80 @@ class ConsoleSession:
         except Refused:
             return None
 
+    def as_now(self, listing: PersonStatus) -> PersonStatus:
+        """An earlier listing at this time, by which a lock or someone's access may have ended."""
+        return dataclasses.replace(listing, now=self.engine.now())
+
     def current_policy(self) -> Policy:
         """Read `policy` again, since another device may have changed it."""
         self.policy = self.engine.policy.in_force()
         return self.policy
+
+
+class Directory:
+    """Everyone, held in memory to be searched: the store can look up only a whole name.
+
+    Each change swaps the whole mapping, so any thread may search it.
+    """
+
+    def __init__(self, roster: PeopleAdmin) -> None:
+        self._roster = roster
+        self._entries: dict[str, tuple[str, PersonStatus]] = {}
+        self.loaded = False
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def load(self, *, always: bool = False) -> None:
+        """Read everyone, unless they are many and their number is unchanged."""
+        if always or not SMALL < len(self) == self._roster.count():
+            self._entries = {each.person.name: _entry(each) for each in self._roster.everyone()}
+            self.loaded = True
+
+    def load_if_small(self) -> bool:
+        """Read everyone if that is quick, and say whether anything is new."""
+        if self._roster.count() > SMALL:
+            return False
+        before = [(each.person, each.lockout) for each in self.search("")]
+        self.load()
+        return before != [(each.person, each.lockout) for each in self.search("")]
+
+    def note(self, name: str, listing: PersonStatus | None) -> None:
+        """Take in one known person's change or, with None, their removal."""
+        entries = self._entries.copy()
+        if listing is None:
+            entries.pop(name, None)
+        elif name in entries:
+            entries[name] = _entry(listing)
+        self._entries = entries
+
+    def search(self, typed: str) -> list[PersonStatus]:
+        """Those whose name, badges, ID or groups hold every typed word, in any case or accent."""
+        entries = list(self._entries.values())
+        for word in folded(typed).split():
+            word = word.lstrip("0") or word  # A reader pads a badge with zeros.
+            entries = [entry for entry in entries if word in entry[0]]
+        return [listing for _, listing in entries]
+
+    def complete(self, start: str) -> str | None:
+        """The first name that begins so."""
+        names = (name for name in self._entries if name.casefold().startswith(start.casefold()))
+        return next(names, None) if start else None
+
+
+class Names(Suggester):
+    """Completes a person's name in a field."""
+
+    def __init__(self, directory: Directory) -> None:
+        super().__init__(use_cache=False, case_sensitive=True)
+        self._directory = directory
+
+    async def get_suggestion(self, value: str) -> str | None:
+        return self._directory.complete(value)
+
+
+def _entry(listing: PersonStatus) -> tuple[str, PersonStatus]:
+    person = listing.person
+    badges = person.badge, *person.lost_badges
+    words = person.name, person.employee_id, *badges, *(person.groups or ())
+    return folded(" ".join(filter(None, words))), listing

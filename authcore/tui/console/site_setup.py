@@ -13,8 +13,7 @@ from textual.content import Content
 from authcore.errors import InputError
 from authcore.tui.console.dialogs import Choice, Form, FormField, Menu, Notice
 from authcore.tui.console.session import ConsoleOptions, ConsoleSession
-from authcore.tui.console.widgets import Text
-from authcore.tui.console.words import signed, toned
+from authcore.tui.console.widgets import Text, signed, toned
 
 if TYPE_CHECKING:
     from authcore.admin.findings import Finding

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
-from collections.abc import Callable
-from dataclasses import replace
+import dataclasses
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from textual.app import App, ComposeResult
 from textual.containers import VerticalScroll
@@ -15,16 +14,22 @@ from textual.content import Content
 from textual.widgets import Digits
 
 from authcore.errors import UnclearStaffList
-from authcore.files import writing_for_user
 from authcore.policy.details import access_text
 from authcore.policy.schedule import parse_duration
 from authcore.text import counted, csv_bytes
-from authcore.tui.console.dialogs import Choice, Dialog, Form, FormField, Menu, Notice
+from authcore.tui.console.dialogs import (
+    Choice,
+    Dialog,
+    Form,
+    FormField,
+    Menu,
+    Notice,
+    Picker,
+    file_form,
+)
 from authcore.tui.console.page import leave
-from authcore.tui.console.picker import Picker, typed_path
 from authcore.tui.console.session import ConsoleSession
-from authcore.tui.console.widgets import Buttons, Text, button
-from authcore.tui.console.words import toned
+from authcore.tui.console.widgets import Buttons, Text, button, toned
 
 if TYPE_CHECKING:
     from authcore.admin.importing import ImportReport
@@ -95,40 +100,28 @@ def _visitor_form(session: ConsoleSession) -> Form[tuple[str, str]]:
 
     fields = [_NAME, FormField("day", "Day", hint="today; or YYYY-MM-DD"), _DOORS, _GROUPS, _BADGE]
     required = session.policy.required_factors
-    fields = [replace(field, needed=field.needed or field.name in required) for field in fields]
+    fields = [dataclasses.replace(f, needed=f.needed or f.name in required) for f in fields]
     return Form("A visitor's day pass", "Their access ends with the day.", fields, "Add", add)
 
 
-def csv_form(
-    title: str, text: str, name: str, make: Callable[[dict[str, str]], bytes], *more: FormField
-) -> Form[str]:
-    """Write what `make` gives to a new file. It is called only once that could be opened."""
-
-    def write(typed: dict[str, str]) -> str:
-        with writing_for_user(path := typed_path(typed["file"]), overwrite=False) as file:
-            file.write(make(typed))
-        return f"Wrote {path}."
-
-    return Form(title, text, [*more, FormField("file", "File", name)], "Write", write)
-
-
 def _export_form(session: ConsoleSession) -> Form[str]:
+    def write(file: IO[bytes], _: object) -> None:
+        file.write(session.engine.staff.export())
+
     text = "Everyone's name, ID, badge and rules, as CSV that can be edited and imported again."
-    return csv_form(
-        "Export the staff list", text, "staff.csv", lambda _: session.engine.staff.export()
-    )
+    return file_form("Export the staff list", text, "staff.csv", write)
 
 
 def _codes_form(session: ConsoleSession) -> Form[str]:
-    def codes(typed: dict[str, str]) -> bytes:
+    def codes(file: IO[bytes], typed: dict[str, str]) -> None:
         valid_s, group = parse_duration(typed["valid"]), typed["group"].strip()
         made = session.engine.invitations.batch(None, valid_s, group=group)
-        return csv_bytes([("person", "code", "expires"), *(vars(each).values() for each in made)])
+        file.write(csv_bytes([("person", "code", "expires"), *map(dataclasses.astuple, made)]))
 
     text = "Whoever types a code enrols as that person, so hand each one over in private."
     valid = FormField("valid", "Valid for", "1d", "such as 8h or 7d")
     group = FormField("group", "Group", hint="everyone")
-    return csv_form("Codes for the kiosk", text, "codes.csv", codes, valid, group)
+    return file_form("Codes for the kiosk", text, "codes.csv", codes, valid, group)
 
 
 class ImportPreview(Dialog[bool]):

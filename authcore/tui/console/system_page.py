@@ -14,13 +14,11 @@ from authcore.policy.schedule import show_time
 from authcore.registry import KINDS
 from authcore.text import counted
 from authcore.tui.console import site_setup
-from authcore.tui.console.dialogs import Choice, Form, FormField, Menu
+from authcore.tui.console.dialogs import Choice, Form, FormField, Menu, typed_path
+from authcore.tui.console.measuring import choose_source
 from authcore.tui.console.page import Page, flow, restart, start, tell
-from authcore.tui.console.picker import typed_path
 from authcore.tui.console.session import FILES, ConsoleSession
-from authcore.tui.console.sources import choose_source
-from authcore.tui.console.widgets import Buttons, Facts, button
-from authcore.tui.console.words import signed, toned
+from authcore.tui.console.widgets import Buttons, Facts, button, signed, toned
 
 if TYPE_CHECKING:
     from authcore.admin.findings import Finding

@@ -10,22 +10,20 @@ from authcore.decision import Decision
 from authcore.errors import AuthcoreError
 from authcore.policy.person import normalize_badge
 from authcore.tui.console.dialogs import Form, FormField
-from authcore.tui.console.directory import Names
 from authcore.tui.console.live import AttemptScreen
-from authcore.tui.console.measuring import AttemptMeasurement
+from authcore.tui.console.measuring import AttemptMeasurement, choose_source, obtain
 from authcore.tui.console.page import Page, flow, start
-from authcore.tui.console.session import SIMULATOR, ConsoleSession
-from authcore.tui.console.sources import choose_source, obtain
+from authcore.tui.console.session import SIMULATOR, ConsoleSession, Names
 from authcore.tui.console.widgets import (
     Buttons,
     Field,
     Problem,
+    ResultText,
     SourceLine,
     Text,
     button,
     labelled,
 )
-from authcore.tui.console.words import ResultText
 
 _FACTOR_FIELDS = {
     "badge": FormField("badge", "Badge", hint="present it, or type its number", needed=True),
@@ -104,8 +102,6 @@ class VerifyPage(Page):
             last.say(ResultText.of(decision).content())
             last.display = True
             self.query_one("#name", Field).select_all()
-            if person := decision.person:
-                session.directory.note(person, await asyncio.to_thread(session.find, person))
 
 
 async def attempt(

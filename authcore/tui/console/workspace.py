@@ -17,14 +17,13 @@ from authcore.tui.console.dialogs import Notice
 from authcore.tui.console.doors_page import DoorsPage
 from authcore.tui.console.enroll_page import EnrollPage
 from authcore.tui.console.inspect_page import InspectPage
+from authcore.tui.console.measuring import choose_source
 from authcore.tui.console.page import Page, flow
 from authcore.tui.console.people_page import PeoplePage
 from authcore.tui.console.session import ConsoleSession
-from authcore.tui.console.sources import choose_source
 from authcore.tui.console.system_page import SystemPage
 from authcore.tui.console.verify_page import VerifyPage
-from authcore.tui.console.widgets import BRAND, Text
-from authcore.tui.console.words import toned
+from authcore.tui.console.widgets import BRAND, Text, toned
 
 _KINDS = (EnrollPage, VerifyPage, PeoplePage, AuditPage, InspectPage, SystemPage, DoorsPage)
 PAGES: dict[str, type[Page]] = {kind.LABEL.lower(): kind for kind in _KINDS}

@@ -26,7 +26,7 @@ from authcore.recognition.looks import Look
 from authcore.recognition.profile import EnrollmentRules
 from authcore.store import audit, people
 from authcore.store.kinds import KIOSK_STATUSES, SITE_RULES, KioskStatus
-from authcore.tui.console import picker, system_page
+from authcore.tui.console import dialogs, system_page
 from authcore.tui.console.app import ConsoleApp, Welcome
 from authcore.tui.console.enroll_page import EnrolledScreen
 from authcore.tui.console.live import AttemptScreen, RecordScreen
@@ -176,7 +176,7 @@ def test_audit(snap, staff, monkeypatch):
 def test_picker(snap, monkeypatch):
     for name in ("monday.edf", "friday.csv"):
         Path(name).touch()
-    monkeypatch.setattr(picker, "_ending", lambda *_: "/srv/recordings")
+    monkeypatch.setattr(dialogs, "_ending", lambda *_: "/srv/recordings")
 
     async def scene(operator):
         await operator.press("f6", then="Open a recording")

@@ -27,7 +27,6 @@ T = TypeVar("T")
 _ABOUT_WIDTH = 60
 _MOST_SPACED = 6
 """More fields than this fit 24 lines only without a blank line after each."""
-T = TypeVar("T")
 
 
 class Dialog(ModalScreen[T | None]):

@@ -204,7 +204,7 @@ def test_recording(snap, size):
 @pytest.mark.parametrize("factors", [{}, {"badge": "1815", "pin": "2468"}], ids=["asking", "done"])
 def test_enrolled(snap, local, factors):
     local.roster.add("Ada Lovelace", **factors)
-    enrolled = FinishedEnrollment(Enrollment("Ada Lovelace", "ecg", 1, 7, 20.0, ()), EPOCHS, ())
+    enrolled = FinishedEnrollment(Enrollment("Ada Lovelace", "ecg", 1, 7, 20.0, ()), [EPOCHS], ())
 
     async def scene(operator):
         await operator.app.push_screen(EnrolledScreen(operator.app.session, enrolled))

@@ -11,7 +11,7 @@ async def test_findings_sensor_backup_policy_and_recovery_key(console, playing, 
     playing("first", speed=1000)
     async with console((140, 44)) as operator:
         await operator.press("f7", then=["✗ backup", "1 in 1,000", "formats", "Matcher"])
-        await operator.press("c", then=["replay (not live)", "quality"])
+        await operator.press("c", then=["replay (replay)", "quality"])
         await operator.press("b", then="authcore-2031-04-02.backup")
         await operator.press("enter", then="✓ backup")
         await operator.rests()

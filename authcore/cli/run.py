@@ -5,6 +5,7 @@ import gc
 import importlib.util
 import logging
 import os
+import signal
 import sys
 from typing import Any
 
@@ -111,4 +112,8 @@ def serve(sensor: str | None, rate: float | None, channel: str | None, **options
         limits = ServiceLimits(round(options["max_upload_mb"] * MB), options["requests_per_s"])
         service = stack.enter_context(contextlib.closing(Service(engine, chosen, limits)))
         ready = [f"Listening on {listener.url}" for listener in listeners]
-        HttpServer(service, listeners, lambda: warn(*ready)).run()
+        server = HttpServer(service, listeners, lambda: warn(*ready))
+        # uvicorn raises the signal again at the end, which must not skip the clean-up.
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, server.handle_exit)
+        server.run()

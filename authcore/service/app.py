@@ -22,18 +22,14 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from authcore.errors import AuthcoreError, StoreError
 from authcore.registry import DISTRIBUTION
-from authcore.service import MB, audit, decisions, login
+from authcore.service import MB, decisions, records
 from authcore.service.problems import ErrorAnswer, HttpProblem, later, problem_of, unauthorized
-from authcore.service.records import doors, groups, people
 from authcore.service.shared import Service, TokenHolder
 
-WITHOUT_TOKEN = ("/health", "/metrics", "/openapi.json", "/login")
+_WITHOUT_TOKEN = ("/health", "/metrics", "/openapi.json", "/login")
 _LINGER_S = 2.0
 _MOST_BUCKETS = 10_000
-_ERRORS: dict[int | str, dict[str, Any]] = {
-    "4XX": {"model": ErrorAnswer, "description": "The request is refused."},
-    "5XX": {"model": ErrorAnswer, "description": "The service cannot do it now."},
-}
+_ERROR = {"model": ErrorAnswer, "description": "The request is refused, or cannot be done now."}
 
 
 class RateLimiter:
@@ -79,7 +75,7 @@ class Admission:
         try:
             scope["path"] = scope["raw_path"].decode()
             client = await self._client(scope)
-            most = 0 if scope["path"] in WITHOUT_TOKEN else self._limits.body_bytes
+            most = 0 if scope["path"] in _WITHOUT_TOKEN else self._limits.body_bytes
             app = RequestBodyLimitMiddleware(functools.partial(self._call_with_body, client), most)
             await app(scope, receive, sending)
         except ClientDisconnect:
@@ -92,7 +88,7 @@ class Admission:
     async def _client(self, scope: Scope) -> Hashable:
         """Who this counts against: a token, or else an address or a local user."""
         service, peer = self._service, scope["state"]["peer"]
-        if scope["path"] in WITHOUT_TOKEN:
+        if scope["path"] in _WITHOUT_TOKEN:
             return self._counted((peer, scope["path"]))
         scheme, _, token = Headers(scope=scope).get("authorization", "").partition(" ")
         token, found = token.strip(), None
@@ -158,7 +154,7 @@ def make_app(service: Service) -> ASGIApp:
         title="authcore",
         summary="Confirms who someone is from their heartbeat.",
         version=metadata.version(DISTRIBUTION),
-        responses=_ERRORS,
+        responses={"4XX": _ERROR, "5XX": _ERROR},
         generate_unique_id_function=lambda route: route.name,
         redirect_slashes=False,
         docs_url=None,  # These pages load scripts from the internet.
@@ -170,9 +166,9 @@ def make_app(service: Service) -> ASGIApp:
     MultiPartParser.spool_max_size = 0  # No limit, so that no recording is spooled to a disk.
 
     @app.get("/health")
-    async def health() -> dict[Literal["status"], Literal["ok"]]:
+    def health() -> dict[Literal["status"], Literal["ok"]]:
         """200 if the store can be read and the profile can decide, and 503 if not."""
-        obstacle = await asyncio.to_thread(service.engine.doctor.obstacle)
+        obstacle = service.engine.doctor.obstacle()
         if obstacle:
             raise StoreError(str(obstacle))
         return {"status": "ok"}
@@ -182,7 +178,7 @@ def make_app(service: Service) -> ASGIApp:
         """Counts and times for Prometheus. Nothing in them is personal."""
         return Response(generate_latest(service.metrics), media_type=CONTENT_TYPE_LATEST)
 
-    routers = [decisions.routes, people, groups, doors, audit.routes, login.routes]
+    routers = [decisions.routes, records.people, records.groups, records.doors, records.audit]
     for router in routers:
         app.include_router(router)
 
@@ -197,9 +193,4 @@ def make_app(service: Service) -> ASGIApp:
 
     for kind in (HttpProblem, AuthcoreError, HTTPException, RequestValidationError, Exception):
         app.add_exception_handler(kind, answer)
-    schema = app.openapi()
-    schema["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
-    for path in schema["paths"].keys() - WITHOUT_TOKEN:
-        for operation in schema["paths"][path].values():
-            operation["security"] = [{"token": []}]
     return Admission(app, service)

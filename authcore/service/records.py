@@ -1,30 +1,38 @@
-"""The routes for people, groups, holidays and doors."""
+"""The routes for people, groups, holidays, doors and the audit."""
 
+import asyncio
+import json
+from collections.abc import AsyncIterator
 from datetime import date
 from typing import Annotated, Any
 from urllib.parse import unquote
 
-from fastapi import APIRouter
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field
+from fastapi import APIRouter, Header, Query
+from fastapi.responses import StreamingResponse
+from pydantic import AfterValidator, BaseModel, Field
 
 from authcore.errors import AuthcoreError, InputError, PluginError
-from authcore.service.problems import HttpProblem
-from authcore.service.shared import Caller, Text, needs
+from authcore.policy.audit_filter import OUTCOMES, AuditFilter
+from authcore.service.problems import HttpProblem, later, problem_of
+from authcore.service.shared import Admin, Auditor, Enroller, Reader, Text, TokenHolder
 
 people = APIRouter(prefix="/v1", tags=["people"])
 groups = APIRouter(prefix="/v1", tags=["groups"])
 doors = APIRouter(prefix="/v1", tags=["doors"])
+audit = APIRouter(prefix="/v1", tags=["audit"])
 
-_READS, _PEOPLE, _RULES = needs("read", "people"), needs("people"), needs("rules")
+_CODE_S = 15 * 60
+_SSE = "text/event-stream"
+_POLL_S = 0.25
+_POLLS_PER_KEEPALIVE = 60
+_STREAMED_AT_ONCE = 200
 InPath = Annotated[str, AfterValidator(unquote)]
 """Routes see the path still encoded, so that a name may hold a slash."""
 ListedName = Annotated[str, Field(max_length=128, pattern=r"^\s*[^,;\s][^,;]*$")]
 
 
-class Body(BaseModel):
+class Body(BaseModel, extra="forbid", strict=True):
     """A misspelt field is refused, and not ignored."""
-
-    model_config = ConfigDict(extra="forbid", strict=True)
 
     def sent(self) -> dict[str, Any]:
         """The fields that the client gave, with empty text for null."""
@@ -32,10 +40,8 @@ class Body(BaseModel):
         return {field: "" if value is None else value for field, value in given.items()}
 
 
-class Answer(BaseModel):
+class Answer(BaseModel, extra="allow"):
     """The fields of the matching command's `--json`."""
-
-    model_config = ConfigDict(extra="allow")
 
     warnings: list[str] = Field([], description="What to check about a change that was made.")
 
@@ -83,50 +89,45 @@ class InvitationAnswer(Answer):
     valid_s: int
 
 
-@people.get("/people", response_model=list[PersonAnswer], dependencies=_READS)
-async def list_people(caller: Caller) -> Any:
-    """Everyone, by name."""
+@people.get("/people", response_model=list[PersonAnswer])
+async def list_people(caller: Reader) -> Any:
     return await caller.run(lambda e: [each.to_json(e.zone) for each in e.roster.everyone()])
 
 
-@people.post("/people", status_code=201, response_model=PersonAnswer, dependencies=_PEOPLE)
-async def add_person(new: NewPerson, caller: Caller) -> Any:
+@people.post("/people", status_code=201, response_model=PersonAnswer)
+async def add_person(new: NewPerson, caller: Enroller) -> Any:
     """Add someone, to await enrolment."""
     return await caller.run(lambda e: e.roster.add(new.name, **new.sent()).to_json(e.zone))
 
 
-@people.post("/people/{name}/unlock", response_model=PersonAnswer, dependencies=_PEOPLE)
-async def unlock_person(name: InPath, caller: Caller) -> Any:
+@people.post("/people/{name}/unlock", response_model=PersonAnswer)
+async def unlock_person(name: InPath, caller: Enroller) -> Any:
     """Clear their failures, and so any lock."""
     return await caller.run(lambda e: e.roster.unlock(name).to_json(e.zone))
 
 
-@people.post("/people/{name}/invite", response_model=InvitationAnswer, dependencies=_PEOPLE)
+@people.post("/people/{name}/invite", response_model=InvitationAnswer)
 async def invite_person(
-    name: InPath, caller: Caller, add: bool = False, replace: bool = False
+    name: InPath, caller: Enroller, add: bool = False, replace: bool = False
 ) -> Any:
     """Make a code for enrolling at a kiosk. `add` keeps earlier templates; `replace` drops them."""
-    valid_s = 15 * 60
-    made = await caller.run(
-        lambda e: e.invitations.for_name(name, valid_s, add=add, replace=replace)
-    )
-    return {"code": made[0].code, "valid_s": valid_s, "warnings": made.warnings}
+    mode = {"add": add, "replace": replace}
+    made = await caller.run(lambda e: e.invitations.for_name(name, _CODE_S, **mode))
+    return {"code": made[0].code, "valid_s": _CODE_S, "warnings": made.warnings}
 
 
-@people.get("/people/{name}", response_model=PersonAnswer, dependencies=_READS)
-async def show_person(name: InPath, caller: Caller) -> Any:
-    """One person."""
+@people.get("/people/{name}", response_model=PersonAnswer)
+async def show_person(name: InPath, caller: Reader) -> Any:
     return await caller.run(lambda e: e.roster.show(name))
 
 
-@people.patch("/people/{name}", response_model=PersonAnswer, dependencies=_PEOPLE)
-async def change_person(name: InPath, changes: PersonChanges, caller: Caller) -> Any:
-    """Change their details."""
+@people.patch("/people/{name}", response_model=PersonAnswer)
+async def change_person(name: InPath, changes: PersonChanges, caller: Enroller) -> Any:
     return await caller.run(lambda e: e.roster.set(name, **changes.sent()).to_json(e.zone))
 
 
-@people.delete("/people/{name}", status_code=204, dependencies=_PEOPLE)
-async def remove_person(name: InPath, caller: Caller) -> None:
+@people.delete("/people/{name}", status_code=204)
+async def remove_person(name: InPath, caller: Enroller) -> None:
     """Delete them, and their key."""
     await caller.run(lambda e: e.remove(name))
 
@@ -150,55 +151,47 @@ class GroupRules(Body):
 
 
 class NewGroup(GroupRules):
-    """A group with no members."""
-
     name: Text
 
 
 class PeopleNames(Body):
-    """People's names."""
-
     people: list[Text]
 
 
-@groups.get("/groups", response_model=list[GroupAnswer], dependencies=_READS)
-async def list_groups(caller: Caller) -> Any:
-    """Every group, with its members."""
+@groups.get("/groups", response_model=list[GroupAnswer])
+async def list_groups(caller: Reader) -> Any:
     return await caller.run(lambda e: [each.to_json() for each in e.groups.all()])
 
 
-@groups.post("/groups", status_code=201, response_model=GroupAnswer, dependencies=_RULES)
-async def add_group(group: NewGroup, caller: Caller) -> Any:
-    """Make a group."""
+@groups.post("/groups", status_code=201, response_model=GroupAnswer)
+async def add_group(group: NewGroup, caller: Admin) -> Any:
     return await caller.run(lambda e: e.groups.add(**group.sent()).to_json())
 
 
-@groups.post("/groups/{name}/join", response_model=GroupAnswer, dependencies=_PEOPLE)
-async def join_group(name: InPath, members: PeopleNames, caller: Caller) -> Any:
+@groups.post("/groups/{name}/join", response_model=GroupAnswer)
+async def join_group(name: InPath, members: PeopleNames, caller: Enroller) -> Any:
     """Put people in it. From then on, only their groups let them in."""
     return await caller.run(lambda e: e.groups.join(name, members.people).to_json())
 
 
-@groups.post("/groups/{name}/leave", response_model=GroupAnswer, dependencies=_PEOPLE)
-async def leave_group(name: InPath, members: PeopleNames, caller: Caller) -> Any:
+@groups.post("/groups/{name}/leave", response_model=GroupAnswer)
+async def leave_group(name: InPath, members: PeopleNames, caller: Enroller) -> Any:
     """Take people out of it. Whoever is then in none has no access."""
     return await caller.run(lambda e: e.groups.leave(name, members.people).to_json())
 
 
-@groups.get("/groups/{name}", response_model=GroupAnswer, dependencies=_READS)
-async def show_group(name: InPath, caller: Caller) -> Any:
-    """One group."""
+@groups.get("/groups/{name}", response_model=GroupAnswer)
+async def show_group(name: InPath, caller: Reader) -> Any:
     return await caller.run(lambda e: e.groups.get(name).to_json())
 
 
-@groups.patch("/groups/{name}", response_model=GroupAnswer, dependencies=_RULES)
-async def change_group(name: InPath, rules: GroupRules, caller: Caller) -> Any:
-    """Change its doors or hours."""
+@groups.patch("/groups/{name}", response_model=GroupAnswer)
+async def change_group(name: InPath, rules: GroupRules, caller: Admin) -> Any:
     return await caller.run(lambda e: e.groups.set(name, **rules.sent()).to_json())
 
 
-@groups.delete("/groups/{name}", status_code=204, dependencies=_RULES)
-async def remove_group(name: InPath, caller: Caller, force: bool = False) -> None:
+@groups.delete("/groups/{name}", status_code=204)
+async def remove_group(name: InPath, caller: Admin, force: bool = False) -> None:
     """Delete it. That takes `force` if it has members, who lose what it gave them."""
     await caller.run(lambda e: e.groups.remove(name, force=force))
 
@@ -221,21 +214,20 @@ class NewHoliday(Body):
     yearly: bool = False
 
 
-@groups.get("/holidays", response_model=list[HolidayAnswer], dependencies=_READS)
-async def list_holidays(caller: Caller) -> Any:
+@groups.get("/holidays", response_model=list[HolidayAnswer])
+async def list_holidays(caller: Reader) -> Any:
     """The days on which groups let nobody in."""
     return await caller.run(lambda e: [each.to_json() for each in e.holidays.all()])
 
 
-@groups.post("/holidays", status_code=201, response_model=HolidayAnswer, dependencies=_RULES)
-async def add_holiday(new: NewHoliday, caller: Caller) -> Any:
-    """Close a day, or several."""
+@groups.post("/holidays", status_code=201, response_model=HolidayAnswer)
+async def add_holiday(new: NewHoliday, caller: Admin) -> Any:
     details = {"until": new.last, **new.model_dump(include={"name", "yearly"})}
     return await caller.run(lambda e: e.holidays.add(new.first, **details).to_json())
 
 
-@groups.delete("/holidays/{first}", status_code=204, dependencies=_RULES)
-async def remove_holiday(first: InPath, caller: Caller) -> None:
+@groups.delete("/holidays/{first}", status_code=204)
+async def remove_holiday(first: InPath, caller: Admin) -> None:
     """Delete the holiday that begins on that day."""
     await caller.run(lambda e: e.holidays.remove(first))
 
@@ -265,34 +257,31 @@ class ChosenDoors(Body):
 
 
 class DoorsToLock(ChosenDoors):
-    """Either `doors` or `all`."""
-
     force: bool = Field(False, description="Even a door that is not known yet.")
 
 
-@doors.get("/doors", response_model=list[DoorAnswer], dependencies=_READS)
-async def list_doors(caller: Caller) -> Any:
-    """Each door, with its kiosk's state."""
+@doors.get("/doors", response_model=list[DoorAnswer])
+async def list_doors(caller: Reader) -> Any:
     return await caller.run(lambda e: [vars(each) for each in e.doors.all()])
 
 
-@doors.post("/doors/lockdown", response_model=list[DoorAnswer], dependencies=_RULES)
-async def lock_down(chosen: DoorsToLock, caller: Caller) -> Any:
+@doors.post("/doors/lockdown", response_model=list[DoorAnswer])
+async def lock_down(chosen: DoorsToLock, caller: Admin) -> Any:
     """Let nobody in. It answers with every door: one with `warnings` may not have heard."""
     done = await caller.run(lambda e: e.doors.lock_down(chosen.names(), force=chosen.force))
     warnings = {door: [warning] for door, warning in done.unheard.items()}
     return [one | {"warnings": warnings.get(one["door"], [])} for one in await list_doors(caller)]
 
 
-@doors.post("/doors/lift", response_model=list[DoorAnswer], dependencies=_RULES)
-async def lift_lockdown(chosen: ChosenDoors, caller: Caller) -> Any:
+@doors.post("/doors/lift", response_model=list[DoorAnswer])
+async def lift_lockdown(chosen: ChosenDoors, caller: Admin) -> Any:
     """End a lockdown. It answers with every door."""
     await caller.run(lambda e: e.doors.lift(chosen.names()))
     return await list_doors(caller)
 
 
-@doors.post("/doors/{name}/release", status_code=204, dependencies=_RULES)
-async def release_door(name: InPath, caller: Caller, force: bool = False) -> None:
+@doors.post("/doors/{name}/release", status_code=204)
+async def release_door(name: InPath, caller: Admin, force: bool = False) -> None:
     """Have its kiosk open it once, now. During a lockdown, that takes `force`."""
     try:
         await caller.run(lambda e: e.doors.release(name, force=force), caller.service.devices)
@@ -300,3 +289,75 @@ async def release_door(name: InPath, caller: Caller, force: bool = False) -> Non
         if type(error) in (AuthcoreError, PluginError):
             raise HttpProblem(504, "door", str(error)) from None
         raise
+
+
+class AuditQuery(BaseModel, extra="forbid"):
+    """As for `audit list`. A misspelt filter is refused, since it would give everything."""
+
+    after: str = Field("", description="A cursor: a page's `next`, or an event's id.")
+    person: str = ""
+    door: str = ""
+    outcome: str = Field("", pattern=f"^({'|'.join(OUTCOMES)})?$")
+    since: str = Field("", description="A date or an ISO time.")
+    until: str = Field("", description="A date or an ISO time, which is included.")
+
+    @property
+    def wanted(self) -> AuditFilter:
+        return AuditFilter(**self.model_dump(exclude={"after", "limit"}))
+
+
+class PageQuery(AuditQuery):
+    limit: int = Field(100, ge=1, le=1000)
+
+
+class PageAnswer(BaseModel):
+    """Pass `next` as `after`. Once `more` is false, it gives what has been written since."""
+
+    entries: list[dict[str, Any]] = Field(description="As in `audit list --json`.")
+    next: str
+    more: bool
+
+
+@audit.get("/audit")
+async def page_audit(query: Annotated[PageQuery, Query()], caller: Auditor) -> PageAnswer:
+    """Entries, oldest first. None is skipped or repeated, however many devices write."""
+    page = await caller.run(lambda e: e.audit.page(query.wanted, query.after, query.limit))
+    return PageAnswer(entries=[entry for entry, _ in page.entries], next=page.next, more=page.more)
+
+
+@audit.get("/events", response_class=StreamingResponse, responses={200: {"content": {_SSE: {}}}})
+async def stream_events(
+    query: Annotated[AuditQuery, Query()],
+    caller: Auditor,
+    last_event_id: Annotated[str, Header()] = "",
+) -> StreamingResponse:
+    """Each audit entry as it is written: from now on, or from a cursor or a date."""
+    service, cursor = caller.service, last_event_id or query.after
+    if not (cursor or query.since):
+        cursor = await caller.run(lambda e: e.audit.end())
+    # A bad cursor or filter is refused now, while the status can still say so.
+    await caller.run(lambda e: e.audit.page(query.wanted, cursor, 1))
+    if service.streams[caller.name] >= service.limits.streams:
+        raise later(429, "too_many", f"A token may have {service.limits.streams} streams open.")
+    return StreamingResponse(_events(caller, query.wanted, cursor), media_type=_SSE)
+
+
+async def _events(caller: TokenHolder, wanted: AuditFilter, cursor: str) -> AsyncIterator[str]:
+    """It ends with its token. The store is polled, since other devices write there too."""
+    service, polls = caller.service, 0
+    service.streams[caller.name] += 1
+    try:
+        while not service.stopping:
+            page = await caller.run(lambda e: e.audit.page(wanted, cursor, _STREAMED_AT_ONCE))  # noqa: B023
+            for entry, after in page.entries:
+                yield f"id: {after}\ndata: {json.dumps(entry)}\n\n"
+            if polls % _POLLS_PER_KEEPALIVE == 0:
+                yield f"id: {page.next}\n\n"  # No event, but a place to resume from.
+            polls, cursor = polls + 1, page.next
+            await asyncio.sleep(0 if page.more else _POLL_S)
+    except Exception as error:
+        problem = problem_of(error)
+        if problem.error != "unauthorized":
+            yield f"event: error\ndata: {bytes(problem.response().body).decode()}\n\n"
+    finally:
+        service.streams[caller.name] -= 1

@@ -4,17 +4,15 @@ import asyncio
 import contextlib
 import errno
 import ipaddress
-import signal
 import socket
 import ssl
 import struct
 import sys
-import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NoReturn, cast
+from typing import Any, cast
 
 import uvicorn
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
@@ -47,19 +45,12 @@ def tls_context(certificate: Path | None, key: Path | None) -> ssl.SSLContext | 
         if key:
             raise InputError("--tls-key needs its certificate; pass --tls-cert too.")
         return None
-
-    def encrypted() -> NoReturn:
-        raise InputError(f"{key or certificate} is encrypted; give the key without a passphrase.")
-
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     try:
-        context.load_cert_chain(certificate, key, encrypted)
+        context.load_cert_chain(certificate, key, password="")  # Or OpenSSL would ask for one.
     except OSError as error:
-        why = "they are no pair in PEM" if isinstance(error, ssl.SSLError) else error.strerror
-        raise InputError(
-            f"The certificate {certificate} and its key cannot be used ({why}); "
-            "check --tls-cert and --tls-key."
-        ) from None
+        why = "no pair in PEM, or encrypted" if isinstance(error, ssl.SSLError) else error.strerror
+        raise InputError(f"--tls-cert {certificate} and its key cannot be used ({why}).") from None
     return context
 
 
@@ -221,15 +212,6 @@ class HttpServer(uvicorn.Server):
                 surplus -= 1
         self._service.stopping = await super().on_tick(counter)
         return self._service.stopping
-
-    @contextlib.contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        """uvicorn's own raises the signal again, which would leave the socket's file behind."""
-        main = threading.current_thread() is threading.main_thread()
-        with contextlib.ExitStack() as stack:
-            for number in (signal.SIGINT, signal.SIGTERM) if main else ():
-                stack.callback(signal.signal, number, signal.signal(number, self.handle_exit))
-            yield
 
 
 def _allow_more_files() -> None:

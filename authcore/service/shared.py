@@ -8,15 +8,17 @@ import subprocess
 import sys
 import tempfile
 import threading
+from asyncio import Semaphore
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, cast
+from typing import Annotated, Any, TypeVar
 
 import prometheus_client as prometheus
 from fastapi import Depends, Request
+from fastapi.security import HTTPBearer
 from pydantic import Field
 from starlette.datastructures import UploadFile
 
@@ -41,6 +43,7 @@ for folder in glob.glob(glob.escape(sys.argv[1]) + "*"):
 T = TypeVar("T")
 Text = Annotated[str, Field(max_length=1000)]
 _HANDOVER_S = 1.0
+_BEARER = HTTPBearer(scheme_name="token")  # For the OpenAPI description. `Admission` checks it.
 
 
 class UploadReader:
@@ -90,10 +93,8 @@ class Workers:
     def __init__(self, name: str, threads: int, limits: ServiceLimits) -> None:
         self._limits = limits
         self.pool = ThreadPoolExecutor(threads, f"authcore-{name}")
-        self._free = asyncio.Semaphore(threads)
-        self._turns = defaultdict[Hashable, asyncio.Semaphore](
-            lambda: asyncio.Semaphore(threads // 2)
-        )
+        self._free = Semaphore(threads)
+        self._turns: dict[Hashable, Semaphore] = defaultdict(lambda: Semaphore(threads // 2))
         self._waiting = Counter[Hashable]()
 
     async def run(self, client: Hashable, work: Callable[[], T]) -> T:
@@ -181,17 +182,18 @@ class TokenHolder:
         return await (workers or self.service.records).run(self.name, checked)
 
 
-async def _holder(request: Request) -> TokenHolder:
-    return cast(TokenHolder, request.state.holder)
+def needs(*rights: Right) -> Any:
+    """Gives a route its caller, and refuses a role with none of these before judging any field."""
 
-
-Caller = Annotated[TokenHolder, Depends(_holder)]
-
-
-def needs(*rights: Right) -> list[Any]:
-    """Has the engine refuse a role before its fields are judged or its upload is read."""
-
-    async def check(request: Request) -> None:
+    async def holder(request: Request, _scheme: Annotated[object, Depends(_BEARER)]) -> Any:
         request.state.holder.engine.require(*rights)
+        return request.state.holder
 
-    return [Depends(check)]
+    return Depends(holder)
+
+
+Decider = Annotated[TokenHolder, needs("decide")]
+Reader = Annotated[TokenHolder, needs("read", "people")]
+Auditor = Annotated[TokenHolder, needs("read")]
+Enroller = Annotated[TokenHolder, needs("people")]
+Admin = Annotated[TokenHolder, needs("rules")]

@@ -25,10 +25,8 @@ _REVISION = 4  # Of how a site is measured. A measurement of another revision is
 
 def uncalibrated(profile: Profile) -> InputError:
     """The error for deciding with an edited profile, or with a plugin that has changed."""
-    return InputError(
-        f"No threshold is calibrated for the steps and matcher of {profile.path} as they are now; "
-        f"run `authcore calibrate MANIFEST --profile {profile.path}`."
-    )
+    remedy = f"run `authcore calibrate MANIFEST --profile {profile.path}`"
+    return InputError(f"No threshold is calibrated for {profile.path} as it is now; {remedy}.")
 
 
 def calibration_of(tx: Transaction, profile: Profile) -> Calibration | None:

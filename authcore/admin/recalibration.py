@@ -56,28 +56,26 @@ class Proposal:
         )
 
     @property
-    def loosens(self) -> bool:
-        """Whether it would let more through at the site's rate."""
-        return self.before is not None and self.proposed < self.before
-
-    @property
     def refused(self) -> bool:
         """Too little data never lowers a threshold, whoever confirms it."""
-        return bool(self.shortfall) and self.loosens
+        return bool(self.shortfall) and self.before is not None and self.proposed < self.before
 
     @property
-    def needs_confirming(self) -> bool:
-        """Whether it lowers the threshold, or raises it though no impostor in the data passes."""
-        if self.refused or self.before is None:
-            return False
-        if self.highest is not None and self.new.extrapolates(self.fmr) and not self.loosens:
-            return self.highest < self.before < self.proposed
-        return self.loosens
+    def risk(self) -> str:
+        """Why it must be confirmed, or nothing if it need not be."""
+        if self.before is None or self.refused:
+            return ""
+        if self.proposed < self.before:
+            return "would loosen it"
+        nobody_passes = self.highest is not None and self.highest < self.before < self.proposed
+        if nobody_passes and self.new.extrapolates(self.fmr):
+            return "is a guess that could shut everyone out"
+        return ""
 
     def outcome(self, *, confirmed: bool) -> Calibration | None:
         """What to store, if anything. Unless `confirmed`, nothing goes down, or up on a guess."""
         new, fmr = self.new, self.fmr
-        if self.refused or (self.needs_confirming and not confirmed):
+        if self.refused or (self.risk and not confirmed):
             return None
         if self.current is None or self.highest is None or (confirmed and not self.shortfall):
             return new
@@ -123,18 +121,16 @@ class CalibrationAdmin:
         embedded = embed_manifest(manifest, self._recognizer, read, None, progress=progress)
         trials = ManifestSite(embedded).trials(StoppingRule())
         fitted = trials.calibration(self._profile)
+        one = next(iter(embedded.enrolled.values())).embedding
+        perfect = self._recognizer.compare(one, one[None]).item()
         genuine = trials.unstopped[trials.genuine & np.isfinite(trials.unstopped)].tolist()
-        if not genuine:  # Nobody has a second recording, and none could beat a perfect match.
-            one = next(iter(embedded.enrolled.values())).embedding
-            genuine = self._recognizer.compare(one, one[None]).tolist()
         highest = float(np.nanmax(trials.unstopped[trials.impostor]))
-        return self.proposal(fitted, highest, max(genuine))
+        return self.proposal(fitted, highest, max(genuine, default=perfect))
 
     def from_store(self, progress: Progress = lambda *_: None) -> Proposal:
-        """Fitted to each person's latest template, cut to each look, against everyone else.
+        """Fitted to the enrolled people against each other, telling `progress` how many are read.
 
-        `progress` is told how many people are read, and of how many. Raises `InputError` if they
-        are too few, and `Refused` if the operator may not change the rules.
+        Raises `InputError` if they are too few, and `Refused` without the right to change rules.
         """
         self._context.require("rules")
         members = []
@@ -171,9 +167,8 @@ class CalibrationAdmin:
     def apply(self, proposal: Proposal, *, confirmed: bool) -> float:
         """Make the proposal's outcome the site's, and give the threshold that is then in force.
 
-        `confirmed` allows a lower threshold, or a higher one that is only extrapolated. Raises
-        `InputError` for a threshold that nobody could reach, and `Refused` if the operator may not
-        change the rules.
+        `confirmed` accepts the proposal's `risk`. Raises `InputError` for a threshold that nobody
+        could reach, and `Refused` without the right to change rules.
         """
         self._context.require("rules")
         new = proposal.outcome(confirmed=confirmed)
@@ -188,16 +183,15 @@ class CalibrationAdmin:
         return report.threshold if report else proposal.proposed
 
     def _store(self, new: Calibration, proposal: Proposal) -> None:
-        profile, fmr, id = self._profile, proposal.fmr, self._profile.digest.encode()
+        profile, id = self._profile, self._profile.digest.encode()
+        before = None if proposal.before is None else f"{proposal.before:.3f}"
+        after = proposal.proposed if proposal.highest is None else new.threshold(proposal.fmr)
         with self._context.store.transaction("exclusive") as tx:
             CALIBRATIONS.delete(tx, id)
             # A reset needs a copy only to override an outdated one, which another profile may use.
             if calibration_of(tx, profile) is not new:
                 CALIBRATIONS.put(tx, id, new.made_for(profile))
             people.next_revision(tx)  # So that running doors take it up.
-            old = None if proposal.before is None else f"{proposal.before:.3f}"
-            threshold = proposal.proposed if proposal.highest is None else new.threshold(fmr)
-            reason = f"{profile.modality}: threshold {threshold:.3f} at FMR {fmr:g}"
-            changes = {"threshold": (old, f"{threshold:.3f}")}
+            reason = f"{profile.modality}: threshold {after:.3f} at FMR {proposal.fmr:g}"
+            changes = {"threshold": (before, f"{after:.3f}")}
             self._context.log(tx, "calibrate", reason, changes=changes)
-        self._scoring.renew()

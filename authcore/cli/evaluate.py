@@ -140,11 +140,11 @@ def calibrate(
         else:
             proposal = admin.shipped() if reset else admin.from_store(update)
     new, fmr = proposal.new, proposal.fmr
-    if proposal.needs_confirming and not proposal.loosens:
+    if proposal.risk or proposal.before is None:
         proposal.check_reachable(new)
     if proposal.shortfall:
         warn(f"{proposal.shortfall} The fitted threshold is a guess.")
-    if proposal.needs_confirming and not yes:
+    if proposal.risk and not yes:
         yes = confirmed(f"Move the threshold {proposal.before:.3f} to {proposal.proposed:.3f}?")
     threshold = admin.apply(proposal, confirmed=yes)
     figures = {
@@ -170,9 +170,8 @@ def _result(proposal: "Proposal", threshold: float, yes: bool) -> str:
     stays, before = f"it stays at {threshold:.3f}", proposal.before
     if proposal.refused:
         return f"Too little data never lowers the threshold, so {stays}; add more people."
-    if proposal.needs_confirming and not yes:
-        risk = "would loosen it" if proposal.loosens else "is a guess that could shut everyone out"
-        return f"That {risk}, so {stays}; confirm with --yes to move it."
+    if proposal.risk and not yes:
+        return f"That {proposal.risk}, so {stays}; confirm with --yes to move it."
     result = f"A score of {threshold:.3f} or higher is now a match"
     result += "." if before is None else f"; it was {before:.3f}."
     if threshold < proposal.proposed - 1e-3:
@@ -185,20 +184,22 @@ def _result(proposal: "Proposal", threshold: float, yes: bool) -> str:
 def _side_by_side(profiles: Sequence[Figures]) -> str:
     columns = [list(_lines(figures)) for figures in profiles]
     rows = [(line[0][0], *(value for _, value in line)) for line in zip(*columns, strict=True)]
-    return (
-        f"{table(('', *(figures['profile'] for figures in profiles)), rows)}\n"
-        f"In brackets: {CONFIDENCE:.0%} intervals, from resampling {profiles[0]['people']} people. "
-        "Unusable recordings count as rejections."
-    )
+    header = ("", *(figures["profile"] for figures in profiles))
+    note = f"In brackets: {CONFIDENCE:.0%} intervals. Unusable recordings count as rejections."
+    return f"{table(header, rows)}\n{note}"
 
 
 def _lines(figures: Figures) -> Iterator[tuple[str, object]]:
+    yield "people", figures["people"]
     yield "threshold", f"{figures['threshold']:.3f}"
-    yield "unusable probes", _share(figures["failure_to_acquire"])
-    yield "unusable enrolments", _share(figures["failure_to_enrol"])
+    yield "unusable probes", f"{figures['failure_to_acquire']:.1%}"
+    yield "unusable enrolments", f"{figures['failure_to_enrol']:.1%}"
     yield "impostor trials", f"{figures['impostor_trials']:,}"
     yield f"  FMR, {percent(figures['target_fmr'])} asked", _with_interval(figures, "fmr", 3)
-    yield f"  with the PIN, {percent(figures['step_up_fmr'])} asked", _share(figures["fmr_step_up"])
+    yield (
+        f"  with the PIN, {percent(figures['step_up_fmr'])} asked",
+        f"{figures['fmr_step_up']:.1%}",
+    )
     yield "  median hold", _seconds(figures["impostor_median_seconds"])
     for label, name in _KINDS.items():
         kind = figures[name]
@@ -206,8 +207,8 @@ def _lines(figures: Figures) -> Iterator[tuple[str, object]]:
             yield f"{label}: trials", f"{kind['trials']:,}"
             yield "  EER", _with_interval(kind, "eer")
             yield "  FNMR", _with_interval(kind, "fnmr")
-            yield "  FNMR with the PIN", _share(kind["fnmr_step_up"])
-            yield "  rank-1", _share(kind["rank1"])
+            yield "  FNMR with the PIN", f"{kind['fnmr_step_up']:.1%}"
+            yield "  rank-1", f"{kind['rank1']:.1%}"
             yield "  median accept", _seconds(kind["median_seconds"])
             yield "  mean hold", _seconds(kind["mean_seconds"])
 
@@ -216,7 +217,8 @@ def _breakdowns(figures: Figures) -> Iterator[str]:
     spans = figures["by_time"]
     if len(spans) > 1:
         rows = [
-            (s["within"], s["trials"], _share(s["fnmr"]), _share(s["fnmr_step_up"])) for s in spans
+            (s["within"], s["trials"], f"{s['fnmr']:.1%}", f"{s['fnmr_step_up']:.1%}")
+            for s in spans
         ]
         yield table(("since enrolment", "trials", "FNMR", "with PIN"), rows)
     elif not spans and figures["cross_session"]["trials"]:
@@ -235,10 +237,6 @@ def _breakdowns(figures: Figures) -> Iterator[str]:
 def _with_interval(kind: Figures, name: str, digits: int = 1) -> str:
     low, high = (f"{100 * end:.{digits}f}" for end in kind[f"{name}_ci"])
     return f"{kind[name]:.{digits}%} ({low} to {high})"
-
-
-def _share(rate: float) -> str:
-    return f"{rate:.1%}"
 
 
 def _seconds(seconds: float | None) -> str | None:

@@ -46,7 +46,9 @@ class Feedback:
     @property
     def grade(self) -> str:
         """The quality in a word."""
-        return "good" if self.quality >= GOOD else "fair" if self.quality >= FAIR else "poor"
+        if self.quality >= GOOD:
+            return "good"
+        return "fair" if self.quality >= FAIR else "poor"
 
     def later_by(self, seconds: float) -> Self:
         """The same, of a signal that began that far into a longer one."""

@@ -39,10 +39,6 @@ class Recording:
     def so_far(self) -> Signal:
         return self.signal
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self.signal.warnings
-
 
 def kind_of(source: Source) -> SourceKind:
     """Where a signal comes from. A sensor that does not say that it is live is a replay."""
@@ -58,7 +54,8 @@ def kind_of(source: Source) -> SourceKind:
 def warnings_of(source: Source) -> list[str]:
     """What a person should know about where a signal came from."""
     warnings = ["The signal is simulated."] if kind_of(source) == "simulated" else []
-    return [*warnings, *getattr(source, "warnings", ())]
+    origin = source.signal if isinstance(source, Recording) else source
+    return [*warnings, *getattr(origin, "warnings", ())]
 
 
 @dataclass(frozen=True)
@@ -101,6 +98,13 @@ def observe(
     latest = LATEST_START_S if isinstance(source, Recording) else lengths[-1]
     ends_at, tried = limit or float("inf"), set()
 
+    def tried_from(start: float, whole: Signal) -> Observation:
+        try:
+            sample = recognizer.sample(whole.crop(start, whole.seconds), prior)
+        except Retry as retry:
+            return Observation(start, whole.seconds, None, retry.with_traceback(None))
+        return Observation(start, whole.seconds, sample, None)
+
     def look(start: float, length: float) -> Observation | None:
         nonlocal ends_at
         whole = source.until(min(start + length, ends_at))
@@ -109,22 +113,14 @@ def observe(
         if (start, whole.seconds) in tried:
             return None
         tried.add((start, whole.seconds))
-        try:
-            sample = recognizer.sample(whole.crop(start, whole.seconds), prior)
-        except Retry as retry:
-            return Observation(start, whole.seconds, None, retry.with_traceback(None))
-        return Observation(start, whole.seconds, sample, None)
+        return tried_from(start, whole)
 
     def lasts(start: float, length: float) -> bool:
         """Check the next window too, since among many windows of noise one passes by chance."""
         if start + length >= ends_at - _LAST_MOMENT_S:
             return True
         whole = source.until(min(start + 1.5 * length, ends_at))
-        try:
-            recognizer.sample(whole.crop(whole.seconds - length, whole.seconds), prior)
-        except Retry:
-            return False
-        return True
+        return tried_from(whole.seconds - length, whole).sample is not None
 
     for _, length, start in _windows(lengths, latest):
         if start and start + length / 2 >= ends_at:

@@ -118,6 +118,13 @@ def test_calibrate_loosens_nothing_without_confirmation(site, manifest, tmp_path
     assert threshold() == shipped
 
 
+def test_calibrate_refuses_a_threshold_that_no_cosine_reaches(site, manifest, edited, tmp_path):
+    profile = tmp_path / "edited.toml"
+    profile.write_text(profile.read_text().replace("ecg_embedding", "ecg_correlation"))
+    assert site("calibrate", manifest, *edited, "--yes").failed_with(2, "at least 33 people")
+    assert site("verify", "a", "a1.csv", *edited).failed_with(2, "authcore calibrate")
+
+
 def test_calibrate_from_the_stored_beats(site, recording):
     assert site("calibrate").failed_with(2, "add more people")
     for name in "bcdef":

@@ -94,7 +94,7 @@ def locate_r(ecg: Floats, at: Indices, typical: Floats, rate_hz: float) -> Float
     half, slack = max(2, round(_QRS_HALF_S * rate_hz)), max(1, round(_SLACK_S * rate_hz))
     centre, shifts = round(BEFORE_S * rate_hz), np.arange(-slack, slack + 1)
     match = scipy.ndimage.correlate1d(
-        ecg, scipy.signal.detrend(typical[centre - half : centre + half + 1]), mode="nearest"
+        ecg, waves.detrend(typical[centre - half : centre + half + 1]), mode="nearest"
     )
     near = typical[None, centre + shifts]
     if near.max() <= -0.25 * near.min():
@@ -217,7 +217,7 @@ class BeatNormalization:
         """Why each of `beats`, shaped (leads, beats, samples), is unfit, or "" if it is fit."""
         reasons = np.full(beats.shape[1], "", dtype=object)
         if self.own_correlation:
-            level = np.hstack(scipy.signal.detrend(beats))
+            level = np.hstack(waves.detrend(beats))
             typical = typical_beat(level, early)
             size = level @ typical / (typical @ typical + 1e-300)
             alike = unit(level) @ unit(typical) >= self.own_correlation
@@ -244,9 +244,7 @@ def _find_beats(signal: Signal, ecg: Floats, envelopes: Floats) -> tuple[Indices
     if not whole.any():
         whole[:] = True
     starts, early = at[whole] - round(BEFORE_S * rate_hz), premature(at, rate_hz)[whole]
-    beats = scipy.signal.detrend(
-        ecg.take(starts[:, None] + np.arange(len(times)), axis=1, mode="clip")
-    )
+    beats = waves.detrend(ecg.take(starts[:, None] + np.arange(len(times)), axis=1, mode="clip"))
     typical = np.array([typical_beat(lead, early) for lead in beats])
     votes = typical @ upright_pattern(times)
     sign = np.copysign(1, votes[clearest])

@@ -16,7 +16,17 @@ import scipy
 
 from authcore import Features, InputError, Signal
 from authcore_ecg import quality
-from authcore_ecg.waves import AFTER_S, BEFORE_S, RATE_HZ, TIMES, Floats, band_pass, read_at, unit
+from authcore_ecg.waves import (
+    AFTER_S,
+    BEFORE_S,
+    RATE_HZ,
+    TIMES,
+    Floats,
+    band_pass,
+    detrend,
+    read_at,
+    unit,
+)
 
 MAX_BEATS = 60
 RESTING_INTERVAL_S = 0.85
@@ -66,7 +76,7 @@ def extract(signal: Signal, leads: int = 1) -> Features:
 
 def mean_beat(beats: Floats) -> Floats:
     """The mean of beats shaped (n, leads, samples). Those far from the median count for less."""
-    shapes = unit(scipy.signal.detrend(beats.astype(np.float64)).reshape(len(beats), -1))
+    shapes = unit(detrend(beats.astype(np.float64)).reshape(len(beats), -1))
     noise = np.square(shapes - np.median(shapes, axis=0)).sum(axis=1)
     weights = 1 / (noise + np.median(noise) + 1e-9)
     return unit(weights @ shapes).reshape(beats.shape[1:])
@@ -98,7 +108,7 @@ def at_rest(waves: Floats, intervals: Floats) -> Floats:
     warped = np.minimum(middle[:, None] + TIMES + rest_shift(intervals), AFTER_S - 0.025)
     rested = read_at(waves, (warped[:, None] + BEFORE_S) * RATE_HZ)
     pattern = upright_pattern(TIMES[OUTLINE]) * np.gradient(OUTLINE)
-    upright = rested.sum(axis=1)[:, OUTLINE] @ scipy.signal.detrend(pattern) >= 0
+    upright = rested.sum(axis=1)[:, OUTLINE] @ detrend(pattern) >= 0
     return np.where(upright[:, None, None], rested, -rested)
 
 
@@ -137,7 +147,7 @@ def describe(waves: Floats, intervals: Floats) -> Floats:
     For each lead they are the shape, size and time of P, the QRS complex and T, and the outline
     between them. Then come the heart rate and, for two leads, the ratio of their QRS sizes.
     """
-    waves = scipy.signal.detrend(at_rest(band_pass(waves, RATE_HZ, 0, _HIGHEST_HZ), intervals))
+    waves = detrend(at_rest(band_pass(waves, RATE_HZ, 0, _HIGHEST_HZ), intervals))
     qrs = waves[..., _QRS] - waves[..., _QRS].mean(axis=-1, keepdims=True)
     size = np.linalg.norm(qrs, axis=-1, keepdims=True) + 1e-30
     waves = waves / size

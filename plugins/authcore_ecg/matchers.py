@@ -11,7 +11,7 @@ import scipy
 
 from authcore import Features, InputError, Retry, Signal, read_weights
 from authcore_ecg import features, quality, replay, takeover
-from authcore_ecg.waves import AFTER_S, Floats, unit
+from authcore_ecg.waves import AFTER_S, Floats, detrend, unit
 
 FOLDER = Path(__file__).parent
 _LINEAR = frozenset({"mean", "projection", "cohort"})
@@ -73,7 +73,7 @@ class EcgCorrelation(_BeatMatcher):
 
     def embed(self, stored: Features) -> Floats:
         rested = features.at_rest(*self.mean_beat(stored))
-        return unit(scipy.signal.detrend(rested[0, 0, features.OUTLINE]))
+        return unit(detrend(rested[0, 0, features.OUTLINE]))
 
 
 @dataclass(frozen=True)

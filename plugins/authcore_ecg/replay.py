@@ -11,10 +11,10 @@ stretched back by that ratio before they are compared.
 from collections.abc import Sequence
 
 import numpy as np
-import scipy
 from numpy.typing import NDArray
 
 from authcore import Signal
+from authcore_ecg import waves
 from authcore_ecg.qrs import find_qrs, qrs_envelope
 from authcore_ecg.quality import MIN_BEATS, SHORTEST_S
 from authcore_ecg.waves import Floats, Indices, band_pass, beat_times, read_at, unit, vertex
@@ -114,7 +114,7 @@ def _lead_records(ecg: Floats) -> bytes:
 
 def _same_kind(beats: Floats) -> tuple[Indices, Indices]:
     """Beats, and the next of the same kind: the change to an ectopic beat is the same each time."""
-    shapes = unit(scipy.signal.detrend(beats))
+    shapes = unit(waves.detrend(beats))
     later = np.arange(len(beats))[:, None] + (1, 2, 3)
     likeness = np.vecdot(shapes[:, None], shapes.take(later, axis=0, mode="clip"))
     alike = (likeness > _SAME_KIND) & (later < len(beats))

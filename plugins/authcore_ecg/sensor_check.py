@@ -10,10 +10,9 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
-import scipy
 
 from authcore import read_weights
-from authcore_ecg.waves import RATE_HZ, TIMES, Floats, read_at, unit
+from authcore_ecg.waves import RATE_HZ, TIMES, Floats, detrend, read_at, unit
 
 FAULTS = ("narrow band", "smoothed", "clipped")
 _WEIGHTS = read_weights(Path(__file__).with_name("sensor_check.npz"))[0]
@@ -43,7 +42,7 @@ def _log_power(waves: Floats, fourier: Floats, floor: float) -> Floats:
 
 def describe(beats: Floats, rate_hz: float) -> Floats:
     """The mean beat's outline, slopes and spectrum, and the spectrum of what it leaves of each."""
-    beats = unit(scipy.signal.detrend(read_at(beats, np.arange(len(TIMES)) * rate_hz / RATE_HZ)))
+    beats = unit(detrend(read_at(beats, np.arange(len(TIMES)) * rate_hz / RATE_HZ)))
     # A generator's ECG has no noise at all, which would pass for the work of a filter.
     if np.square(beats - beats.mean(axis=0)).sum() < _NOISELESS * len(beats):
         beats = beats + np.random.default_rng(0).normal(0, 0.002, beats.shape)

@@ -31,17 +31,30 @@ def band_pass(
     """A zero-phase Butterworth band-pass: a second-order high-pass, and a low-pass of `order`."""
     # A mirror continues the baseline, wherever in a beat the recording happens to end.
     mirrored = min(samples.shape[-1] - 1, round(rate_hz))
-    sections = _sections(rate_hz, low_hz, high_hz, order)
+    sections, (b, a) = _design(rate_hz, low_hz, high_hz, order)
+    # `filtfilt` takes half the time, but loses precision where the rate dwarfs the cut-offs.
+    if a.sum() > 1e-8:
+        return np.asarray(scipy.signal.filtfilt(b, a, samples, padtype="even", padlen=mirrored))
     return np.asarray(scipy.signal.sosfiltfilt(sections, samples, padtype="even", padlen=mirrored))
 
 
 @functools.lru_cache(maxsize=16)
-def _sections(rate_hz: float, low_hz: float, high_hz: float, order: int) -> Floats:
-    low_pass = scipy.signal.butter(order, min(high_hz, 0.49 * rate_hz), fs=rate_hz, output="sos")
-    if not low_hz:
-        return np.asarray(low_pass)
-    high_pass = scipy.signal.butter(2, low_hz, "highpass", fs=rate_hz, output="sos")
-    return np.vstack([high_pass, low_pass])
+def _design(rate_hz: float, low_hz: float, high_hz: float, order: int) -> tuple[Floats, Any]:
+    sections = scipy.signal.butter(order, min(high_hz, 0.49 * rate_hz), fs=rate_hz, output="sos")
+    if low_hz:
+        high_pass = scipy.signal.butter(2, low_hz, "highpass", fs=rate_hz, output="sos")
+        sections = np.vstack([high_pass, sections])
+    return sections, scipy.signal.sos2tf(sections)
+
+
+def detrend(waves: Floats) -> Floats:
+    """Short waves less their linear trend, by a matrix that SciPy works out once."""
+    return np.asarray(waves @ _detrending(waves.shape[-1]))
+
+
+@functools.lru_cache(maxsize=16)
+def _detrending(length: int) -> Floats:
+    return np.asarray(scipy.signal.detrend(np.eye(length)))
 
 
 def read_at(waves: Floats, positions: Floats) -> Floats:

@@ -14,20 +14,18 @@ from contextlib import AbstractContextManager
 from datetime import tzinfo
 from typing import TYPE_CHECKING, Generic, Self, TypeVar, cast, get_args
 
-from authcore.access import codes, enroll
-from authcore.access.alerts import Alerts
-from authcore.access.authenticate import authenticate
+from authcore.access import enroll
+from authcore.access.authenticate import OpenSource, Prompts, authenticate
 from authcore.access.context import Actor, Clock, SiteContext, Via
-from authcore.access.enroll import Enrollee, Enrollment, mode_of
-from authcore.access.gallery import Gallery
+from authcore.access.enroll import CODE_LIFETIME_S, Enrollee, Enrollment, mode_of
 from authcore.access.identify import identify
-from authcore.access.kiosks import PULSE_S, KioskReporter, ReleaseTaker, SilenceWatch
-from authcore.access.matching import OpenSource, Prompts
-from authcore.access.outputs import Outputs
+from authcore.access.kiosks import PULSE_S, KioskLink
+from authcore.access.outputs import Alerts, Outputs
+from authcore.access.references import Gallery
 from authcore.access.scoring import SiteScoring, uncalibrated
 from authcore.access.subject import Claim, Conditions, Station, known_badge
 from authcore.decision import Decision
-from authcore.errors import InputError
+from authcore.errors import InputError, Refused
 from authcore.policy.person import BY_OPERATOR, PinHash, normalize_name, normalize_note
 from authcore.policy.policy import Factor, Place
 from authcore.policy.roles import ROLES, Right, Role
@@ -303,7 +301,7 @@ class Engine:
         *,
         add: bool = False,
         replace: bool = False,
-        valid_s: int = codes.LIFETIME_S,
+        valid_s: int = CODE_LIFETIME_S,
     ) -> tuple[str, int]:
         """A code with which they enrol at a kiosk, and for how many seconds it works."""
         (issued,) = self.invitations.for_name(person, valid_s, add=add, replace=replace)
@@ -312,7 +310,7 @@ class Engine:
     def invitation(self, code: str) -> Invitation | None:
         """What `code` allows now, with this profile, if it is an enrolment code."""
         with self._context.door_store.transaction("read") as tx:
-            found = codes.find(tx, code, self._context.moment(tx))
+            found = enroll.find_code(tx, code, self._context.moment(tx))
         return found if found and found.modality == self.profile.template_key else None
 
     def factors_of(self, invited: Invitation) -> set[Factor]:
@@ -328,7 +326,7 @@ class Engine:
         """Enrol whoever `code` was made for, as `enroll` does. Only success uses the code up."""
         found = self.invitation(code)
         if found is None:
-            raise codes.spent()
+            raise Refused(enroll.SPENT_CODE)
         if not recordings:
             raise InputError("There is no recording to enrol from; give at least one.")
         enrollee = Enrollee(found.name, found.mode, consent, _hashed(pin), code)
@@ -416,13 +414,9 @@ class Engine:
         with self._context.door_store.transaction("read") as tx:
             return known_badge(tx, typed)
 
-    def door_watches(self) -> tuple[ReleaseTaker, SilenceWatch]:
-        """What a running kiosk polls: for a release of its door, and for others' silence."""
-        return ReleaseTaker(self._context), SilenceWatch(self._context, self.alerts)
-
-    def kiosk_reporter(self) -> KioskReporter:
-        """What a kiosk tells `doctor` through, every `PULSE_S`."""
-        return KioskReporter(self._context, self.alerts)
+    def kiosk_link(self) -> KioskLink:
+        """What a running kiosk reports through, and takes releases from."""
+        return KioskLink(self._context, self.alerts)
 
     def people(self) -> list[str]:
         """Everyone's name, in order."""

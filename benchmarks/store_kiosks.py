@@ -21,7 +21,7 @@ from running import table
 from store_sites import enrollable, heartbeat, make_site, scratch, server
 
 from authcore import Engine
-from authcore.access import replays
+from authcore.access import references
 from authcore.access.context import SiteContext
 from authcore.admin.audit import AuditLog
 from authcore.admin.keys import KeyAdmin
@@ -117,7 +117,7 @@ def row(label: str, session: Path, doors: dict[str, list[Timed]]) -> list[object
 def rows(session: Path) -> Iterator[list[object]]:
     yield row("1", session, run(session, 1, VISITORS, DECISIONS))
     yield row("16", session, run(session, 16, VISITORS, DECISIONS))
-    run(session, 1, VISITORS[:1], replays.HISTORY * 12 // 10)
+    run(session, 1, VISITORS[:1], references.REPLAY_HISTORY * 12 // 10)
     yield row("1, with a full replay history", session, run(session, 1, VISITORS[:1], DECISIONS))
 
 

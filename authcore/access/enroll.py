@@ -1,24 +1,28 @@
-"""Turning recordings into a person's templates. They are stored all together, or not at all."""
+"""Enrolling a person, by an operator or by a single-use code. All of it is stored, or nothing."""
 
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator, Sequence
+import re
+import secrets
+from collections.abc import Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 
-from authcore.access import codes, credentials, learned, replays
+from authcore.access import credentials, references
 from authcore.access.context import SiteContext
-from authcore.access.gallery import NotEnrolled, reference_from, save_notes
+from authcore.access.references import NotEnrolled, reference_from, save_notes
 from authcore.access.subject import Station
 from authcore.errors import InputError, Refused, Retry, UnlikeEarlierDays
 from authcore.policy.person import Consent, Person, PinHash
+from authcore.policy.refusals import CLOCK
+from authcore.policy.schedule import CLOCK_SLACK_S, Moment, show_time
 from authcore.recognition.calibration import per_comparison
 from authcore.recognition.one_heart import consistent, enrollment_samples
 from authcore.recognition.recognizer import Embedding, Recognizer
 from authcore.recognition.scorer import Scorer
 from authcore.signal import Signal
 from authcore.store import people
-from authcore.store.kinds import Mode
+from authcore.store.kinds import CODES, Invitation, Mode
 from authcore.store.people import Account
 from authcore.store.records import LEARNED, REFERENCES, TEMPLATES, Reference, Template
 from authcore.store.sealing import Tampered
@@ -26,6 +30,9 @@ from authcore.store.store import Transaction
 
 MAX_TEMPLATES = 20
 LONGEST_S = 3600.0
+CODE_LIFETIME_S = 15 * 60
+SPENT_CODE = "That code has run out, or was used or withdrawn; ask for a new one."
+_CODE_DIGITS = 12
 _MOST_SAMPLES = 4_000_000
 """Of each recording. More would add nothing to a template, and take much memory."""
 
@@ -109,14 +116,14 @@ def enroll(
         warnings += _lookalikes(station, enrollee.name, embedding, scorer, fmr)
         templates, used = [], []
         for sample, whole in zip(samples, recordings, strict=True):
-            fingerprints = replays.fingerprints_of(recognizer, whole, 0, limit)
+            fingerprints = references.fingerprints_of(recognizer, whole, 0, limit)
             first = fingerprints[0] if fingerprints else None
-            templates.append(learned.template_of(recognizer, sample, context.clock(), first))
+            templates.append(references.template_of(recognizer, sample, context.clock(), first))
             used += fingerprints[1:]
         with context.store.transaction("exclusive") as tx:
             account = _authorize(station, tx, enrollee)
             if enrollee.code is not None:
-                codes.spend(tx, enrollee.code, context.moment(tx))
+                _spend_code(tx, enrollee.code, context.moment(tx))
             if account is None:
                 (account,) = people.add(tx, [Person(enrollee.name, context.clock())])
             earlier = _earlier_templates(tx, account, profile.template_key, enrollee.mode)
@@ -131,7 +138,7 @@ def enroll(
             kept = kept[-MAX_TEMPLATES:]
             _store(station, tx, account, enrollee, kept)
             used += [t.sketch for t in (*earlier, *templates) if t.sketch and t not in kept]
-            replays.remember(tx, account, profile.template_key, used)
+            references.remember_fingerprints(tx, account, profile.template_key, used)
             save_notes(tx, account, recognizer, samples[-1])
             context.log(tx, "enroll", reason + ", PIN set" * bool(enrollee.pin), account=account)
     station.scoring.renew()
@@ -142,9 +149,9 @@ def enroll(
 
 def _authorize(station: Station, tx: Transaction, enrollee: Enrollee) -> Account | None:
     account = people.by_name(tx, enrollee.name)
-    if enrollee.code is None:  # `codes.spend` makes the same check of whoever issued a code.
+    if enrollee.code is None:  # `find_code` makes the same check of whoever issued a code.
         credentials.check_credential_change(station.context, tx, account)
-    codes.check_mode(account, station.recognizer.profile.template_key, enrollee.mode)
+    _check_mode(account, station.recognizer.profile.template_key, enrollee.mode)
     return account
 
 
@@ -212,7 +219,7 @@ def _store(
     if enrollee.mode != "add":
         LEARNED.delete(tx, account, key)
     if enrollee.pin and person.pin:  # Whoever knew the old PIN may have got in with it.
-        learned.discard(tx, account, only_provisional=True)
+        references.discard_learned(tx, account, only_provisional=True)
     for number, template in enumerate(kept):
         TEMPLATES.add(tx, account, key, number, template)
     reference = Reference.of(profile.model, reference_from(station.recognizer, kept))
@@ -226,3 +233,70 @@ def _store(
     people.save_details(tx, account, person)
     # Misses against the earlier templates are no longer a reason for advice.
     people.save_lockout(tx, account, dataclasses.replace(account.lockout, outcomes=(), misses=()))
+
+
+def _spend_code(tx: Transaction, typed: str, moment: Moment) -> None:
+    if not (find_code(tx, typed, moment) and CODES.delete(tx, _code_id(tx, typed))):
+        raise Refused(SPENT_CODE)
+
+
+def _check_mode(account: Account | None, modality: str, mode: Mode) -> None:
+    """Refuse to enrol someone twice unless told how."""
+    if account and mode == "new" and modality in account.person.templates:
+        raise Refused(
+            f"{account.person.name} is already enrolled; "
+            "pass --add to keep their templates, or --replace to drop them."
+        )
+
+
+def issue_codes(
+    context: SiteContext,
+    tx: Transaction,
+    invited: Mapping[str, Account | None],
+    modality: str,
+    mode: Mode,
+    begins: float,
+    ends: float,
+) -> dict[str, str]:
+    """A new code for each of these people, by name, which replaces any earlier one."""
+    if not (moment := context.moment(tx)).trusted:
+        raise Refused(f"No code would work ({CLOCK.reason}).")
+    revoke_codes(tx, invited.keys(), moment.now)
+    made, until = {}, show_time(ends, context.zone)
+    by_admin = credentials.is_admin(context)
+    for name, account in invited.items():
+        credentials.check_credential_change(context, tx, account)
+        _check_mode(account, modality, mode)
+        while CODES.get(
+            tx, _code_id(tx, digits := f"{secrets.randbelow(10**_CODE_DIGITS):0{_CODE_DIGITS}}")
+        ):
+            pass  # Someone else has it.
+        CODES.put(
+            tx, _code_id(tx, digits), Invitation(name, modality, mode, ends, begins, by_admin)
+        )
+        context.log(tx, "invite", f"{mode}, {modality}, until {until}", account=account)
+        made[name] = "-".join(re.findall("....", digits))
+    return made
+
+
+def find_code(tx: Transaction, typed: str, moment: Moment) -> Invitation | None:
+    """What `typed` allows now, if it is a code."""
+    found = CODES.get(tx, _code_id(tx, typed))
+    in_time = found and found.issued - CLOCK_SLACK_S <= moment.now <= found.expires
+    if not (found and in_time and moment.trusted):
+        return None
+    # An enroller's code stops working once an admin grants its person a log-in or an exemption.
+    if not found.by_admin and credentials.grant_of(tx, people.by_name(tx, found.name), moment.now):
+        return None
+    return found
+
+
+def revoke_codes(tx: Transaction, names: Set[str], now: float) -> None:
+    """Delete these people's codes, and every expired one, since each holds a name."""
+    for id, invitation in CODES.all(tx).items():
+        if invitation.name in names or invitation.expires < now:
+            CODES.delete(tx, id)
+
+
+def _code_id(tx: Transaction, typed: str) -> bytes:
+    return tx.keys.lookup("code", re.sub(r"[\s-]", "", typed).encode(errors="replace"))

@@ -3,8 +3,7 @@
 import dataclasses
 import time
 
-from authcore.access.authenticate import admit, audit, reporting
-from authcore.access.matching import Match, Prompts, measure
+from authcore.access.authenticate import Match, Prompts, admit, audit, measure, reporting
 from authcore.access.subject import Claim, Station, Subject, begin, read_lockout, save_lockout
 from authcore.decision import Decision
 from authcore.policy import entry, refusals

@@ -5,18 +5,19 @@ and only an admin undoes that, so editing a site file cannot turn one door into 
 """
 
 import contextlib
-import dataclasses
+import math
 import os
 import platform
 from collections.abc import Callable
+from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 
-from authcore.access.alerts import Alerts, locked
 from authcore.access.context import SiteContext
+from authcore.access.outputs import Alerts, locked, write_state
 from authcore.decision import Decision
 from authcore.errors import Refused, StoreError
-from authcore.files import inherit_access, make_folder, writing
+from authcore.files import make_folder
 from authcore.policy import refusals
 from authcore.policy.policy import KioskDevice, SiteRules
 from authcore.policy.refusals import Refusal
@@ -57,38 +58,34 @@ def door_refusal(
     return tx.shut
 
 
-class KioskReporter:
-    """One run of a kiosk that opens a door."""
+class KioskLink:
+    """One run of a kiosk that opens a door. Each of its three jobs is for one thread."""
 
     def __init__(self, context: SiteContext, alerts: Alerts) -> None:
-        self._context, self._alerts = context, alerts
-        self._version = version("authcore-biometrics")
+        self._context, self._alerts, self._door = context, alerts, context.site.door.door
         self._lock: contextlib.ExitStack | None = None
         self._run = 0
+        self._polled = -math.inf
+        self._seen_release: bytes | None = None
+        self._unchanged_since: dict[tuple[bytes, float], float] = {}
+        self._silence_checked = 0.0
 
     def report(self, problem: str | None) -> None:
         """Tell the store that the kiosk is alive, registering it first if its door is free.
 
         Raises `Refused` if this device is another door's, or if the door has another kiosk.
         """
-        context, site = self._context, self._context.site
+        context = self._context
         self._alerts.resume()
         self._take_lock()
         self._register()
         undelivered = len(self._alerts.undelivered())
         with context.door_store.transaction("write") as tx:
-            id = door_id(tx, site.door.door)
+            id = door_id(tx, self._door)
             run = self._count_run(tx, KIOSK_STATUSES.get(tx, id, lock=True))
-            status = KioskStatus(
-                site.door.door,
-                context.clock(),
-                problem,
-                site.own_policy,
-                self._version,
-                run=run,
-                undelivered_alerts=undelivered,
-            )
-            KIOSK_STATUSES.put(tx, id, status)
+            policy, release = context.site.own_policy, version("authcore-biometrics")
+            status = KioskStatus(self._door, context.clock(), problem, policy, release)
+            KIOSK_STATUSES.put(tx, id, replace(status, run=run, undelivered_alerts=undelivered))
 
     def close(self) -> None:
         """Let another kiosk run on this device."""
@@ -104,7 +101,7 @@ class KioskReporter:
             lock.enter_context(locked(site.state_folder))
         except BlockingIOError:
             raise Refused(
-                f"The kiosk of {site.door.door} is running already; stop it, or give this one a "
+                f"The kiosk of {self._door} is running already; stop it, or give this one a "
                 "door of its own with `authcore doors add`."
             ) from None
         except OSError as error:
@@ -120,7 +117,7 @@ class KioskReporter:
         with contextlib.suppress(StoreError), context.store.transaction("exclusive") as tx:
             if rules := self._new_rules(tx):
                 SITE_RULES.put(tx, b"", rules)
-                context.log(tx, "door", f"this device is the kiosk of {context.site.door.door}")
+                context.log(tx, "door", f"this device is the kiosk of {self._door}")
 
     def _new_rules(self, tx: Transaction) -> SiteRules | None:
         """The rules with this device as its door's kiosk, if it is not that yet."""
@@ -140,43 +137,32 @@ class KioskReporter:
         stored = latest.run if latest else 0
         if known and stored > known:
             raise Refused(
-                f"A copy of this device's disk has run as {self._context.site.door.door}; on the "
+                f"A copy of this device's disk has run as {self._door}; on the "
                 "copy, delete the files chain-*, and give it a door with `authcore doors add`."
             )
         if not self._run:
             # With the time in it, a run from a restored backup is never the later one.
             run = max(stored + 1, known + 1, int(self._context.clock()))
             try:
-                with writing(path, overwrite=True) as file:
-                    inherit_access(file, path.parent)
-                    file.write(str(run).encode())
+                write_state(path, str(run).encode())
             except OSError:  # A number that the disk does not keep would look like a copy's.
                 run = known
             self._run = run
         return self._run
 
+    def take_release(self, open_door: Callable[[Decision], list[str]]) -> None:
+        """Audit an operator's new request, and hand it to `open_door`, which gives any failures.
 
-class ReleaseTaker:
-    """Opens the door once when an operator asks. The request never acts from an offline copy.
-
-    One thread must call `poll`, well within `RELEASE_WITHIN_S`. A request is no older than the
-    last poll that did not find it. So this device's clock alone gives its age, and one that was
-    made before a restart or during a freeze is never taken.
-    """
-
-    def __init__(self, context: SiteContext) -> None:
-        self._context = context
-        self._polled: float | None = None
-        self._seen: bytes | None = None
-
-    def poll(self, open_door: Callable[[Decision], str | None]) -> None:
-        """Audit a new request and hand it to `open_door`, which gives what went wrong, if any."""
-        context, door = self._context, self._context.site.door.door
-        since, seen, began = self._polled, self._seen, context.clock()
+        Call it well within `RELEASE_WITHIN_S`. A request is no older than the last call that did
+        not find it. So this device's clock alone gives its age, and one that was made before a
+        restart or during a freeze is never taken. Nor is one taken from an offline copy.
+        """
+        context, since, seen = self._context, self._polled, self._seen_release
+        began = context.clock()
         with context.store.transaction("read") as tx:
-            found = RELEASES.get(tx, door_id(tx, door))
-        self._polled, self._seen = began, found.id if found else None
-        if found is None or found.id == seen or found.state != "asked" or since is None:
+            found = RELEASES.get(tx, door_id(tx, self._door))
+        self._polled, self._seen_release = began, found.id if found else None
+        if found is None or found.id == seen or found.state != "asked":
             return
 
         def in_time() -> bool:
@@ -184,19 +170,17 @@ class ReleaseTaker:
             # The second test is for a request that a restored backup brings back.
             return 0 <= now - since <= RELEASE_WITHIN_S and abs(now - found.time) <= CLOCK_SLACK_S
 
-        taken = dataclasses.replace(found, state="taken")
+        taken = replace(found, state="taken")
         with context.store.transaction("write") as tx:
             if not (self._may_open(tx, found) and in_time() and self._replace(tx, found, taken)):
                 return
             decision = audit_release(context, tx, found.via, found.operator)
         if in_time():
-            problem = open_door(decision)
+            problem = " ".join(open_door(decision))
         else:
             problem = "Not started, since it was late."
             context.record("output", problem, outcome="error")
-        ended = dataclasses.replace(found, state="opened")
-        if problem:
-            ended = dataclasses.replace(found, state="failed", problem=problem)
+        ended = replace(found, state="failed" if problem else "opened", problem=problem)
         with context.store.transaction("write") as tx:
             self._replace(tx, taken, ended)
 
@@ -204,15 +188,38 @@ class ReleaseTaker:
         context = self._context
         rules = context.rules(tx)
         if release.despite_lockdown:
-            rules = dataclasses.replace(rules, lockdown=SiteRules().lockdown)
+            rules = replace(rules, lockdown=SiteRules().lockdown)
         return door_refusal(context, tx, rules, opens_at_kiosk=True) is None
 
     def _replace(self, tx: Transaction, old: Release, new: Release) -> bool:
-        id = door_id(tx, self._context.site.door.door)
+        id = door_id(tx, self._door)
         if RELEASES.get(tx, id, lock=True) != old:
             return False
         RELEASES.put(tx, id, new)
         return True
+
+    def watch_others(self) -> None:
+        """Notice that another door's kiosk has stopped reporting. Call it often.
+
+        It times the silence itself, so that neither a wrong clock nor an outage looks like one.
+        """
+        context, now = self._context, self._context.clock()
+        if 0 <= now - self._silence_checked < _SILENCE_CHECK_S:
+            return
+        if now - self._silence_checked > SILENT_S / 2:  # This device slept, or its clock was set.
+            self.forget_others()
+        self._silence_checked = now
+        with context.store.transaction("read") as tx:
+            statuses = KIOSK_STATUSES.all(tx)
+        reports = [(id, status.time) for id, status in statuses.items()]
+        self._unchanged_since = {each: self._unchanged_since.get(each, now) for each in reports}
+        for (id, _), since in self._unchanged_since.items():
+            if now - since > SILENT_S:
+                report_silence(context, self._alerts, id, statuses[id])
+
+    def forget_others(self) -> None:
+        """The server was out of reach, so nobody could report."""
+        self._unchanged_since = {}
 
 
 def audit_release(
@@ -228,40 +235,6 @@ def audit_release(
     return Decision("accept", None, reason, door=door, time=time, code="release", opened=True)
 
 
-class SilenceWatch:
-    """Notices that another door's kiosk has stopped reporting.
-
-    It times the silence itself, so that neither a wrong clock nor an outage looks like one.
-    """
-
-    def __init__(self, context: SiteContext, alerts: Alerts) -> None:
-        self._context, self._alerts = context, alerts
-        self._unchanged_since: dict[tuple[bytes, float], float] = {}
-        self._polled = 0.0
-
-    def poll(self) -> None:
-        """Call it often, for as long as the server answers."""
-        context, now = self._context, self._context.clock()
-        if 0 <= now - self._polled < _SILENCE_CHECK_S:
-            return
-        if now - self._polled > SILENT_S / 2:  # This device slept, or its clock was set.
-            self.forget()
-        self._polled = now
-        if not self._alerts.subscribers("silent_door"):
-            return
-        with context.store.transaction("read") as tx:
-            statuses = KIOSK_STATUSES.all(tx)
-        reports = [(id, status.time) for id, status in statuses.items()]
-        self._unchanged_since = {each: self._unchanged_since.get(each, now) for each in reports}
-        for (id, _), since in self._unchanged_since.items():
-            if now - since > SILENT_S:
-                report_silence(context, self._alerts, id, statuses[id])
-
-    def forget(self) -> None:
-        """The server was out of reach, so nobody could report."""
-        self._unchanged_since = {}
-
-
 def report_silence(context: SiteContext, alerts: Alerts, id: bytes, status: KioskStatus) -> None:
     """Raise the alert, unless some device has since that kiosk last reported."""
     if status.missed or not alerts.subscribers("silent_door"):
@@ -269,6 +242,6 @@ def report_silence(context: SiteContext, alerts: Alerts, id: bytes, status: Kios
     with context.store.transaction("write") as tx:
         if KIOSK_STATUSES.get(tx, id, lock=True) != status:
             return
-        KIOSK_STATUSES.put(tx, id, dataclasses.replace(status, missed=True))
+        KIOSK_STATUSES.put(tx, id, replace(status, missed=True))
     since = show_time(status.time, context.zone)
     alerts.send("silent_door", f"Its kiosk has not reported since {since}.", door=status.door)

@@ -1,24 +1,30 @@
-"""Handing decisions to outputs, so that one that fails or hangs holds up nothing else."""
+"""Handing decisions and alerts to outputs, so that one that fails or hangs holds up no other."""
 
 import contextlib
+import hashlib
 import math
+import os
 import queue
 import re
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
 import msgspec
 
 from authcore.access.context import SiteContext
-from authcore.alert import AlertKind
+from authcore.alert import Alert, AlertKind
 from authcore.decision import Decision, Outcome
 from authcore.errors import AuthcoreError, InputError, Refused, StoreError
+from authcore.files import inherit_access, make_folder, writing
 from authcore.hookspecs import Checks, SendsAlerts
 from authcore.options import build
+from authcore.policy.policy import SiteRules
+from authcore.policy.schedule import show_time
 from authcore.policy.settings import Site
 from authcore.recognition.profile import Step, configure
 from authcore.registry import Registry, blamed_on
@@ -26,6 +32,9 @@ from authcore.store import people
 
 _RECHECK_S = 2.0
 _FAILURE_SHOWN_S = 5 * 60
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 2.0, 60.0
+_ROUND_S = 5.0
+_Table = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -231,3 +240,166 @@ class Outputs:
             account = people.by_id(tx, id, lock=True) if id else None
             context.log(tx, "output", message, outcome="error", account=account)
         on_failure(message)
+
+
+@dataclass(frozen=True)
+class Undelivered:
+    """An alert that one output has yet to take. The file holds a person's id, never their name."""
+
+    alert: Alert
+    output_digest: str
+    person_id: bytes | None = None
+
+
+class Alerts:
+    """Each alert waits in a file until it is delivered, since the store may be what failed.
+
+    Only `retry`, `wait` and `close` wait for an output or the store. Threads may share it.
+    """
+
+    def __init__(self, context: SiteContext) -> None:
+        self._context = context
+        self._lasting: set[AlertKind] = set()
+        self._deadlines: dict[threading.Thread, float] = {}
+        self._retrying: tuple[threading.Thread, threading.Event] | None = None
+
+    def subscribers(self, kind: AlertKind) -> dict[str, _Table]:
+        """This device's outputs that take it, by digest. One with a bad option counts too."""
+        tables = {}
+        for table in self._context.site.outputs:
+            with contextlib.suppress(InputError):
+                if kind in Routing.of(table).alerts:
+                    tables[hashlib.sha256(repr(table).encode()).hexdigest()] = table
+        return tables
+
+    def send(
+        self, kind: AlertKind, reason: str, *, person: bytes | None = None, door: str | None = None
+    ) -> None:
+        """Raise an alert about the `person` of that id, at this door unless at `door`."""
+        context, here = self._context, self._context.site.door
+        zone = (context.latest_rules or SiteRules()).zone_at(here)  # The store may be away.
+        alert = Alert(kind, door or here.door, show_time(context.clock(), zone), reason)
+        for digest, table in self.subscribers(kind).items():
+            self._start(self._first_try, table, Undelivered(alert, digest, person))
+
+    def note(self, kind: AlertKind, problem: str | None) -> None:
+        """Say, as often as you like, whether a problem is there. Only its beginning is sent."""
+        if problem is None:
+            self._lasting.discard(kind)
+        elif kind not in self._lasting:
+            self._lasting.add(kind)
+            self.send(kind, problem)
+
+    def undelivered(self) -> dict[Path, Undelivered]:
+        """The alerts that are waiting on this device, oldest first, by their files."""
+        found = {}
+        for path in sorted(self._context.site.state_folder.glob("alert-*.json")):
+            with contextlib.suppress(OSError, msgspec.DecodeError):  # It may just have gone.
+                found[path] = msgspec.json.decode(path.read_bytes(), type=Undelivered)
+        return found
+
+    def retry(self) -> None:
+        """Try the waiting alerts once, oldest first, giving up after a few seconds of failures."""
+        deadline = time.monotonic() + _ROUND_S
+        for path, waiting in self.undelivered().items():
+            tables = self.subscribers(waiting.alert.kind)
+            # If its output has been edited since, any that takes this kind will do.
+            table = tables.get(waiting.output_digest) or next(iter(tables.values()), None)
+            if table:
+                self._start(self._deliver_from, table, waiting, path)
+                self.wait()
+            if path.exists() and time.monotonic() > deadline:
+                return
+
+    def resume(self, after_s: float = 0.0) -> None:
+        """Go on trying the waiting alerts in the background, if there are any, until `close`."""
+        if not (self._retrying and self._retrying[0].is_alive()) and self.undelivered():
+            stop = threading.Event()
+            thread = threading.Thread(target=self._keep_trying, args=(stop, after_s), daemon=True)
+            thread.start()
+            self._retrying = thread, stop
+
+    def wait(self) -> None:
+        """Until every try that has begun has ended, or has timed out."""
+        for thread, deadline in self._deadlines.copy().items():
+            thread.join(deadline - time.monotonic())
+
+    def close(self) -> None:
+        """Stop trying. What is left waits for the next program on this device."""
+        self.wait()
+        if self._retrying:
+            thread, stop = self._retrying
+            stop.set()
+            thread.join(_ROUND_S)
+
+    def _start(self, work: Callable[..., object], table: _Table, *arguments: object) -> None:
+        thread = threading.Thread(target=work, args=(table, *arguments), daemon=True)
+        thread.start()
+        self._deadlines[thread] = time.monotonic() + Routing.of(table).timeout_s
+        for ended in [each for each in self._deadlines.copy() if not each.is_alive()]:
+            self._deadlines.pop(ended, None)
+
+    def _keep_trying(self, stop: threading.Event, pause_s: float) -> None:
+        while self.undelivered() and not (pause_s and stop.wait(pause_s)):
+            self.retry()
+            pause_s = min(max(2 * pause_s, _FIRST_RETRY_S), _LONGEST_RETRY_S)
+
+    def _first_try(self, table: _Table, waiting: Undelivered) -> None:
+        folder = self._context.site.state_folder
+        path = folder / f"alert-{time.time_ns()}-{os.urandom(4).hex()}.json"
+        try:
+            write_state(path, msgspec.json.encode(waiting))
+        except OSError:  # On a full disk, it still gets its one try.
+            problem = self._deliver(table, waiting)
+        else:
+            problem = self._deliver_from(table, waiting, path)
+        if problem:
+            self.resume(_FIRST_RETRY_S)
+            with contextlib.suppress(StoreError):
+                self._context.record("alert", problem, outcome="error")
+
+    def _deliver_from(self, table: _Table, waiting: Undelivered, path: Path) -> str | None:
+        """Deliver the alert and delete its file, unless another thread or program is at it."""
+        problem = None
+        with contextlib.suppress(OSError), locked(path):
+            if path.exists():
+                problem = self._deliver(table, waiting)
+            if not problem:
+                path.unlink()
+        return problem
+
+    def _deliver(self, table: _Table, waiting: Undelivered) -> str | None:
+        context, alert = self._context, waiting.alert
+        if waiting.person_id:
+            with contextlib.suppress(StoreError), context.door_store.transaction("read") as tx:
+                if account := people.by_id(tx, waiting.person_id):
+                    alert = replace(alert, person=account.person.name)
+        try:
+            step, _ = configure_output(table, context.registry)
+            with blamed_on(step.name):
+                step.plugin.send_alert(alert)
+        except AuthcoreError as error:
+            problem = f"The output {table.get('use')} failed on the alert {alert.kind}. {error}"
+            return anonymous(problem, alert.person)
+        return None
+
+
+def write_state(path: Path, data: bytes) -> None:
+    """Write a file in this device's state folder, whole or not at all."""
+    make_folder(path.parent)
+    with writing(path, overwrite=True) as file:
+        inherit_access(file, path.parent)
+        file.write(data)
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Hold a file's or folder's lock, or raise `BlockingIOError`. Windows has no such lock."""
+    with contextlib.ExitStack() as held:
+        if os.name == "posix":
+            import fcntl
+
+            descriptor = os.open(path, os.O_RDONLY)
+            held.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        yield

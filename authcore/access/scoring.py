@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from authcore.access.context import SiteContext
-from authcore.access.gallery import NotEnrolled, PersonReference
+from authcore.access.references import NotEnrolled, PersonReference
 from authcore.errors import InputError, PluginError, Retry, StoreError
 from authcore.recognition.calibration import Calibration, builtin_calibration, in_force
 from authcore.recognition.profile import Profile, digest_of

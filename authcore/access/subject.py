@@ -6,12 +6,17 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from authcore.access import credentials, learned
-from authcore.access.alerts import Alerts
+from authcore.access import credentials, references
 from authcore.access.context import SiteContext
-from authcore.access.gallery import NOBODY, Gallery, NotEnrolled, PersonReference, ReferenceMatrix
 from authcore.access.kiosks import door_refusal
-from authcore.access.outputs import Outputs
+from authcore.access.outputs import Alerts, Outputs
+from authcore.access.references import (
+    NOBODY,
+    Gallery,
+    NotEnrolled,
+    PersonReference,
+    ReferenceMatrix,
+)
 from authcore.access.scoring import SiteScoring, uncalibrated
 from authcore.decision import Decision
 from authcore.errors import InputError
@@ -274,7 +279,9 @@ def _load_reference(tx: Transaction, subject: Subject, account: Account) -> None
     subject.enrolled = enrolled = PersonReference.load(tx, account, recognizer)
     reference = enrolled.reference
     if subject.policy.learn:
-        reference, subject.latest_learned = learned.adapted(tx, account, recognizer, enrolled, now)
+        reference, subject.latest_learned = references.adapted_reference(
+            tx, account, recognizer, enrolled, now
+        )
     subject.candidates = ReferenceMatrix([account.id], reference[None])
 
 

@@ -8,10 +8,9 @@ import stat
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from authcore.access.alerts import Alerts
 from authcore.access.context import SiteContext
 from authcore.access.kiosks import this_device
-from authcore.access.outputs import configured_outputs
+from authcore.access.outputs import Alerts, configured_outputs
 from authcore.access.scoring import ThresholdReport, uncalibrated
 from authcore.access.subject import Station
 from authcore.admin.area import AdminArea

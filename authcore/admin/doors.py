@@ -9,9 +9,9 @@ from typing import Any, Literal
 
 import tomlkit
 
-from authcore.access.alerts import Alerts
 from authcore.access.context import SiteContext
 from authcore.access.kiosks import RELEASE_WITHIN_S, SILENT_S, report_silence
+from authcore.access.outputs import Alerts
 from authcore.admin.area import AdminArea
 from authcore.admin.findings import age
 from authcore.admin.keys import KeyAdmin

@@ -11,7 +11,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from authcore.access import codes, credentials
+from authcore.access import credentials, enroll
 from authcore.access.context import SiteContext
 from authcore.admin.area import AdminArea
 from authcore.admin.doors import unknown_door_warnings
@@ -415,7 +415,7 @@ class _Plan:
             if before.name != after.name or before.badge not in (None, after.badge):
                 parked = dataclasses.replace(after, name=f"\0{account.id.hex()}", badge=None)
                 people.save_details(tx, account, parked)
-        codes.revoke(tx, void_codes, context.clock())
+        enroll.revoke_codes(tx, void_codes, context.clock())
         for account, before, after in changed:
             people.save_details(tx, account, after)
             log_change(context, tx, account, before, _differences(before, after), "set")

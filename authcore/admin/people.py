@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 from datetime import timedelta, tzinfo
 from typing import Any
 
-from authcore.access import codes, credentials, learned
+from authcore.access import credentials, enroll, references
 from authcore.access.context import SiteContext, account_of, unknown
 from authcore.access.enroll import mode_of, newcomer_warnings
 from authcore.admin.area import AdminArea
@@ -195,7 +195,7 @@ class PeopleAdmin(AdminArea):
         """
         with self._changing("people") as tx:
             account = account_of(tx, name)
-            count = learned.discard(tx, account, only_provisional=only_second_chances)
+            count = references.discard_learned(tx, account, only_provisional=only_second_chances)
             self._context.log(tx, "unlearn", counted(count, "day"), account=account)
         return count
 
@@ -204,7 +204,7 @@ class PeopleAdmin(AdminArea):
         with self._changing("people") as tx:
             account = account_of(tx, name)
             credentials.check_credential_change(self._context, tx, account)
-            count = learned.confirm(tx, account)
+            count = references.confirm_learned(tx, account)
             self._context.log(tx, "learn", f"{counted(count, 'day')} confirmed", account=account)
         return count
 
@@ -215,7 +215,7 @@ class PeopleAdmin(AdminArea):
             id = people.id_of(tx, name)
             if id is None:
                 raise unknown(name)
-            codes.revoke(tx, {name}, self._context.clock())
+            enroll.revoke_codes(tx, {name}, self._context.clock())
             credentials.forget(tx, id)
             people.destroy(tx, id)
             self._context.log(tx, "remove")
@@ -276,7 +276,9 @@ def add_person(context: SiteContext, tx: Transaction, details: Mapping[str, Any]
     """Check, store and audit someone new, from parsed details."""
     blank = Person(details["name"], context.clock())
     person = _validated(context, tx, dataclasses.replace(blank, **details), details, None)
-    codes.revoke(tx, {person.name}, context.clock())  # A code for that name was someone else's.
+    enroll.revoke_codes(
+        tx, {person.name}, context.clock()
+    )  # A code for that name was someone else's.
     (account,) = people.add(tx, [person])
     given = [field for field in details if getattr(person, field) != getattr(blank, field)]
     log_change(context, tx, account, blank, given, "add")
@@ -291,7 +293,7 @@ def change_person(
     person = _validated(context, tx, dataclasses.replace(before, **details), details, account.id)
     check_role(context, tx, account, person)
     if person.name != before.name:
-        codes.revoke(tx, {before.name, person.name}, context.clock())
+        enroll.revoke_codes(tx, {before.name, person.name}, context.clock())
     people.save_details(tx, account, person)
     action = "exempt" if "exempt_until" in details else "set"
     log_change(context, tx, account, before, details, action)
@@ -364,7 +366,7 @@ def log_change(
             parts.append(f"{field} {'set' if changes[field][1] else 'cleared'}")
     if (before.badge, before.pin) != (after.badge, after.pin):
         # Whoever had the old ones may have got in on a second chance.
-        count = learned.discard(tx, account, only_provisional=True)
+        count = references.discard_learned(tx, account, only_provisional=True)
         if count:
             parts.append(f"{counted(count, 'learned day')} discarded")
     context.log(tx, action, ", ".join(parts), account=account, changes=changes)
@@ -396,7 +398,7 @@ class InvitationAdmin(AdminArea):
     _modality: str
 
     def for_name(
-        self, name: str, valid_s: Lifetime = codes.LIFETIME_S, *, add: bool, replace: bool
+        self, name: str, valid_s: Lifetime = enroll.CODE_LIFETIME_S, *, add: bool, replace: bool
     ) -> IssuedCodes:
         """One code, for a name that need not be anyone's yet. See `Engine.enroll` for the modes."""
         with self._changing("people") as tx:
@@ -451,7 +453,9 @@ class InvitationAdmin(AdminArea):
             account = add_person(context, tx, parsed)
             name, begins = account.person.name, max(starts, now)
             ends = min(parsed["expires"], begins + LONGEST_S)
-            made = codes.issue_to(context, tx, {name: account}, self._modality, "new", begins, ends)
+            made = enroll.issue_codes(
+                context, tx, {name: account}, self._modality, "new", begins, ends
+            )
             warnings = unknown_door_warnings(context, tx, account.person.doors)
         code = IssuedCode(name, made[name], show_time(ends, self.zone))
         return PersonStatus(account.person, account.lockout, now, warnings), code
@@ -470,6 +474,8 @@ class InvitationAdmin(AdminArea):
         now, valid_s = self._context.clock(), parse_duration(lifetime)
         if not 60 <= valid_s <= LONGEST_S:
             raise InputError("A code works for 1 minute to 30 days; choose a time in that range.")
-        made = codes.issue_to(self._context, tx, invited, self._modality, mode, now, now + valid_s)
+        made = enroll.issue_codes(
+            self._context, tx, invited, self._modality, mode, now, now + valid_s
+        )
         expires = show_time(now + valid_s, self.zone)
         return IssuedCodes(IssuedCode(name, code, expires) for name, code in made.items())

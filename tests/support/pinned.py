@@ -17,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 from authcore import Engine, load_profile
-from authcore.access import learned
+from authcore.access import references
 from authcore.access.context import Actor, SiteContext, account_of
 from authcore.access.scoring import calibration_of
 from authcore.admin.audit import AuditLog
@@ -83,7 +83,7 @@ def live_through(context):
         RELEASES.put(tx, door_id(tx, "main"), Release(bytes(16), NOW, "cli", None))
         ada = account_of(tx, "ada")
         day = TEMPLATES.get(tx, ada, "ecg")[0]
-        learned.learn(
+        references.learn(
             tx, ada, engine._station.recognizer, datetime.fromtimestamp(NOW, UTC).toordinal(), day
         )
     context.actor = Actor("root", "admin")

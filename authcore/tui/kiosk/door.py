@@ -66,17 +66,17 @@ class Door:
         self._incident, self._incident_until = "", 0.0
         self._logged: str | None = None
         self._pulse_due = 0.0
-        self._releases, self._silence = engine.door_watches()
+        self._link = engine.kiosk_link()
         self._store_answered, self._store_problem = time.monotonic(), ""
         self._closing = threading.Event()
         with contextlib.ExitStack() as running:
             running.enter_context(engine)
             self.policy = _check_setup(engine, sensor)
             self.touch = touch_profile(engine.profile.modality)
-            self._reporter = running.enter_context(contextlib.closing(engine.kiosk_reporter()))
+            running.callback(self._link.close)
             if self.opens:
                 with contextlib.suppress(StoreError):
-                    self._reporter.report(None)
+                    self._link.report(None)
                 engine.outputs.connect()
             running.enter_context(engine.store.syncing())
             self._running = running.pop_all()
@@ -182,7 +182,7 @@ class Door:
         if problem != self._logged or time.monotonic() >= self._pulse_due:
             obstacle = engine.doctor.obstacle()
             if self.opens:
-                self._reporter.report(str(obstacle) if obstacle else problem)
+                self._link.report(str(obstacle) if obstacle else problem)
             if obstacle:
                 raise obstacle
             self._pulse_due = time.monotonic() + PULSE_S
@@ -192,18 +192,18 @@ class Door:
     def _ask_server(self) -> None:
         try:
             if self.opens:
-                self._releases.poll(self._release)
-                self._silence.poll()
+                self._link.take_release(self._release)
+                self._link.watch_others()
         except StoreError as error:
             self._store_problem = str(error)
-            self._silence.forget()
+            self._link.forget_others()
         else:
             self._store_answered, self._store_problem = time.monotonic(), ""
 
-    def _release(self, decision: Decision) -> str | None:
+    def _release(self, decision: Decision) -> list[str]:
         self._store_answered = math.inf  # A slow output is no outage.
         try:
-            return " ".join(self.engine.outputs.act(decision)) or None
+            return self.engine.outputs.act(decision)
         finally:
             self._store_answered = time.monotonic()
 

@@ -13,7 +13,7 @@ from authcore.store.kinds import RELEASES, Release, door_id
 
 def run_kiosk(home):
     """Start and stop a kiosk, as far as the store can tell."""
-    with Engine.open(home) as engine, contextlib.closing(engine.kiosk_reporter()) as reporter:
+    with Engine.open(home) as engine, contextlib.closing(engine.kiosk_link()) as reporter:
         reporter.report(None)
 
 
@@ -111,7 +111,7 @@ def test_clone_of_a_disk_that_has_run_since_is_refused(lab, tmp_path):
 
 
 def test_one_device_runs_one_kiosk(local):
-    with contextlib.closing(local.engine.kiosk_reporter()) as first:
+    with contextlib.closing(local.engine.kiosk_link()) as first:
         first.report(None)
         with pytest.raises(Refused, match="running already"):
             run_kiosk(local.home)
@@ -125,12 +125,12 @@ def test_release_is_not_taken_by_another_device_of_that_name(bench, lab, tmp_pat
         takers = {}
         for home in opened:
             engine = stack.enter_context(Engine.at(Site.load(home), clock=bench.clock))
-            takers[home] = engine.door_watches()[0]
-            takers[home].poll(opened[home].append)
+            takers[home] = engine.kiosk_link()
+            takers[home].take_release(pytest.fail)
         with bench.context.store.transaction("exclusive") as tx:
             RELEASES.put(tx, door_id(tx, "lab"), Release(b"1", bench.time, "cli", None))
         for home, taker in takers.items():
-            taker.poll(opened[home].append)
+            taker.take_release(lambda decision, home=home: opened[home].append(decision) or [])
     assert (len(opened[other]), len(opened[lab])) == (0, 1)
 
 

@@ -126,7 +126,7 @@ def pager(local, tmp_path):
 def test_failed_alert_survives_a_restart_and_shows_until_it_is_delivered(local, pager, cli):
     local.enroll("ada")
     with Engine.open(local.home) as engine:
-        engine.alerts.send("lockout", "5 failures in a row.", person="ada")
+        engine.alerts.send("lockout", "5 failures in a row.", person=local.id_of("ada"))
     (file,) = local.home.glob("alert-*")
     assert b'"ada"' not in file.read_bytes()
     findings = [
@@ -141,7 +141,7 @@ def test_failed_alert_survives_a_restart_and_shows_until_it_is_delivered(local, 
 
 
 def test_running_program_retries_by_itself(local, pager, monkeypatch):
-    monkeypatch.setattr("authcore.access.alerts._FIRST_RETRY_S", 0.02)
+    monkeypatch.setattr("authcore.access.outputs._FIRST_RETRY_S", 0.02)
     with Engine.open(local.home) as engine:
         engine.alerts.send("outage", "The server is away.")
         engine.alerts.wait()

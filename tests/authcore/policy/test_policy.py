@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from authcore import Engine, InputError, Refused, SensorError
-from authcore.access import replays
+from authcore.access import references
 from authcore.access.context import account_of
 from authcore.policy.lockout import LockoutState
 from authcore.policy.schedule import Moment
@@ -194,7 +194,7 @@ def test_replaced_enrollment_stays_in_the_replay_history(local):
 
 
 def test_replay_history_is_bounded(bench, monkeypatch):
-    monkeypatch.setattr(replays, "HISTORY", 3)
+    monkeypatch.setattr(references, "REPLAY_HISTORY", 3)
     bench.enroll("a")
     assert all(bench.visit("a") for _ in range(5))
     with bench.context.store.transaction("read") as tx:
@@ -251,7 +251,7 @@ def test_recording_that_got_in_cannot_be_hidden_behind_someone_elses(local):
 
 
 def test_every_piece_of_a_long_recording_is_remembered(local, monkeypatch):
-    monkeypatch.setattr(replays, "_PIECE_S", 15)
+    monkeypatch.setattr(references, "_PIECE_S", 15)
     monkeypatch.setattr("authcore.access.enroll.LONGEST_S", 20)
     enrolled, used = heartbeat("a", 0, 45), heartbeat("a", 1, 45)
     assert local.engine.enroll("a", enrolled).seconds == 20

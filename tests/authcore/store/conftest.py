@@ -3,7 +3,7 @@ import dataclasses
 import pytest
 
 from authcore import Engine
-from authcore.access import learned
+from authcore.access import references
 from authcore.access.context import SiteContext
 from authcore.policy.settings import Site
 from authcore.store.records import TEMPLATES
@@ -46,7 +46,7 @@ class OfflineDoor:
         with station.writing(self.desk.id_of(name)) as (tx, account):
             template = TEMPLATES.get(tx, account, "ecg")[0]
             lesson = dataclasses.replace(template, created=self.desk.time, **marks)
-            assert learned.learn(tx, account, station.recognizer, day, lesson)
+            assert references.learn(tx, account, station.recognizer, day, lesson)
             station.context.log(tx, "learn", account=account)
 
 

@@ -314,11 +314,11 @@ def test_restore_exits_4_unless_forced_and_asks_no_force_to_undo_a_grant(backed_
 
 
 def test_restore_leaves_each_kiosk_listed_once(local, tmp_path):
-    local.engine.kiosk_reporter().report(None)
+    local.engine.kiosk_link().report(None)
     local.engine.store.back_up(tmp_path / "backup")
-    local.engine.kiosk_reporter().report(None)
+    local.engine.kiosk_link().report(None)
     local.engine.store.check_backup(tmp_path / "backup").apply(local.time)
-    local.engine.kiosk_reporter().report(None)
+    local.engine.kiosk_link().report(None)
     assert len(local.rows("site_records", "kind = 'pulse'")) == 1
 
 

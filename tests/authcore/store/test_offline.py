@@ -4,7 +4,7 @@ import itertools
 import pytest
 
 from authcore import StoreError
-from authcore.access import learned
+from authcore.access import references
 from authcore.access.context import account_of
 from authcore.admin.audit import AuditFilter, AuditLog
 from authcore.store import people
@@ -177,13 +177,13 @@ def test_lockdown_groups_and_holidays_hold_offline(desk, door):
 
 
 def test_kiosk_that_restarts_offline_is_still_one_kiosk(desk, door):
-    door.engine.kiosk_reporter().report(None)
+    door.engine.kiosk_link().report(None)
     door.cable.cut()
     with desk.context.store.transaction("exclusive") as tx:  # As whoever misses it does.
         ((id, status),) = KIOSK_STATUSES.all(tx).items()
         KIOSK_STATUSES.put(tx, id, dataclasses.replace(status, problem="silent"))
     door.reboot()
-    door.engine.kiosk_reporter().report("restarted")
+    door.engine.kiosk_link().report("restarted")
     door.sync()
     with desk.context.store.transaction("read") as tx:
         assert [status.problem for status in KIOSK_STATUSES.all(tx).values()] == ["restarted"]
@@ -250,7 +250,7 @@ def test_day_learned_offline_is_kept_unless_an_operator_changed_what_it_rests_on
         desk.roster.set("a", pin="2468")
     elif meanwhile == "discard":
         with desk.context.store.transaction("exclusive") as tx:
-            learned.discard(tx, account_of(tx, "a"))
+            references.discard_learned(tx, account_of(tx, "a"))
     door.sync()
     days = held(desk, LEARNED, "a")
     assert (2 in days) == (meanwhile == "nothing")

@@ -288,10 +288,10 @@ def test_json_fields_and_exit_codes(cli, tmp_path):
 def test_json_fields_that_need_a_kiosk(cli, tmp_path):
     assert cli("init").code == 0
     with authcore.Engine.open(tmp_path / "home") as engine, ThreadPoolExecutor() as kiosk:
-        engine.kiosk_reporter().report(None)
-        (taker := engine.door_watches()[0]).poll(opened := [].append)
+        engine.kiosk_link().report(None)
+        (taker := engine.kiosk_link()).take_release(opened := lambda _: [])
         done = kiosk.submit(cli, "doors", "release", "main", "--json")
-        eventually(lambda: taker.poll(opened) or done.done())
+        eventually(lambda: taker.take_release(opened) or done.done())
     found = [*fields("doors release ", done.result().json)]
     found += fields("audit report ", cli("audit", "report", "--json").json)
     found += fields("alert ", authcore.Alert("outage", "main", "", "").to_json())

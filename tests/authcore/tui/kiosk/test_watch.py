@@ -38,6 +38,10 @@ def device(bench, *outputs, door=None, home=None):
     return Engine(dataclasses.replace(context, site=site), bench.profile)
 
 
+def opening(opened):
+    return lambda decision: opened.append(decision) or []
+
+
 def running(doorway):
     eventually(lambda: doorway.bench.engine.doors.all()[0].state == "running")
     return doorway.bench.engine.doors
@@ -60,7 +64,7 @@ def test_release_that_no_kiosk_takes_is_withdrawn(local, monkeypatch):
     monkeypatch.setattr(doors, "RELEASE_WITHIN_S", 0.05)
     with pytest.raises(Refused, match="No kiosk"):
         local.engine.doors.release("main")
-    local.engine.kiosk_reporter().report(None)
+    local.engine.kiosk_link().report(None)
     with pytest.raises(AuthcoreError, match="stays shut"):
         local.engine.doors.release("main")
     assert local.rows("site_records", "kind = ?", "release") == []
@@ -69,9 +73,9 @@ def test_release_that_no_kiosk_takes_is_withdrawn(local, monkeypatch):
 
 @pytest.mark.parametrize("case", ["in time", "frozen", "restarted", "restored", "locked down"])
 def test_release_is_taken_by_one_kiosk_at_once_or_never(bench, case):
-    opened, takers = [], [bench.engine.door_watches()[0] for _ in range(2)]
+    opened, takers = [], [bench.engine.kiosk_link() for _ in range(2)]
     for taker in takers if case != "restarted" else ():
-        taker.poll(opened.append)
+        taker.take_release(opening(opened))
     with bench.context.store.transaction("exclusive") as tx:
         asked = bench.time - 3600 * (case == "restored")
         RELEASES.put(tx, door_id(tx, "main"), Release(b"1", asked, "cli", None))
@@ -79,7 +83,7 @@ def test_release_is_taken_by_one_kiosk_at_once_or_never(bench, case):
     if case == "locked down":
         bench.engine.doors.lock_down(None)
     for taker in takers * 2:
-        taker.poll(opened.append)
+        taker.take_release(opening(opened))
     assert len(opened) == len(bench.entries(outcome="accept")) == (case == "in time")
 
 
@@ -141,7 +145,7 @@ def test_lasting_problems_are_raised_once_each(doorway, inbox, monkeypatch):
     with doorway.running(outage_s=2) as kiosk:
         doorway.bench.time -= 3600
         kiosk._door._sensor_problem = "It is unplugged."
-        monkeypatch.setattr(kiosk._door._releases, "poll", away)
+        monkeypatch.setattr(kiosk._door._link, "take_release", away)
         eventually(lambda: ("outage",) in inbox("kind"))
     assert sorted(inbox("kind")) == [("clock",), ("outage",), ("sensor",)]
     assert doorway.sent == []
@@ -177,21 +181,21 @@ def test_offline_door_raises_its_outage_and_takes_no_late_release(
 
 def test_silent_door_is_raised_once_for_the_site_and_not_for_an_outage(bench, inbox, tmp_path):
     lab = device(bench, door="lab", home=tmp_path / "lab")
-    reporter, others = lab.kiosk_reporter(), [device(bench, inbox.output) for _ in range(2)]
-    watches = [engine.door_watches()[1] for engine in others]
+    reporter, others = lab.kiosk_link(), [device(bench, inbox.output) for _ in range(2)]
+    watches = [engine.kiosk_link() for engine in others]
 
     def passing(seconds):
         for _ in range(seconds // 30):
             bench.time += 30
             for watch, engine in zip(watches, others, strict=True):
-                watch.poll()
+                watch.watch_others()
                 engine.alerts.wait()
         return inbox("kind", "door")
 
     reporter.report(None)
     assert passing(SILENT_S - 30) == []
     for watch in watches:
-        watch.forget()
+        watch.forget_others()
     assert passing(SILENT_S - 30) == []
     assert passing(SILENT_S) == [("silent_door", "lab")]
     reporter.report(None)
@@ -224,7 +228,8 @@ def test_no_alert_can_be_routed_to_what_opens_a_door(local, output, cause):
 
 def test_undelivered_alert_is_audited_without_the_name(local):
     engine = device(local, {"use": "command", "argv": ["false"], "on": ["lockout"]})
-    engine.alerts.send("lockout", "5 failures in a row.", person="false")
+    local.roster.add("false")
+    engine.alerts.send("lockout", "5 failures in a row.", person=local.id_of("false"))
     engine.alerts.wait()
     entry = local.entries()[-1]
     assert (entry["action"], entry["outcome"], "false" in entry["reason"]) == (

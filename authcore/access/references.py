@@ -1,25 +1,43 @@
-"""People's references for one profile: one at a time to verify, all at once to identify."""
+"""What a person is compared with: their templates, learned days and replay history."""
 
-import dataclasses
+import contextlib
+import itertools
 import json
+import math
 import threading
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from authcore.access.context import SiteContext
 from authcore.errors import PluginError, Refused, Retry
+from authcore.recognition import learning
+from authcore.recognition.feedback import vitals
+from authcore.recognition.learning import LearnedDay
 from authcore.recognition.recognizer import Embedding, Recognizer, Sample
+from authcore.signal import Signal
 from authcore.store import people
 from authcore.store.people import Account
-from authcore.store.records import NOTES, REFERENCES, TEMPLATES, Reference, Template
+from authcore.store.records import (
+    LEARNED,
+    NOTES,
+    REFERENCES,
+    SKETCHES,
+    TEMPLATES,
+    Array,
+    Reference,
+    Template,
+)
 from authcore.store.sealing import Tampered
 from authcore.store.store import Transaction
 from authcore.text import counted
 
 _SAVED_PER_COMMIT = 200
+REPLAY_HISTORY = 500
+_NEGLIGIBLE_S = 0.5
+_PIECE_S = 1800.0
 
 
 class NotEnrolled(Refused):
@@ -136,7 +154,7 @@ class Gallery:
                 elif account := people.by_id(tx, id):
                     enrolled = PersonReference.load(tx, account, self._recognizer)
                     vectors[id] = Reference.of(profile.model, enrolled.reference).vector
-                    stale.append((account, dataclasses.replace(enrolled, templates=[])))
+                    stale.append((account, replace(enrolled, templates=[])))
             except (NotEnrolled, Tampered) as error:
                 unusable[id] = error.with_traceback(None)
         if len(vectors) + len(unusable) != REFERENCES.count(tx, key):  # Someone was removed.
@@ -160,3 +178,143 @@ def save_notes(tx: Transaction, account: Account, recognizer: Recognizer, sample
         key, notes = recognizer.profile.template_key, json.dumps(dict(sample.signal.notes)).encode()
         if not NOTES.update(tx, account, key, 0, notes):
             NOTES.add(tx, account, key, 0, notes)
+
+
+def template_of(
+    recognizer: Recognizer, sample: Sample, now: float, fingerprint: bytes | None
+) -> Template:
+    profile, vector = recognizer.profile, sample.embedding.astype("<f4").tobytes()
+    arrays = {name: Array.of(array) for name, array in sample.features.items()}
+    return Template(
+        now, profile.digest, profile.model, arrays, fingerprint, vector, *vitals(sample.signal)
+    )
+
+
+def embedding_of(recognizer: Recognizer, template: Template) -> Embedding:
+    """By today's model."""
+    if template.vector and template.model == recognizer.profile.model:
+        return np.frombuffer(template.vector, dtype="<f4")
+    return recognizer.embed(template.features)
+
+
+def adapted_reference(
+    tx: Transaction, account: Account, recognizer: Recognizer, enrolled: PersonReference, now: float
+) -> tuple[Embedding, int | None]:
+    """The reference with the learned days that count now, and the latest of them, if any.
+
+    If they are damaged or of another matcher, the enrolled templates serve alone.
+    """
+    with contextlib.suppress(Tampered, PluginError, Retry):
+        days = _kept(recognizer, LEARNED.get(tx, account, recognizer.profile.template_key), now)
+        if days:
+            supervised = [embedding_of(recognizer, each) for each in enrolled.templates]
+            return learning.reference(recognizer, supervised, list(days.values())), max(days)
+    return enrolled.reference, None
+
+
+def learn(
+    tx: Transaction, account: Account, recognizer: Recognizer, day: int, template: Template
+) -> bool:
+    """Add a day, unless there is one already, and drop those that no longer count."""
+    key = recognizer.profile.template_key
+    try:
+        stored = LEARNED.get(tx, account, key)
+        if day in stored:
+            return False
+        kept = _kept(recognizer, {**stored, day: template}, template.created)
+    except (Tampered, PluginError, Retry):
+        stored, kept = {}, _kept(recognizer, {day: template}, template.created)
+        LEARNED.delete(tx, account, key)
+    provisional = template.by_pin or any(earlier.provisional for earlier in stored.values())
+    LEARNED.add(tx, account, key, day, replace(template, provisional=provisional))
+    for number in {*stored, day} - kept.keys():
+        LEARNED.remove(tx, account, key, number)
+    return True
+
+
+def discard_learned(tx: Transaction, account: Account, *, only_provisional: bool = False) -> int:
+    """Delete a person's learned days, in every modality, and count them."""
+    count = 0
+    for key in account.person.templates:
+        try:
+            stored = LEARNED.get(tx, account, key)
+        except Tampered:
+            LEARNED.delete(tx, account, key)
+            continue
+        for number, template in stored.items():
+            if template.provisional or not only_provisional:
+                LEARNED.remove(tx, account, key, number)
+                count += 1
+    return count
+
+
+def confirm_learned(tx: Transaction, account: Account) -> int:
+    """Clear the marks that second chances left, and count those days."""
+    count = 0
+    for key in account.person.templates:
+        for number, template in LEARNED.get(tx, account, key).items():
+            count += template.by_pin
+            with_pin = template.with_pin or template.by_pin
+            cleared = replace(template, with_pin=with_pin, by_pin=False, provisional=False)
+            LEARNED.update(tx, account, key, number, cleared)
+    return count
+
+
+def _kept(
+    recognizer: Recognizer, stored: Mapping[int, Template], now: float
+) -> dict[int, LearnedDay]:
+    numbers = {}
+    for number, template in stored.items():
+        with_pin = template.with_pin or template.by_pin
+        numbers[LearnedDay(template.created, embedding_of(recognizer, template), with_pin)] = number
+    return {numbers[day]: day for day in learning.kept(list(numbers), now)}
+
+
+def fingerprints_of(recognizer: Recognizer, whole: Signal, start: float, end: float) -> list[bytes]:
+    """A fingerprint of the part of a recording that was used and then, if there is more, of it all.
+
+    A long recording is fingerprinted in pieces, which bounds the memory that it takes.
+    """
+    if not recognizer.guards_replay:
+        return []
+    if whole.seconds <= min(end - start + _NEGLIGIBLE_S, _PIECE_S):
+        return [recognizer.fingerprint(whole)]
+    count = math.ceil(whole.seconds / _PIECE_S)
+    edges = [whole.seconds * number / count for number in range(count + 1)]
+    spans = [(start, min(end, start + _PIECE_S)), *itertools.pairwise(edges)]
+    return [recognizer.fingerprint(whole.crop(*span)) for span in spans]
+
+
+def use_probe(
+    tx: Transaction,
+    account: Account,
+    recognizer: Recognizer,
+    enrolled: Sequence[Template],
+    fingerprints: Sequence[bytes],
+) -> bool:
+    """Remember a probe by its `fingerprints_of`. False if it is a replay, which is not stored."""
+    if not fingerprints:
+        return True
+    key = recognizer.profile.template_key
+    used = SKETCHES.get(tx, account, key)
+    history = [*(template.sketch for template in enrolled if template.sketch), *used.values()]
+    if any(recognizer.is_replay(fingerprint, history) for fingerprint in fingerprints):
+        return False
+    part, *whole = fingerprints
+    # The part needs a fingerprint of its own only where the rest of the recording drowns it out.
+    if whole and recognizer.is_replay(part, whole):
+        fingerprints = whole
+    remember_fingerprints(tx, account, key, fingerprints)
+    return True
+
+
+def remember_fingerprints(
+    tx: Transaction, account: Account, key: str, fingerprints: Sequence[bytes]
+) -> None:
+    """Add to a person's history under a profile's `template_key`, and drop the oldest."""
+    last = max(SKETCHES.numbers(tx, account, key), default=0)
+    for number, fingerprint in enumerate(fingerprints, last + 1):
+        SKETCHES.add(tx, account, key, number, fingerprint)
+    oldest = last + len(fingerprints) - REPLAY_HISTORY
+    if oldest > 0:
+        SKETCHES.delete(tx, account, key, through=oldest)

@@ -21,7 +21,7 @@ from authcore.policy.settings import PASSPHRASE_VARIABLE, SITE_FILE, Site
 from authcore.recognition.profile import config_folder
 from authcore.registry import Registry
 from authcore.store import audit, people
-from authcore.store.kinds import OPERATORS, SITE_RULES, operator_id
+from authcore.store.kinds import OPERATORS, operator_id
 from authcore.store.opening import StoreOpener
 from authcore.store.people import Account
 from authcore.store.store import Passphrase, Store, Transaction, create_store
@@ -134,8 +134,9 @@ class SiteContext:
         if actor:
             raise Forbidden(f"{needs}, and {actor.name}'s is {role}; ask an admin.")
         with self.door_store.transaction("read") as tx:
+            if tx.has_operators and not tx.manifest.intact:  # They may be what was lost.
+                raise Forbidden(f"{needs}, and records are lost; run `authcore store check`.")
             if tx.has_operators:
-                tx.manifest.require_intact()  # The operators may be what was lost.
                 raise Forbidden(f"{needs}; sign in, as in `authcore --operator NAME COMMAND`.")
 
     def moment(self, tx: Transaction) -> Moment:
@@ -145,7 +146,7 @@ class SiteContext:
 
     def rules(self, tx: Transaction) -> SiteRules:
         """What the store holds for all doors."""
-        rules = SITE_RULES.get(tx)
+        rules = tx.rules
         if self.latest_rules is None and (ignored := rules.ignored(self.site.own_policy)):
             _log.warning(ignored_warning(str(self.site.path), ignored))
         self.latest_rules = rules

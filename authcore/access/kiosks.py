@@ -23,7 +23,7 @@ from authcore.policy.policy import KioskDevice, SiteRules
 from authcore.policy.refusals import Refusal
 from authcore.policy.schedule import CLOCK_SLACK_S, show_time
 from authcore.store import audit
-from authcore.store.kinds import KIOSK_STATUSES, RELEASES, SITE_RULES, KioskStatus, Release, door_id
+from authcore.store.kinds import KIOSK_STATUSES, RELEASES, KioskStatus, Release, door_id
 from authcore.store.store import Transaction
 
 PULSE_S = 60
@@ -116,7 +116,7 @@ class KioskLink:
         # While the server is away, a door with an offline copy goes on, and registers later.
         with contextlib.suppress(StoreError), context.store.transaction("exclusive") as tx:
             if rules := self._new_rules(tx):
-                SITE_RULES.put(tx, b"", rules)
+                tx.rules = rules
                 context.log(tx, "door", f"this device is the kiosk of {self._door}")
 
     def _new_rules(self, tx: Transaction) -> SiteRules | None:

@@ -157,10 +157,9 @@ class Gallery:
                     stale.append((account, replace(enrolled, templates=[])))
             except (NotEnrolled, Tampered) as error:
                 unusable[id] = error.with_traceback(None)
-        if len(vectors) + len(unusable) != REFERENCES.count(tx, key):  # Someone was removed.
-            for id in {*vectors, *unusable} - REFERENCES.holders(tx, key):
-                vectors.pop(id, None)
-                unusable.pop(id, None)
+        for removed in {*vectors, *unusable} - REFERENCES.holders(tx, key):
+            vectors.pop(removed, None)
+            unusable.pop(removed, None)
         lengths = {len(vector) // 4 for vector in vectors.values()}
         if len(lengths) > 1:
             raise PluginError("The matcher's embeddings differ in length; tell its author.")

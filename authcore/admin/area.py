@@ -8,7 +8,6 @@ from typing import Any
 from authcore.access.context import SiteContext
 from authcore.policy.policy import SiteRules
 from authcore.policy.roles import Right
-from authcore.store.kinds import SITE_RULES
 from authcore.store.store import Transaction
 
 
@@ -39,5 +38,5 @@ class AdminArea:
 
     def _save_rules(self, tx: Transaction, **changes: Any) -> SiteRules:
         rules = dataclasses.replace(self._context.rules(tx), **changes)
-        SITE_RULES.put(tx, b"", rules)
+        tx.rules = rules
         return rules

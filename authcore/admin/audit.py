@@ -217,7 +217,7 @@ class AuditLog(AdminArea):
     ) -> Generator[AuditEntry]:
         with self._reading("read") as tx:
             person = account_of(tx, wanted.person).id if wanted.person else None
-            found = audit.entries(tx, person=person, since=since, until=until, newest_first=newest)
+            found = audit.entries(tx, audit.conditions(person, since, until), newest_first=newest)
             with contextlib.closing(found):
                 for entry in found:
                     self.damaged += entry.event is audit.DAMAGED

@@ -1,15 +1,15 @@
 """Restoring a store from a backup, without silently undoing what operators restricted since."""
 
 import contextlib
-import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from authcore.access.context import Actor, Via, write_site_file
-from authcore.errors import Refused, StoreError, Unreachable
+from authcore.access.context import Via, write_site_file
+from authcore.admin.findings import named
+from authcore.errors import Forbidden, Refused, StoreError, Unreachable
 from authcore.policy.details import widened
 from authcore.policy.person import Person
 from authcore.policy.policy import SETTINGS, KioskDevice, SiteRules
@@ -18,61 +18,55 @@ from authcore.store import audit, backup, integrity, migrations, people
 from authcore.store.backup import Backup, Batch
 from authcore.store.database import FORMAT_VERSION, Database, Row, Unreadable, select
 from authcore.store.head import HeadFile
-from authcore.store.keys import KeyFile, Keys, Secret, Slot, set_aside
-from authcore.store.kinds import LAST_BACKUP, SITE_RULES
+from authcore.store.keys import KeyFile, Keyring, Keys, Secret, Slot
+from authcore.store.kinds import LAST_BACKUP
 from authcore.store.manifest import RULES, VOUCHED_KINDS, SiteRecord
 from authcore.store.sealing import ANYTHING, Tampered
 from authcore.store.store import OtherFormat, Passphrase, Store, Transaction
 
 _OF_DEVICES = "WHERE kind IN ('pulse', 'release', 'code')"
 """Site records about devices and open requests. A restore keeps the current ones."""
-_MOST_LISTED = 30
 
 
 class _Current(NamedTuple):
-    """What a restore takes from the store that it replaces. `devices` needs a sound site record."""
+    """What a restore takes from the store that it replaces."""
 
-    keys: Keys
-    devices: tuple[tuple[KioskDevice, ...], list[Row]] | None
+    ring: Keyring
+    rules: SiteRules | None
+    device_rows: list[Row]
     undone: list[str]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Restore:
     """A backup that has been checked to its last byte, ready to `apply`."""
 
     site: Site
     file: Backup
     keys: Keys
-    key_file: KeyFile | None
+    key_file: Path | None
     passphrase: str | None
     via: Via = "api"
-    actor: Actor | None = None
+    operator: str | None = None
 
     @classmethod
     def check(
         cls, site: Site, path: Path, *, key_file: Path | None, passphrase: Passphrase
     ) -> Self:
-        """Open a backup with the site's key file, another one, or a passphrase or recovery key.
-
-        A passphrase given as text is the only thing tried, so that this can test a printed key.
-        """
-        file, key, typed = Backup(path), None, None
+        """A passphrase given as text is the only thing tried, so that this tests a printed key."""
+        file = Backup(path)
         if not isinstance(passphrase, str):
             key = KeyFile.read(key_file) if key_file else KeyFile.find(site.key_file)
-        keys = file.unlock(key.backup_secrets if key else [])
-        if keys is None and file.takes_passphrase and passphrase:
-            key, typed = None, passphrase if isinstance(passphrase, str) else passphrase()
-            keys = file.unlock(Secret.typed(typed))
-        if keys is None:
-            problem = f"The key does not open {path}, or the file is damaged"
-            if key is None and typed is None and not isinstance(passphrase, str):
-                problem = f"There is no key here to open {path}"
-            raise StoreError(
-                f"{problem}; pass the store's key file with --key-file, "
-                "or give its passphrase or recovery key with --passphrase."
-            )
-        return cls(site, file, keys, key, typed)
+            if key and (keys := file.unlock(key.backup_secrets)):
+                return cls(site, file, keys, key_file or site.key_file, None)
+        if passphrase and file.takes_passphrase:
+            typed = passphrase if isinstance(passphrase, str) else passphrase()
+            if keys := file.unlock(Secret.typed(typed)):
+                return cls(site, file, keys, None, typed)
+        raise StoreError(
+            f"The key is missing or does not open {path}, or the file is damaged; pass the store's "
+            "key file with --key-file, or its passphrase or recovery key with --passphrase."
+        )
 
     def apply(
         self,
@@ -95,11 +89,12 @@ class Restore:
         """
         store = Store(self.site, self.passphrase)
         with store.database as database:
-            current = self._current(store, now)
+            current = self._current(self.site, now)
+            has_own_key = current is not None
+            if self.key_file and not has_own_key:
+                current = self._current(replace(self.site, key_file=self.key_file), now)
             if current and current.undone:
-                listed = "; ".join(current.undone[:_MOST_LISTED])
-                if len(current.undone) > _MOST_LISTED:
-                    listed += f"; and {len(current.undone) - _MOST_LISTED} more"
+                listed = named(current.undone, most=50)
                 if not force:
                     raise Refused(
                         f"Restoring this backup would undo later restrictions: {listed}. "
@@ -108,75 +103,71 @@ class Restore:
                 remark(f"This undoes later restrictions; make them again: {listed}.")
             if (database.file and database.file.exists()) or database.has_store():
                 confirm()
-            slots = current.keys.ring.slots if current else self._slots_for_this_device(now)
+            slots = current.ring.slots if current else self.keys.ring.slots
+            if not has_own_key:
+                slots = self._with_this_device(slots, now)
             try:
-                _check_file(database)
                 count, notes = self._replace(database, slots, current, now)
-                _check_file(database)
             except Unreadable:
                 remark(f"The damaged store is kept as {database.set_aside()}; delete it when done.")
                 count, notes = self._replace(database, slots, current, now)
             store.empty_log("The backup is restored")
-        if current is None and len(slots) > 1:
-            notes.append(
-                "Key slots are as they were; check `authcore key list` for withdrawn ones."
-            )
-        if not os.path.lexists(self.site.path):
-            notes.append(
-                f"A backup holds no site file, so {self.site.path} has the defaults; "
-                "put back your door's name, sensor and outputs."
-            )
-        write_site_file(self.site)
         for note in notes:
             remark(note)
+        if current is None and len(slots) > 1:
+            remark("Key slots are as they were; check `authcore key list` for withdrawn ones.")
+        if not self.site.path.exists():
+            remark(f"A backup holds no site file; put your door's settings into {self.site.path}.")
+        write_site_file(self.site)
         return count
 
     def _replace(
         self, database: Database, slots: tuple[Slot, ...], current: _Current | None, now: float
     ) -> tuple[int, list[str]]:
         head_file, notes = HeadFile(self.site.state_folder, self.keys.store), []
+        if database.has_store():
+            with database.transaction("read") as connection:
+                connection.check()
         with database.creating(afresh=True) as connection:
             backup.load(connection, self.file.batches(self.keys.root))
             revision = connection.value("SELECT revision FROM meta")
             tx = Transaction(connection, "exclusive", self.keys, revision, head_file)
-            after = current.keys.ring.restored if current else 0
+            after = current.ring.restored if current else 0
             integrity.start_anew(tx, now, after=after, new_root=True, slots=slots)
             if self.keys.format < FORMAT_VERSION:
                 notes = migrations.migrate(tx, self.site, now)
-            kiosks = SITE_RULES.get(tx).kiosks
-            if current and current.devices:
-                kiosks, rows = current.devices
+            if current and current.rules:
+                tx.rules = replace(tx.rules, kiosks=current.rules.kiosks)
                 connection.execute(f"DELETE FROM site_records {_OF_DEVICES}")
-                connection.insert("site_records", rows)
+                connection.insert("site_records", current.device_rows)
                 tx.manifest.rebuild()
             elif database.file:  # This may be the door's new computer.
-                kiosks = tuple(KioskDevice(kiosk.door) for kiosk in kiosks)
-            SITE_RULES.put(tx, b"", replace(SITE_RULES.get(tx), kiosks=kiosks))
+                unbound = tuple(KioskDevice(kiosk.door) for kiosk in tx.rules.kiosks)
+                tx.rules = replace(tx.rules, kiosks=unbound)
             LAST_BACKUP.put(tx, b"", self.file.created)
             reason = f"from a backup {(now - self.file.created) / 3600:.1f} h old"
             if current and current.undone:
                 reason += f", forced over {len(current.undone)} later restrictions"
-            operator, door = self.actor.name if self.actor else None, self.site.door.door
-            audit.append(
-                tx, now, audit.AuditEvent("restore", "done", reason, door, self.via, operator)
-            )
+            door = self.site.door.door
+            event = audit.AuditEvent("restore", "done", reason, door, self.via, self.operator)
+            audit.append(tx, now, event)
             tx.save_generation()
             count = people.count(tx)
+            connection.check()
         tx.update_head_file()
         return count, notes
 
-    def _current(self, store: Store, now: float) -> _Current | None:
+    def _current(self, site: Site, now: float) -> _Current | None:
         """None if it does not open, or is another store than the backup's."""
+        store = Store(site, self.passphrase)
         # A server in an old format is refused. A file in one may be too damaged to upgrade.
         transaction = store.unchecked if store.database.file else store.transaction
         try:
-            with transaction("read") as tx:
+            with store.database, transaction("read") as tx:
                 if tx.keys.store != self.keys.store:
                     return None
-                devices = None
-                if tx.manifest.intact:
-                    rows = tx.connection.rows(f"{select('site_records')} {_OF_DEVICES}")
-                    devices = SITE_RULES.get(tx).kiosks, rows
+                if tx.has_operators and site != self.site:
+                    raise Forbidden(f"That takes an admin; put the key at {self.site.key_file}.")
                 then = _Contents.read(self.file.batches(self.keys.root), self.keys)
                 today = _Contents.read(backup.dump(tx.connection), tx.keys)
                 for kind, id, missing in tx.manifest.differences(with_enrollments=False):
@@ -185,20 +176,24 @@ class Restore:
                 undone = list(_undone(then, today, now))
                 if tx.has_operators and not then.records["operator"]:
                     undone.append("the first operator, without whom any key is an admin")
-                return _Current(tx.keys, devices, undone)
+                rows = tx.connection.rows(f"{select('site_records')} {_OF_DEVICES}")
+                return _Current(tx.keys.ring, None if tx.shut else tx.rules, rows, undone)
         except (OtherFormat, Unreachable):
             raise
         except StoreError:
             return None
 
-    def _slots_for_this_device(self, now: float) -> tuple[Slot, ...]:
-        slots, path = self.keys.ring.slots, self.site.key_file
+    def _with_this_device(self, slots: tuple[Slot, ...], now: float) -> tuple[Slot, ...]:
+        """Give this device a key file, and that a slot, unless the site keeps no key file."""
         if self.key_file is None and all(slot.kind != "file" for slot in slots):
-            return slots  # A site that keeps no key file is not given one.
+            return slots
+        path, given = self.site.key_file, self.key_file and KeyFile.read(self.key_file)
         found = KeyFile.find(path)
         if found is None:
-            set_aside(path)
-        key = (found or self.key_file or KeyFile.new()).retiring(*filter(None, [self.key_file]))
+            KeyFile.set_aside(path)
+        key = found or given or KeyFile.new()
+        if given:
+            key = key.retiring(given)
         if key != found:
             key.write(path, overwrite=True)
         # A key that was rotated away must not come back to life with an older backup.
@@ -211,14 +206,11 @@ class Restore:
 
 @dataclass
 class _Contents:
-    """What operators have decided, in a store or in a backup of any format.
-
-    `enrolled` has the times of the templates of each person and modality.
-    """
+    """What operators have decided. `templates` has their times, by person, kind and modality."""
 
     rules: SiteRules | None = None
     people: dict[bytes, Person] = field(default_factory=dict)
-    enrolled: dict[tuple[bytes, str], set[float]] = field(default_factory=lambda: defaultdict(set))
+    templates: dict[Row, set[float]] = field(default_factory=lambda: defaultdict(set))
     records: dict[str, dict[bytes, Any]] = field(default_factory=lambda: defaultdict(dict))
 
     @classmethod
@@ -234,9 +226,9 @@ class _Contents:
                     id = row[0]
                     sealers[id], (*hashes, sealed) = keys.sealer_of(*row), details[id]
                     found.people[id] = sealers[id].open(sealed, Person, "details", *hashes)
-                elif table == "records" and row[1] == "template":
+                elif table == "records" and row[1] in ("template", "learned"):
                     template = sealers[row[0]].open(row[4], ANYTHING, *row[1:4])
-                    found.enrolled[row[0], row[2]].add(template["created"])
+                    found.templates[row[:3]].add(template["created"])
                 elif table == "site_records":
                     found._add_site_record(keys, *row)
                 elif table == "audit":
@@ -262,10 +254,8 @@ def _undone(then: _Contents, today: _Contents, now: float) -> Iterator[str]:
             yield f"the withdrawal of the token {token['name']}"
     for id, old in then.records["operator"].items():
         new = today.records["operator"].get(id)
-        if new is None:
-            yield f"the removal of the operator {old['name']}"
-        elif (new["role"], new["secret"]) != (old["role"], old["secret"]):
-            yield f"the new role or secret of the operator {old['name']}"
+        if not new or (new["role"], new["secret"]) != (old["role"], old["secret"]):
+            yield f"the removal or change of the operator {old['name']}"
     for id, login in then.records["login"].items():
         owner = then.people.get(login["person"])
         if owner and today.records["login"].get(id, {}).get("person") != login["person"]:
@@ -277,9 +267,11 @@ def _undone(then: _Contents, today: _Contents, now: float) -> Iterator[str]:
         yield f"the removal of {then.people[id].name}"
     for id, person in today.people.items():
         yield from _undone_details(then.people.get(id), person, now)
-    for (id, modality), times in then.enrolled.items():
-        newer = today.enrolled.get((id, modality))
-        if newer and newer.isdisjoint(times) and id in today.people:
+    for (id, kind, modality), times in then.templates.items():
+        newer = today.templates[id, kind, modality]
+        if id in today.people and kind == "learned" and not newer:
+            yield f"the discarded learned days of {today.people[id].name}"
+        elif id in today.people and kind == "template" and newer and newer.isdisjoint(times):
             yield f"the replaced enrolment of {today.people[id].name}"
 
 
@@ -287,7 +279,7 @@ def _undone_rules(then: SiteRules, today: SiteRules, now: float) -> Iterator[str
     policy = then.in_force({})
     for name in today.ignored({name: getattr(policy, name) for name in SETTINGS}):
         yield f"the policy's {name}"
-    if then.timezone not in (None, today.timezone):
+    if then.timezone and today.timezone not in (None, then.timezone):
         yield f"the time zone {today.timezone}"
     doors = ["", *then.lockdown.doors, *today.lockdown.doors]  # No door is called "".
     if any(today.lockdown.covers(door) and not then.lockdown.covers(door) for door in doors):
@@ -318,10 +310,3 @@ def _undone_details(then: Person | None, today: Person, now: float) -> Iterator[
         fields.append("exemption")
     if fields:
         yield f"changes to {today.name} ({', '.join(fields)})"
-
-
-def _check_file(database: Database) -> None:
-    database.close()  # Only a new connection reads SQLite's schema afresh.
-    if database.has_store():
-        with database.transaction("read") as connection:
-            connection.check()

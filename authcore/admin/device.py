@@ -28,7 +28,7 @@ from authcore.policy.settings import Site
 from authcore.recognition.profile import config_folder
 from authcore.registry import blamed_on
 from authcore.sensing.choice import choose_sensor, discover_sensors
-from authcore.store.kinds import KIOSK_STATUSES, SITE_RULES, door_id
+from authcore.store.kinds import KIOSK_STATUSES, door_id
 from authcore.store.store import Transaction
 
 _TEST_PULSE_S = 3.0
@@ -200,7 +200,7 @@ def _rename_door(context: SiteContext, tx: Transaction, name: str) -> None:
         rules = rules.without_kiosk(old.door).with_kiosk(renamed)
     elif rules.kiosk_conflict(renamed, opens_at_kiosk=True):
         rules = rules.with_kiosk(renamed)  # A clone of another door's disk.
-    SITE_RULES.put(tx, b"", rules)
+    tx.rules = rules
 
 
 def _options(factory: Any) -> tuple[inspect.Field, ...]:

@@ -18,7 +18,7 @@ from authcore.admin.audit import AuditLog
 from authcore.admin.doors import status_of
 from authcore.admin.findings import Finding, age, guarded, named
 from authcore.admin.people import PeopleAdmin, PersonStatus
-from authcore.admin.store_findings import own_copy_findings, store_findings
+from authcore.admin.store import own_copy_findings, store_findings
 from authcore.errors import AuthcoreError, Forbidden, InputError, NoStore, StoreError
 from authcore.policy.groups import Lockdown, is_among
 from authcore.policy.person import Person
@@ -111,7 +111,7 @@ class Doctor(AdminArea):
                         known = kind.delete(tx, id)
             if not known:
                 raise InputError(f"No kiosk is known at {door}; `authcore doors` lists them.")
-            kinds.SITE_RULES.put(tx, b"", rules.without_kiosk(door))
+            tx.rules = rules.without_kiosk(door)
             self._context.log(tx, "forget", f"kiosk at {door}")
 
     def _check_store(self) -> Iterator[Finding]:

@@ -24,7 +24,7 @@ from authcore.policy.policy import KioskDevice
 from authcore.policy.schedule import CLOCK_SLACK_S, show_time
 from authcore.policy.settings import SITE_FILE, DoorSettings
 from authcore.store import audit
-from authcore.store.kinds import KIOSK_STATUSES, RELEASES, SITE_RULES, KioskStatus, Release, door_id
+from authcore.store.kinds import KIOSK_STATUSES, RELEASES, KioskStatus, Release, door_id
 from authcore.store.sealing import new_id
 from authcore.store.store import Transaction
 
@@ -130,7 +130,7 @@ class DoorAdmin(AdminArea):
             KeyAdmin(context).add_key_file(key_file, name)
         with self._changing("keys") as tx:
             rules = context.rules(tx)
-            SITE_RULES.put(tx, b"", rules.with_kiosk(rules.kiosk_of(name) or KioskDevice(name)))
+            tx.rules = rules.with_kiosk(rules.kiosk_of(name) or KioskDevice(name))
             context.log(tx, "door", f"added {name}")
         return AddedDoor(name, str(site_file), str(key_file), tuple(warnings))
 

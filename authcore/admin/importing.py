@@ -23,7 +23,6 @@ from authcore.policy.details import LIMITS, Names, detail_text, employee_key, pa
 from authcore.policy.groups import NO_LIMIT
 from authcore.policy.person import Person, folded
 from authcore.store import people
-from authcore.store.kinds import LOGINS
 from authcore.store.people import Account
 from authcore.store.store import Transaction
 from authcore.text import counted
@@ -167,16 +166,13 @@ class StaffAdmin(AdminArea):
                 plan.disable_missing(force or dry_run)
             return plan
 
-        def state(tx: Transaction) -> object:
-            return people.fingerprint(tx), context.rules(tx), LOGINS.all(tx)
-
         # Doors wait for an exclusive transaction, so the work is done beforehand, and checked.
         with self._reading("people") as tx:
-            planned_on, plan = state(tx), planned(tx)
+            planned_on, plan = tx.manifest.sealed, planned(tx)
             report = plan.report(tx, dry_run)
         if not dry_run:
             with self._changing("people") as tx:
-                if state(tx) != planned_on:
+                if tx.manifest.sealed != planned_on:
                     plan = planned(tx)
                     report = plan.report(tx, dry_run)
                 plan.apply(tx)

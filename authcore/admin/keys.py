@@ -6,7 +6,7 @@ from pathlib import Path
 from authcore.admin.area import AdminArea
 from authcore.errors import AuthcoreError, InputError, Refused, StoreError
 from authcore.policy.person import normalize_note
-from authcore.store.keys import KeyFile, Secret, Slot, new_successor, promote, set_aside, successors
+from authcore.store.keys import KeyFile, Secret, Slot
 from authcore.store.store import WRONG_PASSPHRASE, Transaction
 
 
@@ -35,11 +35,11 @@ class KeyAdmin(AdminArea):
             own = next((slot for slot in files if slot.id == self.in_use), None)
             if own or recovering:
                 if own:
-                    key = KeyFile.new(self._current_key(tx))
+                    key = KeyFile.new().retiring(self._current_key(tx))
                 else:
                     key = KeyFile.new()
-                    set_aside(path)
-                successor = new_successor(path)
+                    KeyFile.set_aside(path)
+                successor = KeyFile.new_successor(path)
                 key.write(successor, like=path if own else path.parent)
                 # With several key files there is no telling which one was lost.
                 replaced = own or (files[0] if len(files) == 1 else None)
@@ -49,7 +49,7 @@ class KeyAdmin(AdminArea):
             tx.change_keys(slots=tuple(slots), new_root=True)
             self._context.log(tx, "key", "recovered" if recovering else "rotated")
         if successor:
-            promote(successor, path)
+            KeyFile.promote(successor, path)
         self._context.store.empty_log("The key is rotated")
         return tx.keys.generation
 
@@ -62,7 +62,7 @@ class KeyAdmin(AdminArea):
     def _current_key(self, tx: Transaction) -> KeyFile:
         """The key in use. Any other successor is from a rotation that never committed."""
         path = self._context.site.key_file
-        for successor in successors(path):
+        for successor in KeyFile.successors(path):
             key = KeyFile.read(successor)
             if any(slot.opens_with(key.secret) for slot in tx.keys.ring.slots):
                 return key

@@ -227,7 +227,7 @@ class PeopleAdmin(AdminArea):
             account = account_of(tx, name)
             data = self._described(tx, account, with_features=True)
             data["logins"] = credentials.login_accounts(tx, account)
-            entries = audit.entries(tx, person=account.id)
+            entries = audit.entries(tx, audit.conditions(account.id, None, None))
             data["audit"] = [entry_to_json(entry, self.zone) for entry in entries]
         with self._context.store.transaction("write") as tx:
             self._context.log(tx, "export", account=account)

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import logging
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -11,27 +12,27 @@ from pathlib import Path
 from authcore.access.context import Actor, SiteContext
 from authcore.admin.area import AdminArea
 from authcore.admin.backups import Restore
+from authcore.admin.findings import Finding, age
 from authcore.errors import Forbidden, InputError, StoreError
 from authcore.files import writing_for_user
 from authcore.policy.settings import locate_database
 from authcore.store import backup, integrity, migrations, people
 from authcore.store.database import FORMAT_VERSION
-from authcore.store.kinds import LAST_BACKUP, OPERATORS, SITE_RULES, operator_id
-from authcore.store.store import Passphrase, Store, Transaction, database_at
+from authcore.store.kinds import COPIES, LAST_BACKUP, OPERATORS, operator_id
+from authcore.store.manifest import RecordsLost
+from authcore.store.sqlite import HAS_WAL_RESET_BUG
+from authcore.store.store import Passphrase, database_at
 from authcore.text import counted
 
+Remark = Callable[[str], None]
 _SYNC_EVERY_S = 1.0
-_log = logging.getLogger(__name__)
+_warn = logging.getLogger(__name__).warning
 
 
 class StoreAdmin(AdminArea):
     """Kiosks can go on running through each of these."""
 
     format = FORMAT_VERSION
-
-    @property
-    def _store(self) -> Store:
-        return self._context.store
 
     def create(self, passphrase: str | None = None) -> str:
         """Make the store, and the site file and key where there are none. Gives its name."""
@@ -47,11 +48,13 @@ class StoreAdmin(AdminArea):
         with contextlib.suppress(StoreError):  # A store that does not open has no operators to ask.
             context = self._as_admin(passphrase if isinstance(passphrase, str) else None)
         found = Restore.check(context.site, path, key_file=key_file, passphrase=passphrase)
-        return dataclasses.replace(found, via=context.via, actor=context.actor)
+        found.via = context.via
+        found.operator = context.actor.name if context.actor else None
+        return found
 
     def removal_text(self, name: str) -> str:
         """What to tell an operator who has removed that person. It depends on the database."""
-        if self._store.database.file:
+        if self._context.store.database.file:
             return f"Removed {name}, and destroyed their key. Earlier backups still hold them."
         return (
             f"Removed {name}. Their sealed key stays in the server's files until `VACUUM FULL`, "
@@ -63,7 +66,7 @@ class StoreAdmin(AdminArea):
         path: str | os.PathLike[str],
         *,
         overwrite: bool = False,
-        remark: Callable[[str], None] = lambda _: None,
+        remark: Remark = _warn,
     ) -> int:
         """Write one consistent snapshot, and count its people.
 
@@ -74,19 +77,17 @@ class StoreAdmin(AdminArea):
         path, now = Path(path), self._context.clock()
         if self._context.site.owns(path):
             raise InputError(f"{path} is one of the store's own files; choose another name.")
-        if path.is_dir():
-            raise InputError(f"{path} is a folder; name a file in it.")
         if os.path.lexists(path) and not overwrite:
             raise InputError(f"{path} exists already; choose another name, or pass --force.")
         with (
             writing_for_user(path, overwrite=overwrite) as file,
-            self._store.transaction("read") as tx,
+            self._context.store.transaction("read") as tx,
         ):
             integrity.check(tx)
             backup.write(tx, file, now)
             count = people.count(tx)
         try:
-            with self._store.transaction("exclusive") as tx:
+            with self._context.store.transaction("exclusive") as tx:
                 LAST_BACKUP.put(tx, b"", now)
                 self._context.log(tx, "backup", counted(count, "person", "people"))
         except StoreError as error:
@@ -99,18 +100,15 @@ class StoreAdmin(AdminArea):
         Raises:
             StoreError: Something is damaged, lost or from an earlier time. The message says what.
         """
-        with self._store.transaction("read") as tx:
+        with self._context.store.transaction("read") as tx:
             tx.manifest.require_intact()  # Said to anyone, since the operators may be what is lost.
         with self._reading("read") as tx:
             count = integrity.check(tx)
-        self._store.empty_log("The records are sound")
+        self._context.store.empty_log("The records are sound")
         return count
 
     def accept(
-        self,
-        recovery_key: str | None = None,
-        *,
-        confirm: Callable[[list[str]], None] = lambda _: None,
+        self, recovery_key: str | None = None, *, confirm: Callable[[list[str]], None] | None = None
     ) -> list[str]:
         """Reopen every door after the store lost a record or went back in time.
 
@@ -125,25 +123,25 @@ class StoreAdmin(AdminArea):
             Forbidden: There is neither an admin nor the recovery key.
         """
         context = self._as_admin(recovery_key)
-        with self._store.transaction("read") as tx:
+        with self._context.store.transaction("read") as tx:
             losses = integrity.known_losses(tx)
-        confirm(losses)
-        with self._store.unchecked("exclusive") as tx:
-            losses = integrity.known_losses(tx)
+        if confirm:
+            confirm(losses)
+        with self._context.store.unchecked("exclusive") as tx:
             entries = integrity.accept(tx, context.clock())
-            if SITE_RULES.get(tx).timezone is None:
+            if tx.rules.timezone is None:
                 self._save_rules(tx, timezone=context.site.device_timezone())
             if entries:
                 losses.append(f"{counted(entries, 'audit entry', 'audit entries')} lost")
             context.log(tx, "accept", counted(len(losses), "known loss", "known losses"))
             tx.save_generation()
-        self._store.empty_log("The store is accepted")
+        self._context.store.empty_log("The store is accepted")
         return losses
 
     def _as_admin(self, recovery_key: str | None) -> SiteContext:
         """The context, if its actor is an admin or that is the recovery key. Else `Forbidden`."""
         if recovery_key is not None:
-            with self._store.transaction("read") as tx:
+            with self._context.store.transaction("read") as tx:
                 if tx.keys.is_recovery_key(recovery_key):
                     return dataclasses.replace(self._context, actor=Actor("recovery key", "admin"))
         self._context.require("keys")
@@ -159,12 +157,10 @@ class StoreAdmin(AdminArea):
         site = self._context.site
         with database_at(locate_database(url, site.path.parent)) as target:
             if target.has_store():
-                raise InputError(
-                    f"There is a store at {target.name} already; name an empty database."
-                )
+                raise InputError(f"{target.name} has a store already; name an empty database.")
             self._context.record("move", "to SQLite" if target.file else "to PostgreSQL")
-            with self._store.unchecked("exclusive") as tx:
-                source = self._store.database
+            source = self._context.store.database
+            with self._context.store.unchecked("exclusive") as tx:
                 with target.creating() as connection:
                     backup.load(connection, backup.dump(tx.connection))
                     integrity.check(dataclasses.replace(tx, connection=connection))
@@ -176,17 +172,13 @@ class StoreAdmin(AdminArea):
                     raise
                 count = people.count(tx)
                 tx.connection.drop_tables()
-        with source:
-            source.empty_log()
+        source.empty_log()
         return count
 
     def sync(self) -> int:
         """Refresh this device's copy, hand in what is queued, and count the audit entries in it."""
         if self._context.copy is None:
-            raise InputError(
-                "This device keeps no copy of the store; that takes PostgreSQL, and "
-                f"`offline_hours` under [store] in {self._context.site.path}."
-            )
+            raise InputError("This device keeps no copy; it takes PostgreSQL and `offline_hours`.")
         return self._context.copy.sync(force=True)
 
     @contextlib.contextmanager
@@ -194,38 +186,27 @@ class StoreAdmin(AdminArea):
         """Within it, a thread does so every second, as at a kiosk. Without a copy, nothing."""
         stop = threading.Event()
         thread = threading.Thread(target=self._keep_syncing, args=[stop], name="sync", daemon=True)
-        if self._context.site.offline_hours:
-            thread.start()
+        thread.start()
         try:
             yield
         finally:
             stop.set()
-            if thread.is_alive():
-                thread.join(_SYNC_EVERY_S)
+            thread.join(_SYNC_EVERY_S)
 
     def _keep_syncing(self, stop: threading.Event) -> None:
         failing = False
-        while not stop.is_set():
+        while self._context.site.offline_hours and not stop.is_set():
             try:
-                if self._context.copy is None:
-                    return
-                self._context.copy.sync()
-                if failing:
-                    _log.warning("The offline copy is current again.")
+                if self._context.copy:
+                    self._context.copy.sync()
                 failing = False
             except Exception as error:  # Nothing may end it: removals would stop arriving.
                 if not failing:
-                    _log.warning("The offline copy is not being refreshed: %s", error)
+                    _warn("The offline copy is not being refreshed: %s", error)
                 failing = True
             stop.wait(_SYNC_EVERY_S)
 
-    def upgrade(
-        self,
-        operator: str = "",
-        secret: str = "",
-        *,
-        remark: Callable[[str], None] = lambda _: None,
-    ) -> int:
+    def upgrade(self, operator: str = "", secret: str = "", *, remark: Remark = _warn) -> int:
         """Bring the store to this version's format, in one transaction, and give the one it had.
 
         Args:
@@ -238,22 +219,68 @@ class StoreAdmin(AdminArea):
         """
         context, store = self._context, self._context.unopened_store()
         with store.database, store.unchecked("exclusive") as tx:
-            old, notes = tx.keys.format, migrations.upgrade(tx, context.site, context.clock())
-            if notes and tx.has_operators and not store.database.file:
-                context = dataclasses.replace(context, actor=self._admin(tx, operator, secret))
-            if notes:
-                context.log(tx, "upgrade", f"from format {old} to {tx.keys.format}")
+            old = tx.keys.format
+            notes = migrations.upgrade(tx, context.site, context.clock())
+            if not notes:
+                return old
+            found = OPERATORS.get(tx, operator_id(tx, operator))
+            if found and found.secret.matches(secret):
+                context = dataclasses.replace(context, actor=Actor(found.name, found.role))
+            is_admin = context.actor and context.actor.role == "admin"
+            if tx.has_operators and not (is_admin or store.database.file):
+                raise Forbidden("That takes an admin: `authcore --operator NAME store upgrade`.")
+            context.log(tx, "upgrade", f"from format {old} to {FORMAT_VERSION}")
         for note in notes:
             remark(note)
         return old
 
-    def _admin(self, tx: Transaction, name: str, secret: str) -> Actor:
-        actor, found = self._context.actor, OPERATORS.get(tx, operator_id(tx, name))
-        if found and found.secret.matches(secret):
-            actor = Actor(found.name, found.role)
-        if actor is None or actor.role != "admin":
-            raise Forbidden(
-                "That takes an admin's name and secret, as in "
-                "`authcore --operator NAME store upgrade`."
-            )
-        return actor
+
+def own_copy_findings(context: SiteContext) -> Iterator[Finding]:
+    """Lost records, and this device's copy. Neither needs an operator, or the server."""
+    site = context.site
+    with context.door_store.transaction("read") as tx:
+        losses = tx.manifest.losses()
+        shut = tx.expired
+    if losses:
+        yield Finding("store", "problem", str(RecordsLost(losses)))
+    if context.copy is None:
+        if site.offline_hours:
+            yield Finding("copy", "note", "offline_hours does nothing on SQLite")
+        return
+    status, now = context.copy.local.state(), context.clock()
+    if status.synced is None:
+        yield Finding("copy", "problem", "this device has no copy yet; run `authcore store sync`")
+        return
+    detail = f"this device: {_aged(now - status.synced, site.offline_hours)}"
+    if queued := context.copy.local.queued():
+        detail += f", with {counted(queued, 'change')} queued"
+    if shut:
+        detail += f"; its door is shut ({shut.reason})"
+    elif status.outage_since is not None:
+        detail += f"; the server has been out of reach for {age(now - status.outage_since)}"
+    yield Finding("copy", "problem" if shut or status.outage_since is not None else "ok", detail)
+    for file in sorted(site.copy_file.parent.glob(f"{site.copy_file.name}.damaged-??????")):
+        detail = f"{file} was set aside with its queue; no removal reaches it, so delete it"
+        yield Finding("copy", "problem", detail)
+
+
+def store_findings(context: SiteContext) -> Iterator[Finding]:
+    """SQLite's version, and the other devices' copies."""
+    with context.store.transaction("read") as tx:
+        reports = COPIES.all(tx)
+        if reports and context.copy:
+            reports.pop(tx.head_file.read().device, None)
+    if HAS_WAL_RESET_BUG and sys.platform == "win32":
+        detail = "SQLite can lose a commit here; use a Python with SQLite 3.51.3 or later"
+        yield Finding("store", "note", detail)
+    for report in sorted(reports.values(), key=lambda report: report.door):
+        old = context.clock() - report.time
+        detail = f"{report.door}: {_aged(old, report.offline_hours)}"
+        if old < report.offline_hours * 3600:
+            yield Finding("copy", "ok", detail)
+        else:
+            yield Finding("copy", "problem", f"{detail}; run `authcore store sync` there")
+
+
+def _aged(seconds: float, offline_hours: float) -> str:
+    return f"the offline copy is {age(seconds)} old, of the {offline_hours:g} h allowed"

@@ -54,7 +54,7 @@ _SECTIONS = {
         "tokens": ("accounts", "Let programs call the service."),
         "logins": ("accounts", "Say whose heartbeat opens which Linux account."),
         "audit": ("audit", "See who came in; read, check, export and prune the log."),
-        "key": ("key", "Rotate the key; add passphrases and a recovery key."),
+        "key": ("store", "Rotate the key; add passphrases and a recovery key."),
         "backup": ("store", "Write an encrypted backup."),
         "restore": ("store", "Check a backup, and restore the store from it."),
         "store": ("store", "Check the store, or move it to PostgreSQL."),

@@ -1,27 +1,26 @@
-"""`init`, `backup`, `restore` and `store`."""
+"""`init`, `backup`, `restore`, `store` and `key`."""
 
 import os
 import sys
 import time
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-from authcore.cli.context import (
-    SECRET_VARIABLE,
-    ask_passphrase,
-    confirmed,
-    current_site,
-    open_engine,
-    passphrase_prompt,
-    secret,
-)
+from authcore.cli import context
+from authcore.cli.context import ask_passphrase, confirmed, current_site, open_engine, secret
 from authcore.cli.display import JsonGroup, json_option, progress, report, table, wants_json, warn
 from authcore.cli.options import PATH, yes_option
 from authcore.errors import Forbidden, InputError
 from authcore.policy.schedule import show_time
 from authcore.policy.settings import PASSPHRASE_VARIABLE
-from authcore.text import counted, printable
+from authcore.text import counted
+
+if TYPE_CHECKING:
+    from authcore.store.keys import Slot
+
+label_option = click.option("--label", default="", help="What `key list` shows beside it.")
 
 
 @click.command()
@@ -48,10 +47,8 @@ def init(passphrase: bool) -> None:
 def backup(file: Path, force: bool) -> None:
     """Write an encrypted backup to FILE. Kiosks can go on running."""
     engine = open_engine().connect()
-    remarks: list[str] = []
     with progress("Backing up"):
-        count = engine.store.back_up(file, overwrite=force, remark=remarks.append)
-    warn(*remarks)
+        count = engine.store.back_up(file, overwrite=force, remark=warn)
     text = (
         f"Backed up {counted(count, 'person', 'people')} to {file}. Restoring it takes the key "
         "file, a passphrase or a recovery key; keep one of them apart from it."
@@ -68,17 +65,12 @@ def backup(file: Path, force: bool) -> None:
 @yes_option
 @json_option
 def restore(
-    file: Path,
-    key_file: Path | None,
-    passphrase: bool,
-    check: bool,
-    force: bool,
-    yes: bool,
+    file: Path, key_file: Path | None, passphrase: bool, check: bool, force: bool, yes: bool
 ) -> None:
     """Check the backup FILE to its last byte, and then restore the store from it."""
     if key_file and passphrase:
         raise InputError("--key-file and --passphrase each open the backup; pass only one.")
-    typed = ask_passphrase() if passphrase else passphrase_prompt()
+    typed = ask_passphrase() if passphrase else context.passphrase_prompt()
     # Where only the passphrase opens the store, its operators must still be asked.
     engine = open_engine(passphrase=typed if isinstance(typed, str) else None)
     found = engine.store.check_backup(file, key_file=key_file, passphrase=typed)
@@ -90,13 +82,10 @@ def restore(
     def confirm() -> None:
         warn(f"The backup is from {made}. Later enrolments, locks and audit entries will be lost.")
         if not (yes or force or confirmed("Replace the current store?")):
-            raise InputError(
-                "There is a store already, and it was left as it is; pass --yes to replace it."
-            )
+            raise InputError("There is a store already; pass --yes to replace it.")
 
     count = found.apply(time.time(), warn, force=force, confirm=confirm)
-    text = f"Restored {counted(count, 'person', 'people')}."
-    report({"created": made, "people": count}, text)
+    report({"created": made, "people": count}, f"Restored {counted(count, 'person', 'people')}.")
 
 
 @click.group(cls=JsonGroup)
@@ -185,9 +174,87 @@ def upgrade() -> None:
     admin, typed, remarks = open_engine(sign_in=False).store, "", list[str]()
     operator = click.get_current_context().find_root().params["operator"] or ""
     if operator:
-        typed = os.environ.get(SECRET_VARIABLE) or secret(f"Secret of {printable(operator)}")
+        typed = os.environ.get(context.SECRET_VARIABLE) or secret("Secret")
     admin.upgrade(operator, typed, remark=remarks.append)
     if wants_json():
         warn(*remarks)
     text = "\n".join(remarks) or f"The store has format {admin.format}."
     report({"format": admin.format}, text)
+
+
+@click.group(cls=JsonGroup)
+def key() -> None:
+    """Rotate the key, and manage the slots: each is one way to open the store."""
+
+
+def _slot_json(slot: "Slot") -> dict[str, object]:
+    created = show_time(slot.created, None)
+    return {"slot": slot.id.hex(), "kind": slot.kind, "label": slot.label, "created": created}
+
+
+@key.command("list")
+def list_() -> None:
+    """List the slots."""
+    keys = open_engine().keys
+    slots = [{**_slot_json(s), "in_use": s.id == keys.in_use} for s in keys.slots()]
+    rows = ([*list(slot.values())[:-1], "in use here" if slot["in_use"] else ""] for slot in slots)
+    report(slots, table(("slot", "kind", "label", "created", ""), rows))
+
+
+@key.command()
+def rotate() -> None:
+    """Replace the root key and this device's key file. Other slots go on working."""
+    engine = open_engine()
+    generation, path = engine.keys.rotate(), engine.site.key_file
+    text = "Rotated the key."
+    if path.exists():
+        text += f" Replace any copies of {path}; it also opens earlier backups."
+    report({"generation": generation}, text)
+
+
+@key.command("add-passphrase")
+@label_option
+def add_passphrase(label: str) -> None:
+    """Let a passphrase open the store."""
+    slot = open_engine().keys.add_passphrase(secret("New passphrase", new=True), label)
+    report(_slot_json(slot), f"Added the passphrase, as slot {slot.id.hex()}.")
+
+
+@key.command("add-recovery")
+@label_option
+def add_recovery(label: str) -> None:
+    """Make a recovery key to print."""
+    slot, printed = open_engine().keys.add_recovery_key(label)
+    text = (
+        f"authcore recovery key, slot {slot.id.hex()}\n\n    {printed}\n\n"
+        "Print it and lock it away: it is not shown again. It opens the store and every backup\n"
+        "from now on. If the key file is lost, run `authcore key recover`."
+    )
+    report({**_slot_json(slot), "recovery_key": printed}, text)
+
+
+@key.command("add-file")
+@click.argument("file", type=PATH)
+@label_option
+def add_file(file: Path, label: str) -> None:
+    """Write a key file for another kiosk."""
+    slot = open_engine().keys.add_key_file(file, label or file.stem)
+    text = f"Wrote {file}, as slot {slot.id.hex()}. Move it to that kiosk, as its key file."
+    report(_slot_json(slot), text)
+
+
+@key.command()
+@click.argument("slot")
+def remove(slot: str) -> None:
+    """Withdraw a slot, and replace the root key."""
+    open_engine().keys.remove(slot)
+    report({"slot": slot}, f"Removed slot {slot}. It still opens earlier backups.")
+
+
+@key.command()
+def recover() -> None:
+    """Make a new key file from a passphrase or recovery key."""
+    site, typed = current_site(), ask_passphrase()
+    generation = open_engine(passphrase=typed).keys.recover(typed)
+    text = f"Wrote a new key file, {site.key_file}. Check `authcore key list` for slots to remove."
+    report({"generation": generation}, text)

@@ -21,6 +21,7 @@ _ENTRIES = (
     "SELECT device, sequence, time_ms, audit.person, audit.sealed, personal, person_keys.sealed "
     "FROM audit LEFT JOIN person_keys USING (person)"
 )
+_UP_TO = "FROM audit WHERE device = ? AND sequence <= ?"
 _MOST_PER_COMMIT = 20_000
 
 
@@ -122,9 +123,8 @@ def append(
     row = device, sequence, time_ms, person, sealed, sealed_personal
     link = _link_after(tx, last.link, *row)
     tx.connection.insert("audit", [(*row, link)])
-    moved = dataclasses.replace(
-        chain, door=event.door, sequence=sequence, link=link, time=max(chain.time, time)
-    )
+    latest = max(chain.time, time)
+    moved = dataclasses.replace(chain, door=event.door, sequence=sequence, link=link, time=latest)
     CHAINS.put(tx, device, moved)
     tx.new_head = ChainHead(device, tx.keys.ring.restored, sequence, link, max(head.time, time))
 
@@ -154,15 +154,10 @@ def conditions(person: bytes | None, since: float | None, until: float | None) -
 
 
 def entries(
-    tx: Transaction,
-    *,
-    person: bytes | None = None,
-    since: float | None = None,
-    until: float | None = None,
-    newest_first: bool = False,
+    tx: Transaction, wanted: Mapping[str, object], *, newest_first: bool = False
 ) -> Generator[AuditEntry]:
-    """Entries in order of time."""
-    wanted, way = conditions(person, since, until), "DESC" if newest_first else "ASC"
+    """The entries that meet these `conditions`, in order of time."""
+    way = "DESC" if newest_first else "ASC"
     query = (
         f"{_ENTRIES} WHERE {' AND '.join(wanted) or 'TRUE'} "
         f"ORDER BY time_ms {way}, device {way}, sequence {way}"
@@ -313,51 +308,42 @@ def prune(store: Store, before: float, log: Callable[[Transaction, int], None]) 
     """
     store.database.empty_log()
     with store.transaction("exclusive") as tx:
-        ends = {device: _last_before(tx, device, c, before) for device, c in CHAINS.all(tx).items()}
-        query = "SELECT count(*) FROM audit WHERE device = ? AND sequence <= ?"
-        count: int = sum(tx.connection.value(query, *end) for end in ends.items())
+        restored, ends, count = tx.keys.ring.restored, {}, 0
+        for device, chain in CHAINS.all(tx).items():
+            query = "SELECT min(sequence) FROM audit WHERE device = ? AND time_ms >= ?"
+            kept = tx.connection.value(query, device, math.ceil(before * 1000))
+            ends[device] = kept - 1 if kept else chain.sequence
+            count += tx.connection.value(f"SELECT count(*) {_UP_TO}", device, ends[device])
         log(tx, count)
-        restored = tx.keys.ring.restored
     step = _MOST_PER_COMMIT
-    while ends:
-        device, end = next(iter(ends.items()))
-        try:
-            with store.transaction("exclusive") as tx:
-                done = tx.keys.ring.restored != restored or _delete(tx, device, end, step)
-            if done:
-                del ends[device]
-        except DiskFull:
-            if step == 1:
-                raise
-            step = max(step // 4, 1)
-        if step < _MOST_PER_COMMIT:
-            store.database.empty_log()
+    for device, end in ends.items():
+        done = False
+        while not done:
+            try:
+                with store.transaction("exclusive") as tx:
+                    finished = tx.keys.ring.restored != restored or _delete(tx, device, end, step)
+                done = finished
+            except DiskFull:
+                if step == 1:
+                    raise
+                step = max(step // 4, 1)
+            store.database.empty_log(wait=step < _MOST_PER_COMMIT)
     if count:
         with contextlib.suppress(DiskFull):  # The space is then reused, if not given back.
             store.database.reclaim("audit", count)
     return count
 
 
-def _last_before(tx: Transaction, device: bytes, chain: Chain, time: float) -> int:
-    query = "SELECT min(sequence) FROM audit WHERE device = ? AND time_ms >= ?"
-    kept = tx.connection.value(query, device, math.ceil(time * 1000))
-    return int(kept or chain.sequence + 1) - 1
-
-
 def _delete(tx: Transaction, device: bytes, end: int, most: int) -> bool:
     """Delete the next entries up to `end`, and say whether that was all of them."""
     chain = CHAINS.get(tx, device) or Chain()
-    rows = tx.connection.rows(
-        "SELECT sequence, link FROM audit WHERE device = ? AND sequence <= ? "
-        "ORDER BY sequence LIMIT ?",
-        *(device, end, most),
-    )
+    query = f"SELECT sequence, link {_UP_TO} ORDER BY sequence LIMIT {most}"
+    rows = tx.connection.rows(query, device, end)
     done = len(rows) < most
     if done and end == chain.sequence:  # Even where the last entries were cut off.
         rows.append((end, chain.link))
     if rows:
         through, link = rows[-1]
-        delete = "DELETE FROM audit WHERE device = ? AND sequence <= ?"
-        tx.connection.execute(delete, device, through)
+        tx.connection.execute(f"DELETE {_UP_TO}", device, through)
         CHAINS.put(tx, device, dataclasses.replace(chain, pruned=through, pruned_link=link))
     return done

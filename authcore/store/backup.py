@@ -17,7 +17,6 @@ from authcore.store.store import Transaction
 
 MAGIC = b"authcore backup\n"
 _ROWS_PER_FRAME = 200
-_LARGEST_FRAME = 1 << 30
 
 Batch = tuple[str, list[Row]]
 """The name of a table, and some of its rows."""
@@ -112,18 +111,15 @@ class Backup:
         try:
             with self.path.open("rb") as file:
                 if file.read(len(MAGIC)) != MAGIC:
-                    raise InputError(
-                        f"{self.path} is not an authcore backup; name a file that `backup` wrote."
-                    )
+                    raise InputError(f"{self.path} is not an authcore backup; name another file.")
                 size = self.path.stat().st_size
                 while prefix := file.read(4):
                     length = int.from_bytes(prefix)
-                    if len(prefix) < 4 or length > min(_LARGEST_FRAME, size - file.tell()):
+                    if len(prefix) < 4 or length > size - file.tell():
                         raise self._damaged()
                     yield file.read(length)
         except OSError as error:
-            problem = error.strerror
-            raise InputError(f"{self.path} cannot be read ({problem}); check the path.") from None
+            raise InputError(f"{self.path} cannot be read ({error.strerror}); check it.") from None
 
     def _damaged(self) -> StoreError:
         return StoreError(f"The backup {self.path} is damaged or was altered; use another copy.")

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Protocol, Self
 
 from authcore.errors import StoreError, Unreachable
 
@@ -99,51 +99,36 @@ def select(table: str) -> str:
     return f"SELECT {', '.join(TABLES[table])} FROM {table}"
 
 
-class Connection(ABC):
+class Connection(Protocol):
     """One connection, used by one thread at a time. Statements mark their values with `?`."""
 
-    @abstractmethod
     def execute(self, sql: str, *values: object) -> int:
         """Run a statement, and count the rows that it changed."""
 
-    @abstractmethod
-    def execute_many(self, sql: str, rows: Sequence[Row]) -> None:
-        """Run a statement once for each row of values."""
+    def execute_many(self, sql: str, rows: Sequence[Row]) -> None: ...
 
-    @abstractmethod
-    def rows(self, sql: str, *values: object) -> list[Row]:
-        """Every row of a query."""
+    def rows(self, sql: str, *values: object) -> list[Row]: ...
 
-    @abstractmethod
     def stream(self, sql: str, *values: object) -> Iterator[Row]:
         """The rows of a query that may not fit in memory. They end with the transaction."""
 
-    @abstractmethod
     def begin(self, mode: Mode) -> None:
-        """Start a transaction. Raises `Stale` if a new connection may do better."""
+        """Raises `Stale` if a new connection may do better."""
 
-    @abstractmethod
-    def commit(self) -> None:
-        """End the transaction, durably."""
+    def commit(self) -> None: ...
 
-    @abstractmethod
     def release(self) -> bool:
         """Roll back whatever is unfinished, and say whether this connection can be used again."""
 
-    @abstractmethod
-    def close(self) -> None:
-        """Let go of the database."""
+    def close(self) -> None: ...
 
-    @abstractmethod
     def columns(self, table: str) -> set[str]:
-        """The names of a table's columns. Empty if there is no such table."""
+        """Empty if there is no such table."""
 
-    @abstractmethod
     def create_tables(self, *, afresh: bool = False) -> None:
         """Make the tables that are missing. `afresh` empties the others."""
 
     def drop_tables(self) -> None:
-        """Erase the store."""
         for table in TABLES:
             self.execute(f"DROP TABLE IF EXISTS {table}")
 
@@ -153,13 +138,11 @@ class Connection(ABC):
         return rows[0][0] if rows else None
 
     def insert(self, table: str, rows: Sequence[Row]) -> None:
-        """Add whole rows."""
         if rows:
             marks = ", ".join("?" * len(rows[0]))
             self.execute_many(f"INSERT INTO {table} VALUES ({marks})", rows)
 
     def site_record(self, kind: str, id: bytes) -> bytes | None:
-        """The sealed value of a site record, if there is one."""
         query = "SELECT sealed FROM site_records WHERE kind = ? AND id = ?"
         sealed: bytes | None = self.value(query, kind, id)
         return sealed
@@ -174,17 +157,21 @@ class Connection(ABC):
             > 0
         )
 
-    def lock(self, name: bytes) -> None:  # noqa: B027
+    def lock(self, name: bytes) -> None:
         """On PostgreSQL, keep other writers from `name` until the transaction ends."""
+        return
 
-    def restamp(self) -> None:  # noqa: B027
+    def restamp(self) -> None:
         """On PostgreSQL, make every door's copy fetch the whole store again."""
+        return
 
-    def check(self) -> None:  # noqa: B027
+    def check(self) -> None:
         """On SQLite, raise `Unreadable` if pages, indexes or tables are damaged."""
+        return
 
-    def scrub(self, table: str) -> None:  # noqa: B027
+    def scrub(self, table: str) -> None:
         """On SQLite, leave no trace of a table's deleted rows."""
+        return
 
 
 class Database(ABC):
@@ -196,8 +183,7 @@ class Database(ABC):
         self._idle: list[Connection] = []
 
     @abstractmethod
-    def _connect(self) -> Connection:
-        """A new connection."""
+    def _connect(self) -> Connection: ...
 
     @abstractmethod
     def _explained(self) -> contextlib.AbstractContextManager[None]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 from authcore.store import audit, people
@@ -31,15 +32,11 @@ def check(tx: Transaction) -> int:
     for kind, _ in _damaged_site_records(tx):
         raise Tampered(f"The site's {kind} record", "drop it with `authcore store accept`")
     damaged = [*_outdated_enrollments(tx), *_holders_of_damaged_records(tx)]
-    try:
-        names = tx.manifest.names_of(damaged)
-        everyone = sum(1 for _ in people.everyone(tx))
-        if everyone != _count(tx, "person_keys") or (damaged and not names):
-            raise Tampered
-    except Tampered:
-        raise Tampered("Someone's name or key", "remove them if you know who it is") from None
-    if names:
+    if names := tx.manifest.names_of(damaged):
         raise Tampered(f"The enrolment of {names}", "remove them and enrol them again")
+    everyone = sum(1 for _ in people.sound(tx))
+    if damaged or not everyone == people.count(tx) == _count(tx, "person_keys"):
+        raise Tampered("Someone's name or key", "remove them if you know who it is")
     return len(slots) + everyone + _count(tx, "site_records") + _count(tx, "records")
 
 
@@ -64,7 +61,7 @@ def accept(tx: Transaction, now: float) -> int:
     """
     outdated = [(kind, id) for kind, id, missing in tx.manifest.differences() if not missing]
     dropped = [record for record in outdated if record[0] in VOUCHED_KINDS]
-    for kind, id in dropped + _damaged_site_records(tx):
+    for kind, id in [*dropped, *_damaged_site_records(tx)]:
         tx.connection.put_site_record(kind, id, None)
     start_anew(tx, now, has_operators=tx.has_operators)
     removed, with_key = REMOVED.all(tx).keys(), _ids(tx, "person FROM person_keys")
@@ -100,27 +97,23 @@ def _outdated_enrollments(tx: Transaction) -> list[bytes]:
     return [id[:ID_BYTES] for kind, id, _ in tx.manifest.differences() if kind in ENROLLMENT_KINDS]
 
 
-def _damaged_site_records(tx: Transaction) -> list[tuple[str, bytes]]:
-    damaged = []
+def _damaged_site_records(tx: Transaction) -> Iterator[tuple[str, bytes]]:
     for kind, id, sealed in tx.connection.rows(select("site_records")):
         try:
             tx.keys.site.open(sealed, ANYTHING, kind, id)
         except Tampered:
-            damaged.append((kind, id))
-    return damaged
+            yield kind, id
 
 
-def _holders_of_damaged_records(tx: Transaction) -> set[bytes]:
-    damaged = set()
-    for person, kind, modality, number, sealed, key in tx.connection.stream(
+def _holders_of_damaged_records(tx: Transaction) -> Iterator[bytes]:
+    for person, *place, sealed, key in tx.connection.stream(
         "SELECT records.person, kind, modality, number, records.sealed, person_keys.sealed "
         "FROM records LEFT JOIN person_keys USING (person)"
     ):
         try:
-            tx.keys.sealer_of(person, key).open(sealed, ANYTHING, kind, modality, number)
+            tx.keys.sealer_of(person, key).open(sealed, ANYTHING, *place)
         except Tampered:
-            damaged.add(person)
-    return damaged
+            yield person
 
 
 def _count(tx: Transaction, table: str) -> int:

@@ -68,7 +68,6 @@ class Secret:
         return [phrase]
 
     def private_key(self, salt: bytes) -> X25519PrivateKey:
-        """This secret's key for the slot that has that salt."""
         if self.kind == "passphrase":  # The second of the two costs that RFC 9106 recommends.
             argon2 = Argon2id(salt=salt, length=KEY_BYTES, iterations=3, lanes=4, memory_cost=65536)
             return X25519PrivateKey.from_private_bytes(argon2.derive(self.value))
@@ -99,12 +98,10 @@ class Slot:
 
     @classmethod
     def new(cls, secret: Secret, label: str, now: float) -> Self:
-        """A slot that `secret` opens."""
         salt = new_id()
         return cls(new_id()[:4], secret.kind, label, now, salt, _public(secret.private_key(salt)))
 
     def opens_with(self, secret: Secret) -> bool:
-        """Whether this is that secret's slot."""
         return (
             secret.kind == self.kind and _public(secret.private_key(self.salt)) == self.public_key
         )
@@ -200,15 +197,12 @@ class Keys:
         return self._root.seal(key, person, "key")
 
     def unwrap(self, person: bytes, wrapped: bytes) -> bytes:
-        """The reverse of `wrap`."""
         return self._root.open(wrapped, bytes, person, "key")
 
     def sealer_of(self, person: bytes, wrapped: bytes) -> Sealer:
-        """What seals that person's records."""
         return Sealer(self.unwrap(person, wrapped), self.store, person)
 
     def is_recovery_key(self, typed: str) -> bool:
-        """Whether that is one of this store's recovery keys."""
         slots = [slot for slot in self.ring.slots if slot.kind == "recovery"]
         return any(slot.opens_with(secret) for secret in Secret.typed(typed) for slot in slots)
 
@@ -231,31 +225,26 @@ class Keys:
         return keyed_hash(self.root, "slot tag", *dataclasses.astuple(slot))
 
 
-class KeyFile(msgspec.Struct, frozen=True):
+@dataclass(frozen=True, repr=False)
+class KeyFile:
     """`key` opens the store. `retired` keys open only backups made before a rotation."""
 
     authcore_key_format: int
     key: _Key
     retired: tuple[_Key, ...] = ()
 
-    def __repr__(self) -> str:
-        return "KeyFile(...)"
-
     @classmethod
-    def new(cls, *earlier: Self) -> Self:
-        """A fresh key, which retires the `earlier` ones."""
-        return cls(_KEY_FILE_FORMAT, new_key()).retiring(*earlier)
+    def new(cls) -> Self:
+        return cls(_KEY_FILE_FORMAT, new_key())
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        """The key file at `path`."""
         remedy = "put the right one back, or make a new one with `authcore key recover`"
         try:
             with path.open("rb") as file:
                 found = msgspec.json.decode(file.read(_LARGEST_KEY_FILE), type=cls)
         except OSError as error:
-            problem = error.strerror
-            raise StoreError(f"The key file {path} cannot be read ({problem}); {remedy}.") from None
+            raise StoreError(f"{path} cannot be read ({error.strerror}); {remedy}.") from None
         except (msgspec.DecodeError, ValueError, RecursionError):
             raise StoreError(f"{path} is not an authcore key file; {remedy}.") from None
         if found.authcore_key_format != _KEY_FILE_FORMAT:
@@ -269,20 +258,17 @@ class KeyFile(msgspec.Struct, frozen=True):
             return cls.read(path)
         return None
 
-    def retiring(self, *earlier: Self) -> Self:
-        """This key, also opening the backups that the `earlier` ones open."""
-        keys = [*self.retired, *(key for file in earlier for key in (file.key, *file.retired))]
-        retired = tuple(key for key in dict.fromkeys(keys) if key != self.key)
-        return msgspec.structs.replace(self, retired=retired)
+    def retiring(self, earlier: Self) -> Self:
+        """This key, also opening the backups that the `earlier` one opens."""
+        keys = dict.fromkeys([*self.retired, earlier.key, *earlier.retired])
+        return dataclasses.replace(self, retired=tuple(key for key in keys if key != self.key))
 
     @property
     def secret(self) -> Secret:
-        """What opens the store."""
         return Secret("file", self.key)
 
     @property
     def backup_secrets(self) -> list[Secret]:
-        """What may open a backup."""
         return [Secret("file", key) for key in (self.key, *self.retired)]
 
     def write(self, path: Path, *, overwrite: bool = False, like: Path | None = None) -> None:
@@ -293,32 +279,28 @@ class KeyFile(msgspec.Struct, frozen=True):
                 inherit_access(file, like or path)
                 file.write(msgspec.json.encode(self) + b"\n")
         except OSError as error:
-            raise StoreError(
-                f"The key file {path} cannot be written ({error.strerror}); "
-                "check its path, its folder's permissions and the free space."
-            ) from None
+            raise StoreError(f"{path} cannot be written ({error.strerror}); check it.") from None
 
+    @staticmethod
+    def successors(path: Path) -> list[Path]:
+        """The next keys that rotations have left beside `path`, until the store commits to one."""
+        return sorted(path.parent.glob(f"{glob.escape(path.name)}.next-*"))
 
-def new_successor(path: Path) -> Path:
-    """A name under which the next key waits until the store has committed to it."""
-    for partial in path.parent.glob(f".{glob.escape(path.name)}.next-*.part"):
-        partial.unlink(missing_ok=True)  # A killed rotation left it, with the current key in it.
-    return path.with_name(f"{path.name}.next-{new_id().hex()[:12]}")
+    @staticmethod
+    def new_successor(path: Path) -> Path:
+        for partial in path.parent.glob(f".{glob.escape(path.name)}.next-*.part"):
+            partial.unlink(missing_ok=True)  # A killed rotation left it, with a key in it.
+        return path.with_name(f"{path.name}.next-{new_id().hex()[:12]}")
 
+    @staticmethod
+    def promote(successor: Path, path: Path) -> None:
+        """Replace the old key. If this fails, or another process was first, both still work."""
+        with contextlib.suppress(OSError):
+            successor.replace(path)
+            sync_folder(path.parent)
 
-def successors(path: Path) -> list[Path]:
-    """The next keys that rotations have left beside `path`."""
-    return sorted(path.parent.glob(f"{glob.escape(path.name)}.next-*"))
-
-
-def promote(successor: Path, path: Path) -> None:
-    """Replace the old key. If this fails, or another process got there first, both still work."""
-    with contextlib.suppress(OSError):
-        successor.replace(path)
-        sync_folder(path.parent)
-
-
-def set_aside(path: Path) -> None:
-    """Rename a key file that does not fit this store. It may be another store's only key."""
-    with contextlib.suppress(FileNotFoundError):
-        path.rename(path.with_name(f"{path.name}.replaced-{new_id().hex()[:6]}"))
+    @staticmethod
+    def set_aside(path: Path) -> None:
+        """Rename a key file that does not fit this store. It may be another store's only key."""
+        with contextlib.suppress(FileNotFoundError):
+            path.rename(path.with_name(f"{path.name}.replaced-{new_id().hex()[:6]}"))

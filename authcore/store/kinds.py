@@ -9,7 +9,6 @@ from typing import Any, Generic, Literal, TypeVar
 
 from authcore.policy.lockout import LockoutState
 from authcore.policy.person import PinHash
-from authcore.policy.policy import SiteRules
 from authcore.policy.roles import Role
 from authcore.store.manifest import VOUCHED_KINDS
 from authcore.store.store import Transaction
@@ -37,7 +36,6 @@ class SiteRecords(Generic[T]):
         return None
 
     def all(self, tx: Transaction) -> dict[bytes, T]:
-        """Every record, by id."""
         rows = tx.connection.rows("SELECT id, sealed FROM site_records WHERE kind = ?", self.kind)
         return {id: self._open(tx, id, sealed) for id, sealed in rows}
 
@@ -58,19 +56,6 @@ class SiteRecords(Generic[T]):
         if self.kind in VOUCHED_KINDS:
             tx.manifest.check(self.kind, id, tx.manifest.site_version(self.kind, id, sealed))
         return tx.keys.site.open(sealed, self.type, self.kind, id)
-
-
-class StoredRules:
-    """The rules in the site record. Where that is lost, they are the defaults, and doors shut."""
-
-    def get(self, tx: Transaction, id: bytes = b"") -> SiteRules:
-        """The site's rules."""
-        return tx.manifest.record.rules
-
-    def put(self, tx: Transaction, id: bytes, rules: SiteRules) -> None:
-        """Replace them, in an exclusive transaction."""
-        assert tx.mode == "exclusive"
-        tx.manifest.set_rules(rules)
 
 
 @dataclass(frozen=True)
@@ -104,7 +89,7 @@ class Login:
 
 @dataclass(frozen=True)
 class Invitation:
-    """What a code allows."""
+    """What an enrolment code allows."""
 
     name: str
     modality: str
@@ -154,8 +139,6 @@ class CopyReport:
     receipts: tuple[bytes, ...] = ()
 
 
-SITE_RULES = StoredRules()
-
 # What operators decide. Each of these kinds is in `manifest.VOUCHED_KINDS`.
 OPERATORS = SiteRecords("operator", Operator)
 TOKENS = SiteRecords("token", Token)
@@ -170,13 +153,12 @@ CODES = SiteRecords("code", Invitation)
 LOCKOUTS = SiteRecords("standing", LockoutState)
 """The counts that belong to no person: a device's searches, and unknown IDs."""
 KIOSK_STATUSES = SiteRecords("pulse", KioskStatus)
-"""One for each door."""
 RELEASES = SiteRecords("release", Release)
 COPIES = SiteRecords("copy", CopyReport)
 MEASUREMENTS = SiteRecords("measurement", bytes)
 """One for each profile, sealed once more under the joint key of the people whom it is of."""
 MEASURED_PEOPLE = SiteRecords("measured people", dict[bytes, bytes])
-"""What it took longest to work out of each of those people, sealed under their own key."""
+"""Cached embeddings of those people, each sealed under its person's key."""
 LAST_BACKUP = SiteRecords("backup", float)
 
 

@@ -10,11 +10,10 @@ A record's version is usually its nonce: without a key, nobody can seal another 
 """
 
 import contextlib
-import dataclasses
 import functools
 import hashlib
-import itertools
 import os
+import textwrap
 from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -26,26 +25,18 @@ from authcore.policy.policy import SiteRules
 from authcore.store.database import Connection, Row
 from authcore.store.head import SeenGeneration
 from authcore.store.keys import Keys
-from authcore.store.sealing import ANYTHING, NONCE_BYTES, Sealer, Tampered
+from authcore.store.sealing import ANYTHING, NONCE_BYTES, Tampered
 from authcore.text import counted
 
 RULES, PERSON, _PAGE = "rules", "person", "manifest"
-VOUCHED_KINDS = {
-    "operator": "operator",
-    "token": "token",
-    "login": "log-in",
-    "lost badge": "lost badge",
-    "removed": "removal",
-    "calibration": "calibration",
-    "code": "enrolment code",
-}
-"""The kinds of site record in the manifest, and what messages call them."""
+VOUCHED_KINDS = ("operator", "token", "login", "lost badge", "removed", "calibration", "code")
+"""The kinds of site record in the manifest."""
 ENROLLMENT_KINDS = ("template", "reference")
 """The kinds of personal record in the manifest. Their id is the person's and then the modality."""
 
 _SAMPLED_ROWS = 100
 _MARK_BYTES, _MARKS_KEPT = 4, 512
-_MOST_NAMED = 10
+_NONCE = f"substr(sealed, 1, {NONCE_BYTES})"
 
 Versions = dict[tuple[str, bytes], bytes]
 """By kind and id."""
@@ -61,7 +52,7 @@ class RecordsLost(StoreError):
         )
 
 
-@dataclass(frozen=True)
+@dataclass
 class SiteRecord:
     """The one record that always exists.
 
@@ -92,7 +83,10 @@ class Difference(NamedTuple):
 
 
 class Manifest:
-    """One transaction's view of the site record and its manifest."""
+    """One transaction's view of the site record and its manifest.
+
+    `record_problem` says why the site record itself cannot be trusted, if that is so.
+    """
 
     def __init__(self, connection: Connection, keys: Keys, seen: SeenGeneration) -> None:
         self._connection, self.keys, self._seen = connection, keys, seen
@@ -100,17 +94,14 @@ class Manifest:
         self._changed_pages: set[bytes] = set()
         self.sealed = connection.site_record(RULES, b"")
         self.record = SiteRecord(SiteRules())
-        self.record_problem: str | None = None
-        """Why the site record itself cannot be trusted. Nothing can be checked against it then."""
         try:
             self.record = keys.site.open(self.sealed or b"", SiteRecord, RULES, b"")
+            self.record_problem = self._rollback()
         except Tampered:
             self.record_problem = (
                 f"the site record is {'missing' if self.sealed is None else 'damaged'}, and with "
                 "it the policy, time zone, groups, holidays and lockdowns"
             )
-        else:
-            self.record_problem = self._rollback()
 
     @functools.cached_property
     def intact(self) -> bool:
@@ -120,7 +111,6 @@ class Manifest:
         return self._sample() == self.record.sample or not self.losses()
 
     def require_intact(self) -> None:
-        """Raise `RecordsLost` unless the quick check passes."""
         if not self.intact:
             raise RecordsLost(self.losses())
 
@@ -151,19 +141,14 @@ class Manifest:
         self._changed_pages.add(id[:1])
 
     def forget_person(self, person: bytes) -> None:
-        """Take a person and their enrolments off the list."""
         for kind, id in list(self._page(person[:1]) or ()):
             if kind in (PERSON, *ENROLLMENT_KINDS) and id.startswith(person):
                 self.update(kind, id, None)
 
-    def set_rules(self, rules: SiteRules) -> None:
-        """Replace the rules in the site record."""
-        self.record = dataclasses.replace(self.record, rules=rules)
-
     def rebuild(self) -> None:
         """Vouch for whatever the store holds now."""
         self._connection.execute("DELETE FROM site_records WHERE kind = ?", _PAGE)
-        self.record = dataclasses.replace(self.record, pages={})
+        self.record.pages = {}
         self._pages, self._changed_pages = {}, set()
         for (kind, id), version in (self._stored() | self._stored_enrollments()).items():
             self.update(kind, id, version)
@@ -171,24 +156,19 @@ class Manifest:
 
     def save(self) -> None:
         """Write the next generation, at the end of an operator's transaction."""
-        keys, pages = self.keys, dict(self.record.pages)
+        record, site = self.record, self.keys.site
         for number in self._changed_pages:
-            sealed = keys.site.seal(self._pages[number], _PAGE, number)
+            sealed = site.seal(self._pages[number], _PAGE, number)
             self._connection.put_site_record(_PAGE, number, sealed)
-            pages[number] = version_of(sealed)
-        self.record = dataclasses.replace(
-            self.record,
-            generation=self.record.generation + 1,
-            history=(os.urandom(_MARK_BYTES) + self.record.history)[: _MARK_BYTES * _MARKS_KEPT],
-            keyring=version_of(keys.sealed_ring),
-            pages=pages,
-            sample=self._sample(),
-        )
-        self._connection.put_site_record(RULES, b"", keys.site.seal(self.record, RULES, b""))
+            record.pages[number] = version_of(sealed)
+        record.generation += 1
+        record.history = (os.urandom(_MARK_BYTES) + record.history)[: _MARK_BYTES * _MARKS_KEPT]
+        record.keyring = version_of(self.keys.sealed_ring)
+        record.sample = self._sample()
+        self._connection.put_site_record(RULES, b"", site.seal(record, RULES, b""))
 
     @property
     def as_seen(self) -> SeenGeneration:
-        """What a device remembers of this generation."""
         ring, mark = self.keys.ring, self.record.history[:_MARK_BYTES]
         return SeenGeneration(ring.restored, self.record.generation, mark, ring.has_operators)
 
@@ -232,13 +212,9 @@ class Manifest:
             groups[kind, missing].append(id)
         for (kind, missing), ids in groups.items():
             fate = "deleted" if missing else "altered or put back from an earlier time"
-            if kind == _PAGE:
-                losses.append(f"{counted(len(ids), 'page')} of the manifest lost")
-            elif kind in VOUCHED_KINDS:
-                losses.append(f"{counted(len(ids), f'{VOUCHED_KINDS[kind]} record')} {fate}")
-            elif kind == PERSON and missing:
-                losses.append(f"{counted(len(ids), 'person', 'people')} {fate}")
-            elif kind == PERSON and (names := self.names_of(ids)):
+            if kind != PERSON or missing:
+                losses.append(f"{counted(len(ids), f'{kind} record')} {fate}")
+            elif names := self.names_of(ids):
                 losses.append(f"the details of {names} {fate}")
         return losses
 
@@ -254,14 +230,11 @@ class Manifest:
                 with contextlib.suppress(Tampered):
                     sealer = self.keys.sealer_of(id, key)
                     names.append(sealer.open(details, ANYTHING, "details", *hashes)["name"])
-        more = " and others" if len(names) > _MOST_NAMED else ""
-        return ", ".join(sorted(names)[:_MOST_NAMED]) + more
+        return textwrap.shorten(", ".join(sorted(names)), 200, placeholder=" and others")
 
     def _rollback(self) -> str | None:
         if not self.follows(self._seen):
-            behind = self._seen.generation - self.record.generation
-            lost = f"at least {counted(behind, 'change')}" if behind > 0 else "changes"
-            return f"it has gone back in time, and lacks {lost} that this device has seen"
+            return "it has gone back in time, and lacks changes that this device has seen"
         if self.record.keyring != version_of(self.keys.sealed_ring):
             return "its key slots and its site record are from different times"
         return None
@@ -281,10 +254,9 @@ class Manifest:
 
     def _stored(self, limit: int | None = None) -> Versions:
         """The versions of people and vouched site records. A `limit` is a sample, with pages."""
-        nonce = f"substr(sealed, 1, {NONCE_BYTES})"
         selects = [f"SELECT '{PERSON}', id, substr(details, 1, {NONCE_BYTES}) FROM people"]
-        for kind in [*VOUCHED_KINDS, _PAGE] if limit else VOUCHED_KINDS:
-            column = "sealed" if kind == "operator" else nonce
+        for kind in (*VOUCHED_KINDS, _PAGE) if limit else VOUCHED_KINDS:
+            column = "sealed" if kind == "operator" else _NONCE
             selects.append(f"SELECT kind, id, {column} FROM site_records WHERE kind = '{kind}'")
         if limit:
             selects = [f"SELECT * FROM ({each} ORDER BY id LIMIT {limit}) AS s" for each in selects]
@@ -292,18 +264,13 @@ class Manifest:
         return {(kind, _blob(id)): self.site_version(kind, id, sealed) for kind, id, sealed in rows}
 
     def _stored_enrollments(self) -> Versions:
-        versions = Versions()
-        rows = self._connection.stream(
-            "SELECT person, kind, modality, keys.sealed, number, records.sealed "
-            "FROM records JOIN person_keys AS keys USING (person) "
-            f"WHERE kind IN {ENROLLMENT_KINDS} ORDER BY person, kind, modality, number"
-        )
-        for (person, kind, modality, key), group in itertools.groupby(rows, lambda row: row[:4]):
-            with contextlib.suppress(Tampered):
-                sealer, records = self.keys.sealer_of(person, key), [row[4:] for row in group]
-                version = enrollment_version(sealer, kind, modality, records)
-                versions[kind, person + _blob(modality)] = version
-        return versions
+        groups = defaultdict(list)
+        for kind, person, modality, *row in self._connection.stream(
+            f"SELECT kind, person, modality, number, {_NONCE} FROM records "
+            f"WHERE kind IN {ENROLLMENT_KINDS} ORDER BY number"
+        ):
+            groups[kind, _blob(person) + _blob(modality)].append(tuple(row))
+        return {key: enrollment_version(key[0], rows) for key, rows in groups.items()}
 
 
 def version_of(sealed: bytes) -> bytes:
@@ -311,16 +278,11 @@ def version_of(sealed: bytes) -> bytes:
     return _blob(sealed)[:NONCE_BYTES]
 
 
-def enrollment_version(sealer: Sealer, kind: str, modality: str, records: list[Row]) -> bytes:
-    """One version for a person's records of a kind, given as rising numbers with sealed values.
-
-    It leaves out embeddings, which a door recomputes for a new model. A template counts by its
-    features, and a reference by its number.
-    """
-    if kind == "reference":
+def enrollment_version(kind: str, records: list[Row]) -> bytes:
+    """One version for a person's records of a kind, given as rising numbers with sealed values."""
+    if kind == "reference":  # A door recomputes it for a new model, under the same number.
         return _digest([number for number, _ in records])
-    opened = (sealer.open(sealed, ANYTHING, kind, modality, number) for number, sealed in records)
-    return _digest([template["arrays"] for template in opened])
+    return _digest([version_of(sealed) for _, sealed in records])
 
 
 def _blob(value: object) -> bytes:

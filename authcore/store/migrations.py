@@ -12,7 +12,7 @@ from authcore.policy.policy import KioskDevice, SiteRules, set_command, shown
 from authcore.policy.settings import Site
 from authcore.store import audit, people
 from authcore.store.database import FORMAT_VERSION
-from authcore.store.kinds import KIOSK_STATUSES, LOST_BADGES, SITE_RULES, SiteRecords, door_id
+from authcore.store.kinds import KIOSK_STATUSES, LOST_BADGES, SiteRecords, door_id
 from authcore.store.manifest import RULES
 from authcore.store.people import Account
 from authcore.store.sealing import ID_BYTES, Tampered
@@ -31,19 +31,20 @@ def upgrade(tx: Transaction, site: Site, now: float) -> list[str]:
 
 def migrate(tx: Transaction, site: Site, now: float) -> list[str]:
     """Convert the records of format 1 or 2. Returns what the operator must be told."""
-    rules = SiteRecords(RULES, SiteRules).get(tx, b"") or SiteRules()
+    tx.rules = SiteRecords(RULES, SiteRules).get(tx, b"") or SiteRules()
     tx.connection.create_tables()
     tx.connection.execute(f"DELETE FROM site_records WHERE kind IN {_OBSOLETE_KINDS}")
     tx.change_keys()
     tx.manifest.rebuild()
-    notes = _store_settings(tx, site, _bind_kiosks(tx, rules), now)
+    _bind_kiosks(tx)
+    notes = _store_settings(tx, site, now)
     accounts = list(people.sound(tx))
     _record_models(tx, accounts)
     notes += _rekey_badges(tx, site, accounts, now)
     tx.save_generation()
     enrolled = [account.person for account in accounts if account.person.templates]
     names = sorted(person.name for person in enrolled if not (person.badge or person.pin))
-    if names and SITE_RULES.get(tx).in_force({}).factors is None:
+    if names and tx.rules.in_force({}).factors is None:
         notes.append(
             "A door now needs a badge or a PIN as well as the heartbeat. These people have "
             f"neither; give them one with `authcore people set`: {', '.join(names)}."
@@ -59,22 +60,20 @@ def canonical_badge(badge: str) -> str:
         return badge
 
 
-def _bind_kiosks(tx: Transaction, rules: SiteRules) -> SiteRules:
+def _bind_kiosks(tx: Transaction) -> None:
     """Give each door to the device that reported from it last, and key its status by door."""
-    statuses = sorted(KIOSK_STATUSES.all(tx).items(), key=lambda item: item[1].time)
-    latest = {}
-    for id, status in statuses:
+    devices = set()
+    for id, status in sorted(KIOSK_STATUSES.all(tx).items(), key=lambda item: -item[1].time):
         KIOSK_STATUSES.delete(tx, id)
-        latest[id[:ID_BYTES]] = status
-    for device, status in sorted(latest.items(), key=lambda item: item[1].time):
-        KIOSK_STATUSES.put(tx, door_id(tx, status.door), status)
-        rules = rules.with_kiosk(KioskDevice(status.door, device))
-    return rules
+        if id[:ID_BYTES] not in devices and not tx.rules.kiosk_of(status.door):
+            KIOSK_STATUSES.put(tx, door_id(tx, status.door), status)
+            tx.rules = tx.rules.with_kiosk(KioskDevice(status.door, id[:ID_BYTES]))
+        devices.add(id[:ID_BYTES])
 
 
-def _store_settings(tx: Transaction, site: Site, rules: SiteRules, now: float) -> list[str]:
+def _store_settings(tx: Transaction, site: Site, now: float) -> list[str]:
     """Move the time zone, and the settings that a file can no longer loosen, into the store."""
-    rules = dataclasses.replace(rules, timezone=site.device_timezone())
+    rules = dataclasses.replace(tx.rules, timezone=site.device_timezone())
     notes = [f"Stored {rules.timezone} as the site's time zone."] if rules.timezone else []
     looser = rules.to_adopt(site.own_policy)
     # On a server they would become every door's. And `factors = []` only repeated the old
@@ -92,7 +91,7 @@ def _store_settings(tx: Transaction, site: Site, rules: SiteRules, now: float) -
             f"{site.path} can no longer loosen the policy. "
             f"To give every door its looser settings, run `{set_command(ignored)}`."
         )
-    SITE_RULES.put(tx, b"", rules)
+    tx.rules = rules
     return notes
 
 
@@ -112,9 +111,8 @@ def _record_models(tx: Transaction, accounts: list[Account]) -> None:
     for id, old in calibrations.items():
         model = by_profile.get(old.digest, "")
         possible = (model,) if model else tuple(sorted({*in_use, *by_profile.values()}))
-        CALIBRATIONS.put(
-            tx, id, msgspec.structs.replace(old, model=model, possible_models=possible)
-        )
+        new = msgspec.structs.replace(old, model=model, possible_models=possible)
+        CALIBRATIONS.put(tx, id, new)
 
 
 def _rekey_badges(tx: Transaction, site: Site, accounts: list[Account], now: float) -> list[str]:

@@ -1,7 +1,6 @@
 """People in the store, each under a key of their own."""
 
 import contextlib
-import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -59,16 +58,7 @@ def sound(tx: Transaction) -> Iterator[Account]:
 
 
 def count(tx: Transaction) -> int:
-    """How many people there are."""
     return int(tx.connection.value("SELECT count(*) FROM people"))
-
-
-def fingerprint(tx: Transaction) -> bytes:
-    """It changes whenever anyone is added, removed or has a detail changed. Nothing is opened."""
-    digest = hashlib.sha256()
-    for (details,) in tx.connection.stream("SELECT details FROM people ORDER BY id"):
-        digest.update(details if isinstance(details, bytes) else b"damaged")
-    return digest.digest()
 
 
 def add(tx: Transaction, persons: Sequence[Person]) -> list[Account]:
@@ -93,7 +83,6 @@ def save_details(tx: Transaction, account: Account, person: Person) -> None:
 
 
 def save_lockout(tx: Transaction, account: Account, lockout: LockoutState) -> None:
-    """Replace the count of failures."""
     account.lockout = lockout
     tx.connection.execute(
         "UPDATE people SET standing = ? WHERE id = ?", _lockout(account), account.id

@@ -58,22 +58,11 @@ SELECT 'people', '', id, txid_current() FROM people
 UNION SELECT 'records', kind, person, txid_current() FROM records
 UNION SELECT 'site_records', kind, id, txid_current() FROM site_records
 """
-# Whoever upgrades, the doors' logins must be able to use what is new as they use the rest.
-_LIKE_PEOPLE = """
-DO $$ DECLARE owner text; grantee text; privilege text;
-BEGIN
-    SELECT relowner::regrole INTO owner FROM pg_class WHERE oid = 'people'::regclass;
-    EXECUTE 'ALTER TABLE authcore_changes OWNER TO ' || owner;
-    EXECUTE 'ALTER FUNCTION authcore_note_change() OWNER TO ' || owner;
-    FOR grantee, privilege IN
-        SELECT CASE acl.grantee WHEN 0 THEN 'PUBLIC' ELSE acl.grantee::regrole::text END,
-            CASE acl.privilege_type WHEN 'UPDATE' THEN 'INSERT, UPDATE' ELSE acl.privilege_type END
-        FROM pg_class, aclexplode(relacl) acl WHERE oid = 'people'::regclass
-    LOOP
-        EXECUTE 'GRANT ' || privilege || ' ON authcore_changes TO ' || grantee;
-    END LOOP;
-END $$
-"""
+_OWNER = "SELECT relowner::regrole::text FROM pg_class WHERE oid = 'people'::regclass"
+_WRITERS = (
+    "SELECT quote_ident(grantee) FROM information_schema.table_privileges "
+    "WHERE table_name = 'people' AND privilege_type = 'UPDATE' AND grantee <> 'PUBLIC'"
+)
 
 
 class PostgreSQLDatabase(Database):
@@ -111,7 +100,7 @@ class PostgreSQLDatabase(Database):
         try:
             return outcome.result(patience_s)
         except TimeoutError:
-            outcome.add_done_callback(lambda late: late.exception() or late.result().close())
+            outcome.add_done_callback(_close_late)
             raise _NoAnswer(f"no answer in {patience_s} s") from None
 
     @contextlib.contextmanager
@@ -135,6 +124,11 @@ class PostgreSQLDatabase(Database):
                 kind = Unreachable
             cause = str(error).strip().partition("\n")[0]
             raise kind(f"The store {self.name} is unavailable ({cause}); {remedy}.") from None
+
+
+def _close_late(outcome: Future[Connection]) -> None:
+    if not outcome.exception():
+        outcome.result().close()
 
 
 def _parse(url: str) -> dict[str, Any]:
@@ -257,7 +251,11 @@ class _Connection(Connection):
             self.execute(database.CREATE_CHANGES.replace("BLOB", "BYTEA"))
             self.execute("CREATE INDEX authcore_changes_by_stamp ON authcore_changes (stamp)")
             self.execute(_NOTE_CHANGE)
-            self.execute(_LIKE_PEOPLE)
+            # Whoever upgrades, the doors' logins must be able to use what is new.
+            for new in ("TABLE authcore_changes", "FUNCTION authcore_note_change()"):
+                self.execute(f"ALTER {new} OWNER TO {self.value(_OWNER)}")
+            for (login,) in self.rows(_WRITERS):
+                self.execute(f"GRANT ALL ON authcore_changes TO {login}")
             for table in ("people", "records", "site_records"):
                 self.execute(
                     f"CREATE TRIGGER note_change AFTER INSERT OR UPDATE OR DELETE ON {table} "

@@ -1,5 +1,6 @@
 """The records that recognition works from: templates, what goes with them, and calibrations."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Generic, Self, TypeVar
@@ -9,7 +10,6 @@ from numpy.typing import NDArray
 
 from authcore.hookspecs import Features
 from authcore.recognition.calibration import Calibration
-from authcore.store.database import Row
 from authcore.store.kinds import SiteRecords
 from authcore.store.manifest import ENROLLMENT_KINDS, enrollment_version
 from authcore.store.people import Account
@@ -34,11 +34,9 @@ class Array:
 
     @classmethod
     def of(cls, array: NDArray[Any]) -> Self:
-        """From NumPy."""
         return cls(array.dtype.str, array.shape, array.tobytes())
 
     def load(self) -> NDArray[Any]:
-        """To NumPy, read-only."""
         return np.frombuffer(self.data, dtype=self.dtype).reshape(self.shape)
 
 
@@ -65,7 +63,6 @@ class Template:
 
     @property
     def features(self) -> Features:
-        """What a matcher embeds."""
         return {name: array.load() for name, array in self.arrays.items()}
 
 
@@ -78,12 +75,10 @@ class Reference:
 
     @classmethod
     def of(cls, model: str, embedding: NDArray[np.float32]) -> Self:
-        """From an embedding."""
         return cls(model, embedding.astype("<f4").tobytes())
 
     @property
     def embedding(self) -> NDArray[np.float32]:
-        """What a probe is compared with."""
         return np.frombuffer(self.vector, dtype="<f4")
 
 
@@ -98,7 +93,8 @@ class Records(Generic[T]):
         """A person's records by rising number."""
         rows = tx.connection.rows(_SEALED, self.kind, modality, account.id)
         if self.kind in ENROLLMENT_KINDS:
-            tx.manifest.check(self.kind, *self._listed(account, modality, rows))
+            version = enrollment_version(self.kind, rows) if rows else None
+            tx.manifest.check(self.kind, account.id + modality.encode(), version)
         opened = account.sealer.open
         return {n: opened(sealed, self.type, self.kind, modality, n) for n, sealed in rows}
 
@@ -116,11 +112,10 @@ class Records(Generic[T]):
     def update(
         self, tx: Transaction, account: Account, modality: str, number: int, value: T
     ) -> bool:
-        """Replace the record of that number, and say whether there was one."""
+        """Replace the record of that number, and say whether there was one. Not for a template."""
         sealed = account.sealer.seal(value, self.kind, modality, number)
         update = f"UPDATE records SET sealed = ? {_OF_PERSON} AND number = ?"
         found = tx.connection.execute(update, sealed, self.kind, modality, account.id, number)
-        self._vouch(tx, account, modality)
         return bool(found)
 
     def delete(
@@ -132,10 +127,9 @@ class Records(Generic[T]):
         self._vouch(tx, account, modality)
 
     def remove(self, tx: Transaction, account: Account, modality: str, number: int) -> None:
-        """Delete the record of that number."""
+        """Delete the record of that number. Not for a template or reference."""
         delete = f"DELETE FROM records {_OF_PERSON} AND number = ?"
         tx.connection.execute(delete, self.kind, modality, account.id, number)
-        self._vouch(tx, account, modality)
 
     def of_everyone(
         self, tx: Transaction, modality: str, above: int = -1
@@ -165,11 +159,6 @@ class Records(Generic[T]):
                 return bytes(found)
         return None
 
-    def count(self, tx: Transaction, modality: str) -> int:
-        """How many there are, over all people."""
-        query = f"SELECT count(*) FROM records {_OF_KIND}"
-        return int(tx.connection.value(query, self.kind, modality))
-
     def holders(self, tx: Transaction, modality: str) -> set[bytes]:
         """The ids of the people who have one."""
         rows = tx.connection.rows(f"SELECT person FROM records {_OF_KIND}", self.kind, modality)
@@ -178,14 +167,8 @@ class Records(Generic[T]):
     def _vouch(self, tx: Transaction, account: Account, modality: str) -> None:
         if self.kind in ENROLLMENT_KINDS:
             rows = tx.connection.rows(_SEALED, self.kind, modality, account.id)
-            tx.vouch(self.kind, *self._listed(account, modality, rows))
-
-    def _listed(
-        self, account: Account, modality: str, rows: list[Row]
-    ) -> tuple[bytes, bytes | None]:
-        """The id and version under which the manifest lists these records."""
-        version = enrollment_version(account.sealer, self.kind, modality, rows) if rows else None
-        return account.id + modality.encode(), version
+            version = enrollment_version(self.kind, rows) if rows else None
+            tx.vouch(self.kind, account.id + modality.encode(), version)
 
 
 TEMPLATES = Records("template", Template)
@@ -201,16 +184,15 @@ CALIBRATIONS = SiteRecords("calibration", Calibration)
 """What `calibrate` stored, by the profile's digest."""
 
 # CROSS JOIN makes SQLite go by person, and so pass over their many other records.
-_BY_PERSON = (
-    "FROM person_keys AS keys CROSS JOIN records "
-    "WHERE records.person = keys.person AND kind = ? AND modality = ?"
+_FIRST = (
+    "SELECT keys.person, number, keys.sealed FROM person_keys AS keys CROSS JOIN records "
+    f"{_OF_KIND} AND records.person = keys.person ORDER BY keys.person LIMIT ?"
 )
-_FIRST = f"SELECT keys.person, number, keys.sealed {_BY_PERSON} ORDER BY keys.person LIMIT ?"
 
 
 @dataclass(frozen=True)
 class JointKey:
-    """Made from the keys of the first few people who are enrolled, and their `enrolments`' numbers.
+    """Made from the keys of the first few people who are enrolled, and their references' numbers.
 
     Ids are random, so those people are a fair sample. Once one of them is removed, nobody can make
     this key again, and nothing that it sealed can be opened.
@@ -225,11 +207,9 @@ class JointKey:
         """Someone whose key is damaged is passed over."""
         enrollments, keys = {}, {}
         for person, number, wrapped in tx.connection.rows(_FIRST, REFERENCES.kind, modality, count):
-            try:
+            with contextlib.suppress(Tampered):
                 keys[person] = tx.keys.unwrap(person, wrapped)
-            except Tampered:
-                continue
-            enrollments[person] = number
+                enrollments[person] = number
         joint = keyed_hash(tx.keys.ring.site, "joint", *keys.values(), *enrollments.values())
         return cls(enrollments, Sealer(joint, "joint"), keys)
 

@@ -36,12 +36,10 @@ class Tampered(StoreError):
 
 
 def new_key() -> bytes:
-    """A fresh random key."""
     return os.urandom(KEY_BYTES)
 
 
 def new_id() -> bytes:
-    """A fresh random identifier."""
     return os.urandom(ID_BYTES)
 
 

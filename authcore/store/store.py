@@ -15,17 +15,7 @@ from authcore.policy.settings import Site, locate_database
 from authcore.registry import missing_extra
 from authcore.store.database import FORMAT_VERSION, Connection, Database, Mode, Row, select
 from authcore.store.head import ChainHead, HeadFile, SeenGeneration
-from authcore.store.keys import (
-    KeyFile,
-    Keyring,
-    Keys,
-    Secret,
-    Slot,
-    WrappedRoot,
-    promote,
-    successors,
-    unwrap,
-)
+from authcore.store.keys import KeyFile, Keyring, Keys, Secret, Slot, WrappedRoot, unwrap
 from authcore.store.manifest import Manifest
 from authcore.store.sealing import Tampered, new_id, new_key
 from authcore.store.sqlite import SQLiteDatabase
@@ -69,6 +59,16 @@ class Transaction:
 
     def __post_init__(self) -> None:
         self.manifest = Manifest(self.connection, self.keys, self.seen)
+
+    @property
+    def rules(self) -> SiteRules:
+        """The rules in the site record. If that is lost, they are the defaults, and doors shut."""
+        return self.manifest.record.rules
+
+    @rules.setter
+    def rules(self, rules: SiteRules) -> None:
+        assert self.mode == "exclusive"
+        self.manifest.record.rules = rules
 
     @property
     def shut(self) -> Refusal | None:
@@ -144,7 +144,7 @@ def create_store(site: Site, passphrase: str | None, now: float) -> None:
             connection.insert("meta", [(keys.store, FORMAT_VERSION, 0, 0, b"")])
             keys.save(connection, keys)
             manifest = Manifest(connection, keys, SeenGeneration())
-            manifest.set_rules(SiteRules.for_new_site(site.device_timezone()))
+            manifest.record.rules = SiteRules.for_new_site(site.device_timezone())
             manifest.save()
 
 
@@ -162,13 +162,11 @@ class Store:
         self.slot = b""
         self.on_change: Callable[[], None] | None = None
         self._site, self._passphrase, self._is_copy = site, passphrase, copy
-        self._location = _file_version(site.path), self.database.location
         self._head_file: HeadFile | None = None
         self._keys: Keys | None = None
 
     @property
     def head_file(self) -> HeadFile:
-        """What this device remembers of the store."""
         with self.transaction("read") as tx:
             return tx.head_file
 
@@ -217,10 +215,6 @@ class Store:
     def _begin(self, stack: contextlib.ExitStack, mode: Mode) -> Transaction:
         """Start again if the store was moved meanwhile, or is not the one that was expected."""
         while True:
-            location = self._current_location()
-            if location != self.database.location:
-                self.database.close()
-                self.database = database_at(location)
             database, head_file = self.database, self._head_file
             # Read before the snapshot, or another program's later change would look like a loss.
             # A copy may rightly lag the server, which is checked whenever the copy follows it.
@@ -228,38 +222,33 @@ class Store:
             try:
                 with contextlib.ExitStack() as attempt:
                     connection = attempt.enter_context(database.transaction(mode))
-                    store, format, generation, revision, ring = self._meta(connection)
-                    if head_file is None or head_file.store != store:
-                        self._head_file = HeadFile(self._site.state_folder, store)
-                    elif self._current_location() == location:
-                        keys = self._unlock(connection, store, format, generation, ring)
+                    meta = self._meta(connection)
+                    store, *_, revision, _ = meta
+                    if head_file and head_file.store == store:
+                        keys = self._unlock(connection, meta)
                         tx = Transaction(connection, mode, keys, revision, head_file, seen)
                         stack.push(attempt.pop_all())
                         return tx
-            except (Unreachable, OtherFormat):
-                raise
-            except StoreError:
-                if self._current_location() != location:
+                    self._head_file = HeadFile(self._site.state_folder, store)
+            except StoreError as error:
+                self._follow_move()
+                if self.database is not database:
                     continue
-                if database.has_store():
+                if isinstance(error, Unreachable | OtherFormat) or database.has_store():
                     raise
-                raise self._missing(database) from None
+                raise NoStore(
+                    f"There is no store at {database.name}; run `authcore init` to make one, or "
+                    "`authcore restore FILE`, or if it was moved, set `store.url`."
+                ) from None
 
-    def _missing(self, database: Database) -> NoStore:
-        advice = "run `authcore init` to make one, or"
-        if self._keys:
-            advice = "if it was moved, set `store.url` to where it is now, or else run"
-        return NoStore(f"There is no store at {database.name}; {advice} `authcore restore FILE`.")
-
-    def _current_location(self) -> Path | str:
-        """Follow `store.url`. A missing or half-saved site file, or one without, moves nothing."""
-        (known, location), path = self._location, self._site.path
-        version = _file_version(path)
-        if version != known and not self._is_copy:
-            with contextlib.suppress(InputError, KeyError, TypeError):
-                location = locate_database(read_toml(path)["store"]["url"], path.parent)
-            self._location = version, location
-        return location
+    def _follow_move(self) -> None:
+        """Take up a new `store.url`. A missing or half-saved site file moves nothing."""
+        with contextlib.suppress(InputError, KeyError, TypeError):
+            url = read_toml(self._site.path)["store"]["url"]
+            location = locate_database(url, self._site.path.parent)
+            if location != self.database.location and not self._is_copy:
+                self.database.close()
+                self.database = database_at(location)
 
     def _meta(self, connection: Connection) -> Row:
         rows = connection.rows("SELECT format, * FROM meta")  # A newer one may have other columns.
@@ -273,10 +262,9 @@ class Store:
             raise Tampered("The store's header", "check `store.url`")
         return tuple(row)
 
-    def _unlock(
-        self, connection: Connection, store: bytes, format: int, generation: int, ring: bytes
-    ) -> Keys:
+    def _unlock(self, connection: Connection, meta: Row) -> Keys:
         """Unlock again whenever the keyring differs, so nothing is written under an old root."""
+        store, format, generation, _, ring = meta
         keys, stored = self._keys, (store, format, generation, ring)
         if keys and (keys.store, keys.format, keys.generation, keys.sealed_ring) == stored:
             return keys
@@ -286,7 +274,7 @@ class Store:
             if found := unwrap(wrapped, secret, store):
                 self.slot, root = found
                 if successor:  # A rotation committed, and was cut off before this last step.
-                    promote(successor, key_file)
+                    KeyFile.promote(successor, key_file)
                 keys = self._keys = Keys.open(store, format, generation, root, ring)
                 return keys
         if isinstance(self._passphrase, str):
@@ -301,7 +289,7 @@ class Store:
         """Each secret to try, with its file if that is a successor of the key file."""
         own = self._site.key_file
         # The key file comes last as well: another process may promote its successor meanwhile.
-        for path in (own, *successors(own), own):
+        for path in (own, *KeyFile.successors(own), own):
             key = KeyFile.find(path)
             if key and self._is_copy:  # It may not have heard of a rotation yet.
                 yield from ((secret, None) for secret in key.backup_secrets)
@@ -312,11 +300,3 @@ class Store:
             self._passphrase = self._passphrase()
         if isinstance(self._passphrase, str):
             yield from ((secret, None) for secret in Secret.typed(self._passphrase))
-
-
-def _file_version(path: Path) -> tuple[int, int, int] | None:
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_ino, status.st_mtime_ns, status.st_size

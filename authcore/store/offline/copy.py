@@ -81,12 +81,10 @@ class CopyState:
 
     @classmethod
     def read(cls, local: Connection, keys: Keys) -> Self:
-        """As the copy has it."""
         sealed = local.value("SELECT state FROM copy")
         return cls() if sealed is None else keys.site.open(sealed, cls, "copy state")
 
     def write(self, local: Connection, keys: Keys) -> None:
-        """Replace what the copy has."""
         update = "UPDATE copy SET version = version + 1, state = ?"
         local.execute(update, keys.site.seal(self, "copy state"))
 
@@ -254,14 +252,12 @@ class OfflineCopy:
         self._log_is_clean = False  # A program may have been killed just before it emptied it.
 
     def exists(self) -> bool:
-        """Whether a copy was begun here."""
         if not os.path.lexists(self.file.location):
             return False
         with self.file.transaction("read") as local:
             return bool(local.columns("copy"))
 
     def state(self) -> CopyState:
-        """How far it has followed the server."""
         if self.exists() and self._value("SELECT state FROM copy"):
             with self.store.transaction("read") as tx:
                 return CopyState.read(tx.connection, tx.keys)

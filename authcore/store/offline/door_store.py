@@ -8,7 +8,6 @@ If the server goes at any point, the same transaction simply carries on, and not
 import contextlib
 import dataclasses
 import math
-import threading
 import time
 from collections.abc import Callable, Iterator
 
@@ -20,25 +19,23 @@ from authcore.store.database import PATIENCE_S, Mode, Silent
 from authcore.store.kinds import COPIES
 from authcore.store.offline import outbox
 from authcore.store.offline.copy import CopyState, OfflineCopy, refresh
-from authcore.store.store import Passphrase, Store, Transaction, database_at
+from authcore.store.store import Passphrase, Store, Transaction
 from authcore.text import counted
 
 DOOR_PATIENCE_S = 0.8
-_GLANCE_S = 0.03
 _SLOW_REFUSAL_S = 0.25
-_ASK_EVERY_S = 0.2
+_ASK_AGAIN_S = 5.0  # Longer than a kiosk's failed sync and its pause, so nobody there waits twice.
 _SYNC_PATIENCE_S = 3.0
 _MOST_AT_THE_DOOR = 1000
 """How many changes someone may be kept waiting for. With more, the server itself decides."""
 
 
 class Link:
-    """After one wait in vain, nobody waits again until a thread has heard from the server."""
+    """After one wait in vain, nobody at the door waits again for a while, or until a sync works."""
 
-    def __init__(self, server: Store) -> None:
-        self._server, self._silence = server, ""
-        self._heard = threading.Event()
-        self._heard.set()
+    def __init__(self) -> None:
+        self._silent_until = -math.inf
+        self._silence = ""
 
     @contextlib.contextmanager
     def waiting(self, seconds: float | None = None) -> Iterator[None]:
@@ -46,41 +43,21 @@ class Link:
 
         Without `seconds`, someone is at the door: a server known to be silent is not even asked.
         """
-        if seconds is None and not self._heard.wait(_GLANCE_S):
+        began = time.monotonic()
+        if seconds is None and began < self._silent_until:
             raise Silent(self._silence)
-        token, began = PATIENCE_S.set(seconds or DOOR_PATIENCE_S), time.monotonic()
+        token = PATIENCE_S.set(seconds or DOOR_PATIENCE_S)
         try:
             yield
-            self.close()
+            self._silent_until = -math.inf
         except Unreachable as error:
             # A router that takes a while to say "no route" holds a person up as silence does.
             if isinstance(error, Silent) or time.monotonic() - began > _SLOW_REFUSAL_S:
-                self._fell_silent(error)
+                self._silence = str(error)
+                self._silent_until = time.monotonic() + _ASK_AGAIN_S
             raise
         finally:
             PATIENCE_S.reset(token)
-
-    def close(self) -> None:
-        """Stop listening."""
-        self._heard.set()
-
-    def _fell_silent(self, silence: Unreachable) -> None:
-        self._silence = str(silence)
-        if self._heard.is_set():
-            self._heard = threading.Event()
-            threading.Thread(target=self._listen, args=[self._heard], daemon=True).start()
-
-    def _listen(self, heard: threading.Event) -> None:
-        PATIENCE_S.set(2 * DOOR_PATIENCE_S)
-        while not heard.is_set():
-            try:
-                with database_at(self._server.database.location) as database:
-                    database.has_store()
-                heard.set()
-            except Unreachable:
-                heard.wait(_ASK_EVERY_S)
-            except StoreError:  # It answers, so doors may go and hear that for themselves.
-                heard.set()
 
 
 class ServerWrite:
@@ -119,7 +96,7 @@ class DoorStore:
     ) -> None:
         self.local = OfflineCopy(site, server, passphrase, clock)
         self._site, self._server, self._clock = site, server, clock
-        self._link = Link(server)
+        self._link = Link()
         self._reported: float | None = None
         self._handed_in = 0
         self._unconfirmed = False
@@ -184,11 +161,9 @@ class DoorStore:
                 self.local.delete()
 
     def close(self) -> None:
-        """Let go of the copy."""
         if self._unconfirmed:
             self._unconfirmed = False
             self.follow()
-        self._link.close()
         self.local.file.close()
 
     def _catch_up(self) -> None:

@@ -28,7 +28,7 @@ from authcore.store.kinds import (
 )
 from authcore.store.migrations import canonical_badge
 from authcore.store.people import Account
-from authcore.store.records import LEARNED, REFERENCES, SKETCHES
+from authcore.store.records import LEARNED, REFERENCES, SKETCHES, TEMPLATES
 from authcore.store.sealing import Sealer, Tampered
 from authcore.store.store import Transaction
 
@@ -148,7 +148,7 @@ def _merge(tx: Transaction, batch: _Batch) -> set[bytes]:
                 people.save_lockout(tx, account, added)
             elif write.kind == LEARNED.kind and _has_changed(tx, account, write.modality, batch):
                 dropped.add(write.id)
-            else:
+            elif write.kind != TEMPLATES.kind:  # Format 2 queued embeddings that it cached there.
                 _merge_record(tx, account, write)
     return dropped
 

@@ -2,7 +2,6 @@ import pytest
 
 from authcore.policy.policy import SiteRules
 from authcore.recognition import learning
-from authcore.store.kinds import SITE_RULES
 from support.simulated import heartbeat
 from support.sites import FAR, NEAR, live, score_at
 
@@ -85,7 +84,7 @@ def test_learned_days_are_bounded_and_never_evict_the_enrollment(site):
 
 def test_site_of_release_one_learns_only_once_that_is_set(site):
     with site.context.store.transaction("exclusive") as tx:
-        SITE_RULES.put(tx, b"", SiteRules())
+        tx.rules = SiteRules()
     touch(site)
     assert days(site) == []
     assert any("policy set --learn" in finding.detail for finding in site.engine.doctor.store())

@@ -8,7 +8,6 @@ import pytest
 
 from authcore import Engine, InputError, Refused
 from authcore.policy.policy import SETTINGS, SiteRules
-from authcore.store.kinds import SITE_RULES
 from support.kiosks import eventually
 
 
@@ -109,7 +108,7 @@ def test_doctor_lists_who_lacks_a_badge_or_a_pin(local):
 def test_doctor_suggests_the_fallback_at_an_upgraded_site_until_it_is_decided(local):
     assert "--step-up-fmr" not in said(local.engine, "policy")
     with local.context.store.transaction("exclusive") as tx:
-        SITE_RULES.put(tx, b"", SiteRules(new_site=True, timezone="UTC"))
+        tx.rules = SiteRules(new_site=True, timezone="UTC")
     assert "policy set --step-up-fmr 0.05" in said(local.engine, "policy")
     local.engine.policy.set(step_up_fmr=0)
     assert said(local.engine, "policy") == ""

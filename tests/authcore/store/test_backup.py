@@ -73,7 +73,7 @@ def test_backup_restores_on_a_new_machine(bench, tmp_path, by, initialised):
     new = tmp_path / "new"
     if initialised:
         Engine.create(new).close()
-    with pytest.raises(StoreError, match="does not open" if initialised else "no key here"):
+    with pytest.raises(StoreError, match="missing or does not open"):
         restore(new, tmp_path / "backup", bench.time)
     way = (
         {"key_file": bench.home / "authcore.key"}
@@ -83,6 +83,19 @@ def test_backup_restores_on_a_new_machine(bench, tmp_path, by, initialised):
     restore(new, tmp_path / "backup", bench.time, **way)
     with Engine.open(new) as engine:
         assert engine.verify("a", bench.fresh("a")).accepted
+
+
+def test_restore_with_a_spare_key_file_still_asks_the_current_store(local, cli, tmp_path):
+    local.enroll("a")
+    local.engine.store.back_up(tmp_path / "backup")
+    local.roster.remove("a")
+    spare = (local.home / "authcore.key").rename(tmp_path / "spare.key")
+    command = "restore", "backup", "--key-file", spare, "--yes"
+    assert cli(*command).failed_with(4, "the removal of a")
+    assert cli(*command, "--force").code == cli("store", "check").code == 0
+    local.engine.operators.add("root", "admin", "a long secret")
+    (local.home / "authcore.key").unlink()
+    assert cli(*command, "--force").failed_with(4, "takes an admin")
 
 
 def test_damaged_database_is_set_aside_and_restored(local, tmp_path):

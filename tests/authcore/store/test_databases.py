@@ -95,9 +95,13 @@ def test_door_with_a_site_file_of_its_own_is_told_that_the_store_may_have_moved(
 @pytest.mark.parametrize("text", [None, "", "[store", "[store]\nurl = 5"])
 def test_site_file_that_is_missing_or_half_saved_moves_nothing(bench, text):
     bench.enroll("a")
+    bench.execute("UPDATE meta SET generation = generation + 1")  # A failure prompts a look at it.
     bench.context.site.path.unlink()
     if text is not None:
         bench.context.site.path.write_text(text)
+    with pytest.raises(StoreError, match="damaged"):
+        bench.engine.people()
+    bench.execute("UPDATE meta SET generation = generation - 1")
     assert bench.engine.people() == ["a"]
 
 

@@ -4,7 +4,7 @@ import pytest
 
 from authcore import Engine, InputError, Refused, StoreError
 from authcore.admin.keys import KeyAdmin
-from authcore.store.keys import successors
+from authcore.store.keys import KeyFile
 
 
 def test_rotation_keeps_everyone_and_retires_the_old_key(bench):
@@ -15,7 +15,7 @@ def test_rotation_keeps_everyone_and_retires_the_old_key(bench):
     assert bench.rows("person_keys") != before
     assert bench.visit("a").accepted
     assert bench.audit.verify().problems == ()
-    assert successors(key) == []
+    assert KeyFile.successors(key) == []
     key.write_bytes(old)
     with pytest.raises(StoreError, match="does not open"):
         bench.reopen()
@@ -87,12 +87,12 @@ def test_recovery_replaces_the_lost_key_file(bench):
 def test_rotation_cut_off_after_its_commit_is_finished_on_opening(bench, monkeypatch):
     key = bench.home / "authcore.key"
     with monkeypatch.context() as patch:
-        patch.setattr("authcore.admin.keys.promote", lambda *_: None)
+        patch.setattr(KeyFile, "promote", lambda *_: None)
         KeyAdmin(bench.context).rotate()
-    (successor,) = successors(key)
+    (successor,) = KeyFile.successors(key)
     expected = successor.read_bytes()
     bench.reopen()
-    assert (key.read_bytes(), successors(key)) == (expected, [])
+    assert (key.read_bytes(), KeyFile.successors(key)) == (expected, [])
 
 
 def test_passphrase_site_keeps_no_key_file(tmp_path):

@@ -1,5 +1,7 @@
 """A store that loses a record, or goes back in time, widens nobody's access."""
 
+import re
+
 import pytest
 
 from authcore import Engine, Refused, StoreError
@@ -37,11 +39,11 @@ def put_back_record(bench, row):
     ("kind", "why"),
     [
         ("rules", "site record is missing"),
-        ("manifest", "of the manifest lost"),
+        ("manifest", "manifest records? deleted"),
         ("token", "1 token record deleted"),
-        ("login", "1 log-in record deleted"),
+        ("login", "1 login record deleted"),
         ("lost badge", "1 lost badge record deleted"),
-        ("removed", "1 removal record deleted"),
+        ("removed", "1 removed record deleted"),
         ("calibration", "1 calibration record deleted"),
     ],
 )
@@ -59,8 +61,8 @@ def test_deleted_restriction_shuts_the_door_until_it_is_accepted(local, kind, wh
     for work in (local.engine.store.check, lambda: local.roster.add("d")):
         with pytest.raises(RecordsLost, match=why):
             work()
-    assert any(why in finding.detail for finding in local.engine.doctor.store())
-    assert why in " ".join(local.engine.store.accept())
+    assert any(re.search(why, finding.detail) for finding in local.engine.doctor.store())
+    assert re.search(why, " ".join(local.engine.store.accept()))
     assert local.visit("a").accepted
     assert local.engine.store.check()
     assert local.audit.verify().problems == ()
@@ -300,6 +302,14 @@ def test_restore_lists_every_later_restriction(backed_up, local, tmp_path):
             restore.apply(local.time)
         restore.apply(local.time, force=True)
     assert local.engine.store.check()
+
+
+def test_restore_does_not_silently_bring_back_discarded_learned_days(desk, door, tmp_path):
+    door.learn("a", 1)
+    desk.engine.store.back_up(tmp_path / "backup")
+    desk.roster.unlearn("a")
+    with pytest.raises(Refused, match="the discarded learned days of a"):
+        desk.engine.store.check_backup(tmp_path / "backup").apply(desk.time)
 
 
 def test_restore_exits_4_unless_forced_and_asks_no_force_to_undo_a_grant(backed_up, cli):

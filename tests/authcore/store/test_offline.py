@@ -8,6 +8,7 @@ from authcore.access import references
 from authcore.access.context import account_of
 from authcore.admin.audit import AuditFilter, AuditLog
 from authcore.store import people
+from authcore.store import postgresql as server
 from authcore.store.kinds import KIOSK_STATUSES
 from authcore.store.offline import door_store
 from authcore.store.records import LEARNED, SKETCHES
@@ -222,11 +223,15 @@ def test_cut_at_any_point_of_a_write_loses_and_doubles_nothing(desk, door):
 
 @pytest.mark.parametrize("after", [0, 40, 90])
 def test_frozen_server_is_waited_for_once(desk, door, monkeypatch, after):
-    waits, fell_silent = [], door_store.Link._fell_silent
+    waits = []
+
+    class NoAnswer(server._NoAnswer):
+        def __init__(self, message):
+            waits.append(message)
+
+    monkeypatch.setattr(server, "_NoAnswer", NoAnswer)
     monkeypatch.setattr(door_store, "DOOR_PATIENCE_S", 0.3)
-    monkeypatch.setattr(
-        door_store.Link, "_fell_silent", lambda *a: (waits.append(1), fell_silent(*a))
-    )
+    monkeypatch.setattr(door_store, "_ASK_AGAIN_S", HOUR)
     door.cable.plan(door.cable.freeze, after)
     assert door.visit("a").accepted
     assert door.visit("b").accepted

@@ -25,7 +25,7 @@ from authcore.recognition.inspection import Inspection
 from authcore.recognition.looks import Look
 from authcore.recognition.profile import EnrollmentRules
 from authcore.store import audit, people
-from authcore.store.kinds import KIOSK_STATUSES, SITE_RULES, KioskStatus
+from authcore.store.kinds import KIOSK_STATUSES, KioskStatus
 from authcore.tui.console import dialogs, system_page
 from authcore.tui.console.app import ConsoleApp, Welcome
 from authcore.tui.console.enroll_page import EnrolledScreen
@@ -103,7 +103,7 @@ def staff(local):
         new_site=True,
     )
     with context.store.transaction("exclusive") as tx:
-        SITE_RULES.put(tx, b"", rules)
+        tx.rules = rules
         KIOSK_STATUSES.put(tx, b"1", KioskStatus("lab", now, None, version="2.0.0"))
         ada, *_ = people.add(tx, persons)
         people.save_lockout(tx, ada, LockoutState(5, now + 25, (), (True,) * 3 + (False,) * 5))

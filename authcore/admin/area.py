@@ -1,6 +1,7 @@
 """What every area of the operator's work starts from."""
 
 import dataclasses
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from datetime import tzinfo
 from typing import Any
@@ -40,3 +41,10 @@ class AdminArea:
         rules = dataclasses.replace(self._context.rules(tx), **changes)
         tx.rules = rules
         return rules
+
+
+def named(names: Sequence[str], most: int = 10) -> str:
+    """The first few, and how many more there are."""
+    if len(names) <= most:
+        return ", ".join(names)
+    return f"{', '.join(names[:most])} and {len(names) - most} more"

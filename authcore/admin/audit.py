@@ -1,9 +1,9 @@
 """Reading, following, checking, exporting and pruning the audit, and the report of who came in."""
 
+import codecs
 import collections
 import contextlib
 import csv
-import io
 import itertools
 import json
 import re
@@ -13,8 +13,7 @@ from datetime import datetime, tzinfo
 from typing import IO, Any
 
 from authcore.access.context import account_of
-from authcore.admin.area import AdminArea
-from authcore.admin.findings import named
+from authcore.admin.area import AdminArea, named
 from authcore.errors import InputError, Refused, StoreError
 from authcore.policy.audit_filter import AuditFilter, ExportFormat, changes_text
 from authcore.policy.groups import is_among
@@ -130,15 +129,16 @@ class AuditLog(AdminArea):
     def export(self, wanted: AuditFilter, file: IO[bytes], format: ExportFormat) -> int:
         """Write the matching entries, and count them."""
         self._context.require("read")
-        count = 0
+        text, count = codecs.getwriter("utf-8")(file), 0
+        table = csv.writer(text)
         if format == "csv":
-            file.write(_csv_line(FIELDS))
+            table.writerow(FIELDS)
         for each in self._entries(wanted, *self._period(wanted)):
             entry = entry_to_json(each, self.zone)
             if format == "csv":
-                file.write(_csv_line({**entry, "changes": changes_text(entry)}.values()))
+                table.writerow(map(inert, {**entry, "changes": changes_text(entry)}.values()))
             else:
-                file.write(json.dumps(entry).encode() + b"\n")
+                print(json.dumps(entry), file=text)
             count += 1
         return count
 
@@ -180,10 +180,8 @@ class AuditLog(AdminArea):
         time = parse_time(before, self.zone)
         problems = self.verify().problems  # Beforehand, since every door waits for the deletion.
         if problems and not force:
-            raise StoreError(
-                f"The audit chain is broken ({problems[0]}), so nothing was pruned; "
-                "export it as evidence, then restore a backup or pass --force."
-            )
+            remedy = "nothing was pruned; export it as evidence, then restore or pass --force"
+            raise StoreError(f"The audit chain is broken ({problems[0]}), so {remedy}.")
 
         def log(tx: Transaction, count: int) -> None:
             reason = f"{counted(count, 'entry', 'entries')} before {show_time(time, self.zone)}"
@@ -196,21 +194,20 @@ class AuditLog(AdminArea):
     def report(self, wanted: AuditFilter) -> EntryReport:
         """Who came through which door. The period ends today, unless it is given an end."""
         since, until = wanted.since or wanted.until or "today", wanted.until or "today"
-        first, last = self.time_of(since), self.time_of(until, end_of_day=True)
+        first, last = self._time_of(since), self._time_of(until, end_of_day=True)
         if last < first:
             raise InputError(f"{since} is after {until}; give the earlier day first.")
         anything = AuditFilter(person=wanted.person, door=wanted.door)
         entries = self._entries(anything, first, last + _LATEST_FAILURE_S)
         return _report(entries, first, last, self.zone)
 
-    def time_of(self, text: str, *, end_of_day: bool = False) -> float:
-        """A filter's date or time, in seconds since the epoch."""
+    def _time_of(self, text: str, *, end_of_day: bool = False) -> float:
         today = datetime.fromtimestamp(self._context.clock(), self.zone).date()
         return parse_time(parse_day(str(text), today), self.zone, end_of_day=end_of_day)
 
     def _period(self, wanted: AuditFilter) -> tuple[float | None, float | None]:
-        since = self.time_of(wanted.since) if wanted.since else None
-        return since, self.time_of(wanted.until, end_of_day=True) if wanted.until else None
+        since = self._time_of(wanted.since) if wanted.since else None
+        return since, self._time_of(wanted.until, end_of_day=True) if wanted.until else None
 
     def _entries(
         self, wanted: AuditFilter, since: float | None, until: float | None, newest: bool = False
@@ -228,12 +225,6 @@ class AuditLog(AdminArea):
 def _is_wanted(entry: AuditEntry, wanted: AuditFilter) -> bool:
     at_door = not wanted.door or is_among(entry.event.door, [wanted.door])
     return at_door and wanted.outcome in ("", entry.event.outcome)
-
-
-def _csv_line(values: Iterable[object]) -> bytes:
-    line = io.StringIO()
-    csv.writer(line).writerow(map(inert, values))
-    return line.getvalue().encode()
 
 
 def _cursor(tx: Transaction, places: dict[bytes, int]) -> str:

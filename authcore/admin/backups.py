@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from authcore.access.context import Via, write_site_file
-from authcore.admin.findings import named
+from authcore.admin.area import named
 from authcore.errors import Forbidden, Refused, StoreError, Unreachable
 from authcore.policy.details import widened
 from authcore.policy.person import Person

@@ -7,19 +7,18 @@ import shlex
 import sys
 import time
 from collections.abc import Iterable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, cast
 
 import msgspec
 from msgspec import inspect
 
-from authcore.access.context import SiteContext, write_site_file
+from authcore.access.context import write_site_file
 from authcore.access.kiosks import audit_release, door_refusal, this_device
 from authcore.access.outputs import Outputs, Routing, configure_output
 from authcore.admin.area import AdminArea
+from authcore.admin.doctor import Finding
 from authcore.admin.doors import checked_door_name
-from authcore.admin.findings import Finding
 from authcore.errors import InputError, NoStore, Refused
 from authcore.options import build
 from authcore.policy import refusals
@@ -27,20 +26,11 @@ from authcore.policy.person import normalize_note
 from authcore.policy.settings import Site
 from authcore.recognition.profile import config_folder
 from authcore.registry import blamed_on
-from authcore.sensing.choice import choose_sensor, discover_sensors
+from authcore.sensing.choice import choose_sensor
 from authcore.store.kinds import KIOSK_STATUSES, door_id
 from authcore.store.store import Transaction
 
 _TEST_PULSE_S = 3.0
-
-
-@dataclass(frozen=True)
-class OutputKind:
-    """An installed output. `required` has each option without a default, with a hint."""
-
-    name: str
-    summary: str
-    required: dict[str, str]
 
 
 class DeviceAdmin(AdminArea):
@@ -51,19 +41,33 @@ class DeviceAdmin(AdminArea):
 
     def name_door(self, name: str) -> None:
         """Name this device's door, or rename it. A name that another kiosk has is `Refused`."""
-        context, name = self._context, checked_door_name(name)
+        name = checked_door_name(name)
         with contextlib.suppress(NoStore), self._changing("rules") as tx:
-            _rename_door(context, tx, name)
-        context.site = self._site_to_edit("the door's name").edit("site", "door", name)
+            self._rename_door(tx, name)
+        self._context.site = self._site_to_edit("the door's name").edit("site", "door", name)
+
+    def _rename_door(self, tx: Transaction, name: str) -> None:
+        rules, here = self._context.rules(tx), this_device(self._context, tx)
+        renamed, holder = dataclasses.replace(here, door=name), rules.kiosk_of(name)
+        old = next((each for each in rules.kiosks if each.is_on(here)), None)
+        if old and old is holder:
+            return
+        if holder and holder.device:
+            raise Refused(f"Not saved ({refusals.DOOR_TAKEN.of(holder.door).reason}).")
+        if old and rules.lockdown.covers(old.door):
+            raise Refused(f"{old.door} is locked down; lift that before you rename it.")
+        if old:
+            self._context.log(tx, "door", "renamed", changes={"door": (old.door, name)})
+            KIOSK_STATUSES.delete(tx, door_id(tx, old.door))
+            rules = rules.without_kiosk(old.door).with_kiosk(renamed)
+        elif rules.kiosk_conflict(renamed, opens_at_kiosk=True):
+            rules = rules.with_kiosk(renamed)  # A clone of another door's disk.
+        tx.rules = rules
 
     def set_contact(self, contact: str) -> None:
         """Say whom the kiosk tells people to ask."""
         contact = normalize_note(contact, "The contact")
         self._context.site = self._site_to_edit("the contact").edit("site", "contact", contact)
-
-    def sensors(self) -> list[str]:
-        """The sensors that are plugged in, as `set_sensor` takes them. It may take seconds."""
-        return discover_sensors(self._context.registry)[0]
 
     def set_sensor(self, spec: str, rate: float | None = None, channel: str | None = None) -> None:
         """Save the sensor, which `spec` names as `--sensor` does. It is not connected."""
@@ -76,18 +80,11 @@ class DeviceAdmin(AdminArea):
         choose_sensor(dataclasses.replace(site, sensor=table), self._context.registry, spec)
         self._context.site = self._site_to_edit("the sensor").replace_table("sensor", table)
 
-    def output_kinds(self) -> list[OutputKind]:
-        """The outputs that can be chosen."""
-        kinds = []
-        for name, provided in sorted(self._context.registry.provided("output").items()):
-            needed = {each.name: each.type for each in _options(provided.factory) if each.required}
-            choices = {
-                key: k.values for key, k in needed.items() if isinstance(k, inspect.LiteralType)
-            }
-            required = {key: " or ".join(map(str, choices.get(key, ()))) for key in needed}
-            summary = (provided.factory.__doc__ or "").strip().partition("\n")[0]
-            kinds.append(OutputKind(name, summary, required))
-        return kinds
+    def needed_options(self, output: str) -> dict[str, str]:
+        """An output's options that have no default, each with its choices as a hint."""
+        factory = self._context.registry.find(output, "output", where="The output").factory
+        needed = {each.name: each.type for each in _options(factory) if each.required}
+        return {key: " or ".join(map(str, getattr(needed[key], "values", ()))) for key in needed}
 
     def set_outputs(self, outputs: Iterable[str], *, alerts: bool = False) -> None:
         """Replace the outputs that act on an accept or, with `alerts`, those that take alerts.
@@ -182,25 +179,6 @@ class DeviceAdmin(AdminArea):
             context.record("door", f"site file: set {what}")
         write_site_file(context.site)
         return context.site
-
-
-def _rename_door(context: SiteContext, tx: Transaction, name: str) -> None:
-    rules, here = context.rules(tx), this_device(context, tx)
-    renamed, holder = dataclasses.replace(here, door=name), rules.kiosk_of(name)
-    old = next((each for each in rules.kiosks if each.is_on(here)), None)
-    if old and old is holder:
-        return
-    if holder and holder.device:
-        raise Refused(f"Not saved ({refusals.DOOR_TAKEN.of(holder.door).reason}).")
-    if old and rules.lockdown.covers(old.door):
-        raise Refused(f"{old.door} is locked down; lift that before you rename it.")
-    if old:
-        context.log(tx, "door", "renamed", changes={"door": (old.door, name)})
-        KIOSK_STATUSES.delete(tx, door_id(tx, old.door))
-        rules = rules.without_kiosk(old.door).with_kiosk(renamed)
-    elif rules.kiosk_conflict(renamed, opens_at_kiosk=True):
-        rules = rules.with_kiosk(renamed)  # A clone of another door's disk.
-    tx.rules = rules
 
 
 def _options(factory: Any) -> tuple[inspect.Field, ...]:

@@ -5,37 +5,38 @@ import contextlib
 import os
 import shutil
 import stat
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Literal
 
-from authcore.access.context import SiteContext
 from authcore.access.kiosks import this_device
 from authcore.access.outputs import Alerts, configured_outputs
-from authcore.access.scoring import ThresholdReport, uncalibrated
+from authcore.access.scoring import uncalibrated
 from authcore.access.subject import Station
-from authcore.admin.area import AdminArea
+from authcore.admin.area import AdminArea, named
 from authcore.admin.audit import AuditLog
 from authcore.admin.doors import status_of
-from authcore.admin.findings import Finding, age, guarded, named
 from authcore.admin.people import PeopleAdmin, PersonStatus
-from authcore.admin.store import own_copy_findings, store_findings
 from authcore.errors import AuthcoreError, Forbidden, InputError, NoStore, StoreError
 from authcore.policy.groups import Lockdown, is_among
 from authcore.policy.person import Person
 from authcore.policy.policy import DEFAULT_STEP_UP_FMR, Policy, SiteRules, ignored_warning
-from authcore.policy.refusals import CLOCK
-from authcore.policy.schedule import CLOCK_SLACK_S
+from authcore.policy.schedule import CLOCK_SLACK_S, show_duration
 from authcore.recognition.inspection import inspect
 from authcore.recognition.looks import kind_of
 from authcore.recognition.profile import Profile
 from authcore.sensing.choice import ChosenSensor, discover_sensors
-from authcore.store import audit, kinds, people
+from authcore.store import audit, people, sqlite
+from authcore.store.kinds import COPIES, KIOSK_STATUSES, LAST_BACKUP, LOCKOUTS
+from authcore.store.manifest import RecordsLost
+from authcore.store.store import Transaction
 from authcore.text import counted
 
-_MOST_LISTED = 200
 STALE_BACKUP_S = 7 * 86400
 LOW_DISK_BYTES = 200 * 2**20
 SENSOR_CHECK_S = 5.0
+_MOST_LISTED = 200
 _MANY_REJECTIONS = 0.5
 _REJECTIONS = {
     "near": "rejections are rising, by near misses; add a day with `enroll --add`",
@@ -44,6 +45,15 @@ _REJECTIONS = {
     None: "",
 }
 _NO_SITE_FILE = "is missing or empty, so this device decides nothing; put it back"
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One check's result. A "note" is something to do, and a "problem" makes `doctor` fail."""
+
+    check: str
+    status: Literal["ok", "note", "problem"]
+    detail: str
 
 
 @dataclass
@@ -56,20 +66,19 @@ class Doctor(AdminArea):
 
     def installation(self) -> list[Finding]:
         """Plugins, outputs' settings, undelivered alerts and what is plugged in."""
-        findings = guarded("outputs", lambda: _installation(self._context))
-        return [*findings, *_alerts(self._alerts)]
+        return [*_guarded("outputs", self._installation()), *self._undelivered_alerts()]
 
     def sensor(self, choose: Callable[[], ChosenSensor] | None) -> list[Finding]:
         """Read a sensor for a few seconds: its measured rate, and the quality of what it sends."""
         if choose is None:
             return [Finding("sensor", "note", "none is set; run `authcore doors setup --sensor`")]
-        return list(guarded("sensor", lambda: _sensor(choose(), self._profile)))
+        return list(_guarded("sensor", self._sensor(choose)))
 
     def store(self) -> list[Finding]:
         """The store, its threshold, policy, disk, clock, backup, kiosks, audit and people."""
-        findings = list(guarded("store", self._check_store))
+        findings = list(_guarded("store", self._store()))
         with contextlib.suppress(StoreError):  # Why nothing opens has been said.
-            findings += own_copy_findings(self._context)
+            findings += self._this_device()
         return findings
 
     def obstacle(self) -> AuthcoreError | None:
@@ -82,30 +91,23 @@ class Doctor(AdminArea):
             return InputError(f"{self._context.site.path} {_NO_SITE_FILE}, and restart.")
         return None
 
-    def clock_problem(self) -> str | None:
-        """Why the time cannot be trusted, if it cannot."""
-        with self._context.door_store.transaction("read") as tx:
-            return None if self._context.moment(tx).trusted else CLOCK.reason
-
     def trust_clock(self) -> None:
         """Accept the clock as it now is, after it or another had been set forward by mistake."""
-        context = self._context
         with self._changing("rules") as tx:
-            moment = context.moment(tx)
-            context.log(tx, "clock", f"trusted, {age(moment.behind_s)} behind the audit")
-            for id, lockout in kinds.LOCKOUTS.all(
-                tx
-            ).items():  # Unlike a person's, none can be unlocked.
+            moment = self._context.moment(tx)
+            self._context.log(tx, "clock", f"trusted, {show_duration(moment.behind_s)} behind")
+            # Unlike a person's lock, none of these can be lifted by `people unlock`.
+            for id, lockout in LOCKOUTS.all(tx).items():
                 if max(lockout.throttled, default=0) > moment.now + CLOCK_SLACK_S:
-                    kinds.LOCKOUTS.delete(tx, id)
-            audit.forget_times_after(tx, context.clock())
+                    LOCKOUTS.delete(tx, id)
+            audit.forget_times_after(tx, self._context.clock())
 
     def forget_kiosk(self, door: str) -> None:
         """Stop expecting a door's kiosk, and let another computer take its place."""
         with self._changing("rules") as tx:
             rules = self._context.rules(tx)
             known = rules.kiosk_of(door) is not None
-            for kind in (kinds.KIOSK_STATUSES, kinds.COPIES):
+            for kind in (KIOSK_STATUSES, COPIES):
                 for id, record in kind.all(tx).items():
                     if is_among(record.door, [door]):
                         known = kind.delete(tx, id)
@@ -114,95 +116,212 @@ class Doctor(AdminArea):
             tx.rules = rules.without_kiosk(door)
             self._context.log(tx, "forget", f"kiosk at {door}")
 
-    def _check_store(self) -> Iterator[Finding]:
+    def _installation(self) -> Iterator[Finding]:
+        site, registry = self._context.site, self._context.registry
+        own_sensor = str(site.sensor.get("use")).partition(":")[0]
+        devices, errors = discover_sensors(registry)
+        if devices:
+            yield Finding("plugged in", "ok", ", ".join(devices))
+        if own_sensor in errors:
+            yield Finding("plugged in", "note", f"{own_sensor}: {errors[own_sensor]}")
+        for name in sorted(set(site.allowed_plugins) - {each.name for each in registry.plugins}):
+            yield Finding("plugins", "problem", f"{name} is allowed but not installed; install it.")
+        for plugin in registry.plugins:
+            if plugin.error:
+                yield Finding("plugins", "problem", f"{plugin.name} failed to load: {plugin.error}")
+        for path, bits in ((site.key_file, stat.S_IRWXO), (site.path, stat.S_IWOTH)):
+            with contextlib.suppress(OSError):
+                if os.name == "posix" and path.stat().st_mode & bits:
+                    detail = f"{path} is open to every user of this machine; run: chmod o= {path}"
+                    yield Finding("files", "problem", detail)
+        outputs = configured_outputs(site, registry)
+        if outputs:
+            yield Finding("outputs", "ok", ", ".join(step.name for step, _ in outputs))
+
+    def _undelivered_alerts(self) -> Iterator[Finding]:
+        self._alerts.retry()
+        waiting = self._alerts.undelivered()
+        if waiting:
+            alerts = [f"{each.alert.kind} at {each.alert.time[:19]}" for each in waiting.values()]
+            remedy = f"mend the output, or delete {next(iter(waiting)).with_name('alert-*')}"
+            yield Finding("alerts", "problem", f"not delivered yet: {named(alerts)}; {remedy}")
+
+    def _sensor(self, choose: Callable[[], ChosenSensor]) -> Iterator[Finding]:
+        sensor = choose()
+        with sensor.capture() as capture:
+            signal = capture.until(SENSOR_CHECK_S)
+            measured = capture.measured_rate_hz
+            rate = f"measured {measured:.1f} Hz" if measured else f"{signal.rate_hz:g} Hz"
+            yield Finding("sensor", "ok", f"{sensor.step.name} ({kind_of(capture)}), {rate}")
+            yield from (Finding("sensor", "note", warning) for warning in capture.warnings)
+        inspection = inspect(signal, self._profile)
+        retry = inspection.retry
+        if retry:
+            yield Finding("quality", "problem" if retry.unfit_sensor else "note", str(retry))
+        else:
+            yield Finding("quality", "ok", f"usable {self._profile.modality}")
+
+    def _this_device(self) -> Iterator[Finding]:
+        """The checks that need neither an operator nor the server."""
+        context, site = self._context, self._context.site
+        with context.door_store.transaction("read") as tx:
+            losses, moment = tx.manifest.losses(), context.moment(tx)
+        if losses:
+            yield Finding("store", "problem", str(RecordsLost(losses)))
+        if not moment.trusted:
+            behind = f"it is {show_duration(moment.behind_s)} behind the audit"
+            yield Finding("clock", "problem", f"{behind}; correct it, or pass --trust-clock")
+        if context.copy is None:
+            if site.offline_hours:
+                yield Finding("copy", "note", "offline_hours does nothing on a SQLite store")
+            return
+        status = context.copy.local.state()
+        if status.synced is None:
+            yield Finding("copy", "problem", "no offline copy yet; run `authcore store sync`")
+            return
+        detail = f"this device: {self._copy_age(status.synced, site.offline_hours)}"
+        detail += f", with {counted(context.copy.local.queued(), 'change')} queued"
+        if tx.expired:
+            yield Finding("copy", "problem", f"{detail}; its door is shut ({tx.expired.reason})")
+        elif status.outage_since is not None:
+            outage = f"the server has been out of reach for {self._age(status.outage_since)}"
+            yield Finding("copy", "problem", f"{detail}; {outage}")
+        else:
+            yield Finding("copy", "ok", detail)
+        for file in sorted(site.copy_file.parent.glob(f"{site.copy_file.name}.damaged-??????")):
+            yield Finding("copy", "problem", f"{file} was set aside with its queue; delete it")
+
+    def _store(self) -> Iterator[Finding]:
         context, site = self._context, self._context.site
         try:
             context.require("read")
             everyone = PeopleAdmin(context).everyone()
         except Forbidden as error:
             yield Finding("store", "note", f"it opens, but was not checked. {error}")
-            if self.clock_problem():
-                yield Finding("clock", "problem", CLOCK.reason)
             return
         except NoStore as error:  # Before `init`, that is how it should be.
             yield Finding("store", "problem" if site.path.exists() else "note", str(error))
             return
-        name = context.store.database.name
-        yield Finding("store", "ok", f"{name}, {len(everyone)} enrolled or awaiting")
+        database = context.store.database
+        yield Finding("store", "ok", f"{database.name}, {len(everyone)} enrolled or awaiting")
+        if sqlite.HAS_WAL_RESET_BUG and sys.platform == "win32":
+            yield Finding("store", "note", "SQLite can lose a commit here; use 3.51.3 or later")
         if site.lacks_file:
             yield Finding("files", "problem", f"{site.path} {_NO_SITE_FILE}")
+        free = shutil.disk_usage(database.file or site.state_folder).free
+        if free < LOW_DISK_BYTES:
+            yield Finding("disk", "problem", f"only {free >> 20} MB are free; free some space")
+        else:
+            yield Finding("disk", "ok", f"{free / 2**30:.1f} GB free")
         with context.store.transaction("read") as tx:
-            rules, moment = context.rules(tx), context.moment(tx)
-            backed_up, kiosks = (
-                kinds.LAST_BACKUP.get(tx, b""),
-                list(kinds.KIOSK_STATUSES.all(tx).values()),
-            )
-            typed_slots = any(slot.kind != "file" for slot in tx.keys.ring.slots)
-            renamed = rules.kiosk_conflict(this_device(context, tx), opens_at_kiosk=False)
-        policy = rules.in_force(site.own_policy)
-        if renamed:
-            yield Finding("kiosk", "problem", renamed.reason)
-        yield from _doors(context, rules, kiosks)
+            rules, policy = context.rules(tx), context.policy(tx)
+            yield from self._doors(tx, rules)
+            yield from self._backup(tx, everyone)
         yield from _people(everyone, policy)
         yield from _policy(rules, policy)
-        if not typed_slots:
-            yield Finding("key", "note", "there is no recovery key; run `key add-recovery`")
-        yield _disk(context)
-        if not moment.trusted:
-            detail = (
-                f"it is {age(moment.behind_s)} behind the audit, so whoever has hours or an expiry "
-                "is refused; correct it or, if it is right, run `doctor --trust-clock`"
-            )
-            yield Finding("clock", "problem", detail)
-        first = min((status.person.created for status in everyone), default=moment.now)
-        yield _backup(backed_up, first, moment.now)
-        yield from guarded(
-            "threshold", lambda: _threshold(self._station().scoring.report(), self._profile, policy)
-        )
-        yield from store_findings(context)
-        report = AuditLog(context).verify()
-        yield from (Finding("audit", "problem", problem) for problem in report.problems)
-        if not report.problems:
-            entries = counted(report.entries, "entry", "entries")
+        yield from _guarded("threshold", self._threshold(policy))
+        chain = AuditLog(context).verify()
+        yield from (Finding("audit", "problem", problem) for problem in chain.problems)
+        if not chain.problems:
+            entries = counted(chain.entries, "entry", "entries")
             yield Finding("audit", "ok", f"{entries}, chain intact")
-        yield from guarded("people", self._damaged)
-
-    def _damaged(self) -> Iterator[Finding]:
         ids = self._station().gallery.current().damaged
-        with self._reading("read") as tx:
+        with context.store.transaction("read") as tx:
             names = sorted(a.person.name for a in filter(None, (people.by_id(tx, i) for i in ids)))
         if names:
             detail = f"the enrolment of {named(names)} is damaged; enrol them again with --replace"
             yield Finding("people", "problem", detail)
 
+    def _doors(self, tx: Transaction, rules: SiteRules) -> Iterator[Finding]:
+        context, own_door = self._context, self._context.site.door.door
+        here = this_device(context, tx)
+        renamed = rules.kiosk_conflict(here, opens_at_kiosk=False)
+        if renamed:
+            yield Finding("kiosk", "problem", renamed.reason)
+        if rules.lockdown != Lockdown():
+            yield Finding("doors", "note", f"locked down: {rules.lockdown}; `doors lift` ends that")
+        site_files = {own_door: context.site.own_policy}
+        for kiosk in sorted(KIOSK_STATUSES.all(tx).values(), key=lambda each: each.door):
+            door, status = kiosk.door, status_of(context, kiosk, rules.lockdown)
+            site_files.setdefault(door, kiosk.policy or {})
+            problem = status.problem
+            if status.state == "silent":
+                problem = f"silent for {self._age(kiosk.time)}; check it"
+            detail = f"{door}: {problem or 'running'}"
+            yield Finding("kiosk", "problem" if problem else "ok", detail)
+            if kiosk.undelivered_alerts and door != own_door:
+                yield Finding("alerts", "problem", f"{door}: not delivered yet; run `doctor` there")
+        for door, own in site_files.items():
+            ignored = rules.ignored(own)
+            if ignored:
+                yield Finding("policy", "problem", ignored_warning(f"{door}'s site file", ignored))
+        copies = COPIES.all(tx)
+        if context.copy:
+            copies.pop(here.device or b"", None)
+        for copy in sorted(copies.values(), key=lambda each: each.door):
+            detail = f"{copy.door}: {self._copy_age(copy.time, copy.offline_hours)}"
+            if context.clock() - copy.time < copy.offline_hours * 3600:
+                yield Finding("copy", "ok", detail)
+            else:
+                yield Finding("copy", "problem", f"{detail}; run `authcore store sync` there")
 
-def _doors(
-    context: SiteContext, rules: SiteRules, kiosks: list[kinds.KioskStatus]
-) -> Iterator[Finding]:
-    """The lockdown, each kiosk's state, and site files that try to loosen the policy."""
-    if rules.lockdown != Lockdown():
-        yield Finding("doors", "note", f"locked down: {rules.lockdown}; `doors lift` ends that")
-    for kiosk in sorted(kiosks, key=lambda each: each.door):
-        status = status_of(context, kiosk, rules.lockdown)
-        problem = status.problem
-        if status.state == "silent":
-            problem = f"silent for {age(context.clock() - kiosk.time)}; check it"
-        detail = f"{kiosk.door}: {problem or 'running'}"
-        yield Finding("kiosk", "problem" if problem else "ok", detail)
-        if kiosk.undelivered_alerts and kiosk.door != context.site.door.door:
-            waiting = counted(kiosk.undelivered_alerts, "alert")
-            detail = f"{kiosk.door}: {waiting} not delivered yet; run `authcore doctor` there"
-            yield Finding("alerts", "problem", detail)
-    files = {kiosk.door: kiosk.policy or {} for kiosk in kiosks}
-    files[context.site.door.door] = context.site.own_policy
-    for door, own in files.items():
-        ignored = rules.ignored(own)
-        if ignored:
-            yield Finding("policy", "problem", ignored_warning(f"{door}'s site file", ignored))
+    def _backup(self, tx: Transaction, everyone: list[PersonStatus]) -> Iterator[Finding]:
+        if all(slot.kind == "file" for slot in tx.keys.ring.slots):
+            yield Finding("key", "note", "there is no recovery key; run `key add-recovery`")
+        backed_up, now = LAST_BACKUP.get(tx, b""), self._context.clock()
+        first_person = min((each.person.created for each in everyone), default=now)
+        latest = f"the latest is {self._age(backed_up)} old" if backed_up else "there is none"
+        advice = f"{latest}; make one in the console, or with `authcore backup FILE`"
+        if now - (backed_up or first_person) > STALE_BACKUP_S:
+            yield Finding("backup", "problem", advice)
+        elif backed_up:
+            yield Finding("backup", "ok", latest)
+        else:
+            yield Finding("backup", "note", advice)
+
+    def _threshold(self, policy: Policy) -> Iterator[Finding]:
+        report = self._station().scoring.report()
+        if report is None:
+            raise uncalibrated(self._profile)
+        calibration = report.calibration
+        asked = f"{report.threshold:.3f} for FMR {report.fmr * 100:g}%"
+        yield Finding("threshold", "ok", f"{asked}, calibrated on {calibration.source}")
+        if calibration.inherited:
+            detail = "it was refitted on the strict side when scores changed; run `calibrate`"
+            yield Finding("threshold", "note", detail)
+        if report.calibrated_others:
+            detail = "the site's own calibration is for another profile; run `authcore calibrate`"
+            yield Finding("threshold", "note", detail)
+        lowest = "no FMR yet"
+        if report.evidence_fmr < 1:
+            lowest = f"an FMR down to {100 * report.evidence_fmr:.2g}%"
+        measured = counted(report.people, "person", "people")
+        yield Finding("evidence", "ok", f"with {measured}, this site can confirm {lowest}")
+        fnmr = report.expected_fnmr
+        if fnmr is not None:
+            detail = f"the heartbeat alone misses roughly {fnmr:.0%} of tries on another day"
+            is_costly = fnmr >= _MANY_REJECTIONS and not policy.step_up_fmr
+            yield Finding("rejections", "note" if is_costly else "ok", detail)
+        if report.alike:
+            pairs = named([f"{one} and {other}" for one, other in report.alike])
+            yield Finding("look-alikes", "note", f"{pairs}; check that each pair is two people")
+
+    def _age(self, time: float) -> str:
+        return show_duration(max(self._context.clock() - time, 0))
+
+    def _copy_age(self, synced: float, offline_hours: float) -> str:
+        return f"the offline copy is {self._age(synced)} old, of the {offline_hours:g} h allowed"
+
+
+def _guarded(check: str, findings: Iterator[Finding]) -> Iterator[Finding]:
+    """Those findings, with an error that ends them turned into one more."""
+    try:
+        yield from findings
+    except AuthcoreError as error:
+        yield Finding(check, "problem", str(error))
 
 
 def _people(everyone: list[PersonStatus], policy: Policy) -> Iterator[Finding]:
-    """Who lacks a badge or a PIN, and who keeps being turned away."""
     names = collections.defaultdict(list)
     for each in everyone:
         if each.person.templates and not each.person.disabled:
@@ -229,149 +348,19 @@ def _missing_credential(person: Person, policy: Policy) -> str:
 
 def _policy(rules: SiteRules, policy: Policy) -> Iterator[Finding]:
     """What an upgraded site has yet to turn on, and what the site's choices cost."""
+
+    def advice(detail: str, flags: str) -> Finding:
+        return Finding("policy", "note", f"{detail}; run `authcore policy set {flags}`")
+
     could_fall_back = not (policy.nist or "pin" in policy.required_factors)
     if could_fall_back and not rules.pin_fallback and "step_up_fmr" not in rules.policy:
-        detail = "the PIN fallback is off, so a near miss turns people away; turn it on"
-        yield _advised(detail, f"--step-up-fmr {DEFAULT_STEP_UP_FMR}")
+        yield advice("the PIN fallback is off", f"--step-up-fmr {DEFAULT_STEP_UP_FMR}")
     if not rules.new_site and "learn" not in rules.policy:
-        yield _advised("learning is off; once people have consented to it, turn it on", "--learn")
+        yield advice("learning is off, and needs people's consent first", "--learn")
     if policy.factors == ():
-        detail = "a heartbeat alone opens a door, and can be copied; ask for a badge or PIN too"
-        yield _advised(detail, "--unset factors")
+        yield advice("a heartbeat alone opens a door, and can be copied", "--unset factors")
     if not rules.timezone:
-        yield _advised("the site has no time zone; store one", "--timezone ZONE")
+        yield advice("the site has no time zone", "--timezone ZONE")
     if policy.step_up_fmr:
         impostor = f"an impostor with badge and PIN passes {policy.step_up_fmr * 100:g}% of tries"
         yield Finding("policy", "ok", f"the PIN fallback is on: {impostor}")
-
-
-def _advised(detail: str, flags: str) -> Finding:
-    return Finding("policy", "note", f"{detail} with `authcore policy set {flags}`")
-
-
-def _disk(context: SiteContext) -> Finding:
-    file = context.store.database.file
-    free = shutil.disk_usage(file.parent if file else context.site.state_folder).free
-    if free < LOW_DISK_BYTES:
-        return Finding("disk", "problem", f"only {free >> 20} MB are free; free some space")
-    return Finding("disk", "ok", f"{free / 2**30:.1f} GB free")
-
-
-def _backup(backed_up: float | None, first_person: float, now: float) -> Finding:
-    latest = f"the latest is {age(now - backed_up)} old" if backed_up else "there is none"
-    advice = f"{latest}; make one in the console, or with `authcore backup FILE`"
-    if now - (backed_up or first_person) > STALE_BACKUP_S:
-        return Finding("backup", "problem", advice)
-    return Finding("backup", "ok", latest) if backed_up else Finding("backup", "note", advice)
-
-
-def _installation(context: SiteContext) -> Iterator[Finding]:
-    """Plugins, outputs' settings, who may read the key, and what is plugged in."""
-    site, registry = context.site, context.registry
-    own_sensor = str(site.sensor.get("use")).partition(":")[0]
-    devices, errors = discover_sensors(registry)
-    if devices:
-        yield Finding("plugged in", "ok", ", ".join(devices))
-    if own_sensor in errors:
-        yield Finding("plugged in", "note", f"{own_sensor}: {errors[own_sensor]}")
-    installed = {plugin.name for plugin in registry.plugins}
-    for name in sorted(set(site.allowed_plugins) - installed):
-        yield Finding("plugins", "problem", f"{name} is allowed but not installed; install it.")
-    for plugin in registry.plugins:
-        if plugin.error:
-            yield Finding("plugins", "problem", f"{plugin.name} failed to load: {plugin.error}")
-    dangers = (
-        (site.key_file, stat.S_IRWXO, "use the key in"),
-        (site.path, stat.S_IWOTH, "change the policy in"),
-    )
-    for path, bits, danger in dangers:
-        with contextlib.suppress(OSError):
-            if os.name == "posix" and path.stat().st_mode & bits:
-                detail = f"every user of this machine can {danger} {path}; run: chmod o= {path}"
-                yield Finding("files", "problem", detail)
-    outputs = configured_outputs(site, registry)
-    if outputs:
-        yield Finding("outputs", "ok", ", ".join(step.name for step, _ in outputs))
-
-
-def _alerts(alerts: Alerts) -> Iterator[Finding]:
-    """This device's alerts that no output has taken, after one more try."""
-    alerts.retry()
-    waiting = alerts.undelivered()
-    if waiting:
-        folder = next(iter(waiting)).parent
-        each = [f"{w.alert.kind} at {w.alert.time[:19]}" for w in waiting.values()]
-        detail = (
-            f"{counted(len(each), 'alert')} not delivered yet: {named(each)}; mend the output "
-            f"(`authcore audit list` says how), or delete the files alert-* in {folder}"
-        )
-        yield Finding("alerts", "problem", detail)
-
-
-def _sensor(sensor: ChosenSensor, profile: Profile) -> Iterator[Finding]:
-    with sensor.capture() as capture:
-        signal = capture.until(SENSOR_CHECK_S)
-        kind, measured = kind_of(capture), capture.measured_rate_hz
-        rate = f"measured {measured:.1f} Hz" if measured else f"{signal.rate_hz:g} Hz"
-        yield Finding("sensor", "ok", f"{sensor.step.name} ({kind}), {rate}")
-        yield from (Finding("sensor", "note", warning) for warning in capture.warnings)
-    inspection = inspect(signal, profile)
-    if inspection.retry:
-        unfit = inspection.retry.unfit_sensor
-        yield Finding("quality", "problem" if unfit else "note", str(inspection.retry))
-    else:
-        epochs = inspection.result.epochs
-        kept = f", {epochs.kept.sum()} of {len(epochs.reasons)} kept" if epochs else ""
-        yield Finding("quality", "ok", f"usable {profile.modality}{kept}")
-
-
-def _threshold(
-    report: ThresholdReport | None, profile: Profile, policy: Policy
-) -> Iterator[Finding]:
-    """The threshold's evidence and cost. A profile without a calibration has no report."""
-    if report is None:
-        yield Finding("threshold", "problem", str(uncalibrated(profile)))
-        return
-    calibration, asked = report.calibration, f"FMR {report.fmr * 100:g}%"
-    detail = f"{report.threshold:.3f} for {asked}, calibrated on {calibration.source}"
-    yield Finding("threshold", "ok", detail)
-    if calibration.inherited:
-        detail = (
-            "scores have changed since this profile was calibrated, so its threshold was refitted "
-            "on the strict side; `authcore calibrate MANIFEST` measures it afresh"
-        )
-        yield Finding("threshold", "note", detail)
-    if report.calibrated_others:
-        detail = "the site's own calibration is for another profile; run `authcore calibrate`"
-        yield Finding("threshold", "note", detail)
-    yield _evidence(report, asked)
-    fnmr = report.expected_fnmr
-    if fnmr is not None:
-        detail = (
-            f"the heartbeat alone misses roughly {fnmr:.0%} of attempts on other days for someone "
-            "enrolled once, and fewer with each day that is added or learned"
-        )
-        is_costly = fnmr >= _MANY_REJECTIONS and not policy.step_up_fmr
-        yield Finding("rejections", "note" if is_costly else "ok", detail)
-    if report.alike:
-        pairs = named([f"{one} and {other}" for one, other in report.alike])
-        detail = f"most easily mistaken for each other: {pairs}; check that each pair is two people"
-        yield Finding("look-alikes", "note", detail)
-
-
-def _evidence(report: ThresholdReport, asked: str) -> Finding:
-    measured = counted(report.people, "person", "people")
-    if report.evidence_fmr <= report.fmr:
-        return Finding("evidence", "ok", f"measured on {measured} here, enough to show {asked}")
-    if report.evidence_fmr < 1:
-        lowest = float(f"{report.evidence_fmr * 100:.2g}")
-        shown = f"with {measured}, this site can confirm an FMR only down to {lowest:g}%"
-    else:
-        shown = f"with {measured}, this site is too small to measure how often strangers pass"
-    rest = (
-        "keeps a safety margin"
-        if report.calibration.unknown_sensor_margin
-        else "rests on its calibration"
-    )
-    detail = f"{shown}, so the threshold for {asked} {rest}"
-    return Finding("evidence", "ok", detail)

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Container, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -13,7 +13,6 @@ from authcore.access.context import SiteContext
 from authcore.access.kiosks import RELEASE_WITHIN_S, SILENT_S, report_silence
 from authcore.access.outputs import Alerts
 from authcore.admin.area import AdminArea
-from authcore.admin.findings import age
 from authcore.admin.keys import KeyAdmin
 from authcore.errors import AuthcoreError, InputError, NotFound, PluginError, Refused
 from authcore.files import make_folder, writing_for_user
@@ -21,7 +20,7 @@ from authcore.options import build, suggest
 from authcore.policy.groups import Lockdown, is_among
 from authcore.policy.person import normalize_name
 from authcore.policy.policy import KioskDevice
-from authcore.policy.schedule import CLOCK_SLACK_S, show_time
+from authcore.policy.schedule import CLOCK_SLACK_S, show_duration, show_time
 from authcore.policy.settings import SITE_FILE, DoorSettings
 from authcore.store import audit
 from authcore.store.kinds import KIOSK_STATUSES, RELEASES, KioskStatus, Release, door_id
@@ -45,25 +44,10 @@ class DoorStatus:
 
 
 @dataclass(frozen=True)
-class AddedDoor:
-    """The fields of `doors add --json`."""
-
-    door: str
-    site_file: str
-    key_file: str
-    warnings: tuple[str, ...]
-
-
-@dataclass(frozen=True)
 class LockdownResult(Lockdown):
     """The lockdown, and by name a warning for each door that may not have heard of it."""
 
     unheard: dict[str, str] = field(default_factory=dict)
-
-    @property
-    def warnings(self) -> list[str]:
-        """Those warnings alone."""
-        return list(self.unheard.values())
 
 
 @dataclass
@@ -77,7 +61,7 @@ class DoorAdmin(AdminArea):
         context = self._context
         with self._reading() as tx:
             lockdown, kiosks = context.rules(tx).lockdown, KIOSK_STATUSES.all(tx).values()
-            names = _distinct([*known_doors(context, tx), *lockdown.doors])
+            names = _known_doors(context, tx, *lockdown.doors)
         found = [status_of(context, kiosk, lockdown) for kiosk in kiosks]
         unmanned = [name for name in names if not is_among(name, (k.door for k in kiosks))]
         found += [DoorStatus(name, "no kiosk", lockdown.covers(name)) for name in unmanned]
@@ -97,34 +81,42 @@ class DoorAdmin(AdminArea):
             report_silence(context, self._alerts, id, kiosks[id])
         return sorted((s for s in found.values() if s.state != "running"), key=lambda s: s.door)
 
-    def unknown_door_warnings(self, doors: Iterable[str]) -> list[str]:
+    def unknown_door_warnings(self, doors: Iterable[str]) -> tuple[str, ...]:
         """A warning for each of these names that no known door has."""
         with self._reading() as tx:
-            return list(unknown_door_warnings(self._context, tx, doors))
+            return unknown_door_warnings(self._context, tx, doors)
 
-    def add(self, name: str, folder: str | os.PathLike[str]) -> AddedDoor:
+    def add(self, name: str, folder: str | os.PathLike[str]) -> dict[str, Any]:
         """Write a further door's own key and its site file into `folder`, which is made if need be.
 
-        A name that a door has already is `Refused`. Nothing is overwritten.
+        It gives the fields of `doors add --json`, or raises `Refused` if the name is taken.
         """
-        context, name = self._context, checked_door_name(name)
+        context, site, name = self._context, self._context.site, checked_door_name(name)
         folder = Path(folder).expanduser().absolute()
         site_file, key_file = folder / SITE_FILE, folder / "authcore.key"
         with self._reading("keys") as tx:
-            ignored = context.rules(tx).ignored(context.site.own_policy)
-            is_this_door = context.site.outputs and is_among(name, [context.site.door.door])
-            if is_this_door or context.rules(tx).kiosk_of(name):
-                raise Refused(
-                    f"There is a door called {name} already; choose another name or, to replace "
-                    f"its computer, first run `authcore doctor --forget-kiosk {name}`."
-                )
-        if os.path.lexists(site_file) or os.path.lexists(key_file):
-            raise InputError(f"{folder} has a site file or a key already; name a new folder.")
+            rules = context.rules(tx)
+        if rules.kiosk_of(name) or (site.outputs and is_among(name, [site.door.door])):
+            remedy = f"to replace its computer, first run `authcore doctor --forget-kiosk {name}`"
+            raise Refused(f"There is a door called {name} already; {remedy}.")
         try:
             make_folder(folder)
         except OSError as error:
             raise InputError(f"{folder} cannot be made ({error.strerror}); name another.") from None
-        tables, warnings = self._settings_for(name, ignored)
+        location, warnings = context.store.database.location, []
+        store: dict[str, Any] = {"url": location, "offline_hours": site.offline_hours}
+        if isinstance(location, Path):
+            store = {"url": f"sqlite:///{location}"}
+            warnings.append("A door on another computer needs PostgreSQL; see `store move`.")
+        elif isinstance(site.profile, Path):
+            warnings.append(f"Copy the profile {site.profile} to the same path at that door.")
+        looser = rules.ignored(site.own_policy)
+        tables = {
+            "site": {"door": name, "contact": site.door.contact, "profile": str(site.profile)},
+            "store": store,
+            "plugins": {"allow": list(site.allowed_plugins)},
+            "policy": {key: value for key, value in site.own_policy.items() if key not in looser},
+        }
         with writing_for_user(site_file, overwrite=False) as file:
             file.write(tomlkit.dumps(tables).encode())
             KeyAdmin(context).add_key_file(key_file, name)
@@ -132,26 +124,8 @@ class DoorAdmin(AdminArea):
             rules = context.rules(tx)
             tx.rules = rules.with_kiosk(rules.kiosk_of(name) or KioskDevice(name))
             context.log(tx, "door", f"added {name}")
-        return AddedDoor(name, str(site_file), str(key_file), tuple(warnings))
-
-    def _settings_for(self, name: str, ignored: Container[str]) -> tuple[dict[str, Any], list[str]]:
-        """A further door gets this device's store, profile, plugins and stricter policy."""
-        site, warnings = self._context.site, []
-        door = {"door": name, "contact": site.door.contact, "profile": str(site.profile)}
-        location = self._context.store.database.location
-        if isinstance(location, Path):
-            store: dict[str, Any] = {"url": f"sqlite:///{location}"}
-            warnings.append(
-                "The store is a SQLite file, so this door must run on this computer. For another "
-                "computer, first move the store to PostgreSQL with `authcore store move`."
-            )
-        else:
-            store = {"url": location, "offline_hours": site.offline_hours}
-            if isinstance(site.profile, Path):
-                warnings.append(f"Copy the profile {site.profile} to the same path at that door.")
-        plugins = {"allow": list(site.allowed_plugins)}
-        policy = {name: each for name, each in site.own_policy.items() if name not in ignored}
-        return {"site": door, "store": store, "plugins": plugins, "policy": policy}, warnings
+        files = {"site_file": str(site_file), "key_file": str(key_file)}
+        return {"door": name, **files, "warnings": warnings}
 
     def lock_down(self, doors: Iterable[str] | None, *, force: bool = False) -> LockdownResult:
         """Let nobody through these doors or, with None, any.
@@ -194,29 +168,25 @@ class DoorAdmin(AdminArea):
             despite = ", despite a lockdown" if force else ""
             context.log(tx, "release", f"{door} asked for{despite}")
         try:
-            self._wait_for(slot, asked, "asked", RELEASE_WITHIN_S)
-            self._wait_for(slot, asked, "taken", _OUTPUT_S)
+            self._wait_for_kiosk(slot, asked)
         finally:
             ended = self._withdraw(slot, asked, door)
         if ended is None or ended.state == "taken":
             raise AuthcoreError(f"{door} may or may not have opened; see `authcore audit list`.")
         if ended.state == "asked":
-            raise AuthcoreError(
-                f"The kiosk at {door} did not answer in {RELEASE_WITHIN_S:g} s, so the door stays "
-                "shut; check that it runs, and that its clock is right."
-            )
+            raise AuthcoreError(f"{door} stays shut: no kiosk answered; check it, and its clock.")
         if ended.state == "failed":
             raise PluginError(f"{door} may not have opened. {ended.problem}")
         return door
 
-    def _wait_for(self, slot: bytes, asked: Release, state: str, seconds: float) -> None:
-        deadline = time.monotonic() + seconds
-        while time.monotonic() < deadline:
+    def _wait_for_kiosk(self, slot: bytes, asked: Release) -> None:
+        started = time.monotonic()
+        found: Release | None = asked
+        patience_s = {"asked": RELEASE_WITHIN_S, "taken": RELEASE_WITHIN_S + _OUTPUT_S}
+        while found and time.monotonic() - started < patience_s.get(found.state, 0):
+            time.sleep(_LOOK_EVERY_S)
             with self._context.store.transaction("read") as tx:
                 found = RELEASES.get(tx, slot)
-            if not (found and found.id == asked.id and found.state == state):
-                return
-            time.sleep(_LOOK_EVERY_S)
 
     def _withdraw(self, slot: bytes, asked: Release, door: str) -> Release | None:
         with self._context.store.transaction("exclusive") as tx:
@@ -232,7 +202,7 @@ class DoorAdmin(AdminArea):
         context = self._context
         with self._changing("rules") as tx:
             old = context.rules(tx).lockdown
-            known = [*known_doors(context, tx), *old.doors]
+            known = _known_doors(context, tx, *old.doors)
             new = Lockdown(everywhere=locked) if doors is None else old
             for typed in doors or ():
                 if force:
@@ -249,7 +219,7 @@ def status_of(context: SiteContext, kiosk: KioskStatus, lockdown: Lockdown) -> D
     """A kiosk's state, from its latest report."""
     quiet_s, problem = context.clock() - kiosk.time, kiosk.problem
     if quiet_s < -CLOCK_SLACK_S:
-        problem = f"Its clock is {age(-quiet_s)} ahead of this one; correct that."
+        problem = f"Its clock is {show_duration(-quiet_s)} ahead of this one; correct that."
     state: Literal["running", "failing", "silent"] = "failing" if problem else "running"
     if quiet_s > SILENT_S:
         state = "silent"
@@ -265,22 +235,25 @@ def checked_door_name(name: str) -> str:
     return build(DoorSettings, {"door": name}, "The door's name").door
 
 
-def known_doors(context: SiteContext, tx: Transaction) -> list[str]:
+def _known_doors(context: SiteContext, tx: Transaction, *others: str) -> list[str]:
     """The names that devices give themselves, and not those in rules, which may be misspelt."""
-    kiosks, chains = KIOSK_STATUSES.all(tx).values(), audit.CHAINS.all(tx).values()
-    names = [each.door for each in context.rules(tx).kiosks]
-    names += [*(kiosk.door for kiosk in kiosks), *(chain.door for chain in chains)]
-    return _distinct([context.site.door.door, *filter(None, names)])
+    names = [context.site.door.door, *(kiosk.door for kiosk in context.rules(tx).kiosks)]
+    names += [status.door for status in KIOSK_STATUSES.all(tx).values()]
+    names += [chain.door for chain in audit.CHAINS.all(tx).values() if chain.door]
+    spellings: dict[str, str] = {}
+    for name in (*names, *others):
+        spellings.setdefault(name.casefold(), name)
+    return list(spellings.values())
 
 
 def unknown_door_warnings(
     context: SiteContext, tx: Transaction, doors: Iterable[str]
 ) -> tuple[str, ...]:
     """A warning for each of these names that no known door has."""
-    known = known_doors(context, tx)
+    known = _known_doors(context, tx)
     return tuple(
         f"No door is called {name} yet. If that is a slip, {suggest(name, known)}"
-        for name in _distinct(doors)
+        for name in dict.fromkeys(doors)
         if not is_among(name, known)
     )
 
@@ -294,15 +267,8 @@ def _listed(doors: Iterable[str] | None) -> list[str] | None:
     return names
 
 
-def _distinct(names: Iterable[str]) -> list[str]:
-    first: dict[str, str] = {}
-    for name in names:
-        first.setdefault(name.casefold(), name)
-    return list(first.values())
-
-
 def _spelt(typed: str, known: list[str], missing: str) -> str:
     for name in known:
         if is_among(name, [typed, normalize_name(typed)]):
             return name
-    raise NotFound(f"{missing} {typed}, so nothing was done; {suggest(typed, _distinct(known))}")
+    raise NotFound(f"{missing} {typed}, so nothing was done; {suggest(typed, known)}")

@@ -13,9 +13,8 @@ from typing import Any
 
 from authcore.access import credentials, enroll
 from authcore.access.context import SiteContext
-from authcore.admin.area import AdminArea
+from authcore.admin.area import AdminArea, named
 from authcore.admin.doors import unknown_door_warnings
-from authcore.admin.findings import named
 from authcore.admin.people import check_role, log_change
 from authcore.admin.staff_list import COLUMNS, NO, YES, StaffList, write_staff_list
 from authcore.errors import AuthcoreError, InputError, Refused

@@ -9,10 +9,9 @@ from typing import Any
 from authcore.access import credentials, enroll, references
 from authcore.access.context import SiteContext, account_of, unknown
 from authcore.access.enroll import mode_of, newcomer_warnings
-from authcore.admin.area import AdminArea
+from authcore.admin.area import AdminArea, named
 from authcore.admin.audit import entry_to_json
 from authcore.admin.doors import unknown_door_warnings
-from authcore.admin.findings import named
 from authcore.errors import Forbidden, InputError, Refused
 from authcore.policy.details import detail_text, employee_key, parse_details
 from authcore.policy.entry import is_exempt
@@ -119,9 +118,8 @@ class PeopleAdmin(AdminArea):
         parsed = self._parse({**details, "name": name})
         with self._changing("people") as tx:
             account = add_person(self._context, tx, parsed)
-            return self._status(
-                account, unknown_door_warnings(self._context, tx, account.person.doors)
-            )
+            warnings = unknown_door_warnings(self._context, tx, account.person.doors)
+        return self._status(account, warnings)
 
     def set(self, name: str, /, *, disabled: bool | None = None, **details: object) -> PersonStatus:
         """Change a person's details.
@@ -242,12 +240,13 @@ class PeopleAdmin(AdminArea):
 
     def _described(self, tx: Transaction, account: Account, with_features: bool) -> dict[str, Any]:
         def described(template: Template) -> dict[str, Any]:
-            data = {
-                name: getattr(template, name) for name in ("model", "heart_rate_bpm", "quality")
+            data: dict[str, Any] = {
+                "model": template.model,
+                "heart_rate_bpm": template.heart_rate_bpm,
+                "quality": template.quality,
+                "created": show_time(template.created, self.zone),
+                "second_chance": template.by_pin,
             }
-            data.update(
-                created=show_time(template.created, self.zone), second_chance=template.by_pin
-            )
             if with_features:
                 data["features"] = {name: each.tolist() for name, each in template.features.items()}
             return data
@@ -266,9 +265,7 @@ class PeopleAdmin(AdminArea):
                 stored["references"] = [each.embedding.tolist() for each in references]
                 stored["replay_sketches"] = [each.hex() for each in fingerprints]
         misses = account.lockout.misses
-        data["misses"] = [
-            {**vars(miss), "time": show_time(miss.time, self.zone)} for miss in misses
-        ]
+        data["misses"] = [vars(each) | {"time": show_time(each.time, self.zone)} for each in misses]
         return data
 
 

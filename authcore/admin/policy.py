@@ -23,13 +23,11 @@ class Choice:
 
 @dataclass(frozen=True)
 class Setting:
-    """`chosen` is the store's value, if it is one of the `choices`. `in_force` is this device's."""
+    """A setting's choices, and the label of the one that is `in_force` at this device."""
 
-    name: str
     title: str
     in_force: str
-    choices: tuple[Choice, ...]
-    chosen: Choice | None
+    choices: list[Choice]
 
 
 _CHOICES: dict[str, tuple[str, list[tuple[Any, str, str]]]] = {
@@ -96,26 +94,21 @@ class PolicyAdmin(AdminArea):
         found = {"in_force": in_force, "store": rules.policy, "site_file": own}
         return {**found, "timezone": rules.timezone}
 
-    def choices(self) -> list[Setting]:
-        """Each setting in plain words. `set(**{setting.name: choice.value})` applies a choice."""
+    def choices(self) -> dict[str, Setting]:
+        """Each setting in plain words, by name. `set(**{name: choice.value})` applies a choice."""
         with self._reading() as tx:
-            rules = self._context.rules(tx)
-        policy = rules.in_force(self._context.site.own_policy)
-        stored = build(PolicySettings, rules.policy, "The policy")
-        settings = []
+            rules, policy = self._context.rules(tx), self._context.policy(tx)
+        settings = {}
         for name, (title, rows) in _CHOICES.items():
-            choices = tuple(Choice(*row) for row in rows)
-            if name == "step_up_fmr" and not rules.pin_fallback:
-                choices = choices[1:]  # Here, the default is off.
+            choices = [Choice(*row) for row in rows]
             value = getattr(policy, name)
-            if name == "step_up_fmr" and value and policy.step_up_is_default:
+            if name == "step_up_fmr" and not rules.pin_fallback:
+                del choices[0]  # Here, the default is off.
+            elif name == "step_up_fmr" and value and policy.step_up_is_default:
                 value = None
-            in_force = _choice_of(name, value, choices)
-            chosen = _choice_of(name, getattr(stored, name), choices)
-            if name not in rules.policy:
-                chosen = chosen or in_force
-            label = in_force.label if in_force else shown(value)
-            settings.append(Setting(name, title, label, choices, chosen))
+            labels = {choice.value: choice.label for choice in choices}
+            labels[getattr(PolicySettings(), name)] = labels.get(None, "")
+            settings[name] = Setting(title, labels.get(value, shown(value)), choices)
         return settings
 
     def set(
@@ -133,7 +126,7 @@ class PolicyAdmin(AdminArea):
         settings = {name: value for name, value in settings.items() if name not in unset}
         if isinstance(settings.get("factors"), str):
             words = re.findall(r"[^\s,+]+", settings["factors"].lower())
-            settings["factors"] = [] if words == ["none"] else words
+            settings["factors"] = [] if words == ["none"] else sorted(set(words))
         checked = build(PolicySettings, settings, "The policy", from_text=True)
         build(DoorSettings, {"timezone": timezone}, "The policy")
         if not (settings or unset or timezone):
@@ -151,16 +144,6 @@ class PolicyAdmin(AdminArea):
             self._save_rules(tx, policy=stored, timezone=timezone or rules.timezone)
             self._context.log(tx, "policy", "in the store", changes=changes)
             return self._context.policy(tx)
-
-
-def _choice_of(name: str, value: Any, choices: Iterable[Choice]) -> Choice | None:
-    if isinstance(value, tuple):
-        value = tuple(sorted(set(value)))
-    default = getattr(PolicySettings(), name)
-    for choice in choices:
-        if value == (default if choice.value is None else choice.value):
-            return choice
-    return None
 
 
 def _audited(value: object) -> object:

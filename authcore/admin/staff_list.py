@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Mapping
 from datetime import date, tzinfo
 from pathlib import Path
 
-from authcore.admin.findings import named
+from authcore.admin.area import named
 from authcore.errors import InputError, UnclearStaffList
 from authcore.policy.details import LIMITS, STAFF_FIELDS, detail_text
 from authcore.policy.person import Person, folded

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import logging
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -12,15 +11,12 @@ from pathlib import Path
 from authcore.access.context import Actor, SiteContext
 from authcore.admin.area import AdminArea
 from authcore.admin.backups import Restore
-from authcore.admin.findings import Finding, age
 from authcore.errors import Forbidden, InputError, StoreError
 from authcore.files import writing_for_user
 from authcore.policy.settings import locate_database
 from authcore.store import backup, integrity, migrations, people
 from authcore.store.database import FORMAT_VERSION
-from authcore.store.kinds import COPIES, LAST_BACKUP, OPERATORS, operator_id
-from authcore.store.manifest import RecordsLost
-from authcore.store.sqlite import HAS_WAL_RESET_BUG
+from authcore.store.kinds import LAST_BACKUP, OPERATORS, operator_id
 from authcore.store.store import Passphrase, database_at
 from authcore.text import counted
 
@@ -233,54 +229,3 @@ class StoreAdmin(AdminArea):
         for note in notes:
             remark(note)
         return old
-
-
-def own_copy_findings(context: SiteContext) -> Iterator[Finding]:
-    """Lost records, and this device's copy. Neither needs an operator, or the server."""
-    site = context.site
-    with context.door_store.transaction("read") as tx:
-        losses = tx.manifest.losses()
-        shut = tx.expired
-    if losses:
-        yield Finding("store", "problem", str(RecordsLost(losses)))
-    if context.copy is None:
-        if site.offline_hours:
-            yield Finding("copy", "note", "offline_hours does nothing on SQLite")
-        return
-    status, now = context.copy.local.state(), context.clock()
-    if status.synced is None:
-        yield Finding("copy", "problem", "this device has no copy yet; run `authcore store sync`")
-        return
-    detail = f"this device: {_aged(now - status.synced, site.offline_hours)}"
-    if queued := context.copy.local.queued():
-        detail += f", with {counted(queued, 'change')} queued"
-    if shut:
-        detail += f"; its door is shut ({shut.reason})"
-    elif status.outage_since is not None:
-        detail += f"; the server has been out of reach for {age(now - status.outage_since)}"
-    yield Finding("copy", "problem" if shut or status.outage_since is not None else "ok", detail)
-    for file in sorted(site.copy_file.parent.glob(f"{site.copy_file.name}.damaged-??????")):
-        detail = f"{file} was set aside with its queue; no removal reaches it, so delete it"
-        yield Finding("copy", "problem", detail)
-
-
-def store_findings(context: SiteContext) -> Iterator[Finding]:
-    """SQLite's version, and the other devices' copies."""
-    with context.store.transaction("read") as tx:
-        reports = COPIES.all(tx)
-        if reports and context.copy:
-            reports.pop(tx.head_file.read().device, None)
-    if HAS_WAL_RESET_BUG and sys.platform == "win32":
-        detail = "SQLite can lose a commit here; use a Python with SQLite 3.51.3 or later"
-        yield Finding("store", "note", detail)
-    for report in sorted(reports.values(), key=lambda report: report.door):
-        old = context.clock() - report.time
-        detail = f"{report.door}: {_aged(old, report.offline_hours)}"
-        if old < report.offline_hours * 3600:
-            yield Finding("copy", "ok", detail)
-        else:
-            yield Finding("copy", "problem", f"{detail}; run `authcore store sync` there")
-
-
-def _aged(seconds: float, offline_hours: float) -> str:
-    return f"the offline copy is {age(seconds)} old, of the {offline_hours:g} h allowed"

@@ -25,8 +25,8 @@ from authcore.errors import AuthcoreError, InputError, NoStore
 from authcore.policy.policy import Place, shown
 
 if TYPE_CHECKING:
+    from authcore.admin.doctor import Finding
     from authcore.admin.doors import DoorStatus
-    from authcore.admin.findings import Finding
     from authcore.engine import Engine
     from authcore.policy.groups import Lockdown
 
@@ -88,12 +88,12 @@ def add(name: str, folder: Path) -> None:
     """Write a further door's own key and its site file into FOLDER."""
     added = open_engine().doors.add(name, folder)
     text = (
-        f"Wrote {added.key_file} and {added.site_file}.\n"
+        f"Wrote {added['key_file']} and {added['site_file']}.\n"
         "Move that folder to the door, point AUTHCORE_HOME at it, and run there:\n"
         "  authcore doors setup --sensor NAME:ARG --output SPEC\n  authcore kiosk"
     )
-    report(dataclasses.asdict(added), text)
-    warn(*added.warnings)
+    report(added, text)
+    warn(*added["warnings"])
 
 
 @doors.command(cls=click.Command)
@@ -139,7 +139,7 @@ def lockdown(names: tuple[str, ...], everywhere: bool, force: bool) -> None:
     """Let nobody in, until `doors lift`."""
     done = open_engine().doors.lock_down(_chosen(names, everywhere), force=force)
     _report_lockdown(done)
-    warn(*done.warnings)
+    warn(*done.unheard.values())
 
 
 @doors.command()

@@ -188,7 +188,7 @@ def lockdown_form(session: ConsoleSession, door: str | None) -> Form[str]:
 
     def lock(_: object) -> str:
         done = doors.lock_down(named or None)
-        return " ".join([f"Locked down: {done}.", *done.warnings])
+        return " ".join([f"Locked down: {done}.", *done.unheard.values()])
 
     text = "Nobody gets in until it is lifted: not the exempt, and not someone who has begun."
     return Form(f"Lock down {door or 'all doors'}?", text, [], "Lock down", lock, danger=True)

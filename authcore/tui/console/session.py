@@ -17,7 +17,7 @@ from authcore.policy.person import folded
 from authcore.policy.policy import Policy
 from authcore.policy.settings import Site
 from authcore.recognition.profile import Profile
-from authcore.sensing.choice import ChosenSensor
+from authcore.sensing.choice import ChosenSensor, discover_sensors
 
 if TYPE_CHECKING:
     from authcore.admin.people import PeopleAdmin, PersonStatus
@@ -102,7 +102,7 @@ class ConsoleSession:
 
     def plugged_in(self) -> list[str]:
         """The devices that sensor plugins can see, as `--sensor` names them."""
-        return self.engine.device.sensors()
+        return discover_sensors(self.engine.registry)[0]
 
     def find(self, name: str) -> PersonStatus | None:
         """That person as they are now, if they exist."""

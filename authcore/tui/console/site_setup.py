@@ -16,7 +16,7 @@ from authcore.tui.console.session import ConsoleOptions, ConsoleSession
 from authcore.tui.console.widgets import Text, signed, toned
 
 if TYPE_CHECKING:
-    from authcore.admin.findings import Finding
+    from authcore.admin.doctor import Finding
 
 _LATER = Choice("", "Not now", "You can do this later, on the System page (F7).")
 _ANOTHER = Choice("another", "Another sensor…", "Name its plugin and its port.")
@@ -83,8 +83,11 @@ async def set_up_sensor(app: App[None], session: ConsoleSession, title: str) -> 
 async def set_up_output(app: App[None], session: ConsoleSession, title: str) -> None:
     """Save an output in the site file and test it, until it passes or the operator goes on."""
     device = session.engine.device
-    kinds = {kind.name: kind for kind in await asyncio.to_thread(device.output_kinds)}
-    choices = [_LATER, *(Choice(name, name, kind.summary) for name, kind in kinds.items())]
+    outputs = await asyncio.to_thread(session.engine.registry.provided, "output")
+    summaries = {
+        name: (each.factory.__doc__ or "").split("\n")[0] for name, each in outputs.items()
+    }
+    choices = [_LATER, *(Choice(name, name, summaries[name]) for name in sorted(outputs))]
 
     def form(name: str) -> Form[str]:
         def save(typed: dict[str, str]) -> str:
@@ -93,10 +96,10 @@ async def set_up_output(app: App[None], session: ConsoleSession, title: str) -> 
             device.set_outputs([f"{name}:{given} {more}"])
             return name
 
-        required = kinds[name].required.items()
+        required = device.needed_options(name).items()
         fields = [FormField(option, option, hint=hint, needed=True) for option, hint in required]
         fields.append(FormField("more", "others", hint="none; or OPTION=VALUE …"))
-        return Form(title, kinds[name].summary, fields, "Save", save)
+        return Form(title, summaries[name], fields, "Save", save)
 
     text = "It acts when the kiosk lets someone in."
     while chosen := await app.push_screen_wait(Menu(title, text, choices)):
@@ -134,7 +137,7 @@ async def offer_recovery_key(app: App[None], session: ConsoleSession, title: str
 async def change_policy(app: App[None], session: ConsoleSession) -> str | None:
     """Show the policy in plain words, and change one setting. Gives what was done, if anything."""
     policy = session.engine.policy
-    settings = {setting.name: setting for setting in await asyncio.to_thread(policy.choices)}
+    settings = await asyncio.to_thread(policy.choices)
     listed = [Choice(name, f"{each.title}: {each.in_force}") for name, each in settings.items()]
     name = await app.push_screen_wait(Menu("Policy", "What it takes to get in.", listed))
     if name is None:
@@ -142,15 +145,14 @@ async def change_policy(app: App[None], session: ConsoleSession) -> str | None:
     setting = settings[name]
     choices = {choice.label: choice for choice in setting.choices}
     listed = [Choice(label, label, choice.cost) for label, choice in choices.items()]
-    current = setting.chosen.label if setting.chosen else ""
-    label = await app.push_screen_wait(Menu(setting.title, "", listed, current))
-    if label is None or label == current:
+    label = await app.push_screen_wait(Menu(setting.title, "", listed, setting.in_force))
+    if label is None:
         return None
     change = {name: choices[label].value}
 
     def save(_: object) -> str:
         session.policy = policy.set(**change)
-        (now,) = (each for each in policy.choices() if each.name == name)
+        now = policy.choices()[name]
         if now.in_force != label:
             return f"Saved, but a stricter setting applies at this door: {now.in_force}."
         return f"{setting.title}: {label}."

@@ -21,7 +21,7 @@ from authcore.tui.console.session import FILES, ConsoleSession
 from authcore.tui.console.widgets import Buttons, Facts, button, signed, toned
 
 if TYPE_CHECKING:
-    from authcore.admin.findings import Finding
+    from authcore.admin.doctor import Finding
 
 Fact = tuple[str, str]
 _URGENCY = ("problem", "note", "ok")
@@ -173,7 +173,7 @@ def _health(session: ConsoleSession) -> list[Finding]:
 
 def _policy(session: ConsoleSession) -> list[Fact]:
     session.current_policy()
-    settings = [(each.title, each.in_force) for each in session.engine.policy.choices()]
+    settings = [(each.title, each.in_force) for each in session.engine.policy.choices().values()]
     return [*settings, *_threshold(session), ("Site file", str(session.site.path))]
 
 

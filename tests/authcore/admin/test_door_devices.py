@@ -48,7 +48,7 @@ def test_adding_overwrites_nothing_and_repeats_no_name(local, tmp_path):
     for name in ("LAB", "main"):
         with pytest.raises(Refused, match="already"):
             local.engine.doors.add(name, tmp_path / "other")
-    with pytest.raises(InputError, match="name a new folder"):
+    with pytest.raises(InputError, match="exists already"):
         local.engine.doors.add("side", tmp_path / "lab")
     assert len(local.engine.keys.slots()) == 2
 

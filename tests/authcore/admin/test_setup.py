@@ -86,13 +86,12 @@ def test_unit_starts_this_installation_and_may_write_to_its_store(cli, tmp_path)
 
 def test_each_setting_has_choices_that_can_be_applied(local):
     policy = local.engine.policy
-    assert {setting.name for setting in policy.choices()} == set(SETTINGS)
-    for setting in policy.choices():
+    assert set(policy.choices()) == set(SETTINGS)
+    for name, setting in policy.choices().items():
         for choice in setting.choices:
-            policy.set(**{setting.name: choice.value})
-            (now,) = (each for each in policy.choices() if each.name == setting.name)
-            assert (now.chosen, now.in_force) == (choice, choice.label)
-        policy.set(unset=[setting.name])
+            policy.set(**{name: choice.value})
+            assert policy.choices()[name].in_force == choice.label
+        policy.set(unset=[name])
 
 
 def test_doctor_lists_who_lacks_a_badge_or_a_pin(local):

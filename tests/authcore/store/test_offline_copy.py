@@ -124,10 +124,12 @@ def test_doctor_shows_each_copys_age(desk, door):
         return [(f.status, f.detail) for f in engine.doctor.store() if f.check == "copy"]
 
     desk.time += 3 * HOUR
-    assert copies(desk.engine) == [("ok", "lab: the offline copy is 3 h old, of the 8 h allowed")]
+    assert copies(desk.engine) == [
+        ("ok", "lab: the offline copy is 3 hours old, of the 8 h allowed")
+    ]
     door.cable.cut()
     ((status, detail),) = copies(door.engine)
-    assert (status, "3 h old" in detail, "out of reach" in detail) == ("problem", True, True)
+    assert (status, "3 hours old" in detail, "out of reach" in detail) == ("problem", True, True)
     desk.time += 6 * HOUR
     assert copies(desk.engine)[0][0] == "problem"
     desk.engine.doctor.forget_kiosk("lab")

@@ -14,7 +14,7 @@ import pytest
 
 from authcore import Decision, Epochs, Retry, Signal, Span
 from authcore.access.enroll import Enrollment
-from authcore.admin.findings import Finding
+from authcore.admin.doctor import Finding
 from authcore.errors import NoStore
 from authcore.policy.groups import Group, Holiday, Lockdown
 from authcore.policy.lockout import LockoutState

@@ -1,9 +1,6 @@
 """The `authcore` command. A subcommand's module is imported only when it runs."""
 
-from __future__ import annotations
-
 import contextlib
-import difflib
 import gc
 import importlib
 import io
@@ -12,19 +9,18 @@ import sys
 import traceback
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import NoReturn
 
 import click
 from click.shell_completion import CompletionItem
 
 from authcore.errors import AuthcoreError, InputError
+from authcore.options import suggest
+from authcore.policy.settings import Site
+from authcore.registry import Registry
 from authcore.text import printable
 
-if TYPE_CHECKING:
-    from authcore.registry import Registry
-
 _INTERRUPTED = 130
-_GLOBAL = {"--home": "DIR", "--operator": "NAME"}
 _SECTIONS = {
     "Start here": {
         "demo": ("decide", "See it work on simulated people."),
@@ -46,14 +42,14 @@ _SECTIONS = {
     },
     "Administer": {
         "people": ("people", "Add, list, change, import, export and remove people."),
-        "groups": ("groups", "Give many people the same doors and hours."),
-        "holidays": ("groups", "Close the doors to groups on some days."),
+        "groups": ("people", "Give many people the same doors and hours."),
+        "holidays": ("people", "Close the doors to groups on some days."),
         "doors": ("doors", "Set up and add doors; lock down, or release one."),
         "policy": ("doors", "Show and set what it takes to get in, for all doors."),
         "operators": ("accounts", "Name who runs the site, each with a role."),
         "tokens": ("accounts", "Let programs call the service."),
         "logins": ("accounts", "Say whose heartbeat opens which Linux account."),
-        "audit": ("audit", "See who came in; read, check, export and prune the log."),
+        "audit": ("doors", "See who came in; read, check, export and prune the log."),
         "key": ("store", "Rotate the key; add passphrases and a recovery key."),
         "backup": ("store", "Write an encrypted backup."),
         "restore": ("store", "Check a backup, and restore the store from it."),
@@ -81,7 +77,7 @@ class _Authcore(click.Group):
     ) -> tuple[str | None, click.Command | None, list[str]]:
         name = args[0]
         if not (ctx.resilient_parsing or name.startswith("-") or self.get_command(ctx, name)):
-            raise click.UsageError(f"There is no command named {name}{_hint(ctx, name)}", ctx)
+            raise click.UsageError(f"There is no command named {name}; {_hint(ctx, name)}", ctx)
         return super().resolve_command(ctx, args)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -113,15 +109,11 @@ def _summaries(ctx: click.Context) -> dict[str, dict[str, str]]:
 
 def _hint(ctx: click.Context, name: str) -> str:
     if any(plugin.name == name and not plugin.enabled for plugin in _registry(ctx).plugins):
-        return f"; allow that plugin first, with `authcore plugins enable {name}`."
-    close = difflib.get_close_matches(name, authcore.list_commands(ctx), n=1)
-    return f"; did you mean {close[0]}?" if close else "."
+        return f"allow that plugin first, with `authcore plugins enable {name}`."
+    return suggest(name, authcore.list_commands(ctx))
 
 
 def _registry(ctx: click.Context) -> Registry:
-    from authcore.policy.settings import Site
-    from authcore.registry import Registry
-
     return Registry(Site.load(ctx.params.get("home")).allowed_plugins)
 
 
@@ -152,6 +144,7 @@ def _plugin_commands(ctx: click.Context) -> Mapping[str, click.Command]:
 @click.version_option(package_name="authcore-biometrics", message="%(prog)s %(version)s")
 def authcore(home: Path | None, operator: str | None) -> None:
     """Confirm who someone is from their heartbeat."""
+    click.get_current_context().meta.update(home=home, operator=operator)
 
 
 def run(arguments: list[str] | None = None) -> int:
@@ -171,11 +164,8 @@ def run(arguments: list[str] | None = None) -> int:
             click.echo(printable(error), err=True)
             return error.exit_code
         # Not its message, which could quote a key or a template.
-        click.echo(
-            f"authcore failed unexpectedly ({type(error).__name__}); "
-            "run it again with AUTHCORE_DEBUG=1, and report what that prints.",
-            err=True,
-        )
+        advice = "run it again with AUTHCORE_DEBUG=1, and report what that prints"
+        click.echo(f"authcore failed unexpectedly ({type(error).__name__}); {advice}.", err=True)
         return AuthcoreError.exit_code
 
 
@@ -183,11 +173,8 @@ def _usage_message(error: click.ClickException) -> str:
     context = getattr(error, "ctx", None)
     if context is None or isinstance(error, click.exceptions.NoArgsIsHelpError):
         return error.format_message()
-    if isinstance(error, click.NoSuchOption) and error.option_name in _GLOBAL:
-        flag = error.option_name
-        return (
-            f"{flag} goes before the command, as in `authcore {flag} {_GLOBAL[flag]} people list`."
-        )
+    if isinstance(error, click.NoSuchOption) and error.option_name in ("--home", "--operator"):
+        return f"{error.option_name} goes before the command, right after `authcore`."
     message = error.format_message().replace("\n\t", " ")  # Click lists choices a line each.
     ending = "" if message.endswith((".", "?", ")")) else "."
     return f"{message}{ending} See `{context.command_path} --help`."

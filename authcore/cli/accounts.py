@@ -2,8 +2,8 @@
 
 import click
 
-from authcore.cli.context import open_engine, secret
-from authcore.cli.display import JsonGroup, report, table, wants_json, warn
+from authcore.cli.inputs import JsonGroup, given, open_engine, secret
+from authcore.cli.outputs import report, report_list, warn
 from authcore.policy.roles import ROLES, Role
 
 name_argument = click.argument("name")
@@ -23,9 +23,7 @@ def operators() -> None:
 def list_operators() -> None:
     """List the operators."""
     found = open_engine().operators.everyone()
-    rows = ((each["name"], each["role"], "locked" if each["locked"] else " ") for each in found)
-    text = table(("name", "role", ""), rows) if found else "There are none, so any key is an admin."
-    report(found, text)
+    report_list(found, ("name", "role", "locked"), "There are none, so any key is an admin.")
 
 
 @operators.command("add")
@@ -34,15 +32,11 @@ def list_operators() -> None:
 def add_operator(name: str, role: str) -> None:
     """Add an operator. Their secret is asked for, or read from standard input."""
     admin = open_engine().operators
-    first = not admin.exist()
-    added = admin.add(name, role, secret(f"New secret for {name}", new=True))
-    text = f"Added {added['name']}, as {role}."
-    if first:
-        text += (
-            " From now on, sign in with `authcore --operator NAME COMMAND`."
-            "\nIf every admin's secret is lost, only a recovery key helps: see `key add-recovery`."
-        )
-    report(added, text)
+    text = f"Added {name}, as {role}."
+    if not admin.exist():
+        text += " From now on, sign in with `authcore --operator NAME COMMAND`."
+        text += "\nOnly a recovery key replaces a lost admin's secret: see `key add-recovery`."
+    report(admin.add(name, role, secret(f"New secret for {name}", new=True)), text)
 
 
 @operators.command("set")
@@ -74,21 +68,14 @@ def recover(name: str) -> None:
     report(made, f"{made['name']} is an admin, with the new secret.")
 
 
-@click.group(cls=JsonGroup)
-def tokens() -> None:
-    """Let programs call the service, each with a token of its own."""
+tokens = JsonGroup(help="Let programs call the service, each with a token of its own.")
 
 
 @tokens.command("list")
 def list_tokens() -> None:
     """List the tokens, without their secrets."""
     found = open_engine().tokens.everyone()
-    rows = (
-        (t["name"], t["role"], t["created"], "expired" if t["expired"] else t["expires"] or "never")
-        for t in found
-    )
-    text = table(("name", "role", "created", "expires"), rows) if found else "There are no tokens."
-    report(found, text)
+    report_list(found, ("name", "role", "created", "expires", "expired"), "There are no tokens.")
 
 
 @tokens.command("add")
@@ -99,7 +86,7 @@ def add_token(name: str, role: Role, expires: str | None) -> None:
     """Make a token, and print it. The audit calls its holder NAME."""
     made = open_engine().tokens.add(name, role, expires)
     report(made, made["token"])
-    if not wants_json():
+    if not given("json"):
         warn("Keep this token secret. It is not stored, so it cannot be shown again.")
 
 
@@ -111,24 +98,14 @@ def remove_token(name: str) -> None:
     report({"name": name}, f"Withdrew the token {name}.")
 
 
-@click.group(cls=JsonGroup)
-def logins() -> None:
-    """Say whose heartbeat opens which Linux account.
-
-    Failed log-ins are counted apart from failures at doors. `people unlock` clears both.
-    """
+logins = JsonGroup(help="Say whose heartbeat opens which Linux account.")
 
 
 @logins.command("list")
 def list_logins() -> None:
-    """List the accounts, with each person's failed log-ins."""
+    """List the accounts. Failed log-ins count apart from doors; `people unlock` clears both."""
     found = open_engine().logins.everyone()
-    rows = (
-        (each["account"], each["person"], each["failures"], "locked" if each["locked"] else " ")
-        for each in found
-    )
-    text = table(("account", "person", "failures", ""), rows) if found else "No account is mapped."
-    report(found, text)
+    report_list(found, ("account", "person", "failures", "locked"), "No account is mapped.")
 
 
 @logins.command("add")

@@ -4,17 +4,16 @@ import dataclasses
 import itertools
 import os
 import tempfile
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 
-from authcore.cli.context import open_engine, secret, shown_capture
-from authcore.cli.display import json_option, report, say, warn
-from authcore.cli.options import PATH, F, seconds_option, sensor_option, signal_options
+from authcore.cli import inputs
+from authcore.cli.inputs import PATH, JsonCommand, given, open_engine, reading
+from authcore.cli.outputs import report, say, shown_capture, warn
 from authcore.decision import Decision
-from authcore.engine import Engine, OpenSource
+from authcore.engine import Claim, Engine, OpenSource
 from authcore.errors import InputError, Refused, Retry
 from authcore.policy.person import BY_OPERATOR, normalize_name
 from authcore.policy.schedule import parse_duration, show_duration
@@ -33,18 +32,14 @@ def _name(context: click.Context, _argument: click.Parameter, person: str) -> st
     return normalize_name(person)
 
 
-def _input(
-    engine: Engine, files: Sequence[Path], seconds: float, sensor: str | None, **reading: Any
-) -> tuple[list[Signal], OpenSource | None]:
-    """The files' recordings or, with no file, a sensor to be read for up to `seconds`."""
-    if files and sensor:
-        raise InputError("There is both a file and --sensor; give one of them.")
-    if files:
-        return [engine.read(file, **reading) for file in files], None
-    return [], lambda: shown_capture(engine.sensor(sensor, **reading), seconds)
+def _sensor(engine: Engine, has_file: bool, seconds: float) -> OpenSource | None:
+    """Beside a file there is one only if --sensor was given, and the engine refuses the two."""
+    if has_file and not given("sensor"):
+        return None
+    return lambda: shown_capture(engine.sensor(given("sensor"), **reading()), seconds)
 
 
-@click.command()
+@click.command(cls=JsonCommand)
 @click.argument("person", callback=_name)
 @click.argument("files", nargs=-1, type=PATH)
 @click.option("--add", is_flag=True, help="Keep earlier templates, such as another day's.")
@@ -53,27 +48,23 @@ def _input(
 @click.option("--at-kiosk", is_flag=True, help="Print a code with which they enrol at the kiosk.")
 @click.option("--valid", metavar="TIME", help="How long that code works, such as 2d. Default: 15m.")
 @click.option("--consent", default=BY_OPERATOR, metavar="NOTE", help="How they consented.")
-@sensor_option
-@signal_options
-@seconds_option
-@json_option
-def enroll(person: str, at_kiosk: bool, valid: str | None, profile: str | None, **how: Any) -> int:
+@inputs.signal_options
+@inputs.seconds_option
+def enroll(person: str, files: list[Path], at_kiosk: bool, valid: str | None, **how: Any) -> int:
     """Enrol PERSON from recordings or, with no file, from a sensor.
 
     Running this confirms that they have agreed, and records that with the time.
     """
-    if at_kiosk and any(how[name] for name in ("files", "sensor", "override")):
-        raise InputError(
-            "--at-kiosk uses the kiosk's sensor; pass no file, --sensor or --override."
-        )
+    if at_kiosk and (files or given("sensor") or how["override"]):
+        raise InputError("--at-kiosk takes no file, --sensor or --override.")
     if valid and not at_kiosk:
         raise InputError("--valid is how long a code works; pass --at-kiosk with it.")
-    engine = open_engine(profile).connect()
+    engine = open_engine().connect()
     try:
         if at_kiosk:
             _invite(engine, person, parse_duration(valid or "15m"), how["add"], how["replace"])
         else:
-            _enroll(engine, person, **how)
+            _enroll(engine, person, files, **how)
     except Retry as error:
         failure = {"outcome": "retry", "person": person, "reason": str(error)}
         report(failure, f"Not enrolled; try again ({error}).")
@@ -95,12 +86,10 @@ def _invite(engine: Engine, name: str, valid_s: int, add: bool, replace: bool) -
     )
 
 
-def _enroll(engine: Engine, name: str, files: Sequence[Path], **how: Any) -> None:
-    reading = {option: how.pop(option) for option in ("sensor", "rate", "channel")}
-    seconds = how["seconds"] or engine.profile.enrolment.seconds
-    signals, source = _input(engine, files, seconds, **reading)
-    done = engine.enroll(name, *signals, sensor=source, **how)
-    warn(*done.warnings)
+def _enroll(engine: Engine, name: str, files: list[Path], **how: Any) -> None:
+    sensor = _sensor(engine, bool(files), how["seconds"] or engine.profile.enrolment.seconds)
+    signals = [engine.read(file, **reading()) for file in files]
+    done = engine.enroll(name, *signals, sensor=sensor, **how)
     person = engine.roster.get(name).person
     needs_factor = engine.site.outputs and engine.policy.in_force().factors != ()
     if needs_factor and not (person.badge or person.pin):
@@ -112,49 +101,42 @@ def _enroll(engine: Engine, name: str, files: Sequence[Path], **how: Any) -> Non
     report({"outcome": "enrolled", "reason": None, **dataclasses.asdict(done)}, text)
 
 
-def _attempt_options(command: F) -> F:
-    file = click.argument("file", required=False, type=PATH)
-    badge = click.option("--badge", metavar="NUMBER", help="The badge that was presented.")
-    pin = click.option("--pin", is_flag=True, help="Ask for the PIN, or read it from stdin.")
-    return file(sensor_option(signal_options(seconds_option(badge(pin(json_option(command)))))))
+attempt_options = inputs.together(
+    click.argument("file", required=False, type=PATH),
+    inputs.signal_options,
+    inputs.seconds_option,
+    click.option("--badge", metavar="NUMBER", help="The badge that was presented."),
+    click.option("--pin", is_flag=True, help="Ask for the PIN, or read it from stdin."),
+)
 
 
-@click.command()
+@click.command(cls=JsonCommand)
 @click.argument("person", callback=_name)
-@_attempt_options
+@attempt_options
 def verify(person: str, **options: Any) -> int:
     """Decide whether FILE, or the signal from a sensor, is PERSON's."""
     return _decide(person, **options)
 
 
-@click.command()
-@_attempt_options
+@click.command(cls=JsonCommand)
+@attempt_options
 def identify(**options: Any) -> int:
-    """Decide whose FILE, or the signal from a sensor, is. The answer may be nobody.
-
-    The threshold tightens with the number of people, so that the false-match rate holds for the
-    whole search.
-    """
+    """Decide whose FILE, or the signal from a sensor, is. The answer may be nobody."""
     return _decide(None, **options)
 
 
-def _decide(person: str | None, file: Path | None, profile: str | None, **how: Any) -> int:
-    engine = open_engine(profile).connect()
-    reading = {option: how.pop(option) for option in ("sensor", "rate", "channel")}
-    seconds = how["seconds"] or engine.profile.looks_s[-1]
-    signals, source = _input(engine, [file] if file else [], seconds, **reading)
-    how["pin"] = secret("PIN") if how["pin"] else None
-    if person is None:
-        decision = engine.identify(*signals, sensor=source, **how)
-    else:
-        decision = engine.verify(person, *signals, sensor=source, **how)
-    warn(*decision.warnings)
+def _decide(person: str | None, file: Path | None, seconds: float | None, **factors: Any) -> int:
+    engine = open_engine().connect()
+    sensor = _sensor(engine, bool(file), seconds or engine.profile.looks_s[-1])
+    probe = engine.read(file, **reading()) if file else None
+    pin = inputs.secret("PIN") if factors["pin"] else None
+    claim = Claim(person, factors["badge"], pin)
+    decision = engine.decide(claim, probe, sensor=sensor, seconds=seconds)
     report(decision.to_json(), _describe(decision))
     return _EXIT_CODES[decision.outcome]
 
 
 def _describe(decision: Decision) -> str:
-    """A decision in a line, with which side of the threshold is a match."""
     if decision.outcome == "retry":
         return f"Retry ({decision.reason}). Nothing was compared."
     if decision.outcome == "refused":
@@ -162,10 +144,8 @@ def _describe(decision: Decision) -> str:
     if decision.score is None or decision.threshold is None:
         evidence = sentence(decision.reason)
     else:
-        evidence = (
-            f"Score {decision.score:.3f} after {decision.seconds:.1f} s; "
-            f"{decision.threshold:.3f} or higher is a match."
-        )
+        evidence = f"Score {decision.score:.3f} after {decision.seconds:.1f} s;"
+        evidence += f" {decision.threshold:.3f} or higher is a match."
     if decision.code == "step_up":
         evidence += " It was a near miss, and the PIN was right."
     if decision.accepted:

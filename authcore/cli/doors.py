@@ -1,6 +1,4 @@
-"""`doors`, `policy` and `doctor`."""
-
-from __future__ import annotations
+"""Running the doors: `doors`, `policy`, `doctor`, and the `audit` of who came through them."""
 
 import contextlib
 import dataclasses
@@ -9,52 +7,52 @@ from typing import TYPE_CHECKING, Any, get_args
 
 import click
 
-from authcore.cli.context import open_engine
-from authcore.cli.display import (
-    JsonGroup,
-    ListingGroup,
-    json_option,
-    progress,
-    report,
-    say,
-    table,
-    warn,
-)
-from authcore.cli.options import PATH, reading_options, sensor_option, signal_options
-from authcore.errors import AuthcoreError, InputError, NoStore
+from authcore.cli import inputs, outputs
+from authcore.cli.inputs import PATH, given, open_engine, reading
+from authcore.cli.outputs import progress, report, report_list, say, table, warn
+from authcore.errors import AuthcoreError, InputError, NoStore, StoreError
+from authcore.policy.audit_filter import OUTCOMES, AuditFilter, format_of, summary
 from authcore.policy.policy import Place, shown
+from authcore.text import counted, csv_bytes
 
 if TYPE_CHECKING:
     from authcore.admin.doctor import Finding
-    from authcore.admin.doors import DoorStatus
     from authcore.engine import Engine
     from authcore.policy.groups import Lockdown
 
-names_argument = click.argument("names", nargs=-1, metavar="[DOOR]...")
-all_option = click.option("--all", "everywhere", is_flag=True, help="Every door.")
-
-
-@click.group(cls=ListingGroup)
-def doors() -> None:
-    """Set up and add doors, see their state, lock them down, or release one."""
+_NEWEST = 50
+which_doors = inputs.together(
+    click.argument("names", nargs=-1, metavar="[DOOR]..."),
+    click.option("--all", "everywhere", is_flag=True, help="Every door."),
+)
+filter_options = inputs.together(
+    click.option("--person", default="", help="Only this person."),
+    click.option("--door", default="", metavar="NAME", help="Only this door."),
+    click.option("--since", default="", metavar="DATE", help="From this day on, as YYYY-MM-DD."),
+    click.option("--until", default="", metavar="DATE", help="Up to and including this day."),
+)
+outcome_option = click.option("--outcome", type=click.Choice(OUTCOMES), help="Only this outcome.")
+doors = inputs.ListingGroup(help="Set up and add doors, see their state, or lock them down.")
+policy = inputs.JsonGroup(help="What it takes to get in. A door's site file can only tighten it.")
+audit = inputs.JsonGroup(help="See who came in, and read, check, export and prune the audit log.")
 
 
 @doors.command()
 @click.argument("name", required=False)
-@click.option("--sensor", metavar="NAME:ARG", help="Such as serial:/dev/ttyACM0.")
-@reading_options
+@inputs.sensor_option
+@inputs.reading_options
 @click.option("--output", metavar="SPEC", multiple=True, help='Such as "gpio:17 active=high".')
 @click.option("--alert", metavar="SPEC", multiple=True, help='Such as "command:/bin/page-me".')
 @click.option("--contact", metavar="TEXT", help="Whom the kiosk tells people to ask.")
 @click.option("--test/--no-test", default=True, help="Read the sensor, and open the door once.")
-def setup(name: str | None, output: tuple[str, ...], alert: tuple[str, ...], **given: Any) -> int:
+def setup(name: str | None, output: list[str], alert: list[str], contact: str, test: bool) -> int:
     """Make this computer the door NAME: save its sensor and outputs, and test them.
 
     On a new computer it makes the store too. What is not given stays as it is.
     """
-    engine, findings = open_engine(), []
-    device, sensor, contact = engine.device, given["sensor"], given["contact"]
-    if (given["rate"] or given["channel"]) and not sensor:
+    engine, sensor, findings = open_engine(), given("sensor"), []
+    device = engine.device
+    if any(reading().values()) and not sensor:
         raise InputError("--rate and --channel describe a sensor; pass --sensor with them.")
     if name:
         device.name_door(name)
@@ -67,16 +65,16 @@ def setup(name: str | None, output: tuple[str, ...], alert: tuple[str, ...], **g
     if contact:
         device.set_contact(contact)
     if sensor:
-        device.set_sensor(sensor, given["rate"], given["channel"])
+        device.set_sensor(sensor, given("rate"), given("channel"))
     if output:
         device.set_outputs(output)
     if alert:
         device.set_outputs(alert, alerts=True)
     warn(f"Saved the door {engine.site.door.door} in {engine.site.path}.")
-    if given["test"] and (sensor or not (output or alert or contact)):
+    if test and (sensor or not (output or alert or contact)):
         with progress("Reading the sensor; touch it"):
             findings += engine.doctor.sensor(engine.sensor if engine.site.sensor else None)
-    if given["test"] and output:
+    if test and output:
         findings += device.test_outputs()
     return _report_findings(findings)
 
@@ -87,13 +85,9 @@ def setup(name: str | None, output: tuple[str, ...], alert: tuple[str, ...], **g
 def add(name: str, folder: Path) -> None:
     """Write a further door's own key and its site file into FOLDER."""
     added = open_engine().doors.add(name, folder)
-    text = (
-        f"Wrote {added['key_file']} and {added['site_file']}.\n"
-        "Move that folder to the door, point AUTHCORE_HOME at it, and run there:\n"
-        "  authcore doors setup --sensor NAME:ARG --output SPEC\n  authcore kiosk"
-    )
+    text = f"Wrote {folder}. Move it to the door, point AUTHCORE_HOME at it, and run there:"
+    text += "\n  authcore doors setup --sensor NAME:ARG --output SPEC\n  authcore kiosk"
     report(added, text)
-    warn(*added["warnings"])
 
 
 @doors.command(cls=click.Command)
@@ -103,9 +97,9 @@ def unit() -> None:
 
 
 @doors.command("list")
-def list_() -> None:
+def list_doors() -> None:
     """List each door, with its kiosk's state and version."""
-    _list(open_engine().doors.all())
+    _report_doors(open_engine().doors.all())
 
 
 @doors.command()
@@ -115,25 +109,20 @@ def check() -> int:
     Run it from a timer where no other kiosk would notice.
     """
     found = open_engine().doors.check()
-    _list(found)
+    _report_doors(found)
     return AuthcoreError.exit_code if found else 0
 
 
-def _list(found: list[DoorStatus]) -> None:
-    rows = []
-    for each in found:
-        state = f"LOCKED DOWN, {each.state}" if each.locked_down else each.state
-        last_seen = each.last_seen and each.last_seen[:19].replace("T", " ")
-        rows.append((each.door, state, each.version, last_seen))
-    problems = [f"{each.door}: {each.problem}" for each in found if each.problem]
-    text = "\n".join([table(("door", "state", "version", "last seen"), rows), *problems])
-    value = [dataclasses.asdict(each) for each in found]
-    report(value, text if found else "No kiosk is failing or silent.")
+def _report_doors(found: list[Any]) -> None:
+    def shown(door: dict[str, Any]) -> dict[str, Any]:
+        return {**door, "state": "LOCKED DOWN, " * door["locked_down"] + door["state"]}
+
+    fields = ("door", "state", "version", "last_seen", "problem")
+    report_list(list(map(vars, found)), fields, "No kiosk is failing or silent.", shown)
 
 
 @doors.command()
-@names_argument
-@all_option
+@which_doors
 @click.option("--force", is_flag=True, help="Even a door that is not known yet.")
 def lockdown(names: tuple[str, ...], everywhere: bool, force: bool) -> None:
     """Let nobody in, until `doors lift`."""
@@ -143,8 +132,7 @@ def lockdown(names: tuple[str, ...], everywhere: bool, force: bool) -> None:
 
 
 @doors.command()
-@names_argument
-@all_option
+@which_doors
 def lift(names: tuple[str, ...], everywhere: bool) -> None:
     """End a lockdown."""
     _report_lockdown(open_engine().doors.lift(_chosen(names, everywhere)))
@@ -156,10 +144,9 @@ def _chosen(names: tuple[str, ...], everywhere: bool) -> tuple[str, ...] | None:
     return names or None
 
 
-def _report_lockdown(now: Lockdown) -> None:
-    named = list(now.doors)
+def _report_lockdown(now: "Lockdown") -> None:
     value = {"all": now.everywhere, "doors": [], "except": []}
-    value["except" if now.everywhere else "doors"] = named
+    value["except" if now.everywhere else "doors"] = list(now.doors)
     report(value, f"Locked down: {now}.")
 
 
@@ -170,14 +157,6 @@ def release(door: str, force: bool) -> None:
     """Have a door's kiosk open it once, now. If it cannot, nothing is left waiting."""
     name = open_engine().doors.release(door, force=force)
     report({"door": name, "released": True}, f"Released {name}.")
-
-
-@click.group(cls=JsonGroup)
-def policy() -> None:
-    """Show and set what it takes to get in.
-
-    The store's policy applies at every door. A door's site file can only tighten it.
-    """
 
 
 @policy.command()
@@ -202,34 +181,33 @@ def show() -> None:
 def set_(from_site_file: bool, unset: tuple[str, ...], **options: Any) -> None:
     """Store settings. They apply at every door from its next attempt on."""
     engine = open_engine()
-    given = {name: value for name, value in options.items() if value is not None}
-    settings = {**(engine.site.own_policy if from_site_file else {}), **given}
+    settings = inputs.without_none(options)
+    if from_site_file:
+        settings = {**engine.site.own_policy, **settings}
     engine.policy.set(unset=[name.replace("-", "_") for name in unset], **settings)
     _report_policy(engine)
 
 
-def _report_policy(engine: Engine) -> None:
+def _report_policy(engine: "Engine") -> None:
     found = engine.policy.show()
     rows = []
     for name, value in found["in_force"].items():
-        given = [found[source].get(name) for source in ("store", "site_file")]
+        stored = [found[source].get(name) for source in ("store", "site_file")]
         in_force = "badge or pin" if value is None else shown(value)
-        rows.append((name, in_force, *(None if each is None else shown(each) for each in given)))
+        rows.append((name, in_force, *(None if each is None else shown(each) for each in stored)))
     own_zone = engine.site.door.timezone
     rows.append(("timezone", str(engine.zone or "this machine's"), found["timezone"], own_zone))
-    report(found, table(("setting", "in force", "store", "site file"), rows))
+    report(found, table([("setting", "in force", "store", "site file"), *rows]))
 
 
-@click.command()
-@sensor_option
+@click.command(cls=inputs.JsonCommand)
 @click.option("--no-sensor", is_flag=True, help="Leave the sensor alone, as when a kiosk has it.")
 @click.option("--trust-clock", is_flag=True, help="Accept a clock that is behind the audit.")
 @click.option("--forget-kiosk", metavar="DOOR", help="Free that door for another computer.")
-@signal_options
-@json_option
-def doctor(no_sensor: bool, trust_clock: bool, forget_kiosk: str | None, **source: Any) -> int:
+@inputs.signal_options
+def doctor(no_sensor: bool, trust_clock: bool, forget_kiosk: str | None) -> int:
     """Say what needs doing, most urgent first. Exits 5 on a problem."""
-    engine, sensor = open_engine(source.pop("profile")), source.pop("sensor")
+    engine, sensor = open_engine(), given("sensor")
     checks = engine.doctor
     if trust_clock:
         checks.trust_clock()
@@ -240,7 +218,7 @@ def doctor(no_sensor: bool, trust_clock: bool, forget_kiosk: str | None, **sourc
         if not (sensor or engine.site.sensor):
             findings += checks.sensor(None)
         elif not no_sensor:
-            findings += checks.sensor(lambda: engine.sensor(sensor, **source))
+            findings += checks.sensor(lambda: engine.sensor(sensor, **reading()))
     with contextlib.suppress(AuthcoreError):  # Any passphrase is asked for before the bar shows.
         engine.connect()
     with progress("Checking the store"):
@@ -248,11 +226,107 @@ def doctor(no_sensor: bool, trust_clock: bool, forget_kiosk: str | None, **sourc
     return _report_findings(findings)
 
 
-def _report_findings(findings: list[Finding]) -> int:
+def _report_findings(findings: list["Finding"]) -> int:
     """Print problems first, then notes, and last what is well. Give the exit code."""
     findings = sorted(findings, key=lambda each: ("problem", "note", "ok").index(each.status))
     healthy = all(finding.status != "problem" for finding in findings)
     rows = ((f.status.replace("problem", "PROBLEM"), f.check, f.detail) for f in findings)
     result = {"healthy": healthy, "findings": [dataclasses.asdict(finding) for finding in findings]}
-    report(result, table((), rows))
+    report(result, table(rows))
     return 0 if healthy else AuthcoreError.exit_code
+
+
+@audit.command("list")
+@filter_options
+@outcome_option
+@click.option("--limit", type=click.IntRange(1, 10**12), help=f"Default: {_NEWEST}; all in JSON.")
+def list_entries(limit: int | None, **wanted: Any) -> None:
+    """List the newest entries, oldest first."""
+    log, is_cut = open_engine().audit, not (limit or given("json"))
+    entries = log.latest(AuditFilter(**inputs.without_none(wanted)), _NEWEST if is_cut else limit)
+    fields = ("time", "door", "by", "action", "outcome", "person", "reason")
+    report_list(entries, fields, "No entry matches.", _shown_entry)
+    if is_cut and len(entries) == _NEWEST:
+        warn(f"These are the newest {_NEWEST}; pass --limit for more.")
+    _fail_if_damaged(log.damaged)
+
+
+def _fail_if_damaged(damaged: int) -> None:
+    if damaged:
+        count = counted(damaged, "entry", "entries")
+        raise StoreError(f"{count} could not be opened; run `authcore audit verify`.")
+
+
+def _shown_entry(entry: dict[str, Any]) -> dict[str, Any]:
+    person = "(removed)" if entry["person_removed"] else entry["person"]
+    by = entry["operator"] or entry["via"]
+    return {**entry, "by": by, "person": person, "reason": summary(entry)}
+
+
+@audit.command("report")
+@click.option("--day", metavar="DATE", help="YYYY-MM-DD, yesterday, or a weekday. Default: today.")
+@filter_options
+@click.option("--each", is_flag=True, help="List each entry, and not each person's first and last.")
+@inputs.csv_option
+def report_entries(day: str | None, each: bool, csv: Path | None, **wanted: str) -> None:
+    """Show who came through which door. Trials at the desk do not count."""
+    if day and (wanted["since"] or wanted["until"]):
+        raise InputError("--day is one day, and --since and --until are several; pass either.")
+    if day:
+        wanted.update(since=day, until=day)
+    engine = open_engine()
+    log = engine.audit
+    found = log.report(AuditFilter(**wanted))
+    header = ["day", "person", "first", "last", "entries", "doors"]
+    rows: list[tuple[object, ...]] = [
+        (p.day, p.person, p.first[11:19], p.last[11:19], p.entries, ", ".join(p.doors))
+        for p in found.people
+    ]
+    if each:
+        header = ["day", "time", "door", "person", "how"]
+        rows = [(e.time[:10], e.time[11:19], e.door, e.who, e.code) for e in found.entries]
+    if csv:
+        outputs.write_csv(csv, lambda: csv_bytes([header, *rows]))
+    else:
+        nobody = f"Nobody came in {found.period}."
+        report(dataclasses.asdict(found), table([header, *rows]) if rows else nobody)
+    if wanted["door"] and not rows:
+        warn(*engine.doors.unknown_door_warnings([wanted["door"]]))
+    warn(*found.caveats())
+    _fail_if_damaged(log.damaged)
+
+
+@audit.command()
+def verify() -> int:
+    """Find an altered, removed or reordered entry, or a cut-off tail."""
+    found = open_engine().audit.verify()
+    extent = f"{counted(found.entries, 'entry', 'entries')} from {counted(found.devices, 'device')}"
+    text = f"The audit chain is intact: {extent}."
+    if found.problems:
+        text = "\n  ".join(["The audit chain is broken; keep it as evidence:", *found.problems])
+    report({"intact": not found.problems, **dataclasses.asdict(found)}, text)
+    return StoreError.exit_code if found.problems else 0
+
+
+@audit.command(cls=click.Command)
+@click.argument("file", required=False, type=PATH)
+@click.option("--format", "kind", type=click.Choice(["csv", "jsonl"]), help="Default: by FILE.")
+@filter_options
+@outcome_option
+def export(file: Path | None, kind: Any, **wanted: Any) -> None:
+    """Write entries as CSV or JSON Lines, to FILE or standard output."""
+    log, chosen = open_engine().audit, AuditFilter(**inputs.without_none(wanted))
+    with outputs.writing(file) as stream:
+        count = log.export(chosen, stream, kind or format_of(file))
+    if file:
+        say(f"Wrote {counted(count, 'entry', 'entries')} to {file}.")
+    _fail_if_damaged(log.damaged)
+
+
+@audit.command()
+@click.option("--before", required=True, metavar="DATE", help="The first day to keep.")
+@click.option("--force", is_flag=True, help="Prune even a broken chain, and note the break in it.")
+def prune(before: str, force: bool) -> None:
+    """Delete old entries. The rest of the chain still verifies."""
+    count = open_engine().audit.prune(before, force=force)
+    report({"entries": count}, f"Deleted {counted(count, 'old entry', 'old entries')}.")

@@ -8,17 +8,14 @@ from typing import Any
 import click
 
 from authcore.cli import authcore
-from authcore.cli.context import current_site
-from authcore.cli.display import JsonGroup, report, table
+from authcore.cli.inputs import JsonGroup, current_site
+from authcore.cli.outputs import report, table
 from authcore.errors import InputError, PluginError
 from authcore.options import suggest
 from authcore.registry import KINDS, STEP_KINDS, Kind, Plugin, Provided, Registry
 from authcore.text import counted
 
-
-@click.group(cls=JsonGroup)
-def plugins() -> None:
-    """List, write, enable and check plugins."""
+plugins = JsonGroup(help="List, write, enable and check plugins.")
 
 
 def _everything(registry: Registry) -> list[Provided]:
@@ -50,7 +47,7 @@ def list_() -> None:
         listed.append({**dataclasses.asdict(plugin), "provides": provides})
         rows.append((plugin.name, "", f"({_state(plugin)})"))
         rows += [(f"  {p.name}", p.kind, _summary(p)) for p in own]
-    report(listed, table((), rows))
+    report(listed, table(rows))
 
 
 @plugins.command()
@@ -63,14 +60,12 @@ def new(name: str, kind: Kind) -> None:
     root = click.get_current_context().find_root()
     if kind == "command" and name in authcore.list_commands(root):
         raise InputError(f"authcore has a command named {name} already; choose another name.")
-    site = current_site()
+    has_site_file = current_site().path.exists()
     folder = write_package(name, kind, Path())
-    steps = [
-        f"pip install -e ./{folder}",
-        f"authcore plugins check {name}",
-        *([] if site.path.exists() else ["authcore init"]),
-        f"authcore plugins enable {name}",
-    ]
+    steps = [f"pip install -e ./{folder}", f"authcore plugins check {name}"]
+    if not has_site_file:
+        steps.append("authcore init")
+    steps.append(f"authcore plugins enable {name}")
     text = "\n  ".join([f"Wrote the {kind} plugin into {folder}; see its README. Next:", *steps])
     report({"name": name, "path": str(folder)}, text)
 
@@ -78,15 +73,11 @@ def new(name: str, kind: Kind) -> None:
 def _installed(registry: Registry, name: str) -> Plugin:
     """The plugin of that name, or from the distribution of that name, as loaded."""
     spelt = name.lower().replace("_", "-")
-    found = [p for p in registry.plugins if p.name == name] or [
-        p
-        for p in registry.plugins
-        if spelt in (n.lower().replace("_", "-") for n in (p.name, p.distribution))
-    ]
-    if not found:
-        known = suggest(name, [plugin.name for plugin in registry.plugins])
-        raise InputError(f"No plugin named {name} is installed; install it, or {known}")
-    return found[0]
+    for plugin in sorted(registry.plugins, key=lambda plugin: plugin.name != name):
+        if spelt in (each.lower().replace("_", "-") for each in (plugin.name, plugin.distribution)):
+            return plugin
+    known = suggest(name, [plugin.name for plugin in registry.plugins])
+    raise InputError(f"No plugin named {name} is installed; install it, or {known}")
 
 
 def _provided_if_allowed(allowed: tuple[str, ...], name: str) -> list[Provided]:
@@ -119,10 +110,7 @@ def enable(name: str) -> None:
 @click.argument("name")
 @click.option("--option", "options", multiple=True, metavar="KEY=VALUE", help="Check it with this.")
 def check(name: str, options: tuple[str, ...]) -> int:
-    """Run the conformance kit on a plugin, or on one thing that a plugin provides.
-
-    This imports the plugin, whether or not it is enabled.
-    """
+    """Run the conformance kit on a plugin or one of its parts. It is imported, enabled or not."""
     from authcore.testing.conformance import check_provided
 
     allowed = current_site().allowed_plugins
@@ -137,11 +125,9 @@ def check(name: str, options: tuple[str, ...]) -> int:
         for title, problem in check_provided(provided, given)
     ]
     failed = sum(result["problem"] is not None for result in results)
-    rows = (
-        (r["name"], r["check"], f"FAILED: {r['problem']}" if r["problem"] else "ok")
-        for r in results
-    )
-    report(results, f"{table((), rows)}\n{counted(len(results), 'check')}, {failed} failed.")
+    verdicts = [f"FAILED: {each['problem']}" if each["problem"] else "ok" for each in results]
+    rows = [(r["name"], r["check"], verdict) for r, verdict in zip(results, verdicts, strict=True)]
+    report(results, f"{table(rows)}\n{counted(len(results), 'check')}, {failed} failed.")
     return PluginError.exit_code if failed else 0
 
 

@@ -1,70 +1,56 @@
 """`inspect` and `record`, which need no store."""
 
 import collections
-import csv
-import io
-import os
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import click
 import edfio
 import numpy as np
 
-from authcore.cli.context import open_engine, refuse_to_overwrite, shown_capture, site_and_profile
-from authcore.cli.display import json_option, report, save_figure, table, warn
-from authcore.cli.options import PATH, number_option, seconds_option, sensor_option, signal_options
+from authcore.cli import inputs, outputs
+from authcore.cli.inputs import PATH, JsonCommand, given, open_engine, reading
+from authcore.cli.outputs import report, table, warn
 from authcore.errors import InputError, SensorError
 from authcore.files import writing_for_user
-from authcore.reading import read_with
 from authcore.recognition import inspection
-from authcore.recognition.inspection import Inspection
 from authcore.recognition.looks import warnings_of
 from authcore.recognition.pipeline import bridge_gaps
 from authcore.signal import Signal
-from authcore.text import counted, inert
+from authcore.text import counted, csv_bytes
 
 _LONGEST_S = 7200
 _MOST_SAMPLES = 4_000_000
 
 
-@click.command()
+@click.command(cls=JsonCommand)
 @click.argument("files", nargs=-1, required=True, type=PATH)
 @click.option("--plot", type=PATH, metavar="PNG", help="Draw the signal after each step.")
 @click.option("--out", type=PATH, metavar="CSV", help="Write the result, or its joined epochs.")
-@signal_options
-@seconds_option
-@json_option
-def inspect(
-    files: tuple[Path, ...],
-    plot: Path | None,
-    out: Path | None,
-    seconds: float | None,
-    **reading: Any,
-) -> int:
+@inputs.file_options
+@inputs.seconds_option
+def inspect(files: list[Path], plot: Path | None, out: Path | None, seconds: float | None) -> int:
     """Show what each step does to a recording, and whether it is usable. Needs no store."""
     if (plot or out) and len(files) > 1:
         raise InputError("--plot and --out describe one recording; name only one file.")
-    refuse_to_overwrite(files, plot, out)
-    _, registry, loaded = site_and_profile(reading.pop("profile"))
-    reading.update(modality=loaded.modality, channels=loaded.channels)
-    exit_code = 0
+    outputs.refuse_to_overwrite(files, plot, out)
+    engine = open_engine(sign_in=False)
+    profile, exit_code = engine.profile, 0
     for file in files:
         try:
-            signal = read_with(registry, file, **reading)
+            signal = engine.read(file, **reading())
         except InputError as error:
             warn(str(error))
             exit_code = error.exit_code
             continue
         signal = signal.crop(0, seconds) if seconds else _within_memory(file, signal)
-        warn(*signal.warnings)
-        found = inspection.inspect(signal, loaded)
+        found = inspection.inspect(signal, profile)
         if out:
             _write_csv(found.result, out)
         if plot:
             from authcore.recognition.inspection_plot import draw
 
-            save_figure(draw(found, str(file)), plot)
+            outputs.save_figure(draw(found, str(file)), plot)
         report({"path": str(file), **found.to_json()}, _describe(file, found))
     return exit_code
 
@@ -74,14 +60,11 @@ def _within_memory(file: Path, signal: Signal) -> Signal:
     seconds = min(_LONGEST_S, _MOST_SAMPLES // len(signal.channels) / signal.rate_hz)
     if signal.seconds <= seconds:
         return signal
-    warning = (
-        f"{file} lasts {signal.seconds:,.0f} s, of which the first {seconds:,.0f} s are inspected; "
-        "pass --seconds for more."
-    )
+    warning = f"{file} is long, so its first {seconds:,.0f} s are inspected; see --seconds."
     return signal.crop(0, seconds).replace(warnings=(*signal.warnings, warning))
 
 
-def _describe(file: Path, found: Inspection) -> str:
+def _describe(file: Path, found: inspection.Inspection) -> str:
     first = found.stages[0][1]
     verdict = "Usable." if found.usable else f"Not usable ({found.retry})."
     before, rows = Signal(first.samples, first.rate_hz), []
@@ -89,7 +72,7 @@ def _describe(file: Path, found: Inspection) -> str:
         rows.append((f"  {name}", "; ".join(_changes(before, after)) or "nothing left out"))
         before = after
     heading = f"{file}: {first.seconds:.1f} s at {first.rate_hz:.6g} Hz"
-    return f"{heading}, {', '.join(first.channels)}\n{table((), rows)}\n{verdict}"
+    return f"{heading}, {', '.join(first.channels)}\n{table(rows)}\n{verdict}"
 
 
 def _changes(before: Signal, after: Signal) -> list[str]:
@@ -119,39 +102,31 @@ def _write_csv(signal: Signal, path: Path) -> None:
     if epochs and epochs.kept.any():
         joined = np.hstack(list(epochs.samples[epochs.kept]))
         signal = Signal(joined, epochs.rate_hz, epochs.channels)
-    header = io.StringIO()
-    csv.writer(header, lineterminator="\n").writerow(("time", *map(inert, signal.channels)))
+    header = csv_bytes([("time", *signal.channels)]).decode("utf-8-sig").replace("\r\n", "\n")
     times = np.arange(signal.samples.shape[1]) / signal.rate_hz
     with writing_for_user(path) as file:
-        file.write(header.getvalue().encode())
+        file.write(header.encode())
         np.savetxt(file, np.column_stack([times, signal.samples.T]), fmt="%.10g", delimiter=",")
 
 
-@click.command()
+@click.command(cls=JsonCommand)
 @click.argument("file", type=PATH)
-@number_option("--seconds", "N", "How long to record. Default: as long as an enrolment.")
-@sensor_option
-@signal_options
-@json_option
-def record(file: Path, seconds: float | None, profile: str | None, **source: Any) -> None:
-    """Save a capture from a sensor as the EDF file FILE. Nothing else keeps a raw signal."""
-    if os.path.lexists(file):
-        raise InputError(f"{file} exists already; choose another name.")
+@inputs.seconds_option
+@inputs.signal_options
+def record(file: Path, seconds: float | None) -> None:
+    """Save a capture from a sensor as the EDF file FILE. By default, as long as an enrolment."""
     if file.suffix.lower() != ".edf":
         raise InputError(f"A capture is saved as EDF; name it {file.with_suffix('.edf')}.")
-    engine = open_engine(profile, sign_in=False)  # The store stays shut.
-    chosen = engine.sensor(source.pop("sensor"), **source)
+    engine = open_engine(sign_in=False)
+    chosen = engine.sensor(given("sensor"), **reading())
     seconds = seconds or engine.profile.enrolment.seconds
     with writing_for_user(file, overwrite=False) as stream:
-        with shown_capture(chosen, seconds) as capture:
+        with outputs.shown_capture(chosen, seconds) as capture:
             signal = capture.until(seconds)
         _write_edf(signal, stream, simulated=capture.simulated)
     warn(*warnings_of(capture))
-    report(
-        {"path": str(file), "seconds": signal.seconds, "rate_hz": signal.rate_hz},
-        f"Saved {signal.seconds:.1f} s at {signal.rate_hz:.5g} Hz to {file}. "
-        "It is health data, and it is not encrypted.",
-    )
+    text = f"Saved {signal.seconds:.1f} s to {file}. It is health data, and it is not encrypted."
+    report({"path": str(file), "seconds": signal.seconds, "rate_hz": signal.rate_hz}, text)
 
 
 def _write_edf(signal: Signal, file: IO[bytes], *, simulated: bool) -> None:
@@ -170,13 +145,9 @@ def _write_edf(signal: Signal, file: IO[bytes], *, simulated: bool) -> None:
         notes.append(edfio.EdfAnnotation(0, None, "simulated"))
     # edfio wants the rate and the record's duration to agree exactly, and the header holds only
     # eight characters of the duration.
+    rate_hz, unit = per_record / duration, _ascii(signal.unit, 8)
     channels = [
-        edfio.EdfSignal(
-            samples.copy(),
-            per_record / duration,
-            label=_ascii(name, 16),
-            physical_dimension=_ascii(signal.unit, 8),
-        )
+        edfio.EdfSignal(samples.copy(), rate_hz, label=_ascii(name, 16), physical_dimension=unit)
         for name, samples in zip(signal.channels, signal.samples, strict=True)
     ]
     file.write(edfio.Edf(channels, data_record_duration=duration, annotations=notes).to_bytes())

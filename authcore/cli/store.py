@@ -1,6 +1,5 @@
 """`init`, `backup`, `restore`, `store` and `key`."""
 
-import os
 import sys
 import time
 from pathlib import Path
@@ -8,69 +7,61 @@ from typing import TYPE_CHECKING
 
 import click
 
-from authcore.cli import context
-from authcore.cli.context import ask_passphrase, confirmed, current_site, open_engine, secret
-from authcore.cli.display import JsonGroup, json_option, progress, report, table, wants_json, warn
-from authcore.cli.options import PATH, yes_option
+from authcore.cli import inputs
+from authcore.cli.inputs import PATH, JsonCommand, ask_passphrase, given, open_engine, secret
+from authcore.cli.outputs import progress, report, report_list, table, warn
 from authcore.errors import Forbidden, InputError
 from authcore.policy.schedule import show_time
-from authcore.policy.settings import PASSPHRASE_VARIABLE
 from authcore.text import counted
 
 if TYPE_CHECKING:
     from authcore.store.keys import Slot
 
 label_option = click.option("--label", default="", help="What `key list` shows beside it.")
+store = inputs.JsonGroup(help="Check, accept, move or upgrade the store, or sync a copy of it.")
+key = inputs.JsonGroup(help="Rotate the key, and manage its slots. Each opens the store.")
 
 
-@click.command()
+@click.command(cls=JsonCommand)
 @click.option("--passphrase", is_flag=True, help="Ask for a passphrase, and make no key file.")
-@json_option
 def init(passphrase: bool) -> None:
     """Make the site file, the store and its key. Nothing is ever overwritten."""
-    site = current_site()
-    name = open_engine().store.create(ask_passphrase(new=True) if passphrase else None)
-    key_file = None if passphrase else str(site.key_file)
-    made = {"site_file": str(site.path), "store": name, "key_file": key_file}
-    rows = table((), ((f"  {name.replace('_', ' ')}", path) for name, path in made.items()))
-    text = (
-        f"Made a store.\n{rows}\nWithout its key nothing opens it, so print a spare: "
-        "authcore key add-recovery\nThen enrol someone: authcore tui, or authcore enroll NAME FILE"
-    )
-    report(made, text)
+    engine = open_engine()
+    name = engine.store.create(ask_passphrase("New passphrase", new=True) if passphrase else None)
+    key_file = None if passphrase else str(engine.site.key_file)
+    made = {"site_file": str(engine.site.path), "store": name, "key_file": key_file}
+    rows = table((f"  {field.replace('_', ' ')}", path) for field, path in made.items())
+    advice = "Nothing opens it without its key, so print a spare: authcore key add-recovery"
+    report(made, f"Made a store.\n{rows}\n{advice}\nThen enrol someone: authcore tui")
 
 
-@click.command()
+@click.command(cls=JsonCommand)
 @click.argument("file", type=PATH)
 @click.option("--force", is_flag=True, help="Replace FILE if it exists.")
-@json_option
 def backup(file: Path, force: bool) -> None:
     """Write an encrypted backup to FILE. Kiosks can go on running."""
     engine = open_engine().connect()
     with progress("Backing up"):
         count = engine.store.back_up(file, overwrite=force, remark=warn)
-    text = (
-        f"Backed up {counted(count, 'person', 'people')} to {file}. Restoring it takes the key "
-        "file, a passphrase or a recovery key; keep one of them apart from it."
-    )
+    text = f"Backed up {counted(count, 'person', 'people')} to {file}."
+    text += " Keep the key file, a passphrase or a recovery key apart from it, to restore it."
     report({"path": str(file), "people": count}, text)
 
 
-@click.command()
+@click.command(cls=JsonCommand)
 @click.argument("file", type=PATH)
 @click.option("--key-file", type=PATH, help="The key file to open it with. Default: the site's.")
 @click.option("--passphrase", is_flag=True, help="Open it with a passphrase or recovery key.")
 @click.option("--check", is_flag=True, help="Only check the backup.")
 @click.option("--force", is_flag=True, help="Go ahead although it undoes later restrictions.")
-@yes_option
-@json_option
+@inputs.yes_option
 def restore(
     file: Path, key_file: Path | None, passphrase: bool, check: bool, force: bool, yes: bool
 ) -> None:
     """Check the backup FILE to its last byte, and then restore the store from it."""
     if key_file and passphrase:
         raise InputError("--key-file and --passphrase each open the backup; pass only one.")
-    typed = ask_passphrase() if passphrase else context.passphrase_prompt()
+    typed = ask_passphrase() if passphrase else inputs.passphrase_prompt()
     # Where only the passphrase opens the store, its operators must still be asked.
     engine = open_engine(passphrase=typed if isinstance(typed, str) else None)
     found = engine.store.check_backup(file, key_file=key_file, passphrase=typed)
@@ -81,16 +72,11 @@ def restore(
 
     def confirm() -> None:
         warn(f"The backup is from {made}. Later enrolments, locks and audit entries will be lost.")
-        if not (yes or force or confirmed("Replace the current store?")):
+        if not (yes or force or inputs.confirmed("Replace the current store?")):
             raise InputError("There is a store already; pass --yes to replace it.")
 
     count = found.apply(time.time(), warn, force=force, confirm=confirm)
     report({"created": made, "people": count}, f"Restored {counted(count, 'person', 'people')}.")
-
-
-@click.group(cls=JsonGroup)
-def store() -> None:
-    """Check, accept, move or upgrade the store, or sync this device's copy of it."""
 
 
 @store.command()
@@ -122,15 +108,12 @@ def sync() -> None:
     engine = open_engine().connect()
     with progress("Syncing"):
         entries = engine.store.sync()
-    text = (
-        f"The copy is current, and serves for {engine.site.offline_hours:g} h without the server. "
-        f"Handed in {counted(entries, 'audit entry', 'audit entries')}."
-    )
+    text = f"The copy is current. Handed in {counted(entries, 'audit entry', 'audit entries')}."
     report({"entries": entries}, text)
 
 
 @store.command()
-@yes_option
+@inputs.yes_option
 def accept(yes: bool) -> None:
     """Reopen the doors after the store lost a record or went back in time.
 
@@ -140,7 +123,7 @@ def accept(yes: bool) -> None:
     def confirm(losses: list[str]) -> None:
         if not yes and sys.stdin.isatty():
             warn(_listed(losses))
-            if not confirmed("Accept the store as it is, and reopen every door?"):
+            if not inputs.confirmed("Accept the store as it is, and reopen every door?"):
                 raise InputError("Nothing was changed.")
 
     admin = open_engine().connect().store
@@ -148,14 +131,12 @@ def accept(yes: bool) -> None:
         losses = admin.accept(confirm=confirm)
     except Forbidden as forbidden:
         try:
-            typed = os.environ.get(PASSPHRASE_VARIABLE) or secret("Recovery key")
+            typed = ask_passphrase("Recovery key")
         except InputError:
             raise Forbidden(f"{forbidden} The site's recovery key will do as well.") from None
         losses = admin.accept(typed, confirm=confirm)
-    text = (
-        f"{_listed(losses)}\nAccepted the store as it is, so its doors work again. Anyone whose "
-        "record was outdated is disabled. Make every lost restriction again now."
-    )
+    text = f"{_listed(losses)}\nAccepted the store as it is, so its doors work again."
+    text += " Anyone whose record was outdated is disabled. Make every lost restriction again now."
     report({"lost": losses}, text)
 
 
@@ -167,24 +148,13 @@ def _listed(losses: list[str]) -> str:
 
 @store.command()
 def upgrade() -> None:
-    """Bring a PostgreSQL store to this version's format. Update authcore on every door first.
-
-    A door that still runs an older authcore stays shut afterwards. SQLite needs no such command.
-    """
-    admin, typed, remarks = open_engine(sign_in=False).store, "", list[str]()
-    operator = click.get_current_context().find_root().params["operator"] or ""
-    if operator:
-        typed = os.environ.get(context.SECRET_VARIABLE) or secret("Secret")
-    admin.upgrade(operator, typed, remark=remarks.append)
-    if wants_json():
+    """Bring a PostgreSQL store to this version's format. Doors on an older one stay shut."""
+    admin, operator = open_engine(sign_in=False).store, given("operator") or ""
+    remarks: list[str] = []
+    admin.upgrade(operator, operator and inputs.operator_secret(), remark=remarks.append)
+    if given("json"):
         warn(*remarks)
-    text = "\n".join(remarks) or f"The store has format {admin.format}."
-    report({"format": admin.format}, text)
-
-
-@click.group(cls=JsonGroup)
-def key() -> None:
-    """Rotate the key, and manage the slots: each is one way to open the store."""
+    report({"format": admin.format}, "\n".join(remarks) or f"The store has format {admin.format}.")
 
 
 def _slot_json(slot: "Slot") -> dict[str, object]:
@@ -193,12 +163,11 @@ def _slot_json(slot: "Slot") -> dict[str, object]:
 
 
 @key.command("list")
-def list_() -> None:
+def list_slots() -> None:
     """List the slots."""
     keys = open_engine().keys
     slots = [{**_slot_json(s), "in_use": s.id == keys.in_use} for s in keys.slots()]
-    rows = ([*list(slot.values())[:-1], "in use here" if slot["in_use"] else ""] for slot in slots)
-    report(slots, table(("slot", "kind", "label", "created", ""), rows))
+    report_list(slots, ("slot", "kind", "label", "created", "in_use"), "There are no slots.")
 
 
 @key.command()
@@ -254,7 +223,7 @@ def remove(slot: str) -> None:
 @key.command()
 def recover() -> None:
     """Make a new key file from a passphrase or recovery key."""
-    site, typed = current_site(), ask_passphrase()
+    site, typed = inputs.current_site(), ask_passphrase()
     generation = open_engine(passphrase=typed).keys.recover(typed)
     text = f"Wrote a new key file, {site.key_file}. Check `authcore key list` for slots to remove."
     report({"generation": generation}, text)

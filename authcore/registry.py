@@ -88,6 +88,7 @@ class Registry:
         self._manager = pluggy.PluginManager("authcore")
         self._manager.add_hookspecs(hookspecs)
         self._provided: dict[Kind, dict[str, Provided]] = {}
+        self._enabled: dict[str, Plugin] = {}
         self.plugins: list[Plugin] = []
         for entry in sorted(metadata.entry_points(group="authcore"), key=lambda entry: entry.name):
             assert entry.dist
@@ -100,10 +101,10 @@ class Registry:
             self.plugins.append(plugin)
 
     def _load(self, plugin: Plugin, entry: metadata.EntryPoint) -> None:
-        twins = [other for other in self.plugins if other.name == plugin.name and other.enabled]
-        if twins:
+        twin = self._enabled.setdefault(plugin.name, plugin)
+        if twin is not plugin:
             raise PluginError(
-                f"{twins[0].distribution} and {plugin.distribution} both install a plugin named "
+                f"{twin.distribution} and {plugin.distribution} both install a plugin named "
                 f"{plugin.name}; uninstall one of them."
             )
         try:
@@ -116,26 +117,22 @@ class Registry:
 
     def provided(self, kind: Kind) -> Mapping[str, Provided]:
         """Everything of one kind, by name."""
-        if kind not in self._provided:
-            found: dict[str, Provided] = {}
-            for hook in getattr(self._manager.hook, f"authcore_{kind}s").get_hookimpls():
-                for name, factory in self._call(hook).items():
-                    if name in found:
-                        raise _clash(found[name], hook.plugin_name)
-                    found[name] = Provided(kind, name, hook.plugin_name, factory)
-            self._provided[kind] = found
-        return self._provided[kind]
-
-    def _call(self, hook: pluggy.HookImpl) -> dict[str, Any]:
-        # One at a time, so that a plugin whose hook raises takes no other down with it.
-        try:
-            factories: Any = hook.function()
-            return dict(factories)
-        except (Exception, SystemExit) as error:
-            for plugin in self.plugins:
-                if plugin.enabled and plugin.name == hook.plugin_name:
-                    plugin.error = f"{type(error).__name__}: {error}"
-            return {}
+        if kind in self._provided:
+            return self._provided[kind]
+        found: dict[str, Provided] = {}
+        # One hook at a time, so that a plugin whose hook raises takes no other down with it.
+        for hook in vars(self._manager.hook)[f"authcore_{kind}s"].get_hookimpls():
+            try:
+                factories = dict(hook.function())
+            except (Exception, SystemExit) as error:
+                self._enabled[hook.plugin_name].error = f"{type(error).__name__}: {error}"
+                continue
+            for name, factory in factories.items():
+                if name in found:
+                    raise _clash(found[name], hook.plugin_name)
+                found[name] = Provided(kind, name, hook.plugin_name, factory)
+        self._provided[kind] = found
+        return found
 
     def find(self, name: str, *kinds: Kind, where: str) -> Provided:
         """The factory called `name` among those kinds, or an error that names what there is."""

@@ -47,7 +47,8 @@ def decisions(home: Path) -> Iterator[list[object]]:
         folder.name: [authcore.read(path, channel=0) for path in sorted(folder.glob("*.hea"))]
         for folder in sorted(data().glob("ecgid/Person_*"))
     }
-    names, rounds = [], collections.defaultdict(list)
+    names = []
+    rounds: dict[str, list[list[float]]] = collections.defaultdict(list)
     with authcore.Engine.create(home) as engine:
         for name, signals in people.items():
             with contextlib.suppress(authcore.Retry):

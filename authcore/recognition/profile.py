@@ -18,7 +18,7 @@ import msgspec
 
 from authcore.channel_names import channel_kind, select_channels
 from authcore.errors import InputError
-from authcore.hookspecs import HasWeights, OnlyRefuses
+from authcore.hookspecs import HasRevision, HasWeights, OnlyRefuses
 from authcore.options import build, read_toml, suggest
 from authcore.registry import STEP_KINDS, Kind, Registry, blamed_on, builtin_registry
 
@@ -115,7 +115,9 @@ class Step:
     def revision(self) -> str:
         """What its author changes along with any code that changes a score. Empty at first."""
         with blamed_on(self.name):
-            return str(getattr(self.plugin, "scoring_revision", "") or "")
+            if isinstance(self.plugin, HasRevision):
+                return str(self.plugin.scoring_revision or "")
+        return ""
 
     @functools.cached_property
     def only_refuses(self) -> bool:

@@ -23,6 +23,7 @@ _RELEASE_S = 2.0
 _POLL_S = 0.05
 _READ_AHEAD_S = 120.0
 _MOST_ABANDONED = 4
+_CHECK_IT = "check that it is plugged in, switched on, and not used by another program"
 
 
 @contextlib.contextmanager
@@ -100,9 +101,7 @@ class Capture:
         # Python cannot end a thread that a driver never returns from, so their number is capped.
         names = [thread.name for thread in threading.enumerate()]
         if names.count(f"abandoned {self._name}") >= _MOST_ABANDONED:
-            raise SensorError(
-                f"The sensor {self._name} no longer answers; plug it in again, or restart authcore."
-            )
+            raise SensorError(f"The sensor {self._name} no longer answers; restart authcore.")
         self._last_sample_at = self._restarted = self._clock()
         self._thread.start()
         if self.live:
@@ -147,10 +146,8 @@ class Capture:
         with self._changed:
             running = not (self._stopped or self.ended or self._paused or self._failure)
             if running and self._clock() - self._last_sample_at > self._timeout_s:
-                self._failure = SensorError(
-                    f"The sensor {self._name} sent nothing for {self._timeout_s:g} s; "
-                    "check that it is plugged in and switched on."
-                )
+                problem = f"sent nothing for {self._timeout_s:g} s"
+                self._failure = SensorError(f"The sensor {self._name} {problem}; {_CHECK_IT}.")
             return self._failure
 
     def until(self, seconds: float) -> Signal:
@@ -161,11 +158,8 @@ class Capture:
         if self.live and seconds > 0:
             # The libraries load while signal arrives, but only once its rate has been measured,
             # since loading delays the thread that times it.
-            self._wait_for(0)
+            self.until(0)
             load_libraries()
-        return self._wait_for(seconds)
-
-    def _wait_for(self, seconds: float) -> Signal:
         with self._changed:
             while True:
                 failure = self.failure
@@ -190,10 +184,10 @@ class Capture:
         with self._changed:
             return self._assembler.last(seconds)
 
-    def restart(self, keep_s: float = 0) -> None:
-        """Forget all but the last `keep_s`. Time starts again from 0."""
+    def restart(self) -> None:
+        """Forget what was captured. Time starts again from 0."""
         with self._changed:
-            self._assembler.restart(keep_s)
+            self._assembler.restart()
             self._restarted, self._wanted_s = self._clock(), 0.0
 
     def stop(self) -> None:
@@ -205,36 +199,29 @@ class Capture:
     def _read(self) -> None:
         try:
             with blamed_on(self._name):
-                self._read_stream()
+                finished = self._read_stream()
+            if finished and (self.live or not self._assembler.ready):
+                raise SensorError(f"The sensor {self._name} stopped sending; {_CHECK_IT}.")
+            self.ended = finished
         except AuthcoreError as error:
-            with self._changed:
-                if not (self._stopped or self._failure):
-                    self._failure = error
+            if not (self._stopped or self._failure):
+                self._failure = error
         with self._changed:
             self._changed.notify_all()
 
-    def _read_stream(self) -> None:
+    def _read_stream(self) -> bool:
+        """Whether the stream came to its own end."""
         try:
             stream = iter(self._sensor.stream())
             try:
-                finished = all(self._take(chunk) for chunk in stream)
+                return all(self._take(chunk) for chunk in stream)
             finally:
                 if isinstance(stream, Closes):
                     stream.close()
         except BadChunk as problem:
-            raise PluginError(
-                f"The sensor {self._name} {problem}; report this to its author."
-            ) from None
+            raise PluginError(f"The sensor {self._name} {problem}; tell its author.") from None
         except OSError as error:
-            raise SensorError(
-                f"The sensor {self._name} failed ({error}); check that it is plugged in and that "
-                "no other program is using it."
-            ) from error
-        if finished and (self.live or not self._assembler.ready):
-            raise SensorError(
-                f"The sensor {self._name} stopped sending; check that it is plugged in and on."
-            )
-        self.ended = finished
+            raise SensorError(f"The sensor {self._name} failed ({error}); {_CHECK_IT}.") from error
 
     def _take(self, chunk: object) -> bool:
         now = self._clock()

@@ -58,10 +58,6 @@ _DAMAGED_FILES = {
 }
 
 
-class ContractError(Exception):
-    """A plugin broke the contract."""
-
-
 class Report(list[tuple[str, str | None]]):
     """Each check's name, and its problem or None."""
 
@@ -81,14 +77,16 @@ class Report(list[tuple[str, str | None]]):
 
 
 def require(condition: object, problem: str) -> None:
-    """Fail the check unless `condition` holds."""
+    """Like `assert`, but also under `python -O`."""
     if not condition:
-        raise ContractError(problem)
+        raise AssertionError(problem)
 
 
 def describe(error: BaseException) -> str:
     """A failure in one line, without the advice that is meant for a plugin's users."""
-    if isinstance(error, ContractError):
+    if isinstance(error, BadChunk):
+        return f"it {error}"
+    if isinstance(error, AssertionError) and str(error):
         return str(error)
     error = error.__cause__ or error
     return f"{type(error).__name__}: {error}".removesuffix("; report this to its author.")
@@ -101,7 +99,7 @@ def declines(action: Callable[[], object], given: str) -> bool:
     except (Retry, Refused, InputError):
         return True
     except Exception as error:
-        raise ContractError(f"on {given}: {describe(error)}") from error
+        raise AssertionError(f"on {given}: {describe(error)}") from error
     return False
 
 
@@ -173,10 +171,9 @@ def _check_signals(
         before = snapshot(signal)
         run(signal)
         require(snapshot(signal) == before, "it changed the signal that it was given")
-    with report.check("is deterministic"):
-        require(snapshot(run(first)) == snapshot(run(first)), "the same signal gave two results")
-    with report.check("keeps no state between chunks"):
+    with report.check("is deterministic, and keeps no state"):
         before = snapshot(run(first))
+        require(snapshot(run(first)) == before, "the same signal gave two results")
         for signal in [*others, *(first.crop(0, seconds) for seconds in _LOOKS_S)]:
             declines(partial(run, signal), "the start of a signal")
         problem = "its result depends on the signals before, but the engine reruns it at each look"
@@ -207,21 +204,17 @@ def _check_matcher(report: Report, step: Step, examples: Sequence[Signal]) -> No
         apart = [recognizer.compare(references[0], row[None])[0] for row in references]
         same = np.allclose(together, apart, atol=1e-4 * float(np.abs(together).max()))
         require(same, "a score depends on who else is enrolled")
-        require(
-            len(together) < 3 or together[0] > together[2],
-            "a recording scores no higher against itself than against another person",
-        )
+        best = len(together) < 3 or together[0] > together[2]
+        require(best, "a recording scores no higher against itself than against another person")
     with report.check("leaves features and embeddings alone"):
         features = {name: array.copy() for name, array in recognizer.extract(signal).items()}
         probe = references[0].copy()
         before = snapshot([features, probe, references])
-        for call in (
-            partial(recognizer.embed, features),
-            partial(recognizer.truncated_probe_embeddings, features),
-            partial(recognizer.compare, probe, references),
-        ):
-            call()
-            require(snapshot([features, probe, references]) == before, "it changed one in place")
+        recognizer.truncated_probe_embeddings(features)
+        recognizer.compare(probe, references)
+        require(snapshot([features, probe, references]) == before, "it changed one in place")
+        recognizer.embed(features)
+        require(snapshot([features, probe, references]) == before, "it changed features in place")
     with report.check("has sound optional methods"):
         shortened = recognizer.truncated_probe_embeddings(recognizer.extract(signal))
         derived = [recognizer.combine(list(references[:2])), *shortened]
@@ -302,7 +295,7 @@ def _first_blocks(sensor: Any, connect_s: float) -> list[Block]:
     require(isinstance(stream, Closes), "stream must be a generator, so that it can be closed")
     blocks: list[Block] = []
     deadline, last = time.monotonic() + connect_s, math.inf
-    try:
+    with contextlib.closing(stream):
         for chunk in stream:
             now = time.monotonic()
             require(now - last < _LONGEST_PAUSE_S, f"it yielded nothing for {now - last:.1f} s")
@@ -313,10 +306,6 @@ def _first_blocks(sensor: Any, connect_s: float) -> list[Block]:
                 last = now
             if len(blocks) == _CHUNKS or now > deadline:
                 break
-    except BadChunk as problem:
-        raise ContractError(f"it {problem}") from None
-    finally:
-        stream.close()
     require(blocks, "it delivered no samples")
     return blocks
 
@@ -400,29 +389,26 @@ def check_provided(provided: Provided, options: Mapping[str, Any]) -> Report:
     report = _check_declaration(factory, kind)
     if kind == "command" or report.last_failed:
         return report
-    missing = sorted(required_options(factory) - options.keys())
-    if kind == "output":
-        return _not_run(report, "it could work a door")
-    if missing:
-        return _not_run(report, f"it needs {' and '.join(missing)}")
-    if kind == "sensor" and not options and _finds_no_device(provided):
-        return _not_run(report, "it needs a device")
+    why_not = _why_not_run(provided, options)
+    if why_not:
+        return Report((f"{check} (not run: {why_not})", problem) for check, problem in report)
     with blamed_on(name):
         plugin = build(factory, options, name, from_text=True)
     _check_behaviour(report, Step(name, kind, plugin), ())
     return report
 
 
-def _not_run(report: Report, why: str) -> Report:
-    return Report((f"{check} (not run: {why})", problem) for check, problem in report)
-
-
-def _finds_no_device(sensor: Provided) -> bool:
-    factory: object = sensor.factory
-    if not (isinstance(factory, Live) and factory.live is True and isinstance(factory, Discovers)):
-        return False
-    try:
-        with blamed_on(sensor.name):
-            return not list(factory.discover())
-    except (InputError, SensorError):  # Its library is not installed, or its radio is off.
-        return True
+def _why_not_run(provided: Provided, options: Mapping[str, Any]) -> str | None:
+    factory: object = provided.factory
+    missing = sorted(required_options(factory) - options.keys())
+    if provided.kind == "output":
+        return "it could work a door"
+    if missing:
+        return f"it needs {' and '.join(missing)}"
+    if options or not (isinstance(factory, Live) and isinstance(factory, Discovers)):
+        return None
+    # An error means that its library is not installed, or that its radio is off.
+    with contextlib.suppress(InputError, SensorError), blamed_on(provided.name):
+        if factory.live is not True or list(factory.discover()):
+            return None
+    return "it needs a device"

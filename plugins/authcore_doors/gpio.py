@@ -24,7 +24,7 @@ from msgspec import Meta
 
 import authcore
 from authcore import Decision, PluginError
-from authcore_doors.action import CheckedAction
+from authcore_doors.connection import CheckedAction
 
 _START_S = 20.0
 _ANSWER_S = 2.0

@@ -21,8 +21,7 @@ from msgspec import Meta
 
 import authcore
 from authcore import Alert, Decision, PluginError
-from authcore_doors.action import CheckedAction
-from authcore_doors.secret import read_secret, require_absolute
+from authcore_doors.connection import CheckedAction, read_secret, require_absolute
 
 if TYPE_CHECKING:
     from paho.mqtt.client import Client

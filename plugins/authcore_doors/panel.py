@@ -20,8 +20,7 @@ import msgspec
 
 import authcore
 from authcore import Decision, InputError, PluginError, Refused
-from authcore_doors.action import CheckedAction
-from authcore_doors.secret import read_secret, require_absolute
+from authcore_doors.connection import CheckedAction, read_secret, require_absolute
 
 if TYPE_CHECKING:
     from authcore_doors.peripheral import Peripheral

@@ -217,7 +217,7 @@ class BeatNormalization:
         """Why each of `beats`, shaped (leads, beats, samples), is unfit, or "" if it is fit."""
         reasons = np.full(beats.shape[1], "", dtype=object)
         if self.own_correlation:
-            level = np.hstack(waves.detrend(beats))
+            level = np.hstack(list(waves.detrend(beats)))
             typical = typical_beat(level, early)
             size = level @ typical / (typical @ typical + 1e-300)
             alike = unit(level) @ unit(typical) >= self.own_correlation

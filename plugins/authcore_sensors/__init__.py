@@ -11,9 +11,8 @@ def authcore_sensors() -> Mapping[str, Callable[..., object]]:
     from authcore_sensors.brainflow_board import BrainFlow
     from authcore_sensors.lsl import Lsl
     from authcore_sensors.polar import Polar
-    from authcore_sensors.replay import Replay
     from authcore_sensors.serial_lines import SerialLines
-    from authcore_sensors.simulated import Simulated
+    from authcore_sensors.simulated import Replay, Simulated
 
     return {
         "bitalino": Bitalino,

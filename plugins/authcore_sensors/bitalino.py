@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Annotated, ClassVar
 import msgspec
 
 from authcore import Chunk, SensorError
-from authcore_sensors.ports import open_port, plugged_in, receive
+from authcore_sensors.serial_lines import open_port, plugged_in, receive
 
 if TYPE_CHECKING:
     from serial import Serial

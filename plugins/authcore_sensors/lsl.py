@@ -54,13 +54,12 @@ def _described(info: Any, field: str) -> list[str]:
 
 def rows_for(modality: str, labels: Sequence[str], types: Sequence[str]) -> list[int]:
     """The channels that are labelled or typed as that modality, or else all that may be signals."""
-    described = list(zip_longest(labels, types, fillvalue=""))
-    kinds = [(channel_kind(label), channel_kind(kind)) for label, kind in described]
-    names = [label for label, _ in described]
+    kinds = list(zip_longest(map(channel_kind, labels), map(channel_kind, types), fillvalue=""))
     # A Muse types its auxiliary input as EEG, and an amplifier may have its ECG on "AUX 1".
     if not any(modality in pair and pair[0] not in _NO_SIGNAL for pair in kinds):
         kinds = [(modality, "") if modality in pair else pair for pair in kinds]
-    return authcore.channels_for(modality, names, [label or kind for label, kind in kinds])[0]
+    either = [by_label or by_type for by_label, by_type in kinds]
+    return authcore.channels_for(modality, labels or types, either)[0]
 
 
 @dataclass(frozen=True)
@@ -137,8 +136,7 @@ class Lsl:
             if matches:
                 return matches[0]
         wanted = f"{self.name} from {self.source_id}" if self.source_id else self.name
-        others = " or ".join(sorted({info.name() for info in seen} - {self.name}))
-        remedy = "start the program that sends it"
-        if others:
-            remedy += f", or use {others}"
-        raise SensorError(f"There is no stream named {wanted}; {remedy}.")
+        others = ", ".join(sorted({info.name() for info in seen})) or "none"
+        raise SensorError(
+            f"There is no stream named {wanted} (found: {others}); start the program that sends it."
+        )

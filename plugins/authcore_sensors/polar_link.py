@@ -67,25 +67,16 @@ async def follow(wanted: str, on_frame: Callable[[bytes], None]) -> NoReturn:
         except BleakCharacteristicNotFoundError:
             raise SensorError(f"{device.name} offers no ECG; update its firmware.") from None
         except _LINK_ERRORS as error:
-            if _NEEDS_PAIRING.search(str(error)):
-                raise _not_paired(device, error) from None
             failures += 1
-            if failures == _ATTEMPTS:
-                raise SensorError(
-                    f"{device.name} does not stay connected ({str(error) or 'no answer'}). Keep it "
-                    f"near, and close any app that is using it. {_how_to_pair(device)}"
-                ) from None
+            if failures == _ATTEMPTS or _NEEDS_PAIRING.search(str(error)):
+                raise _cannot_connect(device, "does not stay connected", error) from None
         device = await _find(device.address)  # BlueZ forgets a device that was out of range.
 
 
-def _not_paired(device: BLEDevice, error: Exception) -> SensorError:
-    cause = str(error) or "no answer"
-    return SensorError(f"{device.name} could not be paired ({cause}). {_how_to_pair(device)}")
-
-
-def _how_to_pair(device: BLEDevice) -> str:
-    return (
-        "Recent firmware must be paired once: wear the strap, and pair it in this computer's "
+def _cannot_connect(device: BLEDevice, problem: str, error: Exception) -> SensorError:
+    return SensorError(
+        f"{device.name} {problem} ({str(error) or 'no answer'}). Recent firmware must be paired "
+        "once: wear the strap, close any app that uses it, and pair it in this computer's "
         f"Bluetooth settings, or run `bluetoothctl`, then `scan on` and `pair {device.address}`. "
         "If it is listed as paired already, remove it there first."
     )
@@ -161,10 +152,8 @@ async def _session(device: BLEDevice, on_frame: Callable[[bytes], None]) -> None
             subscribed.add(uuid)
         return await status_of(_START)
 
-    def on_data(_: object, frame: bytearray) -> None:
-        on_frame(bytes(frame))
-
-    handlers, subscribed = {_CONTROL: on_control, _DATA: on_data}, set[str]()
+    handlers = {_CONTROL: on_control, _DATA: lambda _, frame: on_frame(bytes(frame))}
+    subscribed = set[str]()
     client = bleak.BleakClient(device, lambda _: over.set(), timeout=_CONNECT_S)
     try:
         await client.connect()
@@ -176,7 +165,7 @@ async def _session(device: BLEDevice, on_frame: Callable[[bytes], None]) -> None
             try:
                 await asyncio.wait_for(client.pair(), _PAIR_S)
             except (*_LINK_ERRORS, NotImplementedError) as failure:  # macOS has its own dialog.
-                raise _not_paired(device, failure) from None
+                raise _cannot_connect(device, "could not be paired", failure) from None
             status = await start()
         if status == _ALREADY_STARTED:  # By a program that crashed.
             await status_of(_STOP)

@@ -1,4 +1,4 @@
-"""A board that prints a line of numbers for each sample, such as an Arduino with an AD8232.
+"""Serial ports, and boards that print a line for each sample, such as an Arduino with an AD8232.
 
 Some boards print as fast as the line allows, as SparkFun's sketch does. Each sample is then taken
 when the last has been sent, so "512" takes longer than "99", and samples are timed by their bytes.
@@ -6,8 +6,11 @@ when the last has been sent, so "512" takes longer than "99", and samples are ti
 
 from __future__ import annotations
 
+import contextlib
+import errno
 import functools
 import math
+import os
 import re
 import time
 from collections.abc import Generator, Iterator, Sequence
@@ -20,11 +23,13 @@ from numpy.typing import NDArray
 
 import authcore
 from authcore import Chunk, InputError, SensorError
-from authcore_sensors.ports import link_s, open_port, plugged_in, receive
 
 if TYPE_CHECKING:
     from serial import Serial
 
+_POLL_S = 0.03
+_READ_BYTES = 65536
+_BLUETOOTH_S = 8.0
 _USUAL_BAUDS = (38400, 9600, 115200, 57600, 19200)
 # A Bluetooth serial module passes this on at whatever speed the port is set to.
 _STOCK_BAUD = 9600
@@ -41,6 +46,57 @@ _LABEL = re.compile(rb">?[A-Za-z_][\w ]*[:=]")
 _START_S = 6.0  # A board restarts, and then its line is listened to.
 _LONGEST_LINE = 256
 _MOST_UNREADABLE_BYTES = 1024
+
+
+def plugged_in() -> list[tuple[str, str]]:
+    """Each USB or Bluetooth serial port, with its description. No port is opened."""
+    try:
+        from serial.tools import list_ports
+    except ImportError:
+        raise authcore.missing_extra("serial") from None
+    # A PC lists ttyS0 to ttyS31 whether or not anything is there.
+    ports = [port for port in list_ports.comports() if not port.device.startswith("/dev/ttyS")]
+    return sorted((port.device, port.description) for port in ports)
+
+
+@contextlib.contextmanager
+def open_port(name: str, baud: int) -> Iterator[Serial]:
+    """The port, locked against other programs, with whatever it had buffered thrown away."""
+    try:
+        import serial
+    except ImportError:
+        raise authcore.missing_extra("serial") from None
+    try:
+        port = serial.Serial(name, baud, timeout=0, write_timeout=1, exclusive=True)
+    except (OSError, ValueError) as error:
+        raise SensorError(_why_not(name, error)) from None
+    try:
+        with port:
+            yield port
+    except OSError:
+        raise SensorError(
+            f"The sensor on {name} was unplugged, or another program is reading it; "
+            "plug it in again, or close that program."
+        ) from None
+
+
+def receive(port: Serial) -> bytes:
+    """What comes in the next few hundredths of a second, which may be nothing."""
+    time.sleep(_POLL_S)
+    return port.read(_READ_BYTES)
+
+
+def _why_not(name: str, error: Exception) -> str:
+    code = error.errno if isinstance(error, OSError) else None
+    if code in (errno.EBUSY, errno.EAGAIN):
+        return f"{name} is held by another program; close it (a serial monitor, or a kiosk)."
+    if code == errno.EACCES:
+        return f"{name} may not be opened by this user; add them to its group, usually dialout."
+    if code == errno.ENOENT:
+        others = " or ".join(port for port, _ in plugged_in())
+        remedy = f"plug the sensor in, or use {others}" if others else "plug the sensor in"
+        return f"There is no serial port {name}; {remedy}."
+    return f"{name} cannot be opened as a serial port ({error}); check its name and the sensor."
 
 
 def is_full(reads: Sequence[tuple[float, int]], bytes_hz: float, final: bool) -> bool | None:
@@ -218,7 +274,8 @@ class SerialLines:
 
     @property
     def connect_s(self) -> float:
-        return _START_S + link_s(self.port)
+        # pyserial does not wait for a Bluetooth link to come up.
+        return _START_S + (_BLUETOOTH_S if "rfcomm" in os.path.realpath(self.port) else 0)
 
     @staticmethod
     def discover() -> list[str]:

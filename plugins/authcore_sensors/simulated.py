@@ -1,7 +1,8 @@
-"""A synthetic person, for trying authcore with no hardware and no one's real heartbeat."""
+"""Sensors that need no hardware: a recording played back, and a synthetic person."""
 
 import functools
 import hashlib
+import time
 import unicodedata
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -13,11 +14,14 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+import authcore
 from authcore import Chunk, InputError, select_channels
-from authcore_sensors.replay import Speed, paced
 
+Speed = Annotated[float, msgspec.Meta(ge=0.1, le=1e6)]
 FloatArray = NDArray[np.float64]
 
+_TICK_S = 0.04
+_LONGEST_CHUNK_S = 1.0
 CHANNELS = ("I", "II", "PPG")
 _HEART_RATE_BPM = (58.0, 80.0)
 _BEAT_REACH_S = 0.6
@@ -25,6 +29,45 @@ _BEAT_REACH_S = 0.6
 _FINE_COMPONENTS = slice(6, 32)
 _EXAGGERATION = 1.5
 _PULSE_DELAY_S, _PULSE_REACH_S = 0.3, 0.25
+
+
+def paced(rate_hz: float, speed: float) -> Iterator[slice]:
+    """Consecutive ranges of sample numbers, without end, each once its time has come."""
+    began, sent = time.monotonic(), 0
+    most = max(1, round(_LONGEST_CHUNK_S * rate_hz))
+    while True:
+        time.sleep(min(_TICK_S, _LONGEST_CHUNK_S / speed / 2))
+        end = min(int((time.monotonic() - began) * speed * rate_hz), sent + most)
+        yield slice(sent, end)
+        sent = end
+
+
+@dataclass(frozen=True)
+class Replay:
+    """Play a recording at real speed: replay:FILE."""
+
+    file: Annotated[str, msgspec.Meta(min_length=1)]
+    rate_hz: Annotated[float, msgspec.Meta(gt=0)] | None = None
+    channel: str | int | None = None
+    modality: str | None = None
+    speed: Speed = 1.0
+
+    multichannel: ClassVar[bool] = True
+    connect_s: ClassVar[float] = 60.0  # A long file takes a while to read.
+
+    def stream(self) -> Iterator[Chunk]:
+        path = Path(self.file).expanduser()
+        signal = authcore.read(
+            path, rate=self.rate_hz, channel=self.channel, modality=self.modality
+        )
+        lead_off = ~signal.usable
+        for part in paced(signal.rate_hz, self.speed):
+            samples = signal.samples[:, part]
+            yield Chunk(
+                samples, signal.rate_hz, signal.unit, signal.channels, lead_off=lead_off[part]
+            )
+            if part.stop >= len(lead_off):
+                return
 
 
 @functools.cache

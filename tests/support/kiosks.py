@@ -13,7 +13,7 @@ from authcore.recognition.profile import Step
 from authcore.sensing.choice import ChosenSensor
 from authcore.tui.kiosk.door import Door, Timing
 from authcore.tui.kiosk.session import Kiosk
-from authcore_sensors.replay import Replay
+from authcore_sensors.simulated import Replay
 
 ENROLLMENT, GENUINE = "Person_70/rec_1.hea", "Person_70/rec_2.hea"
 IMPOSTOR = "Person_12/rec_1.hea"

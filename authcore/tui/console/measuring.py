@@ -22,8 +22,7 @@ from authcore.recognition.inspection import inspect
 from authcore.recognition.looks import Look, warnings_of
 from authcore.sensing.capture import Capture
 from authcore.sensing.choice import ChosenSensor
-from authcore.sensing.enrollment_capture import EnrollmentCapture
-from authcore.sensing.touch import TouchSource, contact_profile, touch_profile
+from authcore.sensing.touch import EnrollmentCapture, TouchSource, contact_profile, touch_profile
 from authcore.signal import Epochs, Signal
 from authcore.tui.console.dialogs import Choice, Form, FormField, Menu, Picker
 from authcore.tui.console.person_card import why_rejected

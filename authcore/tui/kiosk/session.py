@@ -11,7 +11,7 @@ from authcore.policy.entry import looks_like_badge
 from authcore.policy.person import MAX_NAME
 from authcore.recognition.scorer import longest_hold_s
 from authcore.sensing.capture import Capture
-from authcore.sensing.enrollment_capture import EnrollmentCapture, Prompt
+from authcore.sensing.touch import EnrollmentCapture, Prompt
 from authcore.text import printable
 from authcore.tui.kiosk.door import Door
 from authcore.tui.kiosk.verdicts import STALLED, UNOPENED, Verdict, advice_line

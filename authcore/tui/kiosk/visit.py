@@ -13,8 +13,7 @@ from authcore.policy.entry import looks_like_badge, uses_pins
 from authcore.policy.lockout import LockoutState
 from authcore.policy.person import AT_KIOSK, is_pin
 from authcore.recognition.looks import Look
-from authcore.sensing.enrollment_capture import EnrollmentCapture
-from authcore.sensing.touch import TouchSource
+from authcore.sensing.touch import EnrollmentCapture, TouchSource
 from authcore.tui.kiosk import verdicts
 from authcore.tui.kiosk.door import Door
 from authcore.tui.kiosk.verdicts import Verdict

@@ -208,8 +208,8 @@ def test_one_value_fails_an_attempt_but_a_kiosk_can_wait_for_the_touch(bench):
         assert capture.stuck
         assert capture.failure is None
         bench.send(1)
-        capture.restart(keep_s=1)
-        bench.send(2)
+        capture.restart()
+        bench.send(3)
         assert capture.until(3).samples.max() == 9
 
 

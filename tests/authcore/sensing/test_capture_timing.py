@@ -159,5 +159,6 @@ def test_memory_is_bounded_and_the_latest_samples_are_kept(monkeypatch):
     np.testing.assert_array_equal(held, np.arange(5000 - len(held), 5000))
     with pytest.raises(InputError, match="holds 10 s"):
         intake.first(1)
-    intake.restart(1)
-    assert intake.first(1).samples[0, 0] == 4900
+    intake.restart()
+    intake.add(Chunk([7], 100), 0.0)
+    assert intake.first(1).samples.tolist() == [[7]]

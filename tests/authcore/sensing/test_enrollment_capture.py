@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 from authcore import Retry, Signal, load_profile
-from authcore.sensing.enrollment_capture import EnrollmentCapture
-from authcore.sensing.touch import TouchSource, touch_profile
+from authcore.sensing.touch import EnrollmentCapture, TouchSource, touch_profile
 from support.simulated import heartbeat
 
 LIFTED = Signal(np.zeros(750), 250)

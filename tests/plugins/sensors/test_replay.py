@@ -6,7 +6,7 @@ import pytest
 import authcore
 from authcore.sensing.capture import Capture
 from authcore.testing import assert_conforms
-from authcore_sensors.replay import Replay
+from authcore_sensors.simulated import Replay
 from support.devices import sensor
 
 

@@ -1,11 +1,24 @@
-"""Keys and passwords, which live in files of their own rather than in the site file."""
+"""What an output's `connect` needs and gives: a secret from a file, and an action to check."""
 
 import os
 import stat
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import authcore
-from authcore import InputError, PluginError
+from authcore import Decision, InputError, PluginError
+
+
+@dataclass(frozen=True)
+class CheckedAction:
+    """Acts on a decision. Between decisions, `check` raises if one would not get through."""
+
+    act: Callable[[Decision], None]
+    check: Callable[[], None]
+
+    def __call__(self, decision: Decision) -> None:
+        self.act(decision)
 
 
 def require_absolute(**files: str | None) -> None:

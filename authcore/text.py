@@ -102,6 +102,7 @@ def read_rows(
     on_unread_sheet: Callable[[str], None] | None = None,
     is_header: Callable[[list[str]], bool] | None = None,
     require_error_cells: bool = False,
+    keep_case: bool = False,
 ) -> list[tuple[int, dict[str, str]]]:
     """Each row of a CSV or a workbook with its line number, keyed by lower-case column name.
 
@@ -116,6 +117,7 @@ def read_rows(
         on_unread_sheet: Gets the name of each later sheet that has a header too.
         is_header: Tells the header by its lower-case names, in place of `required`.
         require_error_cells: Refuse a workbook whose cells such as #N/A would read as empty.
+        keep_case: Key the rows by the names as the file spells them.
 
     Raises:
         InputError: The file cannot be read, lacks a column, or has a row that does not fit.
@@ -131,7 +133,7 @@ def read_rows(
         headers: dict[str, tuple[int, str, list[str]]] = {}
         for name, text in sheets.items():
             for candidate in _possible_headers(text):
-                if is_header(candidate[2]):
+                if is_header(_lower(candidate[2])):
                     headers.setdefault(name, candidate)
         if not headers:
             raise _missing_columns(path, sheets.values(), required)
@@ -139,7 +141,8 @@ def read_rows(
         for name in others:
             if on_unread_sheet:
                 on_unread_sheet(name)
-        rows, header = [], headers[first][2]
+        rows, spelt = [], headers[first][2]
+        header = spelt if keep_case else _lower(spelt)
         for line, cells, problem in _rows_below(path, sheets[first], *headers[first]):
             if problem:
                 if on_bad_row is None:
@@ -168,11 +171,11 @@ def _missing_columns(path: Path, texts: Iterable[str], required: Collection[str]
     """The error for the line that is most like a header."""
 
     def likeness(names: list[str]) -> tuple[int, int]:
-        return len(set(names) & set(required)), sum(name[:1].isalpha() for name in names)
+        return len(set(_lower(names)) & set(required)), sum(name[:1].isalpha() for name in names)
 
     lines = (names for text in texts for _, _, names in _possible_headers(text))
     names = max(lines, key=likeness, default=[])
-    missing = " or ".join(name for name in required if name not in names)
+    missing = " or ".join(name for name in required if name not in _lower(names))
     found = printable(", ".join(filter(None, names))[:200]) or "nothing"
     return InputError(
         f"{path} has no column named {missing} (its header has {found}); rename or add a column, "
@@ -184,8 +187,10 @@ def _rows_below(
     path: Path, text: str, header_line: int, separator: str, header: list[str]
 ) -> Iterator[tuple[int, list[str], str]]:
     """Each filled row's line number and cells, and what is wrong with it, if anything."""
-    for name, count in Counter(header).items():
-        if name and count > 1:
+    lower = _lower(header)
+    counts = Counter(lower)
+    for name in filter(None, header):
+        if counts[name.casefold()] > 1:
             raise InputError(f"{path} has two columns named {name}; delete one.")
     lines = text.split("\n", _MAX_LINES)
     filled = sum(bool(line.strip(f"{separator} ")) for line in lines[header_line:])
@@ -202,7 +207,7 @@ def _rows_below(
     for row in reader:
         line, next_line = next_line, header_line + reader.line_num + 1
         cells = [cell.strip().replace("\v", "\n") for cell in row]
-        if not any(cells) or _is_comment(cells) or _column_names(cells) == header:
+        if not any(cells) or _is_comment(cells) or _lower(_column_names(cells)) == lower:
             continue
         problem = ""
         if any(cells[len(header) :]):
@@ -213,7 +218,11 @@ def _rows_below(
 
 
 def _column_names(cells: list[str]) -> list[str]:
-    return [cell.strip().replace("\v", " ").replace("\n", " ").casefold() for cell in cells]
+    return [cell.strip().replace("\v", " ").replace("\n", " ") for cell in cells]
+
+
+def _lower(names: list[str]) -> list[str]:
+    return [name.casefold() for name in names]
 
 
 def _is_comment(cells: list[str]) -> bool:

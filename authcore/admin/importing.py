@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -15,7 +15,7 @@ from authcore.access import credentials, enroll
 from authcore.access.context import SiteContext
 from authcore.admin.area import AdminArea, named
 from authcore.admin.doors import unknown_door_warnings
-from authcore.admin.people import check_role, log_change
+from authcore.admin.people import change_person, check_role, log_change
 from authcore.admin.staff_list import COLUMNS, NO, YES, StaffList, write_staff_list
 from authcore.errors import AuthcoreError, InputError, Refused
 from authcore.policy.details import LIMITS, Names, detail_text, employee_key, parse_detail, widened
@@ -101,8 +101,10 @@ class ImportReport:
 
     def to_json(self) -> dict[str, Any]:
         """The fields of `people import --json`."""
-        changed = [change.to_json() for change in self.changed]
-        return {"people": len(self.added), **vars(self), "changed": changed}
+        fields = {"people": len(self.added), **vars(self)}
+        fields["changed"] = [change.to_json() for change in self.changed]
+        fields["ignored_columns"] = [heading.casefold() for heading in self.ignored_columns]
+        return fields
 
 
 class StaffAdmin(AdminArea):
@@ -146,21 +148,15 @@ class StaffAdmin(AdminArea):
             Refused: It takes `force`, or an admin.
         """
         context, staff = self._context, StaffList(columns or {}, ignore_columns, statuses or {})
-        with self._reading("people") as tx:
-            rules = context.rules(tx)
         if disable_missing and not update:
             raise InputError("--disable-missing is part of an update; pass --update with it.")
+        with self._reading("people") as tx:
+            has_groups = bool(context.rules(tx).groups)
         today = datetime.fromtimestamp(context.clock(), self.zone).date()
-        staff.read(Path(path), today, has_groups=bool(rules.groups))
+        staff.read(Path(path), today, has_groups=has_groups)
 
         def planned(tx: Transaction) -> _Plan:
             plan = _Plan(context, tx, staff, update, groups)
-            if plan.problems:
-                lines = [f"line {line}: {why}" for line, why in sorted(set(plan.problems))]
-                heading = f"Nobody was imported; correct these rows of {path}:"
-                raise InputError("\n  ".join([heading, *lines[:_MOST_PROBLEMS]]))
-            for account, after in plan.changed:
-                check_role(context, tx, account, after)
             if disable_missing:
                 plan.disable_missing(force or dry_run)
             return plan
@@ -168,28 +164,19 @@ class StaffAdmin(AdminArea):
         # Doors wait for an exclusive transaction, so the work is done beforehand, and checked.
         with self._reading("people") as tx:
             planned_on, plan = tx.manifest.sealed, planned(tx)
-            report = plan.report(tx, dry_run)
         if not dry_run:
             with self._changing("people") as tx:
                 if tx.manifest.sealed != planned_on:
                     plan = planned(tx)
-                    report = plan.report(tx, dry_run)
                 plan.apply(tx)
-        return report
-
-
-@dataclass(slots=True)
-class _Row:
-    """The `person` that a line describes, and their `account` if they are in the store."""
-
-    line: int
-    cells: dict[str, list[str]]
-    person: Person
-    account: Account | None = None
+        return plan.report(dry_run)
 
 
 class _Plan:
-    """What a staff list would make of the people in the store. Only `apply` writes."""
+    """What a staff list would make of the people in the store. Only `apply` writes.
+
+    By line number, `_listed` has the person that a row describes, and `_known` their account.
+    """
 
     def __init__(
         self, context: SiteContext, tx: Transaction, staff: StaffList, update: bool, groups: Names
@@ -200,59 +187,68 @@ class _Plan:
         self._losers = {badge: a.person for a in self._accounts for badge in a.person.lost_badges}
         self._parse_cached = functools.cache(self._parse)  # Most rows repeat others' values.
         self._remarks = collections.defaultdict[str, list[str]](list)  # Names, by warning.
-        self.problems = list(staff.problems)
+        self._problems = dict(staff.problems)  # The first of each line.
 
         default = parse_detail("groups", groups or "", None)
         default = default and self._rules.spelt(default)
-        self._rows = [self._identity(line, cells, default) for line, cells in staff.rows.items()]
-        self._match_accounts(tx, update)
-        listed = {row.account.id for row in self._rows if row.account}
-        self._unlisted = [account for account in self._accounts if account.id not in listed]
-        for row in self._rows:
-            self._fill_in(row)
-        self._make_names_unique()
-        self._check_badges()
+        self._listed = {line: self._identity(line, default) for line in staff.rows}
+        self._known = self._match_accounts(tx, update)
+        ids = {account.id for account in self._known.values()}
+        self._unlisted = [account for account in self._accounts if account.id not in ids]
+        self._listed = {line: self._filled_in(line) for line in staff.rows}
+        self._make_names_and_badges_unique()
+        if self._problems:
+            lines = [f"line {line}: {why}" for line, why in sorted(self._problems.items())]
+            heading = "Nobody was imported; correct these rows:"
+            raise InputError("\n  ".join([heading, *lines[:_MOST_PROBLEMS]]))
 
-        self._added = [row.person for row in self._rows if row.account is None]
-        known = ((row.account, row.person) for row in self._rows if row.account)
-        self.changed = [(account, after) for account, after in known if account.person != after]
+        self._added = [person for line, person in self._listed.items() if line not in self._known]
+        self._changed = []
+        for line, account in self._known.items():
+            if account.person != self._listed[line]:
+                check_role(context, tx, account, self._listed[line])
+                self._changed.append((account, account.person, self._listed[line]))
         # Visitors and others who were added by hand have no employee ID, and are left alone.
         self._missing = [each for each in self._unlisted if update and _is_staff(each.person)]
         self._leavers: list[Account] = []
+        doors = (door for person in self._listed.values() for door in person.doors)
+        self._warnings = [*staff.warnings, *unknown_door_warnings(context, tx, doors)[:_MOST_DOORS]]
 
-    def _identity(self, line: int, cells: dict[str, list[str]], groups: Any) -> _Row:
+    def _identity(self, line: int, groups: Any) -> Person:
+        cells = self._staff.rows[line]
         name = self._read(line, "name", cells["name"][0]) or ""
         employee_id = self._read(line, "employee_id", "".join(cells["employee_id"]))
         if "\N{REPLACEMENT CHARACTER}" in name:
-            self.problems.append((line, f"{name} has lost a letter; save the file as UTF-8."))
-        return _Row(line, cells, Person(name, self._now, employee_id=employee_id, groups=groups))
+            self._problems.setdefault(line, f"{name} has lost a letter; save the file as UTF-8.")
+        return Person(name, self._now, employee_id=employee_id, groups=groups)
 
-    def _match_accounts(self, tx: Transaction, update: bool) -> None:
+    def _match_accounts(self, tx: Transaction, update: bool) -> dict[int, Account]:
         """By employee ID. A name counts only where the row, or the person, has no ID."""
         by_name = {account.person.name: account for account in self._accounts}
         by_id = {employee_key(a.person.employee_id or ""): a for a in self._accounts}
-        namesakes = collections.Counter(row.person.name for row in self._rows)
+        namesakes = collections.Counter(person.name for person in self._listed.values())
         first_lines: dict[object, int] = {}
-        for row in self._rows:
-            name, id = row.person.name, row.person.employee_id
+        known = {}
+        for line, person in self._listed.items():
+            name, id = person.name, person.employee_id
             key, namesake = id and employee_key(id), by_name.get(name)
             account = by_id.get(key) if key else None
             if not account and namesake and not (key and namesake.person.employee_id):
                 account = namesake
-            seen = [first_lines.setdefault(k, row.line) for k in (key, account and account.id) if k]
-            mismatch = account and self._mismatch(tx, account, row.person, namesakes[name])
+            seen = [first_lines.setdefault(k, line) for k in (key, account and account.id) if k]
+            mismatch = account and self._mismatch(tx, account, person, namesakes[name])
             if account and not update:
-                problem = f"{name} is already in the store; --update changes them."
+                self._problems[line] = f"{name} is already in the store; --update changes them."
             elif mismatch:
-                problem = mismatch
-            elif min(seen, default=row.line) != row.line:
-                problem = f"{f'The ID {id}' if id else name} is on line {min(seen)} too."
-            elif not account and _SUM_ROW.fullmatch(name):
-                problem = f"{name} is not a person; delete that row."
-            else:
-                row.account = account
-                continue
-            self.problems.append((row.line, problem))
+                self._problems[line] = mismatch
+            elif min(seen, default=line) != line:
+                who = f"The ID {id}" if id else name
+                self._problems[line] = f"{who} is on line {min(seen)} too."
+            elif account:
+                known[line] = account
+            elif _SUM_ROW.fullmatch(name):
+                self._problems[line] = f"{name} is not a person; delete that row."
+        return known
 
     def _mismatch(self, tx: Transaction, account: Account, listed: Person, namesakes: int) -> str:
         """Why this row may be someone else, who must not get the account's credentials."""
@@ -260,33 +256,30 @@ class _Plan:
         gains_id = listed.employee_id and not known.employee_id
         if not gains_id and (not listed.name or _could_be_renamed(known.name, listed.name)):
             return ""
-        has_credentials = (
-            known.templates or known.pin or credentials.grant_of(tx, account, self._now)
-        )
-        if gains_id and (has_credentials or namesakes > 1):
+        is_enrolled = known.templates or known.pin or credentials.grant_of(tx, account, self._now)
+        if gains_id and (is_enrolled or namesakes > 1):
             return (
-                f"The {known.name} in the store has no ID, and may be a namesake. If it is them, "
-                f"confirm that with `people set NAME --employee-id {listed.employee_id}`; "
-                "if not, give the stored one their own ID."
+                f"The {known.name} in the store has no ID, and may be a namesake; give them one. "
+                f"If it is them, run `people set NAME --employee-id {listed.employee_id}`."
             )
-        if not gains_id and has_credentials:
+        if not gains_id and is_enrolled:
             return (
-                f"The ID {known.employee_id} belongs to {known.name}, who is enrolled. If "
-                f"{listed.name} is their new name, confirm that with `people set NAME --name NEW`; "
-                "if the ID was reused, remove its earlier holder."
+                f"The ID {known.employee_id} belongs to {known.name}, who is enrolled; remove them "
+                f"or, if {listed.name} is their new name, run `people set NAME --name NEW`."
             )
         return ""
 
-    def _fill_in(self, row: _Row) -> None:
-        base = row.account.person if row.account else row.person
-        details: dict[str, Any] = {"name": row.person.name}
-        details["employee_id"] = base.employee_id or row.person.employee_id
-        for field, texts in row.cells.items():
+    def _filled_in(self, line: int) -> Person:
+        listed, account, cells = self._listed[line], self._known.get(line), self._staff.rows[line]
+        base = account.person if account else listed
+        details: dict[str, Any] = {"name": listed.name}
+        details["employee_id"] = base.employee_id or listed.employee_id
+        for field, texts in cells.items():
             # What is stored keeps its meaning, even if it would be refused as new.
-            stored = detail_text(base, field, self._zone) if row.account else ""
+            stored = detail_text(base, field, self._zone) if account else ""
             if field in details or texts == [stored]:
                 continue
-            values = [self._read(row.line, field, text) for text in texts]
+            values = [self._read(line, field, text) for text in texts]
             has_started = field == "starts" and (base.starts or 0) <= self._now
             if values:  # Of several dates, the latest start and the earliest end hold.
                 strictest = max if field == "starts" else min
@@ -297,15 +290,15 @@ class _Plan:
         if details.get("badge") in self._losers:  # HR's list often still has it.
             loser = self._losers[details.pop("badge")]
             self._remarks["A badge was left out, since it was lost by"].append(loser.name)
-        row.person = dataclasses.replace(base, **details)
-        if row.person.disabled and not row.cells.get("disabled"):
-            self._remarks["Listed, but still disabled:"].append(row.person.name)
+        if base.disabled and not cells.get("disabled"):
+            self._remarks["Listed, but still disabled:"].append(listed.name)
+        return dataclasses.replace(base, **details)
 
     def _read(self, line: int, field: str, text: str) -> Any:
         try:
             return self._parse_cached(field, text)
         except AuthcoreError as error:
-            self.problems.append((line, str(error)))
+            self._problems.setdefault(line, str(error))
             return None
 
     def _parse(self, field: str, text: str) -> Any:
@@ -317,93 +310,67 @@ class _Plan:
         value = parse_detail(field, "" if lifted else text, self._zone)
         return self._rules.spelt(value) if field == "groups" and value else value
 
-    def _make_names_unique(self) -> None:
+    def _make_names_and_badges_unique(self) -> None:
         """Whoever has a name keeps it, and the next to want it gets their ID after it."""
-        taken = {account.person.name: "in the store" for account in self._unlisted}
-        refused, wanting = {line for line, _ in self.problems}, []
-        for row in self._rows:
-            name, id = row.person.name, row.person.employee_id
-            if row.account and row.account.person.name in (name, f"{name} ({id})"):
-                row.person = dataclasses.replace(row.person, name=row.account.person.name)
-                taken[row.person.name] = f"on line {row.line}"
-            elif name:
-                wanting.append(row)
-        for row in wanting:
-            name, id = row.person.name, row.person.employee_id
-            if name in taken and id:
-                name = self._read(row.line, "name", f"{name} ({id})") or name
-                row.person = dataclasses.replace(row.person, name=name)
-            if name in taken and row.line not in refused:
-                self.problems.append(
-                    (row.line, f"{name} is already {taken[name]}; give each an ID.")
-                )
-            taken.setdefault(name, f"on line {row.line}")
-
-    def _check_badges(self) -> None:
-        holders = {each.person.badge: f"{each.person.name}'s" for each in self._unlisted}
-        refused = {line for line, _ in self.problems}
-        for row in self._rows:
-            badge = row.person.badge
-            if badge and badge in holders and row.line not in refused:
-                self.problems.append((row.line, f"The badge {badge} is already {holders[badge]}."))
-            holders.setdefault(badge, f"on line {row.line}")
+        names = {each.person.name: "in the store" for each in self._unlisted}
+        badges = {each.person.badge: f"{each.person.name}'s" for each in self._unlisted}
+        for line, account in self._known.items():
+            person, stored = self._listed[line], account.person.name
+            if stored in (person.name, f"{person.name} ({person.employee_id})"):
+                self._listed[line] = dataclasses.replace(person, name=stored)
+                names[stored] = f"on line {line}"
+        for line, person in self._listed.items():
+            name, badge, here = person.name, person.badge, f"on line {line}"
+            if names.get(name, here) != here and person.employee_id:
+                name = self._read(line, "name", f"{name} ({person.employee_id})")
+                self._listed[line] = dataclasses.replace(person, name=name)
+            if names.setdefault(name, here) != here:
+                self._problems.setdefault(line, f"{name} is already {names[name]}; add IDs.")
+            if badge and badges.setdefault(badge, here) != here:
+                self._problems.setdefault(line, f"The badge {badge} is already {badges[badge]}.")
 
     def disable_missing(self, force: bool) -> None:
         """Plan that too. Without `force`, disabling most of the staff is `Refused`."""
-        if not any(row.person.employee_id for row in self._rows):
+        if not any(person.employee_id for person in self._listed.values()):
             raise InputError("Disabling the missing goes by employee ID; add that column.")
         count, staff = len(self._missing), sum(_is_staff(each.person) for each in self._accounts)
         if count > max(_FEW_LEAVERS, staff / 2) and not force:
-            raise Refused(
-                f"That would disable {count:,} of {staff:,} people, so nothing was changed; "
-                "check that the list is whole, or pass --force."
-            )
+            remedy = "check that the list is whole, or pass --force"
+            raise Refused(f"That would disable {count:,} of {staff:,} people; {remedy}.")
         self._leavers = self._missing
 
-    def report(self, tx: Transaction, dry_run: bool) -> ImportReport:
-        """What `apply` is going to do."""
-        changes = []
-        for account, after in self.changed:
-            before, zone = account.person, self._zone
+    def report(self, dry_run: bool) -> ImportReport:
+        changes, remarks, zone = [], self._remarks, self._zone
+        for _, before, after in self._changed:
+            wider = widened(before, after, self._now)
             fields = {
                 field: (detail_text(before, field, zone), detail_text(after, field, zone))
                 for field in _differences(before, after)
             }
-            changes.append(PersonChange(after.name, fields, widened(before, after, self._now)))
-        doors = dict.fromkeys(door for row in self._rows for door in row.person.doors)
-        warnings = [*self._staff.warnings]
-        warnings += unknown_door_warnings(self._context, tx, doors)[:_MOST_DOORS]
-        warnings += self._warnings(changes)
+            changes.append(PersonChange(after.name, fields, wider))
+            if wider:
+                remarks["This widens the access of"].append(f"{after.name} ({', '.join(wider)})")
+        uses_limits = self._rules.groups or any(_is_limited(a.person) for a in self._accounts)
+        others = (each.person.name for each in self._unlisted if not each.person.employee_id)
+        by_words = {frozenset(_name_words(name)): name for name in others}
+        for person in self._added:
+            if uses_limits and not (person.disabled or _is_limited(person)):
+                remarks["Added with access to every door at any time:"].append(person.name)
+            other = by_words.get(frozenset(_name_words(person.name)))
+            if other:
+                remarks["Added as new, but spelt alike:"].append(f"{person.name} ({other})")
+        warnings = self._warnings + [f"{text} {named(names)}." for text, names in remarks.items()]
         added = [person.name for person in self._added]
         missing = sorted(account.person.name for account in self._missing)
         disabled = missing if self._leavers else []
-        same, ignored = len(self._rows) - len(added) - len(changes), self._staff.ignored
+        same, ignored = len(self._known) - len(changes), self._staff.ignored
         return ImportReport(dry_run, added, changes, missing, disabled, same, ignored, warnings)
 
-    def _warnings(self, changes: list[PersonChange]) -> Iterator[str]:
-        wider = [f"{change.name} ({', '.join(change.wider)})" for change in changes if change.wider]
-        if wider:
-            yield f"This widens the access of {named(wider)}."
-        free = [each.name for each in self._added if not (each.disabled or _is_limited(each))]
-        if free and (self._rules.groups or any(_is_limited(a.person) for a in self._accounts)):
-            yield f"{named(free)} will have access to every door at any time."
-        for remark, names in self._remarks.items():
-            yield f"{remark} {named(names)}."
-        others = (each.person.name for each in self._unlisted if not each.person.employee_id)
-        by_words = {frozenset(_name_words(name)): name for name in others}
-        pairs = ((new.name, by_words.get(frozenset(_name_words(new.name)))) for new in self._added)
-        alike = [f"{name} ({other})" for name, other in pairs if other]
-        if alike:
-            yield f"Added as new, but spelt much like someone who is not listed: {named(alike)}."
-
     def apply(self, tx: Transaction) -> None:
-        """Store and audit it."""
         context = self._context
-        leavers = [(a, dataclasses.replace(a.person, disabled=True)) for a in self._leavers]
-        changed = [(account, account.person, after) for account, after in self.changed + leavers]
         # A code was handed to whoever had that name and ID before.
         void_codes = {person.name for person in self._added}
-        for account, before, after in changed:
+        for account, before, after in self._changed:
             if (before.name, before.employee_id) != (after.name, after.employee_id):
                 void_codes |= {before.name, after.name}
             # Two people may swap names or badges, so each is let go before any is taken.
@@ -411,19 +378,18 @@ class _Plan:
                 parked = dataclasses.replace(after, name=f"\0{account.id.hex()}", badge=None)
                 people.save_details(tx, account, parked)
         enroll.revoke_codes(tx, void_codes, context.clock())
-        for account, before, after in changed:
+        for account, before, after in self._changed:
             people.save_details(tx, account, after)
             log_change(context, tx, account, before, _differences(before, after), "set")
+        for account in self._leavers:
+            change_person(context, tx, account, {"disabled": True})
         added = people.add(tx, self._added)
         if len(added) <= _MOST_AUDITED:
             for account in added:
                 blank = Person(account.person.name, account.person.created)
                 log_change(context, tx, account, blank, _differences(blank, account.person), "add")
-        reason = counted(len(added), "person", "people")
-        for verb, those in (("changed", self.changed), ("disabled", leavers)):
-            if those:
-                reason += f", {len(those):,} {verb}"
-        context.log(tx, "import", reason)
+        others = f"{len(self._changed):,} changed, {len(self._leavers):,} disabled"
+        context.log(tx, "import", f"{counted(len(added), 'person', 'people')} added, {others}")
 
 
 def _differences(before: Person, after: Person) -> list[str]:

@@ -88,7 +88,7 @@ class StaffList:
 
     Attributes:
         rows: By line number, each field's text. A date may have several, from as many columns.
-        problems: The number of each line that cannot be used, and why.
+        problems: By line number, why a row cannot be used.
         ignored: The headings of the columns that were not read.
     """
 
@@ -96,12 +96,12 @@ class StaffList:
         self, columns: Mapping[str, str], ignored: Collection[str], statuses: Mapping[str, str]
     ) -> None:
         self.rows: dict[int, dict[str, list[str]]] = {}
-        self.problems: list[tuple[int, str]] = []
+        self.problems: dict[int, str] = {}
         self.ignored: list[str] = []
         self.warnings: list[str] = []
         self._given = {_key(heading): "" for heading in ignored}
         for heading, typed in columns.items():
-            field = _field_of(typed.casefold())[0]
+            field = _field_of(typed)[0]
             if not field:
                 raise InputError(f"{typed!r} is not a field; use one of {', '.join(STAFF_FIELDS)}.")
             self._given.setdefault(_key(heading), "groups" if field == "group" else field)
@@ -121,7 +121,8 @@ class StaffList:
             ["name"],
             is_header=self._is_header,
             require_error_cells=True,
-            on_bad_row=lambda *problem: self.problems.append(problem),
+            keep_case=True,
+            on_bad_row=self.problems.__setitem__,
             on_unnamed_cell=self._check_unnamed_cell,
             on_unread_sheet=lambda name: self.warnings.append(
                 f"The sheet {name} lists people too, and was not read; import it on its own."
@@ -140,8 +141,7 @@ class StaffList:
             errors = [each for each in used if _ERROR_CELL.fullmatch(table[each][index])]
             for heading in errors:
                 cell = table[heading][index]
-                problem = f"The column {heading} holds the spreadsheet error {cell}; correct it."
-                self.problems.append((line, problem))
+                self.problems[line] = f"The column {heading} holds the spreadsheet error {cell}."
             if not errors:
                 cells = {name: [table[each][index] for each in fields[name]] for name in fields}
                 self.rows[line] = self._row(cells)
@@ -154,7 +154,7 @@ class StaffList:
         warning = f"Column {column} has no heading, and was ignored."
         if text != "0" and _limit_in("", [text]):
             problem = f"{text[:40]!r} stands in column {column}, whose heading is blank"
-            self.problems.append((line, f"{problem}; head it (such as expires), or delete it."))
+            self.problems[line] = f"{problem}; head it (such as expires), or delete it."
         elif warning not in self.warnings:
             self.warnings.append(warning)
 
@@ -213,7 +213,7 @@ def _field_of(heading: str) -> tuple[str, int]:
     for rank, (field, pattern) in enumerate(_HEADINGS):
         if re.fullmatch(pattern, squeezed):
             return field, rank
-    fields = {_KEYWORDS[word] for word in re.split(r"[\W_]+", heading) if word in _KEYWORDS}
+    fields = {_KEYWORDS[word] for word in re.split(r"[\W_]+", _key(heading)) if word in _KEYWORDS}
     return (fields.pop() if len(fields) == 1 else ""), len(_HEADINGS)
 
 
@@ -234,7 +234,7 @@ def _limit_in(heading: str, cells: Collection[str]) -> str | None:
         return None
     if any(map(_DATE.fullmatch, filled)) or all(map(_COMPACT_DATE.fullmatch, filled)):
         return "dates"
-    if _DATE_HEADING.search(heading) and any(value[0].isdigit() for value in filled):
+    if _DATE_HEADING.search(_key(heading)) and any(value[0].isdigit() for value in filled):
         return "dates"  # Such as a spreadsheet's day numbers.
     words = filled - {"separated"}  # It is a marital status too.
     if any(_LEFT.fullmatch(word) or _ACTIVE.fullmatch(word) for word in words):
@@ -298,7 +298,7 @@ def _name_headings(fields: dict[str, list[str]], table: Mapping[str, list[str]])
     first, last = fields.pop("first_name", []), fields.pop("last_name", [])
     whole = fields.get("name", [])
     if first and last:  # "Employee name" is often "Last, First", so the parts are safer.
-        return whole if whole == ["name"] else first + last
+        return whole if [*map(_key, whole)] == ["name"] else first + last
     if first or last:  # Beside "Vorname" or "Surname", "Name" may be just the other part.
         pairs = zip(table[(first + last)[0]], table[whole[0]], strict=True)
         repeated = [part.casefold() in name.casefold() for part, name in pairs if part]

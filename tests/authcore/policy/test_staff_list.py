@@ -30,8 +30,9 @@ def test_update_goes_by_employee_id_and_namesakes_stay_apart(local, load):
     done = load(head + "003,Wei,Li,30,9\n7,Wei,Li,70,9\n9,Ann,Lee,90,\n")
     assert (done.added, done.ignored_columns) == (
         ["Wei Li", "Wei Li (7)", "Ann Lee"],
-        ["manager id"],
+        ["Manager ID"],
     )
+    assert done.to_json()["ignored_columns"] == ["manager id"]
     local.enroll("Ann Lee")
     later = head + "7,Wei,Li,30,\n9,Ann,Roy,90,\n3,Wei,Li,70,\n"
     before, entries = everyone(local, "badge"), local.entries()
@@ -93,7 +94,7 @@ def test_an_empty_cell_lifts_no_limit_and_each_widening_is_named(local, load):
     assert narrower.changed[0].wider == []
     lifted = load(head + "a,any,any,any,any,any,no\n", update=True)
     assert "a (disabled, doors, groups, hours, starts, expires)" in lifted.warnings[0]
-    assert "b will have access to every door" in load("name\nb\n").warnings[0]
+    assert "every door at any time: b" in load("name\nb\n").warnings[0]
     load("name\nc\n", groups="LAB")
     assert local.roster.get("c").person.groups == ("lab",)
 
@@ -105,16 +106,18 @@ def test_an_empty_cell_lifts_no_limit_and_each_widening_is_named(local, load):
         ("name,badge,\na,1,2031-06-30\n", "line 2: '2031-06-30' stands in column 3, whose head"),
         ("name,,badge\na,30 Jun 2031,1\n", "heading is blank"),
         ("name,,badge\na,Terminated,1\n", "heading is blank"),
-        ("name,doors\na,#N/A\n", "line 2: The column doors holds the spreadsheet error #N/A"),
-        ("name,badge issued\na,2020-01-06\n", "unknown column 'badge issued' holds dates"),
+        ("name,Doors\na,#N/A\n", "line 2: The column Doors holds the spreadsheet error #N/A"),
+        ("name,Badge Issued\na,2020-01-06\n", "unknown column 'Badge Issued' holds dates"),
         ("name,door access\na,no\n", "holds yes and no"),
-        ("name,release date\na,45382\n", "holds dates"),
+        ("name,Release Date\na,45382\n", "holds dates"),
         ("name,groups\na,labb\n", "no group called labb"),
         ("name,end date\na,01/02/2032\n", "not a date"),
         ("name,start date\na,01/02/2032\n", "not a date"),
         ("name,expires\na,13/02/2032\nb,02/13/2032\n", "not a date"),
         ("name,employee id\na,1.23E+11\n", "in full"),
-        ("name,door,doors\na,main,\n", "both give the doors"),
+        ("name,Door,DOORS\na,main,\n", "DOORS and Door both give the doors"),
+        ("name,Team,TEAM\na,x,y\n", "two columns named Team"),
+        ("Who,Badge\na,1\n", "its header has Who, Badge"),
         ("name\na\na\n", "line 3: a is already on line 2"),
     ],
 )
@@ -221,12 +224,12 @@ def test_unknown_column_that_could_limit_access_stops_until_it_is_settled(
     local, load, staying, gone, field
 ):
     text = f"Name,Zed  Col,Team,Floor\nAna,{staying},Sales,1\nBo,{gone},Lab,2\n"
-    with pytest.raises(UnclearStaffList, match=r"--column .*--ignore-column 'zed") as error:
+    with pytest.raises(UnclearStaffList, match=r"--column .*--ignore-column 'Zed") as error:
         load(text)
-    assert (error.value.headings, local.engine.people()) == (["zed  col"], [])
+    assert (error.value.headings, local.engine.people()) == (["Zed  Col"], [])
     assert load(text, ignore_columns=["Zed col"], dry_run=True).added == ["Ana", "Bo"]
     if field:
-        assert load(text, columns={"ZED COL": field}).ignored_columns == ["team", "floor"]
+        assert load(text, columns={"ZED COL": field}).ignored_columns == ["Team", "Floor"]
         assert with_access(local) == ["Ana"]
 
 

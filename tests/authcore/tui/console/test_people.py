@@ -121,7 +121,7 @@ async def test_import_asks_about_an_unknown_column_and_status(console, local, tm
     async with console() as operator:
         await operator.press("f4", then="Nobody yet")
         await operator.press("ctrl+o", then="staff.csv")
-        await operator.submit("staff", then="What is the column zork?")
+        await operator.submit("staff", then="What is the column Zork?")
         await operator.press(operator.key_of("The last day"), then="What is the status")
         await operator.press(operator.key_of("No access"), then="Import this?")
         await operator.press("enter", then="─ 2 people")

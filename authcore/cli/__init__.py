@@ -1,5 +1,6 @@
 """The `authcore` command. A subcommand's module is imported only when it runs."""
 
+import collections
 import contextlib
 import gc
 import importlib
@@ -7,7 +8,6 @@ import io
 import os
 import sys
 import traceback
-from collections.abc import Mapping
 from pathlib import Path
 from typing import NoReturn
 
@@ -21,6 +21,7 @@ from authcore.registry import Registry
 from authcore.text import printable
 
 _INTERRUPTED = 130
+_FOLDER = click.Path(file_okay=False, path_type=Path)
 _SECTIONS = {
     "Start here": {
         "demo": ("decide", "See it work on simulated people."),
@@ -35,10 +36,10 @@ _SECTIONS = {
         "identify": ("decide", "Decide who this is, if anyone."),
     },
     "Measure": {
-        "inspect": ("recordings", "Show what each step does to a recording."),
-        "evaluate": ("evaluate", "Measure error rates on a manifest of recordings."),
-        "calibrate": ("evaluate", "Fit the threshold to this site's sensor and people."),
-        "record": ("recordings", "Save a capture from a sensor as EDF."),
+        "inspect": ("measure", "Show what each step does to a recording."),
+        "evaluate": ("measure", "Measure error rates on a manifest of recordings."),
+        "calibrate": ("measure", "Fit the threshold to this site's sensor and people."),
+        "record": ("measure", "Save a capture from a sensor as EDF."),
     },
     "Administer": {
         "people": ("people", "Add, list, change, import, export and remove people."),
@@ -77,7 +78,10 @@ class _Authcore(click.Group):
     ) -> tuple[str | None, click.Command | None, list[str]]:
         name = args[0]
         if not (ctx.resilient_parsing or name.startswith("-") or self.get_command(ctx, name)):
-            raise click.UsageError(f"There is no command named {name}; {_hint(ctx, name)}", ctx)
+            hint = suggest(name, self.list_commands(ctx))
+            if any(plugin.name == name and not plugin.enabled for plugin in _registry(ctx).plugins):
+                hint = f"allow that plugin first, with `authcore plugins enable {name}`."
+            raise click.UsageError(f"There is no command named {name}; {hint}", ctx)
         return super().resolve_command(ctx, args)
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -86,12 +90,9 @@ class _Authcore(click.Group):
                 formatter.write_dl([(name.ljust(9), summary) for name, summary in rows.items()])
 
     def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
-        commands = [
-            CompletionItem(name, help=summary)
-            for rows in _summaries(ctx).values()
-            for name, summary in rows.items()
-            if name.startswith(incomplete)
-        ]
+        summaries = collections.ChainMap(*_summaries(ctx).values())
+        names = [name for name in summaries if name.startswith(incomplete)]
+        commands = [CompletionItem(name, help=summaries[name]) for name in names]
         return [*commands, *click.Command.shell_complete(self, ctx, incomplete)]
 
 
@@ -107,17 +108,11 @@ def _summaries(ctx: click.Context) -> dict[str, dict[str, str]]:
     return sections
 
 
-def _hint(ctx: click.Context, name: str) -> str:
-    if any(plugin.name == name and not plugin.enabled for plugin in _registry(ctx).plugins):
-        return f"allow that plugin first, with `authcore plugins enable {name}`."
-    return suggest(name, authcore.list_commands(ctx))
-
-
 def _registry(ctx: click.Context) -> Registry:
     return Registry(Site.load(ctx.params.get("home")).allowed_plugins)
 
 
-def _plugin_commands(ctx: click.Context) -> Mapping[str, click.Command]:
+def _plugin_commands(ctx: click.Context) -> dict[str, click.Command]:
     provided = _registry(ctx).provided("command")
     return {name: found.factory for name, found in provided.items() if name not in _COMMANDS}
 
@@ -126,21 +121,11 @@ def _plugin_commands(ctx: click.Context) -> Mapping[str, click.Command]:
     cls=_Authcore,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     epilog="Exit codes: 0 accepted or done, 1 rejected, 2 wrong usage or an unreadable file, "
-    "3 retry, 4 refused by policy, 5 failure of store, key, plugin or sensor.",
+    "3 retry, 4 refused by policy, 5 failure of store, key, plugin or sensor. The environment "
+    "may give AUTHCORE_HOME, AUTHCORE_OPERATOR and AUTHCORE_OPERATOR_SECRET.",
 )
-@click.option(
-    "--home",
-    type=click.Path(file_okay=False, path_type=Path),
-    metavar="DIR",
-    is_eager=True,
-    help="Keep the site file, store and key in DIR. Also AUTHCORE_HOME.",
-)
-@click.option(
-    "--operator",
-    metavar="NAME",
-    envvar="AUTHCORE_OPERATOR",
-    help="Sign in as NAME. Also AUTHCORE_OPERATOR, and AUTHCORE_OPERATOR_SECRET for the secret.",
-)
+@click.option("--home", type=_FOLDER, metavar="DIR", is_eager=True, help="The site's folder.")
+@click.option("--operator", metavar="NAME", envvar="AUTHCORE_OPERATOR", help="Sign in as NAME.")
 @click.version_option(package_name="authcore-biometrics", message="%(prog)s %(version)s")
 def authcore(home: Path | None, operator: str | None) -> None:
     """Confirm who someone is from their heartbeat."""

@@ -17,6 +17,7 @@ from authcore.text import counted, csv_bytes
 
 if TYPE_CHECKING:
     from authcore.admin.doctor import Finding
+    from authcore.admin.doors import DoorStatus
     from authcore.engine import Engine
     from authcore.policy.groups import Lockdown
 
@@ -104,18 +105,17 @@ def list_doors() -> None:
 
 @doors.command()
 def check() -> int:
-    """Exit 5 if a kiosk is failing or silent, and raise the alert for a silent one.
-
-    Run it from a timer where no other kiosk would notice.
-    """
+    """For a timer: exit 5 if a kiosk is failing or silent, and raise the alert for silence."""
     found = open_engine().doors.check()
     _report_doors(found)
     return AuthcoreError.exit_code if found else 0
 
 
-def _report_doors(found: list[Any]) -> None:
+def _report_doors(found: list["DoorStatus"]) -> None:
     def shown(door: dict[str, Any]) -> dict[str, Any]:
-        return {**door, "state": "LOCKED DOWN, " * door["locked_down"] + door["state"]}
+        if door["locked_down"]:
+            return {**door, "state": f"LOCKED DOWN, {door['state']}"}
+        return door
 
     fields = ("door", "state", "version", "last_seen", "problem")
     report_list(list(map(vars, found)), fields, "No kiosk is failing or silent.", shown)

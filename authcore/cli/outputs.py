@@ -4,7 +4,6 @@ import contextlib
 import json
 import re
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
@@ -17,7 +16,6 @@ from authcore.files import writing_for_user
 from authcore.text import printable
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
     from rich.console import Console
 
     from authcore.sensing.capture import Capture
@@ -132,11 +130,3 @@ def write_csv(file: Path, make: Callable[[], bytes]) -> None:
         raise InputError("--csv and --json would both print; pass one, or give --csv a file.")
     else:
         sys.stdout.buffer.write(make())
-
-
-def save_figure(figure: "Figure", path: Path) -> None:
-    """Write a plot as PNG, or as SVG or PDF if the name ends so."""
-    kind = path.suffix.lower()[1:]
-    with writing_for_user(path) as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # A file's name, in another script.
-        figure.savefig(file, format=kind if kind in ("svg", "pdf") else "png", dpi=110)

@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from authcore.admin.people import PersonStatus
     from authcore.engine import Engine
 
-_MOST_SHOWN = 50
 person_argument = click.argument("person")
 name_argument = click.argument("name")
 members_argument = click.argument("persons", nargs=-1, required=True, metavar="PERSON...")
@@ -210,10 +209,7 @@ def import_(file: Path, **how: Any) -> None:
     if done.missing and not done.disabled:
         count = counted(len(done.missing), "person", "people")
         warn(f"The list lacks {count} with an employee ID; --disable-missing would disable them.")
-    lines = done.lines()
-    if not done.dry_run and len(lines) > _MOST_SHOWN:
-        lines[_MOST_SHOWN:] = [f"and {len(lines) - _MOST_SHOWN:,} more"]
-    text = "\n".join([*lines, done.summary()])
+    text = "\n".join([*done.lines(), done.summary()])
     if done.dry_run:
         text += " This was a dry run."
     elif not how["update"]:

@@ -60,10 +60,9 @@ def new(name: str, kind: Kind) -> None:
     root = click.get_current_context().find_root()
     if kind == "command" and name in authcore.list_commands(root):
         raise InputError(f"authcore has a command named {name} already; choose another name.")
-    has_site_file = current_site().path.exists()
     folder = write_package(name, kind, Path())
     steps = [f"pip install -e ./{folder}", f"authcore plugins check {name}"]
-    if not has_site_file:
+    if not current_site().path.exists():
         steps.append("authcore init")
     steps.append(f"authcore plugins enable {name}")
     text = "\n  ".join([f"Wrote the {kind} plugin into {folder}; see its README. Next:", *steps])

@@ -53,7 +53,7 @@ def kiosk() -> int:
 
     engine = open_engine(via="kiosk")
     if not (given("sensor") or engine.site.sensor):
-        raise InputError("The kiosk has no sensor; run `authcore doors setup --sensor NAME:ARG`.")
+        raise InputError("The kiosk has no [sensor]; run `authcore doors setup --sensor NAME:ARG`.")
     door = Door(engine, engine.sensor(given("sensor"), **reading()), Timing())
     if os.name != "posix" or not (sys.stdin.isatty() and sys.stdout.isatty()):
         door.close()

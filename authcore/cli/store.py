@@ -115,10 +115,7 @@ def sync() -> None:
 @store.command()
 @inputs.yes_option
 def accept(yes: bool) -> None:
-    """Reopen the doors after the store lost a record or went back in time.
-
-    It shows what is known to be lost. It takes an admin, or else asks for the recovery key.
-    """
+    """Reopen the doors after a lost record or a rollback. It takes an admin or the recovery key."""
 
     def confirm(losses: list[str]) -> None:
         if not yes and sys.stdin.isatty():
@@ -151,7 +148,8 @@ def upgrade() -> None:
     """Bring a PostgreSQL store to this version's format. Doors on an older one stay shut."""
     admin, operator = open_engine(sign_in=False).store, given("operator") or ""
     remarks: list[str] = []
-    admin.upgrade(operator, operator and inputs.operator_secret(), remark=remarks.append)
+    typed = inputs.operator_secret() if operator else ""
+    admin.upgrade(operator, typed, remark=remarks.append)
     if given("json"):
         warn(*remarks)
     report({"format": admin.format}, "\n".join(remarks) or f"The store has format {admin.format}.")

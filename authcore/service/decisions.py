@@ -135,12 +135,9 @@ async def _with_form(
 def _enroll(caller: TokenHolder, form: EnrollForm) -> Enrollment:
     read = caller.service.upload_reader.read
     signals = [read(caller.engine, each, form.rate, form.channel) for each in form.recording]
-    return caller.engine.enroll(
-        form.person,
-        *signals,
-        sensor=None if signals else caller.service.capture,
-        **form.model_dump(include={"add", "replace", "override", "seconds", "consent"}),
-    )
+    sensor = None if signals else caller.service.capture
+    how = form.model_dump(include={"add", "replace", "override", "seconds", "consent"})
+    return caller.engine.enroll(form.person, *signals, sensor=sensor, **how)
 
 
 def _decide(caller: TokenHolder, form: IdentifyForm) -> dict[str, Any]:

@@ -42,7 +42,6 @@ class HttpProblem(Exception):
         self.status, self.error, self.message, self.headers = status, error, message, headers
 
     def response(self) -> JSONResponse:
-        """As it is sent."""
         body = {"error": self.error, "message": printable(self.message[:_LONGEST])}
         return JSONResponse(body, self.status, self.headers)
 
@@ -53,11 +52,7 @@ def later(status: int, error: str, message: str, wait_s: float = 1) -> HttpProbl
 
 
 def unauthorized() -> HttpProblem:
-    """The answer to a token that is not good, or no longer."""
-    message = (
-        "The token is missing, wrong, expired or withdrawn; get one from `authcore tokens add`, "
-        "and send it as `Authorization: Bearer TOKEN`."
-    )
+    message = "Send `Authorization: Bearer TOKEN`, with a valid token from `authcore tokens add`."
     return HttpProblem(401, "unauthorized", message, {"WWW-Authenticate": "Bearer"})
 
 
@@ -68,9 +63,8 @@ def problem_of(error: Exception) -> HttpProblem:
     if isinstance(error, RequestValidationError):
         # Not the values: one may be a PIN.
         faults = [f"{'.'.join(map(str, e['loc']))}: {e['msg']}" for e in error.errors()]
-        return HttpProblem(
-            422, "invalid", f"{'; '.join(faults[:_MOST_LISTED])}. See /openapi.json."
-        )
+        listed = "; ".join(faults[:_MOST_LISTED])
+        return HttpProblem(422, "invalid", f"{listed}. See /openapi.json.")
     if isinstance(error, HTTPException):
         word, message = _ROUTING.get(error.status_code, "invalid"), error.detail.rstrip(".")
         return HttpProblem(error.status_code, word, f"{message}; see /openapi.json.", error.headers)

@@ -28,6 +28,7 @@ _POLLS_PER_KEEPALIVE = 60
 _STREAMED_AT_ONCE = 200
 InPath = Annotated[str, AfterValidator(unquote)]
 """Routes see the path still encoded, so that a name may hold a slash."""
+InHeader = Annotated[str, Header()]
 ListedName = Annotated[str, Field(max_length=128, pattern=r"^\s*[^,;\s][^,;]*$")]
 
 
@@ -96,7 +97,6 @@ async def list_people(caller: Reader) -> Any:
 
 @people.post("/people", status_code=201, response_model=PersonAnswer)
 async def add_person(new: NewPerson, caller: Enroller) -> Any:
-    """Add someone, to await enrolment."""
     return await caller.run(lambda e: e.roster.add(new.name, **new.sent()).to_json(e.zone))
 
 
@@ -128,13 +128,10 @@ async def change_person(name: InPath, changes: PersonChanges, caller: Enroller) 
 
 @people.delete("/people/{name}", status_code=204)
 async def remove_person(name: InPath, caller: Enroller) -> None:
-    """Delete them, and their key."""
     await caller.run(lambda e: e.remove(name))
 
 
 class GroupAnswer(Answer):
-    """The fields of `groups list --json`."""
-
     name: str
     doors: list[str]
     hours: str | None
@@ -197,8 +194,6 @@ async def remove_group(name: InPath, caller: Admin, force: bool = False) -> None
 
 
 class HolidayAnswer(Answer):
-    """The fields of `holidays list --json`."""
-
     first: date
     last: date
     name: str
@@ -228,13 +223,10 @@ async def add_holiday(new: NewHoliday, caller: Admin) -> Any:
 
 @groups.delete("/holidays/{first}", status_code=204)
 async def remove_holiday(first: InPath, caller: Admin) -> None:
-    """Delete the holiday that begins on that day."""
     await caller.run(lambda e: e.holidays.remove(first))
 
 
 class DoorAnswer(Answer):
-    """The fields of `doors list --json`."""
-
     door: str
     state: str
     locked_down: bool
@@ -250,7 +242,6 @@ class ChosenDoors(Body):
     all: bool = False
 
     def names(self) -> list[str] | None:
-        """None stands for all."""
         if bool(self.doors) == self.all:
             raise InputError("Say which doors: list them in `doors`, or else set `all`.")
         return self.doors or None
@@ -327,9 +318,7 @@ async def page_audit(query: Annotated[PageQuery, Query()], caller: Auditor) -> P
 
 @audit.get("/events", response_class=StreamingResponse, responses={200: {"content": {_SSE: {}}}})
 async def stream_events(
-    query: Annotated[AuditQuery, Query()],
-    caller: Auditor,
-    last_event_id: Annotated[str, Header()] = "",
+    query: Annotated[AuditQuery, Query()], caller: Auditor, last_event_id: InHeader = ""
 ) -> StreamingResponse:
     """Each audit entry as it is written: from now on, or from a cursor or a date."""
     service, cursor = caller.service, last_event_id or query.after

@@ -84,10 +84,7 @@ def _on_port(stack: contextlib.ExitStack, address: str, tls: ssl.SSLContext | No
     found = socket.getaddrinfo(host.strip("[]"), int(port), type=socket.SOCK_STREAM)
     family, kind, protocol, _, where = min(found, key=lambda each: each[0] != socket.AF_INET)
     if tls is None and not ipaddress.ip_address(where[0]).is_loopback:
-        raise InputError(
-            f"Other machines can reach {address}, so it needs TLS; "
-            "pass --tls-cert and --tls-key, or listen on 127.0.0.1 or unix:PATH."
-        )
+        raise InputError(f"{address} is not loopback, so it needs TLS; pass --tls-cert.")
     # With the protocol named, asyncio turns off Nagle's algorithm, which costs an answer 40 ms.
     bound = stack.enter_context(socket.socket(family, kind, protocol))
     bound.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)

@@ -285,3 +285,16 @@ def test_one_entry_and_one_person_are_singular(site, tmp_path):
     assert "1 entry, chain intact" in site("doctor", "--no-sensor").out
     site("backup", tmp_path / "first.backup")
     assert "1 person" in site("audit", "list").out
+
+
+def test_lists_show_times_and_flags_plainly(site):
+    site("tokens", "add", "till", "--role", "verifier", "--expires", "2999-01-01")
+    header, row = site("tokens", "list").out.splitlines()
+    assert header.split() == ["name", "role", "created", "expires", "expired"]
+    assert row.split()[-3:] == ["2999-01-01", "23:59:59", "no"]
+
+
+@pytest.mark.parametrize("form", [[], ["--json"]])
+def test_warning_about_a_change_is_printed_once(site, form):
+    ran = site("groups", "add", "lab", "--doors", "mian", *form)
+    assert ran.err.count("did you mean main?") == 1

@@ -19,7 +19,7 @@ def test_a_readers_warning_is_printed_and_listed(cli, tmp_path):
 
 
 def test_only_the_start_of_a_very_long_recording_is_inspected(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("authcore.cli.recordings._LONGEST_S", 4)
+    monkeypatch.setattr("authcore.cli.measure._LONGEST_S", 4)
     (tmp_path / "r.edf").write_bytes(edf())
     assert "first 4 s are inspected" in cli("inspect", tmp_path / "r.edf").err
     assert "6.0 s" in cli("inspect", tmp_path / "r.edf", "--seconds", "9").out

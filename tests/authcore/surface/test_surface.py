@@ -61,7 +61,9 @@ def call(name, function):
             yield f"{name} takes any keyword"
             continue
         where = "by keyword" if each.kind is each.KEYWORD_ONLY else f"in place {place}"
-        bare = re.sub(" at 0x[0-9a-f]+", "", str(each.replace(annotation=each.empty)))
+        bare = re.sub(
+            "<function .* at 0x[0-9a-f]+>", "<function>", str(each.replace(annotation=each.empty))
+        )
         yield f"{name} takes {bare} {where}"
 
 

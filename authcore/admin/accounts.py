@@ -27,11 +27,6 @@ _TOKEN_PREFIX = "authcore_"  # So that a scanner for leaked secrets can tell one
 class OperatorAdmin(AdminArea):
     """Until the first operator exists, any key is an admin. From then on there is always one."""
 
-    def exist(self) -> bool:
-        """Whether anyone has to sign in."""
-        with self._context.store.transaction("read") as tx:
-            return tx.has_operators
-
     def everyone(self) -> list[dict[str, Any]]:
         """The fields of `operators list --json`."""
         with self._reading("read") as tx:
@@ -42,9 +37,7 @@ class OperatorAdmin(AdminArea):
         new = Operator(normalize_name(name), _role(role), _hashed(secret), self._context.clock())
         with self._changing("keys") as tx:
             if OPERATORS.get(tx, operator_id(tx, new.name)):
-                raise Refused(
-                    f"There is an operator called {new.name} already; choose another name."
-                )
+                raise Refused(f"An operator is called {new.name} already; choose another name.")
             self._save(tx, new.name, new)
         return self._shown(new)
 
@@ -227,9 +220,7 @@ class LoginAdmin(AdminArea):
                 raise InputError(f"{account!a} is no account's name; write it as `id -un` does.")
             owner, other, id = account_of(tx, person), _owner(tx, account), _login_id(tx, account)
             if other and other.id != owner.id:
-                raise Refused(
-                    f"{other.person.name} logs in to {account}; see `logins remove {account}`."
-                )
+                raise Refused(f"{other.person.name} logs in to {account}; see `logins remove`.")
             LOGINS.put(tx, id, kinds.Login(owner.id, owner.sealer.seal(account, "login", id)))
             changes = {"account": (None, account)}
             self._context.log(tx, "login", "account added", account=owner, changes=changes)

@@ -15,8 +15,8 @@ from authcore.access import credentials, enroll
 from authcore.access.context import SiteContext
 from authcore.admin.area import AdminArea, named
 from authcore.admin.doors import unknown_door_warnings
-from authcore.admin.people import change_person, check_role, log_change
-from authcore.admin.staff_list import COLUMNS, NO, YES, StaffList, write_staff_list
+from authcore.admin.people import change_person, check_role, differences, log_change
+from authcore.admin.staff_list import NO, YES, StaffList, write_staff_list
 from authcore.errors import AuthcoreError, InputError, Refused
 from authcore.policy.details import LIMITS, Names, detail_text, employee_key, parse_detail, widened
 from authcore.policy.groups import NO_LIMIT
@@ -340,14 +340,10 @@ class _Plan:
         self._leavers = self._missing
 
     def report(self, dry_run: bool) -> ImportReport:
-        changes, remarks, zone = [], self._remarks, self._zone
+        changes, remarks = [], self._remarks
         for _, before, after in self._changed:
             wider = widened(before, after, self._now)
-            fields = {
-                field: (detail_text(before, field, zone), detail_text(after, field, zone))
-                for field in _differences(before, after)
-            }
-            changes.append(PersonChange(after.name, fields, wider))
+            changes.append(PersonChange(after.name, differences(before, after, self._zone), wider))
             if wider:
                 remarks["This widens the access of"].append(f"{after.name} ({', '.join(wider)})")
         uses_limits = self._rules.groups or any(_is_limited(a.person) for a in self._accounts)
@@ -380,20 +376,15 @@ class _Plan:
         enroll.revoke_codes(tx, void_codes, context.clock())
         for account, before, after in self._changed:
             people.save_details(tx, account, after)
-            log_change(context, tx, account, before, _differences(before, after), "set")
+            log_change(context, tx, account, before, "set")
         for account in self._leavers:
             change_person(context, tx, account, {"disabled": True})
         added = people.add(tx, self._added)
         if len(added) <= _MOST_AUDITED:
             for account in added:
-                blank = Person(account.person.name, account.person.created)
-                log_change(context, tx, account, blank, _differences(blank, account.person), "add")
+                log_change(context, tx, account, Person(account.person.name, self._now), "add")
         others = f"{len(self._changed):,} changed, {len(self._leavers):,} disabled"
         context.log(tx, "import", f"{counted(len(added), 'person', 'people')} added, {others}")
-
-
-def _differences(before: Person, after: Person) -> list[str]:
-    return [field for field in COLUMNS if getattr(before, field) != getattr(after, field)]
 
 
 def _is_staff(person: Person) -> bool:

@@ -13,7 +13,7 @@ from authcore.admin.area import AdminArea, named
 from authcore.admin.audit import entry_to_json
 from authcore.admin.doors import unknown_door_warnings
 from authcore.errors import Forbidden, InputError, Refused
-from authcore.policy.details import detail_text, employee_key, parse_details
+from authcore.policy.details import DETAILS, detail_text, employee_key, parse_details
 from authcore.policy.entry import is_exempt
 from authcore.policy.lockout import FAILURES_TO_DISABLE, LockoutState
 from authcore.policy.person import Person, normalize_badge, normalize_name
@@ -25,6 +25,7 @@ from authcore.store.records import LEARNED, NOTES, REFERENCES, SKETCHES, TEMPLAT
 from authcore.store.store import Transaction
 from authcore.text import counted
 
+_AUDITED = (*DETAILS, "lost_badges")
 LONGEST_S = 30 * 86400
 Lifetime = float | timedelta | str
 
@@ -172,7 +173,7 @@ class PeopleAdmin(AdminArea):
             details: dict[str, Any] = {"lost_badges": lost}
             # In an upgraded store, someone else may hold that number.
             if account.person.badge is None and not people.by_badge(tx, badge):
-                details = {"badge": badge, **details}
+                details["badge"] = badge
             change_person(self._context, tx, account, details)
         return self._status(account)
 
@@ -271,14 +272,10 @@ class PeopleAdmin(AdminArea):
 
 def add_person(context: SiteContext, tx: Transaction, details: Mapping[str, Any]) -> Account:
     """Check, store and audit someone new, from parsed details."""
-    blank = Person(details["name"], context.clock())
-    person = _validated(context, tx, dataclasses.replace(blank, **details), details, None)
-    enroll.revoke_codes(
-        tx, {person.name}, context.clock()
-    )  # A code for that name was someone else's.
+    person = _validated(context, tx, Person(created=context.clock(), **details), details, None)
+    enroll.revoke_codes(tx, {person.name}, person.created)  # Such a code was someone else's.
     (account,) = people.add(tx, [person])
-    given = [field for field in details if getattr(person, field) != getattr(blank, field)]
-    log_change(context, tx, account, blank, given, "add")
+    log_change(context, tx, account, Person(person.name, person.created), "add")
     return account
 
 
@@ -292,8 +289,7 @@ def change_person(
     if person.name != before.name:
         enroll.revoke_codes(tx, {before.name, person.name}, context.clock())
     people.save_details(tx, account, person)
-    action = "exempt" if "exempt_until" in details else "set"
-    log_change(context, tx, account, before, details, action)
+    log_change(context, tx, account, before, "exempt" if "exempt_until" in details else "set")
 
 
 def check_role(context: SiteContext, tx: Transaction, account: Account, after: Person) -> None:
@@ -340,17 +336,18 @@ def _validated(
     return person
 
 
+def differences(before: Person, after: Person, zone: tzinfo | None) -> dict[str, tuple[str, str]]:
+    """The old and the new text of each detail that differs."""
+    fields = (field for field in _AUDITED if getattr(before, field) != getattr(after, field))
+    return {f: (detail_text(before, f, zone), detail_text(after, f, zone)) for f in fields}
+
+
 def log_change(
-    context: SiteContext,
-    tx: Transaction,
-    account: Account,
-    before: Person,
-    fields: Iterable[str],
-    action: str,
+    context: SiteContext, tx: Transaction, account: Account, before: Person, action: str
 ) -> None:
     """Audit a stored change. A new badge or PIN also discards days learned through the old one."""
     after, zone = account.person, context.zone
-    changes = {f: (detail_text(before, f, zone), detail_text(after, f, zone)) for f in fields}
+    changes = differences(before, after, zone)
     # The reason outlives the person, so of all values it shows only dates.
     parts = []
     for field in changes:

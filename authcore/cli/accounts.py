@@ -31,12 +31,12 @@ def list_operators() -> None:
 @click.option("--role", type=_ROLE, required=True, help="The first operator must be an admin.")
 def add_operator(name: str, role: str) -> None:
     """Add an operator. Their secret is asked for, or read from standard input."""
-    admin = open_engine().operators
+    engine = open_engine()
     text = f"Added {name}, as {role}."
-    if not admin.exist():
+    if engine.actor is None:  # Only the first can be added without signing in.
         text += " From now on, sign in with `authcore --operator NAME COMMAND`."
         text += "\nOnly a recovery key replaces a lost admin's secret: see `key add-recovery`."
-    report(admin.add(name, role, secret(f"New secret for {name}", new=True)), text)
+    report(engine.operators.add(name, role, secret(f"New secret for {name}", new=True)), text)
 
 
 @operators.command("set")

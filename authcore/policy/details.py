@@ -22,7 +22,7 @@ STAFF_FIELDS = (
 """What a column of a staff list may give."""
 Names = str | Iterable[str]
 """Doors or groups: a list, or text with commas between them."""
-_DETAILS = ("name", "employee_id", "badge", "pin", *LIMITS, "exempt_until", "disabled")
+DETAILS = ("name", "employee_id", "badge", "pin", *LIMITS, "exempt_until", "disabled")
 _MAX_ID = 64
 _WHOLE_DAY = {"starts": "00:00:00", "expires": "23:59:59", "exempt_until": "23:59:59"}
 
@@ -38,8 +38,8 @@ def parse_detail(field: str, value: object, zone: tzinfo | None) -> Any:
     Raises:
         InputError: There is no such field, or the value does not fit it.
     """
-    if field not in _DETAILS:
-        raise InputError(f"A person has no detail called {field}; {suggest(field, _DETAILS)}")
+    if field not in DETAILS:
+        raise InputError(f"A person has no detail called {field}; {suggest(field, DETAILS)}")
     if field == "disabled":
         if not isinstance(value, bool):
             raise InputError("Give disabled as True or False.")

@@ -11,8 +11,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from authcore.store.database import DiskFull, Row, select
-from authcore.store.head import GENESIS, ChainHead
 from authcore.store.kinds import REMOVED, SiteRecords
+from authcore.store.manifest import GENESIS, ChainHead
 from authcore.store.people import Account
 from authcore.store.sealing import Tampered, keyed_hash
 from authcore.store.store import Store, Transaction

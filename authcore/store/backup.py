@@ -24,12 +24,8 @@ _END: Batch = ("", [])
 
 
 @dataclass(frozen=True)
-class _Version:
+class _Header:
     format: int
-
-
-@dataclass(frozen=True)
-class _Header(_Version):
     store: bytes
     salt: bytes
     created: float
@@ -68,14 +64,14 @@ class Backup:
         self.path = path
         self._raw_header = next(self._frames(), b"")
         try:
-            version = msgspec.msgpack.decode(self._raw_header, type=_Version).format
+            version = msgspec.msgpack.decode(self._raw_header)["format"]
             if version > FORMAT_VERSION:
                 raise StoreError(
                     f"The backup {path} has format {version}, and this authcore reads up to "
                     f"{FORMAT_VERSION}; upgrade authcore."
                 )
             self._header = msgspec.msgpack.decode(self._raw_header, type=_Header)
-        except (msgspec.DecodeError, ValueError, RecursionError):
+        except (msgspec.DecodeError, ValueError, LookupError, TypeError, RecursionError):
             raise self._damaged() from None
         self.created = self._header.created
         self.takes_passphrase = any(slot.kind != "file" for slot in self._header.slots)

@@ -8,7 +8,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, Literal, Protocol, Self
 
-from authcore.errors import StoreError, Unreachable
+from authcore.errors import StoreError
 
 FORMAT_VERSION = 3
 """Of a store and of its backups. It rises with anything that an older reader must not ignore."""
@@ -71,7 +71,6 @@ WAIT_S = 10
 """How long to wait for another program's lock."""
 PATIENCE_S: ContextVar[float | None] = ContextVar("patience", default=None)
 """How long a server may be silent, in a thread that can do without it."""
-_MOST_IDLE = 5
 
 Mode = Literal["read", "write", "exclusive"]
 """A reader sees one snapshot. Writers lock what they change. An exclusive writer is alone."""
@@ -84,10 +83,6 @@ class Unreadable(StoreError):
 
 class DiskFull(StoreError):
     """The database's disk has no room for this change."""
-
-
-class Silent(Unreachable):
-    """The server gave no answer at all, so asking again would take as long."""
 
 
 class Stale(StoreError):
@@ -268,7 +263,7 @@ class Database(ABC):
                     connection.begin(mode)
                 yield connection
             finally:
-                if connection.release() and len(self._idle) < _MOST_IDLE:
+                if connection.release():
                     self._idle.append(connection)
                 else:
                     connection.close()

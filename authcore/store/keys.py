@@ -46,9 +46,7 @@ class Secret:
     def passphrase(cls, text: str) -> Self:
         """A new passphrase. Raises `InputError` if it is too short."""
         if len(text) < MIN_PASSPHRASE:
-            raise InputError(
-                f"A passphrase needs {MIN_PASSPHRASE} characters; choose a longer one."
-            )
+            raise InputError(f"A passphrase needs {MIN_PASSPHRASE} characters; choose another.")
         return cls.typed(text)[-1]
 
     @classmethod
@@ -102,9 +100,9 @@ class Slot:
         return cls(new_id()[:4], secret.kind, label, now, salt, _public(secret.private_key(salt)))
 
     def opens_with(self, secret: Secret) -> bool:
-        return (
-            secret.kind == self.kind and _public(secret.private_key(self.salt)) == self.public_key
-        )
+        if secret.kind != self.kind:
+            return False
+        return _public(secret.private_key(self.salt)) == self.public_key
 
     def wrap(self, root: bytes, store: bytes) -> WrappedRoot:
         """The root, for this slot's secret alone."""

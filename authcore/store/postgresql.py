@@ -5,6 +5,7 @@ transaction, and no statement is prepared.
 """
 
 import contextlib
+import functools
 import hashlib
 import re
 import threading
@@ -22,7 +23,6 @@ from authcore.store import database
 from authcore.store.database import PATIENCE_S, TABLES, Connection, Database, Mode, Row
 from authcore.store.sealing import new_id
 
-_ROWS_PER_FETCH = 500
 _LOCK_NOT_AVAILABLE, _DISK_FULL, _NOT_PERMITTED = "55P03", "53100", "42501"  # SQLSTATEs.
 _NOT_NOW = ("25P03", "25006")  # The session was ended for idling, or the server is a standby.
 _STORE = int.from_bytes(b"authcore")
@@ -83,24 +83,22 @@ class PostgreSQLDatabase(Database):
             connection.execute(f"VACUUM (FULL {worthwhile}) {table}")
 
     def _connect(self) -> Connection:
+        connect = functools.partial(_Session.connect, autocommit=True, prepare_threshold=None)
         patience_s = PATIENCE_S.get()
-        outcome: Future[Connection] = Future()
+        outcome: Future[Any] = Future()
 
-        def connect() -> None:
+        def attempt() -> None:
             try:
-                session = _Session.connect(
-                    autocommit=True, prepare_threshold=None, **self._settings
-                )
-                outcome.set_result(_Connection(session))
+                outcome.set_result(connect(**self._settings))
             except Exception as error:
                 outcome.set_exception(error)
 
         # In a thread, since libpq waits for at least 2 s, and for a name server without any limit.
-        threading.Thread(target=connect, daemon=True).start()
+        threading.Thread(target=attempt, daemon=True).start()
         try:
-            return outcome.result(patience_s)
+            return _Connection(outcome.result(patience_s))
         except TimeoutError:
-            outcome.add_done_callback(_close_late)
+            outcome.add_done_callback(lambda late: late.exception() or late.result().close())
             raise _NoAnswer(f"no answer in {patience_s} s") from None
 
     @contextlib.contextmanager
@@ -118,17 +116,10 @@ class PostgreSQLDatabase(Database):
                 remedy = "make that user the database's owner, or a member of the owner's role"
             elif "root certificate file" in str(error):
                 kind, remedy = Unreachable, "name the server's CA with `sslrootcert=` in the URL"
-            elif isinstance(error, _NoAnswer | psycopg.errors.ConnectionTimeout):
-                kind = database.Silent
             elif isinstance(error, psycopg.OperationalError) or error.sqlstate in _NOT_NOW:
                 kind = Unreachable
             cause = str(error).strip().partition("\n")[0]
             raise kind(f"The store {self.name} is unavailable ({cause}); {remedy}.") from None
-
-
-def _close_late(outcome: Future[Connection]) -> None:
-    if not outcome.exception():
-        outcome.result().close()
 
 
 def _parse(url: str) -> dict[str, Any]:
@@ -193,9 +184,7 @@ class _Connection(Connection):
     def stream(self, sql: str, *values: object) -> Iterator[Row]:
         cursor = self._raw.cursor(f"stream{len(self._streams)}", binary=True)
         self._streams.append(cursor)
-        cursor.execute(_marked(sql, values), values or None)
-        while rows := cursor.fetchmany(_ROWS_PER_FETCH):
-            yield from rows
+        yield from cursor.execute(_marked(sql, values), values or None)
         cursor.close()  # A table cannot be dropped while a cursor is open on it.
 
     def begin(self, mode: Mode) -> None:

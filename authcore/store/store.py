@@ -14,9 +14,8 @@ from authcore.policy.refusals import Refusal
 from authcore.policy.settings import Site, locate_database
 from authcore.registry import missing_extra
 from authcore.store.database import FORMAT_VERSION, Connection, Database, Mode, Row, select
-from authcore.store.head import ChainHead, HeadFile, SeenGeneration
 from authcore.store.keys import KeyFile, Keyring, Keys, Secret, Slot, WrappedRoot, unwrap
-from authcore.store.manifest import Manifest
+from authcore.store.manifest import ChainHead, HeadFile, Manifest, SeenGeneration
 from authcore.store.sealing import Tampered, new_id, new_key
 from authcore.store.sqlite import SQLiteDatabase
 

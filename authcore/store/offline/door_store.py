@@ -15,7 +15,7 @@ from authcore.errors import StoreError, Unreachable
 from authcore.policy.schedule import Moment
 from authcore.policy.settings import Site
 from authcore.store import audit
-from authcore.store.database import PATIENCE_S, Mode, Silent
+from authcore.store.database import PATIENCE_S, Mode
 from authcore.store.kinds import COPIES
 from authcore.store.offline import outbox
 from authcore.store.offline.copy import CopyState, OfflineCopy, refresh
@@ -39,20 +39,20 @@ class Link:
 
     @contextlib.contextmanager
     def waiting(self, seconds: float | None = None) -> Iterator[None]:
-        """Within it, a server that is silent for that long raises `Silent`.
+        """Within it, a server that is silent for that long raises `Unreachable`.
 
         Without `seconds`, someone is at the door: a server known to be silent is not even asked.
         """
         began = time.monotonic()
         if seconds is None and began < self._silent_until:
-            raise Silent(self._silence)
+            raise Unreachable(self._silence)
         token = PATIENCE_S.set(seconds or DOOR_PATIENCE_S)
         try:
             yield
             self._silent_until = -math.inf
         except Unreachable as error:
             # A router that takes a while to say "no route" holds a person up as silence does.
-            if isinstance(error, Silent) or time.monotonic() - began > _SLOW_REFUSAL_S:
+            if time.monotonic() - began > _SLOW_REFUSAL_S:
                 self._silence = str(error)
                 self._silent_until = time.monotonic() + _ASK_AGAIN_S
             raise

@@ -22,10 +22,10 @@ from authcore.recognition.recognizer import Embedding, Recognizer
 from authcore.recognition.scorer import Scorer
 from authcore.signal import Signal
 from authcore.store import people
+from authcore.store.keys import Tampered
 from authcore.store.kinds import CODES, Invitation, Mode
 from authcore.store.people import Account
 from authcore.store.records import LEARNED, REFERENCES, TEMPLATES, Reference, Template
-from authcore.store.sealing import Tampered
 from authcore.store.store import Transaction
 
 MAX_TEMPLATES = 20

@@ -19,6 +19,7 @@ from authcore.recognition.learning import LearnedDay
 from authcore.recognition.recognizer import Embedding, Recognizer, Sample
 from authcore.signal import Signal
 from authcore.store import people
+from authcore.store.keys import Tampered
 from authcore.store.people import Account
 from authcore.store.records import (
     LEARNED,
@@ -30,7 +31,6 @@ from authcore.store.records import (
     Reference,
     Template,
 )
-from authcore.store.sealing import Tampered
 from authcore.store.store import Transaction
 from authcore.text import counted
 

@@ -15,9 +15,9 @@ from authcore.recognition.profile import Profile, digest_of
 from authcore.recognition.recognizer import Normalization, Recognizer
 from authcore.recognition.scorer import MOST_PEOPLE, AlikePair, Evidence, Member, Scorer, measure
 from authcore.store import people
+from authcore.store.keys import Tampered
 from authcore.store.kinds import MEASURED_PEOPLE, MEASUREMENTS
 from authcore.store.records import CALIBRATIONS, Array, JointKey
-from authcore.store.sealing import Tampered
 from authcore.store.store import Transaction
 
 _REVISION = 4  # Of how a site is measured. A measurement of another revision is made again.

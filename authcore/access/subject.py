@@ -30,10 +30,10 @@ from authcore.policy.settings import DoorSettings
 from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Scorer
 from authcore.store import people
+from authcore.store.keys import Tampered
 from authcore.store.kinds import LOCKOUTS
 from authcore.store.people import Account
 from authcore.store.records import NOTES, REFERENCES
-from authcore.store.sealing import Tampered
 from authcore.store.store import Transaction
 
 Counter = bytes | None

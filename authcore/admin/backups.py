@@ -17,10 +17,9 @@ from authcore.policy.settings import Site
 from authcore.store import audit, backup, integrity, migrations, people
 from authcore.store.backup import Backup, Batch
 from authcore.store.database import FORMAT_VERSION, Database, Row, Unreadable, select
-from authcore.store.keys import KeyFile, Keyring, Keys, Secret, Slot
+from authcore.store.keys import ANYTHING, KeyFile, Keyring, Keys, Secret, Slot, Tampered
 from authcore.store.kinds import LAST_BACKUP
 from authcore.store.manifest import RULES, VOUCHED_KINDS, HeadFile, SiteRecord
-from authcore.store.sealing import ANYTHING, Tampered
 from authcore.store.store import OtherFormat, Passphrase, Store, Transaction
 
 _OF_DEVICES = "WHERE kind IN ('pulse', 'release', 'code')"

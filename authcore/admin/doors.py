@@ -23,8 +23,8 @@ from authcore.policy.policy import KioskDevice
 from authcore.policy.schedule import CLOCK_SLACK_S, show_duration, show_time
 from authcore.policy.settings import SITE_FILE, DoorSettings
 from authcore.store import audit
+from authcore.store.keys import new_id
 from authcore.store.kinds import KIOSK_STATUSES, RELEASES, KioskStatus, Release, door_id
-from authcore.store.sealing import new_id
 from authcore.store.store import Transaction
 
 _LOOK_EVERY_S = 0.1

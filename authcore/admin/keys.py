@@ -34,10 +34,10 @@ class KeyAdmin(AdminArea):
             files = [slot for slot in slots if slot.kind == "file"]
             own = next((slot for slot in files if slot.id == self.in_use), None)
             if own or recovering:
+                key = KeyFile.new()
                 if own:
-                    key = KeyFile.new().retiring(self._current_key(tx))
+                    key = key.retiring(self._current_key(tx))
                 else:
-                    key = KeyFile.new()
                     KeyFile.set_aside(path)
                 successor = KeyFile.new_successor(path)
                 key.write(successor, like=path if own else path.parent)
@@ -99,10 +99,7 @@ class KeyAdmin(AdminArea):
             if len(kept) == len(slots):
                 raise InputError(f"There is no slot {slot_id}; `authcore key list` shows them.")
             if all(slot.id != self.in_use for slot in kept):
-                raise Refused(
-                    "That slot opened the store just now, so removing it would lock you out; "
-                    "open the store another way first."
-                )
+                raise Refused("That would lock you out; open the store with another slot first.")
             tx.change_keys(slots=tuple(kept), new_root=True)
             self._context.log(tx, "key", f"removed slot {slot_id.lower()}")
         self._context.store.empty_log("The slot is removed")

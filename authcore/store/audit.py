@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from authcore.store.database import DiskFull, Row, select
+from authcore.store.keys import Tampered, keyed_hash
 from authcore.store.kinds import REMOVED, SiteRecords
 from authcore.store.manifest import GENESIS, ChainHead
 from authcore.store.people import Account
-from authcore.store.sealing import Tampered, keyed_hash
 from authcore.store.store import Store, Transaction
 
 _ENTRIES = (
@@ -69,8 +69,8 @@ class AuditEntry:
     sequence: int
     time: float
     event: AuditEvent
-    personal: PersonalPart | None
-    removed: bool
+    personal: PersonalPart | None = None
+    removed: bool = False
     person: bytes | None = None
 
 
@@ -158,10 +158,8 @@ def entries(
 ) -> Generator[AuditEntry]:
     """The entries that meet these `conditions`, in order of time."""
     way = "DESC" if newest_first else "ASC"
-    query = (
-        f"{_ENTRIES} WHERE {' AND '.join(wanted) or 'TRUE'} "
-        f"ORDER BY time_ms {way}, device {way}, sequence {way}"
-    )
+    where = " AND ".join(wanted) or "TRUE"
+    query = f"{_ENTRIES} WHERE {where} ORDER BY time_ms {way}, device {way}, sequence {way}"
     for row in tx.connection.stream(query, *wanted.values()):
         yield _open(tx, row)
 
@@ -178,7 +176,7 @@ def _open(tx: Transaction, row: Row) -> AuditEntry:
         # SQLite lets any column hold any type.
         sequence = sequence if isinstance(sequence, int) else 0
         time_ms = time_ms if isinstance(time_ms, int) and 0 < time_ms < 2**47 else 0
-        return AuditEntry(_short_id(device), sequence, time_ms / 1000, DAMAGED, None, removed=False)
+        return AuditEntry(_short_id(device), sequence, time_ms / 1000, DAMAGED)
     removed = person is not None and personal is None
     return AuditEntry(_short_id(device), sequence, time_ms / 1000, event, personal, removed, person)
 
@@ -233,13 +231,13 @@ def verify(tx: Transaction, head: ChainHead) -> ChainReport:
     """Check every chain. `head` must have been read before the transaction began."""
     chains = CHAINS.all(tx)
     head = _current_head(tx, head)
-    devices = {*chains, *_devices(tx)}
+    devices = _devices(tx)
     if head.sequence:
         devices.add(head.device)
     total, problems = 0, []
     for device in sorted(devices, key=repr):
         chain = chains.get(device, Chain())
-        checked, found = _check(tx, device, chain, head if device == head.device else None)
+        checked, found = _check(tx, device, chain, head)
         total += checked
         name = f"device {_short_id(device)} ({chain.door or 'no door'})"
         problems += [f"{name}: {problem}" for problem in found]
@@ -251,14 +249,15 @@ def verify(tx: Transaction, head: ChainHead) -> ChainReport:
     return ChainReport(total, len(devices), tuple(problems))
 
 
-def _devices(tx: Transaction) -> list[bytes]:
-    return [device for (device,) in tx.connection.rows("SELECT DISTINCT device FROM audit")]
+def _devices(tx: Transaction) -> set[bytes]:
+    chains = "SELECT id FROM site_records WHERE kind = 'chain'"
+    return {id for (id,) in tx.connection.rows(f"SELECT DISTINCT device FROM audit UNION {chains}")}
 
 
-def _check(
-    tx: Transaction, device: bytes, chain: Chain, head: ChainHead | None
-) -> tuple[int, list[str]]:
-    ends = [(chain.sequence, chain.link), *([(head.sequence, head.link)] if head else [])]
+def _check(tx: Transaction, device: bytes, chain: Chain, head: ChainHead) -> tuple[int, list[str]]:
+    ends = [(chain.sequence, chain.link)]
+    if device == head.device:
+        ends.append((head.sequence, head.link))
     query = f"{select('audit')} WHERE device = ? ORDER BY sequence"
     previous, link, checked, problems = chain.pruned, chain.pruned_link, 0, []
     for *fields, stored in tx.connection.stream(query, device):
@@ -321,9 +320,9 @@ def prune(store: Store, before: float, log: Callable[[Transaction, int], None]) 
         while not done:
             try:
                 with store.transaction("exclusive") as tx:
-                    finished = tx.keys.ring.restored != restored or _delete(tx, device, end, step)
-                done = finished
+                    done = tx.keys.ring.restored != restored or _delete(tx, device, end, step)
             except DiskFull:
+                done = False
                 if step == 1:
                     raise
                 step = max(step // 4, 1)

@@ -11,8 +11,16 @@ import msgspec
 
 from authcore.errors import InputError, StoreError
 from authcore.store.database import FORMAT_VERSION, TABLES, Connection, Row, select
-from authcore.store.keys import Keys, Secret, WrappedRoot, unwrap
-from authcore.store.sealing import Sealer, Tampered, keyed_hash, new_id
+from authcore.store.keys import (
+    Keys,
+    Sealer,
+    Secret,
+    Tampered,
+    WrappedRoot,
+    keyed_hash,
+    new_id,
+    unwrap,
+)
 from authcore.store.store import Transaction
 
 MAGIC = b"authcore backup\n"
@@ -47,7 +55,6 @@ def load(connection: Connection, batches: Iterable[Batch]) -> None:
 
 
 def write(tx: Transaction, file: IO[bytes], now: float) -> None:
-    """Write the transaction's snapshot of the store."""
     keys = tx.keys
     slots = tuple(slot.wrap(keys.root, keys.store) for slot in keys.ring.slots)
     header = msgspec.msgpack.encode(_Header(keys.format, keys.store, new_id(), now, slots))

@@ -7,10 +7,9 @@ from typing import Any
 
 from authcore.store import audit, people
 from authcore.store.database import select
-from authcore.store.keys import WrappedRoot
+from authcore.store.keys import ANYTHING, ID_BYTES, Tampered, WrappedRoot
 from authcore.store.kinds import REMOVED
 from authcore.store.manifest import ENROLLMENT_KINDS, PERSON, VOUCHED_KINDS, RecordsLost
-from authcore.store.sealing import ANYTHING, ID_BYTES, Tampered
 from authcore.store.store import Transaction
 
 
@@ -35,9 +34,10 @@ def check(tx: Transaction) -> int:
     if names := tx.manifest.names_of(damaged):
         raise Tampered(f"The enrolment of {names}", "remove them and enrol them again")
     everyone = sum(1 for _ in people.sound(tx))
-    if damaged or not everyone == people.count(tx) == _count(tx, "person_keys"):
+    if damaged or not everyone == people.count(tx) == len(_ids(tx, "person FROM person_keys")):
         raise Tampered("Someone's name or key", "remove them if you know who it is")
-    return len(slots) + everyone + _count(tx, "site_records") + _count(tx, "records")
+    records = "SELECT (SELECT count(*) FROM site_records) + (SELECT count(*) FROM records)"
+    return len(slots) + everyone + int(tx.connection.value(records))
 
 
 def known_losses(tx: Transaction) -> list[str]:
@@ -114,7 +114,3 @@ def _holders_of_damaged_records(tx: Transaction) -> Iterator[bytes]:
             tx.keys.sealer_of(person, key).open(sealed, ANYTHING, *place)
         except Tampered:
             yield person
-
-
-def _count(tx: Transaction, table: str) -> int:
-    return int(tx.connection.value(f"SELECT count(*) FROM {table}"))

@@ -1,4 +1,4 @@
-"""The keys: secrets, the slots that they open, the root key and what it seals, and the key file.
+"""The store's cryptography: sealed values, the root key, its slots, and the key file.
 
 A slot's secret gives an X25519 key pair, and the root is encrypted to its public half. So a
 rotation can rewrap every slot without knowing any secret. The public halves are kept sealed in the
@@ -10,29 +10,97 @@ import contextlib
 import dataclasses
 import functools
 import glob
+import hmac
 import os
 import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import msgspec
+from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
 
 from authcore.errors import InputError, StoreError
 from authcore.files import inherit_access, make_folder, sync_folder, writing
 from authcore.store.database import FORMAT_VERSION, Connection
-from authcore.store.sealing import KEY_BYTES, Part, Sealer, Tampered, keyed_hash, new_id, new_key
 
+KEY_BYTES = 32
+ID_BYTES = 16
+# Apart from the store's format: every lookup hash, audit link and key slot depends on this one,
+# so it must stay as it is when a later format only adds a table or a field.
+_SEALING_VERSION = 1
+NONCE_BYTES = 12
+_BLOCK_BYTES = 128
+
+T = TypeVar("T")
+Part = bytes | str | int | None
+ANYTHING: Any = Any
+"""For `Sealer.open`, to get a value of whatever type as plain lists and dictionaries."""
 SlotKind = Literal["file", "passphrase", "recovery"]
 MIN_PASSPHRASE = 8
 _Key = Annotated[bytes, msgspec.Meta(min_length=KEY_BYTES, max_length=KEY_BYTES)]
 _RECOVERY_BYTES = 20
 _KEY_FILE_FORMAT = 1
 _LARGEST_KEY_FILE = 1 << 20
+
+
+class Tampered(StoreError):
+    """One error for every failure to open, so that it tells an attacker nothing."""
+
+    def __init__(
+        self, what: str = "A record in the store", remedy: str = "run `authcore store check`"
+    ) -> None:
+        super().__init__(
+            f"{what} is damaged or was altered; {remedy}, or restore the store from a backup."
+        )
+
+
+def new_key() -> bytes:
+    return os.urandom(KEY_BYTES)
+
+
+def new_id() -> bytes:
+    return os.urandom(ID_BYTES)
+
+
+def _bind(*parts: Part) -> bytes:
+    # MessagePack keeps the type and length of each part, so no two places encode alike.
+    return msgspec.msgpack.encode(("authcore", _SEALING_VERSION, *parts))
+
+
+def keyed_hash(key: bytes, *parts: Part) -> bytes:
+    """HMAC-SHA-256 over the parts."""
+    return hmac.digest(key, _bind(*parts), "sha256")
+
+
+class Sealer:
+    """AES-256-GCM under one key. `scope` and each call's `place` form the associated data."""
+
+    def __init__(self, key: bytes, *scope: Part, blocks: int = 1) -> None:
+        self._cipher = AESGCM(key)
+        self._scope = scope
+        self._block_bytes = blocks * _BLOCK_BYTES
+
+    def seal(self, value: object, *place: Part) -> bytes:
+        """`value` as MessagePack, encrypted. Padding hides the length of a name or a reason."""
+        nonce = os.urandom(NONCE_BYTES)
+        plain = msgspec.msgpack.encode(value) + b"\x80"
+        plain += bytes(-len(plain) % self._block_bytes)
+        return nonce + self._cipher.encrypt(nonce, plain, _bind(*self._scope, *place))
+
+    def open(self, sealed: bytes, kind: type[T], *place: Part) -> T:
+        """The value that was sealed for this place, and nowhere else."""
+        try:
+            nonce, body = sealed[:NONCE_BYTES], sealed[NONCE_BYTES:]
+            plain = self._cipher.decrypt(nonce, body, _bind(*self._scope, *place))
+            return msgspec.msgpack.decode(plain.rstrip(b"\0")[:-1], type=kind)
+        except (InvalidTag, ValueError, TypeError, msgspec.DecodeError):
+            raise Tampered from None
 
 
 @dataclass(frozen=True)
@@ -169,7 +237,6 @@ class Keys:
 
     @classmethod
     def open(cls, store: bytes, format: int, generation: int, root: bytes, ring: bytes) -> Self:
-        """From the root key and the sealed keyring."""
         opened = Sealer(root, store).open(ring, Keyring, "keyring", format, generation)
         keys = cls(store, format, generation, root, opened)
         keys.sealed_ring = ring
@@ -191,7 +258,6 @@ class Keys:
         return keyed_hash(self.ring.lookup, *parts)
 
     def wrap(self, person: bytes, key: bytes) -> bytes:
-        """A person's key, as it is stored."""
         return self._root.seal(key, person, "key")
 
     def unwrap(self, person: bytes, wrapped: bytes) -> bytes:

@@ -110,7 +110,7 @@ class KioskStatus:
     time: float
     problem: str | None
     policy: dict[str, Any] | None = None
-    version: str = "1.0.0"  # That release reported none.
+    version: str = "1.0.0"  # Format 1 stored none.
     missed: bool = False
     run: int = 0
     undelivered_alerts: int = 0

@@ -28,8 +28,7 @@ from authcore.errors import StoreError
 from authcore.files import inherit_access, make_folder, writing
 from authcore.policy.policy import SiteRules
 from authcore.store.database import Connection, Row
-from authcore.store.keys import Keys
-from authcore.store.sealing import ANYTHING, NONCE_BYTES, Tampered, new_id
+from authcore.store.keys import ANYTHING, NONCE_BYTES, Keys, Tampered, new_id
 from authcore.text import counted
 
 RULES, PERSON, _PAGE = "rules", "person", "manifest"

@@ -12,10 +12,10 @@ from authcore.policy.policy import KioskDevice, SiteRules, set_command, shown
 from authcore.policy.settings import Site
 from authcore.store import audit, people
 from authcore.store.database import FORMAT_VERSION
+from authcore.store.keys import ID_BYTES, Tampered
 from authcore.store.kinds import KIOSK_STATUSES, LOST_BADGES, SiteRecords, door_id
 from authcore.store.manifest import RULES
 from authcore.store.people import Account
-from authcore.store.sealing import ID_BYTES, Tampered
 from authcore.store.store import Transaction
 
 _OBSOLETE_KINDS = ("needs format", "measurement", "measured people", "release")
@@ -84,7 +84,8 @@ def _store_settings(tx: Transaction, site: Site, now: float) -> list[str]:
         rules = dataclasses.replace(rules, policy={**rules.policy, **adopted})
         settings = ", ".join(f"{name} = {shown(value)}" for name, value in adopted.items())
         notes.append(f"Stored {settings} from {site.path} as the site's policy.")
-        audit.append(tx, now, _event(site, f"stored the site file's {settings}"))
+        reason = f"stored the site file's {settings}"
+        audit.append(tx, now, audit.AuditEvent("upgrade", "done", reason, site.door.door))
     ignored = {name: value for name, value in looser.items() if name not in adopted}
     if ignored:
         notes.append(
@@ -132,7 +133,8 @@ def _rekey_badges(tx: Transaction, site: Site, accounts: list[Account], now: flo
         if badge in withdrawn:
             badge = None
             personal = audit.PersonalPart(old.name, changes={"badge": (old.badge, None)})
-            audit.append(tx, now, _event(site, "badge cleared"), account, personal)
+            event = audit.AuditEvent("upgrade", "done", "badge cleared", site.door.door)
+            audit.append(tx, now, event, account, personal)
         lost_badges = tuple(dict.fromkeys(map(canonical_badge, old.lost_badges)))
         if (badge, lost_badges) != (old.badge, old.lost_badges):
             new = dataclasses.replace(old, badge=badge, lost_badges=lost_badges)
@@ -146,7 +148,3 @@ def _rekey_badges(tx: Transaction, site: Site, accounts: list[Account], now: flo
             "spelling. Give them badges with `authcore people set NAME --badge NUMBER`."
         )
     return notes
-
-
-def _event(site: Site, reason: str) -> audit.AuditEvent:
-    return audit.AuditEvent("upgrade", "done", reason, site.door.door)

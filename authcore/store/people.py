@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from authcore.policy.lockout import LockoutState
 from authcore.policy.person import Person
 from authcore.store.database import Row
+from authcore.store.keys import Sealer, Tampered, new_id, new_key
 from authcore.store.kinds import REMOVED
 from authcore.store.manifest import PERSON, version_of
-from authcore.store.sealing import Sealer, Tampered, new_id, new_key
 from authcore.store.store import Transaction
 
 PEOPLE_WITH_KEYS = (
@@ -46,7 +46,6 @@ def by_id(tx: Transaction, id: bytes, *, lock: bool = False) -> Account | None:
 
 
 def everyone(tx: Transaction) -> Iterator[Account]:
-    """Every person, in no order."""
     return (_open(tx, row) for row in tx.connection.stream(PEOPLE_WITH_KEYS))
 
 
@@ -62,13 +61,13 @@ def count(tx: Transaction) -> int:
 
 
 def add(tx: Transaction, persons: Sequence[Person]) -> list[Account]:
-    """Store new people, each with a fresh key."""
     accounts, rows, keys = [], [], []
     for person in persons:
         id, key = new_id(), new_key()
         account = Account(id, person, LockoutState(), Sealer(key, tx.keys.store, id))
         accounts.append(account)
-        rows.append((id, *_seal_details(tx, account), _lockout(account)))
+        lockout = account.sealer.seal(account.lockout, "standing")
+        rows.append((id, *_seal_details(tx, account), lockout))
         keys.append((id, tx.keys.wrap(id, key)))
     tx.connection.insert("people", rows)
     tx.connection.insert("person_keys", keys)
@@ -76,7 +75,6 @@ def add(tx: Transaction, persons: Sequence[Person]) -> list[Account]:
 
 
 def save_details(tx: Transaction, account: Account, person: Person) -> None:
-    """Replace what the operator set."""
     account.person = person
     update = "UPDATE people SET name_hash = ?, badge_hash = ?, details = ? WHERE id = ?"
     tx.connection.execute(update, *_seal_details(tx, account), account.id)
@@ -84,9 +82,8 @@ def save_details(tx: Transaction, account: Account, person: Person) -> None:
 
 def save_lockout(tx: Transaction, account: Account, lockout: LockoutState) -> None:
     account.lockout = lockout
-    tx.connection.execute(
-        "UPDATE people SET standing = ? WHERE id = ?", _lockout(account), account.id
-    )
+    sealed = account.sealer.seal(lockout, "standing")
+    tx.connection.execute("UPDATE people SET standing = ? WHERE id = ?", sealed, account.id)
 
 
 def destroy(tx: Transaction, id: bytes) -> None:
@@ -122,8 +119,6 @@ def _find(tx: Transaction, column: str, value: bytes) -> Account | None:
 
 def _open(tx: Transaction, row: Row) -> Account:
     id, name_hash, badge_hash, details, lockout, key = row
-    if key is None:
-        raise Tampered
     tx.manifest.check(PERSON, id, version_of(details))
     sealer = tx.keys.sealer_of(id, key)
     # The hashes are part of the place, so a name or badge moved to another row does not open.
@@ -139,7 +134,3 @@ def _seal_details(tx: Transaction, account: Account) -> Row:
     sealed = account.sealer.seal(person, "details", name_hash, badge_hash)
     tx.vouch(PERSON, account.id, version_of(sealed))
     return name_hash, badge_hash, sealed
-
-
-def _lockout(account: Account) -> bytes:
-    return account.sealer.seal(account.lockout, "standing")

@@ -21,7 +21,7 @@ from psycopg.pq import TransactionStatus
 from authcore.errors import InputError, StoreError, Unreachable
 from authcore.store import database
 from authcore.store.database import PATIENCE_S, TABLES, Connection, Database, Mode, Row
-from authcore.store.sealing import new_id
+from authcore.store.keys import new_id
 
 _LOCK_NOT_AVAILABLE, _DISK_FULL, _NOT_PERMITTED = "55P03", "53100", "42501"  # SQLSTATEs.
 _NOT_NOW = ("25P03", "25006")  # The session was ended for idling, or the server is a standby.
@@ -170,21 +170,18 @@ class _Connection(Connection):
         self._streams: list[psycopg.ServerCursor[Row]] = []
 
     def execute(self, sql: str, *values: object) -> int:
-        return self._raw.execute(_marked(sql, values), values or None).rowcount
+        return self._raw.execute(_marked(sql), values or None).rowcount
 
     def execute_many(self, sql: str, rows: Sequence[Row]) -> None:
-        if len(rows) == 1:  # Saves the round trips of a pipeline.
-            self.execute(sql, *rows[0])
-        elif rows:
-            self._raw.cursor().executemany(_marked(sql, rows[0]), rows)
+        self._raw.cursor().executemany(_marked(sql), rows)
 
     def rows(self, sql: str, *values: object) -> list[Row]:
-        return self._raw.execute(_marked(sql, values), values or None, binary=True).fetchall()
+        return self._raw.execute(_marked(sql), values or None, binary=True).fetchall()
 
     def stream(self, sql: str, *values: object) -> Iterator[Row]:
         cursor = self._raw.cursor(f"stream{len(self._streams)}", binary=True)
         self._streams.append(cursor)
-        yield from cursor.execute(_marked(sql, values), values or None)
+        yield from cursor.execute(_marked(sql), values or None)
         cursor.close()  # A table cannot be dropped while a cursor is open on it.
 
     def begin(self, mode: Mode) -> None:
@@ -267,5 +264,5 @@ class _Connection(Connection):
         self.execute("SELECT pg_advisory_xact_lock(?::bigint)", number)
 
 
-def _marked(sql: str, values: Sequence[object]) -> bytes:
-    return (sql.replace("?", "%s") if values else sql).encode()
+def _marked(sql: str) -> bytes:
+    return sql.replace("?", "%s").encode()

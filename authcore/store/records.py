@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from authcore.hookspecs import Features
 from authcore.recognition.calibration import Calibration
+from authcore.store.keys import Sealer, Tampered, keyed_hash
 from authcore.store.kinds import SiteRecords
 from authcore.store.manifest import ENROLLMENT_KINDS, enrollment_version
 from authcore.store.people import Account
-from authcore.store.sealing import Sealer, Tampered, keyed_hash
 from authcore.store.store import Transaction
 
 T = TypeVar("T")
@@ -104,7 +104,6 @@ class Records(Generic[T]):
         return frozenset(n for (n,) in tx.connection.rows(query, self.kind, modality, account.id))
 
     def add(self, tx: Transaction, account: Account, modality: str, number: int, value: T) -> None:
-        """Store a record under a number that is free."""
         place = self.kind, modality, number
         tx.connection.insert("records", [(account.id, *place, account.sealer.seal(value, *place))])
         self._vouch(tx, account, modality)
@@ -160,7 +159,6 @@ class Records(Generic[T]):
         return None
 
     def holders(self, tx: Transaction, modality: str) -> set[bytes]:
-        """The ids of the people who have one."""
         rows = tx.connection.rows(f"SELECT person FROM records {_OF_KIND}", self.kind, modality)
         return {person for (person,) in rows}
 

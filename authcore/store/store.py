@@ -14,9 +14,19 @@ from authcore.policy.refusals import Refusal
 from authcore.policy.settings import Site, locate_database
 from authcore.registry import missing_extra
 from authcore.store.database import FORMAT_VERSION, Connection, Database, Mode, Row, select
-from authcore.store.keys import KeyFile, Keyring, Keys, Secret, Slot, WrappedRoot, unwrap
+from authcore.store.keys import (
+    KeyFile,
+    Keyring,
+    Keys,
+    Secret,
+    Slot,
+    Tampered,
+    WrappedRoot,
+    new_id,
+    new_key,
+    unwrap,
+)
 from authcore.store.manifest import ChainHead, HeadFile, Manifest, SeenGeneration
-from authcore.store.sealing import Tampered, new_id, new_key
 from authcore.store.sqlite import SQLiteDatabase
 
 Passphrase = str | Callable[[], str] | None
@@ -150,9 +160,7 @@ def create_store(site: Site, passphrase: str | None, now: float) -> None:
 class Store:
     """A store, which its first transaction unlocks. It follows a rotation, a restore or a move.
 
-    Attributes:
-        slot: The id of the key slot that opened it.
-        on_change: Is called after each of an operator's changes has been committed.
+    `slot` is the id of the slot that opened it. `on_change` is called after an operator's commit.
     """
 
     def __init__(self, site: Site, passphrase: Passphrase = None, *, copy: bool = False) -> None:

@@ -8,7 +8,7 @@ import contextlib
 import itertools
 import os
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
@@ -19,12 +19,11 @@ from authcore.policy.refusals import Refusal
 from authcore.policy.schedule import Moment
 from authcore.policy.settings import Site
 from authcore.store.database import CREATE_CHANGES, TABLES, Connection, Row, Unreadable, select
-from authcore.store.keys import Keys
+from authcore.store.keys import Keys, Tampered
 from authcore.store.kinds import COPIES, CopyReport
 from authcore.store.manifest import ENROLLMENT_KINDS, RULES, Manifest
 from authcore.store.offline import outbox
 from authcore.store.people import PEOPLE_WITH_KEYS
-from authcore.store.sealing import Tampered
 from authcore.store.store import Passphrase, Store, Transaction
 
 _OWN_TABLES = (
@@ -130,10 +129,9 @@ class _Update:
         if replaced or restarted:  # It may now be a standby, which lacks some of the past.
             ours = {row[:3]: row[3] for row in local.stream(_STAMPS)}
             theirs = {row[:3]: row[3] for row in server.connection.rows(_STAMPS)}
-            wanted = dict.fromkeys(ours) | theirs
-            self.stamps = {
-                s: stamp for s, stamp in wanted.items() if replaced or stamp != ours.get(s)
-            }
+            for subject in ours.keys() | theirs.keys():
+                if replaced or ours.get(subject) != theirs.get(subject):
+                    self.stamps[subject] = theirs.get(subject)
             if most and len(self.stamps) > most:
                 raise TooFarBehind
         self._take_in_own_writes(local)
@@ -298,7 +296,6 @@ class OfflineCopy:
             return outbox.hand_in(server, local, report)
 
     def delete(self) -> None:
-        """Erase the copy, and remove its files."""
         self._erase()
         self.file.close()
         for ending in ("", "-wal", "-shm"):
@@ -307,12 +304,6 @@ class OfflineCopy:
     def _value(self, query: str) -> Any:
         with self.file.transaction("read") as local:
             return local.value(query)
-
-    def _create(self) -> None:
-        with self.file.creating() as local:
-            if not local.columns("copy"):  # Another program on this device may have been quicker.
-                for statement in (*_OWN_TABLES, *_triggers()):
-                    local.execute(statement)
 
     def _erase(self) -> None:
         """Erase everyone and every key, so that nothing more is decided. The outbox stays."""
@@ -326,7 +317,10 @@ class OfflineCopy:
     def _try_pull(self, most: int | None, force: bool) -> CopyState | None:
         """None if another program wrote to the copy meanwhile, so what was fetched may be older."""
         if not self.exists():
-            self._create()
+            with self.file.creating() as local:
+                if not local.columns("copy"):  # Another program here may have been quicker.
+                    for statement in (*_OWN_TABLES, *_triggers()):
+                        local.execute(statement)
         # The version comes first, so that no older snapshot of the server is ever applied.
         version, now = self._value("SELECT version FROM copy"), self._clock()
         with contextlib.ExitStack() as stack:
@@ -377,18 +371,15 @@ class OfflineCopy:
         return server
 
 
-def _triggers() -> list[str]:
-    triggers = []
+def _triggers() -> Iterator[str]:
     for table, (subject, place, value) in _JOURNALLED.items():
         for action, row, values in (
             ("INSERT", "new", f"NULL, new.{value}"),
             ("UPDATE", "new", f"old.{value}, new.{value}"),
             ("DELETE", "old", f"old.{value}, NULL"),
         ):
-            what = f"'{table}', {subject.format(row)}"
-            triggers.append(
+            yield (
                 f"CREATE TRIGGER {table}_{action} AFTER {action} ON {table} "
-                "WHEN (SELECT deciding FROM copy) BEGIN "
-                f"INSERT INTO journal VALUES ({what}, {place.format(row)}, {values}); END"
+                "WHEN (SELECT deciding FROM copy) BEGIN INSERT INTO journal VALUES "
+                f"('{table}', {subject.format(row)}, {place.format(row)}, {values}); END"
             )
-    return triggers

@@ -17,6 +17,7 @@ from authcore.policy.person import PinHash
 from authcore.store import audit, people
 from authcore.store.audit import AuditEvent, PersonalPart
 from authcore.store.database import Connection
+from authcore.store.keys import Sealer, Tampered
 from authcore.store.kinds import (
     COPIES,
     KIOSK_STATUSES,
@@ -29,7 +30,6 @@ from authcore.store.kinds import (
 from authcore.store.migrations import canonical_badge
 from authcore.store.people import Account
 from authcore.store.records import LEARNED, REFERENCES, SKETCHES, TEMPLATES
-from authcore.store.sealing import Sealer, Tampered
 from authcore.store.store import Transaction
 
 _BATCHES_PER_COMMIT = 100

@@ -15,9 +15,8 @@ from authcore.access.context import account_of
 from authcore.policy.audit_filter import AuditFilter
 from authcore.policy.settings import Site
 from authcore.store import backup, database, migrations
-from authcore.store.keys import KeyFile
+from authcore.store.keys import KeyFile, Tampered
 from authcore.store.records import LEARNED
-from authcore.store.sealing import Tampered
 from authcore.store.store import database_at
 from support.simulated import heartbeat
 from support.sites import MONDAY_NOON

@@ -143,7 +143,7 @@ def test_removal_destroys_the_key_in_the_copy_and_the_name_in_what_was_queued(de
 
 
 def test_removal_arrives_though_the_queue_cannot_be_handed_in(desk, door, monkeypatch):
-    monkeypatch.setattr(door_store, "DOOR_PATIENCE_S", 0.2)
+    monkeypatch.setattr(door_store, "DOOR_PATIENCE_S", 0.3)
     door.cable.cut()
     for _ in range(5):
         door.visit("a", claimed="b")

@@ -7,9 +7,8 @@ from authcore.access.context import account_of
 from authcore.policy.person import Person
 from authcore.store import database, integrity
 from authcore.store import people as stored_people
-from authcore.store.keys import KeyFile
+from authcore.store.keys import KeyFile, Sealer, Tampered
 from authcore.store.records import TEMPLATES
-from authcore.store.sealing import Sealer, Tampered
 from support.simulated import heartbeat
 from support.sites import flipped
 

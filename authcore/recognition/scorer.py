@@ -20,6 +20,7 @@ _RATES = 0.5 * 10 ** (-np.arange(8 * _PER_DECADE) / _PER_DECADE)
 _DEVIATES = np.array([deviate(rate) for rate in _RATES])
 _FEWEST_PAIRS = 2  # That must reach a quantile of the site's scores, for it to be used.
 _HALF_WEIGHT_PAIRS = 0.1  # Where so many pairs would pass at a rate, the site counts for half.
+_MOST_PAIRS = 5000  # More earn no more trust, since enrolled recordings only stand in for probes.
 _SHORTLIST = 32
 MOST_PEOPLE = 400
 """A larger site is measured on this many, which bounds the time that it takes."""
@@ -98,7 +99,7 @@ class Scorer:
         # The lowest decade that was measured is noisy, so its mean stands for it and all below.
         measured = np.full(len(_RATES), seen[-_PER_DECADE:].mean())
         measured[: len(seen[:-_PER_DECADE])] = seen[:-_PER_DECADE]
-        pairs = math.comb(self.evidence.people, 2)
+        pairs = min(math.comb(self.evidence.people, 2), _MOST_PAIRS)
         weight = pairs * _RATES / (pairs * _RATES + _HALF_WEIGHT_PAIRS)
         # A sensor that is far from the calibration's shows even among a few people.
         standard_error = np.sqrt((1 + _DEVIATES**2 / 2) / pairs)

@@ -1,11 +1,12 @@
 import contextlib
 import csv
+import dataclasses
 
 import pytest
 
 import authcore
-from authcore import Engine, Retry
-from authcore.recognition.profile import builtin_profiles
+from authcore import Engine, Findings, Retry
+from authcore.recognition.profile import Step, builtin_profiles
 from support.simulated import flat, write_csv
 
 
@@ -171,6 +172,31 @@ def test_learned_day_changes_only_later_sessions(recording, tmp_path):
     plain, learned = (run.genuine_scores.reshape(2, 4) for run in runs)
     assert learned[:, 2:] == pytest.approx(plain[:, 2:], abs=1e-4)
     assert (abs(learned[:, :2] - plain[:, :2]) > 0.01).all()
+
+
+def test_step_up_limits_the_hold_and_counts_only_the_heartbeat_as_an_accept(cli, data, tmp_path):
+    lines = (data / "heartprint/manifest.csv").read_text().splitlines()
+    rows = [f"{data}/heartprint/{line}" for line in lines[1:90]]
+    (tmp_path / "m.csv").write_text("\n".join([lines[0], *rows]))
+    figures = cli("evaluate", "m.csv", "--step-up", "--learn", "--scores", "s.csv", "--json").json
+    days = figures["cross_session"]
+    assert days["fnmr_step_up"] < days["fnmr"] / 2
+    assert 3 < days["mean_seconds"] < 7
+    for trial in csv.DictReader((tmp_path / "s.csv").read_text().splitlines()):
+        assert (trial["accepted"] == "1") == (float(trial["score"]) >= figures["threshold"])
+
+
+def test_probe_is_looked_at_with_the_notes_of_the_claimed_person(recording, tmp_path):
+    def remember(signal):
+        priors.append(signal.prior.get("first"))
+        return Findings([], {"first": float(signal.samples[0, 0])})
+
+    rows = [f"{recording(name, seed)},{name},1" for name in "ab" for seed in range(2)]
+    (tmp_path / "m.csv").write_text("\n".join(["path,person,session", *rows]))
+    priors, ecg = [], authcore.load_profile()
+    steps = (*ecg.steps, Step("remember", "rejector", remember))
+    authcore.evaluate(tmp_path / "m.csv", dataclasses.replace(ecg, steps=steps))
+    assert len(set(priors) - {None}) == 2
 
 
 def test_recording_that_a_worker_cannot_read_is_named(cli, manifest, tmp_path):

@@ -90,6 +90,16 @@ def test_threshold_is_kept_exactly_while_a_plugin_scores_the_same(kind, later, k
     assert found == (calibration if kept else None)
 
 
+@pytest.mark.parametrize("declared", [True, False])
+def test_step_that_only_refuses_keeps_the_shipped_threshold(declared):
+    @dataclass(frozen=True)
+    class Liveness:
+        only_refuses = declared
+
+    shipped = builtin_calibration(load_profile("eeg"))
+    assert in_force(with_plugin(Liveness(), "rejector")) is (shipped if declared else None)
+
+
 def test_new_option_leaves_the_digest_and_a_revision_changes_it():
     digests = [with_plugin(p).digest for p in (Smooth(), SmoothWithNewOption(), SmoothRewritten())]
     assert digests[0] == digests[1] != digests[2]

@@ -1,6 +1,6 @@
 """The result of one attempt."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 Outcome = Literal["accept", "reject", "retry", "refused"]
@@ -14,8 +14,8 @@ class Decision:
     `code` is a stable word for programs, and `reason` says the same to people. A `score` at or
     above `threshold` is a match. Both are None when nothing was compared. `seconds` is how much
     signal was consumed, and `source` is None if there was none. `retry_after_s` is how long a
-    lock has left. `badge` is set on an accept only, for outputs. `opened` says that the site's
-    policy lets this accept open the door.
+    lock has left. `badge` is set on an accept only, for outputs. `opened` says that this
+    accept was handed to the door's outputs.
     """
 
     outcome: Outcome
@@ -44,18 +44,6 @@ class Decision:
 
     def to_json(self) -> dict[str, Any]:
         """The fields of `verify --json`. The badge is a credential, so it is left out."""
-        return {
-            "outcome": self.outcome,
-            "code": self.code,
-            "person": self.person,
-            "reason": self.reason,
-            "score": self.score,
-            "threshold": self.threshold,
-            "seconds": self.seconds,
-            "source": self.source,
-            "retry_after_s": self.retry_after_s,
-            "opened": self.opened,
-            "door": self.door,
-            "time": self.time,
-            "warnings": list(self.warnings),
-        }
+        fields = asdict(self)
+        del fields["badge"]
+        return {**fields, "warnings": list(self.warnings)}

@@ -82,7 +82,6 @@ class Match:
     warnings: list[str] = field(default_factory=list)
 
     def reaches(self, threshold: float) -> bool:
-        """Whether the best score is at least that."""
         return self.score is not None and self.score >= threshold
 
     @property
@@ -92,7 +91,6 @@ class Match:
 
     @property
     def unusable(self) -> Result:
-        """The result if no look was usable."""
         return Result("unusable", str(self.retry or "no signal"), outcome="retry")
 
     def fingerprints(self, subject: Subject) -> list[bytes]:

@@ -69,7 +69,6 @@ class SiteContext:
 
     @classmethod
     def open(cls, site: Site, passphrase: Passphrase = None, clock: Clock = time.time) -> Self:
-        """Unlock the site's store."""
         context = cls.unopened(site, passphrase, clock)
         context._opener()
         return context
@@ -88,7 +87,6 @@ class SiteContext:
 
     @property
     def store(self) -> Store:
-        """The site's store."""
         return self._opener()[0]
 
     @property
@@ -106,7 +104,6 @@ class SiteContext:
         return Store(self.site, self._opener.passphrase)
 
     def close(self) -> None:
-        """Let go of the database."""
         self._opener.close()
 
     def __enter__(self) -> Self:
@@ -162,7 +159,6 @@ class SiteContext:
         return rules.zone_at(self.site.door)
 
     def policy(self, tx: Transaction) -> Policy:
-        """What this device applies."""
         return self.rules(tx).in_force(self.site.own_policy)
 
     def log(
@@ -230,7 +226,6 @@ def account_of(tx: Transaction, name: str) -> Account:
 
 
 def unknown(name: str) -> NotFound:
-    """The error for a name that is not in the store."""
     return NotFound(f"Nobody is called {name}; the list of people shows who is.")
 
 

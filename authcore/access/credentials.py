@@ -59,7 +59,6 @@ def lost_badge_id(tx: Transaction, badge: str) -> bytes:
 
 
 def lost_by(tx: Transaction, badge: str) -> Account | None:
-    """Who lost that normalized badge, if anyone did."""
     id = LOST_BADGES.get(tx, lost_badge_id(tx, badge))
     account = people.by_id(tx, id) if id else None
     return account if account and badge in account.person.lost_badges else None

@@ -241,7 +241,6 @@ def _spend_code(tx: Transaction, typed: str, moment: Moment) -> None:
 
 
 def _check_mode(account: Account | None, modality: str, mode: Mode) -> None:
-    """Refuse to enrol someone twice unless told how."""
     if account and mode == "new" and modality in account.person.templates:
         raise Refused(
             f"{account.person.name} is already enrolled; "

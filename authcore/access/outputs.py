@@ -46,12 +46,10 @@ class Routing:
 
     @classmethod
     def of(cls, table: Mapping[str, Any], where: str = "An output") -> Self:
-        """Those of one `[[outputs]]` table."""
         return build(cls, {key: table[key] for key in ("on", "timeout_s") if key in table}, where)
 
     @property
     def alerts(self) -> set[str]:
-        """The kinds of alert that it takes."""
         return {kind for kind in get_args(AlertKind) if kind in self.on or "alert" in self.on}
 
 
@@ -66,7 +64,6 @@ def configured_outputs(site: Site, registry: Registry) -> list[tuple[Step, Routi
 def configure_output(
     table: Mapping[str, Any], registry: Registry, where: str = "An output"
 ) -> tuple[Step, Routing]:
-    """The same for one table."""
     routing = Routing.of(table, where)
     options = {key: value for key, value in table.items() if key not in vars(routing)}
     step = configure(options, registry, where, "output")

@@ -96,7 +96,6 @@ class ReferenceMatrix:
 
     @property
     def warnings(self) -> list[str]:
-        """What an operator should know of a search in it."""
         count = counted(len(self.damaged), "person", "people")
         text = (
             f"The enrolment of {count} is damaged, and was left out; `authcore doctor` says whose."

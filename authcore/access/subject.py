@@ -84,7 +84,6 @@ class Claim:
 
     @property
     def is_search(self) -> bool:
-        """Whether it says nothing of who this is."""
         return self.name is None and self.badge is None and self.typed is None
 
     @property
@@ -112,7 +111,6 @@ class Conditions:
         return cls(context.site.door, rules, policy, context.moment(tx), shut)
 
     def no_entry(self, person: Person) -> Refusal | None:
-        """Why this person may not pass, whatever their heartbeat."""
         return entry.no_entry(person, self.rules, self.door, self.moment)
 
 
@@ -160,12 +158,10 @@ class Subject:
 
     @property
     def person_id(self) -> bytes | None:
-        """Their id, if they exist."""
         return self.account.id if self.account else None
 
     @property
     def policy(self) -> Policy:
-        """The policy in force."""
         return self.conditions.policy
 
     @property
@@ -175,7 +171,6 @@ class Subject:
 
     @property
     def skips_measurement(self) -> bool:
-        """Whether they are exempt and have given a PIN."""
         return self.is_exempt and self.pin is not None
 
     def reaches_outputs(self, decision: Decision) -> bool:
@@ -235,7 +230,6 @@ def read_lockout(
 def save_lockout(
     tx: Transaction, account: Account | None, counter: Counter, state: LockoutState
 ) -> None:
-    """Replace that count."""
     if counter is not None:
         LOCKOUTS.put(tx, counter, state)
     elif account:

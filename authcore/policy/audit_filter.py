@@ -21,7 +21,6 @@ class AuditFilter:
 
 
 def format_of(path: Path | None) -> ExportFormat:
-    """The export format that a file's name suggests."""
     return "jsonl" if path and path.suffix.lower() in (".jsonl", ".ndjson", ".json") else "csv"
 
 

@@ -28,7 +28,6 @@ _WHOLE_DAY = {"starts": "00:00:00", "expires": "23:59:59", "exempt_until": "23:5
 
 
 def parse_details(given: Mapping[str, object], zone: tzinfo | None) -> dict[str, Any]:
-    """`parse_detail` for each field."""
     return {field: parse_detail(field, value, zone) for field, value in given.items()}
 
 

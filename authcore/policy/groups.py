@@ -21,7 +21,6 @@ class Group:
     on_holidays: bool = False
 
     def described(self) -> dict[str, str]:
-        """Its rules, in words."""
         return {
             "doors": ", ".join(self.doors) or "all",
             "hours": self.hours or "any time",
@@ -39,7 +38,6 @@ class Holiday:
     yearly: bool = False
 
     def covers(self, day: date) -> bool:
-        """Whether `day` is one of them."""
         if not self.yearly:
             return self.first <= day <= self.last
         first, last, it = ((each.month, each.day) for each in (self.first, self.last, day))

@@ -60,7 +60,6 @@ class LockoutState:
         )
 
     def lock_left_s(self, now: float) -> float:
-        """How long the lock still lasts, or 0."""
         left = self.locked_until - now
         if left > self.lock_s:
             left = self.lock_s - (0 if self.lock_seen is None else max(0, now - self.lock_seen))

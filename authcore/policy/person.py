@@ -29,8 +29,6 @@ _DIGIT_ROWS = {
 
 @dataclass(frozen=True)
 class Consent:
-    """When a person agreed to be enrolled, and how."""
-
     time: float
     note: str
 
@@ -63,7 +61,6 @@ class PinHash:
 
     @classmethod
     def of(cls, pin: str) -> Self:
-        """Hash a new PIN."""
         if not is_pin(pin):
             raise InputError("A PIN is 4 to 32 digits; choose another.")
         return cls.of_any(pin)
@@ -75,7 +72,6 @@ class PinHash:
         return cls(blank.salt, blank._derive(secret))
 
     def matches(self, pin: str) -> bool:
-        """Whether `pin` is this one."""
         return hmac.compare_digest(self._derive(pin), self.digest)
 
     def _derive(self, pin: str) -> bytes:
@@ -115,7 +111,6 @@ class Person:
 
 
 def is_pin(text: str) -> bool:
-    """Whether `text` may be chosen as a PIN."""
     return re.fullmatch(r"[0-9]{4,32}", text) is not None
 
 

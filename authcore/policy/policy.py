@@ -142,7 +142,6 @@ class SiteRules:
         return ZoneInfo(name) if name else None
 
     def kiosk_of(self, door: str) -> KioskDevice | None:
-        """The device that is registered for that door, if any."""
         return next((each for each in self.kiosks if is_among(door, [each.door])), None)
 
     def with_kiosk(self, kiosk: KioskDevice) -> SiteRules:
@@ -150,7 +149,6 @@ class SiteRules:
         return dataclasses.replace(self, kiosks=(*self.without_kiosk(kiosk.door).kiosks, kiosk))
 
     def without_kiosk(self, door: str) -> SiteRules:
-        """With that door free for another device."""
         others = tuple(each for each in self.kiosks if not is_among(door, [each.door]))
         return dataclasses.replace(self, kiosks=others)
 
@@ -223,7 +221,6 @@ class SiteRules:
 
 
 def set_command(settings: Mapping[str, Any]) -> str:
-    """The `policy set` command that stores these settings."""
     words = ["authcore policy set"]
     for name, value in settings.items():
         flag = name.replace("_", "-")
@@ -237,7 +234,6 @@ def set_command(settings: Mapping[str, Any]) -> str:
 
 
 def ignored_warning(file: str, ignored: Mapping[str, Any]) -> str:
-    """What to say of a site `file` whose settings are `ignored`."""
     settings = ", ".join(f"{name} = {shown(value)}" for name, value in ignored.items())
     return (
         f"{file} has {settings}, which is ignored: a site file can only tighten the policy. "

@@ -21,7 +21,6 @@ class Result:
         return replace(self, reason=self.reason.format(*values))
 
     def waiting(self, seconds: float) -> Self:
-        """With how long it lasts."""
         wait = math.ceil(seconds)
         return replace(self, reason=f"{self.reason}; wait {wait} s", retry_after_s=wait)
 

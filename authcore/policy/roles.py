@@ -15,5 +15,4 @@ RIGHTS: dict[Role, frozenset[Right]] = {
 
 
 def holders(*rights: Right) -> str:
-    """The roles that have any of these rights, in words."""
     return " or ".join(role for role in ROLES if RIGHTS[role].intersection(rights))

@@ -63,7 +63,6 @@ class WeeklyHours:
         return cls(tuple(periods))
 
     def include(self, moment: datetime) -> bool:
-        """Whether that wall-clock time lies in a period."""
         minute = moment.weekday() * _DAY + moment.hour * 60 + moment.minute
         return any((minute - start) % (7 * _DAY) < length for start, length in self.periods)
 
@@ -171,7 +170,6 @@ class Moment:
 
     @property
     def behind_s(self) -> float:
-        """How far the clock is behind the audit."""
         return max(0.0, self.latest - self.now)
 
     @property

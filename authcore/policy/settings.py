@@ -41,7 +41,6 @@ class DoorSettings:
 
 
 def check_timezone(name: str) -> None:
-    """Raise `ValueError` unless this is the name of a time zone."""
     try:
         ZoneInfo(name)
     except (KeyError, ValueError, OSError):
@@ -187,7 +186,6 @@ class Site:
             file.write(tomlkit.dumps(document).encode())
 
     def reloaded(self) -> Self:
-        """With what the file gives now."""
         return self._read(self.path, self.database, self.key_file, self.state_folder)
 
     def owns(self, path: Path) -> bool:

@@ -25,6 +25,8 @@ class Altered:
         self.__dict__.update(_inner=inner, **members)
 
     def __getattr__(self, name):
+        if name == "cohort_embeddings" and "compare" in vars(self):
+            raise AttributeError(name)  # Scores against a cohort do not come from `compare`.
         return getattr(self._inner, name)
 
 
@@ -210,8 +212,11 @@ def test_edited_profile_enrolls_but_does_not_decide(local):
 )
 def test_broken_matcher_never_accepts(local, members):
     local.enroll("a")
+    engine = with_matcher(local, compare=local.profile.matcher.plugin.compare)
+    engine.scorer()  # The site is measured while the matcher still works.
+    vars(engine.profile.matcher.plugin).update(members)
     with pytest.raises(PluginError):
-        with_matcher(local, **members).verify("a", local.fresh("a"))
+        engine.verify("a", local.fresh("a"))
     assert local.entries()[-1]["outcome"] == "error"
 
 

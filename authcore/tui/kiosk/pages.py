@@ -43,7 +43,6 @@ class KioskPage:
 
 
 def page_for(view: KioskView) -> KioskPage:
-    """The page that shows `view`."""
     signal = signal_name(view.modality)
     if view.verdict:
         kind, headline, person = view.verdict.kind, view.verdict.headline, view.verdict.person
@@ -73,7 +72,7 @@ def page_for(view: KioskView) -> KioskPage:
         advice = view.advice or _MEANWHILE.get(view.modality, "Keep touching the sensor.")
         return KioskPage("measuring", "", "HOLD", headline, advice, keys=_CANCEL)
     if view.stage == "checking":
-        return KioskPage("idle", "heart", "HELLO", "One moment", "", prompt=True)
+        return KioskPage("idle", "heart", "HELLO", "One moment", "Please wait.", prompt=True)
     ask = "Present your badge"
     if not view.badge_only:
         ask += ", or type your ID and press Enter"

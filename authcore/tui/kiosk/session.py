@@ -35,7 +35,6 @@ class TypedLine:
         self._resumed = 0, 0.0  # Where in the text, and when, the latest pause ended.
 
     def add(self, character: str, now: float) -> None:
-        """One more character."""
         self.expire(now)
         if not self.text or now - self.last_key > _PAUSE_S:
             self._resumed = len(self.text), now
@@ -43,7 +42,6 @@ class TypedLine:
         self.text, self.last_key = (self.text + character)[: MAX_NAME + 1], now
 
     def erase(self, now: float) -> None:
-        """Take the last character back."""
         self.expire(now)
         self.text, self.last_key = self.text[:-1], now
 
@@ -58,7 +56,6 @@ class TypedLine:
         return Line(text.strip())
 
     def expire(self, now: float) -> None:
-        """Forget typing that was abandoned."""
         if now - self.last_key > self._patience_s:
             self.text = ""
 
@@ -121,11 +118,9 @@ class Kiosk:
         self._door.close()
 
     def type(self, character: str) -> None:
-        """A printable key."""
         self._entry.add(character, self._advance())
 
     def erase(self) -> None:
-        """Backspace."""
         self._entry.erase(self._advance())
 
     def enter(self) -> None:

@@ -24,7 +24,7 @@ class Verdict:
 
 
 LEFT = Verdict("retry", "You let go too soon", "Try again, and hold on until the answer shows.")
-UNTOUCHED = Verdict("retry", "No touch was felt", "Start again, and then touch the sensor.")
+UNTOUCHED = Verdict("retry", "No touch was felt", "Start again, and then touch the sensor firmly.")
 DECLINED = Verdict("retry", "Nothing was recorded", "If you change your mind, use your code again.")
 SPENT = Verdict("closed", "That code is no longer valid", "Ask for a new one.")
 NOT_ENROLLED = Verdict(
@@ -79,7 +79,6 @@ def fault(error: Exception) -> Verdict:
 
 
 def granted(person: str | None, next_step: str) -> Verdict:
-    """The verdict for an accept."""
     return Verdict("granted", "Access granted", next_step, person)
 
 
@@ -99,7 +98,7 @@ def denied(typed: str, *, badge: bool, pin: bool) -> Verdict:
     elif badge and not pin:
         step = "Relax your arms, and try again."
     elif badge:
-        step = "Check your PIN, relax and try again."
+        step = "The PIN or the reading did not match. Relax, and try again."
     else:
         step = f"Check your ID{' and PIN' if pin else ''}, relax and try again."
     return Verdict("denied", "Not recognised", step)

@@ -53,7 +53,7 @@ def test_every_wrong_claim_is_measured_as_long_and_answered_alike(guarded, monke
             guarded.hands.play(recording)
             guarded.enter(badge)
             guarded.reach("pin")
-            assert guarded.visit(pin).next_step == "Check your PIN, relax and try again.", claim
+            assert guarded.visit(pin).next_step.startswith("The PIN or the reading"), claim
     first, *others = asked.values()
     assert others == [first] * (len(claims) - 1)
     assert (guarded.hands.opened, guarded.opened_for) == (len(claims), [])

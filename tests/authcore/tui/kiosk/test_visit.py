@@ -2,8 +2,11 @@
 
 import pytest
 
+from authcore import Engine, Refused, load_profile
+from authcore.recognition.profile import Step
 from authcore.sensing.touch import TouchSource
 from authcore.tui.kiosk import verdicts
+from support.devices import sensor
 from support.kiosks import ENROLLMENT, GENUINE, IMPOSTOR, eventually
 from support.sites import FAR, NEAR, score_at
 
@@ -217,3 +220,30 @@ def test_pin_is_not_stored_if_the_recording_fails(door):
             asked(door, prompt)
         assert door.visit("2468") != verdicts.SPENT
     assert door.bench.roster.get("bob").person.pin is None
+
+
+def test_step_that_refuses_the_signal_is_a_counted_denial(door):
+    def liveness(signal):
+        raise Refused("no pulse follows the beats")
+
+    steps = (Step("liveness", "rejector", liveness), *door.bench.profile.steps)
+    door.bench.profile = door.bench.engine_with(steps=steps).profile
+    with door.running():
+        verdict = door.visit(BADGE)
+    assert (verdict.kind, door.failures(), door.opened_for) == ("denied", 1, [])
+    assert [each["code"] for each in door.attempts()] == ["signal_refused"]
+
+
+def test_person_enrolls_and_gets_in_on_two_leads(door):
+    door.bench.profile = load_profile("ecg_two_lead")
+    door.bench.engine = Engine(door.bench.context, door.bench.profile)
+    door.policy["replay_guard"] = False
+    door.sensor = sensor("simulated", name="bob", seed=0, speed=200)
+    with door.running():
+        door.enter(door.invite("bob"))
+        door.reach("consent")
+        door.enter("1")
+        asked(door, "choose")
+        assert door.visit("0").kind == "enrolled"
+        assert door.visit(BOBS_BADGE).kind == "granted"
+    assert door.opened_for == ["bob"]

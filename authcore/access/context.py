@@ -15,7 +15,7 @@ from authcore.errors import Forbidden, NotFound, StoreError
 from authcore.files import make_folder, writing
 from authcore.policy.person import PinHash, normalize_name
 from authcore.policy.policy import Policy, SiteRules, ignored_warning
-from authcore.policy.roles import RIGHTS, Right, Role, holders
+from authcore.policy.roles import RIGHTS, Right, Role
 from authcore.policy.schedule import Moment
 from authcore.policy.settings import PASSPHRASE_VARIABLE, SITE_FILE, Site
 from authcore.recognition.profile import config_folder
@@ -127,7 +127,8 @@ class SiteContext:
             role = found.role
         if RIGHTS[role].intersection(rights):
             return
-        needs = f"That takes the role {holders(*rights)}"
+        holders = [name for name, held in RIGHTS.items() if held.intersection(rights)]
+        needs = f"That takes the role {' or '.join(holders)}"
         if actor:
             raise Forbidden(f"{needs}, and {actor.name}'s is {role}; ask an admin.")
         with self.door_store.transaction("read") as tx:

@@ -12,7 +12,3 @@ RIGHTS: dict[Role, frozenset[Right]] = {
     "auditor": frozenset({"read"}),
     "verifier": frozenset({"decide"}),
 }
-
-
-def holders(*rights: Right) -> str:
-    return " or ".join(role for role in ROLES if RIGHTS[role].intersection(rights))

@@ -130,7 +130,8 @@ class Visit:
         measured = self.presence is not None
         self._held.close()  # They let go of the sensor to type.
         self.presence, self.advice = None, ""
-        line = self._ask_pin("after" if measured else "first")
+        self.pin_prompt = "after" if measured else "first"
+        line = self._ask("pin")
         # Some keypads send a PIN all at once, and it may be long or equal someone's badge.
         if line and self._may_be_swipe(line) and not (is_pin(line.text) and is_theirs(line.text)):
             self._make_way(line)
@@ -209,16 +210,13 @@ class Visit:
                 prompt = "differ"
 
     def _ask_new_pin(self, prompt: PinPrompt) -> str:
-        line = self._ask_pin(prompt)
+        self.pin_prompt = prompt
+        line = self._ask("pin")
         if line and line.fast and self._door.engine.knows_badge(line.text):
             self._make_way(line)
         elif line:
             return line.text
         raise _Over
-
-    def _ask_pin(self, prompt: PinPrompt) -> Line | None:
-        self.pin_prompt = prompt
-        return self._ask("pin")
 
     def _ask(self, stage: Stage) -> Line | None:
         """The next line, or None if they went away."""

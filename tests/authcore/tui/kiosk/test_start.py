@@ -23,7 +23,7 @@ def test_missing_key_stops_it(local, cli):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        (("kiosk",), "[sensor]"),
+        (("kiosk",), "doors setup --sensor"),
         (("kiosk", "--sensor", "replay:nowhere.csv"), "nowhere.csv"),
         (SIMULATED, "terminal"),
     ],

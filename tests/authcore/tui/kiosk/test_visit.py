@@ -238,7 +238,7 @@ def test_person_enrolls_and_gets_in_on_two_leads(door):
     door.bench.profile = load_profile("ecg_two_lead")
     door.bench.engine = Engine(door.bench.context, door.bench.profile)
     door.policy["replay_guard"] = False
-    door.sensor = sensor("simulated", name="bob", seed=0, speed=200)
+    door.sensor = sensor("simulated", name="bob", channel="I,II", seed=0, speed=200)
     with door.running():
         door.enter(door.invite("bob"))
         door.reach("consent")

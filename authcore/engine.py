@@ -45,15 +45,13 @@ from authcore.store.store import Passphrase
 if TYPE_CHECKING:
     from authcore.admin.accounts import LoginAdmin, OperatorAdmin, TokenAdmin
     from authcore.admin.audit import AuditLog
-    from authcore.admin.device import DeviceAdmin
     from authcore.admin.doctor import Doctor
-    from authcore.admin.doors import DoorAdmin
-    from authcore.admin.groups import GroupAdmin, HolidayAdmin
+    from authcore.admin.doors import DeviceAdmin, DoorAdmin
     from authcore.admin.importing import StaffAdmin
     from authcore.admin.keys import KeyAdmin
     from authcore.admin.people import InvitationAdmin, PeopleAdmin
-    from authcore.admin.policy import PolicyAdmin
     from authcore.admin.recalibration import CalibrationAdmin
+    from authcore.admin.rules import GroupAdmin, HolidayAdmin, PolicyAdmin
     from authcore.admin.store import StoreAdmin
 
 __all__ = [
@@ -91,10 +89,10 @@ class Engine:
 
     roster: _Area[PeopleAdmin] = _Area("authcore.admin.people:PeopleAdmin")
     staff: _Area[StaffAdmin] = _Area("authcore.admin.importing:StaffAdmin")
-    groups: _Area[GroupAdmin] = _Area("authcore.admin.groups:GroupAdmin")
-    holidays: _Area[HolidayAdmin] = _Area("authcore.admin.groups:HolidayAdmin")
-    device: _Area[DeviceAdmin] = _Area("authcore.admin.device:DeviceAdmin")
-    policy: _Area[PolicyAdmin] = _Area("authcore.admin.policy:PolicyAdmin")
+    groups: _Area[GroupAdmin] = _Area("authcore.admin.rules:GroupAdmin")
+    holidays: _Area[HolidayAdmin] = _Area("authcore.admin.rules:HolidayAdmin")
+    device: _Area[DeviceAdmin] = _Area("authcore.admin.doors:DeviceAdmin")
+    policy: _Area[PolicyAdmin] = _Area("authcore.admin.rules:PolicyAdmin")
     audit: _Area[AuditLog] = _Area("authcore.admin.audit:AuditLog")
     tokens: _Area[TokenAdmin] = _Area("authcore.admin.accounts:TokenAdmin")
     logins: _Area[LoginAdmin] = _Area("authcore.admin.accounts:LoginAdmin")

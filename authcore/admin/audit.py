@@ -123,7 +123,7 @@ class AuditLog(AdminArea):
 
     def latest(self, wanted: AuditFilter, limit: int | None) -> list[dict[str, Any]]:
         """The newest matching entries, oldest first."""
-        with contextlib.closing(self._entries(wanted, *self._period(wanted), True)) as entries:
+        with contextlib.closing(self._entries(wanted, newest_first=True)) as entries:
             return [entry_to_json(e, self.zone) for e in itertools.islice(entries, limit)][::-1]
 
     def export(self, wanted: AuditFilter, file: IO[bytes], format: ExportFormat) -> int:
@@ -133,7 +133,7 @@ class AuditLog(AdminArea):
         table = csv.writer(text)
         if format == "csv":
             table.writerow(FIELDS)
-        for each in self._entries(wanted, *self._period(wanted)):
+        for each in self._entries(wanted):
             entry = entry_to_json(each, self.zone)
             if format == "csv":
                 table.writerow(map(inert, {**entry, "changes": changes_text(entry)}.values()))
@@ -152,8 +152,7 @@ class AuditLog(AdminArea):
         entries: list[tuple[dict[str, Any], str]] = []
         most, seen = max(limit + 1, _MOST_SKIMMED if wanted.outcome or wanted.door else 0), 0
         with self._reading("read") as tx:
-            person = account_of(tx, wanted.person).id if wanted.person else None
-            ends, conditions = audit.ends(tx), audit.conditions(person, *self._period(wanted))
+            ends, conditions = audit.ends(tx), self._conditions(tx, wanted)
             places = _places(tx, after, ends)
             for device, entry in audit.entries_after(tx, places, most, conditions):
                 if len(entries) == limit:
@@ -197,24 +196,23 @@ class AuditLog(AdminArea):
         first, last = self._time_of(since), self._time_of(until, end_of_day=True)
         if last < first:
             raise InputError(f"{since} is after {until}; give the earlier day first.")
-        anything = AuditFilter(person=wanted.person, door=wanted.door)
-        entries = self._entries(anything, first, last + _LATEST_FAILURE_S)
+        period = show_time(first, self.zone), show_time(last + _LATEST_FAILURE_S, self.zone)
+        entries = self._entries(AuditFilter(wanted.person, "", *period, wanted.door))
         return _report(entries, first, last, self.zone)
 
     def _time_of(self, text: str, *, end_of_day: bool = False) -> float:
         today = datetime.fromtimestamp(self._context.clock(), self.zone).date()
         return parse_time(parse_day(str(text), today), self.zone, end_of_day=end_of_day)
 
-    def _period(self, wanted: AuditFilter) -> tuple[float | None, float | None]:
+    def _conditions(self, tx: Transaction, wanted: AuditFilter) -> dict[str, object]:
+        person = account_of(tx, wanted.person).id if wanted.person else None
         since = self._time_of(wanted.since) if wanted.since else None
-        return since, self._time_of(wanted.until, end_of_day=True) if wanted.until else None
+        until = self._time_of(wanted.until, end_of_day=True) if wanted.until else None
+        return audit.conditions(person, since, until)
 
-    def _entries(
-        self, wanted: AuditFilter, since: float | None, until: float | None, newest: bool = False
-    ) -> Generator[AuditEntry]:
+    def _entries(self, wanted: AuditFilter, newest_first: bool = False) -> Generator[AuditEntry]:
         with self._reading("read") as tx:
-            person = account_of(tx, wanted.person).id if wanted.person else None
-            found = audit.entries(tx, audit.conditions(person, since, until), newest_first=newest)
+            found = audit.entries(tx, self._conditions(tx, wanted), newest_first=newest_first)
             with contextlib.closing(found):
                 for entry in found:
                     self.damaged += entry.event is audit.DAMAGED
@@ -233,9 +231,7 @@ def _cursor(tx: Transaction, places: dict[bytes, int]) -> str:
 
 
 def _places(tx: Transaction, cursor: str, ends: dict[bytes, int]) -> dict[bytes, int]:
-    if not cursor:
-        return dict.fromkeys(ends, 0)
-    found = _CURSOR.fullmatch(cursor)
+    found = _CURSOR.fullmatch(cursor or str(tx.keys.ring.restored))
     if not found:
         raise InputError("That is not a cursor; pass on what the last page gave, or none.")
     if int(found[1]) != tx.keys.ring.restored:  # Its sequences have been used again since.

@@ -6,19 +6,20 @@ import os
 import shutil
 import stat
 import sys
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from authcore.access.kiosks import this_device
-from authcore.access.outputs import Alerts, configured_outputs
+from authcore.access.kiosks import audit_release, door_refusal, this_device
+from authcore.access.outputs import Alerts, Outputs, Routing, configured_outputs
 from authcore.access.scoring import uncalibrated
 from authcore.access.subject import Station
 from authcore.admin.area import AdminArea, named
 from authcore.admin.audit import AuditLog
 from authcore.admin.doors import status_of
 from authcore.admin.people import PeopleAdmin, PersonStatus
-from authcore.errors import AuthcoreError, Forbidden, InputError, NoStore, StoreError
+from authcore.errors import AuthcoreError, Forbidden, InputError, NoStore, Refused, StoreError
 from authcore.policy.groups import Lockdown, is_among
 from authcore.policy.person import Person
 from authcore.policy.policy import DEFAULT_STEP_UP_FMR, Policy, SiteRules, ignored_warning
@@ -36,6 +37,7 @@ from authcore.text import counted
 STALE_BACKUP_S = 7 * 86400
 LOW_DISK_BYTES = 200 * 2**20
 SENSOR_CHECK_S = 5.0
+_TEST_PULSE_S = 3.0
 _MOST_LISTED = 200
 _MANY_REJECTIONS = 0.5
 _REJECTIONS = {
@@ -73,6 +75,28 @@ class Doctor(AdminArea):
         if choose is None:
             return [Finding("sensor", "note", "none is set; run `authcore doors setup --sensor`")]
         return list(_guarded("sensor", self._sensor(choose)))
+
+    def outputs(self) -> list[Finding]:
+        """Open the door once, which is audited as a release. A door that is shut is `Refused`."""
+        context = self._context
+        context.require("rules")
+        outputs = context.site.outputs
+        names = [str(table.get("use")) for table in outputs if "accept" in Routing.of(table).on]
+        if not names:
+            return [Finding("outputs", "note", "none is set, so no door opens")]
+        with context.store.transaction("write") as tx:
+            refusal = door_refusal(context, tx, context.rules(tx), opens_at_kiosk=True)
+            if refusal:
+                raise Refused(f"The door was not opened ({refusal.reason}).")
+            operator = context.actor.name if context.actor else None
+            decision = audit_release(context, tx, context.via, operator)
+        with contextlib.closing(Outputs(context)) as connected:
+            connected.connect()
+            failures = connected.act(decision)
+            if "gpio" in names and not failures:
+                time.sleep(_TEST_PULSE_S)  # A relay locks again as it is disconnected.
+        problems = [Finding("outputs", "problem", failure) for failure in failures]
+        return problems or [Finding("outputs", "ok", f"{', '.join(names)}: opened the door once")]
 
     def store(self) -> list[Finding]:
         """The store, its threshold, policy, disk, clock, backup, kiosks, audit and people."""
@@ -306,8 +330,8 @@ class Doctor(AdminArea):
             pairs = named([f"{one} and {other}" for one, other in report.alike])
             yield Finding("look-alikes", "note", f"{pairs}; check that each pair is two people")
 
-    def _age(self, time: float) -> str:
-        return show_duration(max(self._context.clock() - time, 0))
+    def _age(self, since: float) -> str:
+        return show_duration(max(self._context.clock() - since, 0))
 
     def _copy_age(self, synced: float, offline_hours: float) -> str:
         return f"the offline copy is {self._age(synced)} old, of the {offline_hours:g} h allowed"

@@ -76,7 +76,7 @@ def setup(name: str | None, output: list[str], alert: list[str], contact: str, t
         with progress("Reading the sensor; touch it"):
             findings += engine.doctor.sensor(engine.sensor if engine.site.sensor else None)
     if test and output:
-        findings += device.test_outputs()
+        findings += engine.doctor.outputs()
     return _report_findings(findings)
 
 

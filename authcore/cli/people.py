@@ -16,8 +16,8 @@ from authcore.policy.details import STAFF_FIELDS, access_text
 from authcore.text import counted, csv_bytes
 
 if TYPE_CHECKING:
-    from authcore.admin.groups import GroupStatus
     from authcore.admin.people import PersonStatus
+    from authcore.admin.rules import GroupStatus
     from authcore.engine import Engine
 
 person_argument = click.argument("person")

@@ -20,7 +20,7 @@ from authcore.tui.console.widgets import Buttons, button, moment, signed
 
 if TYPE_CHECKING:
     from authcore.admin.doors import DoorStatus
-    from authcore.admin.groups import GroupStatus
+    from authcore.admin.rules import GroupStatus
 
 _EVERY_S = 2.0
 _MEMBERS_SHOWN = 20

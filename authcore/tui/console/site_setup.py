@@ -82,7 +82,7 @@ async def set_up_sensor(app: App[None], session: ConsoleSession, title: str) -> 
 
 async def set_up_output(app: App[None], session: ConsoleSession, title: str) -> None:
     """Save an output in the site file and test it, until it passes or the operator goes on."""
-    device = session.engine.device
+    device, doctor = session.engine.device, session.engine.doctor
     outputs = await asyncio.to_thread(session.engine.registry.provided, "output")
     summaries = {
         name: (each.factory.__doc__ or "").split("\n")[0] for name, each in outputs.items()
@@ -104,7 +104,7 @@ async def set_up_output(app: App[None], session: ConsoleSession, title: str) -> 
     text = "It acts when the kiosk lets someone in."
     while chosen := await app.push_screen_wait(Menu(title, text, choices)):
         saved = await app.push_screen_wait(form(chosen))
-        if saved and await _test(app, "output", "This opens the door once.", device.test_outputs):
+        if saved and await _test(app, "output", "This opens the door once.", doctor.outputs):
             return
 
 

@@ -40,7 +40,7 @@ def test_test_opens_no_door_that_is_locked_down(local):
     local.engine.device.set_outputs(["command:true"])
     local.engine.doors.lock_down(None)
     with pytest.raises(Refused, match="lockdown"):
-        local.engine.device.test_outputs()
+        local.engine.doctor.outputs()
 
 
 def test_outputs_and_alerts_are_replaced_apart_and_typed(local):

@@ -48,11 +48,10 @@ if TYPE_CHECKING:
     from authcore.admin.doctor import Doctor
     from authcore.admin.doors import DeviceAdmin, DoorAdmin
     from authcore.admin.importing import StaffAdmin
-    from authcore.admin.keys import KeyAdmin
     from authcore.admin.people import InvitationAdmin, PeopleAdmin
     from authcore.admin.recalibration import CalibrationAdmin
     from authcore.admin.rules import GroupAdmin, HolidayAdmin, PolicyAdmin
-    from authcore.admin.store import StoreAdmin
+    from authcore.admin.store import KeyAdmin, StoreAdmin
 
 __all__ = [
     "PULSE_S",
@@ -96,7 +95,7 @@ class Engine:
     audit: _Area[AuditLog] = _Area("authcore.admin.audit:AuditLog")
     tokens: _Area[TokenAdmin] = _Area("authcore.admin.accounts:TokenAdmin")
     logins: _Area[LoginAdmin] = _Area("authcore.admin.accounts:LoginAdmin")
-    keys: _Area[KeyAdmin] = _Area("authcore.admin.keys:KeyAdmin")
+    keys: _Area[KeyAdmin] = _Area("authcore.admin.store:KeyAdmin")
     operators: _Area[OperatorAdmin] = _Area("authcore.admin.accounts:OperatorAdmin")
     store: _Area[StoreAdmin] = _Area("authcore.admin.store:StoreAdmin")
 

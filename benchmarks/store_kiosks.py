@@ -24,7 +24,7 @@ from authcore import Engine
 from authcore.access import references
 from authcore.access.context import SiteContext
 from authcore.admin.audit import AuditLog
-from authcore.admin.keys import KeyAdmin
+from authcore.admin.store import KeyAdmin
 from authcore.policy.audit_filter import AuditFilter
 from authcore.policy.settings import Site
 from authcore.recognition.profile import load_profile

@@ -21,9 +21,8 @@ from typing import Any
 from authcore.access.context import SiteContext
 from authcore.admin import backups
 from authcore.admin.audit import AuditLog
-from authcore.admin.keys import KeyAdmin
 from authcore.admin.people import PeopleAdmin
-from authcore.admin.store import StoreAdmin
+from authcore.admin.store import KeyAdmin, StoreAdmin
 from authcore.engine import Engine
 from authcore.policy.settings import Site
 from authcore.recognition.profile import load_profile
@@ -35,7 +34,6 @@ BACKED_UP = frozenset({"kept", "other"})
 STORE_CODE = (
     "authcore.store",
     "authcore.files",
-    "authcore.admin.keys",
     "authcore.admin.backups",
     "authcore.admin.store",
 )

@@ -20,7 +20,7 @@ from authcore.access.context import SiteContext, write_site_file
 from authcore.access.kiosks import RELEASE_WITHIN_S, SILENT_S, report_silence, this_device
 from authcore.access.outputs import Alerts, Routing, configure_output
 from authcore.admin.area import AdminArea
-from authcore.admin.keys import KeyAdmin
+from authcore.admin.store import KeyAdmin
 from authcore.errors import AuthcoreError, InputError, NoStore, NotFound, PluginError, Refused
 from authcore.files import make_folder, writing_for_user
 from authcore.options import build, suggest

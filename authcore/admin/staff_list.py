@@ -1,5 +1,6 @@
 """A staff list as a file: what its columns hold, going by the headings and words that HR writes."""
 
+import collections
 import re
 import shlex
 from collections.abc import Collection, Iterable, Mapping
@@ -128,10 +129,10 @@ class StaffList:
                 f"The sheet {name} lists people too, and was not read; import it on its own."
             ),
         )
-        if not (rows or self.problems):
-            raise InputError(f"{path} has a header but no people; add a row for each.")
         if not rows:
-            return
+            if self.problems:
+                return
+            raise InputError(f"{path} has a header but no people; add a row for each.")
         table = {name: [" ".join(row[name].split()) for _, row in rows] for name in rows[0][1]}
         fields = self._fields(table, has_groups)
         used = {heading for headings in fields.values() for heading in headings}
@@ -163,25 +164,24 @@ class StaffList:
         missing = self._given.keys() - set(map(_key, table))
         if missing:
             raise InputError(f"No column is headed {min(missing)!r}; there are {', '.join(table)}.")
-        ranked: dict[str, list[tuple[int, str]]] = {}
-        unclear = {}
+        ranked: dict[str, list[tuple[int, str]]] = collections.defaultdict(list)
+        unclear, statuses = {}, {}
         for heading, cells in table.items():
             field, rank = self._given.get(_key(heading)), -1
             if field is None:
                 field, rank = _recognized(heading, cells, has_groups)
-                unclear[heading] = None if field else _limit_in(heading, cells)
-            if field:
-                ranked.setdefault(field, []).append((rank, heading))
-        if "name" in self._given.values():
-            ranked = {field: found for field, found in ranked.items() if "_name" not in field}
+                holds = not field and _limit_in(heading, cells)
+                if holds:
+                    unclear[heading] = holds
+            if field in ("status", "left"):
+                unknown = sorted(w for w in set(cells) if self._is_leaver(field, w) is None)
+                if unknown:
+                    statuses[heading] = unknown
+            if field and not ("_name" in field and "name" in self._given.values()):
+                ranked[field].append((rank, heading))
+        if unclear or statuses:
+            raise _unclear(unclear, statuses)
         fields = {field: _best(field, sorted(found)) for field, found in ranked.items()}
-        words = {
-            heading: sorted(w for w in set(table[heading]) if self._is_leaver(field, w) is None)
-            for field in ("status", "left")
-            for heading in fields.get(field, [])
-        }
-        if any(unclear.values()) or any(words.values()):
-            raise _unclear({heading: holds for heading, holds in unclear.items() if holds}, words)
         fields["name"] = _name_headings(fields, table)
         return fields
 
@@ -276,21 +276,16 @@ def _unclear(columns: dict[str, str], statuses: dict[str, list[str]]) -> Unclear
     lines = ["Nobody was imported, because this could keep a leaver in:"]
     lines += [f"The unknown column {each!r} holds {holds}." for each, holds in columns.items()]
     if columns:
-        ignoring = " ".join(f"--ignore-column {shlex.quote(each)}" for each in columns)
-        lines.append(
-            "For one that limits access, pass --column HEADING=FIELD. FIELD is starts, expires, "
-            f"hours, status (yes is active) or left (yes is a leaver). If none does: {ignoring}"
-        )
-    for heading, words in statuses.items():
-        if words:
-            example, quoted = shlex.quote(f"{words[0][:40]}=disabled"), shlex.quote(heading)
-            lines.append(
-                f"The column {heading!r} has unknown statuses: {named([w[:40] for w in words])}. "
-                f"Say what each means, as in --status {example} or =active. "
-                f"If it is not about access, pass --ignore-column {quoted}."
-            )
-    unknown_words = sorted({word for words in statuses.values() for word in words})
-    return UnclearStaffList("\n  ".join(lines), list(columns), unknown_words)
+        fields = "starts, expires, hours, status (yes is active) or left (yes is a leaver)"
+        lines.append(f"If one limits access, pass --column HEADING=FIELD, with {fields}.")
+    words = sorted({word for unknown in statuses.values() for word in unknown})
+    for heading, unknown in statuses.items():
+        lines.append(f"The column {heading!r} has unknown statuses: {named(unknown)[:400]}.")
+    if words:
+        lines.append("Say what each means, with --status WORD=disabled or --status WORD=active.")
+    flags = (f"--ignore-column {shlex.quote(heading)}" for heading in [*columns, *statuses])
+    lines.append(f"For what is not about access, pass {' '.join(flags)}")
+    return UnclearStaffList("\n  ".join(lines), list(columns), words)
 
 
 def _name_headings(fields: dict[str, list[str]], table: Mapping[str, list[str]]) -> list[str]:

@@ -21,9 +21,8 @@ from authcore.access import references
 from authcore.access.context import Actor, SiteContext, account_of
 from authcore.access.scoring import calibration_of
 from authcore.admin.audit import AuditLog
-from authcore.admin.keys import KeyAdmin
 from authcore.admin.people import PeopleAdmin
-from authcore.admin.store import StoreAdmin
+from authcore.admin.store import KeyAdmin, StoreAdmin
 from authcore.policy.audit_filter import AuditFilter
 from authcore.policy.settings import Site
 from authcore.store.kinds import (

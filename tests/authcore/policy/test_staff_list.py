@@ -224,7 +224,7 @@ def test_unknown_column_that_could_limit_access_stops_until_it_is_settled(
     local, load, staying, gone, field
 ):
     text = f"Name,Zed  Col,Team,Floor\nAna,{staying},Sales,1\nBo,{gone},Lab,2\n"
-    with pytest.raises(UnclearStaffList, match=r"--column .*--ignore-column 'Zed") as error:
+    with pytest.raises(UnclearStaffList, match=r"(?s)--column .*--ignore-column 'Zed") as error:
         load(text)
     assert (error.value.headings, local.engine.people()) == (["Zed  Col"], [])
     assert load(text, ignore_columns=["Zed col"], dry_run=True).added == ["Ana", "Bo"]
@@ -235,7 +235,7 @@ def test_unknown_column_that_could_limit_access_stops_until_it_is_settled(
 
 def test_unknown_status_stops_until_it_is_settled(local, load):
     text = "name,status\nAna,On leave\nBo,Not terminated\n"
-    with pytest.raises(UnclearStaffList, match=r"Not terminated, On leave.*--status"):
+    with pytest.raises(UnclearStaffList, match=r"(?s)Not terminated, On leave.*--status"):
         load(text)
     load(text, statuses={"on leave": "active", "Not terminated": "disabled"})
     assert with_access(local) == ["Ana"]

@@ -6,8 +6,7 @@ import pytest
 from authcore import AuthcoreError, Engine, InputError, StoreError
 from authcore.admin.audit import AuditLog
 from authcore.admin.backups import Restore
-from authcore.admin.keys import KeyAdmin
-from authcore.admin.store import StoreAdmin
+from authcore.admin.store import KeyAdmin, StoreAdmin
 from authcore.policy.settings import Site
 from authcore.store import integrity
 from authcore.store.backup import MAGIC, Backup

@@ -3,7 +3,7 @@ import os
 import pytest
 
 from authcore import Engine, InputError, Refused, StoreError
-from authcore.admin.keys import KeyAdmin
+from authcore.admin.store import KeyAdmin
 from authcore.store.keys import KeyFile
 
 

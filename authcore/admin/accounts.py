@@ -27,6 +27,11 @@ _TOKEN_PREFIX = "authcore_"  # So that a scanner for leaked secrets can tell one
 class OperatorAdmin(AdminArea):
     """Until the first operator exists, any key is an admin. From then on there is always one."""
 
+    def exist(self) -> bool:
+        """Whether anyone has to sign in."""
+        with self._context.store.transaction("read") as tx:
+            return tx.has_operators
+
     def everyone(self) -> list[dict[str, Any]]:
         """The fields of `operators list --json`."""
         with self._reading("read") as tx:

@@ -16,6 +16,7 @@ from authcore.policy.audit_filter import AuditFilter
 from authcore.policy.settings import Site
 from authcore.store import backup, database, migrations
 from authcore.store.keys import KeyFile, Tampered
+from authcore.store.kinds import KIOSK_STATUSES, door_id
 from authcore.store.records import LEARNED
 from authcore.store.store import database_at
 from support.simulated import heartbeat
@@ -107,6 +108,14 @@ def test_only_sqlite_adopts_looser_settings_and_never_a_heartbeat_alone(
         assert (policy.fmr, "policy set --fmr 0.01 --factors none" in said) == (0.001, True)
     else:
         assert (policy.fmr, "Stored fmr = 0.01" in said) == (0.01, True)
+
+
+def test_upgrade_gives_each_door_to_the_device_that_ran_it(tmp_path):
+    home = old_site(tmp_path / "home", None, 2)
+    with engine_at(home) as engine, engine._context.store.transaction("read") as tx:
+        (kiosk,) = tx.rules.kiosks
+        assert (kiosk.door, kiosk.device) == ("lab", tx.head_file.read().device)
+        assert list(KIOSK_STATUSES.all(tx)) == [door_id(tx, "lab")]
 
 
 def test_upgrade_that_is_cut_off_leaves_the_old_store_whole(tmp_path, database_url, monkeypatch):

@@ -24,9 +24,10 @@ _PROFILES = ("ecg", "ecg_two_lead", "eeg", "emg")
 
 def positive(text: str) -> float:
     """The type of an option that takes a length, a rate or a size."""
-    if not 0 < float(text) <= 1e9:  # That refuses NaN too.
+    number = click.FLOAT.convert(text, None, None)
+    if not 0 < number <= 1e9:  # That refuses NaN too.
         raise click.BadParameter("it must be a number above 0, and at most 1e9.")
-    return float(text)
+    return float(number)
 
 
 def pairs_option(flag: str, name: str, metavar: str, help: str) -> Callable[[F], F]:

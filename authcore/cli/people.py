@@ -296,8 +296,10 @@ def join(name: str, persons: tuple[str, ...]) -> None:
 @name_argument
 @members_argument
 def leave(name: str, persons: tuple[str, ...]) -> None:
-    """Take people out of a group. Whoever is left in no group has no access."""
+    """Take people out of a group."""
     _report_group(open_engine().groups.leave(name, persons), "Took them out of")
+    if not inputs.given("json"):
+        warn("Whoever is left in no group has no access.")
 
 
 def _report_group(status: "GroupStatus", verb: str) -> None:

@@ -68,14 +68,14 @@ def kiosk() -> int:
 
 
 @click.command()
-@click.option("--listen", metavar="HOST:PORT|unix:PATH", multiple=True, help=f"Else {_ADDRESS}.")
+@click.option("--listen", metavar="ADDRESS", multiple=True, help="HOST:PORT or unix:PATH.")
 @click.option("--tls-cert", type=PATH, metavar="FILE", help="In PEM. Needed beyond loopback.")
 @click.option("--tls-key", type=PATH, metavar="FILE", help="The certificate's key.")
 @click.option("--max-upload-mb", type=positive, metavar="N", help="A request's size. Default: 8.")
 @click.option("--requests-per-s", type=positive, metavar="N", help="For each token. Default: 200.")
 @signal_options
 def serve(max_upload_mb: float | None, requests_per_s: float | None, **options: Any) -> None:
-    """Answer programs that have a token over HTTP, and PAM over a Unix socket, until SIGTERM."""
+    """Answer programs with a token, and PAM, until SIGTERM. By default, at 127.0.0.1:8470."""
     if not all(map(importlib.util.find_spec, _LIBRARIES)):
         raise missing_extra("service")
     from authcore.service.server import HttpServer, listen, tls_context

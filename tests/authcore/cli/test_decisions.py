@@ -72,6 +72,7 @@ def test_unreadable_file_gives_one_sentence(site, tmp_path, suffix, content):
         (["verify", "a", "a0.csv", "--sensor", "simulated:a"], "both"),
         (["verify", "a", "--sensor", "serail:x"], "did you mean serial"),
         (["verify", "a", "a0.csv", "--seconds", "nan"], "--seconds"),
+        (["verify", "a", "a0.csv", "--seconds", "x"], "--seconds"),
         (["verify", "a", "a0.csv", "--rate", "0"], "--rate"),
         (["verify", "a", "a0.csv", "--profile", "nothing.toml"], "does not exist"),
         (["enroll", "a", "a0.csv", "--add", "--replace"], "only one"),

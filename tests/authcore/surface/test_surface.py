@@ -7,7 +7,6 @@ changing one breaks somebody's script, plugin or site file.
 import dataclasses
 import inspect
 import os
-import re
 import shlex
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import MISSING
@@ -61,9 +60,9 @@ def call(name, function):
             yield f"{name} takes any keyword"
             continue
         where = "by keyword" if each.kind is each.KEYWORD_ONLY else f"in place {place}"
-        bare = re.sub(
-            "<function .* at 0x[0-9a-f]+>", "<function>", str(each.replace(annotation=each.empty))
-        )
+        bare = str(each.replace(annotation=each.empty))
+        if inspect.isroutine(each.default):  # A callback's default has no name to rely on.
+            bare = f"{each.name}=<function>"
         yield f"{name} takes {bare} {where}"
 
 

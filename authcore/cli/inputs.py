@@ -22,7 +22,7 @@ PATH = click.Path(path_type=Path, readable=False)
 _PROFILES = ("ecg", "ecg_two_lead", "eeg", "emg")
 
 
-def positive(text: str) -> float:
+def positive(text: Any) -> float:
     """The type of an option that takes a length, a rate or a size."""
     number = click.FLOAT.convert(text, None, None)
     if not 0 < number <= 1e9:  # That refuses NaN too.

@@ -42,7 +42,7 @@ def row(label: str, peer: str, rounds: list[list[float]], ratio: str) -> list[ob
 
 
 def decisions(home: Path) -> Iterator[list[object]]:
-    """ECG-ID's 20 s at 500 Hz: each later recording of a person, and another person as an impostor."""
+    """ECG-ID's 20 s at 500 Hz: a person's later recordings, and one of an impostor."""
     people = {
         folder.name: [authcore.read(path, channel=0) for path in sorted(folder.glob("*.hea"))]
         for folder in sorted(data().glob("ecgid/Person_*"))

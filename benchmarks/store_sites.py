@@ -19,11 +19,9 @@ from authcore.store.records import REFERENCES, TEMPLATES, Reference
 sys.path.append(str(Path(__file__).parents[1]))
 
 from harness import postgres
-from harness.programs import run_module
-from harness.proxy import Cable
 from harness.simulated import enrollable, heartbeat, write_csv
 
-__all__ = ["Cable", "enrollable", "heartbeat", "run_module", "write_csv"]
+__all__ = ["enrollable", "heartbeat", "write_csv"]
 
 _BATCH = 5000
 

@@ -167,6 +167,8 @@ class Restore:
                 if tx.has_operators and site != self.site:
                     raise Forbidden(f"That takes an admin; put the key at {self.site.key_file}.")
                 then = _Contents.read(self.file.batches(self.keys.root), self.keys)
+                if then.rules and self.keys.format < FORMAT_VERSION:
+                    then.rules = migrations.with_adopted_settings(then.rules, site)
                 today = _Contents.read(backup.dump(tx.connection), tx.keys)
                 for kind, id, missing in tx.manifest.differences(with_enrollments=False):
                     if missing and id in then.records[kind]:  # It was lost, and not withdrawn.
@@ -258,9 +260,9 @@ def _undone(then: _Contents, today: _Contents, now: float) -> Iterator[str]:
         owner = then.people.get(login["person"])
         if owner and today.records["login"].get(id, {}).get("person") != login["person"]:
             yield f"the end of a log-in of {owner.name}"
-    calibrations = today.records["calibration"]
-    if any(then.records["calibration"].get(id) != calibrations[id] for id in calibrations):
-        yield "a calibration"
+    for id, calibration in today.records["calibration"].items():
+        if then.records["calibration"].get(id, {}).get("thresholds") != calibration["thresholds"]:
+            yield "a calibration"
     for id in today.records["removed"].keys() & then.people:
         yield f"the removal of {then.people[id].name}"
     for id, person in today.people.items():

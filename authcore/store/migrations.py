@@ -53,7 +53,6 @@ def migrate(tx: Transaction, site: Site, now: float) -> list[str]:
 
 
 def canonical_badge(badge: str) -> str:
-    """A badge from an older format as it is stored now."""
     try:
         return normalize_badge(badge)
     except InputError:
@@ -71,28 +70,29 @@ def _bind_kiosks(tx: Transaction) -> None:
         devices.add(id[:ID_BYTES])
 
 
-def _store_settings(tx: Transaction, site: Site, now: float) -> list[str]:
-    """Move the time zone, and the settings that a file can no longer loosen, into the store."""
-    rules = dataclasses.replace(tx.rules, timezone=site.device_timezone())
-    notes = [f"Stored {rules.timezone} as the site's time zone."] if rules.timezone else []
-    looser = rules.to_adopt(site.own_policy)
+def with_adopted_settings(rules: SiteRules, site: Site) -> SiteRules:
+    """An old store's rules, with the settings that the site file can no longer loosen."""
     # On a server they would become every door's. And `factors = []` only repeated the old
     # default: a heartbeat alone opens a door when an operator has asked for that, and not before.
-    adopted = {} if isinstance(site.database, str) else dict(looser)
+    adopted = {} if isinstance(site.database, str) else rules.to_adopt(site.own_policy)
     adopted.pop("factors", None)
+    return dataclasses.replace(rules, policy=rules.policy | adopted)
+
+
+def _store_settings(tx: Transaction, site: Site, now: float) -> list[str]:
+    old, zone = tx.rules, site.device_timezone()
+    tx.rules = dataclasses.replace(with_adopted_settings(old, site), timezone=zone)
+    notes = [f"Stored {zone} as the site's time zone."] if zone else []
+    adopted = sorted(tx.rules.policy.keys() - old.policy.keys())
     if adopted:
-        rules = dataclasses.replace(rules, policy={**rules.policy, **adopted})
-        settings = ", ".join(f"{name} = {shown(value)}" for name, value in adopted.items())
+        settings = ", ".join(f"{name} = {shown(tx.rules.policy[name])}" for name in adopted)
         notes.append(f"Stored {settings} from {site.path} as the site's policy.")
         reason = f"stored the site file's {settings}"
         audit.append(tx, now, audit.AuditEvent("upgrade", "done", reason, site.door.door))
-    ignored = {name: value for name, value in looser.items() if name not in adopted}
+    ignored = tx.rules.to_adopt(site.own_policy)
     if ignored:
-        notes.append(
-            f"{site.path} can no longer loosen the policy. "
-            f"To give every door its looser settings, run `{set_command(ignored)}`."
-        )
-    tx.rules = rules
+        command = set_command(ignored)
+        notes.append(f"{site.path} can no longer loosen the policy; `{command}` does, site-wide.")
     return notes
 
 

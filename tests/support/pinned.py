@@ -1,7 +1,7 @@
 """Writes a store, its key and its backup in today's format, for every later version to open.
 
-`python -m tests.support.pinned tests/formats/2` makes the folder for format 2. Once a format is
-released its folder never changes: a new format adds a folder, and a migration.
+`PYTHONPATH=tests python -m tests.support.pinned tests/formats/3` makes format 3's folder. Once a
+format is released its folder never changes: a new format adds a folder, and a migration.
 
 Everyone in it is simulated, and its key, passphrase and PIN guard nothing.
 """
@@ -24,6 +24,7 @@ from authcore.admin.audit import AuditLog
 from authcore.admin.people import PeopleAdmin
 from authcore.admin.store import KeyAdmin, StoreAdmin
 from authcore.policy.audit_filter import AuditFilter
+from authcore.policy.policy import KioskDevice
 from authcore.policy.settings import Site
 from authcore.store.kinds import (
     COPIES,
@@ -75,7 +76,8 @@ def live_through(context):
     keys.add_passphrase(PASSPHRASE, "desk")
     _, recovery_key = keys.add_recovery_key("safe")
     with context.store.transaction("exclusive") as tx:
-        KIOSK_STATUSES.put(tx, tx.head_file.read().device, KioskStatus("lab", NOW, None))
+        KIOSK_STATUSES.put(tx, door_id(tx, "lab"), KioskStatus("lab", NOW, None))
+        tx.rules = tx.rules.with_kiosk(KioskDevice("lab", tx.head_file.read().device))
         edited = dataclasses.replace(profile, looks_s=(7.0,))  # So that it is never in force.
         CALIBRATIONS.put(tx, edited.digest.encode(), calibration_of(tx, profile))
         COPIES.put(tx, bytes(16), CopyReport("main", NOW, 24, (bytes(12),)))

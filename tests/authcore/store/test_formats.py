@@ -121,6 +121,12 @@ def test_typed_secret_opens_the_store_and_the_backup(pinned, secret):
     assert checked.file.created == pinned.facts["time"]
 
 
+def test_backup_from_before_an_upgrade_undoes_nothing(pinned):
+    with pinned.open() as context:
+        restore = Engine(context).store.check_backup(pinned.folder / "backup")
+        assert restore.apply(pinned.facts["time"]) == len(pinned.facts["people"])
+
+
 def test_backup_restores_on_a_new_machine(pinned, tmp_path, database_url):
     new = tmp_path / "new"
     new.mkdir()

@@ -182,6 +182,14 @@ def test_old_store_that_is_too_damaged_to_upgrade_is_restored(cli, tmp_path):
     assert cli("--operator", "root", "store", "check", stdin="this guards nothing\n").code == 0
 
 
+def test_old_backup_does_not_silently_bring_back_the_site_files_looser_setting(cli, tmp_path):
+    old_site(tmp_path / "home", None, 1, "[policy]\nfmr = 0.01\n")
+    assert cli("restore", FORMATS / "1/backup", "--yes").code == 0
+    assert cli("policy", "set", "--fmr", "0.001").code == 0
+    refused = cli("restore", FORMATS / "1/backup", "--yes")
+    assert (refused.code, "the policy's fmr" in refused.err) == (4, True)
+
+
 def test_format_cannot_be_lowered_without_the_key(bench):
     bench.execute("UPDATE meta SET format = 1")
     with pytest.raises(Tampered):

@@ -87,9 +87,10 @@ class DoorAdmin(AdminArea):
         with self._reading("read", "decide") as tx:  # A timer runs it, with a key alone.
             lockdown, kiosks = context.rules(tx).lockdown, KIOSK_STATUSES.all(tx)
         self._alerts.retry()
-        found = {id: status_of(context, k, lockdown) for id, k in kiosks.items()}
-        for id in (id for id, status in found.items() if status.state == "silent"):
-            report_silence(context, self._alerts, id, kiosks[id])
+        found = {id: status_of(context, kiosk, lockdown) for id, kiosk in kiosks.items()}
+        for id, status in found.items():
+            if status.state == "silent":
+                report_silence(context, self._alerts, id, kiosks[id])
         return sorted((s for s in found.values() if s.state != "running"), key=lambda s: s.door)
 
     def unknown_door_warnings(self, doors: Iterable[str]) -> tuple[str, ...]:
@@ -143,18 +144,16 @@ class DoorAdmin(AdminArea):
 
         An unknown name raises `NotFound`, unless `force` is given.
         """
-        named = _listed(doors)
-        lockdown = self._set_lockdown(named, locked=True, force=force)
-        unheard = {}
+        lockdown, unheard = self._set_lockdown(doors, locked=True, force=force), {}
         for each in self.all():
-            named_in_vain = each.state == "no kiosk" and is_among(each.door, named or ())
+            named_in_vain = each.state == "no kiosk" and not lockdown.everywhere
             if each.locked_down and (each.state == "silent" or named_in_vain):
                 unheard[each.door] = f"No kiosk has reported from {each.door} lately; check it."
         return LockdownResult(lockdown.everywhere, lockdown.doors, unheard)
 
     def lift(self, doors: Iterable[str] | None) -> Lockdown:
         """End the lockdown at these doors or, with None, at all."""
-        return self._set_lockdown(_listed(doors), locked=False, force=False)
+        return self._set_lockdown(doors, locked=False, force=False)
 
     def release(self, door: str, *, force: bool = False) -> str:
         """Have a door's kiosk open it once, now, and give the door's name.
@@ -209,13 +208,16 @@ class DoorAdmin(AdminArea):
                 self._context.log(tx, "release", f"{door} did not take it", outcome="error")
         return found
 
-    def _set_lockdown(self, doors: list[str] | None, *, locked: bool, force: bool) -> Lockdown:
+    def _set_lockdown(self, doors: Iterable[str] | None, locked: bool, force: bool) -> Lockdown:
         context = self._context
+        names = [doors] if isinstance(doors, str) else list(doors or ())
+        if doors is not None and not names:
+            raise InputError("No door was named; name some, or pass None for all of them.")
         with self._changing("rules") as tx:
             old = context.rules(tx).lockdown
             known = _known_doors(context, tx, *old.doors)
             new = Lockdown(everywhere=locked) if doors is None else old
-            for typed in doors or ():
+            for typed in names:
                 if force:
                     known.append(normalize_name(typed))
                 # A slip of the finger must not leave the real door open.
@@ -267,15 +269,6 @@ def unknown_door_warnings(
         for name in dict.fromkeys(doors)
         if not is_among(name, known)
     )
-
-
-def _listed(doors: Iterable[str] | None) -> list[str] | None:
-    if doors is None:
-        return None
-    names = [doors] if isinstance(doors, str) else list(doors)
-    if not names:
-        raise InputError("No door was named; name some, or pass None for all of them.")
-    return names
 
 
 def _spelt(typed: str, known: list[str], missing: str) -> str:

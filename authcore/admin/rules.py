@@ -204,7 +204,8 @@ class GroupAdmin(AdminArea):
             if self._context.rules(tx).groups_of([name]):
                 raise Refused(f"There is a group {name}; change it with `groups set`.")
             group = Group(name, parse_names(doors, "door"), checked_hours(hours), on_holidays)
-            return GroupStatus(group, (), self._save(tx, name, None, group))
+            self._save(tx, None, group, f"{name} added")
+            return GroupStatus(group, (), unknown_door_warnings(self._context, tx, group.doors))
 
     def set(
         self,
@@ -225,7 +226,8 @@ class GroupAdmin(AdminArea):
                 new = dataclasses.replace(new, hours=checked_hours(hours))
             if on_holidays is not None:
                 new = dataclasses.replace(new, on_holidays=on_holidays)
-            warnings = self._save(tx, old.name, old, new)
+            self._save(tx, old, new, f"{old.name} changed")
+            warnings = unknown_door_warnings(self._context, tx, new.doors)
         return dataclasses.replace(self.get(name), warnings=warnings)
 
     def remove(self, name: str, *, force: bool = False) -> GroupStatus:
@@ -237,7 +239,7 @@ class GroupAdmin(AdminArea):
                 members = counted(len(status.members), "member")
                 raise Refused(f"{name} has {members}; move them to another group, or pass --force.")
             self._take_out(tx, name, status.members)
-            self._save(tx, name, status.group, None)
+            self._save(tx, status.group, None, f"{name} removed")
         return status
 
     def join(self, name: str, persons: Iterable[str]) -> GroupStatus:
@@ -266,10 +268,7 @@ class GroupAdmin(AdminArea):
             others = tuple(group for group in groups if group != name)
             change_person(self._context, tx, account, {"groups": others})
 
-    def _save(
-        self, tx: Transaction, name: str, old: Group | None, new: Group | None
-    ) -> tuple[str, ...]:
-        """Store and audit a change, and give its warnings."""
+    def _save(self, tx: Transaction, old: Group | None, new: Group | None, reason: str) -> None:
         groups = [group for group in self._context.rules(tx).groups if group != old]
         if new:
             groups = sorted([*groups, new], key=lambda group: group.name.casefold())
@@ -277,9 +276,7 @@ class GroupAdmin(AdminArea):
         before, after = (group.described() if group else {} for group in (old, new))
         pairs = {field: (before.get(field), after.get(field)) for field in before | after}
         changes = {field: pair for field, pair in pairs.items() if pair[0] != pair[1]}
-        verb = "changed" if old else "added"
-        self._context.log(tx, "group", f"{name} {verb if new else 'removed'}", changes=changes)
-        return unknown_door_warnings(self._context, tx, new.doors if new else ())
+        self._context.log(tx, "group", reason, changes=changes)
 
 
 def _status(group: Group, accounts: Iterable[Account]) -> GroupStatus:
@@ -316,10 +313,10 @@ class HolidayAdmin(AdminArea):
             if not 0 <= (last - first).days < 365:
                 raise InputError(f"{last} is not within a year after {first}; correct a date.")
             holiday = Holiday(first, last, normalize_note(name, "The holiday's name"), yearly)
-            holidays = {each.first: each for each in self._context.rules(tx).holidays}
-            if holidays.setdefault(first, holiday) is not holiday:
+            if any(each.first == first for each in tx.rules.holidays):
                 raise Refused(f"A holiday begins on {first} already; remove it to change it.")
-            self._save_rules(tx, holidays=tuple(holidays[each] for each in sorted(holidays)))
+            holidays = sorted([*tx.rules.holidays, holiday], key=lambda each: each.first)
+            self._save_rules(tx, holidays=tuple(holidays))
             self._context.log(tx, "holiday", "added", changes={"holiday": (None, str(holiday))})
         with self._reading() as tx:
             persons = (account.person for account in people.everyone(tx))

@@ -94,11 +94,11 @@ class Step:
         options = {}
         fields = dataclasses.fields(self.plugin) if dataclasses.is_dataclass(self.plugin) else ()
         with blamed_on(self.name):
-            in_file = self.weights and isinstance(getattr(self.plugin, "weights", ""), Path | None)
-            for each in fields:
-                if not each.init or (each.name == "weights" and in_file):
+            for each in (each for each in fields if each.init):
+                value, default = getattr(self.plugin, each.name), each.default
+                if each.name == "weights" and self.weights and isinstance(value, Path | None):
                     continue
-                value, default = _plain(getattr(self.plugin, each.name)), each.default
+                value = _plain(value)
                 if each.default_factory is not dataclasses.MISSING:
                     default = each.default_factory()
                 if defaults or value != _plain(default):

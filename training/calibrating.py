@@ -1,14 +1,12 @@
 """The calibrations that ship, fitted to held-out PTB-XL patients.
 
 The patients are dealt into sites, and everyone outside a site is an impostor at it.
-`python -m training.calibrating DATA` makes them again for the installed weights.
 """
 
 from __future__ import annotations
 
 import contextlib
 import dataclasses
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +19,7 @@ from authcore import Features
 from authcore.evaluation.trials import on_every_core
 from authcore.recognition.calibration import Calibration
 from authcore.recognition.looks import Recording, observe
-from authcore.recognition.profile import Profile, builtin_profiles, config_folder, configure
+from authcore.recognition.profile import Profile, builtin_profiles, configure
 from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Member, adapted
 from authcore.registry import builtin_registry
@@ -166,7 +164,3 @@ def _genuine_scores(recognizer: Recognizer, recordings: Sequence[Recorded]) -> F
         return np.empty(0)
     scores = _best_scores(recognizer, later, [list(firsts.values())])
     return np.asarray(scores[np.equal.outer([each.entry.person for each in later], list(firsts))])
-
-
-if __name__ == "__main__":
-    print(calibrate_all(Path(sys.argv[1]), None, config_folder()))

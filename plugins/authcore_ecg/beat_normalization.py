@@ -93,9 +93,8 @@ def locate_r(ecg: Floats, at: Indices, typical: Floats, rate_hz: float) -> Float
     """Each R peak to a fraction of a sample, by sliding the typical QRS over the upright `ecg`."""
     half, slack = max(2, round(_QRS_HALF_S * rate_hz)), max(1, round(_SLACK_S * rate_hz))
     centre, shifts = round(BEFORE_S * rate_hz), np.arange(-slack, slack + 1)
-    match = scipy.ndimage.correlate1d(
-        ecg, waves.detrend(typical[centre - half : centre + half + 1]), mode="nearest"
-    )
+    qrs = waves.detrend(typical[centre - half : centre + half + 1])
+    match = scipy.ndimage.correlate1d(ecg, qrs, mode="nearest")
     near = typical[None, centre + shifts]
     if near.max() <= -0.25 * near.min():
         near = -near  # A complex with no R to speak of, such as QS, is timed by its trough.
@@ -201,9 +200,8 @@ class BeatNormalization:
             signal.channels[: self.leads],
         )
         samples = np.vstack([wide, signal.samples[self.leads :]])
-        result = signal.replace(
-            samples=samples, events={**signal.events, "beats": times}, epochs=epochs
-        )
+        events = {**signal.events, "beats": times}
+        result = signal.replace(samples=samples, events=events, epochs=epochs)
         leads = zip(ecg, envelopes, judged, strict=True)
         return result, [quality.Lead(*lead, at, whole, reasons == "") for lead in leads]
 

@@ -16,17 +16,7 @@ import scipy
 
 from authcore import Features, InputError, Signal
 from authcore_ecg import quality
-from authcore_ecg.waves import (
-    AFTER_S,
-    BEFORE_S,
-    RATE_HZ,
-    TIMES,
-    Floats,
-    band_pass,
-    detrend,
-    read_at,
-    unit,
-)
+from authcore_ecg.waves import BEFORE_S, RATE_HZ, TIMES, Floats, band_pass, detrend, read_at, unit
 
 MAX_BEATS = 60
 RESTING_INTERVAL_S = 0.85
@@ -55,7 +45,7 @@ def extract(signal: Signal, leads: int = 1) -> Features:
     Raises `InputError` if it has not, and `Retry` if a later step dropped too many of them.
     """
     epochs = signal.epochs
-    if epochs is None or abs(epochs.seconds - BEFORE_S - AFTER_S) > 1 / epochs.rate_hz:
+    if epochs is None or abs(epochs.seconds - len(TIMES) / RATE_HZ) > 1 / epochs.rate_hz:
         raise InputError('An ECG matcher needs beats; add a step with use = "beat_normalization".')
     if len(epochs.channels) < leads:
         raise InputError(f"This matcher needs more leads; give beat_normalization leads = {leads}.")
@@ -105,7 +95,7 @@ def at_rest(waves: Floats, intervals: Floats) -> Floats:
     """
     energy = np.square(waves[..., 2:] - waves[..., :-2]).sum(axis=1) * _QRS_WINDOW
     middle = energy @ TIMES[1:-1] / (energy.sum(axis=1) + 1e-30)
-    warped = np.minimum(middle[:, None] + TIMES + rest_shift(intervals), AFTER_S - 0.025)
+    warped = np.minimum(middle[:, None] + TIMES + rest_shift(intervals), TIMES[-1] - 0.02)
     rested = read_at(waves, (warped[:, None] + BEFORE_S) * RATE_HZ)
     pattern = upright_pattern(TIMES[OUTLINE]) * np.gradient(OUTLINE)
     upright = rested.sum(axis=1)[:, OUTLINE] @ detrend(pattern) >= 0

@@ -186,10 +186,9 @@ def disturbances(signal: Signal, lead: Lead) -> Floats:
     busy without any movement.
     """
     ecg, envelope, beats, at, whole, kept = lead
-    between = envelope[signal.usable]
     height, mean = np.median(envelope[at[kept]]), beats[kept].mean(axis=0)
     swing = np.minimum(_swings(ecg, signal.rate_hz) / np.ptp(mean), 3).mean()
-    busy = np.minimum(between, height).mean() / height
+    busy = np.minimum(envelope[signal.usable], height).mean() / height
     interval = np.median(np.diff(at) / signal.rate_hz)
     return np.array([kept.sum() / whole.sum(), *np.log([swing, busy, interval])])
 

@@ -14,18 +14,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from authcore import Signal
-from authcore_ecg import waves
 from authcore_ecg.qrs import find_qrs, qrs_envelope
 from authcore_ecg.quality import MIN_BEATS, SHORTEST_S
-from authcore_ecg.waves import Floats, Indices, band_pass, beat_times, read_at, unit, vertex
+from authcore_ecg.waves import TIMES, Floats, Indices, band_pass, detrend, read_at, unit, vertex
 
 Pairs = NDArray[np.void]
 
 # Stored histories depend on the records' form: a change must go on reading this one.
 _VERSION = b"\x01"
 _RATE_HZ = 100.0
-_TIMES = beat_times(_RATE_HZ)
-_LOW_HZ, _HIGH_HZ = 0.7, 35.0
+_TIMES = TIMES[::2]
 # How much signal a beat needs before and after it.
 _CLEAR_S = (0.25, 0.38)
 _SAME_KIND = 0.7
@@ -74,7 +72,7 @@ def fingerprint(signal: Signal, leads: int) -> bytes:
 
     Each lead has its own, so that a replay of either is caught.
     """
-    ecg = band_pass(signal.samples[:leads], signal.rate_hz, _LOW_HZ, _HIGH_HZ)
+    ecg = band_pass(signal.samples[:leads], signal.rate_hz, low_hz=0.7, high_hz=35.0)
     ecg = read_at(ecg, np.arange(0, ecg.shape[1], signal.rate_hz / _RATE_HZ))
     return _VERSION + _BLANK.join(_lead_records(lead) for lead in ecg)
 
@@ -114,7 +112,7 @@ def _lead_records(ecg: Floats) -> bytes:
 
 def _same_kind(beats: Floats) -> tuple[Indices, Indices]:
     """Beats, and the next of the same kind: the change to an ectopic beat is the same each time."""
-    shapes = unit(waves.detrend(beats))
+    shapes = unit(detrend(beats))
     later = np.arange(len(beats))[:, None] + (1, 2, 3)
     likeness = np.vecdot(shapes[:, None], shapes.take(later, axis=0, mode="clip"))
     alike = (likeness > _SAME_KIND) & (later < len(beats))

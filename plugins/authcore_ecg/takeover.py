@@ -39,7 +39,7 @@ def split(signal: Signal, leads: int) -> list[Features]:
     if at is None:
         return []
     sides = []
-    for side in (set(whole[:at]), set(whole[at:])):
+    for side in (whole[:at], whole[at:]):
         reasons = tuple(None if n in side else "elsewhere" for n in range(len(epochs.reasons)))
         sides.append(signal.replace(epochs=dataclasses.replace(epochs, reasons=reasons)))
     return [features.extract(side, leads) for side in sides]

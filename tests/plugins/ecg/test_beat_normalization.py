@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import authcore
 from authcore import Retry, Signal, Span
+from authcore_ecg import ideal_beat as ideal_beat_command
 from authcore_ecg.beat_normalization import BeatNormalization, ideal_beat, join_by_parabola
-from authcore_ecg.command import ideal_beat as ideal_beat_command
 from authcore_ecg.waves import beat_times
 from support.ecg import ECTOPIC, NORMAL, draw, rhythm
 from support.simulated import write_csv

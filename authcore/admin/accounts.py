@@ -225,7 +225,7 @@ class LoginAdmin(AdminArea):
                 raise InputError(f"{account!a} is no account's name; write it as `id -un` does.")
             owner, other, id = account_of(tx, person), _owner(tx, account), _login_id(tx, account)
             if other and other.id != owner.id:
-                raise Refused(f"{other.person.name} logs in to {account}; see `logins remove`.")
+                raise Refused(f"It is {other.person.name}'s; first run `logins remove {account}`.")
             LOGINS.put(tx, id, kinds.Login(owner.id, owner.sealer.seal(account, "login", id)))
             changes = {"account": (None, account)}
             self._context.log(tx, "login", "account added", account=owner, changes=changes)

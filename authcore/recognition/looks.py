@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -18,13 +18,20 @@ LATEST_START_S = 600.0
 
 
 class Source(Protocol):
-    """A signal that may still be growing. It may be `Live` or `Simulated`, and have `warnings`."""
+    """A signal that may still be growing. It may also be `Live`, `Simulated` or `HasWarnings`."""
 
     def until(self, seconds: float) -> Signal:
         """Wait for the first `seconds` of signal. Less comes back only if the source has ended."""
 
     def so_far(self) -> Signal:
         """All the signal that there is, without waiting."""
+
+
+@runtime_checkable
+class HasWarnings(Protocol):
+    """A source or signal with sentences for the user, such as that its rate was corrected."""
+
+    warnings: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -54,8 +61,10 @@ def kind_of(source: Source) -> SourceKind:
 def warnings_of(source: Source) -> list[str]:
     """What a person should know about where a signal came from."""
     warnings = ["The signal is simulated."] if kind_of(source) == "simulated" else []
-    origin = source.signal if isinstance(source, Recording) else source
-    return [*warnings, *getattr(origin, "warnings", ())]
+    origin: object = source.signal if isinstance(source, Recording) else source
+    if isinstance(origin, HasWarnings):
+        warnings += origin.warnings
+    return warnings
 
 
 @dataclass(frozen=True)

@@ -82,7 +82,7 @@ def test_doctor_gives_the_evidence_and_names_lookalikes(local):
     local.engine.enroll("twin", heartbeat("p2", 1))
     found = findings(local)
     assert "p2 and twin" in found["look-alikes"].detail
-    assert "5 people, this site can confirm an FMR only down to 30%" in found["evidence"].detail
+    assert "5 people, this site can confirm an FMR down to 30%" in found["evidence"].detail
     assert local.visit("p2").accepted
 
 

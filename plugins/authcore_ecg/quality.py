@@ -23,7 +23,7 @@ _ALIKE = 0.7
 _HALF_EXTRA_S = 0.06
 _LEAST_OWN_SHARE = 0.004
 # For leads I and II. The sensor check was fitted to lead I, and is less sure of the other.
-_CERTAIN_ODDS = (3.0, 6.0)
+_CERTAIN_ODDS = (1.0, 6.0)
 _CONTACTS = ("of the left hand", "on the left leg or ankle")
 # A logistic fit to CinC's label "noisy", by training/gate.py.
 _FITTED = json.loads(Path(__file__).with_name("gate.json").read_bytes())

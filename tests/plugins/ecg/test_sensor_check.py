@@ -5,7 +5,7 @@ from scipy.signal import butter, resample_poly, sosfilt, sosfiltfilt
 import authcore
 from authcore import Signal
 from authcore.recognition.looks import Recording, observe
-from authcore.recognition.one_heart import enrollment_samples
+from authcore_ecg import sensor_check
 
 
 def band(low_hz, high_hz, run=sosfilt):
@@ -62,19 +62,27 @@ def test_a_profile_may_do_without_the_check(ecgid, tmp_path):
     assert authcore.inspect(Signal(clipped(ecgid(10, 1).samples[0]), 500), path).usable
 
 
-def test_a_broad_beat_is_not_blamed_on_a_sensor_that_enrolled_others(tmp_path, data, recognizer):
-    def first_seconds(*names):
-        return [authcore.read(data / f"heartprint/{name}.hea").crop(0, 8) for name in names]
+@pytest.fixture
+def finger(data):
+    return lambda name: authcore.read(data / f"heartprint/{name}.hea").crop(0, 8)
 
-    eva = first_seconds("012/rec_1", "012/rec_2")
+
+def test_a_broad_beat_is_not_blamed_on_the_sensor_but_averaging_is(tmp_path, finger):
+    with authcore.Engine.create(tmp_path / "site") as engine:
+        assert engine.enroll("Eva", finger("012/rec_1"), finger("012/rec_2")).templates == 2
+        averaged = np.convolve(finger("050/rec_1").samples[0], np.ones(10), "valid")
+        with pytest.raises(authcore.Retry, match="smoothed"):
+            engine.enroll("Bo", Signal(averaged, 250))
+
+
+def test_a_borderline_fault_stops_only_a_sites_first_enrollment(tmp_path, finger, monkeypatch):
+    def enroll_borderline():
+        with monkeypatch.context() as patch:
+            patch.setattr(sensor_check, "likeliest_fault", lambda *_: ("smoothed", 0.5))
+            return engine.enroll("Eva", finger("012/rec_1"))
+
     with authcore.Engine.create(tmp_path / "site") as engine:
         with pytest.raises(authcore.Retry, match="enrol someone else first"):
-            engine.enroll("Eva", eva[1])
-        assert enrollment_samples(recognizer, eva, None)  # A sensor's fault would show in both.
-        engine.enroll("Ada", *first_seconds("002/rec_1"))
-        assert engine.enroll("Eva", eva[1]).templates == 1
-
-        (own,) = first_seconds("050/rec_1")
-        averaged = Signal(np.convolve(own.samples[0], np.ones(10), "valid"), own.rate_hz)
-        with pytest.raises(authcore.Retry, match="smoothed"):
-            engine.enroll("Bo", averaged)
+            enroll_borderline()
+        engine.enroll("Ada", finger("002/rec_1"))
+        assert enroll_borderline().templates == 1

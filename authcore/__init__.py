@@ -7,13 +7,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from authcore.alert import Alert as Alert
     from authcore.channel_names import channel_kind as channel_kind
     from authcore.channel_names import channels_for as channels_for
     from authcore.channel_names import name_words as name_words
     from authcore.channel_names import select_channels as select_channels
     from authcore.channel_names import time_unit as time_unit
     from authcore.channel_names import voltage_unit as voltage_unit
+    from authcore.decision import Alert as Alert
     from authcore.decision import Decision as Decision
     from authcore.engine import Engine as Engine
     from authcore.errors import AuthcoreError as AuthcoreError
@@ -47,9 +47,8 @@ if TYPE_CHECKING:
 
 # A name is imported when it is first used, so that `authcore --help` loads no NumPy.
 _EXPORTS = {
-    "alert": "Alert",
     "channel_names": "channel_kind channels_for name_words select_channels time_unit voltage_unit",
-    "decision": "Decision",
+    "decision": "Alert Decision",
     "engine": "Engine",
     "errors": "AuthcoreError InputError PluginError Refused Retry SensorError StoreError",
     "evaluation.evaluating": "evaluate",

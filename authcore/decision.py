@@ -1,9 +1,10 @@
-"""The result of one attempt."""
+"""What outputs receive: the result of an attempt, or an alert."""
 
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 Outcome = Literal["accept", "reject", "retry", "refused"]
+AlertKind = Literal["lockout", "lost_badge", "outage", "sensor", "clock", "silent_door"]
 SourceKind = Literal["live", "file", "replay", "simulated"]
 
 
@@ -47,3 +48,22 @@ class Decision:
         fields = asdict(self)
         del fields["badge"]
         return {**fields, "warnings": list(self.warnings)}
+
+
+@dataclass(frozen=True)
+class Alert:
+    """Something that an operator should hear of at once.
+
+    `kind` is a stable word for programs, and `reason` says the same to people. `person` is whoever
+    was locked out or lost the badge, and otherwise None.
+    """
+
+    kind: AlertKind
+    door: str
+    time: str
+    reason: str
+    person: str | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        """Its fields, and an `outcome` that no program can take for an accept."""
+        return {"outcome": "alert", **asdict(self)}

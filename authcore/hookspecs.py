@@ -29,8 +29,7 @@ if TYPE_CHECKING:
     import click
     from numpy.typing import ArrayLike, NDArray
 
-    from authcore.alert import Alert
-    from authcore.decision import Decision
+    from authcore.decision import Alert, Decision
     from authcore.signal import Signal, Span
 
 hookspec = pluggy.HookspecMarker("authcore")

@@ -14,7 +14,7 @@ from authcore.access.references import NotEnrolled, PersonReference, save_notes
 from authcore.access.subject import Claim, Station, Subject, load, read_lockout, save_lockout
 from authcore.decision import Decision, SourceKind
 from authcore.errors import AuthcoreError, Refused, Retry, StoreError
-from authcore.policy import entry, refusals
+from authcore.policy import refusals
 from authcore.policy.lockout import FAILURES_PER_LOCK, NEAR_MISS_FMR, LockoutState, Miss
 from authcore.policy.policy import Place
 from authcore.policy.refusals import Refusal, Result
@@ -129,7 +129,7 @@ def authenticate(station: Station, claim: Claim, prompts: Prompts, place: Place 
 def _needs_pin_first(subject: Subject) -> bool:
     if subject.pin is not None or subject.garbled:
         return False
-    missing = entry.missing_factor(subject.policy, subject.place, badge=subject.seems_badge)
+    missing = subject.policy.missing_factor(subject.place, badge=subject.seems_badge)
     return bool(missing) or subject.is_exempt
 
 
@@ -139,15 +139,15 @@ def _needs_pin_afterwards(subject: Subject, match: Match) -> bool:
         return False
     policy, place = subject.policy, subject.place
     if match.matched:  # A name with a digit in it was taken for a badge until now.
-        return entry.missing_factor(policy, place, badge=subject.badge is not None) is not None
-    return entry.fallback_fmr(policy, place, badge=subject.seems_badge) > 0
+        return policy.missing_factor(place, badge=subject.badge is not None) is not None
+    return policy.fallback_fmr(place, badge=subject.seems_badge) > 0
 
 
 def _is_their_pin(station: Station, subject: Subject, text: str) -> bool:
     """Tell a PIN from a swipe. A mismatch is no failure, but is rate-limited like a retry."""
     if subject.barred:
         return False
-    if not entry.wrong_factor(subject.person, None, text):
+    if not subject.person.wrong_factor(None, text):
         return True
     with station.writing(subject.person_id) as (tx, account):
         state = read_lockout(tx, account, subject.counter, lock=True)
@@ -157,8 +157,8 @@ def _is_their_pin(station: Station, subject: Subject, text: str) -> bool:
 
 def _check(subject: Subject) -> Refusal | None:
     """Why the attempt is refused before anything is measured, if it is."""
-    missing = entry.missing_factor(
-        subject.policy, subject.place, badge=subject.seems_badge, pin=subject.pin
+    missing = subject.policy.missing_factor(
+        subject.place, badge=subject.seems_badge, pin=subject.pin
     )
     refusal = subject.garbled or subject.conditions.shut or missing or subject.barred
     if refusal or subject.claim.discreet:
@@ -189,7 +189,7 @@ def _charge(station: Station, subject: Subject, prompts: Prompts) -> Refusal | N
 
 def _wrong_factor(subject: Subject) -> Refusal | None:
     """Hashing a PIN is slow, so this runs outside the lock, and for an unknown ID too."""
-    wrong = entry.wrong_factor(subject.person, subject.badge, subject.pin)
+    wrong = subject.person.wrong_factor(subject.badge, subject.pin)
     return refusals.LOST_BADGE if subject.lost_by else wrong
 
 
@@ -197,7 +197,7 @@ def _stopping_rule(subject: Subject) -> StoppingRule:
     """Where badge holders have the fallback, nobody else is held for longer than they are."""
     policy, place, scorer = subject.policy, subject.place, subject.scorer
     own, with_badge = (
-        StoppingRule.of(scorer, policy.fmr, entry.fallback_fmr(policy, place, badge=badge))
+        StoppingRule.of(scorer, policy.fmr, policy.fallback_fmr(place, badge=badge))
         for badge in (subject.seems_badge, True)
     )
     return replace(own, max_seconds=with_badge.max_seconds)
@@ -271,7 +271,7 @@ def _decide(subject: Subject, match: Match) -> Result:
         return refusals.EXEMPT
     if match.matched:
         return refusals.MATCH
-    has_fallback = entry.fallback_fmr(subject.policy, subject.place, badge=bool(subject.badge))
+    has_fallback = subject.policy.fallback_fmr(subject.place, badge=bool(subject.badge))
     if has_fallback and subject.pin is not None and match.reaches(match.rule.step_up_threshold):
         return refusals.STEP_UP
     return refusals.NO_MATCH
@@ -310,7 +310,7 @@ def admit(
     if account is None:
         return refusals.UNKNOWN
     has_badge, has_pin = subject.badge is not None, subject.pin is not None
-    missing = entry.missing_factor(current.policy, subject.place, badge=has_badge, pin=subject.pin)
+    missing = current.policy.missing_factor(subject.place, badge=has_badge, pin=subject.pin)
     refusal = current.conditions.shut or missing or current.conditions.no_entry(person)
     if refusal:
         return refusal

@@ -6,7 +6,7 @@ import time
 from authcore.access.authenticate import Match, Prompts, admit, audit, measure, reporting
 from authcore.access.subject import Claim, Station, Subject, begin, read_lockout, save_lockout
 from authcore.decision import Decision
-from authcore.policy import entry, refusals
+from authcore.policy import refusals
 from authcore.policy.policy import Place
 from authcore.policy.refusals import Refusal, Result
 from authcore.recognition.calibration import per_comparison
@@ -26,7 +26,7 @@ def identify(station: Station, claim: Claim, prompts: Prompts, place: Place | No
         device = tx.head_file.read().device
         misses, retries = b"misses" + device, b"retries" + device
         limits = {misses: policy.identify_misses_per_5_min, retries: policy.retries_per_5_min}
-        refusal = subject.conditions.shut or entry.missing_factor(policy, place, pin=claim.pin)
+        refusal = subject.conditions.shut or policy.missing_factor(place, pin=claim.pin)
         for counter, limit in limits.items():
             refusal = refusal or read_lockout(tx, None, counter).search_barred(moment.now, limit)
     subject.candidates = station.gallery.current()
@@ -90,7 +90,7 @@ def _admit_found(
     state = account.lockout.seen_at(moment.now)
     refusal = state.barred(moment.now, subject.policy.retries_per_5_min)
     if not refusal:
-        wrong_pin = entry.wrong_factor(account.person, None, subject.pin)
+        wrong_pin = account.person.wrong_factor(None, subject.pin)
         refusal = wrong_pin or admit(tx, subject, current, match, fingerprints)
         state = state.charged(moment, wait_each=subject.policy.nist)
         if refusal:

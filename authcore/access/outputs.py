@@ -17,8 +17,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 import msgspec
 
 from authcore.access.context import SiteContext
-from authcore.alert import Alert, AlertKind
-from authcore.decision import Decision, Outcome
+from authcore.decision import Alert, AlertKind, Decision, Outcome
 from authcore.errors import AuthcoreError, InputError, Refused, StoreError
 from authcore.files import inherit_access, make_folder, writing
 from authcore.hookspecs import Checks, SendsAlerts

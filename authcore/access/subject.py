@@ -20,13 +20,12 @@ from authcore.access.references import (
 from authcore.access.scoring import SiteScoring, uncalibrated
 from authcore.decision import Decision
 from authcore.errors import InputError
-from authcore.policy import entry, refusals
+from authcore.policy import refusals
 from authcore.policy.lockout import LockoutState
 from authcore.policy.person import Person, keyboard_layout_problem, normalize_badge, normalize_name
-from authcore.policy.policy import Place, Policy, SiteRules
+from authcore.policy.policy import DoorSettings, Place, Policy, SiteRules
 from authcore.policy.refusals import Refusal
 from authcore.policy.schedule import Moment
-from authcore.policy.settings import DoorSettings
 from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Scorer
 from authcore.store import people
@@ -111,7 +110,7 @@ class Conditions:
         return cls(context.site.door, rules, policy, context.moment(tx), shut)
 
     def no_entry(self, person: Person) -> Refusal | None:
-        return entry.no_entry(person, self.rules, self.door, self.moment)
+        return self.rules.no_entry(person, self.door, self.moment)
 
 
 @dataclass
@@ -167,7 +166,7 @@ class Subject:
     @property
     def is_exempt(self) -> bool:
         """Whether they presented a badge that, with their PIN, needs no heartbeat."""
-        return self.badge is not None and entry.is_exempt(self.person, self.conditions.moment)
+        return self.badge is not None and self.person.is_exempt(self.conditions.moment)
 
     @property
     def skips_measurement(self) -> bool:
@@ -259,9 +258,7 @@ def _find_person(tx: Transaction, subject: Subject) -> str:
         subject.badge = badge
     if badge and not holder and (subject.badge or not subject.account):
         subject.lost_by = credentials.lost_by(tx, badge)
-    seems_typed_badge = claim.typed is not None and entry.looks_like_badge(
-        claim.typed, subject.policy
-    )
+    seems_typed_badge = claim.typed is not None and subject.policy.looks_like_badge(claim.typed)
     subject.seems_badge = subject.badge is not None or seems_typed_badge
     if seems_typed_badge and badge:
         return badge

@@ -14,7 +14,6 @@ from authcore.admin.audit import entry_to_json
 from authcore.admin.doors import unknown_door_warnings
 from authcore.errors import Forbidden, InputError, Refused
 from authcore.policy.details import DETAILS, detail_text, employee_key, parse_details
-from authcore.policy.entry import is_exempt
 from authcore.policy.lockout import FAILURES_TO_DISABLE, LockoutState
 from authcore.policy.person import Person, normalize_badge, normalize_name
 from authcore.policy.schedule import Moment, When, parse_duration, show_time
@@ -58,7 +57,7 @@ class PersonStatus:
             return "locked"
         if person.templates and person.starts is not None and self.now < person.starts:
             return "not started"
-        if is_exempt(person, Moment(self.now)):
+        if person.is_exempt(Moment(self.now)):
             return "exempt"
         return "active" if person.templates else "awaiting enrolment"
 
@@ -327,7 +326,7 @@ def _validated(
     if "exempt_until" in fields and person.exempt_until is not None:
         if not (person.badge and person.pin):
             raise Refused(f"{person.name} needs both a badge and a PIN for that; use `people set`.")
-        if not is_exempt(person, Moment(now)):
+        if not person.is_exempt(Moment(now)):
             raise InputError("That date has passed; give the last day of the exemption.")
     if "starts" in fields and person.expires and (person.starts or 0) > max(now, person.expires):
         raise InputError(f"{person.name}'s access would end before it starts; correct a date.")

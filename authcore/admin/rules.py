@@ -14,11 +14,20 @@ from authcore.admin.people import change_person
 from authcore.errors import InputError, NotFound, Refused
 from authcore.options import build, suggest
 from authcore.policy.details import Names, checked_hours, parse_names
-from authcore.policy.groups import NO_GROUP, NO_LIMIT, Group, Holiday, is_among
 from authcore.policy.person import normalize_name, normalize_note
-from authcore.policy.policy import SETTINGS, Policy, PolicySettings, shown
+from authcore.policy.policy import (
+    NO_GROUP,
+    NO_LIMIT,
+    SETTINGS,
+    DoorSettings,
+    Group,
+    Holiday,
+    Policy,
+    PolicySettings,
+    is_among,
+    shown,
+)
 from authcore.policy.schedule import When, parse_time
-from authcore.policy.settings import DoorSettings
 from authcore.store import people
 from authcore.store.people import Account
 from authcore.store.store import Transaction

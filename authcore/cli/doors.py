@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from authcore.admin.doctor import Finding
     from authcore.admin.doors import DoorStatus
     from authcore.engine import Engine
-    from authcore.policy.groups import Lockdown
+    from authcore.policy.policy import Lockdown
 
 _NEWEST = 50
 which_doors = inputs.together(

@@ -1,6 +1,5 @@
 """A person's details: parsing them, showing them, and comparing the access that they give."""
 
-import functools
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -9,9 +8,9 @@ from typing import Any
 
 from authcore.errors import InputError
 from authcore.options import suggest
-from authcore.policy.groups import NO_GROUP, is_among
 from authcore.policy.person import Person, PinHash, normalize_badge, normalize_name, normalize_note
-from authcore.policy.schedule import WeeklyHours, parse_time, show_time
+from authcore.policy.policy import NO_GROUP, is_among
+from authcore.policy.schedule import parse_hours, parse_time, show_time
 
 LIMITS = ("groups", "doors", "hours", "starts", "expires")
 """The fields that say where and when someone may pass."""
@@ -51,13 +50,9 @@ def parse_detail(field: str, value: object, zone: tzinfo | None) -> Any:
         value = str(value)
     if not isinstance(value, str | None):
         raise InputError(f'Give {field} as text, or "" to clear it.')
-    return _parse_text(field, value or "", zone)
-
-
-def _parse_text(field: str, typed: str, zone: tzinfo | None) -> Any:
-    text = " ".join(typed.split())
     if field == "name":
-        return normalize_name(typed)
+        return normalize_name(value or "")
+    text = " ".join((value or "").split())
     if field == "doors":
         return parse_names(text, "door")
     if field == "hours":
@@ -92,7 +87,7 @@ def parse_names(given: Names, kind: str) -> tuple[str, ...]:
 def checked_hours(text: str) -> str:
     """New weekly hours, as they are stored."""
     text = " ".join(text.split())
-    WeeklyHours.parse(text, new=True)
+    parse_hours(text, new=True)
     return text
 
 
@@ -149,7 +144,7 @@ def widened(before: Person, after: Person, now: float) -> list[str]:
         "disabled": before.disabled and not after.disabled,
         "doors": _has_more_names(before.doors or None, after.doors or None),
         "groups": _has_more_names(before.groups, after.groups),
-        "hours": before.hours != after.hours and _has_more_hours(before.hours, after.hours),
+        "hours": _has_more_hours(before.hours, after.hours),
         "starts": max(after.starts or now, now) < (before.starts or now),
         "expires": (after.expires or math.inf) > (before.expires or math.inf),
     }
@@ -162,8 +157,7 @@ def _has_more_names(before: tuple[str, ...] | None, after: tuple[str, ...] | Non
     return not all(is_among(name, before) for name in after)
 
 
-@functools.lru_cache(1024)
 def _has_more_hours(before: str, after: str) -> bool:
     if not (before and after):
         return bool(before)
-    return not WeeklyHours.parse(after).minutes() <= WeeklyHours.parse(before).minutes()
+    return bool(parse_hours(after) & ~parse_hours(before))

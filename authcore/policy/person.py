@@ -10,6 +10,8 @@ from typing import Self
 from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
 
 from authcore.errors import InputError
+from authcore.policy import refusals
+from authcore.policy.schedule import Moment
 from authcore.text import printable
 
 MAX_NAME = 128
@@ -108,6 +110,18 @@ class Person:
     groups: tuple[str, ...] | None = None
     employee_id: str | None = None
     lost_badges: tuple[str, ...] = ()
+
+    def wrong_factor(self, badge: str | None, pin: str | None) -> refusals.Refusal | None:
+        """Whether a presented badge or PIN is not theirs. It takes as long if they have none."""
+        wrong_pin = pin is not None and not (self.pin or NO_PIN).matches(pin)
+        if badge is not None and not hmac.compare_digest(badge, self.badge or ""):
+            return refusals.WRONG_BADGE
+        return refusals.WRONG_PIN if wrong_pin else None
+
+    def is_exempt(self, moment: Moment) -> bool:
+        """Whether badge and PIN alone let them in, by both the clock and the audit's time."""
+        until = self.exempt_until
+        return until is not None and moment.trusted and max(moment.now, moment.latest) <= until
 
 
 def is_pin(text: str) -> bool:

@@ -1,12 +1,13 @@
-"""What it takes to get in. The store holds the policy, and a device's file can only tighten it."""
+"""What it takes to get in: the policy, groups, holidays, the lockdown and each door's device.
 
-from __future__ import annotations
+The rules are pure: the caller brings the person and the time.
+"""
 
-import dataclasses
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from datetime import tzinfo
-from typing import TYPE_CHECKING, Annotated, Any, Literal, get_args
+from dataclasses import dataclass, field, fields, replace
+from datetime import date, datetime, tzinfo
+from typing import Annotated, Any, Literal, Self, get_args
 from zoneinfo import ZoneInfo
 
 import msgspec
@@ -14,12 +15,15 @@ import msgspec
 from authcore.errors import NotFound
 from authcore.options import suggest
 from authcore.policy import refusals
-from authcore.policy.groups import Group, Holiday, Lockdown, is_among
-from authcore.policy.person import normalize_name
+from authcore.policy.person import Person, normalize_name
+from authcore.policy.refusals import Refusal
+from authcore.policy.schedule import Moment, within_hours
+from authcore.text import printable
 
-if TYPE_CHECKING:
-    from authcore.policy.settings import DoorSettings
-
+NO_GROUP = "none"
+"""Written for someone who has left their last group, and so has no access."""
+NO_LIMIT = "any"
+"""Written in a staff list to lift a limit, which an empty cell never does."""
 Positive = Annotated[int, msgspec.Meta(ge=1)]
 MIN_FMR, MAX_FMR = 1e-6, 0.1
 NIST_FMR = 1e-4
@@ -45,7 +49,7 @@ class PolicySettings:
     nist: bool = False
 
 
-SETTINGS = tuple(each.name for each in dataclasses.fields(PolicySettings))
+SETTINGS = tuple(each.name for each in fields(PolicySettings))
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,34 @@ class Policy(PolicySettings):
         """Whether an attempt there needs one of the two, and either will do."""
         return self.factors is None and self.opens_for(place)
 
+    def missing_factor(
+        self, place: Place | None, *, badge: bool = False, pin: str | None = None
+    ) -> Refusal | None:
+        """What an attempt there needs beside the heartbeat and has not brought, if anything."""
+        if "badge" in self.required_factors and not badge:
+            return refusals.BADGE_NEEDED
+        if "pin" in self.required_factors and pin is None:
+            return refusals.PIN_NEEDED
+        if self.needs_badge_or_pin(place) and not badge and pin is None:
+            return refusals.BADGE_OR_PIN_NEEDED
+        return None
+
+    def fallback_fmr(self, place: Place | None, *, badge: bool) -> float:
+        """The rate at which the right PIN makes up for a near miss in this attempt, or 0."""
+        if self.step_up_is_default and not (badge and place in ("kiosk", "live-kiosk")):
+            return 0.0
+        return self.step_up_fmr
+
+    @property
+    def uses_pins(self) -> bool:
+        """Whether a PIN can let anyone in, so that people should choose one when they enrol."""
+        return self.factors is None or "pin" in self.factors or self.step_up_fmr > 0
+
+    def looks_like_badge(self, typed: str) -> bool:
+        """Whether a line at a kiosk is likelier a badge than a name, by the look of it alone."""
+        digit_or_long_hex = re.search(r"\d|^[A-Fa-f:-]{6,}$", typed)
+        return "badge" in self.required_factors or digit_or_long_hex is not None
+
 
 def _stricter_factors(one: Sequence[str] | None, other: Sequence[str] | None) -> Any:
     """Any named factor is stricter than "badge or PIN" (None), which is stricter than none."""
@@ -96,6 +128,93 @@ _STRICTER: dict[str, Callable[[Any, Any], Any]] = {
 
 
 @dataclass(frozen=True)
+class Group:
+    """Where and when its members may pass. Empty `doors` or `hours` mean all, or any time."""
+
+    name: str
+    doors: tuple[str, ...] = ()
+    hours: str = ""
+    on_holidays: bool = False
+
+    def described(self) -> dict[str, str]:
+        return {
+            "doors": ", ".join(self.doors) or "all",
+            "hours": self.hours or "any time",
+            "holidays": "open" if self.on_holidays else "closed",
+        }
+
+
+@dataclass(frozen=True)
+class Holiday:
+    """Whole days, on which only a group that is open `on_holidays` lets anyone in."""
+
+    first: date
+    last: date
+    name: str = ""
+    yearly: bool = False
+
+    def covers(self, day: date) -> bool:
+        if not self.yearly:
+            return self.first <= day <= self.last
+        first, last, it = ((each.month, each.day) for each in (self.first, self.last, day))
+        return first <= it <= last if first <= last else it >= first or it <= last
+
+    def __str__(self) -> str:
+        days = f"{self.first} to {self.last}" if self.last > self.first else str(self.first)
+        if self.yearly:
+            days += ", every year"
+        return f"{days} ({self.name})" if self.name else days
+
+
+@dataclass(frozen=True)
+class Lockdown:
+    """It covers `doors` or, if it is `everywhere`, all doors but those."""
+
+    everywhere: bool = False
+    doors: tuple[str, ...] = ()
+
+    def covers(self, door: str) -> bool:
+        """Whether that door lets nobody in."""
+        return self.everywhere != is_among(door, self.doors)
+
+    def with_door(self, door: str, locked: bool) -> Self:
+        """With that door locked down or not, and the others as they are."""
+        others = tuple(each for each in self.doors if not is_among(each, [door]))
+        return replace(self, doors=others if locked == self.everywhere else (*others, door))
+
+    def __str__(self) -> str:
+        doors = ", ".join(self.doors)
+        if self.everywhere:
+            return f"all doors but {doors}" if doors else "all doors"
+        return doors or "no door"
+
+
+def is_among(name: str, names: Iterable[str]) -> bool:
+    """The names of doors and groups ignore case."""
+    return name.casefold() in map(str.casefold, names)
+
+
+@dataclass(frozen=True)
+class DoorSettings:
+    """`[site]`: this door. It needs a `timezone` only if that is not the site's."""
+
+    door: Annotated[str, msgspec.Meta(min_length=1, max_length=64)] = "main"
+    contact: str = "the site's operator"
+    timezone: str | None = None
+    profile: str = "ecg"
+    console_lock_s: Annotated[float, msgspec.Meta(gt=0, le=86400)] = 300.0
+
+    def __post_init__(self) -> None:
+        if printable(self.door) != self.door or "\n" in self.door:
+            raise ValueError("door holds a control character or a line break; remove it")
+        try:
+            if self.timezone:
+                ZoneInfo(self.timezone)
+        except (KeyError, ValueError, OSError):
+            raise ValueError(f"{self.timezone} is no time zone; use one like Europe/Oslo") from None
+
+
+@dataclass(frozen=True)
 class KioskDevice:
     """The device that runs a door's kiosk. A door that was only added has no `device` yet.
 
@@ -108,7 +227,7 @@ class KioskDevice:
     folder: str | None = None
     machine: str | None = None
 
-    def is_on(self, other: KioskDevice) -> bool:
+    def is_on(self, other: Self) -> bool:
         """Whether `other` is this same device, whichever door it names."""
         return self.device == other.device and self.folder in (None, other.folder)
 
@@ -132,7 +251,7 @@ class SiteRules:
     kiosks: tuple[KioskDevice, ...] = ()
 
     @classmethod
-    def for_new_site(cls, timezone: str | None) -> SiteRules:
+    def for_new_site(cls, timezone: str | None) -> Self:
         """The rules that `init` stores."""
         return cls(new_site=True, pin_fallback=True, timezone=timezone)
 
@@ -144,15 +263,15 @@ class SiteRules:
     def kiosk_of(self, door: str) -> KioskDevice | None:
         return next((each for each in self.kiosks if is_among(door, [each.door])), None)
 
-    def with_kiosk(self, kiosk: KioskDevice) -> SiteRules:
+    def with_kiosk(self, kiosk: KioskDevice) -> Self:
         """With that device as its door's only kiosk."""
-        return dataclasses.replace(self, kiosks=(*self.without_kiosk(kiosk.door).kiosks, kiosk))
+        return replace(self, kiosks=(*self.without_kiosk(kiosk.door).kiosks, kiosk))
 
-    def without_kiosk(self, door: str) -> SiteRules:
+    def without_kiosk(self, door: str) -> Self:
         others = tuple(each for each in self.kiosks if not is_among(door, [each.door]))
-        return dataclasses.replace(self, kiosks=others)
+        return replace(self, kiosks=others)
 
-    def kiosk_conflict(self, here: KioskDevice, opens_at_kiosk: bool) -> refusals.Refusal | None:
+    def kiosk_conflict(self, here: KioskDevice, opens_at_kiosk: bool) -> Refusal | None:
         """Why a device may not decide as the door that its site file names, if it may not."""
         holder = self.kiosk_of(here.door)
         if holder and holder.is_on(here):
@@ -181,6 +300,46 @@ class SiteRules:
     def spelt(self, names: Iterable[str]) -> tuple[str, ...]:
         """These groups' names as they are stored, each once."""
         return tuple(dict.fromkeys(self.group(name).name for name in names))
+
+    def no_entry(self, person: Person, door: DoorSettings, moment: Moment) -> Refusal | None:
+        """Why this person may not pass this door now, if they may not.
+
+        Their own limits always hold. If groups rule them, one of those must let them in as well.
+        """
+        if person.disabled:
+            return refusals.DISABLED
+        if person.doors and not is_among(door.door, person.doors):
+            return refusals.WRONG_DOOR.of(door.door)
+        dated = person.starts is not None or person.expires is not None
+        if not moment.trusted and (person.hours or dated):
+            return refusals.CLOCK
+        if person.starts is not None and moment.now < person.starts:
+            return refusals.NOT_STARTED
+        if person.expires is not None and moment.now > person.expires:
+            return refusals.EXPIRED
+        local = datetime.fromtimestamp(moment.now, self.zone_at(door))
+        if not within_hours(person.hours, local):
+            return refusals.OUTSIDE_HOURS
+        if person.groups is None:
+            return None
+        groups = self.groups_of(person.groups)
+        if not groups:
+            return refusals.NO_GROUP
+        here = [group for group in groups if not group.doors or is_among(door.door, group.doors)]
+        if not here:
+            return refusals.WRONG_DOOR.of(door.door)
+        closed = [self._closed(group, local, moment.trusted) for group in here]
+        return closed[0] if all(closed) else None
+
+    def _closed(self, group: Group, local: datetime, trusted: bool) -> Refusal | None:
+        holidays = () if group.on_holidays else self.holidays
+        if not trusted and (group.hours or holidays):
+            return refusals.CLOCK
+        if any(holiday.covers(local.date()) for holiday in holidays):
+            return refusals.HOLIDAY
+        if not within_hours(group.hours, local):
+            return refusals.OUTSIDE_HOURS
+        return None
 
     def in_force(self, own: Mapping[str, Any]) -> Policy:
         """The site's policy, tightened by the settings of a device's own file."""

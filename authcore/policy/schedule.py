@@ -5,7 +5,6 @@ import functools
 import re
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta, tzinfo
-from typing import Self
 
 from authcore.errors import InputError
 from authcore.text import counted
@@ -15,7 +14,7 @@ When = str | date | float
 _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 CLOCK_SLACK_S = 120
 _DAY = 24 * 60
-_LONGEST_NIGHT = 16 * 60
+_LONGEST_NIGHT_H = 16
 _UNITS_S = {"m": 60, "h": 3600, "d": 86400}
 # What spreadsheets write that can mean only one day. 01/02/2031 can mean two.
 _DATE_FORMS = (
@@ -26,58 +25,45 @@ _CLOCK = r"(\d{1,2})[:.](\d\d)"
 _PERIOD = re.compile(rf"([a-z][a-z ,-]*?)?\s*{_CLOCK}\s*-\s*{_CLOCK}\s*(?:[;,]\s*|$)")
 
 
-@dataclass(frozen=True)
-class WeeklyHours:
-    """Periods of the week, each as its first minute from Monday 00:00 and its length."""
+@functools.lru_cache(1024)
+def parse_hours(text: str, *, new: bool = False) -> int:
+    """From "Mon-Fri 08:00-18:00; Sat 22:00-06:00", one bit for each minute of the week.
 
-    periods: tuple[tuple[int, int], ...]
-
-    @classmethod
-    @functools.lru_cache(1024)
-    def parse(cls, text: str, *, new: bool = False) -> Self:
-        """From "Mon-Fri 08:00-18:00; Sat 22:00-06:00". A period may run past midnight.
-
-        In `new` hours such a period may last only a night shift, since 9:00-5:00 is a mistake.
-        """
-        problem = InputError(
-            f"The hours {text!r} cannot be read; "
-            "write them like Mon-Fri 08:00-18:00; Sat 09:00-12:00."
-        )
-        rest = re.sub(r"[‐-―−]", "-", " ".join(text.casefold().split()))
-        periods: list[tuple[int, int]] = []
-        days = list(range(7))
-        while rest:
-            match = _PERIOD.match(rest)
-            if not match:
-                raise problem
-            hour, minute, end_hour, end_minute = map(int, match.groups()[1:])
-            start, end = hour * 60 + minute, end_hour * 60 + end_minute
-            days = _parse_days(match[1]) if match[1] else days
-            in_range = max(minute, end_minute) < 60 and start < _DAY and end <= _DAY
-            if not days or not in_range or start == end:
-                raise problem
-            if new and 0 < end < start and end + _DAY - start > _LONGEST_NIGHT:
-                raise _all_night(start, end)
-            periods += [(day * _DAY + start, (end - start) % _DAY or _DAY) for day in days]
-            rest = rest[match.end() :]
-        return cls(tuple(periods))
-
-    def include(self, moment: datetime) -> bool:
-        minute = moment.weekday() * _DAY + moment.hour * 60 + moment.minute
-        return any((minute - start) % (7 * _DAY) < length for start, length in self.periods)
-
-    def minutes(self) -> set[int]:
-        """Every minute of the week that lies in a period."""
-        return {(start + n) % (7 * _DAY) for start, length in self.periods for n in range(length)}
-
-
-def _all_night(start: int, end: int) -> InputError:
-    first, last, later = (f"{m // 60:02}:{m % 60:02}" for m in (start, end, end + _DAY // 2))
-    guess = f", as in {first}-{later}" if start < end + _DAY // 2 <= _DAY else ""
-    return InputError(
-        f"The hours {first}-{last} would run all night, for {(end + _DAY - start) / 60:.3g} hours; "
-        f"use the 24-hour clock{guess}. A night shift may last {_LONGEST_NIGHT // 60} hours."
+    In `new` hours only a night shift may run past midnight, since 9:00-5:00 is a mistake.
+    """
+    problem = InputError(
+        f"The hours {text!r} cannot be read; write them like Mon-Fri 08:00-18:00; Sat 09:00-12:00."
     )
+    rest = re.sub(r"[‐-―−]", "-", " ".join(text.casefold().split()))
+    minutes, days = 0, list(range(7))
+    while rest:
+        match = _PERIOD.match(rest)
+        if not match:
+            raise problem
+        hour, minute, end_hour, end_minute = map(int, match.groups()[1:])
+        start, end = hour * 60 + minute, end_hour * 60 + end_minute
+        days = _parse_days(match[1]) if match[1] else days
+        in_range = max(minute, end_minute) < 60 and start < _DAY and end <= _DAY
+        if not days or not in_range or start == end:
+            raise problem
+        length = (end - start) % _DAY or _DAY
+        if new and 0 < end < start and length > _LONGEST_NIGHT_H * 60:
+            raise InputError(
+                f"The hours {hour:02}:{minute:02}-{end_hour:02}:{end_minute:02} would run all "
+                f"night, for {length / 60:.3g} hours, and a night shift may last "
+                f"{_LONGEST_NIGHT_H}; use the 24-hour clock, as in 09:00-17:00."
+            )
+        for day in days:
+            minutes |= ((1 << length) - 1) << (day * _DAY + start)
+        rest = rest[match.end() :]
+    monday_morning, week = divmod(minutes, 1 << (7 * _DAY))  # Sunday night runs into Monday.
+    return week | monday_morning
+
+
+def within_hours(hours: str, local: datetime) -> bool:
+    """Empty `hours` mean any time."""
+    minute = local.weekday() * _DAY + local.hour * 60 + local.minute
+    return not hours or bool(parse_hours(hours) & (1 << minute))
 
 
 def _parse_days(text: str) -> list[int]:

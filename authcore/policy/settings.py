@@ -16,35 +16,11 @@ import platformdirs
 from authcore.errors import InputError
 from authcore.files import inherit_access, writing_for_user
 from authcore.options import build, read_toml
-from authcore.policy.policy import Policy, PolicySettings, SiteRules
-from authcore.text import printable, read_text
+from authcore.policy.policy import DoorSettings, Policy, PolicySettings, SiteRules
+from authcore.text import read_text
 
 SITE_FILE = "authcore.toml"
 PASSPHRASE_VARIABLE = "AUTHCORE_PASSPHRASE"
-
-
-@dataclass(frozen=True)
-class DoorSettings:
-    """`[site]`: this door. It needs a `timezone` only if that is not the site's."""
-
-    door: Annotated[str, msgspec.Meta(min_length=1, max_length=64)] = "main"
-    contact: str = "the site's operator"
-    timezone: str | None = None
-    profile: str = "ecg"
-    console_lock_s: Annotated[float, msgspec.Meta(gt=0, le=86400)] = 300.0
-
-    def __post_init__(self) -> None:
-        if printable(self.door) != self.door or "\n" in self.door:
-            raise ValueError("door holds a control character or a line break; remove it")
-        if self.timezone:
-            check_timezone(self.timezone)
-
-
-def check_timezone(name: str) -> None:
-    try:
-        ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise ValueError(f"{name} is no time zone; use one like Europe/Oslo") from None
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 
 from authcore.errors import InputError
-from authcore.policy.groups import Group, Holiday
+from authcore.policy.policy import Group, Holiday
 from authcore.text import counted
 from authcore.tui.console.dialogs import Choice, Form, FormField, Menu
 from authcore.tui.console.page import Page, flow, restart

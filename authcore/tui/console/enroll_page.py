@@ -11,7 +11,6 @@ from textual.widgets import Footer
 
 from authcore.engine import Mode
 from authcore.errors import InputError
-from authcore.policy.entry import uses_pins
 from authcore.policy.person import consent_terms, normalize_name, signal_name
 from authcore.text import counted
 from authcore.tui.console.dialogs import Choice, Form, FormField, Menu
@@ -233,7 +232,7 @@ class EnrolledScreen(Screen[None]):
         fields = []
         if person.badge is None and session.policy.factors not in ((), ("pin",)):
             fields.append(FormField("badge", "Badge", hint="present it; or none"))
-        if person.pin is None and uses_pins(session.policy):
+        if person.pin is None and session.policy.uses_pins:
             hint = "they choose 4 to 32 digits"
             fields.append(FormField("pin", "PIN", hint=hint, secret=True, needed=True))
             fields.append(FormField("repeated", "PIN again", secret=True, repeats="pin"))

@@ -7,7 +7,6 @@ import threading
 from dataclasses import dataclass, field, replace
 
 from authcore.errors import AuthcoreError
-from authcore.policy.entry import looks_like_badge
 from authcore.policy.person import MAX_NAME
 from authcore.recognition.scorer import longest_hold_s
 from authcore.sensing.capture import Capture
@@ -140,7 +139,7 @@ class Kiosk:
         typed, visit, policy = self._entry.text, self._visit, self._door.policy
         stage = visit.stage if visit else "idle"
         is_reply = stage == "consent" and len(typed) == 1
-        secret = stage in ("checking", "pin") or (looks_like_badge(typed, policy) and not is_reply)
+        secret = stage in ("checking", "pin") or (policy.looks_like_badge(typed) and not is_reply)
         view = self._idle_view(MASK * len(typed) if secret else printable(typed))
         if visit is None or stage == "result":
             verdict = self._result(now)

@@ -9,7 +9,6 @@ from typing import Literal
 
 from authcore.engine import Claim, Invitation, Prompts
 from authcore.errors import InputError, Refused, Retry
-from authcore.policy.entry import looks_like_badge, uses_pins
 from authcore.policy.lockout import LockoutState
 from authcore.policy.person import AT_KIOSK, is_pin
 from authcore.recognition.looks import Look
@@ -114,7 +113,7 @@ class Visit:
         elif verdict is None and decision.outcome == "retry":
             verdict = verdicts.poor_signal(self._retry)
         elif verdict is None:
-            badge = looks_like_badge(self.typed, door.policy)
+            badge = door.policy.looks_like_badge(self.typed)
             verdict = verdicts.denied(self.typed, badge=badge, pin=self._gave_pin)
         return verdicts.with_warning(verdict, self._lock_warning)
 
@@ -182,7 +181,7 @@ class Visit:
         if engine.invitation(self.typed) is None:
             return verdicts.SPENT
         factors, pin = engine.factors_of(invitation), None
-        if uses_pins(door.policy) and not ("pin" in factors and invitation.mode == "add"):
+        if door.policy.uses_pins and not ("pin" in factors and invitation.mode == "add"):
             pin = self._choose_pin("change" if "pin" in factors else "choose")
         if pin:
             factors.add("pin")

@@ -6,12 +6,9 @@ import pytest
 
 from authcore import InputError, Refused
 from authcore.engine import Claim, Prompts
-from authcore.policy.entry import no_entry
-from authcore.policy.groups import Group, Holiday, Lockdown
 from authcore.policy.person import Person
-from authcore.policy.policy import SiteRules
-from authcore.policy.schedule import Moment, WeeklyHours
-from authcore.policy.settings import DoorSettings
+from authcore.policy.policy import DoorSettings, Group, Holiday, Lockdown, SiteRules
+from authcore.policy.schedule import Moment, parse_hours, within_hours
 from authcore.recognition.looks import Recording
 from support.sites import MONDAY_NOON, NEAR, score_at
 
@@ -30,7 +27,7 @@ RULES = SiteRules(
 
 def code(rules=RULES, door="main", after=0, ahead=0, **details):
     moment = Moment(MONDAY_NOON + after, MONDAY_NOON + after + ahead)
-    refusal = no_entry(Person("a", 0, **details), rules, DoorSettings(door, timezone="UTC"), moment)
+    refusal = rules.no_entry(Person("a", 0, **details), DoorSettings(door, timezone="UTC"), moment)
     return refusal and refusal.code
 
 
@@ -86,10 +83,10 @@ def test_one_door_can_leave_and_rejoin_a_lockdown_of_all():
 
 def test_new_hours_may_not_run_all_night_but_stored_ones_do():
     with pytest.raises(InputError, match=r"20 hours.*09:00-17:00"):
-        WeeklyHours.parse("Mon-Fri 9:00-5:00", new=True)
+        parse_hours("Mon-Fri 9:00-5:00", new=True)
     for shift in ("16:00-08:00", "06:00-00:00", "00:00-24:00"):
-        assert WeeklyHours.parse(shift, new=True).periods
-    assert WeeklyHours.parse("Mon-Fri 9:00-5:00").include(datetime(2031, 3, 4, 3, tzinfo=UTC))
+        assert parse_hours(shift, new=True)
+    assert within_hours("Mon-Fri 9:00-5:00", datetime(2031, 3, 4, 3, tzinfo=UTC))
 
 
 def test_one_change_moves_every_member_and_deleting_the_group_shuts_them_out(bench):

@@ -5,7 +5,7 @@ import pytest
 
 from authcore import InputError
 from authcore.policy.person import PinHash, keyboard_layout_problem, normalize_badge, normalize_name
-from authcore.policy.schedule import WeeklyHours, parse_time
+from authcore.policy.schedule import parse_hours, parse_time, within_hours
 
 
 @pytest.mark.parametrize(
@@ -95,9 +95,7 @@ def test_pin_is_salted():
 def test_weekly_hours(hours, inside, outside):
     def included(text):
         day = "MonTueWedThuFriSatSun".index(text[:3]) // 3
-        return WeeklyHours.parse(hours).include(
-            datetime.fromisoformat(f"2031-03-0{3 + day} {text[4:]}")
-        )
+        return within_hours(hours, datetime.fromisoformat(f"2031-03-0{3 + day} {text[4:]}"))
 
     assert all(map(included, inside))
     assert not any(map(included, outside))
@@ -117,7 +115,7 @@ def test_weekly_hours(hours, inside, outside):
 )
 def test_unclear_hours_are_refused(hours):
     with pytest.raises(InputError, match="Mon-Fri"):
-        WeeklyHours.parse(hours)
+        parse_hours(hours)
 
 
 def test_date_lasts_to_its_end_in_the_site_zone_across_a_clock_change():

@@ -6,7 +6,6 @@ import time
 import pytest
 
 from authcore import Engine
-from authcore.policy.entry import fallback_fmr
 from authcore.policy.policy import SiteRules, set_command
 
 NEW = SiteRules.for_new_site("UTC")
@@ -34,7 +33,7 @@ STRICTER = {
 def fallback(policy):
     """Its rate at a kiosk with the badge, at a kiosk without, and for a program."""
     places = [("kiosk", True), ("kiosk", False), ("any", True)]
-    return [fallback_fmr(policy, place, badge=badge) for place, badge in places]
+    return [policy.fallback_fmr(place, badge=badge) for place, badge in places]
 
 
 @pytest.mark.parametrize("name", LOOSER)

@@ -16,10 +16,9 @@ from authcore import Decision, Epochs, Retry, Signal, Span
 from authcore.access.enroll import Enrollment
 from authcore.admin.doctor import Finding
 from authcore.errors import NoStore
-from authcore.policy.groups import Group, Holiday, Lockdown
 from authcore.policy.lockout import LockoutState
 from authcore.policy.person import Consent, Person
-from authcore.policy.policy import SiteRules
+from authcore.policy.policy import Group, Holiday, Lockdown, SiteRules
 from authcore.recognition.feedback import EnrollmentProgress, Feedback
 from authcore.recognition.inspection import Inspection
 from authcore.recognition.looks import Look

@@ -20,7 +20,7 @@ from authcore.policy.policy import Place
 from authcore.policy.refusals import Refusal, Result
 from authcore.policy.schedule import show_time
 from authcore.recognition import learning, looks
-from authcore.recognition.feedback import vitals
+from authcore.recognition.inspection import vitals
 from authcore.recognition.recognizer import Sample
 from authcore.recognition.scorer import StoppingRule
 from authcore.signal import Signal

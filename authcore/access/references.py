@@ -14,7 +14,7 @@ import numpy as np
 from authcore.access.context import SiteContext
 from authcore.errors import PluginError, Refused, Retry
 from authcore.recognition import learning
-from authcore.recognition.feedback import vitals
+from authcore.recognition.inspection import vitals
 from authcore.recognition.learning import LearnedDay
 from authcore.recognition.recognizer import Embedding, Recognizer, Sample
 from authcore.signal import Signal

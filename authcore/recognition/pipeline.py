@@ -79,10 +79,7 @@ def _outliers(samples: FloatArray) -> BoolArray:
 
 
 def apply(step: Step, signal: Signal) -> Signal:
-    """One step's result.
-
-    Raises its `Retry` or `Refused`, and `PluginError` if it fails or breaks its contract.
-    """
+    """One step's result. Raises its `Retry` or `Refused`, or `PluginError` if it misbehaves."""
     # Overflow and the like need no warning: what they produce is caught just below.
     with blamed_on(step.name), np.errstate(all="ignore"):
         try:

@@ -7,7 +7,12 @@ from typing import Literal
 
 from authcore.errors import Retry
 from authcore.recognition import pipeline
-from authcore.recognition.feedback import EnrollmentProgress, Feedback, assess, longest_enrollment_s
+from authcore.recognition.inspection import (
+    EnrollmentProgress,
+    Feedback,
+    assess,
+    longest_enrollment_s,
+)
 from authcore.recognition.profile import Profile, load_profile
 from authcore.sensing.capture import Capture
 from authcore.signal import Signal, Span

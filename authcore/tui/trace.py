@@ -12,7 +12,7 @@ from scipy import ndimage
 from textual.strip import Strip
 from textual.widget import Widget
 
-from authcore.recognition.feedback import Feedback
+from authcore.recognition.inspection import Feedback
 from authcore.sensing.capture import Capture
 from authcore.signal import Epochs, FloatArray, Signal, Span
 from authcore.tui import braille

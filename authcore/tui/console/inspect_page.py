@@ -12,8 +12,7 @@ from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, Vertical, VerticalGroup
 from textual.content import Content
 
-from authcore.recognition.feedback import dropped_beats
-from authcore.recognition.inspection import Inspection, inspect
+from authcore.recognition.inspection import Inspection, dropped_beats, inspect
 from authcore.signal import Signal
 from authcore.text import counted, sentence
 from authcore.tui.console.live import LEGEND

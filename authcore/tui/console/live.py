@@ -14,7 +14,7 @@ from textual.widgets import Digits, Footer
 
 from authcore.decision import Decision
 from authcore.errors import AuthcoreError, Retry, UnlikeEarlierDays
-from authcore.recognition.feedback import EnrollmentProgress, Feedback
+from authcore.recognition.inspection import EnrollmentProgress, Feedback
 from authcore.recognition.looks import Look
 from authcore.text import sentence
 from authcore.tui.console.dialogs import Form

@@ -17,8 +17,7 @@ from textual.app import App
 from authcore.decision import Decision
 from authcore.engine import Enrollment, Mode
 from authcore.errors import AuthcoreError, InputError
-from authcore.recognition.feedback import EnrollmentProgress, Feedback, assess
-from authcore.recognition.inspection import inspect
+from authcore.recognition.inspection import EnrollmentProgress, Feedback, assess, inspect
 from authcore.recognition.looks import Look, warnings_of
 from authcore.sensing.capture import Capture
 from authcore.sensing.choice import ChosenSensor

@@ -19,8 +19,7 @@ from authcore.errors import NoStore
 from authcore.policy.lockout import LockoutState
 from authcore.policy.person import Consent, Person
 from authcore.policy.policy import Group, Holiday, Lockdown, SiteRules
-from authcore.recognition.feedback import EnrollmentProgress, Feedback
-from authcore.recognition.inspection import Inspection
+from authcore.recognition.inspection import EnrollmentProgress, Feedback, Inspection
 from authcore.recognition.looks import Look
 from authcore.recognition.profile import EnrollmentRules
 from authcore.store import audit, people

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from authcore import Signal
-from authcore.recognition.feedback import EnrollmentProgress, Feedback, assess
+from authcore.recognition.inspection import EnrollmentProgress, Feedback, assess
 from authcore.recognition.profile import EnrollmentRules, load_profile
 from authcore_sensors.simulated import heart_of
 from support.simulated import flat, heartbeat

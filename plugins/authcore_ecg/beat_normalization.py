@@ -128,10 +128,7 @@ class BeatNormalization:
 
     The first `leads` channels are ECG. They are cut at the same R peaks, judged together, and keep
     their relative size and sign. Further channels are left as they are.
-
-    The published form is `low_hz = 0.01`, `high_hz = judge_hz = 45`, a `median_s` such as 0.01,
-    `ideal_similarity = 0.95`, `own_correlation = 0`, `join = "parabola"` and
-    `quality_gate = false`. docs/methods.md gives the reason for each default that departs from it.
+    docs/methods.md lists the published value of each option, and why its default differs.
     """
 
     low_hz: Annotated[float, Meta(ge=0, le=5)] = 0.7
@@ -192,13 +189,9 @@ class BeatNormalization:
             reasons[whole] = self._misshapen(judged[:, whole], early, rate_hz)
 
         join = join_by_parabola if self.join == "parabola" else join_by_ramp
-        epochs = Epochs(
-            np.asarray(join(beats - beats[..., :1], rate_hz).swapaxes(0, 1), np.float64),
-            rate_hz,
-            times - BEFORE_S,
-            tuple(reason or None for reason in reasons),
-            signal.channels[: self.leads],
-        )
+        joined = np.asarray(join(beats - beats[..., :1], rate_hz).swapaxes(0, 1), np.float64)
+        dropped = tuple(reason or None for reason in reasons)
+        epochs = Epochs(joined, rate_hz, times - BEFORE_S, dropped, signal.channels[: self.leads])
         samples = np.vstack([wide, signal.samples[self.leads :]])
         events = {**signal.events, "beats": times}
         result = signal.replace(samples=samples, events=events, epochs=epochs)

@@ -22,8 +22,8 @@ _FAINTEST = 0.02
 _ALIKE = 0.7
 _HALF_EXTRA_S = 0.06
 _LEAST_OWN_SHARE = 0.004
-# For leads I and II. The sensor check was fitted to lead I, and is less sure of the other.
-_CERTAIN_ODDS = (1.0, 6.0)
+# A sensor's fault shows in every lead. In one lead of two, it takes more to be sure of it.
+_SURE_IN_ALL, _SURE_IN_ONE = 1.0, 6.0
 _CONTACTS = ("of the left hand", "on the left leg or ankle")
 # A logistic fit to CinC's label "noisy", by training/gate.py.
 _FITTED = json.loads(Path(__file__).with_name("gate.json").read_bytes())
@@ -56,7 +56,6 @@ class Lead(NamedTuple):
 
 
 def retry(reason: str, signal: Signal) -> Retry:
-    """The retry for one of the gate's reasons."""
     return Retry(reason, _ADVICE[reason], signal=signal, unfit_sensor=reason in sensor_check.FAULTS)
 
 
@@ -73,14 +72,18 @@ def check(signal: Signal, leads: list[Lead], *, sensor: bool, by_shape: bool) ->
     if sensor and railed >= max(2, len(leads[0].at) / 2, signal.seconds / 4):
         raise retry("clipped", signal)
     refusals = [_refusal(signal, lead) for lead in leads]
-    for lead, refusal, certain in zip(leads, refusals, _CERTAIN_ODDS, strict=False):
-        if sensor and by_shape and (not refusal or _has_heart_rhythm(signal, lead)):
-            reason, odds = sensor_check.likeliest_fault(lead.beats[lead.kept], signal.rate_hz)
-            if odds > certain:
-                raise retry(reason, signal)
-            if odds > 0 and lead is leads[0]:
-                suspected = {"reason": reason, "advice": _ADVICE[reason]}
-                signal = signal.replace(notes={**signal.notes, "suspected_fault": suspected})
+    faults = [
+        sensor_check.likeliest_fault(lead.beats[lead.kept], signal.rate_hz)
+        for lead, refusal in zip(leads, refusals, strict=True)
+        if sensor and by_shape and (not refusal or _has_heart_rhythm(signal, lead))
+    ]
+    if faults:
+        (least, _), (most, reason) = min(faults), max(faults)
+        if least > _SURE_IN_ALL or most > _SURE_IN_ONE:
+            raise retry(reason, signal)
+        if least > 0:
+            suspected = {"reason": reason, "advice": _ADVICE[reason]}
+            signal = signal.replace(notes={**signal.notes, "suspected_fault": suspected})
     # A healthy heart may lie across one lead, and be faint in it. The other lead then vouches.
     if refusals[0] and refusals[-1]:
         raise retry(refusals[0], signal)
@@ -97,16 +100,17 @@ def _has_heart_rhythm(signal: Signal, lead: Lead) -> bool:
 
 def _refusal(signal: Signal, lead: Lead) -> str | None:
     reason = fault(signal, lead)
-    if reason in (None, "moving", "not a heartbeat") and _has_extra_beats(signal, lead):
-        # They pass for movement. The usual beats serve if they are clean, and clear of the extras.
-        clear = np.quantile(np.diff(signal.events["beats"]), 0.2) > AFTER_S + _HALF_EXTRA_S
-        if reason is None and clear and _agreement(np.diff(lead.beats[lead.kept])) > _ALIKE:
+    if reason is None:
+        disturbance = disturbances(signal, lead) @ _FITTED["disturbance_weights"]
+        if disturbance <= _FITTED["most_disturbance"]:
             return None
-        return "extra beats"
-    if reason:
-        return reason
-    disturbance = disturbances(signal, lead) @ _FITTED["disturbance_weights"]
-    return "moving" if disturbance > _FITTED["most_disturbance"] else None
+    if reason in ("too short", "no contact") or not _has_extra_beats(signal, lead):
+        return reason or "moving"
+    # Extra beats pass for movement. The usual ones serve if they are clean, and clear of them.
+    clear = np.quantile(np.diff(signal.events["beats"]), 0.2) > AFTER_S + _HALF_EXTRA_S
+    if reason is None and clear and _agreement(np.diff(lead.beats[lead.kept])) > _ALIKE:
+        return None
+    return "extra beats"
 
 
 def _has_extra_beats(signal: Signal, lead: Lead) -> bool:

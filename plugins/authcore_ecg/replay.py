@@ -80,8 +80,7 @@ def fingerprint(signal: Signal, leads: int) -> bytes:
 def _lead_records(ecg: Floats) -> bytes:
     """One record for each pair of successive beats.
 
-    Each beat is timed by its own QRS complex, and none is judged, so that what surrounds a replayed
-    part has little effect on its records.
+    Each is timed by its own QRS and none is judged, so what surrounds a replay has little effect.
     """
     envelope = qrs_envelope(ecg, _RATE_HZ)
     at = find_qrs(envelope, _RATE_HZ)

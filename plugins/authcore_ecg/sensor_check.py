@@ -51,17 +51,16 @@ def describe(beats: Floats, rate_hz: float) -> Floats:
     unsteady = np.square(noise[:, 49:75] - noise[:, 47:73]).mean(axis=0) + 1e-9
     qrs = np.abs(np.interp(_FINE, np.arange(len(wave)), wave - np.median(wave)))
     top_s = np.count_nonzero(qrs > 0.8 * qrs.max()) * 0.1 / RATE_HZ
-    return np.concatenate(
-        [
-            np.arcsinh(20 * wave[_OUTLINE]),  # Enlarges P, T and the undershoots.
-            5 * unit(wave[46:80] - wave[44:78]),
-            _log_power(wave[None], _BASS, 1e-4),
-            _log_power(wave[None], _TREBLE, 1e-6),
-            _log_power(noise, _NOISE, 1e-7),
-            np.log10(unsteady / unsteady.mean()),  # A clipped top has no noise.
-            [top_s / _BLUNT_S],
-        ]
-    )
+    parts = [
+        np.arcsinh(20 * wave[_OUTLINE]),  # Enlarges P, T and the undershoots.
+        5 * unit(wave[46:80] - wave[44:78]),
+        _log_power(wave[None], _BASS, 1e-4),
+        _log_power(wave[None], _TREBLE, 1e-6),
+        _log_power(noise, _NOISE, 1e-7),
+        np.log10(unsteady / unsteady.mean()),  # A clipped top has no noise.
+        [top_s / _BLUNT_S],
+    ]
+    return np.concatenate(parts)
 
 
 def odds(rows: Floats, weights: Mapping[str, Floats]) -> Floats:
@@ -74,7 +73,7 @@ def odds(rows: Floats, weights: Mapping[str, Floats]) -> Floats:
     return beyond
 
 
-def likeliest_fault(beats: Floats, rate_hz: float) -> tuple[str, float]:
-    """The one of `FAULTS` that one lead's beats show most, and its `odds`."""
+def likeliest_fault(beats: Floats, rate_hz: float) -> tuple[float, str]:
+    """The highest of the `odds` for one lead's beats, and which of `FAULTS` has them."""
     beyond = odds(describe(beats, rate_hz), _WEIGHTS)
-    return FAULTS[beyond.argmax()], float(beyond.max())
+    return float(beyond.max()), FAULTS[beyond.argmax()]

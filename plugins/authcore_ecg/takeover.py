@@ -15,6 +15,7 @@ from authcore_ecg import features, quality
 from authcore_ecg.waves import RATE_HZ, Floats, Indices, read_at, unit
 
 _MOST_BEATS = 120
+_PAUSE = 1.6
 _SMOOTH, _LAG = 3, 7
 _BODY = np.arange(9, 139) / RATE_HZ
 _LEAST_CONTRAST = 0.5
@@ -32,6 +33,10 @@ def split(signal: Signal, leads: int) -> list[Features]:
     if epochs is None:
         return []
     whole = np.flatnonzero([why not in {"cut off", *quality.NO_SIGNAL} for why in epochs.reasons])
+    # Leave out each ectopic beat, which a pause follows, and the beat that the pause alters.
+    intervals = np.diff(signal.events["beats"])
+    ectopic = 1 + np.flatnonzero(intervals[1:] > _PAUSE * intervals[:-1])
+    whole = np.setdiff1d(whole, [ectopic, ectopic + 1])
     whole = whole[:: len(whole) // _MOST_BEATS + 1]
     if len(whole) < 2 * quality.MIN_BEATS:
         return []

@@ -78,7 +78,7 @@ def test_a_broad_beat_is_not_blamed_on_the_sensor_but_averaging_is(tmp_path, fin
 def test_a_borderline_fault_stops_only_a_sites_first_enrollment(tmp_path, finger, monkeypatch):
     def enroll_borderline():
         with monkeypatch.context() as patch:
-            patch.setattr(sensor_check, "likeliest_fault", lambda *_: ("smoothed", 0.5))
+            patch.setattr(sensor_check, "likeliest_fault", lambda *_: (0.5, "smoothed"))
             return engine.enroll("Eva", finger("012/rec_1"))
 
     with authcore.Engine.create(tmp_path / "site") as engine:

@@ -91,6 +91,12 @@ def test_an_unfit_second_input_is_named(two_lead, patients):
     assert refusals(two_lead, leads(first, smoothed))[-1].unfit_sensor
 
 
+@pytest.mark.parametrize("record", ["02000/02358", "09000/09677", "19000/19949", "20000/20731"])
+def test_a_fast_heart_or_extra_beats_do_not_stop_an_enrollment(two_lead, data, record):
+    signal = authcore.read(data / f"ptbxl/records100/{record}_lr.hea", channel="I,II")
+    assert enrollment_samples(two_lead, [signal], builtin_calibration(two_lead.profile))
+
+
 def test_neither_matcher_reads_the_others_templates(two_lead, recognizer, patients):
     both = two_lead.sample(leads(*patients[0])).features
     one = recognizer.sample(Signal(patients[0][0], 500)).features

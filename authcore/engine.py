@@ -10,32 +10,29 @@ import os
 import pkgutil
 import time
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from datetime import tzinfo
 from typing import TYPE_CHECKING, Generic, Self, TypeVar, cast, get_args
 
 from authcore.access import enroll
-from authcore.access.authenticate import OpenSource, Prompts, authenticate
+from authcore.access.authenticate import OpenSource, Prompts, authenticate, identify
 from authcore.access.context import Actor, Clock, SiteContext, Via
 from authcore.access.enroll import CODE_LIFETIME_S, Enrollee, Enrollment, mode_of
-from authcore.access.identify import identify
-from authcore.access.kiosks import PULSE_S, KioskLink
+from authcore.access.kiosks import KioskLink
 from authcore.access.outputs import Alerts, Outputs
 from authcore.access.references import Gallery
-from authcore.access.scoring import SiteScoring, uncalibrated
+from authcore.access.scoring import SiteScoring
 from authcore.access.subject import Claim, Conditions, Station, known_badge
 from authcore.decision import Decision
 from authcore.errors import InputError, Refused
 from authcore.policy.person import BY_OPERATOR, PinHash, normalize_name, normalize_note
 from authcore.policy.policy import Factor, Place
-from authcore.policy.roles import ROLES, Right, Role
+from authcore.policy.roles import ROLES, Role
 from authcore.policy.settings import Site
 from authcore.reading import read_with
 from authcore.recognition.looks import OnLook, Recording, Source, warnings_of
 from authcore.recognition.profile import Profile, load_profile_with
 from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Scorer
-from authcore.registry import Registry
 from authcore.sensing.choice import ChosenSensor, choose_sensor
 from authcore.signal import Signal
 from authcore.store import people
@@ -53,16 +50,7 @@ if TYPE_CHECKING:
     from authcore.admin.rules import GroupAdmin, HolidayAdmin, PolicyAdmin
     from authcore.admin.store import KeyAdmin, StoreAdmin
 
-__all__ = [
-    "PULSE_S",
-    "Claim",
-    "Engine",
-    "Enrollment",
-    "Invitation",
-    "Mode",
-    "OpenSource",
-    "Prompts",
-]
+__all__ = ["Claim", "Engine", "Enrollment", "Invitation", "Mode", "OpenSource", "Prompts"]
 
 PathLike = str | os.PathLike[str]
 T = TypeVar("T")
@@ -102,6 +90,10 @@ class Engine:
     def __init__(self, context: SiteContext, profile: Profile | PathLike | None = None) -> None:
         self._context, self._wanted = context, profile
         self._origin: Engine | None = None  # Whose profile and caches this one shares.
+        self.actor = context.actor  # Whoever has signed in.
+        self.registry = context.registry  # The plugins that the site file allows.
+        self.now = context.clock
+        self.require = context.require
         self.alerts = Alerts(context)
         self.outputs = Outputs(context)
 
@@ -149,10 +141,6 @@ class Engine:
             raise InputError(f"There is no role {role}; choose from {', '.join(ROLES)}.")
         return self._seen_by(Actor(name, role), via or self._context.via)
 
-    def require(self, *rights: Right) -> None:
-        """Raise `Forbidden` now, if work that takes one of these rights would."""
-        self._context.require(*rights)
-
     def _seen_by(self, actor: Actor, via: Via) -> Engine:
         engine = Engine(dataclasses.replace(self._context, actor=actor, via=via), self._wanted)
         engine._origin, engine.alerts = self._origin or self, self.alerts
@@ -185,20 +173,6 @@ class Engine:
         """This device's settings."""
         return self._context.site
 
-    @property
-    def actor(self) -> Actor | None:
-        """The `name` and `role` of whoever has signed in."""
-        return self._context.actor
-
-    @property
-    def registry(self) -> Registry:
-        """The plugins that the site file allows."""
-        return self._context.registry
-
-    def now(self) -> float:
-        """The clock's reading, in seconds since the epoch."""
-        return self._context.clock()
-
     @functools.cached_property
     def profile(self) -> Profile:
         """The steps and matcher that decide."""
@@ -230,23 +204,16 @@ class Engine:
         self, spec: str | None = None, *, rate: float | None = None, channel: str | None = None
     ) -> ChosenSensor:
         """The sensor that `spec` names as `--sensor` does, or else the site file's."""
-        site, modality, channels = self.site, self.profile.modality, self.profile.channels
+        site, registry = self.site, self.registry
+        modality, channels = self.profile.modality, self.profile.channels
         return choose_sensor(
-            site,
-            self.registry,
-            spec,
-            rate=rate,
-            channel=channel,
-            modality=modality,
-            channels=channels,
+            site, registry, spec, rate=rate, channel=channel, modality=modality, channels=channels
         )
 
     def scorer(self) -> Scorer:
         """The scores and thresholds in force. A profile without a calibration raises."""
         with self._context.door_store.transaction("read") as tx:
-            if (scorer := self._station.scoring.current(tx)) is None:
-                raise uncalibrated(self.profile)
-        return scorer
+            return self._station.scoring.scorer(tx)
 
     def enroll(
         self,
@@ -274,7 +241,7 @@ class Engine:
             Retry: A signal is unusable, or not all of one person. Nothing is stored.
             Refused: They are enrolled already, or the caller may not change them.
         """
-        self._context.require("people")
+        self.require("people")
         name, mode = normalize_name(person), mode_of(add, replace)
         _check_input(seconds, sensor, recordings)
         if override and not add:
@@ -393,7 +360,7 @@ class Engine:
 
     def attempt(self, claim: Claim, prompts: Prompts, place: Place | None = None) -> Decision:
         """Decide and audit with a front end's `prompts`. The policy says if `place` opens doors."""
-        self._context.require("decide")
+        self.require("decide")
         self.alerts.resume()
         station, run = self._station, identify if claim.is_search else authenticate
         decision = run(station, claim, prompts, place)
@@ -453,7 +420,7 @@ class Engine:
 
     def _signal(
         self, probe: Signal | None, sensor: str | OpenSource | None
-    ) -> AbstractContextManager[Source]:
+    ) -> contextlib.AbstractContextManager[Source]:
         if probe is not None:
             return contextlib.nullcontext(Recording(probe))
         return sensor() if callable(sensor) else self.sensor(sensor).capture()

@@ -1,17 +1,15 @@
-"""One attempt at a claimed identity: load, check, charge, score, decide, commit, open."""
+"""One attempt, for a claim or a search: load, check, charge, score, decide, commit, open."""
 
 import contextlib
 import functools
 import math
 import time
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 
 from authcore.access import references
-from authcore.access.references import NotEnrolled, PersonReference, save_notes
-from authcore.access.subject import Claim, Station, Subject, load, read_lockout, save_lockout
+from authcore.access.subject import Claim, Station, Subject, begin, load, read_lockout, save_lockout
 from authcore.decision import Decision, SourceKind
 from authcore.errors import AuthcoreError, Refused, Retry, StoreError
 from authcore.policy import refusals
@@ -20,6 +18,7 @@ from authcore.policy.policy import Place
 from authcore.policy.refusals import Refusal, Result
 from authcore.policy.schedule import show_time
 from authcore.recognition import learning, looks
+from authcore.recognition.calibration import per_comparison
 from authcore.recognition.inspection import vitals
 from authcore.recognition.recognizer import Sample
 from authcore.recognition.scorer import StoppingRule
@@ -29,7 +28,7 @@ from authcore.store.records import LEARNED, REFERENCES
 from authcore.store.store import Transaction
 from authcore.text import printable
 
-OpenSource = Callable[[], AbstractContextManager[looks.Source]]
+OpenSource = Callable[[], contextlib.AbstractContextManager[looks.Source]]
 
 
 @dataclass(frozen=True)
@@ -89,16 +88,6 @@ class Match:
         """Whether the heartbeat alone was enough."""
         return self.reaches(self.rule.threshold)
 
-    @property
-    def unusable(self) -> Result:
-        return Result("unusable", str(self.retry or "no signal"), outcome="retry")
-
-    def fingerprints(self, subject: Subject) -> list[bytes]:
-        """For the replay guard. They are slow to make, so make them before taking a lock."""
-        if not (subject.policy.replay_guard and self.whole and self.sample):
-            return []
-        return references.fingerprints_of(subject.scorer.recognizer, self.whole, *self.span)
-
 
 def authenticate(station: Station, claim: Claim, prompts: Prompts, place: Place | None) -> Decision:
     """Decide whether this is the person who is claimed, and open the door if `place` has one.
@@ -106,17 +95,18 @@ def authenticate(station: Station, claim: Claim, prompts: Prompts, place: Place 
     Raises:
         AuthcoreError: The store, the sensor or a plugin failed. No door opens.
     """
-    subject = load(station, claim, place)  # A decoy, if the ID is unknown.
+    with _auditing_errors(station, claim):
+        subject = load(station, claim, place)  # A decoy, if the ID is unknown.
     charge = functools.partial(_charge, station, subject, prompts)
     is_their_pin = functools.partial(_is_their_pin, station, subject)
-    with reporting(station, subject):
+    with _reporting(station, subject):
         if _needs_pin_first(subject):
             subject.pin = prompts.pin(is_their_pin)
         refusal = _check(subject)
         if refusal or subject.skips_measurement:
             match = Match(refusal=refusal or charge())
         else:
-            match = measure(subject, prompts, subject.policy.fmr, _stopping_rule(subject), charge)
+            match = _measure(subject, prompts, subject.policy.fmr, _stopping_rule(subject), charge)
         if _needs_pin_afterwards(subject, match):
             subject.pin = prompts.pin(is_their_pin)
         result = _decide(subject, match)
@@ -126,10 +116,86 @@ def authenticate(station: Station, claim: Claim, prompts: Prompts, place: Place 
     return decision
 
 
+def identify(station: Station, claim: Claim, prompts: Prompts, place: Place | None) -> Decision:
+    """As `authenticate`, but among everyone, and without the PIN fallback.
+
+    Until it finds someone, its failures count against the device.
+    """
+    with _auditing_errors(station, claim), station.context.door_store.transaction("read") as tx:
+        subject = begin(station, tx, claim, place)
+        policy, moment = subject.policy, subject.conditions.moment
+        device = tx.head_file.read().device
+        misses, retries = b"misses" + device, b"retries" + device
+        limits = {misses: policy.identify_misses_per_5_min, retries: policy.retries_per_5_min}
+        refusal = subject.conditions.shut or subject.missing_factor(badge=False)
+        for counter, limit in limits.items():
+            refusal = refusal or read_lockout(tx, None, counter).search_barred(moment.now, limit)
+
+    def charge() -> Refusal | None:
+        nonlocal moment
+        with station.writing(None) as (tx, _):
+            moment = replace(moment, now=station.context.clock())
+            state = read_lockout(tx, None, misses, lock=True).seen_at(moment.now)
+            if barred := state.search_barred(moment.now, limits[misses]):
+                return barred
+            save_lockout(tx, None, misses, state.search_charged(moment, limits[misses]))
+        return None
+
+    with _reporting(station, subject):
+        match = Match(refusal=refusal)
+        if not refusal:
+            subject.candidates = station.gallery.current()
+            fmr = per_comparison(policy.fmr, len(subject.candidates.ids))
+            match = _measure(subject, prompts, fmr, StoppingRule.of(subject.scorer, fmr), charge)
+        result = _decide(subject, match)
+        fingerprints = _fingerprints(subject, match, result)
+        found = match.nearest if result.outcome == "accept" else None
+        with station.writing(found) as (tx, subject.account):
+            if result.outcome == "accept":
+                result = _admit_found(station, tx, subject, match, fingerprints) or result
+            for counter in limits:
+                state = before = read_lockout(tx, None, counter, lock=True)
+                if result.outcome == "accept" and counter == misses:
+                    state = state.search_refunded(moment.now)
+                elif result.outcome == "retry" and counter == retries:
+                    state = state.counted(station.context.clock())
+                elif result.retry_after_s:
+                    state = state.seen_at(station.context.clock())
+                if state != before:
+                    save_lockout(tx, None, counter, state)
+            last_seen = time.monotonic()
+            decision = _audit(station, tx, subject, match, result, prompts)
+        if subject.reaches_outputs(decision):
+            station.outputs.send(decision, prompts.on_output_failure, last_seen)
+    return decision
+
+
+def _admit_found(
+    station: Station, tx: Transaction, subject: Subject, match: Match, fingerprints: list[bytes]
+) -> Refusal | None:
+    """Only now is there a person to lock out, and a PIN to check."""
+    account, current = subject.account, subject.reread(station.context, tx, subject.account)
+    if account is None:
+        return refusals.UNKNOWN
+    moment = current.conditions.moment
+    state = account.lockout.seen_at(moment.now)
+    refusal = state.barred(moment.now, subject.policy.retries_per_5_min)
+    if not refusal:
+        wrong_pin = account.person.wrong_factor(None, subject.pin)
+        refusal = wrong_pin or _admit(tx, subject, current, match, fingerprints)
+        state = state.charged(moment, wait_each=subject.policy.nist)
+        if refusal:
+            subject.charged = state
+        else:
+            state = state.accepted()
+    save_lockout(tx, account, None, state)
+    return refusal
+
+
 def _needs_pin_first(subject: Subject) -> bool:
     if subject.pin is not None or subject.garbled:
         return False
-    missing = subject.policy.missing_factor(subject.place, badge=subject.seems_badge)
+    missing = subject.missing_factor(subject.seems_badge)
     return bool(missing) or subject.is_exempt
 
 
@@ -137,10 +203,9 @@ def _needs_pin_afterwards(subject: Subject, match: Match) -> bool:
     """With the fallback, every miss is asked, so the question does not show how near it was."""
     if subject.pin is not None or match.refusal or not (match.usable and subject.claim.discreet):
         return False
-    policy, place = subject.policy, subject.place
     if match.matched:  # A name with a digit in it was taken for a badge until now.
-        return policy.missing_factor(place, badge=subject.badge is not None) is not None
-    return policy.fallback_fmr(place, badge=subject.seems_badge) > 0
+        return subject.missing_factor(subject.badge is not None) is not None
+    return subject.policy.fallback_fmr(subject.place, badge=subject.seems_badge) > 0
 
 
 def _is_their_pin(station: Station, subject: Subject, text: str) -> bool:
@@ -157,9 +222,7 @@ def _is_their_pin(station: Station, subject: Subject, text: str) -> bool:
 
 def _check(subject: Subject) -> Refusal | None:
     """Why the attempt is refused before anything is measured, if it is."""
-    missing = subject.policy.missing_factor(
-        subject.place, badge=subject.seems_badge, pin=subject.pin
-    )
+    missing = subject.missing_factor(subject.seems_badge)
     refusal = subject.garbled or subject.conditions.shut or missing or subject.barred
     if refusal or subject.claim.discreet:
         return refusal
@@ -203,7 +266,7 @@ def _stopping_rule(subject: Subject) -> StoppingRule:
     return replace(own, max_seconds=with_badge.max_seconds)
 
 
-def measure(
+def _measure(
     subject: Subject,
     prompts: Prompts,
     fmr: float,
@@ -262,7 +325,7 @@ def _decide(subject: Subject, match: Match) -> Result:
     if match.refusal:
         return match.refusal
     if not (match.usable or subject.skips_measurement):
-        return match.unusable
+        return Result("unusable", str(match.retry or "no signal"), outcome="retry")
     if subject.claim.discreet:
         wrong = _wrong_factor(subject)
         if refusal := _lacks_reference(subject) or wrong:
@@ -274,7 +337,15 @@ def _decide(subject: Subject, match: Match) -> Result:
     has_fallback = subject.policy.fallback_fmr(subject.place, badge=bool(subject.badge))
     if has_fallback and subject.pin is not None and match.reaches(match.rule.step_up_threshold):
         return refusals.STEP_UP
-    return refusals.NO_MATCH
+    return refusals.NO_MATCH if subject.candidates.ids else refusals.NOBODY_ENROLLED
+
+
+def _fingerprints(subject: Subject, match: Match, result: Result) -> list[bytes]:
+    """For the replay guard. They are slow to make, so make them before taking a lock."""
+    guarded = result.outcome == "accept" and subject.policy.replay_guard
+    if not (guarded and match.whole and match.sample):
+        return []
+    return references.fingerprints_of(subject.scorer.recognizer, match.whole, *match.span)
 
 
 def _commit(
@@ -284,11 +355,11 @@ def _commit(
 
     Also gives the `time.monotonic()` at which the person was last known to be at the door.
     """
-    fingerprints = match.fingerprints(subject) if result.outcome == "accept" else []
+    fingerprints = _fingerprints(subject, match, result)
     with station.writing(subject.person_id) as (tx, account):
         current = subject.reread(station.context, tx, account)
         if result.outcome == "accept":
-            result = admit(tx, subject, current, match, fingerprints) or result
+            result = _admit(tx, subject, current, match, fingerprints) or result
         if result.outcome == "accept" and account:
             _learn(station, tx, account, current, match)
         before = read_lockout(tx, account, subject.counter, lock=True)
@@ -296,13 +367,13 @@ def _commit(
         if after != before:
             save_lockout(tx, account, subject.counter, after)
         last_seen = time.monotonic()
-        decision = audit(station, tx, current, match, result, prompts)
+        decision = _audit(station, tx, current, match, result, prompts)
     if decision.accepted:
         subject.charged = None
     return decision, last_seen
 
 
-def admit(
+def _admit(
     tx: Transaction, subject: Subject, current: Subject, match: Match, fingerprints: list[bytes]
 ) -> Refusal | None:
     """Check an accept against the person and the rules as they are now, and remember its signal."""
@@ -310,13 +381,13 @@ def admit(
     if account is None:
         return refusals.UNKNOWN
     has_badge, has_pin = subject.badge is not None, subject.pin is not None
-    missing = current.policy.missing_factor(subject.place, badge=has_badge, pin=subject.pin)
+    missing = current.missing_factor(has_badge)
     refusal = current.conditions.shut or missing or current.conditions.no_entry(person)
     if refusal:
         return refusal
-    if (has_badge and person.badge != subject.badge) or (
-        has_pin and person.pin != subject.person.pin
-    ):
+    if has_badge and person.badge != subject.badge:
+        return refusals.CHANGED
+    if has_pin and person.pin != subject.person.pin:
         return refusals.CHANGED
     if match.sample is None:
         return None if current.is_exempt else refusals.CHANGED
@@ -326,13 +397,13 @@ def admit(
     if not references.use_probe(tx, account, recognizer, enrolled.templates, fingerprints):
         return refusals.REPLAYED
     enrolled.save(tx, account, recognizer)
-    save_notes(tx, account, recognizer, match.sample)
+    references.save_notes(tx, account, recognizer, match.sample)
     return None
 
 
 def _unchanged_reference(
     tx: Transaction, account: Account, subject: Subject
-) -> PersonReference | None:
+) -> references.PersonReference | None:
     """Their enrollment, unless it is no longer the one that was compared."""
     recognizer, enrolled = subject.scorer.recognizer, subject.enrolled
     if enrolled:
@@ -340,8 +411,8 @@ def _unchanged_reference(
         unlearned = day is not None and day not in LEARNED.numbers(tx, account, key)
         replaced = enrolled.number not in REFERENCES.numbers(tx, account, key)
         return None if unlearned or replaced else enrolled
-    with contextlib.suppress(NotEnrolled):  # A search has compared the reference alone.
-        enrolled = PersonReference.load(tx, account, recognizer)
+    with contextlib.suppress(references.NotEnrolled):  # A search has compared the reference alone.
+        enrolled = references.PersonReference.load(tx, account, recognizer)
         if subject.candidates.holds(account.id, enrolled.reference):
             return enrolled
     return None
@@ -385,7 +456,7 @@ def _settled(state: LockoutState, subject: Subject, match: Match, result: Result
     return state.missed(Miss(now, match.reaches(near), *vitals(match.sample.signal)))
 
 
-def audit(
+def _audit(
     station: Station,
     tx: Transaction,
     subject: Subject,
@@ -422,19 +493,14 @@ def audit(
 
 
 @contextlib.contextmanager
-def reporting(station: Station, subject: Subject) -> Iterator[None]:
-    """Report a lost badge, a new lock and a failure, however the attempt ends."""
-    context, loser = station.context, subject.lost_by
+def _reporting(station: Station, subject: Subject) -> Iterator[None]:
+    """Report a lost badge, a new lock and an error, however the attempt ends."""
+    loser = subject.lost_by
     if loser:
         station.alerts.send("lost_badge", "Someone tried a lost badge.", person=loser.id)
     try:
-        yield
-    except AuthcoreError as error:
-        if not isinstance(error, StoreError):
-            with contextlib.suppress(StoreError), station.writing(subject.person_id) as (tx, who):
-                kind = type(error).__name__  # Not its message, which could name the person.
-                context.log(tx, subject.claim.action, kind, outcome="error", account=who)
-        raise
+        with _auditing_errors(station, subject.claim, subject.person_id):
+            yield
     finally:
         if subject.charged and subject.charged.failures % FAILURES_PER_LOCK == 0:
             whose = "" if subject.account else ", for an ID that nobody has"
@@ -443,4 +509,16 @@ def reporting(station: Station, subject: Subject) -> Iterator[None]:
         if loser:  # Audited only now, since a delay at the start would give the badge away.
             with contextlib.suppress(StoreError), station.writing(loser.id) as (tx, who):
                 reason = "a lost badge of theirs was tried"
-                context.log(tx, "badge", reason, outcome="refused", account=who)
+                station.context.log(tx, "badge", reason, outcome="refused", account=who)
+
+
+@contextlib.contextmanager
+def _auditing_errors(station: Station, claim: Claim, person: bytes | None = None) -> Iterator[None]:
+    try:
+        yield
+    except AuthcoreError as error:
+        if not isinstance(error, StoreError):
+            with contextlib.suppress(StoreError), station.writing(person) as (tx, who):
+                kind = type(error).__name__  # Not its message, which could name the person.
+                station.context.log(tx, claim.action, kind, outcome="error", account=who)
+        raise

@@ -26,9 +26,8 @@ from authcore.store import audit
 from authcore.store.kinds import KIOSK_STATUSES, RELEASES, KioskStatus, Release, door_id
 from authcore.store.store import Transaction
 
-PULSE_S = 60
-"""How often a running kiosk reports."""
-SILENT_S = 5 * PULSE_S
+SILENT_S = 5 * 60
+"""A running kiosk reports once a minute, and is silent after five."""
 RELEASE_WITHIN_S = 8.0
 """How soon after it was asked for a release must happen, or not at all."""
 _SILENCE_CHECK_S = 10

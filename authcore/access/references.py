@@ -18,19 +18,10 @@ from authcore.recognition.inspection import vitals
 from authcore.recognition.learning import LearnedDay
 from authcore.recognition.recognizer import Embedding, Recognizer, Sample
 from authcore.signal import Signal
-from authcore.store import people
+from authcore.store import people, records
 from authcore.store.keys import Tampered
 from authcore.store.people import Account
-from authcore.store.records import (
-    LEARNED,
-    NOTES,
-    REFERENCES,
-    SKETCHES,
-    TEMPLATES,
-    Array,
-    Reference,
-    Template,
-)
+from authcore.store.records import LEARNED, NOTES, REFERENCES, SKETCHES, TEMPLATES, Template
 from authcore.store.store import Transaction
 from authcore.text import counted
 
@@ -82,7 +73,7 @@ class PersonReference:
         """Keep a recomputed reference, unless the person has been enrolled again meanwhile."""
         if self.stale:
             profile = recognizer.profile
-            reference = Reference.of(profile.model, self.reference)
+            reference = records.Reference.of(profile.model, self.reference)
             REFERENCES.update(tx, account, profile.template_key, self.number, reference)
 
 
@@ -96,11 +87,10 @@ class ReferenceMatrix:
 
     @property
     def warnings(self) -> list[str]:
+        if not self.damaged:
+            return []
         count = counted(len(self.damaged), "person", "people")
-        text = (
-            f"The enrolment of {count} is damaged, and was left out; `authcore doctor` says whose."
-        )
-        return [text] if self.damaged else []
+        return [f"The enrolment of {count} is damaged, and was left out; run `authcore doctor`."]
 
     def holds(self, id: bytes, reference: Embedding) -> bool:
         """Whether that person's row is this reference."""
@@ -121,7 +111,7 @@ class Gallery:
         self._lock = threading.Lock()
         self._matrix = NOBODY
         self._vectors: dict[bytes, bytes] = {}
-        self._unusable: dict[bytes, Exception] = {}
+        self._damaged: set[bytes] = set()
         self._restored = self._revision = -1
 
     def current(self) -> ReferenceMatrix:
@@ -140,11 +130,11 @@ class Gallery:
     def _refresh(self, tx: Transaction) -> list[tuple[Account, PersonReference]]:
         profile, stale = self._recognizer.profile, []
         if tx.keys.ring.restored != self._restored or tx.revision < self._revision:
-            self._vectors, self._unusable, self._revision = {}, {}, -1
-        vectors, unusable, key = self._vectors, self._unusable, profile.template_key
+            self._vectors, self._damaged, self._revision = {}, set(), -1
+        vectors, damaged, key = self._vectors, self._damaged, profile.template_key
         for id, reference in REFERENCES.of_everyone(tx, key, self._revision):
             vectors.pop(id, None)
-            unusable.pop(id, None)
+            damaged.discard(id)
             try:
                 if reference is None:
                     raise Tampered
@@ -152,20 +142,21 @@ class Gallery:
                     vectors[id] = reference.vector
                 elif account := people.by_id(tx, id):
                     enrolled = PersonReference.load(tx, account, self._recognizer)
-                    vectors[id] = Reference.of(profile.model, enrolled.reference).vector
+                    vectors[id] = records.Reference.of(profile.model, enrolled.reference).vector
                     stale.append((account, replace(enrolled, templates=[])))
-            except (NotEnrolled, Tampered) as error:
-                unusable[id] = error.with_traceback(None)
-        for removed in {*vectors, *unusable} - REFERENCES.holders(tx, key):
-            vectors.pop(removed, None)
-            unusable.pop(removed, None)
+            except Tampered:
+                damaged.add(id)
+            except NotEnrolled:
+                continue
+        holders = REFERENCES.holders(tx, key)
+        for removed in vectors.keys() - holders:
+            del vectors[removed]
         lengths = {len(vector) // 4 for vector in vectors.values()}
         if len(lengths) > 1:
             raise PluginError("The matcher's embeddings differ in length; tell its author.")
         references = np.frombuffer(b"".join(vectors.values()), dtype="<f4")
         references = references.reshape(len(vectors), max(lengths, default=0))
-        damaged = frozenset(id for id, error in unusable.items() if isinstance(error, Tampered))
-        self._matrix = ReferenceMatrix(list(vectors), references, damaged)
+        self._matrix = ReferenceMatrix(list(vectors), references, frozenset(damaged & holders))
         self._restored, self._revision = tx.keys.ring.restored, tx.revision
         return stale
 
@@ -182,7 +173,7 @@ def template_of(
     recognizer: Recognizer, sample: Sample, now: float, fingerprint: bytes | None
 ) -> Template:
     profile, vector = recognizer.profile, sample.embedding.astype("<f4").tobytes()
-    arrays = {name: Array.of(array) for name, array in sample.features.items()}
+    arrays = {name: records.Array.of(array) for name, array in sample.features.items()}
     return Template(
         now, profile.digest, profile.model, arrays, fingerprint, vector, *vitals(sample.signal)
     )

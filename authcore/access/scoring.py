@@ -142,13 +142,20 @@ class SiteScoring:
                 self._scorer, self._version = self._read(tx), version
             return self._scorer
 
+    def scorer(self, tx: Transaction) -> Scorer:
+        """The same, but a profile without a calibration raises `InputError`."""
+        scorer = self.current(tx)
+        if scorer is None:
+            raise uncalibrated(self._recognizer.profile)
+        return scorer
+
     def renew(self) -> None:
         """Measure the site again if its people have changed, and keep the result.
 
-        No transaction may be open. A store that fails is no error, as `current` does without.
+        No transaction may be open. A failure is no error, as the next attempt measures again.
         """
         store = self._context.door_store
-        with contextlib.suppress(StoreError):
+        with contextlib.suppress(StoreError, PluginError):
             with store.transaction("read") as tx:
                 self.current(tx)
             unsaved, self.unsaved = self.unsaved, None

@@ -10,14 +10,7 @@ from authcore.access import credentials, references
 from authcore.access.context import SiteContext
 from authcore.access.kiosks import door_refusal
 from authcore.access.outputs import Alerts, Outputs
-from authcore.access.references import (
-    NOBODY,
-    Gallery,
-    NotEnrolled,
-    PersonReference,
-    ReferenceMatrix,
-)
-from authcore.access.scoring import SiteScoring, uncalibrated
+from authcore.access.scoring import SiteScoring
 from authcore.decision import Decision
 from authcore.errors import InputError
 from authcore.policy import refusals
@@ -45,7 +38,7 @@ class Station:
 
     context: SiteContext
     recognizer: Recognizer
-    gallery: Gallery
+    gallery: references.Gallery
     scoring: SiteScoring
     alerts: Alerts
     outputs: Outputs
@@ -140,8 +133,8 @@ class Subject:
     badge: str | None = field(default=None, repr=False)
     seems_badge: bool = False
     counter: Counter = None
-    candidates: ReferenceMatrix = NOBODY
-    enrolled: PersonReference | None = None
+    candidates: references.ReferenceMatrix = references.NOBODY
+    enrolled: references.PersonReference | None = None
     latest_learned: int | None = None
     no_reference: Refusal | None = None
     garbled: Refusal | None = None
@@ -172,6 +165,9 @@ class Subject:
     def skips_measurement(self) -> bool:
         return self.is_exempt and self.pin is not None
 
+    def missing_factor(self, badge: bool) -> Refusal | None:
+        return self.policy.missing_factor(self.place, badge=badge, pin=self.pin)
+
     def reaches_outputs(self, decision: Decision) -> bool:
         """Whether the outputs get this decision. Some also act on a reject."""
         return decision.opened or (self.policy.opens_for(self.place) and not decision.accepted)
@@ -182,10 +178,8 @@ class Subject:
 
 
 def begin(station: Station, tx: Transaction, claim: Claim, place: Place | None) -> Subject:
-    """A subject who is nobody yet. Raises `InputError` if the profile has no calibration."""
-    scorer = station.scoring.current(tx)
-    if scorer is None:
-        raise uncalibrated(station.recognizer.profile)
+    """A subject who is nobody yet."""
+    scorer = station.scoring.scorer(tx)
     return Subject(claim, place, Conditions.read(station.context, tx, place), scorer, claim.pin)
 
 
@@ -201,7 +195,7 @@ def load(station: Station, claim: Claim, place: Place | None) -> Subject:
             subject.notes = json.loads(notes.get(0, b"{}"))
             try:
                 _load_reference(tx, subject, subject.account)
-            except NotEnrolled as why:
+            except references.NotEnrolled as why:
                 subject.no_reference = refusals.NOT_ENROLLED.of(why)
         else:
             subject.no_reference = refusals.LOST_BADGE if subject.lost_by else refusals.UNKNOWN
@@ -267,20 +261,20 @@ def _find_person(tx: Transaction, subject: Subject) -> str:
 
 def _load_reference(tx: Transaction, subject: Subject, account: Account) -> None:
     recognizer, now = subject.scorer.recognizer, subject.conditions.moment.now
-    subject.enrolled = enrolled = PersonReference.load(tx, account, recognizer)
+    subject.enrolled = enrolled = references.PersonReference.load(tx, account, recognizer)
     reference = enrolled.reference
     if subject.policy.learn:
         reference, subject.latest_learned = references.adapted_reference(
             tx, account, recognizer, enrolled, now
         )
-    subject.candidates = ReferenceMatrix([account.id], reference[None])
+    subject.candidates = references.ReferenceMatrix([account.id], reference[None])
 
 
 def _load_decoy(tx: Transaction, subject: Subject, claimed_id: str) -> None:
     """Score an unknown ID against a fixed enrolled person, so that timing does not reveal it."""
     start = tx.keys.lookup("stand-in", claimed_id)[:16]
     decoy = REFERENCES.holder_from(tx, subject.scorer.recognizer.profile.template_key, start)
-    with contextlib.suppress(NotEnrolled, Tampered):
+    with contextlib.suppress(references.NotEnrolled, Tampered):
         if decoy and (account := people.by_id(tx, decoy)):
             _load_reference(tx, subject, account)
 

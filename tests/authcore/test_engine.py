@@ -220,6 +220,18 @@ def test_broken_matcher_never_accepts(local, members):
     assert local.entries()[-1]["outcome"] == "error"
 
 
+@pytest.mark.parametrize("claim", [["a"], []])
+def test_matcher_that_fails_while_the_site_is_measured_is_audited(local, claim):
+    local.enroll("a")
+    local.enroll("b")
+    engine = with_matcher(local, compare=lambda probe, references: 1 / 0)
+    decide = engine.verify if claim else engine.identify
+    with pytest.raises(PluginError):
+        decide(*claim, local.fresh("a"))
+    entry = local.entries()[-1]
+    assert (entry["action"], entry["outcome"]) == (decide.__name__, "error")
+
+
 @pytest.mark.parametrize(
     ("kind", "plugin"),
     [

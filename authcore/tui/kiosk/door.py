@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from authcore.decision import Decision
-from authcore.engine import PULSE_S, Engine
+from authcore.engine import Engine
 from authcore.errors import AuthcoreError, SensorError, StoreError, Unreachable
 from authcore.policy.policy import Place, Policy, SiteRules
 from authcore.policy.refusals import CLOCK
@@ -23,6 +23,7 @@ from authcore.tui.kiosk import verdicts
 from authcore.tui.kiosk.verdicts import Verdict
 
 _SENSOR_CHECK_S = 0.2
+_PULSE_S = 60
 _INCIDENT_S = 5 * 60
 _CLOSING_S = 1.0
 _log = logging.getLogger(__name__)
@@ -166,7 +167,7 @@ class Door:
             self._logged = problem
 
     def _pulse(self) -> str | None:
-        """Follow the site's rules, and report every `PULSE_S` or when a problem comes or goes."""
+        """Follow the site's rules, and report every minute, or when a problem comes or goes."""
         engine = self.engine
         conditions = engine.conditions(self.place)
         self.policy, shut = conditions.policy, conditions.shut
@@ -185,7 +186,7 @@ class Door:
                 self._link.report(str(obstacle) if obstacle else problem)
             if obstacle:
                 raise obstacle
-            self._pulse_due = time.monotonic() + PULSE_S
+            self._pulse_due = time.monotonic() + _PULSE_S
         self._shut = verdicts.told(shut.code) if shut else None
         return problem
 

@@ -5,9 +5,7 @@ import difflib
 import inspect
 import math
 import os
-import re
 import tomllib
-import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -35,18 +33,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML ({error}); {_remedy(text, error)}.") from None
-
-
-def _remedy(text: str, error: Exception) -> str:
-    """What was pasted from a web page or a word processor can look right and not be."""
-    at = re.search(r"at line (\d+), column (\d+)", str(error))
-    if at:
-        char = text.split("\n")[int(at[1]) - 1][int(at[2]) - 1 :][:1]
-        if not char.isascii() and not char.isalnum():
-            name = unicodedata.name(char, "character").lower()
-            return f"retype that line without the {name} there"
-    return "correct that line"
+        remedy = "correct that line, and retype any curly quotation mark or no-break space in it"
+        raise InputError(f"{path} is not valid TOML ({error}); {remedy}.") from None
 
 
 def option_names(factory: Any) -> list[str]:

@@ -25,12 +25,6 @@ KINDS: tuple[Kind, ...] = get_args(Kind)
 STEP_KINDS: tuple[Kind, ...] = ("preprocessor", "rejector")
 
 
-def check_kind(kind: str) -> None:
-    """Raise unless plugins can be of that kind."""
-    if kind not in KINDS:
-        raise InputError(f"There is no kind of plugin named {kind}; {suggest(kind, KINDS)}")
-
-
 @dataclass
 class Plugin:
     """An installed plugin. It is imported only if it is `enabled`."""

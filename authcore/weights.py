@@ -15,10 +15,7 @@ from authcore.text import MAX_BYTES, check_file
 def read_weights(path: Path) -> tuple[dict[str, NDArray[np.float32]], str]:
     """The arrays of an .npz file, and its SHA-256. Nothing in the file is ever run."""
     check_file(path)
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read ({error.strerror}); check the path.") from None
+    data = path.read_bytes()
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive, np.errstate(over="ignore"):
             if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:

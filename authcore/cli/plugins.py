@@ -110,7 +110,7 @@ def enable(name: str) -> None:
 @click.option("--option", "options", multiple=True, metavar="KEY=VALUE", help="Check it with this.")
 def check(name: str, options: tuple[str, ...]) -> int:
     """Run the conformance kit on a plugin or one of its parts. It is imported, enabled or not."""
-    from authcore.testing.conformance import check_provided
+    from authcore.testing import check_provided
 
     allowed = current_site().allowed_plugins
     registry = Registry(allowed)

@@ -1,15 +1,11 @@
 """Writing a new plugin package, with a working example and its tests."""
 
-from __future__ import annotations
-
 import re
-import shutil
-from importlib import resources
 from pathlib import Path
 from string import Template
 
 from authcore.errors import InputError
-from authcore.registry import DISTRIBUTION, Kind, builtin_registry, check_kind
+from authcore.registry import DISTRIBUTION, STEP_KINDS, Kind, builtin_registry
 
 _NAME = re.compile(r"[a-z][a-z0-9]*([-_][a-z0-9]+)*")
 _LONGEST_NAME = 32
@@ -17,21 +13,16 @@ _LONGEST_NAME = 32
 
 def write_package(name: str, kind: Kind, parent: Path) -> Path:
     """Make the folder `parent / name`, and return it. Nothing is ever overwritten."""
-    check_kind(kind)
     _check_name(name, kind)
     folder = parent / name
     try:
         folder.mkdir(parents=True)
-    except FileExistsError:
-        raise InputError(f"{folder} already exists; choose another name, or remove it.") from None
-    except OSError as error:
-        raise InputError(f"{folder} cannot be made ({error.strerror}); try elsewhere.") from None
-    try:
         for path, text in _files(name, kind).items():
             (folder / path).parent.mkdir(exist_ok=True)
             (folder / path).write_text(text, encoding="utf-8")
+    except FileExistsError:
+        raise InputError(f"{folder} already exists; choose another name, or remove it.") from None
     except OSError as error:
-        shutil.rmtree(folder, ignore_errors=True)
         raise InputError(f"{folder} cannot be written ({error.strerror}); try elsewhere.") from None
     return folder
 
@@ -43,11 +34,10 @@ def _check_name(name: str, kind: Kind) -> None:
             "digits, starting with a letter, with - or _ between words, e.g. my_sensor."
         )
     registry = builtin_registry()
-    # A profile's `use` does not say which of the two kinds of step it means.
-    steps: tuple[Kind, ...] = ("preprocessor", "rejector")
     taken = {plugin.name for plugin in registry.plugins if plugin.builtin}
     taken.add(DISTRIBUTION.removeprefix("authcore-"))
-    for rival in steps if kind in steps else (kind,):
+    # A profile's `use` does not say which of the two kinds of step it means.
+    for rival in STEP_KINDS if kind in STEP_KINDS else (kind,):
         taken.update(registry.provided(rival))
     if kind == "reader":
         for reader in registry.provided(kind).values():
@@ -72,7 +62,7 @@ def _files(name: str, kind: Kind) -> dict[str, str]:
         values["factory"] = "command"
 
     def render(template: str) -> str:
-        source = resources.files("authcore.scaffold") / "templates" / f"{template}.template"
+        source = Path(__file__).parent / "templates" / f"{template}.template"
         return Template(source.read_text(encoding="utf-8")).substitute(values)
 
     files = {

@@ -25,7 +25,6 @@ _REMEMBERED_STEPS = 512
 MAX_VALUES = 2**23
 MAX_CHANNELS = 256
 RATE_TOLERANCE = 0.01
-STUCK_S = 2.5
 _LONGEST_GAP_S = 10.0
 _SETTLE_S = 1.0
 _SETTLE_FAST_S = 2.5
@@ -166,10 +165,6 @@ class DeviceClock:
         return np.maximum(gaps, reset)
 
 
-class BadChunk(ValueError):
-    """A chunk breaks the contract. The message completes "The sensor ..."."""
-
-
 @dataclass(frozen=True)
 class ChannelRequest:
     """Which of a sensor's channels to keep.
@@ -206,38 +201,35 @@ class Block:
 
 
 def check_chunk(chunk: object, first: Block | None) -> Block:
-    """`chunk` as a Block, or `BadChunk`. It must be like the stream's `first`, if there is one."""
+    """`chunk` as a Block, like the stream's `first` if there is one. Raises `ValueError`."""
     if not isinstance(chunk, Chunk):
-        raise BadChunk(f"yielded {type(chunk).__name__}, not a Chunk")
-    try:
-        samples = np.array(chunk.samples, dtype=np.float64, ndmin=2)
-        rate_hz = float(chunk.rate_hz)
-        times = None if chunk.timestamps is None else np.array(chunk.timestamps, float, ndmin=1)
-        off = np.zeros(samples.shape[-1], bool)
-        if chunk.lead_off is not None:
-            off = np.array(chunk.lead_off, bool, ndmin=1)
-        names = tuple(str(name) for name in chunk.channels)
-    except (TypeError, ValueError, OverflowError):
-        raise BadChunk("yielded a chunk that is not made of numbers") from None
+        raise ValueError(f"it yielded {type(chunk).__name__}, not a Chunk")
+    samples = np.array(chunk.samples, dtype=np.float64, ndmin=2)
+    rate_hz = float(chunk.rate_hz)
+    times = None if chunk.timestamps is None else np.array(chunk.timestamps, float, ndmin=1)
+    off = np.zeros(samples.shape[-1], bool)
+    if chunk.lead_off is not None:
+        off = np.array(chunk.lead_off, bool, ndmin=1)
+    names = tuple(str(name) for name in chunk.channels)
     if not (math.isfinite(rate_hz) and rate_hz > 0):
-        raise BadChunk(f"declared a rate of {rate_hz} Hz")
+        raise ValueError(f"it declared a rate of {rate_hz} Hz")
     if not isinstance(chunk.lost, numbers.Integral) or chunk.lost < 0:
-        raise BadChunk(f"reported {chunk.lost} lost samples")
+        raise ValueError(f"it reported {chunk.lost} lost samples")
     unit, lost = str(chunk.unit), int(chunk.lost)
     if not samples.size:
         return Block(rate_hz, unit, (), np.empty((1, 0)), np.empty(0, bool), None, lost)
     if samples.ndim != 2 or len(samples) > MAX_CHANNELS or samples.size > MAX_VALUES // 2:
-        raise BadChunk(f"yielded samples shaped {samples.shape}, not a chunk of (channels, n)")
+        raise ValueError(f"it yielded samples shaped {samples.shape}, not (channels, n)")
     rows, count = samples.shape
     if names and len(names) != rows:
-        raise BadChunk(f"yielded {rows} channels with {len(names)} names")
+        raise ValueError(f"it yielded {rows} channels with {len(names)} names")
     if off.shape != (count,):
-        raise BadChunk("did not give one lead_off flag for each sample")
+        raise ValueError("it did not give one lead_off flag for each sample")
     if times is not None and (times.shape != (count,) or not np.isfinite(times).all()):
-        raise BadChunk("did not give one finite timestamp for each sample")
+        raise ValueError("it did not give one finite timestamp for each sample")
     names = names or tuple(f"ch{row}" for row in range(rows))
     if first and (rate_hz, unit, names) != (first.rate_hz, first.unit, first.channels):
-        raise BadChunk("changed its rate, unit or channels in mid-stream")
+        raise ValueError("it changed its rate, unit or channels in mid-stream")
     samples[np.isinf(samples)] = np.nan
     return Block(rate_hz, unit, names, samples, off, times, lost)
 
@@ -264,7 +256,6 @@ class SampleBuffer:
         return held[max(0, first - self.first) : max(0, end - self.first)]
 
     def forget_before(self, number: int) -> None:
-        """Let go of earlier samples."""
         number = min(max(number, self.first), self.end)
         del self._bytes[: (number - self.first) * self._row.itemsize]
         self.first = number
@@ -274,7 +265,8 @@ class SampleAssembler:
     """One sensor's samples so far. It has no thread and no clock of its own: `Capture` has both.
 
     A live sensor's samples are held back until they arrive at a steady pace. That pace tells when
-    each was taken, and those taken before the first one arrived are dropped.
+    each was taken, and those taken before the first one arrived are dropped. `rate_hz` is the
+    declared rate, unless the measured one clearly differs.
     """
 
     def __init__(self, name: str, *, live: bool, request: ChannelRequest) -> None:
@@ -288,6 +280,7 @@ class SampleAssembler:
         self._arrivals = ArrivalTimes()
         self._began = self._fitted = self._initial_hz = 0.0
         self.pace: RateFit | None = None
+        self.rate_hz = self._declared_hz = 1.0
         self._rate_corrected = self._lead_off = self._had_lead_off = self._dropped_out = False
         self._start = self._pending_lost = self._lost = 0
 
@@ -297,36 +290,16 @@ class SampleAssembler:
         return self._first_block is not None and (self.pace is not None or not self._live)
 
     @property
-    def rate_hz(self) -> float:
-        """The declared rate, unless the measured one clearly differs."""
-        if self.pace and self._rate_corrected:
-            return self.pace.rate_hz
-        return self._first_block.rate_hz if self._first_block else 1.0
-
-    @property
     def count(self) -> int:
         """How many samples the recording has so far."""
         return self._buffer.end - self._start if self.ready else 0
 
     @property
-    def stuck(self) -> bool:
-        """Whether a live sensor that claims contact has repeated one value for seconds."""
-        if not self._live or self.count < STUCK_S * self.rate_hz:
-            return False
-        recent = self.last(STUCK_S)
-        present = recent.samples[:, np.isfinite(recent.samples).all(axis=0)]
-        mostly_gaps = 2 * present.size < recent.samples.size
-        return not (recent.rejected or mostly_gaps or np.diff(present).any())
-
-    @property
     def warnings(self) -> tuple[str, ...]:
-        """What was corrected or is missing."""
         found = []
-        if self._rate_corrected and self._first_block:
-            found.append(
-                f"declared {self._first_block.rate_hz:g} Hz, measured {self.rate_hz:.0f} Hz; "
-                "using the measured rate"
-            )
+        if self._rate_corrected:
+            rates = f"declared {self._declared_hz:g} Hz, measured {self.rate_hz:.0f} Hz"
+            found.append(f"{rates}; using the measured rate")
         if self._lost:
             found.append(f"{self._lost} samples were lost on the way; the gaps are left out")
         if self._dropped_out:
@@ -342,6 +315,7 @@ class SampleAssembler:
         if self._first_block is None:
             self._rows, self._channels = self._request.select(block.channels)
             self._buffer = SampleBuffer(len(self._rows))
+            self.rate_hz = self._declared_hz = block.rate_hz
             self._first_block, self._began, self._pending_lost = block, now, 0
         samples, lead_off = self._with_gaps(block)
         self._buffer.add(samples, lead_off)
@@ -382,7 +356,7 @@ class SampleAssembler:
         self._had_lead_off |= off
         self._arrivals.add(self._buffer.end, now)
         if self.pace is None:
-            self._settle(block.rate_hz, now)
+            self._settle(now)
         elif not off and now - self._fitted >= _REFIT_S:
             self._fitted = now
             dropout = self._arrivals.take_dropout(self.pace)
@@ -391,11 +365,11 @@ class SampleAssembler:
                 self._dropped_out |= dropout.stop > self._start
             pace = self._arrivals.pace(_SETTLE_S)
             if pace:
-                self._refit(pace, block.rate_hz)
+                self._refit(pace)
 
-    def _settle(self, declared_hz: float, now: float) -> None:
+    def _settle(self, now: float) -> None:
         """Once the pace is steady, drop the samples that were taken before the capture began."""
-        pace = self._arrivals.pace(_SETTLE_S)
+        declared_hz, pace = self._declared_hz, self._arrivals.pace(_SETTLE_S)
         if pace and pace.rate_hz > _CLEARLY_FASTER * declared_hz:
             # Wait longer, to tell a faster device from a backlog that is still draining.
             pace = self._arrivals.pace(_SETTLE_FAST_S)
@@ -405,15 +379,15 @@ class SampleAssembler:
             fresh = math.ceil((self._began + _FRESH_MARGIN_S - pace.origin) * pace.rate_hz)
             self._buffer.forget_before(max(fresh, pace.since))
             self._start, self._initial_hz = self._buffer.first, pace.rate_hz
-            self._refit(pace, declared_hz)
+            self._refit(pace)
         elif now - self._began > _SETTLE_WITHIN_S:
             raise SensorError(
                 f"The sensor {self._name} does not deliver its samples as they are taken, so old "
                 "ones cannot be told from new; check its connection and its rate."
             )
 
-    def _refit(self, pace: RateFit, declared_hz: float) -> None:
-        known = self.pace
+    def _refit(self, pace: RateFit) -> None:
+        known, declared_hz = self.pace, self._declared_hz
         # A line fitted across a dropout is both looser and slower, by up to three times its error.
         # So a looser line counts only if it differs by more, or if it bears out the declared rate.
         if (
@@ -431,6 +405,7 @@ class SampleAssembler:
             )
         self.pace = pace
         self._rate_corrected = pace.differs_from(declared_hz, RATE_TOLERANCE)
+        self.rate_hz = pace.rate_hz if self._rate_corrected else declared_hz
 
     def restart(self) -> None:
         """Forget the samples so far, and count from here."""

@@ -5,20 +5,23 @@ import math
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
-from typing import Protocol, Self, runtime_checkable
+from collections.abc import Callable, Generator, Iterator
+from typing import Self
 
-from authcore.errors import AuthcoreError, PluginError, SensorError
-from authcore.hookspecs import Live, MayFallSilent, Simulated, SlowToConnect, Worn
+import numpy as np
+
+from authcore.errors import AuthcoreError, SensorError
+from authcore.hookspecs import Chunk, Live, MayFallSilent, Simulated, SlowToConnect, Worn
 from authcore.recognition.pipeline import load_libraries
 from authcore.recognition.profile import Step
 from authcore.registry import blamed_on
-from authcore.sensing.assembler import BadChunk, ChannelRequest, SampleAssembler
+from authcore.sensing.assembler import ChannelRequest, SampleAssembler
 from authcore.signal import Signal
 
 _ENDINGS = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]
 _CONNECT_S = 5.0
 _SILENCE_S = 3.0
+_STUCK_S = 2.5
 _RELEASE_S = 2.0
 _POLL_S = 0.05
 _READ_AHEAD_S = 120.0
@@ -51,13 +54,6 @@ def releasing_on_termination() -> Iterator[None]:
                 signal.signal(number, signal.SIG_DFL)
         if received:
             signal.raise_signal(received[0])
-
-
-@runtime_checkable
-class Closes(Protocol):
-    """A stream that can release its device, as every generator can."""
-
-    def close(self) -> None: ...
 
 
 class Capture:
@@ -138,7 +134,12 @@ class Capture:
         no `failure` and passes when the signal moves; it is an error only when `until` meets it.
         """
         with self._changed:
-            return self._assembler.stuck
+            if not self.live or self.seconds < _STUCK_S:
+                return False
+            recent = self.tail(_STUCK_S)
+        present = recent.samples[:, np.isfinite(recent.samples).all(axis=0)]
+        mostly_gaps = 2 * present.size < recent.samples.size
+        return not (recent.rejected or mostly_gaps or np.diff(present).any())
 
     @property
     def failure(self) -> AuthcoreError | None:
@@ -165,7 +166,7 @@ class Capture:
                 failure = self.failure
                 if failure:
                     raise failure
-                if self._assembler.stuck and not self._stopped:
+                if self.stuck and not self._stopped:
                     raise SensorError(
                         f"The sensor {self._name} is stuck at one value; check that the "
                         "electrodes touch the skin, then check its wiring and power."
@@ -198,8 +199,8 @@ class Capture:
 
     def _read(self) -> None:
         try:
-            with blamed_on(self._name):
-                finished = self._read_stream()
+            with blamed_on(self._name), contextlib.closing(self._chunks()) as chunks:
+                finished = all(map(self._take, chunks))
             if finished and (self.live or not self._assembler.ready):
                 raise SensorError(f"The sensor {self._name} stopped sending; {_CHECK_IT}.")
             self.ended = finished
@@ -209,17 +210,9 @@ class Capture:
         with self._changed:
             self._changed.notify_all()
 
-    def _read_stream(self) -> bool:
-        """Whether the stream came to its own end."""
+    def _chunks(self) -> Generator[Chunk, None, None]:
         try:
-            stream = iter(self._sensor.stream())
-            try:
-                return all(self._take(chunk) for chunk in stream)
-            finally:
-                if isinstance(stream, Closes):
-                    stream.close()
-        except BadChunk as problem:
-            raise PluginError(f"The sensor {self._name} {problem}; tell its author.") from None
+            yield from self._sensor.stream()
         except OSError as error:
             raise SensorError(f"The sensor {self._name} failed ({error}); {_CHECK_IT}.") from error
 

@@ -58,9 +58,7 @@ def choose_sensor(
         )
     name, _, argument = spec.partition(":")
     if "/" in name or "." in name or re.fullmatch(r"COM\d+", name):
-        raise InputError(
-            f"{where}: name the kind of sensor first, as in serial:{spec} or replay:{spec}."
-        )
+        raise InputError(f"{where}: name the sensor first, as in serial:{spec} or replay:{spec}.")
     if name != str(default).partition(":")[0]:
         options = {}
     factory = registry.find(name, "sensor", where=where).factory

@@ -7,23 +7,18 @@ With one analog input, a frame is three bytes, most significant bit first:
     byte 2   a sequence number of 4 bits, then a CRC of 4 bits
 """
 
-from __future__ import annotations
-
 import contextlib
 import math
 import re
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, ClassVar
+from typing import Annotated, ClassVar
 
 import msgspec
 
 from authcore import Chunk, SensorError
-from authcore_sensors.serial_lines import open_port, plugged_in, receive
-
-if TYPE_CHECKING:
-    from serial import Serial
+from authcore_sensors.serial_lines import Port, open_port, plugged_in, receive
 
 _BAUD = 115200
 _STOP = 0x00
@@ -39,7 +34,7 @@ _SEQUENCE = 16
 _FRAMES_TO_SYNC = 4
 
 
-def crc_holds(frame: bytes) -> bool:
+def crc_holds(frame: bytes | bytearray) -> bool:
     """Whether the frame, as a polynomial over GF(2), is a multiple of x⁴ + x + 1."""
     remainder = int.from_bytes(frame)
     while remainder >= 0b10000:
@@ -51,41 +46,37 @@ class FrameDecoder:
     """Bytes to samples, finding its way back in after bytes were lost or damaged."""
 
     def __init__(self) -> None:
-        self._bytes = b""
+        self._bytes = bytearray()
         self._expected: int | None = None
-        self._in_sync = False
         self._skipped = 0
 
     def feed(self, data: bytes) -> list[tuple[int, list[int]]]:
         """Unbroken runs of samples, each with the number that were lost before it."""
         self._bytes += data
         runs: list[tuple[int, list[int]]] = [(0, [])]
-        at = 0
-        while len(self._bytes) - at >= _FRAME * (1 if self._in_sync else _FRAMES_TO_SYNC):
-            frame = self._bytes[at : at + _FRAME]
-            if self._in_sync and crc_holds(frame) and frame[2] >> 4 == self._expected:
-                runs[-1][1].append((frame[1] & 0x0F) << 6 | frame[0] >> 2)
-                self._expected = ((frame[2] >> 4) + 1) % _SEQUENCE
-                at += _FRAME
-            elif self._in_sync:
-                self._in_sync = False
-            elif self._frames_start(at):
-                runs.append((self._lost_before(frame[2] >> 4), []))
-                self._in_sync, self._expected, self._skipped = True, frame[2] >> 4, 0
-            else:
-                at += 1
-                self._skipped += 1
-        self._bytes = self._bytes[at:]
+        while len(self._bytes) >= _FRAME:
+            frame = self._bytes[:_FRAME]
+            number = frame[2] >> 4
+            if self._skipped or number != self._expected or not crc_holds(frame):
+                if len(self._bytes) < _FRAME * _FRAMES_TO_SYNC:
+                    break
+                if not self._frames_follow(number):
+                    del self._bytes[0]
+                    self._skipped += 1
+                    continue
+                runs.append((self._lost_before(number), []))
+            runs[-1][1].append((frame[1] & 0x0F) << 6 | frame[0] >> 2)
+            self._expected, self._skipped = (number + 1) % _SEQUENCE, 0
+            del self._bytes[:_FRAME]
         return runs
 
-    def _frames_start(self, at: int) -> bool:
+    def _frames_follow(self, first: int) -> bool:
         # One in 16 random triples passes a 4-bit CRC, so a single frame proves nothing.
-        starts = range(at, at + _FRAME * _FRAMES_TO_SYNC, _FRAME)
-        frames = [self._bytes[start : start + _FRAME] for start in starts]
-        return all(
-            crc_holds(frame) and frame[2] >> 4 == ((frames[0][2] >> 4) + index) % _SEQUENCE
-            for index, frame in enumerate(frames)
-        )
+        for index in range(_FRAMES_TO_SYNC):
+            frame = self._bytes[index * _FRAME : (index + 1) * _FRAME]
+            if not crc_holds(frame) or frame[2] >> 4 != (first + index) % _SEQUENCE:
+                return False
+        return True
 
     def _lost_before(self, number: int) -> int:
         if self._expected is None:
@@ -138,9 +129,7 @@ class Bitalino:
                 with contextlib.suppress(OSError):  # It may be unplugged already.
                     port.write(bytes([_STOP]))
 
-    def _start(self, port: Serial) -> Iterator[Chunk]:
-        from serial import SerialTimeoutException
-
+    def _start(self, port: Port) -> Iterator[Chunk]:
         # pyserial opens a Bluetooth port without waiting for the link, and what is written before
         # the link is up may be lost. So the question is repeated.
         answer, asked, deadline = b"", -math.inf, time.monotonic() + _ANSWER_S
@@ -151,7 +140,7 @@ class Bitalino:
                 )
             if time.monotonic() - asked > _ASK_AGAIN_S:
                 # A program that crashed leaves it streaming. The version follows the last frame.
-                with contextlib.suppress(SerialTimeoutException):  # The link is not up yet.
+                with contextlib.suppress(OSError):  # The link is not up yet.
                     _command(port, _STOP)
                     _command(port, _VERSION)
                 asked = time.monotonic()
@@ -162,6 +151,6 @@ class Bitalino:
         port.write(bytes([0b100 << _INPUTS.index(self._input) | 0b01]))
 
 
-def _command(port: Serial, byte: int) -> None:
+def _command(port: Port, byte: int) -> None:
     port.write(bytes([byte]))
     time.sleep(_COMMAND_GAP_S)

@@ -2,7 +2,6 @@
 
 import difflib
 import math
-import platform
 import time
 import warnings
 from collections.abc import Iterator
@@ -38,8 +37,8 @@ def _import_brainflow() -> Any:
         raise authcore.missing_extra("brainflow") from None
     except OSError as error:
         raise InputError(
-            f"BrainFlow's library does not load on this {platform.machine()} machine ({error}). "
-            "Its Linux wheel is for x86-64 alone; on a Raspberry Pi, build BrainFlow from source."
+            f"BrainFlow's library does not load ({error}). Its Linux wheel is for x86-64 alone; "
+            "on a Raspberry Pi, build BrainFlow from source."
         ) from None
     return board_shim
 
@@ -137,31 +136,24 @@ class BrainFlow:
             settings.other_info = self.other_info or "fw:auto"
         if _board_name(self.board) in ("playback_file", "streaming"):
             if self.master_board is None:
-                raise InputError(
-                    f"The board {self.board} passes on another's data; "
-                    "name that one as `master_board` in the site file's [sensor]."
-                )
+                raise InputError(f"{self.board} needs `master_board` in the site file's [sensor].")
             source = _find_board(shim, self.master_board)
             settings.master_board = source.value
         return shim.BoardShim(board.value, settings), source
 
     def _channels(self, about: dict[str, Any]) -> tuple[list[int], tuple[str, ...]]:
         kinds = (self.modality,) if self.modality else ("ecg", "eeg", "emg")
-        for kind in kinds:
-            rows = about.get(f"{kind}_channels")
-            if not rows:
-                continue
-            names = about.get("eeg_names", "").split(",")
-            if kind != "eeg" or not len(names) == len(rows) > 1:
-                names = [f"ch{index}" for index in range(len(rows))]
-            if kind == "ecg":  # Unless --channel says otherwise, the first two are leads I and II.
-                names[:2] = ["ECG I ch0", "ECG II ch1"][: len(rows)]
-            if kind == "ecg" and about.get("ppg_channels"):
-                return [*rows, about["ppg_channels"][0]], (*names, "PPG")
-            return rows, tuple(names)
-        raise InputError(
-            f"The board {self.board} has no {' or '.join(kinds)} channel; use another --profile."
-        )
+        kind = next((kind for kind in kinds if about.get(f"{kind}_channels")), None)
+        if kind is None:
+            raise InputError(f"{self.board} has no {' or '.join(kinds)} channel; change --profile.")
+        rows, names = about[f"{kind}_channels"], about.get("eeg_names", "").split(",")
+        if kind != "eeg" or not len(names) == len(rows) > 1:
+            names = [f"ch{index}" for index in range(len(rows))]
+        if kind == "ecg":  # Unless --channel says otherwise, the first two are leads I and II.
+            names[:2] = ["ECG I ch0", "ECG II ch1"][: len(rows)]
+        if kind == "ecg" and about.get("ppg_channels"):
+            return [*rows, about["ppg_channels"][0]], (*names, "PPG")
+        return rows, tuple(names)
 
     def _chunks(
         self, session: Any, source: str, about: dict[str, Any], length: float

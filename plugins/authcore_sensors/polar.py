@@ -9,7 +9,6 @@ then          signed samples of 3 bytes, in microvolts, little-endian
 import asyncio
 import contextlib
 import importlib
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -26,47 +25,37 @@ _POLL_S = 0.02
 class EcgFrames:
     """Frames to chunks. They have no counter, so their times tell both the rate and the losses.
 
-    A strap's rate is up to 2% off, so frames are held until two in a row have shown what it is.
+    A strap's rate is up to 2% off, so the signal starts once two frames in a row have shown it.
     """
 
     def __init__(self) -> None:
         self._rate_hz: float | None = None
-        self._held: list[tuple[int, list[int]]] = []
         self._last_ns: int | None = None
 
     def feed(self, frame: bytes) -> list[Chunk]:
-        """The chunks that are ready. A damaged frame is passed over, and so becomes a gap."""
+        """The frame's chunk, if any. A damaged frame is passed over, and so becomes a gap."""
         if len(frame) <= _HEADER or frame[0] != 0:
             return []
         if frame[9] != 0:
-            raise SensorError(
-                f"The Polar sends ECG frames of type {frame[9]}, and only the H10's type 0 can "
-                "be read; use an H10."
-            )
+            raise SensorError(f"The Polar's ECG frames of type {frame[9]} are unknown; use an H10.")
         if (len(frame) - _HEADER) % _SAMPLE:
             return []
         starts = range(_HEADER, len(frame), _SAMPLE)
         samples = [int.from_bytes(frame[at : at + _SAMPLE], "little", signed=True) for at in starts]
         end_ns = int.from_bytes(frame[1:9], "little")
-        if self._rate_hz is None and self._held and end_ns > self._held[-1][0]:
-            rate_hz = len(samples) * 1e9 / (end_ns - self._held[-1][0])
-            if abs(rate_hz / RATE_HZ - 1) < _RATE_SPREAD:
-                self._rate_hz = round(rate_hz, 2)
-        self._held.append((end_ns, samples))
-        if self._rate_hz is None:
+        previous_ns, self._last_ns = self._last_ns, end_ns
+        if previous_ns is None:
             return []
-        ready, self._held = self._held, []
-        return [self._chunk(*held, self._rate_hz) for held in ready]
-
-    def _chunk(self, end_ns: int, samples: list[int], rate_hz: float) -> Chunk:
-        lost = 0
-        if self._last_ns is not None:
-            lost = round((end_ns - self._last_ns) / 1e9 * rate_hz) - len(samples)
-        self._last_ns = end_ns
+        elapsed_s = (end_ns - previous_ns) / 1e9
+        if self._rate_hz is None:
+            if abs(elapsed_s * RATE_HZ / len(samples) - 1) > _RATE_SPREAD:
+                return []
+            self._rate_hz = round(len(samples) / elapsed_s, 2)
+        lost = round(elapsed_s * self._rate_hz) - len(samples)
         if abs(lost) <= 1 + _RATE_SPREAD * len(samples):
             lost = 0
         # A clock that went back was reset, at a break of unknown length.
-        return Chunk(samples, rate_hz, "uV", ("ECG",), lost=1 if lost < 0 else lost)
+        return [Chunk(samples, self._rate_hz, "uV", ("ECG",), lost=1 if lost < 0 else lost)]
 
 
 def _link() -> Any:
@@ -96,7 +85,7 @@ class Polar:
     def stream(self) -> Iterator[Chunk]:
         if self.modality not in (None, "ecg"):
             raise InputError(f"A Polar gives only ECG, not {self.modality}; use --profile ecg.")
-        arrived, frames = deque[bytes](), EcgFrames()
+        arrived, frames = list[bytes](), EcgFrames()
         with asyncio.Runner() as runner:
             link = runner.get_loop().create_task(_link().follow(self.device, arrived.append))
             try:
@@ -104,7 +93,7 @@ class Polar:
                     runner.run(asyncio.sleep(_POLL_S))
                     yield Chunk([], RATE_HZ)
                     while arrived:
-                        yield from frames.feed(arrived.popleft())
+                        yield from frames.feed(arrived.pop(0))
             finally:
                 # The link stops the strap as it ends, with the help of bleak's own tasks. Closing
                 # the runner would cancel those at the same moment.

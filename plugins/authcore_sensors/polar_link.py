@@ -8,7 +8,7 @@ from typing import NoReturn
 
 import bleak
 from bleak.backends.device import BLEDevice
-from bleak.exc import BleakBluetoothNotAvailableError, BleakCharacteristicNotFoundError, BleakError
+from bleak.exc import BleakBluetoothNotAvailableError, BleakError
 
 from authcore import SensorError
 
@@ -18,7 +18,7 @@ _DATA = "fb005c82-02e7-f387-1cad-8acd2d8df0c8"
 _START = bytes.fromhex("02 00 00 01 82 00 01 01 0e 00")  # ECG, at 130 Hz and 14 bits.
 _STOP = bytes.fromhex("03 00")
 _REPLY, _STOPPED = 0xF0, 0x01
-_ALREADY_STARTED, _BAD_MTU = 6, 10
+_ALREADY_STARTED = 6
 
 _RADIO_S = 2.0
 _LISTEN_S = 2.0
@@ -59,27 +59,23 @@ async def in_reach() -> list[str]:
 
 async def follow(wanted: str, on_frame: Callable[[bytes], None]) -> NoReturn:
     """Pass on a strap's frames until cancelled. It reconnects, and never to another strap."""
-    device, failures = await _find(wanted), 0
+    device = await _find(wanted)
+    failures, pair = 0, False
     while True:
         try:
-            await _session(device, on_frame)
-            failures = 0
-        except BleakCharacteristicNotFoundError:
-            raise SensorError(f"{device.name} offers no ECG; update its firmware.") from None
-        except _LINK_ERRORS as error:
+            await _session(device, on_frame, pair)
+            failures, pair = 0, False
+        except (*_LINK_ERRORS, NotImplementedError) as error:  # macOS pairs in its own dialog.
             failures += 1
-            if failures == _ATTEMPTS or _NEEDS_PAIRING.search(str(error)):
-                raise _cannot_connect(device, "does not stay connected", error) from None
+            if pair or failures == _ATTEMPTS:
+                problem = "could not be paired" if pair else "does not stay connected"
+                raise SensorError(
+                    f"{device.name} {problem} ({str(error) or 'no answer'}). Wear it, close any "
+                    "app that uses it, and pair it afresh in the Bluetooth settings, or run "
+                    f"`bluetoothctl`, then `scan on` and `pair {device.address}`."
+                ) from None
+            pair = bool(_NEEDS_PAIRING.search(str(error)))
         device = await _find(device.address)  # BlueZ forgets a device that was out of range.
-
-
-def _cannot_connect(device: BLEDevice, problem: str, error: Exception) -> SensorError:
-    return SensorError(
-        f"{device.name} {problem} ({str(error) or 'no answer'}). Recent firmware must be paired "
-        "once: wear the strap, close any app that uses it, and pair it in this computer's "
-        f"Bluetooth settings, or run `bluetoothctl`, then `scan on` and `pair {device.address}`. "
-        "If it is listed as paired already, remove it there first."
-    )
 
 
 @contextlib.asynccontextmanager
@@ -129,7 +125,7 @@ async def _find(wanted: str) -> BLEDevice:
     raise SensorError(f"No {name} is in reach; {remedy}.")
 
 
-async def _session(device: BLEDevice, on_frame: Callable[[bytes], None]) -> None:
+async def _session(device: BLEDevice, on_frame: Callable[[bytes], None], pair: bool) -> None:
     """One connection. It returns when the strap has gone, or has stopped of its own accord."""
     over, replies = asyncio.Event(), asyncio.Queue[bytes]()
 
@@ -146,40 +142,22 @@ async def _session(device: BLEDevice, on_frame: Callable[[bytes], None]) -> None
                 pass
             return reply[3]
 
-    async def start() -> int:
-        for uuid in handlers.keys() - subscribed:
-            await client.start_notify(uuid, handlers[uuid])
-            subscribed.add(uuid)
-        return await status_of(_START)
-
-    handlers = {_CONTROL: on_control, _DATA: lambda _, frame: on_frame(bytes(frame))}
-    subscribed = set[str]()
     client = bleak.BleakClient(device, lambda _: over.set(), timeout=_CONNECT_S)
     try:
         await client.connect()
-        try:
-            status = await start()
-        except BleakError as error:
-            if not _NEEDS_PAIRING.search(str(error)):
-                raise
-            try:
-                await asyncio.wait_for(client.pair(), _PAIR_S)
-            except (*_LINK_ERRORS, NotImplementedError) as failure:  # macOS has its own dialog.
-                raise _cannot_connect(device, "could not be paired", failure) from None
-            status = await start()
+        if pair:
+            await asyncio.wait_for(client.pair(), _PAIR_S)
+        await client.start_notify(_CONTROL, on_control)
+        await client.start_notify(_DATA, lambda _, frame: on_frame(bytes(frame)))
+        status = await status_of(_START)
         if status == _ALREADY_STARTED:  # By a program that crashed.
             await status_of(_STOP)
             over.clear()
             status = await status_of(_START)
-        if status == _BAD_MTU:
-            raise SensorError(
-                f"{device.name} needs Bluetooth packets of 232 bytes, which this adapter does not "
-                "offer; use one for Bluetooth 4.2 or later."
-            )
         if status:
             raise SensorError(
-                f"{device.name} refused to start its ECG (status {status}); take the sensor off "
-                "its strap for a minute, and check its battery."
+                f"{device.name} refused to start its ECG (status {status}); check its battery, "
+                "and that the adapter has Bluetooth 4.2, with packets of 232 bytes."
             )
         await over.wait()
     finally:

@@ -4,8 +4,6 @@ Some boards print as fast as the line allows, as SparkFun's sketch does. Each sa
 when the last has been sent, so "512" takes longer than "99", and samples are timed by their bytes.
 """
 
-from __future__ import annotations
-
 import contextlib
 import errno
 import functools
@@ -15,7 +13,7 @@ import re
 import time
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, ClassVar
+from typing import TYPE_CHECKING, Annotated, ClassVar, TypeAlias
 
 import msgspec
 import numpy as np
@@ -26,6 +24,8 @@ from authcore import Chunk, InputError, SensorError
 
 if TYPE_CHECKING:
     from serial import Serial
+
+Port: TypeAlias = "Serial"
 
 _POLL_S = 0.03
 _READ_BYTES = 65536
@@ -60,7 +60,7 @@ def plugged_in() -> list[tuple[str, str]]:
 
 
 @contextlib.contextmanager
-def open_port(name: str, baud: int) -> Iterator[Serial]:
+def open_port(name: str, baud: int) -> Iterator[Port]:
     """The port, locked against other programs, with whatever it had buffered thrown away."""
     try:
         import serial
@@ -80,7 +80,7 @@ def open_port(name: str, baud: int) -> Iterator[Serial]:
         ) from None
 
 
-def receive(port: Serial) -> bytes:
+def receive(port: Port) -> bytes:
     """What comes in the next few hundredths of a second, which may be nothing."""
     time.sleep(_POLL_S)
     return port.read(_READ_BYTES)
@@ -116,7 +116,7 @@ def is_full(reads: Sequence[tuple[float, int]], bytes_hz: float, final: bool) ->
     return False if final or drift_s > 2 * allowed_s + _JITTER_S else None
 
 
-def listen(port: Serial, empty: Chunk) -> Generator[Chunk, None, tuple[bytes, float | None]]:
+def listen(port: Port, empty: Chunk) -> Generator[Chunk, None, tuple[bytes, float | None]]:
     """Set the port to the baud at which text comes, and yield `empty` meanwhile.
 
     It returns that text, and the bytes a second if they fill the line.

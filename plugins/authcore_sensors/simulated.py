@@ -4,10 +4,10 @@ import functools
 import hashlib
 import time
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import msgspec
 import numpy as np
@@ -129,14 +129,12 @@ class SimulatedSession:
     def _breath(self, times: FloatArray | float) -> FloatArray:
         return np.asarray(np.sin(2 * np.pi * self._breath_hz * times + self._phase))
 
-    def _varied_beat(self) -> Callable[[FloatArray], FloatArray]:
+    def _varied_beat(self) -> Any:
         times, mean, components = _population()
         weights = self._weights.copy()
         weights[: _FINE_COMPONENTS.stop] += self._rhythm.normal(0, 0.06, _FINE_COMPONENTS.stop)
         beat = mean + np.tensordot(weights, components, 1)
-        spline: Callable[[FloatArray], FloatArray]
-        spline = scipy.interpolate.CubicSpline(times, beat, axis=1, extrapolate=False)
-        return spline
+        return scipy.interpolate.CubicSpline(times, beat, axis=1, extrapolate=False)
 
 
 @dataclass(frozen=True)
@@ -157,10 +155,7 @@ class Simulated:
 
     def stream(self) -> Iterator[Chunk]:
         if self.modality not in (None, "ecg"):
-            raise InputError(
-                f"The simulated sensor gives only ECG, not {self.modality}; "
-                "use --profile ecg, or --sensor replay:FILE."
-            )
+            raise InputError(f"simulated gives only ECG, not {self.modality}; use replay:FILE.")
         rows = select_channels(CHANNELS, self.channel or 0, source="The simulated sensor")
         names = tuple(CHANNELS[row] for row in rows) if self.channel else ("ECG",)
         sitting = SimulatedSession(self.name, self.seed)

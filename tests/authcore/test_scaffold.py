@@ -14,7 +14,7 @@ import pytest
 from authcore import InputError, load_profile
 from authcore.registry import KINDS, Registry
 from authcore.scaffold import write_package
-from authcore.testing.conformance import check_provided
+from authcore.testing import check_provided
 from authcore_sensors.simulated import SimulatedSession
 
 PAGE = Path(__file__).parents[2] / "docs" / "plugins.md"

@@ -13,8 +13,7 @@ import pytest
 
 from authcore import Chunk, InputError, Retry, Signal, Span
 from authcore.registry import KINDS, Provided, builtin_registry
-from authcore.testing import assert_conforms, conformance
-from authcore.testing.conformance import check_provided
+from authcore.testing import assert_conforms, check_provided
 
 BUILT_IN = [found for kind in KINDS for found in builtin_registry().provided(kind).values()]
 
@@ -145,7 +144,7 @@ def test_a_faulty_sensor_is_caught(faulty, message):
 
 @pytest.mark.parametrize("leak", ["file", "thread"])
 def test_a_sensor_that_does_not_let_go_is_caught(leak, monkeypatch):
-    monkeypatch.setattr(conformance, "_WIND_DOWN_S", 0.1)
+    monkeypatch.setattr("authcore.testing._WIND_DOWN_S", 0.1)
     done = threading.Event()
     with contextlib.ExitStack() as cleanup:
         cleanup.callback(done.set)

@@ -57,8 +57,8 @@ def test_digest_follows_what_can_change_a_score(load):
         ("", "modality"),
         ('modality = "ECG"', 'lower case, such as "ecg"'),
         ("modality = ", "not valid TOML"),
-        (f"{NOTCH}width_hz =\u00a02", "line 4.*without the no-break space"),
-        ("modality = \u201cecg\u201d", "without the left double quotation mark"),
+        (f"{NOTCH}width_hz =\u00a02", "line 4, column 11.*no-break space"),
+        ("modality = \u201cecg\u201d", "line 1, column 12.*curly quotation mark"),
     ],
 )
 def test_mistake_is_named_in_one_line(load, text, words):

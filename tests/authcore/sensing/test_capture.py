@@ -117,7 +117,7 @@ def test_a_sensor_may_reuse_its_buffer():
     ("chunk", "error", "message"),
     [
         ([1, 2], PluginError, "not a Chunk"),
-        (Chunk(["a"], 10), PluginError, "not made of numbers"),
+        (Chunk(["a"], 10), PluginError, "fake failed.*could not convert string"),
         (Chunk(np.ones((2, 2, 2)), 10), PluginError, "shaped"),
         (Chunk([1], float("nan")), PluginError, "rate of nan"),
         (Chunk([1], 20), PluginError, "changed its rate"),

@@ -42,9 +42,9 @@ def first_samples(polar):
 
 @pytest.mark.parametrize("rate_hz", [127.4, 130, 132.6])
 def test_the_frames_times_give_the_rate_and_each_loss(rate_hz):
-    chunks = chunks_of(1, 3, 4, 5, 15, 2, 3, rate_hz=rate_hz)
+    chunks = chunks_of(1, 3, 4, 6, 7, 17, 2, 3, rate_hz=rate_hz)
     assert {chunk.rate_hz for chunk in chunks} == {rate_hz}
-    assert [chunk.lost for chunk in chunks] == [0, FRAME, 0, 0, 9 * FRAME, 1, 0]
+    assert [chunk.lost for chunk in chunks] == [0, FRAME, 0, 9 * FRAME, 1, 0]
     assert chunks[0].samples[:3] == [-(2**23), 2**23 - 1, 0]
 
 

@@ -1,4 +1,4 @@
-"""The checks of the conformance kit, for every kind of plugin."""
+"""The conformance kit, for a plugin's own tests. It needs no test framework."""
 
 import contextlib
 import dataclasses
@@ -10,7 +10,7 @@ import tempfile
 import threading
 import time
 import typing
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from functools import partial
 from pathlib import Path
@@ -20,18 +20,26 @@ import click
 import numpy as np
 from click.testing import CliRunner
 
+from authcore.channel_names import select_channels
 from authcore.decision import Decision
-from authcore.errors import InputError, Refused, Retry, SensorError
+from authcore.errors import AuthcoreError, InputError, Refused, Retry, SensorError
 from authcore.hookspecs import Discovers, Live, ReadRequest, Simulated
-from authcore.options import build, required_options
+from authcore.options import build, required_options, suggest
 from authcore.recognition import pipeline
-from authcore.recognition.profile import EnrollmentRules, Profile, Step
+from authcore.recognition.profile import (
+    EnrollmentRules,
+    Profile,
+    Step,
+    builtin_profiles,
+    load_profile,
+)
 from authcore.recognition.recognizer import Recognizer
-from authcore.registry import Kind, Provided, blamed_on, check_kind
-from authcore.sensing.assembler import BadChunk, Block, check_chunk
-from authcore.sensing.capture import Capture, Closes
-from authcore.signal import Signal
-from authcore.testing.examples import example_sets, odd_signals
+from authcore.registry import KINDS, Kind, Provided, blamed_on
+from authcore.sensing.assembler import Block, check_chunk
+from authcore.sensing.capture import Capture
+from authcore.signal import FloatArray, Signal, Span
+
+__all__ = ["assert_conforms", "example_signal"]
 
 T = TypeVar("T")
 
@@ -56,6 +64,124 @@ _DAMAGED_FILES = {
     "words": b"not a recording\nat all\n",
     "NaN and infinity": b"nan\ninf\n",
 }
+_RATE_HZ = 250.0
+_MODALITIES = ("ecg", "eeg", "emg")
+# P, Q, R, S and T: seconds from the R peak, height in mV, and width in seconds.
+_BEAT = np.array(
+    [
+        (-0.16, 0.1, 0.02),
+        (-0.026, -0.1, 0.008),
+        (0, 1, 0.01),
+        (0.03, -0.25, 0.01),
+        (0.25, 0.3, 0.045),
+    ]
+)
+_PULSE = np.array([(0.32, 1, 0.07), (0.56, 0.35, 0.09)])
+_HEART_CHANNELS = ("I", "II", "PPG")
+
+
+def example_signal(
+    modality: str = "ecg",
+    *,
+    person: int = 0,
+    take: int = 0,
+    seconds: float = 12.0,
+    channels: Sequence[str] = ("ECG",),
+) -> Signal:
+    """A synthetic signal at 250 Hz.
+
+    Args:
+        modality: "ecg", "eeg" or "emg".
+        person: Takes of one person resemble each other.
+        take: Which of that person's recordings.
+        seconds: The length.
+        channels: For an ECG, any of "ECG", "I", "II" and "PPG".
+
+    Raises:
+        InputError: There is no example of that modality or channel.
+    """
+    if modality not in _MODALITIES:
+        raise InputError(f"There is no example of {modality}; choose from ecg, eeg and emg.")
+    body, day = np.random.default_rng([person, 0]), np.random.default_rng([person, take + 1])
+    times = np.arange(round(seconds * _RATE_HZ)) / _RATE_HZ
+    if modality == "ecg":
+        rows = select_channels(_HEART_CHANNELS, channels, source="The example")
+        return Signal(_heart(times, body, day)[rows], _RATE_HZ, tuple(channels), "mV")
+    if modality == "eeg":
+        return Signal(_eeg(times, body, day), _RATE_HZ, ("Fp1", "Fp2", "O1", "O2"), "uV")
+    return Signal(_emg(times, body, day), _RATE_HZ, unit="uV")
+
+
+def _heart(times: FloatArray, body: np.random.Generator, day: np.random.Generator) -> FloatArray:
+    """A row for each of `_HEART_CHANNELS`."""
+    lead_i = _BEAT * (1 + body.uniform(-1, 1, _BEAT.shape) * (0.2, 0.6, 0.3))
+    lead_ii = lead_i * (1 + body.uniform(-1, 1, _BEAT.shape) * (0.2, 0.8, 0.3))
+    noise = day.normal(0, 0.01, len(times)) + 0.05 * np.sin(1.5 * times)
+    intervals = day.normal(0.85, 0.03, round(len(times) / _RATE_HZ * 1.5) + 1)
+    rows = np.vstack([noise, day.normal(0, 0.01, (2, len(times)))])
+    for row, waves in zip(rows, (lead_i, lead_ii, _PULSE), strict=True):
+        for peak, (centre, height, width) in itertools.product(np.cumsum(intervals) - 0.4, waves):
+            row += height * np.exp(-0.5 * ((times - peak - centre) / width) ** 2)
+    return rows
+
+
+def _eeg(times: FloatArray, body: np.random.Generator, day: np.random.Generator) -> FloatArray:
+    hertz = np.fft.rfftfreq(len(times), 1 / _RATE_HZ)
+    alpha = body.uniform(0.2, 1.5, (4, 1)) * np.exp(-((hertz - body.uniform(8, 12)) ** 2))
+    shape = alpha + (1 + hertz) ** -body.uniform(0.6, 1.1, (4, 1))
+    return 80 * np.fft.irfft(np.fft.rfft(day.normal(size=(4, len(times)))) * shape, len(times))
+
+
+def _emg(times: FloatArray, body: np.random.Generator, day: np.random.Generator) -> FloatArray:
+    hertz = np.fft.rfftfreq(len(times), 1 / _RATE_HZ)
+    shape = np.exp(-(((hertz - body.uniform(45, 75, (4, 1))) / 40) ** 2))
+    muscles = np.fft.irfft(np.fft.rfft(day.laplace(size=(4, len(times)))) * shape, len(times))
+    effort = (times % 4 > 1.5) * (1 + 0.3 * np.sin(5 * times))
+    crosstalk = np.diag(body.uniform(20, 100, 4)) + body.uniform(0, 25, (4, 4))
+    return np.asarray(crosstalk @ muscles * effort + day.normal(0, 2, muscles.shape))
+
+
+def example_sets(plugin: object) -> Iterator[Sequence[Signal]]:
+    """Sets of comparable signals: raw, then as each built-in profile would hand them to `plugin`.
+
+    A set is two takes of one person, of different lengths, and one take of another.
+    """
+
+    def takes(modality: str, channels: Sequence[str] = ()) -> list[Signal]:
+        example = partial(example_signal, modality, channels=channels or ("ECG",))
+        return [example(), example(take=1, seconds=9), example(person=1)]
+
+    yield from map(takes, _MODALITIES)
+    profiles = [load_profile(name) for name in builtin_profiles()]
+    profiles.append(dataclasses.replace(load_profile("ecg"), channels=("ECG", "PPG")))
+    for profile in profiles:
+        earlier = itertools.takewhile(lambda s: type(s.plugin) is not type(plugin), profile.steps)
+        steps = list(earlier)
+        with contextlib.suppress(AuthcoreError):  # It may find nothing in made-up signals.
+            signals = takes(profile.modality, profile.channels)
+            yield [pipeline.run(profile.select(signal), steps) for signal in signals]
+
+
+def odd_signals(like: Signal) -> dict[str, Signal]:
+    """What a faulty or unusual sensor makes of `like`. NaN is bridged, as in the engine."""
+    samples, rate_hz = like.samples, like.rate_hz
+    bare = Signal(samples, rate_hz, like.channels, like.unit)
+    holed = samples.copy()
+    holed[:, len(holed[0]) // 3 : len(holed[0]) // 2] = np.nan
+    odd = {
+        "a flat signal": bare.replace(samples=np.full_like(samples, 512)),
+        "a signal of zeros": bare.replace(samples=np.zeros_like(samples)),
+        "two samples": bare.replace(samples=samples[:, :2]),
+        "half a second": bare.crop(0, 0.5),
+        "a signal in volts": bare.replace(samples=samples * 1e-6),
+        "converter counts": bare.replace(samples=np.round(samples * 1e4) + 2**23),
+        "a low rate": bare.replace(samples=samples[:, ::5], rate_hz=rate_hz / 5),
+        "three channels": Signal(np.tile(samples[0], (3, 1)), rate_hz),
+        "a gap": bare.replace(samples=holed),
+        "nothing but NaN": bare.replace(samples=np.full_like(samples, np.nan)),
+        "no contact": like.replace(rejected=[Span(0, like.seconds, "no contact")]),
+    }
+    return {name: pipeline.bridge_gaps(signal) for name, signal in odd.items()}
 
 
 class Report(list[tuple[str, str | None]]):
@@ -84,8 +210,6 @@ def require(condition: object, problem: str) -> None:
 
 def describe(error: BaseException) -> str:
     """A failure in one line, without the advice that is meant for a plugin's users."""
-    if isinstance(error, BadChunk):
-        return f"it {error}"
     if isinstance(error, AssertionError) and str(error):
         return str(error)
     error = error.__cause__ or error
@@ -185,20 +309,17 @@ def _check_matcher(report: Report, step: Step, examples: Sequence[Signal]) -> No
     """`examples`, if given, start with two takes of one person and one of another."""
     profile = Profile(step.name, Path(), "", "", _LOOKS_S, (), step, EnrollmentRules())
     recognizer = Recognizer(profile)
-
-    def embeddings(signals: Sequence[Signal]) -> list[np.ndarray]:
-        return [recognizer.sample(signal).embedding for signal in signals]
-
     sets = _check_signals(report, step, recognizer.sample, examples)
     if not sets:
         return
     with report.check("embeds to one length"):
         for signals in sets:
-            lengths = sorted(set(map(len, embeddings(signals))))
+            lengths = {len(recognizer.sample(signal).embedding) for signal in signals}
             require(len(lengths) == 1, f"one kind of signal gave embeddings of lengths {lengths}")
     if report.last_failed:
         return
-    signal, references = sets[0][0], np.stack(embeddings(sets[0]))
+    signal = sets[0][0]
+    references = np.stack([recognizer.sample(each).embedding for each in sets[0]])
     with report.check("scores each row on its own"):
         together = recognizer.compare(references[0], references)
         apart = [recognizer.compare(references[0], row[None])[0] for row in references]
@@ -292,7 +413,7 @@ def _check_sensor(report: Report, step: Step) -> None:
 
 def _first_blocks(sensor: Any, connect_s: float) -> list[Block]:
     stream = sensor.stream()
-    require(isinstance(stream, Closes), "stream must be a generator, so that it can be closed")
+    require(isinstance(stream, Generator), "stream must be a generator, so that it can be closed")
     blocks: list[Block] = []
     deadline, last = time.monotonic() + connect_s, math.inf
     with contextlib.closing(stream):
@@ -368,7 +489,8 @@ def assert_conforms(plugin: object, kind: Kind, *, examples: Sequence[Any] = ())
     A sensor or an output is connected to, but an output is never given an accept. An unknown
     `kind` is an `InputError`.
     """
-    check_kind(kind)
+    if kind not in KINDS:
+        raise InputError(f"There is no kind of plugin named {kind}; {suggest(kind, KINDS)}")
     step = Step(type(plugin).__name__, kind, plugin)
     report = _check_declaration(plugin if kind == "command" else type(plugin), kind)
     if not report.last_failed:

@@ -1,7 +1,5 @@
 """Everything that can go wrong, each with the exit code of the command line."""
 
-from __future__ import annotations
-
 from typing import TYPE_CHECKING, ClassVar
 
 if TYPE_CHECKING:
@@ -43,7 +41,7 @@ class Retry(AuthcoreError):
         reason: str,
         advice: str = "",
         *,
-        signal: Signal | None = None,
+        signal: "Signal | None" = None,
         unfit_sensor: bool = False,
     ) -> None:
         super().__init__(f"{reason}: {advice}" if advice else reason)

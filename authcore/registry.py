@@ -137,18 +137,13 @@ class Registry:
             return matches[0]
         missing = f"{where}: there is no {' or '.join(kinds)} named {name}"
         known = suggest(name, [known for kind in kinds for known in self.provided(kind)])
-        broken = [plugin for plugin in self.plugins if plugin.error]
-        if broken:
-            raise PluginError(
-                f"{missing}, and the plugin {broken[0].name} failed to load ({broken[0].error}); "
-                f"repair it, or {known}"
-            )
-        disabled = [plugin.name for plugin in self.plugins if not plugin.enabled]
+        for plugin in self.plugins:
+            if plugin.error:
+                failure = f"the plugin {plugin.name} failed to load ({plugin.error})"
+                raise PluginError(f"{missing}, and {failure}; repair it, or {known}")
+        disabled = " or ".join(plugin.name for plugin in self.plugins if not plugin.enabled)
         if disabled:
-            raise InputError(
-                f"{missing}; if it comes from {' or '.join(disabled)}, allow that with "
-                f"`authcore plugins enable NAME`, or else {known}"
-            )
+            known = f"if it is from {disabled}, run `authcore plugins enable NAME`, or else {known}"
         raise InputError(f"{missing}; {known}")
 
 

@@ -11,10 +11,10 @@ import threading
 import time
 import typing
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
-from concurrent.futures import Future
 from functools import partial
+from multiprocessing.pool import ThreadPool
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 import numpy as np
@@ -40,8 +40,6 @@ from authcore.sensing.capture import Capture
 from authcore.signal import FloatArray, Signal, Span
 
 __all__ = ["assert_conforms", "example_signal"]
-
-T = TypeVar("T")
 
 _WIND_DOWN_S = 2.0
 _LOOKS_S = (3.0, 5.0)
@@ -240,21 +238,14 @@ def snapshot(value: Any) -> Any:
     return value
 
 
-def within(seconds: float, action: Callable[[], T]) -> T:
-    """The result of `action`, run on a thread as the engine would, unless it takes too long."""
-    result: Future[T] = Future()
-
-    def run() -> None:
-        try:
-            result.set_result(action())
-        except BaseException as error:
-            result.set_exception(error)
-
-    thread = threading.Thread(target=run, daemon=True)  # An executor's would block the exit.
-    thread.start()
-    thread.join(seconds)
-    require(result.done(), f"it blocked for more than {seconds:g} s")
-    return result.result()
+def within(seconds: float, action: Callable[[], object]) -> None:
+    """Run `action` on a thread, as the engine would, and fail if it takes too long."""
+    # Unlike an executor's, a pool's thread does not hold up the program's exit.
+    with ThreadPool(1) as pool:
+        result = pool.apply_async(action)
+        result.wait(seconds)
+        require(result.ready(), f"it blocked for more than {seconds:g} s")
+        result.get()
 
 
 @contextlib.contextmanager
@@ -394,24 +385,19 @@ def _check_sensor(report: Report, step: Step) -> None:
         simulated = isinstance(sensor, Simulated) and sensor.simulated
         require(isinstance(live, bool) and isinstance(simulated, bool), "they must be booleans")
         require(not (live and simulated), "a simulated sensor cannot be live")
-    with report.check("yields chunks of one shape and rate, twice a second"):
+    with report.check("yields consecutive chunks of one shape and rate, twice a second"):
         connect_s = Capture(step).connect_s
-        connect = partial(within, connect_s + _TIMEOUT_S, partial(_first_blocks, sensor, connect_s))
-        blocks: list[Block] = connect()
+        connect = partial(within, connect_s + _TIMEOUT_S, partial(_check_stream, sensor, connect_s))
+        connect()
     if report.last_failed:
         return
-    with report.check("continues across chunk boundaries"):
-        stamped = [block.timestamps for block in blocks if block.timestamps is not None]
-        require(len(stamped) in (0, len(blocks)), "only some chunks have timestamps")
-        for earlier, later in itertools.pairwise(stamped):
-            require(later[0] > earlier[-1], "a chunk's timestamps overlap those before it")
     with report.check("releases the device, and connects again"), leaving_nothing_open():
         connect()
     with report.check("gives the engine a signal"), Capture(step) as capture:
         require(capture.until(1.0).seconds, "it ended with no samples")
 
 
-def _first_blocks(sensor: Any, connect_s: float) -> list[Block]:
+def _check_stream(sensor: Any, connect_s: float) -> None:
     stream = sensor.stream()
     require(isinstance(stream, Generator), "stream must be a generator, so that it can be closed")
     blocks: list[Block] = []
@@ -428,7 +414,10 @@ def _first_blocks(sensor: Any, connect_s: float) -> list[Block]:
             if len(blocks) == _CHUNKS or now > deadline:
                 break
     require(blocks, "it delivered no samples")
-    return blocks
+    stamped = [block.timestamps for block in blocks if block.timestamps is not None]
+    require(len(stamped) in (0, len(blocks)), "only some chunks have timestamps")
+    for earlier, later in itertools.pairwise(stamped):
+        require(later[0] > earlier[-1], "a chunk's timestamps overlap those before it")
 
 
 def _check_output(report: Report, output: Any) -> None:

@@ -2,7 +2,6 @@
 
 import hashlib
 import io
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -17,20 +16,13 @@ def read_weights(path: Path) -> tuple[dict[str, NDArray[np.float32]], str]:
     check_file(path)
     data = path.read_bytes()
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive, np.errstate(over="ignore"):
-            if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+        with np.load(io.BytesIO(data), allow_pickle=False) as file, np.errstate(over="ignore"):
+            if sum(member.file_size for member in file.zip.infolist()) > MAX_BYTES:
                 raise ValueError
-            arrays = {
-                name.removesuffix(".npy"): np.lib.format.read_array(
-                    archive.open(name), allow_pickle=False
-                ).astype(np.float32, casting="same_kind")
-                for name in archive.namelist()
-            }
+            arrays = {name: file[name].astype(np.float32, casting="same_kind") for name in file}
     except Exception:  # A damaged archive raises almost anything, from zlib.error to MemoryError.
-        raise InputError(
-            f"{path} is damaged, or is not an .npz file of plain numbers; "
-            "name the weights that training wrote."
-        ) from None
+        remedy = "name an .npz file of plain numbers, as training writes"
+        raise InputError(f"{path} is damaged or holds no weights; {remedy}.") from None
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise InputError(f"{path} holds weights that are NaN or infinite; train them again.")
     return arrays, hashlib.sha256(data).hexdigest()

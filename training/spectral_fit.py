@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 
 from authcore import Features
-from authcore_spectral.features import FloatArray
-from authcore_spectral.matchers import SpectralModel
+from authcore_spectral.matchers import FloatArray, SpectralModel
 
 AXIS_RIDGE = 0.15
 RIDGE = 1.0

@@ -30,8 +30,8 @@ from authcore.recognition.calibration import Calibration
 from authcore.recognition.profile import Profile
 from authcore.recognition.recognizer import Recognizer
 from authcore.signal import BoolArray
-from authcore_spectral.features import FloatArray
 from authcore_spectral.matchers import (
+    FloatArray,
     SpectralModel,
     fallback_name,
     load_models,

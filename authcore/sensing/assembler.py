@@ -335,10 +335,7 @@ class SampleAssembler:
         if not self.ready:  # The jump from a backlog to the present may be of any length.
             missing = np.minimum(missing, math.floor(longest))
         if missing.max() > longest or missing.sum() + len(missing) > self._buffer.capacity // 2:
-            raise SensorError(
-                f"The sensor {self._name} lost more than {_LONGEST_GAP_S:g} s of signal; "
-                "check its cable, battery or range."
-            )
+            raise self._fault(f"lost more than {_LONGEST_GAP_S:g} s of signal")
         places = np.cumsum(missing.astype(int) + 1) - 1
         self._lost += int(missing.sum()) if self.ready else 0
         spread = np.full((len(samples), places[-1] + 1), np.nan)
@@ -381,10 +378,7 @@ class SampleAssembler:
             self._start, self._initial_hz = self._buffer.first, pace.rate_hz
             self._refit(pace)
         elif now - self._began > _SETTLE_WITHIN_S:
-            raise SensorError(
-                f"The sensor {self._name} does not deliver its samples as they are taken, so old "
-                "ones cannot be told from new; check its connection and its rate."
-            )
+            raise self._fault("sends samples unsteadily, so old ones cannot be told from new")
 
     def _refit(self, pace: RateFit) -> None:
         known, declared_hz = self.pace, self._declared_hz
@@ -399,13 +393,13 @@ class SampleAssembler:
             return
         slowed = self._initial_hz > _CLEARLY_FASTER * pace.rate_hz * (1 + pace.error)
         if slowed and not self._had_lead_off:
-            raise SensorError(
-                f"The sensor {self._name} slowed from {self._initial_hz:.0f} Hz to "
-                f"{pace.rate_hz:.0f} Hz, so its samples cannot be timed; check its connection."
-            )
+            raise self._fault(f"slowed from {self._initial_hz:.0f} Hz to {pace.rate_hz:.0f} Hz")
         self.pace = pace
         self._rate_corrected = pace.differs_from(declared_hz, RATE_TOLERANCE)
         self.rate_hz = pace.rate_hz if self._rate_corrected else declared_hz
+
+    def _fault(self, problem: str) -> SensorError:
+        return SensorError(f"The sensor {self._name} {problem}; check its connection and battery.")
 
     def restart(self) -> None:
         """Forget the samples so far, and count from here."""

@@ -34,6 +34,9 @@ class RocPoint:
     detection: float
     false_alarm: float
 
+    def __str__(self) -> str:
+        return f"{self.m1:4} {self.r1:5} {self.detection:9.1%} {self.false_alarm:13.1%}"
+
     def youden_index(self) -> float:
         return self.detection - self.false_alarm
 
@@ -51,10 +54,7 @@ def read_events(table: Path) -> dict[Path, Events]:
             raise InputError(f"{table}, line {line} has no path; name the recording on every row.")
         for column in _TIMES:
             if not _SECONDS.fullmatch(row[column]) or (has_points and "," in row[column]):
-                raise InputError(
-                    f"{table}, line {line}: {column} is {row[column]!r}; "
-                    "write a number of seconds, such as 4.5."
-                )
+                raise InputError(f"{table}, line {line}: {column} must be seconds, such as 4.5.")
         onset, duration = (float(row[column].rstrip("sS").replace(",", ".")) for column in _TIMES)
         path = table.parent / row["path"].replace("\\", "/")
         events.setdefault(path, {})[line] = onset, onset + duration
@@ -62,7 +62,6 @@ def read_events(table: Path) -> dict[Path, Events]:
 
 
 def ttd_index(profile: Any) -> int:
-    """The place of the profile's first `ttd` step. Raises `InputError` if it has none."""
     for index, step in enumerate(profile.steps):
         if isinstance(step.plugin, Ttd):
             return index
@@ -98,10 +97,7 @@ def roc(ttd: Ttd, labels: Path, read: Callable[[Path], Signal], margin_s: float)
         signal = read(path)
         for line, (start, _) in events.items():
             if start >= signal.seconds:
-                raise InputError(
-                    f"{labels}, line {line} starts after the {signal.seconds:g} s of {path}; "
-                    "give onsets in seconds from the start of the recording."
-                )
+                raise InputError(f"{labels}, line {line} starts after the last second of {path}.")
         settings = settings or _settings(signal.rate_hz / ttd.m)
         classes = _classes(signal, events, margin_s) / signal.rate_hz
         over, _, _ = ttd.threshold(signal)

@@ -27,7 +27,7 @@ class Command:
 
     def connect(self) -> AbstractContextManager[Callable[[Decision], None]]:
         if shutil.which(self.argv[0]) is None:  # Now, and not when the first person is let in.
-            raise self._unstartable("there is no such program")
+            raise PluginError(f"{self.argv[0]} cannot be started; begin argv with a program.")
         return nullcontext(self._run)
 
     def send_alert(self, alert: Alert) -> None:
@@ -35,37 +35,23 @@ class Command:
 
     def _run(self, event: Decision | Alert) -> None:
         program = self.argv[0]
-        try:
-            # A session of its own lets us kill its children too, and keeps it off our terminal.
-            process = subprocess.Popen(
-                self.argv,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.DEVNULL,
-                stderr=subprocess.DEVNULL,
-                env={k: v for k, v in os.environ.items() if not k.startswith(_PRIVATE_VARIABLES)},
-                start_new_session=True,
-            )
-        except OSError as error:
-            raise self._unstartable(error.strerror) from None
-        with process:
+        # A session of its own lets us kill its children too, and keeps it off our terminal.
+        with subprocess.Popen(
+            self.argv,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+            env={k: v for k, v in os.environ.items() if not k.startswith(_PRIVATE_VARIABLES)},
+            start_new_session=True,
+        ) as process:
             try:
                 process.communicate(f"{json.dumps(event.to_json())}\n".encode(), self.within_s)
             except subprocess.TimeoutExpired:
-                raise PluginError(
-                    f"{program} was killed after {self.within_s:g} s; "
-                    "make it finish sooner, or raise within_s and timeout_s."
-                ) from None
+                problem = f"{program} was killed after {self.within_s:g} s"
+                raise PluginError(f"{problem}; raise within_s and timeout_s.") from None
             finally:
                 if process.returncode is None:
                     with suppress(ProcessLookupError):
                         os.killpg(process.pid, signal.SIGKILL)
-        status = process.returncode
-        if status:
-            ending = f"exited with status {status}" if status > 0 else f"died of signal {-status}"
-            raise PluginError(f"{program} {ending}; run it by hand to see why.")
-
-    def _unstartable(self, cause: str | None) -> PluginError:
-        return PluginError(
-            f"{self.argv[0]} cannot be started ({cause}); argv must begin with "
-            "an executable file, and give each argument as an item of its own."
-        )
+        if process.returncode:
+            raise PluginError(f"{program} ended with status {process.returncode}; run it by hand.")

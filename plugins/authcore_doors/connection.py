@@ -28,7 +28,7 @@ def require_absolute(**files: str | None) -> None:
             raise ValueError(f"{option} must be an absolute path")
 
 
-def read_secret(file: str) -> str:
+def read_secret(file: str | Path) -> str:
     """The first line of a file that other users cannot read."""
     path = Path(file)
     try:

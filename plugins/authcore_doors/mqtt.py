@@ -4,8 +4,6 @@ Each event has a connection of its own. So nothing waits in a queue for a broker
 an event is only ever written to a broker that has answered a moment before.
 """
 
-from __future__ import annotations
-
 import json
 import math
 import socket
@@ -56,10 +54,7 @@ class Mqtt:
         if not self.tls and self.ca_file:
             raise ValueError("ca_file needs tls = true")
         if not self.tls and self.password_file and not self.password_without_tls:
-            raise ValueError(
-                "passwords need tls = true; to let anyone on the network read this one, "
-                "set password_without_tls = true"
-            )
+            raise ValueError("passwords need tls = true, or password_without_tls = true")
 
     @contextmanager
     def connect(self) -> Iterator[Callable[[Decision], None]]:
@@ -79,7 +74,7 @@ class Mqtt:
             raise PluginError("Alerts need a topic of their own; change alert_topic.")
         replace(self, topic=self.alert_topic)._visit(alert)
 
-    def _client(self) -> Client:
+    def _client(self) -> "Client":
         try:
             from paho.mqtt.client import Client, MQTTv5
             from paho.mqtt.enums import CallbackAPIVersion
@@ -93,9 +88,7 @@ class Mqtt:
             try:
                 context = ssl.create_default_context(cafile=self.ca_file)
             except OSError:
-                raise PluginError(
-                    f"{self.ca_file} cannot be read as a certificate; set ca_file to a PEM file."
-                ) from None
+                raise PluginError(f"{self.ca_file} cannot be read as a PEM certificate.") from None
             if self.ca_file:
                 # Since Python 3.13 a CA needs extensions that Mosquitto's recipe does not give it.
                 # The chain, the dates and the host's name are checked all the same.
@@ -108,15 +101,10 @@ class Mqtt:
         client = self._client()
         try:
             self._exchange(client, event)
-        except ssl.SSLCertVerificationError as error:
-            raise PluginError(
-                f"The certificate of {self.host} is not trusted ({error.verify_message}); "
-                "check host and ca_file."
-            ) from None
         except OSError as error:
             raise PluginError(
                 f"The broker {self.host} cannot be reached ({error.strerror or error}); "
-                "check that it runs, and check port and tls."
+                "check that it runs, and check host, port, tls and ca_file."
             ) from None
         finally:
             connection = client.socket()
@@ -126,7 +114,7 @@ class Mqtt:
                     linger = struct.pack("ii", 1, 0)
                     connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
 
-    def _exchange(self, client: Client, event: Decision | Alert | None) -> None:
+    def _exchange(self, client: "Client", event: Decision | Alert | None) -> None:
         from paho.mqtt.packettypes import PacketTypes
         from paho.mqtt.properties import Properties
 
@@ -140,7 +128,7 @@ class Mqtt:
                 raise TimeoutError(f"no answer in {self.within_s:g} s")
             return left_s
 
-        def expect(what: str, remedy: str) -> ReasonCode:
+        def expect(what: str, remedy: str) -> "ReasonCode":
             while not answers:
                 if client.loop(seconds_left()) and not answers:
                     raise ConnectionError("it closed the connection")

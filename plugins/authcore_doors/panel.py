@@ -1,7 +1,5 @@
 """The kiosk as a card reader on an access panel: its cards, its key, and pairing it."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import os
@@ -90,30 +88,24 @@ def is_secret(key: bytes) -> bool:
 
 @dataclass(frozen=True)
 class ReaderFiles:
-    """The key file, and a file beside it. `configured` is the site file's address and baud."""
+    """The key, and any move by the panel. `configured` is the site file's address and baud."""
 
     key_file: Path
     configured: tuple[int, int]
 
     @property
     def place_file(self) -> Path:
-        """Where a move is kept."""
         return Path(f"{self.key_file}.comset")
 
     def key(self) -> bytes:
-        """The secure channel's key."""
-        if not os.path.lexists(self.key_file):
-            raise PluginError(
-                f"There is no key in {self.key_file}; pair with the panel: authcore osdp-pair"
-            )
-        try:
-            key = bytes.fromhex(read_secret(str(self.key_file)))
-        except ValueError:
-            key = b""
+        key = b""
+        if self.key_file.exists():
+            with suppress(ValueError):
+                key = bytes.fromhex(read_secret(self.key_file))
         if not is_secret(key):
             raise PluginError(
-                f"{self.key_file} holds no secret key; put 32 random hexadecimal digits in it, "
-                "and give the panel the same."
+                f"{self.key_file} holds no secret key; pair with `authcore osdp-pair`, or give "
+                "this file and the panel the same 32 random hexadecimal digits."
             )
         return key
 
@@ -124,10 +116,8 @@ class ReaderFiles:
         except FileNotFoundError:
             return self.configured
         except (OSError, msgspec.DecodeError):
-            raise PluginError(
-                f"{self.place_file} cannot be read; delete it, and set address and baud to the "
-                "panel's."
-            ) from None
+            remedy = "delete it, and set address and baud to the panel's"
+            raise PluginError(f"{self.place_file} cannot be read; {remedy}.") from None
         return after if before == self.configured else self.configured
 
     def serial_number(self) -> int:
@@ -137,17 +127,13 @@ class ReaderFiles:
             machine = _MACHINE_ID.read_bytes() or machine
         return int.from_bytes(hashlib.sha256(machine + bytes(self.key_file)).digest()[:4]) >> 1 | 1
 
-    def keep_key(self, key: bytes) -> None:
-        """Raises `OSError` if it could not be kept."""
-        authcore.write_file(self.key_file, f"{key.hex()}\n".encode())
-
     def keep_place(self, address: int, baud: int) -> None:
         """Raises `OSError` if it could not be kept."""
         move = self.configured, (address, baud)
         authcore.write_file(self.place_file, msgspec.json.encode(move))
 
 
-def _serving(port: str, files: ReaderFiles, paired: bool) -> AbstractContextManager[Peripheral]:
+def _serving(port: str, files: ReaderFiles, paired: bool) -> "AbstractContextManager[Peripheral]":
     try:
         from authcore_doors.peripheral import serving
     except ImportError:
@@ -178,19 +164,14 @@ class Osdp:
         with _serving(self.port, files, paired=True) as reader:
             yield CheckedAction(partial(self._send, reader), reader.check)
 
-    def _send(self, reader: Peripheral, decision: Decision) -> None:
+    def _send(self, reader: "Peripheral", decision: Decision) -> None:
         if not decision.accepted:
             return
         if decision.code == "release":
             raise Refused("A release has no badge number to send; open this door at its panel.")
-        if decision.badge is None:
-            raise Refused("This person has no badge number to send; give them one with people set.")
-        card = encode(decision.badge, self.format, self.facility)
+        card = encode(decision.badge or "", self.format, self.facility)
         if card is None:
-            raise Refused(
-                f"This person's badge does not fit the format {self.format}; "
-                "correct it with people set, or change format."
-            )
+            raise Refused(f"This person has no badge that fits {self.format}; see `people set`.")
         reader.present(card, self.within_s)
 
 

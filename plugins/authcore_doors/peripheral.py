@@ -12,7 +12,7 @@ import osdp
 import serial
 from osdp import commands
 
-from authcore import PluginError, Refused
+from authcore import PluginError, Refused, write_file
 from authcore_doors.panel import Baud, Card, ReaderFiles, is_secret
 
 _WRITE_S = 0.5
@@ -82,10 +82,8 @@ class Bus(osdp.Channel):
         try:
             self.port = serial.Serial(port, baud, timeout=0, write_timeout=_WRITE_S, exclusive=True)
         except (OSError, ValueError) as error:
-            raise PluginError(
-                f"{port} cannot be opened ({error}); check that the RS-485 adapter is plugged in, "
-                "is free, and that this user may use it."
-            ) from None
+            remedy = "check that the adapter is plugged in, is free, and may be used by this user"
+            raise PluginError(f"{port} cannot be opened ({error}); {remedy}.") from None
         self.address = address
         self.mute_at = math.inf
         self.heard_at = self.addressed_at = -math.inf
@@ -190,10 +188,7 @@ class Peripheral:
                 self._line.mute_at = math.inf
                 return
             time.sleep(_POLL_S)
-        raise PluginError(
-            f"The panel on {self._line.port.port} did not take the card read in {within_s:g} s; "
-            "check the panel and its wiring."
-        )
+        raise PluginError(f"The panel did not take the card read in {within_s:g} s; check the bus.")
 
     def _note_sent(self, _event: osdp.events.Event, status: osdp.CompletionStatus) -> None:
         if status == osdp.CompletionStatus.Ok:
@@ -213,7 +208,7 @@ class Peripheral:
                 case commands.ComsetDone(address=address, baud_rate=baud):
                     self._line.move(address, baud)
                 case commands.Keyset(data=key) if self._awaits_key and is_secret(key):
-                    self._files.keep_key(key)
+                    write_file(self._files.key_file, f"{key.hex()}\n".encode())
                     self._awaits_key, self._key_reply = False, self._line.secure_replies + 1
                 case _:
                     raise osdp.NakError(osdp.NakCode.Record)

@@ -7,11 +7,9 @@ import authcore
 
 @authcore.hookimpl
 def authcore_sensors() -> Mapping[str, Callable[..., object]]:
-    from authcore_sensors.bitalino import Bitalino
-    from authcore_sensors.brainflow_board import BrainFlow
-    from authcore_sensors.lsl import Lsl
+    from authcore_sensors.lab_streams import BrainFlow, Lsl
     from authcore_sensors.polar import Polar
-    from authcore_sensors.serial_lines import SerialLines
+    from authcore_sensors.serial_boards import Bitalino, SerialLines
     from authcore_sensors.simulated import Replay, Simulated
 
     return {

@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 import authcore
 from authcore import InputError
-from authcore_artifacts.command import tune_ttd
+from authcore_artifacts import tune_ttd
 
 PROFILE = '# My armband.\nmodality = "emg"\n\n[[steps]]\nuse = "ttd"  # finds the clench\n'
 LABELS = "path,onset_s,duration_s\narm.csv,2.5,3\narm.csv,8,3\n"
@@ -91,5 +91,5 @@ def test_bad_labels_are_named(folder, row, message):
 
 
 def test_command_loads_without_numpy():
-    code = "import sys, authcore_artifacts.command; print('numpy' in sys.modules)"
+    code = "import sys, authcore_artifacts; print('numpy' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

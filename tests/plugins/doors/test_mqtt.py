@@ -185,11 +185,11 @@ def test_a_broker_that_hangs_gets_nothing_when_it_wakes(broker, output, accept):
 @pytest.mark.parametrize(
     ("change", "problem"),
     [
-        ({"ca_file": None}, "not trusted"),
-        ({"host": "127.1"}, "not trusted .*mismatch"),  # The same address, by another name.
+        ({"ca_file": None}, "certificate verify failed"),
+        ({"host": "127.1"}, "verify failed.*mismatch"),  # The same address, by another name.
         ({"username": "stranger"}, "refused the connection"),
         ({"topic": "elsewhere"}, "refused the event"),
-        ({"tls": False, "ca_file": None, "password_file": None}, "check port and tls"),
+        ({"tls": False, "ca_file": None, "password_file": None}, "check host, port, tls"),
     ],
 )
 def test_a_wrong_setting_is_named(output, accept, change, problem):

@@ -13,12 +13,12 @@ from authcore import InputError, SensorError
 from authcore.recognition.profile import Step
 from authcore.sensing.capture import Capture
 from authcore.testing import assert_conforms
-from authcore_sensors import lsl
+from authcore_sensors import lab_streams
 
 if [name for _, name in socket.if_nameindex()] != ["lo"]:
     raise SystemExit("Run this through test_lsl.py: it broadcasts.")
 
-pylsl = lsl._import_pylsl()
+pylsl = lab_streams._import_pylsl()
 
 
 @contextlib.contextmanager
@@ -47,7 +47,9 @@ def outlet(name, *, real_hz=250, declared_hz=250, source_id="one", dropped=lambd
 
 
 def read(name, seconds=0.2, channel="I", **options):
-    with Capture(Step("lsl", "sensor", lsl.Lsl(name, channel=channel, **options))) as capture:
+    with Capture(
+        Step("lsl", "sensor", lab_streams.Lsl(name, channel=channel, **options))
+    ) as capture:
         return capture.until(seconds)
 
 
@@ -68,7 +70,7 @@ def fresh():
 def gone():
     with contextlib.ExitStack() as stack:
         with outlet("gone"):
-            capture = stack.enter_context(Capture(Step("lsl", "sensor", lsl.Lsl("gone"))))
+            capture = stack.enter_context(Capture(Step("lsl", "sensor", lab_streams.Lsl("gone"))))
             capture.until(0.2)
         with pytest.raises(SensorError, match="has gone"):
             capture.until(60)
@@ -102,7 +104,7 @@ def unfit():
 
 def conforms():
     with outlet("kit"):
-        assert_conforms(lsl.Lsl("kit"), "sensor")
+        assert_conforms(lab_streams.Lsl("kit"), "sensor")
 
 
 with ThreadPoolExecutor(5) as pool:

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from authcore import InputError, SensorError
 from authcore.sensing.capture import Capture
 from authcore.testing import assert_conforms
-from authcore_sensors import bitalino
+from authcore_sensors import serial_boards
 from support.devices import Arduino, Bitalino, bitalino_frame, sensor
 
 FRAMES = [bitalino_frame(number, number) for number in range(200)]
@@ -16,7 +16,7 @@ FRAMES = [bitalino_frame(number, number) for number in range(200)]
 
 def decode(data, size=7):
     """The samples, with None for each lost one."""
-    decoder, samples = bitalino.FrameDecoder(), []
+    decoder, samples = serial_boards.FrameDecoder(), []
     for at in range(0, len(data), size):
         for lost, run in decoder.feed(data[at : at + size]):
             samples += [None] * lost + run
@@ -29,7 +29,7 @@ def test_every_value_is_decoded():
 
 def test_any_one_flipped_bit_fails_the_crc():
     frame = int.from_bytes(FRAMES[77])
-    assert not any(bitalino.crc_holds((frame ^ 1 << bit).to_bytes(3)) for bit in range(24))
+    assert not any(serial_boards.crc_holds((frame ^ 1 << bit).to_bytes(3)) for bit in range(24))
 
 
 def test_a_stream_joined_in_mid_frame_starts_at_the_next():
@@ -75,14 +75,14 @@ def test_a_device_left_streaming_is_restarted_and_its_losses_and_real_rate_are_f
 
 def test_it_conforms_on_another_input_and_rate():
     with Bitalino(range(1000)) as device:
-        assert_conforms(bitalino.Bitalino(device.port, rate_hz=100, channel="a6"), "sensor")
+        assert_conforms(serial_boards.Bitalino(device.port, rate_hz=100, channel="a6"), "sensor")
     assert (device.inputs, device.rate_hz) == (["A6"], 100)
 
 
 def test_another_kind_of_device_is_a_failure(monkeypatch):
-    monkeypatch.setattr(bitalino, "_ANSWER_S", 0.1)
+    monkeypatch.setattr(serial_boards, "_ANSWER_S", 0.1)
     with Arduino(range(1000)) as board, pytest.raises(SensorError, match="No BITalino answers"):
-        list(bitalino.Bitalino(board.port).stream())
+        list(serial_boards.Bitalino(board.port).stream())
 
 
 @pytest.mark.parametrize("option", [{"rate_hz": 250}, {"channel": "A7"}, {"channel": 6}])

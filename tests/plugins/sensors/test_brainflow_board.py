@@ -9,7 +9,7 @@ from authcore import InputError, SensorError
 from authcore.sensing.assembler import ChannelRequest
 from authcore.sensing.capture import Capture
 from authcore.testing import assert_conforms
-from authcore_sensors.brainflow_board import BrainFlow, packet_counts
+from authcore_sensors.lab_streams import BrainFlow, packet_counts
 from support.devices import sensor
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from authcore_sensors.losses import LossFinder
+from authcore_sensors.lab_streams import LossFinder
 
 NUMBERS = np.arange(1500)
 

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from authcore_sensors.lsl import rows_for
+from authcore_sensors.lab_streams import rows_for
 from support.devices import run_without_network
 
 

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from authcore import InputError, SensorError
 from authcore.sensing.capture import Capture
 from authcore.testing import assert_conforms
-from authcore_sensors.serial_lines import ByteClock, LineDecoder, SerialLines, is_full
+from authcore_sensors.serial_boards import ByteClock, LineDecoder, SerialLines, is_full
 from support.devices import Arduino, StockSketch, sensor
 
 

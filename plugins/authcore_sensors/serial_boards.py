@@ -1,4 +1,4 @@
-"""Serial ports, and boards that print a line for each sample, such as an Arduino with an AD8232.
+"""Boards on a serial port: those that print lines, as an Arduino with an AD8232, and the BITalino.
 
 Some boards print as fast as the line allows, as SparkFun's sketch does. Each sample is then taken
 when the last has been sent, so "512" takes longer than "99", and samples are timed by their bytes.
@@ -13,7 +13,7 @@ import re
 import time
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, Annotated, ClassVar
 
 import msgspec
 import numpy as np
@@ -24,8 +24,6 @@ from authcore import Chunk, InputError, SensorError
 
 if TYPE_CHECKING:
     from serial import Serial
-
-Port: TypeAlias = "Serial"
 
 _POLL_S = 0.03
 _READ_BYTES = 65536
@@ -46,6 +44,19 @@ _LABEL = re.compile(rb">?[A-Za-z_][\w ]*[:=]")
 _START_S = 6.0  # A board restarts, and then its line is listened to.
 _LONGEST_LINE = 256
 _MOST_UNREADABLE_BYTES = 1024
+# PLUX's protocol for the BITalino.
+_BITALINO_BAUD = 115200
+_STOP = 0x00
+_VERSION = 0x07
+_SET_RATE = {100.0: 0x83, 1000.0: 0xC3}
+_COMMAND_GAP_S = 0.1
+_ANSWER_S = 8.0
+_ASK_AGAIN_S = 1.0
+_INPUTS = ("A1", "A2", "A3", "A4", "A5", "A6")
+_WIRED_TO = {"emg": "A1", "ecg": "A2", "eeg": "A4"}  # On a BITalino (r)evolution Board.
+_FRAME = 3
+_SEQUENCE = 16
+_FRAMES_TO_SYNC = 4
 
 
 def plugged_in() -> list[tuple[str, str]]:
@@ -60,7 +71,7 @@ def plugged_in() -> list[tuple[str, str]]:
 
 
 @contextlib.contextmanager
-def open_port(name: str, baud: int) -> Iterator[Port]:
+def open_port(name: str, baud: int) -> Iterator["Serial"]:
     """The port, locked against other programs, with whatever it had buffered thrown away."""
     try:
         import serial
@@ -74,13 +85,10 @@ def open_port(name: str, baud: int) -> Iterator[Port]:
         with port:
             yield port
     except OSError:
-        raise SensorError(
-            f"The sensor on {name} was unplugged, or another program is reading it; "
-            "plug it in again, or close that program."
-        ) from None
+        raise SensorError(f"{name} was unplugged, or another program is reading it.") from None
 
 
-def receive(port: Port) -> bytes:
+def receive(port: "Serial") -> bytes:
     """What comes in the next few hundredths of a second, which may be nothing."""
     time.sleep(_POLL_S)
     return port.read(_READ_BYTES)
@@ -116,7 +124,7 @@ def is_full(reads: Sequence[tuple[float, int]], bytes_hz: float, final: bool) ->
     return False if final or drift_s > 2 * allowed_s + _JITTER_S else None
 
 
-def listen(port: Port, empty: Chunk) -> Generator[Chunk, None, tuple[bytes, float | None]]:
+def listen(port: "Serial", empty: Chunk) -> Generator[Chunk, None, tuple[bytes, float | None]]:
     """Set the port to the baud at which text comes, and yield `empty` meanwhile.
 
     It returns that text, and the bytes a second if they fill the line.
@@ -197,10 +205,7 @@ def _columns(
     columns, named = authcore.channels_for(modality or "", names)
     if modality and named and len(columns) == 1:
         return columns
-    raise InputError(
-        f"The lines from {port} hold {count} numbers each; "
-        f"pass --channel with the signal's place, from 0 to {count - 1}."
-    )
+    raise InputError(f"The lines from {port} hold {count} numbers each; pick one with --channel.")
 
 
 class LineDecoder:
@@ -252,10 +257,7 @@ class LineDecoder:
                 return [numbers[column] for column in columns]
         if tolerated:
             return self._missing
-        raise SensorError(
-            f"{self._port} is not sending lines of numbers; set `baud` in the site file's "
-            "[sensor] to the number in the sketch's Serial.begin."
-        )
+        raise SensorError(f"{self._port} sends no lines of numbers; set `baud` as in its sketch.")
 
 
 @dataclass(frozen=True)
@@ -279,7 +281,6 @@ class SerialLines:
 
     @staticmethod
     def discover() -> list[str]:
-        """The serial ports that something is plugged into."""
         return [port for port, _ in plugged_in()]
 
     def stream(self) -> Iterator[Chunk]:
@@ -295,3 +296,129 @@ class SerialLines:
                     samples, lead_off = clock.feed(decoder.starts, samples, lead_off)
                 yield Chunk(samples, self.rate_hz, lead_off=lead_off)
                 data = receive(port)
+
+
+def crc_holds(frame: bytes | bytearray) -> bool:
+    """Whether the frame, as a polynomial over GF(2), is a multiple of x⁴ + x + 1."""
+    remainder = int.from_bytes(frame)
+    while remainder >= 0b10000:
+        remainder ^= 0b10011 << (remainder.bit_length() - 5)
+    return remainder == 0
+
+
+class FrameDecoder:
+    """A BITalino's bytes to samples, finding its way back in after bytes were lost or damaged.
+
+    With one analog input, a frame is three bytes, most significant bit first:
+
+        byte 0   the sample's low 6 bits, then 2 unused
+        byte 1   4 digital lines, then the sample's high 4 bits
+        byte 2   a sequence number of 4 bits, then a CRC of 4 bits
+    """
+
+    def __init__(self) -> None:
+        self._bytes = bytearray()
+        self._expected: int | None = None
+        self._skipped = 0
+
+    def feed(self, data: bytes) -> list[tuple[int, list[int]]]:
+        """Unbroken runs of samples, each with the number that were lost before it."""
+        self._bytes += data
+        runs: list[tuple[int, list[int]]] = [(0, [])]
+        while len(self._bytes) >= _FRAME:
+            frame = self._bytes[:_FRAME]
+            number = frame[2] >> 4
+            if self._skipped or number != self._expected or not crc_holds(frame):
+                if len(self._bytes) < _FRAME * _FRAMES_TO_SYNC:
+                    break
+                if not self._frames_follow(number):
+                    del self._bytes[0]
+                    self._skipped += 1
+                    continue
+                runs.append((self._lost_before(number), []))
+            runs[-1][1].append((frame[1] & 0x0F) << 6 | frame[0] >> 2)
+            self._expected, self._skipped = (number + 1) % _SEQUENCE, 0
+            del self._bytes[:_FRAME]
+        return runs
+
+    def _frames_follow(self, first: int) -> bool:
+        # One in 16 random triples passes a 4-bit CRC, so a single frame proves nothing.
+        for index in range(_FRAMES_TO_SYNC):
+            frame = self._bytes[index * _FRAME : (index + 1) * _FRAME]
+            if not crc_holds(frame) or frame[2] >> 4 != (first + index) % _SEQUENCE:
+                return False
+        return True
+
+    def _lost_before(self, number: int) -> int:
+        if self._expected is None:
+            return 0
+        lost = (number - self._expected) % _SEQUENCE
+        # The number wraps, but the bytes passed over tell how often.
+        return lost + _SEQUENCE * max(0, round((self._skipped / _FRAME - lost) / _SEQUENCE))
+
+
+@dataclass(frozen=True)
+class Bitalino:
+    """A BITalino, over USB or Bluetooth serial: bitalino:PORT."""
+
+    port: Annotated[str, msgspec.Meta(min_length=1)]
+    rate_hz: float = 1000.0
+    channel: str | int | None = None
+    modality: str | None = None
+    worn: bool = True
+
+    live: ClassVar[bool] = True
+    connect_s: ClassVar[float] = _ANSWER_S + 2
+
+    def __post_init__(self) -> None:
+        if self.rate_hz not in _SET_RATE:
+            raise ValueError("rate_hz must be 100 or 1000")
+        if self._input not in _INPUTS:
+            raise ValueError("channel must be one of A1 to A6")
+
+    @property
+    def _input(self) -> str:
+        if self.channel is None:
+            return _WIRED_TO.get(self.modality or "ecg", "A1")
+        name = str(self.channel).strip().upper()
+        return f"A{int(name) + 1}" if name.isdecimal() else name
+
+    @staticmethod
+    def discover() -> list[str]:
+        return [port for port, about in plugged_in() if "bitalino" in f"{port} {about}".lower()]
+
+    def stream(self) -> Iterator[Chunk]:
+        with open_port(self.port, _BITALINO_BAUD) as port:
+            try:
+                yield from self._start(port)
+                decoder, channels = FrameDecoder(), (self._input,)
+                while True:
+                    for lost, samples in decoder.feed(receive(port)):
+                        yield Chunk(samples, self.rate_hz, channels=channels, lost=lost)
+            finally:
+                with contextlib.suppress(OSError):  # It may be unplugged already.
+                    port.write(bytes([_STOP]))
+
+    def _start(self, port: "Serial") -> Iterator[Chunk]:
+        # pyserial opens a Bluetooth port without waiting for the link, and what is written before
+        # the link is up may be lost. So the question is repeated.
+        answer, asked, deadline = b"", -math.inf, time.monotonic() + _ANSWER_S
+        while not re.search(rb"BITalino.*\n", answer):
+            if time.monotonic() > deadline:
+                raise SensorError(f"No BITalino answers on {self.port}; check its power and port.")
+            if time.monotonic() - asked > _ASK_AGAIN_S:
+                # A program that crashed leaves it streaming. The version follows the last frame.
+                with contextlib.suppress(OSError):  # The link is not up yet.
+                    _command(port, _STOP)
+                    _command(port, _VERSION)
+                asked = time.monotonic()
+            yield Chunk([], self.rate_hz)
+            answer = answer[-64:] + receive(port)
+        _command(port, _SET_RATE[self.rate_hz])
+        port.reset_input_buffer()  # It may have answered more than once.
+        port.write(bytes([0b100 << _INPUTS.index(self._input) | 0b01]))
+
+
+def _command(port: "Serial", byte: int) -> None:
+    port.write(bytes([byte]))
+    time.sleep(_COMMAND_GAP_S)

@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -10,9 +12,11 @@ from authcore.recognition.recognizer import Recognizer
 from authcore_ecg.beat_normalization import BeatNormalization
 from authcore_ecg.matchers import EcgEmbedding, EcgTwoLead
 from support.ecg import NORMAL, draw, rhythm
+from support.sites import Bench, live
 
 NOISE = np.random.default_rng(0).normal(size=5000)
 TIMES = np.arange(5000) / 500
+LEAD_II = ((-0.16, 0.025, 0.2), (0.005, 0.012, 1.2), (0.035, 0.01, -0.1), (0.25, 0.05, 0.45))
 
 
 @pytest.fixture(scope="module")
@@ -131,3 +135,21 @@ def test_error_rates_on_other_days_of_people_never_trained_on(data, tmp_path):
     report = authcore.evaluate(tmp_path / "manifest.csv", "ecg_two_lead").to_json()
     assert report["fmr"] <= 1.5e-3
     assert report["cross_session"]["fnmr"] <= 0.15
+
+
+def test_a_live_visit_is_learned_and_cannot_be_replayed(tmp_path):
+    site = Bench(tmp_path / "home")
+    engine = authcore.Engine(site.context, authcore.load_profile("ecg_two_lead"))
+    first, later = (
+        leads(
+            *(draw(rhythm(seed=seed), waves, seed=seed).samples[0] for waves in (NORMAL, LEAD_II))
+        )
+        for seed in (1, 2)
+    )
+    with contextlib.closing(site.context):
+        engine.enroll("a", first)
+        engine.roster.set("a", badge="42")
+        assert engine.verify("a", sensor=live(later), badge="42").accepted
+        (stored,) = engine.roster.show("a")["modalities"].values()
+        assert len(stored["learned"]) == 1
+        assert engine.verify("a", sensor=live(later), badge="42").code == "replayed"

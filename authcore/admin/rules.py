@@ -113,6 +113,7 @@ class PolicyAdmin(AdminArea):
             rules, own = self._context.rules(tx), self._context.site.own_policy
         policy = rules.in_force(own)
         in_force = {name: getattr(policy, name) for name in SETTINGS}
+        in_force |= {"factors": policy.required_factors, "badge_or_pin": policy.factors is None}
         found = {"in_force": in_force, "store": rules.policy, "site_file": own}
         return {**found, "timezone": rules.timezone}
 

@@ -190,11 +190,13 @@ def set_(from_site_file: bool, unset: tuple[str, ...], **options: Any) -> None:
 
 def _report_policy(engine: "Engine") -> None:
     found = engine.policy.show()
-    rows = []
-    for name, value in found["in_force"].items():
+    in_force, rows = dict(found["in_force"]), []
+    if in_force.pop("badge_or_pin"):
+        in_force["factors"] = "badge or pin"
+    for name, value in in_force.items():
         stored = [found[source].get(name) for source in ("store", "site_file")]
-        in_force = "badge or pin" if value is None else shown(value)
-        rows.append((name, in_force, *(None if each is None else shown(each) for each in stored)))
+        given = [None if each is None else shown(each) for each in stored]
+        rows.append((name, shown(value), *given))
     own_zone = engine.site.door.timezone
     rows.append(("timezone", str(engine.zone or "this machine's"), found["timezone"], own_zone))
     report(found, table([("setting", "in force", "store", "site file"), *rows]))

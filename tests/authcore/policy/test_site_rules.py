@@ -120,3 +120,18 @@ def test_site_keeps_the_time_zone_of_the_machine_that_made_it(tmp_path, monkeypa
     time.tzset()
     with Engine.open(tmp_path) as engine:
         assert str(engine.zone) == "Asia/Tokyo"
+
+
+@pytest.mark.parametrize(
+    ("flags", "factors", "either"),
+    [
+        ("--unset factors", [], True),
+        ("--factors none", [], False),
+        ("--factors pin", ["pin"], False),
+    ],
+)
+def test_factors_in_force_are_always_a_list(cli, flags, factors, either):
+    cli("init")
+    in_force = cli("policy", "set", *flags.split(), "--json").json["in_force"]
+    assert (in_force["factors"], in_force["badge_or_pin"]) == (factors, either)
+    assert ("badge or pin" in cli("policy", "show").out) == either

@@ -2,9 +2,10 @@
 
 import math
 import os
-from dataclasses import dataclass
+from collections.abc import Iterable
 
 from rich.segment import Segment
+from rich.style import Style
 from textual import events
 from textual.app import ComposeResult
 from textual.containers import Center, Horizontal, Vertical
@@ -14,9 +15,7 @@ from textual.strip import Strip
 from textual.widget import Widget
 from textual.widgets import Static
 
-from authcore.policy.person import consent_terms, signal_name
 from authcore.text import printable
-from authcore.tui.kiosk.letters import Blocks, Picture, symbol, word
 from authcore.tui.kiosk.session import Kiosk, KioskView
 from authcore.tui.safe_app import SafeApp
 from authcore.tui.trace import HATCH, Trace
@@ -33,79 +32,81 @@ _BRAILLE = 0x2800
 _WITHOUT_BRAILLE = {_BRAILLE + dots: "█" if dots else " " for dots in range(256)} | {
     ord(HATCH): "/"
 }
+# For each kind of page: its class in the style sheet, its symbol and its word.
 _LOOKS = {
-    "granted": ("tick", "WELCOME"),
-    "enrolled": ("tick", "ENROLLED"),
-    "denied": ("cross", "DENIED"),
-    "retry": ("again", "RETRY"),
-    "wait": ("hourglass", "WAIT"),
-    "closed": ("barrier", "NO ENTRY"),
-    "fault": ("warning", "FAULT"),
+    "idle": ("idle", "heart", "HELLO"),
+    "checking": ("idle", "heart", "HELLO"),
+    "pin": ("asking", "keypad", "PIN"),
+    "consent": ("consenting", "", ""),
+    "touch": ("asking", "hands", "TOUCH"),
+    "lift": ("asking", "hands", "LIFT"),
+    "measuring": ("measuring", "", "HOLD"),
+    "granted": ("granted", "tick", "WELCOME"),
+    "enrolled": ("granted", "tick", "ENROLLED"),
+    "denied": ("denied", "cross", "DENIED"),
+    "closed": ("denied", "barrier", "NO ENTRY"),
+    "retry": ("retry", "again", "RETRY"),
+    "wait": ("retry", "hourglass", "WAIT"),
+    "fault": ("fault", "warning", "FAULT"),
 }
-_TYPE, _CHOOSE = "Type your PIN, then press Enter", "Choose a PIN, then press Enter"
-_PIN_PROMPTS = {
-    "first": (_TYPE, ""),
-    "after": (_TYPE, "The reading alone was not enough. If you have no PIN, just press Enter."),
-    "choose": (_CHOOSE, "At least four digits that only you know. For no PIN, type 0."),
-    "change": (_CHOOSE, "At least four digits that only you know. To keep your PIN, type 0."),
-    "repeat": ("Type the same PIN again", ""),
-    "too short": (_CHOOSE, "A PIN has at least four digits, and nothing else."),
-    "differ": (_CHOOSE, "Those two were not the same, so start again."),
+# Made of the full block alone, which every console font has, and legible across a corridor.
+_FONT = {
+    "A": ".##. #..# #### #..# #..#",
+    "C": ".### #... #... #... .###",
+    "D": "###. #..# #..# #..# ###.",
+    "E": "#### #... ###. #... ####",
+    "F": "#### #... ###. #... #...",
+    "H": "#..# #..# #### #..# #..#",
+    "I": "### .#. .#. .#. ###",
+    "L": "#.. #.. #.. #.. ###",
+    "M": "#...# ##.## #.#.# #...# #...#",
+    "N": "#..# ##.# #.## #..# #..#",
+    "O": ".##. #..# #..# #..# .##.",
+    "P": "###. #..# ###. #... #...",
+    "R": "###. #..# ###. #.#. #..#",
+    "T": "##### ..#.. ..#.. ..#.. ..#..",
+    "U": "#..# #..# #..# #..# .##.",
+    "W": "#...# #...# #.#.# ##.## #...#",
+    "Y": "#...# .#.#. ..#.. ..#.. ..#..",
+    " ": ". . . . .",
 }
-_CANCEL = "Esc: cancel"
-_MEANWHILE = dict.fromkeys(("ecg", "eeg"), "Hold still, and breathe as usual.")
+_SYMBOLS = {
+    "heart": ".###.###. ######### ######### .#######. ..#####.. ...###... ....#....",
+    "tick": ".........## ........##. .......##.. ##....##... .##..##.... ..####..... ...##......",
+    "cross": "##....## .##..##. ..####.. ...##... ..####.. .##..##. ##....##",
+    "again": "..#...... .##...... #######.. .##....#. ..#.....# .......#. ...####..",
+    "hourglass": "####### .#...#. ..#.#.. ...#... ..###.. .#####. #######",
+    "barrier": "..#####.. .#######. ######### #.......# ######### .#######. ..#####..",
+    "warning": ".....#..... ....###.... ...##.##... ..###.###.. .#########. #####.##### "
+    "###########",
+    "keypad": "#.#.# ..... #.#.# ..... #.#.# ..... ..#..",
+    "hands": ".#.#.#.......#.#.#. .#.#.#.......#.#.#. .#.#.#.......#.#.#. .#####.#...#.#####. "
+    ".#######...#######. .######.....######. ..####.......####..",
+}
 
 
-@dataclass(frozen=True)
-class KioskPage:
-    """One screen. `tone` is its class in the style sheet; `prompt` adds a line to type on."""
+class Blocks(Widget):
+    """A picture, centred, with each dot as `dot` columns and rows of blocks."""
 
-    tone: str
-    symbol: str
-    word: str
-    headline: str
-    detail: str
-    prompt: bool = False
-    terms: str = ""
-    keys: str = ""
+    _rows: tuple[str, ...] = ()
 
+    def show(self, picture: Iterable[str], dot: tuple[int, int]) -> None:
+        """Draw this picture, or take no room if it is empty."""
+        columns, rows = dot
+        cells = {ord("#"): "█" * columns, ord("."): " " * columns}
+        drawn = tuple(row.translate(cells) for row in picture for _ in range(rows))
+        if drawn != self._rows:
+            self._rows = drawn
+            self.styles.height = len(drawn)
+            self.refresh()
+        self.display = bool(drawn)
 
-def page_for(view: KioskView) -> KioskPage:
-    signal = signal_name(view.modality)
-    if view.verdict:
-        kind, headline, person = view.verdict.kind, view.verdict.headline, view.verdict.person
-        if person:
-            headline += f", {person}"
-        return KioskPage(kind, *_LOOKS[kind], headline, view.verdict.next_step)
-    if view.stage == "pin":
-        headline, why = _PIN_PROMPTS[view.pin_prompt]
-        return KioskPage("asking", "keypad", "PIN", headline, why, prompt=True, keys=_CANCEL)
-    if view.stage == "consent":
-        terms = "\n\n".join(consent_terms(view.modality, view.contact, learns=view.learns))
-        reply = "Type 1 to agree or 0 to refuse, then press Enter."
-        return KioskPage(
-            "consenting", "", "", f"Enrol as {view.invited}?", reply, True, terms, _CANCEL
-        )
-    if view.stage == "touch":
-        how = "Rest a finger of each hand on it." if view.modality == "ecg" else "Keep it on."
-        headline = "Touch the sensor"
-        if view.prompt == "touch again":
-            headline += " once more"
-        return KioskPage("asking", "hands", "TOUCH", headline, how, keys=_CANCEL)
-    if view.prompt == "lift":
-        how = "Take them off the sensor, until you are asked to touch it again."
-        return KioskPage("asking", "hands", "LIFT", "Now lift your hands", how, keys=_CANCEL)
-    if view.stage == "measuring":
-        headline = f"{'Recording' if view.invited else 'Measuring'} your {signal}"
-        advice = view.advice or _MEANWHILE.get(view.modality, "Keep touching the sensor.")
-        return KioskPage("measuring", "", "HOLD", headline, advice, keys=_CANCEL)
-    if view.stage == "checking":
-        return KioskPage("idle", "heart", "HELLO", "One moment", "Please wait.", prompt=True)
-    ask = "Present your badge"
-    if not view.badge_only:
-        ask += ", or type your ID and press Enter"
-    keys = f"To stop: kill {view.trial_pid}" if view.trial_pid else ""
-    return KioskPage("idle", "heart", "HELLO", ask, "", prompt=True, keys=keys)
+    def render_line(self, y: int) -> Strip:
+        paper = self.rich_style
+        # The same colour behind a block closes the gaps that some fonts leave between rows.
+        ink = paper + Style(bgcolor=paper.color)
+        row = (self._rows[y] if y < len(self._rows) else "").center(self.size.width)
+        return Strip(Segment(cell, paper if cell == " " else ink) for cell in row).simplify()
 
 
 class ConsoleTrace(Trace):
@@ -131,21 +132,6 @@ class Line(Static):
             self.display = bool(text)
 
 
-class Progress(Widget):
-    """A bar that moves most in the first seconds, when most people are let in."""
-
-    _filled = 0
-
-    def show(self, share: float) -> None:
-        """Fill it for that share of the longest measurement."""
-        if (filled := round(math.sqrt(share) * self.size.width)) != self._filled:
-            self._filled = filled
-            self.refresh()
-
-    def render(self) -> str:
-        return ("█" * self._filled).ljust(self.size.width, "─")
-
-
 class KioskApp(SafeApp):
     """No key or click reaches Textual's own bindings, so none quits or opens anything."""
 
@@ -160,7 +146,7 @@ class KioskApp(SafeApp):
         self._kiosk = kiosk
         self._shown: tuple[KioskView, Size] | None = None
         self._trace = ConsoleTrace() if os.environ.get("TERM") == "linux" else Trace()
-        self._progress = Progress()
+        self._bar = Static(id="bar")
         self._echo_due = False
 
     def compose(self) -> ComposeResult:
@@ -172,7 +158,7 @@ class KioskApp(SafeApp):
             yield Blocks(id="symbol")
             yield Blocks(id="word")
             yield self._trace
-            yield Center(self._progress, id="progress")
+            yield Center(self._bar, id="progress")
             yield Line("headline")
             yield Center(Line("terms"), id="consent")
             yield Line("detail")
@@ -209,47 +195,56 @@ class KioskApp(SafeApp):
         if (view, self.size) != self._shown:
             self._shown = view, self.size
             with self.batch_update():
-                self._draw(view, page_for(view))
+                self._draw(view)
         if view.capture:
             self._trace.follow(view.capture)
-            self._progress.show(view.progress)
+            # The bar moves most in the first seconds, when most people are let in.
+            width = self._bar.size.width
+            filled = "█" * round(math.sqrt(view.progress) * width)
+            self._bar.update(filled.ljust(width, "─"), layout=False)
 
-    def _draw(self, view: KioskView, page: KioskPage) -> None:
+    def _draw(self, view: KioskView) -> None:
+        page = view.verdict or view.prompt
+        tone, symbol, word = _LOOKS[page.kind]
         small = self.size.width < _ROOMY.width or self.size.height < _ROOMY.height
-        # Setting classes restyles every widget, which is too slow to do for each key.
-        if (classes := {page.tone, "small"} if small else {page.tone}) != self.screen.classes:
+        classes = {tone, "small"} if small else {tone}
+        if classes != self.screen.classes:  # Restyling every widget is too slow to do for each key.
             self.screen.set_classes(classes)
-        self._draw_pictures(page, small)
-        typed = view.typed[-_TYPED_SHOWN:]
-        keys = "" if small else page.keys
-        self._say(
-            door="" if small and view.notice else f"Door: {view.door}",
-            notice=view.notice,
-            contact=f"Need help? Ask {view.contact}",
-            warning=_OUTPUTS_FAILING if view.outputs_failing else "",
-            headline=page.headline,
-            terms=page.terms.replace("\n\n", " ") if small else page.terms,
-            detail=page.detail,
-            prompt=f"{typed}_" if page.prompt else "",
-            keys=f"{typed}_" if typed and not page.prompt else keys,
-        )
-        if view.stage != "measuring":
-            self._trace.show(None)
-            self._progress.show(0)
-
-    def _draw_pictures(self, page: KioskPage, small: bool) -> None:
-        width, height = self.size
-        # The trace needs the rows that a small screen would give to the word.
-        rows = height - (_FEWEST_TEXT_ROWS if small and page.symbol else _TEXT_ROWS)
-        scale = max(1, min(width // (2 * _WIDEST_WORD), rows // _PICTURE_ROWS))
-        dot = (2 * scale if width >= 2 * _WIDEST_WORD else 1, scale)
-        nothing: Picture = ()
-        fits = width >= _WIDEST_WORD and rows >= _WORD_ROWS
-        letters = word(page.word) if page.word and fits else nothing
-        picture = symbol(page.symbol) if page.symbol and rows >= _PICTURE_ROWS else nothing
-        self.query_one("#symbol", Blocks).show(picture, dot)
-        self.query_one("#word", Blocks).show(letters, dot)
-
-    def _say(self, **texts: str) -> None:
+        self._draw_pictures(symbol, word, small)
+        typed, keys = view.typed[-_TYPED_SHOWN:], ""
+        has_prompt = page.kind in ("idle", "checking", "pin", "consent")
+        if typed and not has_prompt:
+            keys = f"{typed}_"
+        elif page.kind == "idle" and view.trial_pid and not small:
+            keys = f"To stop: kill {view.trial_pid}"
+        elif tone in ("asking", "consenting", "measuring") and not small:
+            keys = "Esc: cancel"
+        texts = {
+            "door": "" if small and view.notice else f"Door: {view.door}",
+            "notice": view.notice,
+            "contact": f"Need help? Ask {view.contact}",
+            "warning": _OUTPUTS_FAILING if view.outputs_failing else "",
+            "headline": f"{page.headline}, {page.person}" if page.person else page.headline,
+            "terms": page.terms.replace("\n\n", " ") if small else page.terms,
+            "detail": page.next_step,
+            "prompt": f"{typed}_" if has_prompt else "",
+            "keys": keys,
+        }
         for id, text in texts.items():
             self.query_one(f"#{id}", Line).say(text)
+        if view.stage != "measuring":
+            self._trace.show(None)
+
+    def _draw_pictures(self, symbol: str, word: str, small: bool) -> None:
+        width, height = self.size
+        # The trace needs the rows that a small screen would give to the word.
+        rows = height - (_FEWEST_TEXT_ROWS if small and symbol else _TEXT_ROWS)
+        scale = max(1, min(width // (2 * _WIDEST_WORD), rows // _PICTURE_ROWS))
+        dot = (2 * scale if width >= 2 * _WIDEST_WORD else 1, scale)
+        if rows < _PICTURE_ROWS:
+            symbol = ""
+        if width < _WIDEST_WORD or rows < _WORD_ROWS:
+            word = ""
+        letters = [_FONT[letter].split() for letter in word]
+        self.query_one("#word", Blocks).show(map(".".join, zip(*letters, strict=True)), dot)
+        self.query_one("#symbol", Blocks).show(_SYMBOLS.get(symbol, "").split(), dot)

@@ -19,8 +19,8 @@ from authcore.recognition import pipeline
 from authcore.sensing.capture import Capture
 from authcore.sensing.choice import ChosenSensor
 from authcore.sensing.touch import touch_profile
-from authcore.tui.kiosk import verdicts
-from authcore.tui.kiosk.verdicts import Verdict
+from authcore.tui.kiosk import pages
+from authcore.tui.kiosk.pages import Page
 
 _SENSOR_CHECK_S = 0.2
 _PULSE_S = 60
@@ -60,7 +60,7 @@ class Door:
         self.engine, self.sensor, self.timing = engine, sensor, timing
         self.live = sensor.live
         self.place: Place = "live-kiosk" if self.live else "kiosk"
-        self._shut: Verdict | None = None
+        self._shut: Page | None = None
         self._capture: Capture | None = None
         self._sensor_problem: str | None = None
         self._sensor_tried, self._sensor_in_use = threading.Event(), threading.Lock()
@@ -73,7 +73,8 @@ class Door:
         with contextlib.ExitStack() as running:
             running.enter_context(engine)
             self.policy = _check_setup(engine, sensor)
-            self.touch = touch_profile(engine.profile.modality)
+            self.modality = engine.profile.modality
+            self.touch = touch_profile(self.modality)
             running.callback(self._link.close)
             if self.opens:
                 with contextlib.suppress(StoreError):
@@ -103,10 +104,10 @@ class Door:
         return self.policy.opens_for(self.place)
 
     @property
-    def trouble(self) -> Verdict | None:
+    def trouble(self) -> Page | None:
         """Why the door would stay shut for anyone now."""
         if self._sensor_problem and not self._shut:
-            return verdicts.NO_SENSOR
+            return pages.NO_SENSOR
         return self._shut
 
     @contextlib.contextmanager
@@ -127,7 +128,7 @@ class Door:
         """Log what ended a visit, and show it in `doctor` for a few minutes."""
         _log.warning("%s", _described(error))
         if isinstance(error, StoreError):
-            self._shut, self._pulse_due = verdicts.NO_STORE, 0.0
+            self._shut, self._pulse_due = pages.NO_STORE, 0.0
         elif not isinstance(error, SensorError):
             self._incident, self._incident_until = _described(error), time.monotonic() + _INCIDENT_S
 
@@ -161,7 +162,7 @@ class Door:
         try:
             problem = self._pulse()
         except Exception as error:
-            self._shut, self._pulse_due, problem = verdicts.fault(error), 0.0, _described(error)
+            self._shut, self._pulse_due, problem = pages.fault(error), 0.0, _described(error)
         if problem != self._logged:
             _log.warning("%s", problem or "The door is working again.")
             self._logged = problem
@@ -187,7 +188,7 @@ class Door:
             if obstacle:
                 raise obstacle
             self._pulse_due = time.monotonic() + _PULSE_S
-        self._shut = verdicts.told(shut.code) if shut else None
+        self._shut = pages.told(shut.code) if shut else None
         return problem
 
     def _ask_server(self) -> None:

@@ -8,10 +8,10 @@ from authcore.access import authenticate
 from authcore.engine import Engine
 from authcore.sensing.choice import ChosenSensor
 from authcore.store.kinds import KIOSK_STATUSES
-from authcore.tui.kiosk import verdicts
+from authcore.tui.kiosk import pages
 from authcore.tui.kiosk.door import Door, Timing
+from authcore.tui.kiosk.pages import NO_SENSOR, NO_STORE
 from authcore.tui.kiosk.session import Kiosk
-from authcore.tui.kiosk.verdicts import NO_SENSOR, NO_STORE
 from harness import postgres
 from harness.boards import as_counts
 from support.devices import Arduino, sensor
@@ -57,7 +57,7 @@ def test_live_signal_from_before_the_badge_is_never_used(doorway):
             eventually(lambda: capture.seconds > 2)
             board.play(["!"])
             eventually(lambda: not capture.tail(0.1).usable.any())
-            assert doorway.visit("ada") == verdicts.UNTOUCHED
+            assert doorway.visit("ada") == pages.UNTOUCHED
     assert (doorway.opened_for, doorway.failures()) == ([], 0)
 
 
@@ -114,10 +114,10 @@ def test_accept_that_comes_after_the_kiosk_gave_up_opens_nothing(doorway, monkey
         doorway.enter("ada")
         eventually(decided.is_set)
         doorway.now += Timing.stalled_s + 1
-        assert kiosk.view().verdict == verdicts.STALLED
+        assert kiosk.view().verdict == pages.STALLED
         answer.set()
         eventually(doorway.attempts)
-        assert kiosk.view().verdict == verdicts.STALLED
+        assert kiosk.view().verdict == pages.STALLED
     (entry,) = doorway.attempts()
     assert (entry["outcome"], entry["opened"], doorway.opened_for) == ("accept", False, [])
     assert doorway.audited("output") == []
@@ -139,7 +139,7 @@ def test_hanging_output_blocks_neither_the_kiosk_nor_the_other_output(doorway):
     doorway.outputs.insert(0, hanging)
     with doorway.running() as kiosk:
         doorway.enter("ada")
-        eventually(lambda: kiosk.view().verdict == verdicts.UNOPENED and doorway.opened_for)
+        eventually(lambda: kiosk.view().verdict == pages.UNOPENED and doorway.opened_for)
         assert doorway.visit("nobody").kind == "denied"
         assert kiosk.view().outputs_failing
     assert [entry["outcome"] for entry in doorway.audited("output")] == ["error"]

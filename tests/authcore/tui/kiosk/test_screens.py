@@ -8,14 +8,16 @@ import pytest
 from rich.color import Color, ColorSystem
 
 from authcore import Chunk, StoreError
+from authcore.policy.person import consent_terms
 from authcore.recognition.profile import Step
 from authcore.sensing.capture import Capture
-from authcore.tui.kiosk import verdicts
+from authcore.tui.kiosk import pages
 from authcore.tui.kiosk.app import KioskApp
+from authcore.tui.kiosk.pages import Page
 from authcore.tui.kiosk.session import KioskView
-from authcore.tui.kiosk.verdicts import Verdict
 
 SETTING = {"door": "main", "contact": "reception on 4410"}
+TERMS = consent_terms("ecg", SETTING["contact"], learns=False)
 TRIAL = {**SETTING, "notice": "The sensor is simulated: no door opens.", "trial_pid": 7}
 
 
@@ -25,18 +27,18 @@ def result(verdict):
 
 VIEWS = {
     "idle": KioskView(typed="ada"),
-    "checking": KioskView("checking"),
-    "pin": KioskView("pin", "••••"),
-    "consent": KioskView("consent", invited="José"),
-    "touch": KioskView("touch"),
-    "measuring": KioskView("measuring", progress=0.25),
-    "granted": result(Verdict("granted", "Access granted", "Please go in.", "José")),
-    "enrolled": result(Verdict("enrolled", "You are enrolled", "Use your badge.", "José")),
-    "denied": result(verdicts.denied("ada", badge=False, pin=True)),
-    "retry": result(verdicts.LEFT),
-    "wait": result(Verdict("wait", "Too many failed attempts", "Try again in 30 seconds.")),
-    "closed": result(verdicts.SPENT),
-    "fault": KioskView(verdict=verdicts.fault(StoreError())),
+    "checking": KioskView("checking", prompt=pages.CHECKING),
+    "pin": KioskView("pin", "••••", prompt=pages.PIN_FIRST),
+    "consent": KioskView("consent", prompt=pages.consent("José", TERMS)),
+    "touch": KioskView("touch", prompt=pages.touch("ecg")),
+    "measuring": KioskView("measuring", prompt=pages.hold("ecg"), progress=0.25),
+    "granted": result(Page("granted", "Access granted", "Please go in.", "José")),
+    "enrolled": result(Page("enrolled", "You are enrolled", "Use your badge.", "José")),
+    "denied": result(pages.denied("ada", badge=False, pin=True)),
+    "retry": result(pages.LEFT),
+    "wait": result(Page("wait", "Too many failed attempts", "Try again in 30 seconds.")),
+    "closed": result(pages.SPENT),
+    "fault": KioskView(verdict=pages.fault(StoreError())),
     "output_failing": KioskView(outputs_failing=True),
 }
 

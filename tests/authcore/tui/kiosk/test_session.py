@@ -4,7 +4,7 @@ import pytest
 
 from authcore.policy.lockout import FAILURES_PER_LOCK
 from authcore.sensing.touch import TouchSource
-from authcore.tui.kiosk import verdicts
+from authcore.tui.kiosk import pages
 from authcore.tui.kiosk.session import MASK
 from support.kiosks import ENROLLMENT, GENUINE, IMPOSTOR
 from support.sites import FAR, NEAR, score_at
@@ -136,7 +136,7 @@ def test_next_person_is_measured_from_nothing(doorway):
     with doorway.running():
         assert doorway.visit("ada").kind == "granted"
         doorway.hands.play(GENUINE, touching=(0, 0))
-        assert doorway.visit("ada") == verdicts.UNTOUCHED
+        assert doorway.visit("ada") == pages.UNTOUCHED
         doorway.hands.play(IMPOSTOR)
         assert doorway.visit("ada").kind == "denied"
     assert doorway.opened_for == ["ada"]
@@ -147,7 +147,7 @@ def test_letting_go_after_a_comparison_counts_and_warns_of_the_lock(doorway, mon
     doorway.hands.play(IMPOSTOR, touching=(0, 5))
     with doorway.running():
         told = [doorway.visit("ada") for _ in range(FAILURES_PER_LOCK)]
-    assert {verdict.headline for verdict in told} == {verdicts.LEFT.headline}
+    assert {verdict.headline for verdict in told} == {pages.LEFT.headline}
     assert "counts as a failed try" in told[0].next_step
     assert "1 try before a wait" in told[3].next_step
     assert "try again in 30 seconds" in told[4].next_step
@@ -177,7 +177,7 @@ def test_digits_are_masked_and_a_name_is_not(doorway):
 def test_code_outlasts_a_refusal_and_a_failure_but_works_only_once(doorway):
     code, doorway.policy["step_up_fmr"] = doorway.invite("bob"), 0
     with doorway.running():
-        assert doorway.visit(code, "0") == verdicts.DECLINED
+        assert doorway.visit(code, "0") == pages.DECLINED
         assert doorway.hands.opened == 0
         doorway.hands.play(IMPOSTOR, touching=(0, 6))
         assert doorway.visit(code, "1").kind == "retry"
@@ -194,7 +194,7 @@ def test_code_that_runs_out_at_the_consent_screen_enrolls_nobody(doorway):
         doorway.enter(doorway.invite("bob"))
         doorway.reach("consent")
         doorway.bench.time += 16 * 60
-        assert doorway.visit("1") == verdicts.SPENT
+        assert doorway.visit("1") == pages.SPENT
     assert doorway.bench.engine.people() == ["ada"]
 
 
@@ -216,7 +216,7 @@ def test_pin_is_asked_for_after_every_miss_and_helps_only_a_near_one(
     score_at(monkeypatch, fmr)
     with doorway.running():
         doorway.enter(typed)
-        assert doorway.reach("pin").pin_prompt == "after"
+        assert doorway.reach("pin").prompt == pages.PIN_AFTER
         verdict = doorway.visit(pin)
     assert verdict.kind == "granted" if opens else verdict.kind == "denied"
     assert [decision["code"] for decision in doorway.sent] == ["step_up"] * opens

@@ -5,7 +5,7 @@ import pytest
 from authcore import Engine, Refused, load_profile
 from authcore.recognition.profile import Step
 from authcore.sensing.touch import TouchSource
-from authcore.tui.kiosk import verdicts
+from authcore.tui.kiosk import pages
 from support.devices import sensor
 from support.kiosks import ENROLLMENT, GENUINE, IMPOSTOR, eventually
 from support.sites import FAR, NEAR, score_at
@@ -24,7 +24,7 @@ def door(doorway):
 
 
 def asked(door, prompt):
-    eventually(lambda: (view := door.kiosk.view()).stage == "pin" and view.pin_prompt == prompt)
+    eventually(lambda: (view := door.kiosk.view()).stage == "pin" and view.prompt == prompt)
 
 
 def test_badge_and_heartbeat_open_the_door_without_a_pin(door):
@@ -37,7 +37,7 @@ def test_badge_and_heartbeat_open_the_door_without_a_pin(door):
 def test_typed_name_needs_the_pin(door, pin, opened):
     with door.running():
         door.enter("ada")
-        asked(door, "first")
+        asked(door, pages.PIN_FIRST)
         door.visit(pin)
     assert door.opened_for == opened
 
@@ -46,10 +46,10 @@ def test_name_that_looks_like_a_badge_needs_the_pin_after_its_match(door):
     door.bench.roster.set("ada", name="1001")
     with door.running() as kiosk:
         door.enter("1001")
-        asked(door, "after")
+        asked(door, pages.PIN_AFTER)
         kiosk.cancel()
         door.enter("1001")
-        asked(door, "after")
+        asked(door, pages.PIN_AFTER)
         assert door.visit(PIN).kind == "granted"
     assert [each["code"] for each in door.attempts()] == ["pin_needed", "match"]
 
@@ -58,7 +58,7 @@ def test_lost_badge_opens_nothing_even_with_heartbeat_and_pin(door):
     door.bench.roster.lose_badge("ada")
     with door.running():
         door.enter(BADGE)
-        asked(door, "after")
+        asked(door, pages.PIN_AFTER)
         assert door.visit(PIN).kind == "denied"
     assert door.opened_for == []
 
@@ -151,7 +151,7 @@ def test_guessing_a_long_pin_at_a_readers_speed_is_rate_limited(door):
             door.enter("ada")
             door.reach("pin")
             door.enter(pin)
-            eventually(lambda: door.kiosk.view().verdict == verdicts.UNTOUCHED)
+            eventually(lambda: door.kiosk.view().verdict == pages.UNTOUCHED)
             assert door.kiosk._visit.typed == pin
 
 
@@ -162,7 +162,7 @@ def test_person_without_a_pin_is_warned_of_the_lock(door, monkeypatch, how):
     with door.running() as kiosk:
         for _ in range(3):
             door.enter(BOBS_BADGE)
-            asked(door, "after")
+            asked(door, pages.PIN_AFTER)
             if how == "waits":
                 door.now += 16
             else:
@@ -185,8 +185,13 @@ def test_person_chooses_their_pin_when_they_enroll(door):
     with door.running():
         door.enter(door.invite("cy"))
         door.reach("consent")
-        steps = [("1", "choose"), ("12", "too short"), ("1357", "repeat"), ("1358", "differ")]
-        for line, prompt in [*steps, ("2468", "repeat")]:
+        steps = [
+            ("1", pages.PIN_CHOOSE),
+            ("12", pages.PIN_TOO_SHORT),
+            ("1357", pages.PIN_REPEAT),
+            ("1358", pages.PIN_DIFFER),
+        ]
+        for line, prompt in [*steps, ("2468", pages.PIN_REPEAT)]:
             door.enter(line)
             asked(door, prompt)
         assert "type your ID" in door.visit("2468").next_step
@@ -199,7 +204,7 @@ def test_person_who_chooses_no_pin_is_told_that_they_need_one(door):
         door.enter(door.invite("cy"))
         door.reach("consent")
         door.enter("1")
-        asked(door, "choose")
+        asked(door, pages.PIN_CHOOSE)
         assert "Ask for a PIN" in door.visit("0").next_step
 
 
@@ -215,10 +220,10 @@ def test_pin_is_not_stored_if_the_recording_fails(door):
     with door.running():
         door.enter(door.invite("bob"))
         door.reach("consent")
-        for line, prompt in (("1", "choose"), ("2468", "repeat")):
+        for line, prompt in (("1", pages.PIN_CHOOSE), ("2468", pages.PIN_REPEAT)):
             door.enter(line)
             asked(door, prompt)
-        assert door.visit("2468") != verdicts.SPENT
+        assert door.visit("2468") != pages.SPENT
     assert door.bench.roster.get("bob").person.pin is None
 
 
@@ -243,7 +248,7 @@ def test_person_enrolls_and_gets_in_on_two_leads(door):
         door.enter(door.invite("bob"))
         door.reach("consent")
         door.enter("1")
-        asked(door, "choose")
+        asked(door, pages.PIN_CHOOSE)
         assert door.visit("0").kind == "enrolled"
         assert door.visit(BOBS_BADGE).kind == "granted"
     assert door.opened_for == ["bob"]

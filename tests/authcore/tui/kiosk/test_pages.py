@@ -3,11 +3,11 @@ import pytest
 from authcore import Retry
 from authcore.policy.lockout import LockoutState
 from authcore.policy.refusals import Refusal
-from authcore.tui.kiosk import verdicts
+from authcore.tui.kiosk import pages
 
 
 def told(refusal):
-    return verdicts.told(refusal.code, refusal.retry_after_s)
+    return pages.told(refusal.code, refusal.retry_after_s)
 
 
 @pytest.mark.parametrize(
@@ -23,15 +23,15 @@ def test_rate_limit_says_when_to_come_back():
 
 
 def test_reason_that_is_new_to_the_kiosk_is_not_shown():
-    assert told(Refusal("new_rule", "locked: ada is not on the list")) == verdicts.OUT_OF_ORDER
+    assert told(Refusal("new_rule", "locked: ada is not on the list")) == pages.OUT_OF_ORDER
 
 
 def test_what_looks_like_a_code_is_told_that_codes_run_out():
-    assert "enrolment code" in verdicts.denied("1234-5678-9012", badge=True, pin=False).next_step
+    assert "enrolment code" in pages.denied("1234-5678-9012", badge=True, pin=False).next_step
 
 
 def test_badge_holder_is_not_told_to_check_what_they_entered():
-    assert "Check" not in verdicts.denied("412233", badge=True, pin=False).next_step
+    assert "Check" not in pages.denied("412233", badge=True, pin=False).next_step
 
 
 @pytest.mark.parametrize(
@@ -42,8 +42,8 @@ def test_badge_holder_is_not_told_to_check_what_they_entered():
     ],
 )
 def test_advice_for_an_operator_is_not_shown_at_a_door(retry):
-    assert retry.advice[-9:] not in verdicts.poor_signal(retry).next_step
+    assert retry.advice[-9:] not in pages.poor_signal(retry).next_step
 
 
 def test_fault_never_quotes_the_error():
-    assert "secret" not in repr(verdicts.fault(ValueError("secret")))
+    assert "secret" not in repr(pages.fault(ValueError("secret")))

@@ -32,6 +32,7 @@ class Retry(AuthcoreError):
     `reason` is a few words ("no contact"), and `advice` is what the person can do about it. A
     step may pass the `signal` as far as it got, so that `inspect` can show why it gave up.
     With `unfit_sensor`, trying again will not help, and `doctor` reports a problem.
+    With `miswired` at two looks in a row, a sensor is not waited on for more signal.
     """
 
     exit_code = 3
@@ -43,12 +44,14 @@ class Retry(AuthcoreError):
         *,
         signal: "Signal | None" = None,
         unfit_sensor: bool = False,
+        miswired: bool = False,
     ) -> None:
         super().__init__(f"{reason}: {advice}" if advice else reason)
         self.reason = reason
         self.advice = advice
         self.signal = signal
         self.unfit_sensor = unfit_sensor
+        self.miswired = miswired
         self.step = ""
 
 

@@ -131,6 +131,7 @@ def observe(
         whole = source.until(min(start + 1.5 * length, ends_at))
         return tried_from(whole.seconds - length, whole).sample is not None
 
+    miswired = 0
     for _, length, start in _windows(lengths, latest):
         if start and start + length / 2 >= ends_at:
             continue
@@ -141,6 +142,10 @@ def observe(
             continue
         if seen and (found or not start):
             yield seen
+            # One short look at a sound pair of leads may seem miswired, so it takes two in a row.
+            miswired = miswired + 1 if seen.retry and seen.retry.miswired else 0
+            if miswired == 2 and not isinstance(source, Recording):
+                return
         if found:
             later = [longer for longer in lengths if longer > length]
             if later and isinstance(source, Recording):

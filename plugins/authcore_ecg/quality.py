@@ -138,11 +138,11 @@ def _check_wiring(signal: Signal, leads: list[Lead]) -> None:
         gathered = energy @ (abs(beat_times(signal.rate_hz)[1:]) < 0.1) > 0.45 * energy.sum(axis=1)
         live = gathered & (agreement > 0.15 + 0.6 / chosen.sum())
         if live.all() and _own_share(slopes) < _LEAST_OWN_SHARE:
-            raise retry("same lead twice", signal)
+            raise Retry("same lead twice", _ADVICE["same lead twice"], signal=signal, miswired=True)
     if live.sum() == 1:
         dead = live.argmin()
         advice = f"lead {signal.channels[dead]} has no heartbeat; check its cable, and the contact"
-        raise Retry("dead input", f"{advice} {_CONTACTS[dead]}", signal=signal)
+        raise Retry("dead input", f"{advice} {_CONTACTS[dead]}", signal=signal, miswired=True)
 
 
 def _own_share(beats: Floats) -> float:

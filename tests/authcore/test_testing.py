@@ -160,6 +160,15 @@ def test_a_sensor_that_does_not_let_go_is_caught(leak, monkeypatch):
         fails(plugin(stream=stream), "sensor", f"left a {leak}")
 
 
+def test_an_output_that_hangs_is_caught(monkeypatch):
+    monkeypatch.setattr("authcore.testing._TIMEOUT_S", 0.05)
+    done = threading.Event()
+    try:
+        fails(plugin(connect=lambda self: done.wait()), "output", "blocked for more than 0.05 s")
+    finally:
+        done.set()
+
+
 def test_no_check_can_open_a_door():
     seen = []
     door = plugin(

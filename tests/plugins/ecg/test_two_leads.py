@@ -1,4 +1,5 @@
 import contextlib
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -87,6 +88,20 @@ def test_a_dead_input_is_a_retry_that_names_it(two_lead, patients, dead):
         found = refusals(two_lead, signal)
         assert all(found)
         assert f"lead {name} has no heartbeat" in found[-1].advice
+
+
+@pytest.mark.parametrize(("gain", "reason"), [(1, "same lead twice"), (0, "dead input")])
+def test_a_miswired_sensor_is_not_waited_on_until_the_last_look(two_lead, gain, reason):
+    one = draw(rhythm()).samples[0]
+    signal, waits = leads(np.tile(one, 4), gain * np.tile(one, 4)), []
+
+    def until(seconds):
+        waits.append(seconds)
+        return signal.crop(0, seconds)
+
+    looks = list(observe(two_lead, SimpleNamespace(until=until)))
+    assert [seen.retry.reason for seen in looks[-2:]] == [reason, reason]
+    assert max(waits) == looks[-1].end < two_lead.profile.looks_s[-1]
 
 
 def test_an_unfit_second_input_is_named(two_lead, patients):

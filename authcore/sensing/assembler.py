@@ -88,7 +88,6 @@ class ArrivalTimes:
         self._first = self._burst_began = 0.0
 
     def add(self, count: int, now: float) -> None:
-        """Note that `count` samples had come by `now`."""
         if not self._bursts:
             self._first = self._burst_began = now
         elif now - self._burst_began < _SAME_BURST_S:
@@ -291,7 +290,6 @@ class SampleAssembler:
 
     @property
     def count(self) -> int:
-        """How many samples the recording has so far."""
         return self._buffer.end - self._start if self.ready else 0
 
     @property

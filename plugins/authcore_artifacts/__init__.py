@@ -15,9 +15,8 @@ _PATH = click.Path(path_type=Path)
 
 @authcore.hookimpl
 def authcore_rejectors() -> Mapping[str, Callable[..., Any]]:
-    from authcore_artifacts.contact import Contact
+    from authcore_artifacts.contact import Contact, Touch
     from authcore_artifacts.msdw import Msdw
-    from authcore_artifacts.touch import Touch
     from authcore_artifacts.ttd import Ttd
 
     return {"contact": Contact, "msdw": Msdw, "touch": Touch, "ttd": Ttd}

@@ -79,7 +79,6 @@ class Polar:
 
     @staticmethod
     def discover() -> list[str]:
-        """The IDs of the straps that are being worn nearby."""
         return list(asyncio.run(_link().in_reach()))
 
     def stream(self) -> Iterator[Chunk]:

@@ -222,7 +222,6 @@ class SpectralModel:
         return np.asarray(vector - (self.directions @ vector * self.shrink) @ self.directions)
 
     def project(self, features: Features) -> FloatArray:
-        """The vector that is compared."""
         vector = self.whiten(features)
         length = float(np.linalg.norm(vector)) if self.columns else self.radius
         return vector / min(length or self.radius, self.radius)
@@ -320,9 +319,7 @@ class SpectralMatcher:
         except (KeyError, TypeError, ValueError):
             sizes = set()
         if sizes != {self.table_rows}:
-            raise InputError(
-                f"{path} holds another matcher's weights; name a file like {self.weights_file}."
-            )
+            raise InputError(f"{path} holds another matcher's weights; change `weights`.")
         return models, digest
 
     @property

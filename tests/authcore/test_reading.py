@@ -72,3 +72,9 @@ def test_any_readers_rate_must_be_within_the_limit(table, rate):
 def test_a_given_rate_must_be_within_the_limit(table, rate):
     with pytest.raises(InputError, match=r"--rate gives .* limit"):
         authcore.read(table, rate=rate)
+
+
+def test_a_channel_whose_name_holds_a_comma_is_not_a_list(table):
+    table.write_text(table.read_text().replace(",", ";").replace("Lead II", "ECG, mV"))
+    signal = authcore.read(table, channel="ecg, mV")
+    assert (signal.channels, signal.samples.tolist()) == (("ECG, mV",), [SAMPLES[1].tolist()])

@@ -129,9 +129,15 @@ def test_two_people_spliced_cannot_enroll(recognizer, calibration, ecgid):
         enrollment_samples(recognizer, [Signal(spliced, 500)], calibration)
 
 
+def test_enrollment_whose_beats_change_part_way_is_a_retry(recognizer, calibration, ecgid):
+    """Person 20's R wave falls to a third, which cannot be told from a change of person."""
+    with pytest.raises(Retry, match="inconsistent"):
+        enrollment_samples(recognizer, [ecgid(20, 1)], calibration)
+
+
 def test_error_rates_on_people_never_trained_on(data):
     report = authcore.evaluate(data / "ecgid" / "manifest.csv").to_json()
-    assert report["failure_to_enrol"] == 0
+    assert report["failure_to_enrol"] == 1 / 45  # Person 20, above.
     assert report["fmr"] <= 2e-3
     for kind, eer in (("same_session", 0.05), ("cross_session", 0.03)):
         assert report[kind]["eer"] <= eer

@@ -32,9 +32,9 @@ CHECKING = Page("checking", "One moment", "Please wait.")
 LIFT = Page("lift", "Now lift your hands", "Keep them off until you are asked to touch again.")
 _TYPE, _CHOOSE = "Type your PIN, then press Enter", "Choose a PIN, then press Enter"
 PIN_FIRST = Page("pin", _TYPE)
-PIN_AFTER = Page(
-    "pin", _TYPE, "The reading alone was not enough. If you have no PIN, just press Enter."
-)
+_MISSED = "The reading alone was not enough."
+PIN_AFTER = Page("pin", _TYPE, f"{_MISSED} If you have no PIN, just press Enter.")
+PIN_LAST_TRY = Page("pin", _TYPE, f"{_MISSED} This is your last try before a wait.")
 PIN_CHOOSE = Page("pin", _CHOOSE, "At least four digits that only you know. For no PIN, type 0.")
 PIN_CHANGE = Page("pin", _CHOOSE, "At least four digits that only you know. To keep yours, type 0.")
 PIN_REPEAT = Page("pin", "Type the same PIN again")

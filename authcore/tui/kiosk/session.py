@@ -30,6 +30,7 @@ _BADGE = re.compile(r"(?=.*[0-9])[\w:-]{4,}|[A-Fa-f]{6,}")
 _DOUBLE_SWIPE_S = 2.0
 _ADVICE_AFTER_S = 4
 _CLOSING_S = 2.0
+_AFTER_A_MISS = pages.PIN_AFTER, pages.PIN_LAST_TRY
 
 
 @dataclass(frozen=True)
@@ -171,7 +172,10 @@ class Visit:
         measured = self.presence is not None
         self._held.close()  # They let go of the sensor to type.
         self.presence = None
-        line = self._ask("pin", pages.PIN_AFTER if measured else pages.PIN_FIRST)
+        prompt = pages.PIN_AFTER if measured else pages.PIN_FIRST
+        if self._charged and self._charged.lock_left_s(self._door.engine.now()):
+            prompt = pages.PIN_LAST_TRY  # Whoever swipes again here sees no verdict to warn them.
+        line = self._ask("pin", prompt)
         # Some keypads send a PIN all at once, and it may be long or equal someone's badge.
         if line and self._may_be_swipe(line) and not (is_pin(line.text) and is_theirs(line.text)):
             self._make_way(line)
@@ -340,7 +344,7 @@ class Kiosk:
     def enter(self) -> None:
         """Enter, from a person or a reader. Alone, it only declines the PIN fallback."""
         line, visit = self._entry.take(self._advance()), self._visit
-        if line.text or (visit and visit.stage == "pin" and visit.page == pages.PIN_AFTER):
+        if line.text or (visit and visit.stage == "pin" and visit.page in _AFTER_A_MISS):
             self._submit(line)
 
     def cancel(self) -> None:
@@ -420,7 +424,7 @@ class Kiosk:
             patience_s = timing.consent_s if visit.enrolling else timing.pin_s
             if now - max(visit.since, self._entry.last_key) > patience_s:
                 self._entry.text = ""
-                if visit.page == pages.PIN_AFTER:
+                if visit.page in _AFTER_A_MISS:
                     visit.answer(Line(""))  # The miss has counted, so its verdict must be shown.
                 else:
                     self._leave()

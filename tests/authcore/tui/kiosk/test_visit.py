@@ -171,6 +171,18 @@ def test_person_without_a_pin_is_warned_of_the_lock(door, monkeypatch, how):
     assert verdict.next_step == "Relax your arms, and try again. You have 2 tries before a wait."
 
 
+def test_person_who_swipes_again_at_each_pin_prompt_is_warned_of_the_lock(door, monkeypatch):
+    score_at(monkeypatch, FAR)
+    with door.running() as kiosk:
+        for failures, prompt in enumerate([pages.PIN_AFTER] * 4 + [pages.PIN_LAST_TRY], 1):
+            door.now += 3
+            door.enter(BADGE)
+            eventually(lambda failures=failures: kiosk.view() and door.failures() == failures)
+            asked(door, prompt)
+        kiosk.enter()
+        assert "you can try again in" in door.reach("result").verdict.next_step
+
+
 def test_reader_on_a_french_layout_is_reported_to_the_operator(door, caplog):
     with door.running():
         assert "badge reader" in door.visit("'è&&").headline

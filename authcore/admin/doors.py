@@ -115,7 +115,9 @@ class DoorAdmin(AdminArea):
         except OSError as error:
             raise InputError(f"{folder} cannot be made ({error.strerror}); name another.") from None
         location, warnings = context.store.database.location, []
-        store: dict[str, Any] = {"url": location, "offline_hours": site.offline_hours}
+        store: dict[str, Any] = {"url": location}
+        if site.offline_hours:
+            store["offline_hours"] = site.offline_hours
         if isinstance(location, Path):
             store = {"url": f"sqlite:///{location}"}
             warnings.append("A door on another computer needs PostgreSQL; see `store move`.")
@@ -129,7 +131,7 @@ class DoorAdmin(AdminArea):
             "policy": {key: value for key, value in site.own_policy.items() if key not in looser},
         }
         with writing_for_user(site_file, overwrite=False) as file:
-            file.write(tomlkit.dumps(tables).encode())
+            file.write(tomlkit.dumps({key: keys for key, keys in tables.items() if keys}).encode())
             KeyAdmin(context).add_key_file(key_file, name)
         with self._changing("keys") as tx:
             rules = context.rules(tx)

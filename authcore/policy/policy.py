@@ -205,8 +205,8 @@ class DoorSettings:
     console_lock_s: Annotated[float, msgspec.Meta(gt=0, le=86400)] = 300.0
 
     def __post_init__(self) -> None:
-        if printable(self.door) != self.door or "\n" in self.door:
-            raise ValueError("door holds a control character or a line break; remove it")
+        if " ".join(printable(self.door).split()) != self.door:  # It would pass for another door.
+            raise ValueError("door holds a control character or a stray space; remove it")
         try:
             if self.timezone:
                 ZoneInfo(self.timezone)

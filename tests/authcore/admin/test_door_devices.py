@@ -42,6 +42,13 @@ def test_added_door_has_its_own_key_and_the_sites_people(bench, lab):
     assert (decision.accepted, decision.door) == (True, "lab")
 
 
+def test_added_site_file_can_take_the_manuals_lines(lab):
+    file = lab / "authcore.toml"
+    assert "offline_hours" not in file.read_text()
+    file.write_text(file.read_text() + "[policy]\nfmr = 0.0001\n")
+    assert Site.load(lab).own_policy == {"fmr": 0.0001}
+
+
 def test_adding_overwrites_nothing_and_repeats_no_name(local, tmp_path):
     local.engine.doors.add("lab", tmp_path / "lab")
     local.engine.device.set_outputs(["command:true"])

@@ -175,8 +175,8 @@ def test_audit_tells_a_file_at_the_desk_from_a_touch(local):
     assert told == [("match", "file", "api", False), ("match", "live", "api", True)]
 
 
-@pytest.mark.parametrize("name", [r"a\u001b[2J", r"a\nb", r"a\u202eb"])
-def test_name_of_a_door_holds_no_control_character(tmp_path, name):
+@pytest.mark.parametrize("name", [r"a\u001b[2J", r"a\nb", r"a\u202eb", "lab ", r"a\u00a0b"])
+def test_name_of_a_door_holds_nothing_invisible(tmp_path, name):
     (tmp_path / "authcore.toml").write_text(f'[site]\ndoor = "{name}"')
     with pytest.raises(InputError, match="control character"):
         Site.load(tmp_path)

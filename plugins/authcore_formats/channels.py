@@ -44,9 +44,8 @@ def choose(
     if not names:
         raise InputError(f"{path} holds no signal channel; export it again with one.")
     if request.channels or request.channel is not None:
-        own = None if request.channel is None else [request.channel]
         return authcore.select_channels(
-            names, own, needed=request.channels, kinds=kinds, source=str(path)
+            names, request.channel, needed=request.channels, kinds=kinds, source=str(path)
         )
     modality = request.modality or "ecg"
     candidates, named = authcore.channels_for(modality, names, kinds)

@@ -170,7 +170,6 @@ class Engine:
 
     @property
     def site(self) -> Site:
-        """This device's settings."""
         return self._context.site
 
     @functools.cached_property
@@ -413,7 +412,6 @@ class Engine:
 
     @property
     def doctor(self) -> Doctor:
-        """What needs care."""
         from authcore.admin.doctor import Doctor
 
         return Doctor(self._context, self.profile, lambda: self._station, self.alerts)

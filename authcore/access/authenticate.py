@@ -464,7 +464,6 @@ def _audit(
     result: Result,
     prompts: Prompts,
 ) -> Decision:
-    """Write the decision down, with whether it opens the door."""
     context, accepted, reason = station.context, result.outcome == "accept", result.reason
     opened = accepted and subject.policy.opens_for(subject.place)
     # Asked only now: a slow store can hold an accept back until someone else is at the door.

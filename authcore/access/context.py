@@ -30,9 +30,9 @@ if TYPE_CHECKING:
     from authcore.store.offline.door_store import DoorStore
 
 _log = logging.getLogger(__name__)
-
 Clock = Callable[[], float]
 Via = Literal["kiosk", "console", "cli", "api", "pam"]
+_AUDITED_FIELDS = ("outcome", "reason", "door", "code", "source", "retry_after_s", "opened")
 
 
 @dataclass(frozen=True)
@@ -63,9 +63,8 @@ class SiteContext:
         """With a store that is unlocked when it is first used."""
         if not isinstance(passphrase, str):
             passphrase = os.environ.get(PASSPHRASE_VARIABLE) or passphrase
-        return cls(
-            site, Registry(site.allowed_plugins), StoreOpener(site, passphrase, clock), clock, via
-        )
+        opener = StoreOpener(site, passphrase, clock)
+        return cls(site, Registry(site.allowed_plugins), opener, clock, via)
 
     @classmethod
     def open(cls, site: Site, passphrase: Passphrase = None, clock: Clock = time.time) -> Self:
@@ -143,7 +142,6 @@ class SiteContext:
         return Moment(self.clock(), latest)
 
     def rules(self, tx: Transaction) -> SiteRules:
-        """What the store holds for all doors."""
         rules = tx.rules
         if self.latest_rules is None and (ignored := rules.ignored(self.site.own_policy)):
             _log.warning(ignored_warning(str(self.site.path), ignored))
@@ -188,18 +186,9 @@ class SiteContext:
         self, tx: Transaction, action: str, decision: Decision, account: Account | None
     ) -> None:
         """Audit a decision. Its name and scores are kept only under the person's own key."""
-        event = audit.AuditEvent(
-            action,
-            decision.outcome,
-            decision.reason,
-            decision.door,
-            self.via,
-            self.actor.name if self.actor else None,
-            decision.code,
-            decision.source,
-            decision.retry_after_s,
-            decision.opened,
-        )
+        shared = {name: getattr(decision, name) for name in _AUDITED_FIELDS}
+        operator = self.actor.name if self.actor else None
+        event = audit.AuditEvent(action, via=self.via, operator=operator, **shared)
         personal = audit.PersonalPart(
             decision.person or "", decision.score, decision.threshold, decision.seconds
         )
@@ -220,7 +209,6 @@ def _text(value: object) -> str | None:
 
 
 def account_of(tx: Transaction, name: str) -> Account:
-    """The person of that name, who must exist."""
     if account := people.by_name(tx, normalize_name(name)):
         return account
     raise unknown(name)

@@ -48,7 +48,6 @@ def login_counter(person_id: bytes) -> bytes:
 
 
 def login_accounts(tx: Transaction, person: Account) -> list[str]:
-    """The computer accounts that they log in to."""
     own = {id: each for id, each in LOGINS.all(tx).items() if each.person == person.id}
     return sorted(person.sealer.open(one.sealed_name, str, "login", id) for id, one in own.items())
 

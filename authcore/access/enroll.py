@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from authcore.access import credentials, references
 from authcore.access.context import SiteContext
-from authcore.access.references import NotEnrolled, reference_from, save_notes
+from authcore.access.references import reference_from, save_notes
 from authcore.access.subject import Station
 from authcore.errors import InputError, Refused, Retry, UnlikeEarlierDays
 from authcore.policy.person import Consent, Person, PinHash
@@ -18,7 +18,7 @@ from authcore.policy.refusals import CLOCK
 from authcore.policy.schedule import CLOCK_SLACK_S, Moment, show_time
 from authcore.recognition.calibration import per_comparison
 from authcore.recognition.one_heart import consistent, enrollment_samples
-from authcore.recognition.recognizer import Embedding, Recognizer
+from authcore.recognition.recognizer import Embedding
 from authcore.recognition.scorer import Scorer
 from authcore.signal import Signal
 from authcore.store import people
@@ -32,7 +32,6 @@ MAX_TEMPLATES = 20
 LONGEST_S = 3600.0
 CODE_LIFETIME_S = 15 * 60
 SPENT_CODE = "That code has run out, or was used or withdrawn; ask for a new one."
-_CODE_DIGITS = 12
 _MOST_SAMPLES = 4_000_000
 """Of each recording. More would add nothing to a template, and take much memory."""
 
@@ -121,16 +120,18 @@ def enroll(
             templates.append(references.template_of(recognizer, sample, context.clock(), first))
             used += fingerprints[1:]
         with context.store.transaction("exclusive") as tx:
-            account = _authorize(station, tx, enrollee)
-            if enrollee.code is not None:
-                _spend_code(tx, enrollee.code, context.moment(tx))
+            account, code = _authorize(station, tx, enrollee), enrollee.code
+            if code is not None:
+                valid = find_code(tx, code, context.moment(tx))
+                if not (valid and CODES.delete(tx, _code_id(tx, code))):
+                    raise Refused(SPENT_CODE)
             if account is None:
                 (account,) = people.add(tx, [Person(enrollee.name, context.clock())])
             earlier = _earlier_templates(tx, account, profile.template_key, enrollee.mode)
             kept, reason = templates, f"{enrollee.mode}, {profile.template_key}"
             if enrollee.mode == "add" and earlier:
                 kept = earlier + templates
-                both = [_earlier_reference(recognizer, enrollee.name, earlier), embedding]
+                both = [reference_from(recognizer, earlier), embedding]
                 if not consistent(recognizer, both, calibration):
                     if not enrollee.override:
                         raise UnlikeEarlierDays(enrollee.name)
@@ -202,13 +203,6 @@ def _earlier_templates(tx: Transaction, account: Account, key: str, mode: Mode) 
         raise
 
 
-def _earlier_reference(recognizer: Recognizer, name: str, earlier: list[Template]) -> Embedding:
-    try:
-        return reference_from(recognizer, earlier)
-    except NotEnrolled as problem:
-        raise Refused(f"No day can be added for {name}: {problem}.") from None
-
-
 def _store(
     station: Station, tx: Transaction, account: Account, enrollee: Enrollee, kept: list[Template]
 ) -> None:
@@ -235,11 +229,6 @@ def _store(
     people.save_lockout(tx, account, dataclasses.replace(account.lockout, outcomes=(), misses=()))
 
 
-def _spend_code(tx: Transaction, typed: str, moment: Moment) -> None:
-    if not (find_code(tx, typed, moment) and CODES.delete(tx, _code_id(tx, typed))):
-        raise Refused(SPENT_CODE)
-
-
 def _check_mode(account: Account | None, modality: str, mode: Mode) -> None:
     if account and mode == "new" and modality in account.person.templates:
         raise Refused(
@@ -258,7 +247,8 @@ def issue_codes(
     ends: float,
 ) -> dict[str, str]:
     """A new code for each of these people, by name, which replaces any earlier one."""
-    if not (moment := context.moment(tx)).trusted:
+    moment = context.moment(tx)
+    if not moment.trusted:
         raise Refused(f"No code would work ({CLOCK.reason}).")
     revoke_codes(tx, invited.keys(), moment.now)
     made, until = {}, show_time(ends, context.zone)
@@ -266,16 +256,18 @@ def issue_codes(
     for name, account in invited.items():
         credentials.check_credential_change(context, tx, account)
         _check_mode(account, modality, mode)
-        while CODES.get(
-            tx, _code_id(tx, digits := f"{secrets.randbelow(10**_CODE_DIGITS):0{_CODE_DIGITS}}")
-        ):
-            pass  # Someone else has it.
-        CODES.put(
-            tx, _code_id(tx, digits), Invitation(name, modality, mode, ends, begins, by_admin)
-        )
+        code = _unused_code(tx)
+        CODES.put(tx, _code_id(tx, code), Invitation(name, modality, mode, ends, begins, by_admin))
         context.log(tx, "invite", f"{mode}, {modality}, until {until}", account=account)
-        made[name] = "-".join(re.findall("....", digits))
+        made[name] = code
     return made
+
+
+def _unused_code(tx: Transaction) -> str:
+    while True:
+        code = "-".join(f"{secrets.randbelow(10_000):04}" for _ in range(3))
+        if not CODES.get(tx, _code_id(tx, code)):
+            return code
 
 
 def find_code(tx: Transaction, typed: str, moment: Moment) -> Invitation | None:

@@ -47,7 +47,6 @@ def this_device(context: SiteContext, tx: Transaction) -> KioskDevice:
 def door_refusal(
     context: SiteContext, tx: Transaction, rules: SiteRules, opens_at_kiosk: bool
 ) -> Refusal | None:
-    """Why this device lets nobody in now, if it does not."""
     if context.site.lacks_file:
         return refusals.NO_SITE_FILE
     if rules.lockdown.covers(context.site.door.door):
@@ -62,7 +61,7 @@ class KioskLink:
 
     def __init__(self, context: SiteContext, alerts: Alerts) -> None:
         self._context, self._alerts, self._door = context, alerts, context.site.door.door
-        self._lock: contextlib.ExitStack | None = None
+        self._held, self._has_lock = contextlib.ExitStack(), False
         self._run = 0
         self._polled = -math.inf
         self._seen_release: bytes | None = None
@@ -76,7 +75,8 @@ class KioskLink:
         """
         context = self._context
         self._alerts.resume()
-        self._take_lock()
+        if not self._has_lock:
+            self._take_lock()
         self._register()
         undelivered = len(self._alerts.undelivered())
         with context.door_store.transaction("write") as tx:
@@ -88,16 +88,13 @@ class KioskLink:
 
     def close(self) -> None:
         """Let another kiosk run on this device."""
-        if self._lock:
-            self._lock.close()
+        self._held.close()
 
     def _take_lock(self) -> None:
-        if self._lock:
-            return
-        site, lock = self._context.site, contextlib.ExitStack()
+        site = self._context.site
         try:
             make_folder(site.state_folder)
-            lock.enter_context(locked(site.state_folder))
+            self._held.enter_context(locked(site.state_folder))
         except BlockingIOError:
             raise Refused(
                 f"The kiosk of {self._door} is running already; stop it, or give this one a "
@@ -105,7 +102,7 @@ class KioskLink:
             ) from None
         except OSError as error:
             raise StoreError(f"{site.state_folder} is unusable ({error.strerror}).") from None
-        self._lock = lock
+        self._has_lock = True
 
     def _register(self) -> None:
         context = self._context

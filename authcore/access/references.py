@@ -40,9 +40,8 @@ def reference_from(recognizer: Recognizer, templates: Iterable[Template]) -> Emb
     try:
         return recognizer.combine([recognizer.embed(t.features) for t in templates])
     except (PluginError, Retry):
-        raise NotEnrolled(
-            "this matcher cannot use their templates; enroll them with --replace"
-        ) from None
+        problem = "this matcher cannot use their templates; enroll them with --replace"
+        raise NotEnrolled(problem) from None
 
 
 @dataclass(frozen=True)
@@ -93,7 +92,6 @@ class ReferenceMatrix:
         return [f"The enrolment of {count} is damaged, and was left out; run `authcore doctor`."]
 
     def holds(self, id: bytes, reference: Embedding) -> bool:
-        """Whether that person's row is this reference."""
         row = self.references[self.ids.index(id)]
         # Not exactly: each device recomputes an earlier model's reference on its own processor.
         alike = row.shape == reference.shape and abs(row - reference).max() <= 1e-4 * abs(row).max()

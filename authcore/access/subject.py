@@ -96,7 +96,6 @@ class Conditions:
 
     @classmethod
     def read(cls, context: SiteContext, tx: Transaction, place: Place | None) -> Self:
-        """As they are at this device now, for an attempt at `place`."""
         rules = context.rules(tx)
         policy = rules.in_force(context.site.own_policy)
         shut = door_refusal(context, tx, rules, place != "any" and policy.opens_for(place))
@@ -166,7 +165,7 @@ class Subject:
         return self.is_exempt and self.pin is not None
 
     def missing_factor(self, badge: bool) -> Refusal | None:
-        return self.policy.missing_factor(self.place, badge=badge, pin=self.pin)
+        return self.policy.missing_factor(self.place, badge, self.pin)
 
     def reaches_outputs(self, decision: Decision) -> bool:
         """Whether the outputs get this decision. Some also act on a reject."""
@@ -230,7 +229,6 @@ def save_lockout(
 
 
 def known_badge(tx: Transaction, typed: str) -> bool:
-    """Whether `typed` is a badge that someone holds or has lost."""
     badge = _normalized(normalize_badge, typed)
     return bool(badge and (people.by_badge(tx, badge) or credentials.lost_by(tx, badge)))
 

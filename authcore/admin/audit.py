@@ -16,7 +16,7 @@ from authcore.access.context import account_of
 from authcore.admin.area import AdminArea, named
 from authcore.errors import InputError, Refused, StoreError
 from authcore.policy.audit_filter import AuditFilter, ExportFormat, changes_text
-from authcore.policy.policy import is_among
+from authcore.policy.person import is_among
 from authcore.policy.schedule import When, parse_day, parse_time, show_time
 from authcore.store import audit
 from authcore.store.audit import AuditEntry, ChainReport

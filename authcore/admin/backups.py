@@ -10,8 +10,7 @@ from typing import Any, NamedTuple, Self
 from authcore.access.context import Via, write_site_file
 from authcore.admin.area import named
 from authcore.errors import Forbidden, Refused, StoreError, Unreachable
-from authcore.policy.details import widened
-from authcore.policy.person import Person
+from authcore.policy.person import Person, widened
 from authcore.policy.policy import SETTINGS, KioskDevice, SiteRules
 from authcore.policy.settings import Site
 from authcore.store import audit, backup, integrity, migrations, people

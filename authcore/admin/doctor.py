@@ -20,15 +20,8 @@ from authcore.admin.audit import AuditLog
 from authcore.admin.doors import status_of
 from authcore.admin.people import PeopleAdmin, PersonStatus
 from authcore.errors import AuthcoreError, Forbidden, InputError, NoStore, Refused, StoreError
-from authcore.policy.person import Person
-from authcore.policy.policy import (
-    DEFAULT_STEP_UP_FMR,
-    Lockdown,
-    Policy,
-    SiteRules,
-    ignored_warning,
-    is_among,
-)
+from authcore.policy.person import Person, is_among
+from authcore.policy.policy import DEFAULT_STEP_UP_FMR, Lockdown, Policy, SiteRules, ignored_warning
 from authcore.policy.schedule import CLOCK_SLACK_S, show_duration
 from authcore.recognition.inspection import inspect
 from authcore.recognition.looks import kind_of

@@ -25,8 +25,8 @@ from authcore.errors import AuthcoreError, InputError, NoStore, NotFound, Plugin
 from authcore.files import make_folder, writing_for_user
 from authcore.options import build, suggest
 from authcore.policy import refusals
-from authcore.policy.person import normalize_name, normalize_note
-from authcore.policy.policy import DoorSettings, KioskDevice, Lockdown, is_among
+from authcore.policy.person import is_among, normalize_name, normalize_note
+from authcore.policy.policy import DoorSettings, KioskDevice, Lockdown
 from authcore.policy.schedule import CLOCK_SLACK_S, show_duration, show_time
 from authcore.policy.settings import SITE_FILE, Site
 from authcore.recognition.profile import config_folder

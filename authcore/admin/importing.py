@@ -18,9 +18,17 @@ from authcore.admin.doors import unknown_door_warnings
 from authcore.admin.people import change_person, check_role, differences, log_change
 from authcore.admin.staff_list import NO, YES, StaffList, write_staff_list
 from authcore.errors import AuthcoreError, InputError, Refused
-from authcore.policy.details import LIMITS, Names, detail_text, employee_key, parse_detail, widened
-from authcore.policy.person import Person, folded
-from authcore.policy.policy import NO_LIMIT
+from authcore.policy.person import (
+    LIMITS,
+    NO_LIMIT,
+    Names,
+    Person,
+    detail_text,
+    employee_key,
+    folded,
+    parse_detail,
+    widened,
+)
 from authcore.store import people
 from authcore.store.people import Account
 from authcore.store.store import Transaction

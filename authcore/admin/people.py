@@ -13,9 +13,16 @@ from authcore.admin.area import AdminArea, named
 from authcore.admin.audit import entry_to_json
 from authcore.admin.doors import unknown_door_warnings
 from authcore.errors import Forbidden, InputError, Refused
-from authcore.policy.details import DETAILS, detail_text, employee_key, parse_details
 from authcore.policy.lockout import FAILURES_TO_DISABLE, LockoutState
-from authcore.policy.person import Person, normalize_badge, normalize_name
+from authcore.policy.person import (
+    DETAILS,
+    Person,
+    detail_text,
+    employee_key,
+    normalize_badge,
+    normalize_name,
+    parse_details,
+)
 from authcore.policy.schedule import Moment, When, parse_duration, show_time
 from authcore.store import audit, people
 from authcore.store.kinds import LOCKOUTS, LOST_BADGES, Mode

@@ -13,18 +13,23 @@ from authcore.admin.doors import unknown_door_warnings
 from authcore.admin.people import change_person
 from authcore.errors import InputError, NotFound, Refused
 from authcore.options import build, suggest
-from authcore.policy.details import Names, checked_hours, parse_names
-from authcore.policy.person import normalize_name, normalize_note
-from authcore.policy.policy import (
+from authcore.policy.person import (
     NO_GROUP,
     NO_LIMIT,
+    Names,
+    checked_hours,
+    is_among,
+    normalize_name,
+    normalize_note,
+    parse_names,
+)
+from authcore.policy.policy import (
     SETTINGS,
     DoorSettings,
     Group,
     Holiday,
     Policy,
     PolicySettings,
-    is_among,
     shown,
 )
 from authcore.policy.schedule import When, parse_time

@@ -9,8 +9,7 @@ from pathlib import Path
 
 from authcore.admin.area import named
 from authcore.errors import InputError, UnclearStaffList
-from authcore.policy.details import LIMITS, STAFF_FIELDS, detail_text
-from authcore.policy.person import Person, folded
+from authcore.policy.person import LIMITS, STAFF_FIELDS, Person, detail_text, folded
 from authcore.text import csv_bytes, read_rows
 
 COLUMNS = ("name", "employee_id", "badge", *LIMITS, "disabled")

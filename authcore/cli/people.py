@@ -12,7 +12,7 @@ from authcore.cli import inputs
 from authcore.cli.inputs import PATH, open_engine, pairs_option, secret, together
 from authcore.cli.outputs import report, report_list, table, warn, write_csv, writing
 from authcore.errors import InputError
-from authcore.policy.details import STAFF_FIELDS, access_text
+from authcore.policy.person import STAFF_FIELDS, access_text
 from authcore.text import counted, csv_bytes
 
 if TYPE_CHECKING:

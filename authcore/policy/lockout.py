@@ -121,7 +121,6 @@ class LockoutState:
         return replace(self, misses=(*self.misses, miss)[-_LATELY:])
 
     def unlocked(self) -> Self:
-        """As an operator leaves it."""
         return type(self)(outcomes=self.outcomes, misses=self.misses)
 
     def counted(self, now: float) -> Self:

@@ -15,15 +15,11 @@ import msgspec
 from authcore.errors import NotFound
 from authcore.options import suggest
 from authcore.policy import refusals
-from authcore.policy.person import Person, normalize_name
+from authcore.policy.person import Person, is_among, normalize_name
 from authcore.policy.refusals import Refusal
 from authcore.policy.schedule import Moment, within_hours
 from authcore.text import printable
 
-NO_GROUP = "none"
-"""Written for someone who has left their last group, and so has no access."""
-NO_LIMIT = "any"
-"""Written in a staff list to lift a limit, which an empty cell never does."""
 Positive = Annotated[int, msgspec.Meta(ge=1)]
 MIN_FMR, MAX_FMR = 1e-6, 0.1
 NIST_FMR = 1e-4
@@ -77,9 +73,7 @@ class Policy(PolicySettings):
         """Whether an attempt there needs one of the two, and either will do."""
         return self.factors is None and self.opens_for(place)
 
-    def missing_factor(
-        self, place: Place | None, *, badge: bool = False, pin: str | None = None
-    ) -> Refusal | None:
+    def missing_factor(self, place: Place | None, badge: bool, pin: str | None) -> Refusal | None:
         """What an attempt there needs beside the heartbeat and has not brought, if anything."""
         if "badge" in self.required_factors and not badge:
             return refusals.BADGE_NEEDED
@@ -174,7 +168,6 @@ class Lockdown:
     doors: tuple[str, ...] = ()
 
     def covers(self, door: str) -> bool:
-        """Whether that door lets nobody in."""
         return self.everywhere != is_among(door, self.doors)
 
     def with_door(self, door: str, locked: bool) -> Self:
@@ -187,11 +180,6 @@ class Lockdown:
         if self.everywhere:
             return f"all doors but {doors}" if doors else "all doors"
         return doors or "no door"
-
-
-def is_among(name: str, names: Iterable[str]) -> bool:
-    """The names of doors and groups ignore case."""
-    return name.casefold() in map(str.casefold, names)
 
 
 @dataclass(frozen=True)
@@ -252,7 +240,6 @@ class SiteRules:
 
     @classmethod
     def for_new_site(cls, timezone: str | None) -> Self:
-        """The rules that `init` stores."""
         return cls(new_site=True, pin_fallback=True, timezone=timezone)
 
     def zone_at(self, door: DoorSettings) -> tzinfo | None:
@@ -264,7 +251,6 @@ class SiteRules:
         return next((each for each in self.kiosks if is_among(door, [each.door])), None)
 
     def with_kiosk(self, kiosk: KioskDevice) -> Self:
-        """With that device as its door's only kiosk."""
         return replace(self, kiosks=(*self.without_kiosk(kiosk.door).kiosks, kiosk))
 
     def without_kiosk(self, door: str) -> Self:
@@ -286,7 +272,6 @@ class SiteRules:
         return None
 
     def groups_of(self, names: Sequence[str]) -> list[Group]:
-        """Those of these groups that exist."""
         return [group for group in self.groups if is_among(group.name, names)]
 
     def group(self, name: str) -> Group:
@@ -367,10 +352,7 @@ class SiteRules:
         return looser
 
     def to_adopt(self, own: Mapping[str, Any]) -> dict[str, Any]:
-        """The looser settings that a device's file decided in formats 1 and 2.
-
-        There, a file decided whatever the store did not give. A migration stores these.
-        """
+        """For a migration: in formats 1 and 2, a file decided whatever the store did not give."""
         return {name: value for name, value in self.ignored(own).items() if name not in self.policy}
 
     def _site_wide(self) -> dict[str, Any]:

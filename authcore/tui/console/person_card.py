@@ -17,8 +17,8 @@ from textual.content import Content
 from textual.widgets import Digits
 
 from authcore.errors import InputError
-from authcore.policy.details import access_text, detail_text
 from authcore.policy.lockout import FAILURES_TO_DISABLE
+from authcore.policy.person import access_text, detail_text
 from authcore.policy.schedule import show_duration
 from authcore.text import counted
 from authcore.tui.console.dialogs import Choice, Form, FormField, Menu, Notice, file_form

@@ -14,7 +14,7 @@ from textual.content import Content
 from textual.widgets import Digits
 
 from authcore.errors import UnclearStaffList
-from authcore.policy.details import access_text
+from authcore.policy.person import access_text
 from authcore.policy.schedule import parse_duration
 from authcore.text import counted, csv_bytes
 from authcore.tui.console.dialogs import (

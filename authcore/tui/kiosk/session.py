@@ -172,16 +172,13 @@ class Visit:
         measured = self.presence is not None
         self._held.close()  # They let go of the sensor to type.
         self.presence = None
-        prompt = pages.PIN_AFTER if measured else pages.PIN_FIRST
-        if self._charged and self._charged.lock_left_s(self._door.engine.now()):
-            prompt = pages.PIN_LAST_TRY  # Whoever swipes again here sees no verdict to warn them.
-        line = self._ask("pin", prompt)
-        # Some keypads send a PIN all at once, and it may be long or equal someone's badge.
-        if line and self._may_be_swipe(line) and not (is_pin(line.text) and is_theirs(line.text)):
+        line = self._ask("pin", pages.PIN_AFTER if measured else pages.PIN_FIRST)
+        if line and line.text:
+            # Some keypads send a PIN all at once, and it may be long or equal someone's badge.
+            if not self._may_be_swipe(line) or (is_pin(line.text) and is_theirs(line.text)):
+                self._gave_pin = True
+                return line.text
             self._make_way(line)
-        elif line and line.text:
-            self._gave_pin = True
-            return line.text
         if not measured:
             raise _Over
         return None
@@ -189,8 +186,6 @@ class Visit:
     def _may_be_swipe(self, line: Line) -> bool:
         """Whether a line at a PIN prompt could be the next person's badge, name or code."""
         text = line.text
-        if not text:
-            return False
         if text == self.typed or self._door.engine.knows_badge(text):
             return True
         if text.isascii() and text.isdigit():
@@ -313,7 +308,7 @@ class KioskView:
 class Kiosk:
     """Serves visits at `door` until closed. One thread gives it keys, and asks for the `view`.
 
-    No call blocks: visits run one at a time on a worker. A new badge or ID ends the visit before it.
+    No call blocks: visits take turns on a worker. A new badge or ID ends the visit before it.
     """
 
     def __init__(self, door: Door) -> None:
@@ -329,7 +324,6 @@ class Kiosk:
         door.start()
 
     def close(self) -> None:
-        """End the visit, and close the door."""
         self.cancel()
         self._visits.put(None)
         self._worker.join(_CLOSING_S)

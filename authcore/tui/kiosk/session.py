@@ -172,7 +172,10 @@ class Visit:
         measured = self.presence is not None
         self._held.close()  # They let go of the sensor to type.
         self.presence = None
-        line = self._ask("pin", pages.PIN_AFTER if measured else pages.PIN_FIRST)
+        prompt = pages.PIN_AFTER if measured else pages.PIN_FIRST
+        if self._charged and self._charged.lock_left_s(self._door.engine.now()):
+            prompt = pages.PIN_LAST_TRY  # Whoever swipes again here sees no verdict to warn them.
+        line = self._ask("pin", prompt)
         if line and line.text:
             # Some keypads send a PIN all at once, and it may be long or equal someone's badge.
             if not self._may_be_swipe(line) or (is_pin(line.text) and is_theirs(line.text)):

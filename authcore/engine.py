@@ -11,6 +11,7 @@ import pkgutil
 import time
 from collections.abc import Sequence
 from datetime import tzinfo
+from operator import attrgetter
 from typing import TYPE_CHECKING, Generic, Self, TypeVar, cast, get_args
 
 from authcore.access import enroll
@@ -25,8 +26,7 @@ from authcore.access.subject import Claim, Conditions, Station, known_badge
 from authcore.decision import Decision
 from authcore.errors import InputError, Refused
 from authcore.policy.person import BY_OPERATOR, PinHash, normalize_name, normalize_note
-from authcore.policy.policy import Factor, Place
-from authcore.policy.roles import ROLES, Role
+from authcore.policy.policy import ROLES, Factor, Place, Role
 from authcore.policy.settings import Site
 from authcore.reading import read_with
 from authcore.recognition.looks import OnLook, Recording, Source, warnings_of
@@ -59,12 +59,15 @@ T = TypeVar("T")
 class _Area(Generic[T]):
     """An area of the operator's work. It is imported on first use, so `verify` starts sooner."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, name: str, *needs: str) -> None:
+        """The class at `name` takes the context, and then the engine's attributes in `needs`."""
+        self._name, self._needs = f"authcore.admin.{name}", ("_context", *needs)
 
     def __get__(self, engine: Engine | None, _: type) -> T:
         area = pkgutil.resolve_name(self._name)
-        return cast(T, area(engine._context) if engine else area)
+        if engine is None:
+            return cast(T, area)
+        return cast(T, area(*(attrgetter(need)(engine) for need in self._needs)))
 
 
 class Engine:
@@ -74,18 +77,23 @@ class Engine:
     names it, or else from the site file's sensor.
     """
 
-    roster: _Area[PeopleAdmin] = _Area("authcore.admin.people:PeopleAdmin")
-    staff: _Area[StaffAdmin] = _Area("authcore.admin.importing:StaffAdmin")
-    groups: _Area[GroupAdmin] = _Area("authcore.admin.rules:GroupAdmin")
-    holidays: _Area[HolidayAdmin] = _Area("authcore.admin.rules:HolidayAdmin")
-    device: _Area[DeviceAdmin] = _Area("authcore.admin.doors:DeviceAdmin")
-    policy: _Area[PolicyAdmin] = _Area("authcore.admin.rules:PolicyAdmin")
-    audit: _Area[AuditLog] = _Area("authcore.admin.audit:AuditLog")
-    tokens: _Area[TokenAdmin] = _Area("authcore.admin.accounts:TokenAdmin")
-    logins: _Area[LoginAdmin] = _Area("authcore.admin.accounts:LoginAdmin")
-    keys: _Area[KeyAdmin] = _Area("authcore.admin.store:KeyAdmin")
-    operators: _Area[OperatorAdmin] = _Area("authcore.admin.accounts:OperatorAdmin")
-    store: _Area[StoreAdmin] = _Area("authcore.admin.store:StoreAdmin")
+    roster: _Area[PeopleAdmin] = _Area("people:PeopleAdmin")
+    staff: _Area[StaffAdmin] = _Area("importing:StaffAdmin")
+    groups: _Area[GroupAdmin] = _Area("rules:GroupAdmin")
+    holidays: _Area[HolidayAdmin] = _Area("rules:HolidayAdmin")
+    device: _Area[DeviceAdmin] = _Area("doors:DeviceAdmin")
+    policy: _Area[PolicyAdmin] = _Area("rules:PolicyAdmin")
+    audit: _Area[AuditLog] = _Area("audit:AuditLog")
+    tokens: _Area[TokenAdmin] = _Area("accounts:TokenAdmin")
+    logins: _Area[LoginAdmin] = _Area("accounts:LoginAdmin")
+    keys: _Area[KeyAdmin] = _Area("store:KeyAdmin")
+    operators: _Area[OperatorAdmin] = _Area("accounts:OperatorAdmin")
+    store: _Area[StoreAdmin] = _Area("store:StoreAdmin")
+    doors: _Area[DoorAdmin] = _Area("doors:DoorAdmin", "alerts")
+    invitations: _Area[InvitationAdmin] = _Area("people:InvitationAdmin", "profile.template_key")
+    calibration: _Area[CalibrationAdmin] = _Area(
+        "recalibration:CalibrationAdmin", "_station.recognizer", "_station.scoring"
+    )
 
     def __init__(self, context: SiteContext, profile: Profile | PathLike | None = None) -> None:
         self._context, self._wanted = context, profile
@@ -388,27 +396,6 @@ class Engine:
     def remove(self, person: str) -> None:
         """Short for `roster.remove`."""
         self.roster.remove(person)
-
-    @property
-    def invitations(self) -> InvitationAdmin:
-        """Enrolment codes in batches, and visitors' day passes."""
-        from authcore.admin.people import InvitationAdmin
-
-        return InvitationAdmin(self._context, self.profile.template_key)
-
-    @property
-    def doors(self) -> DoorAdmin:
-        """Each door's state, the lockdown, and releasing one."""
-        from authcore.admin.doors import DoorAdmin
-
-        return DoorAdmin(self._context, self.alerts)
-
-    @property
-    def calibration(self) -> CalibrationAdmin:
-        """The threshold: the evidence for it, and fitting it anew."""
-        from authcore.admin.recalibration import CalibrationAdmin
-
-        return CalibrationAdmin(self._context, self._station.recognizer, self._station.scoring)
 
     @property
     def doctor(self) -> Doctor:

@@ -14,8 +14,7 @@ from authcore.decision import Decision
 from authcore.errors import Forbidden, NotFound, StoreError
 from authcore.files import make_folder, writing
 from authcore.policy.person import PinHash, normalize_name
-from authcore.policy.policy import Policy, SiteRules, ignored_warning
-from authcore.policy.roles import RIGHTS, Right, Role
+from authcore.policy.policy import RIGHTS, Policy, Right, Role, SiteRules, ignored_warning
 from authcore.policy.schedule import Moment
 from authcore.policy.settings import PASSPHRASE_VARIABLE, SITE_FILE, Site
 from authcore.recognition.profile import config_folder

@@ -34,6 +34,7 @@ _FAILURE_SHOWN_S = 5 * 60
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 2.0, 60.0
 _ROUND_S = 5.0
 _Table = dict[str, Any]
+_Job = tuple[Decision, float, Future[str | None]]  # With its deadline, and what went wrong.
 
 
 @dataclass(frozen=True)
@@ -83,13 +84,19 @@ def anonymous(text: str, *private: str | None) -> str:
     return text
 
 
+def _in_background(work: Callable[..., object], *arguments: object) -> threading.Thread:
+    thread = threading.Thread(target=work, args=arguments, daemon=True)
+    thread.start()
+    return thread
+
+
 class _Worker(threading.Thread):
-    """One output, connected for as long as it works. A job's result is what went wrong, if any."""
+    """One output, connected for as long as it works."""
 
     def __init__(self, step: Step, routing: Routing) -> None:
         super().__init__(name=f"output {step.name}", daemon=True)
         self.step, self.routing = step, routing
-        self.jobs: queue.Queue[tuple[Decision, float, Future[str | None]] | None] = queue.Queue()
+        self.jobs: queue.Queue[_Job | None] = queue.Queue()
         self.failure, self.failure_shown_until = "", 0.0
         self._problem: str | None = None
         self._busy_until = math.inf
@@ -169,9 +176,7 @@ class Outputs:
     ) -> list[threading.Thread]:
         """Start acting on an audited decision, and give threads that end when the outputs have.
 
-        Args:
-            on_failure: Is told of each failure, once that is audited.
-            since: The `time.monotonic()` from which each output's `timeout_s` counts.
+        Each `timeout_s` counts from `since`, a `time.monotonic()`. Failures are audited first.
         """
         if self._workers is None:
             with contextlib.closing(Outputs(self._context)) as once:
@@ -182,9 +187,7 @@ class Outputs:
             if decision.outcome in worker.routing.on:
                 job = decision, since + worker.routing.timeout_s, Future[str | None]()
                 worker.jobs.put(job)
-                arguments = worker, *job, on_failure
-                started.append(threading.Thread(target=self._watch, args=arguments, daemon=True))
-                started[-1].start()
+                started.append(_in_background(self._watch, worker, job, on_failure))
         self._watchers = [*filter(threading.Thread.is_alive, self._watchers), *started]
         return started
 
@@ -213,14 +216,8 @@ class Outputs:
         for worker in workers:
             worker.join(worker.routing.timeout_s)
 
-    def _watch(
-        self,
-        worker: _Worker,
-        decision: Decision,
-        deadline: float,
-        result: Future[str | None],
-        on_failure: Callable[[str], None],
-    ) -> None:
+    def _watch(self, worker: _Worker, job: _Job, on_failure: Callable[[str], None]) -> None:
+        decision, deadline, result = job
         try:
             problem = result.result(deadline - time.monotonic())
         except TimeoutError:
@@ -257,7 +254,7 @@ class Alerts:
         self._context = context
         self._lasting: set[AlertKind] = set()
         self._deadlines: dict[threading.Thread, float] = {}
-        self._retrying: tuple[threading.Thread, threading.Event] | None = None
+        self._retrying, self._closed = threading.Thread(), threading.Event()
 
     def subscribers(self, kind: AlertKind) -> dict[str, _Table]:
         """This device's outputs that take it, by digest. One with a bad option counts too."""
@@ -309,11 +306,9 @@ class Alerts:
 
     def resume(self, after_s: float = 0.0) -> None:
         """Go on trying the waiting alerts in the background, if there are any, until `close`."""
-        if not (self._retrying and self._retrying[0].is_alive()) and self.undelivered():
-            stop = threading.Event()
-            thread = threading.Thread(target=self._keep_trying, args=(stop, after_s), daemon=True)
-            thread.start()
-            self._retrying = thread, stop
+        if not self._retrying.is_alive() and self.undelivered():
+            self._closed.clear()
+            self._retrying = _in_background(self._keep_trying, after_s)
 
     def wait(self) -> None:
         """Until every try that has begun has ended, or has timed out."""
@@ -323,20 +318,18 @@ class Alerts:
     def close(self) -> None:
         """Stop trying. What is left waits for the next program on this device."""
         self.wait()
-        if self._retrying:
-            thread, stop = self._retrying
-            stop.set()
-            thread.join(_ROUND_S)
+        self._closed.set()
+        if self._retrying.is_alive():
+            self._retrying.join(_ROUND_S)
 
     def _start(self, work: Callable[..., object], table: _Table, *arguments: object) -> None:
-        thread = threading.Thread(target=work, args=(table, *arguments), daemon=True)
-        thread.start()
+        thread = _in_background(work, table, *arguments)
         self._deadlines[thread] = time.monotonic() + Routing.of(table).timeout_s
         for ended in [each for each in self._deadlines.copy() if not each.is_alive()]:
             self._deadlines.pop(ended, None)
 
-    def _keep_trying(self, stop: threading.Event, pause_s: float) -> None:
-        while self.undelivered() and not (pause_s and stop.wait(pause_s)):
+    def _keep_trying(self, pause_s: float) -> None:
+        while self.undelivered() and not (pause_s and self._closed.wait(pause_s)):
             self.retry()
             pause_s = min(max(2 * pause_s, _FIRST_RETRY_S), _LONGEST_RETRY_S)
 

@@ -173,9 +173,9 @@ class SiteScoring:
             alike = tuple(_names(tx, [pair for pair in self._alike if pair[2] >= threshold]))
             ships = calibration is builtin_calibration(self._recognizer.profile)
             others = ships and bool(CALIBRATIONS.all(tx))
-        fnmr = (
-            float(np.less(calibration.genuine, threshold).mean()) if calibration.genuine else None
-        )
+        fnmr = None
+        if calibration.genuine:
+            fnmr = float(np.less(calibration.genuine, threshold).mean())
         count, lowest = scorer.evidence.people, scorer.evidence.lowest_fmr
         return ThresholdReport(fmr, threshold, calibration, count, lowest, fnmr, alike, others)
 

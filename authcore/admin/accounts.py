@@ -12,7 +12,7 @@ from authcore.errors import Forbidden, InputError, NotFound, Refused
 from authcore.options import suggest
 from authcore.policy.lockout import LockoutState
 from authcore.policy.person import NO_PIN, PinHash, normalize_name
-from authcore.policy.roles import ROLES, Role
+from authcore.policy.policy import ROLES, Role
 from authcore.policy.schedule import When, parse_time, show_time
 from authcore.store import kinds, people
 from authcore.store.kinds import LOGINS, OPERATORS, TOKENS, Operator, Token, operator_id

@@ -7,8 +7,7 @@ from datetime import tzinfo
 from typing import Any
 
 from authcore.access.context import SiteContext
-from authcore.policy.policy import SiteRules
-from authcore.policy.roles import Right
+from authcore.policy.policy import Right, SiteRules
 from authcore.store.store import Transaction
 
 

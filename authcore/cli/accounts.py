@@ -4,7 +4,7 @@ import click
 
 from authcore.cli.inputs import JsonGroup, given, open_engine, secret
 from authcore.cli.outputs import report, report_list, warn
-from authcore.policy.roles import ROLES, Role
+from authcore.policy.policy import ROLES, Role
 
 name_argument = click.argument("name")
 _ROLE = click.Choice(ROLES, case_sensitive=False)

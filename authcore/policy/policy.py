@@ -1,4 +1,4 @@
-"""What it takes to get in: the policy, groups, holidays, the lockdown and each door's device.
+"""A site's rules: its policy, groups, holidays, lockdown, doors and operators' roles.
 
 The rules are pure: the caller brings the person and the time.
 """
@@ -28,6 +28,17 @@ Factor = Literal["badge", "pin"]
 Place = Literal["live-kiosk", "kiosk", "any"]
 """Where an attempt is made: at a kiosk with a live sensor, at any kiosk, or anywhere."""
 _PLACES = get_args(Place)
+
+Role = Literal["admin", "enroller", "auditor", "verifier"]
+Right = Literal["read", "people", "rules", "keys", "decide"]
+ROLES: tuple[Role, ...] = get_args(Role)
+RIGHTS: dict[Role, frozenset[Right]] = {
+    "admin": frozenset(get_args(Right)),
+    "enroller": frozenset({"people", "decide"}),  # An enrolment ends with a trial.
+    "auditor": frozenset({"read"}),
+    "verifier": frozenset({"decide"}),
+}
+"""What each kind of operator, or token, may do."""
 
 
 @dataclass(frozen=True)

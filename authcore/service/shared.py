@@ -24,7 +24,7 @@ from starlette.datastructures import UploadFile
 
 from authcore.engine import Engine
 from authcore.errors import InputError, StoreError
-from authcore.policy.roles import Right, Role
+from authcore.policy.policy import Right, Role
 from authcore.sensing.capture import Capture
 from authcore.sensing.choice import ChosenSensor
 from authcore.service import ServiceLimits

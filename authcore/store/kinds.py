@@ -9,7 +9,7 @@ from typing import Any, Generic, Literal, TypeVar
 
 from authcore.policy.lockout import LockoutState
 from authcore.policy.person import PinHash
-from authcore.policy.roles import Role
+from authcore.policy.policy import Role
 from authcore.store.manifest import VOUCHED_KINDS
 from authcore.store.store import Transaction
 

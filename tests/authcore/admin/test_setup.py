@@ -33,7 +33,7 @@ def test_one_command_makes_the_store_saves_the_door_and_opens_it_once(cli, tmp_p
 
 def test_output_that_fails_its_test_is_a_problem(cli):
     ran = cli("doors", "setup", "--output", "command:false")
-    assert (ran.code, "exited with status 1" in ran.out) == (5, True)
+    assert (ran.code, "ended with status 1" in ran.out) == (5, True)
 
 
 def test_test_opens_no_door_that_is_locked_down(local):

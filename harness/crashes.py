@@ -51,7 +51,7 @@ def prepare(home: Path, url: str | None = None) -> None:
 def perform(operation: str, home: Path, name: str) -> None:
     site = Site.load(home)
     if operation == "restore":
-        backups.Restore.check(site, home / "backup", key_file=None, passphrase=None).apply(
+        backups.Restore(SiteContext.unopened(site), home / "backup", None, None).apply(
             time.time(), force=True
         )
         return

@@ -1,69 +1,84 @@
 """Restoring a store from a backup, without silently undoing what operators restricted since."""
 
 import contextlib
+import tempfile
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any
 
-from authcore.access.context import Via, write_site_file
+from authcore.access.context import SiteContext, write_site_file
 from authcore.admin.area import named
 from authcore.errors import Forbidden, Refused, StoreError, Unreachable
 from authcore.policy.person import Person, widened
 from authcore.policy.policy import SETTINGS, KioskDevice, SiteRules
 from authcore.policy.settings import Site
-from authcore.store import audit, backup, integrity, migrations, people
-from authcore.store.backup import Backup, Batch
-from authcore.store.database import FORMAT_VERSION, Database, Row, Unreadable, select
-from authcore.store.keys import ANYTHING, KeyFile, Keyring, Keys, Secret, Slot, Tampered
+from authcore.store import backup, integrity, migrations, people
+from authcore.store.database import FORMAT_VERSION, Connection, Database, Unreadable, select
+from authcore.store.keys import ANYTHING, KeyFile, Secret, Slot, Tampered
 from authcore.store.kinds import LAST_BACKUP
-from authcore.store.manifest import RULES, VOUCHED_KINDS, HeadFile, SiteRecord
-from authcore.store.store import OtherFormat, Passphrase, Store, Transaction
+from authcore.store.manifest import VOUCHED_KINDS, HeadFile
+from authcore.store.store import OtherFormat, Passphrase, Store, Transaction, database_at
 
+Slots = tuple[Slot, ...]
 _OF_DEVICES = "WHERE kind IN ('pulse', 'release', 'code')"
 """Site records about devices and open requests. A restore keeps the current ones."""
 
 
-class _Current(NamedTuple):
-    """What a restore takes from the store that it replaces."""
+class _Snapshot:
+    """What operators have decided in a store. Damaged rows are passed over.
 
-    ring: Keyring
-    rules: SiteRules | None
-    device_rows: list[Row]
-    undone: list[str]
+    `templates` has the times of templates, by person, kind and modality.
+    """
+
+    def __init__(self, tx: Transaction) -> None:
+        self.ring, self.has_operators = tx.keys.ring, tx.has_operators
+        self.rules = tx.rules if tx.manifest.record.generation else None
+        self.is_intact = tx.manifest.intact
+        self.device_rows = tx.connection.rows(f"{select('site_records')} {_OF_DEVICES}")
+        differences = tx.manifest.differences(with_enrollments=False)
+        self.lost = {id for _, id, missing in differences if missing}
+        self.records: dict[str, dict[bytes, Any]] = defaultdict(dict)
+        for kind, id, sealed in tx.connection.rows(
+            f"{select('site_records')} WHERE kind IN {VOUCHED_KINDS}"
+        ):
+            with contextlib.suppress(Tampered):
+                self.records[kind][id] = tx.keys.site.open(sealed, ANYTHING, kind, id)
+        accounts = {account.id: account for account in people.sound(tx)}
+        self.people = {id: account.person for id, account in accounts.items()}
+        self.templates: dict[tuple[bytes, str, str], set[float]] = defaultdict(set)
+        for id, kind, modality, number, sealed in tx.connection.stream(
+            f"{select('records')} WHERE kind IN ('template', 'learned')"
+        ):
+            with contextlib.suppress(Tampered, KeyError):
+                template = accounts[id].sealer.open(sealed, ANYTHING, kind, modality, number)
+                self.templates[id, kind, modality].add(template["created"])
 
 
-@dataclass
 class Restore:
     """A backup that has been checked to its last byte, ready to `apply`."""
 
-    site: Site
-    file: Backup
-    keys: Keys
-    key_file: Path | None
-    passphrase: str | None
-    via: Via = "api"
-    operator: str | None = None
-
-    @classmethod
-    def check(
-        cls, site: Site, path: Path, *, key_file: Path | None, passphrase: Passphrase
-    ) -> Self:
+    def __init__(
+        self, context: SiteContext, path: Path, key_file: Path | None, passphrase: Passphrase
+    ) -> None:
         """A passphrase given as text is the only thing tried, so that this tests a printed key."""
-        file = Backup(path)
+        self._context, self.site, self.file = context, context.site, backup.Backup(path)
+        self.key_file, self.passphrase, keys = None, None, None
         if not isinstance(passphrase, str):
-            key = KeyFile.read(key_file) if key_file else KeyFile.find(site.key_file)
-            if key and (keys := file.unlock(key.backup_secrets)):
-                return cls(site, file, keys, key_file or site.key_file, None)
-        if passphrase and file.takes_passphrase:
-            typed = passphrase if isinstance(passphrase, str) else passphrase()
-            if keys := file.unlock(Secret.typed(typed)):
-                return cls(site, file, keys, None, typed)
-        raise StoreError(
-            f"The key is missing or does not open {path}, or the file is damaged; pass the store's "
-            "key file with --key-file, or its passphrase or recovery key with --passphrase."
-        )
+            key = KeyFile.read(key_file) if key_file else KeyFile.find(self.site.key_file)
+            keys = self.file.unlock(key.backup_secrets if key else [])
+        if keys:
+            self.key_file = key_file or self.site.key_file
+        elif passphrase and self.file.takes_passphrase:
+            self.passphrase = passphrase if isinstance(passphrase, str) else passphrase()
+            keys = self.file.unlock(Secret.typed(self.passphrase))
+        if keys is None:
+            raise StoreError(
+                f"The key is missing or does not open {path}, or the file is damaged; pass its "
+                "key file with --key-file, or a passphrase or recovery key with --passphrase."
+            )
+        self.keys = keys
 
     def apply(
         self,
@@ -84,32 +99,34 @@ class Restore:
         Raises:
             Refused: It would undo later restrictions. The message lists them.
         """
-        store = Store(self.site, self.passphrase)
+        current = self._current(self.site)
+        has_own_key = current is not None
+        if self.key_file and not has_own_key:
+            current = self._current(replace(self.site, key_file=self.key_file))
+            if current and current.has_operators:
+                raise Forbidden(f"That takes an admin; put the key at {self.site.key_file}.")
+        reason = f"from a backup {(now - self.file.created) / 3600:.1f} h old"
+        undone = list(_undone(self._trial(now), current, now)) if current else []
+        if undone:
+            listed = f"later restrictions: {named(undone, most=50)}"
+            if not force:
+                raise Refused(f"This would undo {listed}. To go ahead, pass --force.")
+            remark(f"This undoes {listed}. Make them again.")
+            reason += f", forced over {len(undone)} later restrictions"
+        store = Store(self.site)
         with store.database as database:
-            current = self._current(self.site, now)
-            has_own_key = current is not None
-            if self.key_file and not has_own_key:
-                current = self._current(replace(self.site, key_file=self.key_file), now)
-            if current and current.undone:
-                listed = named(current.undone, most=50)
-                if not force:
-                    raise Refused(
-                        f"Restoring this backup would undo later restrictions: {listed}. "
-                        "Nothing was changed; pass --force to go ahead, and then make them again."
-                    )
-                remark(f"This undoes later restrictions; make them again: {listed}.")
             if (database.file and database.file.exists()) or database.has_store():
                 confirm()
             slots = current.ring.slots if current else self.keys.ring.slots
             if not has_own_key:
                 slots = self._with_this_device(slots, now)
             try:
-                count, notes = self._replace(database, slots, current, now)
+                count = self._replace(database, slots, current, now, reason)
             except Unreadable:
                 remark(f"The damaged store is kept as {database.set_aside()}; delete it when done.")
-                count, notes = self._replace(database, slots, current, now)
+                count = self._replace(database, slots, current, now, reason)
             store.empty_log("The backup is restored")
-        for note in notes:
+        for note in self._notes:
             remark(note)
         if current is None and len(slots) > 1:
             remark("Key slots are as they were; check `authcore key list` for withdrawn ones.")
@@ -118,22 +135,48 @@ class Restore:
         write_site_file(self.site)
         return count
 
+    def _current(self, site: Site) -> _Snapshot | None:
+        """None if the store does not open, or is another one than the backup's."""
+        store = Store(site, self.passphrase)
+        # A server in an old format is refused. A file in one may be too damaged to upgrade.
+        transaction = store.unchecked if store.database.file else store.transaction
+        try:
+            with store.database, transaction("read") as tx:
+                return _Snapshot(tx) if tx.keys.store == self.keys.store else None
+        except (OtherFormat, Unreachable):
+            raise
+        except StoreError:
+            return None
+
+    def _trial(self, now: float) -> _Snapshot:
+        """The store as it would be afterwards."""
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            database_at(Path(folder, "trial.db")) as database,
+            database.creating() as connection,
+        ):
+            return _Snapshot(self._load(connection, now))
+
+    def _load(self, connection: Connection, now: float, **ring: Any) -> Transaction:
+        backup.load(connection, self.file.batches(self.keys.root))
+        head_file = HeadFile(self.site.state_folder, self.keys.store)
+        revision = connection.value("SELECT revision FROM meta")
+        tx = Transaction(connection, "exclusive", self.keys, revision, head_file)
+        integrity.start_anew(tx, now, **ring)
+        is_old = self.keys.format < FORMAT_VERSION
+        self._notes = migrations.migrate(tx, self.site, now) if is_old else []
+        return tx
+
     def _replace(
-        self, database: Database, slots: tuple[Slot, ...], current: _Current | None, now: float
-    ) -> tuple[int, list[str]]:
-        head_file, notes = HeadFile(self.site.state_folder, self.keys.store), []
+        self, database: Database, slots: Slots, current: _Snapshot | None, now: float, reason: str
+    ) -> int:
         if database.has_store():
             with database.transaction("read") as connection:
                 connection.check()
         with database.creating(afresh=True) as connection:
-            backup.load(connection, self.file.batches(self.keys.root))
-            revision = connection.value("SELECT revision FROM meta")
-            tx = Transaction(connection, "exclusive", self.keys, revision, head_file)
             after = current.ring.restored if current else 0
-            integrity.start_anew(tx, now, after=after, new_root=True, slots=slots)
-            if self.keys.format < FORMAT_VERSION:
-                notes = migrations.migrate(tx, self.site, now)
-            if current and current.rules:
+            tx = self._load(connection, now, after=after, new_root=True, slots=slots)
+            if current and current.rules and current.is_intact:
                 tx.rules = replace(tx.rules, kiosks=current.rules.kiosks)
                 connection.execute(f"DELETE FROM site_records {_OF_DEVICES}")
                 connection.insert("site_records", current.device_rows)
@@ -142,47 +185,14 @@ class Restore:
                 unbound = tuple(KioskDevice(kiosk.door) for kiosk in tx.rules.kiosks)
                 tx.rules = replace(tx.rules, kiosks=unbound)
             LAST_BACKUP.put(tx, b"", self.file.created)
-            reason = f"from a backup {(now - self.file.created) / 3600:.1f} h old"
-            if current and current.undone:
-                reason += f", forced over {len(current.undone)} later restrictions"
-            door = self.site.door.door
-            event = audit.AuditEvent("restore", "done", reason, door, self.via, self.operator)
-            audit.append(tx, now, event)
+            replace(self._context, clock=lambda: now).log(tx, "restore", reason)
             tx.save_generation()
             count = people.count(tx)
             connection.check()
         tx.update_head_file()
-        return count, notes
+        return count
 
-    def _current(self, site: Site, now: float) -> _Current | None:
-        """None if it does not open, or is another store than the backup's."""
-        store = Store(site, self.passphrase)
-        # A server in an old format is refused. A file in one may be too damaged to upgrade.
-        transaction = store.unchecked if store.database.file else store.transaction
-        try:
-            with store.database, transaction("read") as tx:
-                if tx.keys.store != self.keys.store:
-                    return None
-                if tx.has_operators and site != self.site:
-                    raise Forbidden(f"That takes an admin; put the key at {self.site.key_file}.")
-                then = _Contents.read(self.file.batches(self.keys.root), self.keys)
-                if then.rules and self.keys.format < FORMAT_VERSION:
-                    then.rules = migrations.with_adopted_settings(then.rules, site)
-                today = _Contents.read(backup.dump(tx.connection), tx.keys)
-                for kind, id, missing in tx.manifest.differences(with_enrollments=False):
-                    if missing and id in then.records[kind]:  # It was lost, and not withdrawn.
-                        today.records[kind][id] = then.records[kind][id]
-                undone = list(_undone(then, today, now))
-                if tx.has_operators and not then.records["operator"]:
-                    undone.append("the first operator, without whom any key is an admin")
-                rows = tx.connection.rows(f"{select('site_records')} {_OF_DEVICES}")
-                return _Current(tx.keys.ring, None if tx.shut else tx.rules, rows, undone)
-        except (OtherFormat, Unreachable):
-            raise
-        except StoreError:
-            return None
-
-    def _with_this_device(self, slots: tuple[Slot, ...], now: float) -> tuple[Slot, ...]:
+    def _with_this_device(self, slots: Slots, now: float) -> Slots:
         """Give this device a key file, and that a slot, unless the site keeps no key file."""
         if self.key_file is None and all(slot.kind != "file" for slot in slots):
             return slots
@@ -203,51 +213,15 @@ class Restore:
         return (*slots, Slot.new(key.secret, "restored", now))
 
 
-@dataclass
-class _Contents:
-    """What operators have decided. `templates` has their times, by person, kind and modality."""
-
-    rules: SiteRules | None = None
-    people: dict[bytes, Person] = field(default_factory=dict)
-    templates: dict[Row, set[float]] = field(default_factory=lambda: defaultdict(set))
-    records: dict[str, dict[bytes, Any]] = field(default_factory=lambda: defaultdict(dict))
-
-    @classmethod
-    def read(cls, batches: Iterable[Batch], keys: Keys) -> Self:
-        """Damaged rows are passed over."""
-        found = cls(SiteRules() if keys.format < FORMAT_VERSION else None)
-        details, sealers = {}, {}
-        for table, row in ((table, row) for table, rows in batches for row in rows):
-            with contextlib.suppress(Tampered, KeyError):
-                if table == "people":
-                    details[row[0]] = row[1:4]
-                elif table == "person_keys":
-                    id = row[0]
-                    sealers[id], (*hashes, sealed) = keys.sealer_of(*row), details[id]
-                    found.people[id] = sealers[id].open(sealed, Person, "details", *hashes)
-                elif table == "records" and row[1] in ("template", "learned"):
-                    template = sealers[row[0]].open(row[4], ANYTHING, *row[1:4])
-                    found.templates[row[:3]].add(template["created"])
-                elif table == "site_records":
-                    found._add_site_record(keys, *row)
-                elif table == "audit":
-                    break
-        return found
-
-    def _add_site_record(self, keys: Keys, kind: str, id: bytes, sealed: bytes) -> None:
-        if kind in VOUCHED_KINDS:
-            self.records[kind][id] = keys.site.open(sealed, ANYTHING, kind, id)
-        elif kind == RULES and keys.format < FORMAT_VERSION:
-            self.rules = None  # Unknown, if it does not open.
-            self.rules = keys.site.open(sealed, SiteRules, kind, id)
-        elif kind == RULES:
-            self.rules = keys.site.open(sealed, SiteRecord, kind, id).rules
-
-
-def _undone(then: _Contents, today: _Contents, now: float) -> Iterator[str]:
+def _undone(then: _Snapshot, today: _Snapshot, now: float) -> Iterator[str]:
     """Each restriction that holds `today`, and would not if the store were as it was `then`."""
     if then.rules and today.rules:
         yield from _undone_rules(then.rules, today.rules, now)
+    if today.has_operators and not then.records["operator"]:
+        yield "the first operator, without whom any key is an admin"
+    for records in then.records.values():
+        for id in today.lost & records.keys():  # It was lost, and not withdrawn.
+            del records[id]
     for id, token in then.records["token"].items():
         if id not in today.records["token"]:
             yield f"the withdrawal of the token {token['name']}"
@@ -295,13 +269,12 @@ def _undone_rules(then: SiteRules, today: SiteRules, now: float) -> Iterator[str
 
 
 def _undone_details(then: Person | None, today: Person, now: float) -> Iterator[str]:
-    lost_then = set(map(migrations.canonical_badge, then.lost_badges if then else ()))
-    if set(today.lost_badges) - lost_then:
+    if set(today.lost_badges) - set(then.lost_badges if then else ()):
         yield f"the lost badge of {today.name}"
     if then is None:
         return
     fields = widened(today, then, now)
-    if then.badge and migrations.canonical_badge(then.badge) != today.badge:
+    if then.badge and then.badge != today.badge:
         fields.append("badge")
     if then.pin and then.pin != today.pin:
         fields.append("PIN")

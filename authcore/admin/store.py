@@ -45,10 +45,7 @@ class StoreAdmin(AdminArea):
         context = self._context
         with contextlib.suppress(StoreError):  # A store that does not open has no operators to ask.
             context = self._as_admin(passphrase if isinstance(passphrase, str) else None)
-        found = Restore.check(context.site, path, key_file=key_file, passphrase=passphrase)
-        found.via = context.via
-        found.operator = context.actor.name if context.actor else None
-        return found
+        return Restore(context, path, key_file, passphrase)
 
     def removal_text(self, name: str) -> str:
         """What to tell an operator who has removed that person. It depends on the database."""

@@ -70,22 +70,17 @@ def _bind_kiosks(tx: Transaction) -> None:
         devices.add(id[:ID_BYTES])
 
 
-def with_adopted_settings(rules: SiteRules, site: Site) -> SiteRules:
-    """An old store's rules, with the settings that the site file can no longer loosen."""
+def _store_settings(tx: Transaction, site: Site, now: float) -> list[str]:
+    """Move the time zone, and the settings that a file can no longer loosen, into the store."""
     # On a server they would become every door's. And `factors = []` only repeated the old
     # default: a heartbeat alone opens a door when an operator has asked for that, and not before.
-    adopted = {} if isinstance(site.database, str) else rules.to_adopt(site.own_policy)
+    adopted = {} if isinstance(site.database, str) else tx.rules.to_adopt(site.own_policy)
     adopted.pop("factors", None)
-    return dataclasses.replace(rules, policy=rules.policy | adopted)
-
-
-def _store_settings(tx: Transaction, site: Site, now: float) -> list[str]:
-    old, zone = tx.rules, site.device_timezone()
-    tx.rules = dataclasses.replace(with_adopted_settings(old, site), timezone=zone)
+    zone = site.device_timezone()
+    tx.rules = dataclasses.replace(tx.rules, policy=tx.rules.policy | adopted, timezone=zone)
     notes = [f"Stored {zone} as the site's time zone."] if zone else []
-    adopted = sorted(tx.rules.policy.keys() - old.policy.keys())
     if adopted:
-        settings = ", ".join(f"{name} = {shown(tx.rules.policy[name])}" for name in adopted)
+        settings = ", ".join(f"{name} = {shown(value)}" for name, value in adopted.items())
         notes.append(f"Stored {settings} from {site.path} as the site's policy.")
         reason = f"stored the site file's {settings}"
         audit.append(tx, now, audit.AuditEvent("upgrade", "done", reason, site.door.door))

@@ -4,6 +4,7 @@ import psycopg
 import pytest
 
 from authcore import AuthcoreError, Engine, InputError, StoreError
+from authcore.access.context import SiteContext
 from authcore.admin.audit import AuditLog
 from authcore.admin.backups import Restore
 from authcore.admin.store import KeyAdmin, StoreAdmin
@@ -17,7 +18,7 @@ from support.sites import Bench, flipped
 
 def restore(home, file, time, key_file=None, passphrase=None):
     ask = passphrase and (lambda: passphrase)
-    checked = Restore.check(Site.load(home), file, key_file=key_file, passphrase=ask)
+    checked = Restore(SiteContext.unopened(Site.load(home)), file, key_file, ask)
     return checked.apply(time, force=True)
 
 

@@ -27,7 +27,7 @@ def test_running_program_leaves_a_store_that_was_set_aside(local, tmp_path):
     assert local.visit("goes").accepted
     local.execute("ALTER TABLE slots RENAME COLUMN tag TO damaged")
     remarks, site = [], Site.load(local.home)
-    restore = Restore.check(site, tmp_path / "backup", key_file=None, passphrase=None)
+    restore = Restore(SiteContext.unopened(site), tmp_path / "backup", None, None)
     restore.apply(local.time, remarks.append)
     assert "damaged store is kept" in remarks[0]
     assert (local.visit("goes").accepted, local.visit("stays").accepted) == (False, True)
@@ -117,7 +117,7 @@ def test_store_works_through_pgbouncer(postgresql, tmp_path, mode):
             tries = pool.map(lambda _: bench.engine.verify("a", heartbeat("b", 1, 8)), range(8))
             assert sorted(each.outcome for each in tries) == ["refused"] * 3 + ["reject"] * 5
             site = Site.load(bench.home)
-            Restore.check(site, tmp_path / "backup", key_file=None, passphrase=None).apply(0)
+            Restore(SiteContext.unopened(site), tmp_path / "backup", None, None).apply(0)
             assert bench.visit("a").accepted
             assert bench.audit.prune("2040-01-01")
             assert bench.audit.verify().problems == ()

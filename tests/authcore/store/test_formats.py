@@ -117,7 +117,7 @@ def test_typed_secret_opens_the_store_and_the_backup(pinned, secret):
     typed, site = pinned.facts[secret], Site.load(pinned.home)
     with pinned.open(passphrase=typed) as context:
         assert PeopleAdmin(context).count() == len(pinned.facts["people"])
-    checked = Restore.check(site, pinned.folder / "backup", key_file=None, passphrase=typed)
+    checked = Restore(SiteContext.unopened(site), pinned.folder / "backup", None, typed)
     assert checked.file.created == pinned.facts["time"]
 
 
@@ -133,7 +133,7 @@ def test_backup_restores_on_a_new_machine(pinned, tmp_path, database_url):
     store = f'[store]\nurl = "{database_url}"\n' if database_url else ""
     (new / "authcore.toml").write_text(f'[site]\ndoor = "lab"\ntimezone = "Europe/Oslo"\n{store}')
     key_file, backup = pinned.home / "authcore.key", pinned.folder / "backup"
-    checked = Restore.check(Site.load(new), backup, key_file=key_file, passphrase=None)
+    checked = Restore(SiteContext.unopened(Site.load(new)), backup, key_file, None)
     assert checked.apply(pinned.facts["time"]) == len(pinned.facts["people"])
     with pinned.open(new) as context:
         assert pinned.verify(context, "ada", "ada").accepted

@@ -143,6 +143,11 @@ def test_badges_are_rekeyed_and_a_collision_gives_nobody_the_card(cli, tmp_path,
         assert engine.audit.verify().problems == ()
 
 
+def test_backup_with_colliding_badges_undoes_nothing(cli, tmp_path):
+    offline_site(tmp_path / "home", None)
+    assert cli("restore", OFFLINE / "server.backup", "--yes").code == 0
+
+
 def test_doors_queue_from_format_2_is_handed_in_after_the_upgrade(tmp_path, postgresql):
     url = postgresql.new_database()
     home = offline_site(tmp_path / "desk", url)

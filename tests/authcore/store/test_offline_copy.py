@@ -3,6 +3,7 @@
 import pytest
 
 from authcore import Engine, InputError, StoreError
+from authcore.access.context import SiteContext
 from authcore.admin.backups import Restore
 from authcore.policy.person import Person
 from authcore.policy.settings import Site
@@ -57,7 +58,7 @@ def test_queue_outlasts_a_restore_and_a_rotation(desk, door, tmp_path):
     door.cable.cut()
     assert door.engine.identify(desk.fresh("c")).person == "c"
     assert door.visit("a").accepted
-    Restore.check(desk.context.site, tmp_path / "backup", key_file=None, passphrase=None).apply(
+    Restore(SiteContext.unopened(desk.context.site), tmp_path / "backup", None, None).apply(
         desk.time
     )
     desk.engine.keys.rotate()

@@ -1,6 +1,7 @@
 import re
 
 from authcore import Engine
+from authcore.access.context import SiteContext
 from authcore.admin.backups import Restore
 from authcore.policy.settings import Site
 
@@ -26,7 +27,7 @@ async def test_findings_sensor_backup_policy_and_recovery_key(console, playing, 
     site = Site.load(local.home)
     assert local.engine.policy.show()["store"] == {"fmr": 0.0001}
     assert "policy" in [entry["action"] for entry in local.entries()]
-    Restore.check(site, tmp_path / "authcore-2031-04-02.backup", key_file=None, passphrase=None)
+    Restore(SiteContext.unopened(site), tmp_path / "authcore-2031-04-02.backup", None, None)
     site.key_file.unlink()
     with Engine.open(local.home, passphrase=key) as engine:
         assert engine.people() == ["Ada"]

@@ -294,6 +294,8 @@ def change_person(
     check_role(context, tx, account, person)
     if person.name != before.name:
         enroll.revoke_codes(tx, {before.name, person.name}, context.clock())
+    if account.lockout.trouble == "far" and person.badge != before.badge:  # As `doctor` advised.
+        people.save_lockout(tx, account, dataclasses.replace(account.lockout, outcomes=()))
     people.save_details(tx, account, person)
     log_change(context, tx, account, before, "exempt" if "exempt_until" in details else "set")
 

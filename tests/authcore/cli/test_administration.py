@@ -189,6 +189,8 @@ def test_doctor_finds_a_stale_backup_and_a_strangers_tries(local, tmp_path):
         "a: the latest tries were unlike their enrolment; if it was them"
         in found()["people"].detail
     )
+    local.roster.set("a", badge="4711")
+    assert "people" not in found()
 
 
 def test_clock_that_was_set_forward_by_mistake_can_be_trusted_again(local):

@@ -130,7 +130,8 @@ def accept(yes: bool) -> None:
         try:
             typed = ask_passphrase("Recovery key")
         except InputError:
-            raise Forbidden(f"{forbidden} The site's recovery key will do as well.") from None
+            remedy = "Or give the recovery key, or restore a backup into an empty store."
+            raise Forbidden(f"{forbidden} {remedy}") from None
         losses = admin.accept(typed, confirm=confirm)
     text = f"{_listed(losses)}\nAccepted the store as it is, so its doors work again."
     text += " Anyone whose record was outdated is disabled. Make every lost restriction again now."

@@ -88,6 +88,7 @@ def test_key_is_no_admin_once_the_operators_are_deleted(local, cli, deleted):
     assert cli("store", "check").failed_with(5, "store accept")
     for command in ("people list", "store accept", "restore backup --force"):
         assert cli(*command.split()).code == 4
+    assert cli("store", "accept").failed_with(4, "restore a backup into an empty store")
     assert cli("store", "accept", stdin="a wrong key\n").code == 4
     assert "no operator is left" in cli("store", "accept", stdin=recovery_key).out
     assert local.visit("a").accepted

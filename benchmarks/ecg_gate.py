@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from ecg_trials import all_pairs, read, shipped
+from ecg_trials import read, shipped
 from running import data, table
 
 import authcore
@@ -17,6 +17,7 @@ from authcore.evaluation.manifest import Manifest
 from authcore.recognition.looks import Recording, observe
 from authcore.recognition.one_heart import enrollment_samples
 from authcore.recognition.recognizer import Recognizer
+from authcore.recognition.scorer import Member, Scorer, adapted
 
 sys.path.append(str(Path(__file__).parents[1]))
 from training.faults import Clipping, Filter, MovingAverage, Stage, through
@@ -60,18 +61,31 @@ def people(name: str) -> list[Signal]:
 
 
 def sensors() -> Rows:
-    """Every person tries everyone else who could enrol, with all their looks."""
-    everyone, at = [people(name) for name in DATA_SETS], CALIBRATION.threshold(1e-3)
+    """Each person enrolls as a site's first and only one, and everyone else tries to pass."""
+    everyone = [people(name) for name in DATA_SETS]
+    threshold = Scorer(RECOGNIZER, CALIBRATION).threshold(1e-3)
     for name, stages in SENSORS.items():
         cells = []
         for signals in everyone:
             sensed = [through(signal, stages) for signal in signals]
-            scores = all_pairs(PROFILE, sensed, sensed)
-            enrolled = ~np.isnan(scores).all(axis=0)
-            np.fill_diagonal(scores, np.nan)
-            trials = max(enrolled.sum() * (len(sensed) - 1), 1)
-            cells.append(f"{enrolled.mean():.0%}, {(scores >= at).sum() / trials:.2%}")
+            enrolled = [row for row, signal in enumerate(sensed) if not refusal([signal])]
+            passed = sum(impostors_passing(sensed, enrolled, threshold)) if enrolled else 0
+            trials = max(len(enrolled) * (len(sensed) - 1), 1)
+            cells.append(f"{len(enrolled) / len(sensed):.0%}, {passed / trials:.2%}")
         yield [name, *cells]
+
+
+def impostors_passing(signals: list[Signal], enrolled: list[int], at: float) -> Iterator[int]:
+    owners, probes = [], []
+    for row, signal in enumerate(signals):
+        looks = [s.sample.embedding for s in observe(RECOGNIZER, Recording(signal)) if s.sample]
+        owners += [row] * len(looks)
+        probes += looks
+    for row in enrolled:
+        reference = RECOGNIZER.sample(signals[row]).embedding
+        site = adapted(RECOGNIZER, [Member(b"", reference, [])])
+        scores = RECOGNIZER.scores(probes, reference[None], site)[:, 0]
+        yield len(set(np.compress(scores >= at, owners)) - {row})
 
 
 def clipped_hum(random: np.random.Generator) -> Signal:

@@ -175,9 +175,9 @@ def select_channels(
         return rows
 
     # A name may hold a comma itself, as "ECG, mV" does.
-    for row, name in enumerate(names):
-        if "," in name and name_words(name) == name_words(" ".join(map(str, wanted))):
-            return [row]
+    for index, label in enumerate(names):
+        if "," in label and name_words(label) == name_words(" ".join(map(str, wanted))):
+            return [index]
 
     signals = [index for index, kind in enumerate(kinds) if kind not in ("time", "counter", "aux")]
     nameless = all(re.fullmatch(r"(ch\d+)?", names[index]) for index in signals)

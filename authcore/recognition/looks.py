@@ -1,5 +1,6 @@
 """The one loop of looks, which verifying, identifying, `evaluate` and calibration share."""
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
@@ -161,7 +162,8 @@ def _missing_s(signal: Signal, seconds: float) -> float:
     return int(np.count_nonzero(early & ~recorded)) / signal.rate_hz
 
 
-def _windows(lengths: Sequence[float], latest: float) -> list[tuple[float, float, float]]:
+@functools.cache
+def _windows(lengths: tuple[float, ...], latest: float) -> list[tuple[float, float, float]]:
     """The end, length and start of half-overlapping windows of each length, as they complete."""
     windows = []
     for length in lengths:

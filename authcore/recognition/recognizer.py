@@ -178,7 +178,7 @@ class Recognizer:
         with blamed_on(self._name), np.errstate(all="ignore"):
             return [self.embed(features) for features in self._matcher.split(processed)]
 
-    @property
+    @functools.cached_property
     def guards_replay(self) -> bool:
         """Whether the matcher can tell a recording that it has seen before."""
         return isinstance(self._matcher, GuardsReplay)

@@ -117,7 +117,7 @@ class _Connection(Connection):
 
     def __init__(self, path: Path, options: str, *, alone: bool) -> None:
         self._path, self._alone, self._identity = path, alone, _identity(path)
-        self._held = contextlib.ExitStack()
+        self._log, self._held = _log_of(path), contextlib.ExitStack()
         self.raw = sqlite3.connect(
             f"{path.absolute().as_uri()}?{options}",
             uri=True,
@@ -198,7 +198,7 @@ class _Connection(Connection):
         if sys.platform == "win32" or not HAS_WAL_RESET_BUG or self._alone:
             return None
         try:
-            log = self._held.enter_context(_log_of(self._path).open("rb"))
+            log = self._held.enter_context(self._log.open("rb"))
         except FileNotFoundError:  # A new file has no log yet.
             return None
         started = time.monotonic()

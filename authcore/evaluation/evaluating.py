@@ -102,9 +102,7 @@ def evaluate(
     channel: ChannelChoice = None,
     plugins: Collection[str] = (),
 ) -> Evaluation:
-    """Measure error rates as `authcore evaluate` does, with the calibration that ships.
-
-    It needs no store or site file.
+    """Measure error rates as `authcore evaluate` does, with no store and the shipped calibration.
 
     Args:
         manifest: A CSV of `path,person,session`, and perhaps `role`.
@@ -232,10 +230,7 @@ def _seconds(average: Callable[[FloatArray], Any], seconds: FloatArray) -> float
 
 
 def _interval(values: list[Any], trials: int) -> list[float]:
-    """Where no trial failed, or every one did, resampling would claim certainty.
-
-    The exact binomial interval stands in there.
-    """
+    """From resampled rates. If they are all 0 or all 1, the exact binomial interval stands in."""
     tail = (1 - CONFIDENCE) / 2
     if max(values, default=0) == 0:
         return [0.0, 1 - tail ** (1 / trials)]

@@ -14,7 +14,6 @@ from authcore.signal import Epochs, Signal, Span
 _MOST_EPOCHS = 300
 _MOST_CHANNELS = 16
 _MOST_LEADS = 3
-_STRETCH_S = 1.5
 _REACH = 3
 _TITLE: dict[str, Any] = {"loc": "left", "fontsize": 10, "pad": 2, "parse_math": False}
 _MARKS = (("tab:red", "//"), ("tab:orange", "\\\\"), ("tab:purple", "xx"), ("tab:brown", ".."))
@@ -50,7 +49,7 @@ def draw(inspection: Inspection, title: str) -> Figure:
 
 def _stage(axes: Axes, before: Signal, signal: Signal) -> None:
     """Each channel on its own scale, over what it was `before` in grey."""
-    names = signal.channels[:_MOST_CHANNELS]
+    names = signal.channels[:_MOST_CHANNELS] if signal.seconds else ()
     for row, name in enumerate(names):
         low, high = _usual_range(signal, row)
         shown = [(signal, "tab:blue")]
@@ -71,14 +70,9 @@ def _stage(axes: Axes, before: Signal, signal: Signal) -> None:
 def _usual_range(signal: Signal, channel: int) -> tuple[float, float]:
     """A channel's range, but for what is so far outside it that the rest would look flat."""
     whole, usable = signal.samples[channel], signal.usable
-    if not len(whole):
-        return 0.0, 0.0
-    values = whole[usable] if usable.any() else whole
-    starts = np.arange(0, len(values), max(round(_STRETCH_S * signal.rate_hz), 1))
-    lows, highs = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
-    reach = _REACH * (np.median(highs - lows) or np.ptp(whole))
-    low = max(whole.min(), np.quantile(lows, 0.25) - reach)
-    return float(low), float(min(whole.max(), np.quantile(highs, 0.75) + reach))
+    low, high = np.quantile(whole[usable] if usable.any() else whole, [0.02, 0.98])
+    reach = _REACH * (high - low or np.ptp(whole))
+    return max(whole.min(), low - reach), min(whole.max(), high + reach)
 
 
 def _spans(axes: Axes, spans: tuple[Span, ...], first: int) -> None:

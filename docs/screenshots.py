@@ -74,7 +74,8 @@ async def console(site: Bench) -> None:
         await operator.press("enter")
         await operator.until(lambda: re.search(r"1[4-9] of \d+ good beats", operator.screen))
         await save(operator, "enroll")
-        await operator.sees("Ada Lovelace is enrolled")
+        await operator.sees("PIN again")
+        await operator.press("escape", then="Ada Lovelace is enrolled")
         await operator.press("escape")
         await operator.rests()
 

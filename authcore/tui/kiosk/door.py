@@ -36,7 +36,7 @@ class Timing:
     typing_s: float = 8.0
     pin_s: float = 15.0
     consent_s: float = 60.0
-    touch_s: float = 15.0
+    touch_s: float = 10.0  # A touch that gives only noise is not seen, and is held this long.
     stalled_s: float = 20.0
     granted_s: float = 4.0
     result_s: float = 8.0

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
 import logging
 import os
+import sys
+import threading
 import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -19,11 +23,10 @@ from authcore.policy.schedule import Moment
 from authcore.policy.settings import PASSPHRASE_VARIABLE, SITE_FILE, Site
 from authcore.recognition.profile import config_folder
 from authcore.registry import Registry
-from authcore.store import audit, people
+from authcore.store import audit, migrations, people
 from authcore.store.kinds import OPERATORS, operator_id
-from authcore.store.opening import StoreOpener
 from authcore.store.people import Account
-from authcore.store.store import Passphrase, Store, Transaction, create_store
+from authcore.store.store import OtherFormat, Passphrase, Store, Transaction, create_store
 
 if TYPE_CHECKING:
     from authcore.store.offline.door_store import DoorStore
@@ -43,13 +46,74 @@ class Actor:
     secret: PinHash | None = None
 
 
+class _StoreOpener:
+    """Opens the store when it is first needed, and tries again if that failed."""
+
+    def __init__(self, site: Site, passphrase: Passphrase, clock: Clock) -> None:
+        self._site, self.passphrase, self._clock = site, passphrase, clock
+        self._parts: tuple[Store, DoorStore | None] | None = None
+        self._opening = threading.Lock()
+
+    def __call__(self) -> tuple[Store, DoorStore | None]:
+        """The store and the copy. With a copy, it is enough that either of them opens."""
+        with self._opening:
+            if self._parts is None:
+                with contextlib.ExitStack() as on_failure:
+                    self._parts = self._open(on_failure)
+                    on_failure.pop_all()
+            return self._parts
+
+    def close(self) -> None:
+        """Let go of the databases. The next transaction takes them up again."""
+        if self._parts:
+            store, door = self._parts
+            if door:
+                door.close()
+            store.database.close()
+
+    def _open(self, on_failure: contextlib.ExitStack) -> tuple[Store, DoorStore | None]:
+        site, passphrase = self._site, self.passphrase
+        if callable(passphrase):
+            passphrase = functools.cache(passphrase)
+        store = Store(site, passphrase)
+        on_failure.callback(store.database.close)
+        keeps_copy = site.offline_hours > 0 and not store.database.file
+        if not keeps_copy:
+            self._unlock(store)
+            if not os.path.lexists(site.copy_file):
+                return store, None
+        from authcore.store.offline.door_store import DoorStore  # It loads NumPy.
+
+        door = DoorStore(site, store, passphrase, self._clock)
+        on_failure.callback(door.close)
+        if keeps_copy:
+            with door.transaction("read"):
+                store.on_change = door.follow
+            return store, door
+        with contextlib.suppress(StoreError), contextlib.closing(door):
+            door.retire()
+        return store, None
+
+    def _unlock(self, store: Store) -> None:
+        """An old SQLite file is upgraded, which standard error reports."""
+        try:
+            with store.transaction("read"):
+                return
+        except OtherFormat:
+            if not store.database.file:
+                raise
+        with store.unchecked("exclusive") as tx:
+            notes = migrations.upgrade(tx, self._site, self._clock())
+        sys.stderr.writelines(f"{note}\n" for note in notes)
+
+
 @dataclass
 class SiteContext:
     """What every operation on the store needs. `via` and `actor` go into the audit."""
 
     site: Site
     registry: Registry
-    _opener: StoreOpener
+    _opener: _StoreOpener
     clock: Clock = time.time
     via: Via = "api"
     actor: Actor | None = None
@@ -62,7 +126,7 @@ class SiteContext:
         """With a store that is unlocked when it is first used."""
         if not isinstance(passphrase, str):
             passphrase = os.environ.get(PASSPHRASE_VARIABLE) or passphrase
-        opener = StoreOpener(site, passphrase, clock)
+        opener = _StoreOpener(site, passphrase, clock)
         return cls(site, Registry(site.allowed_plugins), opener, clock, via)
 
     @classmethod

@@ -16,7 +16,7 @@ from authcore.policy.policy import SETTINGS, KioskDevice, SiteRules
 from authcore.policy.settings import Site
 from authcore.store import backup, integrity, migrations, people
 from authcore.store.database import FORMAT_VERSION, Connection, Database, Unreadable, select
-from authcore.store.keys import ANYTHING, KeyFile, Secret, Slot, Tampered
+from authcore.store.keys import KeyFile, Secret, Slot, Tampered
 from authcore.store.kinds import LAST_BACKUP
 from authcore.store.manifest import VOUCHED_KINDS, HeadFile
 from authcore.store.store import OtherFormat, Passphrase, Store, Transaction, database_at
@@ -40,19 +40,17 @@ class _Snapshot:
         differences = tx.manifest.differences(with_enrollments=False)
         self.lost = {id for _, id, missing in differences if missing}
         self.records: dict[str, dict[bytes, Any]] = defaultdict(dict)
-        for kind, id, sealed in tx.connection.rows(
-            f"{select('site_records')} WHERE kind IN {VOUCHED_KINDS}"
-        ):
+        vouched = f"{select('site_records')} WHERE kind IN {VOUCHED_KINDS}"
+        for kind, id, sealed in tx.connection.rows(vouched):
             with contextlib.suppress(Tampered):
-                self.records[kind][id] = tx.keys.site.open(sealed, ANYTHING, kind, id)
+                self.records[kind][id] = tx.keys.site.open(sealed, object, kind, id)
         accounts = {account.id: account for account in people.sound(tx)}
         self.people = {id: account.person for id, account in accounts.items()}
         self.templates: dict[tuple[bytes, str, str], set[float]] = defaultdict(set)
-        for id, kind, modality, number, sealed in tx.connection.stream(
-            f"{select('records')} WHERE kind IN ('template', 'learned')"
-        ):
+        templates = f"{select('records')} WHERE kind IN ('template', 'learned')"
+        for id, kind, modality, number, sealed in tx.connection.stream(templates):
             with contextlib.suppress(Tampered, KeyError):
-                template = accounts[id].sealer.open(sealed, ANYTHING, kind, modality, number)
+                template = accounts[id].sealer.open(sealed, dict[str, Any], kind, modality, number)
                 self.templates[id, kind, modality].add(template["created"])
 
 

@@ -64,9 +64,9 @@ def inspect(files: list[Path], plot: Path | None, out: Path | None, seconds: flo
         if out:
             _write_csv(found.result, out)
         if plot:
-            from authcore.recognition.inspection_plot import draw
+            from authcore.cli.plots import draw_inspection
 
-            _save_figure(draw(found, str(file)), plot)
+            _save_figure(draw_inspection(found, str(file)), plot)
         report({"path": str(file), **found.to_json()}, _describe(file, found))
     return exit_code
 
@@ -215,9 +215,9 @@ def evaluate(
         with writing_for_user(scores) as file:
             file.write(scores_csv(trials))
     if plot:
-        from authcore.evaluation.plot import draw
+        from authcore.cli.plots import draw_evaluation
 
-        _save_figure(draw(trials, str(manifest)), plot)
+        _save_figure(draw_evaluation(trials, str(manifest)), plot)
     figures = [r.to_json() | {"profile": label} for label, r in zip(labels, results, strict=True)]
     if how["learn"] and any(row.time is None for row in rows.probes):
         warn("The sessions are not dates such as 2030-01-31, so they were played in file order.")

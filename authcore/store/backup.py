@@ -10,18 +10,9 @@ from typing import IO
 import msgspec
 
 from authcore.errors import InputError, StoreError
-from authcore.store.database import FORMAT_VERSION, TABLES, Connection, Row, select
-from authcore.store.keys import (
-    Keys,
-    Sealer,
-    Secret,
-    Tampered,
-    WrappedRoot,
-    keyed_hash,
-    new_id,
-    unwrap,
-)
-from authcore.store.store import Transaction
+from authcore.store.database import TABLES, Connection, Row, select
+from authcore.store.keys import Keys, Sealer, Secret, Tampered, WrappedRoot, keyed_hash, new_id
+from authcore.store.store import Transaction, require_known_format
 
 MAGIC = b"authcore backup\n"
 _ROWS_PER_FRAME = 200
@@ -65,18 +56,11 @@ def write(tx: Transaction, file: IO[bytes], now: float) -> None:
 
 
 class Backup:
-    """A backup file whose header has been read."""
-
     def __init__(self, path: Path) -> None:
         self.path = path
         self._raw_header = next(self._frames(), b"")
         try:
-            version = msgspec.msgpack.decode(self._raw_header)["format"]
-            if version > FORMAT_VERSION:
-                raise StoreError(
-                    f"The backup {path} has format {version}, and this authcore reads up to "
-                    f"{FORMAT_VERSION}; upgrade authcore."
-                )
+            require_known_format(path, msgspec.msgpack.decode(self._raw_header)["format"])
             self._header = msgspec.msgpack.decode(self._raw_header, type=_Header)
         except (msgspec.DecodeError, ValueError, LookupError, TypeError, RecursionError):
             raise self._damaged() from None
@@ -86,7 +70,7 @@ class Backup:
     def unlock(self, secrets: Iterable[Secret]) -> Keys | None:
         """The backup's keys, once every byte of it has been checked. None if no secret fits."""
         for secret in secrets:
-            if found := unwrap(self._header.slots, secret, self._header.store):
+            if found := secret.unwrap(self._header.slots, self._header.store):
                 batches = self.batches(found[1])
                 ((store, format, generation, _, ring),) = next(batches)[1]
                 for _ in batches:

@@ -2,11 +2,11 @@
 
 import contextlib
 import os
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, Literal, Protocol, Self
+from typing import Any, Literal, Protocol
 
 from authcore.errors import StoreError
 
@@ -146,11 +146,8 @@ class Connection(Protocol):
         """Add or replace a site record, or with None delete it. Says whether a row changed."""
         if sealed is None:
             return self.execute("DELETE FROM site_records WHERE kind = ? AND id = ?", kind, id) > 0
-        upsert = "ON CONFLICT (kind, id) DO UPDATE SET sealed = excluded.sealed"
-        return (
-            self.execute(f"INSERT INTO site_records VALUES (?, ?, ?) {upsert}", kind, id, sealed)
-            > 0
-        )
+        upsert = "VALUES (?, ?, ?) ON CONFLICT (kind, id) DO UPDATE SET sealed = excluded.sealed"
+        return self.execute(f"INSERT INTO site_records {upsert}", kind, id, sealed) > 0
 
     def lock(self, name: bytes) -> None:
         """On PostgreSQL, keep other writers from `name` until the transaction ends."""
@@ -169,7 +166,7 @@ class Connection(Protocol):
         return
 
 
-class Database(ABC):
+class Database(contextlib.AbstractContextManager["Database"]):
     """A pool of connections. Every failure comes out as a `StoreError`."""
 
     def __init__(self, location: Path | str, name: str) -> None:
@@ -188,7 +185,7 @@ class Database(ABC):
     def reclaim(self, table: str, deleted: int) -> None:
         """Give the disk back the space of that many rows, which were deleted from `table`."""
 
-    def _create(self) -> None:  # noqa: B027
+    def _create(self) -> None:
         """Make SQLite's file, unless it exists."""
 
     def empty_log(self, *, wait: bool = True) -> bool:
@@ -203,9 +200,6 @@ class Database(ABC):
             with self._explained(), contextlib.suppress(FileNotFoundError):
                 Path(f"{self.file}{ending}").rename(f"{name}{ending}")
         return name
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
@@ -240,14 +234,7 @@ class Database(ABC):
 
     @contextlib.contextmanager
     def transaction(self, mode: Mode) -> Iterator[Connection]:
-        """Commits, durably, if the block ends without an error."""
-        with self._borrowed(mode) as connection:
-            yield connection
-            connection.commit()
-
-    @contextlib.contextmanager
-    def _borrowed(self, mode: Mode) -> Iterator[Connection]:
-        """A connection in a new transaction. One that lay idle may have gone stale."""
+        """Commits, durably, if the block ends without an error. A stale connection is replaced."""
         with self._explained():
             try:
                 connection = self._idle.pop()
@@ -262,6 +249,7 @@ class Database(ABC):
                     stale.close()
                     connection.begin(mode)
                 yield connection
+                connection.commit()
             finally:
                 if connection.release():
                     self._idle.append(connection)

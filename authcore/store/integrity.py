@@ -7,19 +7,14 @@ from typing import Any
 
 from authcore.store import audit, people
 from authcore.store.database import select
-from authcore.store.keys import ANYTHING, ID_BYTES, Tampered, WrappedRoot
+from authcore.store.keys import ID_BYTES, Tampered, WrappedRoot
 from authcore.store.kinds import REMOVED
 from authcore.store.manifest import ENROLLMENT_KINDS, PERSON, VOUCHED_KINDS, RecordsLost
 from authcore.store.store import Transaction
 
 
 def check(tx: Transaction) -> int:
-    """Open every sealed record outside the audit, and count them.
-
-    Raises:
-        RecordsLost: A record was deleted or put back, or the store has gone back in time.
-        Tampered: A record is damaged. The message says whose.
-    """
+    """Open every sealed record outside the audit, and count them. Damage or a loss raises."""
     tx.connection.check()
     losses = tx.manifest.losses()
     if losses:
@@ -100,7 +95,7 @@ def _outdated_enrollments(tx: Transaction) -> list[bytes]:
 def _damaged_site_records(tx: Transaction) -> Iterator[tuple[str, bytes]]:
     for kind, id, sealed in tx.connection.rows(select("site_records")):
         try:
-            tx.keys.site.open(sealed, ANYTHING, kind, id)
+            tx.keys.site.open(sealed, object, kind, id)
         except Tampered:
             yield kind, id
 
@@ -111,6 +106,6 @@ def _holders_of_damaged_records(tx: Transaction) -> Iterator[bytes]:
         "FROM records LEFT JOIN person_keys USING (person)"
     ):
         try:
-            tx.keys.sealer_of(person, key).open(sealed, ANYTHING, *place)
+            tx.keys.sealer_of(person, key).open(sealed, object, *place)
         except Tampered:
             yield person

@@ -39,8 +39,6 @@ _BLOCK_BYTES = 128
 
 T = TypeVar("T")
 Part = bytes | str | int | None
-ANYTHING: Any = Any
-"""For `Sealer.open`, to get a value of whatever type as plain lists and dictionaries."""
 SlotKind = Literal["file", "passphrase", "recovery"]
 MIN_PASSPHRASE = 8
 _Key = Annotated[bytes, msgspec.Meta(min_length=KEY_BYTES, max_length=KEY_BYTES)]
@@ -52,12 +50,8 @@ _LARGEST_KEY_FILE = 1 << 20
 class Tampered(StoreError):
     """One error for every failure to open, so that it tells an attacker nothing."""
 
-    def __init__(
-        self, what: str = "A record in the store", remedy: str = "run `authcore store check`"
-    ) -> None:
-        super().__init__(
-            f"{what} is damaged or was altered; {remedy}, or restore the store from a backup."
-        )
+    def __init__(self, what: str = "A record", remedy: str = "run `authcore store check`") -> None:
+        super().__init__(f"{what} is damaged or was altered; {remedy}, or restore a backup.")
 
 
 def new_key() -> bytes:
@@ -74,7 +68,6 @@ def _bind(*parts: Part) -> bytes:
 
 
 def keyed_hash(key: bytes, *parts: Part) -> bytes:
-    """HMAC-SHA-256 over the parts."""
     return hmac.digest(key, _bind(*parts), "sha256")
 
 
@@ -104,6 +97,17 @@ class Sealer:
 
 
 @dataclass(frozen=True)
+class WrappedRoot:
+    """A slot as the database, or a backup, holds it."""
+
+    id: bytes
+    kind: str
+    salt: bytes
+    ephemeral: bytes
+    sealed: bytes
+
+
+@dataclass(frozen=True)
 class Secret:
     """What opens a slot of one kind."""
 
@@ -112,7 +116,6 @@ class Secret:
 
     @classmethod
     def passphrase(cls, text: str) -> Self:
-        """A new passphrase. Raises `InputError` if it is too short."""
         if len(text) < MIN_PASSPHRASE:
             raise InputError(f"A passphrase needs {MIN_PASSPHRASE} characters; choose another.")
         return cls.typed(text)[-1]
@@ -139,16 +142,16 @@ class Secret:
             return X25519PrivateKey.from_private_bytes(argon2.derive(self.value))
         return X25519PrivateKey.from_private_bytes(keyed_hash(self.value, "slot", salt))
 
-
-@dataclass(frozen=True)
-class WrappedRoot:
-    """A slot as the database, or a backup, holds it."""
-
-    id: bytes
-    kind: str
-    salt: bytes
-    ephemeral: bytes
-    sealed: bytes
+    def unwrap(self, slots: Iterable[WrappedRoot], store: bytes) -> tuple[bytes, bytes] | None:
+        """The id of the slot that this opens and the root key, or None if it opens none."""
+        for slot in slots:
+            if slot.kind == self.kind:
+                with contextlib.suppress(Tampered, ValueError, TypeError):
+                    private = self.private_key(slot.salt)
+                    shared = private.exchange(X25519PublicKey.from_public_bytes(slot.ephemeral))
+                    sealer = _sealer(shared, slot.ephemeral, _public(private), store)
+                    return slot.id, sealer.open(slot.sealed, bytes, slot.id)
+        return None
 
 
 @dataclass(frozen=True)
@@ -173,26 +176,11 @@ class Slot:
         return _public(secret.private_key(self.salt)) == self.public_key
 
     def wrap(self, root: bytes, store: bytes) -> WrappedRoot:
-        """The root, for this slot's secret alone."""
         ephemeral = X25519PrivateKey.generate()
         shared = ephemeral.exchange(X25519PublicKey.from_public_bytes(self.public_key))
         sent = _public(ephemeral)
         sealed = _sealer(shared, sent, self.public_key, store).seal(root, self.id)
         return WrappedRoot(self.id, self.kind, self.salt, sent, sealed)
-
-
-def unwrap(
-    wrapped: Iterable[WrappedRoot], secret: Secret, store: bytes
-) -> tuple[bytes, bytes] | None:
-    """The id of the slot that `secret` opens and the root key, or None if it opens none."""
-    for slot in wrapped:
-        if slot.kind == secret.kind:
-            with contextlib.suppress(Tampered, ValueError, TypeError):
-                private = secret.private_key(slot.salt)
-                shared = private.exchange(X25519PublicKey.from_public_bytes(slot.ephemeral))
-                sealer = _sealer(shared, slot.ephemeral, _public(private), store)
-                return slot.id, sealer.open(slot.sealed, bytes, slot.id)
-    return None
 
 
 def _sealer(shared: bytes, ephemeral: bytes, public_key: bytes, store: bytes) -> Sealer:
@@ -234,6 +222,10 @@ class Keys:
         # An event just fills one block, so a second would show what kind it is.
         self.audit = Sealer(keyed_hash(self.ring.audit, "seal"), self.store, "audit", blocks=2)
         self._root = Sealer(self.root, self.store)
+
+    @classmethod
+    def new(cls, slot: Slot) -> Self:
+        return cls(new_id(), FORMAT_VERSION, 1, new_key(), Keyring((slot,)))
 
     @classmethod
     def open(cls, store: bytes, format: int, generation: int, root: bytes, ring: bytes) -> Self:
@@ -317,7 +309,6 @@ class KeyFile:
 
     @classmethod
     def find(cls, path: Path) -> Self | None:
-        """The key file at `path`, if there is a sound one."""
         with contextlib.suppress(StoreError):
             return cls.read(path)
         return None

@@ -146,7 +146,6 @@ LOGINS = SiteRecords("login", Login)
 LOST_BADGES = SiteRecords("lost badge", bytes)
 """The owner's id, by a keyed hash of the badge. The number itself is sealed with its owner."""
 REMOVED = SiteRecords("removed", bool)
-"""The ids of people who were removed."""
 CODES = SiteRecords("code", Invitation)
 
 # What doors and attempts write.

@@ -28,7 +28,7 @@ from authcore.errors import StoreError
 from authcore.files import inherit_access, make_folder, writing
 from authcore.policy.policy import SiteRules
 from authcore.store.database import Connection, Row
-from authcore.store.keys import ANYTHING, NONCE_BYTES, Keys, Tampered, new_id
+from authcore.store.keys import NONCE_BYTES, Keys, Tampered, new_id
 from authcore.text import counted
 
 RULES, PERSON, _PAGE = "rules", "person", "manifest"
@@ -48,6 +48,8 @@ _SEEN_AT = _CHAIN.size + _CHECKSUM_BYTES
 
 Versions = dict[tuple[str, bytes], bytes]
 """By kind and id."""
+Difference = tuple[str, bytes, bool]
+"""The kind and id of a record that is not as listed, and whether it is missing or only outdated."""
 
 
 class RecordsLost(StoreError):
@@ -80,14 +82,6 @@ class SiteRecord:
     keyring: bytes = b""
     pages: dict[bytes, bytes] = field(default_factory=dict)
     sample: bytes = b""
-
-
-class Difference(NamedTuple):
-    """A record that is not as the manifest lists it. Unless it is `missing`, it is outdated."""
-
-    kind: str
-    id: bytes
-    missing: bool
 
 
 class ChainHead(NamedTuple):
@@ -135,14 +129,12 @@ class HeadFile:
             file.write(_checksummed(_CHAIN.pack(*head)))
 
     def seen(self) -> SeenGeneration:
-        """The generation that this device remembers."""
         with contextlib.suppress(OSError):
             if self.path.stat().st_size > _SEEN_AT:
                 return SeenGeneration(*self._read(_SEEN, _SEEN_AT))
         return SeenGeneration()
 
     def remember(self, seen: SeenGeneration) -> None:
-        """Replace the generation, durably."""
         self.read()
         with self._explained(), self.path.open("r+b", buffering=0) as file:
             file.seek(_SEEN_AT)
@@ -284,14 +276,14 @@ class Manifest:
         if self.record_problem:
             return []
         pages = {number: self._page(number) for number in self.record.pages}
-        found = [Difference(_PAGE, number, True) for number, page in pages.items() if page is None]
+        found = [(_PAGE, number, True) for number, page in pages.items() if page is None]
         listed = {key: version for page in pages.values() for key, version in (page or {}).items()}
         stored = self._stored() | (self._stored_enrollments() if with_enrollments else {})
         for kind, id in sorted(listed.keys() | stored.keys()):
             is_compared = with_enrollments or kind not in ENROLLMENT_KINDS
             is_known = self._page(id[:1]) is not None
             if is_compared and is_known and listed.get((kind, id)) != stored.get((kind, id)):
-                found.append(Difference(kind, id, (kind, id) not in stored))
+                found.append((kind, id, (kind, id) not in stored))
         return found
 
     def losses(self) -> list[str]:
@@ -319,7 +311,7 @@ class Manifest:
             for *hashes, details, key in self._connection.rows(query, id):
                 with contextlib.suppress(Tampered):
                     sealer = self.keys.sealer_of(id, key)
-                    names.append(sealer.open(details, ANYTHING, "details", *hashes)["name"])
+                    names.append(sealer.open(details, dict[str, Any], "details", *hashes)["name"])
         return textwrap.shorten(", ".join(sorted(names)), 200, placeholder=" and others")
 
     def _rollback(self) -> str | None:

@@ -29,12 +29,10 @@ class Account:
 
 
 def by_name(tx: Transaction, name: str) -> Account | None:
-    """The person of that normalized name."""
     return _find(tx, "name_hash", tx.keys.lookup("name", name))
 
 
 def by_badge(tx: Transaction, badge: str) -> Account | None:
-    """The holder of that normalized badge."""
     return _find(tx, "badge_hash", tx.keys.lookup("badge", badge))
 
 

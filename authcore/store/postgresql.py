@@ -5,7 +5,6 @@ transaction, and no statement is prepared.
 """
 
 import contextlib
-import functools
 import hashlib
 import re
 import threading
@@ -37,6 +36,7 @@ _DEFAULTS = {
     "keepalives_idle": 3,
     "keepalives_interval": 1,
 }
+_SESSION_OPTIONS = {"autocommit": True, "prepare_threshold": None}
 
 # The server stamps whatever changes with its transaction's id, for doors' copies to follow.
 _NOTE_CHANGE = """
@@ -70,26 +70,24 @@ class PostgreSQLDatabase(Database):
 
     def __init__(self, url: str) -> None:
         given = _parse(url)
-        self._settings: dict[str, Any] = _DEFAULTS | given
+        self._settings: dict[str, Any] = _DEFAULTS | given | _SESSION_OPTIONS
         user = f"{given['user']}@" if "user" in given else ""
         address = f"{given.get('host', '')}:{given.get('port', '')}".removesuffix(":")
         super().__init__(url, f"postgresql://{user}{address}/{given.get('dbname', '')}")
 
     def reclaim(self, table: str, deleted: int) -> None:
-        with self._borrowed("read") as connection:
+        with self._explained(), contextlib.closing(self._connect()) as connection:
             # Only FULL shrinks the files. Doors wait for it, so it must be worth it.
             worthwhile = deleted >= connection.value(f"SELECT count(*) FROM {table}")
-            connection.commit()
             connection.execute(f"VACUUM (FULL {worthwhile}) {table}")
 
     def _connect(self) -> Connection:
-        connect = functools.partial(_Session.connect, autocommit=True, prepare_threshold=None)
         patience_s = PATIENCE_S.get()
         outcome: Future[Any] = Future()
 
         def attempt() -> None:
             try:
-                outcome.set_result(connect(**self._settings))
+                outcome.set_result(_Session.connect(**self._settings))
             except Exception as error:
                 outcome.set_exception(error)
 

@@ -90,7 +90,6 @@ class Records(Generic[T]):
     type: type[T]
 
     def get(self, tx: Transaction, account: Account, modality: str) -> dict[int, T]:
-        """A person's records by rising number."""
         rows = tx.connection.rows(_SEALED, self.kind, modality, account.id)
         if self.kind in ENROLLMENT_KINDS:
             version = enrollment_version(self.kind, rows) if rows else None
@@ -114,8 +113,7 @@ class Records(Generic[T]):
         """Replace the record of that number, and say whether there was one. Not for a template."""
         sealed = account.sealer.seal(value, self.kind, modality, number)
         update = f"UPDATE records SET sealed = ? {_OF_PERSON} AND number = ?"
-        found = tx.connection.execute(update, sealed, self.kind, modality, account.id, number)
-        return bool(found)
+        return tx.connection.execute(update, sealed, self.kind, modality, account.id, number) > 0
 
     def delete(
         self, tx: Transaction, account: Account, modality: str, through: int = _LAST_NUMBER
@@ -138,8 +136,7 @@ class Records(Generic[T]):
             "SELECT records.person, number, records.sealed, person_keys.sealed "
             f"FROM records LEFT JOIN person_keys USING (person) {_OF_KIND} AND number > ?"
         )
-        rows = tx.connection.rows(query, self.kind, modality, above)
-        for person, number, sealed, key in rows:
+        for person, number, sealed, key in tx.connection.rows(query, self.kind, modality, above):
             try:
                 sealer = tx.keys.sealer_of(person, key)
                 yield person, sealer.open(sealed, self.type, self.kind, modality, number)

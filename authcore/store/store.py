@@ -14,18 +14,7 @@ from authcore.policy.refusals import Refusal
 from authcore.policy.settings import Site, locate_database
 from authcore.registry import missing_extra
 from authcore.store.database import FORMAT_VERSION, Connection, Database, Mode, Row, select
-from authcore.store.keys import (
-    KeyFile,
-    Keyring,
-    Keys,
-    Secret,
-    Slot,
-    Tampered,
-    WrappedRoot,
-    new_id,
-    new_key,
-    unwrap,
-)
+from authcore.store.keys import KeyFile, Keys, Secret, Slot, Tampered, WrappedRoot
 from authcore.store.manifest import ChainHead, HeadFile, Manifest, SeenGeneration
 from authcore.store.sqlite import SQLiteDatabase
 
@@ -40,6 +29,11 @@ RECORDS_LOST = Refusal(
 
 class OtherFormat(StoreError):
     """The store must be upgraded first, or a later authcore made it."""
+
+
+def require_known_format(name: object, format: int) -> None:
+    if format > FORMAT_VERSION:
+        raise OtherFormat(f"{name} has format {format}, which is too new; upgrade authcore.")
 
 
 @dataclass
@@ -149,7 +143,7 @@ def create_store(site: Site, passphrase: str | None, now: float) -> None:
             if secret is None and not os.path.lexists(site.key_file):
                 KeyFile.new().write(site.key_file)
             slot = Slot.new(secret or KeyFile.read(site.key_file).secret, "first", now)
-            keys = Keys(new_id(), FORMAT_VERSION, 1, new_key(), Keyring((slot,)))
+            keys = Keys.new(slot)
             connection.insert("meta", [(keys.store, FORMAT_VERSION, 0, 0, b"")])
             keys.save(connection, keys)
             manifest = Manifest(connection, keys, SeenGeneration())
@@ -179,12 +173,7 @@ class Store:
 
     @contextlib.contextmanager
     def transaction(self, mode: Mode) -> Iterator[Transaction]:
-        """Commits if the block ends without an error. An exclusive one is an operator's change.
-
-        Raises:
-            RecordsLost: It is exclusive, and the store needs `store accept` first.
-            StoreError: The store is missing, out of reach, damaged or in another format.
-        """
+        """Commits unless the block raises. An exclusive one, an operator's, needs a whole store."""
         with self.unchecked(mode) as tx:
             if tx.keys.format < FORMAT_VERSION:
                 raise OtherFormat(
@@ -260,11 +249,8 @@ class Store:
     def _meta(self, connection: Connection) -> Row:
         rows = connection.rows("SELECT format, * FROM meta")  # A newer one may have other columns.
         format, *row = rows[0] if len(rows) == 1 else (None,)
-        if isinstance(format, int) and format > FORMAT_VERSION:
-            raise OtherFormat(
-                f"The store {self.database.name} has format {format}, and this authcore reads "
-                f"up to {FORMAT_VERSION}; upgrade authcore."
-            )
+        if isinstance(format, int):
+            require_known_format(self.database.name, format)
         if tuple(map(type, row)) != (bytes, int, int, int, bytes) or format < 1:
             raise Tampered("The store's header", "check `store.url`")
         return tuple(row)
@@ -278,7 +264,7 @@ class Store:
         wrapped = [WrappedRoot(*row[:-1]) for row in connection.rows(select("slots"))]
         key_file = self._site.key_file
         for secret, successor in self._secrets(wrapped):
-            if found := unwrap(wrapped, secret, store):
+            if found := secret.unwrap(wrapped, store):
                 self.slot, root = found
                 if successor:  # A rotation committed, and was cut off before this last step.
                     KeyFile.promote(successor, key_file)

@@ -14,8 +14,7 @@ import numpy as np
 import authcore
 from authcore import InputError, ReadRequest, Signal, channel_kind, voltage_unit
 from authcore_formats import spelling
-from authcore_formats.channels import check_size
-from authcore_formats.columns import Column, signal_from, text_column
+from authcore_formats.channels import Column, check_size, signal_from, text_column
 from authcore_formats.spelling import Parser, is_missing, is_number, is_value
 from authcore_formats.timing import Floats, rises
 

@@ -13,8 +13,7 @@ import numpy as np
 
 import authcore
 from authcore import InputError, ReadRequest, Signal, channel_kind
-from authcore_formats.channels import check_size, damaged
-from authcore_formats.columns import Column, signal_from, text_column
+from authcore_formats.channels import Column, check_size, damaged, signal_from, text_column
 from authcore_formats.spelling import RATE_WORDS, parsers
 from authcore_formats.timing import Floats, rises
 

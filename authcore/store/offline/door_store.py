@@ -80,12 +80,10 @@ class ServerWrite:
                     self._open, self._tx = self._open.pop_all(), tx
 
     def close(self) -> None:
-        """Roll back what was not committed."""
-        self.run(_give_up)
-
-
-def _give_up(_: Transaction) -> None:
-    raise StoreError
+        """Roll back what was not committed, as an error in the transaction does."""
+        if self._tx is not None:
+            with contextlib.suppress(StoreError), self._link.waiting(DOOR_PATIENCE_S), self._open:
+                raise StoreError
 
 
 class DoorStore:

@@ -18,15 +18,7 @@ from authcore.store import audit, people
 from authcore.store.audit import AuditEvent, PersonalPart
 from authcore.store.database import Connection
 from authcore.store.keys import Sealer, Tampered
-from authcore.store.kinds import (
-    COPIES,
-    KIOSK_STATUSES,
-    LOCKOUTS,
-    REMOVED,
-    CopyReport,
-    KioskStatus,
-    door_id,
-)
+from authcore.store.kinds import COPIES, KIOSK_STATUSES, LOCKOUTS, REMOVED, CopyReport, door_id
 from authcore.store.migrations import canonical_badge
 from authcore.store.people import Account
 from authcore.store.records import LEARNED, REFERENCES, SKETCHES, TEMPLATES
@@ -79,9 +71,8 @@ class _Batch:
 def queue(tx: Transaction, *, offline: bool) -> None:
     """At the end of a transaction on the copy, queue what it wrote."""
     local = tx.connection
-    batch = _Batch(
-        [Write(*row) for row in local.rows("SELECT * FROM journal ORDER BY rowid")], [], {}
-    )
+    writes = [Write(*row) for row in local.rows("SELECT * FROM journal ORDER BY rowid")]
+    batch = _Batch(writes, [], {})
     local.execute("INSERT OR IGNORE INTO written SELECT source, kind, id FROM journal")
     local.execute("DELETE FROM journal")
     for time, event, account, personal in tx.queued or ():
@@ -179,7 +170,7 @@ def _merge_site_record(tx: Transaction, write: Write) -> None:
         now = LOCKOUTS.get(tx, write.id) or LockoutState()
         LOCKOUTS.put(tx, write.id, _added_up(now, write, tx.keys.site, *place))
     elif write.kind == KIOSK_STATUSES.kind and write.new:
-        status = tx.keys.site.open(write.new, KioskStatus, *place)
+        status = tx.keys.site.open(write.new, KIOSK_STATUSES.type, *place)
         KIOSK_STATUSES.put(tx, door_id(tx, status.door), status)  # Format 2 queued another id.
     elif tx.connection.site_record(*place) == write.old:
         tx.connection.put_site_record(*place, write.new)
@@ -190,9 +181,8 @@ def _merge_record(tx: Transaction, account: Account, write: Write) -> None:
     row = "FROM records WHERE person = ? AND kind = ? AND modality = ? AND number = ?"
     if write.kind == SKETCHES.kind and write.new and not write.old:  # Doors number them alike.
         free = max(SKETCHES.numbers(tx, account, write.modality), default=0) + 1
-        SKETCHES.add(
-            tx, account, write.modality, free, account.sealer.open(write.new, bytes, *place)
-        )
+        sketch = account.sealer.open(write.new, bytes, *place)
+        SKETCHES.add(tx, account, write.modality, free, sketch)
     elif write.kind == SKETCHES.kind:
         SKETCHES.delete(tx, account, write.modality, through=write.number)
     elif tx.connection.value(f"SELECT sealed {row}", account.id, *place) == write.old:

@@ -5,7 +5,7 @@ import pytest
 
 import authcore
 from authcore import Signal
-from authcore.recognition.inspection_plot import draw
+from authcore.cli.plots import draw_inspection
 from authcore.testing import example_signal
 
 
@@ -16,7 +16,9 @@ def drawn(tmp_path):
     def rows(signal, *steps):
         path = tmp_path / "profile.toml"
         path.write_text('modality = "x"\n' + "".join(f'[[steps]]\nuse = "{s}"\n' for s in steps))
-        figure = draw(authcore.inspect(signal, authcore.load_profile(path)), r"a $\file$")
+        figure = draw_inspection(
+            authcore.inspect(signal, authcore.load_profile(path)), r"a $\file$"
+        )
         figure.savefig(io.BytesIO(), format="png", dpi=20)
         return {axes.get_title("left"): axes for axes in figure.axes}
 

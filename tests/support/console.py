@@ -68,6 +68,11 @@ class Operator:
         await self.pilot.click(selector, **how)
         await self.press(then=then)
 
+    async def push(self, label, then=()):
+        """Click the button that says this."""
+        (button,) = (each for each in self.app.screen.query("Button") if each.label == label)
+        await self.click(button, then)
+
     async def rests(self):
         """Wait until the pages are back, and whatever was begun has ended."""
         await self.until(lambda: len(self.app.screen_stack) == 2 and not len(self.app.workers))

@@ -1,30 +1,46 @@
-"""The operator's console: making or unlocking the store, signing in, and locking when idle."""
+"""The operator's console: opening the store, signing in, and the screen that holds the pages."""
 
 import asyncio
 import contextlib
 import os
 import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, ClassVar
 
 from textual import events
 from textual.app import ComposeResult, SystemCommand
 from textual.binding import Binding, BindingType
-from textual.containers import VerticalGroup
+from textual.containers import Container, Horizontal, VerticalGroup
+from textual.content import Content
+from textual.dom import DOMNode
 from textual.screen import Screen
 from textual.theme import Theme
 from textual.widgets import Footer
 
 from authcore.errors import AuthcoreError, NoStore
-from authcore.tui.console.page import flow, leave
+from authcore.tui.console.audit_page import AuditPage
+from authcore.tui.console.dialogs import Notice
+from authcore.tui.console.doors_page import DoorsPage
+from authcore.tui.console.enroll_page import EnrollPage
+from authcore.tui.console.inspect_page import InspectPage
+from authcore.tui.console.measuring import choose_source
+from authcore.tui.console.page import Page, flow, leave
+from authcore.tui.console.people_page import PeoplePage
 from authcore.tui.console.session import ConsoleOptions, ConsoleSession, Locked
-from authcore.tui.console.site_setup import first_run
-from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button, labelled
-from authcore.tui.console.workspace import Workspace, commands, help_notice
+from authcore.tui.console.system_page import SystemPage, first_run
+from authcore.tui.console.verify_page import VerifyPage
+from authcore.tui.console.widgets import (
+    BRAND,
+    Buttons,
+    Field,
+    Problem,
+    Text,
+    button,
+    labelled,
+)
 from authcore.tui.safe_app import SafeApp
 
-_WIDTHS = [(0, "-narrow"), (110, "-wide")]
-_HEIGHTS = [(0, "-short"), (32, "-tall")]
 THEME = Theme(
     name="authcore",
     primary="#5cc8e6",
@@ -48,6 +64,19 @@ _NEW = (
     "There is no store here yet. It will hold the people that you enrol, and the audit log, "
     "encrypted. Its key is kept in a file, or else behind a passphrase that you type each time."
 )
+_KINDS = (EnrollPage, VerifyPage, PeoplePage, AuditPage, InspectPage, SystemPage, DoorsPage)
+PAGES: dict[str, type[Page]] = {kind.LABEL.lower(): kind for kind in _KINDS}
+_KEYS = dict(zip(PAGES, ("f2", "f3", "f4", "f5", "f6", "f7", "f9"), strict=True))
+_ABOUT = "authcore confirms who someone is from their heartbeat, offline."
+_EVERYWHERE = {
+    "f2 … f7": "Enrol, Verify, People, Audit, Inspect, System",
+    "f9": "Doors, groups and holidays",
+    "^n": "The next page",
+    "f8": "Choose the signal's source: sensor, files or simulator",
+    "tab": "The next field or button",
+    "^p": "Search every command",
+    "^q": "Quit",
+}
 
 
 class ConsoleApp(SafeApp):
@@ -60,8 +89,8 @@ class ConsoleApp(SafeApp):
         Binding("ctrl+l", "lock", "Lock", show=False, priority=True),
         Binding("ctrl+q", "quit", "Quit", priority=True),
     ]
-    HORIZONTAL_BREAKPOINTS = _WIDTHS
-    VERTICAL_BREAKPOINTS = _HEIGHTS
+    HORIZONTAL_BREAKPOINTS = [(0, "-narrow"), (110, "-wide")]  # noqa: RUF012
+    VERTICAL_BREAKPOINTS = [(0, "-short"), (32, "-tall")]  # noqa: RUF012
 
     def __init__(self, setup: ConsoleOptions) -> None:
         super().__init__()
@@ -81,14 +110,31 @@ class ConsoleApp(SafeApp):
 
     def get_system_commands(self, screen: Screen[Any]) -> Iterator[SystemCommand]:
         # Not Textual's own: its screenshot would leave names and waveforms in a file, unasked.
-        yield from commands(self, screen)
+        page = screen.page if isinstance(screen, Workspace) else None
+        for node in (page, screen) if page else (screen,):
+            for binding in _bindings(node):
+                key = self.get_key_display(binding)
+                about = f"{binding.tooltip} ({key})" if binding.tooltip else key
+                run = partial(self.run_action, binding.action, node)
+                yield SystemCommand(binding.description, about, run)
         yield SystemCommand("Help", "f1", self.action_help)
         yield SystemCommand("Lock", "^l", self.action_lock)
         yield SystemCommand("Theme", "Change the colours until you quit", self.action_change_theme)
         yield SystemCommand("Quit", "^q", self.action_quit)
 
     def action_help(self) -> None:
-        self.push_screen(help_notice(self.screen))
+        """What this page or screen is for, its keys, and those that work on every page."""
+        screen = self.screen
+        page = screen.page if isinstance(screen, Workspace) else None
+        keys = {
+            self.get_key_display(binding): binding.tooltip or binding.description
+            for binding in _bindings(page or screen)
+        }
+        keys |= _EVERYWHERE if page else {"^q": _EVERYWHERE["^q"]}
+        lines = [Content.assemble((f"{key:<9}", "bold $primary"), use) for key, use in keys.items()]
+        title = f"Help: {page.LABEL}" if page else "Help"
+        about = getattr(page or screen, "HELP", _ABOUT)
+        self.push_screen(Notice(title, about, Text(Content("\n").join(lines))))
 
     async def on_event(self, event: events.Event) -> None:
         if isinstance(event, events.Key | events.MouseDown | events.Paste):
@@ -163,18 +209,16 @@ class Welcome(Screen[ConsoleSession]):
             yield labelled("Key file", Text(str(self._setup.site.key_file)))
             yield Problem()
             create = button("Make the store", "create", "primary")
-            yield Buttons(create, button("Use a passphrase", "protect"), stop)
+            yield Buttons(create, button("Use a passphrase", "create(True)"), stop)
         elif isinstance(self._obstacle, Locked):
             yield Text("The store is locked", classes="heading")
             yield Text("Type its passphrase, or a recovery key.", "lead")
-            yield labelled("Passphrase", Field("passphrase", secret=True))
+            yield labelled("Passphrase", Field("passphrase", password=True))
             yield Problem()
             yield Buttons(button("Unlock", "unlock", "primary"), stop)
         else:
             yield Text("The store cannot be opened", classes="heading")
-            problem = Problem()
-            problem.show(self._obstacle)
-            yield problem
+            yield Problem(f"✗ {self._obstacle}", classes="-shown")
             yield Buttons(button("Try again", "unlock", "primary"), stop)
 
     def on_input_submitted(self) -> None:
@@ -197,11 +241,8 @@ class Welcome(Screen[ConsoleSession]):
         else:
             leave(self, session)
 
-    def action_protect(self) -> None:
-        self.action_create(protected=True)
-
     @flow
-    async def action_create(self, *, protected: bool = False) -> None:
+    async def action_create(self, protected: bool = False) -> None:
         card = self.query_one(".card")
         card.visible = False
         if session := await first_run(self.app, self._setup, protected=protected):
@@ -223,7 +264,7 @@ class SignIn(Screen[ConsoleSession]):
             yield Text("The console is locked", classes="heading")
             yield Text("Sign in as one of this site's operators.", "lead")
             yield labelled("Name", Field("name", self._last))
-            yield labelled("Secret", Field("secret", secret=True))
+            yield labelled("Secret", Field("secret", password=True))
             yield Problem()
             yield Buttons(button("Sign in", "sign_in", "primary"), button("Quit", "quit"))
         yield Footer(compact=True)
@@ -245,3 +286,80 @@ class SignIn(Screen[ConsoleSession]):
         except AuthcoreError as error:
             self.query_one(Problem).show(error)
             secret.clear()
+
+
+class Tab(Text):
+    ALLOW_SELECT = False
+
+    def __init__(self, page: str) -> None:
+        super().__init__(f" {_KEYS[page].upper()} {PAGES[page].LABEL} ", f"to-{page}")
+        self.page = page
+
+    def on_click(self) -> None:
+        self.post_message(Page.Go(self.page))
+
+
+class Workspace(Screen[None]):
+    """A page is built when it is first opened, and then keeps its state."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [
+        *(
+            Binding(key, f"go('{page}')", f"Go to {PAGES[page].LABEL}", show=False, priority=True)
+            for page, key in _KEYS.items()
+        ),
+        Binding("ctrl+n", "turn", "Next page", show=False),
+        Binding("f8", "source", "Signal source", show=False, tooltip="Sensor, files or simulator"),
+    ]
+    AUTO_FOCUS = None
+
+    def __init__(self, session: ConsoleSession) -> None:
+        super().__init__()
+        self.session = session
+        self.page: Page | None = None
+
+    def compose(self) -> ComposeResult:
+        with Horizontal(classes="bar"):
+            yield Text(BRAND, "brand")
+            yield from map(Tab, PAGES)
+            yield Text(f"door {self.session.site.door.door} · {self.session.profile.name}", "place")
+        yield Container(id="pages")
+        yield Footer(compact=True)
+
+    async def on_mount(self) -> None:
+        actor = self.session.engine.actor
+        await self.action_go("audit" if actor and actor.role == "auditor" else "enrol")
+
+    def on_screen_resume(self) -> None:
+        if self.page:
+            self.page.resume()
+
+    async def on_page_go(self, event: Page.Go) -> None:
+        await self.action_go(event.page, event.person)
+
+    async def action_go(self, id: str, person: str = "") -> None:
+        pages = self.query_one("#pages")
+        with self.app.batch_update():
+            self.set_focus(None)
+            if id not in (page.id for page in pages.children):
+                await pages.mount(PAGES[id](self.session))
+            for page in pages.children:
+                page.display = page.id == id
+            for tab in self.query(Tab):
+                tab.set_class(tab.page == id, "-current")
+            self.page = pages.get_child_by_id(id, Page)
+            self.page.enter(person)
+
+    async def action_turn(self) -> None:
+        ids = list(PAGES)
+        await self.action_go(ids[(ids.index(str(self.page and self.page.id)) + 1) % len(ids)])
+
+    @flow
+    async def action_source(self) -> None:
+        await choose_source(self.app, self.session)
+        self.on_screen_resume()
+
+
+def _bindings(node: DOMNode) -> Iterator[Binding]:
+    for binding in (b for b in node.BINDINGS if isinstance(b, Binding)):
+        if binding.description and node.check_action(binding.action.partition("(")[0], ()):
+            yield binding

@@ -1,7 +1,5 @@
 """Audit: the entries, the state of their chain, export, and who came in."""
 
-from __future__ import annotations
-
 import asyncio
 from dataclasses import replace
 from datetime import date, timedelta
@@ -20,7 +18,7 @@ from authcore.text import counted, sentence
 from authcore.tui.console.dialogs import Dialog, file_form
 from authcore.tui.console.page import Page, flow, restart, start
 from authcore.tui.console.rows import Cell, Rows, TableColumn, steering
-from authcore.tui.console.session import ConsoleSession, Names
+from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button, signed, toned
 
 if TYPE_CHECKING:
@@ -87,7 +85,7 @@ class AuditPage(Page):
 
     def compose(self) -> ComposeResult:
         with HorizontalGroup(classes="toolbar"):
-            yield Field("person", hint="any person", suggester=Names(self.session.directory))
+            yield Field("person", hint="any person", suggester=self.session.directory)
             yield self._outcome
             yield Field("since", hint="from date")
             yield Field("until", hint="to date")
@@ -208,8 +206,8 @@ class EntriesDialog(Dialog[None]):
 
     AUTO_FOCUS = "Rows"
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("left", "earlier", show=False, priority=True),
-        Binding("right", "later", show=False, priority=True),
+        Binding("left", "turn(-1)", show=False, priority=True),
+        Binding("right", "turn(1)", show=False, priority=True),
     ]
 
     def __init__(self, session: ConsoleSession, wanted: AuditFilter) -> None:
@@ -223,19 +221,13 @@ class EntriesDialog(Dialog[None]):
         yield self._rows
         yield Text(id="caveats")
         yield Problem()
-        earlier, later = button("← Day before", "earlier"), button("Day after →", "later")
+        earlier, later = button("← Day before", "turn(-1)"), button("Day after →", "turn(1)")
         yield Buttons(earlier, later, button("Close", "cancel"))
 
     def on_mount(self) -> None:
         restart(self, self._load, "load")
 
-    def action_earlier(self) -> None:
-        self._turn(-1)
-
-    def action_later(self) -> None:
-        self._turn(1)
-
-    def _turn(self, days: int) -> None:
+    def action_turn(self, days: int) -> None:
         if self._day:
             self._day += timedelta(days)
             self._wanted = replace(self._wanted, since=str(self._day), until=str(self._day))
@@ -257,6 +249,6 @@ class EntriesDialog(Dialog[None]):
         self._rows.show(report.people, empty="Nobody came in. Trials at the desk do not count.")
 
 
-def _day_cells(day: PersonDay) -> list[Cell]:
+def _day_cells(day: "PersonDay") -> list[Cell]:
     times = day.first[11:16], day.last[11:16]
     return [(day.day[5:], "muted"), day.person, *times, str(day.entries), ", ".join(day.doors)]

@@ -20,7 +20,7 @@ from textual.widgets import OptionList
 from authcore.errors import AuthcoreError, InputError
 from authcore.files import writing_for_user
 from authcore.tui.console.page import flow, leave, restart, start
-from authcore.tui.console.rows import Cell, Rows, TableColumn, steering
+from authcore.tui.console.rows import Rows, TableColumn, steering
 from authcore.tui.console.widgets import Buttons, Field, Problem, Text, button, labelled, toned
 
 T = TypeVar("T")
@@ -94,7 +94,7 @@ class Form(Dialog[T]):
 
     def body(self) -> ComposeResult:
         for field in self._fields:
-            widget = Field(field.name, field.value, field.hint, secret=field.secret)
+            widget = Field(field.name, field.value, field.hint, password=field.secret)
             yield labelled(field.label, widget)
         yield Problem()
         submit = button(self._verb, "submit", "error" if self._danger else "primary")
@@ -186,13 +186,6 @@ class Notice(Dialog[None]):
         yield Buttons(button("Close", "cancel", "primary"))
 
 
-@dataclass(frozen=True)
-class _Entry:
-    path: Path
-    label: str
-    is_folder: bool
-
-
 class Picker(Form[T]):
     """`act` is given the file's path, and what was typed in the `fields` beside it."""
 
@@ -207,8 +200,8 @@ class Picker(Form[T]):
         fields: Sequence[FormField] = (),
     ) -> None:
         super().__init__(title, text, fields, "Open", lambda typed: act(self._picked, typed))
-        self._folder = self._picked = folder.absolute()
-        self._rows = Rows([TableColumn("", 10, stretch=1)], _cells)
+        self._folder = self._shown = self._picked = folder.absolute()
+        self._rows: Rows[str] = Rows([TableColumn("", 10, stretch=1)], lambda name: [name])
         self._rows.can_focus = False
         self._listed: str | None = None
 
@@ -239,17 +232,17 @@ class Picker(Form[T]):
 
     @flow
     async def action_submit(self) -> None:
-        typed, entry = self.query_one("#path", Field), self._rows.item
+        typed = self.query_one("#path", Field)
         if self._listed != typed.value:  # Enter came on the heels of a paste.
             await self._list()
-            entry = self._rows.item
-        if entry and entry.is_folder:
-            self._folder = entry.path
+        entry = self._rows.item
+        if entry and entry.endswith("/"):
+            self._folder = Path(os.path.normpath(self._shown / entry))
             with typed.prevent(Field.Changed):
                 typed.value = ""
             await self._list()
         else:
-            self._picked = entry.path if entry else self._folder / _expanded(typed.value)
+            self._picked = self._shown / entry if entry else self._folder / _expanded(typed.value)
             await self._submit()
 
     async def _list(self) -> None:
@@ -261,13 +254,12 @@ class Picker(Form[T]):
             entries = await asyncio.to_thread(_entries, folder, part, bool(slash))
         except OSError as error:
             entries, empty = [], f"This folder cannot be read ({error.strerror})."
-        self._listed = typed
-        self._rows.retitle(_ending(str(folder), 64))
+        self._listed, self._shown = typed, folder
+        self._rows.columns = [TableColumn(_ending(str(folder), 64), 10, stretch=1)]
         self._rows.show(entries, empty=empty)
 
 
 def typed_path(text: str) -> Path:
-    """The path that an operator typed."""
     if not text.strip():
         raise InputError("There is no file name; type one.")
     return _expanded(text.strip()).absolute()
@@ -277,23 +269,19 @@ def _expanded(text: str) -> Path:
     return Path(os.path.expanduser(text))  # noqa: PTH111  (Path's own raises for ~nobody.)
 
 
-def _entries(folder: Path, part: str, typed: bool) -> list[_Entry]:
-    """What in `folder` has `part` in its name: an exact match first, and then the folders."""
+def _entries(folder: Path, part: str, typed: bool) -> list[str]:
+    """The names that hold `part`: an exact match first, and then the folders, which end in /."""
     found = []
     for path in folder.iterdir():
         hidden = path.name.startswith(".") and not part.startswith(".")
         if part.casefold() in path.name.casefold() and not hidden:
-            found.append(_Entry(path, path.name, os.path.isdir(path)))  # noqa: PTH112
-    found.sort(key=lambda entry: (entry.label != part, not entry.is_folder, entry.label.casefold()))
+            found.append(f"{path.name}/" if os.path.isdir(path) else path.name)  # noqa: PTH112
+    found.sort(key=lambda name: (name.rstrip("/") != part, not name.endswith("/"), name.casefold()))
     if part in ("", ".."):
-        found.insert(0, _Entry(folder.parent, "..", True))
+        found.insert(0, "../")
     if typed and not part:
-        found.insert(0, _Entry(folder, ".", True))
+        found.insert(0, "./")
     return found
-
-
-def _cells(entry: _Entry) -> list[Cell]:
-    return [f"{entry.label}/" if entry.is_folder else entry.label]
 
 
 def _ending(text: str, room: int) -> str:

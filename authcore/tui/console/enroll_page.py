@@ -1,11 +1,13 @@
 """Enrol: a name, consent, the recording, a PIN and a trial."""
 
 import asyncio
+import dataclasses
 from typing import ClassVar
 
 from textual.app import App, ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Vertical, VerticalGroup
+from textual.content import Content
 from textual.screen import Screen
 from textual.widgets import Footer
 
@@ -14,30 +16,17 @@ from authcore.errors import InputError
 from authcore.policy.person import consent_terms, normalize_name, signal_name
 from authcore.text import counted
 from authcore.tui.console.dialogs import Choice, Form, FormField, Menu
-from authcore.tui.console.live import RecordScreen
+from authcore.tui.console.live import RecordScreen, ResultText, steps, title_bar
 from authcore.tui.console.measuring import EnrollmentMeasurement, FinishedEnrollment, obtain
 from authcore.tui.console.page import Page, flow, leave
-from authcore.tui.console.person_card import code_notice, edit_form
+from authcore.tui.console.person_card import PersonForms, code_notice
 from authcore.tui.console.session import ConsoleSession
 from authcore.tui.console.verify_page import attempt
-from authcore.tui.console.widgets import (
-    Buttons,
-    Field,
-    Problem,
-    ResultText,
-    SourceLine,
-    Text,
-    TitleBar,
-    button,
-    labelled,
-    safe,
-    signed,
-    steps,
-    toned,
-)
+from authcore.tui.console.widgets import Buttons, Field, Problem, SourceLine, Text, button, labelled
 from authcore.tui.trace import Overlay
 
 _MODES: dict[str, Mode] = {"add": "add", "replace": "replace"}
+_CODE_VALID_S = 15 * 60
 _WHY_FACTORS = (
     "A door takes their badge or their PIN beside the heartbeat. With both, they can get in on a "
     "day when it does not quite match. Let them type the PIN themselves, and look away."
@@ -63,12 +52,10 @@ class EnrollPage(Page):
         with VerticalGroup(id="middle"):
             with VerticalGroup(id="naming", classes="card"):
                 yield Text("Who are you enrolling?", classes="heading")
-                seconds = f"{profile.enrolment.seconds:g} seconds"
-                yield Text(
-                    f"It takes their consent, and about {seconds} of their {signal}.", "lead"
-                )
+                amount = f"about {profile.enrolment.seconds:g} seconds of their {signal}"
+                yield Text(f"It takes their consent, and {amount}.", "lead")
                 yield labelled("Name", Field("name", hint="a name or an ID, then Enter"))
-                yield SourceLine()
+                yield labelled("Signal", SourceLine())
                 yield Problem()
                 kiosk = button("Enrol at the kiosk instead", "invite")
                 yield Buttons(button("Continue", "continue", "primary"), kiosk)
@@ -137,15 +124,14 @@ class EnrollPage(Page):
         app, session = self.app, self.session
         name, mode = self._asked
         while given := await obtain(app, session, name, f"Pick a recording of {name} at rest."):
-            ended = await app.push_screen_wait(
-                RecordScreen(EnrollmentMeasurement(session, given, name, mode))
-            )
-            if ended.again:
+            screen = RecordScreen(EnrollmentMeasurement(session, given, name, mode))
+            again = await app.push_screen_wait(screen)
+            if again:
                 continue
             self.action_back()
-            if ended.result:
+            if screen.result:
                 self.query_one(Field).value = ""
-                await app.push_screen_wait(EnrolledScreen(session, ended.result))
+                await app.push_screen_wait(EnrolledScreen(session, screen.result))
             else:
                 self.notify("Nothing was stored.")
             return
@@ -154,14 +140,11 @@ class EnrollPage(Page):
 async def invite(app: App[None], session: ConsoleSession, name: str) -> None:
     """Show a code with which that person enrols at a kiosk."""
     if mode := await _mode(app, session, name):
+        for_name = session.engine.invitations.for_name
         add, replace = mode == "add", mode == "replace"
-        invitations, valid_s = session.engine.invitations, 15 * 60
-        issued = await asyncio.to_thread(
-            invitations.for_name, name, valid_s, add=add, replace=replace
-        )
-        for warning in issued.warnings:
-            app.notify(safe(warning), severity="warning", timeout=12, markup=False)
-        await app.push_screen_wait(code_notice(name, issued[0].code, valid_s))
+        issued = await asyncio.to_thread(for_name, name, _CODE_VALID_S, add=add, replace=replace)
+        notice = code_notice(name, issued[0].code, _CODE_VALID_S, *issued.warnings)
+        await app.push_screen_wait(notice)
 
 
 async def _mode(
@@ -198,7 +181,7 @@ class EnrolledScreen(Screen[None]):
         done, epochs = self._enrolled.enrolment, self._enrolled.epochs
         cut = "beat" if done.modality == "ecg" else "epoch"
         overlay = Overlay()
-        yield TitleBar(f"Enrolled {done.person}")
+        yield title_bar(f"Enrolled {done.person}")
         yield Text(steps("Test"), "steps")
         with Vertical(id="signal", classes="panel") as panel:
             panel.border_title = f"{counted(done.epochs, f'normalized {cut}')}, overlaid"
@@ -211,7 +194,7 @@ class EnrolledScreen(Screen[None]):
         verdict = ResultText("accept", f"{done.person} is enrolled", why)
         with VerticalGroup(id="result"):
             yield Text(verdict.content(*self._enrolled.warnings), "verdict")
-            yield Text(toned(_TRY_IT, bold=True), "trial")
+            yield Text(Content.styled(_TRY_IT, "bold"), "trial")
             test, edit = button("Test it", "test"), button("Badge and PIN", "edit")
             yield Buttons(test, edit, button("Done", "done"))
         yield Footer(compact=True)
@@ -222,7 +205,7 @@ class EnrolledScreen(Screen[None]):
     @flow
     async def action_edit(self) -> None:
         listing = await asyncio.to_thread(self._session.roster.get, self._person)
-        await self.app.push_screen_wait(edit_form(self._session, listing))
+        await self.app.push_screen_wait(PersonForms(self._session, listing).edit())
 
     @flow
     async def on_mount(self) -> None:
@@ -238,7 +221,7 @@ class EnrolledScreen(Screen[None]):
             fields.append(FormField("repeated", "PIN again", secret=True, repeats="pin"))
 
         def save(typed: dict[str, str]) -> bool:
-            given = {name: text for name, text in typed.items() if text}
+            given = {field: text for field, text in typed.items() if text}
             if given:
                 session.roster.set(name, disabled=None, **given)
             return True
@@ -253,10 +236,9 @@ class EnrolledScreen(Screen[None]):
         decision = await attempt(self.app, session, self._person, self._person, step="Test")
         if decision is None:
             return
-        verdict = ResultText.of(decision)
-        word = "Test passed" if decision.accepted else "Test not passed"
-        headline = toned(*signed(verdict.outcome, f"{word}. "), bold=True)
-        self.query_one("#trial", Text).say(headline + toned(verdict.why))
+        headline = "Test passed" if decision.accepted else "Test not passed"
+        verdict = dataclasses.replace(ResultText.of(decision), headline=headline)
+        self.query_one("#trial", Text).say(verdict.content())
         if decision.accepted:
             self.query_one("#steps", Text).say(steps("finished"))
             self.query_one("#done").focus()

@@ -3,7 +3,7 @@
 import asyncio
 import dataclasses
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from typing import ClassVar
 
 from textual import events
@@ -129,15 +129,14 @@ class InspectPage(Page):
         Binding("right", "pan(0.25)", show=False, priority=True),
         Binding("plus,equals_sign", "zoom(2)", "Zoom", key_display="+ -"),
         Binding("minus", "zoom(0.5)", show=False),
-        Binding("0", "whole", "All", tooltip="Show the whole recording"),
+        Binding("0", "zoom(1e-9)", "All", tooltip="Show the whole recording"),
         Binding("c", "channel", "Channel", show=False, tooltip="Show the next channel"),
     ]
 
     def __init__(self, session: ConsoleSession) -> None:
         super().__init__(session)
-        self._stages: Rows[Stage] = Rows(
-            [TableColumn("Step", 8, stretch=1)], lambda stage: [stage[0]]
-        )
+        column = TableColumn("Step", 8, stretch=1)
+        self._stages: Rows[Stage] = Rows([column], lambda stage: [stage[0]])
         self._scope, self._overlay = Scope(), Overlay()
         self._inspection: Inspection | None = None
         self._channel = 0
@@ -168,9 +167,8 @@ class InspectPage(Page):
             stages.append((_OVERLAID, result))
         state = toned(f"↻ {sentence(str(retry))}", "warn") if retry else toned("✓ Usable", "good")
         about = toned(f"{stages[0][1].seconds:.1f} s at {stages[0][1].rate_hz:g} Hz", "muted")
-        self.query_one("#summary", Text).say(
-            Content("  ").join([toned(label, bold=True), about, state])
-        )
+        summary = Content("  ").join([toned(label, bold=True), about, state])
+        self.query_one("#summary", Text).say(summary)
         self.add_class("-opened")
         self._scope.show(_view(result, 0), rewind=True)
         self._stages.show(stages, len(inspection.stages) - 1)
@@ -180,7 +178,7 @@ class InspectPage(Page):
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
         if action == "channel":
             return self._inspection is not None and len(self._inspection.stages[0][1].channels) > 1
-        return action not in ("pan", "zoom", "whole") or self._inspection is not None
+        return action not in ("pan", "zoom") or self._inspection is not None
 
     def on_rows_moved(self) -> None:
         if (stage := self._stages.item) is None:
@@ -202,9 +200,6 @@ class InspectPage(Page):
 
     def action_zoom(self, factor: float) -> None:
         self._scope.zoom(factor)
-
-    def action_whole(self) -> None:
-        self._scope.zoom(math.ulp(1))
 
     def action_channel(self) -> None:
         self._channel += 1
@@ -233,10 +228,10 @@ class InspectPage(Page):
             dropped = Counter(filter(None, epochs.reasons)).most_common()
             why = ", ".join(f"{count} {reason}" for reason, count in dropped)
             found.append(f"{epochs.kept.sum():,} kept{f'; dropped: {why}' if why else ''}.")
-        lost: dict[str, float] = {}
+        lost: defaultdict[str, float] = defaultdict(float)
         for span in signal.rejected:
             if span.step == name:
-                lost[span.reason] = lost.get(span.reason, 0) + span.end - span.start
+                lost[span.reason] += span.end - span.start
         if lost:
             spans = ", ".join(f"{seconds:.1f} s {reason}" for reason, seconds in lost.items())
             found.append(f"Left out here: {spans}.")

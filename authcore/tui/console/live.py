@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, Self, TypeVar
 
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
@@ -26,25 +26,71 @@ from authcore.tui.console.measuring import (
     FinishedEnrollment,
 )
 from authcore.tui.console.page import leave, start
-from authcore.tui.console.widgets import (
-    STYLES,
-    Buttons,
-    ResultText,
-    Text,
-    TitleBar,
-    Tone,
-    button,
-    steps,
-    toned,
-)
+from authcore.tui.console.widgets import BRAND, STYLES, Buttons, Text, Tone, button, signed, toned
 from authcore.tui.trace import BEAT, DROPPED, FRAME_S, HATCH, Trace
 
 _GRADES: dict[str, Tone] = {"good": "good", "fair": "warn", "poor": "bad"}
 _RAMP = "▁▂▃▄▅▆▇█"
 _THRESHOLD_AT = 0.7
 _LABELS = len("25.0 s ") + len(" ✓ -0.000")
+_ENROLLMENT = ("Name", "Consent", "Record", "Test")
 T = TypeVar("T")
 LEGEND = f"{BEAT} beat  {DROPPED} dropped  {HATCH} left out"
+
+
+@dataclass(frozen=True)
+class ResultText:
+    """How something ended: an outcome, a headline, and why."""
+
+    outcome: str
+    headline: str
+    why: str
+
+    @classmethod
+    def of(cls, decision: Decision) -> Self:
+        person, reason = decision.person, sentence(decision.reason)
+        if decision.outcome == "retry":
+            return cls("retry", "Try again", f"{reason} Nothing was compared.")
+        if decision.outcome == "refused":
+            return cls("refused", f"Refused: {person}" if person else "Refused", reason)
+        if decision.code == "step_up":
+            reason = "It was a near miss, and the PIN was right."
+        elif decision.score is not None and decision.threshold is not None:
+            score, threshold = f"{decision.score:.3f}", f"{decision.threshold:.3f}"
+            seconds = f"{decision.seconds:.1f} s"
+            reason = (
+                f"The score, {score}, reached the threshold of {threshold} after {seconds}."
+                if decision.accepted
+                else f"The best score in {seconds}, {score}, is below the threshold of {threshold}."
+            )
+        if decision.accepted:
+            return cls("accept", f"Accepted: {person}", reason)
+        return cls("reject", f"Rejected: {f'not {person}' if person else 'nobody known'}", reason)
+
+    def content(self, *warnings: str) -> Content:
+        """The headline, the reason, and a line for each warning."""
+        lines = [toned(*signed(self.outcome, self.headline), bold=True), toned(self.why)]
+        return Content("\n").join([*lines, *(toned(f"! {text}", "warn") for text in warnings)])
+
+
+def title_bar(title: str, aside: str = "") -> Horizontal:
+    """The top line of a screen that has taken over from the pages."""
+    parts = Text(BRAND, "brand"), Text(title, "title"), Text(aside, "aside")
+    return Horizontal(*parts, classes="bar")
+
+
+def steps(current: str) -> Content:
+    """Where an enrolment has got to. Any other word than a step's means that all are done."""
+    parts, reached = [], False
+    for step in _ENROLLMENT:
+        if step == current:
+            parts.append(Content.styled(f"● {step}", "bold $text-primary"))
+            reached = True
+        elif reached:
+            parts.append(toned(f"○ {step}", "muted"))
+        else:
+            parts.append(toned(f"✓ {step}", "good"))
+    return toned(" ─── ", "muted").join(parts)
 
 
 def quality_lines(feedback: Feedback) -> list[Content]:
@@ -58,11 +104,8 @@ def quality_lines(feedback: Feedback) -> list[Content]:
 def progress_lines(reached: EnrollmentProgress, width: int) -> list[Content]:
     """A mark for each good beat that is wanted, filled as they come."""
     if not reached.wanted:
-        return [
-            toned("· " * (width // 2), "muted"),
-            Content(),
-            toned("waiting for a signal", "muted"),
-        ]
+        waiting = toned("waiting for a signal", "muted")
+        return [toned("· " * (width // 2), "muted"), Content(), waiting]
     marks = min(reached.wanted, width // 2)
     full = marks * reached.good // reached.wanted
     mark = "♥ " if reached.unit == "beat" else "● "
@@ -104,16 +147,8 @@ def _look(look: Look, stranger: float | None, mark: int, room: int) -> Content:
     return when + drawn.stylize("bold $foreground", mark, mark + 1) + score
 
 
-@dataclass(frozen=True)
-class ScreenResult(Generic[T]):
-    """What a measurement gave, if anything, and whether the operator wants another."""
-
-    result: T | None = None
-    again: bool = False
-
-
-class LiveScreen(Screen[ScreenResult[T]]):
-    """The trace, the pulse, the quality, a gauge of its own, and a line of advice."""
+class LiveScreen(Screen[bool], Generic[T]):
+    """Runs a measurement, keeps its `result`, and gives whether the operator wants another."""
 
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("escape,q", "cancel", "Cancel"),
@@ -128,7 +163,7 @@ class LiveScreen(Screen[ScreenResult[T]]):
     ) -> None:
         super().__init__(classes="live")
         self._job, self._run, self._heading, self._step = job, run, title, step
-        self._result: T | None = None
+        self.result: T | None = None
         self._trace, self._pulse = Trace(), Digits("--")
         self._quality, self._gauge = Text(id="quality"), Text(id="gauge", classes="panel")
         self._advice = Text(id="advice")
@@ -137,7 +172,7 @@ class LiveScreen(Screen[ScreenResult[T]]):
 
     def compose(self) -> ComposeResult:
         modality = self._job.session.profile.modality
-        yield TitleBar(self._heading, self._job.given.label)
+        yield title_bar(self._heading, self._job.given.label)
         if self._step:
             yield Text(steps(self._step), "steps")
         with Vertical(id="signal", classes="panel") as panel:
@@ -174,21 +209,18 @@ class LiveScreen(Screen[ScreenResult[T]]):
         self._job.cancel()
 
     def action_done(self) -> None:
-        leave(self, ScreenResult(self._result))
+        leave(self, False)
 
     def action_again(self) -> None:
-        leave(self, ScreenResult(self._result, again=True))
+        leave(self, True)
 
     def draw_gauge(self, gauge: Text) -> None:
-        """Bring this screen's own gauge up to date."""
         raise NotImplementedError
 
     def finished(self, result: T) -> None:
-        """Take the measurement's result."""
         raise NotImplementedError
 
     def failed(self, error: AuthcoreError) -> ResultText:
-        """What to say when it ends in an error."""
         return ResultText("error", "The measurement failed", str(error))
 
     def conclude(self, verdict: ResultText, *warnings: str) -> None:
@@ -204,9 +236,9 @@ class LiveScreen(Screen[ScreenResult[T]]):
 
     async def _measure(self) -> None:
         try:
-            self._result = result = await asyncio.to_thread(self._run)
+            self.result = result = await asyncio.to_thread(self._run)
         except Cancelled:
-            leave(self, ScreenResult())
+            leave(self, False)
         except AuthcoreError as error:
             self.conclude(self.failed(error))
         else:
@@ -267,7 +299,8 @@ class RecordScreen(LiveScreen[FinishedEnrollment]):
         )
         form = Form(f"Is this {name}?", text, [], "Add the day", add, danger=True)
         if enrolled := await self.app.push_screen_wait(form):
-            leave(self, ScreenResult(enrolled))
+            self.result = enrolled
+            self.action_done()
 
 
 class AttemptScreen(LiveScreen[Decision]):

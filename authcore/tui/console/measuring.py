@@ -1,21 +1,20 @@
 """Choosing a signal's source, and measuring on a worker thread while a screen looks on."""
 
-from __future__ import annotations
-
 import asyncio
 import contextlib
 import dataclasses
+import functools
 import math
 import threading
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 from textual.app import App
 
 from authcore.decision import Decision
-from authcore.engine import Enrollment, Mode
+from authcore.engine import Claim, Enrollment, Mode
 from authcore.errors import AuthcoreError, InputError
 from authcore.recognition.inspection import EnrollmentProgress, Feedback, assess, inspect
 from authcore.recognition.looks import Look, warnings_of
@@ -29,7 +28,6 @@ from authcore.tui.console.session import FILES, SIMULATOR, ConsoleSession
 
 _POLL_S = 0.04
 _ASSESS_EVERY_S = 0.5
-_REST_PER_WORK = 12  # So that assessing takes under a twelfth of a core, even a slow one.
 _TOUCH_WITHIN_S = 120.0
 _PROMPTS = {
     "touch": "Touch the sensor, and hold still.",
@@ -37,7 +35,7 @@ _PROMPTS = {
     "touch again": "Touch the sensor once more, and hold still.",
 }
 _A_STRANGER_FMR = 0.5
-_ANOTHER = "another sensor"
+ANOTHER = Choice("another", "Another sensor…", "Name its plugin and its port.")
 _NO_SENSOR = "No sensor is set up yet. You can use files, or try everything on simulated people."
 
 
@@ -62,7 +60,6 @@ class ConsoleMeasurement:
         self.signal: Signal | None = None
         self.feedback = Feedback()
         self._cancelled = threading.Event()
-        self._rested_at = 0.0
 
     def cancel(self) -> None:
         """Make `run` raise `Cancelled`, unless it is past the point at which it could."""
@@ -77,26 +74,12 @@ class ConsoleMeasurement:
             finally:
                 self.signal, self.capture = capture.so_far(), None
 
-    def watch(self, capture: Capture, limit_s: float) -> None:
-        """Wait a moment, and bring the feedback up to date if that is due."""
-        if self._cancelled.wait(_POLL_S):
-            raise Cancelled
-        if failure := capture.failure:
-            raise failure
-        grown = capture.seconds - self.feedback.seconds >= _ASSESS_EVERY_S
-        if grown and time.monotonic() >= self._rested_at:
-            began = time.thread_time()
-            self.feedback = assess(capture.so_far().crop(0, limit_s), self.session.profile)
-            self._rested_at = time.monotonic() + _REST_PER_WORK * (time.thread_time() - began)
-
     def _settle(self, signal: Signal) -> None:
         self.feedback, self.signal = assess(signal, self.session.profile), signal
 
 
 @dataclass(frozen=True)
 class FinishedEnrollment:
-    """A stored enrolment, with the beats that it was made from."""
-
     enrolment: Enrollment
     epochs: list[Epochs]
     warnings: tuple[str, ...]
@@ -127,7 +110,6 @@ class EnrollmentMeasurement(ConsoleMeasurement):
         return self.store()
 
     def store(self, *, override: bool = False) -> FinishedEnrollment:
-        """Enrol from what was recorded."""
         add, replace = self.mode == "add", self.mode == "replace"
         enrolment = self.session.engine.enroll(
             self.name, *self._touches, add=add, replace=replace, override=override
@@ -166,50 +148,42 @@ class AttemptMeasurement(ConsoleMeasurement):
     def run(self) -> Decision:
         session, source = self.session, self.given.source
         self.stranger_score = session.engine.scorer().threshold(_A_STRANGER_FMR)
-        probe = source if isinstance(source, Signal) else None
-        sensor = None if isinstance(source, Signal) else lambda: self._watched(source)
-        badge, pin, look = self._factors.get("badge"), self._factors.get("pin"), self.looks.append
-        if self.name is None:
-            decision = session.engine.identify(
-                probe, sensor=sensor, badge=badge, pin=pin, on_look=look
-            )
+        claim = Claim(self.name, self._factors.get("badge"), self._factors.get("pin"))
+        decide = functools.partial(session.engine.decide, claim, on_look=self.looks.append)
+        heard: Signal | None
+        if isinstance(source, Signal):
+            decision = decide(source)
+            heard = source
         else:
-            decision = session.engine.verify(
-                self.name, probe, sensor=sensor, badge=badge, pin=pin, on_look=look
-            )
-        if (heard := probe or self.signal) and decision.seconds:
+            decision = decide(sensor=lambda: self._watched(source))
+            heard = self.signal
+        if heard and decision.seconds:
             self._settle(heard.crop(0, decision.seconds))
         if decision.outcome == "reject" and self.name:
-            self.explanation = why_rejected(
-                session.roster.show(self.name), session.profile.template_key
-            )
+            shown = session.roster.show(self.name)
+            self.explanation = why_rejected(shown, session.profile.template_key)
         return decision
 
     @contextlib.contextmanager
-    def _watched(self, sensor: ChosenSensor) -> Iterator[_Watched]:
-        with self._connected(sensor) as capture:
-            yield _Watched(self, capture)
-
-
-class _Watched:
-    """A capture that gives feedback while the engine waits. Once cancelled it gives no signal,
-    where a capture that was merely stopped would give a short one to be compared."""
-
-    def __init__(self, measurement: ConsoleMeasurement, capture: Capture) -> None:
-        self._measurement, self._capture = measurement, capture
-        self.live, self.simulated = capture.live, capture.simulated
+    def _watched(self, sensor: ChosenSensor) -> Iterator[Self]:
+        """Stand in for the capture as the engine's `Source`, to give feedback while it waits."""
+        with self._connected(sensor) as self._source:
+            self.live, self.simulated = self._source.live, self._source.simulated
+            self.so_far = self._source.so_far
+            yield self
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self._capture.warnings
-
-    def so_far(self) -> Signal:
-        return self._capture.so_far()
+        return self._source.warnings
 
     def until(self, seconds: float) -> Signal:
-        capture = self._capture
-        while capture.seconds < seconds and not (capture.ended or capture.stuck):
-            self._measurement.watch(capture, seconds)
+        """Raises once cancelled: a capture that merely stopped would give a signal to compare."""
+        capture = self._source
+        while capture.seconds < seconds and not (capture.ended or capture.stuck or capture.failure):
+            if self._cancelled.wait(_POLL_S):
+                raise Cancelled
+            if capture.seconds - self.feedback.seconds >= _ASSESS_EVERY_S:
+                self.feedback = assess(capture.so_far().crop(0, seconds), self.session.profile)
         return capture.until(seconds)
 
 
@@ -223,27 +197,32 @@ async def choose_source(app: App[None], session: ConsoleSession) -> bool:
     if session.profile.modality == "ecg":
         about = "A made-up heart for each name. Not for a real door."
         choices.append(Choice(SIMULATOR, "The simulator", about))
-    choices.append(Choice(_ANOTHER, "Another sensor…", "Name its plugin and its port."))
+    choices.append(ANOTHER)
     text = "" if own else _NO_SENSOR
     menu = Menu("Where does the signal come from?", text, choices, session.source or "")
     source = await app.push_screen_wait(menu)
-    if source == _ANOTHER:
-        source = await app.push_screen_wait(_sensor_form(session))
+    if source == ANOTHER.value:
+        title = "Another sensor, for now (s on the System page keeps one)"
+        source = await app.push_screen_wait(sensor_form(session, title, "Use it", session.sensor))
     session.source = source or session.source
     return source is not None
 
 
-def _sensor_form(session: ConsoleSession) -> Form[str]:
+def sensor_form(
+    session: ConsoleSession, title: str, verb: str, use: Callable[[str], object], value: str = ""
+) -> Form[str]:
+    """Gives the sensor that was typed, once `use` has taken it without an error."""
+
     def checked(typed: dict[str, str]) -> str:
-        if not (spec := typed["sensor"].strip()):
+        spec = typed["sensor"].strip()
+        if not spec:
             raise InputError("There is no sensor's name; type one.")
-        session.sensor(spec)
+        use(spec)
         return spec
 
     installed = ", ".join(sorted(session.engine.registry.provided("sensor")))
-    text = f"Installed: {installed}.\nTo keep a sensor, press s on the System page."
-    field = FormField("sensor", "Sensor", hint="such as serial:/dev/ttyACM0")
-    return Form("Another sensor", text, [field], "Use it", checked)
+    field = FormField("sensor", "Sensor", value, "such as serial:/dev/ttyACM0")
+    return Form(title, f"Installed: {installed}.", [field], verb, checked)
 
 
 async def obtain(app: App[None], session: ConsoleSession, simulated: str, why: str) -> Input | None:
@@ -278,9 +257,7 @@ async def pick_recording(app: App[None], session: ConsoleSession, why: str = "")
 def _rate(typed: str) -> float | None:
     if not typed.strip():
         return None
-    try:
-        if 0 < (rate := float(typed)) < math.inf:
-            return rate
-    except ValueError:
-        pass
+    with contextlib.suppress(ValueError):
+        if 0 < float(typed) < math.inf:
+            return float(typed)
     raise InputError(f"{typed} is not a sampling rate; type a number of Hz, such as 250.")

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
 from typing import ClassVar, Concatenate, ParamSpec, TypeVar
 
 from textual.containers import Vertical
@@ -26,12 +27,12 @@ class Page(Vertical):
     LABEL: ClassVar[str]
     HELP: ClassVar[str]
 
+    @dataclass
     class Go(Message):
         """Asks for another page, to be about `person`."""
 
-        def __init__(self, page: str, person: str = "") -> None:
-            super().__init__()
-            self.page, self.person = page, person
+        page: str
+        person: str = ""
 
     def __init__(self, session: ConsoleSession) -> None:
         super().__init__(id=self.LABEL.lower(), classes="page")
@@ -100,7 +101,6 @@ def restart(owner: Widget, task: Task, group: str) -> None:
 
 
 def tell(owner: Widget, news: str) -> None:
-    """Say briefly that something was done."""
     owner.notify(f"✓ {safe(news)}", markup=False)
 
 

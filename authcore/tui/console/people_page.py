@@ -1,30 +1,44 @@
-"""People: search, details, and every change to a person."""
+"""People: the list and its search, and bringing in a person, a visitor or a staff list."""
 
 from __future__ import annotations
 
 import asyncio
-from typing import TYPE_CHECKING, ClassVar
+import contextlib
+import dataclasses
+from pathlib import Path
+from typing import IO, TYPE_CHECKING, Any, ClassVar
 
-from textual.app import ComposeResult
+from textual.app import App, ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, HorizontalGroup, Vertical, VerticalScroll
-from textual.widgets import Select
+from textual.content import Content
+from textual.widgets import Digits, Select
 
-from authcore.errors import InputError
+from authcore.errors import InputError, UnclearStaffList
 from authcore.policy.audit_filter import AuditFilter
-from authcore.policy.schedule import show_time
-from authcore.text import counted
+from authcore.policy.person import access_text
+from authcore.policy.schedule import parse_duration, show_time
+from authcore.text import counted, csv_bytes
 from authcore.tui.console import person_card
 from authcore.tui.console.audit_page import entry_rows
-from authcore.tui.console.dialogs import Menu
+from authcore.tui.console.dialogs import (
+    Choice,
+    Dialog,
+    Form,
+    FormField,
+    Menu,
+    Notice,
+    Picker,
+    file_form,
+)
 from authcore.tui.console.enroll_page import invite
-from authcore.tui.console.page import Page, flow, restart, start, tell
+from authcore.tui.console.page import Page, flow, leave, restart, start, tell
 from authcore.tui.console.rows import Cell, Rows, TableColumn, steering
 from authcore.tui.console.session import ConsoleSession
-from authcore.tui.console.staff_forms import bring_in
-from authcore.tui.console.widgets import Buttons, Facts, Field, button, signed
+from authcore.tui.console.widgets import Buttons, Facts, Field, Text, button, signed, toned
 
 if TYPE_CHECKING:
+    from authcore.admin.importing import ImportReport
     from authcore.admin.people import PersonStatus
 
 _STATUSES = (
@@ -38,19 +52,30 @@ _COLUMNS = (
     TableColumn("Templates", 9, needs=70),
     TableColumn("Expires", 10, needs=84),
 )
-_FORMS = {
-    "edit": person_card.edit_form,
-    "exempt": person_card.exempt_form,
-    "clear_pin": person_card.clear_pin_form,
-    "lost_badge": person_card.lost_badge_form,
-    "found_badge": person_card.found_badge_form,
-    "disable": person_card.disable_form,
-    "export": person_card.export_form,
-    "remove": person_card.remove_form,
-}
 _PAGES = {"add": "enrol", "verify": "verify", "log": "audit"}
 _PERSON_EVERY_S, _EVERYONE_EVERY_S = 1.0, 5.0
 _HISTORY = 40
+_LINES_SHOWN = 200
+_NAME = FormField("name", "Name", needed=True)
+_BADGE = FormField("badge", "Badge", hint="none")
+_GROUPS = FormField("groups", "Groups", hint="not used; or staff, lab")
+_DOORS = FormField("doors", "Doors", hint="all; or main, lab")
+_CHOICES = (
+    Choice("person", "Add a person, to enrol later", key="p"),
+    Choice("visitor", "Give a visitor a day pass", key="v"),
+    Choice("import", "Import a staff list, or update from one", key="i"),
+    Choice("export", "Export the staff list", key="e"),
+    Choice("codes", "Make codes for all who await enrolment", key="c"),
+)
+_FIELDS = (
+    Choice("expires", "The last day of their access"),
+    Choice("starts", "The first day of their access"),
+    Choice("status", "Their status, where yes means that they work here"),
+    Choice("left", "Whether they have left, where yes means that they have"),
+    Choice("hours", "Their weekly hours"),
+    Choice("ignore", "Nothing to do with access: ignore it"),
+)
+_MEANINGS = (Choice("disabled", "No access"), Choice("active", "They work here"))
 
 
 class Search(Field):
@@ -71,7 +96,7 @@ class PeoplePage(Page):
         *steering("move"),
         Binding("enter", "menu", "Actions", key_display="enter"),
         Binding("ctrl+t", "bring_in", "Add", tooltip="A person, a visitor, a list or codes"),
-        Binding("ctrl+o", "import", "Import", tooltip="Add or update from a staff list"),
+        Binding("ctrl+o", "bring_in('import')", "Import", tooltip="Add or update from a list"),
         Binding("ctrl+r", "reload", "Reload", tooltip="Read everyone from the store again"),
         Binding("escape", "clear", "Clear the search", show=False),
     ]
@@ -89,14 +114,14 @@ class PeoplePage(Page):
         with HorizontalGroup(classes="toolbar"):
             yield self._search
             yield self._status
-            yield Buttons(button("Add", "bring_in"), button("Import", "import"))
+            yield Buttons(button("Add", "bring_in"), button("Import", "bring_in('import')"))
         with Horizontal():
             yield self._rows.add_class("panel", "list")
             with Vertical(id="side"):
                 with Vertical(id="person", classes="panel") as person:
                     person.border_title = "Details"
                     yield VerticalScroll(Facts("facts"), can_focus=False)
-                    edit, add = button("Edit", "edit"), button("Add a day", "add")
+                    edit, add = button("Edit", "menu('edit')"), button("Add a day", "menu('add')")
                     yield Buttons(edit, add, button("More", "menu"))
                 self._history.border_title = "Latest entries"
                 yield self._history.add_class("panel", "history")
@@ -139,15 +164,6 @@ class PeoplePage(Page):
     def action_reload(self) -> None:
         start(self, lambda: self._load(always=True), "load")
 
-    def action_import(self) -> None:
-        self.action_bring_in("import")
-
-    def action_edit(self) -> None:
-        self.action_menu("edit")
-
-    def action_add(self) -> None:
-        self.action_menu("add")
-
     @flow
     async def action_menu(self, action: str | None = None) -> None:
         if self._rows.item is None:
@@ -172,12 +188,22 @@ class PeoplePage(Page):
             await asyncio.to_thread(session.roster.unlock, name)
             tell(self, f"Unlocked {name}.")
         elif action:
-            await self.ask(_FORMS[action](session, listing))
+            await self.ask(getattr(person_card.PersonForms(session, listing), action)())
         await self._freshen()
 
     @flow
     async def action_bring_in(self, way: str | None = None) -> None:
-        if news := await bring_in(self.app, self.session, way):
+        app, session = self.app, self.session
+        way = way or await app.push_screen_wait(Menu("Add people", "", _CHOICES))
+        news = None
+        if way == "import":
+            news = await _import(app, session)
+        elif way == "visitor":
+            news = await _add_visitor(app, session)
+        elif way:
+            forms = {"person": _person_form, "export": _export_form, "codes": _codes_form}
+            news = await app.push_screen_wait(forms[way](session))
+        if news:
             tell(self, news)
             restart(self, lambda: self._load(always=True), "load")
 
@@ -201,11 +227,11 @@ class PeoplePage(Page):
         if keep and rows.item:
             name = rows.item.person.name
             cursor = next((n for n, f in enumerate(found) if f.person.name == name), rows.cursor)
-        everyone = counted(len(directory), "person", "people")
+        everyone = counted(directory.count, "person", "people")
         rows.border_title = everyone
-        if len(found) < len(directory):
+        if len(found) < directory.count:
             rows.border_title = f"{len(found):,} of {everyone}"
-        nobody = "Nobody matches." if len(directory) else "Nobody yet. F2 enrols someone."
+        nobody = "Nobody matches." if directory.count else "Nobody yet. F2 enrols someone."
         rows.show(found, cursor, nobody)
 
     async def _look_up(self) -> None:
@@ -251,10 +277,142 @@ class PeoplePage(Page):
         person, status = listing.person, self.session.as_now(listing).status
         expires = show_time(person.expires, self.session.roster.zone)[:10] if person.expires else ""
         templates = str(sum(person.templates.values()) or "")
-        return [
-            person.name,
-            signed(status, status.removesuffix(" enrolment")),
-            person.badge or "",
-            templates,
-            expires,
-        ]
+        state = signed(status, status.removesuffix(" enrolment"))
+        return [person.name, state, person.badge or "", templates, expires]
+
+
+def _person_form(session: ConsoleSession) -> Form[str]:
+    def add(typed: dict[str, str]) -> str:
+        added = session.roster.add(typed.pop("name"), **typed)
+        news = f"Added {added.person.name}: {access_text(added.person, session.roster.zone)}."
+        return " ".join([news, *added.warnings])
+
+    fields = [
+        _NAME,
+        FormField("employee_id", "Employee ID", hint="none"),
+        _BADGE,
+        _GROUPS,
+        FormField("starts", "Starts", hint="now; or YYYY-MM-DD"),
+        FormField("expires", "Expires", hint="never; or YYYY-MM-DD"),
+    ]
+    return Form("Add a person", "Without a group, they may use every door.", fields, "Add", add)
+
+
+async def _add_visitor(app: App[None], session: ConsoleSession) -> str | None:
+    def add(typed: dict[str, str]) -> tuple[str, str]:
+        status, issued = session.engine.invitations.visitor(typed.pop("name"), **typed)
+        how = (
+            f"{issued.person} types {issued.code} at the kiosk, and enrols there. "
+            f"Access: {access_text(status.person, session.roster.zone)}."
+        )
+        return issued.code, " ".join([how, *status.warnings])
+
+    fields = [_NAME, FormField("day", "Day", hint="today; or YYYY-MM-DD"), _DOORS, _GROUPS, _BADGE]
+    required = session.policy.required_factors
+    fields = [dataclasses.replace(f, needed=f.needed or f.name in required) for f in fields]
+    form = Form("A visitor's day pass", "Their access ends with the day.", fields, "Add", add)
+    made = await app.push_screen_wait(form)
+    if made is None:
+        return None
+    code, how = made
+    await app.push_screen_wait(Notice("Day pass", "", Digits(code), Text(how)))
+    return "The visitor is added."
+
+
+def _export_form(session: ConsoleSession) -> Form[str]:
+    def write(file: IO[bytes], _: object) -> None:
+        file.write(session.engine.staff.export())
+
+    text = "Everyone's name, ID, badge and rules, as CSV that can be edited and imported again."
+    return file_form("Export the staff list", text, "staff.csv", write)
+
+
+def _codes_form(session: ConsoleSession) -> Form[str]:
+    def codes(file: IO[bytes], typed: dict[str, str]) -> None:
+        valid_s, group = parse_duration(typed["valid"]), typed["group"].strip()
+        made = session.engine.invitations.batch(None, valid_s, group=group)
+        file.write(csv_bytes([("person", "code", "expires"), *map(dataclasses.astuple, made)]))
+
+    text = "Whoever types a code enrols as that person, so hand each one over in private."
+    valid = FormField("valid", "Valid for", "1d", "such as 8h or 7d")
+    group = FormField("group", "Group", hint="everyone")
+    return file_form("Codes for the kiosk", text, "codes.csv", codes, valid, group)
+
+
+class ImportPreview(Dialog[bool]):
+    """What an import would do. Gives whether to disable the missing too, or None to stop."""
+
+    AUTO_FOCUS = "Button"
+
+    def __init__(self, report: ImportReport) -> None:
+        super().__init__("Import this?", report.summary())
+        self._report = report
+
+    def body(self) -> ComposeResult:
+        report, missing = self._report, self._report.missing
+        warnings = report.notes()
+        lines = [*(f"missing  {name}" for name in missing[:_LINES_SHOWN]), *report.lines()]
+        if more := len(lines[_LINES_SHOWN:]):
+            lines[_LINES_SHOWN:] = [f"and {more:,} more"]
+        said = [*(toned(f"! {text}", "warn") for text in warnings), *map(toned, lines)]
+        yield VerticalScroll(Text(Content("\n").join(said)), id="lines")
+        apply, cancel = button("Import", "apply", "primary"), button("Cancel", "cancel")
+        label = f"Import, and disable {counted(len(missing), 'missing person', 'missing people')}"
+        both = [button(label, "apply(True)", "error")] if missing else []
+        # Where access widens, Enter alone must not do it.
+        wider = any(change.wider for change in report.changed)
+        yield Buttons(cancel, apply, *both) if wider else Buttons(apply, *both, cancel)
+
+    def action_apply(self, disable: bool = False) -> None:
+        leave(self, disable)
+
+
+async def _import(app: App[None], session: ConsoleSession) -> str | None:
+    answers: dict[str, Any] = {"columns": {}, "ignore_columns": [], "statuses": {}}
+
+    def import_file(path: Path, groups: str, **how: Any) -> ImportReport:
+        return session.engine.staff.import_file(path, update=True, groups=groups, **answers, **how)
+
+    def check(path: Path, typed: dict[str, str]) -> tuple[Path, str]:
+        session.folder = path.parent
+        with contextlib.suppress(UnclearStaffList):  # The operator is asked about that next.
+            import_file(path, typed["groups"], dry_run=True)
+        return path, typed["groups"]
+
+    text = "CSV or Excel. Known people are updated. You see every change before it is made."
+    groups = FormField("groups", "Groups", hint="for new people whose row names none")
+    picker = Picker("Import people", text, session.folder, check, [groups])
+    picked = await app.push_screen_wait(picker)
+    if picked is None:
+        return None
+    report = None
+    while report is None:
+        try:
+            report = await asyncio.to_thread(import_file, *picked, dry_run=True)
+        except UnclearStaffList as unclear:
+            if not await _settle(app, unclear, answers):
+                return None
+    disable = await app.push_screen_wait(ImportPreview(report))
+    if disable is None:
+        return None
+    done = await asyncio.to_thread(import_file, *picked, disable_missing=disable, force=True)
+    return done.summary()
+
+
+async def _settle(app: App[None], unclear: UnclearStaffList, answers: dict[str, Any]) -> bool:
+    """Ask what each unknown column and status word means. False if the operator backs out."""
+    text = "It could say who has left, so it is not passed over unasked."
+    for heading in unclear.headings:
+        field = await app.push_screen_wait(Menu(f"What is the column {heading}?", text, _FIELDS))
+        if field is None:
+            return False
+        if field == "ignore":
+            answers["ignore_columns"].append(heading)
+        else:
+            answers["columns"][heading] = field
+    for word in unclear.statuses:
+        meaning = await app.push_screen_wait(Menu(f"What is the status {word}?", "", _MEANINGS))
+        if meaning is None:
+            return False
+        answers["statuses"][word] = meaning
+    return True

@@ -140,136 +140,117 @@ async def review(app: App[None], session: ConsoleSession, name: str) -> str | No
     return await app.push_screen_wait(Menu(name, "\n".join(lines), [Choice("", "Close"), *choices]))
 
 
-def edit_form(session: ConsoleSession, listing: PersonStatus, text: str = "") -> Form[str]:
-    """A person's details. Only what was changed is saved."""
-    shown, name = listing.to_json(session.roster.zone), listing.person.name
-    text_of = functools.partial(detail_text, listing.person, zone=session.roster.zone)
-    pin_hint = "leave empty to keep it" if shown["has_pin"] else "none; 4 to 32 digits"
-    fields = [
-        FormField("badge", "Badge", shown["badge"] or "", "none"),
-        FormField("pin", "New PIN", hint=pin_hint, secret=True),
-        FormField("repeated", "PIN again", secret=True, repeats="pin"),
-        FormField("expires", "Expires", moment(shown["expires"] or ""), "never; or YYYY-MM-DD"),
-        FormField("doors", "Doors", ", ".join(shown["doors"]), "all; or main, lab"),
-        FormField("hours", "Hours", shown["hours"] or "", "any time; or Mon-Fri 08:00-18:00"),
-        FormField("groups", "Groups", text_of("groups"), "not used; or staff, lab"),
-        FormField("starts", "Starts", text_of("starts"), "now; or YYYY-MM-DD"),
-        FormField("employee_id", "Employee ID", text_of("employee_id"), "none"),
-    ]
+class PersonForms:
+    """A method for each of the `actions` that asks first. Its form gives what was done."""
 
-    def save(typed: dict[str, str]) -> str:
-        changed = {b.name: typed[b.name] for b in fields if typed.get(b.name, "") != b.value}
-        if not changed:
-            return "Nothing was changed."
-        saved = session.roster.set(name, disabled=None, **changed)
-        person = saved.person
-        news = f"Saved {name}. Access: {access_text(person, session.roster.zone)}."
-        return " ".join([news, *saved.warnings])
+    def __init__(self, session: ConsoleSession, listing: PersonStatus) -> None:
+        self._engine, self._roster = session.engine, session.roster
+        self._person, self.name = listing.person, listing.person.name
+        self._shown = listing.to_json(session.roster.zone)
 
-    return Form(f"Edit {name}", text, fields, "Save", save)
+    def edit(self) -> Form[str]:
+        shown = self._shown
+        text_of = functools.partial(detail_text, self._person, zone=self._roster.zone)
+        pin_hint = "leave empty to keep it" if shown["has_pin"] else "none; 4 to 32 digits"
+        fields = [
+            FormField("badge", "Badge", shown["badge"] or "", "none"),
+            FormField("pin", "New PIN", hint=pin_hint, secret=True),
+            FormField("repeated", "PIN again", secret=True, repeats="pin"),
+            FormField("expires", "Expires", moment(shown["expires"] or ""), "never; or YYYY-MM-DD"),
+            FormField("doors", "Doors", ", ".join(shown["doors"]), "all; or main, lab"),
+            FormField("hours", "Hours", shown["hours"] or "", "any time; or Mon-Fri 08:00-18:00"),
+            FormField("groups", "Groups", text_of("groups"), "not used; or staff, lab"),
+            FormField("starts", "Starts", text_of("starts"), "now; or YYYY-MM-DD"),
+            FormField("employee_id", "Employee ID", text_of("employee_id"), "none"),
+        ]
 
+        def save(typed: dict[str, str]) -> str:
+            changed = {b.name: typed[b.name] for b in fields if typed.get(b.name, "") != b.value}
+            if not changed:
+                return "Nothing was changed."
+            saved = self._roster.set(self.name, disabled=None, **changed)
+            access = access_text(saved.person, self._roster.zone)
+            return " ".join([f"Saved {self.name}. Access: {access}.", *saved.warnings])
 
-def exempt_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
-    """The last day on which badge and PIN alone let a person in."""
-    name = listing.person.name
-    until = (
-        listing.to_json(session.roster.zone)["exempt_until"] if listing.status == "exempt" else ""
-    )
+        return Form(f"Edit {self.name}", "", fields, "Save", save)
 
-    def save(typed: dict[str, str]) -> str:
-        day = typed["until"].strip()
-        if not (day or until):
-            raise InputError("An exemption needs an end; type its last day.")
-        session.roster.set(name, exempt_until=day)
-        return f"{name} is exempt until {day}." if day else f"{name} is no longer exempt."
+    def exempt(self) -> Form[str]:
+        until = self._shown["exempt_until"] if self._shown["status"] == "exempt" else ""
 
-    text = "Badge and PIN alone will let them in, as for a bandaged hand. Each entry is audited."
-    hint = "empty ends the exemption" if until else "YYYY-MM-DD"
-    return Form(
-        f"Exempt {name}", text, [FormField("until", "Last day", moment(until), hint)], "Save", save
-    )
+        def save(typed: dict[str, str]) -> str:
+            day = typed["until"].strip()
+            if not (day or until):
+                raise InputError("An exemption needs an end; type its last day.")
+            self._roster.set(self.name, exempt_until=day)
+            if day:
+                return f"{self.name} is exempt until {day}."
+            return f"{self.name} is no longer exempt."
 
+        text = "Badge and PIN alone let them in, as for a bandaged hand. Each entry is audited."
+        hint = "empty ends the exemption" if until else "YYYY-MM-DD"
+        field = FormField("until", "Last day", moment(until), hint)
+        return Form(f"Exempt {self.name}", text, [field], "Save", save)
 
-def disable_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
-    """Turn a person's access off, or on again."""
-    name, disable = listing.person.name, not listing.person.disabled
-    verb = "Disable" if disable else "Enable"
+    def disable(self) -> Form[str]:
+        disable = not self._person.disabled
+        verb = "Disable" if disable else "Enable"
 
-    def save(_: object) -> str:
-        session.roster.set(name, disabled=disable)
-        return f"{verb}d {name}."
+        def save(_: object) -> str:
+            self._roster.set(self.name, disabled=disable)
+            return f"{verb}d {self.name}."
 
-    text = "No door will let them in. Their data is kept." if disable else "They can get in again."
-    return Form(f"{verb} {name}?", text, [], verb, save, danger=disable)
+        text = "No door will let them in. Their data is kept." if disable else "They get in again."
+        return Form(f"{verb} {self.name}?", text, [], verb, save, danger=disable)
 
+    def clear_pin(self) -> Form[str]:
+        def save(_: object) -> str:
+            self._roster.set(self.name, pin="")
+            return f"{self.name} has no PIN now."
 
-def clear_pin_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
-    """Take a person's PIN away."""
-    name = listing.person.name
+        text = "Where a PIN is asked for, they cannot get in until they have a new one."
+        return Form(f"Clear the PIN of {self.name}?", text, [], "Clear", save, danger=True)
 
-    def save(_: object) -> str:
-        session.roster.set(name, pin="")
-        return f"{name} has no PIN now."
+    def lost_badge(self) -> Form[str]:
+        def save(typed: dict[str, str]) -> str:
+            self._roster.lose_badge(self.name, new=typed["new"])
+            return f"Stopped the badge of {self.name}."
 
-    text = "Where a PIN is asked for, they cannot get in until they have a new one."
-    return Form(f"Clear the PIN of {name}?", text, [], "Clear", save, danger=True)
+        text = f"The badge {self._person.badge} stops working, and whoever tries it is reported."
+        field = FormField("new", "New badge", hint="none yet")
+        return Form(f"{self.name} lost their badge", text, [field], "Stop it", save)
 
+    def found_badge(self) -> Form[str]:
+        def save(typed: dict[str, str]) -> str:
+            return f"Found the badge of {self._roster.find_badge(typed['badge']).person.name}."
 
-def lost_badge_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
-    """Stop a person's badge."""
-    name = listing.person.name
+        text = "It is no longer reported. They get it back, unless they have another."
+        field = FormField("badge", "Badge", self._person.lost_badges[-1])
+        return Form("A lost badge is found", text, [field], "Save", save)
 
-    def save(typed: dict[str, str]) -> str:
-        session.roster.lose_badge(name, new=typed["new"])
-        return f"Stopped the badge of {name}."
+    def remove(self) -> Form[str]:
+        def remove(_: object) -> str:
+            self._engine.remove(self.name)
+            return self._engine.store.removal_text(self.name)
 
-    text = f"The badge {listing.person.badge} stops working, and whoever tries it is reported."
-    field = FormField("new", "New badge", hint="none yet")
-    return Form(f"{name} lost their badge", text, [field], "Stop it", save)
+        text = (
+            "Their templates and their key are deleted, and their audit entries lose their name. "
+            "This cannot be undone. Earlier backups still hold them."
+        )
+        return Form(f"Remove {self.name}?", text, [], "Remove for good", remove, danger=True)
 
+    def export(self) -> Form[str]:
+        def write(file: IO[bytes], _: object) -> None:
+            file.write(json.dumps(self._roster.export(self.name), indent=1).encode() + b"\n")
 
-def found_badge_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
-    """Stop reporting a badge that has turned up."""
-
-    def save(typed: dict[str, str]) -> str:
-        return f"Found the badge of {session.roster.find_badge(typed['badge']).person.name}."
-
-    text = "It is no longer reported. They get it back, unless they have another."
-    field = FormField("badge", "Badge", listing.person.lost_badges[-1])
-    return Form("A lost badge is found", text, [field], "Save", save)
-
-
-def remove_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
-    """Delete a person for good."""
-    name = listing.person.name
-
-    def remove(_: object) -> str:
-        session.engine.remove(name)
-        return session.engine.store.removal_text(name)
-
-    text = (
-        "Their templates and their key are deleted, and their audit entries lose their name. "
-        "This cannot be undone. Earlier backups still hold them."
-    )
-    return Form(f"Remove {name}?", text, [], "Remove for good", remove, danger=True)
+        stem = "-".join(re.findall(r"\w+", self.name))[:40] or "person"
+        text = "Their details, templates and audit entries, as JSON: health data, unencrypted."
+        return file_form(f"Export {self.name}", text, f"{stem}.json", write)
 
 
-def export_form(session: ConsoleSession, listing: PersonStatus) -> Form[str]:
-    """Write all that is stored about a person to a new file."""
-    name = listing.person.name
-
-    def write(file: IO[bytes], _: object) -> None:
-        file.write(json.dumps(session.roster.export(name), indent=1).encode() + b"\n")
-
-    stem = "-".join(re.findall(r"\w+", name))[:40] or "person"
-    text = "Their details, templates and audit entries, as JSON. It is health data, unencrypted."
-    return file_form(f"Export {name}", text, f"{stem}.json", write)
-
-
-def code_notice(name: str, code: str, valid_s: int) -> Notice:
-    """The code with which a person enrols at a kiosk."""
+def code_notice(name: str, code: str, valid_s: int, *warnings: str) -> Notice:
     how = (
         f"{name} types {code} at the kiosk, gives consent there, and enrols on the door's own "
         f"sensor. It works once, within {show_duration(valid_s)}."
     )
-    return Notice("Code for the kiosk", "", Digits(code), Text(how))
+    warned = [Text(toned(f"! {warning}", "warn")) for warning in warnings]
+    return Notice("Code for the kiosk", "", Digits(code), Text(how), *warned)

@@ -1,7 +1,7 @@
 """A table that draws only the rows in view. Textual's own measures every row as it is added."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar, Generic, TypeVar
 
 from rich.cells import cell_len, set_cell_size
@@ -69,7 +69,7 @@ class Rows(ScrollView, Generic[T], can_focus=True):
         self, columns: Sequence[TableColumn], cells: Callable[[T], Sequence[Cell]]
     ) -> None:
         super().__init__()
-        self._columns, self._cells = columns, cells
+        self.columns, self._cells = columns, cells
         self._empty = ""
         self.items: Sequence[T] = ()
         self.cursor = 0
@@ -77,7 +77,6 @@ class Rows(ScrollView, Generic[T], can_focus=True):
 
     @property
     def item(self) -> T | None:
-        """The item under the cursor."""
         return self.items[self.cursor] if self.items else None
 
     def show(self, items: Sequence[T], cursor: int = 0, empty: str = "") -> None:
@@ -86,10 +85,6 @@ class Rows(ScrollView, Generic[T], can_focus=True):
         self.virtual_size = Size(0, len(items) + 1)
         self._go(cursor)
         self.call_after_refresh(self._reveal)  # The new height counts only once it is laid out.
-
-    def retitle(self, title: str) -> None:
-        """Change the first column's heading."""
-        self._columns = [replace(self._columns[0], title=title), *self._columns[1:]]
 
     def action_move(self, unit: str, direction: int) -> None:
         distances = {"line": 1, "page": self._room, "all": len(self.items)}
@@ -109,7 +104,7 @@ class Rows(ScrollView, Generic[T], can_focus=True):
     def render_line(self, y: int) -> Strip:
         at, style = self.scroll_offset.y + y - 1, self.rich_style
         if y == 0:
-            titles = [column.title for column in self._columns]
+            titles = [column.title for column in self.columns]
             return self._line(" ", titles, style + self._style("heading"))
         if at >= len(self.items):
             words = f"  {safe(self._empty)}" if y == 2 and not self.items else ""
@@ -142,7 +137,7 @@ class Rows(ScrollView, Generic[T], can_focus=True):
 
     def _line(self, mark: str, cells: Sequence[Cell], style: Style) -> Strip:
         width = self.scrollable_content_region.width
-        shown = [pair for pair in zip(self._columns, cells, strict=True) if pair[0].needs <= width]
+        shown = [pair for pair in zip(self.columns, cells, strict=True) if pair[0].needs <= width]
         spare = width - sum(column.width + _GAP for column, _ in shown)
         shares = sum(column.stretch for column, _ in shown) or 1
         segments = [Segment(f"{mark} ", style)]

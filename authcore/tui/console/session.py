@@ -94,11 +94,10 @@ class ConsoleSession:
 
     def sensor(self, source: str, simulated: str = "") -> ChosenSensor:
         """A source other than `FILES`, configured. The simulator plays the person `simulated`."""
-        setup, own = self.setup, source == self.own_sensor
-        spec = f"simulated:{simulated}" if source == SIMULATOR else source
-        if own:
+        setup = self.setup
+        if source == self.own_sensor:
             return self.engine.sensor(setup.sensor, rate=setup.rate, channel=setup.channel)
-        return self.engine.sensor(spec)
+        return self.engine.sensor(f"simulated:{simulated}" if source == SIMULATOR else source)
 
     def plugged_in(self) -> list[str]:
         """The devices that sensor plugins can see, as `--sensor` names them."""
@@ -121,23 +120,25 @@ class ConsoleSession:
         return self.policy
 
 
-class Directory:
+class Directory(Suggester):
     """Everyone, held in memory to be searched: the store can look up only a whole name.
 
-    Each change swaps the whole mapping, so any thread may search it.
+    It completes names in fields. Each change swaps the whole mapping, so any thread may search it.
     """
 
     def __init__(self, roster: PeopleAdmin) -> None:
+        super().__init__(use_cache=False, case_sensitive=True)
         self._roster = roster
         self._entries: dict[str, tuple[str, PersonStatus]] = {}
         self.loaded = False
 
-    def __len__(self) -> int:
+    @property
+    def count(self) -> int:
         return len(self._entries)
 
     def load(self, *, always: bool = False) -> None:
         """Read everyone, unless they are many and their number is unchanged."""
-        if always or not SMALL < len(self) == self._roster.count():
+        if always or not SMALL < self.count == self._roster.count():
             self._entries = {each.person.name: _entry(each) for each in self._roster.everyone()}
             self.loaded = True
 
@@ -166,21 +167,9 @@ class Directory:
             entries = [entry for entry in entries if word in entry[0]]
         return [listing for _, listing in entries]
 
-    def complete(self, start: str) -> str | None:
-        """The first name that begins so."""
-        names = (name for name in self._entries if name.casefold().startswith(start.casefold()))
-        return next(names, None) if start else None
-
-
-class Names(Suggester):
-    """Completes a person's name in a field."""
-
-    def __init__(self, directory: Directory) -> None:
-        super().__init__(use_cache=False, case_sensitive=True)
-        self._directory = directory
-
     async def get_suggestion(self, value: str) -> str | None:
-        return self._directory.complete(value)
+        names = (name for name in self._entries if name.casefold().startswith(value.casefold()))
+        return next(names, None) if value else None
 
 
 def _entry(listing: PersonStatus) -> tuple[str, PersonStatus]:

@@ -1,24 +1,23 @@
-"""System: health, sensor, policy, operators, profile and plugins."""
-
-from __future__ import annotations
+"""Setting a site up and looking after it: the System page, and the first run's steps."""
 
 import asyncio
-from collections.abc import Iterable, Iterator
+import shlex
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from textual.app import App, ComposeResult
 from textual.binding import Binding, BindingType
 from textual.containers import Container, VerticalGroup, VerticalScroll
+from textual.content import Content
 
 from authcore.policy.schedule import show_time
 from authcore.registry import KINDS
 from authcore.text import counted
-from authcore.tui.console import site_setup
-from authcore.tui.console.dialogs import Choice, Form, FormField, Menu, typed_path
-from authcore.tui.console.measuring import choose_source
+from authcore.tui.console.dialogs import Choice, Form, FormField, Menu, Notice, typed_path
+from authcore.tui.console.measuring import ANOTHER, choose_source, sensor_form
 from authcore.tui.console.page import Page, flow, restart, start, tell
-from authcore.tui.console.session import FILES, ConsoleSession
-from authcore.tui.console.widgets import Buttons, Facts, button, signed, toned
+from authcore.tui.console.session import FILES, ConsoleOptions, ConsoleSession
+from authcore.tui.console.widgets import Buttons, Facts, Text, button, signed, toned
 
 if TYPE_CHECKING:
     from authcore.admin.doctor import Finding
@@ -38,6 +37,7 @@ _FIRST = (
     "There are none, so whoever has the key may do anything. Once there is an admin, everyone "
     "signs in. Make a recovery key first: only that helps if every admin's secret is lost."
 )
+_LATER = Choice("", "Not now", "You can do this later, on the System page (F7).")
 
 
 class SystemPage(Page):
@@ -51,23 +51,24 @@ class SystemPage(Page):
         Binding("l", "policy", "Policy", tooltip="Change what it takes to get in"),
         Binding("c", "check", "Check sensor", tooltip="Read the sensor for a few seconds"),
         Binding("b", "backup", "Back up", tooltip="Write an encrypted backup"),
-        Binding("s", "sensor", "Sensor", tooltip="Save and test this door's sensor"),
-        Binding("d", "output", "Output", tooltip="Save and test what opens this door"),
-        Binding("k", "recovery", "Recovery key", show=False, tooltip="Make a spare key, to print"),
+        Binding("s", "set_up('sensor')", "Sensor", tooltip="Save and test this door's sensor"),
+        Binding("d", "set_up('output')", "Output", tooltip="Save and test what opens this door"),
+        Binding("k", "set_up('key')", "Recovery key", show=False, tooltip="Make a spare, to print"),
         Binding("o", "operators", "Operators", show=False, tooltip="Who may run the site"),
         Binding("ctrl+r", "reload", "Reload", show=False, tooltip="Run the checks again"),
     ]
 
     def compose(self) -> ComposeResult:
+        self._sensor = Facts("sensor-check", "Sensor")
         with Buttons(classes="toolbar"):
             yield button("Policy", "policy")
             yield button("Check sensor", "check")
             yield button("Back up", "backup")
-            yield button("Recovery key", "recovery")
+            yield button("Recovery key", "set_up('key')")
             yield button("Operators", "operators")
         with VerticalScroll(), Container(id="columns"):
             with VerticalGroup():
-                yield Facts("sensor-check", "Sensor")
+                yield self._sensor
                 yield Facts("health", "Health")
             with VerticalGroup():
                 yield Facts("security", "Policy")
@@ -75,7 +76,7 @@ class SystemPage(Page):
                 yield Facts("plugins", "Plugins")
 
     def on_mount(self) -> None:
-        self._report("#sensor-check", [], "c reads it for a few seconds", "not checked")
+        self._sensor.show([("not checked", "c reads it for a few seconds")])
 
     def enter(self, person: str = "") -> None:
         self.query_one(VerticalScroll).focus()
@@ -89,23 +90,18 @@ class SystemPage(Page):
 
     @flow
     async def action_policy(self) -> None:
-        if news := await site_setup.change_policy(self.app, self.session):
-            tell(self, news)
+        form = await _policy_form(self.app, self.session)
+        if form and await self.ask(form):
             self.action_reload()
 
     @flow
-    async def action_sensor(self) -> None:
-        await site_setup.set_up_sensor(self.app, self.session, "This door's sensor")
-        self.action_reload()
-
-    @flow
-    async def action_output(self) -> None:
-        await site_setup.set_up_output(self.app, self.session, "What opens this door")
-        self.action_reload()
-
-    @flow
-    async def action_recovery(self) -> None:
-        await site_setup.offer_recovery_key(self.app, self.session, "Make a recovery key?")
+    async def action_set_up(self, what: str) -> None:
+        if what == "sensor":
+            await set_up_sensor(self.app, self.session, "This door's sensor")
+        elif what == "output":
+            await set_up_output(self.app, self.session, "What opens this door")
+        else:
+            await offer_recovery_key(self.app, self.session, "Make a recovery key?")
         self.action_reload()
 
     @flow
@@ -134,21 +130,15 @@ class SystemPage(Page):
         if await self.ask(Form("Back up", text, [field], "Back up", write)):
             self.action_reload()
 
-    def _report(
-        self, panel: str, findings: Iterable[Finding], meanwhile: str = "", state: str = ""
-    ) -> None:
-        facts = [(toned(*signed(f.status, f.check)), toned(f.detail)) for f in findings]
-        self.query_one(panel, Facts).show(facts or [(state, meanwhile)])
-
     async def _load(self) -> None:
         for panel, read in (("security", _policy), ("profile", _profile), ("plugins", _plugins)):
             self.query_one(f"#{panel}", Facts).show(await asyncio.to_thread(read, self.session))
-        health = self.query_one("#health")
+        health = self.query_one("#health", Facts)
         health.border_subtitle = "checking…"
         findings = await asyncio.to_thread(_health, self.session)
         problems = sum(finding.status == "problem" for finding in findings)
         health.border_subtitle = counted(problems, "problem") if problems else "no problems"
-        self._report("#health", findings)
+        health.show(map(_finding, findings))
 
     async def _check_sensor(self) -> None:
         session = self.session
@@ -158,14 +148,18 @@ class SystemPage(Page):
         if source is None or source == FILES:
             return
         self.query_one(VerticalScroll).scroll_home(animate=False)
-        self._report("#sensor-check", [], f"{source}: touch it, and hold still", "reading…")
+        self._sensor.show([("reading…", f"{source}: touch it, and hold still")])
         findings = await asyncio.to_thread(
             session.engine.doctor.sensor, lambda: session.sensor(source, "someone")
         )
-        self._report("#sensor-check", findings)
+        self._sensor.show(map(_finding, findings))
 
 
-def _health(session: ConsoleSession) -> list[Finding]:
+def _finding(finding: "Finding") -> tuple[Content, str]:
+    return toned(*signed(finding.status, finding.check)), finding.detail
+
+
+def _health(session: ConsoleSession) -> list["Finding"]:
     """What `doctor` finds without touching the sensor, the worst first."""
     findings = [*session.engine.doctor.store(), *session.engine.doctor.installation()]
     return sorted(findings, key=lambda finding: _URGENCY.index(finding.status))
@@ -218,7 +212,6 @@ def _plugins(session: ConsoleSession) -> list[Fact]:
 
 
 async def manage_operators(app: App[None], session: ConsoleSession) -> str | None:
-    """Gives what was done, if anything."""
     everyone = await asyncio.to_thread(session.engine.operators.everyone)
     choices = [Choice("", "Add an operator", key="a")]
     choices += [Choice(each["name"], f"{each['name']}, {each['role']}") for each in everyone]
@@ -256,17 +249,142 @@ async def _change(app: App[None], session: ConsoleSession, operator: dict[str, A
     ]
     action = await app.push_screen_wait(Menu(name, "", choices))
     if action == "secret":
-        return await app.push_screen_wait(
-            Form(f"A new secret for {name}", "", _SECRET, "Save", set_secret)
-        )
+        form = Form(f"A new secret for {name}", "", _SECRET, "Save", set_secret)
+        return await app.push_screen_wait(form)
     if action == "remove":
         text = "They can no longer sign in. The audit keeps their name."
-        return await app.push_screen_wait(
-            Form(f"Remove {name}?", text, [], "Remove", remove, danger=True)
-        )
-    if action and (
-        role := await app.push_screen_wait(Menu("Their role", "", _ROLES, operator["role"]))
-    ):
-        await asyncio.to_thread(admin.set, name, role=role)
-        return f"{name} is now an {role}."
-    return None
+        form = Form(f"Remove {name}?", text, [], "Remove", remove, danger=True)
+        return await app.push_screen_wait(form)
+    role = action and await app.push_screen_wait(Menu("Their role", "", _ROLES, operator["role"]))
+    if not role:
+        return None
+    await asyncio.to_thread(admin.set, name, role=role)
+    return f"{name} is now an {role}."
+
+
+async def first_run(
+    app: App[None], setup: ConsoleOptions, *, protected: bool
+) -> ConsoleSession | None:
+    """Make the store, with a passphrase if it is to be `protected`. None if they back out."""
+
+    def create(typed: dict[str, str]) -> ConsoleSession:
+        return setup.create(typed["door"], typed.get("passphrase"))
+
+    fields = [FormField("door", "Door", setup.site.door.door, "such as main or lab")]
+    text = "Groups, reports and the audit know this device by its door's name."
+    if protected:
+        fields += [
+            FormField("passphrase", "Passphrase", secret=True, needed=True),
+            FormField("repeated", "Again", secret=True, repeats="passphrase"),
+        ]
+        text += "\n\nThere is no key file, so a kiosk cannot start until someone types this."
+    form = Form("1 of 4: name this door", text, fields, "Make the store", create)
+    session = await app.push_screen_wait(form)
+    if session is not None:
+        await set_up_sensor(app, session, "2 of 4: this door's sensor")
+        await set_up_output(app, session, "3 of 4: what opens the door")
+        await offer_recovery_key(app, session, "4 of 4: make a recovery key?")
+    return session
+
+
+async def set_up_sensor(app: App[None], session: ConsoleSession, title: str) -> None:
+    """Save a sensor in the site file and test it, until it passes or the operator goes on."""
+    engine, setup = session.engine, session.setup
+
+    def save(spec: str) -> None:
+        engine.device.set_sensor(spec, setup.rate, setup.channel)
+        session.source = setup.sensor = spec
+
+    while True:
+        plugged_in = await asyncio.to_thread(session.plugged_in)
+        found = dict.fromkeys(filter(None, [session.own_sensor, *plugged_in]))
+        choices = [Choice(spec, spec) for spec in found]
+        choices += [ANOTHER, _LATER] if found else [_LATER, ANOTHER]
+        text = "The kiosk and this console will use it." if found else "None is plugged in."
+        chosen = await app.push_screen_wait(Menu(title, text, choices))
+        if not chosen:
+            return
+        form = sensor_form(session, title, "Save", save, chosen if chosen in found else "")
+        if await app.push_screen_wait(form):
+            text = "Touch the sensor, and hold still for five seconds."
+            if await _test(app, "sensor", text, lambda: engine.doctor.sensor(engine.sensor)):
+                return
+
+
+async def set_up_output(app: App[None], session: ConsoleSession, title: str) -> None:
+    """Save an output in the site file and test it, until it passes or the operator goes on."""
+    device, doctor = session.engine.device, session.engine.doctor
+    outputs = await asyncio.to_thread(session.engine.registry.provided, "output")
+    about = {name: (each.factory.__doc__ or "").split("\n")[0] for name, each in outputs.items()}
+    choices = [_LATER, *(Choice(name, name, about[name]) for name in sorted(outputs))]
+
+    def form(name: str) -> Form[str]:
+        def save(typed: dict[str, str]) -> str:
+            more = typed.pop("more")
+            given = shlex.join(f"{option}={text}" for option, text in typed.items() if text)
+            device.set_outputs([f"{name}:{given} {more}"])
+            return name
+
+        required = device.needed_options(name).items()
+        fields = [FormField(option, option, hint=hint, needed=True) for option, hint in required]
+        fields.append(FormField("more", "others", hint="none; or OPTION=VALUE …"))
+        return Form(title, about[name], fields, "Save", save)
+
+    text = "It acts when the kiosk lets someone in."
+    while chosen := await app.push_screen_wait(Menu(title, text, choices)):
+        saved = await app.push_screen_wait(form(chosen))
+        if saved and await _test(app, "output", "This opens the door once.", doctor.outputs):
+            return
+
+
+async def _test(app: App[None], what: str, text: str, run: Callable[[], list["Finding"]]) -> bool:
+    """Offer a test and show its findings. False only if it was run and failed."""
+    form = Form(f"Saved. Test the {what}?", text, [], "Test", lambda _: run())
+    findings = await app.push_screen_wait(form)
+    if findings is None:
+        return True
+    passed = all(finding.status != "problem" for finding in findings)
+    lines = Content("\n").join(toned(*signed(each.status, each.detail)) for each in findings)
+    title = f"The {what} works" if passed else f"The {what} has a problem"
+    await app.push_screen_wait(Notice(title, lines))
+    return passed
+
+
+async def offer_recovery_key(app: App[None], session: ConsoleSession, title: str) -> None:
+    """Make one if they agree, and show it once."""
+
+    def add(_: object) -> str:
+        return session.engine.keys.add_recovery_key("recovery")[1]
+
+    text = "It opens the store, and later backups, if the key file or passphrase is lost."
+    key = await app.push_screen_wait(Form(title, text, [], "Make", add))
+    if key:
+        text = "Write it down, and lock it away. It cannot be shown again."
+        await app.push_screen_wait(Notice("Recovery key", text, Text(key, "secret")))
+
+
+async def _policy_form(app: App[None], session: ConsoleSession) -> Form[str] | None:
+    """Show the policy in plain words, and give the form that confirms the chosen change."""
+    policy = session.engine.policy
+    settings = await asyncio.to_thread(policy.choices)
+    listed = [Choice(name, f"{each.title}: {each.in_force}") for name, each in settings.items()]
+    name = await app.push_screen_wait(Menu("Policy", "What it takes to get in.", listed))
+    if name is None:
+        return None
+    setting = settings[name]
+    choices = {choice.label: choice for choice in setting.choices}
+    listed = [Choice(label, label, choice.cost) for label, choice in choices.items()]
+    label = await app.push_screen_wait(Menu(setting.title, "", listed, setting.in_force))
+    if label is None:
+        return None
+    change = {name: choices[label].value}
+
+    def save(_: object) -> str:
+        session.policy = policy.set(**change)
+        now = policy.choices()[name]
+        if now.in_force != label:
+            return f"Saved, but a stricter setting applies at this door: {now.in_force}."
+        return f"{setting.title}: {label}."
+
+    text = f"{choices[label].cost}\n\nIt applies at every door, from the next attempt on."
+    return Form(f"{setting.title}: {label}?", text, [], "Change", save, danger=True)

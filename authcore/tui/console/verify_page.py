@@ -10,20 +10,11 @@ from authcore.decision import Decision
 from authcore.errors import AuthcoreError
 from authcore.policy.person import normalize_badge
 from authcore.tui.console.dialogs import Form, FormField
-from authcore.tui.console.live import AttemptScreen
+from authcore.tui.console.live import AttemptScreen, ResultText
 from authcore.tui.console.measuring import AttemptMeasurement, choose_source, obtain
 from authcore.tui.console.page import Page, flow, start
-from authcore.tui.console.session import SIMULATOR, ConsoleSession, Names
-from authcore.tui.console.widgets import (
-    Buttons,
-    Field,
-    Problem,
-    ResultText,
-    SourceLine,
-    Text,
-    button,
-    labelled,
-)
+from authcore.tui.console.session import SIMULATOR, ConsoleSession
+from authcore.tui.console.widgets import Buttons, Field, Problem, SourceLine, Text, button, labelled
 
 _FACTOR_FIELDS = {
     "badge": FormField("badge", "Badge", hint="present it, or type its number", needed=True),
@@ -46,13 +37,14 @@ class VerifyPage(Page):
         with VerticalGroup(id="middle"), VerticalGroup(classes="card"):
             yield Text("Who do they say they are?", classes="heading")
             yield Text(f"Leave the name empty to search everyone. {doors}", "lead")
-            names = Names(self.session.directory)
+            names = self.session.directory
             yield labelled("Name", Field("name", hint="→ completes a name", suggester=names))
-            yield SourceLine()
+            yield labelled("Signal", SourceLine())
             hint = "who touches it; by default, the name above"
             yield labelled("Simulate", Field("simulated", hint=hint, suggester=names), "simulating")
             yield Problem()
-            yield Buttons(button("Verify", "verify", "primary"), button("Identify", "identify"))
+            identify = button("Identify", "verify(False)")
+            yield Buttons(button("Verify", "verify", "primary"), identify)
             yield Text(id="last")
 
     def enter(self, person: str = "") -> None:
@@ -73,19 +65,17 @@ class VerifyPage(Page):
     def on_input_submitted(self) -> None:
         self.action_verify(named=bool(self.query_one("#name", Field).value.strip()))
 
-    def action_identify(self) -> None:
-        self.action_verify(named=False)
-
     @flow
-    async def action_verify(self, *, named: bool = True) -> None:
-        session, typed, name = self.session, self.query_one("#name", Field).value, None
+    async def action_verify(self, named: bool = True) -> None:
+        session, field = self.session, self.query_one("#name", Field)
+        typed, name = field.value, None
         try:
             if named:
                 name = (await asyncio.to_thread(session.roster.get, typed)).person.name
         except AuthcoreError as error:
-            if whole := session.directory.complete(typed):
-                self.query_one("#name", Field).value = whole
-                self.query_one("#name", Field).action_end()
+            if whole := await session.directory.get_suggestion(typed):
+                field.value = whole
+                field.action_end()
             else:
                 self.query_one(Problem).show(error)
             return
@@ -101,7 +91,7 @@ class VerifyPage(Page):
             last = self.query_one("#last", Text)
             last.say(ResultText.of(decision).content())
             last.display = True
-            self.query_one("#name", Field).select_all()
+            field.select_all()
 
 
 async def attempt(
@@ -115,9 +105,10 @@ async def attempt(
         if given is None:
             break
         screen = AttemptScreen(AttemptMeasurement(session, given, name, factors), step)
-        ended = await app.push_screen_wait(screen)
-        decision = decision if ended.result is None else ended.result
-        if not ended.again:
+        again = await app.push_screen_wait(screen)
+        if screen.result is not None:
+            decision = screen.result
+        if not again:
             break
     return decision
 

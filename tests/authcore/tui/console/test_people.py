@@ -209,3 +209,22 @@ async def test_escape_sequences_never_reach_the_terminal(console, local, tmp_pat
         await operator.press("ctrl+o", then=r"a\x1b]0;owned\x07\x1b[2J.csv")
         await operator.submit("owned", then="control")
         assert "\x1b" not in operator.screen
+
+
+async def test_buttons_do_what_their_keys_do(console, local):
+    local.enroll("Ada")
+    async with console() as operator:
+        await operator.press("f4", then="▸ Ada")
+        for label, then in (("Edit", "New PIN"), ("Import", "CSV or Excel")):
+            await operator.push(label, then)
+            await operator.press("escape")
+            await operator.rests()
+        await operator.push("Add a day", "Does Ada agree?")
+        await operator.press("f7", then="Recovery key")
+        await operator.push("Recovery key", "Make a recovery key?")
+        await operator.press("escape")
+        await operator.rests()
+        await operator.press("f3", then="Who do they say")
+        await operator.push("Identify", "Where does the signal come from?")
+        await operator.press(operator.key_of("Another sensor"), then="Installed:")
+        await operator.submit("simulated:Ada", then="Identifying")

@@ -36,7 +36,7 @@ async def test_findings_sensor_backup_policy_and_recovery_key(console, playing, 
 async def test_tabs_help_and_palette_lead_everywhere_at_any_size(console):
     async with console() as operator:
         await operator.click("#to-people", then="Nobody yet")
-        await operator.press("f1", then=["Help: People", "Add or update from a staff list"])
+        await operator.press("f1", then=["Help: People", "Add or update from a list"])
         await operator.press("escape")
         await operator.rests()
         await operator.press("ctrl+p", then="Search for commands")

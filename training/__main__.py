@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from authcore import AuthcoreError
-from authcore.recognition.profile import config_folder
+from authcore.recognition.profile import CONFIG_FOLDER
 from training import calibrating, recipe, settings
 from training import fetch as fetching
 from training.folder import ResultFolder
@@ -58,7 +58,7 @@ def install(folder: Path, data: Path, changes: Path | None) -> None:
     """Put FOLDER's weights into the package, and calibrate it."""
     chosen = settings.load(changes)
     recipe.install(folder)
-    click.echo(calibrating.calibrate_all(data, None, config_folder(), chosen.calibration.people))
+    click.echo(calibrating.calibrate_all(data, None, CONFIG_FOLDER, chosen.calibration.people))
 
 
 @commands.command()
@@ -68,7 +68,7 @@ def install(folder: Path, data: Path, changes: Path | None) -> None:
 def calibrate(data: Path, changes: Path | None) -> None:
     """Refit the package's calibrations to the weights and steps that it has."""
     people = settings.load(changes).calibration.people
-    click.echo(calibrating.calibrate_all(data, None, config_folder(), people))
+    click.echo(calibrating.calibrate_all(data, None, CONFIG_FOLDER, people))
 
 
 @commands.command()

@@ -21,7 +21,7 @@ from authcore.policy.person import PinHash, normalize_name
 from authcore.policy.policy import RIGHTS, Policy, Right, Role, SiteRules, ignored_warning
 from authcore.policy.schedule import Moment
 from authcore.policy.settings import PASSPHRASE_VARIABLE, SITE_FILE, Site
-from authcore.recognition.profile import config_folder
+from authcore.recognition.profile import CONFIG_FOLDER
 from authcore.registry import Registry
 from authcore.store import audit, migrations, people
 from authcore.store.kinds import OPERATORS, operator_id
@@ -287,7 +287,7 @@ def write_site_file(site: Site) -> None:
         is_empty = site.path.is_file() and not site.path.read_bytes().strip()
         make_folder(site.path.parent)
         with writing(site.path, overwrite=is_empty) as file:
-            file.write((config_folder() / SITE_FILE).read_bytes())
+            file.write((CONFIG_FOLDER / SITE_FILE).read_bytes())
     except FileExistsError:
         pass
     except OSError as error:

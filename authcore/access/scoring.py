@@ -76,7 +76,7 @@ class MeasuredPeople:
 
     def __init__(self, tx: Transaction, recognizer: Recognizer, count: int = MOST_PEOPLE) -> None:
         profile = recognizer.profile
-        self.key = JointKey.of_first(tx, profile.template_key, count)
+        self.key = JointKey(tx, profile.template_key, count)
         self._recognizer, self._id = recognizer, profile.digest.encode()
         self._purpose = _REVISION, profile.digest, digest_of(profile.options)
         self._cache: dict[bytes, bytes] = {}

@@ -72,10 +72,8 @@ class Restore:
             self.passphrase = passphrase if isinstance(passphrase, str) else passphrase()
             keys = self.file.unlock(Secret.typed(self.passphrase))
         if keys is None:
-            raise StoreError(
-                f"The key is missing or does not open {path}, or the file is damaged; pass its "
-                "key file with --key-file, or a passphrase or recovery key with --passphrase."
-            )
+            remedy = "pass --key-file or --passphrase, or try another copy of the backup"
+            raise StoreError(f"The key is missing or does not open {path}; {remedy}.")
         self.keys = keys
 
     def apply(
@@ -88,14 +86,9 @@ class Restore:
     ) -> int:
         """Replace the store in one transaction, under a new root key, and count its people.
 
-        Args:
-            now: The time, in seconds since the epoch.
-            remark: Is told what the operator must still look after.
-            force: Go ahead although that undoes later restrictions.
-            confirm: Is called before a store is replaced, and may raise to prevent that.
-
-        Raises:
-            Refused: It would undo later restrictions. The message lists them.
+        `remark` is told what the operator must still look after. `confirm` is called before a store
+        is replaced, and may raise to prevent that. Unless `force`d, it raises `Refused` with a list
+        of the later restrictions that it would undo, if there are any.
         """
         current = self._current(self.site)
         has_own_key = current is not None

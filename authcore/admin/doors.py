@@ -29,7 +29,7 @@ from authcore.policy.person import is_among, normalize_name, normalize_note
 from authcore.policy.policy import DoorSettings, KioskDevice, Lockdown
 from authcore.policy.schedule import CLOCK_SLACK_S, show_duration, show_time
 from authcore.policy.settings import SITE_FILE, Site
-from authcore.recognition.profile import config_folder
+from authcore.recognition.profile import CONFIG_FOLDER
 from authcore.registry import blamed_on
 from authcore.sensing.choice import choose_sensor
 from authcore.store import audit
@@ -388,7 +388,7 @@ class DeviceAdmin(AdminArea):
             "ReadWritePaths": shlex.join(sorted(map(str, writable))),
         }
         lines = []
-        for line in (config_folder() / "authcore-kiosk.service").read_text().splitlines():
+        for line in (CONFIG_FOLDER / "authcore-kiosk.service").read_text().splitlines():
             setting = line.partition("=")[0]
             if setting in changed:
                 lines.append(f"{setting}={changed[setting].replace('%', '%%')}")

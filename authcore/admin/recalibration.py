@@ -105,7 +105,6 @@ class CalibrationAdmin:
         self._profile = recognizer.profile
 
     def in_force(self) -> Calibration | None:
-        """The site's own, or else the one that ships."""
         with self._context.store.transaction("read") as tx:
             return calibration_of(tx, self._profile)
 
@@ -156,7 +155,6 @@ class CalibrationAdmin:
     def proposal(
         self, new: Calibration, highest: float | None = None, best_genuine: float = math.inf
     ) -> Proposal:
-        """`new`, beside what is in force."""
         with self._context.store.transaction("read") as tx:
             current, fmr = self._scoring.current(tx), self._context.policy(tx).fmr
         before, proposed = current.threshold(fmr) if current else None, new.threshold(fmr)

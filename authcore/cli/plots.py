@@ -126,7 +126,15 @@ def draw_evaluation(profiles: Sequence[tuple[str, Trials]], title: str) -> Figur
     for row, (name, trials) in enumerate(profiles):
         prefix = name.replace("$", r"\$") + ": " if len(profiles) > 1 else ""
         _draw_profile(det, figure.add_subplot(grid[row, 1]), trials, prefix, row)
-    _label_det(det)
+    limits, labels = tuple(ndtri(_EDGES)), [f"{tick * 100:g}%" for tick in _TICKS]
+    det.plot(limits, limits, ":", color="0.7")
+    det.set_xticks(ndtri(_TICKS), labels)
+    det.set_yticks(ndtri(_TICKS), labels)
+    det.set(xlim=limits, ylim=limits, xlabel="false-match rate", ylabel="false non-match rate")
+    det.set_title("DET curve (dots: at the threshold; zero lies on the edge)")
+    det.grid(color="0.9")
+    if det.get_legend_handles_labels()[0]:
+        det.legend(frameon=False, loc="upper right")
     return figure
 
 
@@ -158,15 +166,3 @@ def _histogram(axes: Axes, scores: FloatArray, bins: list[float], label: str, **
     compared = scores[np.isfinite(scores)]
     weights = np.full(len(compared), 1 / len(scores))
     axes.hist(compared, bins, weights=weights, label=f"{label} ({len(scores)})", **style)
-
-
-def _label_det(axes: Axes) -> None:
-    limits, labels = tuple(ndtri(_EDGES)), [f"{tick * 100:g}%" for tick in _TICKS]
-    axes.plot(limits, limits, ":", color="0.7")
-    axes.set_xticks(ndtri(_TICKS), labels)
-    axes.set_yticks(ndtri(_TICKS), labels)
-    axes.set(xlim=limits, ylim=limits, xlabel="false-match rate", ylabel="false non-match rate")
-    axes.set_title("DET curve (dots: at the threshold; zero lies on the edge)")
-    axes.grid(color="0.9")
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False, loc="upper right")

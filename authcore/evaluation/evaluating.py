@@ -172,14 +172,13 @@ def summarize(trials: Trials) -> dict[str, Any]:
     draws = draws[[pair_weights(draw).any() for draw in draws]]
     held = np.where(np.isfinite(trials.best), trials.seconds, np.nan)
     false_match = impostor >= trials.threshold
+    resampled_fmr = [np.average(false_match, weights=pair_weights(draw)) for draw in draws]
     report: dict[str, Any] = {
         "people": len(set(claimed.tolist())),
         "threshold": trials.threshold,
         "impostor_trials": len(impostor),
         "fmr": float(false_match.mean()),
-        "fmr_ci": _interval(
-            [np.average(false_match, weights=pair_weights(d)) for d in draws], len(impostor)
-        ),
+        "fmr_ci": _interval(resampled_fmr, len(impostor)),
         "failure_to_acquire": float((~trials.acquired).mean()),
         "failure_to_enrol": float((~trials.enrolled).mean()),
         "rank1": _rank1(trials, trials.genuine),

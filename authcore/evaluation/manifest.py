@@ -77,14 +77,11 @@ class Manifest:
             manifest, enough = cls(path, enrollments, probes), bool(enrollments and probes)
         if not enough or len(manifest.people) < 2:
             later = "a later session" if enroll_sessions else "a second recording"
-            raise InputError(
-                f"{path} needs at least two people, and {later} of one to try; add more rows."
-            )
+            raise InputError(f"{path} needs at least two people, and {later} of one; add rows.")
         return manifest
 
     @functools.cached_property
     def references(self) -> list[list[Row]]:
-        """The rows that make up each reference."""
         if self.all_pairs:
             return [[row] for row in self.enrollments]
         return _grouped(self.enrollments, "person")

@@ -25,8 +25,8 @@ from authcore.errors import InputError, PluginError, Refused, Retry
 from authcore.evaluation.manifest import Manifest, Row
 from authcore.recognition import learning
 from authcore.recognition.calibration import Calibration, just_above
+from authcore.recognition.learning import enrollment_samples
 from authcore.recognition.looks import Recording, observe
-from authcore.recognition.one_heart import enrollment_samples
 from authcore.recognition.profile import Profile
 from authcore.recognition.recognizer import Embedding, Recognizer
 from authcore.recognition.scorer import Member, Scorer, StoppingRule, adapted, measure
@@ -152,9 +152,7 @@ def on_every_core(work: Callable[[Item], Result], items: Sequence[Item]) -> Iter
     try:
         yield from pool.map(_work, items[1:], chunksize=4)
     except BrokenExecutor:
-        raise PluginError(
-            "A process died while it scored; check that memory is free, and the profile's plugins."
-        ) from None
+        raise PluginError("A worker died; check free memory and the profile's plugins.") from None
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -211,7 +209,6 @@ class Trials:
 
     @functools.cached_property
     def impostor(self) -> BoolArray:
-        """Which trials are between two people."""
         return np.asarray(np.not_equal.outer(*self.manifest.owners))
 
     @functools.cached_property
@@ -355,9 +352,8 @@ class ManifestSite:
                 looks = by_notes.get(None) or by_notes[templates[-1].notes]
                 scores = np.array([scorer.scores(each, reference) for each in looks.embeddings])
                 played[probe] = outcomes(rule, scores.reshape(-1, 1), looks)[:, 0]
-                if not looks.embeddings or any(
-                    day.time // _DAY_S == time // _DAY_S for day in days
-                ):
+                has_learned_today = any(day.time // _DAY_S == time // _DAY_S for day in days)
+                if has_learned_today or not looks.embeddings:
                     continue
                 look = int(scores[np.array(looks.ends) <= played[probe][2]].argmax())
                 score, best = scores.item(look), looks.embeddings[look]

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from authcore.errors import InputError
-from authcore.recognition.profile import Profile, config_folder
+from authcore.recognition.profile import CONFIG_FOLDER, Profile
 from authcore.signal import FloatArray
 
 MIN_COMPARISONS = 20
@@ -84,10 +84,8 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
         scores = np.sort(np.extract(np.isfinite(impostor_scores), impostor_scores))[::-1]
         count = len(scores)
         if count < MIN_COMPARISONS:
-            raise InputError(
-                f"A calibration needs at least {MIN_COMPARISONS} comparisons between different "
-                f"people, and {source} gives {count}; add more people or recordings."
-            )
+            need = f"A calibration needs at least {MIN_COMPARISONS} comparisons between people"
+            raise InputError(f"{need}, and {source} gives {count}; add more people or recordings.")
         lowest = RULE_OF_THREE / count
         steps = range(1, math.floor(-math.log10(lowest) * _STEPS_PER_DECADE) + 1)
         rates = sorted({10 ** (-step / _STEPS_PER_DECADE) for step in steps} | {lowest})[::-1]
@@ -100,7 +98,6 @@ class Calibration(msgspec.Struct, frozen=True, omit_defaults=True):
         return msgspec.structs.replace(fitted, genuine=quantiles).made_for(profile)
 
     def made_for(self, profile: Profile) -> Calibration:
-        """These thresholds, as those of `profile`."""
         identity = {"digest": profile.digest, "options": profile.options, "model": profile.model}
         return msgspec.structs.replace(self, **identity, also_fits=(), possible_models=())
 
@@ -149,8 +146,7 @@ def per_comparison(fmr: float, people: int) -> float:
 
 @functools.cache
 def shipped_calibrations() -> tuple[Calibration, ...]:
-    """Every calibration that ships with authcore."""
-    paths = sorted(config_folder().glob("*.calibration.json"))
+    paths = sorted(CONFIG_FOLDER.glob("*.calibration.json"))
     return tuple(msgspec.json.decode(path.read_bytes(), type=Calibration) for path in paths)
 
 

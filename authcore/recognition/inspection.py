@@ -109,7 +109,6 @@ class Feedback:
 
     @property
     def grade(self) -> str:
-        """The quality in a word."""
         if self.quality >= GOOD:
             return "good"
         return "fair" if self.quality >= FAIR else "poor"

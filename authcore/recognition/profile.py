@@ -29,11 +29,8 @@ Seconds = Annotated[float, msgspec.Meta(gt=0, le=3600)]
 
 SCORING_REVISION = 1
 """Raise this when the engine's own code changes what a profile's `compare` is given."""
-
-
-def config_folder() -> Path:
-    """Where the built-in profiles and their calibrations are installed."""
-    return Path(str(resources.files("authcore.config")))
+CONFIG_FOLDER = Path(str(resources.files("authcore.config")))
+"""Where the built-in profiles and their calibrations are installed."""
 
 
 @dataclass(frozen=True)
@@ -217,8 +214,7 @@ def digest_of(value: Any) -> str:
 
 
 def builtin_profiles() -> dict[str, Path]:
-    """The profiles that ship with authcore, by name."""
-    paths = sorted(config_folder().glob("*.toml"))
+    paths = sorted(CONFIG_FOLDER.glob("*.toml"))
     return {path.stem: path for path in paths if path.stem != "authcore"}
 
 

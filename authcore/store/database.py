@@ -66,6 +66,14 @@ CREATE_CHANGES = (
     "id BLOB NOT NULL, stamp BIGINT NOT NULL, PRIMARY KEY (source, kind, id))"
 )
 """On PostgreSQL, and in a door's copy: the transaction that last changed each record."""
+PEOPLE_WITH_KEYS = (
+    "SELECT id, name_hash, badge_hash, details, standing, sealed "
+    "FROM people LEFT JOIN person_keys ON person = id"
+)
+RECORDS_WITH_KEYS = (
+    "SELECT records.person, kind, modality, number, records.sealed, person_keys.sealed "
+    "FROM records LEFT JOIN person_keys USING (person)"
+)
 
 WAIT_S = 10
 """How long to wait for another program's lock."""
@@ -169,8 +177,8 @@ class Connection(Protocol):
 class Database(contextlib.AbstractContextManager["Database"]):
     """A pool of connections. Every failure comes out as a `StoreError`."""
 
-    def __init__(self, location: Path | str, name: str) -> None:
-        self.location, self.name = location, name
+    def __init__(self, location: Path | str, name: str = "") -> None:
+        self.location, self.name = location, name or str(location)
         self.file = location if isinstance(location, Path) else None
         self._idle: list[Connection] = []
 
@@ -218,10 +226,9 @@ class Database(contextlib.AbstractContextManager["Database"]):
             taken = sorted(filter(connection.columns, TABLES))
         if taken:
             # A file can be set aside, but a server's tables could only be dropped.
-            raise (Unreadable if self.file else StoreError)(
-                f"{self.name} has a table named {taken[0]}, but it is damaged or another "
-                "program's; give authcore a database of its own, and restore any backup there."
-            )
+            problem = f"has a table {taken[0]} that is damaged or another program's"
+            remedy = "give authcore a database of its own, and restore any backup there"
+            raise (Unreadable if self.file else StoreError)(f"{self.name} {problem}; {remedy}.")
         return False
 
     @contextlib.contextmanager

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from authcore.store import audit, people
-from authcore.store.database import select
+from authcore.store.database import RECORDS_WITH_KEYS, select
 from authcore.store.keys import ID_BYTES, Tampered, WrappedRoot
 from authcore.store.kinds import REMOVED
 from authcore.store.manifest import ENROLLMENT_KINDS, PERSON, VOUCHED_KINDS, RecordsLost
@@ -75,7 +75,7 @@ def accept(tx: Transaction, now: float) -> int:
 def start_anew(tx: Transaction, now: float, *, after: int = 0, **ring: Any) -> None:
     """Vouch for what is there, and tell every device to drop its memory, caches and copy.
 
-    `after` is a `Keyring.restored` that the new one must exceed. `ring` is for `Keys.changed`.
+    `after` is a `Keyring.restored` that the new one must exceed. `ring` is for `change_keys`.
     """
     remembered = tx.head_file.seen().restored, tx.head_file.read().restored
     earlier = max(after, tx.keys.ring.restored, *remembered)
@@ -101,10 +101,7 @@ def _damaged_site_records(tx: Transaction) -> Iterator[tuple[str, bytes]]:
 
 
 def _holders_of_damaged_records(tx: Transaction) -> Iterator[bytes]:
-    for person, *place, sealed, key in tx.connection.stream(
-        "SELECT records.person, kind, modality, number, records.sealed, person_keys.sealed "
-        "FROM records LEFT JOIN person_keys USING (person)"
-    ):
+    for person, *place, sealed, key in tx.connection.stream(RECORDS_WITH_KEYS):
         try:
             tx.keys.sealer_of(person, key).open(sealed, object, *place)
         except Tampered:

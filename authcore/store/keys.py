@@ -17,7 +17,7 @@ import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Literal, Self, TypeVar
 
 import msgspec
 from cryptography.exceptions import InvalidTag
@@ -122,7 +122,6 @@ class Secret:
 
     @classmethod
     def recovery(cls) -> tuple[Self, str]:
-        """A new recovery key, and its printable form."""
         value = os.urandom(_RECOVERY_BYTES)
         groups = re.findall("....", base64.b32encode(value).decode())
         return cls("recovery", value), "-".join(groups)
@@ -239,12 +238,6 @@ class Keys:
         """The keyring as it is stored. It is bound to the format, so that cannot be lowered."""
         return self._root.seal(self.ring, "keyring", self.format, self.generation)
 
-    def changed(self, *, new_root: bool = False, **ring: Any) -> Self:
-        """The next generation, in today's format, with these fields of the keyring replaced."""
-        root = new_key() if new_root else self.root
-        changed = dataclasses.replace(self.ring, **ring)
-        return type(self)(self.store, FORMAT_VERSION, self.generation + 1, root, changed)
-
     def lookup(self, *parts: Part) -> bytes:
         """The keyed hash under which a name, badge or code is found."""
         return keyed_hash(self.ring.lookup, *parts)
@@ -277,7 +270,6 @@ class Keys:
         connection.insert("slots", [(*dataclasses.astuple(s), self.tag(s)) for s in wrapped])
 
     def tag(self, slot: WrappedRoot) -> bytes:
-        """What vouches for a stored slot."""
         return keyed_hash(self.root, "slot tag", *dataclasses.astuple(slot))
 
 

@@ -47,7 +47,7 @@ class SiteRecords(Generic[T]):
         tx.connection.put_site_record(self.kind, id, sealed)
 
     def delete(self, tx: Transaction, id: bytes) -> bool:
-        """Delete a record, and say whether there was one."""
+        """Says whether there was such a record."""
         if self.kind in VOUCHED_KINDS:
             tx.vouch(self.kind, id, None)
         return tx.connection.put_site_record(self.kind, id, None)
@@ -89,8 +89,6 @@ class Login:
 
 @dataclass(frozen=True)
 class Invitation:
-    """What an enrolment code allows."""
-
     name: str
     modality: str
     mode: Mode

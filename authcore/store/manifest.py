@@ -27,7 +27,7 @@ import msgspec
 from authcore.errors import StoreError
 from authcore.files import inherit_access, make_folder, writing
 from authcore.policy.policy import SiteRules
-from authcore.store.database import Connection, Row
+from authcore.store.database import PEOPLE_WITH_KEYS, Connection, Row
 from authcore.store.keys import NONCE_BYTES, Keys, Tampered, new_id
 from authcore.text import counted
 
@@ -53,13 +53,9 @@ Difference = tuple[str, bytes, bool]
 
 
 class RecordsLost(StoreError):
-    """The store has lost a record, or has gone back in time."""
-
     def __init__(self, losses: list[str]) -> None:
-        super().__init__(
-            f"The store cannot be trusted, so doors stay shut: {'; '.join(losses)}. Restore a "
-            "backup, or run `authcore store accept` and then put right what was lost."
-        )
+        problem = f"The store cannot be trusted, so doors stay shut: {'; '.join(losses)}"
+        super().__init__(f"{problem}. Restore a backup, or run `authcore store accept`.")
 
 
 @dataclass
@@ -154,10 +150,8 @@ class HeadFile:
         try:
             yield
         except OSError as error:
-            raise StoreError(
-                f"The audit head {self.path} is unusable ({error.strerror}); check its folder, or "
-                "delete it to make this a new device."
-            ) from None
+            remedy = "check its folder, or delete it to make this a new device"
+            raise StoreError(f"{self.path} is unusable ({error.strerror}); {remedy}.") from None
 
 
 def _checksummed(data: bytes) -> bytes:
@@ -302,13 +296,10 @@ class Manifest:
 
     def names_of(self, people: list[bytes]) -> str:
         """The names of those among these people whose rows open, for a message."""
-        query = (
-            "SELECT name_hash, badge_hash, details, sealed "
-            "FROM people JOIN person_keys ON person = id WHERE id = ?"
-        )
+        query = f"{PEOPLE_WITH_KEYS} WHERE id = ?"
         names = []
         for id in set(people):
-            for *hashes, details, key in self._connection.rows(query, id):
+            for _, *hashes, details, _, key in self._connection.rows(query, id):
                 with contextlib.suppress(Tampered):
                     sealer = self.keys.sealer_of(id, key)
                     names.append(sealer.open(details, dict[str, Any], "details", *hashes)["name"])

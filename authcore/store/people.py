@@ -6,16 +6,11 @@ from dataclasses import dataclass
 
 from authcore.policy.lockout import LockoutState
 from authcore.policy.person import Person
-from authcore.store.database import Row
+from authcore.store.database import PEOPLE_WITH_KEYS, Row
 from authcore.store.keys import Sealer, Tampered, new_id, new_key
 from authcore.store.kinds import REMOVED
 from authcore.store.manifest import PERSON, version_of
 from authcore.store.store import Transaction
-
-PEOPLE_WITH_KEYS = (
-    "SELECT id, name_hash, badge_hash, details, standing, sealed "
-    "FROM people LEFT JOIN person_keys ON person = id"
-)
 
 
 @dataclass

@@ -66,8 +66,6 @@ _WRITERS = (
 
 
 class PostgreSQLDatabase(Database):
-    """The database that a libpq URL names."""
-
     def __init__(self, url: str) -> None:
         given = _parse(url)
         self._settings: dict[str, Any] = _DEFAULTS | given | _SESSION_OPTIONS
@@ -128,10 +126,8 @@ def _parse(url: str) -> dict[str, Any]:
         spilt = "@" in str(given.get("host", ""))[1:] or "@" in str(given.get("dbname", ""))
         if not spilt and re.fullmatch(r"[\d,]*", str(given.get("port", ""))):
             return given
-    raise InputError(
-        "The store's URL cannot be read; write it as postgresql://USER@HOST:PORT/NAME, "
-        "with any / ? @ or % in the password percent-encoded."
-    )
+    remedy = "write it as postgresql://USER@HOST:PORT/NAME, with the password percent-encoded"
+    raise InputError(f"The store's URL cannot be read; {remedy}.")
 
 
 class _NoAnswer(psycopg.OperationalError):

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from authcore.hookspecs import Features
 from authcore.recognition.calibration import Calibration
+from authcore.store.database import RECORDS_WITH_KEYS
 from authcore.store.keys import Sealer, Tampered, keyed_hash
 from authcore.store.kinds import SiteRecords
 from authcore.store.manifest import ENROLLMENT_KINDS, enrollment_version
@@ -26,8 +27,6 @@ _LAST_NUMBER = 2**63 - 1
 
 @dataclass(frozen=True)
 class Array:
-    """A numeric array as plain bytes."""
-
     dtype: str
     shape: tuple[int, ...]
     data: bytes
@@ -132,14 +131,10 @@ class Records(Generic[T]):
         self, tx: Transaction, modality: str, above: int = -1
     ) -> Iterator[tuple[bytes, T | None]]:
         """Each record numbered `above` that, with its person's id. A damaged one is None."""
-        query = (
-            "SELECT records.person, number, records.sealed, person_keys.sealed "
-            f"FROM records LEFT JOIN person_keys USING (person) {_OF_KIND} AND number > ?"
-        )
-        for person, number, sealed, key in tx.connection.rows(query, self.kind, modality, above):
+        query = f"{RECORDS_WITH_KEYS} {_OF_KIND} AND number > ?"
+        for person, *place, sealed, key in tx.connection.rows(query, self.kind, modality, above):
             try:
-                sealer = tx.keys.sealer_of(person, key)
-                yield person, sealer.open(sealed, self.type, self.kind, modality, number)
+                yield person, tx.keys.sealer_of(person, key).open(sealed, self.type, *place)
             except Tampered:
                 yield person, None
 
@@ -185,7 +180,6 @@ _FIRST = (
 )
 
 
-@dataclass(frozen=True)
 class JointKey:
     """Made from the keys of the first few people who are enrolled, and their references' numbers.
 
@@ -193,20 +187,15 @@ class JointKey:
     this key again, and nothing that it sealed can be opened.
     """
 
-    enrollments: dict[bytes, int]
-    sealer: Sealer
-    _keys: dict[bytes, bytes] = field(repr=False)
-
-    @classmethod
-    def of_first(cls, tx: Transaction, modality: str, count: int) -> Self:
-        """Someone whose key is damaged is passed over."""
-        enrollments, keys = {}, {}
+    def __init__(self, tx: Transaction, modality: str, count: int) -> None:
+        self.enrollments: dict[bytes, int] = {}
+        self._keys: dict[bytes, bytes] = {}
         for person, number, wrapped in tx.connection.rows(_FIRST, REFERENCES.kind, modality, count):
-            with contextlib.suppress(Tampered):
-                keys[person] = tx.keys.unwrap(person, wrapped)
-                enrollments[person] = number
-        joint = keyed_hash(tx.keys.ring.site, "joint", *keys.values(), *enrollments.values())
-        return cls(enrollments, Sealer(joint, "joint"), keys)
+            with contextlib.suppress(Tampered):  # Someone whose key is damaged is passed over.
+                self._keys[person] = tx.keys.unwrap(person, wrapped)
+                self.enrollments[person] = number
+        parts: tuple[Any, ...] = (*self._keys.values(), *self.enrollments.values())
+        self.sealer = Sealer(keyed_hash(tx.keys.ring.site, "joint", *parts), "joint")
 
     def sealer_of(self, person: bytes) -> Sealer:
         """For what is derived from one of them, as they are enrolled now."""

@@ -28,9 +28,6 @@ class SQLiteDatabase(Database):
 
     file: Path
 
-    def __init__(self, path: Path) -> None:
-        super().__init__(path, str(path))
-
     def has_store(self) -> bool:
         return os.path.lexists(self.file) and super().has_store()
 
@@ -81,17 +78,13 @@ class SQLiteDatabase(Database):
         try:
             yield
         except OSError as error:
-            raise StoreError(
-                f"{error.filename or self.name} cannot be written ({error.strerror}); "
-                "check its folder's permissions and free space."
-            ) from None
+            problem = f"{error.filename or self.name} cannot be written ({error.strerror})"
+            raise StoreError(f"{problem}; check its folder's permissions and free space.") from None
         except (sqlite3.Error, UnicodeDecodeError) as error:  # A message may quote damaged bytes.
             cause = str(error).strip().partition("\n")[0]
             code = getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF
             if code in _DAMAGE:
-                raise Unreadable(
-                    f"The store {self.name} is damaged ({cause}); restore it from a backup."
-                ) from None
+                raise Unreadable(f"{self.name} is damaged ({cause}); restore a backup.") from None
             kind, remedy = StoreError, "check its permissions, its disk and the free space"
             if code == sqlite3.SQLITE_FULL:
                 kind, remedy = database.DiskFull, "free some disk space"
@@ -206,9 +199,7 @@ class _Connection(Connection):
             with contextlib.suppress(BlockingIOError):
                 return fcntl.flock(log, fcntl.LOCK_EX | fcntl.LOCK_NB)
             time.sleep(min(0.0005 + waited / 4, 0.01))
-        raise StoreError(
-            f"The store {self._path} is locked; wait for the other program that is using it."
-        )
+        raise StoreError(f"{self._path} is locked; wait for the other program that is using it.")
 
     def _require_in_place(self) -> None:
         if _identity(self._path) != self._identity:

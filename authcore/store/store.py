@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,7 @@ from authcore.policy.refusals import Refusal
 from authcore.policy.settings import Site, locate_database
 from authcore.registry import missing_extra
 from authcore.store.database import FORMAT_VERSION, Connection, Database, Mode, Row, select
-from authcore.store.keys import KeyFile, Keys, Secret, Slot, Tampered, WrappedRoot
+from authcore.store.keys import KeyFile, Keys, Secret, Slot, Tampered, WrappedRoot, new_key
 from authcore.store.manifest import ChainHead, HeadFile, Manifest, SeenGeneration
 from authcore.store.sqlite import SQLiteDatabase
 
@@ -95,10 +95,12 @@ class Transaction:
         else:
             self.manifest.check(kind, id, version)
 
-    def change_keys(self, **changes: Any) -> None:
-        """Store the next generation of keys, as `Keys.changed` makes it."""
-        keys = self.keys.changed(**changes)
-        keys.save(self.connection, self.keys)
+    def change_keys(self, *, new_root: bool = False, **ring: Any) -> None:
+        """Store the next generation, in today's format, with these fields of the keyring."""
+        old = self.keys
+        root = new_key() if new_root else old.root
+        keys = Keys(old.store, FORMAT_VERSION, old.generation + 1, root, replace(old.ring, **ring))
+        keys.save(self.connection, old)
         self.keys = self.manifest.keys = keys
 
     def save_generation(self) -> None:
@@ -120,7 +122,6 @@ class Transaction:
 
 
 def database_at(location: Path | str) -> Database:
-    """The SQLite file at a path, or the PostgreSQL database at a URL."""
     if isinstance(location, Path):
         return SQLiteDatabase(location)
     try:
@@ -176,11 +177,8 @@ class Store:
         """Commits unless the block raises. An exclusive one, an operator's, needs a whole store."""
         with self.unchecked(mode) as tx:
             if tx.keys.format < FORMAT_VERSION:
-                raise OtherFormat(
-                    f"The store {self.database.name} has format {tx.keys.format}, and this "
-                    f"authcore needs {FORMAT_VERSION}; update authcore on every door, run "
-                    "`authcore store upgrade`, and let each door reach the server."
-                )
+                remedy = "update every door, run `authcore store upgrade`, and let each one sync"
+                raise OtherFormat(f"{self.database.name} has format {tx.keys.format}; {remedy}.")
             if not self._is_copy:
                 tx.update_head_file()
             if mode == "exclusive":
@@ -203,10 +201,8 @@ class Store:
     def empty_log(self, done: str) -> None:
         """After keys were destroyed, erase their copies in SQLite's log. `done` says what was."""
         if not self.database.empty_log():
-            raise StoreError(
-                f"{done}, but another program is reading the store, so its log still holds the "
-                "old key; when that has finished, run `authcore store check`."
-            )
+            remedy = "when other programs have finished reading it, run `authcore store check`"
+            raise StoreError(f"{done}, but the store's log still holds the old key; {remedy}.")
 
     def _begin(self, stack: contextlib.ExitStack, mode: Mode) -> Transaction:
         """Start again if the store was moved meanwhile, or is not the one that was expected."""
@@ -232,10 +228,8 @@ class Store:
                     continue
                 if isinstance(error, Unreachable | OtherFormat) or database.has_store():
                     raise
-                raise NoStore(
-                    f"There is no store at {database.name}; run `authcore init` to make one, or "
-                    "`authcore restore FILE`, or if it was moved, set `store.url`."
-                ) from None
+                remedy = "run `authcore init` or `restore`, or if it was moved, set `store.url`"
+                raise NoStore(f"There is no store at {database.name}; {remedy}.") from None
 
     def _follow_move(self) -> None:
         """Take up a new `store.url`. A missing or half-saved site file moves nothing."""
@@ -273,10 +267,8 @@ class Store:
         if isinstance(self._passphrase, str):
             raise StoreError(WRONG_PASSPHRASE)
         KeyFile.read(key_file)  # If it is missing or damaged, this says so.
-        raise StoreError(
-            f"The key file {key_file} does not open the store {self.database.name}; put "
-            "back the store's current key file, or run `authcore key recover`."
-        )
+        remedy = "put back the current one, or run `authcore key recover`"
+        raise StoreError(f"The key file {key_file} does not open the store; {remedy}.")
 
     def _secrets(self, wrapped: list[WrappedRoot]) -> Iterator[tuple[Secret, Path | None]]:
         """Each secret to try, with its file if that is a successor of the key file."""

@@ -23,7 +23,6 @@ _KARDIA_LEADS = {b"ecg%c" % n: name for n, name in zip(b" 23456789abc", _KARDIA_
 
 
 def read_edf(request: ReadRequest) -> Signal:
-    """EDF, EDF+ and BDF, continuous or not."""
     import edfio
 
     path = request.path
@@ -134,21 +133,20 @@ def _link_record(path: Path, folder: Path) -> tuple[float | None, int]:
 
 
 def read_xdf(request: ReadRequest) -> Signal:
-    """XDF, in which LabRecorder keeps the streams of Lab Streaming Layer."""
-    channels, kinds, warning = authcore.parse_isolated(_load_xdf, request.path, request.rate_hz)
-    chosen = choose(request, [channel.name for channel in channels], kinds)
+    channels, warning = authcore.parse_isolated(_load_xdf, request.path, request.rate_hz)
+    chosen = choose(request, [each.name for each in channels], [each.kind for each in channels])
     return assemble(request, [channels[index] for index in chosen], warning)
 
 
-def _load_xdf(path: Path, given_hz: float | None) -> tuple[list[Channel], list[str], str]:
-    """The channels that hold numbers, their kinds, and a warning if damaged parts were skipped."""
+def _load_xdf(path: Path, given_hz: float | None) -> tuple[list[Channel], str]:
+    """The channels that hold numbers, and a warning if damaged parts were skipped."""
     try:
         import pyxdf
     except ImportError:
         raise authcore.missing_extra("xdf") from None
     errors = io.StringIO()
     logging.basicConfig(stream=errors, level=logging.ERROR)
-    channels, kinds = [], []
+    channels = []
     # The library's smoothing of the stamps would hide every gap of under 500 samples.
     for stream in pyxdf.load_xdf(path, dejitter_timestamps=False)[0]:
         info, times, samples = stream["info"], stream["time_stamps"], stream["time_series"]
@@ -167,10 +165,10 @@ def _load_xdf(path: Path, given_hz: float | None) -> tuple[list[Channel], list[s
         for index, values in enumerate(samples.T):
             label, kind, unit = (_element(entries.get(index), t) for t in ("label", "type", "unit"))
             clues = (label, kind, _element(info, "type"), title)
-            kinds.append(next(filter(None, map(channel_kind, clues)), ""))
+            kind = next(filter(None, map(channel_kind, clues)), "")
             name = label or (title if samples.shape[1] == 1 else f"{title} {index}")
-            channels.append(Channel(name, values, unit, axis.rate_hz, axis))
-    return channels, kinds, CUT_SHORT if errors.getvalue() else ""
+            channels.append(Channel(name, values, unit, axis.rate_hz, axis, kind))
+    return channels, CUT_SHORT if errors.getvalue() else ""
 
 
 def _element(element: Any, *tags: str) -> Any:

@@ -34,13 +34,21 @@ _RATES_CONFLICT_BEYOND = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """A channel as its file has it. Without an `axis`, its values are evenly spaced."""
+    """A channel, column or variable, with as much as its file says about it.
+
+    Without an `axis`, its values are evenly spaced. `kind` is what it holds, if the name does not
+    say. `place` is the path to a nested variable. `problem` says why it cannot serve as a signal,
+    to stand between the file's name and its own.
+    """
 
     name: str
     values: Floats
-    unit: str
-    rate_hz: float | None
+    unit: str = ""
+    rate_hz: float | None = None
     axis: TimeAxis | None = None
+    kind: str = ""
+    place: tuple[str, ...] = ()
+    problem: str = ""
 
 
 def choose(
@@ -59,10 +67,8 @@ def choose(
     candidates, named = authcore.channels_for(modality, names, kinds)
     if not candidates or (not named and request.modality == "ecg" and len(candidates) > 1):
         listed = (f"{index} ({names[index]})" for index in candidates or range(len(names)))
-        raise InputError(
-            f"{path} does not say which channel is the {modality.upper()}; "
-            f"pass --channel with one of: {', '.join(listed)}."
-        )
+        remedy = f"pass --channel with one of: {', '.join(listed)}"
+        raise InputError(f"{path} does not say which channel is the {modality.upper()}; {remedy}.")
     return candidates
 
 
@@ -83,10 +89,7 @@ def assemble(request: ReadRequest, channels: Sequence[Channel], *warnings: str) 
         channels = list(filter(in_step, channels))
     rate_hz = request.rate_hz or main.rate_hz
     if rate_hz is None:
-        raise InputError(
-            f"{path} has no usable time column and states no sampling rate; "
-            "pass the rate with --rate, e.g. --rate 250."
-        )
+        raise InputError(f"{path} gives no sampling rate or times; pass one, as in --rate 250.")
     if not len(main.values):
         raise InputError(f"{path} holds no samples; record or export it again.")
     if main.rate_hz and not timing.agree(main.rate_hz, rate_hz):
@@ -129,45 +132,25 @@ def check_size(path: Path, **counts: int) -> None:
     for name, count in counts.items():
         limit, wording = _LIMITS[name]
         if count > limit:
-            raise InputError(
-                f"{path} holds or claims more than the limit of {wording}; export a part of it."
-            )
+            raise InputError(f"{path} goes past the limit of {wording}; export a part of it.")
 
 
 def damaged(path: Path, kind: str, problem: str = "it is damaged or cut short") -> InputError:
-    """The error for a file that breaks the rules of its format."""
     return InputError(f"{path} is not a readable {kind} file ({problem}); copy or export it again.")
 
 
-@dataclass(frozen=True, eq=False)
-class Column:
-    """A table's column or a variable, with as much as its file says about it.
-
-    `kind` is what it holds, if the name does not say. `place` is the path to a nested variable.
-    `problem` says why it cannot serve as a signal, to stand between the file's name and its own.
-    """
-
-    values: Floats
-    name: str = ""
-    unit: str = ""
-    rate_hz: float | None = None
-    kind: str = ""
-    place: tuple[str, ...] = ()
-    problem: str = ""
-
-
-def text_column(name: str, cells: Sequence[str], length: int) -> Column:
+def text_column(name: str, cells: Sequence[str], length: int) -> Channel:
     """A column without numbers. It stays among the choices, so that no other takes its place."""
     unread = [cell for cell in cells if not (is_missing(cell) or is_number(cell))]
     values = np.broadcast_to(np.nan, length)
     if len({cell for cell in unread if re.search(r"\d", cell)}) > max(4, len(cells) / 50):
         problem = f"has cells that are no numbers, such as {unread[0][:40]!r}, in its column"
-        return Column(values, name, problem=problem)
-    return Column(values, name, kind="" if name else "aux", problem=_EMPTY)
+        return Channel(name, values, problem=problem)
+    return Channel(name, values, kind="" if name else "aux", problem=_EMPTY)
 
 
 def signal_from(
-    request: ReadRequest, columns: Sequence[Column], warning: str, fallback_hz: float | None = None
+    request: ReadRequest, columns: Sequence[Channel], warning: str, fallback_hz: float | None = None
 ) -> Signal:
     """The requested channels. `fallback_hz` counts only if nothing else gives a rate."""
     columns = _classified(request, columns)
@@ -181,10 +164,8 @@ def signal_from(
     timings: dict[object, tuple[Rows, TimeAxis | None, float | None]] = {}
     for index, column in chosen.items():
         if column.problem:
-            raise InputError(
-                f"{request.path} {column.problem} {names[index]}; export it again with one "
-                "plain number in each cell, or pass --channel for another column."
-            )
+            remedy = "export one plain number in each cell, or choose another with --channel"
+            raise InputError(f"{request.path} {column.problem} {names[index]}; {remedy}.")
         key = (*_clocks_for(column, columns)[:1], len(column.values), column.rate_hz)
         if key not in timings:
             timings[key] = _time_rows(request, column, columns)
@@ -195,7 +176,7 @@ def signal_from(
     return assemble(request, channels, warning)
 
 
-def _classified(request: ReadRequest, columns: Sequence[Column]) -> list[Column]:
+def _classified(request: ReadRequest, columns: Sequence[Channel]) -> list[Channel]:
     """The columns with their kinds. Beside a live signal, one of two values at most is a flag."""
     columns = [replace(column, kind=_kind(column)) for column in columns]
     idle_kinds, leftovers = [""], [*_HOUSEKEEPING]
@@ -209,7 +190,7 @@ def _classified(request: ReadRequest, columns: Sequence[Column]) -> list[Column]
     return [replace(column, kind="aux") if column in flags else column for column in columns]
 
 
-def _kind(column: Column) -> str:
+def _kind(column: Channel) -> str:
     """What a column holds by its name, unless its values contradict that."""
     kind, values = column.kind or channel_kind(column.name), column.values
     if kind in ("time", "counter"):
@@ -224,7 +205,7 @@ def _kind(column: Column) -> str:
     return "counter" if counts and not _stated_unit(column) else "time"
 
 
-def _is_flag(column: Column) -> bool:
+def _is_flag(column: Channel) -> bool:
     present = column.values[~np.isnan(column.values)]
     if column.problem or 10 * len(present) <= len(column.values):
         return column.problem in ("", _EMPTY)
@@ -236,13 +217,13 @@ def _without_unit(name: str) -> str:
     return name[: brackets.start()] if brackets and voltage_unit(brackets[1]) else name
 
 
-def _clocks_for(signal: Column, columns: Sequence[Column]) -> list[Column]:
+def _clocks_for(signal: Channel, columns: Sequence[Channel]) -> list[Channel]:
     """The time columns that may be the signal's, the likeliest first."""
 
-    def is_named(clock: Column) -> bool:
+    def is_named(clock: Channel) -> bool:
         return not clock.name or channel_kind(clock.name) == "time" or bool(_stated_unit(clock))
 
-    def rank(clock: Column) -> tuple[int, ...]:
+    def rank(clock: Channel) -> tuple[int, ...]:
         shared_path = sum(a == b for a, b in zip(clock.place, signal.place, strict=False))
         distance = columns.index(clock) - columns.index(signal)
         # A clock that stops before the signal does is another sensor's.
@@ -256,7 +237,7 @@ def _clocks_for(signal: Column, columns: Sequence[Column]) -> list[Column]:
 
 
 def _time_rows(
-    request: ReadRequest, signal: Column, columns: Sequence[Column]
+    request: ReadRequest, signal: Channel, columns: Sequence[Channel]
 ) -> tuple[Rows, TimeAxis | None, float | None]:
     """The rows that are samples, their places in time, and the rate that the file gives."""
     stated_hz = signal.rate_hz
@@ -284,20 +265,20 @@ def _time_rows(
     return rows, None if counted is None else TimeAxis(np.cumsum(np.r_[0, counted])), stated_hz
 
 
-def _counted_steps(signal: Column, columns: Sequence[Column], rows: Rows) -> Floats | None:
+def _counted_steps(signal: Channel, columns: Sequence[Channel], rows: Rows) -> Floats | None:
     counters = (c for c in columns if c.kind == "counter" and len(c.values) == len(signal.values))
     counts = (timing.counted_steps(counter.values[rows]) for counter in counters)
     return next((steps for steps in counts if steps is not None), None)
 
 
-def _stated_unit(clock: Column) -> float | None:
+def _stated_unit(clock: Channel) -> float | None:
     """The seconds in a time column's unit, from its name or from values that are Unix times."""
     latest = np.fmax.reduce(clock.values, initial=0)
     unix = (unit for unit in _TIME_UNITS_S[1:4] if 1e9 < latest * unit < 4e9)
     return time_unit(clock.unit) or time_unit(clock.name) or next(unix, None)
 
 
-def _unit_of(clock: Column, period: float) -> float | None:
+def _unit_of(clock: Channel, period: float) -> float | None:
     stated = _stated_unit(clock)
     # 0, 1, 2… may be milliseconds or only count the samples, and a tick may have any length.
     if stated or math.isclose(period, 1) or "tick" in f"{clock.name} {clock.unit}".casefold():

@@ -49,10 +49,7 @@ def _format_of(path: Path) -> tuple[str, Read]:
         if ending in (".edf", ".bdf"):
             return "EDF", biosignal_files.read_edf
         if ending == ".dat" and re.search(rb"[\1-\x08]", head):
-            raise InputError(
-                f"{path} has no WFDB header {path.stem}.hea beside it; "
-                "put the header there, or export the recording as EDF or CSV."
-            )
+            raise InputError(f"{path} has no WFDB header {path.stem}.hea; put that beside it.")
     return "text", _read_table_or_export
 
 

@@ -41,23 +41,18 @@ _TO_VALUE = re.compile(rf"[^\d,;:=\t\"]{{0,30}}[\s\",;:=\[(~]*(?:k?hz[\s\",;:=\]
 _INTERVAL = re.compile(
     rf"^\W*(?:sampl\w*[ _])?(?:interval|period)\W*{_VALUE} ?(\w+)|{_VALUE} ?(\w+)/sample"
 )
-_OTHER_FREQUENCY = re.compile(
-    r"filt|фильтр|notch|pass|mains|line|netz|band|cut|hum|[hl]pf|\d ?- ?\d"
-)
+_NOT_A_RATE = re.compile(r"filt|фильтр|notch|pass|mains|line|netz|band|cut|hum|[hl]pf|\d ?- ?\d")
 
 
 def is_missing(cell: str) -> bool:
-    """Whether the cell is empty or one of the usual ways to say so."""
     return _MISSING.fullmatch(cell) is not None
 
 
 def is_number(cell: str) -> bool:
-    """Whether the cell is a number, with either decimal mark."""
     return len(cell) < _LONGEST and _NUMBER.fullmatch(_bare(cell)) is not None
 
 
 def is_value(cell: str) -> bool:
-    """Whether the cell is a number or holds a time of day."""
     return is_number(cell) or not math.isnan(clock_seconds(cell))
 
 
@@ -148,7 +143,7 @@ def unlabelled_rate(lines: Sequence[str]) -> float | None:
     """The one frequency that is no filter's, which reads "sampling rate" in any language."""
     rates = set()
     for line in (line[:200].casefold() for line in lines):
-        if not _OTHER_FREQUENCY.search(line):
+        if not _NOT_A_RATE.search(line):
             values = _HERTZ.findall(line) or re.findall(rf"[(\[]hz[)\]]\W*{_VALUE}()", line)
             rates |= {_hertz(value, kilo=bool(kilo)) for value, kilo in values}
     rates = {rate for rate in rates if rate >= 100}  # A lower one may be the mains.

@@ -14,7 +14,7 @@ import numpy as np
 import authcore
 from authcore import InputError, ReadRequest, Signal, channel_kind, voltage_unit
 from authcore_formats import spelling
-from authcore_formats.channels import Column, check_size, signal_from, text_column
+from authcore_formats.channels import Channel, check_size, signal_from, text_column
 from authcore_formats.spelling import Parser, is_missing, is_number, is_value
 from authcore_formats.timing import Floats, rises
 
@@ -33,7 +33,6 @@ _LABELLED_VALUE = re.compile(r"\b([^\W\d][\w ()\[\]]{0,40}?) *[:=] *((?:[^\s,;|]
 
 
 def read_table(request: ReadRequest, text: str, warning: str = "") -> Signal:
-    """The recording in `text`. `warning` is added to the reader's own."""
     check_size(request.path, rows=text.count("\n") - _TITLES_WITHIN_LINES)
     columns, titles, is_cut_short = _read_columns(request, text)
     if is_cut_short:
@@ -41,7 +40,7 @@ def read_table(request: ReadRequest, text: str, warning: str = "") -> Signal:
     return signal_from(request, columns, warning, fallback_hz=spelling.unlabelled_rate(titles))
 
 
-def _read_columns(request: ReadRequest, text: str) -> tuple[list[Column], list[str], bool]:
+def _read_columns(request: ReadRequest, text: str) -> tuple[list[Channel], list[str], bool]:
     """The table's columns, the lines above its rows, and whether its last row is cut short."""
     path = request.path
     lines = _plain_lines(request, text)
@@ -59,10 +58,7 @@ def _read_columns(request: ReadRequest, text: str) -> tuple[list[Column], list[s
 
     start = _first_row(lines, is_row)
     if start is None:
-        raise InputError(
-            f"{path} holds no table of numbers; export the recording as EDF, or as CSV with "
-            "one row for each sample."
-        )
+        raise InputError(f"{path} holds no table of numbers; export a row for each sample.")
     end = len(lines) - (_first_row(lines[: -_TITLES_WITHIN_LINES - 1 : -1], is_row) or 0)
     is_cut_short = not text.endswith("\n") and _is_cut_short(lines[start:][-50:], separator)
     if is_cut_short:
@@ -70,10 +66,8 @@ def _read_columns(request: ReadRequest, text: str) -> tuple[list[Column], list[s
     titles = [line[: 2**16] for line in lines[:start] if line.strip(",;\t ")]
     names, units = _header(titles, separator, list(parsers), width)
     if separator == "," and _splits_decimals(names, sampled):
-        raise InputError(
-            f"{path} uses the comma both between columns and as its decimal mark, as in "
-            f'"{lines[start][:40]}"; export it with semicolons or with decimal points.'
-        )
+        problem = "uses the comma both between columns and as its decimal mark"
+        raise InputError(f"{path} {problem}; export it with semicolons or with decimal points.")
     rows = _sample_rows(lines[start:end], titles, separator, sampled, request.modality or "ecg")
     values = _parse(rows, separator, parsers)
 
@@ -89,9 +83,9 @@ def _read_columns(request: ReadRequest, text: str) -> tuple[list[Column], list[s
     stated_hz, columns = spelling.labelled_rate(titles), []
     for index, (name, cells) in enumerate(itertools.zip_longest(names, sampled)):
         if parsers.get(index) is spelling.clock_seconds:
-            columns.append(Column(values[index], "time", "s"))
+            columns.append(Channel("time", values[index], "s"))
         elif index in parsers:
-            columns.append(Column(values[index], name, units[index], stated_hz))
+            columns.append(Channel(name, values[index], units[index], stated_hz))
         else:
             columns.append(text_column(name, cells or [], len(rows)))
     return columns, titles, is_cut_short
@@ -344,11 +338,8 @@ def _sample_rows(
             tag = next(cell for cell in column if channel_kind(cell) == modality)
             lines = [line for line in lines if tag in _split(line, separator)[index : index + 1]]
     repeated = set(titles)
-    return [
-        line
-        for line in lines
-        if line.strip(",;|\t \u00a0") and line not in repeated and not _is_remark(line)
-    ]
+    filled = [line for line in lines if line.strip(",;|\t \u00a0")]
+    return [line for line in filled if line not in repeated and not _is_remark(line)]
 
 
 def _parse(rows: Sequence[str], separator: str, parsers: Mapping[int, Parser]) -> dict[int, Floats]:

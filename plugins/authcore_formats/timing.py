@@ -54,7 +54,6 @@ def agree(rate_hz: float, other_hz: float) -> bool:
 
 
 def rate_conflict(stated_hz: float, measured_hz: float) -> str:
-    """The start of a sentence about a stated rate that the file's times do not bear out."""
     return f"states a rate of {stated_hz:g} Hz, but its times give {measured_hz:g} Hz"
 
 

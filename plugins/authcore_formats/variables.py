@@ -13,7 +13,7 @@ import numpy as np
 
 import authcore
 from authcore import InputError, ReadRequest, Signal, channel_kind
-from authcore_formats.channels import Column, check_size, damaged, signal_from, text_column
+from authcore_formats.channels import Channel, check_size, damaged, signal_from, text_column
 from authcore_formats.spelling import RATE_WORDS, parsers
 from authcore_formats.timing import Floats, rises
 
@@ -46,15 +46,12 @@ def read_npz(request: ReadRequest) -> Signal:
                 variables[name] = archive[name]
             except ValueError:
                 search.warning = f"holds {name} as a pickle, which is never loaded, or damaged."
-                if channel_kind(name) in _SENSORS:
-                    raise InputError(
-                        f"{request.path} {search.warning} Save it as numbers."
-                    ) from None
+            if name not in variables and channel_kind(name) in _SENSORS:
+                raise InputError(f"{request.path} {search.warning} Save it as numbers.")
     return search.signal(variables)
 
 
 def read_matlab(request: ReadRequest) -> Signal:
-    """A MATLAB file of any version."""
     search, variables = _Search(request), authcore.parse_isolated(_load_matlab, request.path)
     if not {"data", "datastart", "dataend", "samplerate", "titles"} <= variables.keys():
         return search.signal(variables)
@@ -151,16 +148,14 @@ class _Search:
 
     request: ReadRequest
     warning: str = ""
-    columns: list[Column] = field(default_factory=list)
+    columns: list[Channel] = field(default_factory=list)
 
     def signal(self, variables: Scope) -> Signal:
         """The requested channels. Lists that are much shorter, such as beats, are passed over."""
         self._visit(variables, (), [])
         if not self.columns:
-            raise InputError(
-                f"{self.request.path} holds no list of samples (pickles are never loaded); "
-                "save the recording as one array of real numbers, beside its rate as fs."
-            )
+            remedy = "save one array of real numbers, beside its rate as fs, and not as a pickle"
+            raise InputError(f"{self.request.path} holds no list of samples; {remedy}.")
         longest = max(len(column.values) for column in self.columns)
         for index, column in enumerate(self.columns):
             named = column.kind or channel_kind(column.name)
@@ -195,10 +190,8 @@ class _Search:
             if str(self.request.channel).casefold() == f"recording {number}":
                 self.request = replace(self.request, channel=None, channels=())
                 return [recording]
-        self.warning = (
-            f"holds {len(recordings)} recordings, of which the first was read; "
-            'for another, pass --channel "recording 2".'
-        )
+        remedy = 'for another, pass --channel "recording 2"'
+        self.warning = f"holds {len(recordings)} recordings, of which the first was read; {remedy}."
         return recordings[:1]
 
     def _add(self, matrix: Floats, key: str, place: tuple[str, ...], scopes: list[Scope]) -> None:
@@ -221,7 +214,7 @@ class _Search:
                 # More rows than any ECG has leads are packets or beats.
                 name, kind = "", channel_kind(title) if len(rows) <= _MOST_LEADS else ""
             rate_hz = _rate(scopes, kind or channel_kind(name) or self.request.modality or "ecg")
-            self.columns.append(Column(values, name, _unit(scopes), rate_hz, kind, place))
+            self.columns.append(Channel(name, values, _unit(scopes), rate_hz, None, kind, place))
 
 
 def _plain(value: Any) -> Any:
@@ -335,7 +328,6 @@ def _rate(scopes: Sequence[Scope], kind: str) -> float | None:
 
 
 def _unit(scopes: Sequence[Scope]) -> str:
-    """The nearest unit of voltage, or ""."""
     texts = ((k, v) for scope in scopes for k, v in scope.items() if isinstance(v, str))
     units = (authcore.voltage_unit(text) for key, text in texts if re.search("(?i)units?$", key))
     return next(filter(None, units), "")

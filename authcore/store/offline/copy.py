@@ -18,19 +18,19 @@ from authcore.policy import refusals
 from authcore.policy.refusals import Refusal
 from authcore.policy.schedule import Moment
 from authcore.policy.settings import Site
-from authcore.store.database import CREATE_CHANGES, TABLES, Connection, Row, Unreadable, select
+from authcore.store import database
+from authcore.store.database import PEOPLE_WITH_KEYS, TABLES, Connection, Row, Unreadable, select
 from authcore.store.keys import Keys, Tampered
 from authcore.store.kinds import COPIES, CopyReport
 from authcore.store.manifest import ENROLLMENT_KINDS, RULES, Manifest
 from authcore.store.offline import outbox
-from authcore.store.people import PEOPLE_WITH_KEYS
 from authcore.store.store import Passphrase, Store, Transaction
 
 _OWN_TABLES = (
     # `version` rises with each write, so that a slow follower cannot undo a quicker one's work.
     "CREATE TABLE copy (version BIGINT NOT NULL, deciding INTEGER NOT NULL, state BLOB)",
     "INSERT INTO copy VALUES (0, 0, NULL)",
-    CREATE_CHANGES,
+    database.CREATE_CHANGES,
     # What the open transaction has written, and all that the door wrote since it last agreed
     # with the server.
     "CREATE TABLE journal (source, kind, id, modality, number, old, new)",

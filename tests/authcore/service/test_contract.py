@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pytest
 
-from authcore.recognition.profile import config_folder
+from authcore.recognition.profile import CONFIG_FOLDER
 from support.services import serving
 
 PROGRAMS = Path(sys.executable).parent
@@ -80,7 +80,7 @@ def test_examples_in_the_manual_run(tmp_path):
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="install systemd to run this")
 def test_systemd_accepts_the_unit(tmp_path):
-    text, unit = (config_folder() / "authcore.service").read_text(), tmp_path / "authcore.service"
+    text, unit = (CONFIG_FOLDER / "authcore.service").read_text(), tmp_path / "authcore.service"
     unit.write_text(text.replace("/opt/authcore/bin", str(PROGRAMS)))
     done = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
     assert (done.returncode, unit.name in done.stderr) == (0, False), done.stderr

@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 from authcore import Chunk, pam_client
-from authcore.recognition.profile import Step, config_folder
+from authcore.recognition.profile import CONFIG_FOLDER, Step
 from authcore.sensing.capture import Capture
 from harness.boards import Arduino
 from support.devices import sensor
@@ -81,7 +81,7 @@ def pam(tmp_path):
     (tmp_path / "passwords").write_text(f"{ME}:right:test\n")
 
     def start(profile, path, password, *items, timeout=60):
-        text = (config_folder() / f"{profile}.pam").read_text()
+        text = (CONFIG_FOLDER / f"{profile}.pam").read_text()
         line = re.search(r"^Auth:\n\t(.*)", text, re.MULTILINE)[1].replace("=end", "=2")
         line = line.replace("/opt/authcore/bin/python", sys.executable)
         stack = [

@@ -3,8 +3,8 @@ import pytest
 
 import authcore
 from authcore import Signal
+from authcore.recognition.learning import enrollment_samples
 from authcore.recognition.looks import Recording, observe
-from authcore.recognition.one_heart import enrollment_samples
 from support.ecg import ECTOPIC, NORMAL, draw, pretenders, rhythm
 
 ECG = draw(rhythm())

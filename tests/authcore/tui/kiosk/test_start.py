@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from authcore.recognition.profile import config_folder
+from authcore.recognition.profile import CONFIG_FOLDER
 
 PROGRAM = Path(sys.executable).with_name("authcore")
 SIMULATED = ("kiosk", "--sensor", "simulated:ada")
@@ -35,7 +35,7 @@ def test_wrong_usage_is_one_line(local, cli, arguments, words):
 def test_systemd_accepts_the_unit(tmp_path):
     if not shutil.which("systemd-analyze"):
         pytest.skip("install systemd to run this")
-    shipped, unit = config_folder() / "authcore-kiosk.service", tmp_path / "authcore-kiosk.service"
+    shipped, unit = CONFIG_FOLDER / "authcore-kiosk.service", tmp_path / "authcore-kiosk.service"
     unit.write_text(shipped.read_text().replace("/opt/authcore/bin/authcore", str(PROGRAM)))
     done = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

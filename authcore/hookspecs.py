@@ -7,8 +7,8 @@ its options; they are checked against their annotations when a profile or site f
 by `plugins list`. The fields of a step and a matcher are part of a profile's digest, so changing
 one calls for a new calibration.
 
-The optional parts of a plugin are the protocols marked `runtime_checkable`. A plugin has one by
-having its members, and inherits from nothing.
+Each kind of plugin has a protocol, which the protocols of its optional parts follow. A plugin has
+a part by having its members, and inherits from nothing.
 
 Import heavy libraries inside the function that needs them: the module is imported on every run.
 """
@@ -21,7 +21,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeAlias, runtime_checkable
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, TypeAlias, TypeGuard, TypeVar
 
 import pluggy
 
@@ -37,6 +37,17 @@ hookimpl = pluggy.HookimplMarker("authcore")
 
 Features: TypeAlias = "Mapping[str, NDArray[Any]]"
 """Named numeric arrays. They are what a template stores."""
+P = TypeVar("P")
+
+
+def has_part(plugin: object, part: Callable[..., P]) -> TypeGuard[P]:
+    """Whether `plugin` has every member of the protocol `part`.
+
+    From Python 3.12, `isinstance` misses what a wrapper passes on by `__getattr__`, which would
+    silently turn off such a matcher's replay guard.
+    """
+    members = [*vars(part), *part.__annotations__]
+    return all(hasattr(plugin, name) for name in members if not name.startswith("_"))
 
 
 class Preprocessor(Protocol):
@@ -66,7 +77,6 @@ class Rejector(Protocol):
     def __call__(self, signal: Signal) -> Sequence[Span] | Findings: ...
 
 
-@runtime_checkable
 class OnlyRefuses(Protocol):
     """A rejector that raises `Refused` or `Retry`, or else returns nothing.
 
@@ -76,7 +86,6 @@ class OnlyRefuses(Protocol):
     only_refuses: ClassVar[bool]
 
 
-@runtime_checkable
 class HasRevision(Protocol):
     """A step or matcher whose author raises `scoring_revision` whenever new code changes scores.
 
@@ -88,7 +97,6 @@ class HasRevision(Protocol):
     scoring_revision: ClassVar[int]
 
 
-@runtime_checkable
 class HasWeights(Protocol):
     """A step or matcher with trained weights.
 
@@ -114,7 +122,6 @@ class Matcher(Protocol):
         """One score for each row of `references`. Higher is more alike."""
 
 
-@runtime_checkable
 class Combines(Protocol):
     """A matcher with its own way to make one reference of several. The default is their mean."""
 
@@ -122,7 +129,6 @@ class Combines(Protocol):
         """One embedding from the rows of a person's embeddings."""
 
 
-@runtime_checkable
 class HasCohort(Protocol):
     """A matcher whose embeddings are compared by cosine, and normalized against a cohort.
 
@@ -134,7 +140,6 @@ class HasCohort(Protocol):
         """Unit rows, for a few hundred or more people who will never be enrolled."""
 
 
-@runtime_checkable
 class Shortens(Protocol):
     """A matcher that lets `calibrate` use stored features in place of recordings."""
 
@@ -142,7 +147,6 @@ class Shortens(Protocol):
         """What a probe of that length would have given."""
 
 
-@runtime_checkable
 class Splits(Protocol):
     """A matcher that can find where a second person took over an enrolment.
 
@@ -153,7 +157,6 @@ class Splits(Protocol):
         """The two sides of an abrupt change in a processed recording, or none."""
 
 
-@runtime_checkable
 class GuardsReplay(Protocol):
     """A matcher that can recognize a recording that it has seen before."""
 
@@ -192,7 +195,6 @@ class Reader(Protocol):
     def __call__(self, request: ReadRequest) -> Signal: ...
 
 
-@runtime_checkable
 class Multichannel(Protocol):
     """A reader or sensor that picks several channels itself, as by `authcore.select_channels`.
 
@@ -243,7 +245,6 @@ class Sensor(Protocol):
         """
 
 
-@runtime_checkable
 class Live(Protocol):
     """A sensor that measures a person now, and delivers samples as they are taken.
 
@@ -253,35 +254,30 @@ class Live(Protocol):
     live: bool
 
 
-@runtime_checkable
 class Simulated(Protocol):
     """A sensor that is labelled as simulated wherever it is used, and is never live."""
 
     simulated: bool
 
 
-@runtime_checkable
 class Worn(Protocol):
     """A sensor on the body, whose signal does not show that the wearer means to be let in."""
 
     worn: bool
 
 
-@runtime_checkable
 class SlowToConnect(Protocol):
     """A sensor that says how long its first sample may take. The default is 5 s."""
 
     connect_s: float
 
 
-@runtime_checkable
 class MayFallSilent(Protocol):
     """A sensor that says how long it may then go without a sample. The default is 3 s."""
 
     silence_s: float
 
 
-@runtime_checkable
 class Discovers(Protocol):
     """A sensor class that can list its devices, for `doctor` and the console."""
 
@@ -307,7 +303,6 @@ class Output(Protocol):
         """
 
 
-@runtime_checkable
 class Checks(Protocol):
     """The function that an output's `connect` gives, if it can test its connection."""
 
@@ -319,7 +314,6 @@ class Checks(Protocol):
         """
 
 
-@runtime_checkable
 class SendsAlerts(Protocol):
     """An output that can tell people of an alert."""
 

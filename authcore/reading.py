@@ -6,7 +6,7 @@ from pathlib import Path
 
 from authcore.channel_names import ChannelChoice, select_channels, wanted_channels
 from authcore.errors import InputError, PluginError
-from authcore.hookspecs import Multichannel, ReadRequest
+from authcore.hookspecs import Multichannel, ReadRequest, has_part
 from authcore.registry import Provided, Registry, blamed_on, builtin_registry
 from authcore.signal import Signal
 from authcore.text import check_file
@@ -66,7 +66,7 @@ def read_with(
         raise PluginError(f"The reader {reader.name} returned no Signal; tell its author.")
     check_rate(signal.rate_hz, str(file))
 
-    is_picked = isinstance(reader.factory, Multichannel)
+    is_picked = has_part(reader.factory, Multichannel)
     is_picked |= single is not None and len(signal.channels) == 1
     if wanted and not is_picked:
         rows = select_channels(signal.channels, channel, needed=channels, source=str(file))

@@ -23,7 +23,7 @@ from click.testing import CliRunner
 from authcore.channel_names import select_channels
 from authcore.decision import Decision
 from authcore.errors import AuthcoreError, InputError, Refused, Retry, SensorError
-from authcore.hookspecs import Discovers, Live, ReadRequest, Simulated
+from authcore.hookspecs import Discovers, Live, ReadRequest, Simulated, has_part
 from authcore.options import build, required_options, suggest
 from authcore.recognition import pipeline
 from authcore.recognition.profile import (
@@ -381,8 +381,8 @@ def _check_sensor(report: Report, step: Step) -> None:
     """This connects to the device, three times."""
     sensor = step.plugin
     with report.check("says whether it is live or simulated"):
-        live = isinstance(sensor, Live) and sensor.live
-        simulated = isinstance(sensor, Simulated) and sensor.simulated
+        live = has_part(sensor, Live) and sensor.live
+        simulated = has_part(sensor, Simulated) and sensor.simulated
         require(isinstance(live, bool) and isinstance(simulated, bool), "they must be booleans")
         require(not (live and simulated), "a simulated sensor cannot be live")
     with report.check("yields consecutive chunks of one shape and rate, twice a second"):
@@ -516,10 +516,11 @@ def _why_not_run(provided: Provided, options: Mapping[str, Any]) -> str | None:
         return "it could work a door"
     if missing:
         return f"it needs {' and '.join(missing)}"
-    if options or not (isinstance(factory, Live) and isinstance(factory, Discovers)):
+    live = has_part(factory, Live) and factory.live is True
+    if options or not live or not has_part(factory, Discovers):
         return None
     # An error means that its library is not installed, or that its radio is off.
     with contextlib.suppress(InputError, SensorError), blamed_on(provided.name):
-        if factory.live is not True or list(factory.discover()):
+        if list(factory.discover()):
             return None
     return "it needs a device"

@@ -20,7 +20,7 @@ from authcore.access.context import SiteContext
 from authcore.decision import Alert, AlertKind, Decision, Outcome
 from authcore.errors import AuthcoreError, InputError, Refused, StoreError
 from authcore.files import inherit_access, make_folder, writing
-from authcore.hookspecs import Checks, SendsAlerts
+from authcore.hookspecs import Checks, SendsAlerts, has_part
 from authcore.options import build
 from authcore.policy.policy import SiteRules
 from authcore.policy.schedule import show_time
@@ -67,7 +67,7 @@ def configure_output(
     routing = Routing.of(table, where)
     options = {key: value for key, value in table.items() if key not in vars(routing)}
     step = configure(options, registry, where, "output")
-    if routing.alerts and not isinstance(step.plugin, SendsAlerts):
+    if routing.alerts and not has_part(step.plugin, SendsAlerts):
         raise InputError(f"{where}: {step.name} takes no alerts; send them by mqtt or command.")
     if routing.alerts and "accept" in routing.on:
         raise InputError(
@@ -127,7 +127,7 @@ class _Worker(threading.Thread):
             result.set_result(self._attempt(self._act_on, decision, deadline))
 
     def _check(self) -> None:
-        if isinstance(self._act, Checks):
+        if has_part(self._act, Checks):
             self._act.check()
 
     def _act_on(self, decision: Decision, deadline: float) -> None:

@@ -3,13 +3,13 @@
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol
 
 import numpy as np
 
 from authcore.decision import SourceKind
 from authcore.errors import Retry
-from authcore.hookspecs import Live, Simulated
+from authcore.hookspecs import Live, Simulated, has_part
 from authcore.recognition.recognizer import Recognizer, Sample
 from authcore.signal import Signal
 
@@ -28,7 +28,6 @@ class Source(Protocol):
         """All the signal that there is, without waiting."""
 
 
-@runtime_checkable
 class HasWarnings(Protocol):
     """A source or signal with sentences for the user, such as that its rate was corrected."""
 
@@ -52,9 +51,9 @@ def kind_of(source: Source) -> SourceKind:
     """Where a signal comes from. A sensor that does not say that it is live is a replay."""
     if isinstance(source, Recording):
         return "file"
-    if isinstance(source, Simulated) and source.simulated:
+    if has_part(source, Simulated) and source.simulated:
         return "simulated"
-    if isinstance(source, Live) and source.live is True:
+    if has_part(source, Live) and source.live is True:
         return "live"
     return "replay"
 
@@ -63,7 +62,7 @@ def warnings_of(source: Source) -> list[str]:
     """What a person should know about where a signal came from."""
     warnings = ["The signal is simulated."] if kind_of(source) == "simulated" else []
     origin: object = source.signal if isinstance(source, Recording) else source
-    if isinstance(origin, HasWarnings):
+    if has_part(origin, HasWarnings):
         warnings += origin.warnings
     return warnings
 

@@ -18,7 +18,7 @@ import msgspec
 
 from authcore.channel_names import channel_kind, select_channels
 from authcore.errors import InputError
-from authcore.hookspecs import HasRevision, HasWeights, OnlyRefuses
+from authcore.hookspecs import HasRevision, HasWeights, OnlyRefuses, has_part
 from authcore.options import build, read_toml, suggest
 from authcore.registry import STEP_KINDS, Kind, Registry, blamed_on, builtin_registry
 
@@ -106,13 +106,13 @@ class Step:
     def weights(self) -> str:
         """Names its trained weights, if it has any."""
         with blamed_on(self.name):
-            return str(self.plugin.weights_digest) if isinstance(self.plugin, HasWeights) else ""
+            return str(self.plugin.weights_digest) if has_part(self.plugin, HasWeights) else ""
 
     @property
     def revision(self) -> str:
         """What its author changes along with any code that changes a score. Empty at first."""
         with blamed_on(self.name):
-            if isinstance(self.plugin, HasRevision):
+            if has_part(self.plugin, HasRevision):
                 return str(self.plugin.scoring_revision or "")
         return ""
 
@@ -120,7 +120,7 @@ class Step:
     def only_refuses(self) -> bool:
         """Whether it is a rejector that leaves nothing out, and so cannot change a score."""
         with blamed_on(self.name):
-            declares = self.kind == "rejector" and isinstance(self.plugin, OnlyRefuses)
+            declares = self.kind == "rejector" and has_part(self.plugin, OnlyRefuses)
             return declares and self.plugin.only_refuses is True
 
 

@@ -9,7 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from authcore.errors import InputError, PluginError
-from authcore.hookspecs import Combines, Features, GuardsReplay, HasCohort, Shortens, Splits
+from authcore.hookspecs import (
+    Combines,
+    Features,
+    GuardsReplay,
+    HasCohort,
+    Shortens,
+    Splits,
+    has_part,
+)
 from authcore.recognition import pipeline
 from authcore.recognition.profile import Profile
 from authcore.registry import blamed_on
@@ -126,7 +134,7 @@ class Recognizer:
         if len(embeddings) == 1:
             return embeddings[0]
         self._require(len({len(e) for e in embeddings}) == 1, "embeddings of different lengths")
-        if isinstance(self._matcher, Combines):
+        if has_part(self._matcher, Combines):
             return self._vector(lambda: self._matcher.combine(np.stack(embeddings)))
         return np.asarray(np.mean(embeddings, axis=0), dtype=np.float32)
 
@@ -134,7 +142,7 @@ class Recognizer:
     def cohort(self) -> Cohort | None:
         """The strangers that scores are normalized against, if the matcher has them."""
         with blamed_on(self._name):
-            if not isinstance(self._matcher, HasCohort):
+            if not has_part(self._matcher, HasCohort):
                 return None
             rows = np.asarray(self._matcher.cohort_embeddings, dtype=np.float32)
         sound = rows.ndim == 2 and len(rows) > NEAREST and bool(np.isfinite(rows).all())
@@ -166,14 +174,14 @@ class Recognizer:
 
     def truncated_probe_embeddings(self, features: Features) -> list[Embedding]:
         """What each look at a stored sample would have given, as far as the matcher can tell."""
-        if not isinstance(self._matcher, Shortens):
+        if not has_part(self._matcher, Shortens):
             return [self.embed(features)]
         with blamed_on(self._name):
             return [self.embed(self._matcher.shorten(features, s)) for s in self.profile.looks_s]
 
     def split(self, processed: Signal) -> list[Embedding] | None:
         """Each side of an abrupt change in a recording, or None if the matcher cannot tell."""
-        if not isinstance(self._matcher, Splits):
+        if not has_part(self._matcher, Splits):
             return None
         with blamed_on(self._name), np.errstate(all="ignore"):
             return [self.embed(features) for features in self._matcher.split(processed)]
@@ -181,7 +189,7 @@ class Recognizer:
     @functools.cached_property
     def guards_replay(self) -> bool:
         """Whether the matcher can tell a recording that it has seen before."""
-        return isinstance(self._matcher, GuardsReplay)
+        return has_part(self._matcher, GuardsReplay)
 
     def fingerprint(self, recording: Signal) -> bytes:
         """The fingerprint of one recording, as it came in."""

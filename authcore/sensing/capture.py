@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from authcore.errors import AuthcoreError, SensorError
-from authcore.hookspecs import Chunk, Live, MayFallSilent, Simulated, SlowToConnect, Worn
+from authcore.hookspecs import Chunk, Live, MayFallSilent, Simulated, SlowToConnect, Worn, has_part
 from authcore.recognition.pipeline import load_libraries
 from authcore.recognition.profile import Step
 from authcore.registry import blamed_on
@@ -74,12 +74,12 @@ class Capture:
         self._name, self._sensor, self._clock = sensor.name, sensor.plugin, clock
         plugin, self.connect_s, self._silence_s = sensor.plugin, _CONNECT_S, _SILENCE_S
         with blamed_on(self._name):
-            self.simulated = isinstance(plugin, Simulated) and bool(plugin.simulated)
-            self.live = isinstance(plugin, Live) and plugin.live is True and not self.simulated
-            self.worn = isinstance(plugin, Worn) and bool(plugin.worn)
-            if isinstance(plugin, SlowToConnect):
+            self.simulated = has_part(plugin, Simulated) and bool(plugin.simulated)
+            self.live = has_part(plugin, Live) and plugin.live is True and not self.simulated
+            self.worn = has_part(plugin, Worn) and bool(plugin.worn)
+            if has_part(plugin, SlowToConnect):
                 self.connect_s = float(plugin.connect_s)
-            if isinstance(plugin, MayFallSilent):
+            if has_part(plugin, MayFallSilent):
                 self._silence_s = float(plugin.silence_s)
         self._timeout_s = self.connect_s
         self._assembler = SampleAssembler(

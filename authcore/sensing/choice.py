@@ -6,7 +6,7 @@ from typing import Any
 
 from authcore.channel_names import ChannelChoice, wanted_channels
 from authcore.errors import AuthcoreError, InputError
-from authcore.hookspecs import Discovers, Multichannel
+from authcore.hookspecs import Discovers, Multichannel, has_part
 from authcore.options import build, option_names, required_options
 from authcore.policy.settings import Site
 from authcore.recognition.profile import Step
@@ -78,7 +78,7 @@ def choose_sensor(
         channel = from_site
     wanted = wanted_channels(channel, channels)
     picked = "channel" in fields and channel is not None and len(wanted) == 1
-    if isinstance(factory, Multichannel):
+    if has_part(factory, Multichannel):
         picked = bool(wanted)
     if picked and isinstance(channel, int) and channel is from_site:
         options["channel"] = channel
@@ -94,7 +94,7 @@ def discover_sensors(registry: Registry) -> tuple[list[str], dict[str, str]]:
     """The devices in reach, as `--sensor` names them, and the error of each sensor that failed."""
     devices, errors = [], {}
     for sensor in registry.provided("sensor").values():
-        if isinstance(sensor.factory, Discovers):
+        if has_part(sensor.factory, Discovers):
             try:
                 with blamed_on(sensor.name):
                     devices += [f"{sensor.name}:{arg}" for arg in sensor.factory.discover()]

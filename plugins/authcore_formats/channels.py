@@ -88,7 +88,7 @@ def assemble(request: ReadRequest, channels: Sequence[Channel], *warnings: str) 
     if not request.channels:
         channels = list(filter(in_step, channels))
     rate_hz = request.rate_hz or main.rate_hz
-    if rate_hz is None:
+    if rate_hz is None or rate_hz <= 0:
         raise InputError(f"{path} gives no sampling rate or times; pass one, as in --rate 250.")
     if not len(main.values):
         raise InputError(f"{path} holds no samples; record or export it again.")

@@ -67,13 +67,13 @@ def npz(compressed=False, **arrays):
 
 def mat(version, **variables):
     """A MATLAB file: 4, 6, 7 (compressed) or 7.3 (HDF5, laid out as MATLAB does)."""
-    import h5py
     import scipy.io
 
     file = io.BytesIO()
     if version != 7.3:
         scipy.io.savemat(file, variables, format="45"[version > 4], do_compression=version == 7)
         return file.getvalue()
+    import h5py
 
     def save(group, name, value):
         if isinstance(value, dict):

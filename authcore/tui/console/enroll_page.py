@@ -207,8 +207,11 @@ class EnrolledScreen(Screen[None]):
         listing = await asyncio.to_thread(self._session.roster.get, self._person)
         await self.app.push_screen_wait(PersonForms(self._session, listing).edit())
 
+    def on_mount(self) -> None:
+        self.call_after_refresh(self._ask_for_factors)  # So that this screen shows behind the form.
+
     @flow
-    async def on_mount(self) -> None:
+    async def _ask_for_factors(self) -> None:
         """Take the badge that they lack, and let them choose a PIN if they have none."""
         session, name = self._session, self._person
         person = (await asyncio.to_thread(session.roster.get, name)).person

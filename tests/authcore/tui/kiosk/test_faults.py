@@ -66,7 +66,7 @@ def test_locked_store_keeps_the_door_shut_until_it_is_free(doorway, monkeypatch)
     doorway.bench.reopen()
     path = doorway.bench.context.site.database
     with doorway.running() as kiosk:
-        with contextlib.closing(sqlite3.connect(path, 60, isolation_level=None)) as other:
+        with contextlib.closing(sqlite3.connect(path, timeout=60, isolation_level=None)) as other:
             other.execute("BEGIN IMMEDIATE")
             assert doorway.visit("ada") == NO_STORE
             kiosk.cancel()

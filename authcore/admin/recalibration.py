@@ -98,8 +98,6 @@ class Proposal:
 
 
 class CalibrationAdmin:
-    """One profile's calibration at one site."""
-
     def __init__(self, context: SiteContext, recognizer: Recognizer, scoring: SiteScoring) -> None:
         self._context, self._recognizer, self._scoring = context, recognizer, scoring
         self._profile = recognizer.profile

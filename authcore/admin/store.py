@@ -70,15 +70,13 @@ class StoreAdmin(AdminArea):
             raise InputError(f"{path} is one of the store's own files; choose another name.")
         if os.path.lexists(path) and not overwrite:
             raise InputError(f"{path} exists already; choose another name, or pass --force.")
-        with (
-            writing_for_user(path, overwrite=overwrite) as file,
-            self._context.store.transaction("read") as tx,
-        ):
+        store = self._context.store
+        with writing_for_user(path, overwrite=overwrite) as file, store.transaction("read") as tx:
             integrity.check(tx)
             backup.write(tx, file, now)
             count = people.count(tx)
         try:
-            with self._context.store.transaction("exclusive") as tx:
+            with store.transaction("exclusive") as tx:
                 LAST_BACKUP.put(tx, b"", now)
                 self._context.log(tx, "backup", counted(count, "person", "people"))
         except StoreError as error:

@@ -87,15 +87,9 @@ def _spans(axes: Axes, spans: tuple[Span, ...], first: int) -> None:
     spans = spans[first:]
     for reason in dict.fromkeys(span.reason for span in spans):
         colour, hatch = marks[reason]
-        axes.broken_barh(
-            [(span.start, span.end - span.start) for span in spans if span.reason == reason],
-            (0, 1),
-            transform=axes.get_xaxis_transform(),
-            color=colour,
-            hatch=hatch,
-            alpha=0.25,
-            label=f"left out: {reason}",
-        )
+        bars = [(span.start, span.end - span.start) for span in spans if span.reason == reason]
+        style = {"color": colour, "hatch": hatch, "alpha": 0.25, "label": f"left out: {reason}"}
+        axes.broken_barh(bars, (0, 1), transform=axes.get_xaxis_transform()).set(**style)
 
 
 def _epochs(axes: Axes, epochs: Epochs, channel: int, noun: str) -> None:

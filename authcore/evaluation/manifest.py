@@ -124,9 +124,8 @@ def _rows(path: Path, lines: Lines) -> Iterator[Row]:
             raise InputError(f"{path}, line {line} has no {empty[0]}; fill it in.")
         odd = [name for name in _COLUMNS[1:] if not _label(cells[name]).isprintable()]
         if odd:
-            raise InputError(
-                f"{path}, line {line} has an invisible character in its {odd[0]}; retype it."
-            )
+            problem = f"has an invisible character in its {odd[0]}"
+            raise InputError(f"{path}, line {line} {problem}; retype it.")
         file = path.parent / cells["path"].replace("\\", "/")
         if not os.path.isfile(file) and os.path.isfile(f"{file}.hea"):  # noqa: PTH113
             file = Path(f"{file}.hea")  # As a PhysioNet RECORDS file lists them.

@@ -256,8 +256,6 @@ def outcomes(rule: StoppingRule, scores: FloatArray, looks: ProbeLooks) -> Float
 
 
 class ManifestSite:
-    """A manifest's enrolled people as one site."""
-
     def __init__(self, embedded: EmbeddedManifest, calibration: Calibration | None = None) -> None:
         self._embedded, self._recognizer = embedded, embedded.recognizer
         self._manifest, self._calibration = embedded.manifest, calibration

@@ -20,7 +20,6 @@ _UNFINISHED = "cut off"
 _SETTLING_S = 2.5
 _PULSE_INTERVALS = 8
 _LIKELY_BPM = (45.0, 110.0)
-_PATIENCE = 3
 _NEARLY = 0.8
 
 
@@ -186,14 +185,9 @@ class EnrollmentProgress:
         # Each touch loses a beat at either end, which must not make it take longer.
         needed = wanted * _NEARLY if seconds >= goal_s else wanted
         reached = feedback.usable and 0 < needed <= good and feedback.seconds >= rules.min_seconds
-        enough = reached or seconds >= longest_enrollment_s(profile)
+        enough = reached or seconds >= rules.longest_s
         good = wanted if reached else min(good, wanted)
         return type(self)(good, wanted, unit if feedback.usable else self.unit, enough, per_s)
-
-
-def longest_enrollment_s(profile: Profile) -> float:
-    """After this long, an enrolment makes do with what it has."""
-    return _PATIENCE * profile.enrolment.seconds
 
 
 def dropped_beats(processed: Signal) -> FloatArray:

@@ -45,6 +45,11 @@ class EnrollmentRules:
     min_seconds: Seconds = 5.0
     consistency_fmr: Annotated[float, msgspec.Meta(gt=0, le=1)] = 0.02
 
+    @property
+    def longest_s(self) -> float:
+        """After this long, an enrolment makes do with what it has."""
+        return 3 * self.seconds
+
 
 @dataclass(frozen=True)
 class _ProfileFile:

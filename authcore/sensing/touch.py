@@ -7,12 +7,7 @@ from typing import Literal
 
 from authcore.errors import Retry
 from authcore.recognition import pipeline
-from authcore.recognition.inspection import (
-    EnrollmentProgress,
-    Feedback,
-    assess,
-    longest_enrollment_s,
-)
+from authcore.recognition.inspection import EnrollmentProgress, Feedback, assess
 from authcore.recognition.profile import Profile, load_profile
 from authcore.sensing.capture import Capture
 from authcore.signal import Signal, Span
@@ -223,7 +218,7 @@ class EnrollmentCapture:
 
     def record(self) -> list[Signal]:
         """Each touch's signal. An unusable one comes back too, so that enrolling says why."""
-        source, longest_s = self.source, longest_enrollment_s(self._profile)
+        source, longest_s = self.source, self._profile.enrolment.longest_s
         began_s = None
         while source.wait_for_touch(self._patience_s):
             if began_s is None:

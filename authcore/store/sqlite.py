@@ -98,11 +98,10 @@ def _log_of(path: Path) -> Path:
 
 
 def _identity(path: Path) -> tuple[int, int] | None:
-    try:
+    with contextlib.suppress(OSError):
         status = path.stat()
-    except OSError:
-        return None
-    return status.st_dev, status.st_ino
+        return status.st_dev, status.st_ino
+    return None
 
 
 class _Connection(Connection):
@@ -111,12 +110,9 @@ class _Connection(Connection):
     def __init__(self, path: Path, options: str, *, alone: bool) -> None:
         self._path, self._alone, self._identity = path, alone, _identity(path)
         self._log, self._held = _log_of(path), contextlib.ExitStack()
+        uri = f"{path.absolute().as_uri()}?{options}"
         self.raw = sqlite3.connect(
-            f"{path.absolute().as_uri()}?{options}",
-            uri=True,
-            timeout=database.WAIT_S,
-            isolation_level=None,
-            check_same_thread=False,
+            uri, timeout=database.WAIT_S, isolation_level=None, check_same_thread=False, uri=True
         )
         try:
             if alone:

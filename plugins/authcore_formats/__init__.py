@@ -18,7 +18,7 @@ class FileReader:
     multichannel: ClassVar[bool] = True
 
     def __call__(self, request: authcore.ReadRequest) -> authcore.Signal:
-        from authcore_formats.detection import read_any
+        from authcore_formats.files import read_any
 
         return read_any(request)
 

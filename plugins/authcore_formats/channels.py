@@ -118,13 +118,10 @@ def assemble(request: ReadRequest, channels: Sequence[Channel], *warnings: str) 
         row[:] = values
         row[np.abs(row) > _LARGEST_VALUE] = np.nan
     samples.flags.writeable = False  # Signal would copy an array that can still be written to.
-    return Signal(
-        samples,
-        rate_hz,
-        tuple(channel.name for channel in channels),
-        voltage_unit(channels[0].unit) or channels[0].unit,
-        warnings=tuple(f"{path} {warning}" for warning in warnings if warning),
-    )
+    names = tuple(channel.name for channel in channels)
+    unit = voltage_unit(channels[0].unit) or channels[0].unit
+    sentences = tuple(f"{path} {warning}" for warning in warnings if warning)
+    return Signal(samples, rate_hz, names, unit, warnings=sentences)
 
 
 def check_size(path: Path, **counts: int) -> None:

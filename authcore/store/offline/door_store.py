@@ -33,9 +33,8 @@ _MOST_AT_THE_DOOR = 1000
 class Link:
     """After one wait in vain, nobody at the door waits again for a while, or until a sync works."""
 
-    def __init__(self) -> None:
-        self._silent_until = -math.inf
-        self._silence = ""
+    _silent_until = -math.inf
+    _silence = ""
 
     @contextlib.contextmanager
     def waiting(self, seconds: float | None = None) -> Iterator[None]:

@@ -157,10 +157,8 @@ def _has_changed(tx: Transaction, account: Account, modality: str, batch: _Batch
 
 
 def _added_up(now: LockoutState, write: Write, sealer: Sealer, *place: str | bytes) -> LockoutState:
-    before, after = (
-        sealer.open(sealed, LockoutState, *place) if sealed else LockoutState()
-        for sealed in (write.old, write.new)
-    )
+    before = sealer.open(write.old, LockoutState, *place) if write.old else LockoutState()
+    after = sealer.open(write.new, LockoutState, *place) if write.new else LockoutState()
     return now.merged(before, after)
 
 

@@ -1,4 +1,4 @@
-"""The formats that were made for biosignals: EDF, WFDB, XDF and Kardia's .atc."""
+"""Reading a file by its format: EDF, WFDB, XDF and Kardia here, and the rest by their modules."""
 
 import contextlib
 import io
@@ -7,6 +7,8 @@ import re
 import shutil
 import struct
 import tempfile
+import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,12 +16,65 @@ from typing import Any
 import numpy as np
 
 import authcore
-from authcore import InputError, ReadRequest, Signal, channel_kind
+from authcore import AuthcoreError, InputError, ReadRequest, Signal, channel_kind
+from authcore_formats import table, variables
 from authcore_formats.channels import CUT_SHORT, Channel, assemble, check_size, choose, damaged
 from authcore_formats.timing import TimeAxis, agree, fit_times, rate_conflict, typical_period
 
 _KARDIA_NAMES = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6"]
 _KARDIA_LEADS = {b"ecg%c" % n: name for n, name in zip(b" 23456789abc", _KARDIA_NAMES, strict=True)}
+
+
+def read_any(request: ReadRequest) -> Signal:
+    """The recording in a file of any built-in format. Raises `InputError` if there is none."""
+    name, read = _format_of(request.path)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return read(request)
+    except (AuthcoreError, PermissionError):
+        raise
+    except Exception as error:  # The libraries meet bad bytes with any exception at all.
+        raise damaged(request.path, name) from error
+
+
+def _format_of(path: Path) -> tuple[str, Callable[[ReadRequest], Signal]]:
+    ending = path.suffix.lower()
+    if ending == ".hea" or (ending in (".dat", ".mat") and path.with_suffix(".hea").is_file()):
+        return "WFDB", read_wfdb
+    with path.open("rb") as file:
+        head = file.read(512)
+    for signature, name, read in (
+        (rb"(0 {7}|\xffBIOSEMI)[^\n]{160}(\d\d\D\d\d\D\d\d){2}", "EDF", read_edf),
+        (rb"XDF:", "XDF", read_xdf),
+        (rb"ALIVE\0", "Kardia", read_atc),
+        (rb"\x93NUMPY", "NumPy", variables.read_npy),
+        (rb"PK\x03\x04.{26}[^\0]{0,200}\.npy", "NumPy", variables.read_npz),
+        # Version 4 has no signature, but starts with its first variable's type, shape and name.
+        (rb"MATLAB \d|.{4}.{8}\0{4}(.\0{3}|\0{3}.)[A-Za-z]\w*\0", "MATLAB", variables.read_matlab),
+    ):
+        if re.match(signature, head, re.DOTALL):
+            return name, read
+    if not authcore.file_kind(path):
+        if ending in (".edf", ".bdf"):
+            return "EDF", read_edf
+        if ending == ".dat" and re.search(rb"[\1-\x08]", head):
+            raise InputError(f"{path} has no WFDB header {path.stem}.hea; put that beside it.")
+    return "text", _read_table_or_export
+
+
+def _read_table_or_export(request: ReadRequest) -> Signal:
+    path = request.path
+    sheets = authcore.read_sheets(path, error_cells="empty")
+    if sheets is not None:
+        text, warning = table.recording_sheet(request, sheets)
+    else:
+        kind = authcore.file_kind(path)
+        if kind:
+            raise InputError(f"{path} cannot be read as a recording: it is {kind}.")
+        check_size(path, text=path.stat().st_size)
+        text, warning = authcore.read_text(path), ""
+    return variables.read_export(request, text) or table.read_table(request, text, warning)
 
 
 def read_edf(request: ReadRequest) -> Signal:
@@ -35,11 +90,11 @@ def read_edf(request: ReadRequest) -> Signal:
     records = edf.num_data_records
     if not records or edf.bytes_in_header_record < 256 * (count + 1):
         raise damaged(path, "EDF")
-    warnings = []
+    remarks = []
     if records < claimed:
-        warnings.append(CUT_SHORT)
+        remarks.append(CUT_SHORT)
     elif records > claimed > 0:
-        warnings.append(f"claims {claimed} data records, but holds {records}; all were read.")
+        remarks.append(f"claims {claimed} data records, but holds {records}; all were read.")
     names = [signal.label.strip() or f"ch{index}" for index, signal in enumerate(edf.signals)]
     chosen = [(names[index], edf.signals[index]) for index in choose(request, names)]
     check_size(path, held=records * sum(signal.samples_per_data_record for _, signal in chosen))
@@ -57,7 +112,7 @@ def read_edf(request: ReadRequest) -> Signal:
     try:
         bad = [note for note in edf.annotations if re.match("(?i)bad(?!ge)", note.text)]
     except ValueError:
-        warnings.append("has annotations that cannot be read, so none of them marks a gap.")
+        remarks.append("has annotations that cannot be read, so none of them marks a gap.")
 
     channels, axes = [], dict[float, TimeAxis]()
     for name, signal in chosen:
@@ -74,7 +129,7 @@ def read_edf(request: ReadRequest) -> Signal:
             if np.ptp(signal.physical_range) and np.ptp(signal.digital_range):
                 unit = signal.physical_dimension.replace("Â", "")  # A µ in UTF-8.
         channels.append(Channel(name, values, unit, rate_hz, axes.get(rate_hz)))
-    return assemble(request, channels, *warnings)
+    return assemble(request, channels, *remarks)
 
 
 def read_wfdb(request: ReadRequest) -> Signal:

@@ -14,7 +14,7 @@ from running import data, table
 import authcore
 from authcore import Signal
 from authcore.evaluation.manifest import Manifest
-from authcore.recognition.learning import enrollment_samples
+from authcore.recognition.consistency import enrollment_samples
 from authcore.recognition.looks import Recording, observe
 from authcore.recognition.recognizer import Recognizer
 from authcore.recognition.scorer import Member, Scorer, adapted

@@ -17,7 +17,7 @@ from authcore.policy.person import Consent, Person, PinHash
 from authcore.policy.refusals import CLOCK
 from authcore.policy.schedule import CLOCK_SLACK_S, Moment, show_time
 from authcore.recognition.calibration import per_comparison
-from authcore.recognition.learning import consistent, enrollment_samples
+from authcore.recognition.consistency import consistent, enrollment_samples
 from authcore.recognition.recognizer import Embedding
 from authcore.recognition.scorer import Scorer
 from authcore.signal import Signal

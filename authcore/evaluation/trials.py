@@ -25,7 +25,7 @@ from authcore.errors import InputError, PluginError, Refused, Retry
 from authcore.evaluation.manifest import Manifest, Row
 from authcore.recognition import learning
 from authcore.recognition.calibration import Calibration, just_above
-from authcore.recognition.learning import enrollment_samples
+from authcore.recognition.consistency import enrollment_samples
 from authcore.recognition.looks import Recording, observe
 from authcore.recognition.profile import Profile
 from authcore.recognition.recognizer import Embedding, Recognizer

@@ -7,7 +7,7 @@ from scipy.signal import resample_poly
 import authcore
 from authcore import InputError, Retry, Signal, Span
 from authcore.recognition.calibration import builtin_calibration
-from authcore.recognition.learning import enrollment_samples
+from authcore.recognition.consistency import enrollment_samples
 from authcore.recognition.pipeline import apply
 from authcore.recognition.profile import Step
 from authcore.recognition.recognizer import Recognizer

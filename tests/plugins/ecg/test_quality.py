@@ -3,7 +3,7 @@ import pytest
 
 import authcore
 from authcore import Signal
-from authcore.recognition.learning import enrollment_samples
+from authcore.recognition.consistency import enrollment_samples
 from authcore.recognition.looks import Recording, observe
 from support.ecg import ECTOPIC, NORMAL, draw, pretenders, rhythm
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from authcore import Retry, Signal
-from authcore.recognition.learning import enrollment_samples
+from authcore.recognition.consistency import enrollment_samples
 
 
 def level(signal):

@@ -7,7 +7,7 @@ import pytest
 import authcore
 from authcore import InputError, Retry, Signal
 from authcore.recognition.calibration import builtin_calibration
-from authcore.recognition.learning import enrollment_samples
+from authcore.recognition.consistency import enrollment_samples
 from authcore.recognition.looks import Recording, observe
 from authcore.recognition.recognizer import Recognizer
 from authcore_ecg.beat_normalization import BeatNormalization

@@ -260,7 +260,8 @@ def _kept(
 def fingerprints_of(recognizer: Recognizer, whole: Signal, start: float, end: float) -> list[bytes]:
     """A fingerprint of the part of a recording that was used and then, if there is more, of it all.
 
-    A long recording is fingerprinted in pieces, which bounds the memory that it takes.
+    The rest of a recording could drown the used part out, which is why that has its own. A long
+    recording is fingerprinted in pieces, which bounds the memory that it takes.
     """
     if not recognizer.guards_replay:
         return []
@@ -287,10 +288,6 @@ def use_probe(
     history = [*(template.sketch for template in enrolled if template.sketch), *used.values()]
     if any(recognizer.is_replay(fingerprint, history) for fingerprint in fingerprints):
         return False
-    part, *whole = fingerprints
-    # The part needs a fingerprint of its own only where the rest of the recording drowns it out.
-    if whole and recognizer.is_replay(part, whole):
-        fingerprints = whole
     remember_fingerprints(tx, account, key, fingerprints)
     return True
 
@@ -300,8 +297,10 @@ def remember_fingerprints(
 ) -> None:
     """Add to a person's history under a profile's `template_key`, and drop the oldest."""
     last = max(SKETCHES.numbers(tx, account, key), default=0)
+    if len(fingerprints) == 1:
+        last += 1  # Every probe takes two numbers, since most files have two fingerprints.
     for number, fingerprint in enumerate(fingerprints, last + 1):
         SKETCHES.add(tx, account, key, number, fingerprint)
-    oldest = last + len(fingerprints) - REPLAY_HISTORY
+    oldest = last + len(fingerprints) - 2 * REPLAY_HISTORY
     if oldest > 0:
         SKETCHES.delete(tx, account, key, through=oldest)

@@ -14,10 +14,10 @@ import hmac
 import os
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Literal, Self, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar, cast
 
 import msgspec
 from cryptography.exceptions import InvalidTag
@@ -62,6 +62,9 @@ def new_id() -> bytes:
     return os.urandom(ID_BYTES)
 
 
+_decoder: Callable[[Any], msgspec.msgpack.Decoder[Any]] = functools.cache(msgspec.msgpack.Decoder)
+
+
 def _bind(*parts: Part) -> bytes:
     # MessagePack keeps the type and length of each part, so no two places encode alike.
     return msgspec.msgpack.encode(("authcore", _SEALING_VERSION, *parts))
@@ -91,7 +94,7 @@ class Sealer:
         try:
             nonce, body = sealed[:NONCE_BYTES], sealed[NONCE_BYTES:]
             plain = self._cipher.decrypt(nonce, body, _bind(*self._scope, *place))
-            return msgspec.msgpack.decode(plain.rstrip(b"\0")[:-1], type=kind)
+            return cast(T, _decoder(kind).decode(plain.rstrip(b"\0")[:-1]))
         except (InvalidTag, ValueError, TypeError, msgspec.DecodeError):
             raise Tampered from None
 

@@ -59,7 +59,9 @@ def _detrending(length: int) -> Floats:
 
 def read_at(waves: Floats, positions: Floats) -> Floats:
     """Each wave's values at fractional `positions` along the last axis, by a spline."""
-    length = waves.shape[-1]
+    length, nearest = waves.shape[-1], np.rint(positions)
+    if positions.ndim == 1 and (abs(positions - nearest) < 1e-9).all():
+        return waves.take(nearest.astype(int), axis=-1, mode="clip")
     # One call reads all the waves, laid end to end. Margins keep each clear of its neighbours.
     margin = 8
     padded = waves.take(np.arange(-margin, length + margin), axis=-1, mode="clip")

@@ -49,8 +49,9 @@ def bandpass(
     margin = math.ceil(min(order * rate_hz / min(cutoffs), 2 * count))
     # Mirroring a drift would put a kink at each end, so the linear trend bypasses the filter.
     detrended = scipy.signal.detrend(samples)
-    sections = _butterworth(rate_hz, low_hz, high_hz, order)
-    filtered = scipy.signal.sosfiltfilt(sections, mirrored(detrended, margin, margin), padlen=0)
+    filtered = mirrored(detrended, margin, margin)
+    for section in _butterworth(rate_hz, low_hz, high_hz, order):
+        filtered = scipy.signal.filtfilt(section[:3], section[3:], filtered, padlen=0)
     result: FloatArray = filtered[..., margin:-margin]
     if not low_hz:
         result += samples - detrended
@@ -89,18 +90,19 @@ def notch(
         fit, correction = _hum_continuation(cycles, fitted, margin)
         padded[..., :margin] += (centred[..., :fitted] @ fit @ correction)[..., ::-1]
         padded[..., -margin:] += centred[..., : -fitted - 1 : -1] @ fit @ correction
-    filtered = scipy.signal.sosfiltfilt(_notches(cycles, width_hz / rate_hz), padded, padlen=0)
-    return np.asarray(filtered[..., margin : margin + count] + level)
+    for b, a in _notches(cycles, width_hz / rate_hz):
+        padded = scipy.signal.filtfilt(b, a, padded, padlen=0)
+    return np.asarray(padded[..., margin : margin + count] + level)
 
 
 @functools.lru_cache(maxsize=32)
-def _notches(cycles: tuple[float, ...], width: float) -> FloatArray:
-    sections = []
+def _notches(cycles: tuple[float, ...], width: float) -> list[tuple[FloatArray, FloatArray]]:
+    notches = []
     for at in cycles:
         # At half the rate a notch meets its own mirror image, which doubles its width.
         own_width = width / 2 if at > 0.5 - width / 2 else width
-        sections.append(np.concatenate(scipy.signal.iirnotch(at, at / own_width, fs=1)))
-    return np.array(sections)
+        notches.append(scipy.signal.iirnotch(at, at / own_width, fs=1))
+    return notches
 
 
 @functools.lru_cache(maxsize=16)

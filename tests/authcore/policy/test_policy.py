@@ -3,10 +3,8 @@ import pytest
 
 from authcore import Engine, InputError, Refused, SensorError
 from authcore.access import references
-from authcore.access.context import account_of
 from authcore.policy.lockout import LockoutState
 from authcore.policy.schedule import Moment
-from authcore.store.records import SKETCHES
 from support.simulated import flat, heartbeat
 
 HOUR = 3600
@@ -193,12 +191,14 @@ def test_replaced_enrollment_stays_in_the_replay_history(local):
     assert cause(local.engine.verify("a", heartbeat("a"))) == ("refused", "replayed")
 
 
-def test_replay_history_is_bounded(bench, monkeypatch):
+@pytest.mark.parametrize("seconds", [3, 8], ids=["all used", "a part used"])
+def test_replay_history_holds_the_latest_probes(bench, monkeypatch, seconds):
     monkeypatch.setattr(references, "REPLAY_HISTORY", 3)
     bench.enroll("a")
-    assert all(bench.visit("a") for _ in range(5))
-    with bench.context.store.transaction("read") as tx:
-        assert list(SKETCHES.get(tx, account_of(tx, "a"), "ecg")) == [3, 4, 5]
+    probes = [bench.fresh("a").crop(0, seconds + 0.9) for _ in range(5)]
+    assert all(bench.engine.verify("a", probe) for probe in probes)
+    again = [bench.engine.verify("a", probe).code for probe in probes[:0:-1]]
+    assert again == ["replayed", "replayed", "replayed", "match"]
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,7 @@ from authcore.errors import StoreError
 from authcore.files import inherit_access, make_folder, writing
 from authcore.policy.policy import SiteRules
 from authcore.store.database import PEOPLE_WITH_KEYS, Connection, Row
-from authcore.store.keys import NONCE_BYTES, Keys, Tampered, new_id
+from authcore.store.keys import NONCE_BYTES, Keys, Sealer, Tampered, new_id
 from authcore.text import counted
 
 RULES, PERSON, _PAGE = "rules", "person", "manifest"
@@ -37,7 +37,7 @@ VOUCHED_KINDS = ("operator", "token", "login", "lost badge", "removed", "calibra
 ENROLLMENT_KINDS = ("template", "reference")
 """The kinds of personal record in the manifest. Their id is the person's and then the modality."""
 
-_SAMPLED_ROWS = 100
+_SAMPLED_ROWS, _LONG_PAGE_BYTES = 100, 4000
 _MARK_BYTES, _MARKS_KEPT = 4, 512
 _NONCE = f"substr(sealed, 1, {NONCE_BYTES})"
 GENESIS = bytes(32)
@@ -319,7 +319,7 @@ class Manifest:
             sealed = self._connection.site_record(_PAGE, number)
             if sealed and version_of(sealed) == self.record.pages.get(number):
                 with contextlib.suppress(Tampered):
-                    self._pages[number] = self.keys.site.open(sealed, Versions, _PAGE, number)
+                    self._pages[number] = dict(_opened_page(self.keys.site, sealed, number))
         return self._pages[number]
 
     def _sample(self) -> bytes:
@@ -330,6 +330,8 @@ class Manifest:
         selects = [f"SELECT '{PERSON}', id, substr(details, 1, {NONCE_BYTES}) FROM people"]
         for kind in (*VOUCHED_KINDS, _PAGE) if limit else VOUCHED_KINDS:
             column = "sealed" if kind == "operator" else _NONCE
+            if kind == _PAGE:  # A database reads all of a long value to give its start.
+                column = f"CASE WHEN length(sealed) < {_LONG_PAGE_BYTES} THEN {_NONCE} END"
             selects.append(f"SELECT kind, id, {column} FROM site_records WHERE kind = '{kind}'")
         if limit:
             selects = [f"SELECT * FROM ({each} ORDER BY id LIMIT {limit}) AS s" for each in selects]
@@ -344,6 +346,12 @@ class Manifest:
         ):
             groups[kind, _blob(person) + _blob(modality)].append(tuple(row))
         return {key: enrollment_version(key[0], rows) for key, rows in groups.items()}
+
+
+@functools.lru_cache(maxsize=4)
+def _opened_page(sealer: Sealer, sealed: bytes, number: bytes) -> Versions:
+    """Each of an attempt's transactions reads the same page, which is long at a large site."""
+    return sealer.open(sealed, Versions, _PAGE, number)
 
 
 def version_of(sealed: bytes) -> bytes:

@@ -180,7 +180,8 @@ def _merge_record(tx: Transaction, account: Account, write: Write) -> None:
     if write.kind == SKETCHES.kind and write.new and not write.old:  # Doors number them alike.
         free = max(SKETCHES.numbers(tx, account, write.modality), default=0) + 1
         sketch = account.sealer.open(write.new, bytes, *place)
-        SKETCHES.add(tx, account, write.modality, free, sketch)
+        # Never below the door's number, by which the door goes on to drop the oldest.
+        SKETCHES.add(tx, account, write.modality, max(free, write.number), sketch)
     elif write.kind == SKETCHES.kind:
         SKETCHES.delete(tx, account, write.modality, through=write.number)
     elif tx.connection.value(f"SELECT sealed {row}", account.id, *place) == write.old:

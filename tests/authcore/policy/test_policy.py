@@ -191,11 +191,11 @@ def test_replaced_enrollment_stays_in_the_replay_history(local):
     assert cause(local.engine.verify("a", heartbeat("a"))) == ("refused", "replayed")
 
 
-@pytest.mark.parametrize("seconds", [3, 8], ids=["all used", "a part used"])
+@pytest.mark.parametrize("seconds", [3.4, 8.0], ids=["all used", "a part used"])
 def test_replay_history_holds_the_latest_probes(bench, monkeypatch, seconds):
     monkeypatch.setattr(references, "REPLAY_HISTORY", 3)
     bench.enroll("a")
-    probes = [bench.fresh("a").crop(0, seconds + 0.9) for _ in range(5)]
+    probes = [bench.fresh("a").crop(0, seconds) for _ in range(5)]
     assert all(bench.engine.verify("a", probe) for probe in probes)
     again = [bench.engine.verify("a", probe).code for probe in probes[:0:-1]]
     assert again == ["replayed", "replayed", "replayed", "match"]

@@ -11,7 +11,7 @@ from authcore.store import people
 from authcore.store import postgresql as server
 from authcore.store.kinds import KIOSK_STATUSES
 from authcore.store.offline import door_store
-from authcore.store.records import LEARNED, SKETCHES
+from authcore.store.records import LEARNED
 from harness.programs import run_module
 from harness.proxy import Cable
 from support.kiosks import Doorway, eventually
@@ -86,17 +86,29 @@ def test_failure_at_another_door_counts_even_between_the_load_and_the_charge(des
 
 def test_what_two_doors_did_apart_adds_up(desk, door, new_door):
     doors = door, new_door("gate")
-    for each in doors:
+    probes = [desk.fresh("b") for _ in doors]
+    for each, probe in zip(doors, probes, strict=True):
         each.cable.cut()
-        assert each.visit("b").accepted
+        assert each.engine.verify("b", probe).accepted
         for _ in range(3):
             each.visit("b", claimed="a")
     for each in (*doors, door):
         each.sync()
     assert desk.roster.get("a").lockout.failures == 6
-    assert len(set(held(desk, SKETCHES, "b").values())) == 2
+    assert [desk.engine.verify("b", probe).code for probe in probes] == ["replayed"] * 2
     door.cable.cut()
     assert [door.visit("b", claimed="a").code for _ in range(5)] == ["no_match"] * 4 + ["locked"]
+
+
+@pytest.mark.parametrize("seconds", [3.4, 8.0], ids=["all used", "a part used"])
+def test_server_keeps_the_latest_probes_of_a_long_outage(desk, door, monkeypatch, seconds):
+    monkeypatch.setattr(references, "REPLAY_HISTORY", 2)
+    door.cable.cut()
+    probes = [desk.fresh("a").crop(0, seconds) for _ in range(6)]
+    assert all(door.engine.verify("a", probe) for probe in probes)
+    door.sync()
+    again = [desk.engine.verify("a", probe).code for probe in probes[:2:-1]]
+    assert again == ["replayed", "replayed", "match"]
 
 
 def test_accept_offline_does_not_clear_failures_that_the_door_never_saw(desk, door):

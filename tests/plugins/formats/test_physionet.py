@@ -1,8 +1,10 @@
 import shlex
 import sys
+import warnings
 
 import numpy as np
 import pytest
+from packaging.requirements import Requirement
 
 import authcore
 from authcore import InputError
@@ -82,7 +84,7 @@ def test_without_the_library_the_error_names_the_extra(record, monkeypatch):
         authcore.read(record())
     *installer, library = shlex.split(str(error.value).partition("with: ")[2])
     assert installer == [sys.executable, "-m", "pip", "install"]
-    assert library.startswith("wfdb>=")
+    assert Requirement(library) == Requirement("wfdb>=4.3.1,<8")
 
 
 @pytest.mark.parametrize(
@@ -115,7 +117,8 @@ def test_the_whole_frames_of_a_truncated_file_are_read(record):
 def test_published_records_read_as_wfdb_reads_them(data, name):
     import wfdb
 
-    expected = wfdb.rdrecord(str(data / name))
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        expected = wfdb.rdrecord(str(data / name))
     signal = authcore.read(data / name, channel=expected.n_sig - 1)
     np.testing.assert_array_equal(signal.samples[0], expected.p_signal[:, -1])
     assert (signal.channels, signal.warnings) == ((expected.sig_name[-1],), ())

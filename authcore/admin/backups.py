@@ -6,10 +6,11 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from authcore.access.context import SiteContext, write_site_file
 from authcore.admin.area import named
+from authcore.admin.carried_over import CarriedOver, LatestNumbers, latest_numbers
 from authcore.errors import Forbidden, Refused, StoreError, Unreachable
 from authcore.policy.person import Person, widened
 from authcore.policy.policy import SETTINGS, KioskDevice, SiteRules
@@ -21,9 +22,10 @@ from authcore.store.kinds import LAST_BACKUP
 from authcore.store.manifest import VOUCHED_KINDS, HeadFile
 from authcore.store.store import OtherFormat, Passphrase, Store, Transaction, database_at
 
+T = TypeVar("T")
 Slots = tuple[Slot, ...]
-_OF_DEVICES = "WHERE kind IN ('pulse', 'release', 'code')"
-"""Site records about devices and open requests. A restore keeps the current ones."""
+_OF_DEVICES = "WHERE kind IN ('pulse', 'release', 'code', 'standing')"
+"""Site records about devices, open requests and failures. A restore keeps the current ones."""
 
 
 class _Snapshot:
@@ -75,6 +77,7 @@ class Restore:
             remedy = "pass --key-file or --passphrase, or try another copy of the backup"
             raise StoreError(f"The key is missing or does not open {path}; {remedy}.")
         self.keys = keys
+        self._carried_over: CarriedOver | None = None
 
     def apply(
         self,
@@ -90,14 +93,16 @@ class Restore:
         is replaced, and may raise to prevent that. Unless `force`d, it raises `Refused` with a list
         of the later restrictions that it would undo, if there are any.
         """
-        current = self._current(self.site)
+        site, current = self.site, self._read_current(self.site, _Snapshot)
         has_own_key = current is not None
         if self.key_file and not has_own_key:
-            current = self._current(replace(self.site, key_file=self.key_file))
+            site = replace(site, key_file=self.key_file)
+            current = self._read_current(site, _Snapshot)
             if current and current.has_operators:
                 raise Forbidden(f"That takes an admin; put the key at {self.site.key_file}.")
         reason = f"from a backup {(now - self.file.created) / 3600:.1f} h old"
-        undone = list(_undone(self._trial(now), current, now)) if current else []
+        then, numbers = self._trial(now) if current else (None, {})
+        undone = list(_undone(then, current, now)) if then and current else []
         if undone:
             listed = f"later restrictions: {named(undone, most=50)}"
             if not force:
@@ -108,6 +113,8 @@ class Restore:
         with store.database as database:
             if (database.file and database.file.exists()) or database.has_store():
                 confirm()
+            if current:
+                self._carried_over = self._read_current(site, lambda tx: CarriedOver(tx, numbers))
             slots = current.ring.slots if current else self.keys.ring.slots
             if not has_own_key:
                 slots = self._with_this_device(slots, now)
@@ -126,27 +133,28 @@ class Restore:
         write_site_file(self.site)
         return count
 
-    def _current(self, site: Site) -> _Snapshot | None:
+    def _read_current(self, site: Site, read: Callable[[Transaction], T]) -> T | None:
         """None if the store does not open, or is another one than the backup's."""
         store = Store(site, self.passphrase)
         # A server in an old format is refused. A file in one may be too damaged to upgrade.
         transaction = store.unchecked if store.database.file else store.transaction
         try:
             with store.database, transaction("read") as tx:
-                return _Snapshot(tx) if tx.keys.store == self.keys.store else None
+                return read(tx) if tx.keys.store == self.keys.store else None
         except (OtherFormat, Unreachable):
             raise
         except StoreError:
             return None
 
-    def _trial(self, now: float) -> _Snapshot:
+    def _trial(self, now: float) -> tuple[_Snapshot, LatestNumbers]:
         """The store as it would be afterwards."""
         with (
             tempfile.TemporaryDirectory() as folder,
             database_at(Path(folder, "trial.db")) as database,
             database.creating() as connection,
         ):
-            return _Snapshot(self._load(connection, now))
+            tx = self._load(connection, now)
+            return _Snapshot(tx), latest_numbers(tx)
 
     def _load(self, connection: Connection, now: float, **ring: Any) -> Transaction:
         backup.load(connection, self.file.batches(self.keys.root))
@@ -175,6 +183,8 @@ class Restore:
             elif database.file:  # This may be the door's new computer.
                 unbound = tuple(KioskDevice(kiosk.door) for kiosk in tx.rules.kiosks)
                 tx.rules = replace(tx.rules, kiosks=unbound)
+            if self._carried_over:
+                self._carried_over.put_into(tx)
             LAST_BACKUP.put(tx, b"", self.file.created)
             replace(self._context, clock=lambda: now).log(tx, "restore", reason)
             tx.save_generation()

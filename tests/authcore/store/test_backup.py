@@ -8,6 +8,7 @@ from authcore.access.context import SiteContext
 from authcore.admin.audit import AuditLog
 from authcore.admin.backups import Restore
 from authcore.admin.store import KeyAdmin, StoreAdmin
+from authcore.engine import Claim
 from authcore.policy.settings import Site
 from authcore.store import integrity
 from authcore.store.backup import MAGIC, Backup
@@ -34,6 +35,36 @@ def test_restore_brings_back_the_store_as_it_was(bench, tmp_path):
     assert bench.engine.identify(bench.fresh("c")).outcome == "reject"
     assert bench.audit.verify().problems == ()
     assert "restore" in [entry["action"] for entry in bench.entries()]
+
+
+def test_recording_that_was_used_since_the_backup_is_still_a_replay(bench, tmp_path):
+    bench.enroll("a")
+    before, since, added = (bench.fresh("a") for _ in range(3))
+    assert bench.engine.verify("a", before).accepted
+    StoreAdmin(bench.context).back_up(tmp_path / "backup")
+    assert bench.engine.verify("a", since).accepted
+    bench.engine.enroll("a", added, add=True)
+    for _ in range(2):
+        restore(bench.home, tmp_path / "backup", bench.time)
+        codes = [bench.engine.verify("a", used).code for used in (before, since, added)]
+        assert codes == ["replayed"] * 3
+        assert bench.visit("a").accepted
+    assert bench.engine.store.check() > 0
+
+
+@pytest.mark.parametrize("claimed", ["a", "nobody"])
+def test_restore_ends_no_lockout(bench, tmp_path, claimed):
+    bench.enroll("a")
+    StoreAdmin(bench.context).back_up(tmp_path / "backup")
+
+    def attempt():
+        return bench.engine.decide(Claim(claimed, discreet=True), bench.fresh("b")).code
+
+    while attempt() != "locked":
+        assert len(bench.entries()) < 20
+    KeyAdmin(bench.context).rotate()
+    restore(bench.home, tmp_path / "backup", bench.time)
+    assert attempt() == "locked"
 
 
 def test_other_devices_chains_go_on_after_a_restore(bench, tmp_path):

@@ -118,6 +118,8 @@ def test_store_works_through_pgbouncer(postgresql, tmp_path, mode):
             assert sorted(each.outcome for each in tries) == ["refused"] * 3 + ["reject"] * 5
             site = Site.load(bench.home)
             Restore(SiteContext.unopened(site), tmp_path / "backup", None, None).apply(0)
+            assert bench.visit("a").code == "locked"
+            bench.roster.unlock("a")
             assert bench.visit("a").accepted
             assert bench.audit.prune("2040-01-01")
             assert bench.audit.verify().problems == ()

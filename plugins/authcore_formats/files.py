@@ -175,6 +175,8 @@ def _link_record(path: Path, folder: Path) -> tuple[float | None, int]:
         file = path.parent / re.split(r"[/\\:]", written)[-1]
         if not file.is_file():
             raise InputError(f"{path} needs the signal file {file.name}; put it beside the header.")
+        if re.match(r"5(08|16|24)\b", description):
+            raise InputError(f"{path} is compressed with FLAC; save it in WFDB's format 16.")
         link = links.setdefault(file, f"signal{len(links)}.dat")
         header.append(f"{link} {re.sub(r'[.]0+[)]', ')', description).replace('µ', 'u')}")
     check_size(path, samples=sum(file.stat().st_size for file in links) // 2)

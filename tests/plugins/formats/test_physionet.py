@@ -56,6 +56,7 @@ def test_a_header_without_a_rate_is_not_taken_for_250_hz(record):
         ("r 2 250 1500", SIGNALS.replace(" 16 ", " 16:9999999999 "), "50 million"),
         ("r 300 250 1", SIGNALS * 150, "limit of 256"),
         ("r 2 250 1500", SIGNALS.replace("r.dat", "gone.dat"), "needs the signal file gone.dat"),
+        ("r 2 250 1500", SIGNALS.replace(" 16 ", " 516 "), "FLAC"),
         ("r/2 2 250 1500", "a 750\nb 750\n", "several segments"),
     ],
     ids=lambda value: value[:24],

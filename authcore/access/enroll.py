@@ -12,7 +12,7 @@ from authcore.access import credentials, references
 from authcore.access.context import SiteContext
 from authcore.access.references import reference_from, save_notes
 from authcore.access.subject import Station
-from authcore.errors import InputError, Refused, Retry, UnlikeEarlierDays
+from authcore.errors import InputError, PluginError, Refused, Retry, UnlikeEarlierDays
 from authcore.policy.person import Consent, Person, PinHash
 from authcore.policy.refusals import CLOCK
 from authcore.policy.schedule import CLOCK_SLACK_S, Moment, show_time
@@ -161,10 +161,12 @@ def _audited(station: Station, enrollee: Enrollee) -> Iterator[None]:
     """Audit an enrollment that is turned away: it may have been an attempt at a takeover."""
     try:
         yield
-    except (Retry, Refused) as error:
+    except (Retry, Refused, PluginError) as error:
         outcome, reason = "refused", f"{enrollee.mode}, {station.recognizer.profile.template_key}"
         if isinstance(error, Retry):
             outcome, reason = "retry", f"{reason}: {error.reason}"
+        elif isinstance(error, PluginError):
+            outcome, reason = "error", f"{reason}: PluginError"
         with station.context.store.transaction("write") as tx:
             id = people.id_of(tx, enrollee.name)
             account = people.by_id(tx, id, lock=True) if id else None

@@ -71,7 +71,7 @@ def restore(
         return
 
     def confirm() -> None:
-        warn(f"The backup is from {made}. Later enrolments, locks and audit entries will be lost.")
+        warn(f"The backup is from {made}. Later enrolments and audit entries will be lost.")
         if not (yes or force or inputs.confirmed("Replace the current store?")):
             raise InputError("There is a store already; pass --yes to replace it.")
 

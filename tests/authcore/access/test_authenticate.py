@@ -1,6 +1,6 @@
 import pytest
 
-from authcore import Refused
+from authcore import PluginError, Refused
 from authcore.engine import Claim
 from authcore.recognition.profile import Step
 from support.simulated import heartbeat
@@ -60,6 +60,14 @@ def suspicious(site):
         raise Refused("no pulse follows the beats")
 
     return site.engine_with(steps=(Step("liveness", "rejector", liveness), *site.profile.steps))
+
+
+def test_step_that_fails_during_an_enrolment_is_audited(site):
+    broken = site.engine_with(steps=(Step("broken", "rejector", lambda _: 1 / 0),))
+    with pytest.raises(PluginError):
+        broken.enroll("a", site.fresh("a"), replace=True)
+    last = site.entries()[-1]
+    assert (last["action"], last["outcome"], last["person"]) == ("enroll", "error", "a")
 
 
 @pytest.mark.parametrize("discreet", [False, True])

@@ -77,7 +77,6 @@ class Restore:
             remedy = "pass --key-file or --passphrase, or try another copy of the backup"
             raise StoreError(f"The key is missing or does not open {path}; {remedy}.")
         self.keys = keys
-        self._carried_over: CarriedOver | None = None
 
     def apply(
         self,
@@ -101,8 +100,7 @@ class Restore:
             if current and current.has_operators:
                 raise Forbidden(f"That takes an admin; put the key at {self.site.key_file}.")
         reason = f"from a backup {(now - self.file.created) / 3600:.1f} h old"
-        then, numbers = self._trial(now) if current else (None, {})
-        undone = list(_undone(then, current, now)) if then and current else []
+        undone, numbers = self._trial(current, now) if current else ([], {})
         if undone:
             listed = f"later restrictions: {named(undone, most=50)}"
             if not force:
@@ -113,16 +111,17 @@ class Restore:
         with store.database as database:
             if (database.file and database.file.exists()) or database.has_store():
                 confirm()
-            if current:
-                self._carried_over = self._read_current(site, lambda tx: CarriedOver(tx, numbers))
+            carried = None
+            if current:  # Read anew, since doors went on deciding while the operator was asked.
+                carried = self._read_current(site, lambda tx: CarriedOver(tx, numbers))
             slots = current.ring.slots if current else self.keys.ring.slots
             if not has_own_key:
                 slots = self._with_this_device(slots, now)
             try:
-                count = self._replace(database, slots, current, now, reason)
+                count = self._replace(database, slots, current, carried, now, reason)
             except Unreadable:
                 remark(f"The damaged store is kept as {database.set_aside()}; delete it when done.")
-                count = self._replace(database, slots, current, now, reason)
+                count = self._replace(database, slots, current, carried, now, reason)
             store.empty_log("The backup is restored")
         for note in self._notes:
             remark(note)
@@ -146,15 +145,15 @@ class Restore:
         except StoreError:
             return None
 
-    def _trial(self, now: float) -> tuple[_Snapshot, LatestNumbers]:
-        """The store as it would be afterwards."""
+    def _trial(self, current: _Snapshot, now: float) -> tuple[list[str], LatestNumbers]:
+        """Restore into a scratch store, for what that undoes and for the backup's numbers."""
         with (
             tempfile.TemporaryDirectory() as folder,
             database_at(Path(folder, "trial.db")) as database,
             database.creating() as connection,
         ):
             tx = self._load(connection, now)
-            return _Snapshot(tx), latest_numbers(tx)
+            return list(_undone(_Snapshot(tx), current, now)), latest_numbers(tx)
 
     def _load(self, connection: Connection, now: float, **ring: Any) -> Transaction:
         backup.load(connection, self.file.batches(self.keys.root))
@@ -167,7 +166,13 @@ class Restore:
         return tx
 
     def _replace(
-        self, database: Database, slots: Slots, current: _Snapshot | None, now: float, reason: str
+        self,
+        database: Database,
+        slots: Slots,
+        current: _Snapshot | None,
+        carried: CarriedOver | None,
+        now: float,
+        reason: str,
     ) -> int:
         if database.has_store():
             with database.transaction("read") as connection:
@@ -183,8 +188,8 @@ class Restore:
             elif database.file:  # This may be the door's new computer.
                 unbound = tuple(KioskDevice(kiosk.door) for kiosk in tx.rules.kiosks)
                 tx.rules = replace(tx.rules, kiosks=unbound)
-            if self._carried_over:
-                self._carried_over.put_into(tx)
+            if carried:
+                carried.put_into(tx)
             LAST_BACKUP.put(tx, b"", self.file.created)
             replace(self._context, clock=lambda: now).log(tx, "restore", reason)
             tx.save_generation()
